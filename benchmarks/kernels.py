@@ -1,0 +1,63 @@
+"""Nanoseconds per cell of each kernel alone, on one block: `python -m benchmarks.kernels`."""
+
+import json
+import timeit
+from collections.abc import Callable
+
+import numpy as np
+import rioxarray  # noqa: F401 - the .rio accessor
+import xarray as xr
+
+from benchmarks import datasets
+from demcompare.analyses.block_errors import BlockErrors, Context
+from demcompare.geo.window import Window
+from demcompare.io.pages import Pages
+from demcompare.jobs.compare import ANALYSES
+from demcompare.jobs.inputs import OpenedPair
+from demcompare.options.commands import CompareOptions
+
+_EDGE = 512
+_BLOCK = Window(_EDGE, 2 * _EDGE, _EDGE, 2 * _EDGE)
+
+
+def _array(heights: datasets.Heights, cell: float = 1.0, shift: float = 0.0, crs: str = datasets.CRS) -> xr.DataArray:
+    centres = cell * (np.arange(round(3 * _EDGE / cell)) + 0.5) + shift
+    x, y = datasets.WEST + centres, datasets.NORTH - centres
+    return xr.DataArray(
+        heights(x, y[:, None], np.random.default_rng(len(heights.__name__))), {"y": y, "x": x}, ("y", "x")
+    ).rio.write_crs(crs)
+
+
+def _nanoseconds(action: Callable[[], object], repeats: int) -> float:
+    action()
+    return round(1e9 * min(timeit.repeat(action, number=1, repeat=repeats)) / _BLOCK.cells, 2)
+
+
+def measure(repeats: int = 30) -> dict[str, float]:
+    np.empty(31 << 20, np.uint8)  # As the engine does, so that arrays are reused.
+    dem, reference = _array(datasets.dem_heights), _array(datasets.reference_heights)
+    scene = OpenedPair.open(CompareOptions(dem, reference)).scene
+    context = Context(scene.grid, 1 << 28, centre=0.09375)
+    block = scene.block(_BLOCK, Pages())
+    errors = BlockErrors(block, context)
+    actions: dict[str, Callable[[], object]] = {
+        "voids and copies, both models": lambda: scene.block(_BLOCK, Pages()),
+        "difference and keys": lambda: BlockErrors(block, context),
+        "float32 difference": lambda: BlockErrors.narrow.func(errors),
+    }
+    for kind in ANALYSES:
+        actions[kind.__name__] = lambda analysis=kind(context): analysis.add(errors)  # noqa: B008
+    turned = "+proj=tmerc +lon_0=9.0001 +k=0.9996 +x_0=500000 +ellps=GRS80"
+    for name, other in {
+        "bilinear, same CRS": _array(datasets.reference_heights, shift=0.3),
+        "bilinear, other CRS": _array(datasets.reference_heights, crs=turned),
+        "average of 2 x 2, same CRS": _array(datasets.reference_heights, cell=0.5),
+        "average of 2.5 x 2.5, other CRS": _array(datasets.reference_heights, cell=0.4, crs=turned),
+    }.items():
+        surface = OpenedPair.open(CompareOptions(dem, other)).scene.reference
+        actions[name] = lambda surface=surface: surface.read(_BLOCK, Pages())
+    return {name: _nanoseconds(action, repeats) for name, action in actions.items()}
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(), indent=1))

@@ -1,0 +1,159 @@
+"""Masks and classes, from rasters or polygons."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from demcompare.align.surface import Surface
+from demcompare.arrays import Array, Flags, Floats
+from demcompare.errors import InputError
+from demcompare.geo import crs as crss
+from demcompare.geo.grid import Grid
+from demcompare.geo.window import Window
+from demcompare.io.chunked import ChunkedReader
+from demcompare.io.locations import Location
+from demcompare.io.mosaic import is_path, open_mosaic
+from demcompare.io.pages import Pages
+from demcompare.io.tile import Overrides
+from demcompare.records import Notice
+
+MOST_CLASSES = 1000
+
+ClassValue = int | float | str
+
+
+class Layer(Protocol):
+    """Numbers on the grid, NaN where there is none."""
+
+    @property
+    def empty(self) -> bool: ...
+
+    def read(self, window: Window, pages: Pages) -> Floats: ...
+
+    def subset(self, window: Window) -> Layer: ...
+
+    def chunked_readers(self) -> list[ChunkedReader]: ...
+
+
+@dataclass(frozen=True)
+class OpenedLayer:
+    name: str
+    layer: Layer
+    files: tuple[Location, ...]
+    stamp: Any
+    """Called to get a text that changes with the content."""
+    labels: tuple[ClassValue, ...] | None = None
+    """What the layer's numbers 0, 1, 2 ... stand for; None if they stand for themselves."""
+    notices: tuple[Notice, ...] = ()
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The cells that lie in any included area, if there is one, and in no excluded area."""
+
+    included: tuple[Layer, ...] = ()
+    excluded: tuple[Layer, ...] = ()
+
+    @property
+    def nothing(self) -> bool:
+        return bool(self.included) and all(layer.empty for layer in self.included)
+
+    def subset(self, window: Window) -> Selection:
+        excluded = (layer.subset(window) for layer in self.excluded)
+        return Selection(
+            tuple(layer.subset(window) for layer in self.included), tuple(each for each in excluded if not each.empty)
+        )
+
+    def read(self, window: Window, pages: Pages) -> Flags | None:
+        """None if every cell is selected."""
+        if not (self.included or self.excluded):
+            return None
+
+        def inside(layers: Sequence[Layer]) -> Flags:
+            found = np.zeros(window.shape, bool)
+            for layer in layers:
+                found |= np.abs(layer.read(window, pages)) > 0
+            return found
+
+        return (inside(self.included) if self.included else True) & ~inside(self.excluded)
+
+
+def too_many_classes(name: str) -> InputError:
+    return InputError(
+        f"{name} has more than {MOST_CLASSES:,} classes, so it is probably not a class layer. "
+        "Check --classes and --class-field, or group its values first."
+    )
+
+
+def open_layer(source: Any, grid: Grid, role: str, crs: object, *, field: str | None = None) -> OpenedLayer:
+    """`role` is "mask" or "classes". A layer with no CRS is taken to have the grid's."""
+    opened = None
+    if is_path(source) and Location(os.fspath(source)).suffix not in (".tif", ".tiff", ".asc", ".vrt", ".zarr", ".nc"):
+        opened = _open_polygons(os.fspath(source), grid, role, crs, field)
+    layer, has_crs = opened or _open_raster(source, grid, role, crs)
+    if layer.layer.empty and not has_crs:
+        raise InputError(
+            f"{layer.name} has no CRS, and does not overlap the models in theirs. Give it with --{role}-crs."
+        )
+    if layer.layer.empty:
+        message = f"{layer.name} does not overlap the models. Check it, and its CRS (--{role}-crs)."
+        return replace(layer, notices=(Notice(code="layer-outside", message=message),))
+    if not has_crs and grid.crs:
+        message = f"{layer.name} has no CRS, and was taken to be in {crss.label(grid.crs)}. If not, give --{role}-crs."
+        return replace(layer, notices=(Notice(code="assumed-crs", message=message),))
+    return layer
+
+
+def _refuse_without_grid_crs(name: str, crs: str, grid: Grid) -> None:
+    if crs and not grid.crs:
+        raise InputError(f"{name} has a CRS but the models have none. Give theirs with --dem-crs and --reference-crs.")
+
+
+def _open_raster(source: Any, grid: Grid, role: str, crs: object) -> tuple[OpenedLayer, bool]:
+    mosaic = open_mosaic(source, Overrides(role, crs, heights=False))
+    has_crs = bool(mosaic.crs)
+    _refuse_without_grid_crs(mosaic.name, mosaic.crs, grid)
+    if not has_crs and grid.crs:
+        mosaic = open_mosaic(source, Overrides(role, grid.crs, heights=False))
+    return OpenedLayer(mosaic.name, Surface.place(mosaic, grid, "nearest"), mosaic.files, mosaic.stamp), has_crs
+
+
+def _open_polygons(
+    source: str, grid: Grid, role: str, given: object, field: str | None
+) -> tuple[OpenedLayer, bool] | None:
+    from demcompare.align.polygons import PolygonLayer, read_polygons
+    from demcompare.io.vectors import VectorFile
+
+    if (file := VectorFile.open(source)) is None:
+        return None
+    crs = crss.horizontal_part(file.crs if given is None else crss.from_option(given, f"--{role}-crs"))
+    _refuse_without_grid_crs(source, crs, grid)
+    field = file.field_named(field, "--class-field") if role == "classes" else None
+    polygons, values = read_polygons(file, crs or grid.crs, grid, field)
+    labels = None
+    if field:
+        labels, values = _numbered(values, source)
+    layer = PolygonLayer.of(polygons[~np.isnan(values)], values[~np.isnan(values)], grid.window)
+    return OpenedLayer(source, layer, (Location(os.path.abspath(file.path)),), file.stamp, labels), bool(crs)
+
+
+def class_value(value: object) -> ClassValue | None:
+    """As it goes into JSON: whole numbers as integers, and None for no value."""
+    if isinstance(value, int | float | np.number | np.bool_):
+        number = float(value)
+        return None if not np.isfinite(number) else int(number) if number.is_integer() else number
+    return None if value is None else str(value)
+
+
+def _numbered(values: Array, name: str) -> tuple[tuple[ClassValue, ...], Array]:
+    named = [class_value(value) for value in values]
+    labels = sorted({value for value in named if value is not None})
+    if len(labels) > MOST_CLASSES:
+        raise too_many_classes(name)
+    numbers: dict[ClassValue | None, float] = {label: float(index) for index, label in enumerate(labels)}
+    return tuple(labels), np.array([numbers.get(value, np.nan) for value in named])

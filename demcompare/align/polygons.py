@@ -1,0 +1,112 @@
+"""Polygons on the cells of a grid. A cell is inside when its centre is."""
+
+from __future__ import annotations
+
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+import rasterio.features
+import shapely
+
+from demcompare.align.overlap import bounds_in
+from demcompare.arrays import Array, Floats
+from demcompare.errors import InputError
+from demcompare.geo import crs as crss
+from demcompare.geo.grid import Grid
+from demcompare.geo.window import Window
+from demcompare.io.chunked import ChunkedReader
+from demcompare.io.pages import Pages
+from demcompare.io.vectors import VectorFile, in_cells, polygons_of
+
+_RASTERIZING = threading.Lock()
+"""rasterio changes the warning filters of the whole process while it rasterises."""
+_MOST_VERTICES = 1024
+_SNAP = 2.0**20
+"""Vertices are whole multiples of its inverse, so moving them by whole cells changes no rounding."""
+
+
+@dataclass(frozen=True, eq=False)
+class PolygonLayer:
+    pieces: Array
+    """In columns and rows. Large polygons are cut up, so that a block meets few vertices."""
+    boxes: Array
+    values: Array
+
+    @classmethod
+    def of(cls, polygons: Array, values: Array, window: Window) -> PolygonLayer:
+        """Where polygons overlap, the first wins."""
+        pieces, owners = _cut_up(polygons, window)
+        pieces = shapely.transform(pieces, lambda points: np.round(points * _SNAP) / _SNAP)
+        order = np.argsort(-owners, kind="stable")
+        return cls(pieces[order], shapely.bounds(pieces[order]).reshape(-1, 4), values[owners[order]]).subset(window)
+
+    @property
+    def empty(self) -> bool:
+        return not len(self.pieces)
+
+    def subset(self, window: Window) -> PolygonLayer:
+        left, top, right, bottom = self.boxes.T
+        hits = (top < window.bottom) & (bottom > window.top) & (left < window.right) & (right > window.left)
+        return PolygonLayer(self.pieces[hits], self.boxes[hits], self.values[hits])
+
+    def chunked_readers(self) -> list[ChunkedReader]:
+        return []
+
+    def read(self, window: Window, pages: Pages) -> Floats:
+        """Each cell's value, and NaN outside every polygon."""
+        near, values = self.subset(window), np.full(window.shape, np.nan)
+        if not near.empty:
+            # A step of 1 from the origin would be taken for no georeference, so the rows are mirrored.
+            mirrored = shapely.transform(near.pieces, lambda points: (points - (window.left, window.top)) * (1, -1) + 1)
+            shapes = zip(mirrored, near.values.tolist(), strict=True)
+            with _RASTERIZING:
+                rasterio.features.rasterize(shapes, out=values, transform=rasterio.Affine(1, 0, 1, 0, -1, 1))
+        return values
+
+
+def _cut_up(polygons: Array, window: Window) -> tuple[Array, Array]:
+    pieces, owners = polygons_of(polygons)
+    done: list[tuple[Array, Array]] = []
+    while True:
+        left, top, right, bottom = shapely.bounds(pieces).reshape(-1, 4).T
+        near = (top < window.bottom) & (bottom > window.top) & (left < window.right) & (right > window.left)
+        large = (
+            near
+            & (shapely.get_num_coordinates(pieces) > _MOST_VERTICES)
+            & (np.maximum(right - left, bottom - top) > 64)
+        )
+        done.append((pieces[near & ~large], owners[near & ~large]))
+        if not large.any():
+            return np.concatenate([part for part, _ in done]), np.concatenate([part for _, part in done])
+        left, top, right, bottom = left[large] - 1, top[large] - 1, right[large] + 1, bottom[large] + 1
+        # Cuts follow cell edges, where no centre lies.
+        wide, x, y = right - left > bottom - top, np.round((left + right) / 2), np.round((top + bottom) / 2)
+        first = shapely.box(left, top, np.where(wide, x, right), np.where(wide, bottom, y))
+        second = shapely.box(np.where(wide, x, left), np.where(wide, top, y), right, bottom)
+        pieces, halves = polygons_of(shapely.intersection(np.tile(pieces[large], 2), np.concatenate([first, second])))
+        owners = np.tile(owners[large], 2)[halves]
+
+
+def read_polygons(file: VectorFile, crs: str, grid: Grid, field: str | None) -> tuple[Array, Array]:
+    """The polygons near a grid, in its columns and rows, and each one's value of the field."""
+    bounds = bounds_in(grid, crs, margin=0.05)
+    turn = crss.full_turn(crs)
+    shifts = [0.0] if turn is None else [0.0, -turn, turn]
+    found, values = [], []
+    for shift in shifts:
+        box = (bounds[0] + shift, bounds[1], bounds[2] + shift, bounds[3])
+        geometries, fields = file.read([field] if field else [], box)
+        polygons, owners = polygons_of(shapely.force_2d(geometries))
+        if len(geometries) and not len(polygons):
+            raise InputError(f"{file.path} holds points or lines, which have no area. Give polygons.")
+        if not crss.same(crs, grid.crs):
+            # What lies far away may be beyond the grid's projection.
+            polygons, inner = polygons_of(shapely.intersection(polygons, shapely.box(*box)))
+            owners = owners[inner]
+        found.append(shapely.transform(polygons, lambda points, shift=shift: points - (shift, 0.0)))
+        values.append(fields[field][owners] if field else np.ones(len(owners)))
+    polygons = in_cells(np.concatenate(found), crs, grid)
+    if not np.isfinite(shapely.get_coordinates(polygons)).all():
+        raise InputError(f"{file.path} has polygons that cannot be projected to {crss.label(grid.crs)}. Check its CRS.")
+    return polygons, np.concatenate(values)

@@ -1,0 +1,100 @@
+"""Both models, the masks and the classes on one grid, read a block at a time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from demcompare.align.layers import Layer, Selection
+from demcompare.align.surface import Surface
+from demcompare.arrays import Flags, Floats
+from demcompare.geo.grid import Grid
+from demcompare.geo.window import Window
+from demcompare.io.chunked import ChunkedReader
+from demcompare.io.pages import Pages
+
+BEFORE, AFTER = 4, 32
+"""The halo: cells that a block holds before and after its own, along both axes."""
+
+
+@dataclass(frozen=True)
+class Block:
+    grid: Grid
+    window: Window
+    """The cells that this block answers for. The models and `selected` have the halo as well."""
+    dem: Floats
+    reference: Floats
+    selected: Flags | None
+    classes: Floats | None
+    untagged: tuple[int, int]
+    """Own cells that draw on an untagged void, in the DEM and in the reference."""
+
+    @property
+    def own(self) -> tuple[slice, slice]:
+        return self.window.within(self.window.padded(BEFORE, AFTER))
+
+
+@dataclass(frozen=True)
+class Scene:
+    grid: Grid
+    dem: Surface
+    reference: Surface
+    selection: Selection
+    classes: Layer | None = None
+    confined_to: Literal["dem", "reference"] | None = None
+    """The model whose tiles are the overlap, where they cover far less than the other model."""
+
+    @property
+    def surfaces(self) -> tuple[Surface, Surface]:
+        return self.dem, self.reference
+
+    @property
+    def deciding(self) -> list[Surface]:
+        """There is work where one of these has a tile. The one that needs no projection comes first."""
+        surfaces = {"dem": [self.dem], "reference": [self.reference], None: [self.dem, self.reference]}
+        return sorted(surfaces[self.confined_to], key=lambda surface: surface.method != "none")
+
+    @property
+    def empty(self) -> bool:
+        return all(surface.empty for surface in self.deciding)
+
+    def touches(self, window: Window) -> bool:
+        return any(surface.touches(window) for surface in self.deciding)
+
+    def subset(self, window: Window) -> Scene:
+        classes = self.classes and self.classes.subset(window)
+        dem, reference = self.dem.subset(window), self.reference.subset(window)
+        return replace(self, dem=dem, reference=reference, selection=self.selection.subset(window), classes=classes)
+
+    def chunked_readers(self) -> list[ChunkedReader]:
+        layers = (*self.surfaces, *self.selection.included, *self.selection.excluded, self.classes)
+        return [reader for layer in layers if layer is not None for reader in layer.chunked_readers()]
+
+    def block(self, window: Window, pages: Pages) -> Block:
+        padded = window.padded(BEFORE, AFTER)
+        own = window.within(padded)
+        (dem, in_dem), (reference, in_reference) = (each.read_flagged(padded, pages) for each in self.surfaces)
+        if self.confined_to is not None:
+            sparse, other, flags = (
+                (self.dem, reference, in_reference) if self.confined_to == "dem" else (self.reference, dem, in_dem)
+            )
+            outside = ~sparse.footprints(padded)
+            other[outside] = np.nan
+            if flags is not None:
+                flags[outside] = False
+        untagged = [0 if flags is None else int(np.count_nonzero(flags[own])) for flags in (in_dem, in_reference)]
+        classes = self.classes.read(window, pages) if self.classes else None
+        return Block(
+            self.grid, window, dem, reference, self.selection.read(padded, pages), classes, (untagged[0], untagged[1])
+        )
+
+    def dh(self, pages: Pages, window: Window, max_dh: float | None = None) -> Floats:
+        """NaN wherever a cell is not compared."""
+        dh = self.dem.read(window, pages) - self.reference.read(window, pages).astype(np.float64)
+        if (selected := self.selection.read(window, pages)) is not None:
+            dh[~selected] = np.nan
+        if max_dh is not None:
+            dh[np.abs(dh) > max_dh] = np.nan
+        return dh

@@ -1,0 +1,124 @@
+"""Tiles on one lattice of cells, read as if they were one file."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from demcompare.arrays import Array, Floats
+from demcompare.geo import crs as crss
+from demcompare.geo.grid import Grid
+from demcompare.geo.window import Window
+from demcompare.io.pages import Pages
+from demcompare.io.tile import Tile
+
+_SAME_LATTICE = 1e-3
+"""In cells. Headers written as text round the cell size, and that must not open seams."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    lattice: Grid
+    """Its shape means nothing: tiles lie anywhere on it."""
+    tiles: Sequence[Tile]
+    boxes: Array
+    """The footprint index: each tile's top, bottom, left and right on the lattice."""
+    ranks: Array
+    """Each tile's place in the mosaic's order."""
+
+    @property
+    def cells(self) -> int:
+        return int(((self.boxes[:, 1] - self.boxes[:, 0]) * (self.boxes[:, 3] - self.boxes[:, 2])).sum())
+
+    def _touching(self, window: Window) -> list[tuple[int, Window]]:
+        top, bottom, left, right = self.boxes.T
+        hits = np.flatnonzero(
+            (top < window.bottom) & (bottom > window.top) & (left < window.right) & (right > window.left)
+        )
+        return list(zip(hits.tolist(), map(Window._make, self.boxes[hits].tolist()), strict=True))
+
+    def touches(self, window: Window) -> bool:
+        return bool(self._touching(window))
+
+    def subset(self, window: Window) -> Sheet | None:
+        """The tiles that this window needs, if any."""
+        if not (hits := self._touching(window)):
+            return None
+        tiles = [
+            tile.cropped(box.clipped(window).moved(-box.top, -box.left))
+            if (tile := self.tiles[i]).page is None
+            else tile
+            for i, box in hits
+        ]
+        chosen = [i for i, _ in hits]
+        return Sheet(self.lattice, tiles, self.boxes[chosen], self.ranks[chosen])
+
+    def read(self, window: Window, pages: Pages, dtype: np.dtype[np.floating], ranks: Floats | None = None) -> Floats:
+        """NaN where no tile is valid. `ranks`, if given, gets the rank of the tile that won each cell."""
+        hits = self._touching(window)
+        values = np.empty(window.shape, dtype)
+        if not hits or hits[0][1].clipped(window) != window:
+            values.fill(np.nan)
+        for order, (index, box) in enumerate(hits):
+            wanted = box.clipped(window).moved(-box.top, -box.left)
+            for place, part in pages.parts(self.tiles[index], wanted):
+                cells = place.moved(box.top, box.left).within(window)
+                free = np.isnan(values[cells]) if order else True
+                np.copyto(values[cells], part, where=free)
+                if ranks is not None:
+                    np.copyto(ranks[cells], self.ranks[index], where=free)
+        return values
+
+    def footprints(self, window: Window) -> Floats:
+        """Zero inside any tile, and NaN elsewhere. Reads nothing."""
+        values = np.full(window.shape, np.nan, np.float32)
+        for _, box in self._touching(window):
+            values[box.clipped(window).within(window)] = 0
+        return values
+
+
+def turned_to(grid: Grid, meridian: float) -> list[Grid]:
+    """Every copy of a lon/lat grid, whole turns apart, that reaches within half a turn of the meridian."""
+    turn = crss.full_turn(grid.crs)
+    if turn is None:
+        return [grid]
+    west, _, east, _ = grid.bounds
+    reach = turn / 2 + 3 * grid.cell_size[0]
+    turns = range(math.ceil((meridian - reach - east) / turn), math.floor((meridian + reach - west) / turn) + 1)
+    return [grid.moved(k * turn, 0) if k else grid for k in sorted(turns, key=abs)]
+
+
+def gather(tiles: Sequence[Tile], meridians: dict[str, float]) -> list[Sheet]:
+    """Sort tiles into sheets. Lon/lat tiles are first turned to the meridian given for their CRS."""
+    by_crs: dict[str, list[tuple[int, Tile]]] = {}
+    aliases: dict[str, str] = {}
+    for rank, tile in enumerate(tiles):
+        crs = tile.grid.crs
+        if crs not in aliases:
+            aliases[crs] = next((known for known in by_crs if crss.same(known, crs)), crs)
+        for grid in turned_to(tile.grid, meridians[crs]):
+            by_crs.setdefault(aliases[crs], []).append((rank, tile if grid is tile.grid else replace(tile, grid=grid)))
+    return [sheet for ranked in by_crs.values() for sheet in _by_lattice(ranked)]
+
+
+def _by_lattice(ranked: list[tuple[int, Tile]]) -> list[Sheet]:
+    ranks = np.array([rank for rank, _ in ranked])
+    height, width = np.array([tile.grid.shape for _, tile in ranked]).T
+    a, b, c, d, e, f = np.array([tile.grid.transform for _, tile in ranked]).T
+    x, y = np.array([c, c + a * width, c + b * height]), np.array([f, f + d * width, f + e * height])
+    sheets, left_over = [], np.arange(len(ranked))
+    while left_over.size:
+        lattice = ranked[left_over[0]][1].grid
+        columns, rows = lattice.transform.invert(x[:, left_over], y[:, left_over])
+        top, left = np.round(rows[0]), np.round(columns[0])
+        bottom, right = top + height[left_over], left + width[left_over]
+        misfit = np.maximum(np.abs(columns - [left, right, left]), np.abs(rows - [top, top, bottom])).max(axis=0)
+        fits = misfit <= _SAME_LATTICE
+        fits[0] = True
+        boxes = np.column_stack([top, bottom, left, right])[fits].astype(np.int64)
+        sheets.append(Sheet(lattice, [ranked[i][1] for i in left_over[fits]], boxes, ranks[left_over[fits]]))
+        left_over = left_over[~fits]
+    return sheets

@@ -1,0 +1,96 @@
+"""What every analysis is given for a block, and the three steps that each of them has."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from demcompare.align.scene import AFTER, BEFORE, Block, Scene
+from demcompare.arrays import Floats
+from demcompare.geo import ground
+from demcompare.geo.grid import Grid
+from demcompare.geo.window import Window
+from demcompare.io.pages import Pages
+from demcompare.kernels import errors
+from demcompare.stats.refinement import Refinement
+from demcompare.stats.tally import Summary, Tally
+
+
+@dataclass(frozen=True)
+class Context:
+    """What all blocks of a pass share. Nothing in it depends on the block size."""
+
+    grid: Grid
+    covered_cells: float
+    """About how many cells have tiles, which sets the spacing of samples."""
+    centre: float = 0.0
+    max_dh: float | None = None
+    class_centres: Mapping[float, float] = field(default_factory=dict)
+    refinement: Refinement | None = None
+
+
+class BlockErrors:
+    """A block's errors, worked out once for all analyses."""
+
+    def __init__(self, block: Block, context: Context) -> None:
+        self.block, self.window = block, block.window
+        self.dem, self.reference = (
+            model if block.selected is None else np.where(block.selected, model, np.nan)
+            for model in (block.dem, block.reference)
+        )
+        """With the halo, and void outside the masks."""
+        self._rule = context.centre, context.max_dh or np.inf, BEFORE
+        self.offsets = np.empty(self.window.shape)
+        """dh minus the centre on the block's own cells; NaN where a cell is not compared."""
+        self.keys = np.empty(self.window.shape, np.uint16)
+        self.valid_cells = errors.difference(self.dem, self.reference, *self._rule, self.offsets, self.keys)
+        """Inside the masks: in the DEM, in the reference, in both, and compared."""
+        self.compared = self.valid_cells[3]
+
+    @cached_property
+    def narrow(self) -> Floats:
+        """The offsets as float32, from the block's first cell to the end of its halo."""
+        offsets = np.empty((self.window.height + AFTER, self.window.width + AFTER), np.float32)
+        errors.narrow_difference(self.dem, self.reference, *self._rule, offsets)
+        return offsets
+
+    @cached_property
+    def steps(self) -> ground.Steps:
+        return ground.steps(self.block.grid, np.arange(self.window.top, self.window.bottom))
+
+
+class Analysis(Protocol):
+    """Summarises the blocks of one task. Summaries merge by `stats.tally.merge`, and the analysis's
+    module has the function that finalises them."""
+
+    def __init__(self, context: Context) -> None: ...
+
+    def add(self, errors: BlockErrors) -> None: ...
+
+    def summary(self) -> Summary: ...
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One read of the data, shared by several analyses."""
+
+    name: str
+    context: Context
+    analyses: Sequence[type[Analysis]]
+
+    def summarise(self, scene: Scene, pages: Pages, rows_of_blocks: Sequence[Sequence[Window]]) -> Summary:
+        analyses = [kind(self.context) for kind in self.analyses]
+        for row in rows_of_blocks:
+            for window in row:
+                if not scene.touches(window):
+                    continue
+                block_errors = BlockErrors(scene.block(window, pages), self.context)
+                for analysis in analyses:
+                    analysis.add(block_errors)
+            pages.next_sweep()
+        summary = {name: tally for analysis in analyses for name, tally in analysis.summary().items()}
+        return summary | {"decoded": Tally.dense(np.array([pages.cells_decoded]))}

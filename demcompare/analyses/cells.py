@@ -1,0 +1,61 @@
+"""An account of every cell of the comparison grid."""
+
+import numpy as np
+
+from demcompare.analyses.block_errors import BlockErrors, Context
+from demcompare.records import Record
+from demcompare.stats.tally import Summary, Tally
+
+
+class CellAccount(Record):
+    """Each cell is in exactly one of the six kinds after `total`."""
+
+    total: int
+    compared: int
+    void_in_dem: int
+    void_in_reference: int
+    void_in_both: int
+    masked: int
+    """Valid in both models, but not selected by the masks."""
+    beyond_max_dh: int
+
+
+class Cells:
+    def __init__(self, context: Context) -> None:
+        self._counts = np.zeros(7, np.int64)
+
+    def add(self, errors: BlockErrors) -> None:
+        block = errors.block
+        in_dem, in_reference, selected, compared = errors.valid_cells
+        in_both = selected
+        if block.selected is not None:
+            dem, reference = ~np.isnan(block.dem[block.own]), ~np.isnan(block.reference[block.own])
+            in_dem, in_reference, in_both = (
+                int(np.count_nonzero(valid)) for valid in (dem, reference, dem & reference)
+            )
+        self._counts += (in_dem, in_reference, in_both, selected, compared, *block.untagged)
+
+    def summary(self) -> Summary:
+        return {"cells": Tally.dense(self._counts)}
+
+
+def _counts(summary: Summary) -> list[int]:
+    return [int(count) for count in summary["cells"].counts] if "cells" in summary else [0] * 7
+
+
+def finalise(summary: Summary, context: Context) -> CellAccount:
+    in_dem, in_reference, in_both, selected, compared = _counts(summary)[:5]
+    return CellAccount(
+        total=context.grid.cells,
+        compared=compared,
+        void_in_dem=in_reference - in_both,
+        void_in_reference=in_dem - in_both,
+        void_in_both=context.grid.cells - in_dem - in_reference + in_both,
+        masked=in_both - selected,
+        beyond_max_dh=selected - compared,
+    )
+
+
+def untagged_voids(summary: Summary) -> list[int]:
+    """The cells that draw on one, in the DEM and in the reference."""
+    return _counts(summary)[5:]

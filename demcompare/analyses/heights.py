@@ -1,0 +1,39 @@
+"""The reference's heights at the compared cells, and the errors at each height."""
+
+import numpy as np
+
+from demcompare.align.scene import BEFORE
+from demcompare.analyses.block_errors import BlockErrors, Context
+from demcompare.analyses.terrain import Frequencies
+from demcompare.arrays import Array
+from demcompare.kernels.terrain import BINS_PER_METRE, HEIGHT_BINS, add_to_heights
+from demcompare.stats.tally import Summary, Tally
+
+_MOST_BINS = 100
+
+
+class Heights:
+    def __init__(self, context: Context) -> None:
+        self._totals = np.zeros((HEIGHT_BINS, 2))
+
+    def add(self, errors: BlockErrors) -> None:
+        if errors.compared:
+            add_to_heights(errors.reference, errors.offsets, BEFORE, self._totals)
+
+    def summary(self) -> Summary:
+        return {"heights": Tally.sparse(self._totals[:, 0], self._totals[:, 1])}
+
+
+def lower_edges(tally: Tally) -> Array:
+    """Of the fine bins, in metres."""
+    return np.asarray((tally.keys - HEIGHT_BINS // 2) / BINS_PER_METRE)
+
+
+def finalise(summary: Summary) -> Frequencies:
+    tally = summary["heights"]
+    heights = lower_edges(tally)
+    widths = (0.125, 0.25, 0.5, 1, 2, 5, 10, 20, 50, 100, 200, 500)
+    width = next(width for width in widths if np.ptp(heights) / width < _MOST_BINS)
+    bins = np.floor(heights / width).astype(np.int64)
+    counts = np.bincount(bins - bins[0], tally.counts).astype(np.int64)
+    return Frequencies.of((width * np.arange(bins[0], bins[-1] + 2.0)).tolist(), counts.tolist())

@@ -1,0 +1,141 @@
+"""Relative accuracy: how well the errors of nearby cells agree (Jacobsen 5.5)."""
+
+import itertools
+import math
+
+import numpy as np
+
+from demcompare.analyses.block_errors import BlockErrors, Context
+from demcompare.arrays import Array
+from demcompare.geo import ground
+from demcompare.kernels.neighbours import add_lags
+from demcompare.records import Figure, Record
+from demcompare.stats.statistics import NMAD_FACTOR
+from demcompare.stats.tally import Summary, Tally
+
+LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32])
+_MOST_ANCHORS = 1 << 14
+
+
+class Lag(Record):
+    """`lag` is in cells, and the distances in metres at the centre of the grid."""
+
+    lag: int
+    n: int
+    rsz: Figure
+    rsz_x: Figure
+    rsz_y: Figure
+    distance_x: Figure
+    distance_y: Figure
+
+
+class SampledLag(Lag):
+    nmad: Figure
+    """Of the pairs' differences, over the root of 2: the robust counterpart of `rsz`."""
+    le90: Figure
+    """Of the pairs' differences: point-to-point accuracy."""
+
+
+class RelativeAccuracy(Record):
+    lags: list[Lag]
+    sampled: list[SampledLag]
+
+
+class Lags:
+    """Every pair at the ten short lags."""
+
+    def __init__(self, context: Context) -> None:
+        self._pairs, self._squares = np.zeros((len(LAGS), 2), np.int64), np.zeros((len(LAGS), 2))
+
+    def add(self, errors: BlockErrors) -> None:
+        if errors.compared:
+            add_lags(errors.narrow, *errors.window.shape, LAGS, self._pairs, self._squares)
+
+    def summary(self) -> Summary:
+        return {"lags": Tally.dense(self._pairs.ravel(), self._squares.ravel())}
+
+
+class _Lattice:
+    """Anchor cells a fixed stride apart. Each is paired along its row and its column at every lag."""
+
+    def __init__(self, context: Context) -> None:
+        self.shape = height, width = context.grid.shape
+        share = context.covered_cells / context.grid.cells
+        # A prime stride does not fall into step with tile seams, stripes or an upsampled model.
+        strides = (n for n in itertools.count(1) if all(n % d for d in range(2, math.isqrt(n) + 1)))
+        self.stride = stride = next(n for n in strides if -(-height // n) * -(-width // n) * share <= _MOST_ANCHORS)
+        self.first = (min(stride, height) // 2 if stride > 1 else 0, min(stride, width) // 2 if stride > 1 else 0)
+        near = [*LAGS.tolist(), *(2**power for power in range(6, 28) if 2**power < 0.75 * stride)]
+        far = [stride * 2**power for power in range(28) if stride * 2**power > 1.25 * near[-1]]
+        self.lags = [lag for lag in near + far if lag <= max(LAGS[-1], max(height, width) / 2)]
+        self._sampled_phases = np.isin(np.arange(stride), np.array([0, *near]) % stride)
+
+    def lines(self, axis: int, start: int, stop: int) -> tuple[Array, Array]:
+        """The rows or columns that hold anchors, and those that hold anchors or their partners."""
+        lines = np.arange(start, stop)
+        phases = (lines - self.first[axis]) % self.stride
+        return lines[phases == 0], lines[self._sampled_phases[phases]]
+
+
+class SampledPairs:
+    def __init__(self, context: Context) -> None:
+        self._lattice = _Lattice(context)
+        self._keys, self._offsets = [np.empty(0, np.int64)], [np.empty(0, np.float32)]
+
+    def add(self, errors: BlockErrors) -> None:
+        if not errors.compared:
+            return
+        window = errors.window
+        anchor_rows, all_rows = self._lattice.lines(0, window.top, window.bottom)
+        anchor_columns, all_columns = self._lattice.lines(1, window.left, window.right)
+        for rows, columns in ((anchor_rows, all_columns), (all_rows, anchor_columns)):
+            offsets = errors.offsets[rows[:, None] - window.top, columns - window.left]
+            valid = ~np.isnan(offsets)
+            self._keys.append((rows[:, None] * self._lattice.shape[1] + columns)[valid])
+            self._offsets.append(offsets[valid].astype(np.float32))
+
+    def summary(self) -> Summary:
+        keys, first = np.unique(np.concatenate(self._keys), return_index=True)
+        return {"sample": Tally.of(keys, np.ones(len(keys)), np.concatenate(self._offsets)[first])}
+
+
+def _figures(lag: int, pairs: Array, squares: Array, cell: tuple[float, float]) -> dict[str, float]:
+    with np.errstate(invalid="ignore"):
+        (rsz_x, rsz_y), rsz = np.sqrt(squares / (2 * pairs)), np.sqrt(squares.sum() / (2 * pairs.sum()))
+    return {"rsz": rsz, "rsz_x": rsz_x, "rsz_y": rsz_y, "distance_x": lag * cell[0], "distance_y": lag * cell[1]}
+
+
+def _sampled(sample: Tally, context: Context, cell: tuple[float, float]) -> list[SampledLag]:
+    lattice = _Lattice(context)
+    width = lattice.shape[1]
+    rows, columns = np.divmod(sample.keys, width)
+    is_anchor = (rows % lattice.stride == lattice.first[0]) & (columns % lattice.stride == lattice.first[1])
+    anchors, columns, offsets = sample.keys[is_anchor], columns[is_anchor], sample.sums[:, 0]
+    own = offsets[is_anchor]
+
+    def changes(distance: int, allowed: Array | bool) -> Array:
+        partners = np.minimum(np.searchsorted(sample.keys, anchors + distance), len(sample.keys) - 1)
+        return np.asarray((offsets[partners] - own)[(sample.keys[partners] == anchors + distance) & allowed])
+
+    found = []
+    for lag in lattice.lags:
+        by_axis = changes(lag, columns + lag < width), changes(lag * width, True)
+        if len(both := np.concatenate(by_axis)):
+            pairs, squares = (
+                np.array([len(each) for each in by_axis]),
+                np.array([np.square(each).sum() for each in by_axis]),
+            )
+            nmad = NMAD_FACTOR * np.median(np.abs(both - np.median(both))) / math.sqrt(2)
+            le90 = np.quantile(np.abs(both), 0.9)
+            found.append(SampledLag(lag=lag, n=len(both), nmad=nmad, le90=le90, **_figures(lag, pairs, squares, cell)))
+    return found
+
+
+def finalise(summary: Summary, context: Context) -> RelativeAccuracy:
+    cell = ground.central_cell_size(context.grid)
+    pairs, squares = summary["lags"].counts.reshape(-1, 2), summary["lags"].sums.reshape(-1, 2)
+    lags = [
+        Lag(lag=lag, n=int(pairs[i].sum()), **_figures(lag, pairs[i], squares[i], cell))
+        for i, lag in enumerate(LAGS.tolist())
+    ]
+    return RelativeAccuracy(lags=lags, sampled=_sampled(summary["sample"], context, cell))

@@ -1,0 +1,147 @@
+"""Errors by slope and aspect (Jacobsen 5.1).
+
+Each cell is counted once, by slope and aspect together. Every class, and the overall sketch, is a merge
+of those groups.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from demcompare.align.scene import BEFORE
+from demcompare.analyses.block_errors import BlockErrors, Context
+from demcompare.kernels.terrain import NO_SLOPE, SECTORS, SLOPE_EDGES, classify_terrain
+from demcompare.records import Figure, Record
+from demcompare.stats.lines import Line, weighted_line
+from demcompare.stats.sketch import Sketch, SketchTable, pooled
+from demcompare.stats.statistics import NMAD_FACTOR, Statistics, describe, median_and_mad
+from demcompare.stats.tally import Summary
+
+SECTOR_NAMES = ("N", "NE", "E", "SE", "S", "SW", "W", "NW")
+LEAST_CELLS = 100
+"""Smaller classes stay out of the fits."""
+_SPLITS = (0.10, 0.20)
+
+
+class SlopeClass(Statistics):
+    """From and to are tan(slope); the lower edge is included."""
+
+    from_: float = Field(alias="from")
+    to: float | None
+    mean_tan: Figure
+
+
+class SlopeFit(Record):
+    """a + b tan(slope)."""
+
+    std: Line
+    nmad: Line
+
+
+class SlopeSplit(Record):
+    at: float
+    below: Statistics
+    above: Statistics
+
+
+class Frequencies(Record):
+    """`edges` has one more entry than the rest; None is no upper end."""
+
+    edges: list[float | None]
+    counts: list[int]
+    fractions: list[Figure]
+    cumulative: list[Figure]
+
+    @classmethod
+    def of(cls, edges: Iterable[float | None], counts: list[int]) -> "Frequencies":
+        total = sum(counts) or np.nan
+        fractions, cumulative = np.divide(counts, total), np.cumsum(counts) / total
+        return cls(edges=list(edges), counts=counts, fractions=fractions.tolist(), cumulative=cumulative.tolist())
+
+
+class SlopeAnalysis(Record):
+    classes: list[SlopeClass]
+    fit: SlopeFit
+    splits: list[SlopeSplit]
+    distribution: Frequencies
+
+
+class AspectClass(Statistics):
+    name: str
+    fit: SlopeFit
+
+
+class AspectAnalysis(Record):
+    classes: list[AspectClass]
+
+
+class Terrain:
+    def __init__(self, context: Context) -> None:
+        self._table = SketchTable(np.full(NO_SLOPE + 1, context.centre))
+
+    def add(self, errors: BlockErrors) -> None:
+        if errors.compared:
+            groups, tangents = (np.empty(errors.window.shape, np.uint16), np.empty(errors.window.shape, np.float32))
+            classify_terrain(errors.block.reference, errors.steps.to_gradient, BEFORE, groups, tangents)
+            self._table.add(groups, errors.keys, errors.offsets, tangents)
+
+    def summary(self) -> Summary:
+        return self._table.summary("terrain")
+
+
+def sketch_of(
+    summary: Summary, context: Context, slopes: Iterable[int], sectors: Iterable[int] = range(SECTORS)
+) -> Sketch | None:
+    """Of some slope classes together."""
+    return pooled(
+        summary, "terrain", context.centre, [slope * SECTORS + sector for slope in slopes for sector in sectors]
+    )
+
+
+def overall(summary: Summary, context: Context) -> Sketch | None:
+    return pooled(summary, "terrain", context.centre, range(NO_SLOPE + 1))
+
+
+def slope_class(sketch: Sketch | None, low: float, high: float | None) -> SlopeClass:
+    fields: dict[str, Any] = {"from": low, "to": high, "mean_tan": sketch and sketch.covariate_mean}
+    return SlopeClass(**fields, **describe(sketch))
+
+
+def fit(sketches: Iterable[Sketch | None], least: int = LEAST_CELLS) -> SlopeFit:
+    rows = [
+        (each.covariate_mean, each.moments.n, each.moments.figures()["std"], median_and_mad(each.distribution)[1].value)
+        for each in sketches
+        if each is not None and each.moments.n >= least
+    ]
+    tangents, counts, stds, mads = np.reshape(rows, (-1, 4)).T
+    return SlopeFit(std=weighted_line(tangents, stds, counts), nmad=weighted_line(tangents, NMAD_FACTOR * mads, counts))
+
+
+def finalise_slope(summary: Summary, context: Context) -> SlopeAnalysis:
+    count, edges = len(SLOPE_EDGES), [*SLOPE_EDGES, None]
+    sketches = [sketch_of(summary, context, [slope]) for slope in range(count)]
+    classes = list(map(slope_class, sketches, SLOPE_EDGES, edges[1:]))
+
+    def together(start: int, stop: int) -> Statistics:
+        return Statistics(**describe(sketch_of(summary, context, range(start, stop))))
+
+    splits = [
+        SlopeSplit(at=at, below=together(0, edges.index(at)), above=together(edges.index(at), count)) for at in _SPLITS
+    ]
+    distribution = Frequencies.of(edges, [each.n for each in classes])
+    return SlopeAnalysis(classes=classes, fit=fit(sketches), splits=splits, distribution=distribution)
+
+
+def finalise_aspect(summary: Summary, context: Context) -> AspectAnalysis:
+    sloping = range(1, len(SLOPE_EDGES))
+    classes = [
+        AspectClass(
+            name=name,
+            fit=fit(sketch_of(summary, context, [slope], [sector]) for slope in sloping),
+            **describe(sketch_of(summary, context, sloping, [sector])),
+        )
+        for sector, name in enumerate(SECTOR_NAMES)
+    ]
+    return AspectAnalysis(classes=classes)

@@ -1,0 +1,1 @@
+"""Flags and job files in, tables and an exit status out."""

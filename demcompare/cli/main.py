@@ -1,0 +1,123 @@
+"""The `demcompare` command. Its flags are made from the options of the public functions."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from demcompare.cli.running import execute, guarded
+from demcompare.options.commands import COMMANDS, Command
+from demcompare.options.fields import Flag, flag_name, flags_of
+from demcompare.version import __version__
+
+app = typer.Typer(
+    help="How accurate is a digital elevation model? Errors are the DEM minus the reference, in metres.",
+    epilog=(
+        "Exit status: 0 done, 2 bad input or usage, 3 done but a --require failed, 1 anything else.\n\nExample: "
+        "demcompare demo -o demo"
+    ),
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Json = Annotated[
+    bool, typer.Option("--json", help="Print the result as JSON instead of the table.", rich_help_panel="Output")
+]
+DryRun = Annotated[
+    bool,
+    typer.Option(
+        "--dry-run", help="Only tell the cells, bytes and memory that the job takes.", rich_help_panel="Running"
+    ),
+]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"demcompare {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Holds the flags that come before a command."""
+
+
+def _parameter(field: dataclasses.Field[Any], flag: Flag) -> inspect.Parameter:
+    """Values stay text here, so that they are checked by the same code as in Python and job files."""
+    name, kind = field.name, inspect.Parameter.KEYWORD_ONLY
+    if not field.kw_only:
+        return inspect.Parameter(
+            name, kind, annotation=Annotated[str, typer.Argument(help=flag.help, metavar=flag.metavar or name.upper())]
+        )
+    names = [flag_name(name), *(["-o"] if name == "output" else [])]
+    value_type: type = list[str] if flag.repeatable else str
+    if not flag.metavar:
+        names, value_type = [f"{flag_name(name)}/{flag_name(f'no_{name}')}"], bool
+    shown = isinstance(field.default, str | float | int) and not isinstance(field.default, bool)
+    text = f"{flag.help} Default: {field.default}." if shown else flag.help
+    option = typer.Option(
+        *names, help=text, metavar=flag.metavar or None, rich_help_panel=flag.panel, show_default=False
+    )
+    required = name == "output" or field.default is dataclasses.MISSING
+    return inspect.Parameter(
+        name, kind, annotation=Annotated[value_type, option], default=inspect.Parameter.empty if required else None
+    )
+
+
+def _shell(name: str, command: Command) -> Callable[..., None]:
+    def shell(*, json: bool, dry_run: bool = False, **values: Any) -> None:
+        given = {key: value for key, value in values.items() if value is not None}
+        guarded(lambda: execute(name, given, as_json=json, dry_run=dry_run))
+
+    parameters = [_parameter(field, flag) for field, flag in flags_of(command.options).values() if flag.on_command_line]
+    extras = {"json": Json, **({"dry_run": DryRun} if name == "compare" else {})}
+    parameters += [
+        inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, annotation=kind, default=False)
+        for key, kind in extras.items()
+    ]
+    shell.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    shell.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return shell
+
+
+for _name, _command in COMMANDS.items():
+    app.command(_name, help=_command.summary, epilog=f"Example: demcompare {_name} {_command.example}")(
+        _shell(_name, _command)
+    )
+
+
+@app.command("run", help="Run any command from a TOML job file.", epilog="Example: demcompare run job.toml --resume")
+def _run(
+    job: Annotated[
+        str, typer.Argument(metavar="JOB.toml", help="Its keys are the command's flags; paths are relative to it.")
+    ],
+    output: Annotated[
+        str | None,
+        typer.Option("--output", "-o", metavar="OUT", help="In place of the file's output.", rich_help_panel="Output"),
+    ] = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="As resume = true in the file.", rich_help_panel="Running")
+    ] = False,
+    json: Json = False,
+    dry_run: DryRun = False,
+) -> None:
+    def from_file() -> int:
+        from demcompare.jobs.job_file import read_job
+
+        name, values = read_job(job)
+        values |= ({"output": output} if output else {}) | ({"resume": True} if resume else {})
+        return execute(name, values, as_json=json, dry_run=dry_run)
+
+    guarded(from_file)
+
+
+def main() -> None:
+    app(prog_name="demcompare")

@@ -1,0 +1,83 @@
+"""Calling a public function, printing its result and choosing the exit status."""
+
+import contextlib
+import gc
+import json
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import demcompare
+from demcompare.errors import InputError, RunError
+from demcompare.options.commands import COMMANDS
+from demcompare.options.fields import checked, flags_of
+
+
+def execute(name: str, values: dict[str, Any], *, as_json: bool, dry_run: bool) -> int:
+    options = COMMANDS[name].options
+    flags = flags_of(options)
+    if "progress" in flags:
+        values = {"progress": True} | values
+    if "output" in flags and "output" not in values and not dry_run:
+        raise InputError('No output folder is given. Add output = "FOLDER" to the job file, or give -o.')
+    if dry_run and name != "compare":
+        raise InputError(f"--dry-run is for compare, and this job runs {name}. Leave it out.")
+    checked(options, values)
+    result = _load("dry_run" if dry_run else name)(**values)
+    for notice in getattr(result, "warnings", ()):
+        _say(f"Warning ({notice.code}): {notice.message}")
+    if as_json:
+        print(json.dumps(result.to_dict(), indent=1, allow_nan=False))
+    else:
+        from demcompare.cli.tables import print_result
+
+        print_result(result, values.get("output"))
+    sys.stdout.flush()
+    return 0
+
+
+def _load(name: str) -> Any:
+    # Workers are Dask's to supply, and collecting garbage among fresh modules finds none.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.disable()
+    try:
+        return getattr(demcompare, name)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _say(message: str) -> None:
+    with contextlib.suppress(OSError):
+        print(message, file=sys.stderr)
+
+
+def _interrupt(number: int, frame: object) -> NoReturn:
+    raise KeyboardInterrupt
+
+
+def guarded(action: Callable[[], int]) -> NoReturn:
+    """Turn what a user can act on into a message and an exit status, with no traceback."""
+    if threading.current_thread() is threading.main_thread():
+        # A batch system sends this at the time limit; partial results are saved on the way out.
+        signal.signal(signal.SIGTERM, _interrupt)
+    warnings.filterwarnings("ignore", module="rasterio")
+    status = 1
+    try:
+        status = action()
+    except InputError as error:
+        _say(f"Error: {error}")
+        status = 2
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (RunError, OSError) as error:
+        _say(f"Error: {error}")
+    except MemoryError:
+        _say("Error: out of memory. Use fewer --workers or a smaller --chunk.")
+    except KeyboardInterrupt:
+        _say("Interrupted. Earlier results are untouched, and a run with --resume goes on from where it stopped.")
+    raise SystemExit(status)

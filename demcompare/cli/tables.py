@@ -1,0 +1,137 @@
+"""Results as short tables for the terminal."""
+
+import functools
+import os
+from collections.abc import Iterable, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from demcompare.results.base import GridDescription
+from demcompare.results.comparison import Comparison
+from demcompare.results.planning import DryRun, Info
+from demcompare.stats.statistics import Statistics
+
+_COLUMNS = {
+    "median": "median",
+    "nmad": "NMAD",
+    "mean": "mean",
+    "std": "std",
+    "rmse": "RMSE",
+    "le90": "LE90",
+    "le95": "LE95",
+}
+_MOST_ROWS = 30
+
+Parts = Iterable[str | Table]
+
+
+def print_result(result: object, output: str | None) -> None:
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 200
+    for part in _parts(result):
+        console.print(part, soft_wrap=isinstance(part, str))
+    if output is not None and not isinstance(result, DryRun):
+        console.print(f"Saved in {os.fspath(output)}", soft_wrap=True)
+
+
+@functools.singledispatch
+def _parts(result: object) -> Parts:
+    raise TypeError(f"{type(result).__name__} has no table")
+
+
+def _number(value: float | None, decimals: int = 3) -> str:
+    return "-" if value is None else f"{value:.{decimals}f}" if abs(value) < 1e7 else f"{value:.2e}"
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, padding=(0, 1, 0, 0))
+    for index, title in enumerate(header):
+        table.add_column(title, justify="right" if index else "left", no_wrap=index > 0, overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    return table
+
+
+def _facts(rows: Iterable[tuple[str, str]]) -> Parts:
+    return [f"{name:<18} {value}" for name, value in rows]
+
+
+def _statistics(rows: Sequence[tuple[str, Statistics]]) -> Table:
+    decimals = 2 if (rows[0][1].rmse or 0) >= 10 else 3
+    body = [[name, f"{each.n:,}", *(_number(getattr(each, key), decimals) for key in _COLUMNS)] for name, each in rows]
+    more = [[f"{len(body) - _MOST_ROWS} more"]] if len(body) > _MOST_ROWS else []
+    return _table(["metres", "n", *_COLUMNS.values()], body[:_MOST_ROWS] + more)
+
+
+def _grid(grid: GridDescription) -> str:
+    size = " x ".join(f"{each:.4g}" for each in grid.cell_size)
+    return f"{grid.width:,} x {grid.height:,} cells of {size} m, {grid.crs or 'no CRS'}"
+
+
+def _bytes(count: float) -> str:
+    power = sum(count >= 1000**power for power in (2, 3, 4))
+    return f"{count / 1000 ** (power + 1):.1f} {'kMGT'[power]}B"
+
+
+@_parts.register
+def _comparison(result: Comparison) -> Parts:
+    cells, overall = result.cells, result.overall
+    yield f"dh = DEM - reference, on {_grid(result.grid)}"
+    for name, model in (("DEM", result.inputs.dem), ("Reference", result.inputs.reference)):
+        steps = [*([f"resampled ({model.resampling})"] if model.resampling != "none" else []), *model.conversions]
+        yield from [f"{name}: {'; '.join(steps)}"] if steps else []
+    left_out = {
+        "void in the DEM": cells.void_in_dem,
+        "void in the reference": cells.void_in_reference,
+        "void in both": cells.void_in_both,
+        "masked": cells.masked,
+        "beyond --max-dh": cells.beyond_max_dh,
+    }
+    yield ", ".join([f"Cells: {cells.compared:,} compared", *(f"{n:,} {why}" for why, n in left_out.items() if n)])
+    rows: list[tuple[str, Statistics]] = [("all", overall)]
+    for split in result.slope.splits[-1:]:
+        rows += [(f"slope <{split.at:.0%}", split.below), (f"slope >={split.at:.0%}", split.above)]
+    yield _statistics(rows + [(f"class {each.value}", each) for each in result.classes])
+    if (line := result.slope.fit.nmad).a is not None and line.b is not None:
+        yield f"NMAD = {line.a:.3f} {'-' if line.b < 0 else '+'} {abs(line.b):.3f} tan(slope)"
+    near, far = result.relative.lags[0], result.relative.lags[-1]
+    yield f"Relative accuracy: {_number(near.rsz)} m at 1 cell, {_number(far.rsz)} m at {far.lag} cells"
+    bound = max(dict(overall.error_bound or {}).values(), default=0)
+    yield f"Overall quantiles are {f'within {bound:.2g} m of exact' if bound else 'exact'}."
+
+
+@_parts.register
+def _info(result: Info) -> Parts:
+    sample = result.sample
+    tags = ", ".join(f"{tag:g}" for tag in result.nodata) or "no tag"
+    return _facts(
+        [
+            ("Input", result.path),
+            ("Tiles", f"{result.tiles:,}, with {result.cells_in_tiles:,} cells on {result.lattices} lattice(s)"),
+            ("Grid", _grid(result.grid)),
+            ("CRS", ", ".join(result.coordinate_systems) or "none"),
+            ("Bounds", ", ".join(f"{edge:.10g}" for edge in result.grid.bounds)),
+            ("Vertical datum", result.vertical_datum or "not declared"),
+            ("Unit", "; ".join([result.unit, *result.conversions])),
+            ("Stored as", ", ".join(result.data_types)),
+            ("Voids", f"{tags}; NaN" + ("; untagged ones are found" if result.finds_untagged_voids else "")),
+            ("Sample", f"{sample.cells:,} cells, {sample.voids:,} void, {sample.untagged_voids:,} of those untagged"),
+            ("Sampled heights", f"{_number(sample.min)} to {_number(sample.max)} m, median {_number(sample.median)}"),
+        ]
+    )
+
+
+@_parts.register
+def _dry_run(result: DryRun) -> Parts:
+    return _facts(
+        [
+            ("Grid", _grid(result.grid)),
+            ("Cells", f"{result.cells:,}"),
+            ("Blocks with data", f"{result.blocks_with_data:,} of {result.blocks:,}, in {result.tasks:,} tasks"),
+            ("Bytes to read", f"{_bytes(result.bytes_to_read)} in {result.tiles:,} files, {result.passes} time(s)"),
+            ("Memory per worker", f"up to {_bytes(result.memory_per_worker)}, for each of {result.workers}"),
+        ]
+    )

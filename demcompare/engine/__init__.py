@@ -1,0 +1,1 @@
+"""Graph, cluster, progress and resume: the one place that schedules work."""

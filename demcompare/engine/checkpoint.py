@@ -1,0 +1,127 @@
+"""Partial results on disk.
+
+Each pass has one file, with the merged summary so far and the tasks that are in it. They are replaced
+together and atomically, so no task is ever counted twice, and the size does not grow with the run.
+"""
+
+from __future__ import annotations
+
+import io
+import json
+import time
+import zipfile
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from demcompare.arrays import Array, Flags
+from demcompare.errors import RunError
+from demcompare.io import files
+from demcompare.records import Notice
+from demcompare.stats.tally import Summary, Tally
+
+FOLDER = "partial"
+FORMAT = 1
+_COLUMNS = ("keys", "counts", "sums", "lows", "highs")
+_WORK_PER_SAVE = 6
+"""After a save, this many times its duration passes before the next."""
+
+
+@dataclass
+class Checkpoints:
+    folder: Path
+    run: str
+    """A digest of the inputs and settings."""
+    notices: list[Notice] = field(default_factory=list)
+    _next_save: float = 0.0
+
+    def load(self, name: str, fingerprint: str, tasks: int) -> tuple[Flags, Summary]:
+        """Which tasks are done, and their summary. Nothing, if the file is absent, stale or damaged."""
+        path = self._path(name)
+        if path.exists():
+            try:
+                with zipfile.ZipFile(path) as archive:
+                    header = json.loads(archive.read("header.json"))
+                    if (header["format"], header["fingerprint"]) == (FORMAT, self.run + fingerprint):
+                        tallies = {name: _read_tally(archive, index) for index, name in enumerate(header["tallies"])}
+                        return _read(archive, "done").reshape(tasks), tallies
+                cause = "were made from other inputs or settings"
+            except Exception:
+                cause = "are damaged"
+            self._note(
+                "resume-discarded", f"The partial results in {self.folder} {cause}, so that work was done again."
+            )
+        return np.zeros(tasks, bool), {}
+
+    def save(self, name: str, fingerprint: str, done: Flags, summary: Summary, *, now: bool = False) -> bool:
+        """Returns whether it was saved. Failing to is no reason to stop the run."""
+        started = time.monotonic()
+        if not now and started < self._next_save:
+            return False
+        header = {"format": FORMAT, "fingerprint": self.run + fingerprint, "tallies": list(summary)}
+        try:
+            self.folder.mkdir(exist_ok=True)
+            for left_behind in self.folder.glob(".*.tmp.npz"):
+                files.remove(left_behind)
+            with (
+                files.replacing(self._path(name)) as path,
+                zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+            ):
+                archive.writestr("header.json", json.dumps(header))
+                _write(archive, "done", done)
+                for index, tally in enumerate(summary.values()):
+                    for column in _COLUMNS:
+                        _write(
+                            archive,
+                            f"{index}.{column}",
+                            np.diff(tally.keys, prepend=0) if column == "keys" else getattr(tally, column),
+                        )
+        except (RunError, OSError) as error:
+            self._note(
+                "resume-not-saved", f"Partial results could not be saved in {self.folder} ({error.__cause__ or error})."
+            )
+            return False
+        finally:
+            self._next_save = time.monotonic() + _WORK_PER_SAVE * (time.monotonic() - started)
+        return True
+
+    def _path(self, name: str) -> Path:
+        return self.folder / f"{name.lower().replace(' ', '-')}.npz"
+
+    def _note(self, code: str, message: str) -> None:
+        if code not in (notice.code for notice in self.notices):
+            self.notices.append(Notice(code=code, message=message))
+
+
+def discard(output: Path) -> None:
+    """Remove the partial results of a finished run, and nothing else that may lie beside them."""
+    folder = output / FOLDER
+    for path in folder.glob("*.npz"):
+        files.remove(path)
+    if folder.is_dir() and not any(folder.iterdir()):
+        folder.rmdir()
+
+
+def _write(archive: zipfile.ZipFile, name: str, values: Array) -> None:
+    # The narrowest type that loses nothing is smaller, and quicker to compress.
+    if values.dtype.kind == "i" and values.size and values.min() >= 0:
+        values = values.astype(np.min_scalar_type(values.max()))
+    elif (
+        values.dtype.kind == "f"
+        and np.abs(values).max(initial=0) < 1e38
+        and np.array_equal(values.astype(np.float32), values)
+    ):
+        values = values.astype(np.float32)
+    with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
+        np.save(stream, values, allow_pickle=False)
+
+
+def _read(archive: zipfile.ZipFile, name: str) -> Array:
+    # Reading a member whole verifies its checksum.
+    return np.asarray(np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False))
+
+
+def _read_tally(archive: zipfile.ZipFile, index: int) -> Tally:
+    steps, *columns = (_read(archive, f"{index}.{column}") for column in _COLUMNS)
+    return Tally.of(np.cumsum(steps, dtype=np.int64), *columns)

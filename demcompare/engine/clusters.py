@@ -1,0 +1,140 @@
+"""Choosing, and if need be starting, what the work runs on."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import shutil
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import dask.base
+import dask.config
+import dask.system
+
+from demcompare.engine.executors import Cluster, Configured, Executor, Threads
+from demcompare.errors import InputError, RunError
+from demcompare.options.batch import BatchCluster
+from demcompare.options.fields import checked
+from demcompare.options.groups import Running
+
+_CONNECT_SECONDS = 15
+
+
+def check(options: Running) -> BatchCluster | None:
+    chosen = [name for name in ("processes", "scheduler", "cluster") if getattr(options, name) is not None]
+    if len(chosen) > 1:
+        raise InputError(f"{' and '.join(chosen)} each say where to run. Give one of them.")
+    return None if options.cluster is None else checked(BatchCluster, options.cluster, "cluster.{}".format)
+
+
+def planned_workers(options: Running) -> int:
+    """Without starting or reaching anything."""
+    batch = check(options)
+    return batch.jobs * batch.cores if batch else options.processes or options.workers or dask.system.CPU_COUNT
+
+
+@contextlib.contextmanager
+def executor_for(options: Running) -> Iterator[Executor]:
+    batch = check(options)
+    if batch is None and options.processes is None and options.scheduler is None:
+        yield _already_there(options)
+    elif hasattr(options.scheduler, "nthreads"):
+        yield Cluster(options.scheduler)
+    else:
+        with contextlib.ExitStack() as stack:
+            address = options.scheduler
+            if address is None:
+                address = stack.enter_context(batch_cluster(batch) if batch else _local_cluster(options.processes))
+            if batch:
+                _submit(address, batch)
+            client = stack.enter_context(_connect(address))
+            yield Cluster(client, 1 if options.scheduler is not None else planned_workers(options))
+
+
+def _already_there(options: Running) -> Executor:
+    if options.workers is not None:
+        return Threads(options.workers)
+    cores = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+    configured = dask.config.get("scheduler", None)
+    if "distributed" in sys.modules and (
+        configured in (None, "dask.distributed", "distributed") or hasattr(configured, "nthreads")
+    ):
+        import distributed
+
+        with contextlib.suppress(ValueError):
+            return Cluster(configured if hasattr(configured, "nthreads") else distributed.get_client())
+    if configured in (None, "threads", "threading"):
+        return Threads(cores)
+    return Configured(dask.base.get_scheduler(), cores)
+
+
+def _connect(address: Any) -> Any:
+    import distributed
+
+    try:
+        return distributed.Client(address, set_as_default=False, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}). Check --scheduler, as in tcp://HOST:8786."
+        ) from error
+
+
+def _local_cluster(processes: int | None) -> Any:
+    import distributed
+
+    # A Dask worker runs whatever code it is sent, so nothing here may listen beyond this machine.
+    return distributed.LocalCluster(
+        n_workers=processes,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        silence_logs=logging.CRITICAL,
+    )
+
+
+def batch_cluster(settings: BatchCluster) -> Any:
+    """A dask-jobqueue cluster with no job submitted yet."""
+    try:
+        import dask_jobqueue
+    except ImportError as error:
+        raise InputError("A [cluster] needs the extra 'cluster'. Install it with: pip install '.[cluster]'") from error
+    listening = (
+        {"host": settings.host} if settings.host else {"interface": settings.interface} if settings.interface else {}
+    )
+    given = {
+        name: value
+        for name, value in vars(settings).items()
+        if value not in (None, ()) and name not in ("kind", "jobs", "host")
+    }
+    given = {name: list(value) if isinstance(value, tuple) else value for name, value in given.items()}
+    given.setdefault("processes", settings.cores)
+    given.setdefault("job_name", "demcompare")
+    kind = dask_jobqueue.SLURMCluster if settings.kind == "slurm" else dask_jobqueue.PBSCluster
+    try:
+        return kind(**given, scheduler_options={**listening, "dashboard": False, "dashboard_address": "127.0.0.1:0"})
+    except (ValueError, OSError, RuntimeError) as error:
+        raise InputError(
+            f"The {settings.kind} cluster cannot be set up ({error}). Check the [cluster] table."
+        ) from error
+
+
+def _submit(cluster: Any, settings: BatchCluster) -> None:
+    command = cluster.job_cls.submit_command
+    if shutil.which(command) is None:
+        raise InputError(
+            f"{command} was not found, so no {settings.kind} job can be submitted. Run this on the cluster."
+        )
+
+    async def scale() -> None:
+        # Awaiting the jobs here brings a refusal to the user, where scale() alone would wait for ever.
+        cluster.scale(jobs=settings.jobs)
+        await cluster
+        await cluster._correct_state()
+
+    try:
+        cluster.sync(scale)
+    except RuntimeError as error:
+        raise RunError(f"{command} refused the worker job. Check the [cluster] table.\n{error}") from error

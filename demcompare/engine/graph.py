@@ -1,0 +1,88 @@
+"""Work as a Dask graph."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from dask.core import get_dependencies
+from dask.task_spec import Task, TaskRef
+
+from demcompare.arrays import Array
+from demcompare.engine.layout import Part
+from demcompare.geo.window import Window
+from demcompare.io import gdal
+from demcompare.io.pages import Pages
+from demcompare.stats.tally import merge
+
+Value = TypeVar("Value", covariant=True)
+Graph = dict[Any, Any]
+
+_FAN_IN = 4
+
+
+@dataclass(frozen=True)
+class Work(Generic[Value]):
+    """`function(part, pages, *arguments)`, to be called on some worker."""
+
+    function: Callable[..., Value]
+    part: Part
+    arguments: tuple[Any, ...]
+
+    def __call__(self, places: Sequence[tuple[str, Window]] = (), *pieces: Array) -> Value:
+        _prepare_process()
+        supplied: dict[str, list[tuple[Window, Array]]] = {}
+        for (name, window), piece in zip(places, pieces, strict=True):
+            supplied.setdefault(name, []).append((window, piece))
+        with gdal.environment(), Pages(supplied) as pages:
+            return self.function(self.part, pages, *self.arguments)
+
+
+@functools.cache
+def _prepare_process() -> None:
+    gdal.cap_cache()
+    # Freeing one large array makes glibc keep smaller ones for reuse, rather than hand them back to
+    # the system and fault their pages in again for every block.
+    np.empty(31 << 20, np.uint8)
+
+
+def _cut(chunk: Array, cells: tuple[slice, slice]) -> Array:
+    part = np.asanyarray(chunk)[cells]
+    # A copy of a halo strip lets the rest of its chunk be freed.
+    return part.copy() if 2 * part.size < chunk.size else part
+
+
+def add_work(graph: Graph, key: Any, work: Work[Any]) -> None:
+    """Also adds the tasks of any Dask array that the work reads, as far as it needs them."""
+    places, pieces = [], []
+    for reader in work.part.chunked_readers():
+        assert reader.chunks is not None
+        for chunk, held in reader.chunks.touching(reader.needed):
+            common = held.clipped(reader.needed)
+            piece = (f"piece-{reader.name}", *common)
+            graph[piece] = Task(piece, _cut, TaskRef(chunk), common.within(held))
+            _add_upstream(graph, reader.chunks.graph, chunk)
+            places.append((reader.name, common))
+            pieces.append(TaskRef(piece))
+    graph[key] = Task(key, functools.partial(work, places), *pieces)
+
+
+def _add_upstream(graph: Graph, source: Any, key: Any) -> None:
+    pending = [key]
+    while pending:
+        if (key := pending.pop()) not in graph and key in source:
+            graph[key] = source[key]
+            pending += get_dependencies(source, key)
+
+
+def add_merge_tree(graph: Graph, name: str, keys: Sequence[Any]) -> Any:
+    """Returns the key of the merged summary."""
+    while len(keys) > 1:
+        groups = [keys[start : start + _FAN_IN] for start in range(0, len(keys), _FAN_IN)]
+        keys = [(name, *group[0][1:], len(keys)) for group in groups]
+        for key, group in zip(keys, groups, strict=True):
+            graph[key] = Task(key, merge, *map(TaskRef, group))
+    return keys[0]

@@ -1,0 +1,141 @@
+"""How the grid is cut into blocks, and blocks are grouped into tasks.
+
+A block is small enough to stay in the processor's cache. A task sweeps its blocks row by row and keeps
+decoded chunks for the next row, so a halo costs extra decoding only on the task's far edges.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol, Self, TypeVar
+
+from demcompare.align.surface import Storage
+from demcompare.geo.window import Window
+from demcompare.io.chunked import ChunkedReader
+from demcompare.io.pages import MOST_BYTES
+
+_BLOCK = 512
+_TASK_CELLS = 1 << 25
+_TASK_WIDTH = 4096
+_MOST_BLOCKS_IN_A_TASK = 128
+
+
+class Part(Protocol):
+    """Data on a grid that can be narrowed to what a window needs: a scene or a surface."""
+
+    @property
+    def empty(self) -> bool: ...
+
+    def subset(self, window: Window) -> Self: ...
+
+    def chunked_readers(self) -> list[ChunkedReader]: ...
+
+
+SomePart = TypeVar("SomePart", bound=Part)
+
+
+def _edges(size: int, step: int, first: int, sliver: int) -> list[int]:
+    inner = range(first % step, size, step)
+    return [0, *(edge for edge in inner if edge > sliver), size]
+
+
+def _spread(edges: Sequence[int], groups: int, unit: int) -> list[int]:
+    """Indices into `edges` that make about equal groups, of whole units of blocks."""
+    blocks = len(edges) - 1
+    units = -(-blocks // unit)
+    return sorted({min(round(i * units / groups) * unit, blocks) for i in range(groups + 1)})
+
+
+@dataclass(frozen=True)
+class Layout:
+    row_edges: Sequence[int]
+    column_edges: Sequence[int]
+    task_rows: Sequence[int]
+    task_columns: Sequence[int]
+    """Where tasks begin and end, as indices into the edges of the blocks."""
+    halo: tuple[int, int] = (0, 0)
+
+    @classmethod
+    def regular(cls, shape: tuple[int, int], block: tuple[int, int], halo: tuple[int, int] = (0, 0)) -> Layout:
+        """One block to a task."""
+        rows, columns = (_edges(size, step, 0, 0) for size, step in zip(shape, block, strict=True))
+        return cls(rows, columns, range(len(rows)), range(len(columns)), halo)
+
+    @classmethod
+    def sweeping(
+        cls,
+        shape: tuple[int, int],
+        storages: Sequence[Storage],
+        halo: tuple[int, int],
+        chunk: int | None,
+        workers: int,
+        least_tasks: int = 1,
+    ) -> Layout:
+        page = tuple(max(storage.page[axis] for storage in storages) for axis in (0, 1))
+        density = max(1.0, *(storage.source_cells_per_cell for storage in storages))
+        computed = any(storage.computed for storage in storages)
+        # Wide enough that few chunks are shared with the next task; narrow enough to keep two rows of them.
+        width = max(_TASK_WIDTH / math.sqrt(density), page[1] * (1 if computed else 8), _BLOCK)
+        width = min(width, max(page[1], MOST_BYTES / (20 * page[0] * density), _BLOCK), shape[1])
+        rows_kept = MOST_BYTES / (12 * max(width, page[1]) * density) - sum(halo)
+        block = (
+            (chunk, chunk) if chunk else (int(min(_BLOCK, max(rows_kept, 64))) if page[1] > _BLOCK else _BLOCK, _BLOCK)
+        )
+        cells = _TASK_CELLS / (2 if computed else 1) / max(1.0, density / 4)
+        height = max(cells / width, page[0] if computed else 0, block[0])
+        if chunk:
+            if page[1] <= 8 * page[0]:
+                width = min(width, 8 * chunk)
+            height = min(height, chunk * max(4, _MOST_BLOCKS_IN_A_TASK // math.ceil(width / chunk)))
+        # Blocks own cells from just after a chunk's edge, so that the halo before them starts on it.
+        origin = max(storages, key=lambda storage: storage.page[0] * storage.page[1]).origin
+        edges = [_edges(shape[axis], block[axis], origin[axis] + halo[0], halo[0]) for axis in (0, 1)]
+        counts = [math.ceil(shape[0] / height - 0.01), math.ceil(shape[1] / width - 0.01)]
+        limits = [len(each) - 1 for each in edges]
+        counts = [max(1, min(count, limit)) for count, limit in zip(counts, limits, strict=True)]
+        while (tasks := math.prod(counts)) < least_tasks or (tasks < 4 * workers and tasks % workers):
+            divisible = [axis for axis in (0, 1) if counts[axis] < limits[axis]]
+            if not divisible:
+                break
+            counts[max(divisible, key=lambda axis: shape[axis] / counts[axis] / max(page[axis], 64))] += 1
+        units = [max(1, min(round(page[axis] / block[axis]), limits[axis] // counts[axis])) for axis in (0, 1)]
+        return cls(
+            edges[0], edges[1], _spread(edges[0], counts[0], units[0]), _spread(edges[1], counts[1], units[1]), halo
+        )
+
+    def window(self, tasks: Window) -> Window:
+        """The cells of a range of tasks."""
+        rows, columns = self.row_edges, self.column_edges
+        return Window(
+            rows[self.task_rows[tasks.top]],
+            rows[self.task_rows[tasks.bottom]],
+            columns[self.task_columns[tasks.left]],
+            columns[self.task_columns[tasks.right]],
+        )
+
+    def blocks(self, task: Window) -> list[list[Window]]:
+        """Row by row."""
+        rows = self.row_edges[self.task_rows[task.top] : self.task_rows[task.bottom] + 1]
+        columns = self.column_edges[self.task_columns[task.left] : self.task_columns[task.right] + 1]
+        return [[Window(*row, *column) for column in itertools.pairwise(columns)] for row in itertools.pairwise(rows)]
+
+    def tasks(self, whole: SomePart) -> Iterator[tuple[Window, SomePart]]:
+        """Each task that has data, with just the tiles that it needs; neighbours come together.
+
+        Halving the grid and dropping the empty halves makes the cost follow the data, not the extent.
+        """
+        pending = [(Window.of((len(self.task_rows) - 1, len(self.task_columns) - 1)), whole)]
+        while pending:
+            tasks, part = pending.pop()
+            cells = self.window(tasks)
+            part = part.subset(cells.padded(*self.halo))
+            if part.empty:
+                continue
+            if tasks.cells == 1:
+                yield tasks, part
+            else:
+                by_rows = tasks.width == 1 or (tasks.height > 1 and cells.height >= cells.width)
+                pending += [(half, part) for half in reversed(tasks.halves(by_rows=by_rows))]

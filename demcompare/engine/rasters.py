@@ -1,0 +1,92 @@
+"""A function of windows as a whole raster: a lazy DataArray, or a file."""
+
+from __future__ import annotations
+
+import itertools
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from dask.task_spec import Task
+
+from demcompare.arrays import Array
+from demcompare.engine.engine import Engine
+from demcompare.engine.graph import Graph, Work, add_work
+from demcompare.engine.layout import Layout, Part
+from demcompare.geo.window import Window
+from demcompare.io import writers
+from demcompare.io.pages import Pages
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_EDGE = 2048
+
+
+@dataclass(frozen=True)
+class Raster:
+    """`function(part, pages, window)` gives the cells of any window."""
+
+    function: Callable[[Any, Pages, Window], Array]
+    part: Part
+    content: writers.Content
+    halo: int = 0
+
+    def _tasks(self, edge: int) -> tuple[Layout, list[tuple[Window, Part]]]:
+        layout = Layout.regular(self.content.grid.shape, (edge, edge), (self.halo, self.halo))
+        return layout, list(layout.tasks(self.part))
+
+    def lazy(self, chunk: int | None) -> xr.DataArray:
+        import dask.array
+        import rioxarray  # noqa: F401 - gives the result its .rio accessor
+        import xarray as xr
+
+        content = self.content
+        layout, tasks = self._tasks(chunk or (_EDGE if content.grid.cells < 1 << 36 else 4 * _EDGE))
+        name = f"{content.bands[0]}-{uuid.uuid4().hex}"
+        graph: Graph = {}
+        for task, part in tasks:
+            add_work(
+                graph,
+                (name, task.top, task.left),
+                Work(_typed, part, (self.function, layout.window(task), content.dtype)),
+            )
+        chunks = tuple(tuple(np.diff(edges).tolist()) for edges in (layout.row_edges, layout.column_edges))
+        for (j, height), (i, width) in itertools.product(*map(enumerate, chunks)):
+            if (name, j, i) not in graph:
+                graph[name, j, i] = Task((name, j, i), np.full, (height, width), content.nodata, content.dtype)
+        values = dask.array.Array(graph, name, chunks, meta=np.empty((0, 0), content.dtype))
+        array = xr.DataArray(
+            values, writers.coordinates(content.grid), ("y", "x"), content.bands[0], {"units": content.unit}
+        )
+        array.encoding.update(grid_mapping="spatial_ref", _FillValue=content.nodata)
+        return array
+
+    def write(self, path: Path, engine: Engine, label: str) -> None:
+        """Zarr is written by the workers. GeoTIFF has one writer, here, to which they send their windows."""
+        layout, tasks = self._tasks(max(_EDGE, -(-8 * self.halo // writers.TILE) * writers.TILE))
+        windows = [layout.window(task) for task, _ in tasks]
+        arguments = [
+            (part, (self.function, window, self.content.dtype))
+            for window, (_, part) in zip(windows, tasks, strict=True)
+        ]
+        if path.suffix.lower() == ".zarr":
+            with writers.zarr_store(path, self.content) as target:
+                engine.map(label, [Work(_stored, part, (*rest, target)) for part, rest in arguments])
+        else:
+            with writers.geotiff(path, self.content) as write:
+                works = [Work(_typed, part, rest) for part, rest in arguments]
+                engine.stream(label, works, lambda index, values: write(windows[index], values))
+
+
+def _typed(part: Part, pages: Pages, function: Callable[..., Array], window: Window, dtype: str) -> Array:
+    return function(part, pages, window).astype(dtype, copy=False)
+
+
+def _stored(
+    part: Part, pages: Pages, function: Callable[..., Array], window: Window, dtype: str, target: writers.ZarrTarget
+) -> None:
+    target.write(window, _typed(part, pages, function, window, dtype))

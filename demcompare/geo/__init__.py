@@ -1,0 +1,1 @@
+"""The grid as an immutable value; coordinate systems, units and datums."""

@@ -1,0 +1,69 @@
+"""A rectangle of cells."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+
+class Window(NamedTuple):
+    """Rows `top` to `bottom` and columns `left` to `right`, the ends excluded."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...]) -> Window:
+        return cls(0, shape[0], 0, shape[1])
+
+    @classmethod
+    def around(cls, windows: Iterable[Window]) -> Window:
+        tops, bottoms, lefts, rights = zip(*windows, strict=True)
+        return cls(min(tops), max(bottoms), min(lefts), max(rights))
+
+    @property
+    def height(self) -> int:
+        return max(self.bottom - self.top, 0)
+
+    @property
+    def width(self) -> int:
+        return max(self.right - self.left, 0)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.height, self.width
+
+    @property
+    def cells(self) -> int:
+        return self.height * self.width
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.top, self.bottom), slice(self.left, self.right)
+
+    def clipped(self, other: Window) -> Window:
+        return Window(
+            max(self.top, other.top),
+            min(self.bottom, other.bottom),
+            max(self.left, other.left),
+            min(self.right, other.right),
+        )
+
+    def padded(self, before: int, after: int) -> Window:
+        return Window(self.top - before, self.bottom + after, self.left - before, self.right + after)
+
+    def moved(self, rows: int, columns: int) -> Window:
+        return Window(self.top + rows, self.bottom + rows, self.left + columns, self.right + columns)
+
+    def within(self, outer: Window) -> tuple[slice, slice]:
+        """Where these cells lie in an array that holds `outer`."""
+        return self.moved(-outer.top, -outer.left).slices
+
+    def halves(self, *, by_rows: bool) -> tuple[Window, Window]:
+        if by_rows:
+            middle = (self.top + self.bottom) // 2
+            return self._replace(bottom=middle), self._replace(top=middle)
+        middle = (self.left + self.right) // 2
+        return self._replace(right=middle), self._replace(left=middle)

@@ -1,0 +1,1 @@
+"""Lazy, picklable readers, and the writers. Every file oddity ends here."""

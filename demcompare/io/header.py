@@ -1,0 +1,71 @@
+"""What a file says about itself, and how its cells are fetched."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from demcompare.arrays import Array
+from demcompare.errors import InputError
+from demcompare.geo.grid import Transform
+from demcompare.geo.window import Window
+from demcompare.io.locations import Location
+
+MOST_CELLS_ALONG = 1 << 24
+MOST_CELLS = 1 << 41
+MOST_CELLS_IN_A_CHUNK = 1 << 29
+
+
+class Handle(Protocol):
+    """An open raster, used by one thread."""
+
+    def read(self, window: Window) -> Array:
+        """Stored values in an array that the caller may change; a masked array if there is a mask."""
+
+    def close(self) -> None: ...
+
+
+class Reader(Protocol):
+    """Picklable, hashable, and opens nothing until asked."""
+
+    def open(self) -> Handle: ...
+
+    def cropped(self, window: Window) -> Reader:
+        """A reader that need serve only this window, for sending to a worker."""
+
+
+@dataclass(frozen=True, slots=True)
+class Header:
+    name: str
+    location: Location | None
+    reader: Reader
+    shape: tuple[int, int]
+    chunk: tuple[int, int] | None
+    """The unit that is decoded as a whole; None if any window costs only its own cells."""
+    dtype: np.dtype[np.generic]
+    transform: Transform | None
+    crs: str
+    nodata: tuple[float, ...] = ()
+    scale: float = 1.0
+    offset: float = 0.0
+    unit: str = ""
+    part: Window | None = None
+    """The cells that are used, if not all. `transform` is still that of the whole."""
+
+
+def check_size(name: str, shape: tuple[int, int], chunk: tuple[int, int] = (1, 1)) -> None:
+    height, width = shape
+    if max(shape) > MOST_CELLS_ALONG or height * width > MOST_CELLS:
+        raise InputError(
+            f"{name} claims a size of {width:,} x {height:,} cells, beyond the limit of {MOST_CELLS_ALONG:,} "
+            f"along a side and {MOST_CELLS:.1e} in all. Its header is probably damaged; if not, give it as tiles."
+        )
+    if min(shape) < 1:
+        raise InputError(f"{name} has no cells. Check how it was cut.")
+    if chunk[0] * chunk[1] > MOST_CELLS_IN_A_CHUNK:
+        raise InputError(
+            f"{name} is stored in pieces of {chunk[1]:,} x {chunk[0]:,} cells, a size too large to decode. "
+            "Rewrite it in tiles, for example with gdal_translate -co TILED=YES."
+        )

@@ -1,0 +1,160 @@
+"""From a folder, glob, list file or zip to the rasters that it holds."""
+
+import glob
+import os
+import re
+import zipfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from demcompare.errors import InputError
+from demcompare.io.locations import Location, is_remote
+from demcompare.io.tables import first_lines, holds_numbers
+
+_RASTERS = frozenset(
+    [
+        ".tif",
+        ".tiff",
+        ".gtif",
+        ".gtiff",
+        ".asc",
+        ".agr",
+        ".hgt",
+        ".dt0",
+        ".dt1",
+        ".dt2",
+        ".nc",
+        ".nc4",
+        ".img",
+        ".bil",
+        ".flt",
+        ".xyz",
+        ".dem",
+        ".jp2",
+        ".grd",
+        ".gtx",
+        ".sdat",
+        ".bag",
+        ".bt",
+        ".rst",
+        ".ers",
+    ]
+)
+_TEXT = frozenset((".txt", ".csv", ".lst", ".list", ".dat", ".xyz"))
+_SIDECARS = frozenset(
+    [
+        ".xml",
+        ".prj",
+        ".tfw",
+        ".wld",
+        ".hdr",
+        ".ovr",
+        ".msk",
+        ".aux",
+        ".json",
+        ".pdf",
+        ".md",
+        ".md5",
+        ".jpg",
+        ".png",
+        ".dbf",
+        ".shx",
+    ]
+)
+
+
+def is_zarr(location: Location) -> bool:
+    markers = ("zarr.json", ".zgroup", ".zarray")
+    return location.suffix == ".zarr" or any(os.path.exists(f"{location.path}/{name}") for name in markers)
+
+
+def is_xyz(location: Location) -> bool:
+    return location.suffix in _TEXT and location.on_disk and not _is_ascii_grid(location) and holds_numbers(location)
+
+
+def _is_ascii_grid(location: Location) -> bool:
+    return any(re.match(r"\s*ncols\s", line, re.IGNORECASE) for line in first_lines(location)[:8])
+
+
+def list_rasters(sources: Iterable[str]) -> list[Location]:
+    """Each raster once, in name order."""
+    found = {location for source in sources for location in _expand(source, frozenset())}
+    return sorted(found, key=lambda location: (str(location).casefold(), location))
+
+
+def _expand(source: str, enclosing_lists: frozenset[str]) -> list[Location]:
+    # URLs, and GDAL's own names such as /vsizip/... and NETCDF:...
+    if re.match(r"/vsi|[A-Za-z]\w+:[^\\]", source) and not os.path.exists(source):
+        return [Location(source)]
+    path = os.path.abspath(os.path.expanduser(source))
+    location = Location(path)
+    if not os.path.exists(path):
+        if not any(mark in path for mark in "*?["):
+            raise InputError(f"{source} does not exist. Check the path.")
+        matches = [match for match in glob.glob(path, recursive=True) if Location(match).suffix not in _SIDECARS]
+        candidates = [each for match in matches for each in _candidates(match, descend="**" not in path)]
+        return _rasters_among(candidates, f"The pattern {source} matches no raster", named=matches)
+    if (os.path.isdir(path) and not _is_raster_folder(path)) or location.suffix == ".zip":
+        return _rasters_among(list(_candidates(path)), f"{source} holds no raster", named=[])
+    if location.suffix in _TEXT - {".xyz"} and not (_is_ascii_grid(location) or holds_numbers(location)):
+        return _listed(location, enclosing_lists)
+    return [location]
+
+
+def _listed(location: Location, enclosing_lists: frozenset[str]) -> list[Location]:
+    if location.path in enclosing_lists:
+        raise InputError(f"The list {location} names itself. Remove that line.")
+    lines = [line.strip().strip("\"'") for line in first_lines(location, size=1 << 28)]
+    names = [line for line in lines if line and not line.startswith("#")]
+    if not names:
+        raise InputError(f"{location} is empty. Give a raster, or a list with one path on each line.")
+    folder = os.path.dirname(location.path)
+    paths = [name if is_remote(name) else os.path.join(folder, name.replace("\\", "/")) for name in names]
+    try:
+        return [found for path in paths for found in _expand(path, enclosing_lists | {location.path})]
+    except InputError as error:
+        raise InputError(f"{location} is not a raster, so it was read as a list of them, but: {error}") from error
+
+
+def _is_raster_folder(path: str) -> bool:
+    return is_zarr(Location(path)) or os.path.exists(f"{path}/hdr.adf")
+
+
+def _candidates(path: str, *, descend: bool = True) -> Iterator[Location]:
+    if os.path.isdir(path) and not _is_raster_folder(path):
+        for name in os.listdir(path) if descend else ():
+            inner = os.path.join(path, name)
+            # An earlier result may lie among the tiles, and its rasters are not heights.
+            if not _is_hidden(name) and not os.path.exists(f"{inner}/metrics.json"):
+                yield from _candidates(inner)
+    elif path.lower().endswith(".zip"):
+        try:
+            with zipfile.ZipFile(path) as archive:
+                members = [member.filename for member in archive.infolist() if not member.is_dir()]
+        except (zipfile.BadZipFile, OSError) as error:
+            raise InputError(f"{path} is not a readable zip file ({error}). Fetch it again.") from error
+        for member in members:
+            if member.lower().endswith(".zip"):
+                raise InputError(f"{path} holds another zip file, {member}. Unpack the outer one first.")
+            if not any(map(_is_hidden, Path(member).parts)):
+                yield Location(path, member)
+    else:
+        yield Location(path)
+
+
+def _is_hidden(name: str) -> bool:
+    return name.startswith(".") or name == "__MACOSX"
+
+
+def _rasters_among(candidates: list[Location], complaint: str, named: list[str]) -> list[Location]:
+    """Text files and VRTs count only where nothing else does: beside tiles they are notes and indexes."""
+    matched = set(named)
+    for is_raster in (
+        lambda each: each.suffix in _RASTERS or _is_raster_folder(each.path),
+        lambda each: each.suffix == ".vrt",
+        lambda each: each.suffix in _TEXT and (_is_ascii_grid(each) or holds_numbers(each)),
+        lambda each: not each.member and each.path in matched,
+    ):
+        if rasters := list(filter(is_raster, candidates)):
+            return rasters
+    raise InputError(f"{complaint}. Check the path, or name the files in a list or with a pattern.")

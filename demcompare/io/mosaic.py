@@ -1,0 +1,225 @@
+"""Any input as a mosaic of tiles. A single raster is a mosaic of one."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import warnings
+from collections import Counter
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+from demcompare.errors import InputError
+from demcompare.geo import crs as crss
+from demcompare.geo import vertical
+from demcompare.geo.grid import Grid
+from demcompare.geo.vertical import Datum
+from demcompare.geo.window import Window
+from demcompare.io import gdal, vrt, xyz
+from demcompare.io.header import Header
+from demcompare.io.listing import is_xyz, is_zarr, list_rasters
+from demcompare.io.locations import Location
+from demcompare.io.tile import Overrides, Tile, height_unit, settle
+from demcompare.records import Notice
+
+Item = TypeVar("Item")
+
+_HEADER_THREADS = min(8, 2 * (os.cpu_count() or 1))
+
+
+@dataclass(frozen=True)
+class Mosaic:
+    name: str
+    role: str
+    tiles: tuple[Tile, ...]
+    """Where they overlap, the first valid value wins."""
+    extents: tuple[Grid, ...]
+    """The grids of the files, which for a VRT or a sparse file reach beyond the tiles."""
+    files: tuple[Location, ...] = ()
+    datum: Datum | None = None
+    units: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
+
+    @property
+    def crs(self) -> str:
+        return self.tiles[0].grid.crs
+
+    def moved(self, dx: float, dy: float) -> Mosaic:
+        """With every georeference shifted, in the units of the CRS."""
+        tiles = tuple(replace(tile, grid=tile.grid.moved(dx, dy)) for tile in self.tiles)
+        return replace(self, tiles=tiles, extents=tuple(grid.moved(dx, dy) for grid in self.extents))
+
+    def stamp(self) -> str:
+        """Changes when any cell may have changed."""
+        digest = hashlib.sha256()
+        for file in self.files:
+            sidecars = [] if file.remote or file.member else [Location(f"{file.path}.msk")]
+            digest.update("".join(str(each) + each.stamp() for each in (file, *sidecars)).encode())
+        for tile in self.tiles:
+            digest.update(repr((tile.grid, tile.decoding, tile.part, tile.flips)).encode())
+        if not self.files:
+            from dask.base import tokenize
+
+            digest.update(tokenize([tile.reader for tile in self.tiles]).encode())
+        return digest.hexdigest()
+
+
+def is_path(source: object) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def open_mosaic(source: Any, overrides: Overrides) -> Mosaic:
+    """Reads headers only. `source` is a path or URL of any kind, several of them, or an xarray object."""
+    sources = source if isinstance(source, list | tuple) else [source]
+    if sources and all(map(is_path, sources)):
+        paths = [os.fspath(each) for each in sources]
+        locations = list_rasters(paths)
+        # catch_warnings is not safe in threads, so it stands around them all.
+        with warnings.catch_warnings(action="ignore"):
+            scanned = _in_parallel(lambda location: _scan(location, overrides), locations)
+        headers = [header for found, _ in scanned for header in found]
+        files = [*locations, *(file for _, inner in scanned for file in inner)]
+        first = Location(paths[0] if not os.path.exists(paths[0]) else os.path.abspath(paths[0]))
+        name = str(first) if len(paths) == 1 else f"{first} and {len(paths) - 1} more"
+        return from_headers(name, headers, overrides, tuple(dict.fromkeys(files)))
+    if not (hasattr(source, "dims") and hasattr(source, "coords")):
+        raise InputError(
+            f"The {overrides.role} input is a {type(source).__name__}, which has no georeference. "
+            "Give a path, a list of paths, or an xarray.DataArray with a CRS."
+        )
+    from demcompare.io import labelled
+
+    name = f"the {overrides.role} array"
+    return from_headers(
+        name, [labelled.array_header(source, name, overrides.variable, overrides.flag("variable"))], overrides
+    )
+
+
+def _in_parallel(scan: Callable[[Location], Item], locations: Sequence[Location]) -> list[Item]:
+    if len(locations) == 1:
+        return [scan(locations[0])]
+    pool = ThreadPoolExecutor(_HEADER_THREADS)
+    try:
+        return list(pool.map(scan, locations))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _scan(location: Location, overrides: Overrides) -> tuple[list[Header], list[Location]]:
+    """The headers of a file, and the other files that it refers to."""
+    flag = overrides.flag("variable")
+    if is_zarr(location):
+        from demcompare.io import labelled
+
+        return [labelled.read_zarr_header(location, overrides.variable, flag)], []
+    if is_xyz(location):
+        return [xyz.read_header(location)], []
+    headers = gdal.read_headers(location, overrides.variable, flag)
+    if location.suffix != ".vrt" or not location.on_disk:
+        return headers, []
+    whole, contents = headers[0], vrt.read_contents(location)
+    if contents.tiles is None or whole.transform is None:
+        parts = [place.clipped(Window.of(whole.shape)) for place in contents.covered]
+        return [replace(whole, part=part) for part in parts] or headers, contents.files
+    bands = {tile.location: tile.band for tile in contents.tiles}
+    found = _in_parallel(lambda file: gdal.read_headers(file, bands[file], flag), list(bands))
+    own = dict(zip(bands, found, strict=True))
+    placed = [tile.placed(header, whole) for tile in contents.tiles for header in own[tile.location]]
+    return [*placed, replace(whole, part=Window(0, 0, 0, 0))], contents.files
+
+
+def from_headers(
+    name: str, headers: Sequence[Header], overrides: Overrides, files: tuple[Location, ...] = ()
+) -> Mosaic:
+    """A header with an empty part adds to the extent alone."""
+    given = crss.from_option(overrides.crs, overrides.flag("crs")) if overrides.crs is not None else ""
+    tiles, extents, units, datums = [], dict[Grid, None](), Counter[str | None](), {}
+    # One string for each CRS, so that a pickle holds it once.
+    interned: dict[str, str] = {}
+    for header in headers:
+        crs = interned.setdefault(given or header.crs, given or header.crs)
+        # A horizontal CRS given by the user leaves the file's word on heights standing.
+        of_heights = crs if vertical.height_axis(crs).unit else header.crs
+        unit = height_unit(header, overrides, of_heights) if overrides.heights else None
+        tile, extent = settle(header, overrides, crs, unit)
+        extents[extent] = None
+        if tile.part.cells:
+            tiles.append(tile)
+            units[unit] += 1
+            datums[vertical.height_axis(of_heights).datum] = header.name
+    if not tiles:
+        raise InputError(f"{name} has no valid cell: nothing was ever written to it. Check the path.")
+    _check_crs(tiles, overrides)
+    datum = _given_datum(overrides) or _common_datum(datums, overrides)
+    notices = tuple(_notices(name, tiles, units, overrides)) if overrides.heights else ()
+    return Mosaic(
+        name, overrides.role, tuple(tiles), tuple(extents), files, datum, tuple(unit or "m" for unit in units), notices
+    )
+
+
+def _check_crs(tiles: list[Tile], overrides: Overrides) -> None:
+    without = [tile for tile in tiles if not tile.grid.crs]
+    if 0 < len(without) < len(tiles):
+        raise InputError(
+            f"{without[0].name} has no CRS, though other tiles have one. Give the CRS of all with "
+            f"{overrides.flag('crs')}."
+        )
+
+
+def _given_datum(overrides: Overrides) -> Datum | None:
+    if (given := overrides.vertical) is None:
+        return None
+    if given.lower() in ("ellipsoid", "ellipsoidal"):
+        return vertical.ELLIPSOID
+    if os.path.exists(given) or Location(given).remote:
+        return Datum(
+            "grid", f"the geoid {Location(given)}", given if Location(given).remote else os.path.realpath(given)
+        )
+    try:
+        datum = vertical.height_axis(crss.from_option(int(given) if given.isdigit() else given, "")).datum
+    except InputError:
+        datum = None
+    if datum is None:
+        raise InputError(
+            f"{overrides.flag('vertical')} {given} is not a vertical datum. Give 'ellipsoid', the EPSG code of a "
+            "vertical CRS such as EPSG:5773, or the path of a geoid grid that exists."
+        )
+    return datum
+
+
+def _common_datum(datums: dict[Datum | None, str], overrides: Overrides) -> Datum | None:
+    declared = [datum for datum in datums if datum is not None]
+    for other in declared[1:]:
+        if not other.same_as(declared[0]):
+            raise InputError(
+                f"The tiles are on different vertical datums: {datums[declared[0]]} on {declared[0].name}, and "
+                f"{datums[other]} on {other.name}. Compare them apart, or override with {overrides.flag('vertical')}."
+            )
+    return declared[0] if declared else None
+
+
+def _notices(name: str, tiles: list[Tile], units: Counter[str | None], overrides: Overrides) -> list[Notice]:
+    notices = []
+    crs = tiles[0].grid.crs
+    if None in units and len(set(units) - {"m"}) > 1:
+        raise InputError(
+            f"Some tiles of {name} give a unit other than metres, and {units[None]} give none. "
+            f"Say which all of them have with {overrides.flag('unit')}."
+        )
+    if None in units and not crss.full_turn(crs) and crss.metres_per_unit(crs) != 1:
+        message = (
+            f"{name} has a CRS in {crss.parsed(crs).axis_info[0].unit_name} and no unit for its heights. They were "
+            f"taken as metres; if they are not, give {overrides.flag('unit')}."
+        )
+        notices.append(Notice(code="assumed-unit", message=message))
+    first_with: dict[Grid, Tile] = {}
+    for tile in tiles:
+        if (first := first_with.setdefault(tile.grid, tile)).name != tile.name:
+            message = (
+                f"{first.name} and {tile.name} cover the same cells, and the first wins. If one of them is not "
+                "a height model, select the tiles with a pattern or a list."
+            )
+            return [*notices, Notice(code="stacked-tiles", message=message)]
+    return notices

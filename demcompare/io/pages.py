@@ -1,0 +1,110 @@
+"""Reading for one task: few open files, and each stored chunk decoded once although halos overlap."""
+
+from __future__ import annotations
+
+import itertools
+from collections import OrderedDict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from demcompare.arrays import Array, Floats
+from demcompare.geo.window import Window
+from demcompare.io.chunked import ChunkedReader, assemble
+from demcompare.io.decoding import Decoding
+from demcompare.io.header import Handle, Reader
+from demcompare.io.tile import Tile
+
+Pieces: TypeAlias = Mapping[str, Sequence[tuple[Window, Array]]]
+"""Computed parts of Dask arrays, by the array's name."""
+
+MOST_BYTES = 320 << 20
+_MOST_OPEN = 3
+
+
+@dataclass(slots=True)
+class _Page:
+    values: Floats
+    untagged: bool
+    sweep: int
+
+
+class Pages:
+    """Not for sharing between threads."""
+
+    def __init__(self, pieces: Pieces | None = None) -> None:
+        self.cells_decoded = 0
+        self.met_untagged = False
+        """Set by any read that may hold untagged voids; the caller clears it."""
+        self._pieces = pieces or {}
+        self._handles: OrderedDict[Reader, Handle] = OrderedDict()
+        self._pages: OrderedDict[tuple[Reader, Decoding, Window], _Page] = OrderedDict()
+        self._bytes = 0
+        self._sweep = 0
+
+    def __enter__(self) -> Pages:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._pages.clear()
+        while self._handles:
+            self._handles.popitem()[1].close()
+
+    def next_sweep(self) -> None:
+        """Call after each row of blocks. Pages that it did not use lie behind, and are dropped."""
+        while self._pages and next(iter(self._pages.values())).sweep < self._sweep:
+            self._drop_oldest()
+        self._sweep += 1
+
+    def parts(self, tile: Tile, window: Window) -> Iterator[tuple[Window, Floats]]:
+        """Read-only pieces that together fill a window of the tile's grid, each with its place in it."""
+        wanted = tile.in_storage(window)
+        rows, columns = (-1 if flip else 1 for flip in tile.flips)
+        for held in self._page_windows(tile, wanted):
+            page, common = self._page(tile, held), held.clipped(wanted)
+            self.met_untagged |= page.untagged
+            # Flipping is its own inverse, once the part's origin is taken off on both sides.
+            local = common.moved(-tile.part.top, -tile.part.left)
+            place = tile.in_storage(local).moved(-tile.part.top, -tile.part.left)
+            yield place, page.values[common.within(held)][::rows, ::columns]
+
+    @staticmethod
+    def _page_windows(tile: Tile, wanted: Window) -> list[Window]:
+        if tile.page is None:
+            return [wanted]
+        rows, columns = tile.page
+        tops = range(wanted.top // rows * rows, wanted.bottom, rows)
+        lefts = range(wanted.left // columns * columns, wanted.right, columns)
+        corners = itertools.product(tops, lefts)
+        return [Window(top, top + rows, left, left + columns).clipped(tile.stored) for top, left in corners]
+
+    def _page(self, tile: Tile, window: Window) -> _Page:
+        key = (tile.reader, tile.decoding, window)
+        if (page := self._pages.get(key)) is not None:
+            self._pages.move_to_end(key)
+            page.sweep = self._sweep
+            return page
+        page = _Page(*tile.decoding.decode(self._fetch(tile, window)), self._sweep)
+        self.cells_decoded += window.cells
+        if tile.page is not None:
+            while self._pages and self._bytes + page.values.nbytes > max(MOST_BYTES, 4 * page.values.nbytes):
+                self._drop_oldest()
+            self._pages[key] = page
+            self._bytes += page.values.nbytes
+        return page
+
+    def _drop_oldest(self) -> None:
+        self._bytes -= self._pages.popitem(last=False)[1].values.nbytes
+
+    def _fetch(self, tile: Tile, window: Window) -> Array:
+        reader = tile.reader
+        if isinstance(reader, ChunkedReader):
+            return assemble(self._pieces[reader.name], window)
+        handle = self._handles.pop(reader, None) or reader.open()
+        self._handles[reader] = handle
+        values = handle.read(window)
+        if window == tile.stored:
+            self._handles.pop(reader).close()
+        elif len(self._handles) > _MOST_OPEN:
+            self._handles.popitem(last=False)[1].close()
+        return values

@@ -1,0 +1,237 @@
+"""Text tables of numbers, as instruments and spreadsheets write them."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import re
+import zipfile
+import zlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from demcompare.arrays import Array
+from demcompare.errors import InputError
+from demcompare.io.columns import names_coordinates
+from demcompare.io.locations import Location
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SPACES = " "
+_DELIMITERS = ("\t", ";", "|", ",", _SPACES)
+_NUMBER = re.compile(r"[-+\u2212]?(\d{1,3}([ .,'\u2019\u00a0\u202f]\d{3})+|\d*)([.,]\d*)?([eE][-+]?\d+)?")
+_UNREADABLE = (OSError, EOFError, zipfile.BadZipFile, zlib.error)
+
+
+def _head(location: Location, size: int) -> tuple[bytes, str]:
+    try:
+        with location.open() as stream:
+            head = stream.read(size)
+    except _UNREADABLE as error:
+        raise InputError(f"{location} cannot be read ({error}). Check the file and its permissions.") from error
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return head, "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return head, "utf-16"
+    if head[:200].count(0) > len(head[:200]) // 4:
+        return head, "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return head, "cp1252"
+    return head, "utf-8-sig"
+
+
+def _lines(head: bytes, encoding: str, *, whole: bool) -> list[str]:
+    lines = re.split(r"\r\n|\r|\n", head.decode(encoding, errors="replace"))
+    return lines if whole else lines[:-1]
+
+
+def first_lines(location: Location, size: int = 1 << 16) -> list[str]:
+    head, encoding = _head(location, size)
+    return _lines(head, encoding, whole=len(head) < size)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == _SPACES:
+        line = line.replace("\t", " ").strip()
+    try:
+        fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+    return [field.strip() for field in fields]
+
+
+def _is_number(field: str) -> bool:
+    return len(field) < 64 and any(map(str.isdigit, field)) and _NUMBER.fullmatch(field) is not None
+
+
+def _numbers(fields: Sequence[str]) -> int:
+    return sum(map(_is_number, fields))
+
+
+def _best_delimiter(lines: Sequence[str]) -> tuple[str, int]:
+    """The delimiter that gives the most rows of numbers, and how many it gives."""
+    sample = lines[:200]
+    rows = {each: sum(_numbers(_split(line, each)) >= 3 for line in sample) for each in _DELIMITERS}
+    if not any(rows.values()):
+        rows = {each: -sum(_numbers(_split(line, each)) < 2 for line in sample) for each in _DELIMITERS}
+    best = max(_DELIMITERS, key=rows.__getitem__)
+    return best, max(rows[best], 0)
+
+
+def holds_numbers(location: Location) -> bool:
+    lines = [line for line in first_lines(location) if line.strip()]
+    delimiter, rows = _best_delimiter(lines)
+    # Names such as "tile 1 2 3.tif" have numbers too, but end in an extension.
+    return rows > 0 and not any(re.search(r"\.[A-Za-z]\w+$", _split(line, delimiter)[-1]) for line in lines[-1:])
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """The layout of a table, found from its first lines."""
+
+    location: Location
+    encoding: str
+    delimiter: str
+    header: tuple[str, ...]
+    """Empty if the table has none."""
+    first_row: int
+    sample: tuple[tuple[str, ...], ...]
+
+    @classmethod
+    def sniff(cls, location: Location) -> TextTable:
+        size = 1 << 20
+        head, encoding = _head(location, size)
+        lines = _lines(head, encoding, whole=len(head) < size)[:2000]
+        delimiter = _best_delimiter([line for line in lines if line.strip()])[0]
+        rows = [_split(line, delimiter) for line in lines]
+        is_data = [_numbers(row) >= 2 and not row[0].startswith("#") for row in rows]
+        if not any(is_data):
+            raise InputError(f"{location} has no rows of numbers. It needs columns for x, y and the height.")
+        usual = Counter(len(row) for row, data in zip(rows, is_data, strict=True) if data).most_common(1)[0][0]
+        full = [i for i, row in enumerate(rows) if is_data[i] and len(row) >= usual]
+        start = next((i for i in full if _numbers(rows[i]) >= 3), full[0])
+        headers = {i: _header(rows[i], delimiter) for i in range(start) if any(rows[i]) and not is_data[i]}
+        named = [i for i, header in headers.items() if names_coordinates(header)]
+        wide = [i for i, header in headers.items() if len(header) >= usual and sum(map(bool, header)) >= 3]
+        at = max(named or wide, default=None)
+        first_row = min(
+            (i for i in range(0 if at is None else at, start) if i in full or (is_data[i] and named)), default=start
+        )
+        sample = tuple(tuple(row) for row, data in zip(rows[first_row:], is_data[first_row:], strict=True) if data)
+        return cls(location, encoding, delimiter, () if at is None else headers[at], first_row, sample[:200])
+
+    @property
+    def width(self) -> int:
+        return max(len(self.header), *map(len, self.sample))
+
+    def numeric_columns(self) -> list[int]:
+        counts = Counter(i for row in self.sample for i, field in enumerate(row) if _is_number(field))
+        return sorted(i for i, count in counts.items() if 2 * count >= len(self.sample))
+
+    def chunks(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[dict[int, Array]]:
+        """Columns by position: floats, NaN where there is no number, or text. Blank rows are left out."""
+        import pandas as pd
+
+        decimal = self._decimal_mark(numbers)
+        try:
+            with (
+                self.location.open() as stream,
+                pd.read_csv(
+                    stream,
+                    sep=r"\s+" if self.delimiter == _SPACES else self.delimiter,
+                    encoding=self.encoding,
+                    encoding_errors="replace",
+                    header=None,
+                    names=range(self.width + 1),
+                    index_col=False,
+                    skiprows=self.first_row,
+                    skipinitialspace=True,
+                    decimal=decimal if decimal and decimal != self.delimiter else ".",
+                    dtype=dict.fromkeys(texts, str),
+                    keep_default_na=False,
+                    na_values=[""],
+                    low_memory=False,
+                    chunksize=1 << 19,
+                ) as frames,
+            ):
+                for frame in frames:
+                    rows = self._data_rows(frame)
+                    columns = {i: _floats(rows[i], decimal) for i in numbers}
+                    yield columns | {i: rows[i].fillna("").astype(str).str.strip().to_numpy(object) for i in texts}
+        except (*_UNREADABLE, pd.errors.ParserError, UnicodeError) as error:
+            raise InputError(
+                f"{self.location} cannot be read as a table ({str(error).strip()}). Mend that line, or save it as CSV."
+            ) from error
+
+    def _data_rows(self, frame: pd.DataFrame) -> pd.DataFrame:
+        spilt = frame[self.width].notna()
+        rows = frame.notna().any(axis=1)
+        if frame[0].dtype.kind not in "fiub":
+            first = frame[0].astype(str).str.strip()
+            rows &= ~first.str.startswith(("#", "\x1a")) | (first.str.match(r"#\w") & frame[2].notna())
+            if self.header:
+                rows &= first != self.header[0]
+        if (spilt & rows).any():
+            example = " ".join(map(str, frame[spilt & rows].iloc[0].dropna()))
+            raise InputError(
+                f"{self.location} has a row with more fields than the others: {example[:80]}. Mend that row."
+            )
+        return frame[rows]
+
+    def _decimal_mark(self, columns: Sequence[int]) -> str:
+        """A point, a comma, or nothing if the first rows have only whole numbers."""
+        fields = [row[i] for row in self.sample for i in columns if i < len(row) and _is_number(row[i])]
+        possible = {mark for mark in ".," if all(_can_have_mark(field, mark) for field in fields)}
+        used = {mark for mark in ".," if any(mark in field for field in fields)}
+        if len(possible) == 1:
+            return possible.pop()
+        if possible and len(used) < 2:
+            return used.pop() if used else ""
+        raise InputError(
+            f"{self.location} mixes decimal points and decimal commas, so its numbers are ambiguous. "
+            "Save it with one decimal mark and no thousands separator."
+        )
+
+
+def _header(fields: list[str], delimiter: str) -> tuple[str, ...]:
+    names = [fields[0].lstrip("#/ "), *fields[1:]]
+    if delimiter != _SPACES:
+        return tuple(names)
+    glued: list[str] = []
+    for name in filter(None, names):
+        if glued and name[0] in "([":
+            glued[-1] += f" {name}"
+        else:
+            glued.append(name)
+    return tuple(glued)
+
+
+def _grouped(mark: str) -> str:
+    """A number with this decimal mark, whose thousands may be set apart by the other."""
+    other = re.escape("," if mark == "." else ".")
+    return rf"[-+\u2212]?(?:[1-9]\d{{0,2}}(?:{other}\d{{3}})+|\d*)(?:{re.escape(mark)}\d*)?(?:[eE][-+]?\d+)?"
+
+
+def _can_have_mark(field: str, mark: str) -> bool:
+    return re.fullmatch(_grouped(mark), re.sub(r"[\s'\u2019]", "", field)) is not None
+
+
+def _floats(column: pd.Series, decimal: str) -> Array:
+    if column.dtype.kind in "fiu":
+        return np.asarray(column, np.float64)
+
+    def number(value: object) -> float:
+        text = re.sub(r"[\s'\u2019\u00b0]", "", str(value)).replace("\u2212", "-")
+        mark = decimal or ("," if "," in text else ".")
+        if not _is_number(text) or not _can_have_mark(text, mark):
+            return np.nan
+        return float(text.replace("," if mark == "." else ".", "").replace(",", "."))
+
+    return np.array([number(value) for value in column], np.float64)

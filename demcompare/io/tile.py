@@ -1,0 +1,147 @@
+"""One raster of a mosaic, with its metadata settled."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from demcompare.errors import InputError
+from demcompare.geo import crs as crss
+from demcompare.geo import units, vertical
+from demcompare.geo.grid import Grid, Transform
+from demcompare.geo.window import Window
+from demcompare.io.decoding import Decoding
+from demcompare.io.header import Header, Reader
+
+_PAGE_CELLS = 1 << 18
+
+
+@dataclass(frozen=True)
+class Overrides:
+    """What the user says about one input, over whatever its files say."""
+
+    role: str
+    """The start of this input's flags: dem, reference, classes ..."""
+    crs: object = None
+    nodata: float | Literal["none"] | None = None
+    unit: str | None = None
+    vertical: str | None = None
+    variable: str | None = None
+    heights: bool = True
+    """False for masks and classes, whose values have no unit and no impossible range."""
+
+    def flag(self, name: str) -> str:
+        return f"--{self.role}-{name}"
+
+
+@dataclass(frozen=True, slots=True)
+class Tile:
+    name: str
+    grid: Grid
+    """North up, whichever way the cells are stored."""
+    reader: Reader
+    decoding: Decoding
+    stored: Window
+    """All that the reader holds."""
+    part: Window
+    """The stored cells that `grid` covers."""
+    flips: tuple[bool, bool]
+    page: tuple[int, int] | None
+    """The shape that is decoded and kept at a time: whole chunks, enough to be worth a call."""
+
+    def in_storage(self, window: Window) -> Window:
+        """Where cells of `grid` are stored."""
+        height, width = self.grid.shape
+        top, bottom, left, right = window
+        if self.flips[0]:
+            top, bottom = height - bottom, height - top
+        if self.flips[1]:
+            left, right = width - right, width - left
+        return Window(top, bottom, left, right).moved(self.part.top, self.part.left)
+
+    def cropped(self, window: Window) -> Tile:
+        reader = self.reader.cropped(self.in_storage(window))
+        return self if reader is self.reader else replace(self, reader=reader)
+
+
+def height_unit(header: Header, overrides: Overrides, crs: str) -> str | None:
+    """The unit that the user, the band or the CRS gives, if any."""
+    if overrides.unit is not None:
+        if (given := units.unit_named(overrides.unit)) is None:
+            known = ", ".join(units.METRES)
+            raise InputError(f"{overrides.flag('unit')} {overrides.unit} is not a unit. Give one of {known}.")
+        return given
+    stated = [text for text in (header.unit, vertical.height_axis(crs).unit) if text]
+    stated = [text for text in stated if text.lower() not in ("unknown", "unspecified", "none", "1", "elevation")]
+    named = [units.unit_named(text) for text in stated]
+    if None in named or len({round(units.METRES[name], 4) for name in named if name}) > 1:
+        raise InputError(
+            f"{header.name} gives its unit as {' and as '.join(map(repr, stated))}, which is not one known unit "
+            f"of height. Say which it is with {overrides.flag('unit')}."
+        )
+    return named[-1] if named else None
+
+
+def settle(header: Header, overrides: Overrides, crs: str, unit: str | None) -> tuple[Tile, Grid]:
+    """The tile, and the grid of the whole file, which is larger if only a part of it is used."""
+    if header.dtype.kind not in "biuf":
+        raise InputError(f"{header.name} holds {header.dtype} values, which are not heights. Check the path.")
+    if not (math.isfinite(header.scale * header.offset) and header.scale):
+        raise InputError(f"{header.name} has the scale {header.scale} and offset {header.offset}. Mend its metadata.")
+    whole = Grid(header.shape, _transform(header, crs), crss.horizontal_part(crs))
+    whole = _without_zone_prefix(whole)
+    _check_plausible(header.name, whole, overrides)
+    part = header.part or whole.window
+    grid, *flips = whole.cut(part).upright()
+    metres = units.METRES[unit or "m"] * (-1 if overrides.heights and vertical.height_axis(crs).downward else 1)
+    decoding = Decoding(
+        stored=header.dtype,
+        nodata=tuple(tag for tag in _tags(header, overrides) if not math.isnan(tag)),
+        find_untagged=overrides.heights and overrides.nodata != "none",
+        scale=header.scale * metres,
+        offset=header.offset * metres,
+    )
+    page = header.chunk and _page(header.chunk, header.shape)
+    tile = Tile(header.name, grid, header.reader, decoding, whole.window, part, (flips[0], flips[1]), page)
+    return tile, whole.upright()[0]
+
+
+def _tags(header: Header, overrides: Overrides) -> tuple[float, ...]:
+    return header.nodata if overrides.nodata is None or overrides.nodata == "none" else (overrides.nodata,)
+
+
+def _transform(header: Header, crs: str) -> Transform:
+    transform = header.transform
+    if transform is None and not crs:
+        return Transform(1.0, 0.0, 0.0, 0.0, -1.0, 0.0)
+    if transform is None or not all(map(math.isfinite, transform)) or transform.determinant == 0:
+        raise InputError(
+            f"{header.name} has no usable georeference, so its cells cannot be placed. "
+            "Give it one with a world file or gdal_edit."
+        )
+    return transform
+
+
+def _without_zone_prefix(grid: Grid) -> Grid:
+    """German agencies write 32,500,000 for an easting of 500,000 in zone 32."""
+    millions = grid.centre[0] // 1e6
+    return grid.moved(-millions * 1e6, 0) if millions >= 2 and millions == crss.utm_zone(grid.crs) else grid
+
+
+def _check_plausible(name: str, grid: Grid, overrides: Overrides) -> None:
+    turn = crss.full_turn(grid.crs)
+    x, y = grid.centre
+    if turn and (abs(y) > turn / 4 or abs(x) > 1.5 * turn):
+        raise InputError(
+            f"{name} lies at {x:.7g}, {y:.7g}, which are not degrees, but its CRS is {crss.label(grid.crs)}. "
+            f"Give the right one with {overrides.flag('crs')}."
+        )
+
+
+def _page(chunk: tuple[int, int], shape: tuple[int, int]) -> tuple[int, int]:
+    rows, columns = chunk
+    columns *= max(1, math.isqrt(_PAGE_CELLS) // columns)
+    columns = min(columns, shape[1])
+    rows *= max(1, _PAGE_CELLS // (rows * columns))
+    return min(rows, shape[0]), columns

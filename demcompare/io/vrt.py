@@ -1,0 +1,117 @@
+"""A VRT that only lays tiles side by side is read as those tiles.
+
+Its gaps are then voids, where GDAL would give zeros; empty areas cost nothing; a bad tile is named; and
+no worker parses the whole index. Any other VRT is left to GDAL.
+"""
+
+import os
+from dataclasses import dataclass, replace
+from xml.etree import ElementTree
+
+from demcompare.errors import InputError
+from demcompare.geo.grid import Grid
+from demcompare.geo.window import Window
+from demcompare.io.header import Header
+from demcompare.io.locations import Location, is_remote
+
+_PLAIN = {"SourceFilename", "SourceBand", "SourceProperties", "SrcRect", "DstRect", "NODATA", "UseMaskBand"}
+
+
+@dataclass(frozen=True)
+class Source:
+    """One file's place in a VRT."""
+
+    location: Location
+    band: str
+    part: Window
+    place: Window
+    nodata: tuple[float, ...]
+
+    def placed(self, own: Header, vrt: Header) -> Header:
+        """The tile's cells, with the georeference and metadata of the VRT."""
+        assert vrt.transform is not None
+        rows, columns = self.place.top - self.part.top, self.place.left - self.part.left
+        lattice = Grid(vrt.shape, vrt.transform, "").cut(Window.of(own.shape).moved(rows, columns))
+        part = self.part.clipped(own.part or Window.of(own.shape))
+        scaled = vrt if (vrt.scale, vrt.offset) != (1, 0) else own
+        return replace(
+            own,
+            transform=lattice.transform,
+            crs=vrt.crs,
+            nodata=tuple(dict.fromkeys(self.nodata + vrt.nodata or own.nodata)),
+            scale=scaled.scale,
+            offset=scaled.offset,
+            unit=vrt.unit or own.unit,
+            part=part.clipped(Window.of(vrt.shape).moved(-rows, -columns)),
+        )
+
+
+@dataclass(frozen=True)
+class Contents:
+    files: list[Location]
+    tiles: list[Source] | None
+    """With the winner of an overlap first, which in a VRT is the last. None if the VRT does more."""
+    covered: list[Window]
+    """Where the sources land, if that is known."""
+
+
+def read_contents(location: Location) -> Contents:
+    try:
+        with location.open() as stream:
+            root = ElementTree.parse(stream).getroot()
+    except ElementTree.ParseError as error:
+        raise InputError(f"{location} is not a readable VRT ({error}). Build it again.") from error
+    files = [_location(location, name) for name in root.iter() if name.tag in ("SourceFilename", "SourceDataset")]
+    for file in files:
+        if os.path.isabs(file.path) and not file.path.startswith("/vsi") and not file.on_disk:
+            raise InputError(f"{file}, which {location} names, does not exist. Restore it or rebuild the VRT.")
+    bands = root.findall("VRTRasterBand")
+    if len(bands) != 1 or root.get("subClass") or bands[0].get("subClass") or root.find(".//MaskBand") is not None:
+        return Contents(files, None, [])
+    elements = [element for element in bands[0] if element.tag.endswith("Source")]
+    if not elements:
+        raise InputError(f"{location} names no source file, so it has no valid cell. Build it again.")
+    tiles = [_source(location, element) for element in reversed(elements)]
+    places = [_rectangle(element.find("DstRect"), exact=False) for element in elements]
+    return Contents(
+        files,
+        None if None in tiles else [tile for tile in tiles if tile],
+        [] if None in places else [place for place in places if place],
+    )
+
+
+def _location(vrt: Location, name: ElementTree.Element) -> Location:
+    path = (name.text or "").strip()
+    if name.get("relativeToVRT") == "1" and not is_remote(path) and ":" not in path:
+        if vrt.member:
+            return Location(vrt.path, os.path.normpath(os.path.join(os.path.dirname(vrt.member), path)))
+        return Location(os.path.normpath(os.path.join(os.path.dirname(vrt.path), path)))
+    return Location(os.path.abspath(path) if os.path.exists(path) else path)
+
+
+def _rectangle(element: ElementTree.Element | None, *, exact: bool = True) -> Window | None:
+    if element is None:
+        return None
+    try:
+        x, y, width, height = (float(element.attrib[key]) for key in ("xOff", "yOff", "xSize", "ySize"))
+        ends = (y, y + height, x, x + width)
+        window = Window(*map(round, ends))
+    except (KeyError, ValueError, OverflowError):
+        return None
+    return window if not exact or all(abs(a - b) < 1e-3 for a, b in zip(ends, window, strict=True)) else None
+
+
+def _source(vrt: Location, element: ElementTree.Element) -> Source | None:
+    name, part, place = (
+        element.find("SourceFilename"),
+        _rectangle(element.find("SrcRect")),
+        _rectangle(element.find("DstRect")),
+    )
+    if name is None or part is None or place is None or part.shape != place.shape:
+        return None
+    if element.tag not in ("SimpleSource", "ComplexSource") or any(child.tag not in _PLAIN for child in element):
+        return None
+    location, nodata = _location(vrt, name), element.findtext("NODATA")
+    if not (location.on_disk or location.remote or location.path.startswith("/vsi")):
+        return None
+    return Source(location, element.findtext("SourceBand", "1"), part, place, (float(nodata),) if nodata else ())

@@ -1,0 +1,154 @@
+"""Rasters written a window at a time."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+
+from demcompare.arrays import Array
+from demcompare.errors import InputError
+from demcompare.geo import crs as crss
+from demcompare.geo.grid import Grid
+from demcompare.geo.window import Window
+from demcompare.io.files import replacing
+
+TILE = 512
+"""Windows start on multiples of this, so that no two of them share a stored chunk."""
+
+
+@dataclass(frozen=True)
+class Content:
+    """What a raster is to hold."""
+
+    grid: Grid
+    bands: Sequence[str]
+    unit: str = "m"
+    dtype: str = "float32"
+    nodata: float = np.nan
+    crs: str | None = None
+    """If it says more than the grid's, as about heights."""
+
+
+def check_path(path: Path, grid: Grid, flag: str) -> None:
+    """Refuse, before any work, a path that the raster cannot be written to."""
+    if path.suffix.lower() not in (".tif", ".tiff", ".zarr"):
+        raise InputError(f"{flag} {path} has an unknown extension. End it in .tif or .zarr.")
+    zarr = path.suffix.lower() == ".zarr"
+    if (
+        path.is_dir()
+        and any(path.iterdir())
+        and not (zarr and any((path / n).exists() for n in ("zarr.json", ".zgroup")))
+    ):
+        raise InputError(f"{flag} {path} is a folder that holds other files. Choose another path.")
+    if zarr and grid.transform.rotated:
+        raise InputError(f"A rotated grid has no x and y coordinates for {path}. End {flag} in .tif instead.")
+
+
+@contextlib.contextmanager
+def geotiff(path: Path, content: Content) -> Iterator[Callable[[Window, Array], None]]:
+    """Tiled and compressed. Tiles that are never written take no room, and read as voids."""
+    height, width = content.grid.shape
+    profile = {
+        "driver": "GTiff",
+        "height": height,
+        "width": width,
+        "count": len(content.bands),
+        "dtype": content.dtype,
+        "nodata": content.nodata,
+        "crs": content.crs or content.grid.crs or None,
+        "transform": rasterio.Affine(*content.grid.transform),
+        "tiled": True,
+        "blockxsize": TILE,
+        "blockysize": TILE,
+        "compress": "deflate",
+        "zlevel": 3,
+        "predictor": 3 if content.dtype.startswith("float") else 2,
+        "bigtiff": "if_safer",
+        "sparse_ok": True,
+        "num_threads": "ALL_CPUS",
+    }
+    written: list[Window] = []
+    with replacing(path) as temporary, rasterio.Env(GDAL_PAM_ENABLED="NO"):
+        with rasterio.open(temporary, "w", **profile) as dataset:
+            dataset.descriptions = tuple(content.bands)
+            dataset.units = (content.unit,) * len(content.bands)
+
+            def write(window: Window, values: Array) -> None:
+                place = rasterio.windows.Window(window.left, window.top, window.width, window.height)
+                dataset.write(values.astype(content.dtype, copy=False).reshape(-1, *window.shape), window=place)
+                written.append(window)
+
+            yield write
+        _check_complete(temporary, written)
+
+
+def _check_complete(path: Path, written: list[Window]) -> None:
+    """GDAL only logs a write that fails while it closes a file."""
+    size = path.stat().st_size
+    with path.open("ab") as probe:
+        probe.write(bytes(1 << 16))
+        probe.flush()
+        probe.truncate(size)
+    with rasterio.open(path) as dataset:
+        for window in written[-2:]:
+            dataset.read(1, window=((window.top, window.bottom), (window.left, window.right)))
+
+
+@dataclass(frozen=True)
+class ZarrTarget:
+    """Picklable, so that workers write their own windows."""
+
+    path: str
+    variable: str
+
+    def write(self, window: Window, values: Array) -> None:
+        import zarr
+
+        array = zarr.open_array(self.path, path=self.variable, mode="r+")
+        array[window.slices] = values.astype(array.dtype, copy=False)
+
+
+@contextlib.contextmanager
+def zarr_store(path: Path, content: Content) -> Iterator[ZarrTarget]:
+    """Zarr 2 with a CF grid mapping, and the attribute that GDAL looks for, so that both find the CRS."""
+    import zarr
+
+    name, grid = content.bands[0], content.grid
+    with replacing(path) as temporary:
+        group = zarr.open_group(temporary, mode="w", zarr_format=2)
+        for key, (dimensions, values, attributes) in coordinates(grid).items():
+            axis = group.create_array(key, shape=values.shape, dtype=values.dtype, fill_value=None)
+            axis[...] = values
+            axis.attrs.update({"_ARRAY_DIMENSIONS": list(dimensions), **attributes})
+        array = group.create_array(
+            name, shape=grid.shape, chunks=(TILE, TILE), dtype=content.dtype, fill_value=content.nodata
+        )
+        described: dict[str, Any] = {"_ARRAY_DIMENSIONS": ["y", "x"], "units": content.unit}
+        described |= {"grid_mapping": "spatial_ref", "coordinates": "spatial_ref"}
+        array.attrs.update(described | ({"_CRS": {"wkt": content.crs or grid.crs}} if grid.crs else {}))
+        yield ZarrTarget(str(temporary.absolute()), name)
+        with warnings.catch_warnings(action="ignore"):
+            zarr.consolidate_metadata(str(temporary), zarr_format=2)
+
+
+def coordinates(grid: Grid) -> dict[str, tuple[tuple[str, ...], Array, dict[str, Any]]]:
+    """The grid as CF coordinates, in the form that xarray takes and rioxarray understands."""
+    a, b, c, d, e, f = grid.transform
+    mapping: dict[str, Any] = {"GeoTransform": " ".join(map(repr, map(float, (c, a, b, f, d, e))))}
+    axes: dict[str, dict[str, Any]] = {"X": {"axis": "X"}, "Y": {"axis": "Y"}}
+    if grid.crs:
+        with warnings.catch_warnings(action="ignore"):
+            mapping |= crss.parsed(grid.crs).to_cf() | {"spatial_ref": grid.crs}
+            axes |= {axis["axis"]: axis for axis in crss.parsed(grid.crs).cs_to_cf()}
+    described = {"spatial_ref": ((), np.array(0), mapping)}
+    if grid.transform.rotated:
+        return {**described}
+    x, y = c + a * (np.arange(grid.shape[1]) + 0.5), f + e * (np.arange(grid.shape[0]) + 0.5)
+    return {**described, "x": (("x",), x, axes["X"]), "y": (("y",), y, axes["Y"])}

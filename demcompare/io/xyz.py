@@ -1,0 +1,98 @@
+"""Grids written as rows of x, y and z, in any order and with any cells left out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from demcompare.arrays import Array
+from demcompare.errors import InputError
+from demcompare.geo.grid import Transform
+from demcompare.geo.window import Window
+from demcompare.io.columns import role_of
+from demcompare.io.header import Header, check_size
+from demcompare.io.locations import Location
+from demcompare.io.tables import TextTable
+
+_PAGE = 4096
+"""Any window needs the whole file to be parsed, so pages are large."""
+_MOST_LINES = 1 << 20
+
+
+@dataclass(frozen=True)
+class XyzReader:
+    location: Location
+    transform: Transform
+
+    def open(self) -> XyzReader:
+        return self
+
+    def cropped(self, window: Window) -> XyzReader:
+        return self
+
+    def read(self, window: Window) -> Array:
+        values = np.full(window.shape, np.nan)
+        for x, y, z in _points(self.location):
+            columns, rows = (np.floor(position).astype(np.int64) for position in self.transform.invert(x, y))
+            inside = (rows >= window.top) & (rows < window.bottom) & (columns >= window.left) & (columns < window.right)
+            cells, heights = (rows[inside] - window.top, columns[inside] - window.left), z[inside]
+            earlier = values[cells]
+            values[cells] = heights
+            if (np.abs(values[cells] - heights) > 0).any() or (np.abs(earlier - heights) > 0).any():
+                raise InputError(f"{self.location} gives two heights for one cell, so it is not a grid. Grid it first.")
+        return values
+
+    def close(self) -> None:
+        """The file is open only while it is read."""
+
+
+def _points(location: Location) -> Iterator[tuple[Array, Array, Array]]:
+    table = TextTable.sniff(location)
+    roles = [{"lon": "x", "lat": "y"}.get(role or "", role) for role in map(role_of, table.header)]
+    columns = [roles.index(role) for role in "xyz"] if set("xyz") <= set(roles) else table.numeric_columns()[:3]
+    if len(columns) < 3:
+        raise InputError(f"{location} is not an XYZ grid. It needs three columns of numbers: x, y and the height.")
+    for chunk in table.chunks(columns):
+        x, y, z = (chunk[column] for column in columns)
+        if not (np.isfinite(x).all() and np.isfinite(y).all()):
+            raise InputError(f"{location} has a row without coordinates, so it is damaged or truncated. Mend it.")
+        yield x, y, z
+
+
+def read_header(location: Location) -> Header:
+    xs = ys = np.empty(0)
+    for x, y, _ in _points(location):
+        xs, ys = np.union1d(xs, x), np.union1d(ys, y)
+        if max(len(xs), len(ys)) > _MOST_LINES:
+            raise _irregular(location)
+    width, height = _spacing(xs, location), _spacing(ys, location)
+    if not (width or height):
+        raise InputError(f"{location} has a single point, so its cell size is unknown. Leave it out.")
+    width, height = width or height, height or width
+    shape = round((ys[-1] - ys[0]) / height) + 1, round((xs[-1] - xs[0]) / width) + 1
+    check_size(str(location), shape)
+    transform = Transform(width, 0.0, float(xs[0]) - width / 2, 0.0, -height, float(ys[-1]) + height / 2)
+    header = Header(
+        str(location), location, XyzReader(location, transform), shape, None, np.dtype(float), transform, ""
+    )
+    return replace(header, chunk=(min(shape[0], _PAGE), min(shape[1], _PAGE)))
+
+
+def _spacing(lines: Array, location: Location) -> float:
+    """The step of the lattice that these rising coordinates lie on, allowing for their rounding."""
+    if len(lines) < 2:
+        return 0.0
+    gaps = np.diff(lines)
+    for parts in (1, 2, 3, 4, 5):
+        step = float(gaps[gaps < 1.4 * gaps.min()].mean()) / parts
+        indices = np.append(0, np.cumsum(np.round(gaps / step)))
+        step = float(lines[-1] - lines[0]) / indices[-1]
+        if np.abs(lines - lines[0] - indices * step).max() <= 0.02 * step:
+            return float(f"{step:.9g}")
+    raise _irregular(location)
+
+
+def _irregular(location: Location) -> InputError:
+    return InputError(f"{location} has points that do not lie on a regular grid, so it is not a raster. Grid it first.")

@@ -1,0 +1,95 @@
+"""What a comparison would take, from headers alone."""
+
+import math
+
+import numpy as np
+
+from demcompare.align.mapping import Linear
+from demcompare.align.scene import AFTER, BEFORE, Scene
+from demcompare.align.surface import Surface
+from demcompare.engine import clusters
+from demcompare.engine.layout import Layout
+from demcompare.geo.window import Window
+from demcompare.io.locations import Location
+from demcompare.io.pages import MOST_BYTES
+from demcompare.jobs.inputs import OpenedPair, describe_grid
+from demcompare.jobs.passes import EXACT_UP_TO, plan_layout
+from demcompare.options.commands import CompareOptions
+from demcompare.options.fields import takes
+from demcompare.results.planning import DryRun
+from demcompare.stats.refinement import MOST_VALUES
+
+_LIBRARY_BYTES = 400 << 20
+_SUMMARY_BYTES = 200 << 20
+_BYTES_PER_BLOCK_CELL = 100
+_SHARE_REFINED = 0.03
+"""About this share of the cells lies in the bins that the exact pass looks into."""
+
+
+@takes(CompareOptions)
+def dry_run(options: CompareOptions) -> DryRun:
+    """What `compare` would take with the same arguments. Reads no cell, and writes and starts nothing."""
+    workers = clusters.planned_workers(options)
+    pair = OpenedPair.open(options)
+    scene = pair.scene
+    layout = plan_layout(scene, options.chunk, workers, resumable=options.resume)
+    tasks = list(layout.tasks(scene))
+    cells = min(surface.covered_cells for surface in scene.surfaces)
+    exact = cells <= EXACT_UP_TO if options.exact is None else options.exact
+    needed = [
+        _tile_bytes(
+            surface,
+            {tile.name for _, part in tasks for each in part.surfaces[index].placements for tile in each.sheet.tiles},
+        )
+        for index, surface in enumerate(scene.surfaces)
+    ]
+    return DryRun(
+        grid=describe_grid(scene.grid),
+        cells=scene.grid.cells,
+        blocks=(len(layout.row_edges) - 1) * (len(layout.column_edges) - 1),
+        blocks_with_data=sum(_blocks_with_data(part, layout.blocks(task)) for task, part in tasks),
+        tasks=len(tasks),
+        tiles=sum(map(len, needed)),
+        bytes_to_read=round(sum(sum(sizes.values()) for sizes in needed)),
+        passes=1 + exact * (1 + (cells * _SHARE_REFINED > MOST_VALUES)) + (options.save_dh is not None),
+        workers=workers,
+        memory_per_worker=_memory(scene, layout),
+        warnings=pair.notices(),
+    )
+
+
+def _blocks_with_data(scene: Scene, rows: list[list[Window]]) -> int:
+    placements = [each for surface in scene.deciding for each in surface.placements]
+    if not all(isinstance(each.mapping, Linear) and each.mapping.shift for each in placements):
+        return sum(scene.touches(block) for row in rows for block in row)
+    # The usual case, and a country has a million blocks.
+    blocks = np.array(rows).reshape(-1, 1, 4)
+    boxes = np.concatenate([each.sheet.boxes - np.repeat(each.mapping.shift or 0, 2) for each in placements])
+    meet = np.asarray((blocks[..., ::2] < boxes[:, 1::2]) & (blocks[..., 1::2] > boxes[:, ::2]))
+    return int(np.any(np.all(meet, axis=2), axis=1).sum())
+
+
+def _tile_bytes(surface: Surface, names: set[str]) -> dict[str, float]:
+    """Of each named file, the share that lies on the grid."""
+    sizes: dict[str, float] = {}
+    for placement in surface.placements:
+        reach = placement.mapping.reach(surface.grid.window) or Window(0, 0, 0, 0)
+        for tile, box in zip(placement.sheet.tiles, placement.sheet.boxes.tolist(), strict=True):
+            if tile.name in names:
+                whole = Location(tile.name).size() or tile.stored.cells * tile.decoding.stored.itemsize
+                sizes[tile.name] = (
+                    sizes.get(tile.name, 0) + whole * Window(*box).clipped(reach).cells / tile.stored.cells
+                )
+    return sizes
+
+
+def _memory(scene: Scene, layout: Layout) -> int:
+    first = layout.window(Window(0, 1, 0, 1))
+    block = [int(np.diff(edges).max()) + BEFORE + AFTER for edges in (layout.row_edges, layout.column_edges)]
+    pages = 0.0
+    for surface in scene.surfaces:
+        storage = surface.storage()
+        rows = 6 * first.height if storage.computed else block[0] + 2 * storage.page[0]
+        held = rows * (first.width + 2 * storage.page[1]) * storage.source_cells_per_cell * surface.dtype.itemsize
+        pages += held if storage.computed else min(held, MOST_BYTES)
+    return round(_LIBRARY_BYTES + _SUMMARY_BYTES + pages + math.prod(block) * _BYTES_PER_BLOCK_CELL)

@@ -1,0 +1,223 @@
+"""From options to a scene, with an account of how the inputs were read."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+from demcompare.align.datums import datum_conversion
+from demcompare.align.layers import OpenedLayer, Selection, open_layer
+from demcompare.align.overlap import comparison_grid, describe_extents, own_grid
+from demcompare.align.scene import Scene
+from demcompare.align.surface import Surface
+from demcompare.errors import InputError
+from demcompare.geo import crs as crss
+from demcompare.geo import ground
+from demcompare.geo.grid import Grid
+from demcompare.io.locations import Location
+from demcompare.io.mosaic import Mosaic, is_path, open_mosaic
+from demcompare.io.tile import Overrides
+from demcompare.options.fields import flags_of
+from demcompare.options.groups import Alignment, Classes, Masks, Pair
+from demcompare.records import Notice
+from demcompare.results.base import GridDescription, InputDescription
+from demcompare.results.comparison import ComparisonGrid, Inputs
+
+_SCALE_ERROR_WORTH_TELLING = 0.02
+
+
+def open_model(options: Any, role: str, source: Any = None) -> Mosaic:
+    """The input `role`, with the options that start with that word."""
+
+    def text(name: str) -> str | None:
+        value = getattr(options, f"{role}_{name}")
+        return None if value is None else os.fspath(value) if is_path(value) else str(value)
+
+    crs, nodata = getattr(options, f"{role}_crs"), getattr(options, f"{role}_nodata")
+    overrides = Overrides(role, crs, nodata, text("unit"), text("vertical"), text("variable"))
+    return open_mosaic(getattr(options, role) if source is None else source, overrides)
+
+
+@dataclass(frozen=True)
+class Layers:
+    included: Sequence[OpenedLayer]
+    excluded: Sequence[OpenedLayer]
+    classes: OpenedLayer | None
+
+    @classmethod
+    def open(cls, options: Masks, grid: Grid) -> Layers:
+        def masks(sources: Any) -> list[OpenedLayer]:
+            return [open_layer(source, grid, "mask", options.mask_crs) for source in sources]
+
+        classes = None
+        if isinstance(options, Classes) and options.classes is not None:
+            classes = open_layer(options.classes, grid, "classes", options.classes_crs, field=options.class_field)
+        return cls(masks(options.include), masks(options.exclude), classes)
+
+    @property
+    def all(self) -> list[OpenedLayer]:
+        return [*self.included, *self.excluded, *([self.classes] if self.classes else [])]
+
+    @property
+    def selection(self) -> Selection:
+        return Selection(tuple(each.layer for each in self.included), tuple(each.layer for each in self.excluded))
+
+
+@dataclass(frozen=True)
+class OpenedPair:
+    dem: Mosaic
+    reference: Mosaic
+    layers: Layers
+    scene: Scene
+    host: Literal["dem", "reference"]
+    datum_steps: list[str]
+
+    @classmethod
+    def open(cls, options: Pair) -> OpenedPair:
+        """Reads headers and polygons, but no cell."""
+        return cls.of(open_model(options, "dem"), open_model(options, "reference"), options)
+
+    @classmethod
+    def of(cls, dem: Mosaic, reference: Mosaic, options: Masks) -> OpenedPair:
+        alignment = options if isinstance(options, Alignment) else Alignment()
+        grid, host = comparison_grid(dem, reference, alignment.grid)
+        tested, truth = (Surface.place(model, grid, alignment.resampling) for model in (dem, reference))
+        if tested.empty or truth.empty:
+            raise InputError(f"The tiles of the two models do not overlap. {describe_extents(dem, reference)}")
+        adjustments, datum_steps = datum_conversion(dem, reference.datum, grid)
+        layers = Layers.open(options, grid)
+        classes = layers.classes.layer if layers.classes else None
+        scene = Scene(grid, tested.adjusted(*adjustments), truth, layers.selection, classes)
+        return cls(dem, reference, layers, replace(scene, confined_to=_far_sparser(tested, truth)), host, datum_steps)
+
+    @property
+    def files(self) -> list[str]:
+        """Every path that must not be overwritten."""
+        sources: list[Mosaic | OpenedLayer] = [self.dem, self.reference, *self.layers.all]
+        return [file.path for source in sources for file in source.files] + self._geoids
+
+    @property
+    def _geoids(self) -> list[str]:
+        return [
+            model.datum.definition for model in (self.dem, self.reference) if model.datum and model.datum.kind == "grid"
+        ]
+
+    def stamp(self) -> str:
+        sources: list[Mosaic | OpenedLayer] = [self.dem, self.reference, *self.layers.all]
+        stamps = [source.stamp() for source in sources] + [Location(path).stamp() for path in self._geoids]
+        return hashlib.sha256(repr((stamps, self.datum_steps)).encode()).hexdigest()
+
+    def describe_inputs(self) -> Inputs:
+        return Inputs(
+            dem=describe_model(self.dem, self.scene.dem.method, self.datum_steps),
+            reference=describe_model(self.reference, self.scene.reference.method),
+        )
+
+    def describe_grid(self) -> ComparisonGrid:
+        return ComparisonGrid(
+            **dict(describe_grid(self.scene.grid)), source=self.host, confined_to=self.scene.confined_to
+        )
+
+    def notices(self) -> list[Notice]:
+        grid = self.scene.grid
+        notices = [
+            *self.dem.notices,
+            *self.reference.notices,
+            *(each for layer in self.layers.all for each in layer.notices),
+        ]
+        if not grid.crs:
+            message = (
+                "Neither model has a CRS. Their grids coincide, so they were compared cell by cell, with cell sizes "
+                "taken as metres. Give --dem-crs and --reference-crs if they are not."
+            )
+            return [*notices, Notice(code="no-crs", message=message)]
+        guest = self.reference if self.host == "dem" else self.dem
+        if doubt := crss.transformation_doubt(grid.crs, guest.crs, *grid.centre):
+            message = f"The models are in {crss.label(grid.crs)} and {crss.label(guest.crs)}, and {doubt}."
+            notices.append(Notice(code="approximate-transformation", message=message))
+        if (error := ground.scale_error(grid)) > _SCALE_ERROR_WORTH_TELLING:
+            message = (
+                f"Distances in {crss.label(grid.crs)} differ from those on the ground by up to {error:.0%} here, and "
+                "so do slopes."
+            )
+            notices.append(Notice(code="map-scale", message=message))
+        return notices + datum_notices(self.dem, self.reference.datum is not None)
+
+
+def datum_notices(dem: Mosaic, reference_declared: bool) -> list[Notice]:
+    if (dem.datum is not None) == reference_declared:
+        return []
+    unknown = "dem" if reference_declared else "reference"
+    message = (
+        f"Only one input has a known vertical datum, so both were taken to be on it. If not, give --{unknown}-vertical."
+    )
+    return [Notice(code="assumed-datum", message=message)]
+
+
+def _far_sparser(dem: Surface, reference: Surface) -> Literal["dem", "reference"] | None:
+    """A few tiles delivered against a national model must not cost a read of the whole country."""
+    least, most = sorted((dem.covered_cells, reference.covered_cells))
+    if most < max(8 * least, 1 << 27):
+        return None
+    return "dem" if dem.covered_cells == least else "reference"
+
+
+def describe_grid(grid: Grid) -> GridDescription:
+    return GridDescription(
+        crs=crss.label(grid.crs) if grid.crs else None,
+        wkt=grid.crs or None,
+        width=grid.shape[1],
+        height=grid.shape[0],
+        transform=list(grid.transform),
+        bounds=list(grid.bounds),
+        cell_size=list(ground.central_cell_size(grid)),
+    )
+
+
+def describe_model(model: Mosaic, resampling: str = "none", datum_steps: Sequence[str] = ()) -> InputDescription:
+    scalings = dict.fromkeys((tile.decoding.scale, tile.decoding.offset) for tile in model.tiles)
+    conversions = [f"heights from {unit} to m" for unit in model.units if unit != "m"]
+    conversions += [
+        f"metres = stored value x {scale:.10g} + {offset + 0:.10g}"
+        for scale, offset in scalings
+        if (scale, offset) != (1, 0)
+    ][:10]
+    return InputDescription(
+        path=model.name,
+        tiles=len({tile.name for tile in model.tiles}),
+        grid=describe_grid(own_grid(model)),
+        vertical_datum=model.datum.name if model.datum else None,
+        unit=", ".join(dict.fromkeys(model.units)),
+        resampling=resampling,
+        conversions=[*conversions, *datum_steps],
+    )
+
+
+def describe_settings(options: Any) -> dict[str, Any]:
+    """Every option as JSON."""
+
+    def plain(value: Any, is_source: bool) -> Any:
+        if isinstance(value, list | tuple):
+            return [plain(each, is_source) for each in value]
+        if is_path(value):
+            path = os.fspath(value)
+            return str(
+                Location(
+                    os.path.abspath(path)
+                    if is_source and (os.path.exists(path) or "*" in path) and not Location(path).remote
+                    else path
+                )
+            )
+        if isinstance(value, float) and value - value != 0:
+            return str(value)
+        if value is None or isinstance(value, bool | int | float | dict):
+            return value
+        return value.to_wkt() if hasattr(value, "to_wkt") else f"<{type(value).__name__}>"
+
+    flags = flags_of(type(options))
+    names = (field.name for field in dataclasses.fields(options) if field.name not in ("output", "progress"))
+    return {name: plain(getattr(options, name), flags[name][1].path) for name in sorted(names)}

@@ -1,0 +1,99 @@
+"""A first look at a few fixed windows, which finds the value to centre the sketches on."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Iterator
+from typing import TypeVar
+
+import numpy as np
+
+from demcompare.align.scene import Scene
+from demcompare.align.surface import Surface
+from demcompare.analyses.block_errors import Context
+from demcompare.arrays import Array
+from demcompare.engine.engine import Engine
+from demcompare.engine.graph import Work
+from demcompare.geo.window import Window
+from demcompare.io.pages import Pages
+from demcompare.stats.sketch import round_centre
+from demcompare.stats.statistics import NMAD_FACTOR
+
+Data = TypeVar("Data", Scene, Surface)
+
+_EDGE = 128
+_TRIES = 48
+_LEAST_IN_A_CLASS = 20
+
+
+def spread_points(count: int) -> Array:
+    """In the unit square, evenly spread however many of the first are taken (Roberts' R2 sequence)."""
+    return np.asarray((0.5 + np.arange(count)[:, None] * np.array([0.7548776662466927, 0.5698402909980532])) % 1)
+
+
+def _has_all(part: Scene | Surface) -> bool:
+    if isinstance(part, Scene):
+        return not (part.dem.empty or part.reference.empty or part.selection.nothing)
+    return not part.empty
+
+
+def sample_windows(whole: Data, edge: int, tries: int, halo: int = 0) -> Iterator[tuple[Window, Data]]:
+    """Distinct windows that have tiles. They depend on the grid and the tiles alone, not on blocks."""
+    lattice = Window.of(tuple(-(-size // edge) for size in whole.grid.shape))
+
+    def cells(span: Window) -> Window:
+        return Window(*(end * edge for end in span)).clipped(whole.grid.window)
+
+    spots = (spread_points(tries) * lattice.shape).astype(int).tolist()
+    seen = dict.fromkeys(Window(row, row + 1, column, column + 1) for row, column in spots)
+    for span in list(seen):
+        if _has_all(part := whole.subset(cells(span).padded(halo, halo))):
+            yield cells(span), part
+    # Even points miss sparse tiles, so these walk down to them through the halves that have any.
+    chance = random.Random(0)
+    for _ in range(tries if len(seen) < lattice.cells else 0):
+        span, part = lattice, whole
+        while span.cells > 1:
+            halves = [
+                (half, part.subset(cells(half).padded(halo, halo)))
+                for half in span.halves(by_rows=span.height >= span.width)
+            ]
+            if not (halves := [half for half in halves if _has_all(half[1])]):
+                break
+            span, part = chance.choice(halves)
+        if span.cells == 1 and span not in seen:
+            seen[span] = None
+            yield cells(span), part
+
+
+def _errors(scene: Scene, pages: Pages, window: Window, max_dh: float | None) -> tuple[Array, Array]:
+    dh = scene.dh(pages, window, max_dh)
+    classes = scene.classes.read(window, pages) if scene.classes else np.full(window.shape, np.nan)
+    return dh[~np.isnan(dh)], classes[~np.isnan(dh)].astype(np.float64)
+
+
+def _centre(dh: Array) -> float:
+    # One of the values itself, so that whole metres give a whole centre.
+    median = float(np.quantile(dh, 0.5, method="lower"))
+    return round_centre(median, NMAD_FACTOR * float(np.median(np.abs(dh - median))))
+
+
+def first_look(scene: Scene, engine: Engine, max_dh: float | None) -> Context:
+    wanted = int(np.clip(scene.grid.cells >> 23, 4, 32))
+    windows, found = sample_windows(scene, _EDGE, _TRIES), list[tuple[Array, Array]]()
+    while len(found) < wanted:
+        batch = [
+            Work(_errors, part, (window, max_dh))
+            for _, (window, part) in zip(range(wanted - len(found)), windows, strict=False)
+        ]
+        if not batch:
+            break
+        found += [sample for sample in engine.map(None, batch) if len(sample[0])]
+    covered = min(surface.covered_cells for surface in scene.surfaces)
+    covered = covered if covered < scene.grid.cells / 16 else scene.grid.cells
+    if not found:
+        return Context(scene.grid, covered, 0.0, max_dh)
+    dh, classes = (np.concatenate(column) for column in zip(*found, strict=True))
+    values, counts = np.unique(classes[~np.isnan(classes)], return_counts=True)
+    centres = {value: _centre(dh[classes == value]) for value in values[counts >= _LEAST_IN_A_CLASS].tolist()}
+    return Context(scene.grid, covered, _centre(dh), max_dh, centres)

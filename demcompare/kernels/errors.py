@@ -1,0 +1,83 @@
+"""Differencing, and the sketch key of each error.
+
+A key is the sign, exponent and top mantissa bits of an error's offset from the sketch's centre. An
+offset that lies exactly on the inner edge of its bin gets a key of its own, so whole metres and zeros
+are known exactly. Keys run: open bins above the centre, open bins below, then the same for edges.
+"""
+
+import numpy as np
+
+from demcompare.arrays import Array
+from demcompare.kernels.jit import kernel
+
+MANTISSA_BITS = 8
+LOWEST_EXPONENT = -30
+OCTAVES = 48
+MAGNITUDES = (OCTAVES << MANTISSA_BITS) + 2
+"""Bins on each side of the centre; the first and the last take what is too small or too large."""
+KEYS = 4 * MAGNITUDES
+NO_KEY = 65535
+
+_DROPPED_BITS = 52 - MANTISSA_BITS
+_BELOW_FIRST = ((1023 + LOWEST_EXPONENT) << MANTISSA_BITS) - 1
+_INFINITY = 0x7FF << 52
+
+
+@kernel
+def sketch_keys(offsets: Array, keys: Array) -> None:
+    """The key of each float64 offset, on one dimension. NaN gets NO_KEY."""
+    patterns = offsets.view(np.int64)
+    for i in range(keys.size):
+        size = patterns[i] & 0x7FFFFFFFFFFFFFFF
+        index = (size >> _DROPPED_BITS) - _BELOW_FIRST
+        magnitude = min(max(index, 0), MAGNITUDES - 1)
+        on_edge = (size & ((1 << _DROPPED_BITS) - 1) == 0) & (index > 0) & (index < MAGNITUDES)
+        key = magnitude + (MAGNITUDES if (patterns[i] < 0) & (size != 0) else 0)
+        key += 2 * MAGNITUDES if on_edge | (size == 0) else 0
+        keys[i] = NO_KEY if size > _INFINITY else key
+
+
+@kernel
+def difference(
+    dem: Array, reference: Array, centre: float, limit: float, halo: int, offsets: Array, keys: Array
+) -> tuple[int, int, int, int]:
+    """Fill `offsets` with dem - reference - centre, NaN beyond `limit`, and `keys` with their keys.
+
+    The models begin `halo` cells before the outputs. Returns the numbers of cells that are valid in the
+    DEM, in the reference, in both, and in both and within the limit.
+    """
+    height, width = offsets.shape
+    in_dem = in_reference = in_both = kept = 0
+    for row in range(height):
+        tested, truth, out = dem[row + halo, halo:], reference[row + halo, halo:], offsets[row]
+        for i in range(width):
+            dh = np.float64(tested[i]) - np.float64(truth[i])
+            in_dem += tested[i] == tested[i]
+            in_reference += truth[i] == truth[i]
+            in_both += bool(dh == dh)
+            kept += bool(abs(dh) <= limit)
+            out[i] = dh - centre if abs(dh) <= limit else np.nan
+        sketch_keys(out, keys[row])
+    return in_dem, in_reference, in_both, kept
+
+
+@kernel
+def narrow_difference(dem: Array, reference: Array, centre: float, limit: float, halo: int, out: Array) -> None:
+    """The offsets of `difference` as float32, for sums over pairs, which also reach into the halo."""
+    height, width = out.shape
+    for row in range(height):
+        tested, truth, line = dem[row + halo, halo:], reference[row + halo, halo:], out[row]
+        for i in range(width):
+            dh = np.float64(tested[i]) - np.float64(truth[i])
+            line[i] = dh - centre if abs(dh) <= limit else np.nan
+
+
+@kernel
+def pick(keys: Array, offsets: Array, wanted: Array, out: Array) -> int:
+    """Copy the offsets whose key is `wanted` to the start of `out`, and count them. One dimension."""
+    found = 0
+    for i in range(keys.size):
+        if wanted[keys[i]]:
+            out[found] = offsets[i]
+            found += 1
+    return found

@@ -1,0 +1,105 @@
+"""What is said about an option, and how options are checked. Imports nothing heavy."""
+
+from __future__ import annotations
+
+import dataclasses
+import difflib
+import functools
+import inspect
+import os
+import typing
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeAlias, TypeVar
+
+from demcompare.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    Source: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | xr.DataArray | xr.Dataset
+else:
+    Source = Any
+
+Options = TypeVar("Options")
+Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+
+
+@dataclass(frozen=True)
+class Flag:
+    help: str
+    panel: str = ""
+    metavar: str = ""
+    path: bool = False
+    """In a job file it is relative to that file."""
+    repeatable: bool = False
+    on_command_line: bool = True
+
+
+def flags_of(options: type) -> dict[str, tuple[dataclasses.Field[Any], Flag]]:
+    """Positional fields first."""
+    hints = typing.get_type_hints(options, include_extras=True)
+    fields = sorted(dataclasses.fields(options), key=lambda field: bool(field.kw_only))
+    return {field.name: (field, hints[field.name].__metadata__[-1]) for field in fields}
+
+
+def flag_name(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def unknown_key(key: str, known: Collection[str]) -> str:
+    nearest = difflib.get_close_matches(key.lower(), known, n=1, cutoff=0.0)
+    return f"'{key}' is not an option. The nearest valid one is '{nearest[0]}'."
+
+
+def checked(options: type[Options], values: Mapping[str, Any], spell: Callable[[str], str] = flag_name) -> Options:
+    """The options with their values converted, or an error that names each one at fault."""
+    import pydantic
+
+    known = flags_of(options)
+    for key in values:
+        if key not in known:
+            raise InputError(unknown_key(key, known))
+    given = {key: _listed(value) if known[key][1].repeatable else value for key, value in values.items()}
+    for key, value in given.items():
+        # pydantic would take True for the number 1.
+        if isinstance(value, bool) and known[key][1].metavar:
+            raise InputError(f"{spell(key)} cannot be {value}. Give a value for it.")
+    try:
+        return pydantic.TypeAdapter(options).validate_python(given)
+    except pydantic.ValidationError as error:
+        faults: dict[str, str] = {}
+        for fault in error.errors():
+            name = spell(str(fault["loc"][0]))
+            said = "is missing" if fault["type"] == "missing" else f"cannot be {fault['input']!r}. {fault['msg']}"
+            faults.setdefault(name, f"{name} {said}.")
+        raise InputError(" ".join(faults.values())) from None
+
+
+def _listed(value: object) -> tuple[object, ...]:
+    return () if value is None else tuple(value) if isinstance(value, list | tuple) else (value,)
+
+
+def takes(
+    options: Callable[Arguments, Options],
+) -> Callable[[Callable[[Options], Result]], Callable[Arguments, Result]]:
+    """Give a function of one options object the options' fields as its own, checked arguments."""
+    kind = typing.cast(type[Options], options)
+    parameters = [each.replace(annotation=each.empty) for each in inspect.signature(options).parameters.values()]
+    signature = inspect.Signature(parameters)
+
+    def decorate(function: Callable[[Options], Result]) -> Callable[Arguments, Result]:
+        @functools.wraps(function)
+        def public(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+            for key in kwargs:
+                if key not in signature.parameters:
+                    raise TypeError(f"{function.__name__}(): {unknown_key(key, signature.parameters)}")
+            return function(checked(kind, signature.bind(*args, **kwargs).arguments, str))
+
+        public.__signature__ = signature  # type: ignore[attr-defined]
+        described = "".join(f"\n    {name}: {flag.help}" for name, (_, flag) in flags_of(kind).items())
+        public.__doc__ = f"{inspect.getdoc(function)}\n\nArguments:{described}"
+        return public
+
+    return decorate

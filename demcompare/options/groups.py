@@ -1,0 +1,126 @@
+"""Options that several commands share."""
+
+import os
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from annotated_types import Ge, Gt, Le
+
+from demcompare.options.fields import Flag, Source
+
+PathText = str | os.PathLike[str]
+Positive = Annotated[float, Gt(0), Le(1e300)]
+Count = Annotated[int, Ge(1)]
+Nodata = float | Literal["none"] | None
+
+_RUNNING, _OUTPUT, _GRID, _SELECTION = "Running", "Output", "Comparison grid", "Masks and classes"
+_DEM, _REFERENCE = "DEM metadata", "Reference metadata"
+
+_CRS = "Supply or override the CRS, for example EPSG:25832."
+_NODATA = "The void value, in place of the file's tag. 'none' stops the search for untagged voids."
+_UNIT = "The unit of the heights: m, dm, cm, mm, km, ft or us-ft."
+_VERTICAL = "The vertical datum: 'ellipsoid', an EPSG code, or the path of a geoid grid."
+_VARIABLE = "The variable or band with the heights, if there are several."
+
+
+@dataclass(frozen=True, kw_only=True)
+class Output:
+    output: Annotated[
+        PathText | None, Flag("The folder for the results; it is created.", _OUTPUT, "OUT", path=True)
+    ] = None
+    report: Annotated[bool, Flag("Write report.html, and gather what it draws.", _OUTPUT)] = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Running:
+    chunk: Annotated[
+        Annotated[int, Ge(64), Le(16384)] | None,
+        Flag("Block edge in cells, from 64. Changes no count or quantile.", _RUNNING, "N"),
+    ] = None
+    workers: Annotated[Count | None, Flag("Threads in this process. Default: all cores.", _RUNNING, "N")] = None
+    processes: Annotated[Count | None, Flag("Run on this many local worker processes instead.", _RUNNING, "N")] = None
+    scheduler: Annotated[Any, Flag("Run on this dask.distributed scheduler.", _RUNNING, "ADDRESS")] = None
+    cluster: Annotated[
+        dict[str, Any] | None, Flag("Start a SLURM or PBS cluster with these settings.", on_command_line=False)
+    ] = None
+    progress: Annotated[bool, Flag("Show progress on standard error.", _RUNNING)] = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class DemMetadata:
+    dem_crs: Annotated[Any, Flag(_CRS, _DEM, "CRS")] = None
+    dem_nodata: Annotated[Nodata, Flag(_NODATA, _DEM, "VALUE")] = None
+    dem_unit: Annotated[str | None, Flag(_UNIT, _DEM, "UNIT")] = None
+    dem_vertical: Annotated[PathText | int | None, Flag(_VERTICAL, _DEM, "DATUM", path=True)] = None
+    dem_variable: Annotated[str | int | None, Flag(_VARIABLE, _DEM, "NAME")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReferenceMetadata:
+    reference_crs: Annotated[Any, Flag(_CRS, _REFERENCE, "CRS")] = None
+    reference_nodata: Annotated[Nodata, Flag(_NODATA, _REFERENCE, "VALUE")] = None
+    reference_unit: Annotated[str | None, Flag(_UNIT, _REFERENCE, "UNIT")] = None
+    reference_vertical: Annotated[PathText | int | None, Flag(_VERTICAL, _REFERENCE, "DATUM", path=True)] = None
+    reference_variable: Annotated[str | int | None, Flag(_VARIABLE, _REFERENCE, "NAME")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Masks:
+    include: Annotated[
+        Source | None,
+        Flag(
+            "Use only this area: polygons, or a raster's non-zero cells. Repeatable.",
+            _SELECTION,
+            "AREA",
+            path=True,
+            repeatable=True,
+        ),
+    ] = ()
+    exclude: Annotated[
+        Source | None, Flag("Leave this area out. Repeatable.", _SELECTION, "AREA", path=True, repeatable=True)
+    ] = ()
+    mask_crs: Annotated[Any, Flag("Supply or override the CRS of the masks.", _SELECTION, "CRS")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Classes:
+    classes: Annotated[
+        Source | None,
+        Flag("Give statistics for each class of this raster or polygon layer.", _SELECTION, "LAYER", path=True),
+    ] = None
+    class_field: Annotated[str | None, Flag("The field that holds the class.", _SELECTION, "NAME")] = None
+    classes_crs: Annotated[Any, Flag("Supply or override the CRS of the classes.", _SELECTION, "CRS")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trimming:
+    max_dh: Annotated[
+        Positive | None, Flag("Leave out, and count, errors larger than this many metres.", _SELECTION, "M")
+    ] = None
+
+
+@dataclass(frozen=True)
+class Dem(DemMetadata):
+    dem: Annotated[
+        Source, Flag("The model under test: a raster, a folder, pattern, list or zip of tiles, or a URL.", path=True)
+    ]
+
+
+@dataclass(frozen=True)
+class Pair(Masks, ReferenceMetadata, Dem):
+    reference: Annotated[Source, Flag("The more accurate model, in any of the same forms.", path=True)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Alignment:
+    grid: Annotated[
+        Literal["coarser", "dem", "reference"], Flag("Whose cells to compare on.", _GRID, "coarser|dem|reference")
+    ] = "coarser"
+    resampling: Annotated[
+        Literal["auto", "nearest", "bilinear", "cubic", "average"],
+        Flag(
+            "auto, nearest, bilinear, cubic or average. 'auto' averages much finer cells, and else is bilinear.",
+            _GRID,
+            "METHOD",
+        ),
+    ] = "auto"

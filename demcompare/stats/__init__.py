@@ -1,0 +1,1 @@
+"""Mergeable summaries and the figures that follow from them. Knows nothing of rasters."""

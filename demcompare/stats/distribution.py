@@ -1,0 +1,134 @@
+"""Quantiles with hard bounds, from counts in bins."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from demcompare.arrays import Array
+
+
+class Estimate(NamedTuple):
+    """The truth lies from `low` to `high`. `value` assumes that each bin is evenly filled."""
+
+    value: float
+    low: float
+    high: float
+
+    @property
+    def bound(self) -> float:
+        return max(self.value - self.low, self.high - self.value)
+
+
+def _quantile(order_statistic: Callable[[int], Estimate], n: int, probability: float) -> Estimate:
+    """Linear between order statistics, as NumPy does by default."""
+    position = (n - 1) * probability
+    rank = math.floor(position)
+    first = order_statistic(rank)
+    if position == rank:
+        return first
+    second, share = order_statistic(rank + 1), position - rank
+    return Estimate(*(a + (b - a) * share for a, b in zip(first, second, strict=True)))
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """Values `centre + offset`, with the offsets counted in closed, disjoint, rising bins.
+
+    A bin whose ends are equal holds one known value, so exact data is a special case.
+    """
+
+    centre: float
+    lows: Array
+    highs: Array
+    counts: Array
+
+    @classmethod
+    def exact(cls, values: Array) -> Distribution:
+        distinct, counts = np.unique(values, return_counts=True)
+        return cls(0.0, distinct, distinct, counts)
+
+    @cached_property
+    def _cumulative(self) -> Array:
+        return np.cumsum(self.counts)
+
+    @property
+    def n(self) -> int:
+        return int(self._cumulative[-1]) if len(self.counts) else 0
+
+    def quantile(self, probability: float) -> Estimate:
+        offsets = _quantile(self._order_statistic, self.n, probability)
+        return Estimate(*(self.centre + offset for offset in offsets))
+
+    def _order_statistic(self, rank: int) -> Estimate:
+        index = np.searchsorted(self._cumulative, rank, side="right")
+        low, high, count = float(self.lows[index]), float(self.highs[index]), int(self.counts[index])
+        earlier = rank - (int(self._cumulative[index]) - count)
+        return Estimate(low + (high - low) * (earlier + 0.5) / count, low, high)
+
+    def distances(self, origin: float) -> Distances:
+        """The distribution of abs(value - origin)."""
+        shift = self.centre - origin
+        return Distances(self.lows + shift, self.highs + shift, self.counts)
+
+    def bins_around(self, ranges: Sequence[tuple[float, float]]) -> Array:
+        """Flags the bins of more than one possible value that touch any of these ranges of values."""
+        touched = np.zeros(len(self.counts), bool)
+        for low, high in ranges:
+            slack = 4 * math.ulp(max(abs(low), abs(high), abs(self.centre)))
+            touched |= (self.highs >= low - self.centre - slack) & (self.lows <= high - self.centre + slack)
+        return np.asarray(touched & (self.highs > self.lows))
+
+    def replacing(self, replaced: Array, lows: Array, highs: Array, counts: Array) -> Distribution:
+        """With finer bins in the place of the flagged ones."""
+        kept = ~replaced
+        lows = np.concatenate([self.lows[kept], lows])
+        order = np.argsort(lows, kind="stable")
+        highs = np.concatenate([self.highs[kept], highs])[order]
+        return Distribution(self.centre, lows[order], highs, np.concatenate([self.counts[kept], counts])[order])
+
+
+class Distances:
+    """Absolute values. Bins from the two sides overlap here, so ranks are bracketed by their ends."""
+
+    def __init__(self, lows: Array, highs: Array, counts: Array) -> None:
+        self._lows, self._highs, self._counts = lows, highs, counts
+        self._nearest = np.maximum(np.maximum(lows, -highs), 0.0)
+        self._farthest = np.maximum(-lows, highs)
+        self._by_nearest, self._by_farthest = self._ranked(self._nearest), self._ranked(self._farthest)
+
+    def _ranked(self, ends: Array) -> tuple[Array, Array]:
+        order = np.argsort(ends, kind="stable")
+        return ends[order], np.cumsum(self._counts[order])
+
+    def quantile(self, probability: float) -> Estimate:
+        return _quantile(self._order_statistic, int(self._by_nearest[1][-1]), probability)
+
+    def _order_statistic(self, rank: int) -> Estimate:
+        low, high = (
+            float(ends[np.searchsorted(cumulative, rank, side="right")])
+            for ends, cumulative in (self._by_nearest, self._by_farthest)
+        )
+        if low == high:
+            return Estimate(low, low, high)
+        ends, cumulative = self._by_farthest
+        passed = np.searchsorted(ends, low)
+        involved = np.flatnonzero((self._farthest >= low) & (self._nearest <= high))
+        lows, highs, counts = self._lows[involved], self._highs[involved], self._counts[involved]
+        # The count within a distance is linear between the bins' ends, and jumps at a known value.
+        wide = highs > lows
+        points, point_counts = np.abs(lows[~wide]), counts[~wide]
+        order = np.argsort(points)
+        knots = np.unique(np.clip(np.abs(np.concatenate([lows, highs, [low, high]])), low, high))
+        spread = np.minimum(highs[wide], knots[:, None]) - np.maximum(lows[wide], -knots[:, None])
+        smooth = (np.maximum(spread, 0) / (highs - lows)[wide] * counts[wide]).sum(axis=1)
+        steps = np.concatenate([[0], np.cumsum(point_counts[order])])
+        before, after = (steps[np.searchsorted(points[order], knots, side)] for side in ("left", "right"))
+        within = np.column_stack([smooth + before, smooth + after]).ravel()
+        wanted = rank + 0.5 - (int(cumulative[passed - 1]) if passed else 0)
+        return Estimate(float(np.interp(wanted, within, np.repeat(knots, 2))), low, high)

@@ -1,0 +1,127 @@
+"""A mergeable quantile sketch with hard bounds: integer counts in logarithmic bins around a centre."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from demcompare.arrays import Array
+from demcompare.kernels import errors
+from demcompare.kernels.errors import KEYS, MAGNITUDES
+from demcompare.kernels.grouped import add_moments, count_keys
+from demcompare.stats.distribution import Distribution
+from demcompare.stats.moments import Moments
+from demcompare.stats.tally import Summary, Tally
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """All that is known of one set of errors."""
+
+    distribution: Distribution
+    moments: Moments
+    covariate_mean: float = math.nan
+
+    @classmethod
+    def exact(cls, values: Array) -> Sketch:
+        return cls(Distribution.exact(values), Moments.of(values))
+
+
+def round_centre(median: float, spread: float) -> float:
+    """A centre near the median with few binary digits. A whole number stays whole."""
+    if not spread > 0:
+        return median
+    unit = 2.0 ** math.floor(math.log2(spread / 8))
+    return round(median / unit) * unit
+
+
+def keys_of(offsets: Array) -> Array:
+    keys = np.empty(offsets.size, np.uint16)
+    errors.sketch_keys(np.ascontiguousarray(offsets, np.float64).ravel(), keys)
+    return keys
+
+
+@cache
+def _bins() -> tuple[Array, Array, Array]:
+    """The place of each key in rising order, and the lowest and highest offset of each place."""
+    octave, step = np.divmod(np.arange(MAGNITUDES - 1), 1 << errors.MANTISSA_BITS)
+    edges = np.append(0.0, np.ldexp(1 + step / (1 << errors.MANTISSA_BITS), octave + errors.LOWEST_EXPONENT))
+    inner, outer = np.nextafter(edges, np.inf), np.nextafter(np.append(edges[1:], np.inf), 0)
+    lows = np.concatenate([inner, -outer, edges, -edges])
+    highs = np.concatenate([outer, -inner, edges, -edges])
+    order = np.argsort(lows, kind="stable")
+    return np.argsort(order, kind="stable"), lows[order], highs[order]
+
+
+class SketchTable:
+    """Sketches of several groups, being filled. It takes fewer than 2**32 cells; tallies take any."""
+
+    def __init__(self, centres: Array) -> None:
+        self.centres = np.empty(0)
+        self._units, self._carries = np.zeros((0, KEYS), np.uint8), np.zeros((0, KEYS), np.uint32)
+        self._powers, self._others, self._extremes = np.zeros((0, 4)), np.zeros((0, 2)), np.zeros((0, 2))
+        self.extend(centres)
+
+    def extend(self, centres: Array) -> None:
+        """Add a group for each centre."""
+        had = len(self.centres)
+        self.centres = np.append(self.centres, centres)
+        if len(self.centres) > len(self._units):
+            room = max(len(self.centres), 2 * had)
+            tables = self._units, self._carries, self._powers, self._others, self._extremes
+            self._units, self._carries, self._powers, self._others, self._extremes = (
+                _grown(table, had, room) for table in tables
+            )
+        self._extremes[had:] = np.inf, -np.inf
+
+    def add(self, groups: Array, keys: Array, offsets: Array, covariates: Array) -> None:
+        """`offsets` are from each cell's group's centre, and `keys` are theirs."""
+        cells = groups.ravel(), keys.ravel()
+        count_keys(*cells, self._units, self._carries)
+        add_moments(
+            *cells, offsets.ravel(), covariates.ravel(), self.centres, self._powers, self._others, self._extremes
+        )
+
+    def summary(self, name: str, groups: slice | None = None) -> Summary:
+        """The chosen groups, numbered from 0."""
+        groups = groups or slice(len(self.centres))
+        units, carries = self._units[groups].ravel(), self._carries[groups].ravel()
+        keys = np.flatnonzero(np.logical_or(units, carries))
+        counts = Tally.of(keys, units[keys] + 256 * carries[keys].astype(np.int64))
+        sums, (lows, highs) = (np.hstack([self._powers[groups], self._others[groups]]), self._extremes[groups].T)
+        sizes = np.bincount(keys // KEYS, counts.counts, len(sums))
+        return {f"{name}/counts": counts, f"{name}/moments": Tally.of(np.arange(len(sums)), sizes, sums, lows, highs)}
+
+
+def _grown(table: Array, used: int, rows: int) -> Array:
+    grown = np.zeros((rows, table.shape[1]), table.dtype)
+    grown[:used] = table[:used]
+    return grown
+
+
+def pooled(summary: Summary, name: str, centre: float, groups: Iterable[int]) -> Sketch | None:
+    """The sketch of some groups of a table together, or None if they are empty."""
+    if f"{name}/counts" not in summary:
+        return None
+    table, totals = summary[f"{name}/counts"], summary[f"{name}/moments"]
+    chosen = [group for group in groups if totals.counts[group]]
+    if not chosen:
+        return None
+    places, lows, highs = _bins()
+    counts = np.zeros(KEYS, np.int64)
+    for group in chosen:
+        start, stop = np.searchsorted(table.keys, [group * KEYS, (group + 1) * KEYS])
+        counts[places[table.keys[start:stop] - group * KEYS]] += table.counts[start:stop]
+    filled = np.flatnonzero(counts != 0)
+    n, sums = int(totals.counts[chosen].sum()), totals.sums[chosen].sum(axis=0)
+    lowest, highest = float(totals.lows[chosen].min()), float(totals.highs[chosen].max())
+    ends = np.maximum(lows[filled], lowest), np.minimum(highs[filled], highest)
+    return Sketch(
+        Distribution(centre, *ends, counts[filled]),
+        Moments(n, centre, tuple(sums[:4]), sums[4], lowest, highest),
+        sums[5] / n,
+    )

@@ -1,0 +1,92 @@
+"""The statistics of a set of errors, after Höhle and Jacobsen."""
+
+import math
+from typing import Any
+
+from demcompare.records import Figure, Record
+from demcompare.stats.distribution import Distribution, Estimate
+from demcompare.stats.sketch import Sketch
+
+NMAD_FACTOR = 1.4826
+LINEAR_ERRORS = {"le50": 0.5, "le68": 0.683, "le90": 0.9, "le95": 0.95}
+OCTILES = tuple(eighths / 8 for eighths in range(1, 8))
+
+
+class ErrorBound(Record):
+    """How far each quantile figure can be from its exact value, at the very most, in metres."""
+
+    median: Figure
+    mad: Figure
+    nmad: Figure
+    le50: Figure
+    le68: Figure
+    le90: Figure
+    le95: Figure
+
+
+class Statistics(Record):
+    """In metres, but for the four measures of shape. What is undefined is None."""
+
+    n: int
+    min: Figure = None
+    max: Figure = None
+    mean: Figure = None
+    std: Figure = None
+    rmse: Figure = None
+    mae: Figure = None
+    median: Figure = None
+    mad: Figure = None
+    nmad: Figure = None
+    le50: Figure = None
+    le68: Figure = None
+    le90: Figure = None
+    le95: Figure = None
+    skewness: Figure = None
+    kurtosis: Figure = None
+    bowley: Figure = None
+    moors: Figure = None
+    error_bound: ErrorBound | None = None
+
+
+def median_and_mad(distribution: Distribution) -> tuple[Estimate, Estimate]:
+    median = distribution.quantile(0.5)
+    mad = distribution.distances(median.value).quantile(0.5)
+    # Moving the origin moves no distance by more than it moved itself.
+    return median, Estimate(mad.value, max(mad.low - median.bound, 0.0), mad.high + median.bound)
+
+
+def quantile_figures(distribution: Distribution) -> dict[str, Estimate]:
+    median, mad = median_and_mad(distribution)
+    sizes = distribution.distances(0.0)
+    return {
+        "median": median,
+        "mad": mad,
+        "nmad": Estimate(*(NMAD_FACTOR * end for end in mad)),
+        **{name: sizes.quantile(probability) for name, probability in LINEAR_ERRORS.items()},
+    }
+
+
+def describe(sketch: Sketch | None) -> dict[str, Any]:
+    """The fields of `Statistics`, for it and for the records that extend it."""
+    if sketch is None:
+        return {"n": 0}
+    estimates = quantile_figures(sketch.distribution)
+    e1, e2, e3, e4, e5, e6, e7 = (sketch.distribution.quantile(octile).value for octile in OCTILES)
+    return {
+        "n": sketch.moments.n,
+        **sketch.moments.figures(),
+        **{name: estimate.value for name, estimate in estimates.items()},
+        "bowley": (e6 + e2 - 2 * e4) / (e6 - e2) if e6 > e2 else math.nan,
+        "moors": ((e7 - e5) + (e3 - e1)) / (e6 - e2) - 1.233 if e6 > e2 else math.nan,
+        "error_bound": ErrorBound(**{name: estimate.bound for name, estimate in estimates.items()}),
+    }
+
+
+def is_sharp(distribution: Distribution) -> bool:
+    """Whether every bound is within the promised 1% of the spread."""
+    estimates = quantile_figures(distribution)
+    nmad, bias = estimates["nmad"].low, abs(estimates["median"].value)
+    return all(
+        estimate.bound <= 0.01 * (max(nmad, abs(estimate.value - bias)) if name in LINEAR_ERRORS else nmad)
+        for name, estimate in estimates.items()
+    )

@@ -1,0 +1,24 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+# No test may look for cloud credentials, or go through a proxy.
+os.environ.update(
+    AWS_NO_SIGN_REQUEST="YES", AWS_EC2_METADATA_DISABLED="true", CPL_MACHINE_IS_GCE="NO", PROJ_NETWORK="OFF"
+)
+os.environ.update(no_proxy="127.0.0.1", NO_PROXY="127.0.0.1")
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = os.environ.get("DEMCOMPARE_TEST_DATA")
+    if not folder:
+        pytest.skip("DEMCOMPARE_TEST_DATA does not name the folder of real elevation data")
+    return Path(folder)
