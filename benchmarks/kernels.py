@@ -12,8 +12,8 @@ from benchmarks import datasets
 from demcompare.analyses.block_errors import BlockErrors, Context
 from demcompare.geo.window import Window
 from demcompare.io.pages import Pages
-from demcompare.jobs.compare import ANALYSES
 from demcompare.jobs.inputs import OpenedPair
+from demcompare.jobs.raster_analysis import ANALYSES
 from demcompare.options.commands import CompareOptions
 
 _EDGE = 512
@@ -43,7 +43,8 @@ def measure(repeats: int = 30) -> dict[str, float]:
     actions: dict[str, Callable[[], object]] = {
         "voids and copies, both models": lambda: scene.block(_BLOCK, Pages()),
         "difference and keys": lambda: BlockErrors(block, context),
-        "float32 difference": lambda: BlockErrors.narrow.func(errors),
+        "float32 difference": lambda: vars(BlockErrors)["narrow"].function(errors),
+        "slope and aspect": lambda: vars(BlockErrors)["terrain"].function(errors),
     }
     for kind in ANALYSES:
         actions[kind.__name__] = lambda analysis=kind(context): analysis.add(errors)  # noqa: B008

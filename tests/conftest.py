@@ -13,7 +13,7 @@ settings.load_profile("seeded")
 os.environ.update(
     AWS_NO_SIGN_REQUEST="YES", AWS_EC2_METADATA_DISABLED="true", CPL_MACHINE_IS_GCE="NO", PROJ_NETWORK="OFF"
 )
-os.environ.update(no_proxy="127.0.0.1", NO_PROXY="127.0.0.1")
+os.environ.update(no_proxy="127.0.0.1,localhost", NO_PROXY="127.0.0.1,localhost", SE_OFFLINE="true")
 
 
 @pytest.fixture(scope="session")

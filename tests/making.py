@@ -14,7 +14,22 @@ from rasterio import Affine
 
 CRS, WEST, NORTH, CELL = "EPSG:25832", 500000.0, 6200000.0, 2.0
 TRANSFORM = Affine(CELL, 0, WEST, 0, -CELL, NORTH)
-FIGURES = ("cells", "overall", "slope", "aspect", "classes", "heights", "interpolation_loss", "relative", "histogram")
+FIGURES = (
+    "cells",
+    "overall",
+    "slope",
+    "aspect",
+    "classes",
+    "heights",
+    "interpolation_loss",
+    "relative",
+    "histogram",
+    "systematic",
+    "confidence",
+    "models",
+    "gross_errors",
+    "normality",
+)
 SUMS = {
     "mean",
     "std",
@@ -31,6 +46,13 @@ SUMS = {
     "exponent",
     "mean_slope",
     "mean_slope_change",
+    "smooth",
+    "threshold",
+    "centre",
+    "gauss",
+    "interval95",
+    "chi_square",
+    "p_value",
 }
 
 
@@ -132,7 +154,7 @@ def assert_same(found, expected, *, tolerance=0.0, keys=FIGURES):
             assert len(a) == len(b), path
             for index, (first, second) in enumerate(zip(a, b, strict=True)):
                 walk(first, second, (*path, index))
-        elif isinstance(a, float) and SUMS.intersection(path[-2:]):
+        elif isinstance(a, float) and (SUMS.intersection(path[-2:]) or path[0] == "confidence"):
             assert a == pytest.approx(b, rel=1e-6, abs=max(tolerance, 1e-9)), path
         elif isinstance(a, float):
             assert a == pytest.approx(b, rel=0, abs=tolerance), path

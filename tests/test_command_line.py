@@ -80,6 +80,9 @@ def test_demo(tmp_path):
     assert command("demo", "-o", tmp_path).returncode == 0
     result = demcompare.load(tmp_path)
     open_ground, forest = result.classes
+    assert (result.correction.dx, result.correction.dy, result.correction.dz) == pytest.approx(
+        (3.5, -8, -0.8), abs=0.05
+    )
     assert forest.median - open_ground.median == pytest.approx(result.truth.forest_height, abs=1.5)
 
 

@@ -162,7 +162,7 @@ def test_a_stopped_run_goes_on_from_its_partial_results(tmp_path, stop):
         log = process.stderr.read()
     assert (process.returncode, "Traceback" in log) == (-stop if stop == signal.SIGKILL else 1, False)
     assert not (tmp_path / "out/metrics.json").exists()
-    saved = tmp_path / "out/partial/comparing.npz"
+    saved = tmp_path / "out/partial/comparing.partial.npz"
     assert saved.stat().st_size < 0.05 * 2 * dem.stat().st_size
     with np.load(saved, allow_pickle=False) as parts:
         assert parts["done"].any()
@@ -207,7 +207,7 @@ def test_stale_or_damaged_parts_are_not_used(tmp_path, files, change):
     }
     with counting_tasks(fail_at=20), pytest.raises(KeyboardInterrupt):
         demcompare.compare(**options, output=tmp_path, resume=True)
-    saved, before = tmp_path / "partial/comparing.npz", options["dem"].stat()
+    saved, before = tmp_path / "partial/comparing.partial.npz", options["dem"].stat()
     if change == "input":
         os.utime(write(options["dem"], DEM[::-1]), ns=(before.st_atime_ns, before.st_mtime_ns))
     options |= {"max_dh": 1} if change == "setting" else {}

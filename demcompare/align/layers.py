@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -45,8 +45,8 @@ class OpenedLayer:
     name: str
     layer: Layer
     files: tuple[Location, ...]
-    stamp: Any
-    """Called to get a text that changes with the content."""
+    stamp: Callable[[], str]
+    """Gives a text that changes with the content."""
     labels: tuple[ClassValue, ...] | None = None
     """What the layer's numbers 0, 1, 2 ... stand for; None if they stand for themselves."""
     notices: tuple[Notice, ...] = ()
@@ -74,10 +74,15 @@ class Selection:
         if not (self.included or self.excluded):
             return None
 
+        return self.among(lambda layer: layer.read(window, pages), window.shape)
+
+    def among(self, values_of: Callable[[Layer], Array], shape: tuple[int, ...]) -> Flags:
+        """Which places are selected, given how to get a layer's values at them."""
+
         def inside(layers: Sequence[Layer]) -> Flags:
-            found = np.zeros(window.shape, bool)
+            found = np.zeros(shape, bool)
             for layer in layers:
-                found |= np.abs(layer.read(window, pages)) > 0
+                found |= np.abs(values_of(layer)) > 0
             return found
 
         return (inside(self.included) if self.included else True) & ~inside(self.excluded)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import threading
 from dataclasses import dataclass
 
@@ -52,6 +53,15 @@ class PolygonLayer:
 
     def chunked_readers(self) -> list[ChunkedReader]:
         return []
+
+    def at(self, columns: Array, rows: Array) -> Floats:
+        """The value at each position, by the polygon that holds the position itself."""
+        values = np.full(len(columns), np.nan)
+        for piece, (left, top, right, bottom), value in zip(self.pieces, self.boxes, self.values, strict=True):
+            near = np.flatnonzero((columns >= left) & (columns <= right) & (rows >= top) & (rows <= bottom))
+            # A copy, since the test prepares the geometry, which threads must not share.
+            values[near[shapely.intersects_xy(copy.copy(piece), columns[near], rows[near])]] = value
+        return values
 
     def read(self, window: Window, pages: Pages) -> Floats:
         """Each cell's value, and NaN outside every polygon."""

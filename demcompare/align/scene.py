@@ -51,6 +51,12 @@ class Scene:
         return self.dem, self.reference
 
     @property
+    def covered_cells(self) -> float:
+        """About how many cells have tiles of both models; all of them unless that is far fewer."""
+        covered = min(surface.covered_cells for surface in self.surfaces)
+        return covered if covered < self.grid.cells / 16 else self.grid.cells
+
+    @property
     def deciding(self) -> list[Surface]:
         """There is work where one of these has a tile. The one that needs no projection comes first."""
         surfaces = {"dem": [self.dem], "reference": [self.reference], None: [self.dem, self.reference]}

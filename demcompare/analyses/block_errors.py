@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Protocol
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from demcompare.align.scene import AFTER, BEFORE, Block, Scene
-from demcompare.arrays import Floats
+from demcompare.arrays import Array, Floats
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.io.pages import Pages
 from demcompare.kernels import errors
+from demcompare.kernels.terrain import classify_terrain
 from demcompare.stats.refinement import Refinement
-from demcompare.stats.tally import Summary, Tally
+from demcompare.stats.tally import Summary
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,20 @@ class Context:
     centre: float = 0.0
     max_dh: float | None = None
     class_centres: Mapping[float, float] = field(default_factory=dict)
+    vegetated: tuple[float, ...] | None = None
+    """The classes that are not open ground, if the user names any."""
     refinement: Refinement | None = None
+
+
+class _once(Generic[Value]):
+    """Like functools.cached_property, which before Python 3.12 makes all threads wait on one lock."""
+
+    def __init__(self, function: Callable[[Any], Value]) -> None:
+        self.function = function
+
+    def __get__(self, instance: Any, owner: type) -> Value:
+        value = instance.__dict__[self.function.__name__] = self.function(instance)
+        return value
 
 
 class BlockErrors:
@@ -51,14 +66,21 @@ class BlockErrors:
         """Inside the masks: in the DEM, in the reference, in both, and compared."""
         self.compared = self.valid_cells[3]
 
-    @cached_property
+    @_once
     def narrow(self) -> Floats:
         """The offsets as float32, from the block's first cell to the end of its halo."""
         offsets = np.empty((self.window.height + AFTER, self.window.width + AFTER), np.float32)
         errors.narrow_difference(self.dem, self.reference, *self._rule, offsets)
         return offsets
 
-    @cached_property
+    @_once
+    def terrain(self) -> tuple[Array, Array]:
+        """Each cell's terrain group and tan(slope)."""
+        groups, tangents = np.empty(self.window.shape, np.uint16), np.empty(self.window.shape, np.float32)
+        classify_terrain(self.block.reference, self.steps.to_gradient, BEFORE, groups, tangents)
+        return groups, tangents
+
+    @_once
     def steps(self) -> ground.Steps:
         return ground.steps(self.block.grid, np.arange(self.window.top, self.window.bottom))
 
@@ -92,5 +114,4 @@ class Pass:
                 for analysis in analyses:
                     analysis.add(block_errors)
             pages.next_sweep()
-        summary = {name: tally for analysis in analyses for name, tally in analysis.summary().items()}
-        return summary | {"decoded": Tally.dense(np.array([pages.cells_decoded]))}
+        return {name: tally for analysis in analyses for name, tally in analysis.summary().items()}

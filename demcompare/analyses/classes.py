@@ -1,14 +1,15 @@
 """Errors by land cover or zone."""
 
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 
 from demcompare.align.layers import MOST_CLASSES, ClassValue, class_value, too_many_classes
 from demcompare.analyses.block_errors import BlockErrors, Context
 from demcompare.arrays import Array
-from demcompare.kernels.errors import NO_KEY
 from demcompare.kernels.grouped import look_up
 from demcompare.stats.sketch import Sketch, SketchTable, keys_of, pooled
-from demcompare.stats.statistics import Statistics, describe
+from demcompare.stats.statistics import Statistics
 from demcompare.stats.tally import Summary
 
 
@@ -24,6 +25,7 @@ class Classes:
         # Group 0 stands for no class.
         self._table = SketchTable(np.array([context.centre]))
         self._values = np.empty(0)
+        self._cover = SketchTable(np.full(2, context.centre))
 
     def add(self, errors: BlockErrors) -> None:
         block = errors.block
@@ -31,13 +33,18 @@ class Classes:
         values = block.classes.astype(np.float64).ravel() + 0.0
         if errors.compared < values.size:
             values[(np.isnan(block.dem[block.own]) & np.isnan(block.reference[block.own])).ravel()] = np.nan
-        groups = np.empty(values.size, np.uint16)
+        self.add_values(values, errors.offsets.ravel(), errors.keys.ravel())
+
+    def add_values(self, values: Array, offsets: Array, keys: Array) -> None:
+        """Each error's class, its offset from the common centre and that offset's key."""
+        groups, nothing = np.empty(values.size, np.uint16), np.zeros(values.size, np.float32)
         while look_up(values, np.sort(self._values), np.argsort(self._values) + 1, groups):
             self._meet(np.unique(values[(groups == 0) & ~np.isnan(values)]))
-        offsets = errors.offsets.ravel() - (self._table.centres - self._context.centre)[groups]
-        keys = keys_of(offsets)
-        keys[groups == 0] = NO_KEY
-        self._table.add(groups, keys, offsets, np.zeros(values.size, np.float32))
+        if self._context.vegetated is not None:
+            vegetated = np.append(False, np.isin(self._values, self._context.vegetated)).astype(np.uint16)
+            self._cover.add(vegetated[groups], keys, offsets, nothing)
+        own_offsets = offsets - (self._table.centres - self._context.centre)[groups]
+        self._table.add(groups, keys_of(own_offsets), own_offsets, nothing)
 
     def _meet(self, values: Array) -> None:
         self._values = np.append(self._values, values)
@@ -46,7 +53,7 @@ class Classes:
         self._table.extend(np.array([_centre(self._context, value) for value in values.tolist()]))
 
     def summary(self) -> Summary:
-        summary: Summary = {}
+        summary = {} if self._context.vegetated is None else self._cover.summary("cover")
         for group, value in enumerate(self._values.tolist(), 1):
             summary |= self._table.summary(f"class/{value!r}", slice(group, group + 1))
         return summary
@@ -63,15 +70,36 @@ def sketches(summary: Summary, context: Context) -> dict[float, Sketch | None]:
     return {value: pooled(summary, f"class/{value!r}", _centre(context, value), [0]) for value in values}
 
 
-def finalise(summary: Summary, context: Context, labels: tuple[ClassValue, ...] | None) -> list[ClassStatistics]:
-    found = sketches(summary, context)
+def named_numbers(met: Iterable[float], labels: Sequence[ClassValue] | None) -> dict[ClassValue, float]:
+    """Each class's number in its layer, in the order of their names."""
     named = (
-        {float(i): label for i, label in enumerate(labels)}
-        if labels is not None
-        else {value: class_value(value) for value in found}
+        {class_value(each): each for each in met}
+        if labels is None
+        else {label: float(i) for i, label in enumerate(labels)}
     )
-    return [
-        ClassStatistics(value=label, **describe(found.get(value)))
-        for value, label in named.items()
-        if label is not None
-    ]
+    names = sorted((name for name in named if name is not None), key=lambda name: (isinstance(name, str), name))
+    return {name: named[name] for name in names}
+
+
+def named_sketches(
+    summary: Summary, context: Context, labels: Sequence[ClassValue] | None
+) -> dict[ClassValue, Sketch | None]:
+    found = sketches(summary, context)
+    return {name: found.get(number) for name, number in named_numbers(found, labels).items()}
+
+
+def numbers_of(names: Sequence[object], labels: Sequence[ClassValue] | None) -> tuple[float, ...] | None:
+    """The layer's numbers for the classes that a user names."""
+    wanted = set(map(str, names))
+    if labels is None:
+        numbers = [float(name) for name in wanted if name.lstrip("-").replace(".", "", 1).isdecimal()]
+    else:
+        numbers = [float(index) for index, label in enumerate(labels) if str(label) in wanted]
+    return tuple(sorted(numbers)) if names else None
+
+
+def cover_sketches(summary: Summary, context: Context) -> tuple[Sketch | None, Sketch | None] | None:
+    """Open ground and vegetated, if they were told apart."""
+    if "cover/counts" not in summary:
+        return None
+    return pooled(summary, "cover", context.centre, [0]), pooled(summary, "cover", context.centre, [1])

@@ -4,15 +4,15 @@ Each cell is counted once, by slope and aspect together. Every class, and the ov
 of those groups.
 """
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from pydantic import Field
 
-from demcompare.align.scene import BEFORE
 from demcompare.analyses.block_errors import BlockErrors, Context
-from demcompare.kernels.terrain import NO_SLOPE, SECTORS, SLOPE_EDGES, classify_terrain
+from demcompare.kernels.terrain import NO_SLOPE, SECTORS, SLOPE_EDGES
 from demcompare.records import Figure, Record
 from demcompare.stats.lines import Line, weighted_line
 from demcompare.stats.sketch import Sketch, SketchTable, pooled
@@ -83,25 +83,28 @@ class Terrain:
 
     def add(self, errors: BlockErrors) -> None:
         if errors.compared:
-            groups, tangents = (np.empty(errors.window.shape, np.uint16), np.empty(errors.window.shape, np.float32))
-            classify_terrain(errors.block.reference, errors.steps.to_gradient, BEFORE, groups, tangents)
+            groups, tangents = errors.terrain
             self._table.add(groups, errors.keys, errors.offsets, tangents)
 
     def summary(self) -> Summary:
         return self._table.summary("terrain")
 
 
-def sketch_of(
-    summary: Summary, context: Context, slopes: Iterable[int], sectors: Iterable[int] = range(SECTORS)
-) -> Sketch | None:
+Groups = Callable[[Sequence[int]], Sketch | None]
+"""Gives the sketch of some terrain groups together."""
+
+
+def groups_of(summary: Summary, context: Context) -> Groups:
+    return functools.partial(pooled, summary, "terrain", context.centre)
+
+
+def sketch_of(groups: Groups, slopes: Iterable[int], sectors: Iterable[int] = range(SECTORS)) -> Sketch | None:
     """Of some slope classes together."""
-    return pooled(
-        summary, "terrain", context.centre, [slope * SECTORS + sector for slope in slopes for sector in sectors]
-    )
+    return groups([slope * SECTORS + sector for slope in slopes for sector in sectors])
 
 
 def overall(summary: Summary, context: Context) -> Sketch | None:
-    return pooled(summary, "terrain", context.centre, range(NO_SLOPE + 1))
+    return groups_of(summary, context)(range(NO_SLOPE + 1))
 
 
 def slope_class(sketch: Sketch | None, low: float, high: float | None) -> SlopeClass:
@@ -109,23 +112,23 @@ def slope_class(sketch: Sketch | None, low: float, high: float | None) -> SlopeC
     return SlopeClass(**fields, **describe(sketch))
 
 
-def fit(sketches: Iterable[Sketch | None], least: int = LEAST_CELLS) -> SlopeFit:
+def fit(sketches: Iterable[Sketch | None]) -> SlopeFit:
     rows = [
         (each.covariate_mean, each.moments.n, each.moments.figures()["std"], median_and_mad(each.distribution)[1].value)
         for each in sketches
-        if each is not None and each.moments.n >= least
+        if each is not None and each.moments.n >= LEAST_CELLS
     ]
     tangents, counts, stds, mads = np.reshape(rows, (-1, 4)).T
     return SlopeFit(std=weighted_line(tangents, stds, counts), nmad=weighted_line(tangents, NMAD_FACTOR * mads, counts))
 
 
-def finalise_slope(summary: Summary, context: Context) -> SlopeAnalysis:
+def finalise_slope(groups: Groups) -> SlopeAnalysis:
     count, edges = len(SLOPE_EDGES), [*SLOPE_EDGES, None]
-    sketches = [sketch_of(summary, context, [slope]) for slope in range(count)]
+    sketches = [sketch_of(groups, [slope]) for slope in range(count)]
     classes = list(map(slope_class, sketches, SLOPE_EDGES, edges[1:]))
 
     def together(start: int, stop: int) -> Statistics:
-        return Statistics(**describe(sketch_of(summary, context, range(start, stop))))
+        return Statistics(**describe(sketch_of(groups, range(start, stop))))
 
     splits = [
         SlopeSplit(at=at, below=together(0, edges.index(at)), above=together(edges.index(at), count)) for at in _SPLITS
@@ -134,13 +137,13 @@ def finalise_slope(summary: Summary, context: Context) -> SlopeAnalysis:
     return SlopeAnalysis(classes=classes, fit=fit(sketches), splits=splits, distribution=distribution)
 
 
-def finalise_aspect(summary: Summary, context: Context) -> AspectAnalysis:
+def finalise_aspect(groups: Groups) -> AspectAnalysis:
     sloping = range(1, len(SLOPE_EDGES))
     classes = [
         AspectClass(
             name=name,
-            fit=fit(sketch_of(summary, context, [slope], [sector]) for slope in sloping),
-            **describe(sketch_of(summary, context, sloping, [sector])),
+            fit=fit(sketch_of(groups, [slope], [sector]) for slope in sloping),
+            **describe(sketch_of(groups, sloping, [sector])),
         )
         for sector, name in enumerate(SECTOR_NAMES)
     ]

@@ -50,12 +50,15 @@ def _root(
     """Holds the flags that come before a command."""
 
 
-def _parameter(field: dataclasses.Field[Any], flag: Flag) -> inspect.Parameter:
+def _parameter(field: dataclasses.Field[Any], flag: Flag, command: Command) -> inspect.Parameter:
     """Values stay text here, so that they are checked by the same code as in Python and job files."""
     name, kind = field.name, inspect.Parameter.KEYWORD_ONLY
     if not field.kw_only:
         return inspect.Parameter(
-            name, kind, annotation=Annotated[str, typer.Argument(help=flag.help, metavar=flag.metavar or name.upper())]
+            name,
+            kind,
+            annotation=Annotated[str, typer.Argument(help=flag.help, metavar=flag.metavar or name.upper())],
+            default=inspect.Parameter.empty if field.default is dataclasses.MISSING else None,
         )
     names = [flag_name(name), *(["-o"] if name == "output" else [])]
     value_type: type = list[str] if flag.repeatable else str
@@ -66,7 +69,7 @@ def _parameter(field: dataclasses.Field[Any], flag: Flag) -> inspect.Parameter:
     option = typer.Option(
         *names, help=text, metavar=flag.metavar or None, rich_help_panel=flag.panel, show_default=False
     )
-    required = name == "output" or field.default is dataclasses.MISSING
+    required = (name == "output" and command.needs_output) or field.default is dataclasses.MISSING
     return inspect.Parameter(
         name, kind, annotation=Annotated[value_type, option], default=inspect.Parameter.empty if required else None
     )
@@ -77,7 +80,9 @@ def _shell(name: str, command: Command) -> Callable[..., None]:
         given = {key: value for key, value in values.items() if value is not None}
         guarded(lambda: execute(name, given, as_json=json, dry_run=dry_run))
 
-    parameters = [_parameter(field, flag) for field, flag in flags_of(command.options).values() if flag.on_command_line]
+    parameters = [
+        _parameter(field, flag, command) for field, flag in flags_of(command.options).values() if flag.on_command_line
+    ]
     extras = {"json": Json, **({"dry_run": DryRun} if name == "compare" else {})}
     parameters += [
         inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, annotation=kind, default=False)

@@ -8,9 +8,12 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from demcompare.results.base import GridDescription
-from demcompare.results.comparison import Comparison
+from demcompare.report import words
+from demcompare.results.assessment import Assessment
+from demcompare.results.base import GridDescription, Judged
+from demcompare.results.comparison import Comparison, Corrected, Demo
 from demcompare.results.planning import DryRun, Info
+from demcompare.results.points import Plan, PointAccuracy
 from demcompare.stats.statistics import Statistics
 
 _COLUMNS = {
@@ -33,6 +36,10 @@ def print_result(result: object, output: str | None) -> None:
         console.width = 200
     for part in _parts(result):
         console.print(part, soft_wrap=isinstance(part, str))
+    if isinstance(result, Judged) and result.requirements:
+        for outcome in result.requirements:
+            verdict = "PASS" if outcome.passed else "FAIL"
+            console.print(f"{verdict}  {outcome.rule}  ({_number(outcome.value, 4)}) {outcome.note}", soft_wrap=True)
     if output is not None and not isinstance(result, DryRun):
         console.print(f"Saved in {os.fspath(output)}", soft_wrap=True)
 
@@ -78,7 +85,7 @@ def _bytes(count: float) -> str:
 
 @_parts.register
 def _comparison(result: Comparison) -> Parts:
-    cells, overall = result.cells, result.overall
+    cells = result.cells
     yield f"dh = DEM - reference, on {_grid(result.grid)}"
     for name, model in (("DEM", result.inputs.dem), ("Reference", result.inputs.reference)):
         steps = [*([f"resampled ({model.resampling})"] if model.resampling != "none" else []), *model.conversions]
@@ -91,16 +98,56 @@ def _comparison(result: Comparison) -> Parts:
         "beyond --max-dh": cells.beyond_max_dh,
     }
     yield ", ".join([f"Cells: {cells.compared:,} compared", *(f"{n:,} {why}" for why, n in left_out.items() if n)])
-    rows: list[tuple[str, Statistics]] = [("all", overall)]
+    stages: list[tuple[str, Statistics]] = []
+    if result.before is not None:
+        stages = [
+            ("as delivered", result.before),
+            ("corrected", result.overall),
+            ("without gross", result.gross_errors["saati"].remaining),
+        ]
+    yield from _assessment(result, stages)
+    if isinstance(result, Demo):
+        yield _table(
+            ["", "truth", "found"],
+            [[name, f"{truth:g}", f"{found:.4g}"] for name, truth, found in result.truth_and_found()],
+        )
+
+
+def _assessment(result: Assessment, stages: list[tuple[str, Statistics]]) -> Parts:
+    rows = stages or [("all", result.overall)]
     for split in result.slope.splits[-1:]:
         rows += [(f"slope <{split.at:.0%}", split.below), (f"slope >={split.at:.0%}", split.above)]
     yield _statistics(rows + [(f"class {each.value}", each) for each in result.classes])
-    if (line := result.slope.fit.nmad).a is not None and line.b is not None:
-        yield f"NMAD = {line.a:.3f} {'-' if line.b < 0 else '+'} {abs(line.b):.3f} tan(slope)"
-    near, far = result.relative.lags[0], result.relative.lags[-1]
-    yield f"Relative accuracy: {_number(near.rsz)} m at 1 cell, {_number(far.rsz)} m at {far.lag} cells"
-    bound = max(dict(overall.error_bound or {}).values(), default=0)
-    yield f"Overall quantiles are {f'within {bound:.2g} m of exact' if bound else 'exact'}."
+    bound = max(dict(result.overall.error_bound or {}).values(), default=0)
+    yield from [f"Overall quantiles are within {bound:.2g} m of exact."] if bound else []
+    yield from words.findings(result)
+
+
+@_parts.register
+def _points(result: PointAccuracy) -> Parts:
+    counts = ", ".join(
+        f"{count:,} {name.replace('_', ' ')}" for name, count in result.points if count and name != "total"
+    )
+    yield f"dh = DEM - point, with {result.inputs.reference.columns}, in {result.inputs.reference.crs}"
+    yield f"Points: {counts}"
+    yield from _assessment(result, [])
+
+
+@_parts.register
+def _corrected(result: Corrected) -> Parts:
+    return words.findings(result)
+
+
+@_parts.register
+def _plan(result: Plan) -> Parts:
+    tests = {"variance": result.variance_test, "quantile": result.quantile_test}
+    passes = f"std < {result.variance_test.critical**0.5:.4f} m", f"over {result.quantile_test.critical} within"
+    rows = [
+        [name, str(test.n), rule, _number(test.level), _number(test.power), str(test.n_for_power)]
+        for (name, test), rule in zip(tests.items(), passes, strict=True)
+    ]
+    yield _table(["test", "checkpoints", "passed if", "level", "power", "n for full power"], rows)
+    yield from words.findings(result)
 
 
 @_parts.register

@@ -86,21 +86,19 @@ class Checkpoints:
             self._next_save = time.monotonic() + _WORK_PER_SAVE * (time.monotonic() - started)
         return True
 
+    def discard(self) -> None:
+        """Remove the partial results of a finished run, and nothing else that may lie beside them."""
+        for path in self.folder.glob("*.partial.npz"):
+            files.remove(path)
+        if self.folder.is_dir() and not any(self.folder.iterdir()):
+            self.folder.rmdir()
+
     def _path(self, name: str) -> Path:
-        return self.folder / f"{name.lower().replace(' ', '-')}.npz"
+        return self.folder / f"{name.lower().replace(',', '').replace(' ', '-')}.partial.npz"
 
     def _note(self, code: str, message: str) -> None:
         if code not in (notice.code for notice in self.notices):
             self.notices.append(Notice(code=code, message=message))
-
-
-def discard(output: Path) -> None:
-    """Remove the partial results of a finished run, and nothing else that may lie beside them."""
-    folder = output / FOLDER
-    for path in folder.glob("*.npz"):
-        files.remove(path)
-    if folder.is_dir() and not any(folder.iterdir()):
-        folder.rmdir()
 
 
 def _write(archive: zipfile.ZipFile, name: str, values: Array) -> None:

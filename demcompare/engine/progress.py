@@ -49,3 +49,18 @@ class _Lines:
         # A full disk under the log must not end the run.
         with contextlib.suppress(OSError):
             print(f"{self._label}: {text}", file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def counter(label: str, *, shown: bool) -> Iterator[Callable[[int], None]]:
+    """For work whose total is not known: the count so far, every few seconds."""
+    done, printed = 0, time.monotonic()
+
+    def advance(amount: int) -> None:
+        nonlocal done, printed
+        done += amount
+        if shown and time.monotonic() - printed > (2 if sys.stderr.isatty() else _QUIET_SECONDS / 4):
+            print(f"{label}: {done:,} so far", file=sys.stderr, flush=True)
+            printed = time.monotonic()
+
+    yield advance

@@ -99,6 +99,12 @@ class Grid:
         x, y = self.transform.apply(float(window.left), float(window.top))
         return Grid(window.shape, self.transform._replace(c=x, f=y), self.crs)
 
+    def coarsened(self, factor: int) -> Grid:
+        """With cells `factor` times as large, over at least the same area."""
+        a, b, c, d, e, f = self.transform
+        shape = -(-self.shape[0] // factor), -(-self.shape[1] // factor)
+        return Grid(shape, Transform(a * factor, b * factor, c, d * factor, e * factor, f), self.crs)
+
     def moved(self, dx: float, dy: float) -> Grid:
         origin = self.transform
         return replace(self, transform=origin._replace(c=origin.c + dx, f=origin.f + dy))

@@ -54,6 +54,14 @@ def central_cell_size(grid: Grid) -> tuple[float, float]:
     return float(middle.along_row[0]), float(middle.along_column[0])
 
 
+def metres_per_unit_at(crs: str, x: float, y: float) -> tuple[float, float]:
+    """Along the two axes: nominal for a map, and true for lon/lat."""
+    if not crss.full_turn(crs):
+        return crss.metres_per_unit(crs), crss.metres_per_unit(crs)
+    east, north = _true_metres_per_unit(crs, np.array(x), np.array(y))
+    return float(east), float(north)
+
+
 def scale_error(grid: Grid) -> float:
     """The largest relative error of `steps`, at the corners and the centre of the grid."""
     if not grid.crs or _varies_by_row(grid.crs):

@@ -145,3 +145,8 @@ def _with_heights(lon_lat: pyproj.CRS, datum: Datum) -> pyproj.CRS:
         description["coordinate_system"]["axis"][0].update(unit="metre", direction="up")
         vertical = pyproj.CRS.from_json_dict(description)
     return pyproj.crs.CompoundCRS(f"{lon_lat.name} + {datum.name}", [lon_lat, vertical])
+
+
+def declaring(crs: str, datum: Datum | None) -> str:
+    """A horizontal CRS with the vertical datum added, where a CRS can express it."""
+    return _with_heights(crss.parsed(crs), datum).to_wkt() if crs and datum and datum.kind == "crs" else crs

@@ -45,25 +45,32 @@ def remove(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Gives a path to write a file or folder to, which takes the place of `path` only on success."""
-    temporary, earlier = _temporary(path), _temporary(path)
+def writing(path: Path) -> Iterator[None]:
     try:
-        yield temporary
-        if temporary.is_dir() and path.exists():
-            path.rename(earlier)
-        elif temporary.is_file():
-            with temporary.open("rb+") as written:
-                os.fsync(written.fileno())
-        temporary.replace(path)
+        yield
     except OSError as error:
-        if earlier.exists():
-            earlier.rename(path)
         raise RunError(
             f"{path} could not be written ({error.strerror or error}). Free some space or choose another place; "
             "earlier results are untouched."
         ) from error
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Gives a path to write a file or folder to, which takes the place of `path` only on success."""
+    temporary, earlier = _temporary(path), _temporary(path)
+    try:
+        with writing(path):
+            yield temporary
+            if temporary.is_dir() and path.exists():
+                path.rename(earlier)
+            elif temporary.is_file():
+                with temporary.open("rb+") as written:
+                    os.fsync(written.fileno())
+            temporary.replace(path)
     finally:
+        if earlier.exists() and not path.exists():
+            earlier.rename(path)
         remove(temporary)
     remove(earlier)
 

@@ -6,7 +6,7 @@ import hashlib
 import os
 import warnings
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -46,10 +46,10 @@ class Mosaic:
     def crs(self) -> str:
         return self.tiles[0].grid.crs
 
-    def moved(self, dx: float, dy: float) -> Mosaic:
-        """With every georeference shifted, in the units of the CRS."""
-        tiles = tuple(replace(tile, grid=tile.grid.moved(dx, dy)) for tile in self.tiles)
-        return replace(self, tiles=tiles, extents=tuple(grid.moved(dx, dy) for grid in self.extents))
+    def moved(self, shifts: Mapping[str, tuple[float, float]]) -> Mosaic:
+        """With every georeference shifted by the amount given for its CRS, in that CRS's units."""
+        tiles = tuple(replace(tile, grid=tile.grid.moved(*shifts[tile.grid.crs])) for tile in self.tiles)
+        return replace(self, tiles=tiles, extents=tuple(grid.moved(*shifts[grid.crs]) for grid in self.extents))
 
     def stamp(self) -> str:
         """Changes when any cell may have changed."""
@@ -152,7 +152,7 @@ def from_headers(
     if not tiles:
         raise InputError(f"{name} has no valid cell: nothing was ever written to it. Check the path.")
     _check_crs(tiles, overrides)
-    datum = _given_datum(overrides) or _common_datum(datums, overrides)
+    datum = given_datum(overrides) or _common_datum(datums, overrides)
     notices = tuple(_notices(name, tiles, units, overrides)) if overrides.heights else ()
     return Mosaic(
         name, overrides.role, tuple(tiles), tuple(extents), files, datum, tuple(unit or "m" for unit in units), notices
@@ -168,7 +168,7 @@ def _check_crs(tiles: list[Tile], overrides: Overrides) -> None:
         )
 
 
-def _given_datum(overrides: Overrides) -> Datum | None:
+def given_datum(overrides: Overrides) -> Datum | None:
     if (given := overrides.vertical) is None:
         return None
     if given.lower() in ("ellipsoid", "ellipsoidal"):

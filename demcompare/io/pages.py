@@ -33,7 +33,6 @@ class Pages:
     """Not for sharing between threads."""
 
     def __init__(self, pieces: Pieces | None = None) -> None:
-        self.cells_decoded = 0
         self.met_untagged = False
         """Set by any read that may hold untagged voids; the caller clears it."""
         self._pieces = pieces or {}
@@ -85,7 +84,6 @@ class Pages:
             page.sweep = self._sweep
             return page
         page = _Page(*tile.decoding.decode(self._fetch(tile, window)), self._sweep)
-        self.cells_decoded += window.cells
         if tile.page is not None:
             while self._pages and self._bytes + page.values.nbytes > max(MOST_BYTES, 4 * page.values.nbytes):
                 self._drop_oldest()

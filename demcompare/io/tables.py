@@ -163,7 +163,7 @@ class TextTable:
             ):
                 for frame in frames:
                     rows = self._data_rows(frame)
-                    columns = {i: _floats(rows[i], decimal) for i in numbers}
+                    columns = {i: numbers_in(rows[i], decimal) for i in numbers}
                     yield columns | {i: rows[i].fillna("").astype(str).str.strip().to_numpy(object) for i in texts}
         except (*_UNREADABLE, pd.errors.ParserError, UnicodeError) as error:
             raise InputError(
@@ -223,7 +223,7 @@ def _can_have_mark(field: str, mark: str) -> bool:
     return re.fullmatch(_grouped(mark), re.sub(r"[\s'\u2019]", "", field)) is not None
 
 
-def _floats(column: pd.Series, decimal: str) -> Array:
+def numbers_in(column: pd.Series, decimal: str) -> Array:
     if column.dtype.kind in "fiu":
         return np.asarray(column, np.float64)
 

@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from demcompare.engine.engine import start_engine
 from demcompare.io import writers
-from demcompare.jobs.compare import run_comparison
+from demcompare.jobs.compare import open_checked, run_comparison
 from demcompare.jobs.landscape import generate
-from demcompare.jobs.outputs import prepare_output
+from demcompare.jobs.outputs import deliver, output_folder
 from demcompare.options.commands import CompareOptions, DemoOptions
 from demcompare.options.fields import takes
 from demcompare.results.comparison import Demo, Truth
@@ -29,21 +30,32 @@ TRUTH = Truth(
 @takes(DemoOptions)
 def demo(options: DemoOptions) -> Demo:
     """Generate a DEM with known errors and its reference, and compare them. With `output` both are kept."""
-    prepare_output(options, [])
     land = generate(TRUTH)
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(options.output or scratch)
+    with (
+        output_folder(options, []) as folder,
+        tempfile.TemporaryDirectory() as scratch,
+        start_engine(options) as engine,
+    ):
         rasters = {"dem": land.dem, "reference": land.reference, "landcover": np.where(land.forest, 2, 1)}
-        paths = {name: folder / f"demo_{name}.tif" for name in rasters}
+        paths = {name: Path(options.output or scratch) / f"demo_{name}.tif" for name in rasters}
         for name, values in rasters.items():
             with writers.geotiff(
                 paths[name], writers.Content(land.grid, [name], "" if name == "landcover" else "m")
             ) as write:
                 write(land.grid.window, values)
-        found = run_comparison(
-            CompareOptions(paths["dem"], paths["reference"], classes=paths["landcover"], **vars(options))
+        comparing = CompareOptions(
+            paths["dem"],
+            paths["reference"],
+            classes=paths["landcover"],
+            vegetated=(2,),
+            coregister=True,
+            shift_field=1280,
+            find_gross_errors="3rmse",
+            require=("class[1].nmad<=0.5",),
+            **vars(options),
         )
-    result = Demo.model_validate({**dict(found), "command": "demo", "truth": TRUTH})
-    if options.output is not None:
-        result.save(options.output)
+        found = run_comparison(comparing, open_checked(comparing), engine, folder)
+        result = Demo.model_validate({**dict(found), "command": "demo", "truth": TRUTH})
+        result._drawing = found._drawing
+        deliver(result, folder, options)
     return result

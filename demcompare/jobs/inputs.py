@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -24,22 +24,26 @@ from demcompare.io.tile import Overrides
 from demcompare.options.fields import flags_of
 from demcompare.options.groups import Alignment, Classes, Masks, Pair
 from demcompare.records import Notice
+from demcompare.registration.correction import Correction, HeightCorrection
 from demcompare.results.base import GridDescription, InputDescription
 from demcompare.results.comparison import ComparisonGrid, Inputs
 
 _SCALE_ERROR_WORTH_TELLING = 0.02
 
 
-def open_model(options: Any, role: str, source: Any = None) -> Mosaic:
-    """The input `role`, with the options that start with that word."""
+def overrides_of(options: Any, role: str) -> Overrides:
+    """From the options that start with the word `role`."""
 
     def text(name: str) -> str | None:
-        value = getattr(options, f"{role}_{name}")
+        value = getattr(options, f"{role}_{name}", None)
         return None if value is None else os.fspath(value) if is_path(value) else str(value)
 
     crs, nodata = getattr(options, f"{role}_crs"), getattr(options, f"{role}_nodata")
-    overrides = Overrides(role, crs, nodata, text("unit"), text("vertical"), text("variable"))
-    return open_mosaic(getattr(options, role) if source is None else source, overrides)
+    return Overrides(role, crs, nodata, text("unit"), text("vertical"), text("variable"))
+
+
+def open_model(options: Any, role: str, source: Any = None) -> Mosaic:
+    return open_mosaic(getattr(options, role) if source is None else source, overrides_of(options, role))
 
 
 @dataclass(frozen=True)
@@ -82,13 +86,23 @@ class OpenedPair:
         return cls.of(open_model(options, "dem"), open_model(options, "reference"), options)
 
     @classmethod
-    def of(cls, dem: Mosaic, reference: Mosaic, options: Masks) -> OpenedPair:
+    def of(
+        cls,
+        dem: Mosaic,
+        reference: Mosaic,
+        options: Masks,
+        correction: Correction | None = None,
+        reshape: Callable[[Grid], Grid] | None = None,
+    ) -> OpenedPair:
+        dem = correction.shifted(dem) if correction else dem
         alignment = options if isinstance(options, Alignment) else Alignment()
         grid, host = comparison_grid(dem, reference, alignment.grid)
+        grid = reshape(grid) if reshape else grid
         tested, truth = (Surface.place(model, grid, alignment.resampling) for model in (dem, reference))
         if tested.empty or truth.empty:
             raise InputError(f"The tiles of the two models do not overlap. {describe_extents(dem, reference)}")
         adjustments, datum_steps = datum_conversion(dem, reference.datum, grid)
+        adjustments = [HeightCorrection(correction, grid), *adjustments] if correction else adjustments
         layers = Layers.open(options, grid)
         classes = layers.classes.layer if layers.classes else None
         scene = Scene(grid, tested.adjusted(*adjustments), truth, layers.selection, classes)

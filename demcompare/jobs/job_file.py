@@ -89,4 +89,4 @@ def run(job: str | os.PathLike[str]) -> Any:
     import demcompare
 
     command, arguments = read_job(job)
-    return getattr(demcompare, command)(**arguments)
+    return getattr(demcompare, COMMANDS[command].function or command)(**arguments)

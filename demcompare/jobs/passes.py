@@ -17,6 +17,7 @@ from demcompare.engine.graph import Work
 from demcompare.engine.layout import Layout
 from demcompare.errors import RunError
 from demcompare.geo.window import Window
+from demcompare.stats import gross
 from demcompare.stats.distribution import Distribution
 from demcompare.stats.refinement import Refinement
 from demcompare.stats.sketch import Sketch, round_centre
@@ -41,11 +42,13 @@ class Sweeps:
 
     engine: Engine
     tasks: Sequence[tuple[Scene, list[list[Window]]]]
+    label: str
+    """Tells this scene from others that one run may sweep."""
 
     @classmethod
-    def over(cls, scene: Scene, engine: Engine, chunk: int | None) -> Sweeps:
+    def over(cls, scene: Scene, engine: Engine, chunk: int | None, label: str = "") -> Sweeps:
         layout = plan_layout(scene, chunk, engine.workers, resumable=engine.checkpoints is not None)
-        return cls(engine, [(part, layout.blocks(task)) for task, part in layout.tasks(scene)])
+        return cls(engine, [(part, layout.blocks(task)) for task, part in layout.tasks(scene)], label)
 
     def works(self, read: Pass) -> list[Work[Summary]]:
         return [Work(read.summarise, part, (blocks,)) for part, blocks in self.tasks]
@@ -54,7 +57,7 @@ class Sweeps:
         def fingerprint() -> str:
             with np.printoptions(threshold=1 << 30, floatmode="unique"):
                 corners = [(blocks[0][0], blocks[-1][-1]) for _, blocks in self.tasks]
-                return hashlib.sha256(repr((read, corners)).encode()).hexdigest()
+                return hashlib.sha256(repr((read, corners, self.label)).encode()).hexdigest()
 
         return self.engine.reduce(read.name, self.works(read), fingerprint)
 
@@ -68,7 +71,7 @@ class Measured:
     exact: bool = False
 
 
-def measure(sweeps: Sweeps, read: Pass, exact: bool | None) -> Measured:
+def measure(sweeps: Sweeps, read: Pass, exact: bool | None, sigma_spec: float | None = None) -> Measured:
     """One pass, and further ones for exact quantiles: if asked for, or if the sketch is too coarse."""
     summary, context = sweeps.run(read), read.context
     if (overall := terrain.overall(summary, context)) is None:
@@ -78,7 +81,12 @@ def measure(sweeps: Sweeps, read: Pass, exact: bool | None) -> Measured:
         return Measured(summary, context, overall)
     recentred = _with_better_class_centres(summary, context)
     distribution, again = _refine(
-        sweeps, read.name, overall, recentred or context, [classes.Classes] if recentred else []
+        sweeps,
+        read.name,
+        overall,
+        gross.cuts(overall.moments, sigma_spec),
+        recentred or context,
+        [classes.Classes] if recentred else [],
     )
     if recentred and any(name.startswith("class/") for name in again):
         summary, context = summary | again, recentred
@@ -86,7 +94,7 @@ def measure(sweeps: Sweeps, read: Pass, exact: bool | None) -> Measured:
     if not sharp and abs(figures["median"].value - context.centre) > 4 * figures["nmad"].value > 0:
         # The first look was misled, which blurs the slope classes and the histogram as well.
         context = replace(context, centre=round_centre(figures["median"].value, figures["nmad"].value))
-        return measure(sweeps, Pass(f"{read.name} again", context, read.analyses), exact)
+        return measure(sweeps, Pass(f"{read.name} again", context, read.analyses), exact, sigma_spec)
     return Measured(summary, context, replace(overall, distribution=distribution), exact=True)
 
 
@@ -101,12 +109,12 @@ def _with_better_class_centres(summary: Summary, context: Context) -> Context | 
 
 
 def _refine(
-    sweeps: Sweeps, name: str, overall: Sketch, context: Context, beside: list[type[Analysis]]
+    sweeps: Sweeps, name: str, overall: Sketch, cuts: list[float], context: Context, beside: list[type[Analysis]]
 ) -> tuple[Distribution, Summary]:
     """The distribution with exact figures, and the summary of the analyses that ran beside it."""
     distribution, first = overall.distribution, None
     for round_ in range(1, _MOST_REFINEMENTS + 1):
-        if (refinement := Refinement.needed_for(distribution)) is None:
+        if (refinement := Refinement.needed_for(distribution, cuts)) is None:
             break
         label = f"{name}, exact quantiles" + (f" {round_}" if round_ > 1 else "")
         summary = sweeps.run(

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import numpy as np
@@ -16,10 +17,10 @@ from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
 from demcompare.geo.window import Window
 from demcompare.io.pages import Pages
-from demcompare.stats.sketch import round_centre
-from demcompare.stats.statistics import NMAD_FACTOR
+from demcompare.stats.sketch import centre_of
 
 Data = TypeVar("Data", Scene, Surface)
+Value = TypeVar("Value")
 
 _EDGE = 128
 _TRIES = 48
@@ -37,12 +38,13 @@ def _has_all(part: Scene | Surface) -> bool:
     return not part.empty
 
 
-def sample_windows(whole: Data, edge: int, tries: int, halo: int = 0) -> Iterator[tuple[Window, Data]]:
+def sample_windows(whole: Data, edge: int, tries: int, halo: int = 0, inset: int = 0) -> Iterator[tuple[Window, Data]]:
     """Distinct windows that have tiles. They depend on the grid and the tiles alone, not on blocks."""
-    lattice = Window.of(tuple(-(-size // edge) for size in whole.grid.shape))
+    area = whole.grid.window.padded(-inset, -inset)
+    lattice = Window.of(tuple(-(-size // edge) for size in area.shape))
 
     def cells(span: Window) -> Window:
-        return Window(*(end * edge for end in span)).clipped(whole.grid.window)
+        return Window(*(end * edge for end in span)).moved(inset, inset).clipped(area)
 
     spots = (spread_points(tries) * lattice.shape).astype(int).tolist()
     seen = dict.fromkeys(Window(row, row + 1, column, column + 1) for row, column in spots)
@@ -72,28 +74,23 @@ def _errors(scene: Scene, pages: Pages, window: Window, max_dh: float | None) ->
     return dh[~np.isnan(dh)], classes[~np.isnan(dh)].astype(np.float64)
 
 
-def _centre(dh: Array) -> float:
-    # One of the values itself, so that whole metres give a whole centre.
-    median = float(np.quantile(dh, 0.5, method="lower"))
-    return round_centre(median, NMAD_FACTOR * float(np.median(np.abs(dh - median))))
+def first_useful(
+    engine: Engine, works: Iterator[Work[Value]], wanted: int, useful: Callable[[Value], bool]
+) -> list[Value]:
+    """The first so many useful results, without running more work than that takes."""
+    found: list[Value] = []
+    while len(found) < wanted and (batch := list(itertools.islice(works, wanted - len(found)))):
+        found += filter(useful, engine.map(None, batch))
+    return found
 
 
 def first_look(scene: Scene, engine: Engine, max_dh: float | None) -> Context:
-    wanted = int(np.clip(scene.grid.cells >> 23, 4, 32))
-    windows, found = sample_windows(scene, _EDGE, _TRIES), list[tuple[Array, Array]]()
-    while len(found) < wanted:
-        batch = [
-            Work(_errors, part, (window, max_dh))
-            for _, (window, part) in zip(range(wanted - len(found)), windows, strict=False)
-        ]
-        if not batch:
-            break
-        found += [sample for sample in engine.map(None, batch) if len(sample[0])]
-    covered = min(surface.covered_cells for surface in scene.surfaces)
-    covered = covered if covered < scene.grid.cells / 16 else scene.grid.cells
+    works = (Work(_errors, part, (window, max_dh)) for window, part in sample_windows(scene, _EDGE, _TRIES))
+    found = first_useful(engine, works, int(np.clip(scene.grid.cells >> 23, 4, 32)), lambda sample: len(sample[0]) > 0)
+    covered = scene.covered_cells
     if not found:
         return Context(scene.grid, covered, 0.0, max_dh)
     dh, classes = (np.concatenate(column) for column in zip(*found, strict=True))
     values, counts = np.unique(classes[~np.isnan(classes)], return_counts=True)
-    centres = {value: _centre(dh[classes == value]) for value in values[counts >= _LEAST_IN_A_CLASS].tolist()}
-    return Context(scene.grid, covered, _centre(dh), max_dh, centres)
+    centres = {value: centre_of(dh[classes == value]) for value in values[counts >= _LEAST_IN_A_CLASS].tolist()}
+    return Context(scene.grid, covered, centre_of(dh), max_dh, centres)

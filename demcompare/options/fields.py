@@ -49,8 +49,11 @@ def flag_name(name: str) -> str:
 
 
 def unknown_key(key: str, known: Collection[str]) -> str:
-    nearest = difflib.get_close_matches(key.lower(), known, n=1, cutoff=0.0)
-    return f"'{key}' is not an option. The nearest valid one is '{nearest[0]}'."
+    return f"'{key}' is not an option. The nearest valid one is '{nearest(key, known)}'."
+
+
+def nearest(word: str, known: Collection[str]) -> str:
+    return difflib.get_close_matches(word.lower(), known, n=1, cutoff=0.0)[0]
 
 
 def checked(options: type[Options], values: Mapping[str, Any], spell: Callable[[str], str] = flag_name) -> Options:

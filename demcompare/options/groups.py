@@ -1,16 +1,18 @@
 """Options that several commands share."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
-from annotated_types import Ge, Gt, Le
+from annotated_types import Ge, Gt, Le, Lt
 
 from demcompare.options.fields import Flag, Source
 
 PathText = str | os.PathLike[str]
-Positive = Annotated[float, Gt(0), Le(1e300)]
+Positive = Annotated[float, Gt(0), Le(1e9)]
 Count = Annotated[int, Ge(1)]
+Chance = Annotated[float, Gt(0), Le(0.5)]
 Nodata = float | Literal["none"] | None
 
 _RUNNING, _OUTPUT, _GRID, _SELECTION = "Running", "Output", "Comparison grid", "Masks and classes"
@@ -24,7 +26,15 @@ _VARIABLE = "The variable or band with the heights, if there are several."
 
 
 @dataclass(frozen=True, kw_only=True)
-class Output:
+class Presentation:
+    tables: Annotated[bool, Flag("Also write each table as CSV, into OUT/tables.", _OUTPUT)] = False
+    figures: Annotated[
+        Literal["png", "svg", "pdf"] | None, Flag("Also write each figure, into OUT/figures.", _OUTPUT, "png|svg|pdf")
+    ] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Output(Presentation):
     output: Annotated[
         PathText | None, Flag("The folder for the results; it is created.", _OUTPUT, "OUT", path=True)
     ] = None
@@ -56,11 +66,15 @@ class DemMetadata:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ReferenceMetadata:
+class ReferenceHeights:
     reference_crs: Annotated[Any, Flag(_CRS, _REFERENCE, "CRS")] = None
     reference_nodata: Annotated[Nodata, Flag(_NODATA, _REFERENCE, "VALUE")] = None
     reference_unit: Annotated[str | None, Flag(_UNIT, _REFERENCE, "UNIT")] = None
     reference_vertical: Annotated[PathText | int | None, Flag(_VERTICAL, _REFERENCE, "DATUM", path=True)] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReferenceMetadata(ReferenceHeights):
     reference_variable: Annotated[str | int | None, Flag(_VARIABLE, _REFERENCE, "NAME")] = None
 
 
@@ -124,3 +138,62 @@ class Alignment:
             "METHOD",
         ),
     ] = "auto"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Correcting:
+    tilt: Annotated[bool, Flag("Estimate and apply a tilt, as well as the shift.", "Correction")] = False
+    systematic: Annotated[
+        Literal["linear", "smooth"] | None,
+        Flag("Estimate and apply functions of X, Y and Z, as well as the shift.", "Correction", "linear|smooth"),
+    ] = None
+    smoothing: Annotated[
+        Annotated[float, Ge(0.003), Le(0.2)],
+        Flag("The width of the smooth functions, as a share of each axis.", "Correction", "SHARE"),
+    ] = 0.01
+    correction: Annotated[
+        PathText | None,
+        Flag("Apply this saved correction.json instead of estimating.", "Correction", "FILE", path=True),
+    ] = None
+    shift_field: Annotated[
+        Positive | None, Flag("Also estimate the shift in squares of this many metres.", "Correction", "METRES")
+    ] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Requirements:
+    require: Annotated[
+        str | Sequence[str],
+        Flag(
+            "A rule such as 'rmse<=0.10'; if it fails, the exit status is 3. Repeatable.",
+            "Acceptance",
+            "RULE",
+            repeatable=True,
+        ),
+    ] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Acceptance(Requirements):
+    sigma_spec: Annotated[Positive | None, Flag("The specified accuracy, in metres.", "Acceptance", "S")] = None
+    reference_rmse: Annotated[Positive | None, Flag("The reference's own accuracy, in metres.", "Acceptance", "M")] = (
+        None
+    )
+    vegetated: Annotated[
+        Sequence[str | int],
+        Flag(
+            "A class that is not open ground, for ASPRS and USGS. Repeatable.", "Acceptance", "CLASS", repeatable=True
+        ),
+    ] = ()
+    quantile: Annotated[
+        Annotated[float, Gt(0), Lt(1)],
+        Flag("The quantile of abs(dh) for the regressions and the surface.", "Analysis", "P"),
+    ] = 0.95
+    exact: Annotated[bool | None, Flag("Read again for exact quantiles. Default: up to 2^26 errors.", "Analysis")] = (
+        None
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Significance:
+    alpha: Annotated[Chance, Flag("The level of the tests.", "Acceptance", "P")] = 0.05

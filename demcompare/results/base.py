@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
+import html
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from pydantic import PrivateAttr
 
 from demcompare.io import files
 from demcompare.records import Figure, Notice, Record
+from demcompare.results.storing import DRAWING, METRICS, Drawing, staged
+from demcompare.results.tables import tables_of
+from demcompare.stats.requirements import Outcome
 from demcompare.version import __version__
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 FORMAT = 1
-METRICS = "metrics.json"
 
 
 class GridDescription(Record):
@@ -37,7 +45,7 @@ class InputDescription(Record):
     unit: str
     """As stored. All figures are in metres."""
     resampling: str = "none"
-    conversions: list[str] = []  # noqa: RUF012 - pydantic copies defaults
+    conversions: list[str] = []
 
 
 class Result(Record):
@@ -48,12 +56,51 @@ class Result(Record):
     settings: dict[str, Any]
     warnings: list[Notice]
 
+    _drawing: Drawing = PrivateAttr(default_factory=Drawing)
+
     def to_json(self) -> str:
         """The text of metrics.json."""
         return json.dumps(self.to_dict(), indent=1, allow_nan=False) + "\n"
 
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Each list in the result as a pandas table, by name."""
+        return tables_of(self.to_dict())
+
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the result to a folder, metrics.json last and atomically. `demcompare.load` reads it."""
-        folder = Path(folder)
-        files.make_folder(folder)
+        with staged(Path(folder)) as staging:
+            self._write(staging)
+
+    def _write(self, folder: Path) -> None:
+        self._write_extras(folder)
+        if self._drawing.arrays:
+            self._drawing.write(folder / DRAWING)
         files.write_text(folder / METRICS, self.to_json())
+
+    def _write_extras(self, folder: Path) -> None:
+        """Parts of the result as files for other programs."""
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} with {', '.join(type(self).model_fields)}>"
+
+    __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        notes = "".join(
+            f"<p><b>{html.escape(each.code)}</b>: {html.escape(each.message)}</p>" for each in self.warnings
+        )
+        tables = self.tables()
+        first = "".join(
+            table.to_html(index=False, na_rep="", max_rows=30, float_format="{:.4f}".format)
+            for table in list(tables.values())[:1]
+        )
+        return (
+            f"<h4>demcompare {html.escape(self.command)}</h4>{notes}{first}<p>More in <code>.tables()</code>: "
+            f"{', '.join(tables)}</p>"
+        )
+
+
+class Judged(Result):
+    requirements: list[Outcome] = []
+    accepted: bool | None = None
+    """Whether every rule of --require holds; None if there is none."""

@@ -8,10 +8,18 @@ from typing import Any
 import pydantic
 
 from demcompare.errors import InputError
-from demcompare.results.base import FORMAT, METRICS, Result
-from demcompare.results.comparison import Comparison, Demo
+from demcompare.results.base import FORMAT, Result
+from demcompare.results.comparison import Comparison, Corrected, Demo
+from demcompare.results.points import Plan, PointAccuracy
+from demcompare.results.storing import DRAWING, METRICS, Drawing
 
-_KINDS: dict[str, type[Result]] = {"compare": Comparison, "demo": Demo}
+_KINDS: dict[str, type[Result]] = {
+    "compare": Comparison,
+    "correct": Comparison,
+    "demo": Demo,
+    "points": PointAccuracy,
+    "plan": Plan,
+}
 
 
 def load(folder: str | os.PathLike[str]) -> Any:
@@ -32,9 +40,13 @@ def load(folder: str | os.PathLike[str]) -> Any:
             f"{path} holds a '{stored.get('command')}' result in format {stored['format']}, and this release reads "
             f"formats up to {FORMAT}. Upgrade demcompare."
         )
+    kind = Corrected if stored["command"] == "correct" and "overall" not in stored else _KINDS[stored["command"]]
     try:
-        return _KINDS[stored["command"]].model_validate(stored)
+        result = kind.model_validate(stored)
     except pydantic.ValidationError as error:
         fault = error.errors()[0]
         where = ".".join(map(str, fault["loc"]))
         raise InputError(f"{path} is damaged at {where} ({fault['msg']}). Run the command again.") from error
+    if path.with_name(DRAWING).exists():
+        result._drawing = Drawing.read(path.with_name(DRAWING))
+    return result

@@ -48,11 +48,6 @@ class Distribution:
     highs: Array
     counts: Array
 
-    @classmethod
-    def exact(cls, values: Array) -> Distribution:
-        distinct, counts = np.unique(values, return_counts=True)
-        return cls(0.0, distinct, distinct, counts)
-
     @cached_property
     def _cumulative(self) -> Array:
         return np.cumsum(self.counts)
@@ -70,6 +65,14 @@ class Distribution:
         low, high, count = float(self.lows[index]), float(self.highs[index]), int(self.counts[index])
         earlier = rank - (int(self._cumulative[index]) - count)
         return Estimate(low + (high - low) * (earlier + 0.5) / count, low, high)
+
+    def count_below(self, values: Array) -> Array:
+        """Taking each bin as evenly filled."""
+        offsets = values - self.centre
+        index = np.minimum(np.searchsorted(self.highs, offsets), len(self.counts) - 1)
+        low, high = self.lows[index], self.highs[index]
+        share = np.where(offsets > high, 1, np.clip((offsets - low) / np.where(high > low, high - low, 1), 0, 1))
+        return np.asarray(np.round(self._cumulative[index] - self.counts[index] * (1 - share)))
 
     def distances(self, origin: float) -> Distances:
         """The distribution of abs(value - origin)."""

@@ -30,7 +30,7 @@ def histogram(distribution: Distribution) -> Histogram:
     start, stop = median.value - reach - distribution.centre, median.value + reach - distribution.centre
     # Multiples of a power of two are edges of the sketch's own bins, so no bin has to be split.
     finest = max(max(abs(start), abs(stop)) / (1 << MANTISSA_BITS), 2.0**LOWEST_EXPONENT)
-    width = 2.0 ** math.ceil(math.log2(max(2 * reach / _MOST_BINS, finest)))
+    width = 2.0 ** math.ceil(math.log2(max(2 * reach / min(_MOST_BINS, 12 + 4 * math.sqrt(distribution.n)), finest)))
     values = distribution.centre + distribution.lows
     shown = (distribution.highs >= start - 2 * max(width, 1)) & (distribution.lows <= stop + 2 * max(width, 1))
     if (distribution.lows == distribution.highs)[shown].all() and (values == np.round(values))[shown].all():

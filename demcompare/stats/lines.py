@@ -22,3 +22,17 @@ def weighted_line(x: Array, y: Array, weights: Array) -> Line:
     mean_x, mean_y = np.average(x, weights=weights), np.average(y, weights=weights)
     gradient = (weights * (x - mean_x) * (y - mean_y)).sum() / (weights * (x - mean_x) ** 2).sum()
     return Line(a=mean_y - gradient * mean_x, b=gradient)
+
+
+def roughness_penalty(count: int, width: float) -> Array:
+    """Whittaker's, on third differences. It halves a wave that is 2 pi `width` points long."""
+    differences = np.diff(np.eye(count), 3, axis=0)
+    return np.asarray(width**6 * differences.T @ differences)
+
+
+def smoothed(values: Array, weights: Array, width: float) -> Array:
+    """Of evenly spaced values, some of which may have no weight."""
+    if np.count_nonzero(weights) < 4:
+        return values
+    weights = weights / weights.mean()
+    return np.asarray(np.linalg.solve(np.diag(weights) + roughness_penalty(len(values), width), weights * values))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from demcompare.arrays import Array
+from demcompare.stats.distribution import Distribution
 
 
 @dataclass(frozen=True)
@@ -23,11 +23,12 @@ class Moments:
     """The extreme offsets."""
 
     @classmethod
-    def of(cls, values: Array) -> "Moments":
-        centre = float(np.median(values))
-        offsets = values - centre
-        powers = tuple(float((offsets**power).sum()) for power in (1, 2, 3, 4))
-        return cls(len(values), centre, powers, float(np.abs(values).sum()), offsets.min(), offsets.max())
+    def binned(cls, distribution: Distribution) -> "Moments":
+        """With every value at the middle of its bin; exact where each bin holds one value."""
+        middles, counts, centre = (distribution.lows + distribution.highs) / 2, distribution.counts, distribution.centre
+        powers = tuple(float((counts * middles**power).sum()) for power in (1, 2, 3, 4))
+        absolute = float((counts * np.abs(middles + centre)).sum())
+        return cls(distribution.n, centre, powers, absolute, float(middles[0]), float(middles[-1]))
 
     def figures(self) -> dict[str, float]:
         """NaN stands for a figure that is undefined."""

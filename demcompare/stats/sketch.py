@@ -27,8 +27,22 @@ class Sketch:
     covariate_mean: float = math.nan
 
     @classmethod
-    def exact(cls, values: Array) -> Sketch:
-        return cls(Distribution.exact(values), Moments.of(values))
+    def exact(cls, values: Array, covariates: Array | None = None) -> Sketch | None:
+        """Of values that are all at hand; None if there are none."""
+        if not len(values):
+            return None
+        centre = centre_of(values)
+        offsets, counts = np.unique(values - centre, return_counts=True)
+        distribution = Distribution(centre, offsets, offsets, counts)
+        return cls(
+            distribution, Moments.binned(distribution), math.nan if covariates is None else float(covariates.mean())
+        )
+
+
+def centre_of(sample: Array) -> float:
+    # One of the values itself, so that whole metres give a whole centre.
+    median = float(np.quantile(sample, 0.5, method="lower"))
+    return round_centre(median, float(np.median(np.abs(sample - median))))
 
 
 def round_centre(median: float, spread: float) -> float:
@@ -46,13 +60,20 @@ def keys_of(offsets: Array) -> Array:
 
 
 @cache
-def _bins() -> tuple[Array, Array, Array]:
-    """The place of each key in rising order, and the lowest and highest offset of each place."""
+def key_ranges() -> tuple[Array, Array]:
+    """The lowest and the highest offset that each key stands for."""
     octave, step = np.divmod(np.arange(MAGNITUDES - 1), 1 << errors.MANTISSA_BITS)
     edges = np.append(0.0, np.ldexp(1 + step / (1 << errors.MANTISSA_BITS), octave + errors.LOWEST_EXPONENT))
     inner, outer = np.nextafter(edges, np.inf), np.nextafter(np.append(edges[1:], np.inf), 0)
     lows = np.concatenate([inner, -outer, edges, -edges])
     highs = np.concatenate([outer, -inner, edges, -edges])
+    return lows, highs
+
+
+@cache
+def _bins() -> tuple[Array, Array, Array]:
+    """The place of each key in rising order, and the ends of each place."""
+    lows, highs = key_ranges()
     order = np.argsort(lows, kind="stable")
     return np.argsort(order, kind="stable"), lows[order], highs[order]
 

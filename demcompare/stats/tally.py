@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -84,8 +83,9 @@ Summary: TypeAlias = dict[str, Tally]
 def merge(*summaries: Summary) -> Summary:
     """Associative and commutative: exactly for counts and extremes, and to rounding for sums."""
     names = dict.fromkeys(name for summary in summaries for name in summary)
-    return {name: _merge_all(each[name] for each in summaries if name in each) for name in names}
+    return {name: _merge_all([each[name] for each in summaries if name in each]) for name in names}
 
 
-def _merge_all(tallies: Iterable[Tally]) -> Tally:
-    return reduce(Tally.merge, tallies)
+def _merge_all(tallies: Sequence[Tally]) -> Tally:
+    half = len(tallies) // 2
+    return _merge_all(tallies[:half]).merge(_merge_all(tallies[half:])) if half else tallies[0]

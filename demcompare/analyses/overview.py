@@ -1,0 +1,52 @@
+"""Every so-manyth cell, for the maps of the report."""
+
+import numpy as np
+
+from demcompare.analyses.block_errors import BlockErrors, Context
+from demcompare.arrays import Array
+from demcompare.geo.grid import Grid
+from demcompare.kernels.terrain import NO_SLOPE
+from demcompare.stats.tally import Summary, Tally, merge
+
+_PIXELS, _MOST_ALONG = 300_000, 1500
+
+
+def overview_grid(grid: Grid) -> tuple[Grid, int]:
+    stride = max(int(np.ceil(np.sqrt(grid.cells / _PIXELS))), -(-max(grid.shape) // _MOST_ALONG))
+    return grid.coarsened(stride), stride
+
+
+class Overview:
+    def __init__(self, context: Context) -> None:
+        grid, self._stride = overview_grid(context.grid)
+        self._across, self._shape = grid.shape[1], context.grid.shape
+        self._parts: list[Summary] = []
+
+    def add(self, errors: BlockErrors) -> None:
+        window, stride = errors.window, self._stride
+        rows, columns = (
+            np.arange(start + (min(stride, size) // 2 - start) % stride, stop, stride)
+            for start, stop, size in (
+                (window.top, window.bottom, self._shape[0]),
+                (window.left, window.right, self._shape[1]),
+            )
+        )
+        cells = np.ix_(rows - window.top, columns - window.left)
+        heights = errors.block.reference[errors.block.own][cells]
+        groups, tangents = errors.terrain
+        columns_of = errors.offsets[cells], heights, np.where(groups[cells] != NO_SLOPE, tangents[cells], np.nan)
+        known = ~np.isnan(heights)
+        pixels = (rows[:, None] // stride * self._across + columns // stride)[known]
+        values = np.stack(columns_of, axis=-1)[known].astype(np.float32)
+        self._parts.append({"overview": Tally.of(pixels, np.ones(len(pixels)), values)})
+
+    def summary(self) -> Summary:
+        return merge(*self._parts)
+
+
+def finalise(summary: Summary, context: Context) -> tuple[Grid, Array]:
+    """The bands dh, height and tan(slope)."""
+    grid, tally = overview_grid(context.grid)[0], summary["overview"]
+    bands = np.full((3, grid.cells), np.nan, np.float32)
+    bands[:, tally.keys] = (tally.sums + np.array([context.centre, 0, 0])).T
+    return grid, bands.reshape(3, *grid.shape)

@@ -1,0 +1,59 @@
+"""A small sketch of each map cell. Map cells depend on the grid alone, never on the blocks."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from demcompare.analyses.block_errors import BlockErrors, Context
+from demcompare.arrays import Array
+from demcompare.geo.grid import Grid
+from demcompare.kernels.regions import add_to_regions
+from demcompare.stats.regions import coarse_bins, region_summary
+from demcompare.stats.tally import Summary, merge
+
+_WANTED, _MOST_ALONG, _LEAST_EDGE = 2500, 2048, 12
+
+
+def map_grid(context: Context) -> tuple[Grid, int]:
+    """The grid of the map, and the edge of its cells in cells of the comparison grid."""
+    edge = max(
+        math.ceil(math.sqrt(context.covered_cells / _WANTED)), -(-max(context.grid.shape) // _MOST_ALONG), _LEAST_EDGE
+    )
+    return context.grid.coarsened(edge), edge
+
+
+class MapCells:
+    def __init__(self, context: Context) -> None:
+        grid, self._edge = map_grid(context)
+        self._across, self._centre = grid.shape[1], context.centre
+        self._parts: list[Summary] = []
+
+    def add(self, errors: BlockErrors) -> None:
+        if not errors.compared:
+            return
+        window, edge = errors.window, self._edge
+        rows = np.arange(window.top, window.bottom) // edge
+        columns = np.arange(window.left // edge, (window.right - 1) // edge + 2)
+        regions = (np.arange(rows[0], rows[-1] + 1)[:, None] * self._across + columns[:-1]).ravel()
+        coarse, lows, _ = coarse_bins()
+        counts, sums = np.zeros((len(regions), len(lows) + 1), np.uint32), np.zeros((len(regions), 3))
+        firsts, cuts = (rows - rows[0]) * (len(columns) - 1), np.clip(columns * edge - window.left, 0, window.width)
+        add_to_regions(errors.keys, errors.offsets, self._centre, coarse, firsts, cuts, counts, sums)
+        self._parts.append(region_summary(regions, counts, sums))
+
+    def summary(self) -> Summary:
+        return merge(*self._parts)
+
+
+def summarise_points(columns: Array, rows: Array, keys: Array, offsets: Array, context: Context) -> Summary:
+    """The same summary, of errors at positions on the grid."""
+    grid, edge = map_grid(context)
+    regions, index = np.unique(
+        (rows // edge).astype(np.int64) * grid.shape[1] + (columns // edge).astype(np.int64), return_inverse=True
+    )
+    coarse, lows, _ = coarse_bins()
+    counts = np.bincount(index * len(lows) + coarse[keys], minlength=len(regions) * len(lows)).reshape(-1, len(lows))
+    sums = [np.bincount(index, each) for each in (offsets, offsets**2, np.abs(offsets + context.centre))]
+    return region_summary(regions, counts, np.column_stack(sums))

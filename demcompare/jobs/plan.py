@@ -1,0 +1,130 @@
+"""How many checkpoints a test needs, and where to put them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from demcompare.align.overlap import own_grid
+from demcompare.align.scene import Scene
+from demcompare.align.surface import Surface
+from demcompare.arrays import Array
+from demcompare.engine.engine import start_engine
+from demcompare.errors import InputError
+from demcompare.jobs.inputs import Layers, describe_grid, describe_settings, open_model
+from demcompare.jobs.outputs import deliver, output_folder
+from demcompare.jobs.pilot import spread_points
+from demcompare.jobs.probing import probe_all
+from demcompare.options.commands import PlanOptions
+from demcompare.options.fields import takes
+from demcompare.results.points import Plan, PlannedTest, Position
+from demcompare.stats import hypotheses
+
+_MOST_CHECKPOINTS = 1 << 17
+_MOST_TRIES = 1 << 20
+_FILES = ("checkpoints.csv", "checkpoints.gpkg")
+
+
+@takes(PlanOptions)
+def plan(options: PlanOptions) -> Plan:
+    """The checkpoints that the variance test and the quantile test need, and with `dem`, their positions."""
+    variance, quantile = _sample_sizes(options)
+    result = Plan(
+        settings=describe_settings(options), warnings=[], variance_test=variance, quantile_test=quantile, positions=[]
+    )
+    inputs = []
+    if options.dem is not None:
+        dem = open_model(options, "dem")
+        grid = own_grid(dem)
+        surface, layers = Surface.place(dem, grid, "bilinear"), Layers.open(options, grid)
+        inputs = [file.path for files in (dem.files, *(layer.files for layer in layers.all)) for file in files]
+        positions = _positions(
+            Scene(grid, surface, surface, layers.selection),
+            options,
+            options.count or max(variance.n, quantile.n_for_power),
+        )
+        warnings = [notice for layer in layers.all for notice in layer.notices]
+        result = result.model_copy(update={"grid": describe_grid(grid), "positions": positions, "warnings": warnings})
+    with output_folder(options, inputs, _FILES) as folder:
+        if folder is not None and result.positions:
+            _write_positions(result, folder)
+        deliver(result, folder, options)
+    return result
+
+
+def _sample_sizes(options: PlanOptions) -> tuple[PlannedTest, PlannedTest]:
+    spec, sigma, alpha, beta = options.sigma_spec, options.sigma_expected, options.alpha, options.beta
+    refusal = InputError(
+        f"No survey of up to {_MOST_CHECKPOINTS:,} points can show that {sigma:g} m is better than {spec:g} m. "
+        "--sigma-expected must be clearly under --sigma-spec."
+    )
+    if (approximate := hypotheses.arcsine_sample_size(spec, sigma, alpha, beta)) > _MOST_CHECKPOINTS:
+        raise refusal
+
+    def smallest(power: Callable[[Array, float, float, float], Array]) -> int:
+        for start in range(2, 2 * _MOST_CHECKPOINTS, 2048):
+            sizes = np.arange(start, start + 2048)
+            if (enough := power(sizes, spec, sigma, alpha) >= 1 - beta).any():
+                return int(sizes[enough.argmax()])
+        raise refusal
+
+    n, m = np.array(smallest(hypotheses.variance_power)), np.array(int(approximate))
+    return (
+        PlannedTest(
+            n=int(n),
+            critical=float(hypotheses.critical_variance(n, spec, alpha)),
+            level=alpha,
+            power=float(hypotheses.variance_power(n, spec, sigma, alpha)),
+            n_for_power=int(n),
+        ),
+        PlannedTest(
+            n=int(m),
+            critical=int(hypotheses.critical_count(m, alpha)),
+            level=float(hypotheses.quantile_level(m, alpha)),
+            power=float(hypotheses.quantile_power(m, spec, sigma, alpha)),
+            n_for_power=smallest(hypotheses.quantile_power),
+        ),
+    )
+
+
+def _candidates(scene: Scene, options: PlanOptions) -> tuple[Array, Array]:
+    """An evenly spread sequence with a random start, so that every place is equally likely."""
+    chance = np.random.default_rng(options.seed)
+    spots, grid = (spread_points(_MOST_TRIES) + chance.random(2)) % 1, scene.grid
+    main = scene.dem.placements[0]
+    if scene.covered_cells == grid.cells or main.mapping.shift is None:
+        return spots[:, 0] * grid.shape[1], spots[:, 1] * grid.shape[0]
+    # Few points of the whole extent would hit sparse tiles, so the first axis runs through the tiles in turn.
+    top, bottom, left, right = (main.sheet.boxes - np.repeat(main.mapping.shift, 2)).T
+    ends = np.append(0, np.cumsum((bottom - top) * (right - left)))
+    tiles, share = np.divmod(np.interp(spots[:, 0] * ends[-1], ends, np.arange(len(ends))), 1)
+    tiles = tiles.astype(np.int64)
+    return left[tiles] + share * (right - left)[tiles], top[tiles] + spots[:, 1] * (bottom - top)[tiles]
+
+
+def _positions(scene: Scene, options: PlanOptions, count: int) -> list[Position]:
+    columns, rows = _candidates(scene, options)
+    found, tried = np.empty(0, np.int64), 0
+    with start_engine(options) as engine:
+        while len(found) < count and tried < _MOST_TRIES:
+            batch = np.arange(tried, min(tried + max(2 * count, tried), _MOST_TRIES))
+            probes = probe_all(scene, engine, columns[batch], rows[batch])
+            found, tried = np.append(found, batch[probes.selected & ~np.isnan(probes.heights)]), tried + len(batch)
+    if len(found) < count:
+        raise InputError(f"Only {len(found)} valid positions were found in the DEM. Check its voids and the masks.")
+    x, y = scene.grid.transform.apply(columns[found[:count]], rows[found[:count]])
+    return [Position(name=f"CP{i + 1:0{len(str(count))}}", x=x[i], y=y[i]) for i in range(count)]
+
+
+def _write_positions(result: Plan, folder: Path) -> None:
+    import shapely
+
+    from demcompare.io.geopackage import geopackage
+    from demcompare.io.residuals import write_csv
+
+    table = result.tables()["positions"]
+    write_csv(table, folder / _FILES[0])
+    with geopackage(folder / _FILES[1], (result.grid.wkt if result.grid else None) or "") as package:
+        package.add("checkpoints", "Point", shapely.points(table.x, table.y), {"name": table.name.to_numpy(object)})

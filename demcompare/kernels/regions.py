@@ -1,0 +1,100 @@
+"""Small sketches of regions, and figures from many of them at once."""
+
+import numpy as np
+
+from demcompare.arrays import Array
+from demcompare.kernels.jit import kernel, summing_kernel
+
+
+@summing_kernel
+def _sums(offsets: Array, centre: float) -> tuple[float, float, float]:
+    total = squares = sizes = 0.0
+    for i in range(offsets.size):
+        valid = offsets[i] == offsets[i]
+        offset = offsets[i] if valid else 0.0
+        total += offset
+        squares += offset * offset
+        sizes += abs(offset + centre) if valid else 0.0
+    return total, squares, sizes
+
+
+@kernel
+def add_to_regions(
+    keys: Array, offsets: Array, centre: float, coarse: Array, firsts: Array, cuts: Array, counts: Array, sums: Array
+) -> None:
+    """Count `coarse[key]` and sum the offsets, their squares and abs(dh), for rectangles of cells.
+
+    `firsts` holds the first region of each row, and `cuts` the columns between one region and the next.
+    """
+    for row in range(keys.shape[0]):
+        for part in range(cuts.size - 1):
+            region, run = firsts[row] + part, keys[row, cuts[part] : cuts[part + 1]]
+            own = counts[region]
+            for i in range(run.size):
+                own[coarse[run[i]]] += 1
+            total, squares, sizes = _sums(offsets[row, cuts[part] : cuts[part + 1]], centre)
+            sums[region, 0] += total
+            sums[region, 1] += squares
+            sums[region, 2] += sizes
+
+
+@summing_kernel
+def sum_lines(offsets: Array, by_row: Array, by_column: Array) -> None:
+    """Fill `by_row`, and add to `by_column`: the count of valid offsets, then their sum."""
+    counts, sums = by_column[0], by_column[1]
+    for row in range(offsets.shape[0]):
+        line = offsets[row]
+        n = total = 0.0
+        for i in range(line.size):
+            valid = 1.0 if line[i] == line[i] else 0.0
+            offset = line[i] if line[i] == line[i] else 0.0
+            n += valid
+            total += offset
+            counts[i] += valid
+            sums[i] += offset
+        by_row[0, row], by_row[1, row] = n, total
+
+
+@kernel
+def _count_up_to(lows: Array, highs: Array, cumulative: Array, value: float) -> float:
+    """Each bin taken as evenly filled. `cumulative` starts with 0."""
+    first, last = 0, lows.size
+    while first < last:
+        middle = (first + last) // 2
+        first, last = (middle + 1, last) if highs[middle] <= value else (first, middle)
+    if first == lows.size or value <= lows[first]:
+        return float(cumulative[first])
+    share = (value - lows[first]) / (highs[first] - lows[first])
+    return float(cumulative[first] + share * (cumulative[first + 1] - cumulative[first]))
+
+
+@kernel
+def _distance_holding(lows: Array, highs: Array, cumulative: Array, origin: float, share: float) -> float:
+    near, far = 0.0, max(abs(lows[0] - origin), abs(highs[-1] - origin))
+    for _ in range(44):
+        distance = (near + far) / 2
+        held = _count_up_to(lows, highs, cumulative, origin + distance) - _count_up_to(
+            lows, highs, cumulative, origin - distance
+        )
+        near, far = (near, distance) if held >= share * cumulative[-1] else (distance, far)
+    return float(far)
+
+
+@kernel
+def binned_figures(
+    lows: Array, highs: Array, counts: Array, centre: float, shares: Array, limit: float, out: Array
+) -> None:
+    """For each row of `counts`: the median, the MAD, these quantiles of abs(dh), and the share beyond `limit`."""
+    cumulative = np.zeros(lows.size + 1)
+    for row in range(counts.shape[0]):
+        for i in range(lows.size):
+            cumulative[i + 1] = cumulative[i] + counts[row, i]
+        median = lows[0] + _distance_holding(lows, highs, cumulative, lows[0], 0.5)
+        out[row, 0] = centre + median
+        out[row, 1] = _distance_holding(lows, highs, cumulative, median, 0.5)
+        for j in range(shares.size):
+            out[row, 2 + j] = _distance_holding(lows, highs, cumulative, -centre, shares[j])
+        within = _count_up_to(lows, highs, cumulative, limit - centre) - _count_up_to(
+            lows, highs, cumulative, -limit - centre - 1e-12
+        )
+        out[row, -1] = 1 - within / cumulative[-1]

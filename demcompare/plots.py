@@ -1,0 +1,57 @@
+"""Each figure of the report as a function: `plots.histogram(result, ax=None)` returns Matplotlib axes."""
+
+from demcompare.report.dependences import (
+    aspect,
+    classes,
+    correction,
+    heights,
+    interpolation_loss,
+    power,
+    relative,
+    sample_size,
+    slope,
+    slopes,
+    trend,
+)
+from demcompare.report.distributions import bootstrap, flat_histogram, histogram, model_residuals, qq, saati, tails
+from demcompare.report.maps import (
+    accuracy_map,
+    contours,
+    dh_map,
+    gross_error_map,
+    positions,
+    profile,
+    quantile_surface,
+    residual_map,
+    shift_field,
+)
+
+__all__ = [
+    "accuracy_map",
+    "aspect",
+    "bootstrap",
+    "classes",
+    "contours",
+    "correction",
+    "dh_map",
+    "flat_histogram",
+    "gross_error_map",
+    "heights",
+    "histogram",
+    "interpolation_loss",
+    "model_residuals",
+    "positions",
+    "power",
+    "profile",
+    "qq",
+    "quantile_surface",
+    "relative",
+    "residual_map",
+    "saati",
+    "sample_size",
+    "shift_field",
+    "slope",
+    "slopes",
+    "tails",
+    "trend",
+]

@@ -1,0 +1,148 @@
+"""What must be added to a DEM's coordinates and heights to fit the reference."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from pydantic import FiniteFloat, model_validator
+
+from demcompare.arrays import Array, Floats
+from demcompare.errors import InputError
+from demcompare.geo import crs as crss
+from demcompare.geo.grid import Grid
+from demcompare.geo.window import Window
+from demcompare.io.mosaic import Mosaic
+from demcompare.io.pages import Pages
+from demcompare.records import Figure, Record
+
+FORMAT = 1
+
+
+class Frame(Record):
+    """Metres east and north of an origin, along the axes of a CRS."""
+
+    wkt: str
+    origin: tuple[FiniteFloat, FiniteFloat]
+    metres_per_unit: tuple[FiniteFloat, FiniteFloat]
+    """For lon/lat, at the origin."""
+
+    @model_validator(mode="after")
+    def _usable(self) -> Frame:
+        if min(self.metres_per_unit) <= 0:
+            raise ValueError("metres_per_unit must be positive")
+        if self.wkt:
+            crss.from_option(self.wkt, "The CRS")
+        return self
+
+    def metres(self, x: Array, y: Array, crs: str) -> tuple[Array, Array]:
+        x, y = crss.project(x, y, crs, self.wkt)
+        east = crss.unwrapped(x, self.wkt, self.origin[0]) - self.origin[0]
+        return east * self.metres_per_unit[0], (y - self.origin[1]) * self.metres_per_unit[1]
+
+    def from_metres(self, grid: Grid, column: float, row: float) -> Array:
+        """The matrix from metres east and north to columns and rows, at one place on a grid."""
+        columns, rows = column + np.array([0.0, 0.5, 0.0]), row + np.array([0.0, 0.0, 0.5])
+        points = np.array(self.metres(*grid.transform.apply(columns, rows), grid.crs))
+        return np.asarray(np.linalg.inv(2 * (points[:, 1:] - points[:, :1])))
+
+
+class Curve(Record):
+    """Metres to add at rising positions. Linear between them, and constant beyond."""
+
+    positions: list[FiniteFloat]
+    values: list[FiniteFloat]
+
+    @model_validator(mode="after")
+    def _usable(self) -> Curve:
+        if not 0 < len(self.positions) == len(self.values) or (np.diff(self.positions) <= 0).any():
+            raise ValueError("positions must rise, with one value each")
+        return self
+
+
+class Tilt(Record):
+    """Metres to add for each metre east and north of the origin."""
+
+    x: FiniteFloat
+    y: FiniteFloat
+
+
+class Systematic(Record):
+    """x and y are metres in the frame, and z is the DEM's own height."""
+
+    height_scale: FiniteFloat
+    """Metres to add for each metre above `mean_height`."""
+    mean_height: FiniteFloat
+    x: Curve | None = None
+    y: Curve | None = None
+    z: Curve | None = None
+
+
+class StandardErrors(Record):
+    dx: Figure = None
+    dy: Figure = None
+    dz: Figure = None
+    tilt_x: Figure = None
+    tilt_y: Figure = None
+
+
+class Correction(Record):
+    """In metres. Tilt and systematic errors are functions of the position after the shift."""
+
+    format: int = FORMAT
+    dx: FiniteFloat
+    dy: FiniteFloat
+    dz: FiniteFloat
+    horizontal_determined: bool = True
+    dx_degrees: Figure = None
+    dy_degrees: Figure = None
+    tilt: Tilt | None = None
+    systematic: Systematic | None = None
+    frame: Frame
+    standard_error: StandardErrors = StandardErrors()
+    converged: bool = True
+    iterations: int = 0
+    sample_cells: int = 0
+    inlier_share: Figure = None
+
+    def shifted(self, dem: Mosaic) -> Mosaic:
+        """With its georeference moved; nothing is resampled."""
+        if bool(dem.crs) != bool(self.frame.wkt):
+            raise InputError(f"Only one of {dem.name} and the correction has a CRS. Give it with --dem-crs.")
+        return dem.moved({crs: self._shift_of(grid) for crs, grid in {each.crs: each for each in dem.extents}.items()})
+
+    def _shift_of(self, grid: Grid) -> tuple[float, float]:
+        if crss.same(grid.crs, self.frame.wkt):
+            return self.dx / self.frame.metres_per_unit[0], self.dy / self.frame.metres_per_unit[1]
+        columns, rows = self.frame.from_metres(grid, grid.shape[1] / 2, grid.shape[0] / 2) @ (self.dx, self.dy)
+        return grid.transform._replace(c=0.0, f=0.0).apply(float(columns), float(rows))
+
+
+@dataclass(frozen=True)
+class HeightCorrection:
+    """The vertical part of a correction, as an adjustment of a surface."""
+
+    correction: Correction
+    grid: Grid
+
+    def apply(self, heights: Floats, window: Window, pages: Pages) -> Floats:
+        tilt, systematic = self.correction.tilt, self.correction.systematic
+        z = heights.astype(np.float64)
+        corrected = z + self.correction.dz
+        if tilt is None and systematic is None:
+            return corrected
+        columns, rows = np.meshgrid(
+            np.arange(window.left, window.right) + 0.5, np.arange(window.top, window.bottom) + 0.5
+        )
+        x, y = self.correction.frame.metres(*self.grid.transform.apply(columns, rows), self.grid.crs)
+        if tilt is not None:
+            corrected += tilt.x * x + tilt.y * y
+        if systematic is not None:
+            corrected += systematic.height_scale * (z - systematic.mean_height)
+            for curve, positions in ((systematic.x, x), (systematic.y, y), (systematic.z, z)):
+                if curve is not None:
+                    corrected += np.interp(positions, curve.positions, curve.values)
+        return corrected
+
+    def subset(self, window: Window) -> HeightCorrection:
+        return self

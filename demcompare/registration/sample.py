@@ -1,0 +1,132 @@
+"""Windows of both models, and the cells drawn from them for a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from demcompare.align.scene import Scene
+from demcompare.arrays import Array
+from demcompare.geo.window import Window
+from demcompare.io.pages import Pages
+from demcompare.kernels import interpolate
+from demcompare.registration.correction import Frame
+
+EDGE = 128
+MARGIN = 64
+"""The reference is read this many cells around each window, which bounds the shift that is searched."""
+REACH = MARGIN - 4
+_CLUSTERS = 32
+
+
+@dataclass(frozen=True)
+class Patch:
+    window: Window
+    dem: Array
+    own_heights: Array
+    """The DEM before any change of datum."""
+    reference: Array
+    """With the margin. Masks apply here, since they are drawn where things truly are."""
+
+    @classmethod
+    def read(cls, scene: Scene, pages: Pages, window: Window) -> Patch:
+        full = Window(window.top, window.top + EDGE, window.left, window.left + EDGE)
+        around = full.padded(MARGIN, MARGIN)
+        dem, own = np.full((2, EDGE, EDGE), np.nan)
+        dem[window.within(full)] = scene.dem.read(window, pages)
+        if np.isnan(dem).all():
+            return cls(full, dem, dem, np.full((1, 1), np.nan))
+        if scene.dem.adjustments:
+            own[window.within(full)] = replace(scene.dem, adjustments=()).read(window, pages)
+        reference = scene.reference.read(around, pages)
+        if (selected := scene.selection.read(around, pages)) is not None:
+            reference[~selected] = np.nan
+        return cls(full, dem, own if scene.dem.adjustments else dem, reference)
+
+    def smoothed(self) -> Patch:
+        """Both models alike. A wall becomes a ramp, whose position can be told to a fraction of a cell."""
+        from scipy import ndimage
+
+        def blurred(heights: Array) -> Array:
+            return np.asarray(ndimage.gaussian_filter(heights, 1.0, mode="constant", cval=np.nan, radius=2))
+
+        return replace(self, dem=blurred(self.dem), reference=blurred(self.reference))
+
+    @property
+    def useful(self) -> bool:
+        return not np.isnan(self.reference).all()
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Cells of the DEM, each with its place in a stack of the patches' references."""
+
+    stack: Array
+    dem: Array
+    own_heights: Array
+    east: Array
+    north: Array
+    columns: Array
+    rows: Array
+    turn: Array
+    """For each cell, the matrix from a shift in cells at the centre of the grid to the shift here."""
+    cluster: Array
+    """Errors are taken to be independent only between clusters."""
+
+    @classmethod
+    def draw(cls, patches: Sequence[Patch], scene: Scene, frame: Frame, centre: Array, most: int) -> Cells:
+        """`centre` is the frame's matrix from metres at the centre of the grid."""
+        dem = np.array([patch.dem for patch in patches])
+        valid = np.flatnonzero(~np.isnan(dem))
+        chosen = np.sort(np.random.default_rng(0).permutation(valid)[:most])
+        index, rows, columns = np.unravel_index(chosen, dem.shape)
+        tops, lefts = np.array([patch.window[::2] for patch in patches]).T
+        grid_rows, grid_columns = tops[index] + rows, lefts[index] + columns
+        east, north = frame.metres(*scene.grid.transform.apply(grid_columns + 0.5, grid_rows + 0.5), scene.grid.crs)
+        here = [
+            frame.from_metres(scene.grid, left + EDGE / 2, top + EDGE / 2)
+            for top, left in zip(tops, lefts, strict=True)
+        ]
+        return cls(
+            stack=np.concatenate([patch.reference for patch in patches]),
+            dem=dem.ravel()[chosen],
+            own_heights=np.array([patch.own_heights for patch in patches]).ravel()[chosen],
+            east=east,
+            north=north,
+            columns=columns + MARGIN + 0.5,
+            rows=index * (EDGE + 2 * MARGIN) + rows + MARGIN + 0.5,
+            turn=(np.array(here) @ np.linalg.inv(centre))[index],
+            cluster=_clusters(grid_columns, grid_rows),
+        )
+
+    def only(self, chosen: Array | slice) -> Cells:
+        return Cells(self.stack, *(getattr(self, field.name)[chosen] for field in fields(self)[1:]))
+
+    def thinned(self, most: int) -> Cells:
+        return self.only(slice(None, None, -(-len(self.dem) // most)))
+
+    def reference(self, shift: Array) -> tuple[Array, Array]:
+        """Its heights where the shift puts the cells, and their change for each cell more of shift."""
+        moved = self.turn[:, :, 0] * shift[0] + self.turn[:, :, 1] * shift[1]
+        columns, rows = self.columns + moved[:, 0], self.rows + moved[:, 1]
+        heights, right, left, below, above = np.empty((5, len(columns)))
+        interpolate.cubic(self.stack, 0, 0, columns, rows, heights)
+        # Central differences are uncorrelated with the interpolated noise, which would otherwise pull
+        # the shift toward half cells, where noise is smoothed most.
+        for out, along, down in ((right, 1, 0), (left, -1, 0), (below, 0, 1), (above, 0, -1)):
+            interpolate.bilinear(self.stack, 0, 0, columns + along, rows + down, out)
+        gradient = (right - left)[:, None] * self.turn[:, 0] + (below - above)[:, None] * self.turn[:, 1]
+        return heights, gradient / 2
+
+
+def _clusters(columns: Array, rows: Array) -> Array:
+    """Compact groups of about equal size, by halving along the longer side."""
+    cluster = np.zeros(len(columns), np.int64)
+    for level in range(_CLUSTERS.bit_length() - 1):
+        for members in [np.flatnonzero(cluster == each) for each in range(1 << level)]:
+            if members.size:
+                along = max(columns[members], rows[members], key=np.ptp)
+                cluster[members[along > np.median(along)]] += 1 << level
+    return cluster

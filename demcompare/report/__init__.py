@@ -1,0 +1,1 @@
+"""Figures and HTML from a result, never from the rasters."""

@@ -1,0 +1,315 @@
+"""Where the DEM is wrong."""
+
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import colors, ticker
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+
+from demcompare.arrays import Array
+from demcompare.geo import ground
+from demcompare.geo.grid import Grid
+from demcompare.report.canvas import DIVERGING, arrows, colour_bar, frame, image, placed, shade
+from demcompare.report.plotting import BLUE, RED, column, label, plot
+from demcompare.results.assessment import MAP_BANDS, Assessment
+from demcompare.results.comparison import Comparison
+from demcompare.results.points import Plan, PointAccuracy
+
+_MAPS, _CLOSEUPS = "Maps", "Close-ups"
+_BANDS = {"le95": "LE95", "nmad": "NMAD", "median": "median"}
+_SPARSE = 0.02
+"""Where fewer of a map's cells than this have data, they are drawn as markers so that they show."""
+
+
+def _raster(result: Assessment, name: str) -> tuple[Grid, Array]:
+    return result._drawing.raster(name, result.grid.wkt or "")
+
+
+def _has_overview(result: Assessment) -> bool:
+    return "overview" in result._drawing and bool(np.isfinite(_raster(result, "overview")[1][0]).any())
+
+
+def _reach(result: Assessment) -> float:
+    """A symmetric range that gross errors do not widen."""
+    errors = result.overall
+    return float(f"{abs(errors.median or 0) + 3 * (errors.nmad or errors.le95 or errors.rmse or 1 / 3):.2g}")
+
+
+def _cells(ax: Axes, grid: Grid, values: Array, **style: Any) -> Any:
+    if np.isfinite(values).mean() >= _SPARSE:
+        return image(ax, grid, values, interpolation="nearest", **style)
+    rows, columns = np.nonzero(np.isfinite(values))
+    x, y = grid.transform.apply(columns + 0.5, rows + 0.5)
+    return ax.scatter(
+        x,
+        y,
+        22,
+        values[rows, columns],
+        marker="s",
+        edgecolors="#333",
+        linewidths=0.3,
+        clip_on=False,
+        rasterized=len(x) > 500,
+        **style,
+    )
+
+
+def _relief(result: Assessment, ax: Axes) -> None:
+    if _has_overview(result):
+        grid, (_, heights) = _raster(result, "overview")
+        image(ax, grid, np.where(np.isnan(heights), np.nan, shade(grid, heights)), cmap="gray", vmin=-0.9, vmax=1)
+
+
+def _on_the_map(result: Assessment, ax: Axes) -> None:
+    frame(ax, result.grid.bounds, result.grid.wkt)
+
+
+@plot(
+    Comparison,
+    _MAPS,
+    "Height differences",
+    "Red is where the DEM is too high, and blue too low, over the relief of the reference. Grey-green has no "
+    "comparison. Colours that follow the hillsides mean a shift.",
+    when=_has_overview,
+)
+def dh_map(result: Comparison, ax: Axes) -> None:
+    grid, (dh, heights) = _raster(result, "overview")
+    scale = ScalarMappable(colors.Normalize(-_reach(result), _reach(result)), DIVERGING)
+    if np.isfinite(dh).mean() < _SPARSE:
+        _cells(ax, grid, dh, norm=scale.norm, cmap=DIVERGING)
+    else:
+        painted = scale.to_rgba(dh)
+        painted[..., :3] *= np.minimum(0.62 + 0.5 * shade(grid, heights), 1)[..., None]
+        image(ax, grid, painted)
+    _on_the_map(result, ax)
+    colour_bar(ax, scale, "dh (m)", extend="both")
+
+
+@plot(
+    Assessment,
+    _MAPS,
+    "Accuracy map: {band}",
+    "Each square has the figure of its own errors. On the LE95 map, numbers mark the worst areas.",
+    when=lambda result: "map" in result._drawing and result.overall.rmse,
+    each=lambda result: [{"band": band} for band in _BANDS.values()],
+)
+def accuracy_map(result: Assessment, ax: Axes, band: str) -> None:
+    grid, bands = _raster(result, "map")
+    values = bands[MAP_BANDS.index(band.lower())]
+    usual, rare = np.nanquantile(np.abs(values), [0.5, 0.98])
+    top = float(min(rare, 5 * usual or rare)) or float(np.nanmax(np.abs(values))) or 1.0
+    style = {"cmap": DIVERGING, "vmin": -top} if band == "median" else {"cmap": "viridis", "vmin": 0}
+    shown = _cells(ax, grid, values, vmax=top, **style)
+    _on_the_map(result, ax)
+    marked: list[Array] = []
+    for area in result.worst_areas[:10] if band == "LE95" else ():
+        place = (np.array([area.x, area.y]) - result.grid.bounds[:2]) / np.subtract(
+            result.grid.bounds[2:], result.grid.bounds[:2]
+        )
+        if all(np.abs(place - other).max() > 0.07 for other in marked):
+            marked.append(place)
+            box = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "linewidth": 0.6}
+            ax.annotate(
+                str(area.rank),
+                (area.x, area.y),
+                (7, 7),
+                textcoords="offset points",
+                fontsize=7,
+                bbox=box,
+                arrowprops={"arrowstyle": "-", "linewidth": 0.6},
+            )
+    colour_bar(ax, shown, f"{band} (m)", extend="both" if band == "median" else "max")
+
+
+@plot(
+    Assessment,
+    "Gross errors",
+    "Map of gross errors",
+    "The share of errors over three times the RMSE in each square. Squares with none are left clear.",
+    when=lambda result: "map" in result._drawing and np.nanmax(_raster(result, "map")[1][-1]) > 0,
+)
+def gross_error_map(result: Assessment, ax: Axes) -> None:
+    grid, bands = _raster(result, "map")
+    shares = np.where(bands[-1] > 0, 100 * bands[-1], np.nan)
+    _relief(result, ax)
+    palette = colors.ListedColormap(mpl.colormaps["YlOrRd"](np.linspace(0.2, 1, 200)))
+    shown = (
+        image(ax, grid, shares, interpolation="nearest", cmap=palette, vmin=0)
+        if np.isfinite(bands[-1]).mean() >= _SPARSE
+        else _cells(ax, grid, shares, cmap=palette, vmin=0)
+    )
+    _on_the_map(result, ax)
+    colour_bar(ax, shown, "Gross errors (%)")
+
+
+@plot(
+    PointAccuracy,
+    _MAPS,
+    "Residuals",
+    "Each point in Hejmanowska's classes: red where the DEM is too high, blue where too low. Of many points, a "
+    "random sample is drawn.",
+    when=lambda result: "points" in result._drawing,
+)
+def residual_map(result: PointAccuracy, ax: Axes) -> None:
+    x, y, dh = (points := result._drawing.arrays["points"])[:, np.argsort(np.abs(points[2]))]
+    palette, few = mpl.colormaps[DIVERGING], len(dh) <= 1500
+    classes = colors.BoundaryNorm(result.residual_classes.edges, palette.N, extend="both")
+    shown = ax.scatter(
+        x,
+        y,
+        28 if few else 4,
+        dh,
+        cmap=palette,
+        norm=classes,
+        edgecolors="#333",
+        linewidths=0.4 * few,
+        rasterized=not few,
+    )
+    frame(ax, _around(x, y, result.grid.bounds), result.grid.wkt)
+    colour_bar(ax, shown, "dh (m)", format="%g")
+
+
+def _around(x: Array, y: Array, whole: list[float]) -> tuple[float, ...]:
+    """Points may fill only a corner of the DEM."""
+    margin = 0.05 * max(np.ptp(x), np.ptp(y)) or 0.05 * (whole[2] - whole[0])
+    return x.min() - margin, y.min() - margin, x.max() + margin, y.max() + margin
+
+
+@plot(
+    Assessment,
+    _MAPS,
+    "Quantile surface",
+    "A smooth surface under which the chosen share of abs(dh) lies. It shows the broad trend of the accuracy, and is "
+    "only a guess far from any data.",
+    when=lambda result: "surface" in result._drawing and result.overall.rmse,
+)
+def quantile_surface(result: Assessment, ax: Axes) -> None:
+    grid, (values,) = _raster(result, "surface")
+    shown = image(ax, grid, values, cmap="viridis", vmin=0)
+    if "points" in result._drawing and (points := result._drawing.arrays["points"]).shape[1] <= 1500:
+        ax.plot(*points[:2], ".", color="white", markersize=2)
+    frame(ax, grid.bounds, grid.crs)
+    colour_bar(ax, shown, f"{100 * result.settings['quantile']:g}% quantile of abs(dh) (m)")
+
+
+@plot(
+    Comparison,
+    "Shifts and systematic errors",
+    "Shift field",
+    "The correction that each square needs, as delivered. Arrows that differ show blocks with errors of their own. A "
+    "cross is a square whose terrain fixes no shift.",
+    when=lambda result: result.shift_field,
+)
+def shift_field(result: Comparison, ax: Axes) -> None:
+    _relief(result, ax)
+    tiles = result.shift_field or []
+    known = [each for each in tiles if each.horizontal_determined]
+    unknown = [each for each in tiles if not each.horizontal_determined]
+    if known:
+        arrows(
+            ax,
+            column(known, "x"),
+            column(known, "y"),
+            column(known, "dx"),
+            column(known, "dy"),
+            RED,
+            float(np.clip(0.4 / len(tiles) ** 0.5, 0.015, 0.12)),
+        )
+    ax.plot(column(unknown, "x"), column(unknown, "y"), "x", color="#444")
+    _on_the_map(result, ax)
+
+
+@plot(
+    Plan,
+    _MAPS,
+    "Checkpoint positions",
+    "Random positions, spread evenly over the valid part of the DEM.",
+    when=lambda result: result.positions,
+)
+def positions(result: Plan, ax: Axes) -> None:
+    assert result.grid is not None
+    ax.plot(
+        column(result.positions, "x"),
+        column(result.positions, "y"),
+        "o",
+        color=BLUE,
+        rasterized=len(result.positions) > 1500,
+    )
+    frame(ax, result.grid.bounds, result.grid.wkt)
+
+
+def _windows(result: Comparison, least_rows: int) -> list[str]:
+    names = (name for name in ("typical", "worst", "chosen") if f"window.{name}" in result._drawing)
+    return [
+        name
+        for name in names
+        if min((z := _raster(result, f"window.{name}")[1]).shape[1:]) >= least_rows
+        and np.isfinite(z.sum(axis=0)).sum() > 3
+    ]
+
+
+@plot(
+    Comparison,
+    _CLOSEUPS,
+    "Contours of the {model} in the {window} window",
+    "At full resolution, with the same levels for both models. Ragged lines are noise, rounded ones lost detail, and "
+    "displaced ones a shift.",
+    each=lambda result: [
+        {"window": window, "model": model} for window in _windows(result, 2) for model in ("DEM", "reference")
+    ],
+)
+def contours(result: Comparison, ax: Axes, window: str, model: str) -> None:
+    grid, both = _raster(result, f"window.{window}")
+    heights, (low, high) = both[int(model == "reference")], np.nanquantile(both[1], [0.005, 0.995])
+    # Levels closer than the noise would fill the picture with rings.
+    span = max(high - low, 30 * (result.overall.nmad or 0), 0.01)
+    ticks = ticker.MaxNLocator(14, steps=[1, 2, 5]).tick_values(low, low + span)
+    step = float(ticks[1] - ticks[0])
+    levels = step * np.arange(np.floor(low / step) - 12, np.ceil(high / step) + 13)
+    image(ax, grid, np.where(np.isnan(heights), np.nan, shade(grid, heights)), cmap="gray", vmin=-1.5, vmax=0.95)
+    columns, rows = np.meshgrid(np.arange(grid.shape[1]) + 0.5, np.arange(grid.shape[0]) + 0.5)
+    lines = ax.contour(
+        columns, rows, heights, levels, colors="#7a4a1d", linewidths=0.6, linestyles="solid", transform=placed(ax, grid)
+    )
+    lines.set_rasterized(True)
+    ax.plot(
+        [0, grid.shape[1]],
+        [_profile_row(both) + 0.5] * 2,
+        color=BLUE,
+        linewidth=0.8,
+        linestyle="--",
+        transform=placed(ax, grid),
+    )
+    frame(ax, grid.bounds, grid.crs)
+    ax.set_title(f"Every {step:g} m; the dashed line is the profile", fontsize=8.5)
+
+
+def _profile_row(both: Array) -> int:
+    """The one with the most cells in both models, as near the middle as can be."""
+    valid = np.isfinite(both.sum(axis=0)).sum(axis=1)
+    return int(np.argmax(valid - 0.5 * np.abs(np.arange(len(valid)) - len(valid) / 2)))
+
+
+@plot(
+    Comparison,
+    _CLOSEUPS,
+    "Profile: {window}",
+    "Both models along one line. A constant gap is a bias, a sideways gap a shift, and steps are trees or buildings.",
+    each=lambda result: [
+        {"window": name} for name in (*_windows(result, 1), *(["line"] if "profile" in result._drawing else []))
+    ],
+)
+def profile(result: Comparison, ax: Axes, window: str) -> None:
+    if window == "line":
+        distances, dem, reference = result._drawing.arrays["profile"]
+    else:
+        grid, both = _raster(result, f"window.{window}")
+        upright = grid.shape[0] > 4 * grid.shape[1]
+        both = both.transpose(0, 2, 1) if upright else both
+        dem, reference = both[:, _profile_row(both)]
+        distances = np.arange(len(dem)) * ground.central_cell_size(grid)[upright]
+    ax.plot(distances, reference, color=BLUE, label="Reference")
+    ax.plot(distances, dem, color=RED, linewidth=1, label="DEM")
+    label(ax, "Distance along the line (m)", "Height (m)")

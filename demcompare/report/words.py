@@ -1,0 +1,147 @@
+"""What a result says, in plain sentences. The terminal and the report both use them."""
+
+import functools
+import math
+from collections.abc import Iterator
+
+from demcompare.registration.correction import Correction
+from demcompare.results.assessment import Assessment
+from demcompare.results.comparison import Comparison, Corrected
+from demcompare.results.points import Plan, PointAccuracy
+
+
+def metres(value: float | None, like: float | None = None) -> str:
+    """With three significant digits of `like`, or of itself, and nothing finer than 0.1 mm."""
+    if value is None:
+        return "\u2013"
+    size = abs(like or value)
+    decimals = min(4, max(0, 2 - math.floor(math.log10(size)))) if size else 0
+    return f"{round(value, decimals) + 0.0:,.{decimals}f}" if abs(value) < 1e9 else f"{value:.2e}"
+
+
+def displacement(east: float, north: float) -> str:
+    like = math.hypot(east, north)
+    return (
+        f"{metres(abs(east), like)} m {'east' if east >= 0 else 'west'} and {metres(abs(north), like)} m "
+        f"{'north' if north >= 0 else 'south'}"
+    )
+
+
+@functools.singledispatch
+def findings(result: object) -> list[str]:
+    return []
+
+
+def _correction(correction: Correction) -> Iterator[str]:
+    height = f"{metres(abs(correction.dz))} m {'above' if correction.dz <= 0 else 'below'}"
+    if correction.dx or correction.dy:
+        yield (
+            f"As delivered, the DEM lies {displacement(-correction.dx, -correction.dy)} of the reference, and "
+            f"{height} it."
+        )
+    else:
+        yield f"As delivered, the DEM lies {height} the reference."
+    parts = [(name, getattr(correction, name), getattr(correction.standard_error, name)) for name in ("dx", "dy", "dz")]
+    said = ", ".join(f"{name} {value:+.3f}" + (f" \u00b1 {error:.3f}" if error else "") for name, value, error in parts)
+    tilt = (
+        f", and {1000 * correction.tilt.x:+.4f} m per km east and {1000 * correction.tilt.y:+.4f} north"
+        if correction.tilt
+        else ""
+    )
+    yield f"The correction adds {said} m{tilt}{', with systematic errors removed' if correction.systematic else ''}."
+
+
+def _errors(result: Assessment) -> Iterator[str]:
+    overall, (low, high) = result.overall, result.confidence.median
+    if overall.min == overall.max == 0:
+        yield "The DEM and the reference are identical."
+        return
+    yield result.normality.conclusion
+    biased = low is not None and high is not None and low * high > 0
+    if biased and overall.median and abs(overall.median) > 0.2 * (overall.nmad or 0):
+        yield (
+            f"The DEM lies {metres(abs(overall.median))} m {'above' if overall.median > 0 else 'below'} the "
+            "reference, by the median."
+        )
+    slopes = [each for each in result.slope.classes if each.n >= 100 and each.nmad]
+    doubled = [
+        each
+        for index, each in enumerate(slopes)
+        if all((later.nmad or 0) >= 2 * (slopes[0].nmad or 0) for later in slopes[index:])
+    ]
+    if doubled:
+        yield (
+            f"Errors double above {doubled[0].from_:.0%} slope: NMAD rises from {metres(slopes[0].nmad)} m to "
+            f"{metres(doubled[0].nmad)} m there."
+        )
+    classes = sorted((each for each in result.classes if each.n >= 20), key=lambda each: each.le95 or 0)
+    if len(classes) > 1 and (classes[-1].le95 or 0) > 1.5 * (classes[0].le95 or 0):
+        worst, best = classes[-1], classes[0]
+        yield (
+            f"Class {worst.value} is the least accurate, with LE95 {metres(worst.le95)} m against {metres(best.le95)} "
+            f"m in class {best.value}."
+        )
+    if (rule := result.gross_errors["3rmse"]).count:
+        yield (
+            f"{rule.count:,} of the errors ({rule.fraction:.2%}) are gross: over {metres(rule.threshold)} m, three "
+            "times the RMSE."
+        )
+
+
+@findings.register
+def _comparison(result: Comparison) -> list[str]:
+    found = [*(_correction(result.correction) if result.correction else ()), *_errors(result)]
+    near, std = result.relative.lags[0], result.overall.std
+    if near.rsz and std and near.rsz < 0.7 * std:
+        found.append(
+            f"Neighbouring cells agree better than distant ones: {metres(near.rsz)} m against {metres(std)} m."
+        )
+    if (
+        near.rsz_x
+        and near.rsz_y
+        and max(near.rsz_x / near.rsz_y, near.rsz_y / near.rsz_x)
+        > 1.5 * max((near.distance_x or 1) / (near.distance_y or 1), (near.distance_y or 1) / (near.distance_x or 1))
+    ):
+        found.append(
+            f"Errors change faster {'from west to east' if near.rsz_x > near.rsz_y else 'from north to south'}, which "
+            "points to stripes."
+        )
+    return found
+
+
+@findings.register
+def _points(result: PointAccuracy) -> list[str]:
+    found, tests, spec = list(_errors(result)), result.tests, result.settings.get("sigma_spec")
+    if tests.bias_test and result.bootstrap.method == "points":
+        differs = "differs" if tests.bias_test.significant else "does not differ"
+        found.append(
+            f"The mean of {metres(result.overall.mean)} m {differs} significantly from zero (p = "
+            f"{tests.bias_test.p_value:.3f})."
+        )
+    if test := tests.variance_test:
+        limit = metres(math.sqrt(test.critical or 0))
+        found.append(
+            f"The variance test for {spec:g} m is {'passed' if test.passed else 'not passed'}: std is "
+            f"{metres(result.overall.std)} m, and must be under {limit} m."
+        )
+    if test := tests.quantile_test:
+        found.append(
+            f"The quantile test for {spec:g} m is {'passed' if test.passed else 'not passed'}: {test.statistic:,.0f} "
+            f"errors are within it, and over {test.critical:,.0f} must be."
+        )
+    return found
+
+
+@findings.register
+def _corrected(result: Corrected) -> list[str]:
+    return list(_correction(result.correction))[1:]
+
+
+@findings.register
+def _plan(result: Plan) -> list[str]:
+    found = [
+        f"Survey {result.variance_test.n} checkpoints if the errors will be normal, and else "
+        f"{result.quantile_test.n_for_power}.",
+        "Each land-cover class should have at least 20.",
+    ]
+    return found + ([f"{len(result.positions)} positions were chosen in the DEM."] if result.positions else [])

@@ -1,0 +1,88 @@
+"""What is said of any set of height errors, whether of cells or of points."""
+
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import Field
+
+from demcompare.analyses.classes import ClassStatistics
+from demcompare.analyses.terrain import AspectAnalysis, SlopeAnalysis
+from demcompare.io import writers
+from demcompare.records import Figure, Record
+from demcompare.results.base import GridDescription, Judged
+from demcompare.results.storing import ACCURACY_MAP, QUANTILE_SURFACE, WORST_AREAS
+from demcompare.stats.bootstrap import Bootstrap, Confidence
+from demcompare.stats.gross import Rule, SaatiRule
+from demcompare.stats.histogram import Histogram
+from demcompare.stats.lines import Line
+from demcompare.stats.models import Models, Normality
+from demcompare.stats.standards import Standards
+from demcompare.stats.statistics import Statistics
+
+MAP_BANDS = ("n", "median", "nmad", "le95", "gross_fraction")
+
+
+class ClassQuantile(Record):
+    value: int | float | str
+    quantile: Figure
+
+
+class QuantileRegression(Record):
+    """Of abs(dh). The line and the surface are fitted to `n` errors, spread over the area."""
+
+    quantile: float
+    n: int
+    classes: list[ClassQuantile]
+    slope: Line
+    surface_share_below: Figure
+    """None where there are too few errors for a surface."""
+
+
+class Area(Record):
+    """A cell of the accuracy map."""
+
+    rank: int
+    x: float
+    y: float
+    bounds: list[float]
+    n: int
+    median: Figure
+    nmad: Figure
+    le95: Figure
+    gross_fraction: Figure
+
+
+class Assessment(Judged):
+    sign: str = "dem - reference"
+    grid: GridDescription
+    exact: bool
+    """Whether the overall quantile figures are exact, rather than from the sketch."""
+    overall: Statistics
+    confidence: Confidence
+    bootstrap: Bootstrap
+    slope: SlopeAnalysis
+    aspect: AspectAnalysis
+    classes: list[ClassStatistics]
+    histogram: Histogram
+    flat_histogram: Histogram | None
+    """Where the slope is under 10%."""
+    models: Models
+    normality: Normality
+    gross_errors: dict[str, Annotated[SaatiRule | Rule, Field(union_mode="left_to_right")]]
+    quantile_regression: QuantileRegression | None
+    standards: Standards
+    worst_areas: list[Area]
+
+    def _write_extras(self, folder: Path) -> None:
+        crs = self.grid.wkt or ""
+        for name, file, bands in (("map", ACCURACY_MAP, MAP_BANDS), ("surface", QUANTILE_SURFACE, ("quantile",))):
+            if name in self._drawing:
+                grid, values = self._drawing.raster(name, crs)
+                with writers.geotiff(
+                    folder / file, writers.Content(grid, bands, "" if name == "map" else "m", values.dtype.name)
+                ) as write:
+                    write(grid.window, values)
+        if self.worst_areas:
+            from demcompare.io.geopackage import write_boxes
+
+            write_boxes(folder / WORST_AREAS, crs, [area.to_dict() for area in self.worst_areas])

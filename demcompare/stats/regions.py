@@ -1,0 +1,89 @@
+"""A small sketch for each of many regions: the stuff of the block bootstrap and of the accuracy map."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from demcompare.arrays import Array
+from demcompare.kernels.errors import MAGNITUDES, NO_KEY
+from demcompare.kernels.regions import binned_figures
+from demcompare.stats.sketch import key_ranges
+from demcompare.stats.statistics import LINEAR_ERRORS, NMAD_FACTOR
+from demcompare.stats.tally import Summary, Tally
+
+_BINS_IN_ONE = 16
+
+
+@cache
+def coarse_bins() -> tuple[Array, Array, Array]:
+    """The small sketch's bin for each key, and each bin's ends. NO_KEY goes to one more bin at the end."""
+    lows, highs = key_ranges()
+    kind, magnitude = np.divmod(np.arange(len(lows)), MAGNITUDES)
+    on_edge = (kind >= 2) & (((magnitude - 1) % _BINS_IN_ONE == 0) | (magnitude == 0))
+    labels = ((magnitude - 1) // _BINS_IN_ONE * 2 + 3 - on_edge) * (1 - 2 * (kind % 2))
+    _, bins = np.unique(labels, return_inverse=True)
+    ends = np.full(bins.max() + 1, np.inf), np.full(bins.max() + 1, -np.inf)
+    np.minimum.at(ends[0], bins, lows)
+    np.maximum.at(ends[1], bins, highs)
+    return np.append(bins, np.full(NO_KEY + 1 - len(bins), bins.max() + 1)).astype(np.uint16), *ends
+
+
+def region_summary(regions: Array, counts: Array, sums: Array) -> Summary:
+    """From rising region numbers, with a row of counts by coarse bin and a row of three sums for each."""
+    bins = len(coarse_bins()[1])
+    rows, columns = np.nonzero(counts[:, :bins])
+    sizes = counts[:, :bins].sum(axis=1)
+    return {
+        "regions/counts": Tally.of(regions[rows] * bins + columns, counts[rows, columns]),
+        "regions/sums": Tally.of(regions[sizes > 0], sizes[sizes > 0], sums[sizes > 0]),
+    }
+
+
+@dataclass(frozen=True)
+class Regions:
+    """The regions that have errors, over the bins that any of them uses."""
+
+    numbers: Array
+    counts: Array
+    sums: Array
+    lows: Array
+    highs: Array
+    centre: float
+
+    @classmethod
+    def of(cls, summary: Summary, centre: float, lowest: float, highest: float) -> Regions:
+        _, lows, highs = coarse_bins()
+        table, totals = summary["regions/counts"], summary["regions/sums"]
+        regions, bins = np.divmod(table.keys, len(lows))
+        used = np.flatnonzero(np.bincount(bins))
+        counts = np.zeros((len(totals.keys), len(used)))
+        counts[np.searchsorted(totals.keys, regions), np.searchsorted(used, bins)] = table.counts
+        return cls(
+            totals.keys, counts, totals.sums, np.maximum(lows[used], lowest), np.minimum(highs[used], highest), centre
+        )
+
+    def mixed(self, weights: Array) -> Regions:
+        """A region for each row of weights."""
+        return Regions(
+            np.arange(len(weights)), weights @ self.counts, weights @ self.sums, self.lows, self.highs, self.centre
+        )
+
+    def figures(self, limit: float = 0.0) -> dict[str, Array]:
+        """For each region. `beyond` is the share of abs(dh) over the limit."""
+        out = np.empty((len(self.counts), 3 + len(LINEAR_ERRORS)))
+        binned_figures(self.lows, self.highs, self.counts, self.centre, np.array([*LINEAR_ERRORS.values()]), limit, out)
+        # The bisection's last digits are noise, and whole metres should come out whole.
+        figures = dict(zip(("median", "mad", *LINEAR_ERRORS, "beyond"), np.round(out, 9).T, strict=True))
+        n = self.counts.sum(axis=1)
+        offset, square, size = self.sums.T / n
+        variance, mean = np.maximum(square - offset**2, 0), self.centre + offset
+        sums = {
+            "mean": mean,
+            "std": np.sqrt(variance * n / np.maximum(n - 1, 1)),
+            "rmse": np.sqrt(mean**2 + variance),
+            "mae": size,
+        }
+        return {"n": n, **figures, "nmad": NMAD_FACTOR * figures["mad"], **sums}

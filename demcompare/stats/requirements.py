@@ -1,0 +1,95 @@
+"""Acceptance rules such as `rmse<=0.10`, `class[forest].le95<0.3` and `slope[0:20].abs(median)<=0.05`."""
+
+from __future__ import annotations
+
+import operator
+import re
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+
+from demcompare.errors import InputError
+from demcompare.kernels.terrain import SLOPE_EDGES
+from demcompare.options.fields import nearest
+from demcompare.records import Figure, Record
+from demcompare.stats.statistics import Statistics
+
+FIGURES = tuple(name for name in Statistics.model_fields if name != "error_bound")
+_OPERATORS: dict[str, Callable[[float, float], bool]] = {
+    "<=": operator.le,
+    ">=": operator.ge,
+    "<": operator.lt,
+    ">": operator.gt,
+}
+_RULE = re.compile(
+    r"(?:(?P<scope>class|slope)\[(?P<which>.+)\]\.)?(?P<absolute>abs\()?(?P<figure>[\w.]+)(?(absolute)\))"
+    r" *(?P<operator><=|>=|<|>) *(?P<limit>[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]{1,2})?)",
+    re.IGNORECASE,
+)
+_PERCENTS = [f"{100 * edge:g}" for edge in SLOPE_EDGES]
+
+
+class Outcome(Record):
+    rule: str
+    value: Figure
+    passed: bool
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Requirement:
+    text: str
+    figure: str
+    absolute: bool
+    operator: str
+    limit: float
+    class_name: str | None = None
+    slopes: range | None = None
+    """Indices of slope classes."""
+
+    @classmethod
+    def parse(cls, text: str, figures: Collection[str] = FIGURES) -> Requirement:
+        if len(text) > 500 or (parts := _RULE.fullmatch(text.strip())) is None:
+            raise InputError(
+                f"--require {text[:80]!r} is not a rule. Write it in quotes, in metres, like 'rmse<=0.10', "
+                "'abs(mean)<0.05', 'class[forest].le95<=0.3' or 'slope[0:20].nmad<=0.15'."
+            )
+        if (figure := parts["figure"].lower()) not in figures:
+            raise InputError(f"--require {text!r} names no known figure. The nearest is '{nearest(figure, figures)}'.")
+        scope = (parts["scope"] or "").lower()
+        which = parts["which"].strip() if scope == "class" else None
+        slopes = _slope_classes(text, parts["which"]) if scope == "slope" else None
+        return cls(text, figure, bool(parts["absolute"]), parts["operator"], float(parts["limit"]), which, slopes)
+
+    def judge(self, value: float | None, bound: float = 0.0) -> Outcome:
+        """A rule passes only if it holds wherever within its bound the figure truly is."""
+        if value is None:
+            return Outcome(rule=self.text, value=None, passed=False, note="The figure is undefined, or has no data.")
+        value = abs(value) if self.absolute else value
+        holds = [_OPERATORS[self.operator](end, self.limit) for end in (value - bound, value + bound)]
+        note = f"Too close to call: the figure is known to within {bound:.2g} m." if holds[0] != holds[1] else ""
+        return Outcome(rule=self.text, value=value, passed=all(holds), note=note)
+
+    def judge_statistics(self, errors: Statistics | None) -> Outcome:
+        if errors is None:
+            return Outcome(rule=self.text, value=None, passed=False, note=f"There is no class {self.class_name!r}.")
+        return self.judge(getattr(errors, self.figure), getattr(errors.error_bound, self.figure, 0.0))
+
+
+def _slope_classes(text: str, span: str) -> range:
+    low, colon, high = (part.strip(" %") for part in span.partition(":"))
+    if colon and (low or "0") in _PERCENTS and high in ("", *_PERCENTS):
+        classes = range(_PERCENTS.index(low or "0"), _PERCENTS.index(high) if high else len(_PERCENTS))
+        if classes:
+            return classes
+    raise InputError(
+        f"--require {text!r} needs a rising slope range such as [0:20] or [20:], in percent, from: "
+        f"{', '.join(_PERCENTS)}."
+    )
+
+
+def parse_rules(texts: Sequence[str] | str, *, has_classes: bool) -> list[Requirement]:
+    rules = [Requirement.parse(text) for text in ([texts] if isinstance(texts, str) else texts)]
+    for rule in rules:
+        if rule.class_name is not None and not has_classes:
+            raise InputError(f"--require {rule.text!r} is about a class, but there are no classes. Give --classes.")
+    return rules
