@@ -26,6 +26,7 @@ def _curve(ax: Axes, edges: Array, name: ModelName, location: float | None, scal
     if location is not None and scale:
         fine = np.linspace(edges[0], edges[-1], 401)
         text, colour = _CURVES[name]
+        style = {"label": text, "color": colour} | style
         ax.plot(
             (fine[1:] + fine[:-1]) / 2,
             densities(name, location, scale, fine),

@@ -14,7 +14,7 @@ from demcompare.stats.sketch import key_ranges
 from demcompare.stats.statistics import LINEAR_ERRORS, NMAD_FACTOR
 from demcompare.stats.tally import Summary, Tally
 
-_BINS_IN_ONE = 16
+_BINS_IN_ONE = 8
 
 
 @cache
