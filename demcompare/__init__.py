@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from demcompare.jobs.compare import compare
     from demcompare.jobs.demo import demo
     from demcompare.jobs.dry_run import dry_run
+    from demcompare.jobs.ground import ground
+    from demcompare.jobs.horizontal import horizontal
     from demcompare.jobs.info import info
     from demcompare.jobs.job_file import run
     from demcompare.jobs.lazy import aspect, difference, slope
@@ -32,6 +34,8 @@ __all__ = [
     "demo",
     "difference",
     "dry_run",
+    "ground",
+    "horizontal",
     "info",
     "load",
     "run",
@@ -47,6 +51,8 @@ _MODULES = {
     "demo": "jobs.demo",
     "difference": "jobs.lazy",
     "dry_run": "jobs.dry_run",
+    "ground": "jobs.ground",
+    "horizontal": "jobs.horizontal",
     "info": "jobs.info",
     "load": "results.loading",
     "run": "jobs.job_file",

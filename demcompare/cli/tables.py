@@ -10,6 +10,8 @@ from rich.table import Table
 
 from demcompare.results.base import GridDescription
 from demcompare.results.comparison import Comparison
+from demcompare.results.ground import Ground
+from demcompare.results.horizontal import Horizontal
 from demcompare.results.planning import DryRun, Info
 from demcompare.stats.statistics import Statistics
 
@@ -122,6 +124,39 @@ def _info(result: Info) -> Parts:
             ("Sampled heights", f"{_number(sample.min)} to {_number(sample.max)} m, median {_number(sample.median)}"),
         ]
     )
+
+
+@_parts.register
+def _ground(result: Ground) -> Parts:
+    removal = result.ground
+    heights = f"{_number(removal.mean_object_height, 1)} m on average, {_number(removal.max_object_height, 1)} m at most"
+    return _facts(
+        [
+            ("Grid", _grid(result.grid)),
+            ("Ground", f"{removal.ground:,} of {removal.cells:,} valid cells, {removal.ground / removal.cells:.1%}"),
+            ("Removed", f"{removal.objects:,} cells" + (f", lowered by {heights}" if removal.objects else "")),
+            ("Files", ", ".join(result.files)),
+        ]
+    )
+
+
+@_parts.register
+def _horizontal(result: Horizontal) -> Parts:
+    account, overall = result.buildings, result.horizontal
+    yield f"Error = position in the DSM - position on the map, on {_grid(result.grid)}"
+    dropped = (f"{count:,} {reason}" for reason, count in account.dropped.items() if count)
+    yield ", ".join([f"Buildings: {account.used:,} of {account.total:,} used", *dropped])
+    rows = []
+    for name, each in [("all", overall), *((str(site.name), site) for site in overall.sites[:_MOST_ROWS])]:
+        east, north, plane = each.east, each.north, each.plane
+        figures = (east.mean, east.std, north.mean, north.std, plane.mean, plane.rmse, plane.max)
+        rows.append([name, f"{each.n:,}", *map(_number, figures)])
+    more = [[f"{len(overall.sites) - _MOST_ROWS} more"]] if len(overall.sites) > _MOST_ROWS else []
+    yield _table(["metres", "n", "east", "std", "north", "std", "plane", "RMSE", "max"], rows + more)
+    robust = (f"{name} {_number(c.median)} (NMAD {_number(c.nmad)})" for name, c in (("east", overall.east), ("north", overall.north)))
+    yield f"Median: {', '.join(robust)}"
+    yield f"95% within {_number(overall.plane.ce95)} m; NSSDA horizontal accuracy {_number(overall.nssda)} m"
+    yield result.caveat
 
 
 @_parts.register

@@ -6,7 +6,9 @@ from typing import Annotated
 from annotated_types import Ge, Le
 
 from demcompare.options.fields import Flag
+from demcompare.options.ground import GroundOptions
 from demcompare.options.groups import Alignment, Classes, Dem, Output, Pair, PathText, Running, Trimming
+from demcompare.options.horizontal import HorizontalOptions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +54,10 @@ COMMANDS = {
     "compare": Command(
         CompareOptions, "Compare a DEM with a reference, over every cell.", "dem.tif reference.tif -o out"
     ),
+    "horizontal": Command(
+        HorizontalOptions, "Measure horizontal accuracy against building footprints.", "dsm.tif buildings.gpkg -o out"
+    ),
+    "ground": Command(GroundOptions, "Filter a surface model to bare earth.", "dsm.tif -o out"),
     "info": Command(InfoOptions, "Show how an input is read: grid, CRS, datum, unit, voids and tiles.", "tiles/"),
     "demo": Command(DemoOptions, "Generate a pair with known errors, and compare it.", "-o demo"),
 }

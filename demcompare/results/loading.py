@@ -10,8 +10,10 @@ import pydantic
 from demcompare.errors import InputError
 from demcompare.results.base import FORMAT, METRICS, Result
 from demcompare.results.comparison import Comparison, Demo
+from demcompare.results.ground import Ground
+from demcompare.results.horizontal import Horizontal
 
-_KINDS: dict[str, type[Result]] = {"compare": Comparison, "demo": Demo}
+_KINDS: dict[str, type[Result]] = {"compare": Comparison, "demo": Demo, "ground": Ground, "horizontal": Horizontal}
 
 
 def load(folder: str | os.PathLike[str]) -> Any:

@@ -1,0 +1,182 @@
+"""Measuring the buildings of one block."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import shapely
+
+from demcompare.align.layers import Selection
+from demcompare.align.surface import Surface
+from demcompare.arrays import Array, Flags, Floats
+from demcompare.geo import ground
+from demcompare.geo.grid import Grid
+from demcompare.geo.window import Window
+from demcompare.io.chunked import ChunkedReader
+from demcompare.io.pages import Pages
+from demcompare.objects.bare_earth import BareEarth
+from demcompare.objects.building import REASONS, Measurement, Outline, measure, search_margin
+from demcompare.objects.footprints import LONGEST_BUILDING, Footprints, Merged, merge_touching
+from demcompare.options.horizontal import Buildings
+
+USED = -1
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    """A row for each building. Coordinates are in the DSM's CRS."""
+
+    numbers: Array
+    features: Array
+    parts: Array
+    outlines: Array
+    centres: Array
+    areas: Array
+    reasons: Array
+    """An index into REASONS, or USED."""
+    measurements: Array
+    """The fields of a Measurement."""
+    corners: Array
+    """A row for each corner: its building's row, x, y, east and north."""
+    untagged_voids: tuple[int, int]
+    """Buildings on or beside any, in the DSM and in the DTM."""
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    dsm: Surface
+    terrain: Surface | BareEarth
+    selection: Selection
+    options: Buildings
+
+    @property
+    def grid(self) -> Grid:
+        return self.dsm.grid
+
+    @property
+    def cell(self) -> float:
+        """The shorter side, in metres at the centre of the grid."""
+        return min(ground.central_cell_size(self.grid))
+
+    @property
+    def footprint_halo(self) -> int:
+        return math.ceil((LONGEST_BUILDING + 1) / self.cell) + 1
+
+    @property
+    def margin(self) -> int:
+        """Cells around a footprint. Those of a lon/lat grid are narrowest at one of its ends."""
+        steps = ground.steps(self.grid, np.array([0, self.grid.shape[0] // 2, self.grid.shape[0] - 1]))
+        sides = np.concatenate([steps.along_row, steps.along_column])
+        return math.ceil(search_margin(self.options, sides.max()) / max(sides.min(), self.cell / 4))
+
+    @property
+    def halo(self) -> int:
+        return self.footprint_halo + self.margin + (self.terrain.halo if isinstance(self.terrain, BareEarth) else 0)
+
+    @property
+    def empty(self) -> bool:
+        return self.dsm.empty
+
+    def subset(self, window: Window) -> Neighbourhood:
+        dsm, terrain, selection = self.dsm.subset(window), self.terrain.subset(window), self.selection.subset(window)
+        return replace(self, dsm=dsm, terrain=terrain, selection=selection)
+
+    def chunked_readers(self) -> list[ChunkedReader]:
+        layers: tuple[Surface | BareEarth, ...] = (self.dsm, self.terrain)
+        masks = (*self.selection.included, *self.selection.excluded)
+        return [reader for group in (layers, masks) for layer in group for reader in layer.chunked_readers()]
+
+    def survey(self, pages: Pages, block: Window, footprints: Footprints) -> Surveyed:
+        merged = merge_touching(footprints, block, self.grid.shape, self.cell)
+        centres = shapely.get_coordinates(shapely.centroid(merged.outlines))
+        steps = ground.steps(self.grid, np.clip(centres[:, 1] - 0.5, 0, self.grid.shape[0] - 1))
+        to_metres = np.stack([steps.row_east, steps.column_east, steps.row_north, steps.column_north], 1).reshape(-1, 2, 2)
+        areas = shapely.area(merged.outlines) * np.abs(np.linalg.det(to_metres))
+        reasons = np.select(
+            [self._masked(merged, pages), merged.too_large, areas < self.options.min_area],
+            [REASONS.index(reason) for reason in ("masked", "too-large", "too-small")],
+            USED,
+        )
+        measurements = np.full((len(areas), len(Measurement._fields)), np.nan)
+        corners, untagged = [np.empty((0, 5))], [0, 0]
+        if len(wanted := np.flatnonzero(reasons == USED)):
+            patches, outlines = _outlines(merged.outlines[wanted], to_metres[wanted], self.margin)
+            window = Window.around(patches)
+            heights, flags = self._above_ground(window, pages)
+            for index, patch, outline in zip(wanted, patches, outlines, strict=True):
+                cells = patch.within(window)
+                untagged = [n + int(each is not None and each[cells].any()) for n, each in zip(untagged, flags, strict=True)]
+                found = measure(heights[cells].copy(), outline, self.options)
+                if isinstance(found, str):
+                    reasons[index] = REASONS.index(found)
+                else:
+                    measurements[index], met = found
+                    corners.append(np.column_stack([np.full(len(met), index), met + np.array([patch.left, patch.top, 0, 0])]))
+        table = np.concatenate(corners)
+        table[:, 1:3] = self._on_map(table[:, 1:3])
+        return Surveyed(
+            merged.numbers,
+            merged.features,
+            merged.parts,
+            shapely.transform(merged.outlines, self._on_map),
+            self._on_map(centres),
+            areas,
+            reasons,
+            measurements,
+            table,
+            (untagged[0], untagged[1]),
+        )
+
+    def _on_map(self, points: Array) -> Array:
+        return np.column_stack(self.grid.transform.apply(points[:, 0], points[:, 1]))
+
+    def _masked(self, merged: Merged, pages: Pages) -> Flags:
+        """By the cell at the middle of each building."""
+        if not (len(merged.outlines) and (self.selection.included or self.selection.excluded)):
+            return np.zeros(len(merged.outlines), bool)
+        middles = shapely.get_coordinates(shapely.centroid(merged.outlines))[:, ::-1]
+        rows, columns = np.clip(middles, 0, np.array(self.grid.shape) - 1).astype(int).T
+        window = Window(int(rows.min()), int(rows.max()) + 1, int(columns.min()), int(columns.max()) + 1)
+        selected = self.selection.read(window, pages)
+        assert selected is not None
+        return np.asarray(~selected[rows - window.top, columns - window.left])
+
+    def _above_ground(self, window: Window, pages: Pages) -> tuple[Floats, list[Flags | None]]:
+        """The nDSM, and where the DSM and the DTM have untagged voids."""
+        surface, in_dsm = self.dsm.read_flagged(window, pages)
+        if isinstance(self.terrain, Surface):
+            terrain, in_dtm = self.terrain.read_flagged(window, pages)
+        else:
+            terrain, in_dtm = np.full(window.shape, np.nan, np.float32), None
+            if (inside := window.clipped(self.grid.window)).cells:
+                terrain[inside.within(window)] = self.terrain.read(inside, pages)
+        return (surface - terrain).astype(np.float32, copy=False), [in_dsm, in_dtm]
+
+
+def _outlines(polygons: Array, to_metres: Array, margin: int) -> tuple[list[Window], list[Outline]]:
+    """Each building in a patch of its own, so that no rounding depends on the block."""
+    boxes = np.floor(shapely.bounds(polygons)).astype(int) + np.array([-margin, -margin, margin + 1, margin + 1])
+    determinants = np.linalg.det(to_metres)
+    parts, buildings = shapely.get_parts(
+        shapely.orient_polygons(polygons, exterior_cw=bool(determinants[0] < 0)), return_index=True
+    )
+    rings, of_part = shapely.get_rings(parts, return_index=True)
+    points, of_ring = shapely.get_coordinates(rings, return_index=True)
+    points -= boxes[buildings[of_part][of_ring], :2]
+    ends = np.cumsum(shapely.get_num_coordinates(rings), dtype=np.int64)
+    first_rings = np.searchsorted(buildings[of_part], np.arange(len(polygons) + 1))
+    firsts, to_cells = np.append(0, ends)[first_rings], np.linalg.inv(to_metres)
+    cells = np.linalg.norm(to_metres, axis=1).max(axis=1)
+    outlines = [
+        Outline(
+            points[firsts[i] : firsts[i + 1]],
+            ends[first_rings[i] : first_rings[i + 1]] - firsts[i],
+            to_metres[i],
+            to_cells[i],
+            float(cells[i]),
+        )
+        for i in range(len(polygons))
+    ]
+    return [Window(top, bottom, left, right) for left, top, right, bottom in boxes.tolist()], outlines
