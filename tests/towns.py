@@ -63,7 +63,9 @@ def town(plots=10, cell=1.6, shift=(-0.47, -0.07), terrain=flat, seed=0, samples
             dsm[near] = np.where(inward > 0, np.maximum(dsm[near], crown), dsm[near])
     dsm, dtm = (pooling(each.reshape(cells, samples, cells, samples), axis=(1, 3)) for each in (dsm, dtm))
     dsm = dsm + chance.normal(0, 0.05, dsm.shape)
-    return Town(dsm.astype("float32"), dtm.astype("float32"), Affine(cell, 0, WEST, 0, -cell, NORTH), footprints, standing)
+    return Town(
+        dsm.astype("float32"), dtm.astype("float32"), Affine(cell, 0, WEST, 0, -cell, NORTH), footprints, standing
+    )
 
 
 def gridded_lidar(path, cell, shift=(0.0, 0.0), classes=None):

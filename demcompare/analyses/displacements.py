@@ -82,7 +82,10 @@ class Collector:
         self._sites.append(sites.astype(np.int16))
         keys = np.append(self._keys, numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15))
         kept = np.argsort(keys)[:_SAMPLE]
-        self._keys, self._sample = keys[kept], np.vstack([self._sample, np.column_stack([centres, errors, sites])])[kept]
+        self._keys, self._sample = (
+            keys[kept],
+            np.vstack([self._sample, np.column_stack([centres, errors, sites])])[kept],
+        )
 
     def figures(self) -> dict[str, Any]:
         """The fields of `Displacements`, and `sites`."""

@@ -129,7 +129,9 @@ def _info(result: Info) -> Parts:
 @_parts.register
 def _ground(result: Ground) -> Parts:
     removal = result.ground
-    heights = f"{_number(removal.mean_object_height, 1)} m on average, {_number(removal.max_object_height, 1)} m at most"
+    heights = (
+        f"{_number(removal.mean_object_height, 1)} m on average, {_number(removal.max_object_height, 1)} m at most"
+    )
     return _facts(
         [
             ("Grid", _grid(result.grid)),
@@ -153,7 +155,10 @@ def _horizontal(result: Horizontal) -> Parts:
         rows.append([name, f"{each.n:,}", *map(_number, figures)])
     more = [[f"{len(overall.sites) - _MOST_ROWS} more"]] if len(overall.sites) > _MOST_ROWS else []
     yield _table(["metres", "n", "east", "std", "north", "std", "plane", "RMSE", "max"], rows + more)
-    robust = (f"{name} {_number(c.median)} (NMAD {_number(c.nmad)})" for name, c in (("east", overall.east), ("north", overall.north)))
+    robust = (
+        f"{name} {_number(c.median)} (NMAD {_number(c.nmad)})"
+        for name, c in (("east", overall.east), ("north", overall.north))
+    )
     yield f"Median: {', '.join(robust)}"
     yield f"95% within {_number(overall.plane.ce95)} m; NSSDA horizontal accuracy {_number(overall.nssda)} m"
     yield result.caveat

@@ -46,7 +46,9 @@ def read_corner_pairs(path: str) -> CornerPairs:
             f"Name four of them {', '.join(_COLUMNS)}, and optionally two more building and site."
         )
     numbers = [named.index([column]) for column in _COLUMNS]
-    labels = {name: next((i for i, each in enumerate(words) if each[:1] == [name]), None) for name in ("building", "site")}
+    labels = {
+        name: next((i for i, each in enumerate(words) if each[:1] == [name]), None) for name in ("building", "site")
+    }
     chunks = list(table.chunks(numbers, [i for i in labels.values() if i is not None]))
     columns = {i: np.concatenate([chunk[i] for chunk in chunks]) for i in chunks[0]}
     buildings, sites = (None if i is None else columns[i] for i in labels.values())

@@ -10,6 +10,7 @@ import numpy as np
 import shapely
 
 from demcompare.analyses.displacements import Collector
+from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
 from demcompare.geo.window import Window
@@ -93,6 +94,6 @@ class Survey:
         self._package.add("corners", "Point", shapely.points(x, y), errors)
 
 
-def _multiple(outlines: Any) -> Any:
+def _multiple(outlines: Array) -> Array:
     parts, owners = shapely.get_parts(outlines, return_index=True)
-    return shapely.multipolygons(parts, indices=owners) if len(parts) else outlines
+    return np.asarray(shapely.multipolygons(parts, indices=owners)) if len(parts) else outlines

@@ -34,7 +34,10 @@ def average_pairs(
         )
     seen, mapped, steps = seen[kept], mapped[kept], ground.steps(grid, rows[kept] - 0.5)
     across, down = grid.transform._replace(c=0.0, f=0.0).invert(*(seen - mapped).T)
-    east, north = across * steps.row_east + down * steps.column_east, across * steps.row_north + down * steps.column_north
+    east, north = (
+        across * steps.row_east + down * steps.column_east,
+        across * steps.row_north + down * steps.column_north,
+    )
     blank = np.full(len(kept), "", object)
     names, places = ((blank if each is None else each)[kept] for each in (pairs.buildings, pairs.sites))
     # Each site may number its buildings from 1.
@@ -51,15 +54,21 @@ def average_pairs(
         fields = {"building": firsts, "name": names[firsts], "site": areas.labels(sites), "corners": counts}
         errors = {"east": means[:, 2], "north": means[:, 3], "plane": np.hypot(*means[:, 2:].T)}
         package.add("buildings", "Point", shapely.points(means[:, :2]), fields | errors)
-        package.add("corners", "Point", shapely.points(seen), {"building": firsts[owners], "east": east, "north": north})
+        package.add(
+            "corners", "Point", shapely.points(seen), {"building": firsts[owners], "east": east, "north": north}
+        )
     account = BuildingAccount(total=len(counts), used=len(counts), axis_parallel=0, corners=len(seen), dropped={})
-    return collector, account, FootprintsDescription(
-        path=path,
-        kind="corner pairs",
-        crs=crss.label(crs),
-        features=len(kept),
-        unusable=int((~complete).sum()),
-        outside=int((complete & ~kept).sum()),
+    return (
+        collector,
+        account,
+        FootprintsDescription(
+            path=path,
+            kind="corner pairs",
+            crs=crss.label(crs),
+            features=len(kept),
+            unusable=int((~complete).sum()),
+            outside=int((complete & ~kept).sum()),
+        ),
     )
 
 

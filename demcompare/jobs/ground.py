@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from pyproj.crs import CompoundCRS
 
 from demcompare.align.layers import Selection
 from demcompare.align.overlap import own_grid
@@ -19,7 +20,9 @@ from demcompare.engine.engine import Engine, start_engine
 from demcompare.engine.graph import Work
 from demcompare.engine.layout import Layout
 from demcompare.errors import InputError
+from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
+from demcompare.geo.vertical import Datum, height_axis
 from demcompare.geo.window import Window
 from demcompare.io import writers
 from demcompare.io.mosaic import Mosaic
@@ -58,7 +61,9 @@ def ground(options: GroundOptions) -> Ground:
     wanted = {"dtm": True, "ndsm": options.save_ndsm, "objects": options.save_objects}
     paths = {name: Path(options.output) / f"{name}.tif" for name in wanted if wanted[name]}
     names = [path.name for path in paths.values()]
-    prepare_output(options, [file.path for each in (dsm, *layers.all) for file in each.files], names)  # type: ignore[attr-defined]
+    prepare_output(
+        options, [file.path for file in (*dsm.files, *(f for each in layers.all for f in each.files))], names
+    )
     with start_engine(options) as engine:
         removal, notices = _write(dsm, options, layers.selection, engine, paths, options.chunk)
     result = Ground(
@@ -97,20 +102,24 @@ def _write(
 ) -> tuple[Removal, list[Notice]]:
     grid = grid_in_metres(dsm)
     earth = BareEarth(Surface.place(dsm, grid, "auto"), Scales.of(options, grid), selection)
-    block = chunk or block_edge(earth)
+    block = chunk or _block_edge(earth)
     edge = -(-block // writers.TILE) * writers.TILE
     layout = Layout.regular(grid.shape, (edge, edge), (earth.halo, earth.halo))
     tasks = [(layout.window(task), part) for task, part in layout.tasks(earth)]
     counts: list[_Counts] = []
     with contextlib.ExitStack() as stack:
-        write = [stack.enter_context(writers.geotiff(path, _content(name, grid))) for name, path in paths.items()]
+        write = [
+            stack.enter_context(writers.geotiff(path, _content(name, grid, dsm.datum))) for name, path in paths.items()
+        ]
 
         def receive(index: int, done: tuple[list[Array], list[_Counts]]) -> None:
             for put, values in zip(write, done[0], strict=True):
                 put(tasks[index][0], values)
             counts.append(_total(done[1]))
 
-        engine.stream("Filtering", [Work(_filter, part, (window, block, list(paths))) for window, part in tasks], receive)
+        engine.stream(
+            "Filtering", [Work(_filter, part, (window, block, list(paths))) for window, part in tasks], receive
+        )
         if not (total := _total(counts)).cells:
             raise InputError(f"{dsm.name} has no valid cell to filter. Check --dem-nodata, --include and --exclude.")
     removal = Removal(
@@ -124,13 +133,19 @@ def _write(
     return removal, [*findings.untagged_voids([dsm], [total.untagged_voids]), *_coarse_cells(earth.scales)]
 
 
-def block_edge(earth: BareEarth) -> int:
+def _block_edge(earth: BareEarth) -> int:
     """Wide enough that the halo is not most of the work, and no wider, for memory's sake."""
     return 1536 if earth.scales.group == (1, 1) else 2048 if earth.halo < 600 else 3072
 
 
-def _content(name: str, grid: Grid) -> writers.Content:
-    return writers.Content(grid, [name], "", "uint8", _NO_CLASS) if name == "objects" else writers.Content(grid, [name])
+def _content(name: str, grid: Grid, datum: Datum | None = None) -> writers.Content:
+    if name == "objects":
+        return writers.Content(grid, [name], "", "uint8", _NO_CLASS)
+    # The heights are now in metres, so a vertical CRS in feet would mislead.
+    if name == "dtm" and datum and datum.kind == "crs" and height_axis(datum.definition).unit == "metre":
+        compound = CompoundCRS(f"{crss.parsed(grid.crs).name} + {datum.name}", [grid.crs, datum.definition])
+        return writers.Content(grid, [name], crs=compound.to_wkt())
+    return writers.Content(grid, [name])
 
 
 def _filter(

@@ -135,11 +135,15 @@ def _from_pairs(options: HorizontalOptions, dsm: Mosaic, path: str, sites: SiteA
     if options.dtm is not None or options.include or options.exclude:
         raise InputError(f"{path} holds corners that are already measured. Leave out --dtm, --include and --exclude.")
     pairs = corner_pairs.read_corner_pairs(path)
-    crs, notices = crs_of(path, crss.LON_LAT if pairs.lon_lat else "", options.footprints_crs, "--footprints-crs", sites.grid)
+    crs, notices = crs_of(
+        path, crss.LON_LAT if pairs.lon_lat else "", options.footprints_crs, "--footprints-crs", sites.grid
+    )
     with _package(options, [*(file.path for file in dsm.files), path, *sites.files], sites.grid) as package:
         collector, account, table = average_pairs(os.path.abspath(path), pairs, crs, sites, package)
     if table.unusable or table.outside:
-        message = f"Left out of {path}: {table.unusable} rows that lack a coordinate, and {table.outside} outside the DSM."
+        message = (
+            f"Left out of {path}: {table.unusable} rows that lack a coordinate, and {table.outside} outside the DSM."
+        )
         notices.append(Notice(code="rows-left-out", message=message))
     return _Measured(collector, account, table, notices)
 
@@ -157,15 +161,17 @@ def _package(
     options: HorizontalOptions, inputs: Sequence[str], grid: Grid
 ) -> contextlib.AbstractContextManager[GeoPackage | None]:
     prepare_output(options, inputs, [BUILDINGS])
-    return contextlib.nullcontext() if options.output is None else geopackage(Path(options.output) / BUILDINGS, grid.crs)
+    return (
+        contextlib.nullcontext() if options.output is None else geopackage(Path(options.output) / BUILDINGS, grid.crs)
+    )
 
 
 def _why_none_was_used(account: BuildingAccount, grid: Grid) -> str:
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in account.dropped.items() if count)
     return (
         f"None of the {account.total:,} buildings could be measured: {reasons}. Walls must be some 3 cells of "
-        f"{max(ground.central_cell_size(grid)):.3g} m long. Check that the first input is a surface model, that the DTM "
-        "has its unit and datum, and --footprints-crs; if the shift may be large, raise --max-shift."
+        f"{max(ground.central_cell_size(grid)):.3g} m long. Check that the first input is a surface model, that the "
+        "DTM has its unit and datum, and --footprints-crs; if the shift may be large, raise --max-shift."
     )
 
 
@@ -176,7 +182,9 @@ def _transformation(crs: str, grid: Grid) -> list[Notice]:
 
 
 def _doubts(accuracy: HorizontalAccuracy, account: BuildingAccount) -> list[Notice]:
-    misfits = sum(account.dropped.get(why, 0) for why in ("not-standing", "trees", "outline-differs", "beyond-max-shift"))
+    misfits = sum(
+        account.dropped.get(why, 0) for why in ("not-standing", "trees", "outline-differs", "beyond-max-shift")
+    )
     least, most = sorted((accuracy.east.rmse or 0.0, accuracy.north.rmse or 0.0))
     doubts = {
         "few-buildings": accuracy.n < _LEAST_FOR_NSSDA

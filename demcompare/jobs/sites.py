@@ -47,7 +47,9 @@ class SiteAreas:
             raise InputError(f"{source} does not exist, or is not a vector file. Give polygons with --sites.")
         crs, notices = crs_of(source, file.crs, options.sites_crs, "--sites-crs", grid)
         usual = next((name for name in file.fields if name.lower() in ("site", "name")), None)
-        column = file.field_named(options.site_field or usual, "--site-field") if file.fields or options.site_field else None
+        column = (
+            file.field_named(options.site_field or usual, "--site-field") if file.fields or options.site_field else None
+        )
         polygons, values = read_polygons(file, crs, grid, column)
         labels = [class_value(value) for value in (values if column else range(1, len(polygons) + 1))]
         names = sorted({label for label in labels if label is not None})

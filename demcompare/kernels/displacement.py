@@ -53,6 +53,21 @@ def _residual(wall: Array, outward: float, east: float, north: float, offset: fl
 
 
 @kernel
+def _soften(
+    walls: Array, weights: Array, outward: Array, fit: tuple[float, float, float, float], scale: float
+) -> tuple[float, float, float, float]:
+    """Refit with Cauchy's weights, so that a wall with a balcony or a hedge counts less. A rectangle is unchanged."""
+    softened = np.empty(len(walls))
+    for _ in range(6):
+        for index in range(len(walls)):
+            residual = _residual(walls[index], outward[index], fit[0], fit[1], fit[2])
+            softened[index] = weights[index] / (1 + (residual / scale) ** 2)
+        refit = _solve(walls, softened, outward)
+        fit = refit if refit[3] < math.inf else fit
+    return fit
+
+
+@kernel
 def locate(
     heights: Floats, to_cells: Array, walls: Array, cell: float, min_height: float, reach: float
 ) -> tuple[float, float, float, float, Array]:
@@ -69,8 +84,8 @@ def locate(
             sighting = sightings[index]
             if sighting[FOUND] < max(2, _LEAST_SHARE * (sighting[STATIONS] - sighting[VOID])):
                 sighting[FOUND] = 0
-            # Weighting by the map's length keeps opposite walls equal, so that unequal eaves still cancel.
-            weights[index] = min(walls[index, LENGTH], 3 * cell * sighting[FOUND])
+            # A wall that is at least half seen counts by its length, so that a rectangle's opposite eaves cancel.
+            weights[index] = min(walls[index, LENGTH], cell * sighting[FOUND])
             outward[index] = sighting[OUTWARD]
         while True:
             fit = _solve(walls, weights, outward)
@@ -85,6 +100,7 @@ def locate(
             if worst < 0:
                 break
             weights[worst] = sightings[worst, FOUND] = 0
+        fit = _soften(walls, weights, outward, fit, 0.15 + 0.25 * cell)
         moved = math.hypot(fit[0] - east, fit[1] - north) + abs(fit[2] - offset)
         east, north, offset, misfit = fit[0], fit[1], fit[2], math.sqrt(squares / total)
         if moved < 0.1 * cell:

@@ -12,7 +12,7 @@ _OPEN, _UNKNOWN, _WALLED = 0, 1, 2
 _SHEER = 1.5
 """tan(slope) of a descent that needs no edge at its top to be a wall."""
 _SHORTEST_RAMP = 12.0
-"""Metres: longer than the flank of a tree."""
+"""Metres: longer than the flank of a tree or the roof of a house."""
 _LONGEST_GAP = 2
 """Voids in a row, across which the ground is still taken to be unbroken."""
 
@@ -24,7 +24,9 @@ def _height(heights: Floats, row: int, column: int) -> float:
 
 
 @kernel
-def _is_wall(heights: Floats, row: int, column: int, down: int, right: int, drop: float, step: float, jump: float) -> bool:
+def _is_wall(
+    heights: Floats, row: int, column: int, down: int, right: int, drop: float, step: float, jump: float
+) -> bool:
     """Whether the descent to this cell is abrupt at its foot and its top, unlike that of a steep hillside."""
     onward = heights[row, column] - _height(heights, row + down, column + right)
     if drop - onward <= jump:
@@ -67,8 +69,8 @@ def _ramps_down(
 ) -> bool:
     """Whether a long, unbroken slope leads from a cell down to one that is not raised, as from no roof."""
     start = last = float(heights[row, column])
-    landed = False
-    for count in range(1, reach + 1):
+    landed, falling, level = False, 0.0, 0.0
+    for _ in range(reach):
         row, column = row + down, column + right
         drop = last - _height(heights, row, column)
         if not -jump <= drop <= _SHEER * step or (
@@ -76,12 +78,16 @@ def _ramps_down(
         ):
             return False
         last = float(heights[row, column])
-        # A ray that grazes a blurred wall descends gently too, but with the roof on one side and the street on the other.
+        # A ray that grazes a blurred wall descends gently too, but between a roof and a street.
         if abs(_height(heights, row + right, column - down) - _height(heights, row - right, column + down)) > 2 * jump:
             return False
         landed |= not raised[row, column]
-        if landed and count * step >= _SHORTEST_RAMP:
-            return start - last > 2 * jump
+        if drop > jump / 4:
+            falling += step
+        elif landed:
+            level += step
+        if landed and max(falling, level) >= _SHORTEST_RAMP:
+            return falling >= _SHORTEST_RAMP and start - last > 2 * jump
     return False
 
 

@@ -141,7 +141,14 @@ def _fit_line(offsets: Array, spacing: float, band: float, sighting: Array) -> N
 
 @kernel
 def sight_walls(
-    heights: Floats, to_cells: Array, walls: Array, cell: float, min_height: float, east: float, north: float, offset: float
+    heights: Floats,
+    to_cells: Array,
+    walls: Array,
+    cell: float,
+    min_height: float,
+    east: float,
+    north: float,
+    offset: float,
 ) -> Array:
     """Look for each wall near where a shift and an outward offset put it."""
     sightings = np.zeros((len(walls), 6))

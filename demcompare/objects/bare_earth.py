@@ -142,7 +142,9 @@ class BareEarth:
     def _groups(self, window: Window) -> Window:
         """Groups start at the grid's corner, wherever the window does."""
         rows, columns = self.scales.group
-        return Window(window.top // rows, -(-window.bottom // rows), window.left // columns, -(-window.right // columns))
+        return Window(
+            window.top // rows, -(-window.bottom // rows), window.left // columns, -(-window.right // columns)
+        )
 
     def _pooled(self, groups: Window, pages: Pages) -> Floats:
         """The lowest, highest and mean height. The halo is never held in full cells."""
@@ -162,10 +164,13 @@ class BareEarth:
         pooled = self._pooled(read, pages)
         raised, opened = sudden_drops(pooled[0], scales.radii, scales.limits, scales.carried)
         objects = np.zeros(read.shape, bool)
-        walled_in(pooled[0], raised, np.abs(np.subtract(read, judged)), scales.across, scales.steps, scales.jumps, objects)
+        walled_in(
+            pooled[0], raised, np.abs(np.subtract(read, judged)), scales.across, scales.steps, scales.jumps, objects
+        )
 
-        lowest, highest, mean, terrain, objects = (each[judged.within(read)].copy() for each in (*pooled, opened, objects))
-        bare = ~objects & ~np.isnan(lowest) & ~_remnants(lowest, raised[judged.within(read)], objects, scales)
+        inner = judged.within(read)
+        (lowest, highest, mean), terrain = pooled[:, *inner], opened[inner].copy()
+        bare = ~(objects[inner] | np.isnan(lowest) | _remnants(lowest, raised[inner], objects[inner], scales))
         if scales.group == (1, 1):
             ceiling = np.where(bare, lowest, -np.inf)
         else:

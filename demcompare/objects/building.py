@@ -43,7 +43,7 @@ class Measurement(NamedTuple):
     north: float
     offset: float
     misfit: float
-    height_share: float
+    roof_share: float
     wall_share: float
     walls: int
     axis_parallel: bool
@@ -86,7 +86,9 @@ def measure(heights: Floats, outline: Outline, options: Buildings) -> tuple[Meas
         return "trees"
     if not fixed or found < _LEAST_SEEN * (stations - void):
         hidden_by_voids = (sightings[:, FOUND] == 0) & (2 * sightings[:, VOID] > sightings[:, STATIONS])
-        return "walls-in-voids" if hidden_by_voids.any() else "trees"
+        if hidden_by_voids.any():
+            return "walls-in-voids"
+        return "trees" if _among_trees(heights, outline, level) else "outline-differs"
     if misfit > 0.25 + 0.2 * cell or abs(offset) > _WIDEST_EAVES + 0.5 * cell:
         return "outline-differs"
     if math.hypot(east, north) > options.max_shift:
@@ -96,3 +98,13 @@ def measure(heights: Floats, outline: Outline, options: Buildings) -> tuple[Meas
         Measurement(east, north, offset, misfit, objects / valid, found / stations, seen, parallel > 0.5),
         np.hstack([met[:, :2] @ to_cells.T, met[:, :2] - met[:, 2:]]),
     )
+
+
+def _among_trees(heights: Floats, outline: Outline, level: float) -> bool:
+    """Whether much of what stands just around a footprint is rough."""
+    margin = 2 + _WIDEST_EAVES / outline.cell
+    (left, top), (right, bottom) = outline.points.min(axis=0) - margin, outline.points.max(axis=0) + margin
+    frame = [(left, top), (right, top), (right, bottom), (left, bottom), (left, top)]
+    ends = np.append(outline.ends, len(outline.points) + len(frame))
+    *_, judged, rough = survey_roof(heights, np.vstack([outline.points, frame]), ends, level, _ROUGHNESS)
+    return rough > _MOST_ROUGH / 3 * judged

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
+from demcompare.align.overlap import bounds_in
 from demcompare.arrays import Array, Flags
 from demcompare.errors import InputError, RunError
 from demcompare.geo import crs as crss
@@ -63,9 +64,22 @@ class FootprintIndex:
     def add(self, geometries: Array, crs: str) -> None:
         polygons, owners = polygons_of(shapely.force_2d(geometries))
         self.with_area += len(np.unique(owners))
+        # What lies far away may be beyond the grid's projection. Longitudes may be a turn apart.
+        west, south, east, north = shapely.bounds(polygons).reshape(-1, 4).T
+        left, bottom, right, top = bounds_in(self._grid, crs, margin=0.05)
+        close = (north >= bottom) & (south <= top) & (((east >= left) & (west <= right)) | bool(crss.full_turn(crs)))
+        polygons, owners = polygons[close], owners[close]
+        if crss.full_turn(crs):
+            polygons = shapely.transform(
+                polygons, lambda x, y: (crss.unwrapped(x, crs, (left + right) / 2), y), interleaved=False
+            )
         polygons = in_cells(polygons, crs, self._grid)
         boxes, (height, width) = shapely.bounds(polygons).reshape(-1, 4), self._grid.shape
-        near = np.isfinite(boxes).all(axis=1) & (boxes[:, 2:] > 0).all(axis=1) & (boxes[:, :2] < (width, height)).all(axis=1)
+        near = (
+            np.isfinite(boxes).all(axis=1)
+            & (boxes[:, 2:] > 0).all(axis=1)
+            & (boxes[:, :2] < (width, height)).all(axis=1)
+        )
         boxes, features = boxes[near], owners[near] + self.features
         columns = (*boxes.T[[0, 2, 1, 3]].tolist(), features.tolist(), shapely.to_wkb(polygons[near]))
         self._database.executemany(

@@ -8,7 +8,7 @@ import numpy as np
 from demcompare.arrays import Array, Flags, Floats
 
 
-def spread(values: Floats, radii: Sequence[int], combine: np.ufunc) -> Floats:
+def spread(values: Array, radii: Sequence[int], combine: np.ufunc) -> Array:
     """The minimum or maximum within these many rows and columns, as far as the array goes.
 
     Each round triples the window in whole-array steps, which is several times faster than SciPy's filters.
@@ -52,7 +52,7 @@ def bumps(heights: Floats, radius: int) -> Floats:
     """How far each cell lies above the opening."""
     void = np.isnan(heights)
     eroded = spread(np.where(void, np.inf, heights), (radius, radius), np.minimum)
-    return heights - spread(np.where(void, -np.inf, eroded), (radius, radius), np.maximum)
+    return np.asarray(heights - spread(np.where(void, -np.inf, eroded), (radius, radius), np.maximum))
 
 
 def pits(heights: Floats, depth: float) -> Flags:

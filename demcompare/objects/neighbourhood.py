@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,12 +17,14 @@ from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.io.chunked import ChunkedReader
 from demcompare.io.pages import Pages
+from demcompare.kernels.rays import fill_between
 from demcompare.objects.bare_earth import BareEarth
-from demcompare.objects.building import REASONS, Measurement, Outline, measure, search_margin
+from demcompare.objects.building import REASONS, Measurement, Outline, Reason, measure, search_margin
 from demcompare.objects.footprints import LONGEST_BUILDING, Footprints, Merged, merge_touching
 from demcompare.options.horizontal import Buildings
 
 USED = -1
+_FOR_WANT_OF_DATA: tuple[Reason, ...] = ("few-returns", "walls-in-voids")
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Surveyed:
     """The fields of a Measurement."""
     corners: Array
     """A row for each corner: its building's row, x, y, east and north."""
-    untagged_voids: tuple[int, int]
+    untagged_voids: Array
     """Buildings on or beside any, in the DSM and in the DTM."""
 
 
@@ -92,7 +95,9 @@ class Neighbourhood:
         merged = merge_touching(footprints, block, self.grid.shape, self.cell)
         centres = shapely.get_coordinates(shapely.centroid(merged.outlines))
         steps = ground.steps(self.grid, np.clip(centres[:, 1] - 0.5, 0, self.grid.shape[0] - 1))
-        to_metres = np.stack([steps.row_east, steps.column_east, steps.row_north, steps.column_north], 1).reshape(-1, 2, 2)
+        to_metres = np.stack([steps.row_east, steps.column_east, steps.row_north, steps.column_north], 1).reshape(
+            -1, 2, 2
+        )
         areas = shapely.area(merged.outlines) * np.abs(np.linalg.det(to_metres))
         reasons = np.select(
             [self._masked(merged, pages), merged.too_large, areas < self.options.min_area],
@@ -100,20 +105,18 @@ class Neighbourhood:
             USED,
         )
         measurements = np.full((len(areas), len(Measurement._fields)), np.nan)
-        corners, untagged = [np.empty((0, 5))], [0, 0]
-        if len(wanted := np.flatnonzero(reasons == USED)):
-            patches, outlines = _outlines(merged.outlines[wanted], to_metres[wanted], self.margin)
-            window = Window.around(patches)
-            heights, flags = self._above_ground(window, pages)
-            for index, patch, outline in zip(wanted, patches, outlines, strict=True):
-                cells = patch.within(window)
-                untagged = [n + int(each is not None and each[cells].any()) for n, each in zip(untagged, flags, strict=True)]
-                found = measure(heights[cells].copy(), outline, self.options)
-                if isinstance(found, str):
-                    reasons[index] = REASONS.index(found)
-                else:
-                    measurements[index], met = found
-                    corners.append(np.column_stack([np.full(len(met), index), met + np.array([patch.left, patch.top, 0, 0])]))
+        corners, untagged = [np.empty((0, 5))], np.zeros(2, int)
+        wanted = np.flatnonzero(reasons == USED)
+        outcomes = self._measure_each(merged.outlines[wanted], to_metres[wanted], pages, untagged)
+        for index, found in zip(wanted, outcomes, strict=True):
+            if isinstance(found, str):
+                reasons[index] = REASONS.index(found)
+            else:
+                measurements[index], met = found
+                corners.append(np.column_stack([np.full(len(met), index), met]))
+        boxes = shapely.bounds(merged.outlines)
+        cut = (boxes[:, :2] < 0).any(axis=1) | (boxes[:, 2:] > self.grid.shape[::-1]).any(axis=1)
+        reasons[cut & np.isin(reasons, [REASONS.index(each) for each in _FOR_WANT_OF_DATA])] = REASONS.index("no-data")
         table = np.concatenate(corners)
         table[:, 1:3] = self._on_map(table[:, 1:3])
         return Surveyed(
@@ -126,7 +129,7 @@ class Neighbourhood:
             reasons,
             measurements,
             table,
-            (untagged[0], untagged[1]),
+            untagged,
         )
 
     def _on_map(self, points: Array) -> Array:
@@ -143,16 +146,41 @@ class Neighbourhood:
         assert selected is not None
         return np.asarray(~selected[rows - window.top, columns - window.left])
 
-    def _above_ground(self, window: Window, pages: Pages) -> tuple[Floats, list[Flags | None]]:
-        """The nDSM, and where the DSM and the DTM have untagged voids."""
-        surface, in_dsm = self.dsm.read_flagged(window, pages)
+    def _measure_each(
+        self, polygons: Array, to_metres: Array, pages: Pages, untagged: Array
+    ) -> Iterator[tuple[Measurement, Array] | Reason]:
+        """With corners in the grid's columns and rows. Counts the buildings near untagged voids in `untagged`."""
+        if not len(polygons):
+            return
+        patches, outlines = _outlines(polygons, to_metres, self.margin)
+        window = Window.around(patches)
+        (surface, in_dsm), (terrain, in_dtm) = self.dsm.read_flagged(window, pages), self._terrain(window, pages)
+        for patch, outline in zip(patches, outlines, strict=True):
+            cells = patch.within(window)
+            if in_dsm is not None or in_dtm is not None:
+                untagged += [flags is not None and flags[cells].any() for flags in (in_dsm, in_dtm)]
+            found = measure(_above_ground(surface[cells], terrain[cells]), outline, self.options)
+            if not isinstance(found, str):
+                found[1][:, :2] += patch.left, patch.top
+            yield found
+
+    def _terrain(self, window: Window, pages: Pages) -> tuple[Floats, Flags | None]:
         if isinstance(self.terrain, Surface):
-            terrain, in_dtm = self.terrain.read_flagged(window, pages)
-        else:
-            terrain, in_dtm = np.full(window.shape, np.nan, np.float32), None
-            if (inside := window.clipped(self.grid.window)).cells:
-                terrain[inside.within(window)] = self.terrain.read(inside, pages)
-        return (surface - terrain).astype(np.float32, copy=False), [in_dsm, in_dtm]
+            return self.terrain.read_flagged(window, pages)
+        terrain = np.full(window.shape, np.nan, np.float32)
+        if (inside := window.clipped(self.grid.window)).cells:
+            terrain[inside.within(window)] = self.terrain.read(inside, pages)
+        return terrain, None
+
+
+def _above_ground(surface: Floats, terrain: Floats) -> Floats:
+    """Many DTMs are void under buildings, so their voids are filled from the ground around."""
+    heights: Floats = surface - terrain
+    if np.isnan(heights).sum() > np.isnan(surface).sum():
+        known = np.ascontiguousarray(terrain, np.float32)
+        fill_between(known, max(known.shape), np.sqrt([1.0, 1.0, 2.0, 2.0]), filled := known.copy())
+        heights = surface - filled
+    return np.ascontiguousarray(heights, np.float32)
 
 
 def _outlines(polygons: Array, to_metres: Array, margin: int) -> tuple[list[Window], list[Outline]]:

@@ -21,13 +21,13 @@ class Footprints(SurfaceModel):
 
 @dataclass(frozen=True, kw_only=True)
 class TerrainModel:
-    dtm: Annotated[
-        Source | None, Flag("The bare earth. Default: the DSM, filtered.", _DTM, "DTM", path=True)
-    ] = None
+    dtm: Annotated[Source | None, Flag("The bare earth. Default: the DSM, filtered.", _DTM, "DTM", path=True)] = None
     dtm_crs: Annotated[Any, Flag("As --dem-crs, for the DTM.", _DTM, "CRS")] = None
     dtm_nodata: Annotated[Nodata, Flag("As --dem-nodata, for the DTM.", _DTM, "VALUE")] = None
     dtm_unit: Annotated[str | None, Flag("As --dem-unit, for the DTM.", _DTM, "UNIT")] = None
-    dtm_vertical: Annotated[PathText | int | None, Flag("As --dem-vertical, for the DTM.", _DTM, "DATUM", path=True)] = None
+    dtm_vertical: Annotated[
+        PathText | int | None, Flag("As --dem-vertical, for the DTM.", _DTM, "DATUM", path=True)
+    ] = None
     dtm_variable: Annotated[str | int | None, Flag("As --dem-variable, for the DTM.", _DTM, "NAME")] = None
 
 
@@ -45,9 +45,9 @@ class Buildings:
 
 @dataclass(frozen=True, kw_only=True)
 class Sites:
-    sites: Annotated[
-        PathText | None, Flag("Give figures for each of these polygons.", _SITES, "LAYER", path=True)
-    ] = None
+    sites: Annotated[PathText | None, Flag("Give figures for each of these polygons.", _SITES, "LAYER", path=True)] = (
+        None
+    )
     site_field: Annotated[str | None, Flag("The field that names the site.", _SITES, "NAME")] = None
     sites_crs: Annotated[Any, Flag("Supply or override the CRS of the sites.", _SITES, "CRS")] = None
 
