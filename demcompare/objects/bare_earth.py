@@ -175,6 +175,10 @@ class BareEarth:
             ceiling = np.where(bare, lowest, -np.inf)
         else:
             ceiling = _ceiling(lowest, bare) + np.float32(scales.tolerance)
+            # Noise reaches as far above a bare group's mean as below it.
+            ceiling = np.where(
+                bare & (mean <= ceiling), np.maximum(ceiling, 2 * mean - lowest + scales.tolerance / 2), ceiling
+            )
         # On a slope the lowest cell lies below the group's centre, so the mean is better where all of it is ground.
         known = np.where(bare, np.where(highest <= ceiling, mean, lowest), np.nan)
         # A drain or a false low return is no guide to the ground under the house next to it.
