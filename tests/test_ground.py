@@ -68,6 +68,13 @@ def test_bare_hills_stay(tmp_path, cell):
     assert result.ground.ground_fraction >= 0.99
 
 
+@pytest.mark.parametrize(("cell", "noise"), [(0.4, 0.15), (1.0, 0.3), (1.6, 0.3)])
+def test_noise_is_ground(tmp_path, cell, noise):
+    transform = Affine(cell, 0, WEST, 0, -cell, NORTH)
+    bare = towns.flat(*centres((300, 300), transform)) + np.random.default_rng(0).normal(0, noise, (300, 300))
+    assert filtered(tmp_path, labelled(bare, transform))[1].ground.ground_fraction >= 0.95
+
+
 @pytest.mark.parametrize(("cell", "size"), [(0.8, 30), (1.6, 30), (1.6, 150)])
 def test_any_block_size_and_any_tiling_give_the_same_cells(tmp_path, cell, size):
     town = towns.town(9, cell, terrain=lambda x, y: hills(x, y) / 2)

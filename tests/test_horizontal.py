@@ -110,6 +110,18 @@ def test_any_block_size_gives_the_same_result(tmp_path, town, files, own_filter)
     assert demcompare.horizontal(*files[:2], chunk=64, **options).horizontal == whole.horizontal
 
 
+@pytest.mark.parametrize("suffix", ["gpkg", "shp", "geojson"])
+def test_footprints_are_read_in_batches_and_missing_tiles_are_told(tmp_path, town, files, monkeypatch, suffix):
+    monkeypatch.setattr("demcompare.objects.footprints._BATCH", 25)
+    tiles = write_tiles(tmp_path / "tiles", town.dsm, 125, town.transform, skip=[(0, 0)])
+    footprints = write_features(tmp_path / f"map.{suffix}", town.footprints)
+    demcompare.horizontal(tiles, footprints, dtm=files[2], chunk=64, output=tmp_path)
+    used, dropped = layer(tmp_path, "buildings"), layer(tmp_path, "dropped")
+    missing = np.array([row < 5 and column < 5 for row, column in np.ndindex(10, 10)])
+    np.testing.assert_array_equal(dropped["feature"][dropped["reason"] == "no-data"], np.flatnonzero(missing))
+    np.testing.assert_array_equal(used["feature"], np.flatnonzero(town.standing & ~missing))
+
+
 def test_on_a_cluster(tmp_path, files):
     import distributed
 

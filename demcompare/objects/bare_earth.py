@@ -176,9 +176,8 @@ class BareEarth:
         else:
             ceiling = _ceiling(lowest, bare) + np.float32(scales.tolerance)
             # Noise reaches as far above a bare group's mean as below it.
-            ceiling = np.where(
-                bare & (mean <= ceiling), np.maximum(ceiling, 2 * mean - lowest + scales.tolerance / 2), ceiling
-            )
+            noisy = np.clip(2 * mean - lowest + scales.tolerance / 2, ceiling, ceiling + scales.tolerance)
+            ceiling = np.where(bare & (mean <= ceiling) & (highest <= noisy + scales.tolerance), noisy, ceiling)
         # On a slope the lowest cell lies below the group's centre, so the mean is better where all of it is ground.
         known = np.where(bare, np.where(highest <= ceiling, mean, lowest), np.nan)
         # A drain or a false low return is no guide to the ground under the house next to it.
