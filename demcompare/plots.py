@@ -1,5 +1,6 @@
 """Each figure of the report as a function: `plots.histogram(result, ax=None)` returns Matplotlib axes."""
 
+from demcompare.report.buildings import displacement_histogram, displacement_map, ground_closeup
 from demcompare.report.dependences import (
     aspect,
     classes,
@@ -34,8 +35,11 @@ __all__ = [
     "contours",
     "correction",
     "dh_map",
+    "displacement_histogram",
+    "displacement_map",
     "flat_histogram",
     "gross_error_map",
+    "ground_closeup",
     "heights",
     "histogram",
     "interpolation_loss",

@@ -79,5 +79,5 @@ def guarded(action: Callable[[], int]) -> NoReturn:
     except MemoryError:
         _say("Error: out of memory. Use fewer --workers or a smaller --chunk.")
     except KeyboardInterrupt:
-        _say("Interrupted. Earlier results are untouched, and a run with --resume goes on from where it stopped.")
+        _say("Interrupted. Earlier results are untouched, and compare with --resume goes on from where it stopped.")
     raise SystemExit(status)

@@ -12,6 +12,8 @@ from demcompare.report import words
 from demcompare.results.assessment import Assessment
 from demcompare.results.base import GridDescription, Judged
 from demcompare.results.comparison import Comparison, Corrected, Demo
+from demcompare.results.ground import Ground
+from demcompare.results.horizontal import Horizontal
 from demcompare.results.planning import DryRun, Info
 from demcompare.results.points import Plan, PointAccuracy
 from demcompare.stats.statistics import Statistics
@@ -56,7 +58,13 @@ def _number(value: float | None, decimals: int = 3) -> str:
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, padding=(0, 1, 0, 0))
     for index, title in enumerate(header):
-        table.add_column(title, justify="right" if index else "left", no_wrap=index > 0, overflow="fold")
+        table.add_column(
+            title,
+            justify="right" if index else "left",
+            no_wrap=index > 0,
+            min_width=None if index else 12,
+            overflow="fold",
+        )
     for row in rows:
         table.add_row(*row)
     return table
@@ -98,14 +106,7 @@ def _comparison(result: Comparison) -> Parts:
         "beyond --max-dh": cells.beyond_max_dh,
     }
     yield ", ".join([f"Cells: {cells.compared:,} compared", *(f"{n:,} {why}" for why, n in left_out.items() if n)])
-    stages: list[tuple[str, Statistics]] = []
-    if result.before is not None:
-        stages = [
-            ("as delivered", result.before),
-            ("corrected", result.overall),
-            ("without gross", result.gross_errors["saati"].remaining),
-        ]
-    yield from _assessment(result, stages)
+    yield from _assessment(result, words.stages(result))
     if isinstance(result, Demo):
         yield _table(
             ["", "truth", "found"],
@@ -169,6 +170,44 @@ def _info(result: Info) -> Parts:
             ("Sampled heights", f"{_number(sample.min)} to {_number(sample.max)} m, median {_number(sample.median)}"),
         ]
     )
+
+
+@_parts.register
+def _ground(result: Ground) -> Parts:
+    removal = result.ground
+    heights = (
+        f"{_number(removal.mean_object_height, 1)} m on average, {_number(removal.max_object_height, 1)} m at most"
+    )
+    return _facts(
+        [
+            ("Grid", _grid(result.grid)),
+            ("Ground", f"{removal.ground:,} of {removal.cells:,} valid cells, {removal.ground / removal.cells:.1%}"),
+            ("Removed", f"{removal.objects:,} cells" + (f", lowered by {heights}" if removal.objects else "")),
+            ("Files", ", ".join(result.files)),
+        ]
+    )
+
+
+@_parts.register
+def _horizontal(result: Horizontal) -> Parts:
+    account, overall = result.buildings, result.horizontal
+    yield f"Error = position in the DSM - position on the map, on {_grid(result.grid)}"
+    dropped = (f"{count:,} {reason}" for reason, count in account.dropped.items() if count)
+    yield ", ".join([f"Buildings: {account.used:,} of {account.total:,} used", *dropped])
+    rows = []
+    for name, each in [("all", overall), *((str(site.name), site) for site in overall.sites[:_MOST_ROWS])]:
+        east, north, plane = each.east, each.north, each.plane
+        figures = (east.mean, east.std, north.mean, north.std, plane.mean, plane.rmse, plane.max)
+        rows.append([name, f"{each.n:,}", *map(_number, figures)])
+    more = [[f"{len(overall.sites) - _MOST_ROWS} more"]] if len(overall.sites) > _MOST_ROWS else []
+    yield _table(["metres", "n", "east", "std", "north", "std", "plane", "RMSE", "max"], rows + more)
+    robust = (
+        f"{name} {_number(c.median)} (NMAD {_number(c.nmad)})"
+        for name, c in (("east", overall.east), ("north", overall.north))
+    )
+    yield f"Median: {', '.join(robust)}"
+    yield f"95% within {_number(overall.plane.ce95)} m; NSSDA horizontal accuracy {_number(overall.nssda)} m"
+    yield result.caveat
 
 
 @_parts.register

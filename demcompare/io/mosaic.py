@@ -46,6 +46,12 @@ class Mosaic:
     def crs(self) -> str:
         return self.tiles[0].grid.crs
 
+    @property
+    def paths(self) -> list[str]:
+        """All that is read for it, and so must not be overwritten."""
+        geoid = [self.datum.definition] if self.datum and self.datum.kind == "grid" else []
+        return [*(file.path for file in self.files), *geoid]
+
     def moved(self, shifts: Mapping[str, tuple[float, float]]) -> Mosaic:
         """With every georeference shifted by the amount given for its CRS, in that CRS's units."""
         tiles = tuple(replace(tile, grid=tile.grid.moved(*shifts[tile.grid.crs])) for tile in self.tiles)
@@ -57,6 +63,8 @@ class Mosaic:
         for file in self.files:
             sidecars = [] if file.remote or file.member else [Location(f"{file.path}.msk")]
             digest.update("".join(str(each) + each.stamp() for each in (file, *sidecars)).encode())
+        if self.datum and self.datum.kind == "grid":
+            digest.update(Location(self.datum.definition).stamp().encode())
         for tile in self.tiles:
             digest.update(repr((tile.grid, tile.decoding, tile.part, tile.flips)).encode())
         if not self.files:

@@ -59,7 +59,7 @@ def _around(area: Area, grid: Grid) -> Window:
     return Window(top, top + _EDGE, left, left + _EDGE).clipped(grid.window)
 
 
-def _both(scene: Scene, pages: Pages, window: Window) -> Array:
+def both_models(scene: Scene, pages: Pages, window: Window) -> Array:
     return np.array([surface.read(window, pages) for surface in scene.surfaces], np.float32)
 
 
@@ -70,7 +70,7 @@ def gather(scene: Scene, engine: Engine, options: CompareOptions, areas: list[Ar
     if windows["typical"] == windows["worst"]:
         del windows["typical"]
     windows |= {"chosen": window} if window else {}
-    works = [Work(_both, scene.subset(each), (each,)) for each in windows.values()]
+    works = [Work(both_models, scene.subset(each), (each,)) for each in windows.values()]
     for (name, each), heights in zip(windows.items(), engine.map(None, works), strict=True):
         drawing.put_raster(f"window.{name}", scene.grid.cut(each), heights)
     if line is not None:

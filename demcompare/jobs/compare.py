@@ -5,7 +5,9 @@ from __future__ import annotations
 import contextlib
 import functools
 import hashlib
+import tempfile
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +27,12 @@ from demcompare.results.comparison import Comparison
 from demcompare.stats.requirements import parse_rules
 from demcompare.version import __version__
 
+_TERRAIN = "dtm.tif"
 _SHAPING_SUMMARIES = (
+    "filter_ground",
+    "max_object_size",
+    "slope_tolerance",
+    "height_tolerance",
     "grid",
     "resampling",
     "include",
@@ -81,6 +88,7 @@ def running(options: CompareOptions, pair: OpenedPair, *names: str) -> Iterator[
         files.make_folder(Path(options.save_dh).parent)
     names += (gross_errors.MASK, "gross_errors.gpkg") if options.find_gross_errors else ()
     names += ("shift_field.gpkg",) if options.shift_field else ()
+    names += (_TERRAIN,) if options.filter_ground else ()
     with output_folder(options, pair.files, names) as folder, start_engine(options, checkpoints) as engine:
         yield engine, folder
     if checkpoints is not None:
@@ -88,21 +96,31 @@ def running(options: CompareOptions, pair: OpenedPair, *names: str) -> Iterator[
 
 
 def run_comparison(options: CompareOptions, delivered: OpenedPair, engine: Engine, folder: Path | None) -> Comparison:
-    pair, correction = delivered, coregistration.wanted_correction(delivered, options, engine)
-    more: dict[str, Any] = {}
-    if options.shift_field is not None:
-        more["shift_field"] = coregistration.shift_field(delivered, options, options.shift_field, engine)
-    if correction is not None:
-        more |= as_delivered(options, delivered, engine)
-        pair = OpenedPair.of(delivered.dem, delivered.reference, options, correction)
-    result = analyse(options, pair, engine, correction, more)
-    if options.find_gross_errors is not None:
-        found = gross_errors.locate(
-            pair.scene, engine, result.gross_errors[options.find_gross_errors], options.max_dh, folder
+    with contextlib.ExitStack() as stack:
+        pair, more = delivered, dict[str, Any]()
+        if options.filter_ground:
+            # Imported here, since its kernels and SciPy would slow every start.
+            from demcompare.jobs.ground import filtered
+
+            place = folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            terrain, more["ground"] = filtered(delivered.dem, options, engine, place / _TERRAIN)
+            pair = OpenedPair.of(terrain, delivered.reference, options)
+        if options.shift_field is not None:
+            more["shift_field"] = coregistration.shift_field(pair, options, options.shift_field, engine)
+        if (correction := coregistration.wanted_correction(pair, options, engine)) is not None:
+            pair = OpenedPair.of(pair.dem, pair.reference, options, correction)
+        if pair is not delivered:
+            more |= as_delivered(options, delivered, engine)
+        result = analyse(
+            options, replace(pair, dem=replace(delivered.dem, notices=pair.dem.notices)), engine, correction, more
         )
-        result = result.model_copy(update={"gross_clusters": found})
-    if options.save_dh is not None:
-        dh_raster(pair.scene, options.max_dh).write(Path(options.save_dh), engine, "Writing dh")
+        if options.find_gross_errors is not None:
+            rule = result.gross_errors[options.find_gross_errors]
+            result = result.model_copy(
+                update={"gross_clusters": gross_errors.locate(pair.scene, engine, rule, options.max_dh, folder)}
+            )
+        if options.save_dh is not None:
+            dh_raster(pair.scene, options.max_dh).write(Path(options.save_dh), engine, "Writing dh")
     return result
 
 

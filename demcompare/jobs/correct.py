@@ -52,10 +52,7 @@ def _apply_only(options: CorrectOptions) -> Corrected:
     result = Corrected(
         settings=describe_settings(options), warnings=list(dem.notices), dem=describe_model(dem), correction=correction
     )
-    with (
-        output_folder(options, [file.path for file in dem.files], [CORRECTED]) as folder,
-        start_engine(options) as engine,
-    ):
+    with output_folder(options, dem.paths, [CORRECTED]) as folder, start_engine(options) as engine:
         _write(dem, correction, engine, folder)
         deliver(result, folder, options)
     return result

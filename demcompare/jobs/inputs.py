@@ -67,6 +67,14 @@ class Layers:
         return [*self.included, *self.excluded, *([self.classes] if self.classes else [])]
 
     @property
+    def paths(self) -> list[str]:
+        return [file.path for each in self.all for file in each.files]
+
+    @property
+    def notices(self) -> list[Notice]:
+        return [notice for each in self.all for notice in each.notices]
+
+    @property
     def selection(self) -> Selection:
         return Selection(tuple(each.layer for each in self.included), tuple(each.layer for each in self.excluded))
 
@@ -110,19 +118,11 @@ class OpenedPair:
 
     @property
     def files(self) -> list[str]:
-        """Every path that must not be overwritten."""
-        sources: list[Mosaic | OpenedLayer] = [self.dem, self.reference, *self.layers.all]
-        return [file.path for source in sources for file in source.files] + self._geoids
-
-    @property
-    def _geoids(self) -> list[str]:
-        return [
-            model.datum.definition for model in (self.dem, self.reference) if model.datum and model.datum.kind == "grid"
-        ]
+        return [*self.dem.paths, *self.reference.paths, *self.layers.paths]
 
     def stamp(self) -> str:
         sources: list[Mosaic | OpenedLayer] = [self.dem, self.reference, *self.layers.all]
-        stamps = [source.stamp() for source in sources] + [Location(path).stamp() for path in self._geoids]
+        stamps = [source.stamp() for source in sources]
         return hashlib.sha256(repr((stamps, self.datum_steps)).encode()).hexdigest()
 
     def describe_inputs(self) -> Inputs:
@@ -138,11 +138,7 @@ class OpenedPair:
 
     def notices(self) -> list[Notice]:
         grid = self.scene.grid
-        notices = [
-            *self.dem.notices,
-            *self.reference.notices,
-            *(each for layer in self.layers.all for each in layer.notices),
-        ]
+        notices = [*self.dem.notices, *self.reference.notices, *self.layers.notices]
         if not grid.crs:
             message = (
                 "Neither model has a CRS. Their grids coincide, so they were compared cell by cell, with cell sizes "

@@ -39,14 +39,15 @@ def plan(options: PlanOptions) -> Plan:
         dem = open_model(options, "dem")
         grid = own_grid(dem)
         surface, layers = Surface.place(dem, grid, "bilinear"), Layers.open(options, grid)
-        inputs = [file.path for files in (dem.files, *(layer.files for layer in layers.all)) for file in files]
+        inputs = [*dem.paths, *layers.paths]
         positions = _positions(
             Scene(grid, surface, surface, layers.selection),
             options,
             options.count or max(variance.n, quantile.n_for_power),
         )
-        warnings = [notice for layer in layers.all for notice in layer.notices]
-        result = result.model_copy(update={"grid": describe_grid(grid), "positions": positions, "warnings": warnings})
+        result = result.model_copy(
+            update={"grid": describe_grid(grid), "positions": positions, "warnings": layers.notices}
+        )
     with output_folder(options, inputs, _FILES) as folder:
         if folder is not None and result.positions:
             _write_positions(result, folder)

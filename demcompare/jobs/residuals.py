@@ -113,7 +113,7 @@ class Survey:
             notices.append(
                 Notice(code="approximate-transformation", message=f"The points are in {crss.label(crs)}, and {doubt}.")
             )
-        notices += [*datum_notices(dem, datum is not None), *(each for layer in layers.all for each in layer.notices)]
+        notices += [*datum_notices(dem, datum is not None), *layers.notices]
         described = PointsDescription(
             path=source.name,
             crs=crss.label(crs),
@@ -127,10 +127,7 @@ class Survey:
 
     @property
     def files(self) -> list[str]:
-        return [
-            *self.source.files,
-            *(file.path for each in (self.dem.files, *(layer.files for layer in self.layers.all)) for file in each),
-        ]
+        return [*self.source.files, *self.dem.paths, *self.layers.paths]
 
     @property
     def labels(self) -> tuple[ClassValue, ...] | None:

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from annotated_types import Ge, Le
 
 from demcompare.options.fields import Flag, Source
+from demcompare.options.ground import GroundFilter, GroundOptions
 from demcompare.options.groups import (
     Acceptance,
     Alignment,
@@ -27,13 +28,17 @@ from demcompare.options.groups import (
     Significance,
     Trimming,
 )
+from demcompare.options.horizontal import HorizontalOptions
 
 _Corners = str | tuple[float, float, float, float] | None
 
 
 @dataclass(frozen=True, kw_only=True)
-class CompareOptions(Running, Acceptance, Correcting, Trimming, Classes, Pair, Alignment, Output):
+class CompareOptions(Running, GroundFilter, Acceptance, Correcting, Trimming, Classes, Pair, Alignment, Output):
     coregister: Annotated[bool, Flag("Estimate and apply the 3D shift first.", "Correction")] = False
+    filter_ground: Annotated[bool, Flag("Filter the DEM to bare earth first, into OUT/dtm.tif.", "Ground filter")] = (
+        False
+    )
     resume: Annotated[bool, Flag("Keep partial results in OUT, and use those already there.", "Running")] = False
     save_dh: Annotated[PathText | None, Flag("Write dh to this .tif or .zarr.", "Output", "PATH", path=True)] = None
     find_gross_errors: Annotated[
@@ -153,6 +158,10 @@ COMMANDS = {
         needs_output=False,
     ),
     "report": Command(ReportOptions, "Draw the report again from OUT alone.", "out", function="redraw"),
+    "horizontal": Command(
+        HorizontalOptions, "Measure horizontal accuracy against building footprints.", "dsm.tif buildings.gpkg -o out"
+    ),
+    "ground": Command(GroundOptions, "Filter a surface model to bare earth.", "dsm.tif -o out"),
     "info": Command(InfoOptions, "Show how an input is read: grid, CRS, datum, unit, voids and tiles.", "tiles/"),
     "demo": Command(DemoOptions, "Generate a pair with known errors, and compare it.", "-o demo"),
 }

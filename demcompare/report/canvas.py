@@ -82,3 +82,9 @@ def arrows(ax: Axes, x: Array, y: Array, east: Array, north: Array, colour: str,
     )
     ax.quiverkey(drawn, 0.15 + share, 1.04, typical, f"{typical:g} m", labelpos="E")
     ax.set_title(" ")
+
+
+def around(x: Array, y: Array, whole: list[float], share: float) -> tuple[float, ...]:
+    """Bounds with a margin, since points may fill only a corner of the DEM."""
+    margin = share * (max(np.ptp(x), np.ptp(y)) or whole[2] - whole[0])
+    return x.min() - margin, y.min() - margin, x.max() + margin, y.max() + margin

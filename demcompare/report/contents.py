@@ -7,10 +7,13 @@ import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from demcompare.report import words
 from demcompare.report.words import metres
 from demcompare.results.assessment import Assessment
 from demcompare.results.base import InputDescription, Result
 from demcompare.results.comparison import Comparison, Corrected, Demo
+from demcompare.results.ground import Ground
+from demcompare.results.horizontal import Horizontal
 from demcompare.results.points import Plan, PointAccuracy
 from demcompare.stats.models import MODEL_NAMES
 from demcompare.stats.statistics import Statistics
@@ -229,18 +232,14 @@ def account(counts: dict[str, int]) -> str:
 def _comparison(result: Comparison) -> Contents:
     like, tables, inputs = _precision(result), list(_assessment(result)), result.inputs
     if result.before is not None:
-        stages = [
-            ("As delivered", result.before),
-            ("Corrected", result.overall),
-            ("Without gross errors", result.gross_errors["saati"].remaining),
-        ]
+        stages = [(name.capitalize(), each) for name, each in words.stages(result)]
         tables.append(
             _statistics(
                 "Summary",
                 "Three stages",
                 stages,
                 like,
-                "The rest of this report is about the corrected DEM, with its gross errors. The last stage is by "
+                "The rest of this report is about the second stage, with its gross errors. The last stage is by "
                 "Saati's rule.",
             )
         )
@@ -284,7 +283,7 @@ def _comparison(result: Comparison) -> Contents:
         )
     )
     convention = "Every error is the DEM minus the reference, so positive means that the DEM is too high."
-    convention += " The figures are after the correction." * (result.before is not None)
+    convention += "".join(f" The figures are of the {name} DEM." for name, _ in words.stages(result)[1:2])
     return Contents(
         "DEM accuracy report",
         f"{short_name(inputs.dem.path)} against {short_name(inputs.reference.path)}",
@@ -337,3 +336,71 @@ def _plan(result: Plan) -> Contents:
         "is expected"
     )
     return Contents("Checkpoint plan", subject, headlines, [provenance(result, [])])
+
+
+@contents.register
+def _ground(result: Ground) -> Contents:
+    removal = result.ground
+    headlines = [
+        Headline("Cells", f"{removal.cells:,}"),
+        Headline("Ground", f"{removal.ground_fraction:.1%}"),
+        Headline("Highest object", f"{metres(removal.max_object_height or 0)} m"),
+    ]
+    rows = [describe_input("DSM", result.inputs.dem), ["Files", ", ".join(result.files)]]
+    return Contents("Ground filter report", short_name(result.inputs.dem.path), headlines, [provenance(result, rows)])
+
+
+@contents.register
+def _horizontal(result: Horizontal) -> Contents:
+    found, inputs, like = result.horizontal, result.inputs, result.horizontal.plane.rmse
+    headlines = [
+        Headline(
+            f"Mean {name}",
+            f"{metres(axis.mean, like)} m",
+            f"standard error {metres(axis.standard_error, like)}" if axis.std else "",
+        )
+        for name, axis in (("east", found.east), ("north", found.north))
+    ]
+    headlines += [
+        Headline("RMSE", f"{metres(like)} m"),
+        Headline("NSSDA", f"{metres(found.nssda, like)} m"),
+        Headline("Buildings", f"{found.n:,}"),
+    ]
+    rows = [
+        [
+            name,
+            f"{each.n:,}",
+            *(
+                metres(value, like)
+                for value in (
+                    each.plane.mean,
+                    each.plane.rmse,
+                    each.plane.max,
+                    each.east.mean,
+                    each.east.std,
+                    each.north.mean,
+                    each.north.std,
+                    each.plane.ce95,
+                )
+            ),
+        ]
+        for name, each in (*((str(site.name), site) for site in found.sites), ("All", found))
+    ]
+    header = ["Site", "n", "Mean", "RMSE", "Max", "East mean", "East std", "North mean", "North std", "CE95"]
+    given = [
+        describe_input("DSM", inputs.dem),
+        *([describe_input("DTM", inputs.dtm)] if inputs.dtm else []),
+        ["Footprints", inputs.footprints.path],
+    ]
+    tables = [
+        Table("Summary", "By site (m)", header, rows),
+        provenance(result, [*given, ["Dropped", account(result.buildings.dropped) or "none"]]),
+    ]
+    subject = f"{short_name(inputs.dem.path)} against {short_name(inputs.footprints.path)}"
+    return Contents(
+        "Horizontal accuracy report",
+        subject,
+        headlines,
+        tables,
+        "Every error is the position in the DSM minus that on the map.",
+    )

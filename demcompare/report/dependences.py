@@ -5,6 +5,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from demcompare.analyses.terrain import Frequencies
+from demcompare.report import words
 from demcompare.report.distributions import observed
 from demcompare.report.plotting import BLUE, GREEN, GREY, ORANGE, RED, column, label, logarithmic, numbers, plot
 from demcompare.results.assessment import Assessment
@@ -178,14 +179,15 @@ def interpolation_loss(result: Comparison, ax: Axes) -> None:
 @plot(
     Comparison,
     _TRENDS,
-    "Before and after the correction",
-    "The errors as delivered and as corrected. A good correction makes the peak narrow, and centres it on zero.",
+    "Before and after",
+    "The errors as delivered, and after the correction or the filter. A good correction makes the peak narrow, and "
+    "centres it on zero.",
     when=lambda result: result.delivered,
 )
 def correction(result: Comparison, ax: Axes) -> None:
     assert result.delivered is not None
     ax.stairs(*observed(result.delivered.histogram), fill=True, color=GREY, label="As delivered")
-    ax.stairs(*observed(result.histogram), color=BLUE, linewidth=1.4, label="Corrected")
+    ax.stairs(*observed(result.histogram), color=BLUE, linewidth=1.4, label=words.stages(result)[1][0].capitalize())
     label(ax, "dh (m)", "Density (1/m)")
 
 

@@ -27,11 +27,7 @@ def _curve(ax: Axes, edges: Array, name: ModelName, location: float | None, scal
         fine = np.linspace(edges[0], edges[-1], 401)
         text, colour = _CURVES[name]
         style = {"label": text, "color": colour} | style
-        ax.plot(
-            (fine[1:] + fine[:-1]) / 2,
-            densities(name, location, scale, fine),
-            **{"label": text, "color": colour} | style,
-        )
+        ax.plot((fine[1:] + fine[:-1]) / 2, densities(name, location, scale, fine), **style)
 
 
 def _with_models(result: Assessment, ax: Axes) -> Array:

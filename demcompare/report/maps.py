@@ -11,7 +11,7 @@ from matplotlib.cm import ScalarMappable
 from demcompare.arrays import Array
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
-from demcompare.report.canvas import DIVERGING, arrows, colour_bar, frame, image, placed, shade
+from demcompare.report.canvas import DIVERGING, around, arrows, colour_bar, frame, image, placed, shade
 from demcompare.report.plotting import BLUE, RED, column, label, plot
 from demcompare.results.assessment import MAP_BANDS, Assessment
 from demcompare.results.comparison import Comparison
@@ -167,14 +167,8 @@ def residual_map(result: PointAccuracy, ax: Axes) -> None:
         linewidths=0.4 * few,
         rasterized=not few,
     )
-    frame(ax, _around(x, y, result.grid.bounds), result.grid.wkt)
+    frame(ax, around(x, y, result.grid.bounds, 0.05), result.grid.wkt)
     colour_bar(ax, shown, "dh (m)", format="%g")
-
-
-def _around(x: Array, y: Array, whole: list[float]) -> tuple[float, ...]:
-    """Points may fill only a corner of the DEM."""
-    margin = 0.05 * max(np.ptp(x), np.ptp(y)) or 0.05 * (whole[2] - whole[0])
-    return x.min() - margin, y.min() - margin, x.max() + margin, y.max() + margin
 
 
 @plot(

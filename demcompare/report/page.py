@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Iterator
 from importlib import resources
@@ -11,7 +12,7 @@ import jinja2
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-from demcompare.report import dependences, distributions, maps, words  # noqa: F401 - importing lists their plots
+from demcompare.report import buildings, dependences, distributions, maps, words  # noqa: F401 - importing lists their plots
 from demcompare.report.contents import contents
 from demcompare.report.plotting import PLOTS, SIZE, STYLE, Plot
 from demcompare.results.base import Judged, Result
@@ -50,7 +51,9 @@ def _drawn(result: Result, kind: str) -> Iterator[tuple[Plot, dict[str, str], by
 def save_figures(result: Result, folder: Path, kind: str) -> None:
     folder.mkdir(exist_ok=True)
     for plot, choices, content in _drawn(result, kind):
-        (folder / f"{'_'.join([plot.name, *choices.values()]).lower()}.{kind}").write_bytes(content)
+        # A site's name may hold anything, slashes too.
+        name = re.sub(r"\W+", "_", "_".join([plot.name, *choices.values()]).lower())[:100]
+        (folder / f"{name}.{kind}").write_bytes(content)
 
 
 def render(result: Result) -> str:

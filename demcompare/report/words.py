@@ -7,7 +7,10 @@ from collections.abc import Iterator
 from demcompare.registration.correction import Correction
 from demcompare.results.assessment import Assessment
 from demcompare.results.comparison import Comparison, Corrected
+from demcompare.results.ground import Ground, Removal
+from demcompare.results.horizontal import Horizontal
 from demcompare.results.points import Plan, PointAccuracy
+from demcompare.stats.statistics import Statistics
 
 
 def metres(value: float | None, like: float | None = None) -> str:
@@ -51,6 +54,25 @@ def _correction(correction: Correction) -> Iterator[str]:
     yield f"The correction adds {said} m{tilt}{', with systematic errors removed' if correction.systematic else ''}."
 
 
+def stages(result: Comparison) -> list[tuple[str, Statistics]]:
+    """Saati's three, if the DEM was changed."""
+    if result.before is None:
+        return []
+    changes = " and ".join(
+        word for word, made in (("filtered", result.ground), ("corrected", result.correction)) if made
+    )
+    return [
+        ("as delivered", result.before),
+        (changes, result.overall),
+        ("without gross errors", result.gross_errors["saati"].remaining),
+    ]
+
+
+def _removal(removal: Removal) -> str:
+    heights = f", on average {metres(removal.mean_object_height)} m high" if removal.objects else ""
+    return f"The filter took {removal.objects / removal.cells:.1%} of the cells for objects{heights}."
+
+
 def _errors(result: Assessment) -> Iterator[str]:
     overall, (low, high) = result.overall, result.confidence.median
     if overall.min == overall.max == 0:
@@ -90,7 +112,11 @@ def _errors(result: Assessment) -> Iterator[str]:
 
 @findings.register
 def _comparison(result: Comparison) -> list[str]:
-    found = [*(_correction(result.correction) if result.correction else ()), *_errors(result)]
+    found = [
+        *([_removal(result.ground)] if result.ground else []),
+        *(_correction(result.correction) if result.correction else ()),
+        *_errors(result),
+    ]
     near, std = result.relative.lags[0], result.overall.std
     if near.rsz and std and near.rsz < 0.7 * std:
         found.append(
@@ -145,3 +171,18 @@ def _plan(result: Plan) -> list[str]:
         "Each land-cover class should have at least 20.",
     ]
     return found + ([f"{len(result.positions)} positions were chosen in the DEM."] if result.positions else [])
+
+
+@findings.register
+def _ground(result: Ground) -> list[str]:
+    return [_removal(result.ground), "It cannot find the ground under closed forest, which should be masked."]
+
+
+@findings.register
+def _horizontal(result: Horizontal) -> list[str]:
+    found = result.horizontal
+    return [
+        f"On average the DSM lies {displacement(found.east.mean or 0, found.north.mean or 0)} of the map.",
+        f"By the NSSDA, its horizontal accuracy is {metres(found.nssda)} m at 95% confidence.",
+        result.caveat,
+    ]

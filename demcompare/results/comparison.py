@@ -15,6 +15,7 @@ from demcompare.records import Record
 from demcompare.registration.correction import Correction, StandardErrors
 from demcompare.results.assessment import Assessment
 from demcompare.results.base import GridDescription, InputDescription, Result
+from demcompare.results.ground import Removal
 from demcompare.stats.histogram import Histogram
 from demcompare.stats.statistics import Statistics
 
@@ -55,7 +56,7 @@ class TileShift(Record):
 class Comparison(Assessment):
     """Every error is the DEM minus the reference, in metres. Attributes mirror metrics.json.
 
-    If the DEM was corrected, `before` holds the errors as delivered, and all else is after the correction.
+    If the DEM was corrected or filtered, `before` holds the errors as delivered, and all else is after.
     """
 
     command: str = "compare"
@@ -68,6 +69,8 @@ class Comparison(Assessment):
     systematic: Trends
     shift_hint: ShiftHint | None
     correction: Correction | None = None
+    ground: Removal | None = None
+    """What the ground filter removed, if the DEM was filtered first."""
     before: Statistics | None = None
     delivered: Delivered | None = None
     shift_field: list[TileShift] | None = None

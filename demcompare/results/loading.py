@@ -10,6 +10,8 @@ import pydantic
 from demcompare.errors import InputError
 from demcompare.results.base import FORMAT, Result
 from demcompare.results.comparison import Comparison, Corrected, Demo
+from demcompare.results.ground import Ground
+from demcompare.results.horizontal import Horizontal
 from demcompare.results.points import Plan, PointAccuracy
 from demcompare.results.storing import DRAWING, METRICS, Drawing
 
@@ -19,6 +21,8 @@ _KINDS: dict[str, type[Result]] = {
     "demo": Demo,
     "points": PointAccuracy,
     "plan": Plan,
+    "ground": Ground,
+    "horizontal": Horizontal,
 }
 
 

@@ -21,7 +21,7 @@ _OPERATORS: dict[str, Callable[[float, float], bool]] = {
     ">": operator.gt,
 }
 _RULE = re.compile(
-    r"(?:(?P<scope>class|slope)\[(?P<which>.+)\]\.)?(?P<absolute>abs\()?(?P<figure>[\w.]+)(?(absolute)\))"
+    r"(?:(?P<scope>class|site|slope)\[(?P<which>.+)\]\.)?(?P<absolute>abs\()?(?P<figure>[\w.]+)(?(absolute)\))"
     r" *(?P<operator><=|>=|<|>) *(?P<limit>[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]{1,2})?)",
     re.IGNORECASE,
 )
@@ -56,7 +56,7 @@ class Requirement:
         if (figure := parts["figure"].lower()) not in figures:
             raise InputError(f"--require {text!r} names no known figure. The nearest is '{nearest(figure, figures)}'.")
         scope = (parts["scope"] or "").lower()
-        which = parts["which"].strip() if scope == "class" else None
+        which = parts["which"].strip() if scope in ("class", "site") else None
         slopes = _slope_classes(text, parts["which"]) if scope == "slope" else None
         return cls(text, figure, bool(parts["absolute"]), parts["operator"], float(parts["limit"]), which, slopes)
 
@@ -87,9 +87,15 @@ def _slope_classes(text: str, span: str) -> range:
     )
 
 
-def parse_rules(texts: Sequence[str] | str, *, has_classes: bool) -> list[Requirement]:
-    rules = [Requirement.parse(text) for text in ([texts] if isinstance(texts, str) else texts)]
+def parse_rules(
+    texts: Sequence[str] | str, *, has_classes: bool, figures: Collection[str] = FIGURES
+) -> list[Requirement]:
+    rules = [Requirement.parse(text, figures) for text in ([texts] if isinstance(texts, str) else texts)]
     for rule in rules:
+        if rule.slopes is not None and figures is not FIGURES:
+            raise InputError(
+                f"--require {rule.text!r} is about slopes, which this command has none of. Leave the range out."
+            )
         if rule.class_name is not None and not has_classes:
             raise InputError(f"--require {rule.text!r} is about a class, but there are no classes. Give --classes.")
     return rules
