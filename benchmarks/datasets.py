@@ -55,7 +55,7 @@ class Data:
     folder: Path
     size: int
 
-    def _once(self, name: str, write: Callable[[Path], None]) -> Path:
+    def once(self, name: str, write: Callable[[Path], None]) -> Path:
         path = self.folder / str(self.size) / name
         if not path.exists():
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -66,7 +66,7 @@ class Data:
         return path
 
     def raster(self, name: str, heights: Heights, **options: Any) -> Path:
-        return self._once(f"{name}.tif", lambda path: write_raster(path, heights, **{"size": self.size, **options}))
+        return self.once(f"{name}.tif", lambda path: write_raster(path, heights, **{"size": self.size, **options}))
 
     def dem(self, variant: str = "", **options: Any) -> Path:
         return self.raster(f"dem{variant}", dem_heights, **options)
@@ -96,7 +96,7 @@ class Data:
                     ) as tile:
                         tile.write(whole.read(window=window))
 
-        return self._once(f"{source.stem}-tiles", write)
+        return self.once(f"{source.stem}-tiles", write)
 
     def zarr(self, source: Path) -> Path:
         def write(path: Path) -> None:
@@ -107,7 +107,7 @@ class Data:
             )
             array.to_dataset(name="z").to_zarr(path, encoding={"z": {"chunks": (TILE, TILE)}}, zarr_format=2)
 
-        return self._once(f"{source.stem}.zarr", write)
+        return self.once(f"{source.stem}.zarr", write)
 
 
 def _windows(size: int, height: int, width: int) -> Iterator[Window]:

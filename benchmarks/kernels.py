@@ -1,6 +1,5 @@
-"""Nanoseconds per cell of each kernel alone, on one block: `python -m benchmarks.kernels`."""
+"""Nanoseconds per cell of each kernel alone, on one block."""
 
-import json
 import timeit
 from collections.abc import Callable
 
@@ -33,7 +32,7 @@ def _nanoseconds(action: Callable[[], object], repeats: int) -> float:
     return round(1e9 * min(timeit.repeat(action, number=1, repeat=repeats)) / _BLOCK.cells, 2)
 
 
-def measure(repeats: int = 30) -> dict[str, float]:
+def measure(data: datasets.Data, repeats: int) -> dict[str, dict[str, float]]:
     np.empty(31 << 20, np.uint8)  # As the engine does, so that arrays are reused.
     dem, reference = _array(datasets.dem_heights), _array(datasets.reference_heights)
     scene = OpenedPair.open(CompareOptions(dem, reference)).scene
@@ -57,8 +56,4 @@ def measure(repeats: int = 30) -> dict[str, float]:
     }.items():
         surface = OpenedPair.open(CompareOptions(dem, other)).scene.reference
         actions[name] = lambda surface=surface: surface.read(_BLOCK, Pages())
-    return {name: _nanoseconds(action, repeats) for name, action in actions.items()}
-
-
-if __name__ == "__main__":
-    print(json.dumps(measure(), indent=1))
+    return {name: {"ns_per_cell": _nanoseconds(action, 5 * repeats)} for name, action in actions.items()}

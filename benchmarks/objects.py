@@ -1,16 +1,7 @@
-"""The speed and memory of `ground` and `horizontal` on a generated town.
-
-python -m benchmarks.objects FOLDER 4096 8192
-"""
+"""The speed and memory of `ground` and `horizontal` on a generated town."""
 
 from __future__ import annotations
 
-import json
-import os
-import subprocess
-import sys
-import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +9,7 @@ import pyogrio
 import shapely
 
 from benchmarks.datasets import CRS, NORTH, WEST, Data, terrain
+from benchmarks.processes import product, row, run
 
 PLOT = 40.0
 SHIFT = (-0.47, -0.07)
@@ -51,53 +43,30 @@ def footprints(data: Data) -> Path:
         encoded = shapely.to_wkb(shapely.polygons(np.stack(corners, axis=-1)))
         pyogrio.raw.write(path, encoded, [], [], crs=CRS, geometry_type="Polygon")
 
-    return data._once("footprints.gpkg", write)
+    return data.once("footprints.gpkg", write)
 
 
-def _run(*arguments: object) -> tuple[dict, float, int]:
-    """A whole process: its result, its seconds and its peak memory in bytes."""
-    with tempfile.TemporaryDirectory() as folder:
-        line = [sys.executable, "-m", "demcompare", *map(str, arguments), "-o", folder, "--no-progress"]
-        start = time.perf_counter()
-        process = subprocess.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds, process.returncode = time.perf_counter() - start, os.waitstatus_to_exitcode(status)
-        if process.returncode:
-            raise subprocess.CalledProcessError(process.returncode, line)
-        peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-        return json.loads(Path(folder, "metrics.json").read_text()), seconds, peak
-
-
-def measure_ground(data: Data) -> dict[str, float]:
-    result, seconds, peak = _run("ground", data.raster("town", town_heights))
-    return {"seconds": seconds, "cells_per_second": result["ground"]["cells"] / seconds, "peak_bytes": peak}
-
-
-def measure_horizontal(data: Data, *, own_filter: bool) -> dict[str, float]:
-    dtm = [] if own_filter else ["--dtm", data.raster("town-dtm", bare_heights)]
-    result, seconds, peak = _run("horizontal", data.raster("town", town_heights), footprints(data), *dtm)
-    found = result["horizontal"]
-    return {
-        "seconds": seconds,
-        "buildings": found["n"],
-        "buildings_per_second": found["n"] / seconds,
-        "cells_per_second": data.size**2 / seconds,
-        "peak_bytes": peak,
-        "error_of_mean": float(np.hypot(found["east"]["mean"] - SHIFT[0], found["north"]["mean"] - SHIFT[1])),
-    }
-
-
-def measure(data: Data) -> dict[str, dict[str, float]]:
-    return {
-        "ground": measure_ground(data),
-        "horizontal --dtm": measure_horizontal(data, own_filter=False),
-        "horizontal": measure_horizontal(data, own_filter=True),
-    }
-
-
-if __name__ == "__main__":
-    # A small run first, so that no timing includes compiling the kernels.
-    measure(Data(Path(sys.argv[1]), 512))
-    for size in map(int, sys.argv[2:]):
-        for name, figures in measure(Data(Path(sys.argv[1]), size)).items():
-            print(size, name, *(f"{key}={value:.4g}" for key, value in figures.items()), flush=True)
+def measure(data: Data, repeats: int) -> dict[str, dict[str, float]]:
+    """At two sizes, to show whether memory is flat, after a small run that compiles the kernels."""
+    found = {}
+    for size in (256, data.size // 4, data.size // 2):
+        town = Data(data.folder, max(size, 256))
+        dsm, dtm = town.raster("town", town_heights), town.raster("town-dtm", bare_heights)
+        buildings = "horizontal", dsm, footprints(town)
+        for name, line in {
+            "ground": ("ground", dsm),
+            "horizontal --dtm": (*buildings, "--dtm", dtm),
+            "horizontal": buildings,
+        }.items():
+            if (key := f"{name}, {town.size}\u00b2") in found:
+                continue
+            done = run(product(*line, "--no-report"))
+            found[key] = row([done]) | {"million_cells_per_second": town.size**2 / done.seconds / 1e6}
+            if measured := done.printed.get("horizontal"):
+                error = np.hypot(measured["east"]["mean"] - SHIFT[0], measured["north"]["mean"] - SHIFT[1])
+                found[key] |= {
+                    "buildings": measured["n"],
+                    "per_second": measured["n"] / done.seconds,
+                    "error_m": float(error),
+                }
+    return dict(list(found.items())[-6:])

@@ -36,7 +36,7 @@ def test_table_json_and_metrics_agree(tmp_path, files):
     )
     table = command("compare", *files, *flags)
     result = demcompare.load(tmp_path / "a/out")
-    assert (table.returncode, "100%" in table.stderr, "%)" in table.stdout) == (0, True, False)
+    assert (table.returncode, "100%" in table.stderr, "tasks" in table.stdout) == (0, True, False)
     assert f"{result.overall.nmad:.3f}" in table.stdout
     assert_same(result, demcompare.compare(*files, exact=False))
     assert (

@@ -258,3 +258,15 @@ def test_moving_a_real_dem_moves_the_estimate(data, dem, reference, move):
         correction(labelled(z, Affine(a, 0, c + dx, 0, e, f + dy), crs), data / reference) for dx, dy in ((0, 0), move)
     )
     assert (still.dx - moved.dx, still.dy - moved.dy) == pytest.approx(move, abs=0.02 * a)
+
+
+def test_scattered_voids_and_blunders():
+    (dem, reference), chance = survey(4.6, -2.8, -2), np.random.default_rng(1)
+    found = correction(dem + 15 * (chance.random(SHAPE) < 0.1), reference.where(chance.random(SHAPE) > 0.25))
+    assert (found.dx, found.dy, found.dz) == pytest.approx((4.6, -2.8, -2), abs=0.04)
+
+
+def test_a_bare_offset_converges_and_moves_nothing():
+    reference = survey(0, 0, 0)[1].astype("f4")
+    found = correction(reference + np.float32(1.1), reference)
+    assert (found.dx, found.dy, found.dz, found.converged) == (0, 0, pytest.approx(-1.1, abs=1e-4), True)

@@ -143,7 +143,7 @@ def test_block_intervals_cover_correlated_errors_where_a_naive_bootstrap_fails()
     chance, context = np.random.default_rng(0), Context(Grid((180, 180), Transform(1, 0, 0, 0, -1, 0), ""), 180**2)
     rows, columns = np.divmod(np.arange(180**2), 180)
     blocks, naive = [], []
-    for trial in range(250):
+    for trial in range(500):
         dh = (
             ndimage.gaussian_filter(chance.normal(size=(180, 180)), 2.5, mode="wrap") * 2.5 * np.sqrt(4 * np.pi)
         ).ravel()

@@ -3,6 +3,7 @@
 import gzip
 import resource
 import shutil
+import subprocess
 import zipfile
 
 import numpy as np
@@ -42,7 +43,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 
 def compare(dem, **options):
-    return demcompare.compare(dem, labelled(REFERENCE), chunk=64, **options)
+    return demcompare.compare(dem, labelled(REFERENCE), chunk=64, **{"report": False} | options)
 
 
 @pytest.fixture(scope="module")
@@ -498,3 +499,65 @@ def test_info(tmp_path):
     )
     assert (found.sample.untagged_voids, found.sample.max) == (np.isnan(DEM).sum(), np.nanmax(DEM))
     assert "DVR90" in command("info", tmp_path).stdout
+
+
+@pytest.mark.parametrize(
+    "change",
+    [lambda z: z.sortby("y"), lambda z: z.transpose("x", "y"), lambda z: z[10:, 21:], lambda z: z.expand_dims("time")],
+    ids=["sorted", "transposed", "sliced", "time"],
+)
+def test_netcdf_is_placed_by_its_coordinates(tmp_path, change):
+    change(labelled(REFERENCE)).to_dataset(name="z").to_netcdf(tmp_path / "z.nc")
+    overall = compare(tmp_path / "z.nc").overall
+    assert (overall.rmse, overall.n) == (0, change(labelled(REFERENCE)).count())
+
+
+def test_a_valid_range(clean):
+    assert_same(compare(labelled(np.nan_to_num(DEM, nan=5)).assign_attrs(valid_range=[100, 2000])), clean)
+
+
+def test_a_tag_that_is_no_height_stays_beside_the_flag(tmp_path, clean):
+    assert_same(compare(write(tmp_path / "z.tif", np.nan_to_num(DEM, nan=-999), nodata=-999), dem_nodata=0), clean)
+
+
+@pytest.mark.parametrize("word", ["*", "NA", "-"])
+def test_a_word_in_an_ascii_grid_is_refused(tmp_path, word):
+    (tmp_path / "z.asc").write_text(
+        f"ncols 2\nnrows 2\nxllcorner {WEST}\nyllcorner {NORTH - 4}\ncellsize 2\n1.5 2\n3 {word}\n"
+    )
+    with pytest.raises(InputError, match="in the place of a number"):
+        compare(tmp_path / "z.asc", dem_crs=CRS)
+
+
+@pytest.mark.parametrize("step", [10, 200])
+def test_an_xyz_tile_with_few_points_takes_the_spacing_of_the_others(tmp_path, step):
+    rows = np.stack([*centres(DEM.shape), np.ones(DEM.shape)], -1)
+    parts = rows[:, :100].reshape(-1, 3), rows[::step, 105::step].reshape(-1, 3)
+    for index, part in enumerate(parts):
+        np.savetxt(tmp_path / f"{index}.xyz", part, "%.1f")
+    assert demcompare.compare(tmp_path, labelled(rows[..., 2]), dem_crs=CRS, report=False).overall.n == sum(
+        map(len, parts)
+    )
+
+
+@pytest.mark.skipif(not shutil.which("gdalbuildvrt"), reason="GDAL's programs are not installed")
+def test_vrts_of_vrts(tmp_path):
+    files = write_tiles(
+        tmp_path / "t",
+        DEM.astype(float) / 0.3048,
+        47,
+        skip=[(47, 47)],
+        edit=lambda raster: raster.set_band_unit(1, "ft"),
+    )
+    for line in (
+        ["gdalbuildvrt", "a.vrt", *files[:8]],
+        ["gdalbuildvrt", "b.vrt", *files[8:]],
+        ["gdalbuildvrt", "nested.vrt", "a.vrt", "b.vrt"],
+        ["gdalbuildvrt", "-tr", "1", "1", "finer.vrt", *files],
+        ["gdalwarp", "-of", "VRT", "-t_srs", "EPSG:4326", "nested.vrt", "warped.vrt"],
+    ):
+        subprocess.run(line, cwd=tmp_path, check=True, capture_output=True)
+    assert_same(compare(tmp_path / "nested.vrt"), compare(tmp_path / "t"))
+    assert_close(compare(tmp_path / "finer.vrt"), compare(tmp_path / "t"))
+    with pytest.raises(InputError, match="--dem-nodata 0"):
+        compare(tmp_path / "warped.vrt")

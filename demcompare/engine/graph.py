@@ -13,6 +13,7 @@ from dask.task_spec import Task, TaskRef
 
 from demcompare.arrays import Array
 from demcompare.engine.layout import Part
+from demcompare.errors import InputError
 from demcompare.geo.window import Window
 from demcompare.io import gdal
 from demcompare.io.pages import Pages
@@ -37,8 +38,13 @@ class Work(Generic[Value]):
         supplied: dict[str, list[tuple[Window, Array]]] = {}
         for (name, window), piece in zip(places, pieces, strict=True):
             supplied.setdefault(name, []).append((window, piece))
-        with gdal.environment(), Pages(supplied) as pages:
-            return self.function(self.part, pages, *self.arguments)
+        try:
+            with gdal.environment(), Pages(supplied) as pages:
+                return self.function(self.part, pages, *self.arguments)
+        except InputError as error:
+            message = str(error)
+        # Raised afresh: what caused it may not pickle, and then it would not come back from a worker.
+        raise InputError(message)
 
 
 @functools.cache

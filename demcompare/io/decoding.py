@@ -28,6 +28,7 @@ class Decoding:
     scale: float
     offset: float
     """Metres are stored values times `scale`, plus `offset`."""
+    valid: tuple[float, float] | None = None
 
     @property
     def _exact(self) -> np.dtype[np.floating]:
@@ -43,6 +44,8 @@ class Decoding:
         values = np.ascontiguousarray(stored, self._exact)
         if np.ma.isMaskedArray(stored):
             values[np.ma.getmaskarray(stored)] = np.nan
+        if self.valid is not None:
+            values[(values < self.valid[0]) | (values > self.valid[1])] = np.nan
         cells = values.reshape(-1)
         untagged = 0 if all_between(cells, *_plain_range(self)) else blank_voids(cells, *_void_rules(self))
         if (self.scale, self.offset) != (1, 0):

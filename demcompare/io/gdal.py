@@ -18,6 +18,7 @@ from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo.grid import Transform
 from demcompare.geo.window import Window
+from demcompare.io.ascii_grid import check_ascii_grid
 from demcompare.io.header import Header, check_size
 from demcompare.io.locations import Location, retried
 
@@ -62,8 +63,7 @@ def _refusing(location: Location, what: str) -> Iterator[None]:
             cause = cause.__cause__
         detail = str(cause).replace(location.path, str(location)).strip(" .")
         remedy = "Check the address and the server" if location.remote else "Replace the file or leave it out"
-        # Without its cause, which cannot be pickled and so would not come back from a worker.
-        raise InputError(f"{location} {what} ({detail}). {remedy}.") from None
+        raise InputError(f"{location} {what} ({detail}). {remedy}.") from error
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,6 +97,8 @@ class _GdalHandle:
                 # Parsing the CRS again would take most of the time for a small tile.
                 quick = {"driver": "GTiff", "GEOREF_SOURCES": "NONE"} if self._reader.geotiff else {}
                 self._dataset = rasterio.open(self._reader.dataset, **quick)
+                if self._dataset.driver == "AAIGrid" and self._reader.location.on_disk:
+                    check_ascii_grid(self._reader.location, self._reader.location.stamp())
             part = rasterio.windows.Window(window.left, window.top, window.width, window.height)
             values: Array = self._dataset.read(self._reader.band, window=part)
             if self._reader.masked:
@@ -188,11 +190,7 @@ def _check_length(location: Location, dataset: Any) -> None:
     if size is None or location.gzipped:
         return
     cells = dataset.height * dataset.width
-    uncompressed = dataset.driver == "ENVI"
-    if dataset.driver == "netCDF":
-        with location.open() as stream:
-            uncompressed = stream.read(3) == b"CDF"
-    least = cells * np.dtype(dataset.dtypes[0]).itemsize if uncompressed else 0
+    least = cells * np.dtype(dataset.dtypes[0]).itemsize if dataset.driver == "ENVI" else 0
     if size < (2 * cells - 1 if dataset.driver == "AAIGrid" else least):
         raise InputError(
             f"{location} is truncated: {size:,} bytes cannot hold the size of {dataset.width:,} x "

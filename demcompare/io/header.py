@@ -51,6 +51,8 @@ class Header:
     scale: float = 1.0
     offset: float = 0.0
     unit: str = ""
+    valid: tuple[float, float] | None = None
+    """Stored values outside this range are voids."""
     part: Window | None = None
     """The cells that are used, if not all. `transform` is still that of the whole."""
 

@@ -73,15 +73,8 @@ def read_zarr_header(location: Location, variable: str | None, flag: str) -> Hea
 def array_header(
     source: xr.DataArray | xr.Dataset, name: str, variable: str | None, flag: str, location: Location | None = None
 ) -> Header:
-    inherited: Mapping[Any, Any] = {}
-    if isinstance(source, xr.Dataset):
-        inherited = source.attrs
-        source = source.set_coords([key for key, each in source.data_vars.items() if each.ndim == 0])
-        rasters = [str(key) for key, each in source.data_vars.items() if each.ndim >= 2]
-        rasters = [key for key in rasters if not key.endswith(("_bnds", "_bounds"))]
-        source = source[choose_variable(name, rasters, variable, flag)]
-    array = _two_dimensional(source, name)
-    attributes = {**inherited, **array.attrs}
+    array = heights_in(source, name, variable, flag)
+    attributes = {**source.attrs, **array.attrs}
     shape = array.shape[0], array.shape[1]
     reader: Reader
     if array.chunks:
@@ -105,8 +98,30 @@ def array_header(
         nodata=tuple(dict.fromkeys(float(np.ravel(tag)[0]) for tag in tags if tag is not None))[:2],
         scale=float(array.attrs.get("scale_factor", 1.0)),
         offset=float(array.attrs.get("add_offset", 0.0)),
+        valid=_valid_range(array),
         unit=str(np.ravel(array.attrs.get("units", ""))[0]),
     )
+
+
+def heights_in(source: xr.DataArray | xr.Dataset, name: str, variable: str | None, flag: str) -> xr.DataArray:
+    """With the dimensions y and x, in that order."""
+    if isinstance(source, xr.Dataset):
+        source = source.set_coords(
+            [key for key, each in source.data_vars.items() if each.ndim == 0 or "crs_wkt" in each.attrs]
+        )
+        rasters = [str(key) for key, each in source.data_vars.items() if each.ndim >= 2]
+        source = source[
+            choose_variable(name, [key for key in rasters if not key.endswith(("_bnds", "_bounds"))], variable, flag)
+        ]
+    return _two_dimensional(source, name)
+
+
+def _valid_range(array: xr.DataArray) -> tuple[float, float] | None:
+    """CF gives it in stored values, so it no longer applies once xarray has unpacked them."""
+    ends = array.attrs.get("valid_range", (array.attrs.get("valid_min", -np.inf), array.attrs.get("valid_max", np.inf)))
+    low, high = map(float, ends)
+    unpacked = (array.encoding.get("scale_factor", 1), array.encoding.get("add_offset", 0)) != (1, 0)
+    return None if unpacked or (low, high) == (-np.inf, np.inf) else (low, high)
 
 
 def _two_dimensional(array: xr.DataArray, name: str) -> xr.DataArray:

@@ -4,29 +4,22 @@ from __future__ import annotations
 
 import hashlib
 import os
-import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any
 
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo import vertical
 from demcompare.geo.grid import Grid
 from demcompare.geo.vertical import Datum
-from demcompare.geo.window import Window
-from demcompare.io import gdal, vrt, xyz
 from demcompare.io.header import Header
-from demcompare.io.listing import is_xyz, is_zarr, list_rasters
+from demcompare.io.listing import list_rasters
 from demcompare.io.locations import Location
+from demcompare.io.scanning import scan_all
 from demcompare.io.tile import Overrides, Tile, height_unit, settle
 from demcompare.records import Notice
-
-Item = TypeVar("Item")
-
-_HEADER_THREADS = min(8, 2 * (os.cpu_count() or 1))
 
 
 @dataclass(frozen=True)
@@ -84,11 +77,8 @@ def open_mosaic(source: Any, overrides: Overrides) -> Mosaic:
     if sources and all(map(is_path, sources)):
         paths = [os.fspath(each) for each in sources]
         locations = list_rasters(paths)
-        # catch_warnings is not safe in threads, so it stands around them all.
-        with warnings.catch_warnings(action="ignore"):
-            scanned = _in_parallel(lambda location: _scan(location, overrides), locations)
-        headers = [header for found, _ in scanned for header in found]
-        files = [*locations, *(file for _, inner in scanned for file in inner)]
+        headers, inner = scan_all(locations, overrides)
+        files = [*locations, *inner]
         first = Location(paths[0] if not os.path.exists(paths[0]) else os.path.abspath(paths[0]))
         name = str(first) if len(paths) == 1 else f"{first} and {len(paths) - 1} more"
         return from_headers(name, headers, overrides, tuple(dict.fromkeys(files)))
@@ -103,39 +93,6 @@ def open_mosaic(source: Any, overrides: Overrides) -> Mosaic:
     return from_headers(
         name, [labelled.array_header(source, name, overrides.variable, overrides.flag("variable"))], overrides
     )
-
-
-def _in_parallel(scan: Callable[[Location], Item], locations: Sequence[Location]) -> list[Item]:
-    if len(locations) == 1:
-        return [scan(locations[0])]
-    pool = ThreadPoolExecutor(_HEADER_THREADS)
-    try:
-        return list(pool.map(scan, locations))
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _scan(location: Location, overrides: Overrides) -> tuple[list[Header], list[Location]]:
-    """The headers of a file, and the other files that it refers to."""
-    flag = overrides.flag("variable")
-    if is_zarr(location):
-        from demcompare.io import labelled
-
-        return [labelled.read_zarr_header(location, overrides.variable, flag)], []
-    if is_xyz(location):
-        return [xyz.read_header(location)], []
-    headers = gdal.read_headers(location, overrides.variable, flag)
-    if location.suffix != ".vrt" or not location.on_disk:
-        return headers, []
-    whole, contents = headers[0], vrt.read_contents(location)
-    if contents.tiles is None or whole.transform is None:
-        parts = [place.clipped(Window.of(whole.shape)) for place in contents.covered]
-        return [replace(whole, part=part) for part in parts] or headers, contents.files
-    bands = {tile.location: tile.band for tile in contents.tiles}
-    found = _in_parallel(lambda file: gdal.read_headers(file, bands[file], flag), list(bands))
-    own = dict(zip(bands, found, strict=True))
-    placed = [tile.placed(header, whole) for tile in contents.tiles for header in own[tile.location]]
-    return [*placed, replace(whole, part=Window(0, 0, 0, 0))], contents.files
 
 
 def from_headers(

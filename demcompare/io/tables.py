@@ -68,7 +68,11 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _is_number(field: str) -> bool:
-    return len(field) < 64 and any(map(str.isdigit, field)) and _NUMBER.fullmatch(field) is not None
+    return (
+        len(field) < 64
+        and any(map(str.isdigit, field.lower().partition("e")[0]))
+        and _NUMBER.fullmatch(field) is not None
+    )
 
 
 def _numbers(fields: Sequence[str]) -> int:

@@ -101,6 +101,7 @@ def settle(header: Header, overrides: Overrides, crs: str, unit: str | None) -> 
         find_untagged=overrides.heights and overrides.nodata != "none",
         scale=header.scale * metres,
         offset=header.offset * metres,
+        valid=header.valid,
     )
     page = header.chunk and _page(header.chunk, header.shape)
     tile = Tile(header.name, grid, header.reader, decoding, whole.window, part, (flips[0], flips[1]), page)
@@ -108,7 +109,10 @@ def settle(header: Header, overrides: Overrides, crs: str, unit: str | None) -> 
 
 
 def _tags(header: Header, overrides: Overrides) -> tuple[float, ...]:
-    return header.nodata if overrides.nodata is None or overrides.nodata == "none" else (overrides.nodata,)
+    if overrides.nodata is None or overrides.nodata == "none":
+        return header.nodata
+    # A tag that could be a height may be the mistake that the user is mending. One that could not, stays.
+    return (overrides.nodata, *(tag for tag in header.nodata if not -500 < tag < 9000))
 
 
 def _transform(header: Header, crs: str) -> Transform:

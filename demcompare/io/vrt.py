@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from xml.etree import ElementTree
 
 from demcompare.errors import InputError
-from demcompare.geo.grid import Grid
+from demcompare.geo.grid import Grid, Transform
 from demcompare.geo.window import Window
 from demcompare.io.header import Header
 from demcompare.io.locations import Location, is_remote
@@ -27,12 +27,19 @@ class Source:
     place: Window
     nodata: tuple[float, ...]
 
-    def placed(self, own: Header, vrt: Header) -> Header:
-        """The tile's cells, with the georeference and metadata of the VRT."""
+    def placed(self, own: Header, source: Header, vrt: Header) -> Header:
+        """A tile's cells, with the georeference and metadata of the VRT.
+
+        `source` is the file that the VRT names: the tile itself, or another VRT that holds it.
+        """
         assert vrt.transform is not None
-        rows, columns = self.place.top - self.part.top, self.place.left - self.part.left
+        inner = (
+            own.transform.onto(source.transform) if own.transform and source.transform else Transform(1, 0, 0, 0, 1, 0)
+        )
+        used = self.part.moved(-round(inner.f), -round(inner.c))
+        rows, columns = self.place.top - used.top, self.place.left - used.left
         lattice = Grid(vrt.shape, vrt.transform, "").cut(Window.of(own.shape).moved(rows, columns))
-        part = self.part.clipped(own.part or Window.of(own.shape))
+        part = used.clipped(own.part or Window.of(own.shape))
         scaled = vrt if (vrt.scale, vrt.offset) != (1, 0) else own
         return replace(
             own,
@@ -53,6 +60,7 @@ class Contents:
     """With the winner of an overlap first, which in a VRT is the last. None if the VRT does more."""
     covered: list[Window]
     """Where the sources land, if that is known."""
+    changes_values: bool
 
 
 def read_contents(location: Location) -> Contents:
@@ -65,9 +73,10 @@ def read_contents(location: Location) -> Contents:
     for file in files:
         if os.path.isabs(file.path) and not file.path.startswith("/vsi") and not file.on_disk:
             raise InputError(f"{file}, which {location} names, does not exist. Restore it or rebuild the VRT.")
+    changes_values = any(each.tag in ("ScaleRatio", "LUT", "PixelFunctionType") for each in root.iter())
     bands = root.findall("VRTRasterBand")
     if len(bands) != 1 or root.get("subClass") or bands[0].get("subClass") or root.find(".//MaskBand") is not None:
-        return Contents(files, None, [])
+        return Contents(files, None, [], changes_values)
     elements = [element for element in bands[0] if element.tag.endswith("Source")]
     if not elements:
         raise InputError(f"{location} names no source file, so it has no valid cell. Build it again.")
@@ -77,6 +86,7 @@ def read_contents(location: Location) -> Contents:
         files,
         None if None in tiles else [tile for tile in tiles if tile],
         [] if None in places else [place for place in places if place],
+        changes_values,
     )
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,6 +25,7 @@ _MOST_LINES = 1 << 20
 class XyzReader:
     location: Location
     transform: Transform
+    points: int
 
     def open(self) -> XyzReader:
         return self
@@ -62,22 +63,46 @@ def _points(location: Location) -> Iterator[tuple[Array, Array, Array]]:
 
 
 def read_header(location: Location) -> Header:
-    xs = ys = np.empty(0)
+    xs, ys, points = np.empty(0), np.empty(0), 0
     for x, y, _ in _points(location):
-        xs, ys = np.union1d(xs, x), np.union1d(ys, y)
+        xs, ys, points = np.union1d(xs, x), np.union1d(ys, y), points + len(x)
         if max(len(xs), len(ys)) > _MOST_LINES:
             raise _irregular(location)
     width, height = _spacing(xs, location), _spacing(ys, location)
-    if not (width or height):
-        raise InputError(f"{location} has a single point, so its cell size is unknown. Leave it out.")
-    width, height = width or height, height or width
-    shape = round((ys[-1] - ys[0]) / height) + 1, round((xs[-1] - xs[0]) / width) + 1
+    return _header(location, points, (xs[0], ys[0], xs[-1], ys[-1]), width or height or 1.0, height or width or 1.0)
+
+
+def _header(location: Location, points: int, centres: Sequence[float], width: float, height: float) -> Header:
+    west, south, east, north = map(float, centres)
+    shape = round((north - south) / height) + 1, round((east - west) / width) + 1
     check_size(str(location), shape)
-    transform = Transform(width, 0.0, float(xs[0]) - width / 2, 0.0, -height, float(ys[-1]) + height / 2)
-    header = Header(
-        str(location), location, XyzReader(location, transform), shape, None, np.dtype(float), transform, ""
+    transform = Transform(width, 0.0, west - width / 2, 0.0, -height, north + height / 2)
+    chunk = min(shape[0], _PAGE), min(shape[1], _PAGE)
+    return Header(
+        str(location), location, XyzReader(location, transform, points), shape, chunk, np.dtype(float), transform, ""
     )
-    return replace(header, chunk=(min(shape[0], _PAGE), min(shape[1], _PAGE)))
+
+
+def on_common_lattice(headers: list[Header]) -> list[Header]:
+    """A tile at a border may have too few points to show its spacing. It takes that of the fullest."""
+    readers = [header.reader for header in headers if isinstance(header.reader, XyzReader)]
+    if not readers:
+        return headers
+    fullest = max(readers, key=lambda reader: reader.points)
+
+    def mended(header: Header) -> Header:
+        if not isinstance(own := header.reader, XyzReader):
+            return header
+        x, y = own.transform.apply(np.array([0.5, header.shape[1] - 0.5]), np.array([header.shape[0] - 0.5, 0.5]))
+        if 20 * own.points < fullest.points and np.abs(np.array(fullest.transform.invert(x, y)) % 1 - 0.5).max() < 0.02:
+            return _header(
+                own.location, own.points, (x[0], y[0], x[1], y[1]), fullest.transform.a, -fullest.transform.e
+            )
+        if header.shape == (1, 1):
+            raise InputError(f"{header.name} has a single point, so its cell size is unknown. Leave it out.")
+        return header
+
+    return list(map(mended, headers))
 
 
 def _spacing(lines: Array, location: Location) -> float:

@@ -34,7 +34,7 @@ def read_job(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
 
 
 def _interpret(table: dict[str, Any], folder: Path) -> tuple[str, dict[str, Any]]:
-    if (stated := table.pop("format", FORMAT)) != FORMAT:
+    if (stated := table.pop("format", FORMAT)) not in (FORMAT, str(FORMAT)):
         raise InputError(f"it has format {stated!r}, and this release reads format {FORMAT}. Upgrade demcompare.")
     command = table.pop("command", "compare")
     if not isinstance(command, str) or command not in COMMANDS:

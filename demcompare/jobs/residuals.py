@@ -54,6 +54,7 @@ def residual_class(dh: Array) -> Array:
     return np.where(dh > 0, np.searchsorted(RESIDUAL_EDGES, dh, "left"), np.searchsorted(RESIDUAL_EDGES, dh, "right"))
 
 
+@np.errstate(invalid="ignore")
 def on_grid(x: Array, y: Array, crs: str, grid: Grid) -> tuple[Array, Array]:
     east, north = crss.project(x, y, crs, grid.crs)
     if (zone := crss.utm_zone(grid.crs)) and crss.same(crs, grid.crs):
@@ -105,7 +106,7 @@ class Survey:
         axis = vertical.height_axis(whole if vertical.height_axis(whole).unit else source.crs)
         # GeoJSON has no way to name a datum, yet is read as if above the ellipsoid.
         datum = given_datum(overrides) or (None if source.name.lower().endswith(("json", "kml")) else axis.datum)
-        unit = _unit(source, overrides, axis, crs, notices)
+        unit = _unit(source, overrides, axis, crs, dem, notices)
         grid = own_grid(dem)
         adjustments, steps = datum_conversion(dem, datum, grid)
         surface, layers = Surface.place(dem, grid, "bilinear").adjusted(*adjustments), Layers.open(options, grid)
@@ -179,12 +180,15 @@ def _as_number(value: object) -> object:
     )
 
 
-def _unit(source: PointSource, overrides: Overrides, axis: vertical.HeightAxis, crs: str, notices: list[Notice]) -> str:
+def _unit(
+    source: PointSource, overrides: Overrides, axis: vertical.HeightAxis, crs: str, dem: Mosaic, notices: list[Notice]
+) -> str:
     stated = overrides.unit or source.unit or axis.unit
     if stated is None and not crss.full_turn(crs) and crss.metres_per_unit(crs) != 1:
+        stated = dem.units[0] if crss.same(crs, dem.crs) and dem.units[0].endswith("ft") else "m"
         message = (
-            f"{source.name} is in a CRS that is not in metres, and its heights were taken as metres. If not, give "
-            "--reference-unit."
+            f"{source.name} is in a CRS that is not in metres, and its heights were taken to be in {stated}. If not, "
+            "give --reference-unit."
         )
         notices.append(Notice(code="assumed-unit", message=message))
     if (unit := units.unit_named(stated or "m")) is None:

@@ -19,7 +19,7 @@ _RUNNING, _OUTPUT, _GRID, _SELECTION = "Running", "Output", "Comparison grid", "
 _DEM, _REFERENCE = "DEM metadata", "Reference metadata"
 
 _CRS = "Supply or override the CRS, for example EPSG:25832."
-_NODATA = "The void value, in place of the file's tag. 'none' stops the search for untagged voids."
+_NODATA = "The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids."
 _UNIT = "The unit of the heights: m, dm, cm, mm, km, ft or us-ft."
 _VERTICAL = "The vertical datum: 'ellipsoid', an EPSG code, or the path of a geoid grid."
 _VARIABLE = "The variable or band with the heights, if there are several."

@@ -38,9 +38,10 @@ def estimate(patches: Sequence[Patch], scene: Scene, frame: Frame, terms: Terms,
         if moved is not None and search.agreement(patches, moved.shift) > _LEAST_AGREEMENT and _is_determined(moved):
             smooth = [patch for each in patches if not np.isnan((patch := each.smoothed()).dem).all()]
             located = _sharpened(moved, Cells.draw(smooth, scene, frame, from_metres, most_cells)) if smooth else moved
-            # A shift too small to improve the fit is no shift.
+            # A shift too small to matter, or to improve the fit, is not worth the resampling that it brings.
             unshifted = located.residuals(np.zeros(2))
-            shift = located.shift if np.abs(located.shift).max() > 1 or _gain(located, unshifted) > 0 else np.zeros(2)
+            size = np.abs(located.shift).max()
+            shift = located.shift if size > 1 or (size > 0.001 and _gain(located, unshifted) > 0) else np.zeros(2)
             if (final := replace(located, cells=cells, shift=shift).iterated(30, horizontal=False)) is not None:
                 return _described(final, frame, terms, located)
     unmoved = _fitted(cells, to_metres, np.zeros(2), terms, horizontal=False)

@@ -121,9 +121,9 @@ class Fit:
             last, step = step, step / (1 - np.clip(ratio, -1, 0.9))
             step /= max(1.0, np.abs(step).max() / 4)
             settled = explained[:, 0] + explained[:, 1:] @ step
-            moved = np.abs(state.design @ (settled - values)).mean() / scales.mean()
+            moved = np.abs(state.design @ (settled - values)).mean()
             shift, values = shift + step, settled
-            converged = np.abs(step).max() < _SETTLED and moved < 10 * _SETTLED
+            converged = np.abs(step).max() < _SETTLED and moved < 10 * _SETTLED * scales.mean() + 1e-4
         return Fit(self.cells, self.to_metres, self.model, shift, values, bool(converged), self.iterations + iteration)
 
     def residuals(self, shift: Array | None = None) -> Array:

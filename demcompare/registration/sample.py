@@ -40,7 +40,7 @@ class Patch:
             return cls(full, dem, dem, np.full((1, 1), np.nan))
         if scene.dem.adjustments:
             own[window.within(full)] = replace(scene.dem, adjustments=()).read(window, pages)
-        reference = scene.reference.read(around, pages)
+        reference = _bridged(_bridged(scene.reference.read(around, pages)))
         if (selected := scene.selection.read(around, pages)) is not None:
             reference[~selected] = np.nan
         return cls(full, dem, own if scene.dem.adjustments else dem, reference)
@@ -119,6 +119,21 @@ class Cells:
             interpolate.bilinear(self.stack, 0, 0, columns + along, rows + down, out)
         gradient = (right - left)[:, None] * self.turn[:, 0] + (below - above)[:, None] * self.turn[:, 1]
         return heights, gradient / 2
+
+
+def _bridged(heights: Array) -> Array:
+    """With each void filled that lies between two opposite neighbours: interpolating needs sixteen cells."""
+    framed = np.pad(heights, 1, constant_values=np.nan)
+    rows, columns = np.nonzero(np.isnan(heights))
+    pairs = np.array(
+        [
+            framed[rows + 1 + j, columns + 1 + i] + framed[rows + 1 - j, columns + 1 - i]
+            for j, i in ((0, 1), (1, 0), (1, 1), (1, -1))
+        ]
+    )
+    with np.errstate(invalid="ignore"):
+        heights[rows, columns] = np.nansum(pairs, axis=0) / (2 * np.isfinite(pairs).sum(axis=0))
+    return heights
 
 
 def _clusters(columns: Array, rows: Array) -> Array:

@@ -1,0 +1,96 @@
+"""The headers of many files, each by the reader for its format."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import TypeVar
+
+from demcompare.errors import InputError
+from demcompare.geo.window import Window
+from demcompare.io import gdal, vrt, xyz
+from demcompare.io.header import Header
+from demcompare.io.listing import is_xyz, is_zarr
+from demcompare.io.locations import Location
+from demcompare.io.tile import Overrides
+
+Item = TypeVar("Item")
+Scanned = tuple[list[Header], list[Location]]
+"""Headers, and the further files that they draw on."""
+
+_THREADS = min(8, 2 * (os.cpu_count() or 1))
+_DEEPEST_VRT = 8
+
+
+def scan_all(locations: Sequence[Location], overrides: Overrides) -> Scanned:
+    # catch_warnings is not safe in threads, so it stands around them all.
+    with warnings.catch_warnings(action="ignore"):
+        scanned = _in_parallel(lambda location: _scan(location, overrides), locations)
+    headers = xyz.on_common_lattice([header for found, _ in scanned for header in found])
+    return headers, [file for _, inner in scanned for file in inner]
+
+
+def _in_parallel(scan: Callable[[Location], Item], locations: Sequence[Location]) -> list[Item]:
+    if len(locations) == 1:
+        return [scan(locations[0])]
+    pool = ThreadPoolExecutor(_THREADS)
+    try:
+        return list(pool.map(scan, locations))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _scan(location: Location, overrides: Overrides) -> Scanned:
+    flag = overrides.flag("variable")
+    if is_zarr(location):
+        from demcompare.io import labelled
+
+        return [labelled.read_zarr_header(location, overrides.variable, flag)], []
+    if location.suffix in (".nc", ".nc4") and location.size() is not None and not location.gzipped:
+        from demcompare.io import netcdf
+
+        return [netcdf.read_header(location, overrides.variable, flag)], []
+    if is_xyz(location):
+        return [xyz.read_header(location)], []
+    return _through_gdal(location, overrides, 0)
+
+
+def _through_gdal(location: Location, overrides: Overrides, depth: int) -> Scanned:
+    """The last header of a VRT is that of its whole extent."""
+    headers = gdal.read_headers(location, overrides.variable, overrides.flag("variable"))
+    if location.suffix != ".vrt" or not location.on_disk:
+        return headers, []
+    if depth > _DEEPEST_VRT:
+        raise InputError(f"{location} is a VRT that names itself. Build it again.")
+    whole, contents = headers[0], vrt.read_contents(location)
+    extent = replace(whole, part=Window(0, 0, 0, 0))
+    if contents.tiles is None or whole.transform is None:
+        return [*_computed(whole, contents, overrides), extent], contents.files
+    bands = {tile.location: replace(overrides, variable=tile.band) for tile in contents.tiles}
+    found = dict(
+        zip(bands, _in_parallel(lambda file: _through_gdal(file, bands[file], depth + 1), list(bands)), strict=True)
+    )
+    placed = [
+        tile.placed(each, found[tile.location][0][-1], whole)
+        for tile in contents.tiles
+        for each in found[tile.location][0]
+    ]
+    return [*placed, extent], [*contents.files, *(file for _, inner in found.values() for file in inner)]
+
+
+def _computed(whole: Header, contents: vrt.Contents, overrides: Overrides) -> list[Header]:
+    """For a VRT that warps, scales or resamples, which GDAL reads. Where it has no source, GDAL gives zeros."""
+    assert isinstance(whole.reader, gdal.GdalReader)
+    gaps_unknown = not contents.covered or any(file.suffix == ".vrt" for file in contents.files)
+    if gaps_unknown and overrides.heights and not (whole.nodata or whole.reader.masked or overrides.nodata is not None):
+        raise InputError(
+            f"{whole.name} has no nodata value, so any gap in it would read as 0 m. Build it with one, or give "
+            f"{overrides.flag('nodata')} 0; if it has no gaps, give {overrides.flag('nodata')} none."
+        )
+    if not whole.unit and not contents.changes_values and contents.files:
+        first = gdal.read_headers(contents.files[0], "1", "")
+        whole = replace(whole, unit=first[0].unit if first else "")
+    return [replace(whole, part=place.clipped(Window.of(whole.shape))) for place in contents.covered] or [whole]

@@ -1,0 +1,56 @@
+"""Each benchmark once, at a tiny size. Only exact counts are asserted, never a time."""
+
+import pytest
+
+from benchmarks import cases, kernels, objects, peers, scale
+from benchmarks.__main__ import plot, table
+from benchmarks.datasets import Data
+from benchmarks.regression import is_slower
+
+
+@pytest.fixture(scope="module")
+def tiny(tmp_path_factory):
+    return Data(tmp_path_factory.mktemp("benchmarks"), 512)
+
+
+def test_inputs(tiny, tmp_path):
+    rows = cases.inputs(tiny, 1)
+    for name in ("same grid", "mosaic", "striped", "uncompressed", "Zarr", "20 classes"):
+        assert (rows[name]["n"], rows[name]["tasks"]) == (512**2, 1)
+    # Four windows of the first look and one task each decode the one tile.
+    assert rows["same grid"]["decoded_over_stored"] == 5
+    assert rows["1 m under 30 m"]["n"] == 17**2
+    plot(rows, tmp_path / "speed.png")
+    assert len(table(rows).splitlines()) == 2 + len(cases.CASES)
+
+
+def test_options_sizes_and_kernels(tiny):
+    assert cases.options(tiny, 1)["one pass"]["over_one_pass"] == 1
+    assert [each["n"] for each in cases.sizes(tiny, 1).values()] == [128**2, 256**2, 512**2, 10 * 512**2]
+    assert {"Terrain", "Lags", "Loss"} <= set(kernels.measure(tiny, 1))
+
+
+def test_scale(tiny):
+    rows = scale.measure(tiny, 1)
+    assert rows["Dask arrays, large"]["counts_exact"]
+    assert rows["VRT of 17 copies, 2 processes"]["n"] == 17 * 512**2
+    assert rows["plan for Denmark"]["tasks"] > 0
+
+
+def test_baselines_and_objects(tiny):
+    found = peers.statistics(tiny, 1, peers=())["numpy"]
+    assert (found["same_n"], found["largest_gap_m"] < 0.002) == (True, True)
+    assert all(each["error_cells"] < 0.02 for each in peers.shifts(tiny, 1, peers=()).values())
+    assert objects.measure(tiny, 1)["horizontal, 256\u00b2"]["buildings"] == 36
+
+
+@pytest.mark.parametrize(
+    ("ratios", "slower"),
+    [
+        ([1.2, 1.15, 1.3, 0.98, 1.22, 1.18, 1.25], True),
+        ([1.4, 0.8, 1.15, 0.9, 1.2, 1.12, 0.95], False),
+        ([1.03] * 7, False),
+    ],
+)
+def test_the_regression_rule_allows_for_noise(ratios, slower):
+    assert is_slower(ratios, 1.1) is slower

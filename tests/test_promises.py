@@ -1,0 +1,83 @@
+"""What has been released stays: names, flags, keys, and stored files."""
+
+import inspect
+import json
+import typing
+from pathlib import Path
+
+import pytest
+import typer.main
+from pydantic import BaseModel
+
+import demcompare
+from demcompare.cli.main import app
+from demcompare.jobs.job_file import read_job
+from demcompare.results.base import Result
+from demcompare.results.planning import DryRun, Info
+from tests.making import labelled, pair
+
+FORMAT_1 = Path(__file__).parent / "format_1"
+
+
+def records_in(annotation):
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return [annotation]
+    return [record for inner in typing.get_args(annotation) for record in records_in(inner)]
+
+
+def surface():
+    """A line for each function, command and kind of record, with its arguments, flags or keys."""
+    lines = {"demcompare": demcompare.__all__, "demcompare.plots": demcompare.plots.__all__}
+    for name in demcompare.__all__:
+        if inspect.isfunction(function := getattr(demcompare, name)):
+            lines[f"{name}()"] = list(inspect.signature(function).parameters)
+    for name, command in typer.main.get_command(app).commands.items():
+        lines[f"demcompare {name}"] = [flag for each in command.params for flag in (*each.opts, *each.secondary_opts)]
+    pending = [Result, DryRun, Info]
+    while pending:
+        record = pending.pop()
+        record.model_rebuild()
+        lines[record.__name__] = [field.alias or name for name, field in record.model_fields.items()]
+        inner = [each for field in record.model_fields.values() for each in records_in(field.annotation)]
+        pending += [
+            each
+            for each in inner + (record.__subclasses__() if issubclass(record, Result) else [])
+            if each.__name__ not in lines
+        ]
+    return dict(sorted(lines.items()))
+
+
+def test_the_public_surface_is_the_pinned_one():
+    """Add to surface.txt when a name is added on purpose. Never take one out."""
+    pinned = dict(line.split(": ") for line in (Path(__file__).parent / "surface.txt").read_text().splitlines())
+    assert {name: set(words) for name, words in surface().items()} == {
+        name: set(words.split()) for name, words in pinned.items()
+    }
+
+
+def assert_contains(found, stored):
+    if isinstance(stored, dict):
+        for key, value in stored.items():
+            assert_contains(found[key], value)
+    elif isinstance(stored, list):
+        for pair_ in zip(found, stored, strict=True):
+            assert_contains(*pair_)
+    else:
+        assert found == stored
+
+
+@pytest.mark.parametrize("kind", ["compare", "points", "plan", "ground", "horizontal"])
+def test_a_result_of_format_1_opens_whole_and_is_drawn(tmp_path, kind):
+    result = demcompare.load(FORMAT_1 / kind)
+    assert_contains(result.to_dict(), json.loads((FORMAT_1 / kind / "metrics.json").read_text()))
+    result.save(tmp_path)
+    demcompare.redraw(tmp_path)
+    assert ("Height differences" in (tmp_path / "report.html").read_text()) == (kind == "compare")
+
+
+def test_a_correction_and_a_job_file_of_format_1():
+    command, arguments = read_job(FORMAT_1 / "job.toml")
+    assert (command, arguments["dem"], arguments["cluster"]["cores"]) == ("compare", str(FORMAT_1 / "dem.tif"), 4)
+    result = demcompare.compare(*map(labelled, pair((48, 60))), correction=arguments["correction"], report=False)
+    assert_contains(result.correction.to_dict(), json.loads((FORMAT_1 / "correction.json").read_text()))
+    assert result.overall.rmse == pytest.approx(demcompare.load(FORMAT_1 / "compare").overall.rmse)
