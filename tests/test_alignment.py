@@ -1,5 +1,6 @@
 """The comparison grid, resampling, and slopes on every kind of grid."""
 
+import functools
 import shutil
 import subprocess
 
@@ -30,6 +31,8 @@ from tests.making import (
     write_tiles,
 )
 
+compare = functools.partial(demcompare.compare, report=False)
+
 
 def resampled(source, shape, transform=TRANSFORM, crs=CRS, **options):
     """The source as it is put on a grid, and that grid's transform."""
@@ -56,7 +59,7 @@ def positions(shape, transform, source_transform, crs=CRS, source_crs=CRS):
 )
 def test_choice_of_grid_and_method(cell, choice, host, method):
     dem, reference = pair((40, 40), voids=False)
-    result = demcompare.compare(labelled(dem), labelled(reference, Affine(cell, 0, WEST, 0, -cell, NORTH)), grid=choice)
+    result = compare(labelled(dem), labelled(reference, Affine(cell, 0, WEST, 0, -cell, NORTH)), grid=choice)
     guest = "reference" if host == "dem" else "dem"
     assert (result.grid.source, getattr(result.inputs, guest).resampling) == (host, method)
     assert getattr(result.interpolation_loss, guest).resampled
@@ -66,10 +69,10 @@ def test_choice_of_grid_and_method(cell, choice, host, method):
 def test_whole_cell_offsets_and_float_noise_are_not_resampled():
     dem, reference = pair()
     noisy = Affine(CELL + 1e-11, 1e-14, WEST + 14 + 1e-8, 0, -CELL, NORTH - 10 - 1e-8)
-    result = demcompare.compare(labelled(dem[:-9]), labelled(reference[5:, 7:], noisy), resampling="cubic")
+    result = compare(labelled(dem[:-9]), labelled(reference[5:, 7:], noisy), resampling="cubic")
     assert result.inputs.reference.resampling == "none"
     inner = moved(TRANSFORM, 5, 7)
-    assert_same(result, demcompare.compare(labelled(dem[5:-9, 7:], inner), labelled(reference[5:-9, 7:], inner)))
+    assert_same(result, compare(labelled(dem[5:-9, 7:], inner), labelled(reference[5:-9, 7:], inner)))
 
 
 @pytest.mark.parametrize(
@@ -150,7 +153,7 @@ def test_longitudes_from_0_to_360(choice, west, columns):
         labelled(world, Affine(1, 0, 0, 0, -1, 50), 4326),
         labelled(part, Affine(1, 0, west, 0, -1, 50), 4326),
     )
-    result = demcompare.compare(regional, whole, grid=choice)
+    result = compare(regional, whole, grid=choice)
     assert (result.overall.n, result.grid.width) == (part.size, columns)
     assert (result.overall.min, result.overall.max) == pytest.approx((1, 1))
 
@@ -161,11 +164,7 @@ def test_tiles_on_both_sides_of_the_antimeridian(tmp_path):
     write(tmp_path / "t/east.tif", dem[:, :100], transform, "EPSG:4326")
     write(tmp_path / "t/west.tif", dem[:, 100:], Affine(0.001, 0, -180, 0, -0.001, -17), "EPSG:4326")
     truth = labelled(reference, transform, 4326)
-    assert_same(
-        demcompare.compare(tmp_path / "t", truth),
-        demcompare.compare(labelled(dem, transform, 4326), truth),
-        tolerance=1e-9,
-    )
+    assert_same(compare(tmp_path / "t", truth), compare(labelled(dem, transform, 4326), truth), tolerance=1e-9)
 
 
 def test_a_global_model_against_a_local_one():
@@ -173,7 +172,7 @@ def test_a_global_model_against_a_local_one():
     local = Affine(5000, 0, 300000, 0, -5000, 6400000)
     x, y = pyproj.Transformer.from_crs(CRS, 4326, always_xy=True).transform(*centres((80, 80), local))
     world, region = labelled(lon + 2 * lat, Affine(1, 0, -180, 0, -1, 90), 4326), labelled(x + 2 * y, local)
-    fine, coarse = demcompare.compare(region, world, grid="dem"), demcompare.compare(region, world)
+    fine, coarse = compare(region, world, grid="dem"), compare(region, world)
     assert (fine.overall.n, coarse.grid.source) == (6400, "reference")
     assert coarse.grid.width < 10
     assert max(fine.overall.rmse, coarse.overall.rmse) < 0.01
@@ -207,7 +206,7 @@ def test_a_resampled_mosaic_has_no_seams(tmp_path, method):
     write_tiles(tmp_path / "tiles", reference, 37, source, skip=[(37, 74)])
     reference[37:74, 74:111] = np.nan
     found, merged = (
-        demcompare.compare(labelled(dem), each, resampling=method, chunk=64)
+        compare(labelled(dem), each, resampling=method, chunk=64)
         for each in (tmp_path / "tiles", labelled(reference, source))
     )
     assert_same(found, merged)
@@ -229,7 +228,7 @@ def test_slope_and_aspect_of_a_plane(tmp_path, transform):
     path = write(tmp_path / "plane.tif", 0.3 * (x - WEST) - 0.35 * (y - NORTH), transform)
     np.testing.assert_allclose(demcompare.slope(path, chunk=64)[1:-1, 1:-1], np.hypot(0.3, 0.35))
     np.testing.assert_allclose(demcompare.aspect(path, chunk=64)[1:-1, 1:-1], 360 - np.degrees(np.arctan2(0.3, 0.35)))
-    result = demcompare.compare(path, path)
+    result = compare(path, path)
     assert result.aspect.classes[7].n == result.slope.classes[6].n == 68 * 78
 
 
@@ -238,10 +237,7 @@ def test_a_south_up_model_gives_the_same(tmp_path):
     flipped = write(
         tmp_path / "up.tif", dem[::-1, ::-1], Affine(-CELL, 0, WEST + 210 * CELL, 0, CELL, NORTH - 150 * CELL)
     )
-    assert_same(
-        demcompare.compare(flipped, labelled(reference), chunk=64),
-        demcompare.compare(labelled(dem), labelled(reference)),
-    )
+    assert_same(compare(flipped, labelled(reference), chunk=64), compare(labelled(dem), labelled(reference)))
 
 
 @pytest.mark.parametrize(
@@ -267,8 +263,8 @@ def test_a_crs_in_feet_gives_slopes_in_metres(tmp_path):
         write(tmp_path / f"{i}.tif", z, Affine(feet, 0, 6.4e6, 0, -feet, 1.8e6), "EPSG:2229")
         for i, z in enumerate((dem, reference))
     ]
-    result = demcompare.compare(*files)
-    assert_close(result, demcompare.compare(labelled(dem), labelled(reference)), 0)
+    result = compare(*files)
+    assert_close(result, compare(labelled(dem), labelled(reference)), 0)
     assert [notice.code for notice in result.warnings] == ["assumed-unit"] * 2
 
 

@@ -182,7 +182,10 @@ def placements(tmp_path_factory):
         reference = write(folder / f"{index}.tif", values, transform, f"EPSG:{crs}")
         found[name] = (
             reference,
-            {exact: demcompare.compare(dem, reference, workers=1, exact=exact) for exact in (False, True)},
+            {
+                exact: demcompare.compare(dem, reference, workers=1, exact=exact, report=False)
+                for exact in (False, True)
+            },
         )
     return dem, found
 
@@ -192,6 +195,6 @@ def placements(tmp_path_factory):
 @settings(max_examples=5)
 def test_blocks_and_workers_change_nothing(placements, name, chunk, workers, exact):
     dem, found = placements
-    result = demcompare.compare(dem, found[name][0], chunk=chunk, workers=workers, exact=exact)
+    result = demcompare.compare(dem, found[name][0], chunk=chunk, workers=workers, exact=exact, report=False)
     assert_same(result, found[name][1][exact])
     assert result.warnings == found[name][1][exact].warnings

@@ -10,14 +10,14 @@ from scipy import ndimage, stats
 import demcompare
 from demcompare import InputError
 from demcompare.analyses.block_errors import Context
-from demcompare.analyses.regions import map_grid, summarise_points
+from demcompare.analyses.regions import bootstrap_squares, summarise_points
 from demcompare.geo.grid import Grid, Transform
 from demcompare.stats import bootstrap, hypotheses, models, quantile_regression
 from demcompare.stats.regions import Regions
 from demcompare.stats.sketch import keys_of
 from demcompare.stats.statistics import Statistics
 from tests import plain
-from tests.making import CELL, WEST, centres, codes, command, labelled, pair, write, write_tiles
+from tests.making import CELL, WEST, assert_same, centres, codes, command, labelled, pair, write, write_tiles
 
 NORMAL = {"mean": 0, "median": 0, "std": 1, "nmad": 1, "le68": 1.0006, "le95": 1.96}
 
@@ -149,7 +149,9 @@ def test_block_intervals_cover_correlated_errors_where_a_naive_bootstrap_fails()
         ).ravel()
         regions = Regions.of(summarise_points(columns, rows, keys_of(dh), dh, context), 0.0, dh.min(), dh.max())
         blocks.append(
-            bootstrap.of_blocks(regions, map_grid(context)[0].shape[1], Statistics(**plain.statistics(dh)))[0]
+            bootstrap.of_blocks(
+                regions, bootstrap_squares(regions.numbers, context), Statistics(**plain.statistics(dh))
+            )[0]
         )
         if trial < 20:
             naive.append(abs(dh.mean()) < 1.96 * np.std([chance.choice(dh, dh.size).mean() for _ in range(30)]))
@@ -165,6 +167,11 @@ def test_a_raster_gets_the_block_bootstrap():
     assert np.ptp(independent.median) == pytest.approx(2 * 1.96 * 1.253 / 300, rel=0.35)
     assert np.ptp(correlated.median) > 10 * np.ptp(independent.median)
     assert compare(dh[:10, :10]).confidence.median == [None, None]
+
+
+def test_intervals_do_not_depend_on_the_report():
+    dh = np.random.default_rng(0).standard_normal((2500, 2500), "f4")
+    assert_same(compare(dh, exact=False), compare(dh, exact=False, report=True))
 
 
 def test_the_quantile_surface_follows_a_known_trend(tmp_path):

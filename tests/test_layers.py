@@ -23,7 +23,7 @@ BOX = shapely.box(WEST + 240, NORTH - 400, WEST + 500, NORTH - 100)
 
 
 def compare(dem=DEM, **options):
-    return demcompare.compare(labelled(dem), labelled(REFERENCE), **{"chunk": 64} | options)
+    return demcompare.compare(labelled(dem), labelled(REFERENCE), **{"chunk": 64, "report": False} | options)
 
 
 def inside(polygon):

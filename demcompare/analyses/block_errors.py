@@ -34,6 +34,8 @@ class Context:
     class_centres: Mapping[float, float] = field(default_factory=dict)
     vegetated: tuple[float, ...] | None = None
     """The classes that are not open ground, if the user names any."""
+    mapped: bool = True
+    """Whether the accuracy map is wanted."""
     refinement: Refinement | None = None
 
 

@@ -17,11 +17,27 @@ _WANTED, _MOST_ALONG, _LEAST_EDGE = 2500, 2048, 12
 
 
 def map_grid(context: Context) -> tuple[Grid, int]:
-    """The grid of the map, and the edge of its cells in cells of the comparison grid."""
-    edge = max(
+    """The grid of the regions, and the edge of its cells in cells of the comparison grid."""
+    edge = _map_edge(context) * (1 if context.mapped else _grouping(context))
+    return context.grid.coarsened(edge), edge
+
+
+def _map_edge(context: Context) -> int:
+    return max(
         math.ceil(math.sqrt(context.covered_cells / _WANTED)), -(-max(context.grid.shape) // _MOST_ALONG), _LEAST_EDGE
     )
-    return context.grid.coarsened(edge), edge
+
+
+def _grouping(context: Context) -> int:
+    """The bootstrap takes map cells in squares of so many. Without a map, only those squares are kept."""
+    return 3 if _map_edge(context) >= 48 and context.covered_cells == context.grid.cells else 1
+
+
+def bootstrap_squares(numbers: Array, context: Context) -> tuple[Array, Array]:
+    """The row and column of the square that each region lies in."""
+    rows, columns = np.divmod(numbers, map_grid(context)[0].shape[1])
+    factor = _grouping(context) if context.mapped else 1
+    return rows // factor, columns // factor
 
 
 class MapCells:

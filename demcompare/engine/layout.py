@@ -18,8 +18,8 @@ from demcompare.io.chunked import ChunkedReader
 from demcompare.io.pages import MOST_BYTES
 
 _BLOCK = 512
-_TASK_CELLS = 1 << 25
-_TASK_WIDTH = 4096
+_TASK_CELLS = 1 << 26
+_TASK_WIDTH = 8192
 _MOST_BLOCKS_IN_A_TASK = 128
 
 
@@ -78,13 +78,13 @@ class Layout:
         density = max(1.0, *(storage.source_cells_per_cell for storage in storages))
         computed = any(storage.computed for storage in storages)
         # Wide enough that few chunks are shared with the next task; narrow enough to keep two rows of them.
-        width = max(_TASK_WIDTH / math.sqrt(density), page[1] * (1 if computed else 8), _BLOCK)
+        width = max(_TASK_WIDTH / (2 if computed else math.sqrt(density)), page[1] * (1 if computed else 8), _BLOCK)
         width = min(width, max(page[1], MOST_BYTES / (20 * page[0] * density), _BLOCK), shape[1])
         rows_kept = MOST_BYTES / (12 * max(width, page[1]) * density) - sum(halo)
         block = (
             (chunk, chunk) if chunk else (int(min(_BLOCK, max(rows_kept, 64))) if page[1] > _BLOCK else _BLOCK, _BLOCK)
         )
-        cells = _TASK_CELLS / (2 if computed else 1) / max(1.0, density / 4)
+        cells = _TASK_CELLS / (4 if computed else 1) / max(1.0, density / 2)
         height = max(cells / width, page[0] if computed else 0, block[0])
         if chunk:
             if page[1] <= 8 * page[0]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from demcompare.align.layers import ClassValue
 from demcompare.analyses import terrain
 from demcompare.analyses.block_errors import Context
 from demcompare.analyses.classes import ClassStatistics
-from demcompare.analyses.regions import map_grid
+from demcompare.analyses.regions import bootstrap_squares, map_grid
 from demcompare.arrays import Array
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
@@ -55,7 +56,7 @@ class Evidence:
     independent: Array | None = None
     """The errors themselves, if they are few and far enough apart to be resampled one by one."""
 
-    @property
+    @cached_property
     def regions(self) -> Regions:
         centre, moments = self.context.centre, self.overall.moments
         shift = moments.centre - centre
@@ -70,7 +71,9 @@ def assess(evidence: Evidence, options: Acceptance, rules: Sequence[Requirement]
     if evidence.independent is not None:
         confidence, resampling = bootstrap.of_points(evidence.independent)
     else:
-        confidence, resampling = bootstrap.of_blocks(evidence.regions, map_grid(evidence.context)[0].shape[1], overall)
+        confidence, resampling = bootstrap.of_blocks(
+            evidence.regions, bootstrap_squares(evidence.regions.numbers, evidence.context), overall
+        )
     open_ground, vegetated = (overall if each is sketch else Statistics(**describe(each)) for each in evidence.cover)
 
     def judged(rule: Requirement) -> Outcome:

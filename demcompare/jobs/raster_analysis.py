@@ -39,7 +39,7 @@ def _measured(
 ) -> Measured:
     labels = pair.layers.classes.labels if pair.layers.classes else None
     context = first_look(pair.scene, engine, options.max_dh)
-    context = replace(context, vegetated=classes.numbers_of(options.vegetated, labels))
+    context = replace(context, mapped=options.report, vegetated=classes.numbers_of(options.vegetated, labels))
     sweeps = Sweeps.over(pair.scene, engine, options.chunk, label)
     return measure(sweeps, Pass(name, context, analyses), options.exact, options.sigma_spec)
 

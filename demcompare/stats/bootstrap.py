@@ -113,10 +113,12 @@ def _block_of_each(columns: Array, rows: Array, sizes: Array, blocks: int) -> Ar
     return labels
 
 
-def of_blocks(regions: Regions, across: int, errors: Statistics) -> tuple[Confidence, Bootstrap]:
-    """For rasters and dense points. Regions are numbered row by row, `across` to a row."""
-    rows, columns = np.divmod(regions.numbers, across)
-    labels = _block_of_each(columns, rows, regions.counts.sum(axis=1), _BLOCKS)
+def of_blocks(regions: Regions, squares: tuple[Array, Array], errors: Statistics) -> tuple[Confidence, Bootstrap]:
+    """For rasters and dense points. Each region has the row and column of a square, which no block splits."""
+    (rows, columns), square = np.unique(squares, axis=1, return_inverse=True)
+    labels = _block_of_each(columns, rows, np.bincount(square.ravel(), regions.counts.sum(axis=1)), _BLOCKS)[
+        square.ravel()
+    ]
     blocks = regions.mixed((np.unique(labels)[:, None] == labels).astype(float))
     if (count := len(blocks.numbers)) < _LEAST_BLOCKS:
         return _summarised(None, "blocks", count)
