@@ -63,7 +63,9 @@ def _parameter(field: dataclasses.Field[Any], flag: Flag, command: Command) -> i
     names = [flag_name(name), *(["-o"] if name == "output" else [])]
     value_type: type = list[str] if flag.repeatable else str
     if not flag.metavar:
-        names, value_type = [f"{flag_name(name)}/{flag_name(f'no_{name}')}"], bool
+        # Progress is off by default in Python, but on here.
+        negatable = field.default is not False or name == "progress"
+        names, value_type = [flag_name(name) + f"/{flag_name(f'no_{name}')}" * negatable], bool
     shown = isinstance(field.default, str | float | int) and not isinstance(field.default, bool)
     text = f"{flag.help} Default: {field.default}." if shown else flag.help
     option = typer.Option(

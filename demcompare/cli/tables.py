@@ -37,7 +37,7 @@ def print_result(result: object, output: str | None) -> None:
     if not console.is_terminal:
         console.width = 200
     for part in _parts(result):
-        console.print(part, soft_wrap=isinstance(part, str))
+        console.print(part, soft_wrap=isinstance(part, str) and not console.is_terminal)
     if isinstance(result, Judged) and result.requirements:
         for outcome in result.requirements:
             verdict = "PASS" if outcome.passed else "FAIL"

@@ -90,10 +90,12 @@ def _sample_sizes(options: PlanOptions) -> tuple[PlannedTest, PlannedTest]:
     )
 
 
-def _candidates(scene: Scene, options: PlanOptions) -> tuple[Array, Array]:
+def _candidates(scene: Scene, options: PlanOptions, count: int) -> tuple[Array, Array]:
     """An evenly spread sequence with a random start, so that every place is equally likely."""
     chance = np.random.default_rng(options.seed)
-    spots, grid = (spread_points(_MOST_TRIES) + chance.random(2)) % 1, scene.grid
+    # The sequence alone is nearly a lattice, which could fall into step with flight lines.
+    jitter = chance.random((_MOST_TRIES, 2)) * 0.4 / np.sqrt(count)
+    spots, grid = (spread_points(_MOST_TRIES) + chance.random(2) + jitter) % 1, scene.grid
     main = scene.dem.placements[0]
     if scene.covered_cells == grid.cells or main.mapping.shift is None:
         return spots[:, 0] * grid.shape[1], spots[:, 1] * grid.shape[0]
@@ -106,7 +108,7 @@ def _candidates(scene: Scene, options: PlanOptions) -> tuple[Array, Array]:
 
 
 def _positions(scene: Scene, options: PlanOptions, count: int) -> list[Position]:
-    columns, rows = _candidates(scene, options)
+    columns, rows = _candidates(scene, options, count)
     found, tried = np.empty(0, np.int64), 0
     with start_engine(options) as engine:
         while len(found) < count and tried < _MOST_TRIES:

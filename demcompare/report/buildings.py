@@ -25,8 +25,7 @@ def displacement_map(result: Horizontal, ax: Axes) -> None:
     x, y, east, north = (column(result.sample[:_MOST_ARROWS], name) for name in ("x", "y", "east", "north"))
     ax.plot(x, y, ".", color="#333", markersize=2)
     arrows(ax, x, y, east, north, RED, float(np.clip(0.35 / len(x) ** 0.5, 0.02, 0.07)))
-    frame(ax, around(x, y, result.grid.bounds, 0.12), result.grid.wkt)
-    ax.set_facecolor("white")
+    frame(ax, around(x, y, result.grid.bounds, 0.12), result.grid.wkt, "white")
 
 
 def _sites(result: Horizontal) -> list[str]:
@@ -64,7 +63,7 @@ def displacement_histogram(result: Horizontal, ax: Axes, site: str, component: s
 def ground_closeup(result: Ground, ax: Axes, view: str) -> None:
     grid, (surface, earth) = result._drawing.raster("filtered", result.grid.wkt or "")
     heights = surface if view == "surface" else earth
-    image(ax, grid, np.where(np.isnan(heights), np.nan, shade(grid, heights)), cmap="gray", vmin=-0.2, vmax=1)
+    image(ax, grid, np.where(np.isnan(heights), np.nan, shade(grid, heights, gain=1.0)), cmap="gray", vmin=-0.2, vmax=1)
     shown = (
         image(ax, grid, np.where(surface > earth, surface - earth, np.nan), cmap="viridis", vmin=0)
         if view == "objects"

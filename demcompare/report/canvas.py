@@ -13,11 +13,11 @@ from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 
 DIVERGING = "RdBu_r"
-_NO_DATA = "#a9b5a5"
+NO_DATA = "#a9b5a5"
 _MOST_ELONGATED = 6
 
 
-def frame(ax: Axes, bounds: Any, crs: str | None) -> None:
+def frame(ax: Axes, bounds: Any, crs: str | None, background: str = NO_DATA) -> None:
     """Limits, true proportions and labels. A long, thin area is stretched, and says so."""
     west, south, east, north = bounds
     crs = crs or ""
@@ -25,14 +25,17 @@ def frame(ax: Axes, bounds: Any, crs: str | None) -> None:
     shape = (north - south) * up / ((east - west) * across)
     stretch = float(np.clip(shape, 1 / _MOST_ELONGATED, _MOST_ELONGATED) / shape)
     stretch = stretch if abs(np.log(stretch)) > 0.4 else 1.0
-    ax.set(xlim=(west, east), ylim=(south, north), aspect=stretch * up / across, facecolor=_NO_DATA)
+    ax.set(xlim=(west, east), ylim=(south, north), aspect=stretch * up / across, facecolor=background)
     names, divisor = ("Longitude (\u00b0)", "Latitude (\u00b0)"), 1
     if not crss.full_turn(crs):
         divisor = 1000 if across == 1 and max(east - west, north - south) > 2500 else 1
         unit = "km" if divisor > 1 else "m" if across == 1 else "ft" if abs(across - 0.3048) < 1e-3 else "map units"
         names = (f"Easting ({unit})", f"Northing ({unit})")
-    stretched = "" if stretch == 1 else f", stretched {max(stretch, 1 / stretch):.0f} times"
-    ax.set(xlabel=names[0] + stretched * (stretch < 1), ylabel=names[1] + stretched * (stretch > 1))
+    ax.set(xlabel=names[0], ylabel=names[1])
+    if stretch != 1:
+        ax.set_title(
+            f"Drawn {max(stretch, 1 / stretch):.0f} times too {'tall' if stretch > 1 else 'wide'}", fontsize=8.5
+        )
     for axis, share in ((ax.xaxis, 1 / (shape * stretch)), (ax.yaxis, shape * stretch)):
         axis.set_major_locator(
             ticker.MaxNLocator(4 if share > 0.8 else 2 if share > 0.3 else 1, steps=[1, 2, 5], min_n_ticks=1)
@@ -52,7 +55,7 @@ def image(ax: Axes, grid: Grid, values: Array, **style: Any) -> Any:
     return ax.imshow(values, extent=(0, grid.shape[1], grid.shape[0], 0), transform=placed(ax, grid), **style)
 
 
-def shade(grid: Grid, heights: Array) -> Array:
+def shade(grid: Grid, heights: Array, gain: float | None = None) -> Array:
     """Light from the north-west, from 0 to 1; level where nothing is known."""
     if min(heights.shape) < 2:
         return np.full(heights.shape, 0.8)
@@ -60,7 +63,7 @@ def shade(grid: Grid, heights: Array) -> Array:
     south, east = np.gradient(heights.astype(float), down, across)
     steepness = np.hypot(east, south)
     # Gentle relief is exaggerated until it shows.
-    gain = 0.5 / max(
+    gain = gain or 0.5 / max(
         float(np.quantile(steepness[~np.isnan(steepness)], 0.9)) if np.isfinite(steepness).any() else 1, 0.02
     )
     light = LightSource(315, 45).direction

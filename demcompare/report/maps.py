@@ -11,7 +11,7 @@ from matplotlib.cm import ScalarMappable
 from demcompare.arrays import Array
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
-from demcompare.report.canvas import DIVERGING, around, arrows, colour_bar, frame, image, placed, shade
+from demcompare.report.canvas import DIVERGING, NO_DATA, around, arrows, colour_bar, frame, image, placed, shade
 from demcompare.report.plotting import BLUE, RED, column, label, plot
 from demcompare.results.assessment import MAP_BANDS, Assessment
 from demcompare.results.comparison import Comparison
@@ -60,6 +60,9 @@ def _relief(result: Assessment, ax: Axes) -> None:
     if _has_overview(result):
         grid, (_, heights) = _raster(result, "overview")
         image(ax, grid, np.where(np.isnan(heights), np.nan, shade(grid, heights)), cmap="gray", vmin=-0.9, vmax=1)
+    elif "map" in result._drawing:
+        grid, bands = _raster(result, "map")
+        image(ax, grid, np.where(bands[0] > 0, 0.96, np.nan), cmap="gray", vmin=0, vmax=1, interpolation="nearest")
 
 
 def _on_the_map(result: Assessment, ax: Axes) -> None:
@@ -99,7 +102,7 @@ def accuracy_map(result: Assessment, ax: Axes, band: str) -> None:
     grid, bands = _raster(result, "map")
     values = bands[MAP_BANDS.index(band.lower())]
     usual, rare = np.nanquantile(np.abs(values), [0.5, 0.98])
-    top = float(min(rare, 5 * usual or rare)) or float(np.nanmax(np.abs(values))) or 1.0
+    top = float(max(min(rare, 5 * usual or rare), 1.6 * usual)) or float(np.nanmax(np.abs(values))) or 1.0
     style = {"cmap": DIVERGING, "vmin": -top} if band == "median" else {"cmap": "viridis", "vmin": 0}
     shown = _cells(ax, grid, values, vmax=top, **style)
     _on_the_map(result, ax)
@@ -167,7 +170,7 @@ def residual_map(result: PointAccuracy, ax: Axes) -> None:
         linewidths=0.4 * few,
         rasterized=not few,
     )
-    frame(ax, around(x, y, result.grid.bounds, 0.05), result.grid.wkt)
+    frame(ax, around(x, y, result.grid.bounds, 0.05), result.grid.wkt, "#f3f5f7" if few else NO_DATA)
     colour_bar(ax, shown, "dh (m)", format="%g")
 
 
@@ -181,11 +184,20 @@ def residual_map(result: PointAccuracy, ax: Axes) -> None:
 )
 def quantile_surface(result: Assessment, ax: Axes) -> None:
     grid, (values,) = _raster(result, "surface")
-    shown = image(ax, grid, values, cmap="viridis", vmin=0)
+    shown = image(ax, grid, values, cmap="viridis", vmin=0, vmax=1.3 * np.quantile(values, 0.85))
+    if "map" in result._drawing and (squares := _raster(result, "map"))[1][0].astype(bool).mean() > 0.2:
+        # Where there are no errors, the surface says nothing.
+        image(
+            ax,
+            squares[0],
+            np.where(squares[1][0] > 0, np.nan, 1),
+            cmap=colors.ListedColormap([NO_DATA]),
+            interpolation="nearest",
+        )
     if "points" in result._drawing and (points := result._drawing.arrays["points"]).shape[1] <= 1500:
         ax.plot(*points[:2], ".", color="white", markersize=2)
     frame(ax, grid.bounds, grid.crs)
-    colour_bar(ax, shown, f"{100 * result.settings['quantile']:g}% quantile of abs(dh) (m)")
+    colour_bar(ax, shown, f"{100 * result.settings['quantile']:g}% quantile of abs(dh) (m)", extend="max")
 
 
 @plot(
@@ -231,7 +243,7 @@ def positions(result: Plan, ax: Axes) -> None:
         color=BLUE,
         rasterized=len(result.positions) > 1500,
     )
-    frame(ax, result.grid.bounds, result.grid.wkt)
+    frame(ax, result.grid.bounds, result.grid.wkt, "white")
 
 
 def _windows(result: Comparison, least_rows: int) -> list[str]:

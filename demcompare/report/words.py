@@ -86,15 +86,16 @@ def _errors(result: Assessment) -> Iterator[str]:
             "reference, by the median."
         )
     slopes = [each for each in result.slope.classes if each.n >= 100 and each.nmad]
+    flat = result.slope.splits[0].below.nmad if result.slope.splits[0].below.n >= 100 else None
     doubled = [
         each
         for index, each in enumerate(slopes)
-        if all((later.nmad or 0) >= 2 * (slopes[0].nmad or 0) for later in slopes[index:])
+        if flat and all((later.nmad or 0) >= 2 * flat for later in slopes[index:])
     ]
     if doubled:
         yield (
-            f"Errors double above {doubled[0].from_:.0%} slope: NMAD rises from {metres(slopes[0].nmad)} m to "
-            f"{metres(doubled[0].nmad)} m there."
+            f"Errors double above {doubled[0].from_:.0%} slope: NMAD is {metres(doubled[0].nmad)} m there, and "
+            f"{metres(flat)} m under 10%."
         )
     classes = sorted((each for each in result.classes if each.n >= 20), key=lambda each: each.le95 or 0)
     if len(classes) > 1 and (classes[-1].le95 or 0) > 1.5 * (classes[0].le95 or 0):

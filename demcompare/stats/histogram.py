@@ -26,7 +26,7 @@ def histogram(distribution: Distribution) -> Histogram:
     median, mad = median_and_mad(distribution)
     tail = distribution.distances(median.value).quantile(0.99).value
     nmad = NMAD_FACTOR * mad.value
-    reach = (min(max(6 * nmad, tail), 12 * nmad) if nmad > 0 else tail) or 1.0
+    reach = (min(max(6 * nmad, tail), 12 * nmad) if nmad > 0 else 2 * tail) or 1.0
     start, stop = median.value - reach - distribution.centre, median.value + reach - distribution.centre
     # Multiples of a power of two are edges of the sketch's own bins, so no bin has to be split.
     finest = max(max(abs(start), abs(stop)) / (1 << MANTISSA_BITS), 2.0**LOWEST_EXPONENT)
