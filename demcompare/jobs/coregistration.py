@@ -7,7 +7,6 @@ import json
 import os
 from pathlib import Path
 
-import numpy as np
 import pydantic
 
 from demcompare.align.overlap import own_grid
@@ -139,7 +138,7 @@ def _tile_shift(scene: Scene, pages: Pages, tile: Window, frame: Frame) -> TileS
     return TileShift(
         x=place.centre[0],
         y=place.centre[1],
-        bounds=np.array(place.bounds).tolist(),
+        bounds=list(place.bounds),
         dx=found.dx,
         dy=found.dy,
         dz=found.dz,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import fields
 from pathlib import Path
 
 from demcompare.align.overlap import own_grid
@@ -34,8 +33,7 @@ def correct(options: CorrectOptions) -> Comparison | Corrected:
     """
     if options.reference is None:
         return _apply_only(options)
-    shared = {field.name: getattr(options, field.name) for field in fields(options)}
-    comparing = CompareOptions(**shared, coregister=options.correction is None)
+    comparing = CompareOptions(**vars(options), coregister=options.correction is None)
     pair = open_checked(comparing)
     with running(comparing, pair, CORRECTED) as (engine, folder):
         result = run_comparison(comparing, pair, engine, folder).model_copy(update={"command": "correct"})

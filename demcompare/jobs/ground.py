@@ -71,7 +71,7 @@ def ground(options: GroundOptions) -> Ground:
     ):
         assert folder is not None
         paths = {name: folder / file for name, file in files.items()}
-        removal, notices = _write(dsm, options, layers.selection, engine, paths, options.chunk)
+        removal, notices = _write(dsm, grid, options, layers.selection, engine, paths, options.chunk)
         result = Ground(
             settings=describe_settings(options),
             inputs=GroundInputs(dem=describe_model(dsm)),
@@ -81,14 +81,14 @@ def ground(options: GroundOptions) -> Ground:
             files=list(files.values()),
         )
         if options.report:
-            _keep_closeup(dsm, paths["dtm"], engine, result._drawing)
+            _keep_closeup(dsm, grid, paths["dtm"], engine, result._drawing)
         deliver(result, folder, options)
     return result
 
 
 def filtered(dsm: Mosaic, options: GroundFilter, engine: Engine, path: Path) -> tuple[Mosaic, Removal]:
     """The bare earth as a model to compare in the DSM's place. It is written to `path`."""
-    removal, notices = _write(dsm, options, Selection(), engine, {"dtm": path}, None)
+    removal, notices = _write(dsm, grid_in_metres(dsm), options, Selection(), engine, {"dtm": path}, None)
     return replace(_reopened(path), name=dsm.name, datum=dsm.datum, notices=(*dsm.notices, *notices)), removal
 
 
@@ -96,9 +96,8 @@ def _reopened(path: Path) -> Mosaic:
     return open_mosaic(path, Overrides("dem", nodata="none"))
 
 
-def _keep_closeup(dsm: Mosaic, terrain: Path, engine: Engine, drawing: Drawing) -> None:
+def _keep_closeup(dsm: Mosaic, grid: Grid, terrain: Path, engine: Engine, drawing: Drawing) -> None:
     """Of a few windows, the one where most was removed."""
-    grid = own_grid(dsm)
     scene = Scene(grid, Surface.place(dsm, grid, "auto"), Surface.place(_reopened(terrain), grid, "auto"), Selection())
     windows = list(itertools.islice(sample_windows(scene, _CLOSEUP, 32), 8))
     pairs = engine.map(None, [Work(both_models, part, (window,)) for window, part in windows])
@@ -116,13 +115,13 @@ def grid_in_metres(model: Mosaic) -> Grid:
 
 def _write(
     dsm: Mosaic,
+    grid: Grid,
     options: GroundFilter,
     selection: Selection,
     engine: Engine,
     paths: Mapping[str, Path],
     chunk: int | None,
 ) -> tuple[Removal, list[Notice]]:
-    grid = grid_in_metres(dsm)
     earth = BareEarth(Surface.place(dsm, grid, "auto"), Scales.of(options, grid), selection)
     block = chunk or _block_edge(earth)
     edge = -(-block // writers.TILE) * writers.TILE

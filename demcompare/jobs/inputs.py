@@ -42,8 +42,8 @@ def overrides_of(options: Any, role: str) -> Overrides:
     return Overrides(role, crs, nodata, text("unit"), text("vertical"), text("variable"))
 
 
-def open_model(options: Any, role: str, source: Any = None) -> Mosaic:
-    return open_mosaic(getattr(options, role) if source is None else source, overrides_of(options, role))
+def open_model(options: Any, role: str) -> Mosaic:
+    return open_mosaic(getattr(options, role), overrides_of(options, role))
 
 
 @dataclass(frozen=True)

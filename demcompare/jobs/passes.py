@@ -15,7 +15,6 @@ from demcompare.analyses.exact import Exact
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
 from demcompare.engine.layout import Layout
-from demcompare.errors import RunError
 from demcompare.geo.window import Window
 from demcompare.stats import gross
 from demcompare.stats.distribution import Distribution
@@ -121,7 +120,5 @@ def _refine(
             Pass(label, replace(context, refinement=refinement), [Exact, *(beside if first is None else [])])
         )
         first = summary if first is None else first
-        if (refined := refinement.applied(distribution, summary["exact"])) is None:
-            raise RunError("An input gave other values on its second read. Run again when nothing is writing to it.")
-        distribution = refined
+        distribution = refinement.applied(distribution, summary["exact"])
     return distribution, first or {}

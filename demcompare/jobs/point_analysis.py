@@ -10,7 +10,6 @@ import numpy as np
 from demcompare.analyses import classes, terrain
 from demcompare.analyses.block_errors import Context
 from demcompare.analyses.points import PointErrors
-from demcompare.errors import RunError
 from demcompare.jobs.assessing import Evidence
 from demcompare.jobs.passes import EXACT_UP_TO
 from demcompare.jobs.residuals import RESIDUAL_EDGES, STATUSES, Residuals, Survey, residual_class
@@ -118,9 +117,5 @@ class PointPass:
             for residuals in again():
                 offsets = residuals.dh[residuals.status == 0] - distribution.centre
                 tally = tally.merge(refinement.tally(offsets[wanted[keys_of(offsets)]]))
-            if (refined := refinement.applied(distribution, tally)) is None:
-                raise RunError(
-                    "An input gave other values on its second read. Run again when nothing is writing to it."
-                )
-            distribution = refined
+            distribution = refinement.applied(distribution, tally)
         return replace(overall, distribution=distribution)

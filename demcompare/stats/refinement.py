@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from demcompare.arrays import Array
+from demcompare.errors import RunError
 from demcompare.kernels.errors import NO_KEY
 from demcompare.stats.distribution import Distribution
 from demcompare.stats.sketch import keys_of
@@ -65,11 +66,11 @@ class Refinement:
         totals = np.add.reduceat(counts, starts)
         return Tally.of(keys, totals, lows=values[starts], highs=values[starts + sizes - 1])
 
-    def applied(self, distribution: Distribution, tally: Tally) -> Distribution | None:
-        """None if the tally does not hold the values that the distribution counted."""
+    def applied(self, distribution: Distribution, tally: Tally) -> Distribution:
+        """The tally must hold the very values that the distribution counted."""
         replaced = np.isin(distribution.lows, self.lows)
         if tally.counts.sum() != distribution.counts[replaced].sum():
-            return None
+            raise RunError("An input gave other values on its second read. Run again when nothing is writing to it.")
         if self.subdivide:
             return distribution.replacing(replaced, tally.lows[:, 0], tally.highs[:, 0], tally.counts)
         values = tally.keys.view(np.float64)
