@@ -12,7 +12,7 @@ from demcompare import InputError
 from demcompare.analyses.block_errors import Context
 from demcompare.analyses.regions import bootstrap_squares, summarise_points
 from demcompare.geo.grid import Grid, Transform
-from demcompare.stats import bootstrap, hypotheses, models, quantile_regression
+from demcompare.stats import bootstrap, hypotheses, laws, models, quantile_regression
 from demcompare.stats.regions import Regions
 from demcompare.stats.sketch import keys_of
 from demcompare.stats.statistics import Statistics
@@ -263,3 +263,15 @@ def test_the_standards():
     )
     assert compare(np.tile([0.01, -0.01], (4, 2)), sigma_spec=0.025).standards.asprs.passed is False
     assert compare(np.full((8, 8), 0.07)).standards.usgs.levels_met == ["QL1", "QL2", "QL3"]
+
+
+def test_the_probability_laws_agree_with_scipy():
+    z = np.linspace(-8, 8, 33)
+    np.testing.assert_allclose(laws.normal_below(z), stats.norm.cdf(z), rtol=1e-12)
+    np.testing.assert_allclose(laws.normal_quantile([1e-5, 0.3, 0.99]), stats.norm.ppf([1e-5, 0.3, 0.99]))
+    for freedom in range(1, 18):
+        for value in (0, 0.01, 3, 25, 400, 1e9):
+            assert laws.chi_square_above(value, freedom) == pytest.approx(
+                stats.chi2.sf(value, freedom), rel=1e-9, abs=0
+            )
+        assert laws.student_quantile(0.025, freedom) == pytest.approx(stats.t.ppf(0.025, freedom), rel=1e-6)

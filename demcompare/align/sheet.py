@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +17,8 @@ from demcompare.io.tile import Tile
 
 _SAME_LATTICE = 1e-3
 """In cells. Headers written as text round the cell size, and that must not open seams."""
+_FEW_TILES = 6
+"""Up to so many, Python finds the ones that a window needs sooner than NumPy does."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +36,12 @@ class Sheet:
         return int(((self.boxes[:, 1] - self.boxes[:, 0]) * (self.boxes[:, 3] - self.boxes[:, 2])).sum())
 
     def _touching(self, window: Window) -> list[tuple[int, Window]]:
-        top, bottom, left, right = self.boxes.T
-        hits = np.flatnonzero(
-            (top < window.bottom) & (bottom > window.top) & (left < window.right) & (right > window.left)
-        )
-        return list(zip(hits.tolist(), map(Window._make, self.boxes[hits].tolist()), strict=True))
+        near: Iterable[int] = range(len(self.tiles))
+        if len(self.tiles) > _FEW_TILES:
+            top, bottom, left, right = self.boxes.T
+            meets = (top < window.bottom) & (bottom > window.top) & (left < window.right) & (right > window.left)
+            near = np.flatnonzero(meets).tolist()
+        return [(i, box) for i in near if (box := Window(*self.boxes[i].tolist())).meets(window)]
 
     def touches(self, window: Window) -> bool:
         return bool(self._touching(window))

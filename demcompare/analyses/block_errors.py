@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -82,9 +83,21 @@ class BlockErrors:
         classify_terrain(self.block.reference, self.steps.to_gradient, BEFORE, groups, tangents)
         return groups, tangents
 
-    @_once
-    def steps(self) -> ground.Steps:
-        return ground.steps(self.block.grid, np.arange(self.window.top, self.window.bottom))
+    @property
+    def steps(self) -> RowSteps:
+        return _steps(self.block.grid, self.window.top, self.window.bottom)
+
+
+class RowSteps(NamedTuple):
+    to_gradient: Array
+    spacing: Array
+    """Each row's metres along x and along y."""
+
+
+@functools.lru_cache(maxsize=256)
+def _steps(grid: Grid, top: int, bottom: int) -> RowSteps:
+    steps = ground.steps(grid, np.arange(top, bottom))
+    return RowSteps(steps.to_gradient, np.column_stack([steps.along_row, steps.along_column]))
 
 
 class Analysis(Protocol):

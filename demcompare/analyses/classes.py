@@ -7,7 +7,7 @@ import numpy as np
 from demcompare.align.layers import MOST_CLASSES, ClassValue, class_value, too_many_classes
 from demcompare.analyses.block_errors import BlockErrors, Context
 from demcompare.arrays import Array
-from demcompare.kernels.grouped import look_up
+from demcompare.kernels.grouped import group_by_class
 from demcompare.stats.sketch import Sketch, SketchTable, keys_of, pooled
 from demcompare.stats.statistics import Statistics
 from demcompare.stats.tally import Summary
@@ -30,21 +30,25 @@ class Classes:
     def add(self, errors: BlockErrors) -> None:
         block = errors.block
         assert block.classes is not None
-        values = block.classes.astype(np.float64).ravel() + 0.0
+        values = block.classes
         if errors.compared < values.size:
-            values[(np.isnan(block.dem[block.own]) & np.isnan(block.reference[block.own])).ravel()] = np.nan
-        self.add_values(values, errors.offsets.ravel(), errors.keys.ravel())
+            values = np.where(np.isnan(block.dem[block.own]) & np.isnan(block.reference[block.own]), np.nan, values)
+        self.add_values(values.ravel(), errors.offsets.ravel(), errors.keys.ravel())
 
     def add_values(self, values: Array, offsets: Array, keys: Array) -> None:
         """Each error's class, its offset from the common centre and that offset's key."""
-        groups, nothing = np.empty(values.size, np.uint16), np.zeros(values.size, np.float32)
-        while look_up(values, np.sort(self._values), np.argsort(self._values) + 1, groups):
-            self._meet(np.unique(values[(groups == 0) & ~np.isnan(values)]))
+        groups, own_offsets = np.empty(values.size, np.uint16), np.empty(values.size)
+        while group_by_class(values, offsets, *self._index(), groups, own_offsets):
+            self._meet(np.unique(values[(groups == 0) & ~np.isnan(values)]).astype(np.float64) + 0.0)
+        nothing = np.zeros(values.size, np.float32)
         if self._context.vegetated is not None:
             vegetated = np.append(False, np.isin(self._values, self._context.vegetated)).astype(np.uint16)
             self._cover.add(vegetated[groups], keys, offsets, nothing)
-        own_offsets = offsets - (self._table.centres - self._context.centre)[groups]
         self._table.add(groups, keys_of(own_offsets), own_offsets, nothing)
+
+    def _index(self) -> tuple[Array, Array, Array]:
+        order = np.argsort(self._values)
+        return self._values[order], order + 1, self._table.centres - self._context.centre
 
     def _meet(self, values: Array) -> None:
         self._values = np.append(self._values, values)

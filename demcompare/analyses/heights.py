@@ -6,6 +6,7 @@ from demcompare.align.scene import BEFORE
 from demcompare.analyses.block_errors import BlockErrors, Context
 from demcompare.analyses.terrain import Frequencies
 from demcompare.arrays import Array
+from demcompare.kernels.lanes import COPIES
 from demcompare.kernels.terrain import BINS_PER_METRE, HEIGHT_BINS, add_to_heights
 from demcompare.stats.tally import Summary, Tally
 
@@ -14,14 +15,15 @@ _MOST_BINS = 100
 
 class Heights:
     def __init__(self, context: Context) -> None:
-        self._totals = np.zeros((HEIGHT_BINS, 2))
+        self._totals = np.zeros((HEIGHT_BINS * COPIES, 2))
 
     def add(self, errors: BlockErrors) -> None:
         if errors.compared:
             add_to_heights(errors.reference, errors.offsets, BEFORE, self._totals)
 
     def summary(self) -> Summary:
-        return {"heights": Tally.sparse(self._totals[:, 0], self._totals[:, 1])}
+        bins = np.unique(np.flatnonzero(self._totals[:, 0] != 0) // COPIES)
+        return {"heights": Tally.of(bins, *self._totals.reshape(-1, COPIES, 2)[bins].sum(axis=1).T)}
 
 
 def lower_edges(tally: Tally) -> Array:

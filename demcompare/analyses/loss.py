@@ -4,12 +4,10 @@ import numpy as np
 
 from demcompare.align.scene import BEFORE
 from demcompare.analyses.block_errors import BlockErrors, Context
-from demcompare.kernels.neighbours import add_losses
+from demcompare.kernels.neighbours import LOSS_STEPS, add_losses
 from demcompare.records import Figure, Record
 from demcompare.stats.lines import weighted_line
 from demcompare.stats.tally import Summary, Tally
-
-STEPS = np.array([1, 2, 4])
 
 
 class LossStep(Record):
@@ -34,14 +32,14 @@ class InterpolationLoss(Record):
 
 class Loss:
     def __init__(self, context: Context) -> None:
-        self._triples = np.zeros((2, len(STEPS)), np.int64)
-        self._sums = np.zeros((2, len(STEPS), 3))
+        self._triples = np.zeros((2, len(LOSS_STEPS)), np.int64)
+        self._sums = np.zeros((2, len(LOSS_STEPS), 3))
 
     def add(self, errors: BlockErrors) -> None:
-        spacing = np.column_stack([errors.steps.along_row, errors.steps.along_column])
+        spacing = errors.steps.spacing
         for index, model in enumerate((errors.dem, errors.reference)):
             if errors.valid_cells[index]:
-                add_losses(model, BEFORE, errors.window.width, STEPS, spacing, self._triples[index], self._sums[index])
+                add_losses(model, BEFORE, errors.window.width, spacing, self._triples[index], self._sums[index])
 
     def summary(self) -> Summary:
         return {"loss": Tally.dense(self._triples.ravel(), self._sums.reshape(-1, 3))}
@@ -51,12 +49,12 @@ def finalise(summary: Summary, resampled: tuple[bool, bool]) -> InterpolationLos
     def model(index: int) -> ModelLoss:
         triples = summary["loss"].counts.reshape(2, -1)[index]
         with np.errstate(invalid="ignore"):
-            means = summary["loss"].sums.reshape(2, len(STEPS), 3)[index] / triples[:, None]
+            means = summary["loss"].sums.reshape(2, len(LOSS_STEPS), 3)[index] / triples[:, None]
         rmse = np.sqrt(means[:, 0])
         usable = (rmse > 0) & np.isfinite(rmse)
         return ModelLoss(
-            steps=[LossStep(step=int(k), n=int(n), rmse=each) for k, n, each in zip(STEPS, triples, rmse, strict=True)],
-            exponent=weighted_line(np.log(STEPS[usable]), np.log(rmse[usable]), np.ones(usable.sum())).b,
+            steps=[LossStep(step=k, n=int(n), rmse=each) for k, n, each in zip(LOSS_STEPS, triples, rmse, strict=True)],
+            exponent=weighted_line(np.log(np.array(LOSS_STEPS)[usable]), np.log(rmse[usable]), np.ones(usable.sum())).b,
             mean_slope=means[0, 1],
             mean_slope_change=means[0, 2],
             resampled=resampled[index],

@@ -14,6 +14,7 @@ from demcompare.stats.regions import coarse_bins, region_summary
 from demcompare.stats.tally import Summary, merge
 
 _WANTED, _MOST_ALONG, _LEAST_EDGE = 2500, 2048, 12
+_REGIONS_AT_ONCE = 128
 
 
 def map_grid(context: Context) -> tuple[Grid, int]:
@@ -45,21 +46,34 @@ class MapCells:
         grid, self._edge = map_grid(context)
         self._across, self._centre = grid.shape[1], context.centre
         self._parts: list[Summary] = []
+        self._slots: dict[int, int] = {}
+        """The regions being filled, and their rows in the two tables."""
+        self._counts, self._sums = np.zeros((0, 0), np.uint32), np.zeros((0, 3))
 
     def add(self, errors: BlockErrors) -> None:
         if not errors.compared:
             return
-        window, edge = errors.window, self._edge
-        rows = np.arange(window.top, window.bottom) // edge
-        columns = np.arange(window.left // edge, (window.right - 1) // edge + 2)
-        regions = (np.arange(rows[0], rows[-1] + 1)[:, None] * self._across + columns[:-1]).ravel()
-        coarse, lows, _ = coarse_bins()
-        counts, sums = np.zeros((len(regions), len(lows) + 1), np.uint32), np.zeros((len(regions), 3))
-        firsts, cuts = (rows - rows[0]) * (len(columns) - 1), np.clip(columns * edge - window.left, 0, window.width)
-        add_to_regions(errors.keys, errors.offsets, self._centre, coarse, firsts, cuts, counts, sums)
-        self._parts.append(region_summary(regions, counts, sums))
+        window, edge, (coarse, lows, _) = errors.window, self._edge, coarse_bins()
+        rows = range(window.top // edge, (window.bottom - 1) // edge + 1)
+        columns = range(window.left // edge, (window.right - 1) // edge + 1)
+        if len(self._slots) + len(rows) * len(columns) > len(self._counts):
+            self._close()
+            room = max(len(rows) * len(columns), _REGIONS_AT_ONCE)
+            self._counts, self._sums = np.zeros((room, len(lows) + 1), np.uint32), np.zeros((room, 3))
+        slots = [[self._slots.setdefault(j * self._across + i, len(self._slots)) for i in columns] for j in rows]
+        corner = window.top % edge, window.left % edge
+        add_to_regions(
+            errors.keys, errors.offsets, self._centre, coarse, corner, edge, np.array(slots), self._counts, self._sums
+        )
+
+    def _close(self) -> None:
+        if self._slots:
+            regions, slots = np.array(sorted(self._slots.items())).T
+            self._parts.append(region_summary(regions, self._counts[slots], self._sums[slots]))
+            self._slots = {}
 
     def summary(self) -> Summary:
+        self._close()
         return merge(*self._parts)
 
 

@@ -1,5 +1,6 @@
 """Relative accuracy: how well the errors of nearby cells agree (Jacobsen 5.5)."""
 
+import functools
 import itertools
 import math
 
@@ -8,12 +9,11 @@ import numpy as np
 from demcompare.analyses.block_errors import BlockErrors, Context
 from demcompare.arrays import Array
 from demcompare.geo import ground
-from demcompare.kernels.neighbours import add_lags
+from demcompare.kernels.neighbours import LAGS, add_lags
 from demcompare.records import Figure, Record
 from demcompare.stats.statistics import NMAD_FACTOR
 from demcompare.stats.tally import Summary, Tally
 
-LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32])
 _MOST_ANCHORS = 1 << 14
 
 
@@ -49,7 +49,7 @@ class Lags:
 
     def add(self, errors: BlockErrors) -> None:
         if errors.compared:
-            add_lags(errors.narrow, *errors.window.shape, LAGS, self._pairs, self._squares)
+            add_lags(errors.narrow, *errors.window.shape, self._pairs, self._squares)
 
     def summary(self) -> Summary:
         return {"lags": Tally.dense(self._pairs.ravel(), self._squares.ravel())}
@@ -65,7 +65,7 @@ class _Lattice:
         strides = (n for n in itertools.count(1) if all(n % d for d in range(2, math.isqrt(n) + 1)))
         self.stride = stride = next(n for n in strides if -(-height // n) * -(-width // n) * share <= _MOST_ANCHORS)
         self.first = (min(stride, height) // 2 if stride > 1 else 0, min(stride, width) // 2 if stride > 1 else 0)
-        near = [*LAGS.tolist(), *(2**power for power in range(6, 28) if 2**power < 0.75 * stride)]
+        near = [*LAGS, *(2**power for power in range(6, 28) if 2**power < 0.75 * stride)]
         far = [stride * 2**power for power in range(28) if stride * 2**power > 1.25 * near[-1]]
         self.lags = [lag for lag in near + far if lag <= max(LAGS[-1], max(height, width) / 2)]
         self._sampled_phases = np.isin(np.arange(stride), np.array([0, *near]) % stride)
@@ -80,14 +80,15 @@ class _Lattice:
 class SampledPairs:
     def __init__(self, context: Context) -> None:
         self._lattice = _Lattice(context)
+        self._lines = functools.cache(self._lattice.lines)
         self._keys, self._offsets = [np.empty(0, np.int64)], [np.empty(0, np.float32)]
 
     def add(self, errors: BlockErrors) -> None:
         if not errors.compared:
             return
         window = errors.window
-        anchor_rows, all_rows = self._lattice.lines(0, window.top, window.bottom)
-        anchor_columns, all_columns = self._lattice.lines(1, window.left, window.right)
+        anchor_rows, all_rows = self._lines(0, window.top, window.bottom)
+        anchor_columns, all_columns = self._lines(1, window.left, window.right)
         for rows, columns in ((anchor_rows, all_columns), (all_rows, anchor_columns)):
             offsets = errors.offsets[rows[:, None] - window.top, columns - window.left]
             valid = ~np.isnan(offsets)
@@ -135,7 +136,6 @@ def finalise(summary: Summary, context: Context) -> RelativeAccuracy:
     cell = ground.central_cell_size(context.grid)
     pairs, squares = summary["lags"].counts.reshape(-1, 2), summary["lags"].sums.reshape(-1, 2)
     lags = [
-        Lag(lag=lag, n=int(pairs[i].sum()), **_figures(lag, pairs[i], squares[i], cell))
-        for i, lag in enumerate(LAGS.tolist())
+        Lag(lag=lag, n=int(pairs[i].sum()), **_figures(lag, pairs[i], squares[i], cell)) for i, lag in enumerate(LAGS)
     ]
     return RelativeAccuracy(lags=lags, sampled=_sampled(summary["sample"], context, cell))

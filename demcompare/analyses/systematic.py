@@ -8,7 +8,7 @@ from demcompare.analyses import heights
 from demcompare.analyses.block_errors import BlockErrors, Context
 from demcompare.analyses.terrain import LEAST_CELLS, Groups
 from demcompare.arrays import Array
-from demcompare.kernels.regions import sum_lines
+from demcompare.kernels.regions import add_to_bands
 from demcompare.kernels.terrain import BINS_PER_METRE, SECTORS, SLOPE_EDGES
 from demcompare.records import Figure, Record
 from demcompare.stats.lines import Line, smoothed, weighted_line
@@ -42,25 +42,21 @@ class ShiftHint(Record):
     r_squared: Figure
 
 
-def _bin_widths(context: Context) -> list[int]:
-    return [-(-size // _BINS) for size in context.grid.shape]
+def _bin_widths(context: Context) -> tuple[int, int]:
+    height, width = context.grid.shape
+    return -(-height // _BINS), -(-width // _BINS)
 
 
 class Lines:
     def __init__(self, context: Context) -> None:
-        self._widths, self._totals = _bin_widths(context), np.zeros((2, 2, _BINS))
+        self._widths, self._totals = _bin_widths(context), np.zeros((2, _BINS, 2))
 
     def add(self, errors: BlockErrors) -> None:
         if errors.compared:
-            window = errors.window
-            lines = np.empty((2, window.height)), np.zeros((2, window.width))
-            sum_lines(errors.offsets, *lines)
-            for axis, start in enumerate((window.top, window.left)):
-                bins = np.arange(start, start + window.shape[axis]) // self._widths[axis]
-                self._totals[axis] += [np.bincount(bins, each, _BINS) for each in lines[axis]]
+            add_to_bands(errors.offsets, errors.window.top, errors.window.left, self._widths, self._totals)
 
     def summary(self) -> Summary:
-        return {f"lines/{axis}": Tally.dense(*totals) for axis, totals in zip("yx", self._totals, strict=True)}
+        return {f"lines/{axis}": Tally.dense(*totals.T) for axis, totals in zip("yx", self._totals, strict=True)}
 
 
 def _trend(positions: Array, counts: Array, sums: Array, centre: float, smoothing: float) -> Trend:

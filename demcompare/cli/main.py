@@ -1,6 +1,7 @@
 """The `demcompare` command. Its flags are made from the options of the public functions."""
 
 import dataclasses
+import gc
 import inspect
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -127,4 +128,8 @@ def _run(
 
 
 def main() -> None:
-    app(prog_name="demcompare")
+    try:
+        app(prog_name="demcompare")
+    finally:
+        # Spares Python a last search for garbage among all that was loaded.
+        gc.freeze()

@@ -1,7 +1,7 @@
 """How the grid is cut into blocks, and blocks are grouped into tasks.
 
 A block is small enough to stay in the processor's cache. A task sweeps its blocks row by row and keeps
-decoded chunks for the next row, so a halo costs extra decoding only on the task's far edges.
+decoded chunks for the next row, so a halo costs extra decoding only on the task's near edges.
 """
 
 from __future__ import annotations
@@ -38,8 +38,8 @@ SomePart = TypeVar("SomePart", bound=Part)
 
 
 def _edges(size: int, step: int, first: int, sliver: int) -> list[int]:
-    inner = range(first % step, size, step)
-    return [0, *(edge for edge in inner if edge > sliver), size]
+    inner = range(first % step, size - sliver, step)
+    return [0, *(edge for edge in inner if edge > 0), size]
 
 
 def _spread(edges: Sequence[int], groups: int, unit: int) -> list[int]:
@@ -90,9 +90,9 @@ class Layout:
             if page[1] <= 8 * page[0]:
                 width = min(width, 8 * chunk)
             height = min(height, chunk * max(4, _MOST_BLOCKS_IN_A_TASK // math.ceil(width / chunk)))
-        # Blocks own cells from just after a chunk's edge, so that the halo before them starts on it.
+        # A block's halo ends on a chunk's edge, so most of the block has just been decoded and is still in the cache.
         origin = max(storages, key=lambda storage: storage.page[0] * storage.page[1]).origin
-        edges = [_edges(shape[axis], block[axis], origin[axis] + halo[0], halo[0]) for axis in (0, 1)]
+        edges = [_edges(shape[axis], block[axis], origin[axis] - halo[1], halo[1]) for axis in (0, 1)]
         counts = [math.ceil(shape[0] / height - 0.01), math.ceil(shape[1] / width - 0.01)]
         limits = [len(each) - 1 for each in edges]
         counts = [max(1, min(count, limit)) for count, limit in zip(counts, limits, strict=True)]

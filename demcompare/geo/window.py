@@ -43,6 +43,11 @@ class Window(NamedTuple):
     def slices(self) -> tuple[slice, slice]:
         return slice(self.top, self.bottom), slice(self.left, self.right)
 
+    def meets(self, other: Window) -> bool:
+        return (
+            self.top < other.bottom and self.bottom > other.top and self.left < other.right and self.right > other.left
+        )
+
     def clipped(self, other: Window) -> Window:
         return Window(
             max(self.top, other.top),

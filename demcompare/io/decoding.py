@@ -33,7 +33,8 @@ class Decoding:
     @property
     def _exact(self) -> np.dtype[np.floating]:
         """The smaller float that holds every stored value."""
-        return np.dtype(np.float32 if np.can_cast(self.stored, np.float32) else np.float64)
+        narrow = self.stored.itemsize <= (4 if self.stored.kind == "f" else 2)
+        return np.dtype(np.float32 if narrow else np.float64)
 
     @property
     def dtype(self) -> np.dtype[np.floating]:

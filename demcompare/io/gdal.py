@@ -8,7 +8,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import rasterio
@@ -20,6 +20,7 @@ from demcompare.geo.grid import Transform
 from demcompare.geo.window import Window
 from demcompare.io.ascii_grid import check_ascii_grid
 from demcompare.io.header import Header, check_size
+from demcompare.io.inflating import Deflated
 from demcompare.io.locations import Location, retried
 
 _FAILURES = (rasterio.errors.RasterioError, rasterio._err.CPLE_BaseError, rasterio.errors.CRSError, UnicodeError)
@@ -73,6 +74,7 @@ class GdalReader:
     band: int
     masked: bool
     geotiff: bool
+    deflated: Deflated | None = None
 
     def open(self) -> _GdalHandle:
         return _GdalHandle(self)
@@ -83,24 +85,23 @@ class GdalReader:
 
 class _GdalHandle:
     def __init__(self, reader: GdalReader) -> None:
-        self._reader = reader
+        self._reader, self._remote = reader, reader.location.remote
         self._dataset: Any = None
+        self._file: IO[bytes] | None = None
 
     def read(self, window: Window) -> Array:
-        location = self._reader.location
-        with _refusing(location, "cannot be read" if location.remote else "is damaged or truncated"):
-            return retried(lambda: self._attempt(window), remote=location.remote)
+        with _refusing(self._reader.location, "cannot be read" if self._remote else "is damaged or truncated"):
+            return retried(lambda: self._attempt(window), remote=self._remote)
 
     def _attempt(self, window: Window) -> Array:
         try:
             if self._dataset is None:
-                # Parsing the CRS again would take most of the time for a small tile.
-                quick = {"driver": "GTiff", "GEOREF_SOURCES": "NONE"} if self._reader.geotiff else {}
-                self._dataset = rasterio.open(self._reader.dataset, **quick)
-                if self._dataset.driver == "AAIGrid" and self._reader.location.on_disk:
-                    check_ascii_grid(self._reader.location, self._reader.location.stamp())
-            part = rasterio.windows.Window(window.left, window.top, window.width, window.height)
-            values: Array = self._dataset.read(self._reader.band, window=part)
+                self._open()
+            deflated, file = self._reader.deflated, self._file
+            values = deflated.read(self._dataset, file, window) if deflated and file else None
+            part = (window.top, window.bottom), (window.left, window.right)
+            if values is None:
+                values = np.asarray(self._dataset.read(self._reader.band, window=part))
             if self._reader.masked:
                 return np.ma.array(values, mask=self._dataset.read_masks(self._reader.band, window=part) == 0)
         except BaseException:
@@ -108,10 +109,21 @@ class _GdalHandle:
             raise
         return values
 
+    def _open(self) -> None:
+        reader = self._reader
+        # Parsing the CRS again would take most of the time for a small tile.
+        quick = {"driver": "GTiff", "GEOREF_SOURCES": "NONE"} if reader.geotiff else {}
+        self._dataset = rasterio.open(reader.dataset, **quick)
+        if self._dataset.driver == "AAIGrid" and reader.location.on_disk:
+            check_ascii_grid(reader.location, reader.location.stamp())
+        if reader.deflated:
+            self._file = open(reader.dataset, "rb", buffering=0)  # noqa: SIM115 - closed with the dataset
+
     def close(self) -> None:
-        if self._dataset is not None:
-            self._dataset.close()
-            self._dataset = None
+        for opened in (self._dataset, self._file):
+            if opened is not None:
+                opened.close()
+        self._dataset = self._file = None
 
 
 def read_headers(location: Location, variable: str | None, flag: str) -> list[Header]:
@@ -142,6 +154,7 @@ def _read_headers(location: Location, variable: str | None, flag: str) -> list[H
                 band,
                 masked=not masks & {MaskFlags.all_valid, MaskFlags.nodata},
                 geotiff=dataset.driver == "GTiff",
+                deflated=Deflated.of(dataset) if dataset.driver == "GTiff" and os.path.isfile(name) else None,
             ),
             shape=dataset.shape,
             chunk=dataset.block_shapes[index],

@@ -86,7 +86,9 @@ def first_useful(
 
 def first_look(scene: Scene, engine: Engine, max_dh: float | None) -> Context:
     works = (Work(_errors, part, (window, max_dh)) for window, part in sample_windows(scene, _EDGE, _TRIES))
-    found = first_useful(engine, works, int(np.clip(scene.grid.cells >> 23, 4, 32)), lambda sample: len(sample[0]) > 0)
+    # Each window costs a stored chunk of each model. Classes need more of them, to be met at all.
+    wanted = int(np.clip(scene.grid.cells >> (23 if scene.classes else 25), 4, 32))
+    found = first_useful(engine, works, wanted, lambda sample: len(sample[0]) > 0)
     covered = scene.covered_cells
     if not found:
         return Context(scene.grid, covered, 0.0, max_dh)

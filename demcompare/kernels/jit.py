@@ -31,7 +31,7 @@ class _OptionalCache(FunctionCache):  # type: ignore[misc]
 
 
 def _compile(function: Function, fastmath: set[str] | bool) -> Function:
-    compiled = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath, forceinline=True)(function)
     # Numba raises RuntimeError when it finds no folder to write to.
     with contextlib.suppress(RuntimeError, OSError):
         compiled._cache = _OptionalCache(function)

@@ -1,6 +1,7 @@
 """Sums over pairs and triples of cells along rows and columns.
 
-Each row is summed in float32, which vectorises twice as wide, and rows are added up in float64.
+Each row is summed in float32, which vectorises twice as wide, and rows are added up in float64. Blocks are
+taken as one run of cells, in which a neighbour lies a stride away: 1 along a row, and the width down a column.
 """
 
 import numpy as np
@@ -8,30 +9,62 @@ import numpy as np
 from demcompare.arrays import Array
 from demcompare.kernels.jit import kernel, summing_kernel
 
+LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+LOSS_STEPS = (1, 2, 4)
+
+_Squares = tuple[np.int32, np.float32]
+"""How many terms are not NaN, and the sum of their squares."""
+
 
 @summing_kernel
-def _pair_squares(first: Array, second: Array) -> tuple[np.int32, np.float32]:
-    pairs, squares = np.int32(0), np.float32(0)
+def _with_square(total: _Squares, term: np.float32) -> _Squares:
+    valid = term == term
+    return np.int32(total[0] + np.int32(valid)), total[1] + (term * term if valid else np.float32(0))
+
+
+@summing_kernel
+def _pair_squares(first: Array, second: Array) -> _Squares:
+    total = np.int32(0), np.float32(0)
     for i in range(first.size):
-        change = first[i] - second[i]
-        valid = change == change
-        pairs = np.int32(pairs + np.int32(valid))
-        squares += change * change if valid else np.float32(0)
-    return pairs, squares
+        total = _with_square(total, first[i] - second[i])
+    return total
+
+
+@summing_kernel
+def _five_lags(own: Array, onward: Array, stride: int, first: int) -> tuple[np.float32, ...]:
+    """Squared differences, with no care for voids: a third of the work, and any void shows as NaN."""
+    a, b = onward[stride * LAGS[first] :], onward[stride * LAGS[first + 1] :]
+    c, d = onward[stride * LAGS[first + 2] :], onward[stride * LAGS[first + 3] :]
+    e = onward[stride * LAGS[first + 4] :]
+    to_a = to_b = to_c = to_d = to_e = np.float32(0)
+    for i in range(own.size):
+        to_a += (own[i] - a[i]) ** 2
+        to_b += (own[i] - b[i]) ** 2
+        to_c += (own[i] - c[i]) ** 2
+        to_d += (own[i] - d[i]) ** 2
+        to_e += (own[i] - e[i]) ** 2
+    return to_a, to_b, to_c, to_d, to_e
 
 
 @kernel
-def add_lags(dh: Array, height: int, width: int, lags: Array, pairs: Array, squares: Array) -> None:
+def add_lags(dh: Array, height: int, width: int, pairs: Array, squares: Array) -> None:
     """Add the pairs that start in the first `height` x `width` cells, by lag and by axis (x, y)."""
+    cells, across, whole = dh.ravel(), dh.shape[1], True
     for row in range(height):
-        line = dh[row, :width]
-        for index, lag in enumerate(lags):
-            n, total = _pair_squares(line, dh[row, lag:])
-            pairs[index, 0] += n
-            squares[index, 0] += total
-            n, total = _pair_squares(line, dh[row + lag])
-            pairs[index, 1] += n
-            squares[index, 1] += total
+        onward = cells[row * across :]
+        own, hopeful, whole = onward[:width], whole, True
+        for axis in range(2):
+            stride = across if axis else 1
+            for first in range(0, len(LAGS), 5):
+                # A row after one with voids most likely has some too.
+                quick = _five_lags(own if hopeful else own[:0], onward, stride, first)
+                for index in range(first, first + 5):
+                    n, total = np.int32(width), quick[index - first]
+                    if not hopeful or total != total:
+                        n, total = _pair_squares(own, onward[stride * LAGS[index] :])
+                    whole &= bool(n == width)
+                    pairs[index, axis] += n
+                    squares[index, axis] += total
 
 
 @kernel
@@ -41,45 +74,37 @@ def _twice_the_loss(before: float, middle: float, after: float) -> np.float32:
 
 
 @summing_kernel
-def _loss_squares(before: Array, middle: Array, after: Array) -> tuple[np.int32, np.float32]:
-    triples, squares = np.int32(0), np.float32(0)
+def _losses(cells: Array, start: int, width: int, stride: int) -> tuple[tuple[_Squares, ...], np.float32, np.float32]:
+    """For each step, and for the first also the sums of the rises and of the bends."""
+    middle = cells[start : start + width]
+    before1, after1 = cells[start - stride * LOSS_STEPS[0] :], cells[start + stride * LOSS_STEPS[0] :]
+    before2, after2 = cells[start - stride * LOSS_STEPS[1] :], cells[start + stride * LOSS_STEPS[1] :]
+    before3, after3 = cells[start - stride * LOSS_STEPS[2] :], cells[start + stride * LOSS_STEPS[2] :]
+    first = second = third = np.int32(0), np.float32(0)
+    rises = bends = np.float32(0)
     for i in range(middle.size):
-        loss = _twice_the_loss(before[i], middle[i], after[i])
-        valid = loss == loss
-        triples = np.int32(triples + np.int32(valid))
-        squares += loss * loss if valid else np.float32(0)
-    return triples, squares
-
-
-@summing_kernel
-def _roughness(before: Array, middle: Array, after: Array) -> tuple[np.float32, np.float32]:
-    rises, bends = np.float32(0), np.float32(0)
-    for i in range(middle.size):
-        loss = _twice_the_loss(before[i], middle[i], after[i])
-        valid = loss == loss
-        rises += abs(np.float32(after[i] - before[i])) if valid else np.float32(0)
-        bends += abs(loss) if valid else np.float32(0)
-    return rises, bends
+        loss = _twice_the_loss(before1[i], middle[i], after1[i])
+        rises += abs(np.float32(after1[i] - before1[i])) if loss == loss else np.float32(0)
+        bends += abs(loss) if loss == loss else np.float32(0)
+        first = _with_square(first, loss)
+        second = _with_square(second, _twice_the_loss(before2[i], middle[i], after2[i]))
+        third = _with_square(third, _twice_the_loss(before3[i], middle[i], after3[i]))
+    return (first, second, third), rises, bends
 
 
 @kernel
-def add_losses(z: Array, halo: int, width: int, steps: Array, spacing: Array, triples: Array, sums: Array) -> None:
+def add_losses(z: Array, halo: int, width: int, spacing: Array, triples: Array, sums: Array) -> None:
     """Add the triples centred on the cells after the halo, in as many rows as `spacing` has.
 
     `spacing` holds each row's metres along x and y. `sums` gets, for each step, the squared losses; and
     for step 1 also the slopes and the changes of slope.
     """
+    cells, across = z.ravel(), z.shape[1]
     for row in range(spacing.shape[0]):
-        at = row + halo
-        middle = z[at, halo : halo + width]
-        for index, step in enumerate(steps):
-            for axis in range(2):
-                down, along = step * axis, step * (1 - axis)
-                before, after = z[at - down, halo - along :], z[at + down, halo + along :]
-                n, squares = _loss_squares(before, middle, after)
+        for axis in range(2):
+            by_step, rises, bends = _losses(cells, (row + halo) * across + halo, width, across if axis else 1)
+            for index, (n, squares) in enumerate(by_step):
                 triples[index] += n
                 sums[index, 0] += squares / 4
-                if step == 1:
-                    rises, bends = _roughness(before, middle, after)
-                    sums[index, 1] += rises / (2 * spacing[row, axis])
-                    sums[index, 2] += bends / spacing[row, axis]
+            sums[0, 1] += rises / (2 * spacing[row, axis])
+            sums[0, 2] += bends / spacing[row, axis]

@@ -20,28 +20,36 @@ def _sums(offsets: Array, centre: float) -> tuple[float, float, float]:
 
 @kernel
 def add_to_regions(
-    keys: Array, offsets: Array, centre: float, coarse: Array, firsts: Array, cuts: Array, counts: Array, sums: Array
+    keys: Array,
+    offsets: Array,
+    centre: float,
+    coarse: Array,
+    corner: tuple[int, int],
+    edge: int,
+    slots: Array,
+    counts: Array,
+    sums: Array,
 ) -> None:
-    """Count `coarse[key]` and sum the offsets, their squares and abs(dh), for rectangles of cells.
+    """Count `coarse[key]` and sum the offsets, their squares and abs(dh), for squares of `edge` cells.
 
-    `firsts` holds the first region of each row, and `cuts` the columns between one region and the next.
+    The cells begin at `corner` of the first square, and `slots` holds each square's row in the two tables.
     """
     for row in range(keys.shape[0]):
-        for part in range(cuts.size - 1):
-            region, run = firsts[row] + part, keys[row, cuts[part] : cuts[part + 1]]
-            own = counts[region]
+        for part, slot in enumerate(slots[(row + corner[0]) // edge]):
+            start, stop = max(part * edge - corner[1], 0), (part + 1) * edge - corner[1]
+            own, run = counts[slot], keys[row, start:stop]
             for i in range(run.size):
                 own[coarse[run[i]]] += 1
-            total, squares, sizes = _sums(offsets[row, cuts[part] : cuts[part + 1]], centre)
-            sums[region, 0] += total
-            sums[region, 1] += squares
-            sums[region, 2] += sizes
+            total, squares, sizes = _sums(offsets[row, start:stop], centre)
+            sums[slot, 0] += total
+            sums[slot, 1] += squares
+            sums[slot, 2] += sizes
 
 
 @summing_kernel
-def sum_lines(offsets: Array, by_row: Array, by_column: Array) -> None:
-    """Fill `by_row`, and add to `by_column`: the count of valid offsets, then their sum."""
-    counts, sums = by_column[0], by_column[1]
+def add_to_bands(offsets: Array, top: int, left: int, widths: tuple[int, int], totals: Array) -> None:
+    """Count and sum the valid offsets in bands of so many rows, and of so many columns: `totals[axis, band]`."""
+    counts, sums = np.zeros(offsets.shape[1]), np.zeros(offsets.shape[1])
     for row in range(offsets.shape[0]):
         line = offsets[row]
         n = total = 0.0
@@ -52,7 +60,11 @@ def sum_lines(offsets: Array, by_row: Array, by_column: Array) -> None:
             total += offset
             counts[i] += valid
             sums[i] += offset
-        by_row[0, row], by_row[1, row] = n, total
+        totals[0, (top + row) // widths[0], 0] += n
+        totals[0, (top + row) // widths[0], 1] += total
+    for i in range(counts.size):
+        totals[1, (left + i) // widths[1], 0] += counts[i]
+        totals[1, (left + i) // widths[1], 1] += sums[i]
 
 
 @kernel

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import special
+import scipy  # Its submodules load on first use.
 
 from demcompare.arrays import Array
 from demcompare.records import Figure, Record
@@ -34,7 +34,7 @@ class PointTests(Record):
 
 
 def _chi_square_quantile(probability: float, n: Array) -> Array:
-    return np.asarray(special.chdtri(n - 1, 1 - probability))
+    return np.asarray(scipy.special.chdtri(n - 1, 1 - probability))
 
 
 def critical_variance(n: Array, sigma_spec: float, alpha: float) -> Array:
@@ -46,7 +46,7 @@ def _at_least(count: Array, n: Array, share: float) -> Array:
     return np.where(
         count > n,
         0.0,
-        np.where(count < 1, 1.0, special.betainc(np.maximum(count, 1), np.maximum(n - count + 1, 1), share)),
+        np.where(count < 1, 1.0, scipy.special.betainc(np.maximum(count, 1), np.maximum(n - count + 1, 1), share)),
     )
 
 
@@ -62,7 +62,7 @@ def critical_count(n: Array, alpha: float) -> Array:
 
 def variance_power(n: Array, sigma_spec: float, sigma: float, alpha: float) -> Array:
     """The chance of passing, for normal errors with this sigma."""
-    return np.asarray(special.chdtr(n - 1, critical_variance(n, sigma_spec, alpha) * (n - 1) / sigma**2))
+    return np.asarray(scipy.special.chdtr(n - 1, critical_variance(n, sigma_spec, alpha) * (n - 1) / sigma**2))
 
 
 def share_within(sigma_spec: float, sigma: float) -> float:
@@ -80,12 +80,16 @@ def quantile_level(n: Array, alpha: float) -> Array:
 
 def arcsine_sample_size(sigma_spec: float, sigma: float, alpha: float, beta: float) -> float:
     gap = math.asin(math.sqrt(round(share_within(sigma_spec, sigma), 3))) - math.asin(math.sqrt(_SHARE))
-    return float(np.ceil(((special.ndtri(alpha) + special.ndtri(beta)) / (2 * gap)) ** 2)) if gap > 0 else math.inf
+    return (
+        float(np.ceil(((scipy.special.ndtri(alpha) + scipy.special.ndtri(beta)) / (2 * gap)) ** 2))
+        if gap > 0
+        else math.inf
+    )
 
 
 def variance_test(n: int, std: float, sigma_spec: float, alpha: float) -> Verdict:
     critical = float(critical_variance(np.array(n), sigma_spec, alpha))
-    p_value = special.chdtr(n - 1, (n - 1) * (std / sigma_spec) ** 2)
+    p_value = scipy.special.chdtr(n - 1, (n - 1) * (std / sigma_spec) ** 2)
     return Verdict(passed=std**2 < critical, statistic=std**2, critical=critical, p_value=p_value)
 
 
@@ -96,5 +100,5 @@ def quantile_test(n: int, within: int, alpha: float) -> Verdict:
 
 def bias_test(n: int, mean: float, std: float, alpha: float) -> BiasTest:
     t = mean / std * math.sqrt(n) if std else math.copysign(math.inf, mean) if mean else 0.0
-    p_value = float(2 * special.stdtr(n - 1, -abs(t)))
+    p_value = float(2 * scipy.special.stdtr(n - 1, -abs(t)))
     return BiasTest(t=t, p_value=p_value, significant=p_value < alpha)

@@ -34,8 +34,8 @@ def coarse_bins() -> tuple[Array, Array, Array]:
 def region_summary(regions: Array, counts: Array, sums: Array) -> Summary:
     """From rising region numbers, with a row of counts by coarse bin and a row of three sums for each."""
     bins = len(coarse_bins()[1])
-    rows, columns = np.nonzero(counts[:, :bins])
-    sizes = counts[:, :bins].sum(axis=1)
+    rows, columns = np.divmod(np.flatnonzero(counts[:, :bins] != 0), bins)
+    sizes = np.bincount(rows, counts[rows, columns], len(regions))
     return {
         "regions/counts": Tally.of(regions[rows] * bins + columns, counts[rows, columns]),
         "regions/sums": Tally.of(regions[sizes > 0], sizes[sizes > 0], sums[sizes > 0]),

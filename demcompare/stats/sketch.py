@@ -12,7 +12,8 @@ import numpy as np
 from demcompare.arrays import Array
 from demcompare.kernels import errors
 from demcompare.kernels.errors import KEYS, MAGNITUDES
-from demcompare.kernels.grouped import add_moments, count_keys
+from demcompare.kernels.grouped import add_errors
+from demcompare.kernels.lanes import COPIES
 from demcompare.stats.distribution import Distribution
 from demcompare.stats.moments import Moments
 from demcompare.stats.tally import Summary, Tally
@@ -84,7 +85,8 @@ class SketchTable:
     def __init__(self, centres: Array) -> None:
         self.centres = np.empty(0)
         self._units, self._carries = np.zeros((0, KEYS), np.uint8), np.zeros((0, KEYS), np.uint32)
-        self._powers, self._others, self._extremes = np.zeros((0, 4)), np.zeros((0, 2)), np.zeros((0, 2))
+        self._powers, self._others = np.zeros((0, COPIES, 4)), np.zeros((0, COPIES, 2))
+        self._extremes = np.zeros((0, 2))
         self.extend(centres)
 
     def extend(self, centres: Array) -> None:
@@ -101,11 +103,9 @@ class SketchTable:
 
     def add(self, groups: Array, keys: Array, offsets: Array, covariates: Array) -> None:
         """`offsets` are from each cell's group's centre, and `keys` are theirs."""
-        cells = groups.ravel(), keys.ravel()
-        count_keys(*cells, self._units, self._carries)
-        add_moments(
-            *cells, offsets.ravel(), covariates.ravel(), self.centres, self._powers, self._others, self._extremes
-        )
+        cells = groups.ravel(), keys.ravel(), offsets.ravel(), covariates.ravel()
+        sums = self._powers.reshape(-1, 4), self._others.reshape(-1, 2)
+        add_errors(*cells, self.centres, self._units, self._carries, *sums, self._extremes)
 
     def summary(self, name: str, groups: slice | None = None) -> Summary:
         """The chosen groups, numbered from 0."""
@@ -113,13 +113,14 @@ class SketchTable:
         units, carries = self._units[groups].ravel(), self._carries[groups].ravel()
         keys = np.flatnonzero(np.logical_or(units, carries))
         counts = Tally.of(keys, units[keys] + 256 * carries[keys].astype(np.int64))
-        sums, (lows, highs) = (np.hstack([self._powers[groups], self._others[groups]]), self._extremes[groups].T)
+        sums = np.hstack([self._powers[groups].sum(axis=1), self._others[groups].sum(axis=1)])
+        lows, highs = self._extremes[groups].T
         sizes = np.bincount(keys // KEYS, counts.counts, len(sums))
         return {f"{name}/counts": counts, f"{name}/moments": Tally.of(np.arange(len(sums)), sizes, sums, lows, highs)}
 
 
 def _grown(table: Array, used: int, rows: int) -> Array:
-    grown = np.zeros((rows, table.shape[1]), table.dtype)
+    grown = np.zeros((rows, *table.shape[1:]), table.dtype)
     grown[:used] = table[:used]
     return grown
 

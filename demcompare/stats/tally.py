@@ -45,12 +45,6 @@ class Tally:
         """Keyed by position, zeros included."""
         return cls.of(np.arange(len(counts)), counts, sums)
 
-    @classmethod
-    def sparse(cls, counts: Array, sums: Array | None = None) -> Tally:
-        """Keyed by position, where the count is not zero."""
-        keys = np.flatnonzero(counts != 0)
-        return cls.of(keys, counts[keys], None if sums is None else sums[keys])
-
     def merge(self, other: Tally) -> Tally:
         keys = np.empty(len(self.keys) + len(other.keys), np.int64)
         counts = np.empty_like(keys)
