@@ -9,6 +9,7 @@ import xarray as xr
 
 from benchmarks import datasets
 from demcompare.analyses.block_errors import BlockErrors, Context
+from demcompare.engine.process import prepare_process
 from demcompare.geo.window import Window
 from demcompare.io.pages import Pages
 from demcompare.jobs.inputs import OpenedPair
@@ -33,7 +34,7 @@ def _nanoseconds(action: Callable[[], object], repeats: int) -> float:
 
 
 def measure(data: datasets.Data, repeats: int) -> dict[str, dict[str, float]]:
-    np.empty(31 << 20, np.uint8)  # As the engine does, so that arrays are reused.
+    prepare_process()
     dem, reference = _array(datasets.dem_heights), _array(datasets.reference_heights)
     scene = OpenedPair.open(CompareOptions(dem, reference)).scene
     context = Context(scene.grid, 1 << 28, centre=0.09375)

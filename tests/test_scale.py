@@ -360,3 +360,11 @@ def test_the_job_script_of_the_example(tmp_path, kind, directives):
         script = batch.job_script()
     for expected in (*directives, "tcp://127.0.0.1:", "--nworkers 16", "--nthreads 1"):
         assert expected in script
+
+
+def test_a_script_with_no_main_guard_is_told_so(tmp_path, files):
+    script = tmp_path / "unguarded.py"
+    script.write_text(f"import demcompare\ndemcompare.compare({str(files[0])!r}, {str(files[1])!r}, processes=1)\n")
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True)
+    assert done.returncode == 1
+    assert "__main__" in done.stderr.splitlines()[-1]

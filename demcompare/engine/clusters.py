@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import multiprocessing
 import shutil
 import sys
 from collections.abc import Iterator
@@ -20,6 +21,8 @@ from demcompare.options.fields import checked
 from demcompare.options.groups import Running
 
 _CONNECT_SECONDS = 15
+_UNWATCHED = {"distributed.worker.profile.enabled": False, "distributed.admin.system-monitor.gil.enabled": False}
+"""With no dashboard nobody sees the workers' profiles, and taking them holds the GIL."""
 
 
 def check(options: Running) -> BatchCluster | None:
@@ -81,18 +84,31 @@ def _connect(address: Any) -> Any:
         ) from error
 
 
-def _local_cluster(processes: int | None) -> Any:
+@contextlib.contextmanager
+def _local_cluster(processes: int | None) -> Iterator[Any]:
     import distributed
 
-    # A Dask worker runs whatever code it is sent, so nothing here may listen beyond this machine.
-    return distributed.LocalCluster(
-        n_workers=processes,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False},
-        silence_logs=logging.CRITICAL,
-    )
+    if getattr(multiprocessing.current_process(), "_inheriting", False):
+        # This is a new worker, running the user's script as it imports it. The parent says what to do.
+        raise SystemExit(1)
+    try:
+        # A Dask worker runs whatever code it is sent, so nothing here may listen beyond this machine.
+        with dask.config.set(_UNWATCHED):
+            cluster = distributed.LocalCluster(
+                n_workers=processes,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=logging.CRITICAL,
+            )
+    except RuntimeError as error:
+        raise RunError(
+            f"The worker processes did not start ({error}). Each imports the main script, so there the call must "
+            "stand under `if __name__ == '__main__':`. Threads (workers) need no such guard."
+        ) from error
+    with cluster:
+        yield cluster
 
 
 def batch_cluster(settings: BatchCluster) -> Any:

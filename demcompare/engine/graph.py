@@ -13,6 +13,7 @@ from dask.task_spec import Task, TaskRef
 
 from demcompare.arrays import Array
 from demcompare.engine.layout import Part
+from demcompare.engine.process import prepare_process
 from demcompare.errors import InputError
 from demcompare.geo.window import Window
 from demcompare.io import gdal
@@ -34,7 +35,7 @@ class Work(Generic[Value]):
     arguments: tuple[Any, ...]
 
     def __call__(self, places: Sequence[tuple[str, Window]] = (), *pieces: Array) -> Value:
-        _prepare_process()
+        prepare_process()
         supplied: dict[str, list[tuple[Window, Array]]] = {}
         for (name, window), piece in zip(places, pieces, strict=True):
             supplied.setdefault(name, []).append((window, piece))
@@ -45,14 +46,6 @@ class Work(Generic[Value]):
             message = str(error)
         # Raised afresh: what caused it may not pickle, and then it would not come back from a worker.
         raise InputError(message)
-
-
-@functools.cache
-def _prepare_process() -> None:
-    gdal.cap_cache()
-    # Freeing one large array makes glibc keep smaller ones for reuse, rather than hand them back to
-    # the system and fault their pages in again for every block.
-    np.empty(31 << 20, np.uint8)
 
 
 def _cut(chunk: Array, cells: tuple[slice, slice]) -> Array:

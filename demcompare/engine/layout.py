@@ -18,7 +18,7 @@ from demcompare.io.chunked import ChunkedReader
 from demcompare.io.pages import MOST_BYTES
 
 _BLOCK = 512
-_TASK_CELLS = 1 << 26
+_TASK_CELLS = 1 << 27
 _TASK_WIDTH = 8192
 _MOST_BLOCKS_IN_A_TASK = 128
 
@@ -40,6 +40,10 @@ SomePart = TypeVar("SomePart", bound=Part)
 def _edges(size: int, step: int, first: int, sliver: int) -> list[int]:
     inner = range(first % step, size - sliver, step)
     return [0, *(edge for edge in inner if edge > 0), size]
+
+
+def _evened(size: int, step: int) -> int:
+    return math.ceil(size / math.ceil(size / step))
 
 
 def _spread(edges: Sequence[int], groups: int, unit: int) -> list[int]:
@@ -84,15 +88,19 @@ class Layout:
         block = (
             (chunk, chunk) if chunk else (int(min(_BLOCK, max(rows_kept, 64))) if page[1] > _BLOCK else _BLOCK, _BLOCK)
         )
-        cells = _TASK_CELLS / (4 if computed else 1) / max(1.0, density / 2)
+        # A block's halo ends on a chunk's edge, so most of the block has just been decoded and is still in the cache.
+        origin = max(storages, key=lambda storage: storage.page[0] * storage.page[1]).origin
+        firsts = [start - halo[1] for start in origin]
+        if density > 4 and not chunk:
+            # Few cells here stand for much data, so a short last block would leave a worker idle.
+            block, firsts = (_evened(shape[0], block[0]), _evened(shape[1], block[1])), [0, 0]
+        cells = _TASK_CELLS / (8 if computed else 1) / max(1.0, density / 2)
         height = max(cells / width, page[0] if computed else 0, block[0])
         if chunk:
             if page[1] <= 8 * page[0]:
                 width = min(width, 8 * chunk)
             height = min(height, chunk * max(4, _MOST_BLOCKS_IN_A_TASK // math.ceil(width / chunk)))
-        # A block's halo ends on a chunk's edge, so most of the block has just been decoded and is still in the cache.
-        origin = max(storages, key=lambda storage: storage.page[0] * storage.page[1]).origin
-        edges = [_edges(shape[axis], block[axis], origin[axis] - halo[1], halo[1]) for axis in (0, 1)]
+        edges = [_edges(shape[axis], block[axis], firsts[axis], halo[1]) for axis in (0, 1)]
         counts = [math.ceil(shape[0] / height - 0.01), math.ceil(shape[1] / width - 0.01)]
         limits = [len(each) - 1 for each in edges]
         counts = [max(1, min(count, limit)) for count, limit in zip(counts, limits, strict=True)]

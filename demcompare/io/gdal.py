@@ -6,6 +6,7 @@ import contextlib
 import itertools
 import os
 import warnings
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import IO, Any
@@ -23,7 +24,7 @@ from demcompare.io.header import Header, check_size
 from demcompare.io.inflating import Deflated
 from demcompare.io.locations import Location, retried
 
-_FAILURES = (rasterio.errors.RasterioError, rasterio._err.CPLE_BaseError, rasterio.errors.CRSError, UnicodeError)
+_FAILURES = (rasterio.errors.RasterioError, rasterio._err.CPLE_BaseError, rasterio.errors.CRSError, UnicodeError, zlib.error)
 _CACHE_BYTES = 16 << 20
 
 # A missing georeference is reported from the header. The filter cannot be scoped, as threads share it.

@@ -1,13 +1,14 @@
 """A short way to the cells of the commonest GeoTIFFs: local, one band, in DEFLATE chunks.
 
 GDAL tells where each chunk lies, and libdeflate unpacks it straight into an array. That saves two copies, and
-GDAL's slow floating-point predictor. Whatever is out of the ordinary, damage included, is left to GDAL.
+GDAL's slow floating-point predictor. Whatever is out of the ordinary is left to GDAL.
 """
 
 from __future__ import annotations
 
 import itertools
 import sys
+import zlib
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -49,7 +50,7 @@ class Deflated:
             return packing if file.read(2) == b"II" else None
 
     def read(self, dataset: Any, file: IO[bytes], window: Window) -> Array | None:
-        """None if a chunk is unwritten or does not unpack."""
+        """None if a chunk is unwritten or unusual. Raises zlib.error if one is damaged."""
         rows, columns = self.chunk
         down = range(window.top // rows, (window.bottom - 1) // rows + 1)
         along = range(window.left // columns, (window.right - 1) // columns + 1)
@@ -72,9 +73,15 @@ class Deflated:
             return None
         try:
             file.seek(int(start))
-            unpacked = deflate.zlib_decompress(file.read(int(size)), rows * columns * itemsize)
+            packed = file.read(int(size))
+            unpacked = deflate.zlib_decompress(packed, rows * columns * itemsize)
             stored = np.frombuffer(unpacked, np.uint8).reshape(-1, columns * itemsize)
-        except (deflate.DeflateError, OSError, ValueError, OverflowError):
+        except deflate.DeflateError:
+            # GDAL stops once it has its cells, short of the checksum, and so often misses damage. zlib raises
+            # on that, and passes a stream that is merely too long or unfinished.
+            zlib.decompressobj().decompress(packed, 8 * rows * columns * itemsize)
+            return None
+        except (OSError, ValueError, OverflowError):
             return None
         if self.predictor == "3":
             patterns = np.empty((len(stored), columns), np.uint32)

@@ -85,7 +85,9 @@ def first_useful(
 
 
 def first_look(scene: Scene, engine: Engine, max_dh: float | None) -> Context:
-    works = (Work(_errors, part, (window, max_dh)) for window, part in sample_windows(scene, _EDGE, _TRIES))
+    finest = max(surface.storage().source_cells_per_cell for surface in scene.surfaces)
+    edge = int(np.clip(4 * _EDGE / np.sqrt(finest), 8, _EDGE))
+    works = (Work(_errors, part, (window, max_dh)) for window, part in sample_windows(scene, edge, _TRIES))
     # Each window costs a stored chunk of each model. Classes need more of them, to be met at all.
     wanted = int(np.clip(scene.grid.cells >> (23 if scene.classes else 25), 4, 32))
     found = first_useful(engine, works, wanted, lambda sample: len(sample[0]) > 0)

@@ -1,0 +1,21 @@
+"""What a process needs before it works on blocks."""
+
+import ctypes
+import functools
+import platform
+
+from demcompare.io import gdal
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+"""The numbers of two settings of glibc's allocator."""
+
+
+@functools.cache
+def prepare_process() -> None:
+    gdal.cap_cache()
+    if platform.libc_ver()[0] == "glibc":
+        # Keep freed arrays for the next block, rather than fault their pages in again. These are the values that
+        # glibc reaches by itself in time, but not in a Dask worker, where the nanny has fixed them far lower.
+        set_option = ctypes.CDLL(None).mallopt
+        set_option(_MMAP_THRESHOLD, 32 << 20)
+        set_option(_TRIM_THRESHOLD, 64 << 20)
