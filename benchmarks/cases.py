@@ -10,7 +10,7 @@ import rasterio
 from benchmarks import datasets
 from benchmarks.datasets import Data
 from benchmarks.processes import Line, in_turns, product, ratio, row, run, script
-from demcompare.io.pages import Pages
+from demcompare.io.rasters.pages import Pages
 
 ONE_PASS = ("--no-exact", "--no-report", "--workers", 2)
 Rows = dict[str, dict[str, object]]

@@ -11,10 +11,10 @@ from benchmarks import datasets
 from demcompare.analyses.block_errors import BlockErrors, Context
 from demcompare.engine.process import prepare_process
 from demcompare.geo.window import Window
-from demcompare.io.pages import Pages
-from demcompare.jobs.inputs import OpenedPair
-from demcompare.jobs.raster_analysis import ANALYSES
+from demcompare.io.rasters.pages import Pages
 from demcompare.options.commands import CompareOptions
+from demcompare.steps.inputs import OpenedPair
+from demcompare.steps.raster_analysis import ANALYSES
 
 _EDGE = 512
 _BLOCK = Window(_EDGE, 2 * _EDGE, _EDGE, 2 * _EDGE)

@@ -26,15 +26,15 @@ def plan_country(tiles: int) -> dict[str, float]:
     from demcompare.engine.executors import Threads
     from demcompare.geo import crs
     from demcompare.geo.grid import Transform
-    from demcompare.io.gdal import GdalReader
-    from demcompare.io.header import Header
     from demcompare.io.locations import Location
-    from demcompare.io.mosaic import from_headers
-    from demcompare.io.tile import Overrides
-    from demcompare.jobs.inputs import OpenedPair
-    from demcompare.jobs.passes import Sweeps
-    from demcompare.jobs.raster_analysis import ANALYSES
+    from demcompare.io.rasters.gdal import GdalReader
+    from demcompare.io.rasters.header import Header
+    from demcompare.io.rasters.mosaic import from_headers
+    from demcompare.io.rasters.tile import Overrides
     from demcompare.options.groups import Masks
+    from demcompare.steps.inputs import OpenedPair
+    from demcompare.steps.passes import Sweeps
+    from demcompare.steps.raster_analysis import ANALYSES
 
     south, east = np.mgrid[:350, :440]
     land = np.argsort((np.sin(east / 37) * np.cos(south / 29) + 0.3 * np.sin((east + south) / 11)).ravel())[:tiles]

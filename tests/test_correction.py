@@ -12,7 +12,7 @@ from scipy import ndimage
 
 import demcompare
 from demcompare import InputError
-from demcompare.io.pages import Pages
+from demcompare.io.rasters.pages import Pages
 from tests.making import CRS, NORTH, WEST, assert_same, centres, codes, command, hills, labelled, write
 
 SHAPE = (400, 450)
@@ -125,9 +125,9 @@ def test_the_sample_is_bounded_at_any_size(tmp_path, monkeypatch):
     import dask.array
 
     from demcompare.engine.engine import start_engine
-    from demcompare.jobs.coregistration import wanted_correction
-    from demcompare.jobs.inputs import OpenedPair
     from demcompare.options.commands import CompareOptions
+    from demcompare.steps.coregistration import wanted_correction
+    from demcompare.steps.inputs import OpenedPair
 
     huge = labelled(dask.array.random.default_rng(0).random((60_000, 60_000), chunks=600))
     read, fetch = [], Pages._fetch

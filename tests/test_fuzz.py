@@ -10,12 +10,12 @@ import pytest
 
 import demcompare
 from demcompare import InputError
-from demcompare.io.mosaic import open_mosaic
-from demcompare.io.points import Columns, open_points
-from demcompare.io.tile import Overrides
-from demcompare.jobs.coregistration import read_correction
+from demcompare.io.features.points import Columns, open_points
+from demcompare.io.rasters.mosaic import open_mosaic
+from demcompare.io.rasters.tile import Overrides
 from demcompare.jobs.job_file import read_job
 from demcompare.stats.requirements import Requirement
+from demcompare.steps.coregistration import read_correction
 
 FORMAT_1 = Path(__file__).parent / "format_1"
 PIECES = [

@@ -8,8 +8,8 @@ import rasterio
 
 import demcompare
 from demcompare.geo.window import Window
-from demcompare.io import gdal
 from demcompare.io.locations import Location
+from demcompare.io.rasters import gdal
 from tests.making import write
 
 SHAPE = (300, 410)

@@ -12,9 +12,9 @@ from scipy import stats
 
 import demcompare
 from demcompare import InputError
-from demcompare.io import clouds
-from demcompare.io.pages import Pages
-from demcompare.jobs import point_analysis
+from demcompare.io.features import clouds
+from demcompare.io.rasters.pages import Pages
+from demcompare.steps import point_analysis
 from tests import plain
 from tests.making import (
     CELL,

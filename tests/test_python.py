@@ -11,7 +11,7 @@ import xarray as xr
 from rasterio import Affine
 
 import demcompare
-from demcompare.io.gdal import GdalReader
+from demcompare.io.rasters.gdal import GdalReader
 from tests.making import CRS, TRANSFORM, assert_same, labelled, moved, pair, write
 
 DEM, REFERENCE = pair()

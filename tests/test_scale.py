@@ -21,13 +21,13 @@ from rasterio import Affine
 import demcompare
 from demcompare.analyses.block_errors import Pass
 from demcompare.engine import checkpoint, clusters
-from demcompare.io.pages import Pages
-from demcompare.jobs.inputs import OpenedPair
+from demcompare.io.rasters.pages import Pages
 from demcompare.jobs.job_file import read_job
-from demcompare.jobs.passes import plan_layout
 from demcompare.options.commands import CompareOptions
 from demcompare.options.fields import checked
 from demcompare.options.groups import Running
+from demcompare.steps.inputs import OpenedPair
+from demcompare.steps.passes import plan_layout
 from tests import plain
 from tests.making import NORTH, WEST, assert_same, codes, command, labelled, pair, write, write_tiles
 

@@ -17,9 +17,9 @@ from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.vertical import ELLIPSOID, Datum, DatumShift, datum_shift
 from demcompare.geo.window import Window
-from demcompare.io.mosaic import Mosaic, open_mosaic
-from demcompare.io.pages import Pages
-from demcompare.io.tile import Overrides
+from demcompare.io.rasters.mosaic import Mosaic, open_mosaic
+from demcompare.io.rasters.pages import Pages
+from demcompare.io.rasters.tile import Overrides
 
 _TOLERANCE = 0.0002
 """Metres of error from interpolating PROJ's offsets between nodes."""

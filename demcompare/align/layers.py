@@ -15,11 +15,11 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.chunked import ChunkedReader
 from demcompare.io.locations import Location
-from demcompare.io.mosaic import is_path, open_mosaic
-from demcompare.io.pages import Pages
-from demcompare.io.tile import Overrides
+from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.io.rasters.mosaic import is_path, open_mosaic
+from demcompare.io.rasters.pages import Pages
+from demcompare.io.rasters.tile import Overrides
 from demcompare.records import Notice
 
 MOST_CLASSES = 1000
@@ -132,7 +132,7 @@ def _open_polygons(
     source: str, grid: Grid, role: str, given: object, field: str | None
 ) -> tuple[OpenedLayer, bool] | None:
     from demcompare.align.polygons import PolygonLayer, read_polygons
-    from demcompare.io.vectors import VectorFile
+    from demcompare.io.features.vectors import VectorFile
 
     if (file := VectorFile.open(source)) is None:
         return None

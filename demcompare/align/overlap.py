@@ -16,7 +16,7 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import SAME_CELL, Grid
 from demcompare.geo.window import Window
-from demcompare.io.mosaic import Mosaic
+from demcompare.io.rasters.mosaic import Mosaic
 
 _MOST_CELLS_ALONG = 1 << 27
 _EDGE_POINTS = 512

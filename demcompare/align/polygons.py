@@ -16,9 +16,9 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.chunked import ChunkedReader
-from demcompare.io.pages import Pages
-from demcompare.io.vectors import VectorFile, in_cells, polygons_of
+from demcompare.io.features.vectors import VectorFile, in_cells, polygons_of
+from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.io.rasters.pages import Pages
 
 _RASTERIZING = threading.Lock()
 """rasterio changes the warning filters of the whole process while it rasterises."""

@@ -15,7 +15,7 @@ from demcompare.align.surface import Surface
 from demcompare.arrays import Array
 from demcompare.geo import ground
 from demcompare.geo.window import Window
-from demcompare.io.pages import Pages
+from demcompare.io.rasters.pages import Pages
 from demcompare.kernels import interpolate
 from demcompare.kernels.terrain import NO_SLOPE, classify_terrain
 

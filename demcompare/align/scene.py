@@ -12,8 +12,8 @@ from demcompare.align.surface import Surface
 from demcompare.arrays import Flags, Floats
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.chunked import ChunkedReader
-from demcompare.io.pages import Pages
+from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.io.rasters.pages import Pages
 
 BEFORE, AFTER = 4, 32
 """The halo: cells that a block holds before and after its own, along both axes."""

@@ -12,8 +12,8 @@ from demcompare.arrays import Array, Floats
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.pages import Pages
-from demcompare.io.tile import Tile
+from demcompare.io.rasters.pages import Pages
+from demcompare.io.rasters.tile import Tile
 
 _SAME_LATTICE = 1e-3
 """In cells. Headers written as text round the cell size, and that must not open seams."""

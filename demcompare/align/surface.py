@@ -14,10 +14,10 @@ from demcompare.align.sheet import Sheet, gather
 from demcompare.arrays import Array, Flags, Floats
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.chunked import ChunkedReader
-from demcompare.io.decoding import untagged_voids
-from demcompare.io.mosaic import Mosaic
-from demcompare.io.pages import Pages
+from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.io.rasters.decoding import untagged_voids
+from demcompare.io.rasters.mosaic import Mosaic
+from demcompare.io.rasters.pages import Pages
 
 
 class Adjustment(Protocol):

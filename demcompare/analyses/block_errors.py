@@ -14,7 +14,7 @@ from demcompare.arrays import Array, Floats
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.pages import Pages
+from demcompare.io.rasters.pages import Pages
 from demcompare.kernels import errors
 from demcompare.kernels.terrain import classify_terrain
 from demcompare.stats.refinement import Refinement

@@ -17,7 +17,7 @@ import numpy as np
 
 from demcompare.arrays import Array, Flags
 from demcompare.errors import RunError
-from demcompare.io import files
+from demcompare.io.output import files
 from demcompare.records import Notice
 from demcompare.stats.tally import Summary, Tally
 

@@ -16,8 +16,8 @@ from demcompare.engine.layout import Part
 from demcompare.engine.process import prepare_process
 from demcompare.errors import InputError
 from demcompare.geo.window import Window
-from demcompare.io import gdal
-from demcompare.io.pages import Pages
+from demcompare.io.rasters import gdal
+from demcompare.io.rasters.pages import Pages
 from demcompare.stats.tally import merge
 
 Value = TypeVar("Value", covariant=True)

@@ -14,8 +14,8 @@ from typing import Protocol, Self, TypeVar
 
 from demcompare.align.surface import Storage
 from demcompare.geo.window import Window
-from demcompare.io.chunked import ChunkedReader
-from demcompare.io.pages import MOST_BYTES
+from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.io.rasters.pages import MOST_BYTES
 
 _BLOCK = 512
 _TASK_CELLS = 1 << 27

@@ -4,7 +4,7 @@ import ctypes
 import functools
 import platform
 
-from demcompare.io import gdal
+from demcompare.io.rasters import gdal
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 """The numbers of two settings of glibc's allocator."""

@@ -17,8 +17,8 @@ from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Graph, Work, add_work
 from demcompare.engine.layout import Layout, Part
 from demcompare.geo.window import Window
-from demcompare.io import writers
-from demcompare.io.pages import Pages
+from demcompare.io.output import writers
+from demcompare.io.rasters.pages import Pages
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -16,15 +16,15 @@ from demcompare.engine import checkpoint, clusters
 from demcompare.engine.engine import Engine, start_engine
 from demcompare.engine.rasters import Raster
 from demcompare.errors import InputError
-from demcompare.io import files, writers
-from demcompare.jobs import closeups, coregistration, gross_errors
-from demcompare.jobs.inputs import OpenedPair, describe_settings
-from demcompare.jobs.outputs import deliver, output_folder
-from demcompare.jobs.raster_analysis import analyse, as_delivered
+from demcompare.io.output import files, writers
 from demcompare.options.commands import CompareOptions
 from demcompare.options.fields import takes
 from demcompare.results.comparison import Comparison
 from demcompare.stats.requirements import parse_rules
+from demcompare.steps import closeups, coregistration, gross_errors
+from demcompare.steps.inputs import OpenedPair, describe_settings
+from demcompare.steps.outputs import deliver, output_folder
+from demcompare.steps.raster_analysis import analyse, as_delivered
 from demcompare.version import __version__
 
 _TERRAIN = "dtm.tif"

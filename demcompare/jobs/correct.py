@@ -10,16 +10,16 @@ from demcompare.engine.engine import Engine, start_engine
 from demcompare.engine.rasters import Raster
 from demcompare.errors import InputError
 from demcompare.geo import vertical
-from demcompare.io.mosaic import Mosaic
-from demcompare.io.writers import Content
+from demcompare.io.output.writers import Content
+from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.jobs.compare import open_checked, run_comparison, running
-from demcompare.jobs.coregistration import read_correction
-from demcompare.jobs.inputs import describe_model, describe_settings, open_model
-from demcompare.jobs.outputs import deliver, output_folder
 from demcompare.options.commands import CompareOptions, CorrectOptions
 from demcompare.options.fields import takes
 from demcompare.registration.correction import Correction, HeightCorrection
 from demcompare.results.comparison import Comparison, Corrected
+from demcompare.steps.coregistration import read_correction
+from demcompare.steps.inputs import describe_model, describe_settings, open_model
+from demcompare.steps.outputs import deliver, output_folder
 
 CORRECTED = "corrected.tif"
 

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from demcompare.engine.engine import start_engine
-from demcompare.io import writers
+from demcompare.io.output import writers
 from demcompare.jobs.compare import open_checked, run_comparison
-from demcompare.jobs.landscape import generate
-from demcompare.jobs.outputs import deliver, output_folder
 from demcompare.options.commands import CompareOptions, DemoOptions
 from demcompare.options.fields import takes
 from demcompare.results.comparison import Demo, Truth
+from demcompare.steps.landscape import generate
+from demcompare.steps.outputs import deliver, output_folder
 
 TRUTH = Truth(
     dx=3.5,

@@ -11,13 +11,13 @@ from demcompare.engine import clusters
 from demcompare.engine.layout import Layout
 from demcompare.geo.window import Window
 from demcompare.io.locations import Location
-from demcompare.io.pages import MOST_BYTES
-from demcompare.jobs.inputs import OpenedPair, describe_grid
-from demcompare.jobs.passes import EXACT_UP_TO, plan_layout
+from demcompare.io.rasters.pages import MOST_BYTES
 from demcompare.options.commands import CompareOptions
 from demcompare.options.fields import takes
 from demcompare.results.planning import DryRun
 from demcompare.stats.refinement import MOST_VALUES
+from demcompare.steps.inputs import OpenedPair, describe_grid
+from demcompare.steps.passes import EXACT_UP_TO, plan_layout
 
 _LIBRARY_BYTES = 400 << 20
 _SUMMARY_BYTES = 200 << 20

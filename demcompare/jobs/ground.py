@@ -24,21 +24,21 @@ from demcompare.errors import InputError
 from demcompare.geo.grid import Grid
 from demcompare.geo.vertical import Datum, declaring
 from demcompare.geo.window import Window
-from demcompare.io import writers
-from demcompare.io.mosaic import Mosaic, open_mosaic
-from demcompare.io.pages import Pages
-from demcompare.io.tile import Overrides
-from demcompare.jobs import findings
-from demcompare.jobs.closeups import both_models
-from demcompare.jobs.inputs import Layers, describe_grid, describe_model, describe_settings, open_model
-from demcompare.jobs.outputs import deliver, output_folder
-from demcompare.jobs.pilot import sample_windows
+from demcompare.io.output import writers
+from demcompare.io.rasters.mosaic import Mosaic, open_mosaic
+from demcompare.io.rasters.pages import Pages
+from demcompare.io.rasters.tile import Overrides
 from demcompare.objects.bare_earth import BareEarth, Scales
 from demcompare.options.fields import takes
 from demcompare.options.ground import GroundFilter, GroundOptions
 from demcompare.records import Notice
 from demcompare.results.ground import Ground, GroundInputs, Removal
 from demcompare.results.storing import Drawing
+from demcompare.steps import findings
+from demcompare.steps.closeups import both_models
+from demcompare.steps.inputs import Layers, describe_grid, describe_model, describe_settings, open_model
+from demcompare.steps.outputs import deliver, output_folder
+from demcompare.steps.pilot import sample_windows
 
 _NO_CLASS = 255
 _CLOSEUP = 400

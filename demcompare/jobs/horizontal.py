@@ -18,18 +18,12 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
-from demcompare.io import corner_pairs
-from demcompare.io.geopackage import GeoPackage, geopackage
+from demcompare.io.features import corner_pairs
+from demcompare.io.features.vectors import VectorFile
 from demcompare.io.locations import Location
-from demcompare.io.mosaic import Mosaic
-from demcompare.io.vectors import VectorFile
-from demcompare.jobs import findings
-from demcompare.jobs.building_survey import Survey
-from demcompare.jobs.digitised import average_pairs
+from demcompare.io.output.geopackage import GeoPackage, geopackage
+from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.jobs.ground import grid_in_metres
-from demcompare.jobs.inputs import Layers, describe_grid, describe_model, describe_settings, open_model
-from demcompare.jobs.outputs import deliver, output_folder
-from demcompare.jobs.sites import SiteAreas, crs_of
 from demcompare.objects.bare_earth import BareEarth, Scales
 from demcompare.objects.footprints import index_footprints
 from demcompare.objects.neighbourhood import Neighbourhood
@@ -45,6 +39,12 @@ from demcompare.results.horizontal import (
     HorizontalInputs,
 )
 from demcompare.stats.requirements import Outcome, Requirement, parse_rules
+from demcompare.steps import findings
+from demcompare.steps.building_survey import Survey
+from demcompare.steps.digitised import average_pairs
+from demcompare.steps.inputs import Layers, describe_grid, describe_model, describe_settings, open_model
+from demcompare.steps.outputs import deliver, output_folder
+from demcompare.steps.sites import SiteAreas, crs_of
 
 BUILDINGS = "buildings.gpkg"
 _EDGE = 1536

@@ -11,15 +11,15 @@ from demcompare.engine.engine import start_engine
 from demcompare.engine.graph import Work
 from demcompare.geo import crs as crss
 from demcompare.geo.window import Window
-from demcompare.io.pages import Pages
-from demcompare.jobs import findings
-from demcompare.jobs.inputs import describe_model, open_model
-from demcompare.jobs.pilot import sample_windows
+from demcompare.io.rasters.pages import Pages
 from demcompare.options.commands import InfoOptions
 from demcompare.options.fields import takes
 from demcompare.options.groups import Running
 from demcompare.records import Notice
 from demcompare.results.planning import HeightSample, Info
+from demcompare.steps import findings
+from demcompare.steps.inputs import describe_model, open_model
+from demcompare.steps.pilot import sample_windows
 
 _WINDOWS, _EDGE = 16, 512
 

@@ -14,13 +14,13 @@ from demcompare.engine.rasters import Raster
 from demcompare.errors import InputError
 from demcompare.geo import ground
 from demcompare.geo.window import Window
-from demcompare.io.pages import Pages
-from demcompare.io.writers import Content
+from demcompare.io.output.writers import Content
+from demcompare.io.rasters.pages import Pages
 from demcompare.jobs.compare import dh_raster
-from demcompare.jobs.inputs import OpenedPair, open_model
 from demcompare.kernels.terrain import FLAT_SQUARED, gradient
 from demcompare.options.commands import DifferenceOptions, TerrainOptions
 from demcompare.options.fields import takes
+from demcompare.steps.inputs import OpenedPair, open_model
 
 if TYPE_CHECKING:
     import xarray as xr

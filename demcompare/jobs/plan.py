@@ -13,14 +13,14 @@ from demcompare.align.surface import Surface
 from demcompare.arrays import Array
 from demcompare.engine.engine import start_engine
 from demcompare.errors import InputError
-from demcompare.jobs.inputs import Layers, describe_grid, describe_settings, open_model
-from demcompare.jobs.outputs import deliver, output_folder
-from demcompare.jobs.pilot import spread_points
-from demcompare.jobs.probing import probe_all
 from demcompare.options.commands import PlanOptions
 from demcompare.options.fields import takes
 from demcompare.results.points import Plan, PlannedTest, Position
 from demcompare.stats import hypotheses
+from demcompare.steps.inputs import Layers, describe_grid, describe_settings, open_model
+from demcompare.steps.outputs import deliver, output_folder
+from demcompare.steps.pilot import spread_points
+from demcompare.steps.probing import probe_all
 
 _MOST_CHECKPOINTS = 1 << 17
 _MOST_TRIES = 1 << 20
@@ -124,8 +124,8 @@ def _positions(scene: Scene, options: PlanOptions, count: int) -> list[Position]
 def _write_positions(result: Plan, folder: Path) -> None:
     import shapely
 
-    from demcompare.io.geopackage import geopackage
-    from demcompare.io.residuals import write_csv
+    from demcompare.io.output.geopackage import geopackage
+    from demcompare.io.output.residuals import write_csv
 
     table = result.tables()["positions"]
     write_csv(table, folder / _FILES[0])

@@ -16,12 +16,7 @@ from demcompare.engine.engine import Engine, start_engine
 from demcompare.engine.progress import counter
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
-from demcompare.io import residuals as residual_io
-from demcompare.jobs import assessing, findings
-from demcompare.jobs.inputs import describe_grid, describe_settings
-from demcompare.jobs.outputs import deliver, output_folder
-from demcompare.jobs.point_analysis import PointPass
-from demcompare.jobs.residuals import RESIDUAL_EDGES, STATUSES, Residuals, Survey, on_grid, residual_class
+from demcompare.io.output import residuals as residual_io
 from demcompare.kernels.terrain import NO_SLOPE
 from demcompare.options.commands import PointsOptions
 from demcompare.options.fields import takes
@@ -30,6 +25,11 @@ from demcompare.results.storing import Drawing
 from demcompare.stats import hypotheses
 from demcompare.stats.requirements import Requirement, parse_rules
 from demcompare.stats.statistics import Statistics
+from demcompare.steps import assessing, findings
+from demcompare.steps.inputs import describe_grid, describe_settings
+from demcompare.steps.outputs import deliver, output_folder
+from demcompare.steps.point_analysis import PointPass
+from demcompare.steps.residuals import RESIDUAL_EDGES, STATUSES, Residuals, Survey, on_grid, residual_class
 
 _LISTED_UP_TO = 500_000
 _CLASS_NAMES = np.array(

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from demcompare.io import files
-from demcompare.jobs.outputs import present
+from demcompare.io.output import files
 from demcompare.options.commands import ReportOptions
 from demcompare.options.fields import takes
 from demcompare.results.base import Result
 from demcompare.results.loading import load
+from demcompare.steps.outputs import present
 
 
 @takes(ReportOptions)

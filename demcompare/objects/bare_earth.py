@@ -15,8 +15,8 @@ from demcompare.errors import InputError
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.chunked import ChunkedReader
-from demcompare.io.pages import Pages
+from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.io.rasters.pages import Pages
 from demcompare.kernels.pooling import lower_objects, pool
 from demcompare.kernels.rays import fill_between, walled_in
 from demcompare.objects.morphology import bumps, pits, spread, sudden_drops

@@ -17,7 +17,7 @@ from demcompare.errors import InputError, RunError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.vectors import VectorFile, in_cells, polygons_of
+from demcompare.io.features.vectors import VectorFile, in_cells, polygons_of
 
 LONGEST_BUILDING = 500.0
 """Metres along a grid axis. It bounds how far a block must look for the rest of a building."""

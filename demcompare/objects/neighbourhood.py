@@ -15,8 +15,8 @@ from demcompare.arrays import Array, Flags, Floats
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.chunked import ChunkedReader
-from demcompare.io.pages import Pages
+from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.io.rasters.pages import Pages
 from demcompare.kernels.rays import fill_between
 from demcompare.objects.bare_earth import BareEarth
 from demcompare.objects.building import REASONS, Measurement, Outline, Reason, measure, search_margin

@@ -12,8 +12,8 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.mosaic import Mosaic
-from demcompare.io.pages import Pages
+from demcompare.io.rasters.mosaic import Mosaic
+from demcompare.io.rasters.pages import Pages
 from demcompare.records import Figure, Record
 
 FORMAT = 1

@@ -10,7 +10,7 @@ import numpy as np
 from demcompare.align.scene import Scene
 from demcompare.arrays import Array
 from demcompare.geo.window import Window
-from demcompare.io.pages import Pages
+from demcompare.io.rasters.pages import Pages
 from demcompare.kernels import interpolate
 from demcompare.registration.correction import Frame
 

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from demcompare.analyses.classes import ClassStatistics
 from demcompare.analyses.terrain import AspectAnalysis, SlopeAnalysis
-from demcompare.io import writers
+from demcompare.io.output import writers
 from demcompare.records import Figure, Record
 from demcompare.results.base import GridDescription, Judged
 from demcompare.results.storing import ACCURACY_MAP, QUANTILE_SURFACE, WORST_AREAS
@@ -83,6 +83,6 @@ class Assessment(Judged):
                 ) as write:
                     write(grid.window, values)
         if self.worst_areas:
-            from demcompare.io.geopackage import write_boxes
+            from demcompare.io.output.geopackage import write_boxes
 
             write_boxes(folder / WORST_AREAS, crs, [area.to_dict() for area in self.worst_areas])

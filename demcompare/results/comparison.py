@@ -10,7 +10,7 @@ from demcompare.analyses.loss import InterpolationLoss
 from demcompare.analyses.relative import RelativeAccuracy
 from demcompare.analyses.systematic import ShiftHint, Trends
 from demcompare.analyses.terrain import Frequencies
-from demcompare.io import files
+from demcompare.io.output import files
 from demcompare.records import Record
 from demcompare.registration.correction import Correction, StandardErrors
 from demcompare.results.assessment import Assessment
@@ -82,7 +82,7 @@ class Comparison(Assessment):
             _write_correction(self.correction, folder)
         for name, rows in (("shift_field", self.shift_field), ("gross_errors", self.gross_clusters)):
             if rows is not None:
-                from demcompare.io.geopackage import write_boxes
+                from demcompare.io.output.geopackage import write_boxes
 
                 write_boxes(folder / f"{name}.gpkg", self.grid.wkt or "", [row.to_dict() for row in rows])
 

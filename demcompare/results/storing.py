@@ -14,7 +14,7 @@ import numpy as np
 from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo.grid import Grid, Transform
-from demcompare.io import files
+from demcompare.io.output import files
 
 METRICS, DRAWING, REPORT = "metrics.json", "drawing.npz", "report.html"
 ACCURACY_MAP, QUANTILE_SURFACE, WORST_AREAS = "accuracy_map.tif", "quantile_surface.tif", "worst_areas.gpkg"

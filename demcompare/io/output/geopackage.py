@@ -11,7 +11,7 @@ import pyogrio
 import shapely
 
 from demcompare.arrays import Array
-from demcompare.io.files import replacing
+from demcompare.io.output.files import replacing
 
 
 class GeoPackage:

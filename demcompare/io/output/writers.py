@@ -17,7 +17,7 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.files import replacing
+from demcompare.io.output.files import replacing
 
 TILE = 512
 """Windows start on multiples of this, so that no two of them share a stored chunk."""

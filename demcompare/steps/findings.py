@@ -8,7 +8,7 @@ from demcompare.analyses.classes import ClassStatistics
 from demcompare.analyses.systematic import ShiftHint
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
-from demcompare.io.mosaic import Mosaic
+from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.options.groups import Acceptance
 from demcompare.records import Notice
 from demcompare.registration.correction import Correction

@@ -10,15 +10,15 @@ import numpy as np
 from demcompare.analyses import classes, terrain
 from demcompare.analyses.block_errors import Context
 from demcompare.analyses.points import PointErrors
-from demcompare.jobs.assessing import Evidence
-from demcompare.jobs.passes import EXACT_UP_TO
-from demcompare.jobs.residuals import RESIDUAL_EDGES, STATUSES, Residuals, Survey, residual_class
 from demcompare.options.commands import PointsOptions
 from demcompare.stats import gross
 from demcompare.stats.refinement import Refinement
 from demcompare.stats.sketch import Sketch, centre_of, keys_of
 from demcompare.stats.statistics import is_sharp
 from demcompare.stats.tally import Summary, merge
+from demcompare.steps.assessing import Evidence
+from demcompare.steps.passes import EXACT_UP_TO
+from demcompare.steps.residuals import RESIDUAL_EDGES, STATUSES, Residuals, Survey, residual_class
 
 MOST_HELD = 1 << 20
 _SAMPLE = 20_000

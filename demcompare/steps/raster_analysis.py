@@ -13,10 +13,6 @@ from demcompare.analyses import cells, classes, heights, loss, overview, regions
 from demcompare.analyses.block_errors import Analysis, Pass
 from demcompare.engine.engine import Engine
 from demcompare.errors import InputError
-from demcompare.jobs import assessing, closeups, findings
-from demcompare.jobs.inputs import OpenedPair, describe_settings
-from demcompare.jobs.passes import Measured, Sweeps, measure
-from demcompare.jobs.pilot import first_look
 from demcompare.options.commands import CompareOptions
 from demcompare.registration.correction import Correction
 from demcompare.results.comparison import Comparison, Delivered
@@ -24,6 +20,10 @@ from demcompare.results.storing import Drawing
 from demcompare.stats.histogram import histogram
 from demcompare.stats.requirements import parse_rules
 from demcompare.stats.statistics import Statistics, describe
+from demcompare.steps import assessing, closeups, findings
+from demcompare.steps.inputs import OpenedPair, describe_settings
+from demcompare.steps.passes import Measured, Sweeps, measure
+from demcompare.steps.pilot import first_look
 
 _BEFORE_A_CORRECTION: tuple[type[Analysis], ...] = (cells.Cells, terrain.Terrain, heights.Heights, systematic.Lines)
 ANALYSES = (*_BEFORE_A_CORRECTION, relative.Lags, relative.SampledPairs, loss.Loss, regions.MapCells)

@@ -14,7 +14,7 @@ import numpy as np
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.units import METRES
-from demcompare.io.points import BATCH, Batch, Columns, PointSource
+from demcompare.io.features.points import BATCH, Batch, Columns, PointSource
 
 _GROUND = 2
 _VERTICAL_CRS_KEY, _VERTICAL_UNIT_KEY = 4096, 4099

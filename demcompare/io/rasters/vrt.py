@@ -11,8 +11,8 @@ from xml.etree import ElementTree
 from demcompare.errors import InputError
 from demcompare.geo.grid import Grid, Transform
 from demcompare.geo.window import Window
-from demcompare.io.header import Header
 from demcompare.io.locations import Location, is_remote
+from demcompare.io.rasters.header import Header
 
 _PLAIN = {"SourceFilename", "SourceBand", "SourceProperties", "SrcRect", "DstRect", "NODATA", "UseMaskBand"}
 

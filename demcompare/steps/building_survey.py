@@ -14,12 +14,12 @@ from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
 from demcompare.geo.window import Window
-from demcompare.io.geopackage import GeoPackage
-from demcompare.jobs.sites import SiteAreas
+from demcompare.io.output.geopackage import GeoPackage
 from demcompare.objects.building import REASONS, Measurement
 from demcompare.objects.footprints import FootprintIndex
 from demcompare.objects.neighbourhood import USED, Neighbourhood, Surveyed
 from demcompare.results.horizontal import BuildingAccount
+from demcompare.steps.sites import SiteAreas
 
 
 @dataclass(frozen=True)

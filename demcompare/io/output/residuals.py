@@ -40,7 +40,7 @@ def residual_files(folder: Path, crs: str) -> Iterator[Callable[[Mapping[str, Ar
     import pandas as pd
     import shapely
 
-    from demcompare.io.geopackage import geopackage
+    from demcompare.io.output.geopackage import geopackage
 
     with geopackage(folder / FILES[1], crs) as package:
 

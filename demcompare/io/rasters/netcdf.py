@@ -14,9 +14,9 @@ import xarray as xr
 from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo.window import Window
-from demcompare.io import labelled
-from demcompare.io.header import Header
 from demcompare.io.locations import Location
+from demcompare.io.rasters import labelled
+from demcompare.io.rasters.header import Header
 
 _LIBRARY = threading.RLock()
 """The NetCDF library is not safe in threads."""

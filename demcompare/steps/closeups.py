@@ -16,11 +16,11 @@ from demcompare.errors import InputError
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.pages import Pages
-from demcompare.jobs.probing import probe_all
+from demcompare.io.rasters.pages import Pages
 from demcompare.options.commands import CompareOptions
 from demcompare.results.assessment import Area
 from demcompare.results.storing import Drawing
+from demcompare.steps.probing import probe_all
 
 _EDGE, _LARGEST_EDGE, _PROFILE_POINTS = 160, 1024, 4000
 

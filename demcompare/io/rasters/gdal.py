@@ -19,12 +19,18 @@ from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo.grid import Transform
 from demcompare.geo.window import Window
-from demcompare.io.ascii_grid import check_ascii_grid
-from demcompare.io.header import Header, check_size
-from demcompare.io.inflating import Deflated
 from demcompare.io.locations import Location, retried
+from demcompare.io.rasters.ascii_grid import check_ascii_grid
+from demcompare.io.rasters.header import Header, check_size
+from demcompare.io.rasters.inflating import Deflated
 
-_FAILURES = (rasterio.errors.RasterioError, rasterio._err.CPLE_BaseError, rasterio.errors.CRSError, UnicodeError, zlib.error)
+_FAILURES = (
+    rasterio.errors.RasterioError,
+    rasterio._err.CPLE_BaseError,
+    rasterio.errors.CRSError,
+    UnicodeError,
+    zlib.error,
+)
 _CACHE_BYTES = 16 << 20
 
 # A missing georeference is reported from the header. The filter cannot be scoped, as threads share it.

@@ -12,8 +12,8 @@ from demcompare.errors import InputError
 from demcompare.geo.grid import Transform
 from demcompare.geo.window import Window
 from demcompare.io.columns import role_of
-from demcompare.io.header import Header, check_size
 from demcompare.io.locations import Location
+from demcompare.io.rasters.header import Header, check_size
 from demcompare.io.tables import TextTable
 
 _PAGE = 4096

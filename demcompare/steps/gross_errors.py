@@ -13,8 +13,8 @@ from demcompare.engine.graph import Work
 from demcompare.engine.layout import Layout
 from demcompare.engine.rasters import Raster
 from demcompare.geo.window import Window
-from demcompare.io.pages import Pages
-from demcompare.io.writers import Content
+from demcompare.io.output.writers import Content
+from demcompare.io.rasters.pages import Pages
 from demcompare.stats.gross import Rule
 
 MASK = "gross_errors.tif"

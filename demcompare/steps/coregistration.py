@@ -18,10 +18,8 @@ from demcompare.errors import InputError
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.mosaic import Mosaic
-from demcompare.io.pages import Pages
-from demcompare.jobs.inputs import OpenedPair
-from demcompare.jobs.pilot import first_useful, sample_windows, spread_points
+from demcompare.io.rasters.mosaic import Mosaic
+from demcompare.io.rasters.pages import Pages
 from demcompare.options.commands import CompareOptions
 from demcompare.options.groups import Masks
 from demcompare.registration.correction import FORMAT, Correction, Frame
@@ -29,6 +27,8 @@ from demcompare.registration.estimate import estimate
 from demcompare.registration.heights import Terms
 from demcompare.registration.sample import EDGE, MARGIN, Patch
 from demcompare.results.comparison import TileShift
+from demcompare.steps.inputs import OpenedPair
+from demcompare.steps.pilot import first_useful, sample_windows, spread_points
 
 _PATCHES, _PATCHES_FOR_CURVES, _PATCHES_IN_A_TILE = 48, 192, 9
 _CELLS, _CELLS_IN_A_TILE = 250_000, 30_000

@@ -15,7 +15,7 @@ from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
-from demcompare.io.vectors import VectorFile
+from demcompare.io.features.vectors import VectorFile
 from demcompare.options.horizontal import Sites
 from demcompare.records import Notice
 

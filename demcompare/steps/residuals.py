@@ -19,14 +19,14 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo import units, vertical
 from demcompare.geo.grid import Grid
-from demcompare.io.mosaic import Mosaic, given_datum
-from demcompare.io.points import Batch, Columns, PointSource, open_points
-from demcompare.io.tile import Overrides
-from demcompare.jobs.inputs import Layers, datum_notices, describe_model, open_model, overrides_of
-from demcompare.jobs.probing import probe_all
+from demcompare.io.features.points import Batch, Columns, PointSource, open_points
+from demcompare.io.rasters.mosaic import Mosaic, given_datum
+from demcompare.io.rasters.tile import Overrides
 from demcompare.options.commands import PointsOptions
 from demcompare.records import Notice
 from demcompare.results.points import PointInputs, PointsDescription
+from demcompare.steps.inputs import Layers, datum_notices, describe_model, open_model, overrides_of
+from demcompare.steps.probing import probe_all
 
 STATUSES = ("used", "no_position", "no_height", "outside", "on_void", "masked", "beyond_max_dh")
 """A point gets the first that applies, after `used`."""

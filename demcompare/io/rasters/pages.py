@@ -10,10 +10,10 @@ from typing import TypeAlias
 
 from demcompare.arrays import Array, Floats
 from demcompare.geo.window import Window
-from demcompare.io.chunked import ChunkedReader, assemble
-from demcompare.io.decoding import Decoding
-from demcompare.io.header import Handle, Reader
-from demcompare.io.tile import Tile
+from demcompare.io.rasters.chunked import ChunkedReader, assemble
+from demcompare.io.rasters.decoding import Decoding
+from demcompare.io.rasters.header import Handle, Reader
+from demcompare.io.rasters.tile import Tile
 
 Pieces: TypeAlias = Mapping[str, Sequence[tuple[Window, Array]]]
 """Computed parts of Dask arrays, by the array's name."""

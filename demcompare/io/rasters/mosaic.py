@@ -14,11 +14,11 @@ from demcompare.geo import crs as crss
 from demcompare.geo import vertical
 from demcompare.geo.grid import Grid
 from demcompare.geo.vertical import Datum
-from demcompare.io.header import Header
-from demcompare.io.listing import list_rasters
 from demcompare.io.locations import Location
-from demcompare.io.scanning import scan_all
-from demcompare.io.tile import Overrides, Tile, height_unit, settle
+from demcompare.io.rasters.header import Header
+from demcompare.io.rasters.listing import list_rasters
+from demcompare.io.rasters.scanning import scan_all
+from demcompare.io.rasters.tile import Overrides, Tile, height_unit, settle
 from demcompare.records import Notice
 
 
@@ -87,7 +87,7 @@ def open_mosaic(source: Any, overrides: Overrides) -> Mosaic:
             f"The {overrides.role} input is a {type(source).__name__}, which has no georeference. "
             "Give a path, a list of paths, or an xarray.DataArray with a CRS."
         )
-    from demcompare.io import labelled
+    from demcompare.io.rasters import labelled
 
     name = f"the {overrides.role} array"
     return from_headers(

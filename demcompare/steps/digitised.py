@@ -13,10 +13,10 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
-from demcompare.io.corner_pairs import CornerPairs
-from demcompare.io.geopackage import GeoPackage
-from demcompare.jobs.sites import SiteAreas
+from demcompare.io.features.corner_pairs import CornerPairs
+from demcompare.io.output.geopackage import GeoPackage
 from demcompare.results.horizontal import BuildingAccount, FootprintsDescription
+from demcompare.steps.sites import SiteAreas
 
 
 def average_pairs(

@@ -16,7 +16,7 @@ from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
 from demcompare.geo.window import Window
-from demcompare.io.pages import Pages
+from demcompare.io.rasters.pages import Pages
 from demcompare.stats.sketch import centre_of
 
 Data = TypeVar("Data", Scene, Surface)

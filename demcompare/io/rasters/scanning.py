@@ -11,11 +11,11 @@ from typing import TypeVar
 
 from demcompare.errors import InputError
 from demcompare.geo.window import Window
-from demcompare.io import gdal, vrt, xyz
-from demcompare.io.header import Header
-from demcompare.io.listing import is_xyz, is_zarr
 from demcompare.io.locations import Location
-from demcompare.io.tile import Overrides
+from demcompare.io.rasters import gdal, vrt, xyz
+from demcompare.io.rasters.header import Header
+from demcompare.io.rasters.listing import is_xyz, is_zarr
+from demcompare.io.rasters.tile import Overrides
 
 Item = TypeVar("Item")
 Scanned = tuple[list[Header], list[Location]]
@@ -46,11 +46,11 @@ def _in_parallel(scan: Callable[[Location], Item], locations: Sequence[Location]
 def _scan(location: Location, overrides: Overrides) -> Scanned:
     flag = overrides.flag("variable")
     if is_zarr(location):
-        from demcompare.io import labelled
+        from demcompare.io.rasters import labelled
 
         return [labelled.read_zarr_header(location, overrides.variable, flag)], []
     if location.suffix in (".nc", ".nc4") and location.size() is not None and not location.gzipped:
-        from demcompare.io import netcdf
+        from demcompare.io.rasters import netcdf
 
         return [netcdf.read_header(location, overrides.variable, flag)], []
     if is_xyz(location):

@@ -19,8 +19,8 @@ from demcompare.geo import crs as crss
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.io.locations import Location
-from demcompare.io.mosaic import Mosaic, is_path, open_mosaic
-from demcompare.io.tile import Overrides
+from demcompare.io.rasters.mosaic import Mosaic, is_path, open_mosaic
+from demcompare.io.rasters.tile import Overrides
 from demcompare.options.fields import flags_of
 from demcompare.options.groups import Alignment, Classes, Masks, Pair
 from demcompare.records import Notice

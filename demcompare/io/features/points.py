@@ -82,7 +82,7 @@ def open_points(source: Any, columns: Columns) -> PointSource:
         return _from_frame(source, columns)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"The points are a {type(source).__name__}. Give the path of a file, or a pandas.DataFrame.")
-    from demcompare.io import clouds
+    from demcompare.io.features import clouds
 
     path = os.path.abspath(os.path.expanduser(source))
     if found := clouds.list_clouds(path):
@@ -209,7 +209,7 @@ def _from_frame(frame: Any, columns: Columns) -> PointSource:
 
 
 def _from_vectors(path: str, columns: Columns) -> PointSource:
-    from demcompare.io.vectors import VectorFile
+    from demcompare.io.features.vectors import VectorFile
 
     if (file := VectorFile.open(path)) is None:
         raise InputError(f"{path} is not a readable vector file. Export it again.")

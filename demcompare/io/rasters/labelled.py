@@ -16,10 +16,10 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Transform
 from demcompare.geo.window import Window
-from demcompare.io.chunked import ChunkedReader
-from demcompare.io.gdal import choose_variable
-from demcompare.io.header import Header, Reader, check_size
 from demcompare.io.locations import Location, retried
+from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.io.rasters.gdal import choose_variable
+from demcompare.io.rasters.header import Header, Reader, check_size
 
 _X_NAMES, _Y_NAMES = ("x", "lon", "longitude", "easting"), ("y", "lat", "latitude", "northing")
 

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from demcompare.io import files
+from demcompare.io.output import files
 from demcompare.options.groups import Output, Presentation
 from demcompare.results.base import Result
 from demcompare.results.storing import DRAWN, METRICS, REPORT, staged
@@ -31,7 +31,7 @@ def deliver(result: Result, folder: Path | None, options: Output) -> None:
 def present(result: Result, folder: Path, options: Presentation, *, report: bool) -> None:
     """Write what is made from the result alone: the report, and tables and figures as files."""
     if options.tables:
-        from demcompare.io.residuals import write_csv
+        from demcompare.io.output.residuals import write_csv
 
         (folder / "tables").mkdir(exist_ok=True)
         for name, table in result.tables().items():

@@ -11,8 +11,8 @@ from demcompare.geo import crs as crss
 from demcompare.geo import units, vertical
 from demcompare.geo.grid import Grid, Transform
 from demcompare.geo.window import Window
-from demcompare.io.decoding import Decoding
-from demcompare.io.header import Header, Reader
+from demcompare.io.rasters.decoding import Decoding
+from demcompare.io.rasters.header import Header, Reader
 
 _PAGE_CELLS = 1 << 18
 

@@ -1,0 +1,1 @@
+"""Writers, none of which damages an earlier file if it fails."""
