@@ -18,6 +18,7 @@ GROUPS = {
     "peers": peers.statistics,
     "shifts": peers.shifts,
     "scale": scale.measure,
+    "workers": scale.workers,
     "objects": objects.measure,
 }
 

@@ -30,6 +30,7 @@ CASES: dict[str, Callable[[Data], list[object]]] = {
     "1 m under 30 m": lambda data: [data.dem("-30m", size=data.size // 30, cell=30.0), data.reference()],
     "mosaic": lambda data: [data.tiles(each) for each in _plain(data)],
     "striped": lambda data: [data.dem("-striped", tiled=False), data.reference("-striped", tiled=False)],
+    "floating-point predictor": lambda data: [data.dem("-p3", predictor=3), data.reference("-p3", predictor=3)],
     "uncompressed": lambda data: [data.dem("-raw", compress="none"), data.reference("-raw", compress="none")],
     "Zarr": lambda data: [data.zarr(each) for each in _plain(data)],
     "50% voids": lambda data: [data.raster("dem-voids", datasets.half_void_heights), data.reference()],
@@ -97,7 +98,6 @@ def options(data: Data, repeats: int) -> Rows:
         "with the report": ("--report",),
         "resumable": ("--resume",),
         "1 thread": ("--workers", 1),
-        "1 process": ("--processes", 1),
         "2 processes": ("--processes", 2),
     }
     work_done(pair)

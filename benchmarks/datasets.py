@@ -102,7 +102,7 @@ class Data:
         def write(path: Path) -> None:
             import rioxarray
 
-            array = rioxarray.open_rasterio(source, chunks=(1, 4 * TILE, 4 * TILE), masked=True).squeeze(
+            array = rioxarray.open_rasterio(source, chunks={"y": 4 * TILE, "x": 4 * TILE}, masked=True).squeeze(
                 "band", drop=True
             )
             array.to_dataset(name="z").to_zarr(path, encoding={"z": {"chunks": (TILE, TILE)}}, zarr_format=2)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import compileall
+import functools
 import json
 import statistics
 import subprocess
@@ -29,6 +31,13 @@ class Run:
     """The JSON that it printed, if any."""
 
 
+@functools.cache
+def _compiled(checkout: Path) -> Path:
+    """An installed package has its bytecode, so a checkout gets it too."""
+    compileall.compile_dir(checkout / "demcompare", quiet=2)
+    return checkout
+
+
 def run(line: Line, checkout: Path = ROOT) -> Run:
     """`{out}` in the line stands for an empty folder."""
     with (
@@ -37,8 +46,8 @@ def run(line: Line, checkout: Path = ROOT) -> Run:
         tempfile.TemporaryFile("w+") as log,
     ):
         words = [str(word).replace("{out}", scratch) for word in line]
-        start, peak, read = time.perf_counter(), 0, {}
-        with psutil.Popen(words, stdout=out, stderr=log, cwd=checkout) as process:
+        folder, start, peak, read = _compiled(checkout), time.perf_counter(), 0, {}
+        with psutil.Popen(words, stdout=out, stderr=log, cwd=folder) as process:
             looked = 0.0
             while process.poll() is None:
                 if time.perf_counter() - looked > 0.1:

@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks import datasets
 from benchmarks.cases import Rows, comparing, repeating
 from benchmarks.datasets import Data
-from benchmarks.processes import product, row, run, script
+from benchmarks.processes import in_turns, product, ratio, row, run, script
 
 _USUAL = 16384
 
@@ -120,15 +120,23 @@ def _cloud(data: Data, points: int) -> Path:
     return data.once(f"cloud-{points}.laz", write)
 
 
+def workers(data: Data, repeats: int) -> Rows:
+    """Worker processes on a run that is long beside their start: 17 copies of the pair, over 2^32 cells."""
+    pair = [repeating(data, each, 1, 17) for each in (data.dem(), data.reference())]
+    runs = in_turns({f"--processes {n}": comparing(pair, "--processes", n) for n in (1, 2)}, max(repeats // 3, 1))
+    return {
+        name: row(each) | {"speed_over_one": ratio(runs["--processes 1"], each), "n": each[0].printed["overall"]["n"]}
+        for name, each in runs.items()
+    }
+
+
 def measure(data: Data, repeats: int) -> Rows:
     share, quarter = (data.size / _USUAL) ** 2, Data(data.folder, data.size // 4)
     lines = {
         "plan for Denmark": script("scale", "plan_country", max(round(50_000 * share), 50)),
         "Dask arrays, small": script("scale", "generated_arrays", data.size),
-        "Dask arrays, large": script("scale", "generated_arrays", data.size * 2),
-        "VRT of 17 copies, 2 processes": comparing(
-            [repeating(data, each, 1, 17) for each in (data.dem(), data.reference())], "--processes", 2
-        ),
+        "Dask arrays, medium": script("scale", "generated_arrays", data.size * 2),
+        "Dask arrays, large": script("scale", "generated_arrays", data.size * 17 // 4),
         "forty strewn tiles": comparing(
             [_strewn(data, "dem", datasets.dem_heights), _strewn(data, "reference", datasets.reference_heights)]
         ),

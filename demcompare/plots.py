@@ -1,6 +1,7 @@
 """Each figure of the report as a function: `plots.histogram(result, ax=None)` returns Matplotlib axes."""
 
 from demcompare.report.buildings import displacement_histogram, displacement_map, ground_closeup
+from demcompare.report.closeups import contours, profile
 from demcompare.report.dependences import (
     aspect,
     classes,
@@ -17,11 +18,9 @@ from demcompare.report.dependences import (
 from demcompare.report.distributions import bootstrap, flat_histogram, histogram, model_residuals, qq, saati, tails
 from demcompare.report.maps import (
     accuracy_map,
-    contours,
     dh_map,
     gross_error_map,
     positions,
-    profile,
     quantile_surface,
     residual_map,
     shift_field,

@@ -33,7 +33,7 @@ def test_options_sizes_and_kernels(tiny):
 def test_scale(tiny):
     rows = scale.measure(tiny, 1)
     assert rows["Dask arrays, large"]["counts_exact"]
-    assert rows["VRT of 17 copies, 2 processes"]["n"] == 17 * 512**2
+    assert [each["n"] for each in scale.workers(tiny, 1).values()] == [17 * 512**2] * 2
     assert rows["plan for Denmark"]["tasks"] > 0
 
 

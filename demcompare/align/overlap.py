@@ -76,6 +76,20 @@ def own_grid(mosaic: Mosaic) -> Grid:
     return grid
 
 
+def located_grid(model: Mosaic) -> Grid:
+    """The model's own grid, for work that needs its cells to have a place and a size."""
+    if not model.crs:
+        raise _without_crs([model])
+    return own_grid(model)
+
+
+def _without_crs(models: list[Mosaic]) -> InputError:
+    names, flags = " and ".join(each.name for each in models), " and ".join(f"--{each.role}-crs" for each in models)
+    return InputError(
+        f"{names} {'has' if len(models) == 1 else 'have'} no CRS. Give it with {flags}, for example EPSG:25832."
+    )
+
+
 def _outline(grid: Grid) -> tuple[Array, Array]:
     """Columns and rows of a closed path around a grid."""
     up, ones = np.linspace(0, 1, _EDGE_POINTS), np.ones(_EDGE_POINTS)
@@ -165,13 +179,7 @@ def _check_crs(dem: Mosaic, reference: Mosaic, dem_grid: Grid, reference_grid: G
         if isinstance(mapping, Linear) and mapping.shift is not None:
             return
     if lacking:
-        names, flags = (
-            " and ".join(each.name for each in lacking),
-            " and ".join(f"--{each.role}-crs" for each in lacking),
-        )
-        raise InputError(
-            f"{names} {'has' if len(lacking) == 1 else 'have'} no CRS. Give it with {flags}, for example EPSG:25832."
-        )
+        raise _without_crs(lacking)
 
 
 def describe_extents(*mosaics: Mosaic) -> str:

@@ -14,7 +14,7 @@ import dask.base
 import dask.config
 import dask.system
 
-from demcompare.engine.executors import Cluster, Configured, Executor, Threads
+from demcompare.engine.executors import Configured, Distributed, Executor, Threads
 from demcompare.errors import InputError, RunError
 from demcompare.options.batch import BatchCluster
 from demcompare.options.fields import checked
@@ -44,7 +44,7 @@ def executor_for(options: Running) -> Iterator[Executor]:
     if batch is None and options.processes is None and options.scheduler is None:
         yield _already_there(options)
     elif hasattr(options.scheduler, "nthreads"):
-        yield Cluster(options.scheduler)
+        yield Distributed(options.scheduler)
     else:
         with contextlib.ExitStack() as stack:
             address = options.scheduler
@@ -53,7 +53,7 @@ def executor_for(options: Running) -> Iterator[Executor]:
             if batch:
                 _submit(address, batch)
             client = stack.enter_context(_connect(address))
-            yield Cluster(client, 1 if options.scheduler is not None else planned_workers(options))
+            yield Distributed(client, 1 if options.scheduler is not None else planned_workers(options))
 
 
 def _already_there(options: Running) -> Executor:
@@ -67,7 +67,7 @@ def _already_there(options: Running) -> Executor:
         import distributed
 
         with contextlib.suppress(ValueError):
-            return Cluster(configured if hasattr(configured, "nthreads") else distributed.get_client())
+            return Distributed(configured if hasattr(configured, "nthreads") else distributed.get_client())
     if configured in (None, "threads", "threading"):
         return Threads(cores)
     return Configured(dask.base.get_scheduler(), cores)

@@ -61,7 +61,7 @@ class Configured:
 
 
 @dataclass(frozen=True)
-class Cluster:
+class Distributed:
     client: Any
     expected_threads: int = 1
 

@@ -12,13 +12,14 @@ from demcompare.errors import InputError
 from demcompare.geo import vertical
 from demcompare.io.output.writers import Content
 from demcompare.io.rasters.mosaic import Mosaic
-from demcompare.jobs.compare import open_checked, run_comparison, running
 from demcompare.options.commands import CompareOptions, CorrectOptions
 from demcompare.options.fields import takes
 from demcompare.registration.correction import Correction, HeightCorrection
 from demcompare.results.comparison import Comparison, Corrected
+from demcompare.steps.comparing import open_checked, run_comparison, running
 from demcompare.steps.coregistration import read_correction
-from demcompare.steps.inputs import describe_model, describe_settings, open_model
+from demcompare.steps.descriptions import describe_model, describe_settings
+from demcompare.steps.inputs import open_model
 from demcompare.steps.outputs import deliver, output_folder
 
 CORRECTED = "corrected.tif"

@@ -7,10 +7,10 @@ import numpy as np
 
 from demcompare.engine.engine import start_engine
 from demcompare.io.output import writers
-from demcompare.jobs.compare import open_checked, run_comparison
 from demcompare.options.commands import CompareOptions, DemoOptions
 from demcompare.options.fields import takes
 from demcompare.results.comparison import Demo, Truth
+from demcompare.steps.comparing import open_checked, run_comparison
 from demcompare.steps.landscape import generate
 from demcompare.steps.outputs import deliver, output_folder
 

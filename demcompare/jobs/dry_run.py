@@ -16,7 +16,8 @@ from demcompare.options.commands import CompareOptions
 from demcompare.options.fields import takes
 from demcompare.results.planning import DryRun
 from demcompare.stats.refinement import MOST_VALUES
-from demcompare.steps.inputs import OpenedPair, describe_grid
+from demcompare.steps.descriptions import describe_grid
+from demcompare.steps.inputs import OpenedPair
 from demcompare.steps.passes import EXACT_UP_TO, plan_layout
 
 _LIBRARY_BYTES = 400 << 20

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from demcompare.align.datums import datum_conversion
 from demcompare.align.layers import Selection
-from demcompare.align.overlap import describe_extents
+from demcompare.align.overlap import describe_extents, located_grid
 from demcompare.align.surface import Surface
 from demcompare.analyses.displacements import FIGURES, Collector
 from demcompare.engine import clusters
@@ -23,14 +23,13 @@ from demcompare.io.features.vectors import VectorFile
 from demcompare.io.locations import Location
 from demcompare.io.output.geopackage import GeoPackage, geopackage
 from demcompare.io.rasters.mosaic import Mosaic
-from demcompare.jobs.ground import grid_in_metres
 from demcompare.objects.bare_earth import BareEarth, Scales
 from demcompare.objects.footprints import index_footprints
 from demcompare.objects.neighbourhood import Neighbourhood
 from demcompare.options.fields import takes
 from demcompare.options.horizontal import Buildings, HorizontalOptions
 from demcompare.records import Notice
-from demcompare.results.base import InputDescription
+from demcompare.results.base import InputDescription, verdict
 from demcompare.results.horizontal import (
     BuildingAccount,
     FootprintsDescription,
@@ -40,9 +39,10 @@ from demcompare.results.horizontal import (
 )
 from demcompare.stats.requirements import Outcome, Requirement, parse_rules
 from demcompare.steps import findings
-from demcompare.steps.building_survey import Survey
+from demcompare.steps.building_survey import BuildingSurvey
+from demcompare.steps.descriptions import describe_grid, describe_model, describe_settings
 from demcompare.steps.digitised import average_pairs
-from demcompare.steps.inputs import Layers, describe_grid, describe_model, describe_settings, open_model
+from demcompare.steps.inputs import Layers, open_model
 from demcompare.steps.outputs import deliver, output_folder
 from demcompare.steps.sites import SiteAreas, crs_of
 
@@ -71,7 +71,7 @@ def horizontal(options: HorizontalOptions) -> Horizontal:
     rules = parse_rules(options.require, has_classes=True, figures=FIGURES)
     dsm = open_model(options, "dem")
     dtm = None if options.dtm is None else open_model(options, "dtm")
-    sites = SiteAreas.open(options, grid_in_metres(dsm))
+    sites = SiteAreas.open(options, located_grid(dsm))
     layers, source = Layers.open(options, sites.grid), os.fspath(options.footprints)
     if (file := VectorFile.open(source)) is None and Location(source).suffix not in corner_pairs.SUFFIXES:
         raise InputError(
@@ -85,14 +85,12 @@ def horizontal(options: HorizontalOptions) -> Horizontal:
             else:
                 measured = _from_footprints(options, dsm, dtm, file, sites, layers, package)
         accuracy = HorizontalAccuracy(**measured.collector.figures())
-        outcomes = [_judged(rule, accuracy) for rule in rules]
         result = Horizontal(
             settings=describe_settings(options),
             inputs=HorizontalInputs(dem=describe_model(dsm), dtm=measured.dtm, footprints=measured.footprints),
             grid=describe_grid(sites.grid),
             warnings=[*dsm.notices, *sites.notices, *measured.notices, *_doubts(accuracy, measured.account)],
-            requirements=outcomes,
-            accepted=all(outcome.passed for outcome in outcomes) if outcomes else None,
+            **verdict([_judged(rule, accuracy) for rule in rules]),
             buildings=measured.account,
             horizontal=accuracy,
             sample=measured.collector.sample(),
@@ -127,7 +125,7 @@ def _from_footprints(
     )
     rules = Buildings(min_area=options.min_area, min_height=options.min_height, max_shift=options.max_shift)
     with index_footprints(file, crs, grid, edge) as index, start_engine(options) as engine:
-        survey = Survey(sites, package)
+        survey = BuildingSurvey(sites, package)
         survey.run(Neighbourhood(surface, terrain, layers.selection, rules), index, edge, engine)
         if not (account := survey.account()).used:
             raise InputError(_why_none_was_used(account, grid))
@@ -142,7 +140,7 @@ def _from_footprints(
     notices += [
         *(dtm.notices if dtm else ()),
         *layers.notices,
-        *_transformation(crs, grid),
+        *findings.approximate_transformation(file.path, crs, grid),
         *findings.untagged_voids(models, survey.untagged_voids.tolist()[: len(models)], "buildings"),
     ]
     return _Measured(survey.collector, account, footprints, notices, described)
@@ -165,7 +163,7 @@ def _from_pairs(options: HorizontalOptions, path: str, sites: SiteAreas, package
 
 
 def _placed(dtm: Mosaic, dsm: Mosaic, grid: Grid) -> tuple[Surface, InputDescription]:
-    grid_in_metres(dtm)
+    located_grid(dtm)
     terrain = Surface.place(dtm, grid, "auto")
     if terrain.empty:
         raise InputError(f"The DSM and the DTM do not overlap. {describe_extents(dsm, dtm)} Check --dtm-crs.")
@@ -180,12 +178,6 @@ def _why_none_was_used(account: BuildingAccount, grid: Grid) -> str:
         f"{max(ground.central_cell_size(grid)):.3g} m long. Check that the first input is a surface model, that the "
         "DTM has its unit and datum, and --footprints-crs; if the shift may be large, raise --max-shift."
     )
-
-
-def _transformation(crs: str, grid: Grid) -> list[Notice]:
-    doubt = crss.transformation_doubt(grid.crs, crs, *grid.centre)
-    message = f"The DSM is in {crss.label(grid.crs)} and the footprints are in {crss.label(crs)}, and {doubt}."
-    return [Notice(code="approximate-transformation", message=message)] if doubt else []
 
 
 def _doubts(accuracy: HorizontalAccuracy, account: BuildingAccount) -> list[Notice]:

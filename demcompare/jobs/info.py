@@ -18,7 +18,8 @@ from demcompare.options.groups import Running
 from demcompare.records import Notice
 from demcompare.results.planning import HeightSample, Info
 from demcompare.steps import findings
-from demcompare.steps.inputs import describe_model, open_model
+from demcompare.steps.descriptions import describe_model
+from demcompare.steps.inputs import open_model
 from demcompare.steps.pilot import sample_windows
 
 _WINDOWS, _EDGE = 16, 512

@@ -7,19 +7,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from demcompare.align.overlap import own_grid
+from demcompare.align.overlap import located_grid
 from demcompare.align.surface import Surface
 from demcompare.arrays import Array
 from demcompare.engine.rasters import Raster
-from demcompare.errors import InputError
 from demcompare.geo import ground
 from demcompare.geo.window import Window
 from demcompare.io.output.writers import Content
 from demcompare.io.rasters.pages import Pages
-from demcompare.jobs.compare import dh_raster
 from demcompare.kernels.terrain import FLAT_SQUARED, gradient
 from demcompare.options.commands import DifferenceOptions, TerrainOptions
 from demcompare.options.fields import takes
+from demcompare.steps.comparing import dh_raster
 from demcompare.steps.inputs import OpenedPair, open_model
 
 if TYPE_CHECKING:
@@ -46,9 +45,7 @@ def aspect(options: TerrainOptions) -> xr.DataArray:
 
 def _terrain(options: TerrainOptions, name: str, unit: str) -> xr.DataArray:
     dem = open_model(options, "dem")
-    if not dem.crs:
-        raise InputError(f"{dem.name} has no CRS, so its cell size is unknown. Give it with dem_crs (--dem-crs).")
-    surface = Surface.place(dem, own_grid(dem), "auto")
+    surface = Surface.place(dem, located_grid(dem), "auto")
     function = functools.partial(_terrain_window, name=name)
     return Raster(function, surface, Content(surface.grid, [name], unit, "float64"), halo=1).lazy(options.chunk)
 

@@ -17,7 +17,8 @@ from demcompare.options.commands import PlanOptions
 from demcompare.options.fields import takes
 from demcompare.results.points import Plan, PlannedTest, Position
 from demcompare.stats import hypotheses
-from demcompare.steps.inputs import Layers, describe_grid, describe_settings, open_model
+from demcompare.steps.descriptions import describe_grid, describe_settings
+from demcompare.steps.inputs import Layers, open_model
 from demcompare.steps.outputs import deliver, output_folder
 from demcompare.steps.pilot import spread_points
 from demcompare.steps.probing import probe_all

@@ -26,10 +26,10 @@ from demcompare.stats import hypotheses
 from demcompare.stats.requirements import Requirement, parse_rules
 from demcompare.stats.statistics import Statistics
 from demcompare.steps import assessing, findings
-from demcompare.steps.inputs import describe_grid, describe_settings
+from demcompare.steps.descriptions import describe_grid, describe_settings
 from demcompare.steps.outputs import deliver, output_folder
 from demcompare.steps.point_analysis import PointPass
-from demcompare.steps.residuals import RESIDUAL_EDGES, STATUSES, Residuals, Survey, on_grid, residual_class
+from demcompare.steps.residuals import RESIDUAL_EDGES, STATUSES, PointSurvey, Residuals, on_grid, residual_class
 
 _LISTED_UP_TO = 500_000
 _CLASS_NAMES = np.array(
@@ -45,7 +45,7 @@ def points(options: PointsOptions) -> PointAccuracy:
     result and each point's residual are saved.
     """
     rules = parse_rules(options.require, has_classes=options.classes is not None or options.class_field is not None)
-    survey = Survey.open(options)
+    survey = PointSurvey.open(options)
     with output_folder(options, survey.files, residual_io.FILES) as folder, start_engine(options) as engine:
         gathered = _gather(survey, engine, options, folder)
         result = _finalise(survey, gathered, engine, options, rules)
@@ -53,7 +53,7 @@ def points(options: PointsOptions) -> PointAccuracy:
     return result
 
 
-def _gather(survey: Survey, engine: Engine, options: PointsOptions, folder: Path | None) -> PointPass:
+def _gather(survey: PointSurvey, engine: Engine, options: PointsOptions, folder: Path | None) -> PointPass:
     gathered, stream, head = PointPass(survey, options), survey.residuals(engine, options), []
     for residuals in stream:
         head.append(residuals)
@@ -81,7 +81,7 @@ def _drained(head: list[Residuals], rest: Iterator[Residuals]) -> Iterator[Resid
     yield from rest
 
 
-def _listing(residuals: Residuals, survey: Survey, earlier: int) -> dict[str, Array]:
+def _listing(residuals: Residuals, survey: PointSurvey, earlier: int) -> dict[str, Array]:
     batch, probes, dh, labels = residuals.batch, residuals.probes, residuals.dh, survey.labels
     numbers, index = np.unique(residuals.classes, return_inverse=True)
     classes = [
@@ -102,7 +102,7 @@ def _listing(residuals: Residuals, survey: Survey, earlier: int) -> dict[str, Ar
     }
 
 
-def _check_enough(survey: Survey, gathered: PointPass, first: Residuals | None) -> None:
+def _check_enough(survey: PointSurvey, gathered: PointPass, first: Residuals | None) -> None:
     counts, name = dict(zip(STATUSES, gathered.statuses.tolist(), strict=True)), survey.source.name
     inside = counts["used"] + counts["on_void"] + counts["masked"] + counts["beyond_max_dh"]
     if first is not None and counts["outside"] >= 9 * inside and counts["outside"] and inside < 1000:
@@ -149,7 +149,7 @@ def _tests(overall: Statistics, within_spec: int, options: PointsOptions) -> hyp
 
 
 def _finalise(
-    survey: Survey, gathered: PointPass, engine: Engine, options: PointsOptions, rules: list[Requirement]
+    survey: PointSurvey, gathered: PointPass, engine: Engine, options: PointsOptions, rules: list[Requirement]
 ) -> PointAccuracy:
     evidence = gathered.evidence(lambda: survey.residuals(engine, options))
     fields, drawing, some = assessing.assess(evidence, options, rules), Drawing(), gathered.sample

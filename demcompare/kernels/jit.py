@@ -1,18 +1,33 @@
 """How kernels are compiled: serial, without the GIL, and cached where a cache can be written."""
 
 import contextlib
+import functools
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
+from demcompare.geo import grid
+
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@functools.cache
+def _sources() -> int:
+    folder = Path(__file__).parent
+    return zlib.crc32(b"".join(file.read_bytes() for file in (*sorted(folder.glob("*.py")), Path(grid.__file__))))
 
 
 class _OptionalCache(FunctionCache):  # type: ignore[misc]
     """A full, read-only or damaged cache costs a compilation, not the run."""
+
+    def _index_key(self, signature: object, codegen: object) -> object:
+        # Numba watches a kernel's own file, and would miss a change to what it takes from another.
+        return super()._index_key(signature, codegen), _sources()
 
     def load_overload(self, signature: object, context: object) -> object:
         try:

@@ -14,7 +14,7 @@ from demcompare.registration import search
 from demcompare.registration.correction import Correction, Frame, StandardErrors
 from demcompare.registration.fit import Fit, scatter, tukey_loss
 from demcompare.registration.heights import Terms
-from demcompare.registration.sample import Cells, Patch
+from demcompare.registration.sample import SampledCells, SampledPatch
 
 LEAST_RELIEF = 0.003
 """Ground whose slope varies less than this, in some direction, cannot fix a shift."""
@@ -26,18 +26,22 @@ _LEAST_AGREEMENT = 5.0
 _LARGEST_STANDARD_ERROR = 0.5
 
 
-def estimate(patches: Sequence[Patch], scene: Scene, frame: Frame, terms: Terms, most_cells: int) -> Correction | None:
+def estimate(
+    patches: Sequence[SampledPatch], scene: Scene, frame: Frame, terms: Terms, most_cells: int
+) -> Correction | None:
     """None if the models have too few cells in common."""
     if not (patches := [patch for patch in patches if patch.useful]):
         return None
     from_metres = frame.from_metres(scene.grid, scene.grid.shape[1] / 2, scene.grid.shape[0] / 2)
-    cells, to_metres = Cells.draw(patches, scene, frame, from_metres, most_cells), np.linalg.inv(from_metres)
+    cells, to_metres = SampledCells.draw(patches, scene, frame, from_metres, most_cells), np.linalg.inv(from_metres)
     if search.relief(patches, from_metres) >= LEAST_RELIEF:
         start = _best_start(cells.thinned(_TRIAL_CELLS), to_metres, search.candidates(patches), terms)
         moved = None if start is None else _fitted(cells, to_metres, start, terms, horizontal=True)
         if moved is not None and search.agreement(patches, moved.shift) > _LEAST_AGREEMENT and _is_determined(moved):
             smooth = [patch for each in patches if not np.isnan((patch := each.smoothed()).dem).all()]
-            located = _sharpened(moved, Cells.draw(smooth, scene, frame, from_metres, most_cells)) if smooth else moved
+            located = (
+                _sharpened(moved, SampledCells.draw(smooth, scene, frame, from_metres, most_cells)) if smooth else moved
+            )
             # A shift too small to matter, or to improve the fit, is not worth the resampling that it brings.
             unshifted = located.residuals(np.zeros(2))
             size = np.abs(located.shift).max()
@@ -48,7 +52,7 @@ def estimate(patches: Sequence[Patch], scene: Scene, frame: Frame, terms: Terms,
     return None if unmoved is None else _described(unmoved, frame, terms, None)
 
 
-def _sharpened(fit: Fit, smooth: Cells) -> Fit:
+def _sharpened(fit: Fit, smooth: SampledCells) -> Fit:
     """On raw cells a robust loss takes walls and cliffs for gross errors, and clings to whole cells.
 
     Smoothed cells do not, but smoothing spreads scattered blunders and voids; then the raw fit stands.
@@ -60,7 +64,7 @@ def _sharpened(fit: Fit, smooth: Cells) -> Fit:
     return fit if error > 2 * own_error and np.hypot(*(other.shift - fit.shift)) < 3 * error else other
 
 
-def _fitted(cells: Cells, to_metres: Array, shift: Array, terms: Terms, *, horizontal: bool) -> Fit | None:
+def _fitted(cells: SampledCells, to_metres: Array, shift: Array, terms: Terms, *, horizontal: bool) -> Fit | None:
     """First on a few cells and with straight lines, which is quick and cannot bend into forest."""
     few = cells.thinned(_TRIAL_CELLS)
     fit = Fit.start(few, to_metres, shift, Terms(tilt=terms.tilt or terms.systematic is not None))
@@ -75,7 +79,7 @@ def _fitted(cells: Cells, to_metres: Array, shift: Array, terms: Terms, *, horiz
     return fit and replace(fit, cells=cells).iterated(30, horizontal=horizontal)
 
 
-def _best_start(cells: Cells, to_metres: Array, shifts: Sequence[Array], terms: Terms) -> Array | None:
+def _best_start(cells: SampledCells, to_metres: Array, shifts: Sequence[Array], terms: Terms) -> Array | None:
     best = None
     for shift in shifts:
         fit = Fit.start(cells, to_metres, shift, Terms(tilt=terms.tilt or terms.systematic is not None))

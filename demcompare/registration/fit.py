@@ -9,7 +9,7 @@ import numpy as np
 
 from demcompare.arrays import Array
 from demcompare.registration.heights import HeightModel, Terms
-from demcompare.registration.sample import REACH, Cells
+from demcompare.registration.sample import REACH, SampledCells
 from demcompare.stats.statistics import NMAD_FACTOR
 
 LEAST_CELLS = 10
@@ -68,7 +68,7 @@ class State:
 
 @dataclass(frozen=True)
 class Fit:
-    cells: Cells
+    cells: SampledCells
     to_metres: Array
     model: HeightModel
     shift: Array
@@ -77,7 +77,7 @@ class Fit:
     iterations: int = 0
 
     @classmethod
-    def start(cls, cells: Cells, to_metres: Array, shift: Array, terms: Terms, noise: float = 0.0) -> Fit | None:
+    def start(cls, cells: SampledCells, to_metres: Array, shift: Array, terms: Terms, noise: float = 0.0) -> Fit | None:
         heights = cells.reference(shift)[0]
         if (known := ~np.isnan(heights)).sum() < LEAST_CELLS:
             return None
@@ -155,5 +155,5 @@ class Fit:
         return bread @ sums @ sums.T @ bread * clusters / max(clusters - len(sums), 1), float((inside > 0).mean())
 
 
-def _positions(cells: Cells, shift: Array) -> Array:
+def _positions(cells: SampledCells, shift: Array) -> Array:
     return np.array([cells.east + shift[0], cells.north + shift[1], cells.own_heights])

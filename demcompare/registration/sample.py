@@ -22,7 +22,7 @@ _CLUSTERS = 32
 
 
 @dataclass(frozen=True)
-class Patch:
+class SampledPatch:
     window: Window
     dem: Array
     own_heights: Array
@@ -31,7 +31,7 @@ class Patch:
     """With the margin. Masks apply here, since they are drawn where things truly are."""
 
     @classmethod
-    def read(cls, scene: Scene, pages: Pages, window: Window) -> Patch:
+    def read(cls, scene: Scene, pages: Pages, window: Window) -> SampledPatch:
         full = Window(window.top, window.top + EDGE, window.left, window.left + EDGE)
         around = full.padded(MARGIN, MARGIN)
         dem, own = np.full((2, EDGE, EDGE), np.nan)
@@ -45,7 +45,7 @@ class Patch:
             reference[~selected] = np.nan
         return cls(full, dem, own if scene.dem.adjustments else dem, reference)
 
-    def smoothed(self) -> Patch:
+    def smoothed(self) -> SampledPatch:
         """Both models alike. A wall becomes a ramp, whose position can be told to a fraction of a cell."""
         from scipy import ndimage
 
@@ -60,7 +60,7 @@ class Patch:
 
 
 @dataclass(frozen=True)
-class Cells:
+class SampledCells:
     """Cells of the DEM, each with its place in a stack of the patches' references."""
 
     stack: Array
@@ -76,7 +76,9 @@ class Cells:
     """Errors are taken to be independent only between clusters."""
 
     @classmethod
-    def draw(cls, patches: Sequence[Patch], scene: Scene, frame: Frame, centre: Array, most: int) -> Cells:
+    def draw(
+        cls, patches: Sequence[SampledPatch], scene: Scene, frame: Frame, centre: Array, most: int
+    ) -> SampledCells:
         """`centre` is the frame's matrix from metres at the centre of the grid."""
         dem = np.array([patch.dem for patch in patches])
         valid = np.flatnonzero(~np.isnan(dem))
@@ -101,10 +103,10 @@ class Cells:
             cluster=_clusters(grid_columns, grid_rows),
         )
 
-    def only(self, chosen: Array | slice) -> Cells:
-        return Cells(self.stack, *(getattr(self, field.name)[chosen] for field in fields(self)[1:]))
+    def only(self, chosen: Array | slice) -> SampledCells:
+        return SampledCells(self.stack, *(getattr(self, field.name)[chosen] for field in fields(self)[1:]))
 
-    def thinned(self, most: int) -> Cells:
+    def thinned(self, most: int) -> SampledCells:
         return self.only(slice(None, None, -(-len(self.dem) // most)))
 
     def reference(self, shift: Array) -> tuple[Array, Array]:

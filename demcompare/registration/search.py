@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from demcompare.arrays import Array
-from demcompare.registration.sample import EDGE, MARGIN, REACH, Patch
+from demcompare.registration.sample import EDGE, MARGIN, REACH, SampledPatch
 
 _SMOOTHINGS = (1.5, 4.0)
 _PEAKS = 3
@@ -31,7 +31,7 @@ def _gradients(models: Array, smoothing: float) -> Array:
     return np.where(known & (weights > 0.3), sums / np.maximum(weights, 0.3), np.nan)
 
 
-def relief(patches: Sequence[Patch], from_metres: Array) -> float:
+def relief(patches: Sequence[SampledPatch], from_metres: Array) -> float:
     """How much the reference's slope varies, in the direction in which it varies least."""
     slopes = _gradients(np.array([patch.reference for patch in patches[:_MOST_PATCHES]]), _SMOOTHINGS[0])
     slopes = slopes[~np.isnan(slopes)][::5]
@@ -40,7 +40,7 @@ def relief(patches: Sequence[Patch], from_metres: Array) -> float:
     return float(np.sqrt(max(np.linalg.eigvalsh(np.cov(from_metres.T @ [slopes.real, slopes.imag]))[0], 0)))
 
 
-def agreement(patches: Sequence[Patch], shift: Array) -> float:
+def agreement(patches: Sequence[SampledPatch], shift: Array) -> float:
     """How surely the two models rise and fall together in the reference's weakest direction, in standard errors.
 
     Noise in the reference passes for relief, but the DEM does not share it.
@@ -60,7 +60,7 @@ def agreement(patches: Sequence[Patch], shift: Array) -> float:
     return float((signs[0] * signs[1]).mean() * np.sqrt(both.shape[1] / (np.pi * _SMOOTHINGS[0] ** 2)))
 
 
-def _correlation(patches: Sequence[Patch], smoothing: float) -> Array:
+def _correlation(patches: Sequence[SampledPatch], smoothing: float) -> Array:
     """For every whole shift within the margin, by row and column."""
     from scipy import fft
 
@@ -85,7 +85,7 @@ def _correlation(patches: Sequence[Patch], smoothing: float) -> Array:
     return np.where(overlap > 0.3 * overlap.max(), summed(dem, reference) / np.sqrt(powers), 0)
 
 
-def candidates(patches: Sequence[Patch]) -> list[Array]:
+def candidates(patches: Sequence[SampledPatch]) -> list[Array]:
     """Shifts in columns and rows, the shortest first."""
     from scipy import ndimage
 

@@ -11,6 +11,7 @@ from demcompare.arrays import Array
 from demcompare.geo import crs as crss
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
+from demcompare.results.assessment import Assessment
 
 DIVERGING = "RdBu_r"
 NO_DATA = "#a9b5a5"
@@ -91,3 +92,7 @@ def around(x: Array, y: Array, whole: list[float], share: float) -> tuple[float,
     """Bounds with a margin, since points may fill only a corner of the DEM."""
     margin = share * (max(np.ptp(x), np.ptp(y)) or whole[2] - whole[0])
     return x.min() - margin, y.min() - margin, x.max() + margin, y.max() + margin
+
+
+def raster_of(result: Assessment, name: str) -> tuple[Grid, Array]:
+    return result._drawing.raster(name, result.grid.wkt or "")

@@ -4,31 +4,26 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
-from matplotlib import colors, ticker
+from matplotlib import colors
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 
 from demcompare.arrays import Array
-from demcompare.geo import ground
 from demcompare.geo.grid import Grid
-from demcompare.report.canvas import DIVERGING, NO_DATA, around, arrows, colour_bar, frame, image, placed, shade
-from demcompare.report.plotting import BLUE, RED, column, label, plot
+from demcompare.report.canvas import DIVERGING, NO_DATA, around, arrows, colour_bar, frame, image, raster_of, shade
+from demcompare.report.plotting import BLUE, RED, column, plot
 from demcompare.results.assessment import MAP_BANDS, Assessment
 from demcompare.results.comparison import Comparison
 from demcompare.results.points import Plan, PointAccuracy
 
-_MAPS, _CLOSEUPS = "Maps", "Close-ups"
+_MAPS = "Maps"
 _BANDS = {"le95": "LE95", "nmad": "NMAD", "median": "median"}
 _SPARSE = 0.02
 """Where fewer of a map's cells than this have data, they are drawn as markers so that they show."""
 
 
-def _raster(result: Assessment, name: str) -> tuple[Grid, Array]:
-    return result._drawing.raster(name, result.grid.wkt or "")
-
-
 def _has_overview(result: Assessment) -> bool:
-    return "overview" in result._drawing and bool(np.isfinite(_raster(result, "overview")[1][0]).any())
+    return "overview" in result._drawing and bool(np.isfinite(raster_of(result, "overview")[1][0]).any())
 
 
 def _reach(result: Assessment) -> float:
@@ -58,10 +53,10 @@ def _cells(ax: Axes, grid: Grid, values: Array, **style: Any) -> Any:
 
 def _relief(result: Assessment, ax: Axes) -> None:
     if _has_overview(result):
-        grid, (_, heights) = _raster(result, "overview")
+        grid, (_, heights) = raster_of(result, "overview")
         image(ax, grid, np.where(np.isnan(heights), np.nan, shade(grid, heights)), cmap="gray", vmin=-0.9, vmax=1)
     elif "map" in result._drawing:
-        grid, bands = _raster(result, "map")
+        grid, bands = raster_of(result, "map")
         image(ax, grid, np.where(bands[0] > 0, 0.96, np.nan), cmap="gray", vmin=0, vmax=1, interpolation="nearest")
 
 
@@ -78,7 +73,7 @@ def _on_the_map(result: Assessment, ax: Axes) -> None:
     when=_has_overview,
 )
 def dh_map(result: Comparison, ax: Axes) -> None:
-    grid, (dh, heights) = _raster(result, "overview")
+    grid, (dh, heights) = raster_of(result, "overview")
     scale = ScalarMappable(colors.Normalize(-_reach(result), _reach(result)), DIVERGING)
     if np.isfinite(dh).mean() < _SPARSE:
         _cells(ax, grid, dh, norm=scale.norm, cmap=DIVERGING)
@@ -99,7 +94,7 @@ def dh_map(result: Comparison, ax: Axes) -> None:
     each=lambda result: [{"band": band} for band in _BANDS.values()],
 )
 def accuracy_map(result: Assessment, ax: Axes, band: str) -> None:
-    grid, bands = _raster(result, "map")
+    grid, bands = raster_of(result, "map")
     values = bands[MAP_BANDS.index(band.lower())]
     usual, rare = np.nanquantile(np.abs(values), [0.5, 0.98])
     top = float(max(min(rare, 5 * usual or rare), 1.6 * usual)) or float(np.nanmax(np.abs(values))) or 1.0
@@ -131,10 +126,10 @@ def accuracy_map(result: Assessment, ax: Axes, band: str) -> None:
     "Gross errors",
     "Map of gross errors",
     "The share of errors over three times the RMSE in each square. Squares with none are left clear.",
-    when=lambda result: "map" in result._drawing and np.nanmax(_raster(result, "map")[1][-1]) > 0,
+    when=lambda result: "map" in result._drawing and np.nanmax(raster_of(result, "map")[1][-1]) > 0,
 )
 def gross_error_map(result: Assessment, ax: Axes) -> None:
-    grid, bands = _raster(result, "map")
+    grid, bands = raster_of(result, "map")
     shares = np.where(bands[-1] > 0, 100 * bands[-1], np.nan)
     _relief(result, ax)
     palette = colors.ListedColormap(mpl.colormaps["YlOrRd"](np.linspace(0.2, 1, 200)))
@@ -183,9 +178,9 @@ def residual_map(result: PointAccuracy, ax: Axes) -> None:
     when=lambda result: "surface" in result._drawing and result.overall.rmse,
 )
 def quantile_surface(result: Assessment, ax: Axes) -> None:
-    grid, (values,) = _raster(result, "surface")
+    grid, (values,) = raster_of(result, "surface")
     shown = image(ax, grid, values, cmap="viridis", vmin=0, vmax=1.3 * np.quantile(values, 0.85))
-    if "map" in result._drawing and (squares := _raster(result, "map"))[1][0].astype(bool).mean() > 0.2:
+    if "map" in result._drawing and (squares := raster_of(result, "map"))[1][0].astype(bool).mean() > 0.2:
         # Where there are no errors, the surface says nothing.
         image(
             ax,
@@ -244,78 +239,3 @@ def positions(result: Plan, ax: Axes) -> None:
         rasterized=len(result.positions) > 1500,
     )
     frame(ax, result.grid.bounds, result.grid.wkt, "white")
-
-
-def _windows(result: Comparison, least_rows: int) -> list[str]:
-    names = (name for name in ("typical", "worst", "chosen") if f"window.{name}" in result._drawing)
-    return [
-        name
-        for name in names
-        if min((z := _raster(result, f"window.{name}")[1]).shape[1:]) >= least_rows
-        and np.isfinite(z.sum(axis=0)).sum() > 3
-    ]
-
-
-@plot(
-    Comparison,
-    _CLOSEUPS,
-    "Contours of the {model} in the {window} window",
-    "At full resolution, with the same levels for both models. Ragged lines are noise, rounded ones lost detail, and "
-    "displaced ones a shift.",
-    each=lambda result: [
-        {"window": window, "model": model} for window in _windows(result, 2) for model in ("DEM", "reference")
-    ],
-)
-def contours(result: Comparison, ax: Axes, window: str, model: str) -> None:
-    grid, both = _raster(result, f"window.{window}")
-    heights, (low, high) = both[int(model == "reference")], np.nanquantile(both[1], [0.005, 0.995])
-    # Levels closer than the noise would fill the picture with rings.
-    span = max(high - low, 30 * (result.overall.nmad or 0), 0.01)
-    ticks = ticker.MaxNLocator(14, steps=[1, 2, 5]).tick_values(low, low + span)
-    step = float(ticks[1] - ticks[0])
-    levels = step * np.arange(np.floor(low / step) - 12, np.ceil(high / step) + 13)
-    image(ax, grid, np.where(np.isnan(heights), np.nan, shade(grid, heights)), cmap="gray", vmin=-1.5, vmax=0.95)
-    columns, rows = np.meshgrid(np.arange(grid.shape[1]) + 0.5, np.arange(grid.shape[0]) + 0.5)
-    lines = ax.contour(
-        columns, rows, heights, levels, colors="#7a4a1d", linewidths=0.6, linestyles="solid", transform=placed(ax, grid)
-    )
-    lines.set_rasterized(True)
-    ax.plot(
-        [0, grid.shape[1]],
-        [_profile_row(both) + 0.5] * 2,
-        color=BLUE,
-        linewidth=0.8,
-        linestyle="--",
-        transform=placed(ax, grid),
-    )
-    frame(ax, grid.bounds, grid.crs)
-    ax.set_title(f"Every {step:g} m; the dashed line is the profile", fontsize=8.5)
-
-
-def _profile_row(both: Array) -> int:
-    """The one with the most cells in both models, as near the middle as can be."""
-    valid = np.isfinite(both.sum(axis=0)).sum(axis=1)
-    return int(np.argmax(valid - 0.5 * np.abs(np.arange(len(valid)) - len(valid) / 2)))
-
-
-@plot(
-    Comparison,
-    _CLOSEUPS,
-    "Profile: {window}",
-    "Both models along one line. A constant gap is a bias, a sideways gap a shift, and steps are trees or buildings.",
-    each=lambda result: [
-        {"window": name} for name in (*_windows(result, 1), *(["line"] if "profile" in result._drawing else []))
-    ],
-)
-def profile(result: Comparison, ax: Axes, window: str) -> None:
-    if window == "line":
-        distances, dem, reference = result._drawing.arrays["profile"]
-    else:
-        grid, both = _raster(result, f"window.{window}")
-        upright = grid.shape[0] > 4 * grid.shape[1]
-        both = both.transpose(0, 2, 1) if upright else both
-        dem, reference = both[:, _profile_row(both)]
-        distances = np.arange(len(dem)) * ground.central_cell_size(grid)[upright]
-    ax.plot(distances, reference, color=BLUE, label="Reference")
-    ax.plot(distances, dem, color=RED, linewidth=1, label="DEM")
-    label(ax, "Distance along the line (m)", "Height (m)")

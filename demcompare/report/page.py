@@ -12,7 +12,7 @@ import jinja2
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-from demcompare.report import buildings, dependences, distributions, maps, words  # noqa: F401 - importing lists their plots
+from demcompare.report import buildings, closeups, dependences, distributions, maps, words  # noqa: F401 - lists plots
 from demcompare.report.contents import contents
 from demcompare.report.plotting import PLOTS, SIZE, STYLE, Plot
 from demcompare.results.base import Judged, Result

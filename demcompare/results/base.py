@@ -104,3 +104,8 @@ class Judged(Result):
     requirements: list[Outcome] = []
     accepted: bool | None = None
     """Whether every rule of --require holds; None if there is none."""
+
+
+def verdict(outcomes: list[Outcome]) -> dict[str, Any]:
+    """The fields of `Judged`."""
+    return {"requirements": outcomes, "accepted": all(each.passed for each in outcomes) if outcomes else None}

@@ -19,6 +19,7 @@ from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.options.groups import Acceptance
 from demcompare.results.assessment import Area, ClassQuantile, QuantileRegression
+from demcompare.results.base import verdict
 from demcompare.results.storing import Drawing
 from demcompare.stats import bootstrap, gross, models, quantile_regression, standards
 from demcompare.stats.histogram import histogram
@@ -82,7 +83,6 @@ def assess(evidence: Evidence, options: Acceptance, rules: Sequence[Requirement]
         named = (each for each in classes if str(each.value) == rule.class_name)
         return rule.judge_statistics(overall if rule.class_name is None else next(named, None))
 
-    outcomes = [judged(rule) for rule in rules]
     return {
         "exact": evidence.exact,
         "overall": overall,
@@ -99,8 +99,7 @@ def assess(evidence: Evidence, options: Acceptance, rules: Sequence[Requirement]
         "normality": models.judge_normality(overall, sketch.distribution),
         "gross_errors": gross.gross_errors(sketch, options.sigma_spec),
         "standards": standards.statements(overall, open_ground, vegetated, options.reference_rmse, options.sigma_spec),
-        "requirements": outcomes,
-        "accepted": all(outcome.passed for outcome in outcomes) if outcomes else None,
+        **verdict([judged(rule) for rule in rules]),
         "quantile_regression": None,
         "worst_areas": [],
     }

@@ -39,7 +39,7 @@ class _Works(Sequence[Work[Surveyed]]):
         return Work(Neighbourhood.survey, part, (block, self.footprints.near(block.padded(reach, reach))))
 
 
-class Survey:
+class BuildingSurvey:
     """Takes in blocks in any order: counts their buildings, and writes them to the GeoPackage if there is one."""
 
     def __init__(self, sites: SiteAreas, package: GeoPackage | None) -> None:

@@ -25,7 +25,7 @@ from demcompare.options.groups import Masks
 from demcompare.registration.correction import FORMAT, Correction, Frame
 from demcompare.registration.estimate import estimate
 from demcompare.registration.heights import Terms
-from demcompare.registration.sample import EDGE, MARGIN, Patch
+from demcompare.registration.sample import EDGE, MARGIN, SampledPatch
 from demcompare.results.comparison import TileShift
 from demcompare.steps.inputs import OpenedPair
 from demcompare.steps.pilot import first_useful, sample_windows, spread_points
@@ -74,7 +74,7 @@ def _scene(pair: OpenedPair, options: Masks, dem: Mosaic, coarser: int = 1) -> S
 
 def _estimate(scene: Scene, frame: Frame, terms: Terms, engine: Engine, wanted: int) -> Correction | None:
     windows = sample_windows(scene, EDGE, 8 * wanted, MARGIN, inset=EDGE)
-    works = (Work(Patch.read, part, (window,)) for window, part in windows)
+    works = (Work(SampledPatch.read, part, (window,)) for window, part in windows)
     return estimate(first_useful(engine, works, wanted, lambda patch: patch.useful), scene, frame, terms, _CELLS)
 
 
@@ -130,7 +130,7 @@ def _tile_shift(scene: Scene, pages: Pages, tile: Window, frame: Frame) -> TileS
     windows = (
         Window(0, EDGE, 0, EDGE).moved(tile.top + j * EDGE, tile.left + i * EDGE).clipped(tile) for j, i in spots
     )
-    useful = (patch for window in windows if (patch := Patch.read(scene, pages, window)).useful)
+    useful = (patch for window in windows if (patch := SampledPatch.read(scene, pages, window)).useful)
     found = estimate(list(itertools.islice(useful, _PATCHES_IN_A_TILE)), scene, frame, Terms(), _CELLS_IN_A_TILE)
     if found is None:
         return None

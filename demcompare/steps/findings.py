@@ -1,4 +1,4 @@
-"""What the figures say about the inputs."""
+"""Warnings: what the metadata and the figures say about the inputs."""
 
 import math
 from collections.abc import Sequence
@@ -6,14 +6,30 @@ from collections.abc import Sequence
 from demcompare.analyses.cells import CellAccount
 from demcompare.analyses.classes import ClassStatistics
 from demcompare.analyses.systematic import ShiftHint
+from demcompare.geo import crs as crss
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
+from demcompare.geo.vertical import Datum
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.options.groups import Acceptance
 from demcompare.records import Notice
 from demcompare.registration.correction import Correction
 from demcompare.results.points import PointAccount
 from demcompare.stats.statistics import Statistics
+
+
+def approximate_transformation(name: str, crs: str, grid: Grid) -> list[Notice]:
+    doubt = crss.transformation_doubt(grid.crs, crs, *grid.centre)
+    message = f"{name} is in {crss.label(crs)} and the grid in {crss.label(grid.crs)}, and {doubt}."
+    return [Notice(code="approximate-transformation", message=message)] if doubt else []
+
+
+def assumed_datum(dem: Datum | None, reference: Datum | None) -> list[Notice]:
+    if (dem is None) == (reference is None):
+        return []
+    flag = "--dem-vertical" if dem is None else "--reference-vertical"
+    message = f"Only one input has a known vertical datum, so both were taken to be on it. If not, give {flag}."
+    return [Notice(code="assumed-datum", message=message)]
 
 
 def untagged_voids(models: Sequence[Mosaic], counts: Sequence[int], what: str = "cells") -> list[Notice]:

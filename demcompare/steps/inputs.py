@@ -1,8 +1,7 @@
-"""From options to a scene, with an account of how the inputs were read."""
+"""From options to models, layers and a scene."""
 
 from __future__ import annotations
 
-import dataclasses
 import hashlib
 import os
 from collections.abc import Callable, Sequence
@@ -11,22 +10,21 @@ from typing import Any, Literal
 
 from demcompare.align.datums import datum_conversion
 from demcompare.align.layers import OpenedLayer, Selection, open_layer
-from demcompare.align.overlap import comparison_grid, describe_extents, own_grid
+from demcompare.align.overlap import comparison_grid, describe_extents
 from demcompare.align.scene import Scene
 from demcompare.align.surface import Surface
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
-from demcompare.io.locations import Location
 from demcompare.io.rasters.mosaic import Mosaic, is_path, open_mosaic
 from demcompare.io.rasters.tile import Overrides
-from demcompare.options.fields import flags_of
 from demcompare.options.groups import Alignment, Classes, Masks, Pair
 from demcompare.records import Notice
 from demcompare.registration.correction import Correction, HeightCorrection
-from demcompare.results.base import GridDescription, InputDescription
 from demcompare.results.comparison import ComparisonGrid, Inputs
+from demcompare.steps import findings
+from demcompare.steps.descriptions import describe_grid, describe_model
 
 _SCALE_ERROR_WORTH_TELLING = 0.02
 
@@ -146,26 +144,14 @@ class OpenedPair:
             )
             return [*notices, Notice(code="no-crs", message=message)]
         guest = self.reference if self.host == "dem" else self.dem
-        if doubt := crss.transformation_doubt(grid.crs, guest.crs, *grid.centre):
-            message = f"The models are in {crss.label(grid.crs)} and {crss.label(guest.crs)}, and {doubt}."
-            notices.append(Notice(code="approximate-transformation", message=message))
+        notices += findings.approximate_transformation(guest.name, guest.crs, grid)
         if (error := ground.scale_error(grid)) > _SCALE_ERROR_WORTH_TELLING:
             message = (
                 f"Distances in {crss.label(grid.crs)} differ from those on the ground by up to {error:.0%} here, and "
                 "so do slopes."
             )
             notices.append(Notice(code="map-scale", message=message))
-        return notices + datum_notices(self.dem, self.reference.datum is not None)
-
-
-def datum_notices(dem: Mosaic, reference_declared: bool) -> list[Notice]:
-    if (dem.datum is not None) == reference_declared:
-        return []
-    unknown = "dem" if reference_declared else "reference"
-    message = (
-        f"Only one input has a known vertical datum, so both were taken to be on it. If not, give --{unknown}-vertical."
-    )
-    return [Notice(code="assumed-datum", message=message)]
+        return notices + findings.assumed_datum(self.dem.datum, self.reference.datum)
 
 
 def _far_sparser(dem: Surface, reference: Surface) -> Literal["dem", "reference"] | None:
@@ -174,60 +160,3 @@ def _far_sparser(dem: Surface, reference: Surface) -> Literal["dem", "reference"
     if most < max(8 * least, 1 << 27):
         return None
     return "dem" if dem.covered_cells == least else "reference"
-
-
-def describe_grid(grid: Grid) -> GridDescription:
-    return GridDescription(
-        crs=crss.label(grid.crs) if grid.crs else None,
-        wkt=grid.crs or None,
-        width=grid.shape[1],
-        height=grid.shape[0],
-        transform=list(grid.transform),
-        bounds=list(grid.bounds),
-        cell_size=list(ground.central_cell_size(grid)),
-    )
-
-
-def describe_model(model: Mosaic, resampling: str = "none", datum_steps: Sequence[str] = ()) -> InputDescription:
-    scalings = dict.fromkeys((tile.decoding.scale, tile.decoding.offset) for tile in model.tiles)
-    conversions = [f"heights from {unit} to m" for unit in model.units if unit != "m"]
-    conversions += [
-        f"metres = stored value x {scale:.10g} + {offset + 0:.10g}"
-        for scale, offset in scalings
-        if (scale, offset) != (1, 0)
-    ][:10]
-    return InputDescription(
-        path=model.name,
-        tiles=len({tile.name for tile in model.tiles}),
-        grid=describe_grid(own_grid(model)),
-        vertical_datum=model.datum.name if model.datum else None,
-        unit=", ".join(dict.fromkeys(model.units)),
-        resampling=resampling,
-        conversions=[*conversions, *datum_steps],
-    )
-
-
-def describe_settings(options: Any) -> dict[str, Any]:
-    """Every option as JSON."""
-
-    def plain(value: Any, is_source: bool) -> Any:
-        if isinstance(value, list | tuple):
-            return [plain(each, is_source) for each in value]
-        if is_path(value):
-            path = os.fspath(value)
-            return str(
-                Location(
-                    os.path.abspath(path)
-                    if is_source and (os.path.exists(path) or "*" in path) and not Location(path).remote
-                    else path
-                )
-            )
-        if isinstance(value, float) and value - value != 0:
-            return str(value)
-        if value is None or isinstance(value, bool | int | float | dict):
-            return value
-        return value.to_wkt() if hasattr(value, "to_wkt") else f"<{type(value).__name__}>"
-
-    flags = flags_of(type(options))
-    names = (field.name for field in dataclasses.fields(options) if field.name not in ("output", "progress"))
-    return {name: plain(getattr(options, name), flags[name][1].path) for name in sorted(names)}

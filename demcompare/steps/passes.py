@@ -18,14 +18,13 @@ from demcompare.engine.layout import Layout
 from demcompare.geo.window import Window
 from demcompare.stats import gross
 from demcompare.stats.distribution import Distribution
-from demcompare.stats.refinement import Refinement
+from demcompare.stats.refinement import Refinement, refined
 from demcompare.stats.sketch import Sketch, round_centre
 from demcompare.stats.statistics import is_sharp, quantile_figures
-from demcompare.stats.tally import Summary
+from demcompare.stats.tally import Summary, Tally
 
 EXACT_UP_TO = 1 << 26
 _TASKS_WHEN_RESUMABLE = 48
-_MOST_REFINEMENTS = 8
 
 
 def plan_layout(scene: Scene, chunk: int | None, workers: int, *, resumable: bool) -> Layout:
@@ -111,14 +110,12 @@ def _refine(
     sweeps: Sweeps, name: str, overall: Sketch, cuts: list[float], context: Context, beside: list[type[Analysis]]
 ) -> tuple[Distribution, Summary]:
     """The distribution with exact figures, and the summary of the analyses that ran beside it."""
-    distribution, first = overall.distribution, None
-    for round_ in range(1, _MOST_REFINEMENTS + 1):
-        if (refinement := Refinement.needed_for(distribution, cuts)) is None:
-            break
-        label = f"{name}, exact quantiles" + (f" {round_}" if round_ > 1 else "")
-        summary = sweeps.run(
-            Pass(label, replace(context, refinement=refinement), [Exact, *(beside if first is None else [])])
-        )
-        first = summary if first is None else first
-        distribution = refinement.applied(distribution, summary["exact"])
-    return distribution, first or {}
+    summaries: list[Summary] = []
+
+    def read_again(refinement: Refinement) -> Tally:
+        label = f"{name}, exact quantiles" + (f" {len(summaries) + 1}" if summaries else "")
+        analyses: list[type[Analysis]] = [Exact] if summaries else [Exact, *beside]
+        summaries.append(sweeps.run(Pass(label, replace(context, refinement=refinement), analyses)))
+        return summaries[-1]["exact"]
+
+    return refined(overall.distribution, cuts, read_again), summaries[0] if summaries else {}

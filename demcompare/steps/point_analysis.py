@@ -12,13 +12,13 @@ from demcompare.analyses.block_errors import Context
 from demcompare.analyses.points import PointErrors
 from demcompare.options.commands import PointsOptions
 from demcompare.stats import gross
-from demcompare.stats.refinement import Refinement
+from demcompare.stats.refinement import Refinement, refined
 from demcompare.stats.sketch import Sketch, centre_of, keys_of
 from demcompare.stats.statistics import is_sharp
-from demcompare.stats.tally import Summary, merge
+from demcompare.stats.tally import Summary, Tally, merge
 from demcompare.steps.assessing import Evidence
 from demcompare.steps.passes import EXACT_UP_TO
-from demcompare.steps.residuals import RESIDUAL_EDGES, STATUSES, Residuals, Survey, residual_class
+from demcompare.steps.residuals import RESIDUAL_EDGES, STATUSES, PointSurvey, Residuals, residual_class
 
 MOST_HELD = 1 << 20
 _SAMPLE = 20_000
@@ -26,7 +26,7 @@ _MOST_INDEPENDENT = 5000
 
 
 class PointPass:
-    def __init__(self, survey: Survey, options: PointsOptions) -> None:
+    def __init__(self, survey: PointSurvey, options: PointsOptions) -> None:
         self._survey, self._options = survey, options
         self.statuses = np.zeros(len(STATUSES), np.int64)
         self.residual_classes = np.zeros(len(RESIDUAL_EDGES) + 1, np.int64)
@@ -111,11 +111,12 @@ class PointPass:
         )
 
     def _refined(self, overall: Sketch, again: Callable[[], Iterable[Residuals]]) -> Sketch:
-        distribution, cuts = overall.distribution, gross.cuts(overall.moments, self._options.sigma_spec)
-        while (refinement := Refinement.needed_for(distribution, cuts)) is not None:
+        def read_again(refinement: Refinement) -> Tally:
             wanted, tally = refinement.wanted_keys(), refinement.tally(np.empty(0))
             for residuals in again():
-                offsets = residuals.dh[residuals.status == 0] - distribution.centre
+                offsets = residuals.dh[residuals.status == 0] - overall.distribution.centre
                 tally = tally.merge(refinement.tally(offsets[wanted[keys_of(offsets)]]))
-            distribution = refinement.applied(distribution, tally)
-        return replace(overall, distribution=distribution)
+            return tally
+
+        cuts = gross.cuts(overall.moments, self._options.sigma_spec)
+        return replace(overall, distribution=refined(overall.distribution, cuts, read_again))

@@ -21,7 +21,8 @@ from demcompare.stats.histogram import histogram
 from demcompare.stats.requirements import parse_rules
 from demcompare.stats.statistics import Statistics, describe
 from demcompare.steps import assessing, closeups, findings
-from demcompare.steps.inputs import OpenedPair, describe_settings
+from demcompare.steps.descriptions import describe_settings
+from demcompare.steps.inputs import OpenedPair
 from demcompare.steps.passes import Measured, Sweeps, measure
 from demcompare.steps.pilot import first_look
 

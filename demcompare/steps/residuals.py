@@ -9,7 +9,7 @@ import numpy as np
 
 from demcompare.align.datums import datum_conversion
 from demcompare.align.layers import MOST_CLASSES, ClassValue, class_value, too_many_classes
-from demcompare.align.overlap import own_grid
+from demcompare.align.overlap import located_grid
 from demcompare.align.probe import Probes
 from demcompare.align.scene import Scene
 from demcompare.align.surface import Surface
@@ -20,12 +20,15 @@ from demcompare.geo import crs as crss
 from demcompare.geo import units, vertical
 from demcompare.geo.grid import Grid
 from demcompare.io.features.points import Batch, Columns, PointSource, open_points
+from demcompare.io.rasters.decoding import IMPOSSIBLE_METRES, VOID_CODES
 from demcompare.io.rasters.mosaic import Mosaic, given_datum
 from demcompare.io.rasters.tile import Overrides
 from demcompare.options.commands import PointsOptions
 from demcompare.records import Notice
 from demcompare.results.points import PointInputs, PointsDescription
-from demcompare.steps.inputs import Layers, datum_notices, describe_model, open_model, overrides_of
+from demcompare.steps import findings
+from demcompare.steps.descriptions import describe_model
+from demcompare.steps.inputs import Layers, open_model, overrides_of
 from demcompare.steps.probing import probe_all
 
 STATUSES = ("used", "no_position", "no_height", "outside", "on_void", "masked", "beyond_max_dh")
@@ -63,7 +66,7 @@ def on_grid(x: Array, y: Array, crs: str, grid: Grid) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class Survey:
+class PointSurvey:
     """The DEM and the points, opened."""
 
     dem: Mosaic
@@ -78,8 +81,9 @@ class Survey:
     """For classes from a column, in the order in which they are met."""
 
     @classmethod
-    def open(cls, options: PointsOptions) -> Survey:
+    def open(cls, options: PointsOptions) -> PointSurvey:
         dem = open_model(options, "dem")
+        grid = located_grid(dem)
         from_column = options.class_field if options.classes is None else None
         names = (None if each is None else str(each) for each in (options.x_column, options.y_column, options.z_column))
         source = open_points(
@@ -89,8 +93,6 @@ class Survey:
         overrides, notices = overrides_of(options, "reference"), list(dem.notices)
         whole = crss.from_option(overrides.crs, "--reference-crs") if overrides.crs is not None else source.crs
         crs = crss.horizontal_part(whole) or (crss.from_option(crss.LON_LAT, "") if source.in_degrees else dem.crs)
-        if not dem.crs:
-            raise InputError(f"{dem.name} has no CRS. Give it with --dem-crs, for example EPSG:25832.")
         if not crss.horizontal_part(whole):
             why = (
                 "WGS 84, as its headers say latitude and longitude"
@@ -107,14 +109,10 @@ class Survey:
         # GeoJSON has no way to name a datum, yet is read as if above the ellipsoid.
         datum = given_datum(overrides) or (None if source.name.lower().endswith(("json", "kml")) else axis.datum)
         unit = _unit(source, overrides, axis, crs, dem, notices)
-        grid = own_grid(dem)
         adjustments, steps = datum_conversion(dem, datum, grid)
         surface, layers = Surface.place(dem, grid, "bilinear").adjusted(*adjustments), Layers.open(options, grid)
-        if doubt := crss.transformation_doubt(grid.crs, crs, *grid.centre):
-            notices.append(
-                Notice(code="approximate-transformation", message=f"The points are in {crss.label(crs)}, and {doubt}.")
-            )
-        notices += [*datum_notices(dem, datum is not None), *layers.notices]
+        notices += findings.approximate_transformation(source.name, crs, grid)
+        notices += [*findings.assumed_datum(dem.datum, datum), *layers.notices]
         described = PointsDescription(
             path=source.name,
             crs=crss.label(crs),
@@ -142,7 +140,7 @@ class Survey:
             heights = batch.z * self.metres
             void = ~np.isfinite(heights) | (batch.z == options.reference_nodata)
             if options.reference_nodata != "none":
-                void |= (batch.z == -9999) | (batch.z == -10000) | (np.abs(heights) >= 32767)
+                void |= np.isin(batch.z, VOID_CODES) | (np.abs(heights) >= IMPOSSIBLE_METRES)
             heights[void] = np.nan
             reasons = [
                 ~np.isfinite(batch.x + batch.y),

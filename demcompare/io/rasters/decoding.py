@@ -12,7 +12,8 @@ from demcompare.kernels.voids import all_between, blank_voids
 
 _UNTAGGED_BITS: dict[int, np.unsignedinteger] = {4: np.uint32(0x7FE00000), 8: np.uint64(0x7FFC << 48)}
 """A NaN of its own marks untagged voids. It survives copying, scaling and a change of precision."""
-_IMPOSSIBLE_METRES = 32767.0
+VOID_CODES, IMPOSSIBLE_METRES = (-9999, -10000), 32767.0
+"""What is taken for a void even if no tag says so."""
 
 
 def untagged_voids(values: Floats) -> Flags:
@@ -72,11 +73,11 @@ def _void_rules(decoding: Decoding) -> tuple[Array, Array, Array, Array]:
         tags[2 * index : 2 * index + 2] = sorted(ends)
     sentinels, limits = [np.nan] * 4, [-np.inf, np.inf]
     if decoding.find_untagged:
-        sentinels[:2] = -9999, -10000
+        sentinels[:2] = VOID_CODES
         if decoding.stored.kind in "iu":
             integers = np.iinfo(decoding.stored.name)
             sentinels[2:] = integers.max, integers.min or np.nan
-        limits = sorted((end * _IMPOSSIBLE_METRES - decoding.offset) / decoding.scale for end in (-1, 1))
+        limits = sorted((end * IMPOSSIBLE_METRES - decoding.offset) / decoding.scale for end in (-1, 1))
     marks = np.array([np.nan, _UNTAGGED_BITS[dtype.itemsize].view(dtype)], dtype)
     with np.errstate(over="ignore"):
         return np.array(tags, dtype), np.array(sentinels, dtype), np.array(limits, dtype), marks

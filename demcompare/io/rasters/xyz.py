@@ -41,7 +41,7 @@ class XyzReader:
             cells, heights = (rows[inside] - window.top, columns[inside] - window.left), z[inside]
             earlier = values[cells]
             values[cells] = heights
-            if (np.abs(values[cells] - heights) > 0).any() or (np.abs(earlier - heights) > 0).any():
+            if any(((other < heights) | (other > heights)).any() for other in (values[cells], earlier)):
                 raise InputError(f"{self.location} gives two heights for one cell, so it is not a grid. Grid it first.")
         return values
 

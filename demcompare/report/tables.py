@@ -1,0 +1,185 @@
+"""The tables that any set of height errors gets, as text."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from demcompare.report.words import metres
+from demcompare.results.assessment import Assessment
+from demcompare.stats.models import MODEL_NAMES
+from demcompare.stats.statistics import Statistics
+
+NAMES = {
+    "mean": "Mean",
+    "std": "Std",
+    "rmse": "RMSE",
+    "median": "Median",
+    "nmad": "NMAD",
+    "le68": "LE68",
+    "le90": "LE90",
+    "le95": "LE95",
+}
+_RULES = {
+    "3rmse": "3 RMSE (H\u00f6hle)",
+    "3sigma": "3 specified sigma",
+    "5std": "5 std (Jacobsen)",
+    "10std": "10 std (Jacobsen)",
+    "saati": "Saati",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    section: str
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    note: str = ""
+    prose: bool = False
+
+
+def statistics_table(
+    section: str, title: str, rows: Sequence[tuple[str, Statistics]], like: float | None, note: str = ""
+) -> Table:
+    body = [[name, f"{each.n:,}", *(metres(getattr(each, key), like) for key in NAMES)] for name, each in rows]
+    return Table(section, f"{title} (m)", ["", "n", *NAMES.values()], body, note)
+
+
+def interval_text(ends: Sequence[float | None], like: float | None) -> str:
+    return "" if None in ends else f"{metres(ends[0], like)} to {metres(ends[1], like)}"
+
+
+def precision_of(result: Assessment) -> float | None:
+    return result.overall.nmad or result.overall.rmse
+
+
+def assessment_tables(result: Assessment) -> list[Table]:
+    parts = _all_figures, _models, _gross_errors, _by_group, _worst_areas, _statements
+    return [table for part in parts for table in part(result)]
+
+
+def _all_figures(result: Assessment) -> Iterator[Table]:
+    errors, like, resampling = result.overall, precision_of(result), result.bootstrap
+    names = NAMES | {"mae": "MAE", "mad": "MAD", "le50": "LE50"}
+    rows = [
+        [
+            name,
+            metres(getattr(errors, key), like),
+            interval_text(getattr(result.confidence, key), like),
+            metres(getattr(errors.error_bound, key, 0) or None),
+        ]
+        for key, name in names.items()
+    ]
+    rows += [
+        [name, metres(getattr(errors, key), like), "", ""] for key, name in (("min", "Minimum"), ("max", "Maximum"))
+    ]
+    shape = ", ".join(
+        f"{key.capitalize()} {value:.2f}"
+        for key in ("skewness", "kurtosis", "bowley", "moors")
+        if (value := getattr(errors, key)) is not None
+    )
+    note = (
+        f"Intervals are from a bootstrap of {resampling.units:,} {resampling.method}. The bound is the most that a "
+        f"figure can differ from its exact value. {shape}"
+    )
+    yield Table("Distribution of the errors", "All figures (m)", ["", "Value", "95% interval", "Bound"], rows, note)
+
+
+def _models(result: Assessment) -> Iterator[Table]:
+    like = precision_of(result)
+    models = [(name, getattr(result.models, name)) for name in MODEL_NAMES]
+    rows = [
+        [
+            name.capitalize() + " (best)" * (name == result.models.best),
+            metres(each.location, like),
+            metres(each.scale, like),
+            interval_text(each.interval95, like),
+        ]
+        for name, each in models
+    ]
+    test = result.normality
+    note = (
+        ""
+        if test.p_value is None
+        else (
+            f"Chi-square test of normality: {test.chi_square:,.1f} on {test.degrees_of_freedom} degrees of freedom, p "
+            f"= {test.p_value:.3f}. It rejects any large sample."
+        )
+    )
+    yield Table(
+        "Distribution of the errors", "Error models (m)", ["", "Location", "Scale", "95% of errors"], rows, note
+    )
+
+
+def _gross_errors(result: Assessment) -> Iterator[Table]:
+    like = precision_of(result)
+    rows = [
+        [
+            _RULES[name],
+            metres(rule.threshold, like),
+            f"{rule.count:,}",
+            f"{rule.fraction:.2%}",
+            *(metres(getattr(rule.remaining, key), like) for key in ("mean", "std", "rmse", "nmad")),
+        ]
+        for name, rule in result.gross_errors.items()
+    ]
+    note = "The last four columns are of what remains. Saati's rule cuts deep into clean, normal errors too."
+    note += " Counts are from the sketch." * any(
+        rule.count_bound for name, rule in result.gross_errors.items() if name != "saati"
+    )
+    yield Table(
+        "Gross errors", "Rules (m)", ["", "Threshold", "Flagged", "Share", "Mean", "Std", "RMSE", "NMAD"], rows, note
+    )
+
+
+def _by_group(result: Assessment) -> Iterator[Table]:
+    like = precision_of(result)
+    slopes = [
+        (f"{each.from_:.0%} to {each.to:.0%}" if each.to else f"{each.from_:.0%} and more", each)
+        for each in result.slope.classes
+        if each.n
+    ]
+    splits = [
+        (f"{word} {split.at:.0%}", each)
+        for split in result.slope.splits
+        for word, each in (("Under", split.below), ("From", split.above))
+        if each.n
+    ]
+    yield statistics_table(
+        "Slope, aspect and class", "By class", [(str(each.value), each) for each in result.classes], like
+    )
+    yield statistics_table("Slope, aspect and class", "By slope", [*slopes, *splits], like)
+
+
+def _worst_areas(result: Assessment) -> Iterator[Table]:
+    like = precision_of(result)
+    rows = [
+        [
+            str(area.rank),
+            f"{area.x:.8g}",
+            f"{area.y:.8g}",
+            f"{area.n:,}",
+            metres(area.median, like),
+            metres(area.nmad, like),
+            metres(area.le95, like),
+        ]
+        for area in result.worst_areas[:10]
+    ]
+    yield Table(
+        "Maps",
+        "The worst areas (m)",
+        ["Rank", "X", "Y", "n", "Median", "NMAD", "LE95"],
+        rows,
+        "worst_areas.gpkg has their outlines.",
+    )
+
+
+def _statements(result: Assessment) -> Iterator[Table]:
+    said = result.standards
+    rows = [["NSSDA", said.nssda.statement], ["ASPRS edition 2", said.asprs.statement], ["USGS", said.usgs.statement]]
+    note = (
+        "From secondary sources: check them against the text that the contract names. Ground is open unless "
+        "--vegetated names its class."
+    )
+    yield Table("Tests", "Accuracy statements", [], rows, note, prose=True)
