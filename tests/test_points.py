@@ -1,5 +1,7 @@
 """Checkpoints and clouds, in every form."""
 
+import os
+
 import laspy
 import numpy as np
 import pandas as pd
@@ -247,3 +249,15 @@ def test_delft_against_a_terrain_model_gridded_from_it(data):
     result = assess(data / "delft/ahn3_cropped_2.laz", labelled(dtm, Affine(1, 0, west, 0, -1, north), 28992))
     assert result.points.total == 87_130
     plain.check_statistics(result.overall, plain.bilinear(dtm, x - west, north - y) - z, exact=True)
+
+
+def test_class_names_as_people_type_them(tmp_path):
+    names = ["for\u00eat", "fore\u0302t", "open", "Open."] * 20
+    heights = [f"{Z[0]}".translate({code: code + 0xFEE0 for code in b"0123456789."}), *Z[1:]]
+    pd.DataFrame({"x": X, "y": Y, "z": heights, "cover": names}).to_csv(tmp_path / "a.csv", index=False)
+    line = "points", write(tmp_path / "dem.tif", DEM), tmp_path / "a.csv", "-o", tmp_path, "--class-field", "cover"
+    done = command(*line, "--no-report", env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert done.returncode == 0, done.stderr
+    result = demcompare.load(tmp_path)
+    assert {each.value: each.n for each in result.classes} == {"for\u00eat": 40, "open": 20, "Open.": 20}
+    assert "similar-classes" in codes(result)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -152,7 +153,8 @@ def class_value(value: object) -> ClassValue | None:
     if isinstance(value, int | float | np.number | np.bool_):
         number = float(value)
         return None if not np.isfinite(number) else int(number) if number.is_integer() else number
-    return None if value is None else str(value)
+    # An accent can be typed in two ways, and fixed-width exports pad with NULs.
+    return None if value is None else unicodedata.normalize("NFC", str(value)).rstrip("\0")
 
 
 def _numbered(values: Array, name: str) -> tuple[tuple[ClassValue, ...], Array]:

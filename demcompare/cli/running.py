@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import io
 import json
 import os
 import signal
@@ -66,6 +67,9 @@ def guarded(action: Callable[[], int]) -> NoReturn:
         # A batch system sends this at the time limit; partial results are saved on the way out.
         signal.signal(signal.SIGTERM, _interrupt)
     warnings.filterwarnings("ignore", module="rasterio")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A batch job may have an ASCII locale, and a class name that it lacks must not fail a finished run.
+        sys.stdout.reconfigure(errors="backslashreplace")
     status = 1
     try:
         status = action()

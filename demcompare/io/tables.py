@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 _SPACES = " "
 _DELIMITERS = ("\t", ";", "|", ",", _SPACES)
 _NUMBER = re.compile(r"[-+\u2212]?(\d{1,3}([ .,'\u2019\u00a0\u202f]\d{3})+|\d*)([.,]\d*)?([eE][-+]?\d+)?")
+_FULL_WIDTH = {code + 0xFEE0: code for code in b"0123456789+-.,"}
 _UNREADABLE = (OSError, EOFError, zipfile.BadZipFile, zlib.error)
 
 
@@ -227,12 +228,17 @@ def _can_have_mark(field: str, mark: str) -> bool:
     return re.fullmatch(_grouped(mark), re.sub(r"[\s'\u2019]", "", field)) is not None
 
 
+def _narrowed(text: str) -> str:
+    """East Asian keyboards type digits and signs at full width."""
+    return text if text.isascii() else text.translate(_FULL_WIDTH)
+
+
 def numbers_in(column: pd.Series, decimal: str) -> Array:
     if column.dtype.kind in "fiu":
         return np.asarray(column, np.float64)
 
     def number(value: object) -> float:
-        text = re.sub(r"[\s'\u2019\u00b0]", "", str(value)).replace("\u2212", "-")
+        text = re.sub(r"[\s'\u2019\u00b0]", "", _narrowed(str(value))).replace("\u2212", "-")
         mark = decimal or ("," if "," in text else ".")
         if not _is_number(text) or not _can_have_mark(text, mark):
             return np.nan

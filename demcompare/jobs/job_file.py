@@ -27,7 +27,8 @@ def read_job(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
         return _interpret(table, path.parent)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
-            f"{path} is not valid TOML: {error}. Text needs straight quotes; put Windows paths in single quotes."
+            f"{path} is not valid TOML: {error}. Use straight quotes and plain spaces, and put Windows paths in "
+            "single quotes."
         ) from error
     except InputError as error:
         raise InputError(f"{path}: {error}") from error

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 import re
+import unicodedata
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
@@ -56,7 +57,7 @@ class Requirement:
         if (figure := parts["figure"].lower()) not in figures:
             raise InputError(f"--require {text!r} names no known figure. The nearest is '{nearest(figure, figures)}'.")
         scope = (parts["scope"] or "").lower()
-        which = parts["which"].strip() if scope in ("class", "site") else None
+        which = unicodedata.normalize("NFC", parts["which"].strip()) if scope in ("class", "site") else None
         slopes = _slope_classes(text, parts["which"]) if scope == "slope" else None
         return cls(text, figure, bool(parts["absolute"]), parts["operator"], float(parts["limit"]), which, slopes)
 

@@ -1,6 +1,7 @@
 """Warnings: what the metadata and the figures say about the inputs."""
 
 import math
+import unicodedata
 from collections.abc import Sequence
 
 from demcompare.analyses.cells import CellAccount
@@ -115,11 +116,24 @@ def about_acceptance(errors: Statistics, classes: Sequence[ClassStatistics], opt
             f"The reference (RMSE {options.reference_rmse:g} m) is not three times as accurate as the result "
             f"({errors.rmse:.3f} m), so its own errors inflate the figures."
         )
+    if alike := _look_alike([each.value for each in classes if isinstance(each.value, str)]):
+        found["similar-classes"] = (
+            f"The classes {alike} were kept apart, but may be one. If so, spell them alike and run again."
+        )
     if absent := [str(name) for name in options.vegetated if str(name) not in names]:
         found["unknown-class"] = (
             f"--vegetated names {', '.join(absent)}, but the classes are: {', '.join(names[:50]) or 'none'}."
         )
     return [Notice(code=code, message=message) for code, message in found.items()]
+
+
+def _look_alike(names: Sequence[str]) -> str:
+    """The first names that differ only in case, width, spaces or a final mark."""
+    spellings: dict[str, list[str]] = {}
+    for name in names:
+        bare = "".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".,;")
+        spellings.setdefault(bare, []).append(repr(name))
+    return next((" and ".join(each) for each in spellings.values() if len(each) > 1), "")
 
 
 def about_points(account: PointAccount, classes: Sequence[ClassStatistics]) -> list[Notice]:
