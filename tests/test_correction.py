@@ -270,3 +270,16 @@ def test_a_bare_offset_converges_and_moves_nothing():
     reference = survey(0, 0, 0)[1].astype("f4")
     found = correction(reference + np.float32(1.1), reference)
     assert (found.dx, found.dy, found.dz, found.converged) == (0, 0, pytest.approx(-1.1, abs=1e-4), True)
+
+
+def test_a_tilt_serves_a_neighbour_but_not_another_site():
+    dem, reference = survey(1, 2, 0.5, shape=(160, 160))
+    found = correction(dem, reference, tilt=True)
+
+    def applied(metres_east):
+        pair = (each.assign_coords(x=each.x + metres_east) for each in (dem, reference))
+        return demcompare.compare(*pair, correction=found, report=False, require="nmad<1")
+
+    assert applied(320).requirements[0].note == "After the correction."
+    with pytest.raises(InputError, match="far from where"):
+        applied(20_000)

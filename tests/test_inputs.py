@@ -1,6 +1,7 @@
 """Each odd form of raster gives the clean file's answer, or a refusal that names the cause."""
 
 import gzip
+import re
 import resource
 import shutil
 import subprocess
@@ -561,3 +562,57 @@ def test_vrts_of_vrts(tmp_path):
     assert_close(compare(tmp_path / "finer.vrt"), compare(tmp_path / "t"))
     with pytest.raises(InputError, match="--dem-nodata 0"):
         compare(tmp_path / "warped.vrt")
+
+
+@pytest.mark.parametrize(("code", "same_datum", "metres"), [(6360, "NAVD88", 1200 / 3937), (5715, 5714, -1)])
+def test_a_vertical_code_brings_its_unit_and_direction(tmp_path, clean, code, same_datum, metres):
+    stored = write(tmp_path / "z.tif", DEM.astype(float) / metres)
+    assert_close(compare(stored, dem_vertical=code, reference_vertical=same_datum), clean)
+
+
+def test_a_vertical_code_in_metres_leaves_the_unit_of_the_file(tmp_path, clean):
+    stored = write(tmp_path / "z.tif", DEM.astype(float) * 3937 / 1200, crs=f"{CRS}+6360")
+    assert_close(compare(stored, dem_vertical=5703, reference_vertical=5703), clean)
+
+
+def test_a_model_in_feet_is_written_on_its_datum_in_metres(tmp_path):
+    stored = write(tmp_path / "z.tif", DEM.astype(float) * 3937 / 1200, crs=f"{CRS}+6360")
+    demcompare.ground(stored, output=tmp_path / "out", report=False)
+    assert abs(demcompare.compare(tmp_path / "out/dtm.tif", stored, report=False).overall.median) < 1e-3
+
+
+def test_a_vrt_keeps_the_vertical_datum_of_its_tiles(tmp_path):
+    rasterio.shutil.copy(write(tmp_path / "z.tif", DEM, crs=f"{CRS}+5773"), tmp_path / "z.vrt", driver="VRT")
+    text = re.sub(r"(?s)<SRS.*</SRS>", f"<SRS>{CRS}</SRS>", (tmp_path / "z.vrt").read_text())
+    (tmp_path / "z.vrt").write_text(text)
+    assert demcompare.info(tmp_path / "z.vrt").vertical_datum == "EGM96 height"
+
+
+@pytest.mark.parametrize("kind", ["NETCDF4", "NETCDF3_CLASSIC"])
+def test_zipped_netcdf_is_placed_by_its_coordinates(tmp_path, clean, kind):
+    wider = labelled(np.pad(DEM, ((7, 0), (5, 0))), moved(TRANSFORM, -7, -5))
+    wider[7:, 5:].T.to_dataset(name="z").to_netcdf(tmp_path / "z.nc", format=kind)
+    assert_same(compare(zipped(tmp_path / "z.zip", [tmp_path / "z.nc"])), clean)
+
+
+def test_no_tile_of_a_folder_or_pattern_is_passed_over(tmp_path, clean):
+    folder = tmp_path / "lot [1]"
+    write(folder / "a/A.TIF", TAGGED[:50], nodata=-9999)
+    write(folder / "b.tif", TAGGED[50:], moved(TRANSFORM, 50, 0), nodata=-9999)
+    (folder / "a/metrics.json").write_text('{"density": 8}')
+    assert_same(compare(folder / "**/*.tif"), clean)
+    rasterio.shutil.copy(folder / "b.tif", folder / "b.txt", driver="AAIGrid")
+    (folder / "b.tif").unlink()
+    assert_same(compare(folder, dem_crs=CRS), clean)
+
+
+def test_a_survey_to_the_millimetre_is_no_grid(tmp_path):
+    np.savetxt(tmp_path / "z.csv", xyz_rows()[:127] + np.random.default_rng(0).random((127, 3)), "%.3f", ",")
+    with pytest.raises(InputError, match="the command points"):
+        demcompare.info(tmp_path / "z.csv")
+
+
+def test_16_bit_voids_in_a_float_raster_in_feet(tmp_path, clean):
+    result = compare(write(tmp_path / "z.tif", np.nan_to_num(DEM / 0.3048, nan=-32767)), dem_unit="ft")
+    assert_close(result, clean)
+    assert "undeclared-nodata" in codes(result)

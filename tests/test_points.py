@@ -74,6 +74,7 @@ TABLES = {
     "spaces and units": (text(["# survey 3", "Easting (m)  Northing (m)  Height (m)"], "  {x}   {y}  {z} "), "ascii"),
     "degrees": (text(["Latitude,lon,H,sigma_H"], "{lat:.11f},{lon:.11f},{z},0.02"), "ascii"),
     "quoted decimal commas": (text(["x|y|z"], '"{x}"|"{y}"|"{z}"').replace(".", ",").replace("|", ","), "ascii"),
+    "spaces and decimal commas": (text(["x y z"], "{x} {y} {z}").replace(".", ","), "ascii"),
     "no header": (text([], "{x} {y} {z}"), "ascii"),
     "no header, numbered": (text([], "{i},{x},{y},{z}", "\n\n"), "ascii"),
     "no header, named": (text([], "GCP-{i};{x};{y};{z};grass"), "ascii"),
@@ -130,11 +131,12 @@ def test_figures_tests_and_classes_from_a_column():
         plain.check_statistics(found, dh[cover == found.value], exact=True)
     tangent = plain.horn(DEM, CELL, CELL)[0][((NORTH - Y) // CELL).astype(int), ((X - WEST) // CELL).astype(int)]
     plain.check_statistics(result.slope.splits[1].above, dh[tangent >= 0.2], exact=True)
-    tests, within = result.tests, (np.abs(dh) < 0.4).sum()
-    assert tests.bias_test.p_value == pytest.approx(stats.ttest_1samp(dh, 0).pvalue)
-    assert tests.variance_test.p_value == pytest.approx(stats.chi2.cdf(79 * dh.var(ddof=1) / 0.16, 79))
+    on_open_ground = dh[cover == "open"]
+    tests, within = result.tests, (np.abs(on_open_ground) < 0.4).sum()
+    assert tests.bias_test.p_value == pytest.approx(stats.ttest_1samp(on_open_ground, 0).pvalue)
+    assert tests.variance_test.p_value == pytest.approx(stats.chi2.cdf(64 * on_open_ground.var(ddof=1) / 0.16, 64))
     assert (tests.quantile_test.statistic, tests.quantile_test.p_value) == pytest.approx(
-        (within, stats.binom.sf(within - 1, 80, 0.683))
+        (within, stats.binom.sf(within - 1, 65, 0.683))
     )
     assert result.residual_classes.counts == np.histogram(dh, [-99, *result.residual_classes.edges, 99])[0].tolist()
     assert (result.standards.asprs.n, result.standards.asprs.vegetated_n, "few-checkpoints" in codes(result)) == (
@@ -261,3 +263,33 @@ def test_class_names_as_people_type_them(tmp_path):
     result = demcompare.load(tmp_path)
     assert {each.value: each.n for each in result.classes} == {"for\u00eat": 40, "open": 20, "Open.": 20}
     assert "similar-classes" in codes(result)
+
+
+def test_more_numbers_than_titles_are_refused(tmp_path):
+    (tmp_path / "a.csv").write_text(text(["x,y,z"], "{x:.0f},{y:.0f},{z}").replace(".", ","))
+    with pytest.raises(InputError, match="3 column titles"):
+        assess(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize(
+    ("title", "options"),
+    [("Elevation (ftUS NAVD88)", {}), ("ElevFtUS", {}), ("z", {"dem_vertical": 5703, "reference_vertical": 6360})],
+)
+def test_heights_in_survey_feet(title, options):
+    table = pd.DataFrame({"x": X, "y": Y, title: Z * 3937 / 1200})
+    assert assess(table, z_column=title, **options).overall.mean == pytest.approx(errors().mean())
+
+
+def test_a_verdict_says_what_it_did_not_see():
+    z, cover = Z - 50 * (np.arange(80) < 2), ["open"] * 40 + ["forest"] * 37 + [""] * 3
+    rules = {"require": ["class[open].rmse<1", "class[Open].rmse<1"], "sigma_spec": 0.3, "max_dh": 5}
+    table = pd.DataFrame({"x": X, "y": Y, "z": z, "cover": cover})
+    result = assess(table, class_field="cover", vegetated="forest", **rules)
+    assert [each.note for each in result.requirements] == [
+        "Without 2 errors beyond --max-dh.",
+        "There is no class 'Open', only: forest, open. Without 2 errors beyond --max-dh.",
+    ]
+    assert "unclassified" in codes(result)
+    on_open_ground = errors()[np.r_[2:40, 77:80]]
+    assert result.tests.variance_test.statistic == pytest.approx(on_open_ground.var(ddof=1))
+    assert result.tests.quantile_test.statistic == (np.abs(on_open_ground) < 0.3).sum()

@@ -368,3 +368,19 @@ def test_a_script_with_no_main_guard_is_told_so(tmp_path, files):
     done = subprocess.run([sys.executable, script], capture_output=True, text=True)
     assert done.returncode == 1
     assert "__main__" in done.stderr.splitlines()[-1]
+
+
+def test_a_closed_client_is_refused(files, cluster):
+    with distributed.Client(cluster.scheduler.address, set_as_default=False) as client:
+        assert client.status == "running"
+    with pytest.raises(demcompare.InputError, match="closed"):
+        demcompare.compare(*files, scheduler=client)
+
+
+def test_flags_override_a_job_file(tmp_path, files):
+    job = tmp_path / "job.toml"
+    job.write_text(f"dem = '{files[0]}'\nreference = '{files[1]}'\nprocesses = 3\n")
+    done = command("run", job, "-o", tmp_path / "out", "--no-report", "--workers", 1, "--chunk", 100_000, "--json")
+    assert done.returncode == 0, done.stderr
+    settings = json.loads(done.stdout)["settings"]
+    assert [settings[key] for key in ("report", "workers", "processes")] == [False, 1, None]

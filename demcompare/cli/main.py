@@ -13,6 +13,9 @@ from demcompare.options.commands import COMMANDS, Command
 from demcompare.options.fields import Flag, flag_name, flags_of
 from demcompare.version import __version__
 
+_PLACES = {"workers", "processes", "scheduler", "cluster"}
+_OVERRIDING = ("output", "report", "resume", "chunk", "workers", "processes", "scheduler", "progress")
+
 app = typer.Typer(
     help="How accurate is a digital elevation model? Errors are the DEM minus the reference, in metres.",
     epilog=(
@@ -26,12 +29,18 @@ app = typer.Typer(
 )
 
 Json = Annotated[
-    bool, typer.Option("--json", help="Print the result as JSON instead of the table.", rich_help_panel="Output")
+    bool,
+    typer.Option(
+        "--json", metavar=" ", help="Print the result as JSON instead of the table.", rich_help_panel="Output"
+    ),
 ]
 DryRun = Annotated[
     bool,
     typer.Option(
-        "--dry-run", help="Only tell the cells, bytes and memory that the job takes.", rich_help_panel="Running"
+        "--dry-run",
+        metavar=" ",
+        help="Only tell the cells, bytes and memory that the job takes.",
+        rich_help_panel="Running",
     ),
 ]
 
@@ -70,9 +79,12 @@ def _parameter(field: dataclasses.Field[Any], flag: Flag, command: Command) -> i
     shown = isinstance(field.default, str | float | int) and not isinstance(field.default, bool)
     text = f"{flag.help} Default: {field.default}." if shown else flag.help
     option = typer.Option(
-        *names, help=text, metavar=flag.metavar or None, rich_help_panel=flag.panel, show_default=False
+        *names, help=text, metavar=flag.metavar or " ", rich_help_panel=flag.panel, show_default=False
     )
-    required = (name == "output" and command.needs_output) or field.default is dataclasses.MISSING
+    # A dry run needs no output folder, so there it is asked for later.
+    required = (
+        name == "output" and command.needs_output and command is not COMMANDS["compare"]
+    ) or field.default is dataclasses.MISSING
     return inspect.Parameter(
         name, kind, annotation=Annotated[value_type, option], default=inspect.Parameter.empty if required else None
     )
@@ -86,10 +98,15 @@ def _shell(name: str, command: Command) -> Callable[..., None]:
     parameters = [
         _parameter(field, flag, command) for field, flag in flags_of(command.options).values() if flag.on_command_line
     ]
-    extras = {"json": Json, **({"dry_run": DryRun} if name == "compare" else {})}
+    return _with_parameters(shell, parameters, {"json": Json, **({"dry_run": DryRun} if name == "compare" else {})})
+
+
+def _with_parameters(
+    shell: Callable[..., None], parameters: list[inspect.Parameter], switches: dict[str, Any]
+) -> Callable[..., None]:
     parameters += [
         inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, annotation=kind, default=False)
-        for key, kind in extras.items()
+        for key, kind in switches.items()
     ]
     shell.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     shell.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
@@ -102,29 +119,34 @@ for _name, _command in COMMANDS.items():
     )
 
 
-@app.command("run", help="Run any command from a TOML job file.", epilog="Example: demcompare run job.toml --resume")
-def _run(
-    job: Annotated[
-        str, typer.Argument(metavar="JOB.toml", help="Its keys are the command's flags; paths are relative to it.")
-    ],
-    output: Annotated[
-        str | None,
-        typer.Option("--output", "-o", metavar="OUT", help="In place of the file's output.", rich_help_panel="Output"),
-    ] = None,
-    resume: Annotated[
-        bool, typer.Option("--resume", help="As resume = true in the file.", rich_help_panel="Running")
-    ] = False,
-    json: Json = False,
-    dry_run: DryRun = False,
-) -> None:
-    def from_file() -> int:
-        from demcompare.jobs.job_file import read_job
+def _job_shell() -> Callable[..., None]:
+    """Takes the flags that say how and where a job runs, which then override its file."""
 
-        name, values = read_job(job)
-        values |= ({"output": output} if output else {}) | ({"resume": True} if resume else {})
-        return execute(name, values, as_json=json, dry_run=dry_run)
+    def shell(*, job: str, json: bool, dry_run: bool, **flags: Any) -> None:
+        def from_file() -> int:
+            from demcompare.jobs.job_file import read_job
 
-    guarded(from_file)
+            name, values = read_job(job)
+            given = {key: value for key, value in flags.items() if value is not None}
+            if given.keys() & _PLACES:
+                values = {key: value for key, value in values.items() if key not in _PLACES}
+            return execute(name, values | given, as_json=json, dry_run=dry_run)
+
+        guarded(from_file)
+
+    job = typer.Argument(metavar="JOB.toml", help="Its keys are the command's flags; paths are relative to it.")
+    compare = COMMANDS["compare"]
+    known = flags_of(compare.options)
+    parameters = [inspect.Parameter("job", inspect.Parameter.KEYWORD_ONLY, annotation=Annotated[str, job])]
+    parameters += [_parameter(*known[name], compare) for name in _OVERRIDING]
+    return _with_parameters(shell, parameters, {"json": Json, "dry_run": DryRun})
+
+
+app.command(
+    "run",
+    help="Run any command from a TOML job file. Flags override the file.",
+    epilog="Example: demcompare run job.toml --resume",
+)(_job_shell())
 
 
 def main() -> None:

@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 import demcompare
 from demcompare.errors import InputError, RunError
 from demcompare.options.commands import COMMANDS
-from demcompare.options.fields import checked, flags_of
+from demcompare.options.fields import checked, flag_name, flags_of
 
 
 def execute(name: str, values: dict[str, Any], *, as_json: bool, dry_run: bool) -> int:
@@ -24,9 +24,11 @@ def execute(name: str, values: dict[str, Any], *, as_json: bool, dry_run: bool) 
     if "progress" in flags:
         values = {"progress": True} | values
     if "output" in flags and COMMANDS[name].needs_output and "output" not in values and not dry_run:
-        raise InputError('No output folder is given. Add output = "FOLDER" to the job file, or give -o.')
+        raise InputError('No output folder is given. Give -o OUT, or in a job file output = "OUT".')
     if dry_run and name != "compare":
         raise InputError(f"--dry-run is for compare, and this job runs {name}. Leave it out.")
+    if foreign := [key for key in values if key not in flags]:
+        raise InputError(f"{flag_name(foreign[0])} is not an option of {name}, which this job runs. Leave it out.")
     checked(options, values)
     result = _load("dry_run" if dry_run else COMMANDS[name].function or name)(**values)
     for notice in getattr(result, "warnings", ()):

@@ -44,6 +44,8 @@ def executor_for(options: Running) -> Iterator[Executor]:
     if batch is None and options.processes is None and options.scheduler is None:
         yield _already_there(options)
     elif hasattr(options.scheduler, "nthreads"):
+        if options.scheduler.status in ("closing", "closed"):
+            raise InputError("The Client given as scheduler is closed. Call this while it is open, or make a new one.")
         yield Distributed(options.scheduler)
     else:
         with contextlib.ExitStack() as stack:

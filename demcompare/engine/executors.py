@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable, Iterable
@@ -13,6 +14,7 @@ import dask.threaded
 from dask.task_spec import Task, TaskRef
 
 from demcompare.engine.graph import Graph
+from demcompare.engine.process import watch
 from demcompare.errors import RunError
 
 Batch: TypeAlias = tuple[Graph, dict[Any, Callable[[Any], None]]]
@@ -32,14 +34,18 @@ class Threads:
     workers: int
 
     def run(self, batches: Iterable[Batch]) -> None:
-        lock = threading.Lock()
+        lock, stopping = threading.Lock(), threading.Event()
 
         def deliver(receiver: Callable[[Any], None], value: Any) -> None:
             with lock:
                 receiver(value)
 
         # Leaving the pool waits for running tasks, so nothing is delivered after an error or Ctrl-C.
-        with ThreadPoolExecutor(self.workers) as pool:
+        with (
+            ThreadPoolExecutor(self.workers, initializer=watch, initargs=(stopping,)) as pool,
+            contextlib.ExitStack() as leaving,
+        ):
+            leaving.callback(stopping.set)
             for graph, receivers in batches:
                 sinks = {("deliver", *key): (key, receiver) for key, receiver in receivers.items()}
                 for sink, (key, receiver) in sinks.items():
@@ -92,11 +98,11 @@ class Distributed:
         except distributed.KilledWorker as error:
             raise RunError(
                 "Workers died again and again on one task, probably for lack of memory. Give each more memory; "
-                "--dry-run tells how much. With --resume the run goes on from where it stopped."
+                "--dry-run tells how much. A compare with --resume goes on from where it stopped."
             ) from error
         except (CancelledError, distributed.comm.core.CommClosedError) as error:
             raise RunError(
-                "The connection to the scheduler was lost. With --resume the run goes on from where it stopped."
+                "The connection to the scheduler was lost. A compare with --resume goes on from where it stopped."
             ) from error
         finally:
             for future in waiting:

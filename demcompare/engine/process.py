@@ -1,8 +1,9 @@
-"""What a process needs before it works on blocks."""
+"""What a process, and each of its threads, needs to work on blocks."""
 
 import ctypes
 import functools
 import platform
+import threading
 
 from demcompare.io.rasters import gdal
 
@@ -19,3 +20,20 @@ def prepare_process() -> None:
         set_option = ctypes.CDLL(None).mallopt
         set_option(_MMAP_THRESHOLD, 32 << 20)
         set_option(_TRIM_THRESHOLD, 64 << 20)
+
+
+_thread = threading.local()
+
+
+class Abandoned(Exception):
+    """Ends a task whose result nobody waits for any more."""
+
+
+def watch(stopping: threading.Event) -> None:
+    """Tasks on the calling thread end soon after this is set."""
+    _thread.stopping = stopping
+
+
+def end_if_abandoned() -> None:
+    if hasattr(_thread, "stopping") and _thread.stopping.is_set():
+        raise Abandoned

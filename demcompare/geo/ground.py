@@ -54,6 +54,11 @@ def central_cell_size(grid: Grid) -> tuple[float, float]:
     return float(middle.along_row[0]), float(middle.along_column[0])
 
 
+def radius(grid: Grid) -> float:
+    """About how many metres its corners lie from its centre."""
+    return float(np.hypot(*np.multiply(central_cell_size(grid), grid.shape[::-1]))) / 2
+
+
 def metres_per_unit_at(crs: str, x: float, y: float) -> tuple[float, float]:
     """Along the two axes: nominal for a map, and true for lon/lat."""
     if not crss.full_turn(crs):

@@ -9,6 +9,7 @@ from typing import Literal
 
 import numpy as np
 import pyproj
+from pyproj.enums import PJType
 from pyproj.transformer import AreaOfInterest, TransformerGroup
 
 from demcompare.arrays import Array
@@ -140,11 +141,22 @@ def _with_heights(lon_lat: pyproj.CRS, datum: Datum) -> pyproj.CRS:
     vertical = crss.parsed(datum.definition)
     axis = vertical.axis_info[0]
     if axis.unit_conversion_factor != 1 or axis.direction != "up":
-        description = vertical.to_json_dict()
-        description.pop("id", None)
-        description["coordinate_system"]["axis"][0].update(unit="metre", direction="up")
-        vertical = pyproj.CRS.from_json_dict(description)
-    return pyproj.crs.CompoundCRS(f"{lon_lat.name} + {datum.name}", [lon_lat, vertical])
+        vertical = _in_metres_upward(datum.definition)
+    return pyproj.crs.CompoundCRS(f"{lon_lat.name} + {vertical.name}", [lon_lat, vertical])
+
+
+@lru_cache(maxsize=16)
+def _in_metres_upward(crs: str) -> pyproj.CRS:
+    """By its EPSG code where it has one: GeoTIFF keeps little else of a vertical CRS."""
+    for entry in pyproj.database.query_crs_info("EPSG", PJType.VERTICAL_CRS):
+        code = f"EPSG:{entry.code}"
+        axis = crss.parsed(code).axis_info[0]
+        if (axis.unit_conversion_factor, axis.direction) == (1, "up") and _datum_name(code) == _datum_name(crs):
+            return crss.parsed(code)
+    description = crss.parsed(crs).to_json_dict()
+    description.pop("id", None)
+    description["coordinate_system"]["axis"][0].update(unit="metre", direction="up")
+    return pyproj.CRS.from_json_dict(description)
 
 
 def declaring(crs: str, datum: Datum | None) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import glob
 import gzip
 import os
 import re
@@ -21,6 +22,19 @@ RETRY_WAITS = (0.2, 1.0, 3.0)
 
 def is_remote(path: str) -> bool:
     return re.match(r"(https?|ftp|s3|gs|az|abfs)://|/vsi(curl|s3|gs|az|adls)", path) is not None
+
+
+def matching(pattern: str) -> list[str]:
+    """Paths, in any letter case. The folders before the first wildcard are taken as they are, brackets and all."""
+    folder = pattern
+    while not os.path.isdir(folder) and os.path.dirname(folder) != folder:
+        folder = os.path.dirname(folder)
+    rest = re.sub(r"\[.+?\]|[A-Za-z]", _either_case, pattern[len(folder) :])
+    return glob.glob(glob.escape(folder) + rest, recursive=True)
+
+
+def _either_case(found: re.Match[str]) -> str:
+    return found[0] if found[0].startswith("[") else f"[{found[0].lower()}{found[0].upper()}]"
 
 
 def retried(action: Callable[[], Result], *, remote: bool) -> Result:

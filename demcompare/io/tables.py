@@ -87,6 +87,9 @@ def _best_delimiter(lines: Sequence[str]) -> tuple[str, int]:
     if not any(rows.values()):
         rows = {each: -sum(_numbers(_split(line, each)) < 2 for line in sample) for each in _DELIMITERS}
     best = max(_DELIMITERS, key=rows.__getitem__)
+    if best == "," and 0 < rows[","] <= rows[_SPACES] and not any(re.search(r"\d\s*,\s|\s,", line) for line in sample):
+        # As in "500095,5 5199945,5 496,53".
+        best = _SPACES
     return best, max(rows[best], 0)
 
 
@@ -130,6 +133,8 @@ class TextTable:
             (i for i in range(0 if at is None else at, start) if i in full or (is_data[i] and named)), default=start
         )
         sample = tuple(tuple(row) for row, data in zip(rows[first_row:], is_data[first_row:], strict=True) if data)
+        if at is not None:
+            _check_header_fits(location, headers[at], sample[:200], delimiter)
         return cls(location, encoding, delimiter, () if at is None else headers[at], first_row, sample[:200])
 
     @property
@@ -202,6 +207,22 @@ class TextTable:
         raise InputError(
             f"{self.location} mixes decimal points and decimal commas, so its numbers are ambiguous. "
             "Save it with one decimal mark and no thousands separator."
+        )
+
+
+def _check_header_fits(
+    location: Location, header: Sequence[str], rows: Sequence[Sequence[str]], delimiter: str
+) -> None:
+    """A decimal comma between commas, or a column with no title, would move numbers under the wrong names."""
+    longer = [row for row in rows if any(map(_is_number, row[len(header) :]))]
+    if delimiter == _SPACES:
+        # A remark at the end of a row may have spaces, and numbers among its words.
+        longer = [row for row in longer if _numbers(row[1:]) == len(row) - 1]
+    if longer:
+        raise InputError(
+            f"{location} has {len(header)} column titles, but more fields in the row "
+            f"'{delimiter.join(longer[0])[:80]}'. Give every column a title; if commas are both separator and decimal "
+            "mark, save it with semicolons."
         )
 
 

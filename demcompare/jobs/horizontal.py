@@ -103,7 +103,7 @@ def _judged(rule: Requirement, accuracy: HorizontalAccuracy) -> Outcome:
     sites = (site for site in accuracy.sites if str(site.name) == rule.class_name)
     found = accuracy if rule.class_name is None else next(sites, None)
     if found is None:
-        return Outcome(rule=rule.text, value=None, passed=False, note=f"There is no site {rule.class_name!r}.")
+        return rule.absent("site", [site.name for site in accuracy.sites])
     return rule.judge(operator.attrgetter(FIGURES[rule.figure])(found))
 
 
@@ -139,6 +139,7 @@ def _from_footprints(
     )
     notices += [
         *(dtm.notices if dtm else ()),
+        *_dtm_unit(options, dsm, dtm),
         *layers.notices,
         *findings.approximate_transformation(file.path, crs, grid),
         *findings.untagged_voids(models, survey.untagged_voids.tolist()[: len(models)], "buildings"),
@@ -169,6 +170,15 @@ def _placed(dtm: Mosaic, dsm: Mosaic, grid: Grid) -> tuple[Surface, InputDescrip
         raise InputError(f"The DSM and the DTM do not overlap. {describe_extents(dsm, dtm)} Check --dtm-crs.")
     adjustments, steps = datum_conversion(dtm, dsm.datum, grid) if dtm.datum and dsm.datum else ([], [])
     return terrain.adjusted(*adjustments), describe_model(dtm, terrain.method, steps)
+
+
+def _dtm_unit(options: HorizontalOptions, dsm: Mosaic, dtm: Mosaic | None) -> list[Notice]:
+    if dtm is None or options.dem_unit is None or options.dtm_unit is not None or dsm.units == dtm.units:
+        return []
+    message = (
+        f"--dem-unit is for the DSM alone, and {dtm.name} was taken to be in {dtm.units[0]}. If not, give --dtm-unit."
+    )
+    return [Notice(code="assumed-unit", message=message)]
 
 
 def _why_none_was_used(account: BuildingAccount, grid: Grid) -> str:

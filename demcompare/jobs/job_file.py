@@ -78,7 +78,7 @@ def _section(table: dict[str, Any], options: type, folder: Path, also_known: tup
 
 
 def _anchored(key: str, value: object, folder: Path) -> object:
-    if key.endswith("_vertical") and re.fullmatch(r"(?is)ellipsoid(al)?|(\w+:)?[\d+]+|\w+\[.*", str(value)):
+    if key.endswith("_vertical") and re.fullmatch(r"(?is)(\w+:)?[\d+]+|\w+\[.*|[^./\\]+", str(value)):
         return value
     if not isinstance(value, str) or not value.strip() or "\0" in value:
         raise InputError(f"{key} cannot be {value!r}. Give a path in quotes.")

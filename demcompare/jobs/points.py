@@ -24,7 +24,7 @@ from demcompare.results.points import PointAccount, PointAccuracy, ResidualClass
 from demcompare.results.storing import Drawing
 from demcompare.stats import hypotheses
 from demcompare.stats.requirements import Requirement, parse_rules
-from demcompare.stats.statistics import Statistics
+from demcompare.stats.statistics import Statistics, describe
 from demcompare.steps import assessing, findings
 from demcompare.steps.descriptions import describe_grid, describe_settings
 from demcompare.steps.outputs import deliver, output_folder
@@ -139,12 +139,12 @@ def _check_enough(survey: PointSurvey, gathered: PointPass, first: Residuals | N
         )
 
 
-def _tests(overall: Statistics, within_spec: int, options: PointsOptions) -> hypotheses.PointTests:
-    n, std, spec, alpha = overall.n, overall.std, options.sigma_spec, options.alpha
+def _tests(open_ground: Statistics, within_spec: int, options: PointsOptions) -> hypotheses.PointTests:
+    n, std, spec, alpha = open_ground.n, open_ground.std, options.sigma_spec, options.alpha
     return hypotheses.PointTests(
-        bias_test=None if std is None else hypotheses.bias_test(n, overall.mean or 0.0, std, alpha),
+        bias_test=None if std is None else hypotheses.bias_test(n, open_ground.mean or 0.0, std, alpha),
         variance_test=None if std is None or spec is None else hypotheses.variance_test(n, std, spec, alpha),
-        quantile_test=None if spec is None else hypotheses.quantile_test(n, within_spec, alpha),
+        quantile_test=None if spec is None or not n else hypotheses.quantile_test(n, within_spec, alpha),
     )
 
 
@@ -152,7 +152,8 @@ def _finalise(
     survey: PointSurvey, gathered: PointPass, engine: Engine, options: PointsOptions, rules: list[Requirement]
 ) -> PointAccuracy:
     evidence = gathered.evidence(lambda: survey.residuals(engine, options))
-    fields, drawing, some = assessing.assess(evidence, options, rules), Drawing(), gathered.sample
+    proviso = assessing.provisos(int(gathered.statuses[STATUSES.index("beyond_max_dh")]))
+    fields, drawing, some = assessing.assess(evidence, options, rules, proviso), Drawing(), gathered.sample
     assert some is not None
     sample = assessing.Sample(
         some.columns, some.rows, some.dh, np.where(some.groups == NO_SLOPE, np.nan, some.tangents)
@@ -176,10 +177,11 @@ def _finalise(
             *findings.untagged_voids([survey.dem], [gathered.untagged], "points"),
             *findings.vertical_offset(overall, survey.dem.datum, known_datum),
             *findings.about_points(account, fields["classes"]),
+            *findings.unclassified(overall, fields["classes"], "points"),
             *findings.about_acceptance(overall, fields["classes"], options),
         ],
         points=account,
-        tests=_tests(overall, gathered.within_spec, options),
+        tests=_tests(Statistics(**describe(evidence.cover[0])), gathered.within_spec, options),
         residual_classes=ResidualClasses(edges=list(RESIDUAL_EDGES), counts=gathered.residual_classes.tolist()),
     )
     result._drawing = drawing

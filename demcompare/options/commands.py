@@ -104,7 +104,9 @@ class ReportOptions(Presentation):
 
 @dataclass(frozen=True, kw_only=True)
 class LazyOptions:
-    chunk: Annotated[Annotated[int, Ge(64), Le(16384)] | None, Flag("The edge of the array's chunks, in cells.")] = None
+    chunk: Annotated[Annotated[int, Ge(64), Le(1 << 24)] | None, Flag("The edge of the array's chunks, in cells.")] = (
+        None
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -96,6 +96,10 @@ def takes(
         @functools.wraps(function)
         def public(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
             for key in kwargs:
+                if key == "dry_run":
+                    raise TypeError(
+                        f"{function.__name__}() has no dry_run. Call demcompare.dry_run with its arguments."
+                    )
                 if key not in signature.parameters:
                     raise TypeError(f"{function.__name__}(): {unknown_key(key, signature.parameters)}")
             return function(checked(kind, signature.bind(*args, **kwargs).arguments, str))

@@ -21,7 +21,7 @@ _DEM, _REFERENCE = "DEM metadata", "Reference metadata"
 _CRS = "Supply or override the CRS, for example EPSG:25832."
 _NODATA = "The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids."
 _UNIT = "The unit of the heights: m, dm, cm, mm, km, ft or us-ft."
-_VERTICAL = "The vertical datum: 'ellipsoid', an EPSG code, or the path of a geoid grid."
+_VERTICAL = "The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid."
 _VARIABLE = "The variable or band with the heights, if there are several."
 
 
@@ -44,7 +44,7 @@ class Output(Presentation):
 @dataclass(frozen=True, kw_only=True)
 class Running:
     chunk: Annotated[
-        Annotated[int, Ge(64), Le(16384)] | None,
+        Annotated[int, Ge(64), Le(1 << 24)] | None,
         Flag("Block edge in cells, from 64. Changes no count or quantile.", _RUNNING, "N"),
     ] = None
     workers: Annotated[Count | None, Flag("Threads in this process. Default: all cores.", _RUNNING, "N")] = None
@@ -152,8 +152,7 @@ class Correcting:
         Flag("The width of the smooth functions, as a share of each axis.", "Correction", "SHARE"),
     ] = 0.01
     correction: Annotated[
-        PathText | None,
-        Flag("Apply this saved correction.json instead of estimating.", "Correction", "FILE", path=True),
+        Any, Flag("Apply this saved correction.json instead of estimating.", "Correction", "FILE", path=True)
     ] = None
     shift_field: Annotated[
         Positive | None, Flag("Also estimate the shift in squares of this many metres.", "Correction", "METRES")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +12,7 @@ from pydantic import FiniteFloat, model_validator
 from demcompare.arrays import Array, Floats
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
+from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.io.rasters.mosaic import Mosaic
@@ -26,6 +29,8 @@ class Frame(Record):
     origin: tuple[FiniteFloat, FiniteFloat]
     metres_per_unit: tuple[FiniteFloat, FiniteFloat]
     """For lon/lat, at the origin."""
+    radius: Figure = None
+    """Metres from the origin to the corners of the DEM that the correction was estimated for."""
 
     @model_validator(mode="after")
     def _usable(self) -> Frame:
@@ -39,6 +44,14 @@ class Frame(Record):
         x, y = crss.project(x, y, crs, self.wkt)
         east = crss.unwrapped(x, self.wkt, self.origin[0]) - self.origin[0]
         return east * self.metres_per_unit[0], (y - self.origin[1]) * self.metres_per_unit[1]
+
+    def is_far_from(self, grids: Sequence[Grid]) -> bool:
+        """Whether every one of them lies more than three radii from the origin."""
+        for grid in grids if self.radius else ():
+            east, north = self.metres(np.array(grid.centre[0]), np.array(grid.centre[1]), grid.crs)
+            if math.hypot(east, north) - ground.radius(grid) <= 3 * (self.radius or 0):
+                return False
+        return bool(self.radius)
 
     def from_metres(self, grid: Grid, column: float, row: float) -> Array:
         """The matrix from metres east and north to columns and rows, at one place on a grid."""
@@ -109,6 +122,11 @@ class Correction(Record):
         """With its georeference moved; nothing is resampled."""
         if bool(dem.crs) != bool(self.frame.wkt):
             raise InputError(f"Only one of {dem.name} and the correction has a CRS. Give it with --dem-crs.")
+        if (self.tilt or self.systematic) and self.frame.is_far_from(dem.extents):
+            raise InputError(
+                f"{dem.name} lies far from where this correction was estimated, and its tilt means nothing there. "
+                "Check --correction and --dem-crs, or estimate one for this DEM."
+            )
         return dem.moved({crs: self._shift_of(grid) for crs, grid in {each.crs: each for each in dem.extents}.items()})
 
     def _shift_of(self, grid: Grid) -> tuple[float, float]:

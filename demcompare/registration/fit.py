@@ -131,8 +131,8 @@ class Fit:
         state = self.state(self.shift if shift is None else shift)
         residuals = np.full(len(state.known), np.nan)
         residuals[state.known] = state.residuals(self.values)
-        if shift is not None and state.known.any():
-            residuals -= np.nanmedian(residuals - self.residuals())
+        if shift is not None and np.isfinite(change := residuals - self.residuals()).any():
+            residuals -= np.nanmedian(change)
         return residuals
 
     def spread(self) -> float:

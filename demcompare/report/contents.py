@@ -65,7 +65,11 @@ def describe_input(role: str, model: InputDescription) -> list[str]:
 
 
 def provenance(result: Result, rows: list[list[str]]) -> Table:
-    given = ", ".join(f"{name} = {value}" for name, value in result.settings.items() if value not in (None, [], False))
+    given = "; ".join(
+        f"{name} = {', '.join(map(str, value)) if isinstance(value, list) else value}"
+        for name, value in result.settings.items()
+        if value not in (None, [], False)
+    )
     return Table(
         "Inputs and settings",
         "",
@@ -83,15 +87,14 @@ def account(counts: dict[str, int]) -> str:
 def _comparison(result: Comparison) -> Contents:
     like, tables, inputs = precision_of(result), assessment_tables(result), result.inputs
     if result.before is not None:
-        stages = [(name.capitalize(), each) for name, each in words.stages(result)]
+        stages = [(name[0].upper() + name[1:], each) for name, each in words.stages(result)]
         tables.append(
             statistics_table(
                 "Summary",
                 "Three stages",
                 stages,
                 like,
-                "The rest of this report is about the second stage, with its gross errors. The last stage is by "
-                "Saati's rule.",
+                "The rest of this report is about the second stage, with its gross errors.",
             )
         )
     if isinstance(result, Demo):

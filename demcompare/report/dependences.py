@@ -27,7 +27,8 @@ _MOST_CLASSES = 25
     Assessment,
     _TERRAIN,
     "Accuracy against slope",
-    "Each point is one slope class, hollow if it has under 100 errors. The lines are fitted as a + b tan(slope).",
+    "Each point is one slope class, hollow if it has under 100 errors. Lines a + b tan(slope) are fitted if two or "
+    "more are full.",
     when=lambda result: result.overall.std and sum(each.n >= _LEAST for each in result.slope.classes) > 1,
 )
 def slope(result: Assessment, ax: Axes) -> None:
@@ -55,7 +56,7 @@ def slope(result: Assessment, ax: Axes) -> None:
     Assessment,
     _TERRAIN,
     "Accuracy by aspect",
-    "By the downhill direction, in metres from the centre. Radar gives an oval; a median that swings from one side "
+    "By the downhill direction; the black ring is zero. Radar gives an oval; a median that swings from one side "
     "to the other means a shift.",
     when=lambda result: result.overall.std and sum(each.n >= _LEAST for each in result.aspect.classes) >= 6,
     polar=True,
@@ -124,15 +125,16 @@ def classes(result: Assessment, ax: Axes) -> None:
     ax.plot(column(shown, "le95"), rows, "D", color=ORANGE, label="LE95")
     ax.axvline(0, color="black", linewidth=0.6)
     ax.set(yticks=rows, yticklabels=[str(each.value)[:24] for each in shown], ylim=(len(shown) - 0.4, -0.6))
-    label(ax, "dh (m)", "Class")
+    label(ax, "dh (m)", "Class", legend=None)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
 
 
 @plot(
     Comparison,
     _DETAIL,
     "Relative accuracy",
-    "How well the errors of two cells agree, by their distance. RSZ rises toward SZ; a gap between rows and columns "
-    "points to stripes.",
+    "How well the errors of two cells agree, by their distance. This relative scatter, RSZ, rises toward the std, "
+    "SZ; a gap between rows and columns points to stripes.",
     when=lambda result: result.relative.lags[0].rsz,
 )
 def relative(result: Comparison, ax: Axes) -> None:
@@ -242,7 +244,7 @@ def sample_size(result: Plan, ax: Axes) -> None:
     when=lambda result: result.tests.variance_test,
 )
 def power(result: PointAccuracy, ax: Axes) -> None:
-    n, spec, alpha = np.array(result.overall.n), result.settings["sigma_spec"], result.settings["alpha"]
+    n, spec, alpha = np.array(result.standards.asprs.n), result.settings["sigma_spec"], result.settings["alpha"]
     sigmas = np.linspace(0.25, 1.25, 101) * spec
     for text, chance, colour in (
         ("Variance test", hypotheses.variance_power, RED),
@@ -250,5 +252,6 @@ def power(result: PointAccuracy, ax: Axes) -> None:
     ):
         ax.plot(sigmas, [chance(n, spec, sigma, alpha) for sigma in sigmas], color=colour, label=text)
     ax.axvline(spec, color="black", linewidth=0.8, label="Specified")
-    ax.axvline(result.overall.std or 0, color=GREEN, linestyle="--", label="Observed std")
+    assert result.tests.variance_test is not None
+    ax.axvline(np.sqrt(result.tests.variance_test.statistic or 0), color=GREEN, linestyle="--", label="Observed std")
     label(ax, "True standard deviation (m)", "Chance of passing")

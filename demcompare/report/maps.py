@@ -89,7 +89,8 @@ def dh_map(result: Comparison, ax: Axes) -> None:
     Assessment,
     _MAPS,
     "Accuracy map: {band}",
-    "Each square has the figure of its own errors. On the LE95 map, numbers mark the worst areas.",
+    "Each square has the figure of its own errors. On the LE95 map, numbers mark the worst areas, one for each group "
+    "of neighbours.",
     when=lambda result: "map" in result._drawing and result.overall.rmse,
     each=lambda result: [{"band": band} for band in _BANDS.values()],
 )
@@ -146,14 +147,18 @@ def gross_error_map(result: Assessment, ax: Axes) -> None:
     PointAccuracy,
     _MAPS,
     "Residuals",
-    "Each point in Hejmanowska's classes: red where the DEM is too high, blue where too low. Of many points, a "
-    "random sample is drawn.",
+    "Each point in Hejmanowska's classes, or a tenth of them for small errors: red where the DEM is too high, blue "
+    "where too low. Of many points, a random sample is drawn.",
     when=lambda result: "points" in result._drawing,
 )
 def residual_map(result: PointAccuracy, ax: Axes) -> None:
     x, y, dh = (points := result._drawing.arrays["points"])[:, np.argsort(np.abs(points[2]))]
     palette, few = mpl.colormaps[DIVERGING], len(dh) <= 1500
-    classes = colors.BoundaryNorm(result.residual_classes.edges, palette.N, extend="both")
+    classes = colors.BoundaryNorm(
+        np.divide(result.residual_classes.edges, 10 if (result.overall.le68 or 0) < 0.15 else 1),
+        palette.N,
+        extend="both",
+    )
     shown = ax.scatter(
         x,
         y,
@@ -180,7 +185,9 @@ def residual_map(result: PointAccuracy, ax: Axes) -> None:
 def quantile_surface(result: Assessment, ax: Axes) -> None:
     grid, (values,) = raster_of(result, "surface")
     shown = image(ax, grid, values, cmap="viridis", vmin=0, vmax=1.3 * np.quantile(values, 0.85))
-    if "map" in result._drawing and (squares := raster_of(result, "map"))[1][0].astype(bool).mean() > 0.2:
+    if "map" in result._drawing and (squares := raster_of(result, "map"))[1][0].astype(bool).mean() > (
+        0.2 if isinstance(result, PointAccuracy) else _SPARSE
+    ):
         # Where there are no errors, the surface says nothing.
         image(
             ax,

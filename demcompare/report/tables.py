@@ -80,10 +80,18 @@ def _all_figures(result: Assessment) -> Iterator[Table]:
         if (value := getattr(errors, key)) is not None
     )
     note = (
-        f"Intervals are from a bootstrap of {resampling.units:,} {resampling.method}. The bound is the most that a "
-        f"figure can differ from its exact value. {shape}"
+        f"Intervals are from a bootstrap of {resampling.units:,} {resampling.method}. "
+        + "The bound is the most that a figure can differ from its exact value. " * (not result.exact)
+        + f"{shape}. Bowley and Moors are the robust counterparts of skewness and kurtosis." * bool(shape)
     )
-    yield Table("Distribution of the errors", "All figures (m)", ["", "Value", "95% interval", "Bound"], rows, note)
+    shown = 3 if result.exact else 4
+    yield Table(
+        "Distribution of the errors",
+        "All figures (m)",
+        ["", "Value", "95% interval", "Bound"][:shown],
+        [row[:shown] for row in rows],
+        note,
+    )
 
 
 def _models(result: Assessment) -> Iterator[Table]:

@@ -4,12 +4,15 @@ import functools
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from demcompare.registration.correction import Correction
 from demcompare.results.assessment import Assessment
 from demcompare.results.comparison import Comparison, Corrected
 from demcompare.results.ground import Ground, Removal
 from demcompare.results.horizontal import Horizontal
 from demcompare.results.points import Plan, PointAccuracy
+from demcompare.stats import hypotheses
 from demcompare.stats.statistics import Statistics
 
 
@@ -35,15 +38,16 @@ def findings(result: object) -> list[str]:
     return []
 
 
-def _correction(correction: Correction) -> Iterator[str]:
-    height = f"{metres(abs(correction.dz))} m {'above' if correction.dz <= 0 else 'below'}"
-    if correction.dx or correction.dy:
-        yield (
-            f"As delivered, the DEM lies {displacement(-correction.dx, -correction.dy)} of the reference, and "
-            f"{height} it."
-        )
-    else:
-        yield f"As delivered, the DEM lies {height} the reference."
+def _as_delivered(correction: Correction) -> list[str]:
+    """With a tilt, dz is the height at just one place, and says nothing of the whole."""
+    shift = f"{displacement(-correction.dx, -correction.dy)} of" if correction.dx or correction.dy else ""
+    height = "" if correction.tilt else f"{metres(abs(correction.dz))} m {'above' if correction.dz <= 0 else 'below'}"
+    if shift and height:
+        return [f"As delivered, the DEM lies {shift} the reference, and {height} it."]
+    return [f"As delivered, the DEM lies {shift or height} the reference."] if shift or height else []
+
+
+def _correction(correction: Correction) -> str:
     parts = [(name, getattr(correction, name), getattr(correction.standard_error, name)) for name in ("dx", "dy", "dz")]
     said = ", ".join(f"{name} {value:+.3f}" + (f" \u00b1 {error:.3f}" if error else "") for name, value, error in parts)
     tilt = (
@@ -51,7 +55,7 @@ def _correction(correction: Correction) -> Iterator[str]:
         if correction.tilt
         else ""
     )
-    yield f"The correction adds {said} m{tilt}{', with systematic errors removed' if correction.systematic else ''}."
+    return f"The correction adds {said} m{tilt}{', with systematic errors removed' if correction.systematic else ''}."
 
 
 def stages(result: Comparison) -> list[tuple[str, Statistics]]:
@@ -64,7 +68,7 @@ def stages(result: Comparison) -> list[tuple[str, Statistics]]:
     return [
         ("as delivered", result.before),
         (changes, result.overall),
-        ("without gross errors", result.gross_errors["saati"].remaining),
+        ("without gross errors (Saati)", result.gross_errors["saati"].remaining),
     ]
 
 
@@ -94,14 +98,14 @@ def _errors(result: Assessment) -> Iterator[str]:
     ]
     if doubled:
         yield (
-            f"Errors double above {doubled[0].from_:.0%} slope: NMAD is {metres(doubled[0].nmad)} m there, and "
-            f"{metres(flat)} m under 10%."
+            f"Errors at least double above {doubled[0].from_:.0%} slope: NMAD is {metres(doubled[0].nmad)} m there, "
+            f"and {metres(flat)} m under 10%."
         )
     classes = sorted((each for each in result.classes if each.n >= 20), key=lambda each: each.le95 or 0)
     if len(classes) > 1 and (classes[-1].le95 or 0) > 1.5 * (classes[0].le95 or 0):
         worst, best = classes[-1], classes[0]
         yield (
-            f"Class {worst.value} is the least accurate, with LE95 {metres(worst.le95)} m against {metres(best.le95)} "
+            f"Class {worst.value} has the highest LE95, {metres(worst.le95)} m against {metres(best.le95)} "
             f"m in class {best.value}."
         )
     if (rule := result.gross_errors["3rmse"]).count:
@@ -115,9 +119,15 @@ def _errors(result: Assessment) -> Iterator[str]:
 def _comparison(result: Comparison) -> list[str]:
     found = [
         *([_removal(result.ground)] if result.ground else []),
-        *(_correction(result.correction) if result.correction else ()),
+        *(_as_delivered(result.correction) if result.correction and not result.settings.get("correction") else ()),
+        *([_correction(result.correction)] if result.correction else []),
         *_errors(result),
     ]
+    if result.before is not None and (rule := result.gross_errors["saati"]).count:
+        found.append(
+            f"Saati's rule for gross errors is stricter, and drops {rule.fraction:.0%} of the cells. What it leaves is "
+            "the core of the errors, and not the DEM's accuracy."
+        )
     near, std = result.relative.lags[0], result.overall.std
     if near.rsz and std and near.rsz < 0.7 * std:
         found.append(
@@ -139,36 +149,43 @@ def _comparison(result: Comparison) -> list[str]:
 @findings.register
 def _points(result: PointAccuracy) -> list[str]:
     found, tests, spec = list(_errors(result)), result.tests, result.settings.get("sigma_spec")
+    where = " on open ground" if result.standards.asprs.vegetated_n else ""
     if tests.bias_test and result.bootstrap.method == "points":
         differs = "differs" if tests.bias_test.significant else "does not differ"
         found.append(
-            f"The mean of {metres(result.overall.mean)} m {differs} significantly from zero (p = "
+            f"The mean{where or f' of {metres(result.overall.mean)} m'} {differs} significantly from zero (p = "
             f"{tests.bias_test.p_value:.3f})."
         )
     if test := tests.variance_test:
         limit = metres(math.sqrt(test.critical or 0))
         found.append(
-            f"The variance test for {spec:g} m is {'passed' if test.passed else 'not passed'}: std is "
-            f"{metres(result.overall.std)} m, and must be under {limit} m."
+            f"The variance test for {spec:g} m{where} is {'passed' if test.passed else 'not passed'}: std is "
+            f"{metres(math.sqrt(test.statistic or 0))} m, and must be under {limit} m."
         )
     if test := tests.quantile_test:
         found.append(
-            f"The quantile test for {spec:g} m is {'passed' if test.passed else 'not passed'}: {test.statistic:,.0f} "
-            f"errors are within it, and over {test.critical:,.0f} must be."
+            f"The quantile test for {spec:g} m{where} is {'passed' if test.passed else 'not passed'}: "
+            f"{test.statistic:,.0f} errors are within it, and over {test.critical:,.0f} must be."
         )
+    if result.requirements and tests.quantile_test:
+        found.append("The verdict rests on the requirements alone, not on these tests.")
     return found
 
 
 @findings.register
 def _corrected(result: Corrected) -> list[str]:
-    return list(_correction(result.correction))[1:]
+    return [_correction(result.correction)]
 
 
 @findings.register
 def _plan(result: Plan) -> list[str]:
+    test, enough = result.quantile_test, result.quantile_test.n_for_power
+    critical = hypotheses.critical_count(np.array(enough), result.settings["alpha"])
     found = [
-        f"Survey {result.variance_test.n} checkpoints if the errors will be normal, and else "
-        f"{result.quantile_test.n_for_power}.",
+        f"Survey {result.variance_test.n} checkpoints if the errors will be normal. If not, survey {enough}, of which "
+        f"over {critical} must be within {result.settings['sigma_spec']:g} m.",
+        f"The quantile test's {test.n} is by the usual formula, which is approximate and gives a power of "
+        f"{test.power:.2f}.",
         "Each land-cover class should have at least 20.",
     ]
     return found + ([f"{len(result.positions)} positions were chosen in the DEM."] if result.positions else [])

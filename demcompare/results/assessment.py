@@ -73,6 +73,13 @@ class Assessment(Judged):
     standards: Standards
     worst_areas: list[Area]
 
+    def __str__(self) -> str:
+        figures = ", ".join(
+            f"{name} {getattr(self.overall, name):.4g}" for name in ("median", "nmad", "mean", "rmse", "le95")
+        )
+        codes = ", ".join(notice.code for notice in self.warnings)
+        return f"{self.sign} in metres: n {self.overall.n:,}, {figures}" + f"; warnings: {codes}" * bool(codes)
+
     def _write_extras(self, folder: Path) -> None:
         crs = self.grid.wkt or ""
         for name, file, bands in (("map", ACCURACY_MAP, MAP_BANDS), ("surface", QUANTILE_SURFACE, ("quantile",))):

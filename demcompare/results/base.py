@@ -8,7 +8,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pydantic import PrivateAttr
+from pydantic import Field, PrivateAttr
 
 from demcompare.io.output import files
 from demcompare.records import Figure, Notice, Record
@@ -26,7 +26,7 @@ FORMAT = 1
 class GridDescription(Record):
     crs: str | None
     """A code such as EPSG:25832, or a name; `wkt` defines it."""
-    wkt: str | None
+    wkt: str | None = Field(repr=False)
     width: int
     height: int
     transform: list[float]

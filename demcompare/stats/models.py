@@ -120,7 +120,7 @@ def _conclusion(errors: Statistics) -> tuple[bool | None, list[str], str]:
 def judge_normality(errors: Statistics, distribution: Distribution) -> Normality:
     n = errors.n
     outermost = laws.normal_quantile(max(0.5 / n, 1e-5))
-    normal = laws.normal_quantile((np.arange(n) + 0.5) / n) if n <= 101 else np.linspace(outermost, -outermost, 101)
+    normal = laws.normal_quantile((np.arange(n) + 0.5) / n) if n <= 500 else np.linspace(outermost, -outermost, 101)
     ranks = np.clip((laws.normal_below(normal) * n - 0.5) / max(n - 1, 1), 0, 1)
     test, (looks_normal, quote, conclusion) = _chi_square(errors, distribution), _conclusion(errors)
     return Normality(

@@ -70,9 +70,11 @@ class Requirement:
         note = f"Too close to call: the figure is known to within {bound:.2g} m." if holds[0] != holds[1] else ""
         return Outcome(rule=self.text, value=value, passed=all(holds), note=note)
 
-    def judge_statistics(self, errors: Statistics | None) -> Outcome:
-        if errors is None:
-            return Outcome(rule=self.text, value=None, passed=False, note=f"There is no class {self.class_name!r}.")
+    def absent(self, kind: str, names: Sequence[object]) -> Outcome:
+        note = f"There is no {kind} {self.class_name!r}, only: {', '.join(map(str, names[:20])) or 'none'}."
+        return Outcome(rule=self.text, value=None, passed=False, note=note)
+
+    def judge_statistics(self, errors: Statistics) -> Outcome:
         return self.judge(getattr(errors, self.figure), getattr(errors.error_bound, self.figure, 0.0))
 
 
@@ -98,5 +100,8 @@ def parse_rules(
                 f"--require {rule.text!r} is about slopes, which this command has none of. Leave the range out."
             )
         if rule.class_name is not None and not has_classes:
-            raise InputError(f"--require {rule.text!r} is about a class, but there are no classes. Give --classes.")
+            raise InputError(
+                f"--require {rule.text!r} is about a class, but there are no classes. Give --classes, or for a column "
+                "of points --class-field."
+            )
     return rules

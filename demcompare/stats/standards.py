@@ -57,6 +57,7 @@ def statements(
     passed = None if sigma_spec is None else enough and rmse <= sigma_spec
     sentences = [
         f"RMSE on open ground is {100 * rmse:.2f} cm, from {open_ground.n:,} errors"
+        + (" and the survey's own error" if survey_rmse else "")
         if open_ground.n
         else "There is no open ground"
     ]

@@ -64,7 +64,17 @@ class Evidence:
         return Regions.of(self.summary, centre, moments.lowest + shift, moments.highest + shift)
 
 
-def assess(evidence: Evidence, options: Acceptance, rules: Sequence[Requirement]) -> dict[str, Any]:
+def provisos(trimmed: int, *, corrected: bool = False, filtered: bool = False) -> str:
+    """What anyone who reads a verdict must know of the figures behind it."""
+    sentences = {
+        "After the ground filter.": filtered,
+        "After the correction.": corrected,
+        f"Without {trimmed:,} errors beyond --max-dh.": trimmed,
+    }
+    return " ".join(sentence for sentence, holds in sentences.items() if holds)
+
+
+def assess(evidence: Evidence, options: Acceptance, rules: Sequence[Requirement], proviso: str) -> dict[str, Any]:
     """The fields of an `Assessment` that need nothing but the sketches."""
     sketch = evidence.overall
     overall, counted = Statistics(**describe(sketch)), histogram(sketch.distribution)
@@ -81,7 +91,8 @@ def assess(evidence: Evidence, options: Acceptance, rules: Sequence[Requirement]
         if rule.slopes is not None:
             return rule.judge_statistics(Statistics(**describe(terrain.sketch_of(evidence.groups, rule.slopes))))
         named = (each for each in classes if str(each.value) == rule.class_name)
-        return rule.judge_statistics(overall if rule.class_name is None else next(named, None))
+        found = overall if rule.class_name is None else next(named, None)
+        return rule.absent("class", list(evidence.classes)) if found is None else rule.judge_statistics(found)
 
     return {
         "exact": evidence.exact,
@@ -99,7 +110,7 @@ def assess(evidence: Evidence, options: Acceptance, rules: Sequence[Requirement]
         "normality": models.judge_normality(overall, sketch.distribution),
         "gross_errors": gross.gross_errors(sketch, options.sigma_spec),
         "standards": standards.statements(overall, open_ground, vegetated, options.reference_rmse, options.sigma_spec),
-        **verdict([judged(rule) for rule in rules]),
+        **verdict([each.model_copy(update={"note": f"{each.note} {proviso}".strip()}) for each in map(judged, rules)]),
         "quantile_regression": None,
         "worst_areas": [],
     }
@@ -153,7 +164,7 @@ def map_areas(evidence: Evidence, drawing: Drawing) -> list[Area]:
     drawing.put_raster("map", grid, bands.reshape(-1, *grid.shape))
     filled = np.flatnonzero(table[0] >= np.median(table[0]) / 10)
     return [
-        _area(rank, grid, int(regions.numbers[i]), table[:, i])
+        _area(rank, evidence.context, int(regions.numbers[i]), table[:, i])
         for rank, i in enumerate(filled[np.argsort(-table[3, filled], kind="stable")], 1)
     ]
 
@@ -162,8 +173,10 @@ def worst(areas: list[Area]) -> list[Area]:
     return [area for area in areas[:_WORST_AREAS] if area.le95]
 
 
-def _area(rank: int, grid: Grid, number: int, figures: Array) -> Area:
-    cell = grid.cut(Window(0, 1, 0, 1).moved(*divmod(number, grid.shape[1])))
+def _area(rank: int, context: Context, number: int, figures: Array) -> Area:
+    squares, edge = map_grid(context)
+    row, column = divmod(number, squares.shape[1])
+    cell = context.grid.cut(Window(0, edge, 0, edge).moved(row * edge, column * edge).clipped(context.grid.window))
     n, median, nmad, le95, share = figures.tolist()
     x, y = cell.centre
     return Area(

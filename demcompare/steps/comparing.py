@@ -56,6 +56,8 @@ def open_checked(options: CompareOptions) -> OpenedPair:
                 "--correction applies a saved correction. Leave out --coregister, --tilt and --systematic, which "
                 "estimate one."
             )
+    if options.class_field is not None and options.classes is None:
+        raise InputError("--class-field names a field of the class layer. Give that layer with --classes.")
     if options.find_gross_errors == "3sigma" and options.sigma_spec is None:
         raise InputError("The rule 3sigma needs the specified accuracy. Give --sigma-spec.")
     pair = OpenedPair.open(options)

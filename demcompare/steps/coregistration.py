@@ -36,9 +36,15 @@ _COARSER = 6
 _MOST_TILES = 100_000
 
 
-def read_correction(path: str | os.PathLike[str]) -> Correction:
+def read_correction(given: object) -> Correction:
+    """From correction.json or its folder. In Python it may also be a result's own `correction`."""
+    if isinstance(given, Correction):
+        return given
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"correction cannot be a {type(given).__name__}. Give a path, or a result's correction.")
+    path = Path(given, "correction.json") if os.path.isdir(given) else Path(given)
     try:
-        stored = json.loads(Path(path).read_text(encoding="utf-8-sig"))
+        stored = json.loads(path.read_text(encoding="utf-8-sig"))
         if isinstance(stored, dict) and stored.get("format") not in (None, FORMAT):
             raise InputError(
                 f"{path} has format {stored['format']}, and this release reads {FORMAT}. Upgrade demcompare."
@@ -58,7 +64,12 @@ def read_correction(path: str | os.PathLike[str]) -> Correction:
 def _frame(dem: Mosaic) -> Frame:
     grid = own_grid(dem)
     x, y = grid.centre
-    return Frame(wkt=grid.crs, origin=(x, y), metres_per_unit=ground.metres_per_unit_at(grid.crs, x, y))
+    return Frame(
+        wkt=grid.crs,
+        origin=(x, y),
+        metres_per_unit=ground.metres_per_unit_at(grid.crs, x, y),
+        radius=ground.radius(grid),
+    )
 
 
 def _scene(pair: OpenedPair, options: Masks, dem: Mosaic, coarser: int = 1) -> Scene:

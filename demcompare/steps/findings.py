@@ -37,8 +37,11 @@ def untagged_voids(models: Sequence[Mosaic], counts: Sequence[int], what: str = 
     return [
         Notice(
             code="undeclared-nodata",
-            message=f"{count} {what} fall on values of {model.name} that look like voids but are not tagged as such, "
-            f"and those values were left out. If they are real heights, give --{model.role}-nodata none.",
+            message=(
+                f"{count} {what} fall on values of {model.name} that look like voids, such as -9999 or -10000, but "
+                f"are not tagged so. They were left out. To confirm that, give the value with --{model.role}-nodata; "
+                "if they are real heights, give 'none'."
+            ),
         )
         for model, count in zip(models, counts, strict=True)
         if count
@@ -102,7 +105,8 @@ def about_correction(correction: Correction | None, before: Statistics | None, a
             f"The correction had not settled after {correction.iterations} iterations. Mask what has changed between "
             "the models."
         )
-    if before.nmad and after.nmad and after.nmad > 1.05 * before.nmad and (after.rmse or 0) > (before.rmse or 0):
+    allowed = 1.05 if (after.rmse or 0) > (before.rmse or 0) else 1.1
+    if before.nmad and after.nmad and after.nmad > allowed * before.nmad:
         found["correction-worsens"] = (
             f"The correction raises NMAD from {before.nmad:.3f} to {after.nmad:.3f} m. It does not suit this pair."
         )
@@ -125,6 +129,15 @@ def about_acceptance(errors: Statistics, classes: Sequence[ClassStatistics], opt
             f"--vegetated names {', '.join(absent)}, but the classes are: {', '.join(names[:50]) or 'none'}."
         )
     return [Notice(code=code, message=message) for code, message in found.items()]
+
+
+def unclassified(errors: Statistics, classes: Sequence[ClassStatistics], what: str) -> list[Notice]:
+    count = errors.n - sum(each.n for each in classes)
+    message = (
+        f"{count:,} of the {errors.n:,} {what} have no class. They count overall and as open ground, but no rule on a "
+        "class sees them."
+    )
+    return [Notice(code="unclassified", message=message)] if classes and count else []
 
 
 def _look_alike(names: Sequence[str]) -> str:

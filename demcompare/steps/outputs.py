@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from demcompare.errors import InputError
 from demcompare.io.output import files
 from demcompare.options.groups import Output, Presentation
 from demcompare.results.base import Result
@@ -14,6 +15,8 @@ from demcompare.results.storing import DRAWN, METRICS, REPORT, staged
 def output_folder(options: Output, inputs: Sequence[str], names: Sequence[str] = ()) -> Iterator[Path | None]:
     """Gives the place to write to, if any. Refuses if a file of these or the usual names is an input."""
     if options.output is None:
+        if options.tables or options.figures:
+            raise InputError("tables and figures are written to the output folder. Give one with output.")
         yield None
         return
     folder = Path(options.output)

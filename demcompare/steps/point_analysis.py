@@ -49,10 +49,12 @@ class PointPass:
         if not len(errors.dh):
             return
         self.residual_classes += np.bincount(residual_class(errors.dh), minlength=len(self.residual_classes))
-        self.within_spec += int((np.abs(errors.dh) < (self._options.sigma_spec or 0)).sum())
+        context = self._context_for(errors)
+        on_open_ground = errors.dh[~np.isin(errors.classes, context.vegetated or ())]
+        self.within_spec += int((np.abs(on_open_ground) < (self._options.sigma_spec or 0)).sum())
         self._draw(errors)
         self._held = [*self._held, errors] if self.statuses[0] <= MOST_HELD else []
-        self._summary = merge(self._summary, errors.summary(self._context_for(errors)))
+        self._summary = merge(self._summary, errors.summary(context))
 
     def _draw(self, errors: PointErrors) -> None:
         """The points with the lowest random lots are an even sample of all so far."""

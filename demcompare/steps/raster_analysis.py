@@ -74,7 +74,11 @@ def analyse(
         summary,
         measured.exact,
     )
-    fields = assessing.assess(evidence, options, parse_rules(options.require, has_classes=layer is not None))
+    rules = parse_rules(options.require, has_classes=layer is not None)
+    proviso = assessing.provisos(
+        account.beyond_max_dh, corrected=correction is not None, filtered=options.filter_ground
+    )
+    fields = assessing.assess(evidence, options, rules, proviso)
     hint, drawing = systematic.shift_hint(evidence.groups), Drawing()
     if options.report:
         fields |= _for_the_report(options, pair, engine, evidence, drawing)
@@ -91,6 +95,11 @@ def analyse(
             *findings.likely_shift(hint, fields["overall"], scene.grid, corrected=correction is not None),
             *findings.about_correction(correction, more.get("before"), fields["overall"]),
             *findings.about_acceptance(fields["overall"], fields["classes"], options),
+            *(
+                findings.unclassified(fields["overall"], fields["classes"], "cells")
+                if any(rule.class_name for rule in rules)
+                else []
+            ),
             *(engine.checkpoints.notices if engine.checkpoints else []),
         ],
         cells=account,

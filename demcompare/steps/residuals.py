@@ -20,8 +20,9 @@ from demcompare.geo import crs as crss
 from demcompare.geo import units, vertical
 from demcompare.geo.grid import Grid
 from demcompare.io.features.points import Batch, Columns, PointSource, open_points
+from demcompare.io.rasters.datum_flags import given_datum, given_height_crs
 from demcompare.io.rasters.decoding import IMPOSSIBLE_METRES, VOID_CODES
-from demcompare.io.rasters.mosaic import Mosaic, given_datum
+from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.io.rasters.tile import Overrides
 from demcompare.options.commands import PointsOptions
 from demcompare.records import Notice
@@ -105,7 +106,9 @@ class PointSurvey:
                     message=f"The CRS of {source.name} was taken to be {why}. If not, give --reference-crs.",
                 )
             )
-        axis = vertical.height_axis(whole if vertical.height_axis(whole).unit else source.crs)
+        axis = vertical.height_axis(
+            given_height_crs(overrides) or (whole if vertical.height_axis(whole).unit else source.crs)
+        )
         # GeoJSON has no way to name a datum, yet is read as if above the ellipsoid.
         datum = given_datum(overrides) or (None if source.name.lower().endswith(("json", "kml")) else axis.datum)
         unit = _unit(source, overrides, axis, crs, dem, notices)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import glob
 import os
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -15,6 +14,7 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.units import METRES
 from demcompare.io.features.points import BATCH, Batch, Columns, PointSource
+from demcompare.io.locations import matching
 
 _GROUND = 2
 _VERTICAL_CRS_KEY, _VERTICAL_UNIT_KEY = 4096, 4099
@@ -23,8 +23,7 @@ _UNIT_CODES = {9001: "m", 9002: "ft", 9003: "us-ft"}
 
 def list_clouds(path: str) -> list[str]:
     """The LAS and LAZ files that a path, folder or pattern names."""
-    pattern = f"{glob.escape(path)}/**" if os.path.isdir(path) else path
-    found = [path] if os.path.isfile(path) else glob.glob(pattern, recursive=True)
+    found = [path] if os.path.isfile(path) else matching(f"{path}/**" if os.path.isdir(path) else path)
     return sorted(each for each in found if each.lower().endswith((".las", ".laz")))
 
 

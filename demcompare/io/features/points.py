@@ -90,6 +90,10 @@ def open_points(source: Any, columns: Columns) -> PointSource:
     file = path.partition("::")[0]
     if not os.path.exists(file):
         raise InputError(f"{source} does not exist. Check the path.")
+    if Location(file).suffix in (".tif", ".tiff", ".vrt") or (os.path.isdir(file) and Location(file).suffix != ".gdb"):
+        raise InputError(
+            f"{source} holds no points. Give the DEM first and the points second; for two rasters, use compare."
+        )
     if Location(file).suffix in (".xlsx", ".xls", ".ods"):
         raise InputError(f"{source} is a workbook. Save its sheet as CSV.")
     return _from_vectors(path, columns) if Location(file).suffix in _VECTORS else _from_text(Location(path), columns)
@@ -154,8 +158,12 @@ def _coordinate_columns(
 
 
 def _unit_in(title: str) -> str | None:
-    bracketed = re.search(r"[(\[](.*?)[)\]]|[ _](us.?ft|ft.?us|ft|feet|cm|mm)$", title, re.IGNORECASE)
-    return unit_named(bracketed[1] or bracketed[2] or "") if bracketed else None
+    """As in "Height (m)", "Elevation (ft NAVD88)", "z_ftUS" and "ElevFt"."""
+    if (bracketed := re.search(r"[(\[](.*?)[)\]]", title)) and (unit := unit_named(bracketed[1])):
+        return unit
+    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).lower())[1:]
+    phrases = (" ".join(words[start : start + size]) for size in (3, 2, 1) for start in range(len(words)))
+    return next(filter(None, map(unit_named, phrases)), None)
 
 
 def _table_source(
@@ -212,7 +220,9 @@ def _from_vectors(path: str, columns: Columns) -> PointSource:
     from demcompare.io.features.vectors import VectorFile
 
     if (file := VectorFile.open(path)) is None:
-        raise InputError(f"{path} is not a readable vector file. Export it again.")
+        raise InputError(
+            f"{path} is not a readable vector file. Export it again, or if it is a zipped table or cloud, unpack it."
+        )
     kind = _column(path, file.fields, columns.classes, "--class-field") if columns.classes else None
     sample = file.read([], rows=range(1000))[0]
     own_heights = columns.z is None and any(

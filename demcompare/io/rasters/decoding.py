@@ -77,6 +77,9 @@ def _void_rules(decoding: Decoding) -> tuple[Array, Array, Array, Array]:
         if decoding.stored.kind in "iu":
             integers = np.iinfo(decoding.stored.name)
             sentinels[2:] = integers.max, integers.min or np.nan
+        else:
+            # Left from a 16-bit source. In feet or centimetres they are within the possible range.
+            sentinels[2:] = -32767, -32768
         limits = sorted((end * IMPOSSIBLE_METRES - decoding.offset) / decoding.scale for end in (-1, 1))
     marks = np.array([np.nan, _UNTAGGED_BITS[dtype.itemsize].view(dtype)], dtype)
     with np.errstate(over="ignore"):

@@ -1,6 +1,5 @@
 """From a folder, glob, list file or zip to the rasters that it holds."""
 
-import glob
 import os
 import re
 import zipfile
@@ -8,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from demcompare.errors import InputError
-from demcompare.io.locations import Location, is_remote
+from demcompare.io.locations import Location, is_remote, matching
 from demcompare.io.tables import first_lines, holds_numbers
 
 _RASTERS = frozenset(
@@ -91,9 +90,11 @@ def _expand(source: str, enclosing_lists: frozenset[str]) -> list[Location]:
     if not os.path.exists(path):
         if not any(mark in path for mark in "*?["):
             raise InputError(f"{source} does not exist. Check the path.")
-        matches = [match for match in glob.glob(path, recursive=True) if Location(match).suffix not in _SIDECARS]
+        matches = [match for match in matching(path) if Location(match).suffix not in _SIDECARS]
         candidates = [each for match in matches for each in _candidates(match, descend="**" not in path)]
         return _rasters_among(candidates, f"The pattern {source} matches no raster", named=matches)
+    if location.suffix in (".las", ".laz"):
+        raise InputError(f"{source} is a point cloud, not a raster. Give it as the second input of the command points.")
     if (os.path.isdir(path) and not _is_raster_folder(path)) or location.suffix == ".zip":
         return _rasters_among(list(_candidates(path)), f"{source} holds no raster", named=[])
     if location.suffix in _TEXT - {".xyz"} and not (_is_ascii_grid(location) or holds_numbers(location)):
@@ -125,7 +126,7 @@ def _candidates(path: str, *, descend: bool = True) -> Iterator[Location]:
         for name in os.listdir(path) if descend else ():
             inner = os.path.join(path, name)
             # An earlier result may lie among the tiles, and its rasters are not heights.
-            if not _is_hidden(name) and not os.path.exists(f"{inner}/metrics.json"):
+            if not _is_hidden(name) and not _is_result_folder(inner):
                 yield from _candidates(inner)
     elif path.lower().endswith(".zip"):
         try:
@@ -142,17 +143,26 @@ def _candidates(path: str, *, descend: bool = True) -> Iterator[Location]:
         yield Location(path)
 
 
+def _is_result_folder(path: str) -> bool:
+    metrics = Location(f"{path}/metrics.json")
+    return metrics.on_disk and {'"format"', '"command"'} <= {
+        line.split(":")[0].strip() for line in first_lines(metrics, 999)
+    }
+
+
 def _is_hidden(name: str) -> bool:
     return name.startswith(".") or name == "__MACOSX"
 
 
 def _rasters_among(candidates: list[Location], complaint: str, named: list[str]) -> list[Location]:
-    """Text files and VRTs count only where nothing else does: beside tiles they are notes and indexes."""
+    """Tables and VRTs count only where nothing else does: beside tiles they are notes and indexes."""
     matched = set(named)
     for is_raster in (
-        lambda each: each.suffix in _RASTERS or _is_raster_folder(each.path),
+        lambda each: (
+            each.suffix in _RASTERS or _is_raster_folder(each.path) or (each.suffix in _TEXT and _is_ascii_grid(each))
+        ),
         lambda each: each.suffix == ".vrt",
-        lambda each: each.suffix in _TEXT and (_is_ascii_grid(each) or holds_numbers(each)),
+        lambda each: each.suffix in _TEXT and holds_numbers(each),
         lambda each: not each.member and each.path in matched,
     ):
         if rasters := list(filter(is_raster, candidates)):

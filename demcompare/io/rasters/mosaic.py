@@ -15,6 +15,7 @@ from demcompare.geo import vertical
 from demcompare.geo.grid import Grid
 from demcompare.geo.vertical import Datum
 from demcompare.io.locations import Location
+from demcompare.io.rasters.datum_flags import given_datum, given_height_crs
 from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.listing import list_rasters
 from demcompare.io.rasters.scanning import scan_all
@@ -100,15 +101,16 @@ def from_headers(
 ) -> Mosaic:
     """A header with an empty part adds to the extent alone."""
     given = crss.from_option(overrides.crs, overrides.flag("crs")) if overrides.crs is not None else ""
+    given_heights = given_height_crs(overrides)
     tiles, extents, units, datums = [], dict[Grid, None](), Counter[str | None](), {}
     # One string for each CRS, so that a pickle holds it once.
     interned: dict[str, str] = {}
     for header in headers:
         crs = interned.setdefault(given or header.crs, given or header.crs)
         # A horizontal CRS given by the user leaves the file's word on heights standing.
-        of_heights = crs if vertical.height_axis(crs).unit else header.crs
+        of_heights = given_heights or (crs if vertical.height_axis(crs).unit else header.crs)
         unit = height_unit(header, overrides, of_heights) if overrides.heights else None
-        tile, extent = settle(header, overrides, crs, unit)
+        tile, extent = settle(header, overrides, crs, unit, downward=vertical.height_axis(of_heights).downward)
         extents[extent] = None
         if tile.part.cells:
             tiles.append(tile)
@@ -131,27 +133,6 @@ def _check_crs(tiles: list[Tile], overrides: Overrides) -> None:
             f"{without[0].name} has no CRS, though other tiles have one. Give the CRS of all with "
             f"{overrides.flag('crs')}."
         )
-
-
-def given_datum(overrides: Overrides) -> Datum | None:
-    if (given := overrides.vertical) is None:
-        return None
-    if given.lower() in ("ellipsoid", "ellipsoidal"):
-        return vertical.ELLIPSOID
-    if os.path.exists(given) or Location(given).remote:
-        return Datum(
-            "grid", f"the geoid {Location(given)}", given if Location(given).remote else os.path.realpath(given)
-        )
-    try:
-        datum = vertical.height_axis(crss.from_option(int(given) if given.isdigit() else given, "")).datum
-    except InputError:
-        datum = None
-    if datum is None:
-        raise InputError(
-            f"{overrides.flag('vertical')} {given} is not a vertical datum. Give 'ellipsoid', the EPSG code of a "
-            "vertical CRS such as EPSG:5773, or the path of a geoid grid that exists."
-        )
-    return datum
 
 
 def _common_datum(datums: dict[Datum | None, str], overrides: Overrides) -> Datum | None:

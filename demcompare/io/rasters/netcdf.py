@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import threading
 import warnings
+import zipfile
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -18,6 +23,7 @@ from demcompare.io.locations import Location
 from demcompare.io.rasters import labelled
 from demcompare.io.rasters.header import Header
 
+_MOST_PACKED_BYTES = 256 << 20
 _LIBRARY = threading.RLock()
 """The NetCDF library is not safe in threads."""
 
@@ -29,12 +35,24 @@ def _refusing(location: Location) -> Iterator[None]:
             yield
     except InputError:
         raise
-    except (OSError, ValueError, RuntimeError) as error:
+    except (OSError, ValueError, RuntimeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{location} is damaged, truncated or not NetCDF ({error}). Fetch it again.") from error
 
 
 def _open(location: Location) -> xr.Dataset:
-    return xr.open_dataset(location.path, engine="netcdf4", mask_and_scale=False, decode_times=False, cache=False)
+    source: Any = location.path
+    if location.member or location.gzipped:
+        source = xr.backends.NetCDF4DataStore(netCDF4.Dataset("packed", memory=_unpacked(location)))
+    engine = "netcdf4" if isinstance(source, str) else None
+    return xr.open_dataset(source, engine=engine, mask_and_scale=False, decode_times=False, cache=False)
+
+
+def _unpacked(location: Location) -> bytes:
+    """The library cannot read from a stream, so a packed file is held while it is open."""
+    with location.open() as stream:
+        if len(content := stream.read(_MOST_PACKED_BYTES + 1)) > _MOST_PACKED_BYTES:
+            raise InputError(f"{location} is packed NetCDF of over {_MOST_PACKED_BYTES >> 20} MB. Unpack it first.")
+    return content
 
 
 @dataclass(frozen=True)
@@ -70,6 +88,6 @@ def read_header(location: Location, variable: str | None, flag: str) -> Header:
         header = labelled.array_header(file, str(location), variable, flag, location)
         with location.open() as stream:
             # The classic format reads as zeros past the end of the file.
-            if stream.read(3) == b"CDF" and (location.size() or 0) < file.nbytes:
+            if stream.read(3) == b"CDF" and stream.seek(0, os.SEEK_END) < file.nbytes:
                 raise ValueError("it is shorter than its variables")
     return replace(header, reader=NetcdfReader(location, variable))

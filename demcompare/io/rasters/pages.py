@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -32,10 +32,10 @@ class _Page:
 class Pages:
     """Not for sharing between threads."""
 
-    def __init__(self, pieces: Pieces | None = None) -> None:
+    def __init__(self, pieces: Pieces | None = None, before_decoding: Callable[[], None] = lambda: None) -> None:
         self.met_untagged = False
         """Set by any read that may hold untagged voids; the caller clears it."""
-        self._pieces = pieces or {}
+        self._pieces, self._before_decoding = pieces or {}, before_decoding
         self._handles: OrderedDict[Reader, Handle] = OrderedDict()
         self._pages: OrderedDict[tuple[Reader, Decoding, Window], _Page] = OrderedDict()
         self._bytes = 0
@@ -83,6 +83,7 @@ class Pages:
             self._pages.move_to_end(key)
             page.sweep = self._sweep
             return page
+        self._before_decoding()
         page = _Page(*tile.decoding.decode(self._fetch(tile, window)), self._sweep)
         if tile.page is not None:
             while self._pages and self._bytes + page.values.nbytes > max(MOST_BYTES, 4 * page.values.nbytes):

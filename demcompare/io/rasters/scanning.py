@@ -49,7 +49,7 @@ def _scan(location: Location, overrides: Overrides) -> Scanned:
         from demcompare.io.rasters import labelled
 
         return [labelled.read_zarr_header(location, overrides.variable, flag)], []
-    if location.suffix in (".nc", ".nc4") and location.size() is not None and not location.gzipped:
+    if location.suffix in (".nc", ".nc4") and location.on_disk:
         from demcompare.io.rasters import netcdf
 
         return [netcdf.read_header(location, overrides.variable, flag)], []

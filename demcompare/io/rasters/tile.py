@@ -83,7 +83,7 @@ def height_unit(header: Header, overrides: Overrides, crs: str) -> str | None:
     return named[-1] if named else None
 
 
-def settle(header: Header, overrides: Overrides, crs: str, unit: str | None) -> tuple[Tile, Grid]:
+def settle(header: Header, overrides: Overrides, crs: str, unit: str | None, *, downward: bool) -> tuple[Tile, Grid]:
     """The tile, and the grid of the whole file, which is larger if only a part of it is used."""
     if header.dtype.kind not in "biuf":
         raise InputError(f"{header.name} holds {header.dtype} values, which are not heights. Check the path.")
@@ -94,7 +94,7 @@ def settle(header: Header, overrides: Overrides, crs: str, unit: str | None) -> 
     _check_plausible(header.name, whole, overrides)
     part = header.part or whole.window
     grid, *flips = whole.cut(part).upright()
-    metres = units.METRES[unit or "m"] * (-1 if overrides.heights and vertical.height_axis(crs).downward else 1)
+    metres = units.METRES[unit or "m"] * (-1 if overrides.heights and downward else 1)
     decoding = Decoding(
         stored=header.dtype,
         nodata=tuple(tag for tag in _tags(header, overrides) if not math.isnan(tag)),

@@ -9,12 +9,18 @@ from dataclasses import dataclass, replace
 from xml.etree import ElementTree
 
 from demcompare.errors import InputError
+from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid, Transform
+from demcompare.geo.vertical import height_axis
 from demcompare.geo.window import Window
 from demcompare.io.locations import Location, is_remote
 from demcompare.io.rasters.header import Header
 
 _PLAIN = {"SourceFilename", "SourceBand", "SourceProperties", "SrcRect", "DstRect", "NODATA", "UseMaskBand"}
+
+
+def _adds_heights(tile: str, vrt: str) -> bool:
+    return bool(height_axis(tile).unit) and not height_axis(vrt).unit and crss.same(crss.horizontal_part(tile), vrt)
 
 
 @dataclass(frozen=True)
@@ -44,7 +50,8 @@ class Source:
         return replace(
             own,
             transform=lattice.transform,
-            crs=vrt.crs,
+            # gdalbuildvrt -a_srs drops what the tiles say of their heights.
+            crs=own.crs if _adds_heights(own.crs, vrt.crs) else vrt.crs,
             nodata=tuple(dict.fromkeys(self.nodata + vrt.nodata or own.nodata)),
             scale=scaled.scale,
             offset=scaled.offset,

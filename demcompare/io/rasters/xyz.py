@@ -13,12 +13,14 @@ from demcompare.geo.grid import Transform
 from demcompare.geo.window import Window
 from demcompare.io.columns import role_of
 from demcompare.io.locations import Location
-from demcompare.io.rasters.header import Header, check_size
+from demcompare.io.rasters.header import MOST_CELLS, Header, check_size
 from demcompare.io.tables import TextTable
 
 _PAGE = 4096
 """Any window needs the whole file to be parsed, so pages are large."""
 _MOST_LINES = 1 << 20
+_FEW_POINTS = 5
+"""So few may be the corner of a grid, in a tile at its border."""
 
 
 @dataclass(frozen=True)
@@ -63,13 +65,21 @@ def _points(location: Location) -> Iterator[tuple[Array, Array, Array]]:
 
 
 def read_header(location: Location) -> Header:
-    xs, ys, points = np.empty(0), np.empty(0), 0
+    xs, ys, points, first = np.empty(0), np.empty(0), 0, None
     for x, y, _ in _points(location):
-        xs, ys, points = np.union1d(xs, x), np.union1d(ys, y), points + len(x)
+        xs, ys, points, first = np.union1d(xs, x), np.union1d(ys, y), points + len(x), first or (x, y)
         if max(len(xs), len(ys)) > _MOST_LINES:
             raise _irregular(location)
     width, height = _spacing(xs, location), _spacing(ys, location)
-    return _header(location, points, (xs[0], ys[0], xs[-1], ys[-1]), width or height or 1.0, height or width or 1.0)
+    width, height = width or height or 1.0, height or width or 1.0
+    assert first is not None
+    across, down = (xs[-1] - xs[0]) / width + 1, (ys[-1] - ys[0]) / height + 1
+    # Any survey lies on the lattice of its last digit, but next to none of its points are neighbours there.
+    cells = np.round((first[1] - ys[0]) / height) * round(across + 1) + np.round((first[0] - xs[0]) / width)
+    scattered = across * down > max(200 * points, 1 << 20) and np.isin(cells + 1, cells).mean() < 0.01
+    if scattered and (points > _FEW_POINTS or across * down > MOST_CELLS):
+        raise _irregular(location)
+    return _header(location, points, (xs[0], ys[0], xs[-1], ys[-1]), width, height)
 
 
 def _header(location: Location, points: int, centres: Sequence[float], width: float, height: float) -> Header:
@@ -120,4 +130,7 @@ def _spacing(lines: Array, location: Location) -> float:
 
 
 def _irregular(location: Location) -> InputError:
-    return InputError(f"{location} has points that do not lie on a regular grid, so it is not a raster. Grid it first.")
+    return InputError(
+        f"{location} has points that do not lie on a regular grid, so it is not a raster. Assess against them with "
+        "the command points, or grid them first."
+    )
