@@ -77,14 +77,17 @@ def _against_floor(inputs: list[object], repeats: int) -> dict[str, object]:
     return {
         **row(runs["ours"]),
         "over_floor": ratio(runs["ours"], runs["floor"]),
+        "rounds": " ".join(
+            f"{ratio([ours], [floor]):.2f}" for ours, floor in zip(runs["ours"], runs["floor"], strict=True)
+        ),
         "n": runs["ours"][0].printed["overall"]["n"],
     }
 
 
 def inputs(data: Data, repeats: int) -> Rows:
-    # Counting first also compiles the kernels, so that no timing includes that.
+    # Counting first also compiles the kernels, so that no timing includes that. The headline gets more rounds.
     return {
-        name: {**(counts := work_done(case(data))), **_against_floor(case(data), repeats), **counts}
+        name: work_done(case(data)) | _against_floor(case(data), repeats**2 if case is _plain else repeats)
         for name, case in CASES.items()
     }
 

@@ -9,6 +9,7 @@ import resource
 import signal
 import subprocess
 import sys
+import threading
 import zipfile
 from pathlib import Path
 
@@ -21,6 +22,10 @@ from rasterio import Affine
 import demcompare
 from demcompare.analyses.block_errors import Pass
 from demcompare.engine import checkpoint, clusters
+from demcompare.engine.engine import start_engine
+from demcompare.engine.graph import Work
+from demcompare.engine.process import Abandoned
+from demcompare.geo.window import Window
 from demcompare.io.rasters.pages import Pages
 from demcompare.jobs.job_file import read_job
 from demcompare.options.commands import CompareOptions
@@ -384,3 +389,25 @@ def test_flags_override_a_job_file(tmp_path, files):
     assert done.returncode == 0, done.stderr
     settings = json.loads(done.stdout)["settings"]
     assert [settings[key] for key in ("report", "workers", "processes")] == [False, 1, None]
+
+
+def test_a_running_task_ends_when_another_fails(files):
+    surface, running, ended = OpenedPair.open(CompareOptions(*files)).scene.reference, threading.Event(), []
+
+    def read_on(part, pages):
+        running.set()
+        try:
+            for _ in range(20_000):
+                part.read(Window(0, 9, 0, 9), pages)
+                pages.next_sweep()
+                pages.next_sweep()
+        except Abandoned:
+            ended.append("early")
+
+    def fail(part, pages):
+        running.wait()
+        raise demcompare.InputError("a bad tile")
+
+    with pytest.raises(demcompare.InputError, match="a bad tile"), start_engine(Running(workers=2)) as engine:
+        engine.map(None, [Work(each, surface, ()) for each in (read_on, fail)])
+    assert ended == ["early"]

@@ -95,7 +95,8 @@ Groups = Callable[[Sequence[int]], Sketch | None]
 
 
 def groups_of(summary: Summary, context: Context) -> Groups:
-    return functools.partial(pooled, summary, "terrain", context.centre)
+    remembered = functools.cache(functools.partial(pooled, summary, "terrain", context.centre))
+    return lambda groups: remembered(tuple(groups))
 
 
 def sketch_of(groups: Groups, slopes: Iterable[int], sectors: Iterable[int] = range(SECTORS)) -> Sketch | None:

@@ -150,6 +150,8 @@ app.command(
 
 
 def main() -> None:
+    # Until the command's modules are loaded, there is no garbage to find.
+    gc.disable()
     try:
         app(prog_name="demcompare")
     finally:

@@ -44,9 +44,8 @@ def execute(name: str, values: dict[str, Any], *, as_json: bool, dry_run: bool) 
 
 
 def _load(name: str) -> Any:
-    # Workers are Dask's to supply, and collecting garbage among fresh modules finds none.
+    # Workers are Dask's to supply.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    gc.disable()
     try:
         return getattr(demcompare, name)
     finally:

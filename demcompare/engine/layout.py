@@ -53,6 +53,37 @@ def _spread(edges: Sequence[int], groups: int, unit: int) -> list[int]:
     return sorted({min(round(i * units / groups) * unit, blocks) for i in range(groups + 1)})
 
 
+def _most_demanding(storages: Sequence[Storage]) -> Storage:
+    return Storage(
+        page=(max(each.page[0] for each in storages), max(each.page[1] for each in storages)),
+        origin=max(storages, key=lambda each: math.prod(each.page)).origin,
+        source_cells_per_cell=max(1.0, *(each.source_cells_per_cell for each in storages)),
+        computed=any(each.computed for each in storages),
+    )
+
+
+def _task_width(source: Storage) -> float:
+    """Wide enough that few chunks are shared with the next task; narrow enough to keep two rows of them."""
+    (rows, columns), density = source.page, source.source_cells_per_cell
+    wanted = max(_TASK_WIDTH / 2, columns) if source.computed else max(_TASK_WIDTH / math.sqrt(density), 8 * columns)
+    return max(min(wanted, max(columns, MOST_BYTES / (20 * rows * density))), _BLOCK)
+
+
+def _block_shape(source: Storage, width: float, halo: int) -> tuple[int, int]:
+    rows_kept = MOST_BYTES / (12 * max(width, source.page[1]) * source.source_cells_per_cell) - halo
+    return int(min(_BLOCK, max(rows_kept, 64))) if source.page[1] > _BLOCK else _BLOCK, _BLOCK
+
+
+def _task_shape(source: Storage, width: float, block: tuple[int, int], chunk: int | None) -> tuple[float, float]:
+    cells = _TASK_CELLS / (8 if source.computed else 1) / max(1.0, source.source_cells_per_cell / 2)
+    height = max(cells / width, source.page[0] if source.computed else 0, block[0])
+    if not chunk:
+        return height, width
+    if source.page[1] <= 8 * source.page[0]:
+        width = min(width, 8 * chunk)
+    return min(height, chunk * max(4, _MOST_BLOCKS_IN_A_TASK // math.ceil(width / chunk))), width
+
+
 @dataclass(frozen=True)
 class Layout:
     row_edges: Sequence[int]
@@ -78,38 +109,26 @@ class Layout:
         workers: int,
         least_tasks: int = 1,
     ) -> Layout:
-        page = tuple(max(storage.page[axis] for storage in storages) for axis in (0, 1))
-        density = max(1.0, *(storage.source_cells_per_cell for storage in storages))
-        computed = any(storage.computed for storage in storages)
-        # Wide enough that few chunks are shared with the next task; narrow enough to keep two rows of them.
-        width = max(_TASK_WIDTH / (2 if computed else math.sqrt(density)), page[1] * (1 if computed else 8), _BLOCK)
-        width = min(width, max(page[1], MOST_BYTES / (20 * page[0] * density), _BLOCK), shape[1])
-        rows_kept = MOST_BYTES / (12 * max(width, page[1]) * density) - sum(halo)
-        block = (
-            (chunk, chunk) if chunk else (int(min(_BLOCK, max(rows_kept, 64))) if page[1] > _BLOCK else _BLOCK, _BLOCK)
-        )
+        source = _most_demanding(storages)
+        width = min(_task_width(source), shape[1])
+        block = (chunk, chunk) if chunk else _block_shape(source, width, sum(halo))
         # A block's halo ends on a chunk's edge, so most of the block has just been decoded and is still in the cache.
-        origin = max(storages, key=lambda storage: storage.page[0] * storage.page[1]).origin
-        firsts = [start - halo[1] for start in origin]
-        if density > 4 and not chunk:
+        firsts = [start - halo[1] for start in source.origin]
+        if source.source_cells_per_cell > 4 and not chunk:
             # Few cells here stand for much data, so a short last block would leave a worker idle.
             block, firsts = (_evened(shape[0], block[0]), _evened(shape[1], block[1])), [0, 0]
-        cells = _TASK_CELLS / (8 if computed else 1) / max(1.0, density / 2)
-        height = max(cells / width, page[0] if computed else 0, block[0])
-        if chunk:
-            if page[1] <= 8 * page[0]:
-                width = min(width, 8 * chunk)
-            height = min(height, chunk * max(4, _MOST_BLOCKS_IN_A_TASK // math.ceil(width / chunk)))
         edges = [_edges(shape[axis], block[axis], firsts[axis], halo[1]) for axis in (0, 1)]
-        counts = [math.ceil(shape[0] / height - 0.01), math.ceil(shape[1] / width - 0.01)]
         limits = [len(each) - 1 for each in edges]
-        counts = [max(1, min(count, limit)) for count, limit in zip(counts, limits, strict=True)]
+        counts = [
+            max(1, min(math.ceil(size / step - 0.01), limit))
+            for size, step, limit in zip(shape, _task_shape(source, width, block, chunk), limits, strict=True)
+        ]
         while (tasks := math.prod(counts)) < least_tasks or (tasks < 4 * workers and tasks % workers):
             divisible = [axis for axis in (0, 1) if counts[axis] < limits[axis]]
             if not divisible:
                 break
-            counts[max(divisible, key=lambda axis: shape[axis] / counts[axis] / max(page[axis], 64))] += 1
-        units = [max(1, min(round(page[axis] / block[axis]), limits[axis] // counts[axis])) for axis in (0, 1)]
+            counts[max(divisible, key=lambda axis: shape[axis] / counts[axis] / max(source.page[axis], 64))] += 1
+        units = [max(1, min(round(source.page[axis] / block[axis]), limits[axis] // counts[axis])) for axis in (0, 1)]
         return cls(
             edges[0], edges[1], _spread(edges[0], counts[0], units[0]), _spread(edges[1], counts[1], units[1]), halo
         )

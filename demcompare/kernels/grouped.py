@@ -25,8 +25,9 @@ def add_errors(
 ) -> None:
     """Count and sum errors by group, on one dimension.
 
-    The count of a key is `units` + 256 `carries`: bytes keep the table in the processor's cache. `powers` gets
-    the offsets to the powers 1 to 4, and `others` abs(dh) and a covariate, in `COPIES` rows for each group.
+    The count of a key is `units` + 255 `carries`: bytes keep the table in the processor's cache, and are 0 only
+    for a key that was never met. `powers` gets the offsets to the powers 1 to 4, and `others` abs(dh) and a
+    covariate, in `COPIES` rows for each group.
     """
     counts, ends = units.ravel(), extremes.ravel()
     for i in range(keys.size):
@@ -39,6 +40,7 @@ def add_errors(
         place = group * np.uint64(KEYS) + np.uint64(keys[i])
         counts[place] = count = np.uint8(counts[place] + 1)
         if count == 0:
+            counts[place] = 1
             carries[group, keys[i]] += 1
         square, row = offset * offset, group * np.uint64(COPIES) + np.uint64(i & (COPIES - 1))
         add_to_row(powers, row, (offset, square, square * offset, square * square))

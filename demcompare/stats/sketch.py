@@ -111,8 +111,8 @@ class SketchTable:
         """The chosen groups, numbered from 0."""
         groups = groups or slice(len(self.centres))
         units, carries = self._units[groups].ravel(), self._carries[groups].ravel()
-        keys = np.flatnonzero(np.logical_or(units, carries))
-        counts = Tally.of(keys, units[keys] + 256 * carries[keys].astype(np.int64))
+        keys = np.flatnonzero(units != 0)
+        counts = Tally.of(keys, units[keys] + 255 * carries[keys].astype(np.int64))
         sums = np.hstack([self._powers[groups].sum(axis=1), self._others[groups].sum(axis=1)])
         lows, highs = self._extremes[groups].T
         sizes = np.bincount(keys // KEYS, counts.counts, len(sums))
