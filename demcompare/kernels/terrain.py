@@ -16,7 +16,9 @@ NO_SLOPE = len(SLOPE_EDGES) * SECTORS
 _PER_SQUARED_EDGE = 400 * (1 + 1e-12)
 """Makes every squared edge a whole number. Whole-metre heights often give a slope exactly on an edge, and the
 little extra keeps rounding from putting it below."""
-_WHOLE_EDGES = tuple(round(_PER_SQUARED_EDGE * edge**2) for edge in SLOPE_EDGES[1:])
+_STEEPEST = round(_PER_SQUARED_EDGE * SLOPE_EDGES[-1] ** 2)
+_UNKNOWN = _STEEPEST + 1
+_WHOLE_EDGES = (*(round(_PER_SQUARED_EDGE * edge**2) for edge in SLOPE_EDGES[1:]), _UNKNOWN)
 FLAT_SQUARED = 1 / _PER_SQUARED_EDGE
 """Cells with a smaller squared gradient have no aspect."""
 _HALF_SECTOR = math.tan(math.pi / 8)
@@ -68,15 +70,18 @@ def classify_terrain(z: Array, to_gradient: Array, halo: int, groups: Array, tan
             turn = 2.0 if abs(y) < _HALF_SECTOR * abs(x) else (1.0 if abs(x) >= _HALF_SECTOR * abs(y) else 0.0)
             turn = 4 - turn if y > 0 else turn
             steepness = square * _PER_SQUARED_EDGE
-            steepness = np.floor(steepness if steepness < _WHOLE_EDGES[-1] else _WHOLE_EDGES[-1])
+            steepness = np.floor(_STEEPEST if steepness > _STEEPEST else steepness)
+            steepness = steepness if steepness == steepness else _UNKNOWN
             codes[i] = np.int32(16 * steepness + (SECTORS - turn if x > 0 else turn))
         for i in range(width):
             code, first = codes[i], np.int16(0)
             for edge in _WHOLE_EDGES:
                 first = np.int16(first + np.int16(SECTORS if code >= np.int16(16 * edge) else 0))
-            known = tangent[i] == tangent[i]
-            group[i] = (np.int16(first + (code & 7)) if first else first) if known else np.int16(NO_SLOPE)
-            tangent[i] = np.sqrt(tangent[i]) if known else np.float32(0)
+            group[i] = np.int16(first + (code & 7)) if first else first
+        # Joined to the loop above, this branches, and neither vectorises.
+        for i in range(width):
+            square = tangent[i]
+            tangent[i] = np.sqrt(square if square == square else np.float32(0))
 
 
 @kernel
