@@ -18,23 +18,37 @@ MAGNITUDES = (OCTAVES << MANTISSA_BITS) + 2
 KEYS = 4 * MAGNITUDES
 NO_KEY = 65535
 
-_DROPPED_BITS = 52 - MANTISSA_BITS
+_DROPPED_BITS = 20 - MANTISSA_BITS
+"""Of a float64's upper half, which holds all that a key needs but whether the lower half is 0."""
 _BELOW_FIRST = ((1023 + LOWEST_EXPONENT) << MANTISSA_BITS) - 1
-_INFINITY = 0x7FF << 52
+_INFINITY = 0x7FF << 20
+_UPPER = int(np.little_endian)
 
 
 @kernel
 def sketch_keys(offsets: Array, keys: Array) -> None:
     """The key of each float64 offset, on one dimension. NaN gets NO_KEY."""
-    patterns = offsets.view(np.int64)
+    halves, narrow = offsets.view(np.int32), np.int32
     for i in range(keys.size):
-        size = patterns[i] & 0x7FFFFFFFFFFFFFFF
-        index = (size >> _DROPPED_BITS) - _BELOW_FIRST
-        magnitude = min(max(index, 0), MAGNITUDES - 1)
-        on_edge = (size & ((1 << _DROPPED_BITS) - 1) == 0) & (index > 0) & (index < MAGNITUDES)
-        key = magnitude + (MAGNITUDES if (patterns[i] < 0) & (size != 0) else 0)
-        key += 2 * MAGNITUDES if on_edge | (size == 0) else 0
-        keys[i] = NO_KEY if size > _INFINITY else key
+        # Each step is cut to 32 bits, so that the loop vectorises twice as wide.
+        upper, lower = halves[2 * i + _UPPER], halves[2 * i + 1 - _UPPER]
+        size = narrow(narrow(upper & 0x7FFFFFFF) | min(np.uint32(lower), np.uint32(1)))
+        magnitude = min(max(narrow((size >> _DROPPED_BITS) - _BELOW_FIRST), narrow(0)), narrow(MAGNITUDES - 1))
+        on_edge = size == narrow((magnitude + _BELOW_FIRST) << _DROPPED_BITS)
+        key = narrow(magnitude + (MAGNITUDES if upper < 0 else 0))
+        key = narrow(key + (2 * MAGNITUDES if on_edge & (magnitude > 0) else 0))
+        key = narrow(2 * MAGNITUDES) if size == 0 else key
+        keys[i] = narrow(NO_KEY) if size > _INFINITY else key
+
+
+@kernel
+def _count_valid(first: Array, second: Array) -> tuple[int, int, int]:
+    in_first = in_second = in_both = np.int32(0)
+    for i in range(first.size):
+        here, there = first[i] == first[i], second[i] == second[i]
+        in_first, in_second = np.int32(in_first + here), np.int32(in_second + there)
+        in_both = np.int32(in_both + (here & there))
+    return int(in_first), int(in_second), int(in_both)
 
 
 @kernel
@@ -50,14 +64,15 @@ def difference(
     in_dem = in_reference = in_both = kept = 0
     for row in range(height):
         tested, truth, out = dem[row + halo, halo:], reference[row + halo, halo:], offsets[row]
+        within = 0
         for i in range(width):
             dh = np.float64(tested[i]) - np.float64(truth[i])
-            in_dem += tested[i] == tested[i]
-            in_reference += truth[i] == truth[i]
-            in_both += bool(dh == dh)
-            kept += bool(abs(dh) <= limit)
+            within += bool(abs(dh) <= limit)
             out[i] = dh - centre if abs(dh) <= limit else np.nan
         sketch_keys(out, keys[row])
+        valid = (width, width, width) if within == width else _count_valid(tested[:width], truth)
+        in_dem, in_reference, in_both = in_dem + valid[0], in_reference + valid[1], in_both + valid[2]
+        kept += within
     return in_dem, in_reference, in_both, kept
 
 

@@ -17,8 +17,8 @@ _Squares = tuple[np.int32, np.float32]
 
 
 @summing_kernel
-def _with_square(total: _Squares, term: np.float32) -> _Squares:
-    valid = term == term
+def _with_square(total: _Squares, term: np.float32, careful: bool) -> _Squares:
+    valid = not careful or term == term
     return np.int32(total[0] + np.int32(valid)), total[1] + (term * term if valid else np.float32(0))
 
 
@@ -26,7 +26,7 @@ def _with_square(total: _Squares, term: np.float32) -> _Squares:
 def _pair_squares(first: Array, second: Array) -> _Squares:
     total = np.int32(0), np.float32(0)
     for i in range(first.size):
-        total = _with_square(total, first[i] - second[i])
+        total = _with_square(total, first[i] - second[i], True)
     return total
 
 
@@ -74,8 +74,13 @@ def _twice_the_loss(before: float, middle: float, after: float) -> np.float32:
 
 
 @summing_kernel
-def _losses(cells: Array, start: int, width: int, stride: int) -> tuple[tuple[_Squares, ...], np.float32, np.float32]:
-    """For each step, and for the first also the sums of the rises and of the bends."""
+def _losses(
+    cells: Array, start: int, width: int, stride: int, careful: bool
+) -> tuple[tuple[_Squares, ...], np.float32, np.float32]:
+    """For each step, and for the first also the sums of the rises and of the bends.
+
+    Without care for voids it is half the work, and any void shows as NaN.
+    """
     middle = cells[start : start + width]
     before1, after1 = cells[start - stride * LOSS_STEPS[0] :], cells[start + stride * LOSS_STEPS[0] :]
     before2, after2 = cells[start - stride * LOSS_STEPS[1] :], cells[start + stride * LOSS_STEPS[1] :]
@@ -84,11 +89,12 @@ def _losses(cells: Array, start: int, width: int, stride: int) -> tuple[tuple[_S
     rises = bends = np.float32(0)
     for i in range(middle.size):
         loss = _twice_the_loss(before1[i], middle[i], after1[i])
-        rises += abs(np.float32(after1[i] - before1[i])) if loss == loss else np.float32(0)
-        bends += abs(loss) if loss == loss else np.float32(0)
-        first = _with_square(first, loss)
-        second = _with_square(second, _twice_the_loss(before2[i], middle[i], after2[i]))
-        third = _with_square(third, _twice_the_loss(before3[i], middle[i], after3[i]))
+        counted = not careful or loss == loss
+        rises += abs(np.float32(after1[i] - before1[i])) if counted else np.float32(0)
+        bends += abs(loss) if counted else np.float32(0)
+        first = _with_square(first, loss, careful)
+        second = _with_square(second, _twice_the_loss(before2[i], middle[i], after2[i]), careful)
+        third = _with_square(third, _twice_the_loss(before3[i], middle[i], after3[i]), careful)
     return (first, second, third), rises, bends
 
 
@@ -99,10 +105,15 @@ def add_losses(z: Array, halo: int, width: int, spacing: Array, triples: Array, 
     `spacing` holds each row's metres along x and y. `sums` gets, for each step, the squared losses; and
     for step 1 also the slopes and the changes of slope.
     """
-    cells, across = z.ravel(), z.shape[1]
+    cells, across, whole = z.ravel(), z.shape[1], True
     for row in range(spacing.shape[0]):
         for axis in range(2):
-            by_step, rises, bends = _losses(cells, (row + halo) * across + halo, width, across if axis else 1)
+            start, stride = (row + halo) * across + halo, across if axis else 1
+            # A row after one with voids most likely has some too.
+            by_step, rises, bends = _losses(cells, start, width if whole else 0, stride, False)
+            if not whole or np.isnan(by_step[0][1] + by_step[1][1] + by_step[2][1]):
+                by_step, rises, bends = _losses(cells, start, width, stride, True)
+                whole = by_step[0][0] == width
             for index, (n, squares) in enumerate(by_step):
                 triples[index] += n
                 sums[index, 0] += squares / 4
