@@ -7,7 +7,7 @@ from demcompare.kernels.errors import KEYS, NO_KEY
 from demcompare.kernels.jit import kernel
 from demcompare.kernels.lanes import COPIES, add_to_row, prefetch
 
-_CELLS_AHEAD = 128
+_CELLS_AHEAD, _RUN = 128, 4096
 
 
 @kernel
@@ -25,31 +25,37 @@ def add_errors(
 ) -> None:
     """Count and sum errors by group, on one dimension.
 
-    The count of a key is `units` + 255 `carries`: bytes keep the table in the processor's cache, and are 0 only
-    for a key that was never met. `powers` gets the offsets to the powers 1 to 4, and `others` abs(dh) and a
-    covariate, in `COPIES` rows for each group.
+    The count of a key is `units` + `carries`, modulo 2**32: bytes keep the table in the processor's cache, and are
+    0 only for a key that was never met. `powers` gets the offsets to the powers 1 to 4, and `others` abs(dh) and a
+    covariate, in `COPIES` rows for each group. `extremes` has the lowest and highest offset, and then their keys.
     """
-    counts, ends = units.ravel(), extremes.ravel()
-    for i in range(keys.size):
-        # Decoding has pushed the table out of the cache since the last block.
-        ahead = np.uint64(min(i + _CELLS_AHEAD, keys.size - 1))
-        prefetch(counts, np.uint64(groups[ahead]) * np.uint64(KEYS) + np.uint64(keys[ahead]))
-        if keys[i] == NO_KEY:
-            continue
-        group, offset = np.uint64(groups[i]), offsets[i]
-        place = group * np.uint64(KEYS) + np.uint64(keys[i])
-        counts[place] = count = np.uint8(counts[place] + 1)
-        if count == 0:
-            counts[place] = 1
-            carries[group, keys[i]] += 1
-        square, row = offset * offset, group * np.uint64(COPIES) + np.uint64(i & (COPIES - 1))
-        add_to_row(powers, row, (offset, square, square * offset, square * square))
-        add_to_row(others, row, (abs(offset + centres[group]), np.float64(covariates[i])))
-        lowest, highest = group + group, group + group + np.uint64(1)
-        if offset < ends[lowest]:
-            ends[lowest] = offset
-        if offset > ends[highest]:
-            ends[highest] = offset
+    places = np.zeros(_RUN + _CELLS_AHEAD, np.uint32)
+    for start in range(0, keys.size, _RUN):
+        run_groups, run_keys = groups[start : start + places.size], keys[start : start + places.size]
+        run_offsets, run_covariates = offsets[start : start + _RUN], covariates[start : start + _RUN]
+        for i in range(run_keys.size):
+            places[i] = np.uint32(run_groups[i]) * np.uint32(KEYS) + run_keys[i]
+        for i in range(run_offsets.size):
+            # Decoding has pushed the table out of the cache since the last block.
+            prefetch(units, places[i + _CELLS_AHEAD])
+            if run_keys[i] == NO_KEY:
+                continue
+            group, place, offset = np.uint64(run_groups[i]), places[i], run_offsets[i]
+            units[place] = count = np.uint8(units[place] + 1)
+            if count <= 1:
+                # The key is new, or its byte ran over. A new extreme has a new key or that of the old extreme, so
+                # those two bytes are kept full, and no other cell need be compared with the extremes.
+                key = np.float64(run_keys[i])
+                if offset < extremes[group, 0]:
+                    extremes[group, 0], extremes[group, 2] = offset, key
+                if offset > extremes[group, 1]:
+                    extremes[group, 1], extremes[group, 3] = offset, key
+                units[place] = kept = 255 if (key == extremes[group, 2]) | (key == extremes[group, 3]) else 1
+                if count != kept:
+                    carries[place] += (1 if count else 256) - kept
+            square, row = offset * offset, group * np.uint64(COPIES) + np.uint64(i & (COPIES - 1))
+            add_to_row(powers, row, (offset, square, square * offset, square * square))
+            add_to_row(others, row, (abs(offset + centres[group]), np.float64(run_covariates[i])))
 
 
 @kernel

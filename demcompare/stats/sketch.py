@@ -86,7 +86,7 @@ class SketchTable:
         self.centres = np.empty(0)
         self._units, self._carries = np.zeros((0, KEYS), np.uint8), np.zeros((0, KEYS), np.uint32)
         self._powers, self._others = np.zeros((0, COPIES, 4)), np.zeros((0, COPIES, 2))
-        self._extremes = np.zeros((0, 2))
+        self._extremes = np.zeros((0, 4))
         self.extend(centres)
 
     def extend(self, centres: Array) -> None:
@@ -99,22 +99,22 @@ class SketchTable:
             self._units, self._carries, self._powers, self._others, self._extremes = (
                 _grown(table, had, room) for table in tables
             )
-        self._extremes[had:] = np.inf, -np.inf
+        self._extremes[had:] = np.inf, -np.inf, np.nan, np.nan
 
     def add(self, groups: Array, keys: Array, offsets: Array, covariates: Array) -> None:
         """`offsets` are from each cell's group's centre, and `keys` are theirs."""
         cells = groups.ravel(), keys.ravel(), offsets.ravel(), covariates.ravel()
         sums = self._powers.reshape(-1, 4), self._others.reshape(-1, 2)
-        add_errors(*cells, self.centres, self._units, self._carries, *sums, self._extremes)
+        add_errors(*cells, self.centres, self._units.ravel(), self._carries.ravel(), *sums, self._extremes)
 
     def summary(self, name: str, groups: slice | None = None) -> Summary:
         """The chosen groups, numbered from 0."""
         groups = groups or slice(len(self.centres))
         units, carries = self._units[groups].ravel(), self._carries[groups].ravel()
         keys = np.flatnonzero(units != 0)
-        counts = Tally.of(keys, units[keys] + 255 * carries[keys].astype(np.int64))
+        counts = Tally.of(keys, (units[keys] + carries[keys]).astype(np.int64))
         sums = np.hstack([self._powers[groups].sum(axis=1), self._others[groups].sum(axis=1)])
-        lows, highs = self._extremes[groups].T
+        lows, highs = self._extremes[groups, :2].T
         sizes = np.bincount(keys // KEYS, counts.counts, len(sums))
         return {f"{name}/counts": counts, f"{name}/moments": Tally.of(np.arange(len(sums)), sizes, sums, lows, highs)}
 
