@@ -66,13 +66,13 @@ class Sheet:
         if not hits or hits[0][1].clipped(window) != window:
             values.fill(np.nan)
         for order, (index, box) in enumerate(hits):
-            wanted = box.clipped(window).moved(-box.top, -box.left)
-            for place, part in pages.parts(self.tiles[index], wanted):
-                cells = place.moved(box.top, box.left).within(window)
-                free = np.isnan(values[cells]) if order else True
-                np.copyto(values[cells], part, where=free)
+            common = box.clipped(window)
+            covered = values[common.within(window)]
+            for cells, part in pages.parts(self.tiles[index], common.moved(-box.top, -box.left)):
+                free = np.isnan(covered[cells]) if order else True
+                np.copyto(covered[cells], part, where=free)
                 if ranks is not None:
-                    np.copyto(ranks[cells], self.ranks[index], where=free)
+                    np.copyto(ranks[common.within(window)][cells], self.ranks[index], where=free)
         return values
 
     def footprints(self, window: Window) -> Floats:

@@ -64,7 +64,8 @@ class Window(NamedTuple):
 
     def within(self, outer: Window) -> tuple[slice, slice]:
         """Where these cells lie in an array that holds `outer`."""
-        return self.moved(-outer.top, -outer.left).slices
+        top, _, left, _ = outer
+        return slice(self.top - top, self.bottom - top), slice(self.left - left, self.right - left)
 
     def halves(self, *, by_rows: bool) -> tuple[Window, Window]:
         if by_rows:

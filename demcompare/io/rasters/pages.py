@@ -37,7 +37,9 @@ class Pages:
         """Set by any read that may hold untagged voids; the caller clears it."""
         self._pieces, self._before_decoding = pieces or {}, before_decoding
         self._handles: OrderedDict[Reader, Handle] = OrderedDict()
-        self._pages: OrderedDict[tuple[Reader, Decoding, Window], _Page] = OrderedDict()
+        self._sources: dict[tuple[Reader, Decoding], object] = {}
+        """Stand-ins that are quicker to hash."""
+        self._pages: OrderedDict[tuple[object, Window], _Page] = OrderedDict()
         self._bytes = 0
         self._sweep = 0
 
@@ -55,17 +57,15 @@ class Pages:
             self._drop_oldest()
         self._sweep += 1
 
-    def parts(self, tile: Tile, window: Window) -> Iterator[tuple[Window, Floats]]:
-        """Read-only pieces that together fill a window of the tile's grid, each with its place in it."""
-        wanted = tile.in_storage(window)
-        rows, columns = (-1 if flip else 1 for flip in tile.flips)
-        for held in self._page_windows(tile, wanted):
-            page, common = self._page(tile, held), held.clipped(wanted)
+    def parts(self, tile: Tile, window: Window) -> Iterator[tuple[tuple[slice, slice], Floats]]:
+        """Read-only pieces that together fill a window of the tile's grid, each with its place in the window."""
+        wanted, source = tile.in_storage(window), self._sources.setdefault((tile.reader, tile.decoding), object())
+        # All are worked out first, since each copy or decoding pushes Python out of the processor's cache.
+        cuts = [(held, *tile.places(held, wanted)) for held in self._page_windows(tile, wanted)]
+        for held, in_page, in_window in cuts:
+            page = self._page(tile, source, held)
             self.met_untagged |= page.untagged
-            # Flipping is its own inverse, once the part's origin is taken off on both sides.
-            local = common.moved(-tile.part.top, -tile.part.left)
-            place = tile.in_storage(local).moved(-tile.part.top, -tile.part.left)
-            yield place, page.values[common.within(held)][::rows, ::columns]
+            yield in_window, page.values[in_page]
 
     @staticmethod
     def _page_windows(tile: Tile, wanted: Window) -> list[Window]:
@@ -77,8 +77,8 @@ class Pages:
         corners = itertools.product(tops, lefts)
         return [Window(top, top + rows, left, left + columns).clipped(tile.stored) for top, left in corners]
 
-    def _page(self, tile: Tile, window: Window) -> _Page:
-        key = (tile.reader, tile.decoding, window)
+    def _page(self, tile: Tile, source: object, window: Window) -> _Page:
+        key = source, window
         if (page := self._pages.get(key)) is not None:
             self._pages.move_to_end(key)
             page.sweep = self._sweep

@@ -60,6 +60,16 @@ class Tile:
             left, right = width - right, width - left
         return Window(top, bottom, left, right).moved(self.part.top, self.part.left)
 
+    def places(self, held: Window, wanted: Window) -> tuple[tuple[slice, slice], tuple[slice, slice]]:
+        """Where the cells that two stored windows share lie in the first, and in the second once it is north up."""
+        common = held.clipped(wanted)
+        rows, columns = common.within(wanted)
+        if self.flips[0]:
+            rows = slice(-1 - rows.start, -1 - rows.stop, -1)
+        if self.flips[1]:
+            columns = slice(-1 - columns.start, -1 - columns.stop, -1)
+        return common.within(held), (rows, columns)
+
     def cropped(self, window: Window) -> Tile:
         reader = self.reader.cropped(self.in_storage(window))
         return self if reader is self.reader else replace(self, reader=reader)
