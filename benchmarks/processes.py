@@ -46,12 +46,13 @@ def run(line: Line, checkout: Path = ROOT) -> Run:
         tempfile.TemporaryFile("w+") as log,
     ):
         words = [str(word).replace("{out}", scratch) for word in line]
-        folder, start, peak, read = _compiled(checkout), time.perf_counter(), 0, {}
+        folder, start, peak, read = _compiled(checkout), time.perf_counter(), 0, 0
         with psutil.Popen(words, stdout=out, stderr=log, cwd=folder) as process:
             looked = 0.0
             while process.poll() is None:
                 if time.perf_counter() - looked > 0.1:
-                    looked, peak = time.perf_counter(), max(peak, _look(process, read))
+                    looked, (memory, so_far) = time.perf_counter(), _look(process)
+                    peak, read = max(peak, memory), max(read, so_far)
                 time.sleep(0.01)
         seconds = time.perf_counter() - start
         out.seek(0)
@@ -60,19 +61,19 @@ def run(line: Line, checkout: Path = ROOT) -> Run:
             raise subprocess.CalledProcessError(process.returncode, words, stderr=log.read()[-2000:])
         text = out.read()
     start = 0 if text.startswith("{\n") else text.rfind("\n{") + 1
-    return Run(seconds, peak, sum(read.values()), json.loads(text[start:]) if "{" in text else {})
+    return Run(seconds, peak, read, json.loads(text[start:]) if "{" in text else {})
 
 
-def _look(process: psutil.Process, read: dict[int, int]) -> int:
-    """The memory in use now. Also notes how much each process has read."""
-    memory = 0
+def _look(process: psutil.Process) -> tuple[int, int]:
+    """The memory in use now, and the bytes read so far. Those of a child that has ended count as its parent's."""
+    memory = read = 0
     try:
         for each in (process, *process.children(recursive=True)):
             memory += each.memory_info().rss
-            read[each.pid] = each.io_counters().read_chars if sys.platform == "linux" else 0
+            read += each.io_counters().read_chars if sys.platform == "linux" else 0
     except psutil.Error:
         pass
-    return memory
+    return memory, read
 
 
 def in_turns(lines: Mapping[str, Line], repeats: int) -> dict[str, list[Run]]:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from demcompare.stats import refinement
 from demcompare.stats.histogram import histogram
 from demcompare.stats.refinement import Refinement
-from demcompare.stats.sketch import Sketch, SketchTable, keys_of, pooled, round_centre
+from demcompare.stats.sketch import Sketch, SketchTable, key_ranges, keys_of, pooled, round_centre
 from demcompare.stats.statistics import Statistics, describe, is_sharp, quantile_figures
 from demcompare.stats.tally import Tally, merge
 from tests import plain
@@ -84,6 +84,31 @@ def test_merging_is_associative_commutative_and_like_one_pass(a, b, c):
             for column in ("keys", "counts", "lows", "highs"):
                 np.testing.assert_array_equal(getattr(merged[name], column), getattr(tally, column))
             np.testing.assert_allclose(merged[name].sums, tally.sums, rtol=1e-9, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", sorted(KINDS))
+def test_each_group_has_exact_counts_and_extremes(kind):
+    chance, table = np.random.default_rng(2), SketchTable(np.zeros(3))
+    groups, dh = chance.integers(0, 3, 30_000).astype(np.uint16), KINDS[kind](chance, 30_000)
+    # Many new extremes within one key, hundreds of cells after it was first met.
+    dh[::7] = np.resize([100.1, -100.1], len(dh[::7])) * (1 + 1e-9 * np.arange(len(dh[::7]))) * 1e3
+    dh[chance.random(len(dh)) < 0.1] = np.nan
+    for part in np.split(np.arange(len(dh)), [1, 4097, 20_000]):
+        table.add(groups[part], keys_of(dh[part]), dh[part], np.zeros(len(part), np.float32))
+    for group in range(3):
+        found, values = pooled(table.summary("t"), "t", 0.0, [group]), np.sort(dh[(groups == group) & ~np.isnan(dh)])
+        bins, figures = found.distribution, found.moments.figures()
+        assert (found.moments.n, figures["min"], figures["max"]) == (len(values), values[0], values[-1])
+        held = np.searchsorted(values, bins.highs, "right") - np.searchsorted(values, bins.lows)
+        np.testing.assert_array_equal(bins.counts, held)
+
+
+def test_the_last_bit_tells_an_edge_from_its_neighbours():
+    edges = np.array([0.0, 2.0**-30, -0.75, 1.0, 257.0, -(2.0**18)])
+    values = np.concatenate([edges, np.nextafter(edges, np.inf), np.nextafter(edges, -np.inf)])
+    lows, highs = (ends[keys_of(values)] for ends in key_ranges())
+    assert ((lows <= values) & (values <= highs)).all()
+    assert (lows == highs).tolist() == [True] * 6 + [False] * 12
 
 
 def test_counts_pass_32_bits():

@@ -16,7 +16,24 @@ from demcompare.version import __version__
 _PLACES = {"workers", "processes", "scheduler", "cluster"}
 _OVERRIDING = ("output", "report", "resume", "chunk", "workers", "processes", "scheduler", "progress")
 
+
+class _PlainHelp:
+    """Typer would show <bool> beside --help."""
+
+    def get_help_option(self, context: Any) -> Any:
+        option = super().get_help_option(context)  # type: ignore[misc]
+        option.metavar = " "
+        return option
+
+
+class _Group(_PlainHelp, typer.core.TyperGroup): ...
+
+
+class _Command(_PlainHelp, typer.core.TyperCommand): ...
+
+
 app = typer.Typer(
+    cls=_Group,
     help="How accurate is a digital elevation model? Errors are the DEM minus the reference, in metres.",
     epilog=(
         "Exit status: 0 done, 2 bad input or usage, 3 done but a --require failed, 1 anything else.\n\nExample: "
@@ -54,7 +71,7 @@ def _show_version(wanted: bool) -> None:
 @app.callback()
 def _root(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, metavar=" ", help="Print the version.")
     ] = False,
 ) -> None:
     """Holds the flags that come before a command."""
@@ -114,7 +131,7 @@ def _with_parameters(
 
 
 for _name, _command in COMMANDS.items():
-    app.command(_name, help=_command.summary, epilog=f"Example: demcompare {_name} {_command.example}")(
+    app.command(_name, cls=_Command, help=_command.summary, epilog=f"Example: demcompare {_name} {_command.example}")(
         _shell(_name, _command)
     )
 
@@ -144,6 +161,7 @@ def _job_shell() -> Callable[..., None]:
 
 app.command(
     "run",
+    cls=_Command,
     help="Run any command from a TOML job file. Flags override the file.",
     epilog="Example: demcompare run job.toml --resume",
 )(_job_shell())

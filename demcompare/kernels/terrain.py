@@ -71,8 +71,8 @@ def classify_terrain(z: Array, to_gradient: Array, halo: int, groups: Array, tan
             turn = 4 - turn if y > 0 else turn
             steepness = square * _PER_SQUARED_EDGE
             steepness = np.floor(_STEEPEST if steepness > _STEEPEST else steepness)
-            steepness = steepness if steepness == steepness else _UNKNOWN
-            codes[i] = np.int32(16 * steepness + (SECTORS - turn if x > 0 else turn))
+            packed = 16 * steepness + (SECTORS - turn if x > 0 else turn)
+            codes[i] = np.int32(packed if packed == packed else 16 * _UNKNOWN)
         for i in range(width):
             code, first = codes[i], np.int16(0)
             for edge in _WHOLE_EDGES:
