@@ -10,7 +10,7 @@ import typer.main
 from pydantic import BaseModel
 
 import demcompare
-from demcompare.cli.main import app
+from demcompare.cli.main import application
 from demcompare.jobs.job_file import read_job
 from demcompare.results.base import Result
 from demcompare.results.planning import DryRun, Info
@@ -31,7 +31,7 @@ def surface():
     for name in demcompare.__all__:
         if inspect.isfunction(function := getattr(demcompare, name)):
             lines[f"{name}()"] = list(inspect.signature(function).parameters)
-    for name, command in typer.main.get_command(app).commands.items():
+    for name, command in typer.main.get_command(application()).commands.items():
         lines[f"demcompare {name}"] = [flag for each in command.params for flag in (*each.opts, *each.secondary_opts)]
     pending = [Result, DryRun, Info]
     while pending:

@@ -3,6 +3,7 @@
 import dataclasses
 import gc
 import inspect
+import sys
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -32,19 +33,6 @@ class _Group(_PlainHelp, typer.core.TyperGroup): ...
 class _Command(_PlainHelp, typer.core.TyperCommand): ...
 
 
-app = typer.Typer(
-    cls=_Group,
-    help="How accurate is a digital elevation model? Errors are the DEM minus the reference, in metres.",
-    epilog=(
-        "Exit status: 0 done, 2 bad input or usage, 3 done but a --require failed, 1 anything else.\n\nExample: "
-        "demcompare demo -o demo"
-    ),
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-
 Json = Annotated[
     bool,
     typer.Option(
@@ -68,7 +56,6 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _root(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, is_eager=True, metavar=" ", help="Print the version.")
@@ -130,12 +117,6 @@ def _with_parameters(
     return shell
 
 
-for _name, _command in COMMANDS.items():
-    app.command(_name, cls=_Command, help=_command.summary, epilog=f"Example: demcompare {_name} {_command.example}")(
-        _shell(_name, _command)
-    )
-
-
 def _job_shell() -> Callable[..., None]:
     """Takes the flags that say how and where a job runs, which then override its file."""
 
@@ -159,19 +140,35 @@ def _job_shell() -> Callable[..., None]:
     return _with_parameters(shell, parameters, {"json": Json, "dry_run": DryRun})
 
 
-app.command(
-    "run",
-    cls=_Command,
-    help="Run any command from a TOML job file. Flags override the file.",
-    epilog="Example: demcompare run job.toml --resume",
-)(_job_shell())
+def application(only: str = "") -> typer.Typer:
+    """With every command, or for a quicker start with the one that is named."""
+    app = typer.Typer(
+        cls=_Group,
+        callback=_root,
+        help="How accurate is a digital elevation model? Errors are the DEM minus the reference, in metres.",
+        epilog=(
+            "Exit status: 0 done, 2 bad input or usage, 3 done but a --require failed, 1 anything else.\n\nExample: "
+            "demcompare demo -o demo"
+        ),
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    for name, command in ({only: COMMANDS[only]} if only in COMMANDS else COMMANDS).items():
+        example = f"Example: demcompare {name} {command.example}"
+        app.command(name, cls=_Command, help=command.summary, epilog=example)(_shell(name, command))
+    if only not in COMMANDS:
+        summary = "Run any command from a TOML job file. Flags override the file."
+        app.command("run", cls=_Command, help=summary, epilog="Example: demcompare run job.toml --resume")(_job_shell())
+    return app
 
 
 def main() -> None:
     # Until the command's modules are loaded, there is no garbage to find.
     gc.disable()
     try:
-        app(prog_name="demcompare")
+        application(*sys.argv[1:2])(prog_name="demcompare")
     finally:
         # Spares Python a last search for garbage among all that was loaded.
         gc.freeze()

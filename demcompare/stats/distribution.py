@@ -104,6 +104,7 @@ class Distances:
         self._nearest = np.maximum(np.maximum(lows, -highs), 0.0)
         self._farthest = np.maximum(-lows, highs)
         self._by_nearest, self._by_farthest = self._ranked(self._nearest), self._ranked(self._farthest)
+        self._curves: dict[tuple[float, float], tuple[Array, Array]] = {}
 
     def _ranked(self, ends: Array) -> tuple[Array, Array]:
         order = np.argsort(ends, kind="stable")
@@ -119,8 +120,16 @@ class Distances:
         )
         if low == high:
             return Estimate(low, low, high)
+        # Neighbouring ranks mostly share their bracket.
+        if (low, high) not in self._curves:
+            self._curves[low, high] = self._curve(low, high)
         ends, cumulative = self._by_farthest
         passed = np.searchsorted(ends, low)
+        wanted = rank + 0.5 - (int(cumulative[passed - 1]) if passed else 0)
+        return Estimate(float(np.interp(wanted, *self._curves[low, high])), low, high)
+
+    def _curve(self, low: float, high: float) -> tuple[Array, Array]:
+        """Counts within distances from `low` to `high`, of the bins that reach there; and those distances."""
         involved = np.flatnonzero((self._farthest >= low) & (self._nearest <= high))
         lows, highs, counts = self._lows[involved], self._highs[involved], self._counts[involved]
         # The count within a distance is linear between the bins' ends, and jumps at a known value.
@@ -132,6 +141,4 @@ class Distances:
         smooth = (np.maximum(spread, 0) / (highs - lows)[wide] * counts[wide]).sum(axis=1)
         steps = np.concatenate([[0], np.cumsum(point_counts[order])])
         before, after = (steps[np.searchsorted(points[order], knots, side)] for side in ("left", "right"))
-        within = np.column_stack([smooth + before, smooth + after]).ravel()
-        wanted = rank + 0.5 - (int(cumulative[passed - 1]) if passed else 0)
-        return Estimate(float(np.interp(wanted, within, np.repeat(knots, 2))), low, high)
+        return np.column_stack([smooth + before, smooth + after]).ravel(), np.repeat(knots, 2)
