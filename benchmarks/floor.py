@@ -1,4 +1,4 @@
-"""Only decode rasters, each chunk once: `python floor.py THREADS PATH...`. Nothing can be faster."""
+"""Only decode rasters, each chunk once: `python floor.py THREADS PATH...`."""
 
 import sys
 from concurrent.futures import ThreadPoolExecutor
