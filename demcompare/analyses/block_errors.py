@@ -128,5 +128,7 @@ class Pass:
                 block_errors = BlockErrors(scene.block(window, pages), self.context)
                 for analysis in analyses:
                     analysis.add(block_errors)
+                # The next block then gets this one's memory, which is still in the processor's cache.
+                del block_errors
             pages.next_sweep()
         return {name: tally for analysis in analyses for name, tally in analysis.summary().items()}
