@@ -71,7 +71,9 @@ def _task_width(source: Storage) -> float:
 
 def _block_shape(source: Storage, width: float, halo: int) -> tuple[int, int]:
     rows_kept = MOST_BYTES / (12 * max(width, source.page[1]) * source.source_cells_per_cell) - halo
-    return int(min(_BLOCK, max(rows_kept, 64))) if source.page[1] > _BLOCK else _BLOCK, _BLOCK
+    rows = int(min(_BLOCK, max(rows_kept, 64))) if source.page[1] > _BLOCK else _BLOCK
+    # Twice the width halves Python's share of the time. Any more, and the block outgrows the cache.
+    return rows, 2 * _BLOCK if source.source_cells_per_cell < 2 and width >= 8 * _BLOCK else _BLOCK
 
 
 def _task_shape(source: Storage, width: float, block: tuple[int, int], chunk: int | None) -> tuple[float, float]:
