@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from unittest.mock import patch
 
 import rasterio
 
@@ -47,7 +48,10 @@ def comparing(inputs: list[object], *flags: object) -> Line:
 
 
 def work_done(inputs: list[object]) -> dict[str, float]:
-    """Counts that are exact, from a run in this process: tasks, and cells decoded over cells stored."""
+    """Counts that are exact, from a run in this process: tasks, and cells decoded over cells stored.
+
+    Threads borrow nothing from each other here, since that depends on timing. So a real run decodes at most this.
+    """
     import demcompare
 
     options = {"classes": inputs[3] if len(inputs) > 2 else None, "workers": 2, "exact": False, "report": False}
@@ -58,11 +62,8 @@ def work_done(inputs: list[object]) -> dict[str, float]:
         stored[tile.name] = tile.stored.cells
         return fetch(pages, tile, window)
 
-    Pages._fetch = counting
-    try:
+    with patch.object(Pages, "_fetch", counting), patch("demcompare.engine.graph.loans_of_run", lambda: None):
         demcompare.compare(*inputs[:2], **options)
-    finally:
-        Pages._fetch = fetch
     return {
         "tasks": demcompare.dry_run(*inputs[:2], **options).tasks,
         "decoded_over_stored": sum(decoded) / sum(stored.values()),

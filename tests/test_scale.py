@@ -24,6 +24,7 @@ from demcompare.analyses.block_errors import Pass
 from demcompare.engine import checkpoint, clusters
 from demcompare.engine.engine import start_engine
 from demcompare.engine.graph import Work
+from demcompare.engine.layout import Layout
 from demcompare.engine.process import Abandoned
 from demcompare.geo.window import Window
 from demcompare.io.rasters.pages import Pages
@@ -347,6 +348,35 @@ def test_each_stored_chunk_is_decoded_little_more_than_once(tmp_path, monkeypatc
     )
     demcompare.compare(path, labelled(np.zeros((4096, 4096), "uint8")), workers=2, exact=False, report=False)
     assert 1 <= sum(decoded) / 4096**2 <= 1.3
+
+
+def test_a_thread_borrows_the_chunks_that_another_holds_and_none_outlives_its_task(tmp_path, monkeypatch):
+    heights = np.arange(64 * 64, dtype="f4").reshape(64, 64)
+    path = write(tmp_path / "z.tif", heights)
+    scene = OpenedPair.open(CompareOptions(path, path, reference_unit="dm")).scene
+    decoded, fetch, turn = [], Pages._fetch, threading.Barrier(2, timeout=60)
+    monkeypatch.setattr(Pages, "_fetch", lambda self, tile, window: decoded.append(window) or fetch(self, tile, window))
+
+    def read(part, pages, waits_before):
+        for _ in range(waits_before):
+            turn.wait()
+        dh = part.dh(pages, part.grid.window)
+        for _ in range(2 - waits_before):
+            turn.wait()
+        return dh
+
+    with start_engine(Running(workers=2)) as engine:
+        for runs in (1, 2):
+            for dh in engine.map(None, [Work(read, scene, (waits,)) for waits in (0, 1)]):
+                np.testing.assert_allclose(dh, 0.9 * heights.astype(float))
+            # Once for each unit, and not for each thread.
+            assert len(decoded) == 2 * runs
+
+
+def test_tasks_side_by_side_meet_at_their_common_edge():
+    layout = Layout([0, 10], [0, 10, 20, 30, 40, 50, 60], [0, 1], [0, 2, 4, 6])
+    lefts = [[block.left for block in layout.blocks(Window(0, 1, task, task + 1))[0]] for task in range(3)]
+    assert lefts == [[0, 10], [30, 20], [40, 50]]
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from dask.task_spec import Task, TaskRef
 
 from demcompare.arrays import Array
 from demcompare.engine.layout import Part
-from demcompare.engine.process import end_if_abandoned, prepare_process
+from demcompare.engine.process import end_if_abandoned, loans_of_run, prepare_process
 from demcompare.errors import InputError
 from demcompare.geo.window import Window
 from demcompare.io.rasters import gdal
@@ -40,7 +40,7 @@ class Work(Generic[Value]):
         for (name, window), piece in zip(places, pieces, strict=True):
             supplied.setdefault(name, []).append((window, piece))
         try:
-            with gdal.environment(), Pages(supplied, end_if_abandoned) as pages:
+            with gdal.environment(), Pages(supplied, end_if_abandoned, loans_of_run()) as pages:
                 return self.function(self.part, pages, *self.arguments)
         except InputError as error:
             message = str(error)

@@ -146,10 +146,11 @@ class Layout:
         )
 
     def blocks(self, task: Window) -> list[list[Window]]:
-        """Row by row."""
+        """Row by row. Tasks side by side go opposite ways, and so need the chunks between them at about one time."""
         rows = self.row_edges[self.task_rows[task.top] : self.task_rows[task.bottom] + 1]
         columns = self.column_edges[self.task_columns[task.left] : self.task_columns[task.right] + 1]
-        return [[Window(*row, *column) for column in itertools.pairwise(columns)] for row in itertools.pairwise(rows)]
+        spans = list(itertools.pairwise(columns))[:: -1 if task.left % 2 else 1]
+        return [[Window(*row, *span) for span in spans] for row in itertools.pairwise(rows)]
 
     def tasks(self, whole: SomePart) -> Iterator[tuple[Window, SomePart]]:
         """Each task that has data, with just the tiles that it needs; neighbours come together.

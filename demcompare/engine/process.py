@@ -6,6 +6,7 @@ import platform
 import threading
 
 from demcompare.io.rasters import gdal
+from demcompare.io.rasters.pages import Loans
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 """The numbers of two settings of glibc's allocator."""
@@ -29,9 +30,13 @@ class Abandoned(Exception):
     """Ends a task whose result nobody waits for any more."""
 
 
-def watch(stopping: threading.Event) -> None:
-    """Tasks on the calling thread end soon after this is set."""
-    _thread.stopping = stopping
+def join_run(stopping: threading.Event, loans: Loans) -> None:
+    """Tasks on the calling thread end soon after `stopping` is set, and lend their pages to the run's other threads."""
+    _thread.stopping, _thread.loans = stopping, loans
+
+
+def loans_of_run() -> Loans | None:
+    return getattr(_thread, "loans", None)
 
 
 def end_if_abandoned() -> None:

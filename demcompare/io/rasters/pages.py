@@ -7,6 +7,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
+from weakref import WeakValueDictionary
 
 from demcompare.arrays import Array, Floats
 from demcompare.geo.window import Window
@@ -22,24 +23,34 @@ MOST_BYTES = 320 << 20
 _MOST_OPEN = 3
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, weakref_slot=True)
 class _Page:
     values: Floats
     untagged: bool
-    sweep: int
+
+
+Loans: TypeAlias = WeakValueDictionary[tuple[Reader, Decoding, Window], _Page]
+"""The pages that any task of one run holds just now, so that its neighbours need not decode them too."""
 
 
 class Pages:
-    """Not for sharing between threads."""
+    """Not for sharing between threads, though `loans` is."""
 
-    def __init__(self, pieces: Pieces | None = None, before_decoding: Callable[[], None] = lambda: None) -> None:
+    def __init__(
+        self,
+        pieces: Pieces | None = None,
+        before_decoding: Callable[[], None] = lambda: None,
+        loans: Loans | None = None,
+    ) -> None:
         self.met_untagged = False
         """Set by any read that may hold untagged voids; the caller clears it."""
         self._pieces, self._before_decoding = pieces or {}, before_decoding
+        self._loans = Loans() if loans is None else loans
         self._handles: OrderedDict[Reader, Handle] = OrderedDict()
         self._sources: dict[tuple[Reader, Decoding], object] = {}
         """Stand-ins that are quicker to hash."""
-        self._pages: OrderedDict[tuple[object, Window], _Page] = OrderedDict()
+        self._pages: OrderedDict[tuple[object, Window], tuple[_Page, int]] = OrderedDict()
+        """Each with the sweep that last used it."""
         self._bytes = 0
         self._sweep = 0
 
@@ -53,7 +64,7 @@ class Pages:
 
     def next_sweep(self) -> None:
         """Call after each row of blocks. Pages that it did not use lie behind, and are dropped."""
-        while self._pages and next(iter(self._pages.values())).sweep < self._sweep:
+        while self._pages and next(iter(self._pages.values()))[1] < self._sweep:
             self._drop_oldest()
         self._sweep += 1
 
@@ -78,22 +89,25 @@ class Pages:
         return [Window(top, top + rows, left, left + columns).clipped(tile.stored) for top, left in corners]
 
     def _page(self, tile: Tile, source: object, window: Window) -> _Page:
-        key = source, window
-        if (page := self._pages.get(key)) is not None:
-            self._pages.move_to_end(key)
-            page.sweep = self._sweep
-            return page
-        self._before_decoding()
-        page = _Page(*tile.decoding.decode(self._fetch(tile, window)), self._sweep)
-        if tile.page is not None:
+        if tile.page is None:
+            return self._decoded(tile, window)
+        if (kept := self._pages.pop((source, window), None)) is not None:
+            page = kept[0]
+        else:
+            name = tile.reader, tile.decoding, window
+            page = self._loans[name] = self._loans.get(name) or self._decoded(tile, window)
             while self._pages and self._bytes + page.values.nbytes > max(MOST_BYTES, 4 * page.values.nbytes):
                 self._drop_oldest()
-            self._pages[key] = page
             self._bytes += page.values.nbytes
+        self._pages[source, window] = page, self._sweep
         return page
 
+    def _decoded(self, tile: Tile, window: Window) -> _Page:
+        self._before_decoding()
+        return _Page(*tile.decoding.decode(self._fetch(tile, window)))
+
     def _drop_oldest(self) -> None:
-        self._bytes -= self._pages.popitem(last=False)[1].values.nbytes
+        self._bytes -= self._pages.popitem(last=False)[1][0].values.nbytes
 
     def _fetch(self, tile: Tile, window: Window) -> Array:
         reader = tile.reader
