@@ -1,5 +1,7 @@
 """Masks and classes."""
 
+import shutil
+
 import numpy as np
 import pyproj
 import pytest
@@ -41,6 +43,29 @@ def test_a_cell_is_inside_when_its_centre_is(tmp_path, name, crs):
     path = write_features(tmp_path / name, [in_crs(RING, crs)], crs)
     plain.check_statistics(compare(include=path).overall, DH[inside(RING)], exact=True)
     plain.check_statistics(compare(exclude=path).overall, DH[~inside(RING)], exact=True)
+
+
+@pytest.mark.parametrize("archive", ["areas.zip", "AREAS.ZIP"])
+@pytest.mark.parametrize("member", ["a.shp", "Mine områder/a.shp", "a.gpkg", "deep/er/a.geojson"])
+def test_zipped_polygons(tmp_path, archive, member):
+    (path := tmp_path / "in" / member).parent.mkdir(parents=True)
+    write_features(path, [RING])
+    (tmp_path / "in/__MACOSX").mkdir()
+    (tmp_path / "in/__MACOSX/._a.shp").write_bytes(b"junk")
+    packed = shutil.move(shutil.make_archive(tmp_path / "packed", "zip", tmp_path / "in"), tmp_path / archive)
+    plain.check_statistics(compare(include=packed).overall, DH[inside(RING)], exact=True)
+
+
+@pytest.mark.parametrize(("other", "complaint"), [("old/a.shp", "several vector files"), ("old/a.tif", "both rasters")])
+def test_a_zip_with_more_than_one_layer_is_refused(tmp_path, other, complaint):
+    (tmp_path / "in/old").mkdir(parents=True)
+    write_features(tmp_path / "in/a.shp", [RING])
+    if other.endswith(".tif"):
+        write(tmp_path / "in" / other, DEM)
+    else:
+        write_features(tmp_path / "in" / other, [BOX])
+    with pytest.raises(InputError, match=complaint):
+        compare(include=shutil.make_archive(tmp_path / "packed", "zip", tmp_path / "in"))
 
 
 def test_masks_combine_and_reach_every_analysis(tmp_path):

@@ -18,6 +18,7 @@ from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.io.locations import Location
 from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.io.rasters.listing import is_zip_with_rasters
 from demcompare.io.rasters.mosaic import is_path, open_mosaic
 from demcompare.io.rasters.pages import Pages
 from demcompare.io.rasters.tile import Overrides
@@ -137,6 +138,8 @@ def _open_polygons(
 
     if (file := VectorFile.open(source)) is None:
         return None
+    if is_zip_with_rasters(file.path):
+        raise InputError(f"{file.path} holds both rasters and vectors. Unpack it, and give the layer that is meant.")
     crs = crss.horizontal_part(file.crs if given is None else crss.from_option(given, f"--{role}-crs"))
     _refuse_without_grid_crs(source, crs, grid)
     field = file.field_named(field, "--class-field") if role == "classes" else None

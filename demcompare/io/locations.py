@@ -14,6 +14,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, TypeVar, cast
 
+from demcompare.errors import InputError
+
 Result = TypeVar("Result")
 
 RETRY_WAITS = (0.2, 1.0, 3.0)
@@ -35,6 +37,24 @@ def matching(pattern: str) -> list[str]:
 
 def _either_case(found: re.Match[str]) -> str:
     return found[0] if found[0].startswith("[") else f"[{found[0].lower()}{found[0].upper()}]"
+
+
+def is_hidden(name: str) -> bool:
+    return name.startswith(".") or name == "__MACOSX"
+
+
+def is_zip(path: str) -> bool:
+    return path.lower().endswith(".zip") and os.path.isfile(path)
+
+
+def zip_members(path: str) -> list[Location]:
+    """The files in a zip, but for hidden ones."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = [member.filename for member in archive.infolist() if not member.is_dir()]
+    except (zipfile.BadZipFile, OSError) as error:
+        raise InputError(f"{path} is not a readable zip file ({error}). Fetch it again.") from error
+    return [Location(path, name) for name in names if not any(map(is_hidden, Path(name).parts))]
 
 
 def retried(action: Callable[[], Result], *, remote: bool) -> Result:

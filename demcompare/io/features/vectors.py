@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import posixpath
 import warnings
 from dataclasses import dataclass
 
@@ -14,7 +15,7 @@ from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
-from demcompare.io.locations import Location
+from demcompare.io.locations import Location, is_zip, zip_members
 
 _FAILURES = (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, pyogrio.errors.FeatureError)
 
@@ -24,6 +25,8 @@ class VectorFile:
     """One layer. A file with several is addressed as `path::layer`."""
 
     path: str
+    dataset: str
+    """GDAL's name for it."""
     layer: str
     crs: str
     fields: tuple[str, ...]
@@ -35,20 +38,21 @@ class VectorFile:
         path, _, wanted = source.partition("::")
         if os.path.isdir(path) and not path.lower().rstrip("/").endswith(".gdb"):
             return None
+        dataset = _in_zip(path) if is_zip(path) else path
         try:
             with warnings.catch_warnings(action="ignore"):
-                layers = [name for name, kind in pyogrio.list_layers(path) if kind is not None]
+                layers = [name for name, kind in pyogrio.list_layers(dataset) if kind is not None]
                 if not layers:
                     return None
                 if (wanted not in layers) if wanted else len(layers) > 1:
                     raise InputError(f"{path} has the layers {', '.join(layers)}. Name one, as in {path}::{layers[0]}.")
-                details = pyogrio.read_info(path, layer=wanted or layers[0])
+                details = pyogrio.read_info(dataset, layer=wanted or layers[0])
         except _FAILURES as error:
             if os.path.exists(path) and Location(path).suffix in (".shp", ".geojson", ".json", ".fgb", ".kml"):
                 raise InputError(f"{path} is not a readable vector file ({error}). Export it again.") from error
             return None
         crs = crss.from_option(details["crs"], f"The CRS of {path},") if details["crs"] else ""
-        return cls(path, wanted or layers[0], crs, tuple(details["fields"]), details["features"])
+        return cls(path, dataset, wanted or layers[0], crs, tuple(details["fields"]), details["features"])
 
     def field_named(self, wanted: str | None, flag: str) -> str:
         matches = [field for field in self.fields if wanted is None or field.lower() == wanted.lower()]
@@ -66,7 +70,7 @@ class VectorFile:
         try:
             with warnings.catch_warnings(action="ignore"):
                 meta, _, encoded, values = pyogrio.raw.read(
-                    self.path,
+                    self.dataset,
                     layer=self.layer,
                     columns=fields,
                     bbox=bounds,
@@ -81,6 +85,16 @@ class VectorFile:
     def stamp(self) -> str:
         stem = os.path.splitext(self.path)[0]
         return "".join(Location(path).stamp() for path in (self.path, f"{stem}.dbf", f"{stem}.prj"))
+
+
+def _in_zip(path: str) -> str:
+    """GDAL itself looks only at the top of a zip, and only if that ends in lower case."""
+    members = zip_members(path)
+    places = {posixpath.dirname(each.member) for each in members if each.suffix == ".shp"}
+    places = places or {each.member for each in members if each.suffix in (".gpkg", ".geojson", ".fgb")}
+    if len(places) > 1:
+        raise InputError(f"{path} holds several vector files. Unpack it, and give one of them.")
+    return f"/vsizip/{{{path}}}/{places.pop()}".rstrip("/") if places else path
 
 
 def polygons_of(geometries: Array) -> tuple[Array, Array]:

@@ -2,12 +2,10 @@
 
 import os
 import re
-import zipfile
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 
 from demcompare.errors import InputError
-from demcompare.io.locations import Location, is_remote, matching
+from demcompare.io.locations import Location, is_hidden, is_remote, is_zip, matching, zip_members
 from demcompare.io.tables import first_lines, holds_numbers
 
 _RASTERS = frozenset(
@@ -75,6 +73,10 @@ def _is_ascii_grid(location: Location) -> bool:
     return any(re.match(r"\s*ncols\s", line, re.IGNORECASE) for line in first_lines(location)[:8])
 
 
+def is_zip_with_rasters(path: str) -> bool:
+    return is_zip(path) and any(each.suffix in _RASTERS for each in zip_members(path))
+
+
 def list_rasters(sources: Iterable[str]) -> list[Location]:
     """Each raster once, in name order."""
     found = {location for source in sources for location in _expand(source, frozenset())}
@@ -126,19 +128,13 @@ def _candidates(path: str, *, descend: bool = True) -> Iterator[Location]:
         for name in os.listdir(path) if descend else ():
             inner = os.path.join(path, name)
             # An earlier result may lie among the tiles, and its rasters are not heights.
-            if not _is_hidden(name) and not _is_result_folder(inner):
+            if not is_hidden(name) and not _is_result_folder(inner):
                 yield from _candidates(inner)
     elif path.lower().endswith(".zip"):
-        try:
-            with zipfile.ZipFile(path) as archive:
-                members = [member.filename for member in archive.infolist() if not member.is_dir()]
-        except (zipfile.BadZipFile, OSError) as error:
-            raise InputError(f"{path} is not a readable zip file ({error}). Fetch it again.") from error
-        for member in members:
-            if member.lower().endswith(".zip"):
-                raise InputError(f"{path} holds another zip file, {member}. Unpack the outer one first.")
-            if not any(map(_is_hidden, Path(member).parts)):
-                yield Location(path, member)
+        for inner_file in zip_members(path):
+            if inner_file.member.lower().endswith(".zip"):
+                raise InputError(f"{path} holds another zip file, {inner_file.member}. Unpack the outer one first.")
+            yield inner_file
     else:
         yield Location(path)
 
@@ -148,10 +144,6 @@ def _is_result_folder(path: str) -> bool:
     return metrics.on_disk and {'"format"', '"command"'} <= {
         line.split(":")[0].strip() for line in first_lines(metrics, 999)
     }
-
-
-def _is_hidden(name: str) -> bool:
-    return name.startswith(".") or name == "__MACOSX"
 
 
 def _rasters_among(candidates: list[Location], complaint: str, named: list[str]) -> list[Location]:
