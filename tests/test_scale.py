@@ -294,7 +294,8 @@ def test_cost_follows_the_data(strewn):
     assert result.cells.total > 9e11
     assert len(calls) <= 50
     planned = json.loads(command("compare", *strewn[:2], "-o", "unused", "--dry-run", "--json").stdout)
-    assert 40 <= planned["blocks_with_data"] <= 80 < 3e6 < planned["blocks"]
+    assert 40 <= planned["blocks_with_data"] <= 80
+    assert planned["blocks"] == pytest.approx(result.cells.total / (512 * 1024), rel=0.01)
     assert planned["bytes_to_read"] == sum(file.stat().st_size for folder in strewn[:2] for file in folder.iterdir())
 
 
