@@ -19,8 +19,7 @@ class Heights:
 
     def add(self, errors: BlockErrors) -> None:
         if errors.compared:
-            whole = errors.compared == errors.window.cells
-            add_to_heights(errors.reference, errors.offsets, BEFORE, whole, self._totals)
+            add_to_heights(errors.reference, errors.offsets, BEFORE, self._totals)
 
     def summary(self) -> Summary:
         bins = np.unique(np.flatnonzero(self._totals[:, 0] != 0) // COPIES)

@@ -85,10 +85,10 @@ def classify_terrain(z: Array, to_gradient: Array, halo: int, groups: Array, tan
 
 
 @kernel
-def add_to_heights(z: Array, offsets: Array, halo: int, whole: bool, totals: Array) -> None:
+def add_to_heights(z: Array, offsets: Array, halo: int, totals: Array) -> None:
     """Count and sum the valid offsets by the height bin of `z`, which begins `halo` cells earlier.
 
-    `whole` says that all are valid. `totals` has `COPIES` rows for each bin.
+    `totals` has `COPIES` rows for each bin.
     """
     height, width = offsets.shape
     bins, reach = np.empty(width, np.uint32), np.float32(HEIGHT_BINS // 2)
@@ -100,5 +100,5 @@ def add_to_heights(z: Array, offsets: Array, halo: int, whole: bool, totals: Arr
             position = position if position < reach else reach - np.float32(1)
             bins[i] = np.int32(position + reach) * COPIES + (i & (COPIES - 1))
         for i in range(width):
-            if whole or line[i] == line[i]:
+            if line[i] == line[i]:
                 add_to_row(totals, bins[i], (1.0, line[i]))

@@ -94,7 +94,8 @@ def _in_zip(path: str) -> str:
     places = places or {each.member for each in members if each.suffix in (".gpkg", ".geojson", ".fgb")}
     if len(places) > 1:
         raise InputError(f"{path} holds several vector files. Unpack it, and give one of them.")
-    return f"/vsizip/{{{path}}}/{places.pop()}".rstrip("/") if places else path
+    # The slash makes the top of the zip, whose name is empty, a member too.
+    return Location(path, f"{places.pop()}/").for_gdal.rstrip("/") if places else path
 
 
 def polygons_of(geometries: Array) -> tuple[Array, Array]:

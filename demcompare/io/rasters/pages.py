@@ -6,7 +6,7 @@ import itertools
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 from weakref import WeakValueDictionary
 
 from demcompare.arrays import Array, Floats
@@ -29,6 +29,11 @@ class _Page:
     untagged: bool
 
 
+class _Kept(NamedTuple):
+    page: _Page
+    last_sweep: int
+
+
 Loans: TypeAlias = WeakValueDictionary[tuple[Reader, Decoding, Window], _Page]
 """The pages that any task of one run holds just now, so that its neighbours need not decode them too."""
 
@@ -49,8 +54,7 @@ class Pages:
         self._handles: OrderedDict[Reader, Handle] = OrderedDict()
         self._sources: dict[tuple[Reader, Decoding], object] = {}
         """Stand-ins that are quicker to hash."""
-        self._pages: OrderedDict[tuple[object, Window], tuple[_Page, int]] = OrderedDict()
-        """Each with the sweep that last used it."""
+        self._pages: OrderedDict[tuple[object, Window], _Kept] = OrderedDict()
         self._bytes = 0
         self._sweep = 0
 
@@ -64,7 +68,7 @@ class Pages:
 
     def next_sweep(self) -> None:
         """Call after each row of blocks. Pages that it did not use lie behind, and are dropped."""
-        while self._pages and next(iter(self._pages.values()))[1] < self._sweep:
+        while self._pages and next(iter(self._pages.values())).last_sweep < self._sweep:
             self._drop_oldest()
         self._sweep += 1
 
@@ -92,14 +96,14 @@ class Pages:
         if tile.page is None:
             return self._decoded(tile, window)
         if (kept := self._pages.pop((source, window), None)) is not None:
-            page = kept[0]
+            page = kept.page
         else:
             name = tile.reader, tile.decoding, window
             page = self._loans[name] = self._loans.get(name) or self._decoded(tile, window)
             while self._pages and self._bytes + page.values.nbytes > max(MOST_BYTES, 4 * page.values.nbytes):
                 self._drop_oldest()
             self._bytes += page.values.nbytes
-        self._pages[source, window] = page, self._sweep
+        self._pages[source, window] = _Kept(page, self._sweep)
         return page
 
     def _decoded(self, tile: Tile, window: Window) -> _Page:
@@ -107,7 +111,8 @@ class Pages:
         return _Page(*tile.decoding.decode(self._fetch(tile, window)))
 
     def _drop_oldest(self) -> None:
-        self._bytes -= self._pages.popitem(last=False)[1][0].values.nbytes
+        _, oldest = self._pages.popitem(last=False)
+        self._bytes -= oldest.page.values.nbytes
 
     def _fetch(self, tile: Tile, window: Window) -> Array:
         reader = tile.reader
