@@ -11,7 +11,7 @@ import rasterio
 from benchmarks import datasets
 from benchmarks.datasets import Data
 from benchmarks.processes import Line, in_turns, product, ratio, row, run, script
-from demcompare.io.rasters.pages import Pages
+from demcompare.io.rasters.chunk_cache import ChunkCache
 
 ONE_PASS = ("--no-exact", "--no-report", "--workers", 2)
 Rows = dict[str, dict[str, object]]
@@ -55,14 +55,17 @@ def work_done(inputs: list[object]) -> dict[str, float]:
     import demcompare
 
     options = {"classes": inputs[3] if len(inputs) > 2 else None, "workers": 2, "exact": False, "report": False}
-    decoded, stored, fetch = [], {}, Pages._fetch
+    decoded, stored, fetch = [], {}, ChunkCache._fetch
 
-    def counting(pages: Pages, tile, window):
+    def counting(cache: ChunkCache, tile, window):
         decoded.append(window.cells)
         stored[tile.name] = tile.stored.cells
-        return fetch(pages, tile, window)
+        return fetch(cache, tile, window)
 
-    with patch.object(Pages, "_fetch", counting), patch("demcompare.engine.graph.loans_of_run", lambda: None):
+    with (
+        patch.object(ChunkCache, "_fetch", counting),
+        patch("demcompare.engine.graph.shared_chunks_of_run", lambda: None),
+    ):
         demcompare.compare(*inputs[:2], **options)
     return {
         "tasks": demcompare.dry_run(*inputs[:2], **options).tasks,

@@ -11,7 +11,7 @@ from benchmarks import datasets
 from demcompare.analyses.block_errors import BlockErrors, Context
 from demcompare.engine.process import prepare_process
 from demcompare.geo.window import Window
-from demcompare.io.rasters.pages import Pages
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.options.commands import CompareOptions
 from demcompare.steps.inputs import OpenedPair
 from demcompare.steps.raster_analysis import ANALYSES
@@ -38,10 +38,10 @@ def measure(data: datasets.Data, repeats: int) -> dict[str, dict[str, float]]:
     dem, reference = _array(datasets.dem_heights), _array(datasets.reference_heights)
     scene = OpenedPair.open(CompareOptions(dem, reference)).scene
     context = Context(scene.grid, 1 << 28, centre=0.09375)
-    block = scene.block(_BLOCK, Pages())
+    block = scene.block(_BLOCK, ChunkCache())
     errors = BlockErrors(block, context)
     actions: dict[str, Callable[[], object]] = {
-        "voids and copies, both models": lambda: scene.block(_BLOCK, Pages()),
+        "voids and copies, both models": lambda: scene.block(_BLOCK, ChunkCache()),
         "difference and keys": lambda: BlockErrors(block, context),
         "float32 difference": lambda: vars(BlockErrors)["narrow"].function(errors),
         "slope and aspect": lambda: vars(BlockErrors)["terrain"].function(errors),
@@ -56,5 +56,5 @@ def measure(data: datasets.Data, repeats: int) -> dict[str, dict[str, float]]:
         "average of 2.5 x 2.5, other CRS": _array(datasets.reference_heights, cell=0.4, crs=turned),
     }.items():
         surface = OpenedPair.open(CompareOptions(dem, other)).scene.reference
-        actions[name] = lambda surface=surface: surface.read(_BLOCK, Pages())
+        actions[name] = lambda surface=surface: surface.read(_BLOCK, ChunkCache())
     return {name: {"ns_per_cell": _nanoseconds(action, 5 * repeats)} for name, action in actions.items()}

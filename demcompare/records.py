@@ -11,7 +11,7 @@ def _defined(value: float | None) -> float | None:
     return value + 0.0 if value is not None and math.isfinite(value) else None
 
 
-Figure = Annotated[float | None, AfterValidator(_defined)]
+Number = Annotated[float | None, AfterValidator(_defined)]
 """A number that is None where it is undefined, so that the JSON never holds NaN."""
 
 

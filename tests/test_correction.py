@@ -12,7 +12,7 @@ from scipy import ndimage
 
 import demcompare
 from demcompare import InputError
-from demcompare.io.rasters.pages import Pages
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from tests.making import CRS, NORTH, WEST, assert_same, centres, codes, command, hills, labelled, write
 
 SHAPE = (400, 450)
@@ -130,9 +130,9 @@ def test_the_sample_is_bounded_at_any_size(tmp_path, monkeypatch):
     from demcompare.steps.inputs import OpenedPair
 
     huge = labelled(dask.array.random.default_rng(0).random((60_000, 60_000), chunks=600))
-    read, fetch = [], Pages._fetch
+    read, fetch = [], ChunkCache._fetch
     monkeypatch.setattr(
-        Pages, "_fetch", lambda self, tile, window: read.append(window.cells) or fetch(self, tile, window)
+        ChunkCache, "_fetch", lambda self, tile, window: read.append(window.cells) or fetch(self, tile, window)
     )
     options = CompareOptions(huge, huge, coregister=True)
     with start_engine(options) as engine:

@@ -15,7 +15,7 @@ from scipy import stats
 import demcompare
 from demcompare import InputError
 from demcompare.io.features import clouds
-from demcompare.io.rasters.pages import Pages
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.steps import point_analysis
 from tests import plain
 from tests.making import (
@@ -201,8 +201,10 @@ def test_only_blocks_with_points_are_read(tmp_path, monkeypatch):
         blockysize=512,
         compress="packbits",
     )
-    read, fetch = [], Pages._fetch
-    monkeypatch.setattr(Pages, "_fetch", lambda self, tile, window: read.append(window) or fetch(self, tile, window))
+    read, fetch = [], ChunkCache._fetch
+    monkeypatch.setattr(
+        ChunkCache, "_fetch", lambda self, tile, window: read.append(window) or fetch(self, tile, window)
+    )
     assess(
         pd.DataFrame({"x": WEST + np.array([100, 3500, 8000]), "y": NORTH - np.array([100, 3500, 8000]), "z": 1}), path
     )

@@ -21,13 +21,13 @@ from rasterio import Affine
 
 import demcompare
 from demcompare.analyses.block_errors import Pass
-from demcompare.engine import checkpoint, clusters
+from demcompare.engine import clusters, partial_results
 from demcompare.engine.engine import start_engine
 from demcompare.engine.graph import Work
 from demcompare.engine.layout import Layout
 from demcompare.engine.process import Abandoned
 from demcompare.geo.window import Window
-from demcompare.io.rasters.pages import Pages
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.jobs.job_file import read_job
 from demcompare.options.commands import CompareOptions
 from demcompare.options.fields import checked
@@ -256,7 +256,7 @@ def test_a_full_disk_loses_nothing(tmp_path, files, clean, flags):
 
 
 def test_a_run_goes_on_when_partial_results_cannot_be_saved(tmp_path, files, clean):
-    (tmp_path / checkpoint.FOLDER).write_text("in the way")
+    (tmp_path / partial_results.FOLDER).write_text("in the way")
     result = demcompare.compare(*files, output=tmp_path, resume=True, report=False)
     assert "resume-not-saved" in codes(result)
     assert_same(result, clean)
@@ -341,11 +341,11 @@ def test_a_sparse_geotiff_costs_only_its_written_tiles(tmp_path):
 )
 def test_each_stored_chunk_is_decoded_little_more_than_once(tmp_path, monkeypatch, storage):
     path = write(tmp_path / "z.tif", np.zeros((4096, 4096), "uint8"), compress="packbits", **storage)
-    decoded, fetch = [], Pages._fetch
+    decoded, fetch = [], ChunkCache._fetch
     monkeypatch.setattr(
-        Pages,
+        ChunkCache,
         "_fetch",
-        lambda self, tile, window: decoded.append(window.cells * bool(tile.page)) or fetch(self, tile, window),
+        lambda self, tile, window: decoded.append(window.cells * bool(tile.read_shape)) or fetch(self, tile, window),
     )
     demcompare.compare(path, labelled(np.zeros((4096, 4096), "uint8")), workers=2, exact=False, report=False)
     assert 1 <= sum(decoded) / 4096**2 <= 1.3
@@ -355,13 +355,15 @@ def test_a_thread_borrows_the_chunks_that_another_holds_and_none_outlives_its_ta
     heights = np.arange(64 * 64, dtype="f4").reshape(64, 64)
     path = write(tmp_path / "z.tif", heights)
     scene = OpenedPair.open(CompareOptions(path, path, reference_unit="dm")).scene
-    decoded, fetch, turn = [], Pages._fetch, threading.Barrier(2, timeout=60)
-    monkeypatch.setattr(Pages, "_fetch", lambda self, tile, window: decoded.append(window) or fetch(self, tile, window))
+    decoded, fetch, turn = [], ChunkCache._fetch, threading.Barrier(2, timeout=60)
+    monkeypatch.setattr(
+        ChunkCache, "_fetch", lambda self, tile, window: decoded.append(window) or fetch(self, tile, window)
+    )
 
-    def read(part, pages, waits_before):
+    def read(part, cache, waits_before):
         for _ in range(waits_before):
             turn.wait()
-        dh = part.dh(pages, part.grid.window)
+        dh = part.dh(cache, part.grid.window)
         for _ in range(2 - waits_before):
             turn.wait()
         return dh
@@ -425,17 +427,17 @@ def test_flags_override_a_job_file(tmp_path, files):
 def test_a_running_task_ends_when_another_fails(files):
     surface, running, ended = OpenedPair.open(CompareOptions(*files)).scene.reference, threading.Event(), []
 
-    def read_on(part, pages):
+    def read_on(part, cache):
         running.set()
         try:
             for _ in range(20_000):
-                part.read(Window(0, 9, 0, 9), pages)
-                pages.next_sweep()
-                pages.next_sweep()
+                part.read(Window(0, 9, 0, 9), cache)
+                cache.next_row()
+                cache.next_row()
         except Abandoned:
             ended.append("early")
 
-    def fail(part, pages):
+    def fail(part, cache):
         running.wait()
         raise demcompare.InputError("a bad tile")
 

@@ -17,8 +17,8 @@ from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.vertical import ELLIPSOID, Datum, DatumShift, datum_shift
 from demcompare.geo.window import Window
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic, open_mosaic
-from demcompare.io.rasters.pages import Pages
 from demcompare.io.rasters.tile import Overrides
 
 _TOLERANCE = 0.0002
@@ -42,8 +42,8 @@ class _GeoidStep:
     undulations: Surface
     sign: float
 
-    def apply(self, heights: Floats, window: Window, pages: Pages) -> Floats:
-        return _shifted(heights, self.sign * self.undulations.read(window, pages), self.name)
+    def apply(self, heights: Floats, window: Window, cache: ChunkCache) -> Floats:
+        return _shifted(heights, self.sign * self.undulations.read(window, cache), self.name)
 
     def subset(self, window: Window) -> _GeoidStep:
         return replace(self, undulations=self.undulations.subset(window))
@@ -63,7 +63,7 @@ class _ProjStep:
     name: str
     offsets: SmoothField
 
-    def apply(self, heights: Floats, window: Window, pages: Pages) -> Floats:
+    def apply(self, heights: Floats, window: Window, cache: ChunkCache) -> Floats:
         return _shifted(heights, self.offsets.at(window)[0], self.name)
 
     def subset(self, window: Window) -> _ProjStep:

@@ -17,10 +17,10 @@ from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.io.locations import Location
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.chunked import ChunkedReader
 from demcompare.io.rasters.listing import is_zip_with_rasters
 from demcompare.io.rasters.mosaic import is_path, open_mosaic
-from demcompare.io.rasters.pages import Pages
 from demcompare.io.rasters.tile import Overrides
 from demcompare.records import Notice
 
@@ -35,7 +35,7 @@ class Layer(Protocol):
     @property
     def empty(self) -> bool: ...
 
-    def read(self, window: Window, pages: Pages) -> Floats: ...
+    def read(self, window: Window, cache: ChunkCache) -> Floats: ...
 
     def subset(self, window: Window) -> Layer: ...
 
@@ -71,12 +71,12 @@ class Selection:
             tuple(layer.subset(window) for layer in self.included), tuple(each for each in excluded if not each.empty)
         )
 
-    def read(self, window: Window, pages: Pages) -> Flags | None:
+    def read(self, window: Window, cache: ChunkCache) -> Flags | None:
         """None if every cell is selected."""
         if not (self.included or self.excluded):
             return None
 
-        return self.among(lambda layer: layer.read(window, pages), window.shape)
+        return self.among(lambda layer: layer.read(window, cache), window.shape)
 
     def among(self, values_of: Callable[[Layer], Array], shape: tuple[int, ...]) -> Flags:
         """Which places are selected, given how to get a layer's values at them."""

@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from demcompare.align.mapping import Linear, Projection, area_ratio, between, meridian_of
-from demcompare.align.sheet import gather, turned_to
+from demcompare.align.tile_set import gather, turned_to
 from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
@@ -60,7 +60,7 @@ def own_grid(mosaic: Mosaic) -> Grid:
     def area(grid: Grid) -> float:
         return abs(grid.transform.determinant) * crss.metres_per_unit(grid.crs) ** 2
 
-    lattice = max(gather(mosaic.tiles, meridians), key=lambda sheet: sheet.cells * area(sheet.lattice)).lattice
+    lattice = max(gather(mosaic.tiles, meridians), key=lambda tile_set: tile_set.cells * area(tile_set.lattice)).lattice
     boxes = []
     for frame in _frames(mosaic):
         columns, rows = Projection(frame, lattice, meridians[lattice.crs])(*_outline(frame))

@@ -17,8 +17,8 @@ from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.io.features.vectors import VectorFile, in_cells, polygons_of
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.chunked import ChunkedReader
-from demcompare.io.rasters.pages import Pages
 
 _RASTERIZING = threading.Lock()
 """rasterio changes the warning filters of the whole process while it rasterises."""
@@ -63,7 +63,7 @@ class PolygonLayer:
             values[near[shapely.intersects_xy(copy.copy(piece), columns[near], rows[near])]] = value
         return values
 
-    def read(self, window: Window, pages: Pages) -> Floats:
+    def read(self, window: Window, cache: ChunkCache) -> Floats:
         """Each cell's value, and NaN outside every polygon."""
         near, values = self.subset(window), np.full(window.shape, np.nan)
         if not near.empty:

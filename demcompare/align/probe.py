@@ -15,7 +15,7 @@ from demcompare.align.surface import Surface
 from demcompare.arrays import Array
 from demcompare.geo import ground
 from demcompare.geo.window import Window
-from demcompare.io.rasters.pages import Pages
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.kernels import interpolate
 from demcompare.kernels.terrain import NO_SLOPE, classify_terrain
 
@@ -43,16 +43,16 @@ def _interpolated(kernel: Any, values: Array, window: Window, columns: Array, ro
     return out
 
 
-def _from_tiles(surface: Surface, kernel: Any, pages: Pages, columns: Array, rows: Array) -> Array:
+def _from_tiles(surface: Surface, kernel: Any, cache: ChunkCache, columns: Array, rows: Array) -> Array:
     """Straight from each tile's own cells, rather than from those resampled to the grid."""
     found, winners = np.full(len(columns), np.nan), np.full(len(columns), np.inf)
     for placement in surface.placements:
         x, y = placement.mapping.points(columns, rows)
         for members, window in by_square(x, y, _BLOCK):
-            if placement.sheet.touches(window):
+            if placement.tile_set.touches(window):
                 ranks = np.full(window.shape, np.nan)
                 values = _interpolated(
-                    kernel, placement.sheet.read(window, pages, surface.dtype, ranks), window, x[members], y[members]
+                    kernel, placement.tile_set.read(window, cache, surface.dtype, ranks), window, x[members], y[members]
                 )
                 rank = _interpolated(interpolate.nearest, ranks, window, x[members], y[members])
                 wins = ~np.isnan(values) & (rank < winners[members])
@@ -60,9 +60,9 @@ def _from_tiles(surface: Surface, kernel: Any, pages: Pages, columns: Array, row
     return found
 
 
-def layer_at(layer: Layer, pages: Pages, columns: Array, rows: Array) -> Array:
+def layer_at(layer: Layer, cache: ChunkCache, columns: Array, rows: Array) -> Array:
     if isinstance(layer, Surface):
-        return _from_tiles(layer, interpolate.nearest, pages, columns, rows)
+        return _from_tiles(layer, interpolate.nearest, cache, columns, rows)
     from demcompare.align.polygons import PolygonLayer
 
     assert isinstance(layer, PolygonLayer)
@@ -99,19 +99,19 @@ class Probes:
             getattr(self, name)[members] = values
 
 
-def probe(scene: Scene, pages: Pages, columns: Array, rows: Array) -> Probes:
+def probe(scene: Scene, cache: ChunkCache, columns: Array, rows: Array) -> Probes:
     """Heights are bilinear. Slope and aspect are those of the cell that holds the position."""
     dem, found = scene.dem, Probes.outside(len(columns))
     for members, window in by_square(columns, rows, _BLOCK):
         if not dem.touches(window):
             continue
         x, y, inner = columns[members], rows[members], window.padded(-1, -1)
-        values, untagged = dem.read_flagged(window, pages)
+        values, untagged = dem.read_flagged(window, cache)
         heights = _interpolated(interpolate.bilinear, values, window, x, y)
         if len(dem.placements) > 1 or dem.method != "none":
-            raw = replace(dem, adjustments=()).read(window, pages)
+            raw = replace(dem, adjustments=()).read(window, cache)
             change = _interpolated(interpolate.nearest, values - raw, window, x, y) if dem.adjustments else 0.0
-            heights = _from_tiles(dem, interpolate.bilinear, pages, x, y) + change
+            heights = _from_tiles(dem, interpolate.bilinear, cache, x, y) + change
         groups, tangents = np.empty(inner.shape, np.uint16), np.empty(inner.shape, np.float32)
         classify_terrain(
             values, ground.steps(scene.grid, np.arange(inner.top, inner.bottom)).to_gradient, 1, groups, tangents
@@ -121,7 +121,7 @@ def probe(scene: Scene, pages: Pages, columns: Array, rows: Array) -> Probes:
         found.groups[members], found.tangents[members] = groups[cells], tangents[cells]
         if untagged is not None:
             found.untagged[members] = _interpolated(interpolate.bilinear, untagged.astype(np.float32), window, x, y) > 0
-    found.selected[:] = scene.selection.among(lambda layer: layer_at(layer, pages, columns, rows), (len(columns),))
+    found.selected[:] = scene.selection.among(lambda layer: layer_at(layer, cache, columns, rows), (len(columns),))
     if scene.classes is not None:
-        found.classes[:] = layer_at(scene.classes, pages, columns, rows)
+        found.classes[:] = layer_at(scene.classes, cache, columns, rows)
     return found

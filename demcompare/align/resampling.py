@@ -1,4 +1,4 @@
-"""One sheet on the cells of another grid."""
+"""One tile_set on the cells of another grid."""
 
 from __future__ import annotations
 

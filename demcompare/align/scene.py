@@ -12,8 +12,8 @@ from demcompare.align.surface import Surface
 from demcompare.arrays import Flags, Floats
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.chunked import ChunkedReader
-from demcompare.io.rasters.pages import Pages
 
 BEFORE, AFTER = 4, 32
 """The halo: cells that a block holds before and after its own, along both axes."""
@@ -78,10 +78,10 @@ class Scene:
         layers = (*self.surfaces, *self.selection.included, *self.selection.excluded, self.classes)
         return [reader for layer in layers if layer is not None for reader in layer.chunked_readers()]
 
-    def block(self, window: Window, pages: Pages) -> Block:
+    def block(self, window: Window, cache: ChunkCache) -> Block:
         padded = window.padded(BEFORE, AFTER)
         own = window.within(padded)
-        (dem, in_dem), (reference, in_reference) = (each.read_flagged(padded, pages) for each in self.surfaces)
+        (dem, in_dem), (reference, in_reference) = (each.read_flagged(padded, cache) for each in self.surfaces)
         if self.confined_to is not None:
             sparse, other, flags = (
                 (self.dem, reference, in_reference) if self.confined_to == "dem" else (self.reference, dem, in_dem)
@@ -91,15 +91,15 @@ class Scene:
             if flags is not None:
                 flags[outside] = False
         untagged = [0 if flags is None else int(np.count_nonzero(flags[own])) for flags in (in_dem, in_reference)]
-        classes = self.classes.read(window, pages) if self.classes else None
+        classes = self.classes.read(window, cache) if self.classes else None
         return Block(
-            self.grid, window, dem, reference, self.selection.read(padded, pages), classes, (untagged[0], untagged[1])
+            self.grid, window, dem, reference, self.selection.read(padded, cache), classes, (untagged[0], untagged[1])
         )
 
-    def dh(self, pages: Pages, window: Window, max_dh: float | None = None) -> Floats:
+    def dh(self, cache: ChunkCache, window: Window, max_dh: float | None = None) -> Floats:
         """NaN wherever a cell is not compared."""
-        dh = self.dem.read(window, pages) - self.reference.read(window, pages).astype(np.float64)
-        if (selected := self.selection.read(window, pages)) is not None:
+        dh = self.dem.read(window, cache) - self.reference.read(window, cache).astype(np.float64)
+        if (selected := self.selection.read(window, cache)) is not None:
             dh[~selected] = np.nan
         if max_dh is not None:
             dh[np.abs(dh) > max_dh] = np.nan

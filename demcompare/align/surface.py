@@ -1,4 +1,9 @@
-"""A mosaic on the cells of a grid."""
+"""A mosaic on the cells of a grid.
+
+A `Surface` reads nothing until it is asked for a window, and any window gives the same cells as the whole would.
+That lets the engine cut the grid as it likes: `subset` narrows a surface to the tiles that one task needs, which is
+what is sent to a worker. Heights are changed (another datum, a correction) after resampling, as adjustments.
+"""
 
 from __future__ import annotations
 
@@ -10,42 +15,42 @@ import numpy as np
 
 from demcompare.align import mapping as mappings
 from demcompare.align.resampling import Method, Patch, choose_method, patches
-from demcompare.align.sheet import Sheet, gather
+from demcompare.align.tile_set import TileSet, gather
 from demcompare.arrays import Array, Flags, Floats
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.chunked import ChunkedReader
 from demcompare.io.rasters.decoding import untagged_voids
 from demcompare.io.rasters.mosaic import Mosaic
-from demcompare.io.rasters.pages import Pages
 
 
 class Adjustment(Protocol):
     """A change to heights that is made on the grid, such as to another vertical datum."""
 
-    def apply(self, heights: Floats, window: Window, pages: Pages) -> Floats: ...
+    def apply(self, heights: Floats, window: Window, cache: ChunkCache) -> Floats: ...
 
     def subset(self, window: Window) -> Adjustment: ...
 
 
 @dataclass(frozen=True)
 class Placement:
-    sheet: Sheet
+    tile_set: TileSet
     mapping: mappings.Mapping
     method: Method
     source_cells_per_cell: float
 
     def patches(self, window: Window) -> Iterator[Patch]:
-        page = self.sheet.tiles[0].page
-        striped = page is not None and page[1] > 8 * page[0]
-        return patches(window, self.mapping, self.method, self.sheet.touches, striped=striped)
+        read_shape = self.tile_set.tiles[0].read_shape
+        striped = read_shape is not None and read_shape[1] > 8 * read_shape[0]
+        return patches(window, self.mapping, self.method, self.tile_set.touches, striped=striped)
 
 
 @dataclass(frozen=True)
 class Storage:
     """How a surface's stored chunks fall on the grid, in its cells."""
 
-    page: tuple[float, float]
+    read_shape: tuple[float, float]
     origin: tuple[int, int]
     source_cells_per_cell: float
     computed: bool
@@ -64,11 +69,11 @@ class Surface:
     def place(cls, mosaic: Mosaic, grid: Grid, resampling: str) -> Surface:
         systems = {tile.grid.crs for tile in mosaic.tiles}
         placements = []
-        for sheet in gather(mosaic.tiles, {crs: mappings.meridian_of(grid, crs) for crs in systems}):
-            mapping = mappings.between(grid, sheet.lattice)
+        for tile_set in gather(mosaic.tiles, {crs: mappings.meridian_of(grid, crs) for crs in systems}):
+            mapping = mappings.between(grid, tile_set.lattice)
             ratio = mappings.area_ratio(mapping, grid.window)
-            placements.append(Placement(sheet, mapping, choose_method(resampling, mapping, ratio), ratio))
-        placements.sort(key=lambda placement: -placement.sheet.cells / placement.source_cells_per_cell)
+            placements.append(Placement(tile_set, mapping, choose_method(resampling, mapping, ratio), ratio))
+        placements.sort(key=lambda placement: -placement.tile_set.cells / placement.source_cells_per_cell)
         dtype = np.result_type(*{tile.decoding.dtype for tile in mosaic.tiles})
         return cls(grid, tuple(placements), dtype).subset(grid.window)
 
@@ -87,21 +92,21 @@ class Surface:
     @property
     def covered_cells(self) -> float:
         """Roughly how many cells of the grid lie in a tile."""
-        return min(sum(each.sheet.cells / each.source_cells_per_cell for each in self.placements), self.grid.cells)
+        return min(sum(each.tile_set.cells / each.source_cells_per_cell for each in self.placements), self.grid.cells)
 
     def storage(self) -> Storage:
         if self.empty:
             return Storage((1.0, 1.0), (0, 0), 1.0, computed=False)
         first = self.placements[0]
-        tile, scale = first.sheet.tiles[0], first.source_cells_per_cell**0.5
+        tile, scale = first.tile_set.tiles[0], first.source_cells_per_cell**0.5
         computed = isinstance(tile.reader, ChunkedReader)
-        rows, columns = tile.reader.chunk if isinstance(tile.reader, ChunkedReader) else tile.page or (1, 1)
-        top, left = first.sheet.boxes[0, ::2] - first.mapping.shift if first.mapping.shift else (0, 0)
+        rows, columns = tile.reader.chunk if isinstance(tile.reader, ChunkedReader) else tile.read_shape or (1, 1)
+        top, left = first.tile_set.boxes[0, ::2] - first.mapping.shift if first.mapping.shift else (0, 0)
         return Storage((rows / scale, columns / scale), (int(top), int(left)), first.source_cells_per_cell, computed)
 
     def touches(self, window: Window) -> bool:
-        reaches = ((each.sheet, each.mapping.reach(window)) for each in self.placements)
-        return any(reach is not None and sheet.touches(reach) for sheet, reach in reaches)
+        reaches = ((each.tile_set, each.mapping.reach(window)) for each in self.placements)
+        return any(reach is not None and tile_set.touches(reach) for tile_set, reach in reaches)
 
     def subset(self, window: Window) -> Surface:
         """Able to serve this window, and with no more tiles than it takes."""
@@ -109,27 +114,27 @@ class Surface:
         placements = []
         for placement in self.placements:
             reach = placement.mapping.reach(window)
-            if reach is not None and (sheet := placement.sheet.subset(reach)) is not None:
+            if reach is not None and (tile_set := placement.tile_set.subset(reach)) is not None:
                 placements.append(
-                    Placement(sheet, placement.mapping, placement.method, placement.source_cells_per_cell)
+                    Placement(tile_set, placement.mapping, placement.method, placement.source_cells_per_cell)
                 )
         adjustments = tuple(adjustment.subset(window) for adjustment in self.adjustments)
         return Surface(self.grid, tuple(placements), self.dtype, adjustments)
 
     def chunked_readers(self) -> list[ChunkedReader]:
-        readers = (tile.reader for placement in self.placements for tile in placement.sheet.tiles)
+        readers = (tile.reader for placement in self.placements for tile in placement.tile_set.tiles)
         return [reader for reader in readers if isinstance(reader, ChunkedReader)]
 
-    def read(self, window: Window, pages: Pages) -> Floats:
+    def read(self, window: Window, cache: ChunkCache) -> Floats:
         """NaN for voids, and outside the grid."""
-        return self.read_flagged(window, pages)[0]
+        return self.read_flagged(window, cache)[0]
 
-    def read_flagged(self, window: Window, pages: Pages) -> tuple[Floats, Flags | None]:
+    def read_flagged(self, window: Window, cache: ChunkCache) -> tuple[Floats, Flags | None]:
         """Also the cells that draw on an untagged void, if there may be any."""
         inside = window.clipped(self.grid.window)
-        values, untagged = self._mosaic(inside, pages)
+        values, untagged = self._mosaic(inside, cache)
         for adjustment in self.adjustments if inside.cells else ():
-            values = adjustment.apply(values, inside, pages)
+            values = adjustment.apply(values, inside, cache)
         if inside == window:
             return values, untagged
         return _framed(values, inside, window, np.nan), None if untagged is None else _framed(
@@ -142,23 +147,23 @@ class Surface:
         for placement in self.placements:
             for patch in placement.patches(window):
                 covered[patch.window.within(window)] |= (
-                    patch.centres().resample(placement.sheet.footprints(patch.source)) == 0
+                    patch.centres().resample(placement.tile_set.footprints(patch.source)) == 0
                 )
         return covered
 
-    def _mosaic(self, window: Window, pages: Pages) -> tuple[Floats, Flags | None]:
-        found = [(each.sheet, patch) for each in self.placements if window.cells for patch in each.patches(window)]
-        contested = len({id(sheet) for sheet, _ in found}) > 1
+    def _mosaic(self, window: Window, cache: ChunkCache) -> tuple[Floats, Flags | None]:
+        found = [(each.tile_set, patch) for each in self.placements if window.cells for patch in each.patches(window)]
+        contested = len({id(tile_set) for tile_set, _ in found}) > 1
         alone = len(found) == 1 and found[0][1].window == window
         values = np.full((0, 0) if alone else window.shape, np.nan, self.dtype)
         winners = np.full(window.shape if contested else (0, 0), np.inf)
         untagged = None
-        for sheet, patch in found:
+        for tile_set, patch in found:
             cells = patch.window.within(window)
             ranks = np.full(patch.source.shape, np.nan) if contested else None
-            pages.met_untagged = False
-            source = sheet.read(patch.source, pages, self.dtype, ranks)
-            if pages.met_untagged:
+            cache.met_untagged = False
+            source = tile_set.read(patch.source, cache, self.dtype, ranks)
+            if cache.met_untagged:
                 untagged = np.zeros(window.shape, bool) if untagged is None else untagged
                 untagged[cells] |= np.abs(patch.resample(untagged_voids(source).astype(np.float32))) > 0
             part = patch.resample(source)

@@ -14,7 +14,7 @@ from demcompare.arrays import Array, Floats
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.rasters.pages import Pages
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.kernels import errors
 from demcompare.kernels.terrain import classify_terrain
 from demcompare.stats.refinement import Refinement
@@ -119,16 +119,16 @@ class Pass:
     context: Context
     analyses: Sequence[type[Analysis]]
 
-    def summarise(self, scene: Scene, pages: Pages, rows_of_blocks: Sequence[Sequence[Window]]) -> Summary:
+    def summarise(self, scene: Scene, cache: ChunkCache, rows_of_blocks: Sequence[Sequence[Window]]) -> Summary:
         analyses = [kind(self.context) for kind in self.analyses]
         for row in rows_of_blocks:
             for window in row:
                 if not scene.touches(window):
                     continue
-                block_errors = BlockErrors(scene.block(window, pages), self.context)
+                block_errors = BlockErrors(scene.block(window, cache), self.context)
                 for analysis in analyses:
                     analysis.add(block_errors)
                 # The next block then gets this one's memory, which is still in the processor's cache.
                 del block_errors
-            pages.next_sweep()
+            cache.next_row()
         return {name: tally for analysis in analyses for name, tally in analysis.summary().items()}

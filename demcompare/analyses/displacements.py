@@ -10,7 +10,7 @@ import numpy as np
 
 from demcompare.align.layers import ClassValue
 from demcompare.arrays import Array
-from demcompare.records import Figure, Record
+from demcompare.records import Number, Record
 from demcompare.stats.histogram import Histogram
 from demcompare.stats.statistics import NMAD_FACTOR
 
@@ -23,12 +23,12 @@ _BINS = 24
 class Component(Record):
     """The errors along one axis."""
 
-    mean: Figure = None
-    std: Figure = None
-    rmse: Figure = None
-    median: Figure = None
-    nmad: Figure = None
-    standard_error: Figure = None
+    mean: Number = None
+    std: Number = None
+    rmse: Number = None
+    median: Number = None
+    nmad: Number = None
+    standard_error: Number = None
     """Of the mean, if the buildings' errors are independent."""
     histogram: Histogram | None = None
 
@@ -36,12 +36,12 @@ class Component(Record):
 class Plane(Record):
     """The lengths of the errors."""
 
-    mean: Figure = None
-    rmse: Figure = None
-    max: Figure = None
-    median: Figure = None
-    ce90: Figure = None
-    ce95: Figure = None
+    mean: Number = None
+    rmse: Number = None
+    max: Number = None
+    median: Number = None
+    ce90: Number = None
+    ce95: Number = None
     histogram: Histogram | None = None
 
 
@@ -52,7 +52,7 @@ class Displacements(Record):
     east: Component = Component()
     north: Component = Component()
     plane: Plane = Plane()
-    nssda: Figure = None
+    nssda: Number = None
     """1.7308 times the RMSE in the plane."""
 
 

@@ -6,7 +6,7 @@ from demcompare.align.scene import BEFORE
 from demcompare.analyses.block_errors import BlockErrors, Context
 from demcompare.analyses.terrain import Frequencies
 from demcompare.arrays import Array
-from demcompare.kernels.lanes import COPIES
+from demcompare.kernels.intrinsics import COPIES
 from demcompare.kernels.terrain import BINS_PER_METRE, HEIGHT_BINS, add_to_heights
 from demcompare.stats.tally import Summary, Tally
 

@@ -5,7 +5,7 @@ import numpy as np
 from demcompare.align.scene import BEFORE
 from demcompare.analyses.block_errors import BlockErrors, Context
 from demcompare.kernels.neighbours import LOSS_STEPS, add_losses
-from demcompare.records import Figure, Record
+from demcompare.records import Number, Record
 from demcompare.stats.lines import weighted_line
 from demcompare.stats.tally import Summary, Tally
 
@@ -13,14 +13,14 @@ from demcompare.stats.tally import Summary, Tally
 class LossStep(Record):
     step: int
     n: int
-    rmse: Figure
+    rmse: Number
 
 
 class ModelLoss(Record):
     steps: list[LossStep]
-    exponent: Figure
-    mean_slope: Figure
-    mean_slope_change: Figure
+    exponent: Number
+    mean_slope: Number
+    mean_slope_change: Number
     resampled: bool
     """Resampling smooths a model, and so lowers its loss."""
 

@@ -10,7 +10,7 @@ from demcompare.analyses.block_errors import BlockErrors, Context
 from demcompare.arrays import Array
 from demcompare.geo import ground
 from demcompare.kernels.neighbours import LAGS, add_lags
-from demcompare.records import Figure, Record
+from demcompare.records import Number, Record
 from demcompare.stats.statistics import NMAD_FACTOR
 from demcompare.stats.tally import Summary, Tally
 
@@ -22,17 +22,17 @@ class Lag(Record):
 
     lag: int
     n: int
-    rsz: Figure
-    rsz_x: Figure
-    rsz_y: Figure
-    distance_x: Figure
-    distance_y: Figure
+    rsz: Number
+    rsz_x: Number
+    rsz_y: Number
+    distance_x: Number
+    distance_y: Number
 
 
 class SampledLag(Lag):
-    nmad: Figure
+    nmad: Number
     """Of the pairs' differences, over the root of 2: the robust counterpart of `rsz`."""
-    le90: Figure
+    le90: Number
     """Of the pairs' differences: point-to-point accuracy."""
 
 

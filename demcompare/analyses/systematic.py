@@ -10,7 +10,7 @@ from demcompare.analyses.terrain import LEAST_CELLS, Groups
 from demcompare.arrays import Array
 from demcompare.kernels.regions import add_to_bands
 from demcompare.kernels.terrain import BINS_PER_METRE, SECTORS, SLOPE_EDGES
-from demcompare.records import Figure, Record
+from demcompare.records import Number, Record
 from demcompare.stats.lines import Line, smoothed, weighted_line
 from demcompare.stats.tally import Summary, Tally
 
@@ -22,9 +22,9 @@ class Trend(Record):
 
     positions: list[float]
     n: list[int]
-    mean: list[Figure]
+    mean: list[Number]
     linear: Line
-    smooth: list[Figure]
+    smooth: list[Number]
 
 
 class Trends(Record):
@@ -36,10 +36,10 @@ class Trends(Record):
 class ShiftHint(Record):
     """A rough correction in metres along the grid's axes, and the scatter that it would explain."""
 
-    dx: Figure
-    dy: Figure
-    explained: Figure
-    r_squared: Figure
+    dx: Number
+    dy: Number
+    explained: Number
+    r_squared: Number
 
 
 def _bin_widths(context: Context) -> tuple[int, int]:

@@ -13,7 +13,7 @@ from pydantic import Field
 
 from demcompare.analyses.block_errors import BlockErrors, Context
 from demcompare.kernels.terrain import NO_SLOPE, SECTORS, SLOPE_EDGES
-from demcompare.records import Figure, Record
+from demcompare.records import Number, Record
 from demcompare.stats.lines import Line, weighted_line
 from demcompare.stats.sketch import Sketch, SketchTable, pooled
 from demcompare.stats.statistics import NMAD_FACTOR, Statistics, describe, median_and_mad
@@ -30,7 +30,7 @@ class SlopeClass(Statistics):
 
     from_: float = Field(alias="from")
     to: float | None
-    mean_tan: Figure
+    mean_tan: Number
 
 
 class SlopeFit(Record):
@@ -51,8 +51,8 @@ class Frequencies(Record):
 
     edges: list[float | None]
     counts: list[int]
-    fractions: list[Figure]
-    cumulative: list[Figure]
+    fractions: list[Number]
+    cumulative: list[Number]
 
     @classmethod
     def of(cls, edges: Iterable[float | None], counts: list[int]) -> "Frequencies":

@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from demcompare.engine.checkpoint import Checkpoints
 from demcompare.engine.clusters import executor_for
 from demcompare.engine.executors import Batch, Executor
 from demcompare.engine.graph import Graph, Work, add_merge_tree, add_work
+from demcompare.engine.partial_results import PartialResults
 from demcompare.engine.progress import progress
 from demcompare.options.groups import Running
 from demcompare.stats.tally import Summary, merge
@@ -31,7 +31,7 @@ _TASKS_PER_WORKER_IF_HELD = 8
 class Engine:
     executor: Executor
     show_progress: bool = False
-    checkpoints: Checkpoints | None = None
+    partial: PartialResults | None = None
 
     @property
     def workers(self) -> int:
@@ -56,7 +56,7 @@ class Engine:
 
     def reduce(self, label: str, works: Sequence[Work[Summary]], fingerprint: Callable[[], str]) -> Summary:
         """Groups of tasks merge in trees on the workers, and their sums are added up here."""
-        store = self.checkpoints
+        store = self.partial
         token = fingerprint() if store else ""
         state = store.load(label, token, len(works)) if store else (np.zeros(len(works), bool), {})
         saved = True
@@ -113,6 +113,6 @@ def batches(
 
 
 @contextlib.contextmanager
-def start_engine(options: Running, checkpoints: Checkpoints | None = None) -> Iterator[Engine]:
+def start_engine(options: Running, partial: PartialResults | None = None) -> Iterator[Engine]:
     with executor_for(options) as executor:
-        yield Engine(executor, options.progress, checkpoints)
+        yield Engine(executor, options.progress, partial)

@@ -16,7 +16,7 @@ from dask.task_spec import Task, TaskRef
 from demcompare.engine.graph import Graph
 from demcompare.engine.process import join_run
 from demcompare.errors import RunError
-from demcompare.io.rasters.pages import Loans
+from demcompare.io.rasters.chunk_cache import SharedChunks
 
 Batch: TypeAlias = tuple[Graph, dict[Any, Callable[[Any], None]]]
 """A graph, and what to do here with the value of each of its results."""
@@ -43,7 +43,7 @@ class Threads:
 
         # Leaving the pool waits for running tasks, so nothing is delivered after an error or Ctrl-C.
         with (
-            ThreadPoolExecutor(self.workers, initializer=join_run, initargs=(stopping, Loans())) as pool,
+            ThreadPoolExecutor(self.workers, initializer=join_run, initargs=(stopping, SharedChunks())) as pool,
             contextlib.ExitStack() as leaving,
         ):
             leaving.callback(stopping.set)

@@ -13,11 +13,11 @@ from dask.task_spec import Task, TaskRef
 
 from demcompare.arrays import Array
 from demcompare.engine.layout import Part
-from demcompare.engine.process import end_if_abandoned, loans_of_run, prepare_process
+from demcompare.engine.process import end_if_abandoned, prepare_process, shared_chunks_of_run
 from demcompare.errors import InputError
 from demcompare.geo.window import Window
 from demcompare.io.rasters import gdal
-from demcompare.io.rasters.pages import Pages
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.stats.tally import merge
 
 Value = TypeVar("Value", covariant=True)
@@ -28,7 +28,7 @@ _FAN_IN = 4
 
 @dataclass(frozen=True)
 class Work(Generic[Value]):
-    """`function(part, pages, *arguments)`, to be called on some worker."""
+    """`function(part, cache, *arguments)`, to be called on some worker."""
 
     function: Callable[..., Value]
     part: Part
@@ -40,8 +40,8 @@ class Work(Generic[Value]):
         for (name, window), piece in zip(places, pieces, strict=True):
             supplied.setdefault(name, []).append((window, piece))
         try:
-            with gdal.environment(), Pages(supplied, end_if_abandoned, loans_of_run()) as pages:
-                return self.function(self.part, pages, *self.arguments)
+            with gdal.environment(), ChunkCache(supplied, end_if_abandoned, shared_chunks_of_run()) as cache:
+                return self.function(self.part, cache, *self.arguments)
         except InputError as error:
             message = str(error)
         # Raised afresh: what caused it may not pickle, and then it would not come back from a worker.

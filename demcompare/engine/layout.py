@@ -1,7 +1,8 @@
 """How the grid is cut into blocks, and blocks are grouped into tasks.
 
-A block is small enough to stay in the processor's cache. A task sweeps its blocks row by row and keeps
-decoded chunks for the next row, so a halo costs extra decoding only on the task's near edges.
+A block is small enough to stay in the processor's cache, which the kernels need. But a Dask task for each block
+would decode every stored chunk that its halo touches, up to four times the data. So a task walks many blocks row by
+row and keeps decoded chunks for the next row, and a halo costs extra decoding only on the task's near edges.
 """
 
 from __future__ import annotations
@@ -14,8 +15,8 @@ from typing import Protocol, Self, TypeVar
 
 from demcompare.align.surface import Storage
 from demcompare.geo.window import Window
+from demcompare.io.rasters.chunk_cache import MOST_BYTES
 from demcompare.io.rasters.chunked import ChunkedReader
-from demcompare.io.rasters.pages import MOST_BYTES
 
 _BLOCK = 512
 _TASK_CELLS = 1 << 27
@@ -55,8 +56,8 @@ def _spread(edges: Sequence[int], groups: int, unit: int) -> list[int]:
 
 def _most_demanding(storages: Sequence[Storage]) -> Storage:
     return Storage(
-        page=(max(each.page[0] for each in storages), max(each.page[1] for each in storages)),
-        origin=max(storages, key=lambda each: math.prod(each.page)).origin,
+        read_shape=(max(each.read_shape[0] for each in storages), max(each.read_shape[1] for each in storages)),
+        origin=max(storages, key=lambda each: math.prod(each.read_shape)).origin,
         source_cells_per_cell=max(1.0, *(each.source_cells_per_cell for each in storages)),
         computed=any(each.computed for each in storages),
     )
@@ -64,24 +65,24 @@ def _most_demanding(storages: Sequence[Storage]) -> Storage:
 
 def _task_width(source: Storage) -> float:
     """Wide enough that few chunks are shared with the next task; narrow enough to keep two rows of them."""
-    (rows, columns), density = source.page, source.source_cells_per_cell
+    (rows, columns), density = source.read_shape, source.source_cells_per_cell
     wanted = max(_TASK_WIDTH / 2, columns) if source.computed else max(_TASK_WIDTH / math.sqrt(density), 8 * columns)
     return max(min(wanted, max(columns, MOST_BYTES / (20 * rows * density))), _BLOCK)
 
 
 def _block_shape(source: Storage, width: float, halo: int) -> tuple[int, int]:
-    rows_kept = MOST_BYTES / (12 * max(width, source.page[1]) * source.source_cells_per_cell) - halo
-    rows = int(min(_BLOCK, max(rows_kept, 64))) if source.page[1] > _BLOCK else _BLOCK
+    rows_kept = MOST_BYTES / (12 * max(width, source.read_shape[1]) * source.source_cells_per_cell) - halo
+    rows = int(min(_BLOCK, max(rows_kept, 64))) if source.read_shape[1] > _BLOCK else _BLOCK
     # Twice the width halves Python's share of the time. Any more, and the block outgrows the cache.
     return rows, 2 * _BLOCK if source.source_cells_per_cell < 2 and width >= 8 * _BLOCK else _BLOCK
 
 
 def _task_shape(source: Storage, width: float, block: tuple[int, int], chunk: int | None) -> tuple[float, float]:
     cells = _TASK_CELLS / (8 if source.computed else 1) / max(1.0, source.source_cells_per_cell / 2)
-    height = max(cells / width, source.page[0] if source.computed else 0, block[0])
+    height = max(cells / width, source.read_shape[0] if source.computed else 0, block[0])
     if not chunk:
         return height, width
-    if source.page[1] <= 8 * source.page[0]:
+    if source.read_shape[1] <= 8 * source.read_shape[0]:
         width = min(width, 8 * chunk)
     return min(height, chunk * max(4, _MOST_BLOCKS_IN_A_TASK // math.ceil(width / chunk))), width
 
@@ -129,8 +130,10 @@ class Layout:
             divisible = [axis for axis in (0, 1) if counts[axis] < limits[axis]]
             if not divisible:
                 break
-            counts[max(divisible, key=lambda axis: shape[axis] / counts[axis] / max(source.page[axis], 64))] += 1
-        units = [max(1, min(round(source.page[axis] / block[axis]), limits[axis] // counts[axis])) for axis in (0, 1)]
+            counts[max(divisible, key=lambda axis: shape[axis] / counts[axis] / max(source.read_shape[axis], 64))] += 1
+        units = [
+            max(1, min(round(source.read_shape[axis] / block[axis]), limits[axis] // counts[axis])) for axis in (0, 1)
+        ]
         return cls(
             edges[0], edges[1], _spread(edges[0], counts[0], units[0]), _spread(edges[1], counts[1], units[1]), halo
         )

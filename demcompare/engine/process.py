@@ -6,7 +6,7 @@ import platform
 import threading
 
 from demcompare.io.rasters import gdal
-from demcompare.io.rasters.pages import Loans
+from demcompare.io.rasters.chunk_cache import SharedChunks
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 """The numbers of two settings of glibc's allocator."""
@@ -16,7 +16,7 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 def prepare_process() -> None:
     gdal.cap_cache()
     if platform.libc_ver()[0] == "glibc":
-        # Keep freed arrays for the next block, rather than fault their pages in again. These are the values that
+        # Keep freed arrays for the next block, rather than have the system map them again. These are the values that
         # glibc reaches by itself in time, but not in a Dask worker, where the nanny has fixed them far lower.
         set_option = ctypes.CDLL(None).mallopt
         set_option(_MMAP_THRESHOLD, 32 << 20)
@@ -30,13 +30,13 @@ class Abandoned(Exception):
     """Ends a task whose result nobody waits for any more."""
 
 
-def join_run(stopping: threading.Event, loans: Loans) -> None:
-    """Tasks on the calling thread end soon after `stopping` is set, and lend their pages to the run's other threads."""
-    _thread.stopping, _thread.loans = stopping, loans
+def join_run(stopping: threading.Event, shared_chunks: SharedChunks) -> None:
+    """Tasks on the calling thread end soon after `stopping` is set, and share their chunks with the run's other threads."""
+    _thread.stopping, _thread.shared_chunks = stopping, shared_chunks
 
 
-def loans_of_run() -> Loans | None:
-    return getattr(_thread, "loans", None)
+def shared_chunks_of_run() -> SharedChunks | None:
+    return getattr(_thread, "shared_chunks", None)
 
 
 def end_if_abandoned() -> None:

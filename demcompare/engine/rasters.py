@@ -18,7 +18,7 @@ from demcompare.engine.graph import Graph, Work, add_work
 from demcompare.engine.layout import Layout, Part
 from demcompare.geo.window import Window
 from demcompare.io.output import writers
-from demcompare.io.rasters.pages import Pages
+from demcompare.io.rasters.chunk_cache import ChunkCache
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,9 +28,9 @@ _EDGE = 2048
 
 @dataclass(frozen=True)
 class Raster:
-    """`function(part, pages, window)` gives the cells of any window."""
+    """`function(part, cache, window)` gives the cells of any window."""
 
-    function: Callable[[Any, Pages, Window], Array]
+    function: Callable[[Any, ChunkCache, Window], Array]
     part: Part
     content: writers.Content
     halo: int = 0
@@ -82,11 +82,16 @@ class Raster:
                 engine.stream(label, works, lambda index, values: write(windows[index], values))
 
 
-def _typed(part: Part, pages: Pages, function: Callable[..., Array], window: Window, dtype: str) -> Array:
-    return function(part, pages, window).astype(dtype, copy=False)
+def _typed(part: Part, cache: ChunkCache, function: Callable[..., Array], window: Window, dtype: str) -> Array:
+    return function(part, cache, window).astype(dtype, copy=False)
 
 
 def _stored(
-    part: Part, pages: Pages, function: Callable[..., Array], window: Window, dtype: str, target: writers.ZarrTarget
+    part: Part,
+    cache: ChunkCache,
+    function: Callable[..., Array],
+    window: Window,
+    dtype: str,
+    target: writers.ZarrTarget,
 ) -> None:
-    target.write(window, _typed(part, pages, function, window, dtype))
+    target.write(window, _typed(part, cache, function, window, dtype))

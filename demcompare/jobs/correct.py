@@ -64,6 +64,6 @@ def _write(dem: Mosaic, correction: Correction, engine: Engine, folder: Path | N
         grid = own_grid(moved)
         surface = Surface.place(moved, grid, "auto").adjusted(HeightCorrection(correction, grid))
         content = Content(grid, ["height"], crs=vertical.declaring(grid.crs, dem.datum))
-        Raster(lambda part, pages, window: part.read(window, pages), surface, content).write(
+        Raster(lambda part, cache, window: part.read(window, cache), surface, content).write(
             folder / CORRECTED, engine, "Writing the DEM"
         )

@@ -11,7 +11,7 @@ from demcompare.engine import clusters
 from demcompare.engine.layout import Layout
 from demcompare.geo.window import Window
 from demcompare.io.locations import Location
-from demcompare.io.rasters.pages import MOST_BYTES
+from demcompare.io.rasters.chunk_cache import MOST_BYTES
 from demcompare.options.commands import CompareOptions
 from demcompare.options.fields import takes
 from demcompare.results.planning import DryRun
@@ -40,7 +40,12 @@ def dry_run(options: CompareOptions) -> DryRun:
     needed = [
         _tile_bytes(
             surface,
-            {tile.name for _, part in tasks for each in part.surfaces[index].placements for tile in each.sheet.tiles},
+            {
+                tile.name
+                for _, part in tasks
+                for each in part.surfaces[index].placements
+                for tile in each.tile_set.tiles
+            },
         )
         for index, surface in enumerate(scene.surfaces)
     ]
@@ -65,7 +70,7 @@ def _blocks_with_data(scene: Scene, rows: list[list[Window]]) -> int:
         return sum(scene.touches(block) for row in rows for block in row)
     # The usual case, and a country has a million blocks.
     blocks = np.array(rows).reshape(-1, 1, 4)
-    boxes = np.concatenate([each.sheet.boxes - np.repeat(each.mapping.shift or 0, 2) for each in placements])
+    boxes = np.concatenate([each.tile_set.boxes - np.repeat(each.mapping.shift or 0, 2) for each in placements])
     meet = np.asarray((blocks[..., ::2] < boxes[:, 1::2]) & (blocks[..., 1::2] > boxes[:, ::2]))
     return int(np.any(np.all(meet, axis=2), axis=1).sum())
 
@@ -75,7 +80,7 @@ def _tile_bytes(surface: Surface, names: set[str]) -> dict[str, float]:
     sizes: dict[str, float] = {}
     for placement in surface.placements:
         reach = placement.mapping.reach(surface.grid.window) or Window(0, 0, 0, 0)
-        for tile, box in zip(placement.sheet.tiles, placement.sheet.boxes.tolist(), strict=True):
+        for tile, box in zip(placement.tile_set.tiles, placement.tile_set.boxes.tolist(), strict=True):
             if tile.name in names:
                 whole = Location(tile.name).size() or tile.stored.cells * tile.decoding.stored.itemsize
                 sizes[tile.name] = (
@@ -87,10 +92,10 @@ def _tile_bytes(surface: Surface, names: set[str]) -> dict[str, float]:
 def _memory(scene: Scene, layout: Layout) -> int:
     first = layout.window(Window(0, 1, 0, 1))
     block = [int(np.diff(edges).max()) + BEFORE + AFTER for edges in (layout.row_edges, layout.column_edges)]
-    pages = 0.0
+    cache = 0.0
     for surface in scene.surfaces:
         storage = surface.storage()
-        rows = 6 * first.height if storage.computed else block[0] + 2 * storage.page[0]
-        held = rows * (first.width + 2 * storage.page[1]) * storage.source_cells_per_cell * surface.dtype.itemsize
-        pages += held if storage.computed else min(held, MOST_BYTES)
-    return round(_LIBRARY_BYTES + _SUMMARY_BYTES + pages + math.prod(block) * _BYTES_PER_BLOCK_CELL)
+        rows = 6 * first.height if storage.computed else block[0] + 2 * storage.read_shape[0]
+        held = rows * (first.width + 2 * storage.read_shape[1]) * storage.source_cells_per_cell * surface.dtype.itemsize
+        cache += held if storage.computed else min(held, MOST_BYTES)
+    return round(_LIBRARY_BYTES + _SUMMARY_BYTES + cache + math.prod(block) * _BYTES_PER_BLOCK_CELL)

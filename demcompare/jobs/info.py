@@ -11,7 +11,7 @@ from demcompare.engine.engine import start_engine
 from demcompare.engine.graph import Work
 from demcompare.geo import crs as crss
 from demcompare.geo.window import Window
-from demcompare.io.rasters.pages import Pages
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.options.commands import InfoOptions
 from demcompare.options.fields import takes
 from demcompare.options.groups import Running
@@ -61,6 +61,6 @@ def info(options: InfoOptions) -> Info:
     )
 
 
-def _sample(surface: Surface, pages: Pages, window: Window) -> tuple[Array, int]:
-    heights, untagged = surface.read_flagged(window, pages)
+def _sample(surface: Surface, cache: ChunkCache, window: Window) -> tuple[Array, int]:
+    heights, untagged = surface.read_flagged(window, cache)
     return heights[surface.footprints(window)], 0 if untagged is None else int(untagged.sum())

@@ -14,7 +14,7 @@ from demcompare.engine.rasters import Raster
 from demcompare.geo import ground
 from demcompare.geo.window import Window
 from demcompare.io.output.writers import Content
-from demcompare.io.rasters.pages import Pages
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.kernels.terrain import FLAT_SQUARED, gradient
 from demcompare.options.commands import DifferenceOptions, TerrainOptions
 from demcompare.options.fields import takes
@@ -50,10 +50,10 @@ def _terrain(options: TerrainOptions, name: str, unit: str) -> xr.DataArray:
     return Raster(function, surface, Content(surface.grid, [name], unit, "float64"), halo=1).lazy(options.chunk)
 
 
-def _terrain_window(surface: Surface, pages: Pages, window: Window, name: str) -> Array:
+def _terrain_window(surface: Surface, cache: ChunkCache, window: Window, name: str) -> Array:
     east, north = np.empty(window.shape), np.empty(window.shape)
     steps = ground.steps(surface.grid, np.arange(window.top, window.bottom))
-    gradient(surface.read(window.padded(1, 1), pages), steps.to_gradient, east, north)
+    gradient(surface.read(window.padded(1, 1), cache), steps.to_gradient, east, north)
     if name == "slope":
         return np.asarray(np.hypot(east, north))
     bearing = (np.degrees(np.arctan2(east, north)) + 180) % 360

@@ -101,7 +101,7 @@ def _candidates(scene: Scene, options: PlanOptions, count: int) -> tuple[Array, 
     if scene.covered_cells == grid.cells or main.mapping.shift is None:
         return spots[:, 0] * grid.shape[1], spots[:, 1] * grid.shape[0]
     # Few points of the whole extent would hit sparse tiles, so the first axis runs through the tiles in turn.
-    top, bottom, left, right = (main.sheet.boxes - np.repeat(main.mapping.shift, 2)).T
+    top, bottom, left, right = (main.tile_set.boxes - np.repeat(main.mapping.shift, 2)).T
     ends = np.append(0, np.cumsum((bottom - top) * (right - left)))
     tiles, share = np.divmod(np.interp(spots[:, 0] * ends[-1], ends, np.arange(len(ends))), 1)
     tiles = tiles.astype(np.int64)

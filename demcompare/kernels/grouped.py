@@ -4,8 +4,8 @@ import numpy as np
 
 from demcompare.arrays import Array
 from demcompare.kernels.errors import KEYS, NO_KEY
+from demcompare.kernels.intrinsics import COPIES, add_to_row, prefetch
 from demcompare.kernels.jit import kernel
-from demcompare.kernels.lanes import COPIES, add_to_row, prefetch
 
 _CELLS_AHEAD, _RUN = 128, 4096
 

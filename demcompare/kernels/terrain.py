@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from demcompare.arrays import Array
+from demcompare.kernels.intrinsics import COPIES, add_to_row
 from demcompare.kernels.jit import kernel
-from demcompare.kernels.lanes import COPIES, add_to_row
 
 SLOPE_EDGES = (0.0, 0.05, 0.10, 0.15, 0.20, 0.30, 0.40, 0.50, 0.60, 0.80, 1.00, 1.50)
 SECTORS = 8

@@ -15,8 +15,8 @@ from demcompare.errors import InputError
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.chunked import ChunkedReader
-from demcompare.io.rasters.pages import Pages
 from demcompare.kernels.pooling import lower_objects, pool
 from demcompare.kernels.rays import fill_between, walled_in
 from demcompare.objects.morphology import bumps, pits, spread, sudden_drops
@@ -119,23 +119,23 @@ class BareEarth:
         layers = (self.surface, *self.selection.included, *self.selection.excluded)
         return [reader for layer in layers for reader in layer.chunked_readers()]
 
-    def read(self, window: Window, pages: Pages) -> Floats:
-        return self.filter(window, pages).terrain
+    def read(self, window: Window, cache: ChunkCache) -> Floats:
+        return self.filter(window, cache).terrain
 
-    def filter(self, window: Window, pages: Pages) -> Filtered:
+    def filter(self, window: Window, cache: ChunkCache) -> Filtered:
         """For a window inside the grid. Voids stay voids."""
-        surface, untagged = self._heights(window, pages)
+        surface, untagged = self._heights(window, cache)
         terrain, objects = surface.copy(), np.zeros(window.shape, bool)
         if not np.isnan(surface).all():
             groups, (rows, columns) = self._groups(window).padded(1, 1), self.scales.group
             top, left = window.top - groups.top * rows, window.left - groups.left * columns
-            lower_objects(terrain, top, left, rows, columns, *self._coarse_terrain(groups, pages), objects)
+            lower_objects(terrain, top, left, rows, columns, *self._coarse_terrain(groups, cache), objects)
         return Filtered(surface, terrain, objects, untagged)
 
-    def _heights(self, window: Window, pages: Pages) -> tuple[Floats, int]:
-        heights, untagged = self.surface.read_flagged(window, pages)
+    def _heights(self, window: Window, cache: ChunkCache) -> tuple[Floats, int]:
+        heights, untagged = self.surface.read_flagged(window, cache)
         heights, inside = heights.astype(np.float32), window.clipped(self.surface.grid.window)
-        if inside.cells and (selected := self.selection.read(inside, pages)) is not None:
+        if inside.cells and (selected := self.selection.read(inside, cache)) is not None:
             heights[inside.within(window)][~selected] = np.nan
         return heights, 0 if untagged is None else int(untagged.sum())
 
@@ -146,7 +146,7 @@ class BareEarth:
             window.top // rows, -(-window.bottom // rows), window.left // columns, -(-window.right // columns)
         )
 
-    def _pooled(self, groups: Window, pages: Pages) -> Floats:
+    def _pooled(self, groups: Window, cache: ChunkCache) -> Floats:
         """The lowest, highest and mean height. The halo is never held in full cells."""
         rows, columns = self.scales.group
         pooled = np.empty((3, *groups.shape), np.float32)
@@ -154,14 +154,14 @@ class BareEarth:
             bottom = min(top + height, groups.bottom)
             cells = Window(top * rows, bottom * rows, groups.left * columns, groups.right * columns)
             lowest, highest, mean = (each[top - groups.top : bottom - groups.top] for each in pooled)
-            pool(self._heights(cells, pages)[0], rows, columns, lowest, highest, mean)
+            pool(self._heights(cells, cache)[0], rows, columns, lowest, highest, mean)
         return pooled
 
-    def _coarse_terrain(self, groups: Window, pages: Pages) -> tuple[Floats, Floats]:
+    def _coarse_terrain(self, groups: Window, cache: ChunkCache) -> tuple[Floats, Floats]:
         """For each group, the height above which a cell is an object, and the height of the ground."""
         scales, everything = self.scales, self._groups(self.surface.grid.window).padded(1, 1)
         judged, read = (groups.padded(margin, margin).clipped(everything) for margin in scales.margins)
-        pooled = self._pooled(read, pages)
+        pooled = self._pooled(read, cache)
         raised, opened = sudden_drops(pooled[0], scales.radii, scales.limits, scales.carried)
         objects = np.zeros(read.shape, bool)
         walled_in(

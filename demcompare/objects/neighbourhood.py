@@ -15,8 +15,8 @@ from demcompare.arrays import Array, Flags, Floats
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.chunked import ChunkedReader
-from demcompare.io.rasters.pages import Pages
 from demcompare.kernels.rays import fill_between
 from demcompare.objects.bare_earth import BareEarth
 from demcompare.objects.building import REASONS, Measurement, Outline, Reason, measure, search_margin
@@ -91,7 +91,7 @@ class Neighbourhood:
         masks = (*self.selection.included, *self.selection.excluded)
         return [reader for group in (layers, masks) for layer in group for reader in layer.chunked_readers()]
 
-    def survey(self, pages: Pages, block: Window, footprints: Footprints) -> Surveyed:
+    def survey(self, cache: ChunkCache, block: Window, footprints: Footprints) -> Surveyed:
         merged = merge_touching(footprints, block, self.grid.shape, self.cell)
         centres = shapely.get_coordinates(shapely.centroid(merged.outlines))
         steps = ground.steps(self.grid, np.clip(centres[:, 1] - 0.5, 0, self.grid.shape[0] - 1))
@@ -100,14 +100,14 @@ class Neighbourhood:
         )
         areas = shapely.area(merged.outlines) * np.abs(np.linalg.det(to_metres))
         reasons = np.select(
-            [self._masked(merged, pages), merged.too_large, areas < self.options.min_area],
+            [self._masked(merged, cache), merged.too_large, areas < self.options.min_area],
             [REASONS.index(reason) for reason in ("masked", "too-large", "too-small")],
             USED,
         )
         measurements = np.full((len(areas), len(Measurement._fields)), np.nan)
         corners, untagged = [np.empty((0, 5))], np.zeros(2, int)
         wanted = np.flatnonzero(reasons == USED)
-        outcomes = self._measure_each(merged.outlines[wanted], to_metres[wanted], pages, untagged)
+        outcomes = self._measure_each(merged.outlines[wanted], to_metres[wanted], cache, untagged)
         for index, found in zip(wanted, outcomes, strict=True):
             if isinstance(found, str):
                 reasons[index] = REASONS.index(found)
@@ -135,26 +135,26 @@ class Neighbourhood:
     def _on_map(self, points: Array) -> Array:
         return np.column_stack(self.grid.transform.apply(points[:, 0], points[:, 1]))
 
-    def _masked(self, merged: Merged, pages: Pages) -> Flags:
+    def _masked(self, merged: Merged, cache: ChunkCache) -> Flags:
         """By the cell at the middle of each building."""
         if not (len(merged.outlines) and (self.selection.included or self.selection.excluded)):
             return np.zeros(len(merged.outlines), bool)
         middles = shapely.get_coordinates(shapely.centroid(merged.outlines))[:, ::-1]
         rows, columns = np.clip(middles, 0, np.array(self.grid.shape) - 1).astype(int).T
         window = Window(int(rows.min()), int(rows.max()) + 1, int(columns.min()), int(columns.max()) + 1)
-        selected = self.selection.read(window, pages)
+        selected = self.selection.read(window, cache)
         assert selected is not None
         return np.asarray(~selected[rows - window.top, columns - window.left])
 
     def _measure_each(
-        self, polygons: Array, to_metres: Array, pages: Pages, untagged: Array
+        self, polygons: Array, to_metres: Array, cache: ChunkCache, untagged: Array
     ) -> Iterator[tuple[Measurement, Array] | Reason]:
         """With corners in the grid's columns and rows. Counts the buildings near untagged voids in `untagged`."""
         if not len(polygons):
             return
         patches, outlines = _outlines(polygons, to_metres, self.margin)
         window = Window.around(patches)
-        (surface, in_dsm), (terrain, in_dtm) = self.dsm.read_flagged(window, pages), self._terrain(window, pages)
+        (surface, in_dsm), (terrain, in_dtm) = self.dsm.read_flagged(window, cache), self._terrain(window, cache)
         for patch, outline in zip(patches, outlines, strict=True):
             cells = patch.within(window)
             if in_dsm is not None or in_dtm is not None:
@@ -164,12 +164,12 @@ class Neighbourhood:
                 found[1][:, :2] += patch.left, patch.top
             yield found
 
-    def _terrain(self, window: Window, pages: Pages) -> tuple[Floats, Flags | None]:
+    def _terrain(self, window: Window, cache: ChunkCache) -> tuple[Floats, Flags | None]:
         if isinstance(self.terrain, Surface):
-            return self.terrain.read_flagged(window, pages)
+            return self.terrain.read_flagged(window, cache)
         terrain = np.full(window.shape, np.nan, np.float32)
         if (inside := window.clipped(self.grid.window)).cells:
-            terrain[inside.within(window)] = self.terrain.read(inside, pages)
+            terrain[inside.within(window)] = self.terrain.read(inside, cache)
         return terrain, None
 
 

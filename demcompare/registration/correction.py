@@ -15,9 +15,9 @@ from demcompare.geo import crs as crss
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic
-from demcompare.io.rasters.pages import Pages
-from demcompare.records import Figure, Record
+from demcompare.records import Number, Record
 
 FORMAT = 1
 
@@ -29,7 +29,7 @@ class Frame(Record):
     origin: tuple[FiniteFloat, FiniteFloat]
     metres_per_unit: tuple[FiniteFloat, FiniteFloat]
     """For lon/lat, at the origin."""
-    radius: Figure = None
+    radius: Number = None
     """Metres from the origin to the corners of the DEM that the correction was estimated for."""
 
     @model_validator(mode="after")
@@ -92,11 +92,11 @@ class Systematic(Record):
 
 
 class StandardErrors(Record):
-    dx: Figure = None
-    dy: Figure = None
-    dz: Figure = None
-    tilt_x: Figure = None
-    tilt_y: Figure = None
+    dx: Number = None
+    dy: Number = None
+    dz: Number = None
+    tilt_x: Number = None
+    tilt_y: Number = None
 
 
 class Correction(Record):
@@ -107,8 +107,8 @@ class Correction(Record):
     dy: FiniteFloat
     dz: FiniteFloat
     horizontal_determined: bool = True
-    dx_degrees: Figure = None
-    dy_degrees: Figure = None
+    dx_degrees: Number = None
+    dy_degrees: Number = None
     tilt: Tilt | None = None
     systematic: Systematic | None = None
     frame: Frame
@@ -116,7 +116,7 @@ class Correction(Record):
     converged: bool = True
     iterations: int = 0
     sample_cells: int = 0
-    inlier_share: Figure = None
+    inlier_share: Number = None
 
     def shifted(self, dem: Mosaic) -> Mosaic:
         """With its georeference moved; nothing is resampled."""
@@ -143,7 +143,7 @@ class HeightCorrection:
     correction: Correction
     grid: Grid
 
-    def apply(self, heights: Floats, window: Window, pages: Pages) -> Floats:
+    def apply(self, heights: Floats, window: Window, cache: ChunkCache) -> Floats:
         tilt, systematic = self.correction.tilt, self.correction.systematic
         z = heights.astype(np.float64)
         corrected = z + self.correction.dz

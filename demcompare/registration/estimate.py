@@ -91,13 +91,13 @@ def _best_start(cells: SampledCells, to_metres: Array, shifts: Sequence[Array], 
 
 
 def _gain(fit: Fit, others: Array) -> float:
-    """How much lower the fit's loss is than that of other residuals, in standard errors over clusters."""
+    """How much lower the fit's loss is than that of other residuals, in standard errors over districts."""
     residuals = fit.residuals()
     both = ~np.isnan(residuals + others)
     if not both.any():
         return np.inf
     scale = fit.spread()
-    sums = np.bincount(fit.cells.cluster[both], tukey_loss(others[both], scale) - tukey_loss(residuals[both], scale))
+    sums = np.bincount(fit.cells.district[both], tukey_loss(others[both], scale) - tukey_loss(residuals[both], scale))
     sums = sums[sums != 0]
     return float(sums.mean() * np.sqrt(len(sums)) / (sums.std() + 1e-12)) if len(sums) > 1 else 0.0
 

@@ -141,7 +141,7 @@ class Fit:
         return float(_scales(state.residuals(self.values), state.gradient).max())
 
     def covariance(self, *, horizontal: bool) -> tuple[Array, float]:
-        """Of the shift in cells, the offset and the plane, by a sandwich over clusters; and the inliers' share."""
+        """Of the shift in cells, the offset and the plane, by a sandwich over districts; and the inliers' share."""
         state = self.state(self.shift)
         residuals, terms = state.residuals(self.values), 1 + min(self.model.axes, 2)
         scales, linear = _scales(residuals, state.gradient), state.design[:, :terms]
@@ -150,9 +150,9 @@ class Fit:
         inside = 1 - np.minimum((residuals / (_TUKEY * scales)) ** 2, 1)
         bread = np.linalg.pinv((changes * (inside * (5 * inside - 4) / scales**2)[:, None]).T @ changes, rcond=1e-12)
         scores = changes * (residuals * inside**2 / scales**2)[:, None]
-        sums = np.array([np.bincount(self.cells.cluster[state.known], each) for each in scores.T])
-        clusters = np.count_nonzero(np.bincount(self.cells.cluster[state.known]))
-        return bread @ sums @ sums.T @ bread * clusters / max(clusters - len(sums), 1), float((inside > 0).mean())
+        sums = np.array([np.bincount(self.cells.district[state.known], each) for each in scores.T])
+        districts = np.count_nonzero(np.bincount(self.cells.district[state.known]))
+        return bread @ sums @ sums.T @ bread * districts / max(districts - len(sums), 1), float((inside > 0).mean())
 
 
 def _positions(cells: SampledCells, shift: Array) -> Array:

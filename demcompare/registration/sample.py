@@ -10,7 +10,7 @@ import numpy as np
 from demcompare.align.scene import Scene
 from demcompare.arrays import Array
 from demcompare.geo.window import Window
-from demcompare.io.rasters.pages import Pages
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.kernels import interpolate
 from demcompare.registration.correction import Frame
 
@@ -18,7 +18,7 @@ EDGE = 128
 MARGIN = 64
 """The reference is read this many cells around each window, which bounds the shift that is searched."""
 REACH = MARGIN - 4
-_CLUSTERS = 32
+_DISTRICTS = 32
 
 
 @dataclass(frozen=True)
@@ -31,17 +31,17 @@ class SampledPatch:
     """With the margin. Masks apply here, since they are drawn where things truly are."""
 
     @classmethod
-    def read(cls, scene: Scene, pages: Pages, window: Window) -> SampledPatch:
+    def read(cls, scene: Scene, cache: ChunkCache, window: Window) -> SampledPatch:
         full = Window(window.top, window.top + EDGE, window.left, window.left + EDGE)
         around = full.padded(MARGIN, MARGIN)
         dem, own = np.full((2, EDGE, EDGE), np.nan)
-        dem[window.within(full)] = scene.dem.read(window, pages)
+        dem[window.within(full)] = scene.dem.read(window, cache)
         if np.isnan(dem).all():
             return cls(full, dem, dem, np.full((1, 1), np.nan))
         if scene.dem.adjustments:
-            own[window.within(full)] = replace(scene.dem, adjustments=()).read(window, pages)
-        reference = _bridged(_bridged(scene.reference.read(around, pages)))
-        if (selected := scene.selection.read(around, pages)) is not None:
+            own[window.within(full)] = replace(scene.dem, adjustments=()).read(window, cache)
+        reference = _bridged(_bridged(scene.reference.read(around, cache)))
+        if (selected := scene.selection.read(around, cache)) is not None:
             reference[~selected] = np.nan
         return cls(full, dem, own if scene.dem.adjustments else dem, reference)
 
@@ -72,8 +72,8 @@ class SampledCells:
     rows: Array
     turn: Array
     """For each cell, the matrix from a shift in cells at the centre of the grid to the shift here."""
-    cluster: Array
-    """Errors are taken to be independent only between clusters."""
+    district: Array
+    """Errors are taken to be independent only between districts."""
 
     @classmethod
     def draw(
@@ -100,7 +100,7 @@ class SampledCells:
             columns=columns + MARGIN + 0.5,
             rows=index * (EDGE + 2 * MARGIN) + rows + MARGIN + 0.5,
             turn=(np.array(here) @ np.linalg.inv(centre))[index],
-            cluster=_clusters(grid_columns, grid_rows),
+            district=_districts(grid_columns, grid_rows),
         )
 
     def only(self, chosen: Array | slice) -> SampledCells:
@@ -138,12 +138,12 @@ def _bridged(heights: Array) -> Array:
     return heights
 
 
-def _clusters(columns: Array, rows: Array) -> Array:
+def _districts(columns: Array, rows: Array) -> Array:
     """Compact groups of about equal size, by halving along the longer side."""
-    cluster = np.zeros(len(columns), np.int64)
-    for level in range(_CLUSTERS.bit_length() - 1):
-        for members in [np.flatnonzero(cluster == each) for each in range(1 << level)]:
+    district = np.zeros(len(columns), np.int64)
+    for level in range(_DISTRICTS.bit_length() - 1):
+        for members in [np.flatnonzero(district == each) for each in range(1 << level)]:
             if members.size:
                 along = max(columns[members], rows[members], key=np.ptp)
-                cluster[members[along > np.median(along)]] += 1 << level
-    return cluster
+                district[members[along > np.median(along)]] += 1 << level
+    return district

@@ -8,7 +8,7 @@ from pydantic import Field
 from demcompare.analyses.classes import ClassStatistics
 from demcompare.analyses.terrain import AspectAnalysis, SlopeAnalysis
 from demcompare.io.output import writers
-from demcompare.records import Figure, Record
+from demcompare.records import Number, Record
 from demcompare.results.base import GridDescription, Judged
 from demcompare.results.storing import ACCURACY_MAP, QUANTILE_SURFACE, WORST_AREAS
 from demcompare.stats.bootstrap import Bootstrap, Confidence
@@ -24,7 +24,7 @@ MAP_BANDS = ("n", "median", "nmad", "le95", "gross_fraction")
 
 class ClassQuantile(Record):
     value: int | float | str
-    quantile: Figure
+    quantile: Number
 
 
 class QuantileRegression(Record):
@@ -34,7 +34,7 @@ class QuantileRegression(Record):
     n: int
     classes: list[ClassQuantile]
     slope: Line
-    surface_share_below: Figure
+    surface_share_below: Number
     """None where there are too few errors for a surface."""
 
 
@@ -46,10 +46,10 @@ class Area(Record):
     y: float
     bounds: list[float]
     n: int
-    median: Figure
-    nmad: Figure
-    le95: Figure
-    gross_fraction: Figure
+    median: Number
+    nmad: Number
+    le95: Number
+    gross_fraction: Number
 
 
 class Assessment(Judged):

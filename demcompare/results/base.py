@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from pydantic import Field, PrivateAttr
 
 from demcompare.io.output import files
-from demcompare.records import Figure, Notice, Record
+from demcompare.records import Notice, Number, Record
 from demcompare.results.storing import DRAWING, METRICS, Drawing, staged
 from demcompare.results.tables import tables_of
 from demcompare.stats.requirements import Outcome
@@ -33,7 +33,7 @@ class GridDescription(Record):
     """a, b, c, d, e, f in rasterio's order."""
     bounds: list[float]
     """West, south, east, north."""
-    cell_size: list[Figure]
+    cell_size: list[Number]
     """Metres along a row and along a column, at the centre."""
 
 

@@ -1,6 +1,6 @@
 """The result of filtering a surface model to bare earth."""
 
-from demcompare.records import Figure, Record
+from demcompare.records import Number, Record
 from demcompare.results.base import GridDescription, InputDescription, Result
 
 
@@ -14,9 +14,9 @@ class Removal(Record):
     cells: int
     ground: int
     objects: int
-    ground_fraction: Figure
-    mean_object_height: Figure
-    max_object_height: Figure
+    ground_fraction: Number
+    mean_object_height: Number
+    max_object_height: Number
 
 
 class Ground(Result):

@@ -1,6 +1,6 @@
 """What can be told before a job is run."""
 
-from demcompare.records import Figure, Notice, Record
+from demcompare.records import Notice, Number, Record
 from demcompare.results.base import GridDescription, InputDescription
 
 
@@ -10,9 +10,9 @@ class HeightSample(Record):
     cells: int
     voids: int
     untagged_voids: int
-    min: Figure
-    median: Figure
-    max: Figure
+    min: Number
+    median: Number
+    max: Number
 
 
 class Info(InputDescription):

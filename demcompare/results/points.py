@@ -1,6 +1,6 @@
 """The results of assessing against points, and of planning a survey."""
 
-from demcompare.records import Figure, Record
+from demcompare.records import Number, Record
 from demcompare.results.assessment import Assessment
 from demcompare.results.base import GridDescription, InputDescription, Result
 from demcompare.stats.hypotheses import PointTests
@@ -53,9 +53,9 @@ class PlannedTest(Record):
     n: int
     critical: int | float
     """A variance in m², or a count."""
-    level: Figure
+    level: Number
     """The exact chance of passing a DEM that is just at the specification."""
-    power: Figure
+    power: Number
     """The exact chance of passing a DEM with the expected accuracy."""
     n_for_power: int
     """The smallest n that truly reaches the wanted power."""

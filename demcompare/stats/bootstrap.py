@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from demcompare.arrays import Array
-from demcompare.records import Figure, Record
+from demcompare.records import Number, Record
 from demcompare.stats import laws
 from demcompare.stats.regions import Regions
 from demcompare.stats.statistics import LINEAR_ERRORS, NMAD_FACTOR, Statistics
@@ -18,7 +18,7 @@ FIGURES = ("mean", "std", "rmse", "mae", "median", "mad", "nmad", *LINEAR_ERRORS
 _BLOCKS, _LEAST_BLOCKS = 16, 5
 """Few, large blocks, so that errors which are correlated over long distances stay inside one."""
 
-Interval = list[Figure]
+Interval = list[Number]
 
 
 class Confidence(Record):

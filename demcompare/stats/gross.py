@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from demcompare.arrays import Array
-from demcompare.records import Figure, Record
+from demcompare.records import Number, Record
 from demcompare.stats.distribution import Distribution
 from demcompare.stats.moments import Moments
 from demcompare.stats.sketch import Sketch
@@ -20,12 +20,12 @@ _PERCENTS = np.arange(50, 101)
 class Rule(Record):
     """Flags abs(dh - centre) > threshold."""
 
-    centre: Figure
-    threshold: Figure
+    centre: Number
+    threshold: Number
     count: int
     count_bound: int
     """How far `count` can be from the true count for this threshold; 0 if it is exact."""
-    fraction: Figure
+    fraction: Number
     remaining: Statistics
     """Its sums come from the sketch's bins, unless nothing is flagged or the errors are few."""
 
@@ -39,10 +39,10 @@ class SaatiRule(Rule):
     """It also cuts deep into clean, normal errors: what remains is the core, not the DEM without blunders."""
 
     quantile: int | None
-    lambda_: Figure = Field(alias="lambda")
-    distances: list[Figure]
+    lambda_: Number = Field(alias="lambda")
+    distances: list[Number]
     """The quantiles 50% to 100% of abs(dh - median)."""
-    line: list[Figure]
+    line: list[Number]
     """The robust line through them, at 50% and at 100%."""
 
 

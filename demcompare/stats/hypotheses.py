@@ -6,24 +6,24 @@ import numpy as np
 import scipy  # Its submodules load on first use.
 
 from demcompare.arrays import Array
-from demcompare.records import Figure, Record
+from demcompare.records import Number, Record
 
 _SHARE = 0.683
 
 
 class Verdict(Record):
     passed: bool
-    statistic: Figure
+    statistic: Number
     """The variance in m², or the count of errors under the specified accuracy."""
-    critical: int | Figure
-    p_value: Figure
+    critical: int | Number
+    p_value: Number
 
 
 class BiasTest(Record):
     """Student's t test of whether the mean differs from zero."""
 
-    t: Figure
-    p_value: Figure
+    t: Number
+    p_value: Number
     significant: bool
 
 

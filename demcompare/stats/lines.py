@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from demcompare.arrays import Array
-from demcompare.records import Figure, Record
+from demcompare.records import Number, Record
 
 
 class Line(Record):
     """y = a + b x."""
 
-    a: Figure
-    b: Figure
+    a: Number
+    b: Number
 
 
 def weighted_line(x: Array, y: Array, weights: Array) -> Line:

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from demcompare.arrays import Array
-from demcompare.records import Figure, Record
+from demcompare.records import Number, Record
 from demcompare.stats import laws
 from demcompare.stats.distribution import Distribution
 from demcompare.stats.histogram import Histogram
@@ -19,10 +19,10 @@ FEW = 20
 
 
 class Model(Record):
-    location: Figure
-    scale: Figure
-    interval95: list[Figure]
-    fit_rmse: Figure
+    location: Number
+    scale: Number
+    interval95: list[Number]
+    fit_rmse: Number
     """Between its density and the histogram's, in 1/m."""
 
 
@@ -36,15 +36,15 @@ class Models(Record):
 
 
 class Normality(Record):
-    chi_square: Figure
+    chi_square: Number
     degrees_of_freedom: int | None
-    p_value: Figure
+    p_value: Number
     """It rejects any large sample, so `looks_normal` goes by the shape instead."""
     looks_normal: bool | None
     quote: list[str]
     conclusion: str
-    qq_normal: list[Figure]
-    qq_observed: list[Figure]
+    qq_normal: list[Number]
+    qq_observed: list[Number]
     """Quantiles of the standard normal distribution, and of the errors at the same probabilities."""
 
 

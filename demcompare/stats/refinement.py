@@ -1,4 +1,9 @@
-"""Exact quantiles in bounded memory, by looking again into the few bins that decide them."""
+"""Exact quantiles in bounded memory, by looking again into the few bins that decide them.
+
+The sketch tells which bin each wanted order statistic is in. A further pass keeps only the values in those bins,
+about 3% of all. If even those are too many to hold, it counts them in finer bins, and another pass looks into the
+few of those that matter.
+"""
 
 from __future__ import annotations
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from demcompare.errors import InputError
 from demcompare.kernels.terrain import SLOPE_EDGES
 from demcompare.options.fields import nearest
-from demcompare.records import Figure, Record
+from demcompare.records import Number, Record
 from demcompare.stats.statistics import Statistics
 
 FIGURES = tuple(name for name in Statistics.model_fields if name != "error_bound")
@@ -31,7 +31,7 @@ _PERCENTS = [f"{100 * edge:g}" for edge in SLOPE_EDGES]
 
 class Outcome(Record):
     rule: str
-    value: Figure
+    value: Number
     passed: bool
     note: str = ""
 

@@ -1,4 +1,10 @@
-"""A mergeable quantile sketch with hard bounds: integer counts in logarithmic bins around a centre."""
+"""A mergeable quantile sketch with hard bounds: integer counts in logarithmic bins around a centre.
+
+A t-digest or KLL sketch would give results that depend on the order of arrival, and only likely bounds. Fixed bins
+give the same counts in any order, and each quantile lies in a known bin. The bins are 0.4% of their distance from
+the centre wide, so the centre must be near the median: with a 48 m bias and a 4 cm spread, bins around zero would
+be wider than the spread. A sample of the data supplies it.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +19,7 @@ from demcompare.arrays import Array
 from demcompare.kernels import errors
 from demcompare.kernels.errors import KEYS, MAGNITUDES
 from demcompare.kernels.grouped import add_errors
-from demcompare.kernels.lanes import COPIES
+from demcompare.kernels.intrinsics import COPIES
 from demcompare.stats.distribution import Distribution
 from demcompare.stats.moments import Moments
 from demcompare.stats.tally import Summary, Tally

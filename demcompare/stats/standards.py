@@ -2,7 +2,7 @@
 
 import math
 
-from demcompare.records import Figure, Record
+from demcompare.records import Number, Record
 from demcompare.stats.statistics import Statistics
 
 _USGS_RMSE = {"QL0": 0.05, "QL1": 0.10, "QL2": 0.10, "QL3": 0.20}
@@ -10,22 +10,22 @@ _ASPRS_CHECKPOINTS = 30
 
 
 class Nssda(Record):
-    accuracy95: Figure
+    accuracy95: Number
     statement: str
 
 
 class Asprs(Record):
-    rmse: Figure
+    rmse: Number
     """On open ground, with the survey's own error."""
-    survey_rmse: Figure
+    survey_rmse: Number
     n: int
     enough_checkpoints: bool
-    accuracy_class: Figure
+    accuracy_class: Number
     passed: bool | None
     """On open ground only; None without a specified accuracy."""
     vegetated_n: int
-    vegetated_rmse: Figure
-    vegetated_le95: Figure
+    vegetated_rmse: Number
+    vegetated_le95: Number
     statement: str
 
 

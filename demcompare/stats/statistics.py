@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from demcompare.records import Figure, Record
+from demcompare.records import Number, Record
 from demcompare.stats.distribution import Distribution, Estimate
 from demcompare.stats.sketch import Sketch
 
@@ -15,36 +15,36 @@ OCTILES = tuple(eighths / 8 for eighths in range(1, 8))
 class ErrorBound(Record):
     """How far each quantile figure can be from its exact value, at the very most, in metres."""
 
-    median: Figure
-    mad: Figure
-    nmad: Figure
-    le50: Figure
-    le68: Figure
-    le90: Figure
-    le95: Figure
+    median: Number
+    mad: Number
+    nmad: Number
+    le50: Number
+    le68: Number
+    le90: Number
+    le95: Number
 
 
 class Statistics(Record):
     """In metres, but for the four measures of shape. What is undefined is None."""
 
     n: int
-    min: Figure = None
-    max: Figure = None
-    mean: Figure = None
-    std: Figure = None
-    rmse: Figure = None
-    mae: Figure = None
-    median: Figure = None
-    mad: Figure = None
-    nmad: Figure = None
-    le50: Figure = None
-    le68: Figure = None
-    le90: Figure = None
-    le95: Figure = None
-    skewness: Figure = None
-    kurtosis: Figure = None
-    bowley: Figure = None
-    moors: Figure = None
+    min: Number = None
+    max: Number = None
+    mean: Number = None
+    std: Number = None
+    rmse: Number = None
+    mae: Number = None
+    median: Number = None
+    mad: Number = None
+    nmad: Number = None
+    le50: Number = None
+    le68: Number = None
+    le90: Number = None
+    le95: Number = None
+    skewness: Number = None
+    kurtosis: Number = None
+    bowley: Number = None
+    moors: Number = None
     error_bound: ErrorBound | None = None
 
 

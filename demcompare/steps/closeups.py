@@ -16,7 +16,7 @@ from demcompare.errors import InputError
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.rasters.pages import Pages
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.options.commands import CompareOptions
 from demcompare.results.assessment import Area
 from demcompare.results.storing import Drawing
@@ -59,8 +59,8 @@ def _around(area: Area, grid: Grid) -> Window:
     return Window(top, top + _EDGE, left, left + _EDGE).clipped(grid.window)
 
 
-def both_models(scene: Scene, pages: Pages, window: Window) -> Array:
-    return np.array([surface.read(window, pages) for surface in scene.surfaces], np.float32)
+def both_models(scene: Scene, cache: ChunkCache, window: Window) -> Array:
+    return np.array([surface.read(window, cache) for surface in scene.surfaces], np.float32)
 
 
 def gather(scene: Scene, engine: Engine, options: CompareOptions, areas: list[Area], drawing: Drawing) -> None:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from demcompare.align.scene import Scene
-from demcompare.engine import checkpoint, clusters
+from demcompare.engine import clusters, partial_results
 from demcompare.engine.engine import Engine, start_engine
 from demcompare.engine.rasters import Raster
 from demcompare.errors import InputError
@@ -116,7 +116,7 @@ def dh_raster(scene: Scene, max_dh: float | None, dtype: str = "float32") -> Ras
     return Raster(functools.partial(Scene.dh, max_dh=max_dh), scene, writers.Content(scene.grid, ["dh"], dtype=dtype))
 
 
-def _checkpoints(options: CompareOptions, pair: OpenedPair) -> checkpoint.Checkpoints | None:
+def _checkpoints(options: CompareOptions, pair: OpenedPair) -> partial_results.PartialResults | None:
     if not options.resume:
         return None
     if options.output is None:
@@ -124,4 +124,4 @@ def _checkpoints(options: CompareOptions, pair: OpenedPair) -> checkpoint.Checkp
     settings = describe_settings(options)
     shaping = [settings[name] for name in _SHAPING_SUMMARIES]
     run = hashlib.sha256(repr((__version__, pair.stamp(), shaping)).encode()).hexdigest()
-    return checkpoint.Checkpoints(Path(options.output) / checkpoint.FOLDER, run)
+    return partial_results.PartialResults(Path(options.output) / partial_results.FOLDER, run)

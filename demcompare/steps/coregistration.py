@@ -18,8 +18,8 @@ from demcompare.errors import InputError
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic
-from demcompare.io.rasters.pages import Pages
 from demcompare.options.commands import CompareOptions
 from demcompare.options.groups import Masks
 from demcompare.registration.correction import FORMAT, Correction, Frame
@@ -135,13 +135,13 @@ def shift_field(pair: OpenedPair, options: Masks, metres: float, engine: Engine)
     return sorted(filter(None, engine.map("Shift field", works)), key=lambda tile: (-tile.y, tile.x))
 
 
-def _tile_shift(scene: Scene, pages: Pages, tile: Window, frame: Frame) -> TileShift | None:
+def _tile_shift(scene: Scene, cache: ChunkCache, tile: Window, frame: Frame) -> TileShift | None:
     counts = -(-tile.height // EDGE), -(-tile.width // EDGE)
     spots = dict.fromkeys(map(tuple, (spread_points(8 * _PATCHES_IN_A_TILE) * counts).astype(int).tolist()))
     windows = (
         Window(0, EDGE, 0, EDGE).moved(tile.top + j * EDGE, tile.left + i * EDGE).clipped(tile) for j, i in spots
     )
-    useful = (patch for window in windows if (patch := SampledPatch.read(scene, pages, window)).useful)
+    useful = (patch for window in windows if (patch := SampledPatch.read(scene, cache, window)).useful)
     found = estimate(list(itertools.islice(useful, _PATCHES_IN_A_TILE)), scene, frame, Terms(), _CELLS_IN_A_TILE)
     if found is None:
         return None

@@ -24,8 +24,8 @@ from demcompare.geo.grid import Grid
 from demcompare.geo.vertical import Datum, declaring
 from demcompare.geo.window import Window
 from demcompare.io.output import writers
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic, open_mosaic
-from demcompare.io.rasters.pages import Pages
 from demcompare.io.rasters.tile import Overrides
 from demcompare.objects.bare_earth import BareEarth, Scales
 from demcompare.options.ground import GroundFilter
@@ -123,13 +123,13 @@ def _content(name: str, grid: Grid, datum: Datum | None = None) -> writers.Conte
 
 
 def _filter(
-    earth: BareEarth, pages: Pages, window: Window, edge: int, names: Sequence[str]
+    earth: BareEarth, cache: ChunkCache, window: Window, edge: int, names: Sequence[str]
 ) -> tuple[list[Array], list[_Counts]]:
     rasters = {name: np.empty(window.shape, _content(name, earth.surface.grid).dtype) for name in names}
     counts = []
     for top, left in itertools.product(range(window.top, window.bottom, edge), range(window.left, window.right, edge)):
         block = Window(top, top + edge, left, left + edge).clipped(window)
-        surface, terrain, objects, untagged = earth.filter(block, pages)
+        surface, terrain, objects, untagged = earth.filter(block, cache)
         void, above = np.isnan(surface), np.subtract(surface, terrain, out=surface)
         found = {"dtm": terrain, "ndsm": above, "objects": np.where(void, np.uint8(_NO_CLASS), objects)}
         for name, raster in rasters.items():

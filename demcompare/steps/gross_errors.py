@@ -13,7 +13,7 @@ from demcompare.engine.graph import Work
 from demcompare.engine.layout import Layout
 from demcompare.geo.window import Window
 from demcompare.io.output import writers
-from demcompare.io.rasters.pages import Pages
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.stats.gross import Rule
 
 MASK = "gross_errors.tif"
@@ -21,8 +21,8 @@ _NOT_COMPARED = 255
 _EDGE = 4 * writers.TILE
 
 
-def _flagged(scene: Scene, pages: Pages, window: Window, rule: Rule, max_dh: float | None) -> tuple[Array, Pieces]:
-    dh = scene.dh(pages, window, max_dh)
+def _flagged(scene: Scene, cache: ChunkCache, window: Window, rule: Rule, max_dh: float | None) -> tuple[Array, Pieces]:
+    dh = scene.dh(cache, window, max_dh)
     flags = rule.flags(dh)
     return np.where(np.isnan(dh), np.uint8(_NOT_COMPARED), flags), Pieces.of(dh, flags, window)
 

@@ -45,7 +45,7 @@ class Sweeps:
 
     @classmethod
     def over(cls, scene: Scene, engine: Engine, chunk: int | None, label: str = "") -> Sweeps:
-        layout = plan_layout(scene, chunk, engine.workers, resumable=engine.checkpoints is not None)
+        layout = plan_layout(scene, chunk, engine.workers, resumable=engine.partial is not None)
         return cls(engine, [(part, layout.blocks(task)) for task, part in layout.tasks(scene)], label)
 
     def works(self, read: Pass) -> list[Work[Summary]]:

@@ -16,7 +16,7 @@ from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
 from demcompare.geo.window import Window
-from demcompare.io.rasters.pages import Pages
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.stats.sketch import centre_of
 
 Data = TypeVar("Data", Scene, Surface)
@@ -68,9 +68,9 @@ def sample_windows(whole: Data, edge: int, tries: int, halo: int = 0, inset: int
             yield cells(span), part
 
 
-def _errors(scene: Scene, pages: Pages, window: Window, max_dh: float | None) -> tuple[Array, Array]:
-    dh = scene.dh(pages, window, max_dh)
-    classes = scene.classes.read(window, pages) if scene.classes else np.full(window.shape, np.nan)
+def _errors(scene: Scene, cache: ChunkCache, window: Window, max_dh: float | None) -> tuple[Array, Array]:
+    dh = scene.dh(cache, window, max_dh)
+    classes = scene.classes.read(window, cache) if scene.classes else np.full(window.shape, np.nan)
     return dh[~np.isnan(dh)], classes[~np.isnan(dh)].astype(np.float64)
 
 

@@ -100,7 +100,7 @@ def analyse(
                 if any(rule.class_name for rule in rules)
                 else []
             ),
-            *(engine.checkpoints.notices if engine.checkpoints else []),
+            *(engine.partial.notices if engine.partial else []),
         ],
         cells=account,
         heights=heights.finalise(summary),

@@ -54,7 +54,7 @@ def environment(location: Location | None = None) -> Any:
 
 
 def cap_cache() -> None:
-    """Decoded tiles are kept in `pages`, so GDAL's own cache, 5% of memory by default, can be small."""
+    """Decoded chunks are kept in a `ChunkCache`, so GDAL's own cache, 5% of memory by default, can be small."""
     if rasterio.env.get_gdal_config("GDAL_CACHEMAX") > _CACHE_BYTES:
         rasterio.env.set_gdal_config("GDAL_CACHEMAX", _CACHE_BYTES)
 

@@ -14,7 +14,7 @@ from demcompare.geo.window import Window
 from demcompare.io.rasters.decoding import Decoding
 from demcompare.io.rasters.header import Header, Reader
 
-_PAGE_CELLS = 1 << 18
+_READ_CELLS = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Tile:
     part: Window
     """The stored cells that `grid` covers."""
     flips: tuple[bool, bool]
-    page: tuple[int, int] | None
+    read_shape: tuple[int, int] | None
     """The shape that is decoded and kept at a time: whole chunks, enough to be worth a call."""
 
     def in_storage(self, window: Window) -> Window:
@@ -113,8 +113,8 @@ def settle(header: Header, overrides: Overrides, crs: str, unit: str | None, *, 
         offset=header.offset * metres,
         valid=header.valid,
     )
-    page = header.chunk and _page(header.chunk, header.shape)
-    tile = Tile(header.name, grid, header.reader, decoding, whole.window, part, (flips[0], flips[1]), page)
+    read_shape = header.chunk and _read_shape(header.chunk, header.shape)
+    tile = Tile(header.name, grid, header.reader, decoding, whole.window, part, (flips[0], flips[1]), read_shape)
     return tile, whole.upright()[0]
 
 
@@ -153,9 +153,9 @@ def _check_plausible(name: str, grid: Grid, overrides: Overrides) -> None:
         )
 
 
-def _page(chunk: tuple[int, int], shape: tuple[int, int]) -> tuple[int, int]:
+def _read_shape(chunk: tuple[int, int], shape: tuple[int, int]) -> tuple[int, int]:
     rows, columns = chunk
-    columns *= max(1, math.isqrt(_PAGE_CELLS) // columns)
+    columns *= max(1, math.isqrt(_READ_CELLS) // columns)
     columns = min(columns, shape[1])
-    rows *= max(1, _PAGE_CELLS // (rows * columns))
+    rows *= max(1, _READ_CELLS // (rows * columns))
     return min(rows, shape[0]), columns

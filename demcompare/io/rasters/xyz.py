@@ -17,7 +17,7 @@ from demcompare.io.rasters.header import MOST_CELLS, Header, check_size
 from demcompare.io.tables import TextTable
 
 _PAGE = 4096
-"""Any window needs the whole file to be parsed, so pages are large."""
+"""Any window needs the whole file to be parsed, so much is read at a time."""
 _MOST_LINES = 1 << 20
 _FEW_POINTS = 5
 """So few may be the corner of a grid, in a tile at its border."""

@@ -1,4 +1,10 @@
-"""Reading for one task: few open files, and each stored chunk decoded once although halos overlap."""
+"""Reading for one task: few open files, and each stored chunk decoded once although halos overlap.
+
+Decoding is most of a run's time, and a file can only be decoded in whole chunks (TIFF tiles or strips). A block's
+halo reaches into the chunks of its neighbours, so without a cache each chunk would be decoded up to four times. A
+task walks its blocks row by row, so the cache keeps what the last row used and drops the rest. GDAL's own cache
+cannot do this job: it holds stored values rather than metres, and is one lock for all threads.
+"""
 
 from __future__ import annotations
 
@@ -24,95 +30,95 @@ _MOST_OPEN = 3
 
 
 @dataclass(slots=True, weakref_slot=True)
-class _Page:
+class _Decoded:
     values: Floats
     untagged: bool
 
 
 class _Kept(NamedTuple):
-    page: _Page
-    last_sweep: int
+    chunk: _Decoded
+    last_row: int
 
 
-Loans: TypeAlias = WeakValueDictionary[tuple[Reader, Decoding, Window], _Page]
-"""The pages that any task of one run holds just now, so that its neighbours need not decode them too."""
+SharedChunks: TypeAlias = WeakValueDictionary[tuple[Reader, Decoding, Window], _Decoded]
+"""The chunks that any task of one run holds just now, so that its neighbours need not decode them too."""
 
 
-class Pages:
-    """Not for sharing between threads, though `loans` is."""
+class ChunkCache:
+    """Not for sharing between threads, though `shared_chunks` is."""
 
     def __init__(
         self,
         pieces: Pieces | None = None,
         before_decoding: Callable[[], None] = lambda: None,
-        loans: Loans | None = None,
+        shared_chunks: SharedChunks | None = None,
     ) -> None:
         self.met_untagged = False
         """Set by any read that may hold untagged voids; the caller clears it."""
         self._pieces, self._before_decoding = pieces or {}, before_decoding
-        self._loans = Loans() if loans is None else loans
+        self._shared_chunks = SharedChunks() if shared_chunks is None else shared_chunks
         self._handles: OrderedDict[Reader, Handle] = OrderedDict()
         self._sources: dict[tuple[Reader, Decoding], object] = {}
         """Stand-ins that are quicker to hash."""
-        self._pages: OrderedDict[tuple[object, Window], _Kept] = OrderedDict()
+        self._kept: OrderedDict[tuple[object, Window], _Kept] = OrderedDict()
         self._bytes = 0
-        self._sweep = 0
+        self._row = 0
 
-    def __enter__(self) -> Pages:
+    def __enter__(self) -> ChunkCache:
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._pages.clear()
+        self._kept.clear()
         while self._handles:
             self._handles.popitem()[1].close()
 
-    def next_sweep(self) -> None:
-        """Call after each row of blocks. Pages that it did not use lie behind, and are dropped."""
-        while self._pages and next(iter(self._pages.values())).last_sweep < self._sweep:
+    def next_row(self) -> None:
+        """Call after each row of blocks. Chunks that it did not use lie behind, and are dropped."""
+        while self._kept and next(iter(self._kept.values())).last_row < self._row:
             self._drop_oldest()
-        self._sweep += 1
+        self._row += 1
 
     def parts(self, tile: Tile, window: Window) -> Iterator[tuple[tuple[slice, slice], Floats]]:
         """Read-only pieces that together fill a window of the tile's grid, each with its place in the window."""
         wanted, source = tile.in_storage(window), self._sources.setdefault((tile.reader, tile.decoding), object())
         # All are worked out first, since each copy or decoding pushes Python out of the processor's cache.
-        cuts = [(held, *tile.places(held, wanted)) for held in self._page_windows(tile, wanted)]
-        for held, in_page, in_window in cuts:
-            page = self._page(tile, source, held)
-            self.met_untagged |= page.untagged
-            yield in_window, page.values[in_page]
+        cuts = [(held, *tile.places(held, wanted)) for held in self._read_windows(tile, wanted)]
+        for held, in_chunk, in_window in cuts:
+            chunk = self._chunk(tile, source, held)
+            self.met_untagged |= chunk.untagged
+            yield in_window, chunk.values[in_chunk]
 
     @staticmethod
-    def _page_windows(tile: Tile, wanted: Window) -> list[Window]:
-        if tile.page is None:
+    def _read_windows(tile: Tile, wanted: Window) -> list[Window]:
+        if tile.read_shape is None:
             return [wanted]
-        rows, columns = tile.page
+        rows, columns = tile.read_shape
         tops = range(wanted.top // rows * rows, wanted.bottom, rows)
         lefts = range(wanted.left // columns * columns, wanted.right, columns)
         corners = itertools.product(tops, lefts)
         return [Window(top, top + rows, left, left + columns).clipped(tile.stored) for top, left in corners]
 
-    def _page(self, tile: Tile, source: object, window: Window) -> _Page:
-        if tile.page is None:
+    def _chunk(self, tile: Tile, source: object, window: Window) -> _Decoded:
+        if tile.read_shape is None:
             return self._decoded(tile, window)
-        if (kept := self._pages.pop((source, window), None)) is not None:
-            page = kept.page
+        if (kept := self._kept.pop((source, window), None)) is not None:
+            chunk = kept.chunk
         else:
             name = tile.reader, tile.decoding, window
-            page = self._loans[name] = self._loans.get(name) or self._decoded(tile, window)
-            while self._pages and self._bytes + page.values.nbytes > max(MOST_BYTES, 4 * page.values.nbytes):
+            chunk = self._shared_chunks[name] = self._shared_chunks.get(name) or self._decoded(tile, window)
+            while self._kept and self._bytes + chunk.values.nbytes > max(MOST_BYTES, 4 * chunk.values.nbytes):
                 self._drop_oldest()
-            self._bytes += page.values.nbytes
-        self._pages[source, window] = _Kept(page, self._sweep)
-        return page
+            self._bytes += chunk.values.nbytes
+        self._kept[source, window] = _Kept(chunk, self._row)
+        return chunk
 
-    def _decoded(self, tile: Tile, window: Window) -> _Page:
+    def _decoded(self, tile: Tile, window: Window) -> _Decoded:
         self._before_decoding()
-        return _Page(*tile.decoding.decode(self._fetch(tile, window)))
+        return _Decoded(*tile.decoding.decode(self._fetch(tile, window)))
 
     def _drop_oldest(self) -> None:
-        _, oldest = self._pages.popitem(last=False)
-        self._bytes -= oldest.page.values.nbytes
+        _, oldest = self._kept.popitem(last=False)
+        self._bytes -= oldest.chunk.values.nbytes
 
     def _fetch(self, tile: Tile, window: Window) -> Array:
         reader = tile.reader

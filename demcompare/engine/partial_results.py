@@ -29,7 +29,7 @@ _WORK_PER_SAVE = 6
 
 
 @dataclass
-class Checkpoints:
+class PartialResults:
     folder: Path
     run: str
     """A digest of the inputs and settings."""

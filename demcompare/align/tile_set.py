@@ -1,4 +1,9 @@
-"""Tiles on one lattice of cells, read as if they were one file."""
+"""Tiles on one lattice of cells, read as if they were one file.
+
+Resampling each tile alone would lose the cells along every seam, since they need neighbours in the next tile. So
+tiles are first joined on their common lattice, and the joined cells are resampled. A mosaic whose tiles differ in
+cell size, CRS or alignment becomes several sets.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +17,7 @@ from demcompare.arrays import Array, Floats
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.rasters.pages import Pages
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.tile import Tile
 
 _SAME_LATTICE = 1e-3
@@ -22,7 +27,7 @@ _FEW_TILES = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Sheet:
+class TileSet:
     lattice: Grid
     """Its shape means nothing: tiles lie anywhere on it."""
     tiles: Sequence[Tile]
@@ -46,20 +51,22 @@ class Sheet:
     def touches(self, window: Window) -> bool:
         return bool(self._touching(window))
 
-    def subset(self, window: Window) -> Sheet | None:
+    def subset(self, window: Window) -> TileSet | None:
         """The tiles that this window needs, if any."""
         if not (hits := self._touching(window)):
             return None
         tiles = [
             tile.cropped(box.clipped(window).moved(-box.top, -box.left))
-            if (tile := self.tiles[i]).page is None
+            if (tile := self.tiles[i]).read_shape is None
             else tile
             for i, box in hits
         ]
         chosen = [i for i, _ in hits]
-        return Sheet(self.lattice, tiles, self.boxes[chosen], self.ranks[chosen])
+        return TileSet(self.lattice, tiles, self.boxes[chosen], self.ranks[chosen])
 
-    def read(self, window: Window, pages: Pages, dtype: np.dtype[np.floating], ranks: Floats | None = None) -> Floats:
+    def read(
+        self, window: Window, cache: ChunkCache, dtype: np.dtype[np.floating], ranks: Floats | None = None
+    ) -> Floats:
         """NaN where no tile is valid. `ranks`, if given, gets the rank of the tile that won each cell."""
         hits = self._touching(window)
         values = np.empty(window.shape, dtype)
@@ -68,7 +75,7 @@ class Sheet:
         for order, (index, box) in enumerate(hits):
             common = box.clipped(window)
             covered = values[common.within(window)]
-            for cells, part in pages.parts(self.tiles[index], common.moved(-box.top, -box.left)):
+            for cells, part in cache.parts(self.tiles[index], common.moved(-box.top, -box.left)):
                 free = np.isnan(covered[cells]) if order else True
                 np.copyto(covered[cells], part, where=free)
                 if ranks is not None:
@@ -94,8 +101,8 @@ def turned_to(grid: Grid, meridian: float) -> list[Grid]:
     return [grid.moved(k * turn, 0) if k else grid for k in sorted(turns, key=abs)]
 
 
-def gather(tiles: Sequence[Tile], meridians: dict[str, float]) -> list[Sheet]:
-    """Sort tiles into sheets. Lon/lat tiles are first turned to the meridian given for their CRS."""
+def gather(tiles: Sequence[Tile], meridians: dict[str, float]) -> list[TileSet]:
+    """Sort tiles into sets that share a lattice. Lon/lat tiles are first turned to the meridian given for their CRS."""
     by_crs: dict[str, list[tuple[int, Tile]]] = {}
     aliases: dict[str, str] = {}
     for rank, tile in enumerate(tiles):
@@ -104,15 +111,15 @@ def gather(tiles: Sequence[Tile], meridians: dict[str, float]) -> list[Sheet]:
             aliases[crs] = next((known for known in by_crs if crss.same(known, crs)), crs)
         for grid in turned_to(tile.grid, meridians[crs]):
             by_crs.setdefault(aliases[crs], []).append((rank, tile if grid is tile.grid else replace(tile, grid=grid)))
-    return [sheet for ranked in by_crs.values() for sheet in _by_lattice(ranked)]
+    return [tile_set for ranked in by_crs.values() for tile_set in _by_lattice(ranked)]
 
 
-def _by_lattice(ranked: list[tuple[int, Tile]]) -> list[Sheet]:
+def _by_lattice(ranked: list[tuple[int, Tile]]) -> list[TileSet]:
     ranks = np.array([rank for rank, _ in ranked])
     height, width = np.array([tile.grid.shape for _, tile in ranked]).T
     a, b, c, d, e, f = np.array([tile.grid.transform for _, tile in ranked]).T
     x, y = np.array([c, c + a * width, c + b * height]), np.array([f, f + d * width, f + e * height])
-    sheets, left_over = [], np.arange(len(ranked))
+    tile_sets, left_over = [], np.arange(len(ranked))
     while left_over.size:
         lattice = ranked[left_over[0]][1].grid
         columns, rows = lattice.transform.invert(x[:, left_over], y[:, left_over])
@@ -122,6 +129,6 @@ def _by_lattice(ranked: list[tuple[int, Tile]]) -> list[Sheet]:
         fits = misfit <= _SAME_LATTICE
         fits[0] = True
         boxes = np.column_stack([top, bottom, left, right])[fits].astype(np.int64)
-        sheets.append(Sheet(lattice, [ranked[i][1] for i in left_over[fits]], boxes, ranks[left_over[fits]]))
+        tile_sets.append(TileSet(lattice, [ranked[i][1] for i in left_over[fits]], boxes, ranks[left_over[fits]]))
         left_over = left_over[~fits]
-    return sheets
+    return tile_sets
