@@ -8,13 +8,16 @@ import rioxarray  # noqa: F401 - the .rio accessor
 import xarray as xr
 
 from benchmarks import datasets
-from demcompare.analyses.block_errors import BlockErrors, Context
-from demcompare.engine.process import prepare_process
-from demcompare.geo.window import Window
+from demcompare.analyses.block_errors import BlockErrors
+from demcompare.analyses.context import Context
+from demcompare.analyses.plugin import analyses_of
+from demcompare.analyses.regions import MapCells
+from demcompare.engine.process import keep_freed_memory
+from demcompare.geo.window import Halo, Window
+from demcompare.inputs.pair import OpenedPair
 from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.options.commands import CompareOptions
-from demcompare.steps.inputs import OpenedPair
-from demcompare.steps.raster_analysis import ANALYSES
+from demcompare.workflows.compare.options import CompareOptions
+from demcompare.workflows.compare.result import Comparison
 
 _EDGE = 512
 _BLOCK = Window(_EDGE, 2 * _EDGE, _EDGE, 2 * _EDGE)
@@ -34,19 +37,19 @@ def _nanoseconds(action: Callable[[], object], repeats: int) -> float:
 
 
 def measure(data: datasets.Data, repeats: int) -> dict[str, dict[str, float]]:
-    prepare_process()
+    keep_freed_memory()
     dem, reference = _array(datasets.dem_heights), _array(datasets.reference_heights)
     scene = OpenedPair.open(CompareOptions(dem, reference)).scene
     context = Context(scene.grid, 1 << 28, centre=0.09375)
-    block = scene.block(_BLOCK, ChunkCache())
+    block = scene.block(_BLOCK, Halo(4, 32), ChunkCache())
     errors = BlockErrors(block, context)
     actions: dict[str, Callable[[], object]] = {
-        "voids and copies, both models": lambda: scene.block(_BLOCK, ChunkCache()),
+        "voids and copies, both models": lambda: scene.block(_BLOCK, Halo(4, 32), ChunkCache()),
         "difference and keys": lambda: BlockErrors(block, context),
         "float32 difference": lambda: vars(BlockErrors)["narrow"].function(errors),
         "slope and aspect": lambda: vars(BlockErrors)["terrain"].function(errors),
     }
-    for kind in ANALYSES:
+    for kind in (kind for kind in analyses_of(Comparison, MapCells) if "add" in vars(kind) and kind.is_wanted(context)):
         actions[kind.__name__] = lambda analysis=kind(context): analysis.add(errors)  # noqa: B008
     turned = "+proj=tmerc +lon_0=9.0001 +k=0.9996 +x_0=500000 +ellps=GRS80"
     for name, other in {

@@ -15,26 +15,31 @@ from benchmarks import datasets
 from benchmarks.cases import Rows, comparing, repeating
 from benchmarks.datasets import Data
 from benchmarks.processes import in_turns, product, ratio, row, run, script
+from demcompare.analyses.plugin import Summarising, analyses_of
+from demcompare.analyses.regions import MapCells
+from demcompare.engine.graph import Work
+from demcompare.engine.passes import Scenes
+from demcompare.engine.riders import PassRunner
+from demcompare.workflows.compare.result import Comparison
 
 _USUAL = 16384
 
 
 def plan_country(tiles: int) -> dict[str, float]:
     """From a tile index in memory to the last Dask graph. Tiles of 1 km at 0.4 m, on a third of the extent."""
-    from demcompare.analyses.block_errors import Context, Pass
+    from demcompare.analyses.context import Context
     from demcompare.engine.engine import Engine, reduction
     from demcompare.engine.executors import Threads
+    from demcompare.engine.passes import Pass
     from demcompare.geo import crs
     from demcompare.geo.grid import Transform
+    from demcompare.inputs.pair import OpenedPair
     from demcompare.io.locations import Location
     from demcompare.io.rasters.gdal import GdalReader
     from demcompare.io.rasters.header import Header
     from demcompare.io.rasters.mosaic import from_headers
     from demcompare.io.rasters.tile import Overrides
     from demcompare.options.groups import Masks
-    from demcompare.steps.inputs import OpenedPair
-    from demcompare.steps.passes import Sweeps
-    from demcompare.steps.raster_analysis import ANALYSES
 
     south, east = np.mgrid[:350, :440]
     land = np.argsort((np.sin(east / 37) * np.cos(south / 29) + 0.3 * np.sin((east + south) / 11)).ravel())[:tiles]
@@ -59,9 +64,9 @@ def plan_country(tiles: int) -> dict[str, float]:
     scene = OpenedPair.of(
         *(from_headers(role, headers, Overrides(role)) for role, headers in index.items()), Masks()
     ).scene
-    works = Sweeps.over(scene, Engine(Threads(128)), None).works(
-        Pass("", Context(scene.grid, scene.covered_cells), ANALYSES)
-    )
+    step = Summarising("", Context(scene.grid, scene.covered_cells), analyses_of(Comparison, MapCells))
+    tasks = PassRunner(Engine(Threads(128)), Scenes.of(scene), None).tasks(step.halo, False)
+    works = [Work(Pass("", [(0, step)], step.halo).summarise, part, (blocks,)) for part, blocks in tasks]
     graphs = [len(pickle.dumps(graph)) for graph, _ in reduction(works, range(len(works)), print, 128)]
     return {
         "plan_seconds": time.perf_counter() - start,

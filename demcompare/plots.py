@@ -1,30 +1,22 @@
 """Each figure of the report as a function: `plots.histogram(result, ax=None)` returns Matplotlib axes."""
 
-from demcompare.report.buildings import displacement_histogram, displacement_map, ground_closeup
-from demcompare.report.closeups import contours, profile
-from demcompare.report.dependences import (
-    aspect,
-    classes,
+from demcompare.report.dependences import aspect, classes, slope, slopes
+from demcompare.report.distributions import bootstrap, flat_histogram, histogram, model_residuals, qq, saati, tails
+from demcompare.report.maps import accuracy_map, gross_error_map, quantile_surface
+from demcompare.workflows.compare.closeup_plots import contours, profile
+from demcompare.workflows.compare.plots import (
     correction,
+    dh_map,
     heights,
     interpolation_loss,
-    power,
     relative,
-    sample_size,
-    slope,
-    slopes,
+    shift_field,
     trend,
 )
-from demcompare.report.distributions import bootstrap, flat_histogram, histogram, model_residuals, qq, saati, tails
-from demcompare.report.maps import (
-    accuracy_map,
-    dh_map,
-    gross_error_map,
-    positions,
-    quantile_surface,
-    residual_map,
-    shift_field,
-)
+from demcompare.workflows.ground.plots import ground_closeup
+from demcompare.workflows.horizontal.plots import displacement_histogram, displacement_map
+from demcompare.workflows.plan.plots import positions, sample_size
+from demcompare.workflows.points.plots import power, residual_map
 
 __all__ = [
     "accuracy_map",

@@ -16,7 +16,7 @@ import demcompare
 from benchmarks import objects
 from benchmarks.datasets import Data
 from tests.making import NORTH, WEST, assert_same, command, labelled, write, write_features, write_tiles
-from tests.test_correction import survey, terrain
+from tests.registration.test_correction import survey, terrain
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted((ROOT / "docs").glob("*.md"))

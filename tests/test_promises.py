@@ -10,10 +10,11 @@ import typer.main
 from pydantic import BaseModel
 
 import demcompare
+from demcompare.catalogue.job_file import read_job
 from demcompare.cli.main import application
-from demcompare.jobs.job_file import read_job
 from demcompare.results.base import Result
-from demcompare.results.planning import DryRun, Info
+from demcompare.results.dry_run import DryRun
+from demcompare.workflows.info.result import Info
 from tests.making import labelled, pair
 
 FORMAT_1 = Path(__file__).parent / "format_1"

@@ -11,12 +11,9 @@ from demcompare.align.layers import Layer, Selection
 from demcompare.align.surface import Surface
 from demcompare.arrays import Flags, Floats
 from demcompare.geo.grid import Grid
-from demcompare.geo.window import Window
+from demcompare.geo.window import Halo, Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.chunked import ChunkedReader
-
-BEFORE, AFTER = 4, 32
-"""The halo: cells that a block holds before and after its own, along both axes."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +21,7 @@ class Block:
     grid: Grid
     window: Window
     """The cells that this block answers for. The models and `selected` have the halo as well."""
+    halo: Halo
     dem: Floats
     reference: Floats
     selected: Flags | None
@@ -33,7 +31,22 @@ class Block:
 
     @property
     def own(self) -> tuple[slice, slice]:
-        return self.window.within(self.window.padded(BEFORE, AFTER))
+        return self.window.within(self.window.padded(*self.halo))
+
+    def dh(self, window: Window, max_dh: float | None) -> Floats:
+        """Of any cells that the block holds. NaN wherever a cell is not compared."""
+        cells = window.within(self.window.padded(*self.halo))
+        selected = None if self.selected is None else self.selected[cells]
+        return _difference(self.dem[cells], self.reference[cells], selected, max_dh)
+
+
+def _difference(dem: Floats, reference: Floats, selected: Flags | None, max_dh: float | None) -> Floats:
+    dh: Floats = np.subtract(dem, reference, dtype=np.float64)
+    if selected is not None:
+        dh[~selected] = np.nan
+    if max_dh is not None:
+        dh[np.abs(dh) > max_dh] = np.nan
+    return dh
 
 
 @dataclass(frozen=True)
@@ -78,8 +91,8 @@ class Scene:
         layers = (*self.surfaces, *self.selection.included, *self.selection.excluded, self.classes)
         return [reader for layer in layers if layer is not None for reader in layer.chunked_readers()]
 
-    def block(self, window: Window, cache: ChunkCache) -> Block:
-        padded = window.padded(BEFORE, AFTER)
+    def block(self, window: Window, halo: Halo, cache: ChunkCache) -> Block:
+        padded = window.padded(*halo)
         own = window.within(padded)
         (dem, in_dem), (reference, in_reference) = (each.read_flagged(padded, cache) for each in self.surfaces)
         if self.confined_to is not None:
@@ -93,14 +106,20 @@ class Scene:
         untagged = [0 if flags is None else int(np.count_nonzero(flags[own])) for flags in (in_dem, in_reference)]
         classes = self.classes.read(window, cache) if self.classes else None
         return Block(
-            self.grid, window, dem, reference, self.selection.read(padded, cache), classes, (untagged[0], untagged[1])
+            self.grid,
+            window,
+            halo,
+            dem,
+            reference,
+            self.selection.read(padded, cache),
+            classes,
+            (untagged[0], untagged[1]),
         )
 
     def dh(self, cache: ChunkCache, window: Window, max_dh: float | None = None) -> Floats:
         """NaN wherever a cell is not compared."""
-        dh = self.dem.read(window, cache) - self.reference.read(window, cache).astype(np.float64)
-        if (selected := self.selection.read(window, cache)) is not None:
-            dh[~selected] = np.nan
-        if max_dh is not None:
-            dh[np.abs(dh) > max_dh] = np.nan
-        return dh
+        dem, reference = (surface.read(window, cache) for surface in self.surfaces)
+        return _difference(dem, reference, self.selection.read(window, cache), max_dh)
+
+    def both_models(self, cache: ChunkCache, window: Window) -> Floats:
+        return np.array([surface.read(window, cache) for surface in self.surfaces], np.float32)

@@ -1,1 +1,1 @@
-"""Each analysis summarises blocks into tallies, and finalises the merged tallies into a record."""
+"""Plug-ins that summarise blocks or points. One file holds an analysis whole: see `plugin`."""

@@ -1,43 +1,22 @@
-"""What every analysis is given for a block, and the three steps that each of them has."""
+"""What every analysis is given for a block."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from demcompare.align.scene import AFTER, BEFORE, Block, Scene
+from demcompare.align.scene import Block
+from demcompare.analyses.context import Context
 from demcompare.arrays import Array, Floats
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
-from demcompare.geo.window import Window
-from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.kernels import errors
 from demcompare.kernels.terrain import classify_terrain
-from demcompare.stats.refinement import Refinement
-from demcompare.stats.tally import Summary
 
 Value = TypeVar("Value")
-
-
-@dataclass(frozen=True)
-class Context:
-    """What all blocks of a pass share. Nothing in it depends on the block size."""
-
-    grid: Grid
-    covered_cells: float
-    """About how many cells have tiles, which sets the spacing of samples."""
-    centre: float = 0.0
-    max_dh: float | None = None
-    class_centres: Mapping[float, float] = field(default_factory=dict)
-    vegetated: tuple[float, ...] | None = None
-    """The classes that are not open ground, if the user names any."""
-    mapped: bool = True
-    """Whether the accuracy map is wanted."""
-    refinement: Refinement | None = None
 
 
 class _once(Generic[Value]):
@@ -61,7 +40,7 @@ class BlockErrors:
             for model in (block.dem, block.reference)
         )
         """With the halo, and void outside the masks."""
-        self._rule = context.centre, context.max_dh or np.inf, BEFORE
+        self._rule = context.centre, context.max_dh or np.inf, block.halo.before
         self.offsets = np.empty(self.window.shape)
         """dh minus the centre on the block's own cells; NaN where a cell is not compared."""
         self.keys = np.empty(self.window.shape, np.uint16)
@@ -72,15 +51,15 @@ class BlockErrors:
     @_once
     def narrow(self) -> Floats:
         """The offsets as float32, from the block's first cell to the end of its halo."""
-        offsets = np.empty((self.window.height + AFTER, self.window.width + AFTER), np.float32)
+        offsets = np.empty(self.window.padded(0, self.block.halo.after).shape, np.float32)
         errors.narrow_difference(self.dem, self.reference, *self._rule, offsets)
         return offsets
 
     @_once
     def terrain(self) -> tuple[Array, Array]:
-        """Each cell's terrain group and tan(slope)."""
+        """Each cell's terrain group and tan(slope). It takes a halo of one cell."""
         groups, tangents = np.empty(self.window.shape, np.uint16), np.empty(self.window.shape, np.float32)
-        classify_terrain(self.block.reference, self.steps.to_gradient, BEFORE, groups, tangents)
+        classify_terrain(self.block.reference, self.steps.to_gradient, self.block.halo.before, groups, tangents)
         return groups, tangents
 
     @property
@@ -98,37 +77,3 @@ class RowSteps(NamedTuple):
 def _steps(grid: Grid, top: int, bottom: int) -> RowSteps:
     steps = ground.steps(grid, np.arange(top, bottom))
     return RowSteps(steps.to_gradient, np.column_stack([steps.along_row, steps.along_column]))
-
-
-class Analysis(Protocol):
-    """Summarises the blocks of one task. Summaries merge by `stats.tally.merge`, and the analysis's
-    module has the function that finalises them."""
-
-    def __init__(self, context: Context) -> None: ...
-
-    def add(self, errors: BlockErrors) -> None: ...
-
-    def summary(self) -> Summary: ...
-
-
-@dataclass(frozen=True)
-class Pass:
-    """One read of the data, shared by several analyses."""
-
-    name: str
-    context: Context
-    analyses: Sequence[type[Analysis]]
-
-    def summarise(self, scene: Scene, cache: ChunkCache, rows_of_blocks: Sequence[Sequence[Window]]) -> Summary:
-        analyses = [kind(self.context) for kind in self.analyses]
-        for row in rows_of_blocks:
-            for window in row:
-                if not scene.touches(window):
-                    continue
-                block_errors = BlockErrors(scene.block(window, cache), self.context)
-                for analysis in analyses:
-                    analysis.add(block_errors)
-                # The next block then gets this one's memory, which is still in the processor's cache.
-                del block_errors
-            cache.next_row()
-        return {name: tally for analysis in analyses for name, tally in analysis.summary().items()}

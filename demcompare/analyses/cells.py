@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from demcompare.analyses.block_errors import BlockErrors, Context
+from demcompare.analyses.block_errors import BlockErrors
+from demcompare.analyses.context import Context
+from demcompare.analyses.plugin import Analysis, Measured
 from demcompare.records import Record
 from demcompare.stats.tally import Summary, Tally
 
@@ -20,7 +22,9 @@ class CellAccount(Record):
     beyond_max_dh: int
 
 
-class Cells:
+class Cells(Analysis):
+    name = "cells"
+
     def __init__(self, context: Context) -> None:
         self._counts = np.zeros(7, np.int64)
 
@@ -38,12 +42,16 @@ class Cells:
     def summary(self) -> Summary:
         return {"cells": Tally.dense(self._counts)}
 
+    @classmethod
+    def finalise(cls, measured: Measured) -> CellAccount:
+        return account_of(measured.summary, measured.context)
+
 
 def _counts(summary: Summary) -> list[int]:
     return [int(count) for count in summary["cells"].counts] if "cells" in summary else [0] * 7
 
 
-def finalise(summary: Summary, context: Context) -> CellAccount:
+def account_of(summary: Summary, context: Context) -> CellAccount:
     in_dem, in_reference, in_both, selected, compared = _counts(summary)[:5]
     return CellAccount(
         total=context.grid.cells,
@@ -58,4 +66,4 @@ def finalise(summary: Summary, context: Context) -> CellAccount:
 
 def untagged_voids(summary: Summary) -> list[int]:
     """The cells that draw on one, in the DEM and in the reference."""
-    return _counts(summary)[5:]
+    return _counts(summary)[5:7]

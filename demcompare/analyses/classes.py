@@ -5,11 +5,14 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from demcompare.align.layers import MOST_CLASSES, ClassValue, class_value, too_many_classes
-from demcompare.analyses.block_errors import BlockErrors, Context
+from demcompare.analyses.block_errors import BlockErrors
+from demcompare.analyses.context import Context
+from demcompare.analyses.plugin import Analysis, Measured
+from demcompare.analyses.points import PointErrors
 from demcompare.arrays import Array
 from demcompare.kernels.grouped import group_by_class
 from demcompare.stats.sketch import Sketch, SketchTable, keys_of, pooled
-from demcompare.stats.statistics import Statistics
+from demcompare.stats.statistics import Statistics, describe
 from demcompare.stats.tally import Summary
 
 
@@ -17,8 +20,10 @@ class ClassStatistics(Statistics):
     value: ClassValue
 
 
-class Classes:
+class ByClass(Analysis):
     """Each class is sketched around a centre of its own, since forest may lie 15 m from open ground."""
+
+    name = "classes"
 
     def __init__(self, context: Context) -> None:
         self._context = context
@@ -27,15 +32,22 @@ class Classes:
         self._values = np.empty(0)
         self._cover = SketchTable(np.full(2, context.centre))
 
+    @classmethod
+    def is_wanted(cls, context: Context) -> bool:
+        return context.has_classes
+
+    def add_points(self, errors: PointErrors, offsets: Array, keys: Array) -> None:
+        self._add(errors.classes, offsets, keys)
+
     def add(self, errors: BlockErrors) -> None:
         block = errors.block
         assert block.classes is not None
         values = block.classes
         if errors.compared < values.size:
             values = np.where(np.isnan(block.dem[block.own]) & np.isnan(block.reference[block.own]), np.nan, values)
-        self.add_values(values.ravel(), errors.offsets.ravel(), errors.keys.ravel())
+        self._add(values.ravel(), errors.offsets.ravel(), errors.keys.ravel())
 
-    def add_values(self, values: Array, offsets: Array, keys: Array) -> None:
+    def _add(self, values: Array, offsets: Array, keys: Array) -> None:
         """Each error's class, its offset from the common centre and that offset's key."""
         groups, own_offsets = np.empty(values.size, np.uint16), np.empty(values.size)
         while group_by_class(values, offsets, *self._index(), groups, own_offsets):
@@ -61,6 +73,10 @@ class Classes:
         for group, value in enumerate(self._values.tolist(), 1):
             summary |= self._table.summary(f"class/{value!r}", slice(group, group + 1))
         return summary
+
+    @classmethod
+    def finalise(cls, measured: Measured) -> list[ClassStatistics]:
+        return [ClassStatistics(value=value, **describe(each)) for value, each in measured.classes.items()]
 
 
 def _centre(context: Context, value: float) -> float:

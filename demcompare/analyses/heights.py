@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from demcompare.align.scene import BEFORE
-from demcompare.analyses.block_errors import BlockErrors, Context
+from demcompare.analyses.block_errors import BlockErrors
+from demcompare.analyses.context import Context
+from demcompare.analyses.plugin import Analysis, Measured
 from demcompare.analyses.terrain import Frequencies
 from demcompare.arrays import Array
 from demcompare.kernels.intrinsics import COPIES
@@ -13,29 +14,31 @@ from demcompare.stats.tally import Summary, Tally
 _MOST_BINS = 100
 
 
-class Heights:
+class Heights(Analysis):
+    name = "heights"
+
     def __init__(self, context: Context) -> None:
         self._totals = np.zeros((HEIGHT_BINS * COPIES, 2))
 
     def add(self, errors: BlockErrors) -> None:
         if errors.compared:
-            add_to_heights(errors.reference, errors.offsets, BEFORE, self._totals)
+            add_to_heights(errors.reference, errors.offsets, errors.block.halo.before, self._totals)
 
     def summary(self) -> Summary:
         bins = np.unique(np.flatnonzero(self._totals[:, 0] != 0) // COPIES)
         return {"heights": Tally.of(bins, *self._totals.reshape(-1, COPIES, 2)[bins].sum(axis=1).T)}
 
+    @classmethod
+    def finalise(cls, measured: Measured) -> Frequencies:
+        tally = measured.summary["heights"]
+        heights = lower_edges(tally)
+        widths = (0.125, 0.25, 0.5, 1, 2, 5, 10, 20, 50, 100, 200, 500)
+        width = next(width for width in widths if np.ptp(heights) / width < _MOST_BINS)
+        bins = np.floor(heights / width).astype(np.int64)
+        counts = np.bincount(bins - bins[0], tally.counts).astype(np.int64)
+        return Frequencies.of((width * np.arange(bins[0], bins[-1] + 2.0)).tolist(), counts.tolist())
+
 
 def lower_edges(tally: Tally) -> Array:
     """Of the fine bins, in metres."""
     return np.asarray((tally.keys - HEIGHT_BINS // 2) / BINS_PER_METRE)
-
-
-def finalise(summary: Summary) -> Frequencies:
-    tally = summary["heights"]
-    heights = lower_edges(tally)
-    widths = (0.125, 0.25, 0.5, 1, 2, 5, 10, 20, 50, 100, 200, 500)
-    width = next(width for width in widths if np.ptp(heights) / width < _MOST_BINS)
-    bins = np.floor(heights / width).astype(np.int64)
-    counts = np.bincount(bins - bins[0], tally.counts).astype(np.int64)
-    return Frequencies.of((width * np.arange(bins[0], bins[-1] + 2.0)).tolist(), counts.tolist())

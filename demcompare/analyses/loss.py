@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from demcompare.align.scene import BEFORE
-from demcompare.analyses.block_errors import BlockErrors, Context
+from demcompare.analyses.block_errors import BlockErrors
+from demcompare.analyses.context import Context
+from demcompare.analyses.plugin import Analysis, Measured
+from demcompare.geo.window import Halo
 from demcompare.kernels.neighbours import LOSS_STEPS, add_losses
 from demcompare.records import Number, Record
 from demcompare.stats.lines import weighted_line
@@ -30,7 +32,10 @@ class InterpolationLoss(Record):
     reference: ModelLoss
 
 
-class Loss:
+class Loss(Analysis):
+    name = "interpolation loss"
+    halo = Halo(max(LOSS_STEPS), max(LOSS_STEPS))
+
     def __init__(self, context: Context) -> None:
         self._triples = np.zeros((2, len(LOSS_STEPS)), np.int64)
         self._sums = np.zeros((2, len(LOSS_STEPS), 3))
@@ -39,25 +44,38 @@ class Loss:
         spacing = errors.steps.spacing
         for index, model in enumerate((errors.dem, errors.reference)):
             if errors.valid_cells[index]:
-                add_losses(model, BEFORE, errors.window.width, spacing, self._triples[index], self._sums[index])
+                add_losses(
+                    model,
+                    errors.block.halo.before,
+                    errors.window.width,
+                    spacing,
+                    self._triples[index],
+                    self._sums[index],
+                )
 
     def summary(self) -> Summary:
         return {"loss": Tally.dense(self._triples.ravel(), self._sums.reshape(-1, 3))}
 
+    @classmethod
+    def finalise(cls, measured: Measured) -> InterpolationLoss:
+        summary, resampled = measured.summary, measured.context.resampled
 
-def finalise(summary: Summary, resampled: tuple[bool, bool]) -> InterpolationLoss:
-    def model(index: int) -> ModelLoss:
-        triples = summary["loss"].counts.reshape(2, -1)[index]
-        with np.errstate(invalid="ignore"):
-            means = summary["loss"].sums.reshape(2, len(LOSS_STEPS), 3)[index] / triples[:, None]
-        rmse = np.sqrt(means[:, 0])
-        usable = (rmse > 0) & np.isfinite(rmse)
-        return ModelLoss(
-            steps=[LossStep(step=k, n=int(n), rmse=each) for k, n, each in zip(LOSS_STEPS, triples, rmse, strict=True)],
-            exponent=weighted_line(np.log(np.array(LOSS_STEPS)[usable]), np.log(rmse[usable]), np.ones(usable.sum())).b,
-            mean_slope=means[0, 1],
-            mean_slope_change=means[0, 2],
-            resampled=resampled[index],
-        )
+        def model(index: int) -> ModelLoss:
+            triples = summary["loss"].counts.reshape(2, -1)[index]
+            with np.errstate(invalid="ignore"):
+                means = summary["loss"].sums.reshape(2, len(LOSS_STEPS), 3)[index] / triples[:, None]
+            rmse = np.sqrt(means[:, 0])
+            usable = (rmse > 0) & np.isfinite(rmse)
+            return ModelLoss(
+                steps=[
+                    LossStep(step=k, n=int(n), rmse=each) for k, n, each in zip(LOSS_STEPS, triples, rmse, strict=True)
+                ],
+                exponent=weighted_line(
+                    np.log(np.array(LOSS_STEPS)[usable]), np.log(rmse[usable]), np.ones(usable.sum())
+                ).b,
+                mean_slope=means[0, 1],
+                mean_slope_change=means[0, 2],
+                resampled=resampled[index],
+            )
 
-    return InterpolationLoss(dem=model(0), reference=model(1))
+        return InterpolationLoss(dem=model(0), reference=model(1))

@@ -2,9 +2,12 @@
 
 import numpy as np
 
-from demcompare.analyses.block_errors import BlockErrors, Context
+from demcompare.analyses.block_errors import BlockErrors
+from demcompare.analyses.context import Context
+from demcompare.analyses.plugin import Analysis, Measured
 from demcompare.arrays import Array
 from demcompare.geo.grid import Grid
+from demcompare.geo.window import Halo
 from demcompare.kernels.terrain import NO_SLOPE
 from demcompare.stats.tally import Summary, Tally, merge
 
@@ -16,11 +19,18 @@ def overview_grid(grid: Grid) -> tuple[Grid, int]:
     return grid.coarsened(stride), stride
 
 
-class Overview:
+class Overview(Analysis):
+    name = "overview"
+    halo = Halo(1, 1)
+
     def __init__(self, context: Context) -> None:
         grid, self._stride = overview_grid(context.grid)
         self._across, self._shape = grid.shape[1], context.grid.shape
         self._parts: list[Summary] = []
+
+    @classmethod
+    def is_wanted(cls, context: Context) -> bool:
+        return context.mapped
 
     def add(self, errors: BlockErrors) -> None:
         window, stride = errors.window, self._stride
@@ -43,10 +53,11 @@ class Overview:
     def summary(self) -> Summary:
         return merge(*self._parts)
 
-
-def finalise(summary: Summary, context: Context) -> tuple[Grid, Array]:
-    """The bands dh, height and tan(slope)."""
-    grid, tally = overview_grid(context.grid)[0], summary["overview"]
-    bands = np.full((3, grid.cells), np.nan, np.float32)
-    bands[:, tally.keys] = (tally.sums + np.array([context.centre, 0, 0])).T
-    return grid, bands.reshape(3, *grid.shape)
+    @classmethod
+    def finalise(cls, measured: Measured) -> tuple[Grid, Array]:
+        """The bands dh, height and tan(slope)."""
+        context = measured.context
+        grid, tally = overview_grid(context.grid)[0], measured.summary["overview"]
+        bands = np.full((3, grid.cells), np.nan, np.float32)
+        bands[:, tally.keys] = (tally.sums + np.array([context.centre, 0, 0])).T
+        return grid, bands.reshape(3, *grid.shape)

@@ -1,4 +1,4 @@
-"""Errors at points: all of them at hand while they are few, and else in the summaries that cells go into."""
+"""What every analysis is given for points."""
 
 from __future__ import annotations
 
@@ -7,13 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from demcompare.analyses import regions
-from demcompare.analyses.block_errors import Context
-from demcompare.analyses.classes import Classes
 from demcompare.arrays import Array
+from demcompare.io.rasters.chunked import ChunkedReader
 from demcompare.kernels.terrain import NO_SLOPE
-from demcompare.stats.sketch import Sketch, SketchTable, keys_of
-from demcompare.stats.tally import Summary
+from demcompare.stats.sketch import Sketch
 
 
 @dataclass(frozen=True)
@@ -31,7 +28,7 @@ class PointErrors:
     def joined(cls, parts: Sequence[PointErrors]) -> PointErrors:
         return cls(*(np.concatenate(column) for column in zip(*(vars(part).values() for part in parts), strict=True)))
 
-    def only(self, chosen: Array) -> PointErrors:
+    def only(self, chosen: Array | slice) -> PointErrors:
         return PointErrors(*(column[chosen] for column in vars(self).values()))
 
     def sketch(self, chosen: Array) -> Sketch | None:
@@ -40,13 +37,5 @@ class PointErrors:
     def of_groups(self, groups: Sequence[int]) -> Sketch | None:
         return self.sketch(np.isin(np.arange(NO_SLOPE + 1), groups)[self.groups])
 
-    def summary(self, context: Context) -> Summary:
-        offsets = self.dh - context.centre
-        keys, terrain, classes = keys_of(offsets), SketchTable(np.full(NO_SLOPE + 1, context.centre)), Classes(context)
-        terrain.add(self.groups, keys, offsets, self.tangents)
-        classes.add_values(self.classes, offsets, keys)
-        return (
-            terrain.summary("terrain")
-            | classes.summary()
-            | regions.summarise_points(self.columns, self.rows, keys, offsets, context)
-        )
+    def chunked_readers(self) -> list[ChunkedReader]:
+        return []

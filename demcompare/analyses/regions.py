@@ -6,7 +6,10 @@ import math
 
 import numpy as np
 
-from demcompare.analyses.block_errors import BlockErrors, Context
+from demcompare.analyses.block_errors import BlockErrors
+from demcompare.analyses.context import Context
+from demcompare.analyses.plugin import Analysis
+from demcompare.analyses.points import PointErrors
 from demcompare.arrays import Array
 from demcompare.geo.grid import Grid
 from demcompare.kernels.regions import add_to_regions
@@ -41,8 +44,11 @@ def bootstrap_squares(numbers: Array, context: Context) -> tuple[Array, Array]:
     return rows // factor, columns // factor
 
 
-class MapCells:
+class MapCells(Analysis):
+    name = "map cells"
+
     def __init__(self, context: Context) -> None:
+        super().__init__(context)
         grid, self._edge = map_grid(context)
         self._across, self._centre = grid.shape[1], context.centre
         self._parts: list[Summary] = []
@@ -65,6 +71,9 @@ class MapCells:
         add_to_regions(
             errors.keys, errors.offsets, self._centre, coarse, corner, edge, np.array(slots), self._counts, self._sums
         )
+
+    def add_points(self, errors: PointErrors, offsets: Array, keys: Array) -> None:
+        self._parts.append(summarise_points(errors.columns, errors.rows, keys, offsets, self.context))
 
     def _close(self) -> None:
         if self._slots:

@@ -6,9 +6,12 @@ import math
 
 import numpy as np
 
-from demcompare.analyses.block_errors import BlockErrors, Context
+from demcompare.analyses.block_errors import BlockErrors
+from demcompare.analyses.context import Context
+from demcompare.analyses.plugin import Analysis, Measured
 from demcompare.arrays import Array
 from demcompare.geo import ground
+from demcompare.geo.window import Halo
 from demcompare.kernels.neighbours import LAGS, add_lags
 from demcompare.records import Number, Record
 from demcompare.stats.statistics import NMAD_FACTOR
@@ -41,20 +44,6 @@ class RelativeAccuracy(Record):
     sampled: list[SampledLag]
 
 
-class Lags:
-    """Every pair at the ten short lags."""
-
-    def __init__(self, context: Context) -> None:
-        self._pairs, self._squares = np.zeros((len(LAGS), 2), np.int64), np.zeros((len(LAGS), 2))
-
-    def add(self, errors: BlockErrors) -> None:
-        if errors.compared:
-            add_lags(errors.narrow, *errors.window.shape, self._pairs, self._squares)
-
-    def summary(self) -> Summary:
-        return {"lags": Tally.dense(self._pairs.ravel(), self._squares.ravel())}
-
-
 class _Lattice:
     """Anchor cells a fixed stride apart. Each is paired along its row and its column at every lag."""
 
@@ -77,8 +66,14 @@ class _Lattice:
         return lines[phases == 0], lines[self._sampled_phases[phases]]
 
 
-class SampledPairs:
+class Pairs(Analysis):
+    """Every pair at the ten short lags, and a fixed sample of pairs at longer ones."""
+
+    name = "relative accuracy"
+    halo = Halo(0, max(LAGS))
+
     def __init__(self, context: Context) -> None:
+        self._pairs, self._squares = np.zeros((len(LAGS), 2), np.int64), np.zeros((len(LAGS), 2))
         self._lattice = _Lattice(context)
         self._lines = functools.cache(self._lattice.lines)
         self._keys, self._offsets = [np.empty(0, np.int64)], [np.empty(0, np.float32)]
@@ -87,6 +82,7 @@ class SampledPairs:
         if not errors.compared:
             return
         window = errors.window
+        add_lags(errors.narrow, *window.shape, self._pairs, self._squares)
         anchor_rows, all_rows = self._lines(0, window.top, window.bottom)
         anchor_columns, all_columns = self._lines(1, window.left, window.right)
         for rows, columns in ((anchor_rows, all_columns), (all_rows, anchor_columns)):
@@ -97,7 +93,21 @@ class SampledPairs:
 
     def summary(self) -> Summary:
         keys, first = np.unique(np.concatenate(self._keys), return_index=True)
-        return {"sample": Tally.of(keys, np.ones(len(keys)), np.concatenate(self._offsets)[first])}
+        return {
+            "lags": Tally.dense(self._pairs.ravel(), self._squares.ravel()),
+            "sample": Tally.of(keys, np.ones(len(keys)), np.concatenate(self._offsets)[first]),
+        }
+
+    @classmethod
+    def finalise(cls, measured: Measured) -> RelativeAccuracy:
+        summary, context = measured.summary, measured.context
+        cell = ground.central_cell_size(context.grid)
+        pairs, squares = summary["lags"].counts.reshape(-1, 2), summary["lags"].sums.reshape(-1, 2)
+        lags = [
+            Lag(lag=lag, n=int(pairs[i].sum()), **_figures(lag, pairs[i], squares[i], cell))
+            for i, lag in enumerate(LAGS)
+        ]
+        return RelativeAccuracy(lags=lags, sampled=_sampled(summary["sample"], context, cell))
 
 
 def _figures(lag: int, pairs: Array, squares: Array, cell: tuple[float, float]) -> dict[str, float]:
@@ -130,12 +140,3 @@ def _sampled(sample: Tally, context: Context, cell: tuple[float, float]) -> list
             le90 = np.quantile(np.abs(both), 0.9)
             found.append(SampledLag(lag=lag, n=len(both), nmad=nmad, le90=le90, **_figures(lag, pairs, squares, cell)))
     return found
-
-
-def finalise(summary: Summary, context: Context) -> RelativeAccuracy:
-    cell = ground.central_cell_size(context.grid)
-    pairs, squares = summary["lags"].counts.reshape(-1, 2), summary["lags"].sums.reshape(-1, 2)
-    lags = [
-        Lag(lag=lag, n=int(pairs[i].sum()), **_figures(lag, pairs[i], squares[i], cell)) for i, lag in enumerate(LAGS)
-    ]
-    return RelativeAccuracy(lags=lags, sampled=_sampled(summary["sample"], context, cell))

@@ -1,15 +1,17 @@
-"""Errors against X, Y and Z (Jacobsen 5.4), and the shift that their dependence on aspect points to."""
+"""Errors against X, Y and Z (Jacobsen 5.4)."""
 
 import math
 
 import numpy as np
 
 from demcompare.analyses import heights
-from demcompare.analyses.block_errors import BlockErrors, Context
-from demcompare.analyses.terrain import LEAST_CELLS, Groups
+from demcompare.analyses.block_errors import BlockErrors
+from demcompare.analyses.context import Context
+from demcompare.analyses.plugin import Analysis, Measured
 from demcompare.arrays import Array
 from demcompare.kernels.regions import add_to_bands
-from demcompare.kernels.terrain import BINS_PER_METRE, SECTORS, SLOPE_EDGES
+from demcompare.kernels.terrain import BINS_PER_METRE
+from demcompare.moved import forwarding
 from demcompare.records import Number, Record
 from demcompare.stats.lines import Line, smoothed, weighted_line
 from demcompare.stats.tally import Summary, Tally
@@ -33,21 +35,15 @@ class Trends(Record):
     z: Trend
 
 
-class ShiftHint(Record):
-    """A rough correction in metres along the grid's axes, and the scatter that it would explain."""
-
-    dx: Number
-    dy: Number
-    explained: Number
-    r_squared: Number
-
-
 def _bin_widths(context: Context) -> tuple[int, int]:
     height, width = context.grid.shape
     return -(-height // _BINS), -(-width // _BINS)
 
 
-class Lines:
+class SystematicErrors(Analysis):
+    name = "trends"
+    needs = (heights.Heights,)
+
     def __init__(self, context: Context) -> None:
         self._widths, self._totals = _bin_widths(context), np.zeros((2, _BINS, 2))
 
@@ -57,6 +53,27 @@ class Lines:
 
     def summary(self) -> Summary:
         return {f"lines/{axis}": Tally.dense(*totals.T) for axis, totals in zip("yx", self._totals, strict=True)}
+
+    @classmethod
+    def finalise(cls, measured: Measured) -> Trends:
+        summary, context, smoothing = measured.summary, measured.context, measured.context.smoothing
+        trends, grid = {}, context.grid
+        for axis, (name, width) in enumerate(zip("yx", _bin_widths(context), strict=True)):
+            edges = np.append(np.arange(0, grid.shape[axis], width), grid.shape[axis])
+            middles, tally = (edges[:-1] + edges[1:]) / 2, summary[f"lines/{name}"]
+            across = np.full(len(middles), grid.shape[1 - axis] / 2)
+            positions = grid.transform.apply(middles, across)[0] if axis else grid.transform.apply(across, middles)[1]
+            trends[name] = _trend(
+                positions, tally.counts[: len(middles)], tally.sums[: len(middles), 0], context.centre, smoothing
+            )
+        tally = summary["heights"]
+        width = math.ceil((np.ptp(tally.keys) + 1) / _BINS)
+        bins = (tally.keys - tally.keys[0]) // width
+        positions = heights.lower_edges(tally)[0] + (np.arange(bins[-1] + 1) + 0.5) * width / BINS_PER_METRE
+        trends["z"] = _trend(
+            positions, np.bincount(bins, tally.counts), np.bincount(bins, tally.sums[:, 0]), context.centre, smoothing
+        )
+        return Trends(**trends)
 
 
 def _trend(positions: Array, counts: Array, sums: Array, centre: float, smoothing: float) -> Trend:
@@ -73,55 +90,4 @@ def _trend(positions: Array, counts: Array, sums: Array, centre: float, smoothin
     )
 
 
-def finalise(summary: Summary, context: Context, smoothing: float) -> Trends:
-    trends, grid = {}, context.grid
-    for axis, (name, width) in enumerate(zip("yx", _bin_widths(context), strict=True)):
-        edges = np.append(np.arange(0, grid.shape[axis], width), grid.shape[axis])
-        middles, tally = (edges[:-1] + edges[1:]) / 2, summary[f"lines/{name}"]
-        across = np.full(len(middles), grid.shape[1 - axis] / 2)
-        positions = grid.transform.apply(middles, across)[0] if axis else grid.transform.apply(across, middles)[1]
-        trends[name] = _trend(
-            positions, tally.counts[: len(middles)], tally.sums[: len(middles), 0], context.centre, smoothing
-        )
-    tally = summary["heights"]
-    width = math.ceil((np.ptp(tally.keys) + 1) / _BINS)
-    bins = (tally.keys - tally.keys[0]) // width
-    positions = heights.lower_edges(tally)[0] + (np.arange(bins[-1] + 1) + 0.5) * width / BINS_PER_METRE
-    trends["z"] = _trend(
-        positions, np.bincount(bins, tally.counts), np.bincount(bins, tally.sums[:, 0]), context.centre, smoothing
-    )
-    return Trends(**trends)
-
-
-def shift_hint(groups: Groups) -> ShiftHint | None:
-    """A shift d makes dh = gradient . d. Fitted to each group's median, within each slope class."""
-    rows = []
-    for slope in range(1, len(SLOPE_EDGES)):
-        found = [(sector, groups([slope * SECTORS + sector])) for sector in range(SECTORS)]
-        sectors = [(sector, each) for sector, each in found if each is not None and each.moments.n >= LEAST_CELLS / 4]
-        if len(sectors) >= 3:
-            bearing, tangent, median, n = np.array(
-                [
-                    (
-                        sector * math.tau / SECTORS,
-                        each.covariate_mean,
-                        each.distribution.quantile(0.5).value,
-                        each.moments.n,
-                    )
-                    for sector, each in sectors
-                ]
-            ).T
-            rise = -tangent * np.sinc(1 / SECTORS)
-            columns = np.column_stack([rise * np.sin(bearing), rise * np.cos(bearing), median])
-            rows.append(np.column_stack([(columns - np.average(columns, axis=0, weights=n)) * np.sqrt(n)[:, None], n]))
-    if sum(map(len, rows)) < SECTORS:
-        return None
-    table = np.vstack(rows)
-    shift = np.linalg.lstsq(table[:, :2], table[:, 2], rcond=0.05)[0]
-    explained, total = float(((table[:, :2] @ shift) ** 2).sum()), float((table[:, 2] ** 2).sum())
-    return ShiftHint(
-        dx=shift[0],
-        dy=shift[1],
-        explained=math.sqrt(explained / table[:, 3].sum()),
-        r_squared=explained / total if total else None,
-    )
+__getattr__ = forwarding({"ShiftHint": "analyses.shift_hint"})

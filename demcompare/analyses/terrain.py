@@ -5,13 +5,18 @@ of those groups.
 """
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from pydantic import Field
 
-from demcompare.analyses.block_errors import BlockErrors, Context
+from demcompare.analyses.block_errors import BlockErrors
+from demcompare.analyses.context import Context
+from demcompare.analyses.plugin import Analysis, Groups, Measured
+from demcompare.analyses.points import PointErrors
+from demcompare.arrays import Array
+from demcompare.geo.window import Halo
 from demcompare.kernels.terrain import NO_SLOPE, SECTORS, SLOPE_EDGES
 from demcompare.records import Number, Record
 from demcompare.stats.lines import Line, weighted_line
@@ -77,7 +82,10 @@ class AspectAnalysis(Record):
     classes: list[AspectClass]
 
 
-class Terrain:
+class Terrain(Analysis):
+    name = "slope and aspect"
+    halo = Halo(1, 1)
+
     def __init__(self, context: Context) -> None:
         self._table = SketchTable(np.full(NO_SLOPE + 1, context.centre))
 
@@ -86,12 +94,47 @@ class Terrain:
             groups, tangents = errors.terrain
             self._table.add(groups, errors.keys, errors.offsets, tangents)
 
+    def add_points(self, errors: PointErrors, offsets: Array, keys: Array) -> None:
+        self._table.add(errors.groups, keys, offsets, errors.tangents)
+
     def summary(self) -> Summary:
         return self._table.summary("terrain")
 
+    @classmethod
+    def finalise(cls, measured: Measured) -> SlopeAnalysis:
+        groups = measured.groups
+        count, edges = len(SLOPE_EDGES), [*SLOPE_EDGES, None]
+        sketches = [sketch_of(groups, [slope]) for slope in range(count)]
+        classes = list(map(slope_class, sketches, SLOPE_EDGES, edges[1:]))
 
-Groups = Callable[[Sequence[int]], Sketch | None]
-"""Gives the sketch of some terrain groups together."""
+        def together(start: int, stop: int) -> Statistics:
+            return Statistics(**describe(sketch_of(groups, range(start, stop))))
+
+        splits = [
+            SlopeSplit(at=at, below=together(0, edges.index(at)), above=together(edges.index(at), count))
+            for at in _SPLITS
+        ]
+        distribution = Frequencies.of(edges, [each.n for each in classes])
+        return SlopeAnalysis(classes=classes, fit=fit(sketches), splits=splits, distribution=distribution)
+
+
+class Aspects(Analysis):
+    name = "aspect"
+    needs = (Terrain,)
+
+    @classmethod
+    def finalise(cls, measured: Measured) -> AspectAnalysis:
+        groups = measured.groups
+        sloping = range(1, len(SLOPE_EDGES))
+        classes = [
+            AspectClass(
+                name=name,
+                fit=fit(sketch_of(groups, [slope], [sector]) for slope in sloping),
+                **describe(sketch_of(groups, sloping, [sector])),
+            )
+            for sector, name in enumerate(SECTOR_NAMES)
+        ]
+        return AspectAnalysis(classes=classes)
 
 
 def groups_of(summary: Summary, context: Context) -> Groups:
@@ -121,31 +164,3 @@ def fit(sketches: Iterable[Sketch | None]) -> SlopeFit:
     ]
     tangents, counts, stds, mads = np.reshape(rows, (-1, 4)).T
     return SlopeFit(std=weighted_line(tangents, stds, counts), nmad=weighted_line(tangents, NMAD_FACTOR * mads, counts))
-
-
-def finalise_slope(groups: Groups) -> SlopeAnalysis:
-    count, edges = len(SLOPE_EDGES), [*SLOPE_EDGES, None]
-    sketches = [sketch_of(groups, [slope]) for slope in range(count)]
-    classes = list(map(slope_class, sketches, SLOPE_EDGES, edges[1:]))
-
-    def together(start: int, stop: int) -> Statistics:
-        return Statistics(**describe(sketch_of(groups, range(start, stop))))
-
-    splits = [
-        SlopeSplit(at=at, below=together(0, edges.index(at)), above=together(edges.index(at), count)) for at in _SPLITS
-    ]
-    distribution = Frequencies.of(edges, [each.n for each in classes])
-    return SlopeAnalysis(classes=classes, fit=fit(sketches), splits=splits, distribution=distribution)
-
-
-def finalise_aspect(groups: Groups) -> AspectAnalysis:
-    sloping = range(1, len(SLOPE_EDGES))
-    classes = [
-        AspectClass(
-            name=name,
-            fit=fit(sketch_of(groups, [slope], [sector]) for slope in sloping),
-            **describe(sketch_of(groups, sloping, [sector])),
-        )
-        for sector, name in enumerate(SECTOR_NAMES)
-    ]
-    return AspectAnalysis(classes=classes)

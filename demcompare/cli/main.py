@@ -9,8 +9,9 @@ from typing import Annotated, Any
 
 import typer
 
+from demcompare.catalogue.commands import commands
 from demcompare.cli.running import execute, guarded
-from demcompare.options.commands import COMMANDS, Command
+from demcompare.options.command import Command
 from demcompare.options.fields import Flag, flag_name, flags_of
 from demcompare.version import __version__
 
@@ -44,7 +45,7 @@ DryRun = Annotated[
     typer.Option(
         "--dry-run",
         metavar=" ",
-        help="Only tell the cells, bytes and memory that the job takes.",
+        help="Only tell the passes, bytes and memory that the job takes.",
         rich_help_panel="Running",
     ),
 ]
@@ -87,7 +88,7 @@ def _parameter(field: dataclasses.Field[Any], flag: Flag, command: Command) -> i
     )
     # A dry run needs no output folder, so there it is asked for later.
     required = (
-        name == "output" and command.needs_output and command is not COMMANDS["compare"]
+        name == "output" and command.needs_output and not command.has_dry_run
     ) or field.default is dataclasses.MISSING
     return inspect.Parameter(
         name, kind, annotation=Annotated[value_type, option], default=inspect.Parameter.empty if required else None
@@ -102,7 +103,7 @@ def _shell(name: str, command: Command) -> Callable[..., None]:
     parameters = [
         _parameter(field, flag, command) for field, flag in flags_of(command.options).values() if flag.on_command_line
     ]
-    return _with_parameters(shell, parameters, {"json": Json, **({"dry_run": DryRun} if name == "compare" else {})})
+    return _with_parameters(shell, parameters, {"json": Json, **({"dry_run": DryRun} if command.has_dry_run else {})})
 
 
 def _with_parameters(
@@ -122,7 +123,7 @@ def _job_shell() -> Callable[..., None]:
 
     def shell(*, job: str, json: bool, dry_run: bool, **flags: Any) -> None:
         def from_file() -> int:
-            from demcompare.jobs.job_file import read_job
+            from demcompare.catalogue.job_file import read_job
 
             name, values = read_job(job)
             given = {key: value for key, value in flags.items() if value is not None}
@@ -133,7 +134,7 @@ def _job_shell() -> Callable[..., None]:
         guarded(from_file)
 
     job = typer.Argument(metavar="JOB.toml", help="Its keys are the command's flags; paths are relative to it.")
-    compare = COMMANDS["compare"]
+    compare = commands()["compare"]
     known = flags_of(compare.options)
     parameters = [inspect.Parameter("job", inspect.Parameter.KEYWORD_ONLY, annotation=Annotated[str, job])]
     parameters += [_parameter(*known[name], compare) for name in _OVERRIDING]
@@ -155,10 +156,10 @@ def application(only: str = "") -> typer.Typer:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    for name, command in ({only: COMMANDS[only]} if only in COMMANDS else COMMANDS).items():
+    for name, command in ({only: commands()[only]} if only in commands() else commands()).items():
         example = f"Example: demcompare {name} {command.example}"
         app.command(name, cls=_Command, help=command.summary, epilog=example)(_shell(name, command))
-    if only not in COMMANDS:
+    if only not in commands():
         summary = "Run any command from a TOML job file. Flags override the file."
         app.command("run", cls=_Command, help=summary, epilog="Example: demcompare run job.toml --resume")(_job_shell())
     return app

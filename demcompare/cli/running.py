@@ -12,42 +12,45 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-import demcompare
+from demcompare.catalogue.commands import commands, function_of
 from demcompare.errors import InputError, RunError
-from demcompare.options.commands import COMMANDS
 from demcompare.options.fields import checked, flag_name, flags_of
 
 
 def execute(name: str, values: dict[str, Any], *, as_json: bool, dry_run: bool) -> int:
-    options = COMMANDS[name].options
+    options = commands()[name].options
     flags = flags_of(options)
     if "progress" in flags:
         values = {"progress": True} | values
-    if "output" in flags and COMMANDS[name].needs_output and "output" not in values and not dry_run:
+    if "output" in flags and commands()[name].needs_output and "output" not in values and not dry_run:
         raise InputError('No output folder is given. Give -o OUT, or in a job file output = "OUT".')
-    if dry_run and name != "compare":
-        raise InputError(f"--dry-run is for compare, and this job runs {name}. Leave it out.")
+    if dry_run and not commands()[name].has_dry_run:
+        able = " and ".join(each for each, command in commands().items() if command.has_dry_run)
+        raise InputError(f"--dry-run is for {able}, and this job runs {name}. Leave it out.")
     if foreign := [key for key in values if key not in flags]:
         raise InputError(f"{flag_name(foreign[0])} is not an option of {name}, which this job runs. Leave it out.")
     checked(options, values)
-    result = _load("dry_run" if dry_run else COMMANDS[name].function or name)(**values)
+    result = _load(name, dry_run)(**values)
     for notice in getattr(result, "warnings", ()):
         _say(f"Warning ({notice.code}): {notice.message}")
     if as_json:
         print(json.dumps(result.to_dict(), indent=1, allow_nan=False))
     else:
-        from demcompare.cli.tables import print_result
+        from demcompare.cli.printing import print_result
 
         print_result(result, values.get("output", values.get("folder")))
     sys.stdout.flush()
     return 3 if name != "report" and getattr(result, "accepted", None) is False else 0
 
 
-def _load(name: str) -> Any:
+def _load(name: str, dry_run: bool) -> Any:
     # Workers are Dask's to supply.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
-        return getattr(demcompare, name)
+        from demcompare.engine.process import keep_freed_memory
+
+        keep_freed_memory()
+        return function_of(name, dry_run=dry_run)
     finally:
         gc.freeze()
         gc.enable()
@@ -84,5 +87,5 @@ def guarded(action: Callable[[], int]) -> NoReturn:
     except MemoryError:
         _say("Error: out of memory. Use fewer --workers or a smaller --chunk.")
     except KeyboardInterrupt:
-        _say("Interrupted. Earlier results are untouched, and compare with --resume goes on from where it stopped.")
+        _say("Interrupted. Earlier results are untouched, and with --resume a run goes on from where it stopped.")
     raise SystemExit(status)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
-import multiprocessing
+import os
 import shutil
 import sys
 from collections.abc import Iterator
@@ -90,9 +90,10 @@ def _connect(address: Any) -> Any:
 def _local_cluster(processes: int | None) -> Iterator[Any]:
     import distributed
 
-    if getattr(multiprocessing.current_process(), "_inheriting", False):
-        # This is a new worker, running the user's script as it imports it. The parent says what to do.
+    if _is_worker_importing_the_script():
+        # The parent says what to do.
         raise SystemExit(1)
+    environment = dict(os.environ)
     try:
         # A Dask worker runs whatever code it is sent, so nothing here may listen beyond this machine.
         with dask.config.set(_UNWATCHED):
@@ -109,8 +110,20 @@ def _local_cluster(processes: int | None) -> Iterator[Any]:
             f"The worker processes did not start ({error}). Each imports the main script, so there the call must "
             "stand under `if __name__ == '__main__':`. Threads (workers) need no such guard."
         ) from error
-    with cluster:
-        yield cluster
+    else:
+        with cluster:
+            yield cluster
+    finally:
+        # Dask passes these to its workers through this process's environment.
+        for name in dask.config.get("distributed.nanny.pre-spawn-environ", {}).keys() | {"PYTHONHASHSEED"}:
+            os.environ.pop(name, None)
+            os.environ.update({name: environment[name]} if name in environment else {})
+
+
+def _is_worker_importing_the_script() -> bool:
+    """A spawned process runs the user's script under this name, and only then makes it its main module."""
+    script, main = (getattr(sys.modules.get(name), "__name__", "") for name in ("__mp_main__", "__main__"))
+    return script == "__mp_main__" != main
 
 
 def batch_cluster(settings: BatchCluster) -> Any:
@@ -150,7 +163,9 @@ def _submit(cluster: Any, settings: BatchCluster) -> None:
         # Awaiting the jobs here brings a refusal to the user, where scale() alone would wait for ever.
         cluster.scale(jobs=settings.jobs)
         await cluster
-        await cluster._correct_state()
+        # Dask has no public call for that. Without this one, a refusal is only logged.
+        if submit := getattr(cluster, "_correct_state", None):
+            await submit()
 
     try:
         cluster.sync(scale)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterable
+import uuid
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
@@ -18,23 +19,37 @@ from demcompare.engine.process import join_run
 from demcompare.errors import RunError
 from demcompare.io.rasters.chunk_cache import SharedChunks
 
-Batch: TypeAlias = tuple[Graph, dict[Any, Callable[[Any], None]]]
+Submission: TypeAlias = tuple[Graph, dict[Any, Callable[[Any], None]]]
 """A graph, and what to do here with the value of each of its results."""
+
+
+Report: TypeAlias = Callable[[int, int], None]
+"""Takes a task's number, and how many of its cells are done."""
+
+
+def report_nothing(task: int, cells: int) -> None:
+    pass
 
 
 class Executor(Protocol):
     @property
     def workers(self) -> int: ...
 
-    def run(self, batches: Iterable[Batch]) -> None:
+    def run(self, submissions: Iterable[Submission]) -> None:
         """Delivers each result exactly once, one at a time, in any order."""
+
+    def listening(self, receive: Report) -> contextlib.AbstractContextManager[Report]:
+        """Gives a function for running tasks to call, whose calls reach `receive` here where that can be done."""
 
 
 @dataclass(frozen=True)
 class Threads:
     workers: int
 
-    def run(self, batches: Iterable[Batch]) -> None:
+    def listening(self, receive: Report) -> contextlib.AbstractContextManager[Report]:
+        return contextlib.nullcontext(receive)
+
+    def run(self, submissions: Iterable[Submission]) -> None:
         lock, stopping = threading.Lock(), threading.Event()
 
         def deliver(receiver: Callable[[Any], None], value: Any) -> None:
@@ -47,7 +62,7 @@ class Threads:
             contextlib.ExitStack() as leaving,
         ):
             leaving.callback(stopping.set)
-            for graph, receivers in batches:
+            for graph, receivers in submissions:
                 sinks = {("deliver", *key): (key, receiver) for key, receiver in receivers.items()}
                 for sink, (key, receiver) in sinks.items():
                     graph[sink] = Task(sink, functools.partial(deliver, receiver), TaskRef(key))
@@ -61,8 +76,11 @@ class Configured:
     get: Callable[..., Any]
     workers: int
 
-    def run(self, batches: Iterable[Batch]) -> None:
-        for graph, receivers in batches:
+    def listening(self, receive: Report) -> contextlib.AbstractContextManager[Report]:
+        return contextlib.nullcontext(report_nothing)
+
+    def run(self, submissions: Iterable[Submission]) -> None:
+        for graph, receivers in submissions:
             for receiver, value in zip(receivers.values(), self.get(graph, list(receivers)), strict=True):
                 receiver(value)
 
@@ -76,7 +94,17 @@ class Distributed:
     def workers(self) -> int:
         return max(sum(self.client.nthreads().values()), self.expected_threads)
 
-    def run(self, batches: Iterable[Batch]) -> None:
+    @contextlib.contextmanager
+    def listening(self, receive: Report) -> Iterator[Report]:
+        topic = f"demcompare-progress-{uuid.uuid4().hex}"
+        self.client.subscribe_topic(topic, lambda event: receive(*event[1]))
+        try:
+            yield functools.partial(_log_progress, topic)
+        finally:
+            with contextlib.suppress(Exception):
+                self.client.unsubscribe_topic(topic)
+
+    def run(self, submissions: Iterable[Submission]) -> None:
         import distributed
 
         finished = distributed.as_completed(loop=self.client.loop)
@@ -89,22 +117,28 @@ class Distributed:
                 future.release()
 
         try:
-            for graph, receivers in batches:
+            for graph, receivers in submissions:
                 futures = self.client.get(graph, list(receivers), sync=False)
                 waiting.update(zip(futures, receivers.values(), strict=True))
                 finished.update(futures)
-                # The next batch goes out while half of this one is left, so that no worker idles.
+                # The next graph goes out while half of this one is left, so that no worker idles.
                 deliver_until(len(futures) // 2)
             deliver_until(0)
         except distributed.KilledWorker as error:
             raise RunError(
                 "Workers died again and again on one task, probably for lack of memory. Give each more memory; "
-                "--dry-run tells how much. A compare with --resume goes on from where it stopped."
+                "--dry-run tells how much. With --resume, a run goes on from where it stopped."
             ) from error
         except (CancelledError, distributed.comm.core.CommClosedError) as error:
             raise RunError(
-                "The connection to the scheduler was lost. A compare with --resume goes on from where it stopped."
+                "The connection to the scheduler was lost. With --resume, a run goes on from where it stopped."
             ) from error
         finally:
             for future in waiting:
                 future.release()
+
+
+def _log_progress(topic: str, task: int, cells: int) -> None:
+    import distributed
+
+    distributed.get_worker().log_event(topic, [task, cells])

@@ -1,23 +1,29 @@
-"""Work as a Dask graph."""
+"""Work as a Dask graph.
+
+Tasks read their own files, so the graph holds only small descriptions of tiles and is built by hand rather than from
+`dask.array`, whose overlap would decode each chunk several times. Where an input is itself a Dask array, the tasks
+that make its chunks are copied into the graph, and each task is handed the parts that it needs.
+"""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 from dask.core import get_dependencies
 from dask.task_spec import Task, TaskRef
 
 from demcompare.arrays import Array
-from demcompare.engine.layout import Part
-from demcompare.engine.process import end_if_abandoned, prepare_process, shared_chunks_of_run
+from demcompare.engine.process import PROCESS, end_if_abandoned, keep_freed_memory, shared_chunks_of_run
 from demcompare.errors import InputError
 from demcompare.geo.window import Window
+from demcompare.io.process_settings import while_reading
 from demcompare.io.rasters import gdal
 from demcompare.io.rasters.chunk_cache import ChunkCache
+from demcompare.io.rasters.chunked import ChunkedReader
 from demcompare.stats.tally import merge
 
 Value = TypeVar("Value", covariant=True)
@@ -26,21 +32,32 @@ Graph = dict[Any, Any]
 _FAN_IN = 4
 
 
+class TaskInput(Protocol):
+    def chunked_readers(self) -> list[ChunkedReader]:
+        """The parts of Dask arrays that it draws on, which must be computed before the task starts."""
+
+
 @dataclass(frozen=True)
 class Work(Generic[Value]):
     """`function(part, cache, *arguments)`, to be called on some worker."""
 
     function: Callable[..., Value]
-    part: Part
+    part: TaskInput
     arguments: tuple[Any, ...]
+    origin: str = PROCESS
 
     def __call__(self, places: Sequence[tuple[str, Window]] = (), *pieces: Array) -> Value:
-        prepare_process()
+        if self.origin != PROCESS:
+            keep_freed_memory()
         supplied: dict[str, list[tuple[Window, Array]]] = {}
         for (name, window), piece in zip(places, pieces, strict=True):
             supplied.setdefault(name, []).append((window, piece))
         try:
-            with gdal.environment(), ChunkCache(supplied, end_if_abandoned, shared_chunks_of_run()) as cache:
+            with (
+                while_reading,
+                gdal.environment(),
+                ChunkCache(supplied, end_if_abandoned, shared_chunks_of_run()) as cache,
+            ):
                 return self.function(self.part, cache, *self.arguments)
         except InputError as error:
             message = str(error)

@@ -47,6 +47,11 @@ def _evened(size: int, step: int) -> int:
     return math.ceil(size / math.ceil(size / step))
 
 
+def _fitting(size: int, tile: int) -> int:
+    """The largest size up to this one that divides the tile, which is a power of two, or is a multiple of it."""
+    return size // tile * tile or 1 << (size.bit_length() - 1)
+
+
 def _spread(edges: Sequence[int], groups: int, unit: int) -> list[int]:
     """Indices into `edges` that make about equal groups, of whole units of blocks."""
     blocks = len(edges) - 1
@@ -77,8 +82,10 @@ def _block_shape(source: Storage, width: float, halo: int) -> tuple[int, int]:
     return rows, 2 * _BLOCK if source.source_cells_per_cell < 2 and width >= 8 * _BLOCK else _BLOCK
 
 
-def _task_shape(source: Storage, width: float, block: tuple[int, int], chunk: int | None) -> tuple[float, float]:
-    cells = _TASK_CELLS / (8 if source.computed else 1) / max(1.0, source.source_cells_per_cell / 2)
+def _task_shape(
+    source: Storage, width: float, block: tuple[int, int], chunk: int | None, most_cells: int
+) -> tuple[float, float]:
+    cells = min(_TASK_CELLS / (8 if source.computed else 1) / max(1.0, source.source_cells_per_cell / 2), most_cells)
     height = max(cells / width, source.read_shape[0] if source.computed else 0, block[0])
     if not chunk:
         return height, width
@@ -111,20 +118,28 @@ class Layout:
         chunk: int | None,
         workers: int,
         least_tasks: int = 1,
+        written_tile: int = 0,
+        most_cells: int = _TASK_CELLS,
     ) -> Layout:
+        """With `written_tile`, each task and the halo after it end on a multiple of that many cells."""
         source = _most_demanding(storages)
         width = min(_task_width(source), shape[1])
         block = (chunk, chunk) if chunk else _block_shape(source, width, sum(halo))
         # A block's halo ends on a chunk's edge, so most of the block has just been decoded and is still in the cache.
         firsts = [start - halo[1] for start in source.origin]
-        if source.source_cells_per_cell > 4 and not chunk:
+        if written_tile:
+            block = _fitting(block[0], written_tile), _fitting(block[1], written_tile)
+            firsts = [-halo[1]] * 2
+        elif source.source_cells_per_cell > 4 and not chunk:
             # Few cells here stand for much data, so a short last block would leave a worker idle.
             block, firsts = (_evened(shape[0], block[0]), _evened(shape[1], block[1])), [0, 0]
         edges = [_edges(shape[axis], block[axis], firsts[axis], halo[1]) for axis in (0, 1)]
         limits = [len(each) - 1 for each in edges]
         counts = [
             max(1, min(math.ceil(size / step - 0.01), limit))
-            for size, step, limit in zip(shape, _task_shape(source, width, block, chunk), limits, strict=True)
+            for size, step, limit in zip(
+                shape, _task_shape(source, width, block, chunk, most_cells), limits, strict=True
+            )
         ]
         while (tasks := math.prod(counts)) < least_tasks or (tasks < 4 * workers and tasks % workers):
             divisible = [axis for axis in (0, 1) if counts[axis] < limits[axis]]
@@ -134,6 +149,9 @@ class Layout:
         units = [
             max(1, min(round(source.read_shape[axis] / block[axis]), limits[axis] // counts[axis])) for axis in (0, 1)
         ]
+        if written_tile:
+            in_a_tile = [max(1, written_tile // size) for size in block]
+            units = [-(-unit // blocks) * blocks for unit, blocks in zip(units, in_a_tile, strict=True)]
         return cls(
             edges[0], edges[1], _spread(edges[0], counts[0], units[0]), _spread(edges[1], counts[1], units[1]), halo
         )

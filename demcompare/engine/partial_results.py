@@ -31,8 +31,8 @@ _WORK_PER_SAVE = 6
 @dataclass
 class PartialResults:
     folder: Path
-    run: str
-    """A digest of the inputs and settings."""
+    identity: str
+    """Of the run's options and inputs."""
     notices: list[Notice] = field(default_factory=list)
     _next_save: float = 0.0
 
@@ -43,15 +43,13 @@ class PartialResults:
             try:
                 with zipfile.ZipFile(path) as archive:
                     header = json.loads(archive.read("header.json"))
-                    if (header["format"], header["fingerprint"]) == (FORMAT, self.run + fingerprint):
+                    if (header["format"], header["fingerprint"]) == (FORMAT, self.identity + fingerprint):
                         tallies = {name: _read_tally(archive, index) for index, name in enumerate(header["tallies"])}
                         return _read(archive, "done").reshape(tasks), tallies
                 cause = "were made from other inputs or settings"
             except Exception:
                 cause = "are damaged"
-            self._note(
-                "resume-discarded", f"The partial results in {self.folder} {cause}, so that work was done again."
-            )
+            self.note_discarded(cause)
         return np.zeros(tasks, bool), {}
 
     def save(self, name: str, fingerprint: str, done: Flags, summary: Summary, *, now: bool = False) -> bool:
@@ -59,7 +57,7 @@ class PartialResults:
         started = time.monotonic()
         if not now and started < self._next_save:
             return False
-        header = {"format": FORMAT, "fingerprint": self.run + fingerprint, "tallies": list(summary)}
+        header = {"format": FORMAT, "fingerprint": self.identity + fingerprint, "tallies": list(summary)}
         try:
             self.folder.mkdir(exist_ok=True)
             for left_behind in self.folder.glob(".*.tmp.npz"):
@@ -86,12 +84,8 @@ class PartialResults:
             self._next_save = time.monotonic() + _WORK_PER_SAVE * (time.monotonic() - started)
         return True
 
-    def discard(self) -> None:
-        """Remove the partial results of a finished run, and nothing else that may lie beside them."""
-        for path in self.folder.glob("*.partial.npz"):
-            files.remove(path)
-        if self.folder.is_dir() and not any(self.folder.iterdir()):
-            self.folder.rmdir()
+    def note_discarded(self, cause: str) -> None:
+        self._note("resume-discarded", f"The partial results in {self.folder} {cause}, so that work was done again.")
 
     def _path(self, name: str) -> Path:
         return self.folder / f"{name.lower().replace(',', '').replace(' ', '-')}.partial.npz"
@@ -99,6 +93,14 @@ class PartialResults:
     def _note(self, code: str, message: str) -> None:
         if code not in (notice.code for notice in self.notices):
             self.notices.append(Notice(code=code, message=message))
+
+
+def discard(folder: Path) -> None:
+    """Remove the partial results once a run has finished, and nothing else that may lie beside them."""
+    for path in (*folder.glob("*.partial.*"), *folder.glob(".*.tmp.npz")):
+        files.remove(path)
+    if folder.is_dir() and not any(folder.iterdir()):
+        folder.rmdir()
 
 
 def _write(archive: zipfile.ZipFile, name: str, values: Array) -> None:

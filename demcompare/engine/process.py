@@ -4,20 +4,24 @@ import ctypes
 import functools
 import platform
 import threading
+import uuid
 
-from demcompare.io.rasters import gdal
 from demcompare.io.rasters.chunk_cache import SharedChunks
 
+PROCESS = uuid.uuid4().hex
+"""Tells a task whether it runs in the process that made it."""
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 """The numbers of two settings of glibc's allocator."""
 
 
 @functools.cache
-def prepare_process() -> None:
-    gdal.cap_cache()
+def keep_freed_memory() -> None:
+    """Keep freed arrays for the next block, rather than have the system map them again.
+
+    These are the values that glibc reaches by itself in time, but not in a Dask worker, where the nanny has fixed them
+    far lower. They cannot be read back, so they are set in workers and by the command, never in a caller's process.
+    """
     if platform.libc_ver()[0] == "glibc":
-        # Keep freed arrays for the next block, rather than have the system map them again. These are the values that
-        # glibc reaches by itself in time, but not in a Dask worker, where the nanny has fixed them far lower.
         set_option = ctypes.CDLL(None).mallopt
         set_option(_MMAP_THRESHOLD, 32 << 20)
         set_option(_TRIM_THRESHOLD, 64 << 20)
@@ -31,7 +35,7 @@ class Abandoned(Exception):
 
 
 def join_run(stopping: threading.Event, shared_chunks: SharedChunks) -> None:
-    """Tasks on the calling thread end soon after `stopping` is set, and share their chunks with the run's other threads."""
+    """This thread's tasks end soon after `stopping` is set, and share chunks with the run's other threads."""
     _thread.stopping, _thread.shared_chunks = stopping, shared_chunks
 
 

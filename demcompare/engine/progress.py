@@ -1,66 +1,143 @@
-"""Progress on standard error: a bar in a terminal, and plain lines in a log."""
+"""One display for a whole run, on standard error: a bar in a terminal, and a few plain lines in a log."""
+
+from __future__ import annotations
 
 import contextlib
+import math
 import sys
+import threading
 import time
-from collections.abc import Callable, Iterator
 from datetime import timedelta
 
-_QUIET_SECONDS = 60.0
+from demcompare.engine.plan import RunPlan
+
+_QUIET_SECONDS, _LEAST_SECONDS = 60.0, 0.25
+"""The longest and the shortest time between two lines of a log."""
 
 
-@contextlib.contextmanager
-def progress(label: str, total: int, done: int, *, shown: bool) -> Iterator[Callable[[int], None]]:
-    """Gives the function to call with each amount that is finished."""
-    if not shown or done >= total:
-        yield lambda amount: None
-    elif sys.stderr.isatty():
-        from rich.console import Console
-        from rich.progress import Progress, TimeElapsedColumn
+def amount(count: float) -> str:
+    for size, word in ((1e12, "trillion"), (1e9, "billion"), (1e6, "million")):
+        if count >= size:
+            return f"{count / size:.{int(count < 100 * size)}f} {word}"
+    return f"{count:,.0f}"
 
-        columns = *Progress.get_default_columns(), TimeElapsedColumn()
-        with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-            task = bar.add_task(label, total=total, completed=done)
-            yield lambda amount: bar.advance(task, amount)
-    else:
-        yield _Lines(label, total, done).advance
+
+class Progress:
+    """Counts the cells of the plan's passes. Any thread may call it."""
+
+    def __init__(self, plan: RunPlan, *, shown: bool) -> None:
+        self.made: list[str] = []
+        """The names of the passes so far."""
+        self._plan, self._ahead, self._lock = plan, list(plan.passes), threading.RLock()
+        self._display = None if not shown else _Bar() if sys.stderr.isatty() else _Lines()
+        self._behind = self._cells = self._resumed = self._share = 0.0
+        self._doing, self._started = "", time.monotonic()
+
+    @property
+    def shown(self) -> bool:
+        return self._display is not None
+
+    def begin(self, name: str, resumed: float = 0.0) -> None:
+        """A pass, of which a share may be done already. Planned ones before it have proved needless."""
+        with self._lock:
+            self._behind += self._cells
+            names = [each.name for each in self._ahead]
+            if name in names:
+                self._cells = self._ahead[names.index(name)].cells
+                del self._ahead[: names.index(name) + 1]
+            self.made.append(name)
+            self._resumed += resumed * self._cells
+            self._doing = f"pass {len(self.made)} of {len(self.made) + len(self._ahead)}"
+            self._share = resumed
+            if resumed < 1:
+                self._show()
+
+    def reach(self, share: float) -> None:
+        """Of the present pass."""
+        with self._lock:
+            self._share = min(share, 1.0)
+            self._show()
+
+    def count(self, done: int) -> None:
+        """Of the present pass, in the plan's unit. The plan may not know how many there are."""
+        with self._lock:
+            self._cells = max(self._cells, done)
+            self.reach(done / max(self._cells, 1))
+
+    def note(self, doing: str) -> None:
+        """Work that is no pass, such as drawing the report. Only the bar shows it."""
+        if isinstance(self._display, _Bar):
+            self._doing = doing
+            self._show()
+
+    def _show(self) -> None:
+        if self._display is None:
+            return
+        done, elapsed = self._behind + self._share * self._cells, time.monotonic() - self._started
+        total = self._behind + self._cells + sum(each.cells for each in self._ahead)
+        if not all(each.cells for each in self._plan.passes) or not total:
+            counted = f"{amount(done)} {self._plan.unit} so far, " if done else ""
+            self._display.show(self._plan.activity, None, f"{counted}{self._doing}")
+            return
+        text = f"of {amount(total)} {self._plan.unit}, {self._doing}"
+        if self._resumed < done < total:
+            text += f", {_clock(elapsed * (total - done) / (done - self._resumed))} left"
+        self._display.show(self._plan.activity, done / total, text)
+
+    def close(self, *, finished: bool) -> None:
+        if self._display is not None:
+            elapsed = _clock(time.monotonic() - self._started)
+            took = f"of {amount(self._behind + self._cells)} {self._plan.unit} in {elapsed}"
+            self._display.close(f"{self._plan.activity}: 100% {took}" if finished and self.made else "")
+            self._display = None
+
+
+def _clock(seconds: float) -> timedelta:
+    return timedelta(seconds=round(seconds))
+
+
+class _Bar:
+    def __init__(self) -> None:
+        from rich import console, progress
+
+        columns = (
+            progress.TextColumn("{task.description}"),
+            progress.BarColumn(20),
+            progress.TaskProgressColumn(),
+            progress.TextColumn("{task.fields[text]}"),
+        )
+        self._bar = progress.Progress(
+            *columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False
+        )
+        self._task = self._bar.add_task("", total=None, text="")
+
+    def show(self, activity: str, share: float | None, text: str) -> None:
+        self._bar.update(
+            self._task, description=activity, total=None if share is None else 1, completed=share, text=text
+        )
+        self._bar.start()
+
+    def close(self, last_line: str) -> None:
+        self._bar.stop()
 
 
 class _Lines:
-    """A line at each tenth, and at least one a minute while tasks finish."""
+    """At most a line for each tenth, and at least one a minute while work is reported."""
 
-    def __init__(self, label: str, total: int, done: int) -> None:
-        self._label, self._total, self._first, self._done = label, total, done, done
-        self._started = self._printed = time.monotonic()
-        self._print(f"{100 * done // total}% ({done} of {total} tasks)")
+    def __init__(self) -> None:
+        self._tenth, self._printed = -1, -math.inf
 
-    def advance(self, amount: int) -> None:
-        tenth = 10 * self._done // self._total
-        self._done += amount
-        now = time.monotonic()
-        if 10 * self._done // self._total > tenth or now - self._printed > _QUIET_SECONDS:
-            elapsed = now - self._started
-            left = elapsed * (self._total - self._done) / (self._done - self._first)
-            times = f"{timedelta(seconds=round(elapsed))} gone, {timedelta(seconds=round(left))} left"
-            self._print(f"{100 * self._done // self._total}% ({self._done} of {self._total} tasks), {times}")
-            self._printed = now
+    def show(self, activity: str, share: float | None, text: str) -> None:
+        quiet, tenth = time.monotonic() - self._printed, int(10 * (share or 0))
+        if tenth < 10 and (quiet > _QUIET_SECONDS or (tenth != self._tenth and quiet > _LEAST_SECONDS)):
+            self._print(f"{activity}: {text}" if share is None else f"{activity}: {int(100 * share)}% {text}")
+            self._tenth, self._printed = tenth, time.monotonic()
 
-    def _print(self, text: str) -> None:
+    def close(self, last_line: str) -> None:
+        if last_line:
+            self._print(last_line)
+
+    def _print(self, line: str) -> None:
         # A full disk under the log must not end the run.
         with contextlib.suppress(OSError):
-            print(f"{self._label}: {text}", file=sys.stderr, flush=True)
-
-
-@contextlib.contextmanager
-def counter(label: str, *, shown: bool) -> Iterator[Callable[[int], None]]:
-    """For work whose total is not known: the count so far, every few seconds."""
-    done, printed = 0, time.monotonic()
-
-    def advance(amount: int) -> None:
-        nonlocal done, printed
-        done += amount
-        if shown and time.monotonic() - printed > (2 if sys.stderr.isatty() else _QUIET_SECONDS / 4):
-            print(f"{label}: {done:,} so far", file=sys.stderr, flush=True)
-            printed = time.monotonic()
-
-    yield advance
+            print(line, file=sys.stderr, flush=True)

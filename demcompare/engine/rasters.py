@@ -65,33 +65,13 @@ class Raster:
         array.encoding.update(grid_mapping="spatial_ref", _FillValue=content.nodata)
         return array
 
-    def write(self, path: Path, engine: Engine, label: str) -> None:
-        """Zarr is written by the workers. GeoTIFF has one writer, here, to which they send their windows."""
+    def write(self, path: Path, engine: Engine, name: str) -> None:
+        """As a GeoTIFF, in a pass of its own with this name."""
         layout, tasks = self._tasks(max(_EDGE, -(-8 * self.halo // writers.TILE) * writers.TILE))
-        windows = [layout.window(task) for task, _ in tasks]
-        arguments = [
-            (part, (self.function, window, self.content.dtype))
-            for window, (_, part) in zip(windows, tasks, strict=True)
-        ]
-        if path.suffix.lower() == ".zarr":
-            with writers.zarr_store(path, self.content) as target:
-                engine.map(label, [Work(_stored, part, (*rest, target)) for part, rest in arguments])
-        else:
-            with writers.geotiff(path, self.content) as write:
-                works = [Work(_typed, part, rest) for part, rest in arguments]
-                engine.stream(label, works, lambda index, values: write(windows[index], values))
+        works = [Work(_typed, part, (self.function, layout.window(task), self.content.dtype)) for task, part in tasks]
+        with writers.geotiff(path, self.content) as write:
+            engine.stream(name, works, lambda index, values: write(layout.window(tasks[index][0]), values))
 
 
 def _typed(part: Part, cache: ChunkCache, function: Callable[..., Array], window: Window, dtype: str) -> Array:
     return function(part, cache, window).astype(dtype, copy=False)
-
-
-def _stored(
-    part: Part,
-    cache: ChunkCache,
-    function: Callable[..., Array],
-    window: Window,
-    dtype: str,
-    target: writers.ZarrTarget,
-) -> None:
-    target.write(window, _typed(part, cache, function, window, dtype))

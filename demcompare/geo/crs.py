@@ -1,10 +1,12 @@
 """Horizontal coordinate systems, handled as WKT."""
 
+import contextlib
 import math
 import os
+import threading
 import warnings
-from functools import cache, lru_cache
-from pathlib import Path
+from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 import pyproj
@@ -16,14 +18,31 @@ from demcompare.errors import InputError
 LON_LAT = "EPSG:4326"
 
 
-@cache
+_searching = threading.local()
+"""pyproj keeps a context, with its search path, for each thread."""
+
+
 def find_system_grids() -> None:
     """Let PROJ see grids that the system installed; pyproj's wheels look only in their own folder."""
+    if getattr(_searching, "widened", False):
+        return
     named = os.environ.get("PROJ_DATA", os.environ.get("PROJ_LIB", "")).split(os.pathsep)
     known = pyproj.datadir.get_data_dir().split(os.pathsep)
-    for folder in (*named, "/usr/share/proj", "/usr/local/share/proj"):
-        if folder and folder not in known and Path(folder).is_dir():
-            pyproj.datadir.append_data_dir(folder)
+    more = [folder for folder in (*named, "/usr/share/proj", "/usr/local/share/proj") if os.path.isdir(folder)]
+    pyproj.datadir.set_data_dir(os.pathsep.join(dict.fromkeys([*known, *more])))
+    _searching.widened = True
+
+
+@contextlib.contextmanager
+def search_path_restored() -> Iterator[None]:
+    """Afterwards the caller's own transformations see the grids that they saw before."""
+    before = pyproj.datadir.get_data_dir()
+    try:
+        yield
+    finally:
+        if pyproj.datadir.get_data_dir() != before:
+            pyproj.datadir.set_data_dir(before)
+            _searching.widened = False
 
 
 @lru_cache(maxsize=512)
@@ -100,7 +119,6 @@ def utm_zone(crs: str) -> int | None:
 
 @lru_cache(maxsize=512)
 def _transformer(source: str, target: str) -> pyproj.Transformer:
-    find_system_grids()
     try:
         return pyproj.Transformer.from_crs(parsed(source), parsed(target), always_xy=True)
     except pyproj.exceptions.ProjError as error:
@@ -114,6 +132,7 @@ def project(x: Array, y: Array, source: str, target: str) -> tuple[Array, Array]
     """Points in another CRS; NaN where it does not reach."""
     if same(source, target):
         return x, y
+    find_system_grids()
     # pyproj takes a one-element array for a scalar, so there are always at least two.
     xs, ys = _transformer(source, target).transform(np.append(x, 0.0), np.append(y, 0.0))
     lost = ~(np.isfinite(xs) & np.isfinite(ys))

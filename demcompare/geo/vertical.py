@@ -82,6 +82,7 @@ class DatumShift:
 
     def offsets(self, x: Array, y: Array, crs: str) -> Array:
         """Metres to add to heights at these points; NaN where the operation does not reach."""
+        crss.find_system_grids()
         lon, lat = crss.project(x, y, crs, self.lon_lat)
         lon, lat = np.append(crss.unwrapped(lon, self.lon_lat, 0.0), 0.0), np.append(lat, 0.0)
         heights = _pipeline(self.pipeline).transform(lon, lat, np.zeros_like(lon))[2][:-1]
@@ -90,7 +91,6 @@ class DatumShift:
 
 @lru_cache(maxsize=16)
 def _pipeline(definition: str) -> pyproj.Transformer:
-    crss.find_system_grids()
     return pyproj.Transformer.from_pipeline(definition)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 
@@ -67,9 +67,26 @@ class Window(NamedTuple):
         top, _, left, _ = outer
         return slice(self.top - top, self.bottom - top), slice(self.left - left, self.right - left)
 
+    def squares(self, edge: int) -> Iterator[Window]:
+        """Its parts in each square of a lattice that starts at cell 0, row by row."""
+        for top in range(self.top // edge * edge, self.bottom, edge) if self.cells else ():
+            for left in range(self.left // edge * edge, self.right, edge):
+                yield Window(top, top + edge, left, left + edge).clipped(self)
+
     def halves(self, *, by_rows: bool) -> tuple[Window, Window]:
         if by_rows:
             middle = (self.top + self.bottom) // 2
             return self._replace(bottom=middle), self._replace(top=middle)
         middle = (self.left + self.right) // 2
         return self._replace(right=middle), self._replace(left=middle)
+
+
+class Halo(NamedTuple):
+    """The cells that a block holds before and after its own, along both axes."""
+
+    before: int = 0
+    after: int = 0
+
+    @classmethod
+    def widest(cls, halos: Iterable[Halo]) -> Halo:
+        return cls(*map(max, zip(cls(), *halos, strict=True)))

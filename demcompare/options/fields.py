@@ -7,6 +7,7 @@ import difflib
 import functools
 import inspect
 import os
+import types
 import typing
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -35,6 +36,8 @@ class Flag:
     """In a job file it is relative to that file."""
     repeatable: bool = False
     on_command_line: bool = True
+    affects_figures: bool = True
+    """If not, it is no part of a run's identity, and may differ when the run is resumed."""
 
 
 def flags_of(options: type) -> dict[str, tuple[dataclasses.Field[Any], Flag]]:
@@ -105,8 +108,28 @@ def takes(
             return function(checked(kind, signature.bind(*args, **kwargs).arguments, str))
 
         public.__signature__ = signature  # type: ignore[attr-defined]
-        described = "".join(f"\n    {name}: {flag.help}" for name, (_, flag) in flags_of(kind).items())
-        public.__doc__ = f"{inspect.getdoc(function)}\n\nArguments:{described}"
+        public.__doc__ = (inspect.getdoc(function) or "").replace("\nReturns\n", f"\n{_parameters(kind)}\nReturns\n")
         return public
 
     return decorate
+
+
+def _parameters(options: type) -> str:
+    """That section of a NumPy-style docstring."""
+    hints, text = typing.get_type_hints(options), "Parameters\n----------\n"
+    for name, (field, flag) in flags_of(options).items():
+        kind = "path or data" if hints[name] in (Any, Any | None) and flag.path else _type_in_words(hints[name])
+        default = "" if field.default is dataclasses.MISSING else f", default {field.default!r}"
+        text += f"{name} : {kind}{default}\n    {flag.help}\n"
+    return text
+
+
+def _type_in_words(hint: Any) -> str:
+    origin, inner = typing.get_origin(hint), typing.get_args(hint)
+    if origin is typing.Literal:
+        return f"{{{', '.join(map(repr, inner))}}}"
+    if origin in (typing.Union, types.UnionType):
+        return " or ".join(_type_in_words(each) for each in inner if each is not type(None))
+    if origin is Sequence:
+        return f"list of {_type_in_words(inner[0])}"
+    return {os.PathLike: "path", Any: "object"}.get(origin or hint) or str((origin or hint).__name__)

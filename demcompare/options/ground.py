@@ -6,7 +6,7 @@ from typing import Annotated
 from annotated_types import Ge, Le
 
 from demcompare.options.fields import Flag, Source
-from demcompare.options.groups import DemMetadata, Masks, Output, Positive, Running
+from demcompare.options.groups import DemMetadata, Positive
 
 _FILTER = "Ground filter"
 
@@ -31,9 +31,3 @@ class SurfaceModel(DemMetadata):
         Source,
         Flag("The surface model: a raster, a folder, pattern, list or zip of tiles, or a URL.", "", "DSM", path=True),
     ]
-
-
-@dataclass(frozen=True, kw_only=True)
-class GroundOptions(Running, Masks, GroundFilter, SurfaceModel, Output):
-    save_ndsm: Annotated[bool, Flag("Also write OUT/ndsm.tif, the heights above the ground.", "Output")] = False
-    save_objects: Annotated[bool, Flag("Also write OUT/objects.tif: 1 where removed, 0 on ground.", "Output")] = False

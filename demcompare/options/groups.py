@@ -27,16 +27,20 @@ _VARIABLE = "The variable or band with the heights, if there are several."
 
 @dataclass(frozen=True, kw_only=True)
 class Presentation:
-    tables: Annotated[bool, Flag("Also write each table as CSV, into OUT/tables.", _OUTPUT)] = False
+    tables: Annotated[bool, Flag("Also write each table as CSV, into OUT/tables.", _OUTPUT, affects_figures=False)] = (
+        False
+    )
     figures: Annotated[
-        Literal["png", "svg", "pdf"] | None, Flag("Also write each figure, into OUT/figures.", _OUTPUT, "png|svg|pdf")
+        Literal["png", "svg", "pdf"] | None,
+        Flag("Also write each figure, into OUT/figures.", _OUTPUT, "png|svg|pdf", affects_figures=False),
     ] = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Output(Presentation):
     output: Annotated[
-        PathText | None, Flag("The folder for the results; it is created.", _OUTPUT, "OUT", path=True)
+        PathText | None,
+        Flag("The folder for the results; it is created.", _OUTPUT, "OUT", path=True, affects_figures=False),
     ] = None
     report: Annotated[bool, Flag("Write report.html, and gather what it draws.", _OUTPUT)] = True
 
@@ -47,13 +51,20 @@ class Running:
         Annotated[int, Ge(64), Le(1 << 24)] | None,
         Flag("Block edge in cells, from 64. Changes no count or quantile.", _RUNNING, "N"),
     ] = None
-    workers: Annotated[Count | None, Flag("Threads in this process. Default: all cores.", _RUNNING, "N")] = None
-    processes: Annotated[Count | None, Flag("Run on this many local worker processes instead.", _RUNNING, "N")] = None
-    scheduler: Annotated[Any, Flag("Run on this dask.distributed scheduler.", _RUNNING, "ADDRESS")] = None
-    cluster: Annotated[
-        dict[str, Any] | None, Flag("Start a SLURM or PBS cluster with these settings.", on_command_line=False)
+    workers: Annotated[
+        Count | None, Flag("Threads in this process. Default: all cores.", _RUNNING, "N", affects_figures=False)
     ] = None
-    progress: Annotated[bool, Flag("Show progress on standard error.", _RUNNING)] = False
+    processes: Annotated[
+        Count | None, Flag("Run on this many local worker processes instead.", _RUNNING, "N", affects_figures=False)
+    ] = None
+    scheduler: Annotated[
+        Any, Flag("Run on this dask.distributed scheduler.", _RUNNING, "ADDRESS", affects_figures=False)
+    ] = None
+    cluster: Annotated[
+        dict[str, Any] | None,
+        Flag("Start a SLURM or PBS cluster with these settings.", on_command_line=False, affects_figures=False),
+    ] = None
+    progress: Annotated[bool, Flag("Show progress on standard error.", _RUNNING, affects_figures=False)] = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -168,6 +179,7 @@ class Requirements:
             "Acceptance",
             "RULE",
             repeatable=True,
+            affects_figures=False,
         ),
     ] = ()
 
@@ -196,3 +208,10 @@ class Acceptance(Requirements):
 @dataclass(frozen=True, kw_only=True)
 class Significance:
     alpha: Annotated[Chance, Flag("The level of the tests.", "Acceptance", "P")] = 0.05
+
+
+@dataclass(frozen=True, kw_only=True)
+class Resuming:
+    resume: Annotated[
+        bool, Flag("Keep partial results in OUT, and use those already there.", _RUNNING, affects_figures=False)
+    ] = False

@@ -1,1 +1,1 @@
-"""Figures and HTML from a result, never from the rasters."""
+"""The page, and the pieces that workflows build theirs from. It knows no workflow."""

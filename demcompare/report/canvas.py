@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LightSource
 
 from demcompare.arrays import Array
+from demcompare.assessment.result import Assessment
 from demcompare.geo import crs as crss
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
-from demcompare.results.assessment import Assessment
 
 DIVERGING = "RdBu_r"
 NO_DATA = "#a9b5a5"

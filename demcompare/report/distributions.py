@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from demcompare.arrays import Array
+from demcompare.assessment.result import Assessment
 from demcompare.report.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, label, logarithmic, numbers, plot
-from demcompare.results.assessment import Assessment
+from demcompare.report.sections import DISTRIBUTION, GROSS
 from demcompare.stats.gross import SaatiRule
 from demcompare.stats.histogram import Histogram
 from demcompare.stats.models import MODEL_NAMES, ModelName, densities
 
-_SECTION, _GROSS = "Distribution of the errors", "Gross errors"
 _CURVES = {"gauss": ("Gauss", RED), "robust": ("Robust", BLUE), "laplace": ("Laplace", GREEN)}
 
 
@@ -56,7 +56,7 @@ def _varies(result: Assessment) -> bool:
 
 @plot(
     Assessment,
-    _SECTION,
+    DISTRIBUTION,
     "Histogram and models",
     "The curve that follows the grey bars best describes the errors. A Gauss curve that is too wide has been pulled "
     "by gross errors.",
@@ -69,7 +69,7 @@ def histogram(result: Assessment, ax: Axes) -> None:
 
 @plot(
     Assessment,
-    _SECTION,
+    DISTRIBUTION,
     "The tails",
     "The same on a logarithmic scale. Bars above a curve are large errors that are more common than that model allows.",
     when=lambda result: _varies(result) and result.overall.n >= 200,
@@ -83,7 +83,7 @@ def tails(result: Assessment, ax: Axes) -> None:
 
 @plot(
     Assessment,
-    _SECTION,
+    DISTRIBUTION,
     "Flat ground alone",
     "Errors where the slope is under 10%. If this is much narrower than the whole, checkpoints on flat ground would "
     "flatter the DEM.",
@@ -102,7 +102,7 @@ def flat_histogram(result: Assessment, ax: Axes) -> None:
 
 @plot(
     Assessment,
-    _SECTION,
+    DISTRIBUTION,
     "Where the models miss",
     "Each model minus the observed density. The one nearest zero fits best; the legend gives each one's RMS misfit.",
     when=lambda result: result.models.best and result.overall.n >= 50,
@@ -124,7 +124,7 @@ def model_residuals(result: Assessment, ax: Axes) -> None:
 
 @plot(
     Assessment,
-    _SECTION,
+    DISTRIBUTION,
     "Q-Q plot",
     "Normal errors lie along the line, which is drawn from the median and NMAD. Ends that curl away are heavy tails.",
     when=_varies,
@@ -138,7 +138,7 @@ def qq(result: Assessment, ax: Axes) -> None:
 
 @plot(
     Assessment,
-    _SECTION,
+    DISTRIBUTION,
     "Bootstrap of std and MAD",
     "How each figure varies over 999 resamples, relative to its own value. The narrower one is the more certain.",
     when=lambda result: result.bootstrap.std and result.overall.std and result.overall.mad,
@@ -160,7 +160,7 @@ def bootstrap(result: Assessment, ax: Axes) -> None:
 
 @plot(
     Assessment,
-    _GROSS,
+    GROSS,
     "Saati's quantile line",
     "Quantiles of the distance from the median. Those that leave the robust line for good mark the start of the "
     "outliers.",

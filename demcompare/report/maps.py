@@ -6,34 +6,26 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib import colors
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
 
 from demcompare.arrays import Array
+from demcompare.assessment.areas import MAP_BANDS
+from demcompare.assessment.result import Assessment
 from demcompare.geo.grid import Grid
-from demcompare.report.canvas import DIVERGING, NO_DATA, around, arrows, colour_bar, frame, image, raster_of, shade
-from demcompare.report.plotting import BLUE, RED, column, plot
-from demcompare.results.assessment import MAP_BANDS, Assessment
-from demcompare.results.comparison import Comparison
-from demcompare.results.points import Plan, PointAccuracy
+from demcompare.report.canvas import DIVERGING, NO_DATA, colour_bar, frame, image, raster_of, shade
+from demcompare.report.plotting import plot
+from demcompare.report.sections import MAPS
 
-_MAPS = "Maps"
 _BANDS = {"le95": "LE95", "nmad": "NMAD", "median": "median"}
-_SPARSE = 0.02
+SPARSE = 0.02
 """Where fewer of a map's cells than this have data, they are drawn as markers so that they show."""
 
 
-def _has_overview(result: Assessment) -> bool:
+def has_overview(result: Assessment) -> bool:
     return "overview" in result._drawing and bool(np.isfinite(raster_of(result, "overview")[1][0]).any())
 
 
-def _reach(result: Assessment) -> float:
-    """A symmetric range that gross errors do not widen."""
-    errors = result.overall
-    return float(f"{abs(errors.median or 0) + 3 * (errors.nmad or errors.le95 or errors.rmse or 1 / 3):.2g}")
-
-
-def _cells(ax: Axes, grid: Grid, values: Array, **style: Any) -> Any:
-    if np.isfinite(values).mean() >= _SPARSE:
+def draw_cells(ax: Axes, grid: Grid, values: Array, **style: Any) -> Any:
+    if np.isfinite(values).mean() >= SPARSE:
         return image(ax, grid, values, interpolation="nearest", **style)
     rows, columns = np.nonzero(np.isfinite(values))
     x, y = grid.transform.apply(columns + 0.5, rows + 0.5)
@@ -51,8 +43,8 @@ def _cells(ax: Axes, grid: Grid, values: Array, **style: Any) -> Any:
     )
 
 
-def _relief(result: Assessment, ax: Axes) -> None:
-    if _has_overview(result):
+def draw_relief(result: Assessment, ax: Axes) -> None:
+    if has_overview(result):
         grid, (_, heights) = raster_of(result, "overview")
         image(ax, grid, np.where(np.isnan(heights), np.nan, shade(grid, heights)), cmap="gray", vmin=-0.9, vmax=1)
     elif "map" in result._drawing:
@@ -60,34 +52,13 @@ def _relief(result: Assessment, ax: Axes) -> None:
         image(ax, grid, np.where(bands[0] > 0, 0.96, np.nan), cmap="gray", vmin=0, vmax=1, interpolation="nearest")
 
 
-def _on_the_map(result: Assessment, ax: Axes) -> None:
+def frame_the_grid(result: Assessment, ax: Axes) -> None:
     frame(ax, result.grid.bounds, result.grid.wkt)
 
 
 @plot(
-    Comparison,
-    _MAPS,
-    "Height differences",
-    "Red is where the DEM is too high, and blue too low, over the relief of the reference. Grey-green has no "
-    "comparison. Colours that follow the hillsides mean a shift.",
-    when=_has_overview,
-)
-def dh_map(result: Comparison, ax: Axes) -> None:
-    grid, (dh, heights) = raster_of(result, "overview")
-    scale = ScalarMappable(colors.Normalize(-_reach(result), _reach(result)), DIVERGING)
-    if np.isfinite(dh).mean() < _SPARSE:
-        _cells(ax, grid, dh, norm=scale.norm, cmap=DIVERGING)
-    else:
-        painted = scale.to_rgba(dh)
-        painted[..., :3] *= np.minimum(0.62 + 0.5 * shade(grid, heights), 1)[..., None]
-        image(ax, grid, painted)
-    _on_the_map(result, ax)
-    colour_bar(ax, scale, "dh (m)", extend="both")
-
-
-@plot(
     Assessment,
-    _MAPS,
+    MAPS,
     "Accuracy map: {band}",
     "Each square has the figure of its own errors. On the LE95 map, numbers mark the worst areas, one for each group "
     "of neighbours.",
@@ -100,8 +71,8 @@ def accuracy_map(result: Assessment, ax: Axes, band: str) -> None:
     usual, rare = np.nanquantile(np.abs(values), [0.5, 0.98])
     top = float(max(min(rare, 5 * usual or rare), 1.6 * usual)) or float(np.nanmax(np.abs(values))) or 1.0
     style = {"cmap": DIVERGING, "vmin": -top} if band == "median" else {"cmap": "viridis", "vmin": 0}
-    shown = _cells(ax, grid, values, vmax=top, **style)
-    _on_the_map(result, ax)
+    shown = draw_cells(ax, grid, values, vmax=top, **style)
+    frame_the_grid(result, ax)
     marked: list[Array] = []
     for area in result.worst_areas[:10] if band == "LE95" else ():
         place = (np.array([area.x, area.y]) - result.grid.bounds[:2]) / np.subtract(
@@ -132,51 +103,20 @@ def accuracy_map(result: Assessment, ax: Axes, band: str) -> None:
 def gross_error_map(result: Assessment, ax: Axes) -> None:
     grid, bands = raster_of(result, "map")
     shares = np.where(bands[-1] > 0, 100 * bands[-1], np.nan)
-    _relief(result, ax)
+    draw_relief(result, ax)
     palette = colors.ListedColormap(mpl.colormaps["YlOrRd"](np.linspace(0.2, 1, 200)))
     shown = (
         image(ax, grid, shares, interpolation="nearest", cmap=palette, vmin=0)
-        if np.isfinite(bands[-1]).mean() >= _SPARSE
-        else _cells(ax, grid, shares, cmap=palette, vmin=0)
+        if np.isfinite(bands[-1]).mean() >= SPARSE
+        else draw_cells(ax, grid, shares, cmap=palette, vmin=0)
     )
-    _on_the_map(result, ax)
+    frame_the_grid(result, ax)
     colour_bar(ax, shown, "Gross errors (%)")
 
 
 @plot(
-    PointAccuracy,
-    _MAPS,
-    "Residuals",
-    "Each point in Hejmanowska's classes, or a tenth of them for small errors: red where the DEM is too high, blue "
-    "where too low. Of many points, a random sample is drawn.",
-    when=lambda result: "points" in result._drawing,
-)
-def residual_map(result: PointAccuracy, ax: Axes) -> None:
-    x, y, dh = (points := result._drawing.arrays["points"])[:, np.argsort(np.abs(points[2]))]
-    palette, few = mpl.colormaps[DIVERGING], len(dh) <= 1500
-    classes = colors.BoundaryNorm(
-        np.divide(result.residual_classes.edges, 10 if (result.overall.le68 or 0) < 0.15 else 1),
-        palette.N,
-        extend="both",
-    )
-    shown = ax.scatter(
-        x,
-        y,
-        28 if few else 4,
-        dh,
-        cmap=palette,
-        norm=classes,
-        edgecolors="#333",
-        linewidths=0.4 * few,
-        rasterized=not few,
-    )
-    frame(ax, around(x, y, result.grid.bounds, 0.05), result.grid.wkt, "#f3f5f7" if few else NO_DATA)
-    colour_bar(ax, shown, "dh (m)", format="%g")
-
-
-@plot(
     Assessment,
-    _MAPS,
+    MAPS,
     "Quantile surface",
     "A smooth surface under which the chosen share of abs(dh) lies. It shows the broad trend of the accuracy, and is "
     "only a guess far from any data.",
@@ -186,7 +126,7 @@ def quantile_surface(result: Assessment, ax: Axes) -> None:
     grid, (values,) = raster_of(result, "surface")
     shown = image(ax, grid, values, cmap="viridis", vmin=0, vmax=1.3 * np.quantile(values, 0.85))
     if "map" in result._drawing and (squares := raster_of(result, "map"))[1][0].astype(bool).mean() > (
-        0.2 if isinstance(result, PointAccuracy) else _SPARSE
+        0.2 if "points" in result._drawing else SPARSE
     ):
         # Where there are no errors, the surface says nothing.
         image(
@@ -200,49 +140,3 @@ def quantile_surface(result: Assessment, ax: Axes) -> None:
         ax.plot(*points[:2], ".", color="white", markersize=2)
     frame(ax, grid.bounds, grid.crs)
     colour_bar(ax, shown, f"{100 * result.settings['quantile']:g}% quantile of abs(dh) (m)", extend="max")
-
-
-@plot(
-    Comparison,
-    "Shifts and systematic errors",
-    "Shift field",
-    "The correction that each square needs, as delivered. Arrows that differ show blocks with errors of their own. A "
-    "cross is a square whose terrain fixes no shift.",
-    when=lambda result: result.shift_field,
-)
-def shift_field(result: Comparison, ax: Axes) -> None:
-    _relief(result, ax)
-    tiles = result.shift_field or []
-    known = [each for each in tiles if each.horizontal_determined]
-    unknown = [each for each in tiles if not each.horizontal_determined]
-    if known:
-        arrows(
-            ax,
-            column(known, "x"),
-            column(known, "y"),
-            column(known, "dx"),
-            column(known, "dy"),
-            RED,
-            float(np.clip(0.4 / len(tiles) ** 0.5, 0.015, 0.12)),
-        )
-    ax.plot(column(unknown, "x"), column(unknown, "y"), "x", color="#444")
-    _on_the_map(result, ax)
-
-
-@plot(
-    Plan,
-    _MAPS,
-    "Checkpoint positions",
-    "Random positions, spread evenly over the valid part of the DEM.",
-    when=lambda result: result.positions,
-)
-def positions(result: Plan, ax: Axes) -> None:
-    assert result.grid is not None
-    ax.plot(
-        column(result.positions, "x"),
-        column(result.positions, "y"),
-        "o",
-        color=BLUE,
-        rasterized=len(result.positions) > 1500,
-    )
-    frame(ax, result.grid.bounds, result.grid.wkt, "white")

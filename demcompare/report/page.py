@@ -12,26 +12,18 @@ import jinja2
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-from demcompare.report import buildings, closeups, dependences, distributions, maps, words  # noqa: F401 - lists plots
+from demcompare.assessment.verdict import Judged
+from demcompare.report import dependences, distributions, maps  # noqa: F401 - lists their plots
 from demcompare.report.contents import contents
 from demcompare.report.plotting import PLOTS, SIZE, STYLE, Plot
-from demcompare.results.base import Judged, Result
-
-_SECTIONS = (
-    "Maps",
-    "Distribution of the errors",
-    "Slope, aspect and class",
-    "Shifts and systematic errors",
-    "Gross errors",
-    "Relative accuracy and detail",
-    "Close-ups",
-    "Tests",
-    "Inputs and settings",
-)
+from demcompare.report.sections import SECTIONS
+from demcompare.report.words import conclusions
+from demcompare.results.base import Result
 
 
 def _drawn(result: Result, kind: str) -> Iterator[tuple[Plot, dict[str, str], bytes]]:
-    for plot in PLOTS:
+    # The order must not depend on which modules happened to be imported first.
+    for plot in sorted(PLOTS, key=lambda plot: (plot.place, plot.draw.__module__)):
         for choices in plot.choices(result):
             stream = io.BytesIO()
             with mpl.rc_context(STYLE), warnings.catch_warnings():
@@ -50,6 +42,8 @@ def _drawn(result: Result, kind: str) -> Iterator[tuple[Plot, dict[str, str], by
 
 def save_figures(result: Result, folder: Path, kind: str) -> None:
     folder.mkdir(exist_ok=True)
+    # This has the workflow list its plots.
+    contents(result)
     for plot, choices, content in _drawn(result, kind):
         # A site's name may hold anything, slashes too.
         name = re.sub(r"\W+", "_", "_".join([plot.name, *choices.values()]).lower())[:100]
@@ -68,7 +62,8 @@ def render(result: Result) -> str:
         for plot, choices, svg in _drawn(result, "svg")
     ]
     tables = [table for table in parts.tables if table.rows]
-    used = {figure["section"] for figure in figures} | {table.section for table in tables}
+    used = dict.fromkeys([*(figure["section"] for figure in figures), *(table.section for table in tables)])
+    own = [section for section in used if section not in (*SECTIONS, "Summary")]
     template = resources.files("demcompare.report").joinpath("report.html.jinja").read_text(encoding="utf-8")
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -77,8 +72,8 @@ def render(result: Result) -> str:
         parts=parts,
         requirements=result.requirements if isinstance(result, Judged) else [],
         warnings=result.warnings,
-        findings=words.findings(result),
-        sections=[section for section in _SECTIONS if section in used],
+        conclusions=conclusions(result),
+        sections=own + [section for section in SECTIONS if section in used],
         figures=figures,
         tables=tables,
     )

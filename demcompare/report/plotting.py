@@ -53,6 +53,8 @@ class Plot:
     choices: Callable[[Any], Iterable[dict[str, Any]]]
     """One set of arguments for each figure that a result has the data for."""
     polar: bool
+    place: int
+    """In its section: lower comes first."""
 
 
 PLOTS: list[Plot] = []
@@ -67,6 +69,7 @@ def plot(
     when: Callable[[Any], object] = lambda result: True,
     each: Callable[[Any], Iterable[dict[str, Any]]] = lambda result: [{}],
     polar: bool = False,
+    place: int = 0,
 ) -> Callable[[Callable[..., None]], PlotFunction]:
     """Lists a function of (result, ax) for the report, and gives its public form."""
 
@@ -74,7 +77,7 @@ def plot(
         def choices(result: Result) -> list[dict[str, Any]]:
             return list(each(result)) if isinstance(result, kind) and when(result) else []
 
-        PLOTS.append(Plot(draw.__name__, section, title, caption, draw, choices, polar))
+        PLOTS.append(Plot(draw.__name__, section, title, caption, draw, choices, polar, place))
 
         @functools.wraps(draw)
         def public(result: Result, ax: Axes | None = None, **chosen: Any) -> Axes:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from demcompare.assessment.result import Assessment
 from demcompare.report.words import metres
-from demcompare.results.assessment import Assessment
 from demcompare.stats.models import MODEL_NAMES
 from demcompare.stats.statistics import Statistics
 

@@ -1,1 +1,1 @@
-"""What the commands return, and how it is stored."""
+"""What every result has, and the folder that a run owns."""

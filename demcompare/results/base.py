@@ -8,44 +8,21 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pydantic import Field, PrivateAttr
+from pydantic import PrivateAttr
 
+from demcompare.io.manifest import METRICS
 from demcompare.io.output import files
-from demcompare.records import Notice, Number, Record
-from demcompare.results.storing import DRAWING, METRICS, Drawing, staged
+from demcompare.moved import forwarding
+from demcompare.records import Notice, Record
+from demcompare.results.drawing import Drawing
+from demcompare.results.folder import DRAWING, owning
 from demcompare.results.tables import tables_of
-from demcompare.stats.requirements import Outcome
 from demcompare.version import __version__
 
 if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT = 1
-
-
-class GridDescription(Record):
-    crs: str | None
-    """A code such as EPSG:25832, or a name; `wkt` defines it."""
-    wkt: str | None = Field(repr=False)
-    width: int
-    height: int
-    transform: list[float]
-    """a, b, c, d, e, f in rasterio's order."""
-    bounds: list[float]
-    """West, south, east, north."""
-    cell_size: list[Number]
-    """Metres along a row and along a column, at the centre."""
-
-
-class InputDescription(Record):
-    path: str
-    tiles: int
-    grid: GridDescription
-    vertical_datum: str | None
-    unit: str
-    """As stored. All figures are in metres."""
-    resampling: str = "none"
-    conversions: list[str] = []
 
 
 class Result(Record):
@@ -68,8 +45,9 @@ class Result(Record):
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the result to a folder, metrics.json last and atomically. `demcompare.load` reads it."""
-        with staged(Path(folder)) as staging:
-            self._write(staging)
+        with owning(Path(folder)) as outputs:
+            assert outputs.staging is not None
+            self._write(outputs.staging)
 
     def _write(self, folder: Path) -> None:
         self._write_extras(folder)
@@ -100,12 +78,4 @@ class Result(Record):
         )
 
 
-class Judged(Result):
-    requirements: list[Outcome] = []
-    accepted: bool | None = None
-    """Whether every rule of --require holds; None if there is none."""
-
-
-def verdict(outcomes: list[Outcome]) -> dict[str, Any]:
-    """The fields of `Judged`."""
-    return {"requirements": outcomes, "accepted": all(each.passed for each in outcomes) if outcomes else None}
+__getattr__ = forwarding(dict.fromkeys(("GridDescription", "InputDescription"), "inputs.descriptions"))

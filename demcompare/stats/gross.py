@@ -29,11 +29,6 @@ class Rule(Record):
     remaining: Statistics
     """Its sums come from the sketch's bins, unless nothing is flagged or the errors are few."""
 
-    def flags(self, dh: Array) -> Array:
-        return np.asarray(
-            np.abs(dh - (self.centre or 0.0)) > _reach(math.nan if self.threshold is None else self.threshold)
-        )
-
 
 class SaatiRule(Rule):
     """It also cuts deep into clean, normal errors: what remains is the core, not the DEM without blunders."""
@@ -49,6 +44,10 @@ class SaatiRule(Rule):
 def _reach(threshold: float) -> float:
     # Sums differ in their last digits between block sizes, and that must not move an error that equals the cut.
     return threshold * (1 + 1e-12) if math.isfinite(threshold) else math.inf
+
+
+def flags(dh: Array, centre: float, threshold: float) -> Array:
+    return np.asarray(np.abs(dh - centre) > _reach(threshold))
 
 
 def moment_rules(moments: Moments, sigma_spec: float | None) -> dict[str, tuple[float, float]]:
@@ -69,10 +68,10 @@ def saati_lambda(percent: int) -> float:
 
 def gross_errors(sketch: Sketch, sigma_spec: float | None) -> dict[str, SaatiRule | Rule]:
     rules = {name: Rule(**_applied(sketch, *rule)) for name, rule in moment_rules(sketch.moments, sigma_spec).items()}
-    return {**rules, "saati": _saati(sketch)}
+    return {**rules, "saati": saati_rule(sketch)}
 
 
-def _saati(sketch: Sketch) -> SaatiRule:
+def saati_rule(sketch: Sketch) -> SaatiRule:
     median, mad = median_and_mad(sketch.distribution)
     from_median = sketch.distribution.distances(median.value)
     distances = np.array([from_median.quantile(percent / 100).value for percent in _PERCENTS.tolist()])

@@ -7,7 +7,7 @@ few of those that matter.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -80,15 +80,6 @@ class Refinement:
             return distribution.replacing(replaced, tally.lows[:, 0], tally.highs[:, 0], tally.counts)
         values = tally.keys.view(np.float64)
         return distribution.replacing(replaced, values, values, tally.counts)
-
-
-def refined(
-    distribution: Distribution, thresholds: Sequence[float], read_again: Callable[[Refinement], Tally]
-) -> Distribution:
-    """With exact figures. Each read narrows the bins 16,384 times, so a float64 runs out of digits within five."""
-    while (refinement := Refinement.needed_for(distribution, thresholds)) is not None:
-        distribution = refinement.applied(distribution, read_again(refinement))
-    return distribution
 
 
 def _with_neighbours(distribution: Distribution, ranges: Sequence[tuple[float, float]]) -> Array:

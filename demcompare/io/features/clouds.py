@@ -13,7 +13,7 @@ import numpy as np
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.units import METRES
-from demcompare.io.features.points import BATCH, Batch, Columns, PointSource
+from demcompare.io.features.point_source import BATCH, Batch, Columns, PointSource
 from demcompare.io.locations import matching
 
 _GROUND = 2
@@ -60,6 +60,11 @@ def _declared(path: str) -> tuple[str, str | None]:
     return wkt, unit if unit in METRES else None
 
 
+def _records(path: str) -> int:
+    with _opened(path) as reader:
+        return int(reader.header.point_count)
+
+
 def open_clouds(name: str, paths: list[str], columns: Columns) -> PointSource:
     words = [word.strip().lower() for each in columns.lidar_classes for word in str(each).split(",")] or [str(_GROUND)]
     if words != ["all"] and not all(word.isascii() and word.isdigit() for word in words):
@@ -72,7 +77,15 @@ def open_clouds(name: str, paths: list[str], columns: Columns) -> PointSource:
             raise InputError(f"{first} and {path} declare different systems or units. Assess them apart.")
     batches = functools.partial(_batches, name, paths, wanted, columns.classes)
     return PointSource(
-        name, batches, crs, False, unit, f"lidar class {', '.join(words)}", is_cloud=True, files=tuple(paths)
+        name,
+        batches,
+        crs,
+        False,
+        unit,
+        f"lidar class {', '.join(words)}",
+        is_cloud=True,
+        files=tuple(paths),
+        records=sum(map(_records, paths)),
     )
 
 
@@ -90,7 +103,7 @@ def _batches(name: str, paths: Sequence[str], wanted: list[int] | None, field: s
                 kept = (True if wanted is None else np.isin(kinds, wanted)) & ~np.asarray(points.withheld, bool)
                 given += int(kept.sum())
                 x, y, z = (np.asarray(points[axis])[kept] for axis in "xyz")
-                yield Batch(x, y, z, None, np.asarray(points[field])[kept] if field else None)
+                yield Batch(x, y, z, None, np.asarray(points[field])[kept] if field else None, len(points) - len(x))
             if read < reader.header.point_count:
                 raise InputError(
                     f"{path} is truncated: it has {read:,} of {reader.header.point_count:,} points. Fetch it again."

@@ -6,7 +6,6 @@ import functools
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,10 +15,11 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.units import unit_named
 from demcompare.io.columns import role_of
+from demcompare.io.features import clouds
+from demcompare.io.features.point_source import BATCH, Batch, Columns, PointSource
 from demcompare.io.locations import Location
 from demcompare.io.tables import TextTable, numbers_in
 
-BATCH = 1 << 20
 _NAME_COLUMNS = [
     "id",
     "name",
@@ -42,48 +42,11 @@ _NAME_COLUMNS = [
 _VECTORS = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".kml", ".gml", ".gdb", ".sqlite", ".zip")
 
 
-@dataclass(frozen=True)
-class Batch:
-    x: Array
-    y: Array
-    z: Array
-    """NaN where a point has no height; likewise x and y."""
-    names: Array | None = None
-    classes: Array | None = None
-
-
-@dataclass(frozen=True)
-class Columns:
-    """What the user says of the columns: names, or numbers from 1."""
-
-    x: str | None = None
-    y: str | None = None
-    z: str | None = None
-    classes: str | None = None
-    lidar_classes: Sequence[str] = ()
-
-
-@dataclass(frozen=True)
-class PointSource:
-    name: str
-    batches: Callable[[], Iterator[Batch]]
-    crs: str = ""
-    in_degrees: bool = False
-    """Whether the headers say latitude and longitude."""
-    unit: str | None = None
-    columns: str = ""
-    """Which were used, in words."""
-    is_cloud: bool = False
-    files: tuple[str, ...] = ()
-
-
 def open_points(source: Any, columns: Columns) -> PointSource:
     if hasattr(source, "columns") and hasattr(source, "iloc"):
         return _from_frame(source, columns)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"The points are a {type(source).__name__}. Give the path of a file, or a pandas.DataFrame.")
-    from demcompare.io.features import clouds
-
     path = os.path.abspath(os.path.expanduser(source))
     if found := clouds.list_clouds(path):
         return clouds.open_clouds(path, found, columns)
@@ -185,9 +148,8 @@ def _table_source(
 
     def batches() -> Iterator[Batch]:
         for chunk in read([x, y, z], [each for each in (label, kind) if each is not None]):
-            yield Batch(
-                chunk[x], chunk[y], chunk[z], *(None if each is None else chunk[each] for each in (label, kind))
-            )
+            names, classes = (None if each is None else chunk[each] for each in (label, kind))
+            yield Batch(chunk[x], chunk[y], chunk[z], names, classes)
 
     titles = [header[i] if i < len(header) else f"column {i + 1}" for i in (x, y, z)]
     used = ", ".join(f"{axis} = {title}" for axis, title in zip("xyz", titles, strict=True))
@@ -240,6 +202,7 @@ def _from_vectors(path: str, columns: Columns) -> PointSource:
         _unit_in(fields[0] or ""),
         used,
         files=(file.path,),
+        records=max(file.features, 0),
     )
 
 

@@ -15,7 +15,7 @@ def make_folder(folder: Path) -> None:
     """Fails now, not after hours of work, if the folder cannot be written to."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        probe = _temporary(folder / "probe")
+        probe = temporary_beside(folder / "probe")
         probe.touch()
         probe.unlink()
     except OSError as error:
@@ -32,7 +32,7 @@ def refuse_overwriting(outputs: Iterable[Path], inputs: Iterable[str]) -> None:
                 raise InputError(f"Writing {output} would overwrite the input {given}. Choose another path.")
 
 
-def _temporary(path: Path) -> Path:
+def temporary_beside(path: Path) -> Path:
     return path.with_name(f".{path.stem}.{uuid.uuid4().hex[:8]}.tmp{path.suffix}")
 
 
@@ -58,7 +58,7 @@ def writing(path: Path) -> Iterator[None]:
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Gives a path to write a file or folder to, which takes the place of `path` only on success."""
-    temporary, earlier = _temporary(path), _temporary(path)
+    temporary, earlier = temporary_beside(path), temporary_beside(path)
     try:
         with writing(path):
             yield temporary

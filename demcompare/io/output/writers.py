@@ -18,6 +18,7 @@ from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.io.output.files import replacing
+from demcompare.io.rasters.header import DERIVED_TAG
 
 TILE = 512
 """Windows start on multiples of this, so that no two of them share a stored chunk."""
@@ -34,6 +35,12 @@ class Content:
     nodata: float = np.nan
     crs: str | None = None
     """If it says more than the grid's, as about heights."""
+    heights: bool = False
+    """Whether it is a height model. Any other raster is marked, so that it is never taken for a tile of one."""
+
+    @property
+    def tags(self) -> dict[str, str]:
+        return {} if self.heights else {DERIVED_TAG: " ".join(self.bands)}
 
 
 def check_path(path: Path, grid: Grid, flag: str) -> None:
@@ -77,6 +84,7 @@ def geotiff(path: Path, content: Content) -> Iterator[Callable[[Window, Array], 
     written: list[Window] = []
     with replacing(path) as temporary, rasterio.Env(GDAL_PAM_ENABLED="NO"):
         with rasterio.open(temporary, "w", **profile) as dataset:
+            dataset.update_tags(**content.tags)
             dataset.descriptions = tuple(content.bands)
             dataset.units = (content.unit,) * len(content.bands)
 
@@ -130,7 +138,7 @@ def zarr_store(path: Path, content: Content) -> Iterator[ZarrTarget]:
         array = group.create_array(
             name, shape=grid.shape, chunks=(TILE, TILE), dtype=content.dtype, fill_value=content.nodata
         )
-        described: dict[str, Any] = {"_ARRAY_DIMENSIONS": ["y", "x"], "units": content.unit}
+        described: dict[str, Any] = {"_ARRAY_DIMENSIONS": ["y", "x"], "units": content.unit, **content.tags}
         described |= {"grid_mapping": "spatial_ref", "coordinates": "spatial_ref"}
         array.attrs.update(described | ({"_CRS": {"wkt": content.crs or grid.crs}} if grid.crs else {}))
         yield ZarrTarget(str(temporary.absolute()), name)

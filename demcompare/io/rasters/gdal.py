@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import itertools
 import os
-import warnings
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -21,20 +20,12 @@ from demcompare.geo.grid import Transform
 from demcompare.geo.window import Window
 from demcompare.io.locations import Location, retried
 from demcompare.io.rasters.ascii_grid import check_ascii_grid
-from demcompare.io.rasters.header import Header, check_size
+from demcompare.io.rasters.header import DERIVED_TAG, Header, check_size
 from demcompare.io.rasters.inflating import Deflated
 
-_FAILURES = (
-    rasterio.errors.RasterioError,
-    rasterio._err.CPLE_BaseError,
-    rasterio.errors.CRSError,
-    UnicodeError,
-    zlib.error,
-)
-_CACHE_BYTES = 16 << 20
-
-# A missing georeference is reported from the header. The filter cannot be scoped, as threads share it.
-warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
+# rasterio lets some of GDAL's errors through under a class that has no public name.
+_GDAL_ERROR: type[Exception] = getattr(getattr(rasterio, "_err", None), "CPLE_BaseError", rasterio.errors.RasterioError)
+_FAILURES = (rasterio.errors.RasterioError, _GDAL_ERROR, rasterio.errors.CRSError, UnicodeError, zlib.error)
 
 
 def environment(location: Location | None = None) -> Any:
@@ -51,12 +42,6 @@ def environment(location: Location | None = None) -> Any:
         }
     ours = {key: value for key, value in settings.items() if key not in os.environ}
     return rasterio.Env(**ours)
-
-
-def cap_cache() -> None:
-    """Decoded chunks are kept in a `ChunkCache`, so GDAL's own cache, 5% of memory by default, can be small."""
-    if rasterio.env.get_gdal_config("GDAL_CACHEMAX") > _CACHE_BYTES:
-        rasterio.env.set_gdal_config("GDAL_CACHEMAX", _CACHE_BYTES)
 
 
 @contextlib.contextmanager
@@ -172,6 +157,7 @@ def _read_headers(location: Location, variable: str | None, flag: str) -> list[H
             scale=dataset.scales[index],
             offset=dataset.offsets[index],
             unit=dataset.units[index] or tags.get("units") or tags.get("UNITS") or "",
+            derived=DERIVED_TAG in dataset.tags(),
         )
         return _written_parts(header, dataset, band)
 

@@ -13,6 +13,8 @@ from demcompare.geo.grid import Transform
 from demcompare.geo.window import Window
 from demcompare.io.locations import Location
 
+DERIVED_TAG = "DEMCOMPARE_CONTENT"
+"""Marks the rasters that demcompare writes and that are no height model, such as dh."""
 MOST_CELLS_ALONG = 1 << 24
 MOST_CELLS = 1 << 41
 MOST_CELLS_IN_A_CHUNK = 1 << 29
@@ -55,6 +57,8 @@ class Header:
     """Stored values outside this range are voids."""
     part: Window | None = None
     """The cells that are used, if not all. `transform` is still that of the whole."""
+    derived: bool = False
+    """Whether it has the `DERIVED_TAG`."""
 
 
 def check_size(name: str, shape: tuple[int, int], chunk: tuple[int, int] = (1, 1)) -> None:

@@ -19,7 +19,7 @@ from demcompare.geo.window import Window
 from demcompare.io.locations import Location, retried
 from demcompare.io.rasters.chunked import ChunkedReader
 from demcompare.io.rasters.gdal import choose_variable
-from demcompare.io.rasters.header import Header, Reader, check_size
+from demcompare.io.rasters.header import DERIVED_TAG, Header, Reader, check_size
 
 _X_NAMES, _Y_NAMES = ("x", "lon", "longitude", "easting"), ("y", "lat", "latitude", "northing")
 
@@ -80,7 +80,8 @@ def array_header(
     if array.chunks:
         reader, chunk = ChunkedReader.of(array.data), None
     else:
-        in_memory = array.variable._in_memory
+        # xarray has no public way to ask. Taking an array for a lazy one only sends more of it to the workers.
+        in_memory = getattr(array.variable, "_in_memory", False)
         reader = VariableReader(name, array.variable, Window.of(shape), in_memory, bool(location and location.remote))
         stored = array.encoding.get("preferred_chunks", {})
         chunk = None if in_memory else (int(stored.get(array.dims[0], 512)), int(stored.get(array.dims[1], 512)))
@@ -100,6 +101,7 @@ def array_header(
         offset=float(array.attrs.get("add_offset", 0.0)),
         valid=_valid_range(array),
         unit=str(np.ravel(array.attrs.get("units", ""))[0]),
+        derived=DERIVED_TAG in array.attrs,
     )
 
 

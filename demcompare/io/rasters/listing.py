@@ -3,8 +3,10 @@
 import os
 import re
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 from demcompare.errors import InputError
+from demcompare.io import manifest
 from demcompare.io.locations import Location, is_hidden, is_remote, is_zip, matching, zip_members
 from demcompare.io.tables import first_lines, holds_numbers
 
@@ -158,5 +160,12 @@ def _rasters_among(candidates: list[Location], complaint: str, named: list[str])
         lambda each: not each.member and each.path in matched,
     ):
         if rasters := list(filter(is_raster, candidates)):
-            return rasters
+            return _without_results(rasters)
     raise InputError(f"{complaint}. Check the path, or name the files in a list or with a pattern.")
+
+
+def _without_results(rasters: list[Location]) -> list[Location]:
+    """A run with -o among the tiles leaves its rasters there. They count only where there is nothing else."""
+    folders = {os.path.dirname(each.path) for each in rasters}
+    written = {os.path.join(folder, name) for folder in folders for name in manifest.own_files(Path(folder))}
+    return [each for each in rasters if each.path not in written] or rasters

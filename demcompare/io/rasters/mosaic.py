@@ -79,7 +79,8 @@ def open_mosaic(source: Any, overrides: Overrides) -> Mosaic:
         paths = [os.fspath(each) for each in sources]
         locations = list_rasters(paths)
         headers, inner = scan_all(locations, overrides)
-        files = [*locations, *inner]
+        headers, passed_over = without_derived(headers)
+        files = [*(location for location in locations if location not in passed_over), *inner]
         first = Location(paths[0] if not os.path.exists(paths[0]) else os.path.abspath(paths[0]))
         name = str(first) if len(paths) == 1 else f"{first} and {len(paths) - 1} more"
         return from_headers(name, headers, overrides, tuple(dict.fromkeys(files)))
@@ -94,6 +95,13 @@ def open_mosaic(source: Any, overrides: Overrides) -> Mosaic:
     return from_headers(
         name, [labelled.array_header(source, name, overrides.variable, overrides.flag("variable"))], overrides
     )
+
+
+def without_derived(headers: list[Header]) -> tuple[list[Header], set[Location | None]]:
+    """Our own dh, masks and maps are no tiles of the heights that they lie among. Also gives those left out."""
+    if all(header.derived for header in headers):
+        return headers, set()
+    return [each for each in headers if not each.derived], {each.location for each in headers if each.derived}
 
 
 def from_headers(

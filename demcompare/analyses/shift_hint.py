@@ -1,0 +1,62 @@
+"""The shift that the errors' dependence on aspect points to."""
+
+import math
+
+import numpy as np
+
+from demcompare.analyses.plugin import Analysis, Groups, Measured
+from demcompare.analyses.terrain import LEAST_CELLS, Terrain
+from demcompare.kernels.terrain import SECTORS, SLOPE_EDGES
+from demcompare.records import Number, Record
+
+
+class ShiftHint(Record):
+    """A rough correction in metres along the grid's axes, and the scatter that it would explain."""
+
+    dx: Number
+    dy: Number
+    explained: Number
+    r_squared: Number
+
+
+class LikelyShift(Analysis):
+    name = "shift hint"
+    needs = (Terrain,)
+
+    @classmethod
+    def finalise(cls, measured: Measured) -> ShiftHint | None:
+        return _fitted(measured.groups)
+
+
+def _fitted(groups: Groups) -> ShiftHint | None:
+    """A shift d makes dh = gradient . d. Fitted to each group's median, within each slope class."""
+    rows = []
+    for slope in range(1, len(SLOPE_EDGES)):
+        found = [(sector, groups([slope * SECTORS + sector])) for sector in range(SECTORS)]
+        sectors = [(sector, each) for sector, each in found if each is not None and each.moments.n >= LEAST_CELLS / 4]
+        if len(sectors) >= 3:
+            bearing, tangent, median, n = np.array(
+                [
+                    (
+                        sector * math.tau / SECTORS,
+                        each.covariate_mean,
+                        each.distribution.quantile(0.5).value,
+                        each.moments.n,
+                    )
+                    for sector, each in sectors
+                ]
+            ).T
+            rise = -tangent * np.sinc(1 / SECTORS)
+            columns = np.column_stack([rise * np.sin(bearing), rise * np.cos(bearing), median])
+            rows.append(np.column_stack([(columns - np.average(columns, axis=0, weights=n)) * np.sqrt(n)[:, None], n]))
+    if sum(map(len, rows)) < SECTORS:
+        return None
+    table = np.vstack(rows)
+    shift = np.linalg.lstsq(table[:, :2], table[:, 2], rcond=0.05)[0]
+    explained, total = float(((table[:, :2] @ shift) ** 2).sum()), float((table[:, 2] ** 2).sum())
+    return ShiftHint(
+        dx=shift[0],
+        dy=shift[1],
+        explained=math.sqrt(explained / table[:, 3].sum()),
+        r_squared=explained / total if total else None,
+    )

@@ -1,0 +1,1 @@
+"""What rasters and points share: rules, standards, intervals, warnings and the verdict."""

@@ -1,0 +1,58 @@
+"""What the figures say about the inputs, for cells and points alike."""
+
+import unicodedata
+from collections.abc import Sequence
+
+from demcompare.analyses.classes import ClassStatistics
+from demcompare.options.groups import Acceptance
+from demcompare.records import Notice
+from demcompare.stats.statistics import Statistics
+
+
+def vertical_offset(errors: Statistics, *datums: object) -> list[Notice]:
+    if errors.median is None or errors.nmad is None or None not in datums:
+        return []
+    if abs(errors.median) <= max(5.0, 5 * errors.nmad):
+        return []
+    message = (
+        f"The DEM lies {abs(errors.median):.2f} m {'above' if errors.median > 0 else 'below'} the reference, far more "
+        "than the errors scatter. They may be on different vertical datums: give --dem-vertical and "
+        "--reference-vertical."
+    )
+    return [Notice(code="vertical-offset", message=message)]
+
+
+def about_acceptance(errors: Statistics, classes: Sequence[ClassStatistics], options: Acceptance) -> list[Notice]:
+    found, names = {}, [str(each.value) for each in classes]
+    if options.reference_rmse is not None and 3 * options.reference_rmse > (errors.rmse or 0):
+        found["weak-reference"] = (
+            f"The reference (RMSE {options.reference_rmse:g} m) is not three times as accurate as the result "
+            f"({errors.rmse:.3f} m), so its own errors inflate the figures."
+        )
+    if alike := _look_alike([each.value for each in classes if isinstance(each.value, str)]):
+        found["similar-classes"] = (
+            f"The classes {alike} were kept apart, but may be one. If so, spell them alike and run again."
+        )
+    if absent := [str(name) for name in options.vegetated if str(name) not in names]:
+        found["unknown-class"] = (
+            f"--vegetated names {', '.join(absent)}, but the classes are: {', '.join(names[:50]) or 'none'}."
+        )
+    return [Notice(code=code, message=message) for code, message in found.items()]
+
+
+def unclassified(errors: Statistics, classes: Sequence[ClassStatistics], what: str) -> list[Notice]:
+    count = errors.n - sum(each.n for each in classes)
+    message = (
+        f"{count:,} of the {errors.n:,} {what} have no class. They count overall and as open ground, but no rule on a "
+        "class sees them."
+    )
+    return [Notice(code="unclassified", message=message)] if classes and count else []
+
+
+def _look_alike(names: Sequence[str]) -> str:
+    """The first names that differ only in case, width, spaces or a final mark."""
+    spellings: dict[str, list[str]] = {}
+    for name in names:
+        bare = "".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".,;")
+        spellings.setdefault(bare, []).append(repr(name))
+    return next((" and ".join(each) for each in spellings.values() if len(each) > 1), "")

@@ -1,0 +1,1 @@
+"""The ground filter: from a surface model to a terrain model."""

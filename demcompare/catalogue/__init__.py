@@ -1,0 +1,1 @@
+"""All workflows by name: as commands, from job files, and as stored results."""

@@ -1,0 +1,106 @@
+"""Any command, from a TOML file."""
+
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from demcompare.catalogue.commands import commands, function_of
+from demcompare.errors import InputError
+from demcompare.io.locations import Location, is_remote
+from demcompare.io.tables import first_lines
+from demcompare.options.batch import BatchCluster
+from demcompare.options.fields import checked, flags_of, unknown_key
+
+FORMAT = 1
+_MOST_BYTES = 1 << 24
+
+
+def read_job(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
+    """The command and its arguments, checked, with paths made relative to the file."""
+    path = Path(path).absolute()
+    if not path.is_file() or path.stat().st_size >= _MOST_BYTES:
+        raise InputError(f"{path} does not exist, or is not a job file. Check the path.")
+    try:
+        table = tomllib.loads("\n".join(first_lines(Location(str(path)), _MOST_BYTES)))
+        return _interpret(table, path.parent)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Use straight quotes and plain spaces, and put Windows paths in "
+            "single quotes."
+        ) from error
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def _interpret(table: dict[str, Any], folder: Path) -> tuple[str, dict[str, Any]]:
+    if (stated := table.pop("format", FORMAT)) not in (FORMAT, str(FORMAT)):
+        raise InputError(f"it has format {stated!r}, and this release reads format {FORMAT}. Upgrade demcompare.")
+    command = table.pop("command", "compare")
+    if not isinstance(command, str) or command not in commands():
+        raise InputError(f"command {unknown_key(str(command), commands())}")
+    options = commands()[command].options
+    values = _section(table, options, folder, ("format", "command"))
+    if isinstance(values.get("cluster"), dict):
+        misplaced = [
+            key
+            for key in _underscored(values["cluster"])
+            if key in flags_of(options).keys() - flags_of(BatchCluster).keys()
+        ]
+        if misplaced:
+            raise InputError(f"'{misplaced[0]}' is not an option of the cluster. Move it above the line [cluster].")
+        values["cluster"] = _section(values["cluster"], BatchCluster, folder, ())
+        checked(BatchCluster, values["cluster"], "cluster.{}".format)
+    checked(options, values, str)
+    return command, values
+
+
+def _underscored(table: dict[str, Any]) -> dict[str, Any]:
+    values = {key.replace("-", "_"): value for key, value in table.items()}
+    if len(values) < len(table):
+        raise InputError("one key is given twice, with '-' and with '_'. Remove one.")
+    return values
+
+
+def _section(table: dict[str, Any], options: type, folder: Path, also_known: tuple[str, ...]) -> dict[str, Any]:
+    flags, values = flags_of(options), _underscored(table)
+    for key, value in values.items():
+        if key not in flags:
+            raise InputError(unknown_key(key, [*flags, *also_known]))
+        if flags[key][1].path:
+            values[key] = (
+                [_anchored(key, each, folder) for each in value]
+                if isinstance(value, list)
+                else _anchored(key, value, folder)
+            )
+    return values
+
+
+def _anchored(key: str, value: object, folder: Path) -> object:
+    if key.endswith("_vertical") and re.fullmatch(r"(?is)(\w+:)?[\d+]+|\w+\[.*|[^./\\]+", str(value)):
+        return value
+    if not isinstance(value, str) or not value.strip() or "\0" in value:
+        raise InputError(f"{key} cannot be {value!r}. Give a path in quotes.")
+    return value if is_remote(value) or value.startswith("/vsi") else str(folder / os.path.expanduser(value))
+
+
+def run(job: str | os.PathLike[str]) -> Any:
+    """Run the command that a TOML job file describes.
+
+    Parameters
+    ----------
+    job : str or path
+        Its keys are the command's flags, and its paths are relative to it.
+
+    Returns
+    -------
+    Result
+        What that command's function returns.
+
+    Examples
+    --------
+    >>> demcompare.run("job.toml").accepted
+    """
+    command, arguments = read_job(job)
+    return function_of(command)(**arguments)

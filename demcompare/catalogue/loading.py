@@ -1,0 +1,68 @@
+"""Opening stored results."""
+
+import json
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pydantic
+
+from demcompare.catalogue.commands import commands, part_of
+from demcompare.errors import InputError
+from demcompare.io.manifest import METRICS
+from demcompare.results.base import FORMAT, Result
+from demcompare.results.drawing import Drawing
+from demcompare.results.folder import DRAWING
+
+
+def load(folder: str | os.PathLike[str]) -> Any:
+    """Open the result that a command, or `save`, stored.
+
+    Parameters
+    ----------
+    folder : str or path
+        The result's folder, or its metrics.json.
+
+    Returns
+    -------
+    Result
+        Of the type that the command returns.
+
+    Examples
+    --------
+    >>> demcompare.load("out").overall.nmad
+    """
+    path = Path(folder) if Path(folder).is_file() else Path(folder) / METRICS
+    try:
+        stored = json.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be read ({error.strerror}). Give a folder that a command wrote with -o."
+        ) from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is damaged: it is not JSON ({error}). Run the command again.") from error
+    if not isinstance(stored, dict) or not isinstance(stored.get("format"), int):
+        raise InputError(f"{path} has no format number, so it is not a result of demcompare. Check the path.")
+    from_stored = _reader(str(stored.get("command")))
+    if not 1 <= stored["format"] <= FORMAT or from_stored is None:
+        raise InputError(
+            f"{path} holds a '{stored.get('command')}' result in format {stored['format']}, and this release reads "
+            f"formats up to {FORMAT}. Upgrade demcompare."
+        )
+    try:
+        result = from_stored(stored)
+    except pydantic.ValidationError as error:
+        fault = error.errors()[0]
+        where = ".".join(map(str, fault["loc"]))
+        raise InputError(f"{path} is damaged at {where} ({fault['msg']}). Run the command again.") from error
+    if path.with_name(DRAWING).exists():
+        result._drawing = Drawing.read(path.with_name(DRAWING))
+    return result
+
+
+def _reader(command: str) -> Callable[[dict[str, Any]], Result] | None:
+    """A workflow's `from_stored` is also the place for its migrations."""
+    if command == "report" or command not in commands():
+        return None
+    return getattr(part_of(command, "result"), "from_stored", None)

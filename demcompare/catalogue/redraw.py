@@ -1,0 +1,31 @@
+"""The report again, from a result folder alone."""
+
+from pathlib import Path
+
+from demcompare.catalogue.commands import ReportOptions, part_of
+from demcompare.catalogue.loading import load
+from demcompare.lifecycle import present, public
+from demcompare.results.base import Result
+from demcompare.results.folder import owning
+
+
+@public(ReportOptions)
+def redraw(options: ReportOptions) -> Result:
+    """Write report.html into a result folder, without the inputs.
+
+    Returns
+    -------
+    Result
+        The one that is stored there.
+
+    Examples
+    --------
+    >>> demcompare.redraw("out", figures="png")
+    """
+    result: Result = load(options.folder)
+    folder = Path(options.folder).parent if Path(options.folder).is_file() else Path(options.folder)
+    part_of(result.command, "report")
+    with owning(folder, amending=True) as outputs:
+        assert outputs.staging is not None
+        present(result, outputs.staging, options, report=True)
+    return result

@@ -1,0 +1,35 @@
+"""Results on standard output."""
+
+import os
+
+from rich import box, table
+from rich.console import Console
+
+from demcompare.report.tables import Table
+from demcompare.report.terminal import synopsis, verdict_lines
+from demcompare.results.dry_run import DryRun
+
+
+def print_result(result: object, output: str | None) -> None:
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 200
+    for part in (*synopsis(result), *verdict_lines(result)):
+        if isinstance(part, str):
+            console.print(part, soft_wrap=not console.is_terminal)
+        else:
+            console.print(_ruled(part))
+    if output is not None and not isinstance(result, DryRun):
+        console.print(f"Saved in {os.fspath(output)}", soft_wrap=True)
+
+
+def _ruled(text: Table) -> table.Table:
+    ruled = table.Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, padding=(0, 1, 0, 0))
+    for index, title in enumerate(text.header):
+        if index == 0 or text.prose:
+            ruled.add_column(title, min_width=None if index else 12, overflow="fold")
+        else:
+            ruled.add_column(title, justify="right", no_wrap=True)
+    for row in text.rows:
+        ruled.add_row(*row)
+    return ruled

@@ -1,0 +1,71 @@
+"""Small, well-spread windows of a grid, for estimates that must not cost a whole pass."""
+
+from __future__ import annotations
+
+import itertools
+import random
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import numpy as np
+
+from demcompare.align.scene import Scene
+from demcompare.align.surface import Surface
+from demcompare.arrays import Array
+from demcompare.engine.engine import Engine
+from demcompare.engine.graph import Work
+from demcompare.geo.window import Window
+
+Data = TypeVar("Data", Scene, Surface)
+Value = TypeVar("Value")
+
+
+def spread_points(count: int) -> Array:
+    """In the unit square, evenly spread however many of the first are taken (Roberts' R2 sequence)."""
+    return np.asarray((0.5 + np.arange(count)[:, None] * np.array([0.7548776662466927, 0.5698402909980532])) % 1)
+
+
+def _has_all(part: Scene | Surface) -> bool:
+    if isinstance(part, Scene):
+        return not (part.dem.empty or part.reference.empty or part.selection.nothing)
+    return not part.empty
+
+
+def sample_windows(whole: Data, edge: int, tries: int, halo: int = 0, inset: int = 0) -> Iterator[tuple[Window, Data]]:
+    """Distinct windows that have tiles. They depend on the grid and the tiles alone, not on blocks."""
+    area = whole.grid.window.padded(-inset, -inset)
+    lattice = Window.of(tuple(-(-size // edge) for size in area.shape))
+
+    def cells(span: Window) -> Window:
+        return Window(*(end * edge for end in span)).moved(inset, inset).clipped(area)
+
+    spots = (spread_points(tries) * lattice.shape).astype(int).tolist()
+    seen = dict.fromkeys(Window(row, row + 1, column, column + 1) for row, column in spots)
+    for span in list(seen):
+        if _has_all(part := whole.subset(cells(span).padded(halo, halo))):
+            yield cells(span), part
+    # Even points miss sparse tiles, so these walk down to them through the halves that have any.
+    chance = random.Random(0)
+    for _ in range(tries if len(seen) < lattice.cells else 0):
+        span, part = lattice, whole
+        while span.cells > 1:
+            halves = [
+                (half, part.subset(cells(half).padded(halo, halo)))
+                for half in span.halves(by_rows=span.height >= span.width)
+            ]
+            if not (halves := [half for half in halves if _has_all(half[1])]):
+                break
+            span, part = chance.choice(halves)
+        if span.cells == 1 and span not in seen:
+            seen[span] = None
+            yield cells(span), part
+
+
+def first_useful(
+    engine: Engine, works: Iterator[Work[Value]], wanted: int, useful: Callable[[Value], bool]
+) -> list[Value]:
+    """The first so many useful results, without running more work than that takes."""
+    found: list[Value] = []
+    while len(found) < wanted and (batch := list(itertools.islice(works, wanted - len(found)))):
+        found += filter(useful, engine.map(None, batch))
+    return found

@@ -1,0 +1,1 @@
+"""Opening and describing what a run reads."""

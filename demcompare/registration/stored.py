@@ -1,0 +1,42 @@
+"""correction.json."""
+
+import json
+import os
+from pathlib import Path
+
+import pydantic
+
+from demcompare.errors import InputError
+from demcompare.io.output import files
+from demcompare.registration.correction import FORMAT, Correction
+
+CORRECTION = "correction.json"
+
+
+def read_correction(given: object) -> Correction:
+    """From correction.json or its folder. In Python it may also be a result's own `correction`."""
+    if isinstance(given, Correction):
+        return given
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"correction cannot be a {type(given).__name__}. Give a path, or a result's correction.")
+    path = Path(given, CORRECTION) if os.path.isdir(given) else Path(given)
+    try:
+        stored = json.loads(path.read_text(encoding="utf-8-sig"))
+        if isinstance(stored, dict) and stored.get("format") not in (None, FORMAT):
+            raise InputError(
+                f"{path} has format {stored['format']}, and this release reads {FORMAT}. Upgrade demcompare."
+            )
+        return Correction.model_validate(stored)
+    except InputError:
+        raise
+    except (OSError, ValueError, RecursionError) as error:
+        cause: object = error
+        if isinstance(error, pydantic.ValidationError):
+            cause = " ".join(map(str, (*error.errors()[0]["loc"], error.errors()[0]["msg"])))
+        raise InputError(
+            f"{path} is not a readable correction ({cause}). Give a correction.json from demcompare."
+        ) from error
+
+
+def write_correction(correction: Correction, folder: Path) -> None:
+    files.write_text(folder / CORRECTION, json.dumps(correction.to_dict(), indent=1) + "\n")

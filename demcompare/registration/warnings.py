@@ -1,0 +1,26 @@
+"""Doubts about a correction."""
+
+from demcompare.records import Notice
+from demcompare.registration.correction import Correction
+from demcompare.stats.statistics import Statistics
+
+
+def about_correction(correction: Correction | None, before: Statistics | None, after: Statistics) -> list[Notice]:
+    if correction is None or before is None:
+        return []
+    found = {}
+    if not correction.horizontal_determined:
+        found["shift-undetermined"] = (
+            "The terrain does not fix a horizontal shift, as on a plain or one even slope. Only heights were corrected."
+        )
+    if not correction.converged:
+        found["not-converged"] = (
+            f"The correction had not settled after {correction.iterations} iterations. Mask what has changed between "
+            "the models."
+        )
+    allowed = 1.05 if (after.rmse or 0) > (before.rmse or 0) else 1.1
+    if before.nmad and after.nmad and after.nmad > allowed * before.nmad:
+        found["correction-worsens"] = (
+            f"The correction raises NMAD from {before.nmad:.3f} to {after.nmad:.3f} m. It does not suit this pair."
+        )
+    return [Notice(code=code, message=message) for code, message in found.items()]

@@ -1,0 +1,11 @@
+"""The sections of a page, in their order. One with any other title comes before these."""
+
+MAPS = "Maps"
+DISTRIBUTION = "Distribution of the errors"
+TERRAIN = "Slope, aspect and class"
+TRENDS = "Shifts and systematic errors"
+GROSS = "Gross errors"
+DETAIL = "Relative accuracy and detail"
+CLOSEUPS = "Close-ups"
+TESTS = "Tests"
+SECTIONS = (MAPS, DISTRIBUTION, TERRAIN, TRENDS, GROSS, DETAIL, CLOSEUPS, TESTS, "Inputs and settings")

@@ -1,0 +1,100 @@
+"""The short form of a result for the terminal: lines and small tables, as text."""
+
+import functools
+from collections.abc import Iterable, Sequence
+
+from demcompare.assessment.result import Assessment
+from demcompare.assessment.verdict import Judged
+from demcompare.inputs.descriptions import GridDescription
+from demcompare.report.tables import Table
+from demcompare.report.words import conclusions
+from demcompare.results.dry_run import DryRun
+from demcompare.stats.statistics import Statistics
+
+_COLUMNS = {
+    "median": "median",
+    "nmad": "NMAD",
+    "mean": "mean",
+    "std": "std",
+    "rmse": "RMSE",
+    "le90": "LE90",
+    "le95": "LE95",
+}
+MOST_ROWS = 30
+Parts = Iterable[str | Table]
+
+
+@functools.singledispatch
+def synopsis(result: object) -> Parts:
+    raise TypeError(f"{type(result).__name__} has no table")
+
+
+def fixed(value: float | None, decimals: int = 3) -> str:
+    return "-" if value is None else f"{value:.{decimals}f}" if abs(value) < 1e7 else f"{value:.2e}"
+
+
+def columns(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
+    return Table("", "", header, list(rows))
+
+
+def facts(rows: Iterable[tuple[str, str]]) -> Parts:
+    return [f"{name:<18} {value}" for name, value in rows]
+
+
+def _statistics(rows: Sequence[tuple[str, Statistics]]) -> Table:
+    decimals = 2 if (rows[0][1].rmse or 0) >= 10 else 3
+    body = [[name, f"{each.n:,}", *(fixed(getattr(each, key), decimals) for key in _COLUMNS)] for name, each in rows]
+    more = [[f"{len(body) - MOST_ROWS} more"]] if len(body) > MOST_ROWS else []
+    return columns(["metres", "n", *_COLUMNS.values()], body[:MOST_ROWS] + more)
+
+
+def grid_in_words(grid: GridDescription) -> str:
+    size = " x ".join(f"{each:.4g}" for each in grid.cell_size)
+    return f"{grid.width:,} x {grid.height:,} cells of {size} m, {grid.crs or 'no CRS'}"
+
+
+def _bytes(count: float) -> str:
+    power = sum(count >= 1000**power for power in (2, 3, 4))
+    return f"{count / 1000 ** (power + 1):.1f} {'kMGT'[power]}B"
+
+
+def assessment_synopsis(result: Assessment, stages: list[tuple[str, Statistics]]) -> Parts:
+    rows = stages or [("all", result.overall)]
+    for split in result.slope.splits[-1:]:
+        rows += [(f"slope <{split.at:.0%}", split.below), (f"slope >={split.at:.0%}", split.above)]
+    yield _statistics(rows + [(f"class {each.value}", each) for each in result.classes])
+    bound = max(dict(result.overall.error_bound or {}).values(), default=0)
+    yield from [f"Overall quantiles are within {bound:.2g} m of exact."] if bound else []
+    yield from conclusions(result)
+
+
+@synopsis.register
+def _dry_run(result: DryRun) -> Parts:
+    passes = [
+        (f"Pass {number}", ", ".join(each.riders) + " (reads only a part)" * (not each.whole))
+        for number, each in enumerate(result.plan, 1)
+    ]
+    return facts(
+        [
+            ("Grid", grid_in_words(result.grid)),
+            ("Cells", f"{result.cells:,}"),
+            ("Blocks with data", f"{result.blocks_with_data:,} of {result.blocks:,}, in {result.tasks:,} tasks"),
+            ("Bytes to read", f"{_bytes(result.bytes_to_read)} in {result.tiles:,} files, {result.passes} time(s)"),
+            *passes,
+            ("Memory per worker", f"up to {_bytes(result.memory_per_worker)}, for each of {result.workers}"),
+        ]
+    )
+
+
+@functools.singledispatch
+def verdict_lines(result: object) -> list[str]:
+    """What ends the synopsis."""
+    return []
+
+
+@verdict_lines.register
+def rule_lines(result: Judged) -> list[str]:
+    return [
+        f"{'PASS' if each.passed else 'FAIL'}  {each.rule}  ({fixed(each.value, 4)}) {each.note}"
+        for each in result.requirements
+    ]

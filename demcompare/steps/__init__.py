@@ -1,1 +1,0 @@
-"""What the commands are made of: opening inputs, reading them in passes, judging, and delivering."""

@@ -1,0 +1,1 @@
+"""One folder for each thing that a user does. docs/architecture.md tells what goes into one."""

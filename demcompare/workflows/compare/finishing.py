@@ -1,0 +1,92 @@
+"""From what the passes found to the result."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from demcompare.align.overlap import describe_extents
+from demcompare.analyses import cells
+from demcompare.analyses.gross_clusters import GrossClusters
+from demcompare.analyses.overview import Overview, overview_grid
+from demcompare.analyses.plugin import Measured, finalised
+from demcompare.assessment.areas import map_areas, worst
+from demcompare.assessment.assessing import assess
+from demcompare.assessment.regression import Sample, regress
+from demcompare.assessment.verdict import provisos
+from demcompare.assessment.warnings import about_acceptance, unclassified, vertical_offset
+from demcompare.engine.engine import Engine
+from demcompare.errors import InputError
+from demcompare.inputs.pair import OpenedPair
+from demcompare.inputs.settings import describe_settings
+from demcompare.inputs.warnings import untagged_voids
+from demcompare.lifecycle import Run
+from demcompare.registration.warnings import about_correction
+from demcompare.results.drawing import Drawing
+from demcompare.stats.histogram import histogram
+from demcompare.stats.statistics import Statistics, describe
+from demcompare.workflows.compare import closeups
+from demcompare.workflows.compare.options import CompareOptions
+from demcompare.workflows.compare.planning import PlannedComparison
+from demcompare.workflows.compare.result import Comparison, Delivered
+from demcompare.workflows.compare.riders import Riders
+from demcompare.workflows.compare.warnings import likely_shift, why_nothing_was_compared
+
+
+def finish(
+    planned: PlannedComparison, pair: OpenedPair, riders: Riders, run: Run, changes: dict[str, Any]
+) -> Comparison:
+    """`changes` are the fields that tell what was done to the DEM."""
+    options, correction = planned.options, changes.get("correction")
+    account = cells.account_of(riders.errors.summary, riders.errors.context)
+    if (measured := riders.errors.measured(pair.class_labels)) is None:
+        raise InputError(f"{why_nothing_was_compared(account)} {describe_extents(pair.dem, pair.reference)}")
+    proviso = provisos(account.beyond_max_dh, corrected=correction is not None, filtered=options.filter_ground)
+    fields, drawing = changes | assess(Comparison, measured, options, planned.rules, proviso), Drawing()
+    if riders.before is not None:
+        fields |= _as_delivered(riders.before.measured())
+    if riders.gross_errors is not None:
+        fields["gross_clusters"] = GrossClusters.finalise(replace(measured, summary=riders.gross_errors.summary or {}))
+    if options.report:
+        fields |= _for_the_report(options, pair, run.engine, measured, drawing)
+    overall, classes = fields["overall"], fields["classes"]
+    result = Comparison(
+        **fields,
+        inputs=pair.describe_inputs(),
+        settings=describe_settings(options),
+        grid=pair.describe_grid(),
+        warnings=[
+            *pair.notices(),
+            *untagged_voids((pair.dem, pair.reference), cells.untagged_voids(measured.summary)),
+            *vertical_offset(overall, pair.dem.datum, pair.reference.datum),
+            *likely_shift(fields["shift_hint"], overall, pair.scene.grid, corrected=correction is not None),
+            *about_correction(correction, fields.get("before"), overall),
+            *about_acceptance(overall, classes, options),
+            *(unclassified(overall, classes, "cells") if any(rule.class_name for rule in planned.rules) else []),
+            *run.warnings,
+        ],
+    )
+    result._drawing = drawing
+    return result
+
+
+def _as_delivered(measured: Measured | None) -> dict[str, Any]:
+    if measured is None:
+        return {"before": Statistics(n=0)}
+    delivered = Delivered(histogram=histogram(measured.overall.distribution), **finalised(Delivered, measured))
+    return {"before": Statistics(**describe(measured.overall)), "delivered": delivered}
+
+
+def _for_the_report(
+    options: CompareOptions, pair: OpenedPair, engine: Engine, measured: Measured, drawing: Drawing
+) -> dict[str, Any]:
+    grid, (dh, reference, tangents) = Overview.finalise(measured)
+    drawing.put_raster("overview", grid, np.array([dh, reference]))
+    areas = map_areas(measured, drawing)
+    closeups.gather(pair.scene, engine, options, areas, drawing)
+    rows, columns = np.nonzero(~np.isnan(dh))
+    stride = overview_grid(pair.scene.grid)[1]
+    sample = Sample((columns + 0.5) * stride, (rows + 0.5) * stride, dh[rows, columns], tangents[rows, columns])
+    return {"worst_areas": worst(areas), "quantile_regression": regress(sample, measured, options.quantile, drawing)}

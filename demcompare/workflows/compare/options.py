@@ -1,0 +1,48 @@
+"""The options of `compare`."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from demcompare.options.command import Command
+from demcompare.options.fields import Flag
+from demcompare.options.ground import GroundFilter
+from demcompare.options.groups import (
+    Acceptance,
+    Alignment,
+    Classes,
+    Correcting,
+    Output,
+    Pair,
+    PathText,
+    Resuming,
+    Running,
+    Trimming,
+)
+
+_Corners = str | tuple[float, float, float, float] | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareOptions(
+    Resuming, Running, GroundFilter, Acceptance, Correcting, Trimming, Classes, Pair, Alignment, Output
+):
+    coregister: Annotated[bool, Flag("Estimate and apply the 3D shift first.", "Correction")] = False
+    filter_ground: Annotated[bool, Flag("Filter the DEM to bare earth first, into OUT/dtm.tif.", "Ground filter")] = (
+        False
+    )
+    save_dh: Annotated[PathText | None, Flag("Write dh to this .tif or .zarr.", "Output", "PATH", path=True)] = None
+    find_gross_errors: Annotated[
+        Literal["3rmse", "3sigma", "5std", "10std", "saati"] | None,
+        Flag(
+            "Write the mask, and list the largest clusters, by the rule 3rmse, 3sigma, 5std, 10std or saati.",
+            "Output",
+            "RULE",
+        ),
+    ] = None
+    window: Annotated[_Corners, Flag("Draw contours in this window too.", "Output", "X1,Y1,X2,Y2")] = None
+    profile: Annotated[_Corners, Flag("Draw a profile along this line too.", "Output", "X1,Y1,X2,Y2")] = None
+
+
+COMMAND = Command(
+    CompareOptions, "Compare a DEM with a reference, over every cell.", "dem.tif reference.tif -o out", has_dry_run=True
+)

@@ -1,0 +1,68 @@
+"""The result of comparing two rasters."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from demcompare.analyses.cells import CellAccount, Cells
+from demcompare.analyses.gross_clusters import Cluster
+from demcompare.analyses.heights import Heights
+from demcompare.analyses.loss import InterpolationLoss, Loss
+from demcompare.analyses.relative import Pairs, RelativeAccuracy
+from demcompare.analyses.shift_hint import LikelyShift, ShiftHint
+from demcompare.analyses.systematic import SystematicErrors, Trends
+from demcompare.analyses.terrain import Frequencies
+from demcompare.assessment.result import Assessment
+from demcompare.bare_earth.removal import Removal
+from demcompare.inputs.descriptions import ComparisonGrid, Inputs
+from demcompare.records import Record
+from demcompare.registration.correction import Correction
+from demcompare.registration.shift_field import TileShift
+from demcompare.registration.stored import write_correction
+from demcompare.results.base import Result
+from demcompare.stats.histogram import Histogram
+from demcompare.stats.statistics import Statistics
+
+
+class Delivered(Record):
+    """More about the errors before the correction."""
+
+    histogram: Histogram
+    systematic: Annotated[Trends, SystematicErrors]
+
+
+class Comparison(Assessment):
+    """Every error is the DEM minus the reference, in metres. Attributes mirror metrics.json.
+
+    If the DEM was corrected or filtered, `before` holds the errors as delivered, and all else is after.
+    """
+
+    command: str = "compare"
+    inputs: Inputs
+    grid: ComparisonGrid
+    cells: Annotated[CellAccount, Cells]
+    heights: Annotated[Frequencies, Heights]
+    interpolation_loss: Annotated[InterpolationLoss, Loss]
+    relative: Annotated[RelativeAccuracy, Pairs]
+    systematic: Annotated[Trends, SystematicErrors]
+    shift_hint: Annotated[ShiftHint | None, LikelyShift]
+    correction: Correction | None = None
+    ground: Removal | None = None
+    """What the ground filter removed, if the DEM was filtered first."""
+    before: Statistics | None = None
+    delivered: Delivered | None = None
+    shift_field: list[TileShift] | None = None
+    gross_clusters: list[Cluster] | None = None
+
+    def _write_extras(self, folder: Path) -> None:
+        super()._write_extras(folder)
+        if self.correction is not None:
+            write_correction(self.correction, folder)
+        for name, rows in (("shift_field", self.shift_field), ("gross_errors", self.gross_clusters)):
+            if rows is not None:
+                from demcompare.io.output.geopackage import write_boxes
+
+                write_boxes(folder / f"{name}.gpkg", self.grid.wkt or "", [row.to_dict() for row in rows])
+
+
+def from_stored(stored: dict[str, Any]) -> Result:
+    return Comparison.model_validate(stored)

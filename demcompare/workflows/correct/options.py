@@ -1,0 +1,32 @@
+"""The options of `correct`."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from demcompare.options.command import Command
+from demcompare.options.fields import Flag, Source
+from demcompare.options.groups import (
+    Acceptance,
+    Alignment,
+    Classes,
+    Correcting,
+    Dem,
+    Masks,
+    Output,
+    ReferenceMetadata,
+    Running,
+)
+
+
+@dataclass(frozen=True)
+class CorrectOptions(Running, Acceptance, Correcting, Classes, Masks, ReferenceMetadata, Dem, Alignment, Output):
+    reference: Annotated[Source | None, Flag("The more accurate model. Not needed with --correction.", path=True)] = (
+        None
+    )
+
+
+COMMAND = Command(
+    CorrectOptions,
+    "Estimate shift, tilt and systematic errors, and write OUT/corrected.tif.",
+    "dem.tif reference.tif -o out --tilt",
+)

@@ -1,0 +1,28 @@
+"""What the result says, in the terminal and on the page."""
+
+from demcompare.report.contents import Contents, Headline, contents, describe_input, provenance, short_name
+from demcompare.report.terminal import Parts, synopsis
+from demcompare.report.words import conclusions, correction_in_words
+from demcompare.workflows.compare import report  # noqa: F401 - with a reference, the result is a comparison
+from demcompare.workflows.correct.result import Corrected
+
+
+@conclusions.register
+def _conclusions(result: Corrected) -> list[str]:
+    return [correction_in_words(result.correction)]
+
+
+@synopsis.register
+def _synopsis(result: Corrected) -> Parts:
+    return conclusions(result)
+
+
+@contents.register
+def _contents(result: Corrected) -> Contents:
+    headlines = [Headline(name, f"{getattr(result.correction, name):+.3f} m") for name in ("dx", "dy", "dz")]
+    return Contents(
+        "Applied correction",
+        short_name(result.dem.path),
+        headlines,
+        [provenance(result, [describe_input("DEM", result.dem)])],
+    )

@@ -1,0 +1,1 @@
+"""Generated inputs whose faults are known. It builds on the workflows that it shows."""

@@ -1,0 +1,27 @@
+"""A comparison's report, with the truth beside what was found."""
+
+from dataclasses import replace
+
+from demcompare.report.contents import Contents, contents
+from demcompare.report.tables import Table
+from demcompare.report.terminal import Parts, columns, synopsis
+from demcompare.workflows.compare import report  # noqa: F401 - registers what this adds to
+from demcompare.workflows.compare.result import Comparison
+from demcompare.workflows.demo.result import Demo
+
+
+def _truth(result: Demo) -> Table:
+    rows = [[name, f"{truth:g}", f"{found:.4g}"] for name, truth, found in result.truth_and_found()]
+    return Table("Summary", "What was put in, and what was found", ["", "Truth", "Found"], rows)
+
+
+@synopsis.register
+def _synopsis(result: Demo) -> Parts:
+    yield from synopsis.dispatch(Comparison)(result)
+    yield columns(["", "truth", "found"], _truth(result).rows)
+
+
+@contents.register
+def _contents(result: Demo) -> Contents:
+    compared = contents.dispatch(Comparison)(result)
+    return replace(compared, tables=[*compared.tables, _truth(result)])

@@ -1,0 +1,42 @@
+"""The result of the demo."""
+
+from typing import Any
+
+from demcompare.records import Record
+from demcompare.results.base import Result
+from demcompare.workflows.compare.result import Comparison
+
+
+class Truth(Record):
+    """The faults put into the demo's DEM, in metres. dx, dy and dz are the correction that undoes its shift."""
+
+    dx: float
+    dy: float
+    dz: float
+    noise: float
+    noise_per_slope: float
+    stripes: float
+    forest_share: float
+    forest_height: float
+    blunders: int
+
+
+class Demo(Comparison):
+    """Class 1 is open ground, and class 2 forest."""
+
+    truth: Truth
+
+    def truth_and_found(self) -> list[tuple[str, float, float]]:
+        assert self.correction is not None
+        truth, (open_ground, forest) = self.truth, self.classes
+        return [
+            ("Correction east (m)", truth.dx, self.correction.dx),
+            ("Correction north (m)", truth.dy, self.correction.dy),
+            ("Correction up (m)", truth.dz, self.correction.dz),
+            ("Height of the forest (m)", truth.forest_height, (forest.median or 0) - (open_ground.median or 0)),
+            ("Blunders over 30 m", truth.blunders, sum(abs(each.worst_dh) > 30 for each in self.gross_clusters or [])),
+        ]
+
+
+def from_stored(stored: dict[str, Any]) -> Result:
+    return Demo.model_validate(stored)

@@ -1,0 +1,1 @@
+"""From a surface model to bare earth."""

@@ -1,0 +1,27 @@
+"""The result of filtering a surface model to bare earth."""
+
+from typing import Any
+
+from demcompare.bare_earth.removal import Removal
+from demcompare.inputs.descriptions import GridDescription, InputDescription
+from demcompare.records import Record
+from demcompare.results.base import Result
+
+
+class GroundInputs(Record):
+    dem: InputDescription
+
+
+class Ground(Result):
+    """Attributes mirror metrics.json."""
+
+    command: str = "ground"
+    inputs: GroundInputs
+    grid: GridDescription
+    ground: Removal
+    files: list[str]
+    """The rasters in the output folder."""
+
+
+def from_stored(stored: dict[str, Any]) -> Result:
+    return Ground.model_validate(stored)

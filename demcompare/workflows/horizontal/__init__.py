@@ -1,0 +1,1 @@
+"""Horizontal accuracy from buildings."""

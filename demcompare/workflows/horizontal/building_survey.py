@@ -1,0 +1,101 @@
+"""Every building of a footprint file, measured block by block."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+
+from demcompare.arrays import Array
+from demcompare.engine.engine import Engine
+from demcompare.engine.graph import Work
+from demcompare.geo.window import Window
+from demcompare.io.output.geopackage import GeoPackage
+from demcompare.workflows.horizontal.building import REASONS, Measurement
+from demcompare.workflows.horizontal.displacements import DisplacementList
+from demcompare.workflows.horizontal.footprints import FootprintIndex
+from demcompare.workflows.horizontal.neighbourhood import USED, Neighbourhood, Surveyed
+from demcompare.workflows.horizontal.result import BuildingAccount
+from demcompare.workflows.horizontal.sites import SiteAreas
+
+MEASURING = "Measuring buildings"
+
+
+@dataclass(frozen=True)
+class _Works(Sequence[Work[Surveyed]]):
+    """Made as the engine asks for them, so that only the footprints of the next few blocks are in memory."""
+
+    whole: Neighbourhood
+    footprints: FootprintIndex
+    blocks: Sequence[Window]
+
+    def __len__(self) -> int:
+        return len(self.blocks)
+
+    def __getitem__(self, number: Any) -> Any:
+        block, halo, reach = self.blocks[number], self.whole.halo, self.whole.footprint_halo
+        part = self.whole.subset(block.padded(halo, halo))
+        return Work(Neighbourhood.survey, part, (block, self.footprints.near(block.padded(reach, reach))))
+
+
+class BuildingSurvey:
+    """Takes in blocks in any order: counts their buildings, and writes them to the GeoPackage if there is one."""
+
+    def __init__(self, sites: SiteAreas, package: GeoPackage | None) -> None:
+        self._sites, self._package = sites, package
+        self.displacements = DisplacementList(sites.names)
+        self.untagged_voids = np.zeros(2, int)
+        self._dropped = np.zeros(len(REASONS), int)
+        self._used = self._axis_parallel = self._corners = 0
+
+    def run(self, whole: Neighbourhood, index: FootprintIndex, edge: int, engine: Engine) -> None:
+        blocks = [Window(j * edge, (j + 1) * edge, i * edge, (i + 1) * edge) for j, i in sorted(index.blocks)]
+        engine.stream(MEASURING, _Works(whole, index, blocks), lambda _, surveyed: self._add(surveyed))
+
+    def account(self) -> BuildingAccount:
+        return BuildingAccount(
+            total=self._used + int(self._dropped.sum()),
+            used=self._used,
+            axis_parallel=self._axis_parallel,
+            corners=self._corners,
+            dropped=dict(zip(REASONS, self._dropped.tolist(), strict=True)),
+        )
+
+    def _add(self, block: Surveyed) -> None:
+        used, sites = block.reasons == USED, self._sites.at(block.centres)
+        measured = dict(zip(Measurement._fields, block.measurements[used].T, strict=True))
+        self.displacements.add(block.numbers[used], block.centres[used], block.measurements[used, :2], sites[used])
+        self.untagged_voids += block.untagged_voids
+        self._dropped += np.bincount(block.reasons[~used], minlength=len(REASONS))
+        self._used += int(used.sum())
+        self._axis_parallel += int(measured["axis_parallel"].sum())
+        self._corners += len(block.corners)
+        if self._package is None:
+            return
+        common = {
+            "building": block.numbers,
+            "feature": block.features,
+            "footprints": block.parts,
+            "area": block.areas,
+            "site": self._sites.labels(sites),
+        }
+        measured |= {
+            "plane": np.hypot(measured["east"], measured["north"]),
+            "walls": measured["walls"].astype(int),
+            "axis_parallel": measured["axis_parallel"].astype(bool),
+        }
+        reasons = {"reason": np.array(REASONS, object)[block.reasons[~used]]}
+        for layer, rows, fields in (("buildings", used, measured), ("dropped", ~used, reasons)):
+            shared = {name: values[rows] for name, values in common.items()}
+            self._package.add(layer, "MultiPolygon", _multiple(block.outlines[rows]), shared | fields)
+        owners, x, y, east, north = block.corners.T
+        errors = {"building": block.numbers[owners.astype(int)], "east": east, "north": north}
+        self._package.add("corners", "Point", shapely.points(x, y), errors)
+
+
+def _multiple(outlines: Array) -> Array:
+    parts, owners = shapely.get_parts(outlines, return_index=True)
+    return np.asarray(shapely.multipolygons(parts, indices=owners)) if len(parts) else outlines

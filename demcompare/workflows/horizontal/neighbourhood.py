@@ -1,0 +1,210 @@
+"""Measuring the buildings of one block."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import shapely
+
+from demcompare.align.layers import Selection
+from demcompare.align.surface import Surface
+from demcompare.arrays import Array, Flags, Floats
+from demcompare.bare_earth.filter import BareEarth
+from demcompare.geo import ground
+from demcompare.geo.grid import Grid
+from demcompare.geo.window import Window
+from demcompare.io.rasters.chunk_cache import ChunkCache
+from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.kernels.rays import fill_between
+from demcompare.workflows.horizontal.building import REASONS, Measurement, Outline, Reason, measure, search_margin
+from demcompare.workflows.horizontal.footprints import LONGEST_BUILDING, Footprints, Merged, merge_touching
+from demcompare.workflows.horizontal.options import Buildings
+
+USED = -1
+_FOR_WANT_OF_DATA: tuple[Reason, ...] = ("few-returns", "walls-in-voids")
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    """A row for each building. Coordinates are in the DSM's CRS."""
+
+    numbers: Array
+    features: Array
+    parts: Array
+    outlines: Array
+    centres: Array
+    areas: Array
+    reasons: Array
+    """An index into REASONS, or USED."""
+    measurements: Array
+    """The fields of a Measurement."""
+    corners: Array
+    """A row for each corner: its building's row, x, y, east and north."""
+    untagged_voids: Array
+    """Buildings on or beside any, in the DSM and in the DTM."""
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    dsm: Surface
+    terrain: Surface | BareEarth
+    selection: Selection
+    options: Buildings
+
+    @property
+    def grid(self) -> Grid:
+        return self.dsm.grid
+
+    @property
+    def cell(self) -> float:
+        """The shorter side, in metres at the centre of the grid."""
+        return min(ground.central_cell_size(self.grid))
+
+    @property
+    def footprint_halo(self) -> int:
+        return math.ceil((LONGEST_BUILDING + 1) / self.cell) + 1
+
+    @property
+    def margin(self) -> int:
+        """Cells around a footprint. Those of a lon/lat grid are narrowest at one of its ends."""
+        steps = ground.steps(self.grid, np.array([0, self.grid.shape[0] // 2, self.grid.shape[0] - 1]))
+        sides = np.concatenate([steps.along_row, steps.along_column])
+        return math.ceil(search_margin(self.options, sides.max()) / max(sides.min(), self.cell / 4))
+
+    @property
+    def halo(self) -> int:
+        return self.footprint_halo + self.margin + (self.terrain.halo if isinstance(self.terrain, BareEarth) else 0)
+
+    @property
+    def empty(self) -> bool:
+        return self.dsm.empty
+
+    def subset(self, window: Window) -> Neighbourhood:
+        dsm, terrain, selection = self.dsm.subset(window), self.terrain.subset(window), self.selection.subset(window)
+        return replace(self, dsm=dsm, terrain=terrain, selection=selection)
+
+    def chunked_readers(self) -> list[ChunkedReader]:
+        layers: tuple[Surface | BareEarth, ...] = (self.dsm, self.terrain)
+        masks = (*self.selection.included, *self.selection.excluded)
+        return [reader for group in (layers, masks) for layer in group for reader in layer.chunked_readers()]
+
+    def survey(self, cache: ChunkCache, block: Window, footprints: Footprints) -> Surveyed:
+        merged = merge_touching(footprints, block, self.grid.shape, self.cell)
+        centres = shapely.get_coordinates(shapely.centroid(merged.outlines))
+        steps = ground.steps(self.grid, np.clip(centres[:, 1] - 0.5, 0, self.grid.shape[0] - 1))
+        to_metres = np.stack([steps.row_east, steps.column_east, steps.row_north, steps.column_north], 1).reshape(
+            -1, 2, 2
+        )
+        areas = shapely.area(merged.outlines) * np.abs(np.linalg.det(to_metres))
+        reasons = np.select(
+            [self._masked(merged, cache), merged.too_large, areas < self.options.min_area],
+            [REASONS.index(reason) for reason in ("masked", "too-large", "too-small")],
+            USED,
+        )
+        measurements = np.full((len(areas), len(Measurement._fields)), np.nan)
+        corners, untagged = [np.empty((0, 5))], np.zeros(2, int)
+        wanted = np.flatnonzero(reasons == USED)
+        outcomes = self._measure_each(merged.outlines[wanted], to_metres[wanted], cache, untagged)
+        for index, found in zip(wanted, outcomes, strict=True):
+            if isinstance(found, str):
+                reasons[index] = REASONS.index(found)
+            else:
+                measurements[index], met = found
+                corners.append(np.column_stack([np.full(len(met), index), met]))
+        boxes = shapely.bounds(merged.outlines)
+        cut = (boxes[:, :2] < 0).any(axis=1) | (boxes[:, 2:] > self.grid.shape[::-1]).any(axis=1)
+        reasons[cut & np.isin(reasons, [REASONS.index(each) for each in _FOR_WANT_OF_DATA])] = REASONS.index("no-data")
+        table = np.concatenate(corners)
+        table[:, 1:3] = self._on_map(table[:, 1:3])
+        return Surveyed(
+            merged.numbers,
+            merged.features,
+            merged.parts,
+            shapely.transform(merged.outlines, self._on_map),
+            self._on_map(centres),
+            areas,
+            reasons,
+            measurements,
+            table,
+            untagged,
+        )
+
+    def _on_map(self, points: Array) -> Array:
+        return np.column_stack(self.grid.transform.apply(points[:, 0], points[:, 1]))
+
+    def _masked(self, merged: Merged, cache: ChunkCache) -> Flags:
+        """By the cell at the middle of each building."""
+        if not (len(merged.outlines) and (self.selection.included or self.selection.excluded)):
+            return np.zeros(len(merged.outlines), bool)
+        middles = shapely.get_coordinates(shapely.centroid(merged.outlines))[:, ::-1]
+        rows, columns = np.clip(middles, 0, np.array(self.grid.shape) - 1).astype(int).T
+        window = Window(int(rows.min()), int(rows.max()) + 1, int(columns.min()), int(columns.max()) + 1)
+        selected = self.selection.read(window, cache)
+        assert selected is not None
+        return np.asarray(~selected[rows - window.top, columns - window.left])
+
+    def _measure_each(
+        self, polygons: Array, to_metres: Array, cache: ChunkCache, untagged: Array
+    ) -> Iterator[tuple[Measurement, Array] | Reason]:
+        """With corners in the grid's columns and rows. Counts the buildings near untagged voids in `untagged`."""
+        if not len(polygons):
+            return
+        patches, outlines = _outlines(polygons, to_metres, self.margin)
+        window = Window.around(patches)
+        (surface, in_dsm), (terrain, in_dtm) = self.dsm.read_flagged(window, cache), self._terrain(window, cache)
+        for patch, outline in zip(patches, outlines, strict=True):
+            cells = patch.within(window)
+            if in_dsm is not None or in_dtm is not None:
+                untagged += [flags is not None and flags[cells].any() for flags in (in_dsm, in_dtm)]
+            found = measure(_above_ground(surface[cells], terrain[cells]), outline, self.options)
+            if not isinstance(found, str):
+                found[1][:, :2] += patch.left, patch.top
+            yield found
+
+    def _terrain(self, window: Window, cache: ChunkCache) -> tuple[Floats, Flags | None]:
+        if isinstance(self.terrain, Surface):
+            return self.terrain.read_flagged(window, cache)
+        terrain = np.full(window.shape, np.nan, np.float32)
+        if (inside := window.clipped(self.grid.window)).cells:
+            terrain[inside.within(window)] = self.terrain.read(inside, cache)
+        return terrain, None
+
+
+def _above_ground(surface: Floats, terrain: Floats) -> Floats:
+    """Many DTMs are void under buildings, so their voids are filled from the ground around."""
+    heights: Floats = surface - terrain
+    if np.isnan(heights).sum() > np.isnan(surface).sum():
+        known = np.ascontiguousarray(terrain, np.float32)
+        fill_between(known, max(known.shape), np.sqrt([1.0, 1.0, 2.0, 2.0]), filled := known.copy())
+        heights = surface - filled
+    return np.ascontiguousarray(heights, np.float32)
+
+
+def _outlines(polygons: Array, to_metres: Array, margin: int) -> tuple[list[Window], list[Outline]]:
+    """Each building in a patch of its own, so that no rounding depends on the block."""
+    boxes = np.floor(shapely.bounds(polygons)).astype(int) + np.array([-margin, -margin, margin + 1, margin + 1])
+    determinants = np.linalg.det(to_metres)
+    parts, buildings = shapely.get_parts(
+        shapely.orient_polygons(polygons, exterior_cw=bool(determinants[0] < 0)), return_index=True
+    )
+    rings, of_part = shapely.get_rings(parts, return_index=True)
+    points, of_ring = shapely.get_coordinates(rings, return_index=True)
+    points -= boxes[buildings[of_part][of_ring], :2]
+    ends = np.cumsum(shapely.get_num_coordinates(rings), dtype=np.int64)
+    first_rings = np.searchsorted(buildings[of_part], np.arange(len(polygons) + 1))
+    firsts, to_cells = np.append(0, ends)[first_rings], np.linalg.inv(to_metres)
+    cells = np.linalg.norm(to_metres, axis=1).max(axis=1)
+    outlines = [
+        Outline(
+            points[firsts[i] : firsts[i + 1]],
+            ends[first_rings[i] : first_rings[i + 1]] - firsts[i],
+            to_metres[i],
+            to_cells[i],
+            float(cells[i]),
+        )
+        for i in range(len(polygons))
+    ]
+    return [Window(top, bottom, left, right) for left, top, right, bottom in boxes.tolist()], outlines

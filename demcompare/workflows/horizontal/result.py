@@ -1,0 +1,63 @@
+"""The result of measuring horizontal accuracy."""
+
+from typing import Any, Literal
+
+from demcompare.assessment.verdict import Judged
+from demcompare.inputs.descriptions import GridDescription, InputDescription
+from demcompare.records import Record
+from demcompare.results.base import Result
+from demcompare.workflows.horizontal.displacements import Displacements, SampledBuilding, Site
+
+
+class FootprintsDescription(Record):
+    path: str
+    kind: Literal["polygons", "corner pairs"]
+    crs: str
+    features: int
+    """Or rows of the table."""
+    unusable: int
+    """Features that are no polygon, or rows that lack a coordinate."""
+    outside: int
+
+
+class HorizontalInputs(Record):
+    dem: InputDescription
+    dtm: InputDescription | None
+    """None if the DSM was filtered, or the corners were given."""
+    footprints: FootprintsDescription
+
+
+class BuildingAccount(Record):
+    """Footprints that touch are one building."""
+
+    total: int
+    used: int
+    axis_parallel: int
+    """Of those used."""
+    corners: int
+    dropped: dict[str, int]
+
+
+class HorizontalAccuracy(Displacements):
+    sites: list[Site]
+
+
+class Horizontal(Judged):
+    """Every error is the position in the DSM minus that on the map, in metres. Attributes mirror metrics.json."""
+
+    command: str = "horizontal"
+    sign: str = "dem - reference"
+    caveat: str = (
+        "The figures include the map's own error, so they bound the DSM's from above, but only if the DSM was not "
+        "made with the help of these footprints."
+    )
+    inputs: HorizontalInputs
+    grid: GridDescription
+    buildings: BuildingAccount
+    horizontal: HorizontalAccuracy
+    sample: list[SampledBuilding]
+    """Up to 2,000 of the buildings used, placed in the DSM's CRS."""
+
+
+def from_stored(stored: dict[str, Any]) -> Result:
+    return Horizontal.model_validate(stored)

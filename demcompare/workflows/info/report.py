@@ -1,0 +1,25 @@
+"""What the result says, in the terminal and on the page."""
+
+from demcompare.report.terminal import Parts, facts, fixed, grid_in_words, synopsis
+from demcompare.workflows.info.result import Info
+
+
+@synopsis.register
+def _synopsis(result: Info) -> Parts:
+    sample = result.sample
+    tags = ", ".join(f"{tag:g}" for tag in result.nodata) or "no tag"
+    return facts(
+        [
+            ("Input", result.path),
+            ("Tiles", f"{result.tiles:,}, with {result.cells_in_tiles:,} cells on {result.lattices} lattice(s)"),
+            ("Grid", grid_in_words(result.grid)),
+            ("CRS", ", ".join(result.coordinate_systems) or "none"),
+            ("Bounds", ", ".join(f"{edge:.10g}" for edge in result.grid.bounds)),
+            ("Vertical datum", result.vertical_datum or "not declared"),
+            ("Unit", "; ".join([result.unit, *result.conversions])),
+            ("Stored as", ", ".join(result.data_types)),
+            ("Voids", f"{tags}; NaN" + ("; untagged ones are found" if result.finds_untagged_voids else "")),
+            ("Sample", f"{sample.cells:,} cells, {sample.voids:,} void, {sample.untagged_voids:,} of those untagged"),
+            ("Sampled heights", f"{fixed(sample.min)} to {fixed(sample.max)} m, median {fixed(sample.median)}"),
+        ]
+    )

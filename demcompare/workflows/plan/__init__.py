@@ -1,0 +1,1 @@
+"""How many checkpoints a test needs, and where."""

@@ -1,0 +1,48 @@
+"""What the result says, in the terminal and on the page."""
+
+import numpy as np
+
+from demcompare.report.contents import Contents, Headline, contents, provenance
+from demcompare.report.terminal import Parts, columns, fixed, synopsis
+from demcompare.report.words import conclusions
+from demcompare.stats import hypotheses
+from demcompare.workflows.plan.result import Plan
+
+
+@conclusions.register
+def _conclusions(result: Plan) -> list[str]:
+    test, enough = result.quantile_test, result.quantile_test.n_for_power
+    critical = hypotheses.critical_count(np.array(enough), result.settings["alpha"])
+    found = [
+        f"Survey {result.variance_test.n} checkpoints if the errors will be normal. If not, survey {enough}, of which "
+        f"over {critical} must be within {result.settings['sigma_spec']:g} m.",
+        f"The quantile test's {test.n} is by the usual formula, which is approximate and gives a power of "
+        f"{test.power:.2f}.",
+        "Each land-cover class should have at least 20.",
+    ]
+    return found + ([f"{len(result.positions)} positions were chosen in the DEM."] if result.positions else [])
+
+
+@synopsis.register
+def _synopsis(result: Plan) -> Parts:
+    tests = {"variance": result.variance_test, "quantile": result.quantile_test}
+    passes = f"std < {result.variance_test.critical**0.5:.4f} m", f"over {result.quantile_test.critical} within"
+    rows = [
+        [name, str(test.n), rule, fixed(test.level), fixed(test.power), str(test.n_for_power)]
+        for (name, test), rule in zip(tests.items(), passes, strict=True)
+    ]
+    yield columns(["test", "checkpoints", "passed if", "level", "power", "n for full power"], rows)
+    yield from conclusions(result)
+
+
+@contents.register
+def _contents(result: Plan) -> Contents:
+    from demcompare.workflows.plan import plots  # noqa: F401 - lists them, and loads Matplotlib
+
+    tests = {"Variance test": result.variance_test, "Quantile test": result.quantile_test}
+    headlines = [Headline(name, f"{test.n:,} points", f"power {test.power:.2f}") for name, test in tests.items()]
+    subject = (
+        f"To show an accuracy of {result.settings['sigma_spec']:g} m, where {result.settings['sigma_expected']:g} m "
+        "is expected"
+    )
+    return Contents("Checkpoint plan", subject, headlines, [provenance(result, [])])

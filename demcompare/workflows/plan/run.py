@@ -1,0 +1,145 @@
+"""How many checkpoints a test needs, and where to put them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from demcompare.align.overlap import own_grid
+from demcompare.align.scene import Scene
+from demcompare.align.surface import Surface
+from demcompare.arrays import Array
+from demcompare.engine.engine import Engine
+from demcompare.engine.plan import RunPlan
+from demcompare.engine.probing import probe_all
+from demcompare.engine.sampling import spread_points
+from demcompare.errors import InputError
+from demcompare.inputs.descriptions import describe_grid
+from demcompare.inputs.layers import Layers
+from demcompare.inputs.models import open_model
+from demcompare.inputs.settings import describe_settings
+from demcompare.lifecycle import Job, public
+from demcompare.stats import hypotheses
+from demcompare.workflows.plan import report  # noqa: F401 - registers the result's report
+from demcompare.workflows.plan.options import PlanOptions
+from demcompare.workflows.plan.result import Plan, PlannedTest, Position
+
+_MOST_CHECKPOINTS = 1 << 17
+_MOST_TRIES = 1 << 20
+_FILES = ("checkpoints.csv", "checkpoints.gpkg")
+
+
+@public(PlanOptions)
+def plan(options: PlanOptions) -> Plan:
+    """The checkpoints that the variance test and the quantile test need, and with `dem`, their positions.
+
+    Returns
+    -------
+    Plan
+        The number of checkpoints and the critical value of each test.
+
+    Examples
+    --------
+    >>> demcompare.plan(sigma_spec=0.10, sigma_expected=0.075).variance_test.n
+    68
+    """
+    variance, quantile = _sample_sizes(options)
+    result = Plan(
+        settings=describe_settings(options), warnings=[], variance_test=variance, quantile_test=quantile, positions=[]
+    )
+    if options.dem is None:
+        with Job(options, RunPlan("")).running() as run:
+            run.deliver(result)
+        return result
+    dem = open_model(options, "dem")
+    grid = own_grid(dem)
+    surface, layers = Surface.place(dem, grid, "bilinear"), Layers.open(options, grid)
+    count = options.count or max(variance.n, quantile.n_for_power)
+    with Job(options, RunPlan("Choosing positions"), [*dem.paths, *layers.paths], _FILES).running() as run:
+        positions = _positions(Scene(grid, surface, surface, layers.selection), options, count, run.engine)
+        result = result.model_copy(
+            update={"grid": describe_grid(grid), "positions": positions, "warnings": layers.notices}
+        )
+        if run.folder is not None:
+            _write_positions(result, run.folder)
+        run.deliver(result)
+    return result
+
+
+def _sample_sizes(options: PlanOptions) -> tuple[PlannedTest, PlannedTest]:
+    spec, sigma, alpha, beta = options.sigma_spec, options.sigma_expected, options.alpha, options.beta
+    refusal = InputError(
+        f"No survey of up to {_MOST_CHECKPOINTS:,} points can show that {sigma:g} m is better than {spec:g} m. "
+        "--sigma-expected must be clearly under --sigma-spec."
+    )
+    if (approximate := hypotheses.arcsine_sample_size(spec, sigma, alpha, beta)) > _MOST_CHECKPOINTS:
+        raise refusal
+
+    def smallest(power: Callable[[Array, float, float, float], Array]) -> int:
+        for start in range(2, 2 * _MOST_CHECKPOINTS, 2048):
+            sizes = np.arange(start, start + 2048)
+            if (enough := power(sizes, spec, sigma, alpha) >= 1 - beta).any():
+                return int(sizes[enough.argmax()])
+        raise refusal
+
+    n, m = np.array(smallest(hypotheses.variance_power)), np.array(int(approximate))
+    return (
+        PlannedTest(
+            n=int(n),
+            critical=float(hypotheses.critical_variance(n, spec, alpha)),
+            level=alpha,
+            power=float(hypotheses.variance_power(n, spec, sigma, alpha)),
+            n_for_power=int(n),
+        ),
+        PlannedTest(
+            n=int(m),
+            critical=int(hypotheses.critical_count(m, alpha)),
+            level=float(hypotheses.quantile_level(m, alpha)),
+            power=float(hypotheses.quantile_power(m, spec, sigma, alpha)),
+            n_for_power=smallest(hypotheses.quantile_power),
+        ),
+    )
+
+
+def _candidates(scene: Scene, options: PlanOptions, count: int) -> tuple[Array, Array]:
+    """An evenly spread sequence with a random start, so that every place is equally likely."""
+    chance = np.random.default_rng(options.seed)
+    # The sequence alone is nearly a lattice, which could fall into step with flight lines.
+    jitter = chance.random((_MOST_TRIES, 2)) * 0.4 / np.sqrt(count)
+    spots, grid = (spread_points(_MOST_TRIES) + chance.random(2) + jitter) % 1, scene.grid
+    main = scene.dem.placements[0]
+    if scene.covered_cells == grid.cells or main.mapping.shift is None:
+        return spots[:, 0] * grid.shape[1], spots[:, 1] * grid.shape[0]
+    # Few points of the whole extent would hit sparse tiles, so the first axis runs through the tiles in turn.
+    top, bottom, left, right = (main.tile_set.boxes - np.repeat(main.mapping.shift, 2)).T
+    ends = np.append(0, np.cumsum((bottom - top) * (right - left)))
+    tiles, share = np.divmod(np.interp(spots[:, 0] * ends[-1], ends, np.arange(len(ends))), 1)
+    tiles = tiles.astype(np.int64)
+    return left[tiles] + share * (right - left)[tiles], top[tiles] + spots[:, 1] * (bottom - top)[tiles]
+
+
+def _positions(scene: Scene, options: PlanOptions, count: int, engine: Engine) -> list[Position]:
+    columns, rows = _candidates(scene, options, count)
+    found, tried = np.empty(0, np.int64), 0
+    while len(found) < count and tried < _MOST_TRIES:
+        batch = np.arange(tried, min(tried + max(2 * count, tried), _MOST_TRIES))
+        probes = probe_all(scene, engine, columns[batch], rows[batch])
+        found, tried = np.append(found, batch[probes.selected & ~np.isnan(probes.heights)]), tried + len(batch)
+    if len(found) < count:
+        raise InputError(f"Only {len(found)} valid positions were found in the DEM. Check its voids and the masks.")
+    x, y = scene.grid.transform.apply(columns[found[:count]], rows[found[:count]])
+    return [Position(name=f"CP{i + 1:0{len(str(count))}}", x=x[i], y=y[i]) for i in range(count)]
+
+
+def _write_positions(result: Plan, folder: Path) -> None:
+    import shapely
+
+    from demcompare.io.output.geopackage import geopackage
+    from demcompare.io.output.residuals import write_csv
+
+    table = result.tables()["positions"]
+    write_csv(table, folder / _FILES[0])
+    with geopackage(folder / _FILES[1], (result.grid.wkt if result.grid else None) or "") as package:
+        package.add("checkpoints", "Point", shapely.points(table.x, table.y), {"name": table.name.to_numpy(object)})

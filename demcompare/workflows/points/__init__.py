@@ -1,0 +1,1 @@
+"""A DEM against checkpoints or a lidar cloud."""

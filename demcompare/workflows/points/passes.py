@@ -1,0 +1,140 @@
+"""The passes over the points.
+
+The calling process streams the file, a batch at a time. The workers look up the DEM at those points, and then
+summarise their errors with the analyses that cells go through. These are two steps because a sketch needs its centre
+first, and the first points of each class supply it. While the points are few, their errors are also kept, and every
+figure is exact without a further pass.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from demcompare.analyses import classes
+from demcompare.analyses.context import Context
+from demcompare.analyses.measurement import Measurement
+from demcompare.analyses.plugin import Measured, Summarising, analyses_of
+from demcompare.analyses.points import PointErrors
+from demcompare.analyses.regions import MapCells
+from demcompare.engine.engine import Engine
+from demcompare.engine.graph import Work
+from demcompare.engine.plan import PlannedPass
+from demcompare.engine.riders import pass_name, planned_passes
+from demcompare.io.rasters.chunk_cache import ChunkCache
+from demcompare.stats.sketch import Sketch, centre_of
+from demcompare.stats.tally import Summary, merge
+from demcompare.workflows.points.options import PointsOptions
+from demcompare.workflows.points.residuals import RESIDUAL_EDGES, STATUSES, PointSurvey, Residuals, residual_class
+from demcompare.workflows.points.result import PointAccuracy
+
+READING, MOST_HELD = "Reading points", 1 << 20
+_SAMPLE = 20_000
+_MOST_INDEPENDENT = 5000
+_IN_A_TASK = 1 << 18
+
+
+def _summarise(errors: PointErrors, cache: ChunkCache, step: Summarising) -> Summary:
+    running = step.start()
+    running.add_points(errors)
+    return running.summary()
+
+
+class PointPasses:
+    def __init__(self, survey: PointSurvey, options: PointsOptions) -> None:
+        self._survey, self._options = survey, options
+        self.statuses = np.zeros(len(STATUSES), np.int64)
+        self.residual_classes = np.zeros(len(RESIDUAL_EDGES) + 1, np.int64)
+        self.untagged = self.within_spec = 0
+        self.sample: PointErrors | None = None
+        self._lots = np.empty(0)
+        self._chance = np.random.default_rng(0)
+        self._held: list[PointErrors] = []
+        self._summary: Summary = {}
+        context = Context(survey.scene.grid, survey.scene.covered_cells, has_classes=True)
+        self._measurement = Measurement(
+            analyses_of(PointAccuracy, MapCells), context, survey.source.records, options.exact, options.sigma_spec
+        )
+
+    @property
+    def planned(self) -> list[PlannedPass]:
+        records = self._survey.source.records
+        return planned_passes(READING, [self._measurement], records)[: None if records > MOST_HELD else 1]
+
+    def residuals(self, engine: Engine, name: str = READING) -> Iterator[Residuals]:
+        """One pass."""
+        engine.progress.begin(name)
+        read = 0
+        for residuals in self._survey.residuals(engine, self._options):
+            yield residuals
+            read += len(residuals.status) + residuals.batch.passed_over
+            engine.progress.count(read)
+
+    def add(self, residuals: Residuals, engine: Engine) -> None:
+        """A batch of the first pass."""
+        self.statuses += np.bincount(residuals.status, minlength=len(STATUSES))
+        self.untagged += int(residuals.probes.untagged.sum())
+        if not len((errors := residuals.errors()).dh):
+            return
+        self.residual_classes += np.bincount(residual_class(errors.dh), minlength=len(self.residual_classes))
+        context = self._measurement.context = self._centred_for(errors)
+        on_open_ground = errors.dh[~np.isin(errors.classes, context.vegetated or ())]
+        self.within_spec += int((np.abs(on_open_ground) < (self._options.sigma_spec or 0)).sum())
+        self._draw(errors)
+        self._held = [*self._held, errors] if self.statuses[0] <= MOST_HELD else []
+        self._summary = merge(self._summary, self._summarised(errors, engine))
+
+    def _summarised(self, errors: PointErrors, engine: Engine) -> Summary:
+        (step,), starts = self._measurement.next_steps(), range(0, len(errors.dh), _IN_A_TASK)
+        parts = (errors.only(slice(start, start + _IN_A_TASK)) for start in starts)
+        return merge(*engine.map(None, [Work(_summarise, part, (step,)) for part in parts]))
+
+    def _draw(self, errors: PointErrors) -> None:
+        """The points with the lowest random lots are an even sample of all so far."""
+        lots = self._chance.random(len(errors.dh))
+        low = lots < (self._lots.max() if len(self._lots) == _SAMPLE else 1)
+        pool = PointErrors.joined([*filter(None, [self.sample]), errors.only(low)])
+        lots = np.append(self._lots, lots[low])
+        kept = np.sort(np.argpartition(lots, min(_SAMPLE, len(lots)) - 1)[:_SAMPLE])
+        self.sample, self._lots = pool.only(kept), lots[kept]
+
+    def _centred_for(self, errors: PointErrors) -> Context:
+        context = self._measurement.context
+        new = set(np.unique(errors.classes[~np.isnan(errors.classes)]).tolist()) - set(context.class_centres)
+        centres = {value: centre_of(errors.dh[errors.classes == value]) for value in new}
+        return replace(
+            context,
+            centre=context.centre if self._summary else centre_of(errors.dh),
+            class_centres={**context.class_centres, **centres},
+            vegetated=classes.numbers_of(self._options.vegetated, self._survey.labels),
+        )
+
+    def finish(self, engine: Engine) -> Measured:
+        """After the first pass. Exact quantiles of a large cloud take more of them."""
+        measurement, names = self._measurement, [READING]
+        if self._held:
+            return self._exact(PointErrors.joined(self._held), measurement.context)
+        measurement.receive(self._summary)
+        while steps := measurement.next_steps():
+            names.append(pass_name(READING, steps[0].name, names))
+            summary: Summary = {}
+            for residuals in self.residuals(engine, names[-1]):
+                summary = merge(summary, self._summarised(residuals.errors(), engine))
+            measurement.receive(summary)
+        measured = measurement.measured(self._survey.labels)
+        assert measured is not None
+        return measured
+
+    def _exact(self, errors: PointErrors, context: Context) -> Measured:
+        overall = Sketch.exact(errors.dh)
+        assert overall is not None
+        numbers = classes.named_numbers(context.class_centres, self._survey.labels)
+        by_class = {label: errors.sketch(errors.classes == number) for label, number in numbers.items()}
+        vegetated = np.isin(errors.classes, list(context.vegetated or ()))
+        cover = errors.sketch(~vegetated), errors.sketch(vegetated)
+        sparse = not self._survey.source.is_cloud and len(errors.dh) <= _MOST_INDEPENDENT
+        return Measured(
+            context, self._summary, overall, errors.of_groups, by_class, cover, True, errors.dh if sparse else None
+        )

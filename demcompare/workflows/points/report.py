@@ -1,0 +1,78 @@
+"""What the result says, in the terminal and on the page."""
+
+import math
+
+from demcompare.report.contents import (
+    Contents,
+    account,
+    accuracy_headlines,
+    contents,
+    describe_input,
+    provenance,
+    short_name,
+)
+from demcompare.report.tables import assessment_tables
+from demcompare.report.terminal import Parts, assessment_synopsis, synopsis
+from demcompare.report.words import conclusions, errors_in_words, metres
+from demcompare.workflows.points.result import PointAccuracy
+
+
+@conclusions.register
+def _conclusions(result: PointAccuracy) -> list[str]:
+    found, tests, spec = list(errors_in_words(result)), result.tests, result.settings.get("sigma_spec")
+    where = " on open ground" if result.standards.asprs.vegetated_n else ""
+    if tests.bias_test and result.bootstrap.method == "points":
+        differs = "differs" if tests.bias_test.significant else "does not differ"
+        found.append(
+            f"The mean{where or f' of {metres(result.overall.mean)} m'} {differs} significantly from zero (p = "
+            f"{tests.bias_test.p_value:.3f})."
+        )
+    if test := tests.variance_test:
+        limit = metres(math.sqrt(test.critical or 0))
+        found.append(
+            f"The variance test for {spec:g} m{where} is {'passed' if test.passed else 'not passed'}: std is "
+            f"{metres(math.sqrt(test.statistic or 0))} m, and must be under {limit} m."
+        )
+    if test := tests.quantile_test:
+        found.append(
+            f"The quantile test for {spec:g} m{where} is {'passed' if test.passed else 'not passed'}: "
+            f"{test.statistic:,.0f} errors are within it, and over {test.critical:,.0f} must be."
+        )
+    if result.requirements and tests.quantile_test:
+        found.append("The verdict rests on the requirements alone, not on these tests.")
+    return found
+
+
+@synopsis.register
+def _synopsis(result: PointAccuracy) -> Parts:
+    counts = ", ".join(
+        f"{count:,} {name.replace('_', ' ')}" for name, count in result.points if count and name != "total"
+    )
+    yield f"dh = DEM - point, with {result.inputs.reference.columns}, in {result.inputs.reference.crs}"
+    yield f"Points: {counts}"
+    yield from assessment_synopsis(result, [])
+
+
+@contents.register
+def _contents(result: PointAccuracy) -> Contents:
+    from demcompare.workflows.points import plots  # noqa: F401 - lists them, and loads Matplotlib
+
+    dem, points = result.inputs.dem, result.inputs.reference
+    source = (
+        f"{points.path}; {points.columns}; in {points.crs}; heights in {points.unit}; vertical datum "
+        f"{points.vertical_datum or 'not declared'}"
+    )
+    tables = [
+        *assessment_tables(result),
+        provenance(
+            result, [describe_input("DEM", dem), ["Points", source], ["Account", account(result.points.to_dict())]]
+        ),
+    ]
+    convention = "Every error is the DEM minus the point's height, so positive means that the DEM is too high."
+    return Contents(
+        "DEM accuracy report",
+        f"{short_name(dem.path)} against {short_name(points.path)}",
+        accuracy_headlines(result, "Points"),
+        tables,
+        convention,
+    )

@@ -1,0 +1,146 @@
+"""A DEM against checkpoints or a lidar cloud."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from demcompare.assessment.areas import map_areas, worst
+from demcompare.assessment.assessing import assess
+from demcompare.assessment.regression import Sample, regress
+from demcompare.assessment.rules import Requirement, parse_rules
+from demcompare.assessment.verdict import provisos
+from demcompare.assessment.warnings import about_acceptance, unclassified, vertical_offset
+from demcompare.engine.engine import Engine
+from demcompare.engine.plan import RunPlan
+from demcompare.inputs.descriptions import describe_grid
+from demcompare.inputs.settings import describe_settings
+from demcompare.inputs.warnings import untagged_voids
+from demcompare.io.output import residuals as residual_io
+from demcompare.kernels.terrain import NO_SLOPE
+from demcompare.lifecycle import Job, Run, public
+from demcompare.results.drawing import Drawing
+from demcompare.stats import hypotheses
+from demcompare.stats.statistics import Statistics, describe
+from demcompare.workflows.points import report  # noqa: F401 - registers the result's report
+from demcompare.workflows.points.listing import listing
+from demcompare.workflows.points.options import PointsOptions
+from demcompare.workflows.points.passes import PointPasses
+from demcompare.workflows.points.residuals import RESIDUAL_EDGES, STATUSES, PointSurvey, Residuals
+from demcompare.workflows.points.result import PointAccount, PointAccuracy, ResidualClasses
+from demcompare.workflows.points.warnings import about_points, check_enough
+
+_LISTED_UP_TO = 500_000
+
+
+@public(PointsOptions)
+def points(options: PointsOptions) -> PointAccuracy:
+    """Assess a DEM against checkpoints or a lidar cloud. Errors are the DEM minus the points' heights.
+
+    The points are a text table, LAS or LAZ, a vector file or a pandas.DataFrame.
+
+    Returns
+    -------
+    PointAccuracy
+        Its attributes mirror metrics.json. With `output`, it and each point's residual are saved.
+
+    Examples
+    --------
+    >>> result = demcompare.points("dem.tif", "survey.csv", sigma_spec=0.1)
+    >>> result.overall.rmse, result.tests.variance_test.passed
+    """
+    rules = parse_rules(options.require, has_classes=options.classes is not None or options.class_field is not None)
+    survey = PointSurvey.open(options)
+    plan = RunPlan("Comparing", PointPasses(survey, options).planned, "points")
+    with Job(options, plan, survey.files, residual_io.FILES).running() as run:
+        result = assess_points(survey, options, rules, run)
+        run.deliver(result)
+    return result
+
+
+def assess_points(
+    survey: PointSurvey,
+    options: PointsOptions,
+    rules: Sequence[Requirement],
+    run: Run,
+    watch: Callable[[Residuals], None] = lambda residuals: None,
+) -> PointAccuracy:
+    """`watch` sees each batch once."""
+    return _finalise(survey, _gather(survey, options, run, watch), run.engine, options, rules)
+
+
+def _gather(survey: PointSurvey, options: PointsOptions, run: Run, watch: Callable[[Residuals], None]) -> PointPasses:
+    gathered, folder, head = PointPasses(survey, options), run.folder, []
+    stream = gathered.residuals(run.engine)
+    for residuals in stream:
+        head.append(residuals)
+        if sum(len(each.status) for each in head) > _LISTED_UP_TO:
+            break
+    listed = sum(len(each.status) for each in head) <= _LISTED_UP_TO if options.residuals is None else options.residuals
+    first = next((each for each in head if len(each.status)), None)
+    with contextlib.ExitStack() as stack:
+        append = (
+            stack.enter_context(residual_io.residual_files(folder, survey.crs)) if folder and listed and first else None
+        )
+        for residuals in _drained(head, stream):
+            if append:
+                append(listing(residuals, survey, int(gathered.statuses.sum())))
+            gathered.add(residuals, run.engine)
+            watch(residuals)
+    check_enough(survey, gathered.statuses, first)
+    return gathered
+
+
+def _drained(head: list[Residuals], rest: Iterator[Residuals]) -> Iterator[Residuals]:
+    while head:
+        yield head.pop(0)
+    yield from rest
+
+
+def _tests(open_ground: Statistics, within_spec: int, options: PointsOptions) -> hypotheses.PointTests:
+    n, std, spec, alpha = open_ground.n, open_ground.std, options.sigma_spec, options.alpha
+    return hypotheses.PointTests(
+        bias_test=None if std is None else hypotheses.bias_test(n, open_ground.mean or 0.0, std, alpha),
+        variance_test=None if std is None or spec is None else hypotheses.variance_test(n, std, spec, alpha),
+        quantile_test=None if spec is None or not n else hypotheses.quantile_test(n, within_spec, alpha),
+    )
+
+
+def _finalise(
+    survey: PointSurvey, gathered: PointPasses, engine: Engine, options: PointsOptions, rules: Sequence[Requirement]
+) -> PointAccuracy:
+    measured = gathered.finish(engine)
+    proviso = provisos(int(gathered.statuses[STATUSES.index("beyond_max_dh")]))
+    fields, drawing, some = assess(PointAccuracy, measured, options, rules, proviso), Drawing(), gathered.sample
+    assert some is not None
+    sample = Sample(some.columns, some.rows, some.dh, np.where(some.groups == NO_SLOPE, np.nan, some.tangents))
+    fields["quantile_regression"] = regress(sample, measured, options.quantile, drawing)
+    if options.report:
+        drawing.arrays["points"] = np.array([*survey.scene.grid.transform.apply(some.columns, some.rows), some.dh])
+        if measured.independent is None:
+            fields["worst_areas"] = worst(map_areas(measured, drawing))
+    account = PointAccount(
+        total=int(gathered.statuses.sum()), **dict(zip(STATUSES, gathered.statuses.tolist(), strict=True))
+    )
+    overall, known_datum = fields["overall"], survey.inputs.reference.vertical_datum
+    result = PointAccuracy(
+        **fields,
+        inputs=survey.inputs,
+        settings=describe_settings(options),
+        grid=describe_grid(survey.scene.grid),
+        warnings=[
+            *survey.notices,
+            *untagged_voids([survey.dem], [gathered.untagged], "points"),
+            *vertical_offset(overall, survey.dem.datum, known_datum),
+            *about_points(account, fields["classes"]),
+            *unclassified(overall, fields["classes"], "points"),
+            *about_acceptance(overall, fields["classes"], options),
+        ],
+        points=account,
+        tests=_tests(Statistics(**describe(measured.cover[0])), gathered.within_spec, options),
+        residual_classes=ResidualClasses(edges=list(RESIDUAL_EDGES), counts=gathered.residual_classes.tolist()),
+    )
+    result._drawing = drawing
+    return result

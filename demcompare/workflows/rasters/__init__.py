@@ -1,0 +1,1 @@
+"""Lazy rasters for further work in xarray. They have no command."""

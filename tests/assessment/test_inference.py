@@ -1,0 +1,212 @@
+"""Error models, intervals, tests and acceptance, against the papers, SciPy and simulation."""
+
+import numpy as np
+import pytest
+import rasterio
+from scipy import ndimage, stats
+
+import demcompare
+from demcompare.analyses.context import Context
+from demcompare.analyses.regions import bootstrap_squares, summarise_points
+from demcompare.geo.grid import Grid, Transform
+from demcompare.stats import bootstrap, models, quantile_regression
+from demcompare.stats.regions import Regions
+from demcompare.stats.sketch import keys_of
+from demcompare.stats.statistics import Statistics
+from tests import plain
+from tests.making import CELL, WEST, assert_same, centres, codes, command, labelled, pair, write
+
+NORMAL = {"mean": 0, "median": 0, "std": 1, "nmad": 1, "le68": 1.0006, "le95": 1.96}
+
+
+def compare(dh, **options):
+    return demcompare.compare(labelled(dh), labelled(np.zeros_like(dh)), **{"report": False} | options)
+
+
+@pytest.mark.parametrize(
+    ("mean", "std", "median", "nmad", "b", "expected"),
+    [
+        (-0.007, 0.073, 0, 0.044, 0.044, (0.136, 0.086, 0.132)),
+        (0.001, 0.083, 0, 0.030, 0.040, (0.164, None, 0.120)),
+        (-0.007, 0.129, 0, 0.044, 0.063, (0.245, 0.086, 0.189)),
+        (-0.017, 0.317, 0, 0.044, 0.127, (0.605, 0.086, 0.380)),
+        (-0.049, 0.271, -0.010, 0.059, 0.107, (0.480, 0.106, 0.310)),
+    ],
+)
+def test_table_3_of_hejmanowska_follows_from_table_1(mean, std, median, nmad, b, expected):
+    """Her robust value for area 2 does not follow from her own figures."""
+    for name, given, upper in zip(
+        models.MODEL_NAMES, ((mean, std), (median, nmad), (median, b)), expected, strict=True
+    ):
+        assert upper is None or models.interval95(name, *given)[1] == pytest.approx(upper, abs=0.003)
+
+
+@pytest.mark.parametrize(
+    ("kind", "best", "normal"),
+    [("normal", "gauss robust", True), ("laplace", "laplace", False), ("blunders", "robust", False)],
+)
+def test_models_and_the_conclusion(kind, best, normal):
+    chance = np.random.default_rng(0)
+    dh = chance.laplace(0.1, 0.2, (300, 300)) if kind == "laplace" else chance.normal(0.1, 0.2, (300, 300))
+    dh[:3] += 8 * (kind == "blunders")
+    result = compare(dh)
+    edges, expected = np.array(result.histogram.edges), plain.statistics(dh)
+    fitted = {
+        "gauss": stats.norm(expected["mean"], expected["std"]),
+        "robust": stats.norm(expected["median"], expected["nmad"]),
+        "laplace": stats.laplace(expected["median"], np.abs(dh - expected["median"]).mean()),
+    }
+    for name, law in fitted.items():
+        model = getattr(result.models, name)
+        assert model.interval95 == pytest.approx(law.interval(0.95), abs=1e-4)
+        misfit = (np.diff(law.cdf(edges)) - np.histogram(dh, edges)[0] / dh.size) / np.diff(edges)
+        assert model.fit_rmse == pytest.approx(np.sqrt(np.mean(misfit**2)), rel=1e-3)
+    assert result.models.best in best
+    assert (result.normality.looks_normal, result.normality.p_value > 0.01, "nmad" not in result.normality.quote) == (
+        normal,
+    ) * 3
+    inner = slice(10, -10)
+    np.testing.assert_allclose(
+        result.normality.qq_observed[inner],
+        np.quantile(dh, stats.norm.cdf(result.normality.qq_normal[inner]), method="hazen"),
+        atol=0.01,
+    )
+
+
+def coverage(intervals):
+    return {
+        name: np.mean([getattr(each, name)[0] <= truth <= getattr(each, name)[1] for each in intervals])
+        for name, truth in NORMAL.items()
+    }
+
+
+def test_intervals_cover_the_truth_for_independent_checkpoints():
+    chance = np.random.default_rng(0)
+    for name, share in coverage([bootstrap.of_points(chance.normal(size=120))[0] for _ in range(250)]).items():
+        assert 0.9 <= share <= 0.99, name
+
+
+def test_block_intervals_cover_correlated_errors_where_a_naive_bootstrap_fails():
+    chance, context = np.random.default_rng(0), Context(Grid((180, 180), Transform(1, 0, 0, 0, -1, 0), ""), 180**2)
+    rows, columns = np.divmod(np.arange(180**2), 180)
+    blocks, naive = [], []
+    for trial in range(500):
+        dh = (
+            ndimage.gaussian_filter(chance.normal(size=(180, 180)), 2.5, mode="wrap") * 2.5 * np.sqrt(4 * np.pi)
+        ).ravel()
+        regions = Regions.of(summarise_points(columns, rows, keys_of(dh), dh, context), 0.0, dh.min(), dh.max())
+        blocks.append(
+            bootstrap.of_blocks(
+                regions, bootstrap_squares(regions.numbers, context), Statistics(**plain.statistics(dh))
+            )[0]
+        )
+        if trial < 20:
+            naive.append(abs(dh.mean()) < 1.96 * np.std([chance.choice(dh, dh.size).mean() for _ in range(30)]))
+    for name, share in coverage(blocks).items():
+        assert 0.9 <= share <= 0.99, name
+    assert np.mean(naive) < 0.5
+
+
+def test_a_raster_gets_the_block_bootstrap():
+    dh = np.random.default_rng(0).normal(size=(300, 300))
+    independent, correlated = (compare(each / each.std()).confidence for each in (dh, ndimage.gaussian_filter(dh, 6)))
+    assert np.ptp(independent.mean) == pytest.approx(2 * 1.96 / 300, rel=0.35)
+    assert np.ptp(independent.median) == pytest.approx(2 * 1.96 * 1.253 / 300, rel=0.35)
+    assert np.ptp(correlated.median) > 10 * np.ptp(independent.median)
+    assert compare(dh[:10, :10]).confidence.median == [None, None]
+
+
+def test_intervals_do_not_depend_on_the_report():
+    dh = np.random.default_rng(0).standard_normal((2500, 2500), "f4")
+    assert_same(compare(dh, exact=False), compare(dh, exact=False, report=True))
+
+
+def test_the_quantile_surface_follows_a_known_trend(tmp_path):
+    def sigma(x, y):
+        return 0.1 + 0.3 * (x - WEST) / 800
+
+    dh = np.random.default_rng(0).normal(size=(300, 400)) * sigma(*centres((300, 400)))
+    result = compare(dh, report=True)
+    result.save(tmp_path)
+    with rasterio.open(tmp_path / "quantile_surface.tif") as raster:
+        surface = raster.read(1)
+        truth = 1.96 * sigma(*centres(surface.shape, raster.transform))
+    assert np.mean(np.abs(dh) <= surface.repeat(2, 0).repeat(2, 1)) == pytest.approx(0.95, abs=0.015)
+    assert np.median(np.abs(surface / truth - 1)) < 0.06
+    assert result.quantile_regression.surface_share_below == pytest.approx(0.95, abs=0.015)
+
+
+def test_the_quantile_line_has_the_least_check_loss():
+    chance = np.random.default_rng(0)
+    x = chance.random(60)
+    y = np.abs(chance.normal(size=60)) * (0.2 + x)
+
+    def loss(a, b):
+        residuals = y - a - b * x
+        return (residuals * (0.9 - (residuals < 0))).sum()
+
+    line = quantile_regression.line(x, y, 0.9)
+    through_pairs = (np.polyfit(x[[i, j]], y[[i, j]], 1)[::-1] for i in range(60) for j in range(i))
+    assert loss(line.a, line.b) == pytest.approx(min(loss(*each) for each in through_pairs))
+
+
+def test_requirements_on_figures_classes_and_slopes():
+    dem, reference = pair()
+    dh, tangent = dem.astype(float) - reference, plain.horn(reference, CELL, CELL)[0]
+    cover = 1 + (np.arange(210) > 100) + np.zeros(dem.shape, "uint8")
+    rules = {
+        "rmse <= 1": (True, plain.statistics(dh)["rmse"]),
+        "abs(min)<0.5": (False, -np.nanmin(dh)),
+        "class[2].n>=100": (True, np.isfinite(dh[cover == 2]).sum()),
+        "slope[20:50].std<0.1": (False, plain.statistics(dh[(tangent >= 0.2) & (tangent < 0.5)])["std"]),
+        "slope[:10].mean>0": (True, np.nanmean(dh[tangent < 0.1])),
+        "class[7].rmse<9": (False, None),
+    }
+    result = demcompare.compare(
+        labelled(dem),
+        labelled(reference),
+        classes=labelled(cover),
+        require=list(rules),
+        vegetated=2,
+        reference_rmse=0.2,
+        report=False,
+    )
+    for outcome, expected in zip(result.requirements, rules.values(), strict=True):
+        assert (outcome.passed, outcome.value) == pytest.approx(expected), outcome.rule
+    assert (result.accepted, "weak-reference" in codes(result)) == (False, True)
+    assert result.standards.asprs.rmse == pytest.approx(np.hypot(plain.statistics(dh[cover == 1])["rmse"], 0.2))
+
+
+def test_a_rule_is_not_passed_on_the_strength_of_sketch_error():
+    dh = np.random.default_rng(0).normal(size=(200, 200))
+    rule = f"le95<={compare(dh, exact=False).overall.le95 + 1e-9}"
+    outcome = compare(dh, exact=False, require=rule).requirements[0]
+    assert (outcome.passed, outcome.note.startswith("Too close")) == (False, True)
+
+
+@pytest.mark.parametrize(
+    ("rule", "status"),
+    [
+        ("rmse<=1", 0),
+        ("rmse<=0.01", 3),
+        ("rsme<=1", 2),
+        ("rmse=1", 2),
+        ("slope[0:7].rmse<1", 2),
+        ("class[1].rmse<1", 2),
+    ],
+)
+def test_exit_status(tmp_path, rule, status):
+    files = [write(tmp_path / f"{i}.tif", z) for i, z in enumerate(pair())]
+    done = command("compare", *files, "-o", tmp_path / "out", "--require", rule, "--no-report")
+    assert (done.returncode, (tmp_path / "out/metrics.json").exists()) == (status, status != 2)
+
+
+def test_the_standards():
+    found = compare(np.tile([0.01, -0.01], (4, 4)), reference_rmse=0.02, sigma_spec=0.025).standards
+    assert (round(100 * found.asprs.rmse, 2), found.asprs.passed, found.nssda.accuracy95) == (
+        2.24,
+        True,
+        pytest.approx(0.0196),
+    )
+    assert compare(np.tile([0.01, -0.01], (4, 2)), sigma_spec=0.025).standards.asprs.passed is False
+    assert compare(np.full((8, 8), 0.07)).standards.usgs.levels_met == ["QL1", "QL2", "QL3"]
