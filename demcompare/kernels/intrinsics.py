@@ -1,50 +1,77 @@
-"""Two instructions that Numba has no word for, which the loops that scatter cells into tables need."""
+"""Two instructions that Numba has no function for, which the loops that scatter cells into tables need.
+
+Such a loop cannot vectorise across cells, since two cells may add to one row. It can still add a whole row at once,
+and ask for a row before it needs it. Both are written in LLVM's IR and take a plain address, so that they depend on
+nothing of how Numba lays out an array. They can be called only from a kernel.
+"""
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
-from numba.extending import intrinsic
+from numba import types
+from numba.extending import intrinsic, overload
+
+from demcompare.arrays import Array
 
 COPIES = 4
 """Neighbouring cells mostly add to one row, and would each wait for the last. So they take turns among copies of it."""
 
+_INT32 = ir.IntType(32)
 
-def _add_to_row(typing_context: Any, table: Any, row: Any, values: Any) -> Any:
-    """table[row] += values, for a C-contiguous float64 table with as many columns as there are values.
 
-    It is one vector instruction, where Numba would update one number at a time.
+def add_to_row(table: Array, row: Any, values: tuple[Any, ...]) -> None:
+    """table[row] += values, as one vector instruction, where Numba would update one number at a time.
+
+    table: float64[rows, n], C-contiguous
+    values: a tuple of n float64
     """
+    raise NotImplementedError
+
+
+def prefetch(table: Array, index: Any) -> None:
+    """Start fetching table[index] from memory. An index out of range does no harm.
+
+    table: any[n], contiguous
+    """
+    raise NotImplementedError
+
+
+def _add_at(typing_context: Any, address: Any, values: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vector_type = ir.VectorType(ir.DoubleType(), len(values))
+        pointer = builder.inttoptr(arguments[0], vector_type.as_pointer())
+        vector = ir.Constant(vector_type, ir.Undefined)
+        for index in range(len(values)):
+            vector = builder.insert_element(vector, builder.extract_value(arguments[1], index), _INT32(index))
+        builder.store(builder.fadd(builder.load(pointer, typ=vector_type, align=8), vector), pointer, align=8)
+
+    return types.void(types.intp, values), generate
+
+
+def _prefetch_at(typing_context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer = builder.inttoptr(arguments[0], ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INT32, _INT32, _INT32])
+        for_writing, keep_in_all_caches, data = map(_INT32, (1, 3, 1))
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], kind)
+        builder.call(function, [pointer, for_writing, keep_in_all_caches, data])
+
+    return types.void(types.intp), generate
+
+
+def _compile_add_to_row(table, row, values):  # type: ignore[no-untyped-def]
     if not (isinstance(table, types.Array) and table.layout == "C" and table.dtype == values.dtype == types.float64):
         return None
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        vector_type = ir.VectorType(ir.DoubleType(), values.count)
-        start = context.make_array(table)(context, builder, arguments[0]).data
-        index = context.cast(builder, arguments[1], row, types.intp)
-        offset = builder.mul(index, context.get_constant(types.intp, values.count))
-        address = builder.bitcast(builder.gep(start, [offset]), vector_type.as_pointer())
-        vector = ir.Constant(vector_type, ir.Undefined)
-        for lane in range(values.count):
-            vector = builder.insert_element(vector, builder.extract_value(arguments[2], lane), ir.IntType(32)(lane))
-        builder.store(builder.fadd(builder.load(address, typ=vector_type, align=8), vector), address, align=8)
-
-    return types.void(table, row, values), generate
+    return lambda table, row, values: _ADD_AT(np.intp(table.ctypes.data) + np.intp(row) * 8 * len(values), values)
 
 
-def _prefetch(typing_context: Any, table: Any, index: Any) -> Any:
-    """Start fetching table[index] from memory. An index out of range does no harm."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        start = context.make_array(table)(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(start, [arguments[1]]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
-        for_writing, keep_in_all_caches, data = map(cgutils.int32_t, (1, 3, 1))
-        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-        builder.call(function, [address, for_writing, keep_in_all_caches, data])
-
-    return types.void(table, index), generate
+def _compile_prefetch(table, index):  # type: ignore[no-untyped-def]
+    size = table.dtype.bitwidth // 8
+    return lambda table, index: _PREFETCH_AT(np.intp(table.ctypes.data) + np.intp(index) * size)
 
 
-add_to_row: Any = intrinsic(_add_to_row)
-prefetch: Any = intrinsic(_prefetch)
+_ADD_AT: Any = intrinsic(_add_at)
+_PREFETCH_AT: Any = intrinsic(_prefetch_at)
+overload(add_to_row, jit_options={"forceinline": True})(_compile_add_to_row)
+overload(prefetch, jit_options={"forceinline": True})(_compile_prefetch)
