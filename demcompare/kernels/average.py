@@ -1,4 +1,10 @@
-"""Area-weighted means of a raster. Positions are as in `interpolate`, but of the outputs' corners."""
+"""Area-weighted means of a raster. Positions are as in `interpolate`, but of the outputs' corners.
+
+Between grids with parallel axes the weights separate, so rows are summed first and then columns. Otherwise an output
+cell is a quadrilateral on the source. Its exact share of each source cell is found as font rasterisers find coverage:
+each edge adds signed areas to a small buffer, and a running sum along each row gives the weights. An output is NaN
+unless valid cells cover `LEAST_COVER` of it.
+"""
 
 import numpy as np
 
@@ -17,7 +23,13 @@ def _snapped(position: float) -> float:
 
 @kernel
 def average_by_axes(source: Array, top: int, left: int, columns: Array, rows: Array, out: Array) -> None:
-    """Where each output edge has one position, in rising order, and all lie inside the source."""
+    """Where each output edge has one position, in rising order, and all lie inside the source.
+
+    source: float[h, w]
+    columns: float64[n + 1]
+    rows: float64[m + 1]
+    out: float[m, n], written
+    """
     sums, covers = np.empty(source.shape[1]), np.empty(source.shape[1])
     for j in range(out.shape[0]):
         y0, y1 = _snapped(rows[j]), _snapped(rows[j + 1])
@@ -41,7 +53,10 @@ def average_by_axes(source: Array, top: int, left: int, columns: Array, rows: Ar
 
 @kernel
 def _add_edge(x0: float, y0: float, x1: float, y1: float, changes: Array) -> None:
-    """Add a polygon's edge, so that sums of `changes` along a row give the signed area in each cell."""
+    """Add a polygon's edge, so that sums of `changes` along a row give the signed area in each cell.
+
+    changes: float64[h, w], updated
+    """
     sign = 1.0 if y1 > y0 else -1.0
     if y1 < y0:
         x0, y0, x1, y1 = x1, y1, x0, y0
@@ -63,7 +78,12 @@ def _add_edge(x0: float, y0: float, x1: float, y1: float, changes: Array) -> Non
 
 @kernel
 def average(source: Array, top: int, left: int, columns: Array, rows: Array, out: Array) -> None:
-    """Over the quadrilateral between each output's four corners, with exact areas."""
+    """Over the quadrilateral between each output's four corners, with exact areas.
+
+    source: float[h, w]
+    columns, rows: float64[m + 1, n + 1]
+    out: float[m, n], written
+    """
     changes = np.zeros((8, 8))
     for j in range(out.shape[0]):
         for i in range(out.shape[1]):

@@ -1,4 +1,9 @@
-"""One displacement for a building, and its corners, from the walls that were seen."""
+"""One displacement for a building, and its corners, from the walls that `walls` found.
+
+A wall shows only the part of a shift that lies along its normal, and eaves move every wall outwards. So the shift and
+one common outward offset are fitted together, by weighted least squares over the walls. Outliers are dropped, and the
+search for walls is repeated from the new estimate. With three unknowns, the normal equations are solved in closed form.
+"""
 
 import math
 
@@ -19,7 +24,11 @@ _SHARPEST_BEND = 0.5
 
 @kernel
 def _solve(walls: Array, weights: Array, outward: Array) -> tuple[float, float, float, float]:
-    """Least squares for east, north and a common offset; and the shift's variance, in its worst direction."""
+    """Least squares for east, north and a common offset; and the shift's variance, in its worst direction.
+
+    walls: float64[walls, 7]
+    weights, outward: float64[walls]
+    """
     total = mean_x = mean_y = mean = 0.0
     for index in range(len(walls)):
         weight = weights[index]
@@ -40,7 +49,11 @@ def _solve(walls: Array, weights: Array, outward: Array) -> tuple[float, float, 
 
 @kernel
 def dilution(walls: Array, stations: Array) -> float:
-    """The shift's variance over that of one wall: 0.5 for the four walls of a rectangle, and 1.5 for three."""
+    """The shift's variance over that of one wall: 0.5 for the four walls of a rectangle, and 1.5 for three.
+
+    walls: float64[walls, 7]
+    stations: float64[walls]
+    """
     weights = np.empty(len(walls))
     for index in range(len(walls)):
         weights[index] = min(stations[index] / _FULL_WALL, 1.0)
@@ -49,6 +62,10 @@ def dilution(walls: Array, stations: Array) -> float:
 
 @kernel
 def _residual(wall: Array, outward: float, east: float, north: float, offset: float) -> float:
+    """What a shift and a common offset leave of a wall's outward displacement.
+
+    wall: float64[7]
+    """
     return float(outward - east * wall[ALONG_Y] + north * wall[ALONG_X] - offset)
 
 
@@ -56,7 +73,11 @@ def _residual(wall: Array, outward: float, east: float, north: float, offset: fl
 def _soften(
     walls: Array, weights: Array, outward: Array, fit: tuple[float, float, float, float], scale: float
 ) -> tuple[float, float, float, float]:
-    """Refit with Cauchy's weights, so that a wall with a balcony or a hedge counts less. A rectangle is unchanged."""
+    """Refit with Cauchy's weights, so that a wall with a balcony or a hedge counts less. A rectangle is unchanged.
+
+    walls: float64[walls, 7]
+    weights, outward: float64[walls]
+    """
     softened = np.empty(len(walls))
     for _ in range(6):
         for index in range(len(walls)):
@@ -71,9 +92,14 @@ def _soften(
 def locate(
     heights: Floats, to_cells: Array, walls: Array, cell: float, min_height: float, reach: float
 ) -> tuple[float, float, float, float, Array]:
-    """East, north, the common outward offset, the walls' RMS misfit, and their sightings.
+    """East, north, the common outward offset, the walls' RMS misfit, and the table of `sight_walls`.
 
     A wall that was not seen, or that disagrees with the rest, has no station `FOUND`.
+
+    heights: float32[h, w]
+    to_cells: float64[2, 2]
+    walls: float64[walls, 7]
+    returns: four numbers and float64[walls, 6]
     """
     east, north = rough_shift(heights, to_cells, walls, cell, min_height, reach)
     offset, misfit, limit = 0.0, math.nan, 0.5 + 0.5 * cell
@@ -110,7 +136,10 @@ def locate(
 
 @kernel
 def _line(wall: Array, outward: float, turn: float, middle: float) -> tuple[float, float, float, float]:
-    """A point and a direction."""
+    """A point and a direction.
+
+    wall: float64[7]
+    """
     x, y, out = wall[ALONG_X], wall[ALONG_Y], wall[BULGE] + outward
     return wall[X] + middle * x + out * y, wall[Y] + middle * y - out * x, x + turn * y, y - turn * x
 
@@ -123,7 +152,12 @@ def _meet(a: tuple[float, float, float, float], b: tuple[float, float, float, fl
 
 @kernel
 def corners(walls: Array, sightings: Array) -> Array:
-    """Where neighbouring walls that were both seen meet: x and y as seen, then x and y on the map."""
+    """Where neighbouring walls that were both seen meet: x and y as seen, then x and y on the map.
+
+    walls: float64[walls, 7]
+    sightings: float64[walls, 6]
+    returns: float64[corners, 4]
+    """
     found, count = np.empty((len(walls), 4)), 0
     for index in range(len(walls)):
         following = int(walls[index, NEXT])
@@ -143,6 +177,10 @@ def tally_walls(walls: Array, sightings: Array, to_cells: Array) -> tuple[int, f
     """The walls seen; the stations in all, found and void; and the share of those found that follow a grid axis.
 
     Such a wall crosses no cell edge, so all its stations share one rounding error.
+
+    walls: float64[walls, 7]
+    sightings: float64[walls, 6]
+    to_cells: float64[2, 2]
     """
     seen, stations, found, void, parallel = 0, 0.0, 0.0, 0.0, 0.0
     for index in range(len(walls)):

@@ -1,8 +1,10 @@
 """Differencing, and the sketch key of each error.
 
-A key is the sign, exponent and top mantissa bits of an error's offset from the sketch's centre. An
-offset that lies exactly on the inner edge of its bin gets a key of its own, so whole metres and zeros
-are known exactly. Keys run: open bins above the centre, open bins below, then the same for edges.
+Quantiles come from a histogram with logarithmic bins, the sketch, which merges by addition. A float's own bits are
+already such a scale, so a bin's number, its key, needs no logarithm and the loop vectorises. A key is the sign,
+exponent and top mantissa bits of an error's offset from the sketch's centre. An offset that lies exactly on the inner
+edge of its bin gets a key of its own, so whole metres and zeros are known exactly. Keys run: open bins above the
+centre, open bins below, then the same for edges.
 """
 
 import numpy as np
@@ -27,7 +29,11 @@ _UPPER = int(np.little_endian)
 
 @kernel
 def sketch_keys(offsets: Array, keys: Array) -> None:
-    """The key of each float64 offset, on one dimension. NaN gets NO_KEY."""
+    """The key of each offset. NaN gets NO_KEY.
+
+    offsets: float64[n], contiguous
+    keys: uint16[n], written
+    """
     halves, narrow = offsets.view(np.int32), np.int32
     for i in range(keys.size):
         # Each step is cut to 32 bits, so that the loop vectorises twice as wide.
@@ -43,6 +49,11 @@ def sketch_keys(offsets: Array, keys: Array) -> None:
 
 @kernel
 def _count_valid(first: Array, second: Array) -> tuple[int, int, int]:
+    """How many cells are valid in the first, in the second and in both.
+
+    first: float[n]
+    second: float[>= n]
+    """
     in_first = in_second = in_both = np.int32(0)
     for i in range(first.size):
         here, there = first[i] == first[i], second[i] == second[i]
@@ -59,6 +70,10 @@ def difference(
 
     The models begin `halo` cells before the outputs. Returns the numbers of cells that are valid in the
     DEM, in the reference, in both, and in both and within the limit.
+
+    dem, reference: float[>= halo + h, >= halo + w]
+    offsets: float64[h, w], written
+    keys: uint16[h, w], written
     """
     height, width = offsets.shape
     in_dem = in_reference = in_both = kept = 0
@@ -78,7 +93,11 @@ def difference(
 
 @kernel
 def narrow_difference(dem: Array, reference: Array, centre: float, limit: float, halo: int, out: Array) -> None:
-    """The offsets of `difference` as float32, for sums over pairs, which also reach into the halo."""
+    """The offsets of `difference` as float32, for sums over pairs, which also reach into the halo.
+
+    dem, reference: float[>= halo + h, >= halo + w]
+    out: float32[h, w], written
+    """
     height, width = out.shape
     for row in range(height):
         tested, truth, line = dem[row + halo, halo:], reference[row + halo, halo:], out[row]
@@ -89,7 +108,13 @@ def narrow_difference(dem: Array, reference: Array, centre: float, limit: float,
 
 @kernel
 def pick(keys: Array, offsets: Array, wanted: Array, out: Array) -> int:
-    """Copy the offsets whose key is `wanted` to the start of `out`, and count them. One dimension."""
+    """Copy the offsets whose key is `wanted` to the start of `out`, and count them.
+
+    keys: uint16[n]
+    offsets: float64[n]
+    wanted: bool[NO_KEY + 1]
+    out: float64[>= the count], written
+    """
     found = 0
     for i in range(keys.size):
         if wanted[keys[i]]:

@@ -1,4 +1,10 @@
-"""Counting and summing errors by group."""
+"""Counting and summing errors by group, such as a slope class or a land cover.
+
+Every cell adds to a histogram at a place that depends on its value, so the loop cannot vectorise, and its time goes on
+waiting for memory. Counts are therefore single bytes, which keep the table in the processor's cache, with a second
+table for the rare overflow. Places are worked out ahead and prefetched, and sums are added a row at a time: see
+`intrinsics`.
+"""
 
 import numpy as np
 
@@ -23,11 +29,21 @@ def add_errors(
     others: Array,
     extremes: Array,
 ) -> None:
-    """Count and sum errors by group, on one dimension.
+    """Count and sum errors by group.
 
-    The count of a key is `units` + `carries`, modulo 2**32: bytes keep the table in the processor's cache, and are
-    0 only for a key that was never met. `powers` gets the offsets to the powers 1 to 4, and `others` abs(dh) and a
-    covariate, in `COPIES` rows for each group. `extremes` has the lowest and highest offset, and then their keys.
+    The count of a key is `units` + `carries`, modulo 2**32, and `units` is 0 only for a key that was never met.
+    `powers` gets the offsets to the powers 1 to 4, and `others` abs(dh) and a covariate. `extremes` has the lowest and
+    highest offset, and then their keys.
+
+    groups, keys: uint16[n]
+    offsets: float64[n]
+    covariates: float32[n]
+    centres: float64[g]
+    units: uint8[>= g * KEYS], updated
+    carries: uint32[>= g * KEYS], updated
+    powers: float64[>= g * COPIES, 4], updated
+    others: float64[>= g * COPIES, 2], updated
+    extremes: float64[>= g, 4], updated
     """
     places = np.zeros(_RUN + _CELLS_AHEAD, np.uint32)
     for start in range(0, keys.size, _RUN):
@@ -62,9 +78,17 @@ def add_errors(
 def group_by_class(
     values: Array, offsets: Array, known: Array, slots: Array, shifts: Array, groups: Array, shifted: Array
 ) -> int:
-    """On one dimension: each value's slot, or 0 for NaN, and its offset less that slot's shift.
+    """Each value's slot, or 0 for NaN, and its offset less that slot's shift.
 
     Returns more than 0 if any value is not in the sorted `known`; those get slot 0 too.
+
+    values: float[n]
+    offsets: float64[n]
+    known: float64[classes]
+    slots: int64[classes]
+    shifts: float64[classes + 1]
+    groups: uint16[n], written
+    shifted: float64[n], written
     """
     unknown = 0
     last, slot, shift = np.nan, 0, 0.0

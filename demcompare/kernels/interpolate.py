@@ -1,8 +1,8 @@
 """Values of a raster between its cells.
 
-Positions are columns and rows of the whole source, with cell centres at halves. The part of the source
-that is given starts at (`top`, `left`); subtracting these only from whole indices keeps every result
-independent of the window.
+GDAL's warper gives results that depend on the window, which would make figures depend on the block size. Here positions
+are columns and rows of the whole source, with cell centres at halves. The part of the source that is given starts at
+(`top`, `left`); subtracting these only from whole indices keeps every result independent of the window.
 """
 
 import numpy as np
@@ -29,7 +29,12 @@ def _blend(first: float, second: float, fraction: float) -> np.float64:
 
 @kernel
 def nearest(source: Array, top: int, left: int, columns: Array, rows: Array, out: Array) -> None:
-    """On one dimension. A position on a cell edge goes to the later cell."""
+    """The cell that holds each position. A position on a cell edge goes to the later cell.
+
+    source: float[h, w]
+    columns, rows: float64[n]
+    out: float[n], written
+    """
     height, width = source.shape
     for i in range(out.size):
         row, column = np.floor(rows[i] + SAME_CELL) - top, np.floor(columns[i] + SAME_CELL) - left
@@ -39,7 +44,12 @@ def nearest(source: Array, top: int, left: int, columns: Array, rows: Array, out
 
 @kernel
 def bilinear(source: Array, top: int, left: int, columns: Array, rows: Array, out: Array) -> None:
-    """On one dimension. The source must reach a cell beyond every position."""
+    """From the four cells around each position. The source must reach a cell beyond every position.
+
+    source: float[h, w]
+    columns, rows: float64[n]
+    out: float[n], written
+    """
     height, width = source.shape
     for i in range(out.size):
         if not (top + 0.5 <= rows[i] < top + height - 1 and left + 0.5 <= columns[i] < left + width - 1):
@@ -55,7 +65,13 @@ def bilinear(source: Array, top: int, left: int, columns: Array, rows: Array, ou
 
 @kernel
 def bilinear_by_axes(source: Array, top: int, left: int, columns: Array, rows: Array, out: Array) -> None:
-    """`bilinear` where each output column and row has one position, and all lie inside the source."""
+    """`bilinear` where each output column and row has one position, and all lie inside the source.
+
+    source: float[h, w]
+    columns: float64[n]
+    rows: float64[m]
+    out: float[m, n], written
+    """
     starts, fractions = np.empty(columns.size, np.uint32), np.empty(columns.size)
     in_step = True
     for i in range(columns.size):
@@ -86,7 +102,12 @@ def _cubic_weight(distance: float) -> float:
 
 @kernel
 def cubic(source: Array, top: int, left: int, columns: Array, rows: Array, out: Array) -> None:
-    """On one dimension. The source must reach two cells beyond every position."""
+    """Cubic convolution. The source must reach two cells beyond every position.
+
+    source: float[h, w]
+    columns, rows: float64[n]
+    out: float[n], written
+    """
     height, width = source.shape
     for i in range(out.size):
         if not (top + 1.5 <= rows[i] < top + height - 2 and left + 1.5 <= columns[i] < left + width - 2):
@@ -105,7 +126,11 @@ def cubic(source: Array, top: int, left: int, columns: Array, rows: Array, out: 
 
 @kernel
 def spread(nodes: Array, step: int, top: int, left: int, out: Array) -> None:
-    """Fill `out` bilinearly from nodes `step` cells apart. It starts (`top`, `left`) after the first."""
+    """Fill `out` bilinearly from nodes `step` cells apart. It starts (`top`, `left`) after the first.
+
+    nodes: float64[>= (top + h - 1) // step + 2, >= (left + w - 1) // step + 2]
+    out: float64[h, w], written
+    """
     height, width = out.shape
     fractions = np.empty(step)
     for i in range(step):

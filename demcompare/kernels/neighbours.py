@@ -1,7 +1,10 @@
 """Sums over pairs and triples of cells along rows and columns.
 
-Each row is summed in float32, which vectorises twice as wide, and rows are added up in float64. Blocks are
-taken as one run of cells, in which a neighbour lies a stride away: 1 along a row, and the width down a column.
+Pairs give the variogram of the errors. Triples give the interpolation loss: how far a cell lies from the mean of its
+two neighbours. Every cell is in dozens of them, so the loops must vectorise. Each row is summed in float32, which
+vectorises twice as wide, and rows are added up in float64. A row is first summed without a check for voids, and again
+with one only if that gave NaN. Blocks are taken as flat arrays, in which a neighbour lies a stride away: 1 along a row,
+and the width down a column.
 """
 
 import numpy as np
@@ -24,6 +27,11 @@ def _with_square(total: _Squares, term: np.float32, careful: bool) -> _Squares:
 
 @summing_kernel
 def _pair_squares(first: Array, second: Array) -> _Squares:
+    """The squared differences of the pairs without a void.
+
+    first: float32[n]
+    second: float32[>= n]
+    """
     total = np.int32(0), np.float32(0)
     for i in range(first.size):
         total = _with_square(total, first[i] - second[i], True)
@@ -32,7 +40,11 @@ def _pair_squares(first: Array, second: Array) -> _Squares:
 
 @summing_kernel
 def _five_lags(own: Array, onward: Array, stride: int, first: int) -> tuple[np.float32, ...]:
-    """Squared differences, with no care for voids: a third of the work, and any void shows as NaN."""
+    """Squared differences, without a check for voids: a third of the work, and any void shows as NaN.
+
+    own: float32[n]
+    onward: float32[>= n + stride * the longest lag]
+    """
     a, b = onward[stride * LAGS[first] :], onward[stride * LAGS[first + 1] :]
     c, d = onward[stride * LAGS[first + 2] :], onward[stride * LAGS[first + 3] :]
     e = onward[stride * LAGS[first + 4] :]
@@ -48,19 +60,24 @@ def _five_lags(own: Array, onward: Array, stride: int, first: int) -> tuple[np.f
 
 @kernel
 def add_lags(dh: Array, height: int, width: int, pairs: Array, squares: Array) -> None:
-    """Add the pairs that start in the first `height` x `width` cells, by lag and by axis (x, y)."""
+    """Add the pairs that start in the first `height` x `width` cells, by lag and by axis (x, y).
+
+    dh: float32[>= height + LAGS[-1], >= width + LAGS[-1]]
+    pairs: int64[len(LAGS), 2], updated
+    squares: float64[len(LAGS), 2], updated
+    """
     cells, across, whole = dh.ravel(), dh.shape[1], True
     for row in range(height):
         onward = cells[row * across :]
-        own, hopeful, whole = onward[:width], whole, True
+        own, try_unchecked, whole = onward[:width], whole, True
         for axis in range(2):
             stride = across if axis else 1
             for first in range(0, len(LAGS), 5):
                 # A row after one with voids most likely has some too.
-                quick = _five_lags(own if hopeful else own[:0], onward, stride, first)
+                unchecked = _five_lags(own if try_unchecked else own[:0], onward, stride, first)
                 for index in range(first, first + 5):
-                    n, total = np.int32(width), quick[index - first]
-                    if not hopeful or total != total:
+                    n, total = np.int32(width), unchecked[index - first]
+                    if not try_unchecked or total != total:
                         n, total = _pair_squares(own, onward[stride * LAGS[index] :])
                     whole &= bool(n == width)
                     pairs[index, axis] += n
@@ -79,7 +96,9 @@ def _losses(
 ) -> tuple[tuple[_Squares, ...], np.float32, np.float32]:
     """For each step, and for the first also the sums of the rises and of the bends.
 
-    Without care for voids it is half the work, and any void shows as NaN.
+    Without a check for voids it is half the work, and any void shows as NaN.
+
+    cells: float[n]
     """
     middle = cells[start : start + width]
     before1, after1 = cells[start - stride * LOSS_STEPS[0] :], cells[start + stride * LOSS_STEPS[0] :]
@@ -104,6 +123,11 @@ def add_losses(z: Array, halo: int, width: int, spacing: Array, triples: Array, 
 
     `spacing` holds each row's metres along x and y. `sums` gets, for each step, the squared losses; and
     for step 1 also the slopes and the changes of slope.
+
+    z: float[>= halo + h + LOSS_STEPS[-1], >= halo + width + LOSS_STEPS[-1]]
+    spacing: float64[h, 2]
+    triples: int64[len(LOSS_STEPS)], updated
+    sums: float64[len(LOSS_STEPS), 3], updated
     """
     cells, across, whole = z.ravel(), z.shape[1], True
     for row in range(spacing.shape[0]):

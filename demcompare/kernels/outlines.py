@@ -1,4 +1,8 @@
-"""A footprint as straight walls, and the cells inside it."""
+"""A footprint as straight walls, and the cells inside it.
+
+Mapped outlines have jogs that are too small for a DSM to show, so they are simplified to walls that are long enough to
+measure. Walls are rows of a float array with named columns, which kernels pass to one another at no cost.
+"""
 
 import math
 
@@ -13,6 +17,10 @@ X, Y, ALONG_X, ALONG_Y, LENGTH, BULGE, NEXT = range(7)
 
 @kernel
 def _farthest(points: Array, first: int, last: int, x: float, y: float) -> int:
+    """The index, from `first` to before `last`, of the point farthest from (x, y).
+
+    points: float64[n, 2]
+    """
     best, most = first, -1.0
     for index in range(first, last):
         distance = math.hypot(points[index, 0] - x, points[index, 1] - y)
@@ -23,7 +31,10 @@ def _farthest(points: Array, first: int, last: int, x: float, y: float) -> int:
 
 @kernel
 def _to_the_right(ring: Array, start: int, stop: int, index: int) -> tuple[float, float]:
-    """How far a vertex lies along a chord, and to its right."""
+    """How far a vertex lies along a chord, and to its right.
+
+    ring: float64[n, 2]
+    """
     dx, dy = ring[stop, 0] - ring[start, 0], ring[stop, 1] - ring[start, 1]
     x, y, length = ring[index, 0] - ring[start, 0], ring[index, 1] - ring[start, 1], max(math.hypot(dx, dy), 1e-9)
     return (x * dx + y * dy) / length, (x * dy - y * dx) / length
@@ -34,6 +45,10 @@ def straighten(points: Array, ends: Array, tolerance: float) -> Array:
     """Walls from closed rings, which end before `ends`, by Douglas and Peucker's rule.
 
     Unlike a simplified polygon, each wall keeps the mean position of the jogs that it stands for.
+
+    points: float64[n, 2]
+    ends: int64[rings]
+    returns: float64[walls, 7]
     """
     walls, count, begin = np.empty((len(points), 7)), 0, 0
     for end in ends:
@@ -72,6 +87,10 @@ def survey_roof(
     """Of the array's cells inside rings of columns and rows: all, the valid, the objects, the judged and the rough.
 
     A roof is straight along a row, a column or a diagonal nearly everywhere, and a crown is not.
+
+    heights: float32[h, w]
+    points: float64[n, 2]
+    ends: int64[rings]
     """
     height, width = heights.shape
     crossings = np.zeros((height, width + 1), np.uint8)

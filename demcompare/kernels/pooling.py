@@ -8,7 +8,11 @@ from demcompare.kernels.jit import kernel
 
 @kernel
 def pool(heights: Floats, rows: int, columns: int, lowest: Floats, highest: Floats, mean: Floats) -> None:
-    """Over the valid cells of each group; NaN where it has none."""
+    """Over the valid cells of each group; NaN where it has none.
+
+    heights: float32[m * rows, n * columns]
+    lowest, highest, mean: float32[m, n], written
+    """
     for j in range(lowest.shape[0]):
         for i in range(lowest.shape[1]):
             low, high, total, count = math.inf, -math.inf, 0.0, 0
@@ -29,6 +33,10 @@ def lower_objects(
     """Flag the cells above their group's ceiling, and lower them to the coarse terrain, read bilinearly.
 
     `top` and `left` place `heights` in the cells of the groups, of which there is one more on every side.
+
+    heights: float32[h, w], updated
+    ceiling, terrain: float32[m, n]
+    objects: bool[h, w], updated
     """
     for row in range(heights.shape[0]):
         j, v = divmod(2 * (row + top) + 1 - rows, 2 * rows)

@@ -10,7 +10,8 @@ from demcompare.kernels.jit import kernel
 def restore_floats(rows: Array, out: Array) -> None:
     """Predictor 3, for float32 given as uint32. A row of bytes holds every cell's highest byte, then every second.
 
-    `rows` is overwritten.
+    rows: uint8[h, 4 * w], overwritten
+    out: uint32[h, w], written
     """
     width = out.shape[1]
     for row in range(out.shape[0]):

@@ -1,4 +1,10 @@
-"""Looking from a cell along the rows, the columns and the diagonals. Beyond the array all is void."""
+"""Scans from a cell along the rows, the columns and the diagonals, for the ground filter.
+
+Height above the surroundings does not tell a building from a hill, but the way down does: a roof ends in a step on
+opposite sides, and a hill has a slope somewhere. The same eight directions serve to fill the ground under what was
+removed. Every scan has a fixed reach, so a block with that halo gives the same result as the whole raster. Beyond the
+array all is void.
+"""
 
 import math
 
@@ -19,6 +25,10 @@ _LONGEST_GAP = 2
 
 @kernel
 def _height(heights: Floats, row: int, column: int) -> float:
+    """A cell's height, or NaN beyond the array.
+
+    heights: float32[h, w]
+    """
     inside = 0 <= row < heights.shape[0] and 0 <= column < heights.shape[1]
     return float(heights[row, column]) if inside else math.nan
 
@@ -27,7 +37,10 @@ def _height(heights: Floats, row: int, column: int) -> float:
 def _is_wall(
     heights: Floats, row: int, column: int, down: int, right: int, drop: float, step: float, jump: float
 ) -> bool:
-    """Whether the descent to this cell is abrupt at its foot and its top, unlike that of a steep hillside."""
+    """Whether the descent to this cell is abrupt at its foot and its top, unlike that of a steep hillside.
+
+    heights: float32[h, w]
+    """
     onward = heights[row, column] - _height(heights, row + down, column + right)
     if drop - onward <= jump:
         return False
@@ -41,7 +54,11 @@ def _is_wall(
 def _look(
     heights: Floats, raised: Flags, row: int, column: int, down: int, right: int, reach: int, step: float, jump: float
 ) -> int:
-    """How a raised cell is joined to the first cell in one direction that is not raised."""
+    """How a raised cell is joined to the first cell in one direction that is not raised.
+
+    heights: float32[h, w]
+    raised: bool[h, w]
+    """
     start = last = float(heights[row, column])
     gap, descent, walled, broken = 0, 0.0, False, False
     for _ in range(reach):
@@ -67,7 +84,11 @@ def _look(
 def _ramps_down(
     heights: Floats, raised: Flags, row: int, column: int, down: int, right: int, reach: int, step: float, jump: float
 ) -> bool:
-    """Whether a long, unbroken slope leads from a cell down to one that is not raised, as from no roof."""
+    """Whether a long, unbroken slope leads from a cell down to one that is not raised, as from no roof.
+
+    heights: float32[h, w]
+    raised: bool[h, w]
+    """
     start = last = float(heights[row, column])
     landed, falling, level = False, 0.0, 0.0
     for _ in range(reach):
@@ -100,6 +121,12 @@ def walled_in(
     Those from which a slope leads down are a hill with cliffs, and are not flagged.
     `steps` and `jumps` hold, for each of the four axes, the metres between cells and the lowest wall.
     The top, bottom, left and right `margins` are skipped.
+
+    heights: float32[h, w]
+    raised: bool[h, w]
+    margins: int64[4]
+    steps, jumps: float64[4]
+    objects: bool[h, w], updated
     """
     for row in range(margins[0], heights.shape[0] - margins[1]):
         for column in range(margins[2], heights.shape[1] - margins[3]):
@@ -124,7 +151,11 @@ def walled_in(
 
 @kernel
 def _nearest(known: Floats, down: int, right: int, reach: int, counts: Array) -> None:
-    """The steps from each cell to the next known one in a direction: 0 on one, and over `reach` if none is near."""
+    """The steps from each cell to the next known one in a direction: 0 on one, and over `reach` if none is near.
+
+    known: float32[h, w]
+    counts: int32[h, w], written
+    """
     height, width = known.shape
     for j in range(height):
         row = height - 1 - j if down > 0 else j
@@ -143,6 +174,10 @@ def fill_between(known: Floats, reach: int, steps: Array, filled: Floats) -> Non
     """Interpolate linearly between the known cells on opposite sides, so that a plane stays a plane.
 
     A cell with no such pair takes a mean of those it sees. One that sees none keeps its value in `filled`.
+
+    known: float32[h, w]
+    steps: float64[4]
+    filled: float32[h, w], updated
     """
     height, width = known.shape
     ahead, behind = np.empty((height, width), np.int32), np.empty((height, width), np.int32)

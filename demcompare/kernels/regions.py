@@ -1,4 +1,9 @@
-"""Small sketches of regions, and figures from many of them at once."""
+"""Coarse histograms of the errors in square regions, and statistics from many of them at once.
+
+Maps of the error and the block bootstrap need quantiles of thousands of regions or resamples. Each has a dense row of
+counts over shared bins, so a resample is a weighted sum of rows. A median, a MAD and a quantile of abs(dh) are each the
+distance from some origin that holds a given share of the counts, so one bisection finds them all.
+"""
 
 import numpy as np
 
@@ -8,6 +13,10 @@ from demcompare.kernels.jit import kernel, summing_kernel
 
 @summing_kernel
 def _sums(offsets: Array, centre: float) -> tuple[float, float, float]:
+    """Of the valid offsets, of their squares and of abs(dh).
+
+    offsets: float64[n]
+    """
     total = squares = sizes = 0.0
     for i in range(offsets.size):
         valid = offsets[i] == offsets[i]
@@ -33,6 +42,13 @@ def add_to_regions(
     """Count `coarse[key]` and sum the offsets, their squares and abs(dh), for squares of `edge` cells.
 
     The cells begin at `corner` of the first square, and `slots` holds each square's row in the two tables.
+
+    keys: uint16[h, w]
+    offsets: float64[h, w]
+    coarse: uint16[NO_KEY + 1]
+    slots: int64[squares down, squares across]
+    counts: uint32[regions, bins + 1], updated
+    sums: float64[regions, 3], updated
     """
     for row in range(keys.shape[0]):
         for part, slot in enumerate(slots[(row + corner[0]) // edge]):
@@ -48,7 +64,11 @@ def add_to_regions(
 
 @summing_kernel
 def add_to_bands(offsets: Array, top: int, left: int, widths: tuple[int, int], totals: Array) -> None:
-    """Count and sum the valid offsets in bands of so many rows, and of so many columns: `totals[axis, band]`."""
+    """Count and sum the valid offsets in bands of so many rows, and of so many columns: `totals[axis, band]`.
+
+    offsets: float64[h, w]
+    totals: float64[2, bands, 2], updated
+    """
     counts, sums = np.zeros(offsets.shape[1]), np.zeros(offsets.shape[1])
     for row in range(offsets.shape[0]):
         line = offsets[row]
@@ -69,7 +89,11 @@ def add_to_bands(offsets: Array, top: int, left: int, widths: tuple[int, int], t
 
 @kernel
 def _count_up_to(lows: Array, highs: Array, cumulative: Array, value: float) -> float:
-    """Each bin taken as evenly filled. `cumulative` starts with 0."""
+    """Each bin taken as evenly filled. `cumulative` starts with 0.
+
+    lows, highs: float64[bins]
+    cumulative: float64[bins + 1]
+    """
     first, last = 0, lows.size
     while first < last:
         middle = (first + last) // 2
@@ -82,6 +106,11 @@ def _count_up_to(lows: Array, highs: Array, cumulative: Array, value: float) -> 
 
 @kernel
 def _distance_holding(lows: Array, highs: Array, cumulative: Array, origin: float, share: float) -> float:
+    """The distance from `origin` within which this share of the counts lies, by bisection.
+
+    lows, highs: float64[bins]
+    cumulative: float64[bins + 1]
+    """
     near, far = 0.0, max(abs(lows[0] - origin), abs(highs[-1] - origin))
     for _ in range(44):
         distance = (near + far) / 2
@@ -96,7 +125,13 @@ def _distance_holding(lows: Array, highs: Array, cumulative: Array, origin: floa
 def binned_figures(
     lows: Array, highs: Array, counts: Array, centre: float, shares: Array, limit: float, out: Array
 ) -> None:
-    """For each row of `counts`: the median, the MAD, these quantiles of abs(dh), and the share beyond `limit`."""
+    """For each row of `counts`: the median, the MAD, these quantiles of abs(dh), and the share beyond `limit`.
+
+    lows, highs: float64[bins]
+    counts: float64[regions, bins]
+    shares: float64[q]
+    out: float64[regions, q + 3], written
+    """
     cumulative = np.zeros(lows.size + 1)
     for row in range(counts.shape[0]):
         for i in range(lows.size):

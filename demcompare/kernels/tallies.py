@@ -6,7 +6,12 @@ from demcompare.kernels.jit import kernel
 
 @kernel
 def merge_counts(keys_a: Array, counts_a: Array, keys_b: Array, counts_b: Array, keys: Array, counts: Array) -> int:
-    """Merge two tables into `keys` and `counts`, and return the number of rows."""
+    """Merge two tables into `keys` and `counts`, and return the number of rows.
+
+    keys_a, counts_a: int64[a]
+    keys_b, counts_b: int64[b]
+    keys, counts: int64[a + b], written
+    """
     a = b = rows = 0
     while a < keys_a.size and b < keys_b.size:
         take_a, take_b = int(keys_a[a] <= keys_b[b]), int(keys_b[b] <= keys_a[a])

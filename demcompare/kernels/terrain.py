@@ -1,4 +1,9 @@
-"""Slope and aspect by Horn's method, and heights in bins."""
+"""Slope and aspect by Horn's method, and heights in bins.
+
+Every cell of a comparison gets a slope class and an aspect sector, and an arctangent would keep that loop from
+vectorising. So the class comes from the squared gradient, scaled so that every class edge is a whole number, and the
+sector from comparing the gradient's two components.
+"""
 
 import math
 
@@ -29,7 +34,10 @@ HEIGHT_BINS = 2 * 16384 * BINS_PER_METRE
 
 @kernel
 def _horn(above: Array, level: Array, below: Array, i: int, matrix: tuple[float, ...]) -> tuple[float, float]:
-    """Rise per metre east and north at `level[i + 1]`."""
+    """Rise per metre east and north at `level[i + 1]`.
+
+    above, level, below: float[>= i + 3]
+    """
     falling = np.float64(below[i + 2]) - np.float64(above[i])
     rising = np.float64(above[i + 2]) - np.float64(below[i])
     # Horn's weights leave out the centre, but a void there must still spoil the result.
@@ -41,12 +49,21 @@ def _horn(above: Array, level: Array, below: Array, i: int, matrix: tuple[float,
 
 @kernel
 def _over_weights(matrix: Array) -> tuple[float, ...]:
+    """A row of `to_gradient`, divided by the sum of Horn's weights.
+
+    matrix: float64[4]
+    """
     return matrix[0] / 8, matrix[1] / 8, matrix[2] / 8, matrix[3] / 8
 
 
 @kernel
 def gradient(z: Array, to_gradient: Array, east: Array, north: Array) -> None:
-    """Rise per metre east and north. `z` has one more cell than the outputs on every side."""
+    """Rise per metre east and north. `z` has one more cell than the outputs on every side.
+
+    z: float[h + 2, w + 2]
+    to_gradient: float64[h, 4]
+    east, north: float64[h, w], written
+    """
     for row in range(east.shape[0]):
         above, level, below, matrix = z[row], z[row + 1], z[row + 2], _over_weights(to_gradient[row])
         for i in range(east.shape[1]):
@@ -55,7 +72,13 @@ def gradient(z: Array, to_gradient: Array, east: Array, north: Array) -> None:
 
 @kernel
 def classify_terrain(z: Array, to_gradient: Array, halo: int, groups: Array, tangents: Array) -> None:
-    """The terrain group and tan(slope) of each cell. `z` begins `halo` cells before the outputs."""
+    """The terrain group and tan(slope) of each cell. `z` begins `halo` cells before the outputs.
+
+    z: float[>= halo + h + 1, >= halo + w + 1]
+    to_gradient: float64[h, 4]
+    groups: uint16[h, w], written
+    tangents: float32[h, w], written
+    """
     height, width = groups.shape
     codes = np.empty(width, np.int16)
     for row in range(height):
@@ -88,7 +111,9 @@ def classify_terrain(z: Array, to_gradient: Array, halo: int, groups: Array, tan
 def add_to_heights(z: Array, offsets: Array, halo: int, totals: Array) -> None:
     """Count and sum the valid offsets by the height bin of `z`, which begins `halo` cells earlier.
 
-    `totals` has `COPIES` rows for each bin.
+    z: float[>= halo + h, >= halo + w]
+    offsets: float64[h, w]
+    totals: float64[HEIGHT_BINS * COPIES, 2], updated
     """
     height, width = offsets.shape
     bins, reach = np.empty(width, np.uint32), np.float32(HEIGHT_BINS // 2)

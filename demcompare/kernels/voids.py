@@ -8,7 +8,10 @@ from demcompare.kernels.jit import kernel
 
 @kernel
 def all_between(values: Array, low: float, high: float) -> bool:
-    """On one dimension; NaN is not between. Most tiles have no void, and this shows it quickly."""
+    """NaN is not between. Most tiles have no void, and this shows it quickly.
+
+    values: float[n]
+    """
     between = np.int32(0)
     for i in range(values.size):
         between = np.int32(between + np.int32((values[i] > low) & (values[i] < high)))
@@ -17,10 +20,14 @@ def all_between(values: Array, low: float, high: float) -> bool:
 
 @kernel
 def blank_voids(values: Array, tags: Array, sentinels: Array, limits: Array, marks: Array) -> int:
-    """In place, on one dimension. Returns how many voids were untagged.
+    """Replace voids, and return how many were untagged.
 
     NaN and values within the two ranges in `tags` become `marks[0]`. The four `sentinels`, and values
     at or beyond `limits`, become `marks[1]`.
+
+    values: float[n], updated
+    tags, sentinels: float[4]
+    limits, marks: float[2]
     """
     low0, high0, low1, high1 = tags[0], tags[1], tags[2], tags[3]
     first, second, third, fourth = sentinels[0], sentinels[1], sentinels[2], sentinels[3]

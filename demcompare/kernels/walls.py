@@ -1,5 +1,10 @@
 """Finding a footprint's walls in heights above the ground.
 
+A DSM blurs a wall over a cell or two, but a straight wall can be placed more finely by averaging along it. A coarse
+search first finds the shift of the whole outline. Then height profiles are sampled across each wall, at points called
+stations. Each profile gives one position of the roof's edge, and a line is fitted to those that agree. That line is the
+wall's sighting, as in surveying.
+
 Positions are metres east and north of the corner of `heights`, and the 2 x 2 `to_cells` gives columns and rows.
 """
 
@@ -28,7 +33,11 @@ _SOLID = 0.7
 
 @kernel
 def _sample(heights: Floats, to_cells: Array, x: float, y: float) -> tuple[float, float]:
-    """Bilinear over the valid cells, and their share of the weight."""
+    """Bilinear over the valid cells, and their share of the weight.
+
+    heights: float32[h, w]
+    to_cells: float64[2, 2]
+    """
     u, v = to_cells[0, 0] * x + to_cells[0, 1] * y - 0.5, to_cells[1, 0] * x + to_cells[1, 1] * y - 0.5
     column, row = math.floor(u), math.floor(v)
     total = weights = 0.0
@@ -48,6 +57,10 @@ def station_count(length: float, cell: float) -> int:
 
 @kernel
 def _point(wall: Array, along: float, outward: float) -> tuple[float, float]:
+    """The position so far along a wall and so far outside it.
+
+    wall: float64[7]
+    """
     outward += wall[BULGE]
     return (
         wall[X] + along * wall[ALONG_X] + outward * wall[ALONG_Y],
@@ -59,7 +72,12 @@ def _point(wall: Array, along: float, outward: float) -> tuple[float, float]:
 def rough_shift(
     heights: Floats, to_cells: Array, walls: Array, cell: float, min_height: float, reach: float
 ) -> tuple[float, float]:
-    """The shift, to about a cell, at which most of the outline has an object inside it and none outside."""
+    """The shift, to about a cell, at which most of the outline has an object inside it and none outside.
+
+    heights: float32[h, w]
+    to_cells: float64[2, 2]
+    walls: float64[walls, 7]
+    """
     step = max(cell, 0.5)
     radius, gap = math.ceil(reach / step), step + 0.5
     scores = np.zeros((2 * radius + 1, 2 * radius + 1))
@@ -96,6 +114,8 @@ def _edge(profile: Array, support: Array, min_height: float) -> float:
     """Where heights, sampled outwards, fall from a roof to open ground; in samples from the middle, or NaN.
 
     The edge is taken at half the roof's height: a fixed level would put a tall, blurred wall farther out.
+
+    profile, support: float64[samples]
     """
     middle, nearest = len(profile) // 2, math.nan
     for at in range(_CLEAR + _PER_CELL, len(profile) - _CLEAR - 1):
@@ -118,7 +138,11 @@ def _edge(profile: Array, support: Array, min_height: float) -> float:
 
 @kernel
 def _fit_line(offsets: Array, spacing: float, band: float, sighting: Array) -> None:
-    """From the largest set of stations that agree. A plain mean of those evens out the grid's staircase."""
+    """From the largest set of stations that agree. A plain mean of those evens out the grid's staircase.
+
+    offsets: float64[stations]
+    sighting: float64[6], updated
+    """
     centre, most = 0.0, 0.0
     for candidate in offsets[:: len(offsets) // 32 + 1]:
         agreeing = 0.0
@@ -150,7 +174,13 @@ def sight_walls(
     north: float,
     offset: float,
 ) -> Array:
-    """Look for each wall near where a shift and an outward offset put it."""
+    """Look for each wall near where a shift and an outward offset put it.
+
+    heights: float32[h, w]
+    to_cells: float64[2, 2]
+    walls: float64[walls, 7]
+    returns: float64[walls, 6]
+    """
     sightings = np.zeros((len(walls), 6))
     step = cell / _PER_CELL
     half = math.ceil((cell + 1.0) / step) + _CLEAR + _PER_CELL
