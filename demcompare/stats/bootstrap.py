@@ -6,10 +6,10 @@ import math
 from typing import Literal
 
 import numpy as np
+import scipy  # Its submodules load on first use.
 
 from demcompare.arrays import Array
 from demcompare.records import Number, Record
-from demcompare.stats import laws
 from demcompare.stats.regions import Regions
 from demcompare.stats.statistics import LINEAR_ERRORS, NMAD_FACTOR, Statistics
 
@@ -127,7 +127,7 @@ def of_blocks(regions: Regions, squares: tuple[Array, Array], errors: Statistics
     # The small sketches are coarse, so only the samples' departures from the estimate are taken from them.
     replicates = {name: (getattr(errors, name) or 0.0) + found[name] - found[name][-1] for name in FIGURES}
     # So few blocks understate the spread as a small sample does; Hesterberg's expanded percentiles mend that.
-    tail = float(laws.normal_below(laws.student_quantile(0.025, count - 1) * math.sqrt(count / (count - 1))))
+    tail = float(scipy.special.ndtr(scipy.special.stdtrit(count - 1, 0.025) * math.sqrt(count / (count - 1))))
     return _summarised(
         {name: each if name in ("mean", "median") else np.maximum(each, 0) for name, each in replicates.items()},
         "blocks",

@@ -4,10 +4,10 @@ import math
 from typing import Literal
 
 import numpy as np
+import scipy  # Its submodules load on first use.
 
 from demcompare.arrays import Array
 from demcompare.records import Number, Record
-from demcompare.stats import laws
 from demcompare.stats.distribution import Distribution
 from demcompare.stats.histogram import Histogram
 from demcompare.stats.statistics import Statistics
@@ -57,7 +57,7 @@ def densities(name: ModelName, location: float, scale: float, edges: Array) -> A
     """The mean in each bin."""
     with np.errstate(all="ignore"):
         z = (edges - location) / scale
-        below = 0.5 + np.sign(z) * (1 - np.exp(-np.abs(z))) / 2 if name == "laplace" else laws.normal_below(z)
+        below = 0.5 + np.sign(z) * (1 - np.exp(-np.abs(z))) / 2 if name == "laplace" else scipy.special.ndtr(z)
     return np.asarray(np.diff(below) / np.diff(edges))
 
 
@@ -90,7 +90,7 @@ def _chi_square(errors: Statistics, distribution: Distribution) -> tuple[float, 
     classes = min(20, errors.n // 5)
     if classes < 4 or not errors.std or errors.mean is None:
         return None
-    edges = errors.mean + errors.std * laws.normal_quantile(np.arange(1, classes) / classes)
+    edges = errors.mean + errors.std * scipy.special.ndtri(np.arange(1, classes) / classes)
     counts = np.diff([0, *distribution.count_below(edges), errors.n])
     return float(((counts - errors.n / classes) ** 2).sum() * classes / errors.n), classes - 3
 
@@ -119,14 +119,14 @@ def _conclusion(errors: Statistics) -> tuple[bool | None, list[str], str]:
 
 def judge_normality(errors: Statistics, distribution: Distribution) -> Normality:
     n = errors.n
-    outermost = laws.normal_quantile(max(0.5 / n, 1e-5))
-    normal = laws.normal_quantile((np.arange(n) + 0.5) / n) if n <= 500 else np.linspace(outermost, -outermost, 101)
-    ranks = np.clip((laws.normal_below(normal) * n - 0.5) / max(n - 1, 1), 0, 1)
+    outermost = scipy.special.ndtri(max(0.5 / n, 1e-5))
+    normal = scipy.special.ndtri((np.arange(n) + 0.5) / n) if n <= 500 else np.linspace(outermost, -outermost, 101)
+    ranks = np.clip((scipy.special.ndtr(normal) * n - 0.5) / max(n - 1, 1), 0, 1)
     test, (looks_normal, quote, conclusion) = _chi_square(errors, distribution), _conclusion(errors)
     return Normality(
         chi_square=test[0] if test else None,
         degrees_of_freedom=test[1] if test else None,
-        p_value=laws.chi_square_above(*test) if test else None,
+        p_value=float(scipy.special.chdtrc(test[1], test[0])) if test else None,
         looks_normal=looks_normal,
         quote=quote,
         conclusion=conclusion,
