@@ -13,6 +13,7 @@ from benchmarks.processes import ROOT
 GROUPS = {
     "inputs": cases.inputs,
     "options": cases.options,
+    "passes": cases.passes,
     "sizes": cases.sizes,
     "kernels": kernels.measure,
     "peers": peers.statistics,

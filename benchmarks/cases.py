@@ -112,6 +112,22 @@ def options(data: Data, repeats: int) -> Rows:
     return {name: {**row(each), "over_one_pass": ratio(each, runs["one pass"])} for name, each in runs.items()}
 
 
+def passes(data: Data, repeats: int) -> Rows:
+    """How often a run with many options reads its inputs, by the bytes that the whole process reads."""
+    pair = _plain(data)
+    flags = ("--report", "--coregister", "--find-gross-errors", "3rmse", "--save-dh", "{out}/dh.tif")
+    work_done(pair)
+    runs = in_turns({"one pass": comparing(pair), "every rider": comparing(pair, *flags)}, repeats)
+    stored = sum(path.stat().st_size for path in pair)
+    return {
+        name: row(each)
+        | {"planned": run(comparing(pair, *more, "--dry-run")).printed["passes"]}
+        | {"read_over_stored": max(done.bytes_read for done in each) / stored}
+        | {"over_one_pass": ratio(each, runs["one pass"])}
+        for (name, each), more in zip(runs.items(), ((), flags), strict=True)
+    }
+
+
 def sizes(data: Data, repeats: int) -> Rows:
     """The largest has ten times the cells, as a folder in which the same file is laid out ten times."""
     found = {

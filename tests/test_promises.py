@@ -1,7 +1,10 @@
 """What has been released stays: names, flags, keys, and stored files."""
 
+import gzip
 import inspect
 import json
+import pickle
+import re
 import typing
 from pathlib import Path
 
@@ -82,3 +85,18 @@ def test_a_correction_and_a_job_file_of_format_1():
     result = demcompare.compare(*map(labelled, pair((48, 60))), correction=arguments["correction"], report=False)
     assert_contains(result.correction.to_dict(), json.loads((FORMAT_1 / "correction.json").read_text()))
     assert result.overall.rmse == pytest.approx(demcompare.load(FORMAT_1 / "compare").overall.rmse)
+
+
+def test_pickles_of_the_first_release_open_whole():
+    results = pickle.loads(gzip.decompress((FORMAT_1 / "results.pickle.gz").read_bytes()))
+    for kind, result in zip(["compare", "points", "plan", "ground", "horizontal"], results, strict=True):
+        assert result.to_dict() == demcompare.load(FORMAT_1 / kind).to_dict()
+    assert "map" in results[0]._drawing
+
+
+def test_every_public_function_is_documented_with_an_example():
+    for name in demcompare.__all__:
+        if inspect.isfunction(function := getattr(demcompare, name)):
+            sections = re.findall(r"^ *(\w+)\n *-{4,}$", function.__doc__, re.MULTILINE)
+            assert sections == ["Parameters", "Returns", "Examples"], name
+    assert "max_dh : float, default None" in demcompare.compare.__doc__

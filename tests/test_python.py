@@ -1,6 +1,8 @@
 """The Python interface: arrays, laziness, and results that save and load."""
 
 import json
+import subprocess
+import sys
 
 import dask
 import numpy as np
@@ -152,3 +154,21 @@ def test_an_input_is_never_overwritten(tmp_path):
         with pytest.raises(demcompare.InputError, match="overwrite the input"):
             demcompare.compare(source, labelled(REFERENCE, moved(TRANSFORM, 1, 1)), save_dh=target)
     assert dem.read_bytes() == before
+
+
+def test_the_callers_process_is_left_as_it_was(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(f"""
+import os, warnings, pyproj, rasterio, demcompare
+def state():
+    filters = [each for each in warnings.filters if "rasterio" in str(each)]
+    return rasterio.env.get_gdal_config("GDAL_CACHEMAX"), pyproj.datadir.get_data_dir(), filters, dict(os.environ)
+if __name__ == "__main__":
+    before, files = state(), [{str(write(tmp_path / "a.tif", DEM))!r}, {str(write(tmp_path / "b.tif", DEM, crs=32632))!r}]
+    demcompare.compare(*files, report=False, processes=1)
+    demcompare.compare(*files, report=False)
+    demcompare.slope(files[0]).compute()
+    assert state() == before, [pair for pair in zip(before, state()) if pair[0] != pair[1]]
+""")
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

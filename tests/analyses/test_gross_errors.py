@@ -90,3 +90,12 @@ def test_the_mask_and_the_clusters_across_window_edges(tmp_path):
     assert dh[(x == first.x) & (y == first.y)] == first.worst_dh
     assert (first.area, first.mean_dh) == pytest.approx((4 * first.cells, dh[labels == labels[2050, 2050]].mean()))
     assert pyogrio.read_info(tmp_path / "gross_errors.gpkg")["features"] == 100
+
+
+def test_small_clusters_are_not_crowded_out_by_the_pieces_of_a_large_one():
+    dh = np.zeros((600, 600), "f4")
+    # A comb whose back lies in the next block, so that this block sees 150 separate teeth.
+    dh[470:520, 2:302:2] = dh[520, 2:302] = dh[100, 100] = 9
+    options = {"find_gross_errors": "3sigma", "sigma_spec": 1, "chunk": 512, "report": False}
+    result = demcompare.compare(labelled(dh), labelled(0 * dh), **options)
+    assert [each.cells for each in result.gross_clusters] == [150 * 50 + 300, 1]

@@ -1,6 +1,7 @@
 """Shifts, tilts and systematic errors, against known truths."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pyogrio
@@ -284,3 +285,9 @@ def test_a_tilt_serves_a_neighbour_but_not_another_site():
     assert applied(320).requirements[0].note == "After the correction."
     with pytest.raises(InputError, match="far from where"):
         applied(20_000)
+
+
+def test_a_rule_without_a_reference_is_refused():
+    saved = Path(__file__).parents[1] / "format_1/correction.json"
+    with pytest.raises(InputError, match="--require"):
+        demcompare.correct(survey(0, 0, 0)[0], correction=saved, require="rmse<=0.1")

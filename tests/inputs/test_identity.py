@@ -1,0 +1,34 @@
+"""A run's identity follows all its options and inputs."""
+
+import os
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+from demcompare.inputs.settings import identity
+from demcompare.options.fields import flags_of
+from demcompare.registration.stored import read_correction
+from demcompare.workflows.compare.options import CompareOptions
+
+FREE = {"output", "tables", "figures", "workers", "processes", "scheduler", "cluster", "progress", "resume", "require"}
+
+
+def test_every_option_but_a_short_list_changes_it():
+    options = CompareOptions("dem.tif", "reference.tif")
+    same = {
+        name
+        for name in flags_of(CompareOptions)
+        if identity(replace(options, **{name: "other"}), []) == identity(options, [])
+    }
+    assert same == FREE
+
+
+def test_the_content_of_a_named_file_or_of_an_object_changes_it(tmp_path):
+    path = shutil.copy(Path(__file__).parents[1] / "format_1/correction.json", tmp_path)
+    saved = read_correction(path)
+    given = [path, saved, saved.model_copy(update={"dz": 9.0})]
+    first = [identity(CompareOptions("a", "b", correction=each), []) for each in given]
+    assert len(set(first)) == 3
+    assert first == [identity(CompareOptions("a", "b", correction=each), []) for each in given]
+    os.utime(path, (0, 0))
+    assert identity(CompareOptions("a", "b", correction=path), []) != first[0]
