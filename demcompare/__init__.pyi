@@ -6,6 +6,8 @@ from .errors import InputError as InputError
 from .errors import RunError as RunError
 from .stats.statistics import Statistics as Statistics
 from .version import __version__ as __version__
+from .workflows.accept.result import DeliveryAcceptance as DeliveryAcceptance
+from .workflows.accept.run import accept as accept
 from .workflows.compare.dry_run import dry_run as dry_run
 from .workflows.compare.result import Comparison as Comparison
 from .workflows.compare.run import compare as compare

@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """The inputs are fine but the run could not finish, as on a full disk or a lost cluster."""
+
+
+class NothingToCompare(InputError):
+    """The inputs can be read, but have no valid place in common."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -55,6 +56,8 @@ class Job:
     """Its files in the folder, beyond those of any result."""
     stamps: Callable[[], Sequence[str]] = list
     """Of the opened inputs, for the run's identity."""
+    urgent: Sequence[Notice] = ()
+    """Warnings that are worth stopping the run for. They are logged before it begins."""
 
     def __post_init__(self) -> None:
         clusters.check(self.options)
@@ -72,6 +75,8 @@ class Job:
             if folder is None:
                 raise InputError("resume keeps partial results in the output folder. Give one with output.")
             partial = PartialResults(folder / partial_results.FOLDER, identity(options, self.stamps()))
+        for notice in self.urgent:
+            logging.getLogger("demcompare").warning("Warning (%s): %s", notice.code, notice.message)
         # A job with nothing to do on the data needs no cluster.
         place = options if self.plan.activity else Running()
         with (

@@ -3,6 +3,7 @@
 from demcompare.report.dependences import aspect, classes, slope, slopes
 from demcompare.report.distributions import bootstrap, flat_histogram, histogram, model_residuals, qq, saati, tails
 from demcompare.report.maps import accuracy_map, gross_error_map, quantile_surface
+from demcompare.workflows.accept.plots import tile_map
 from demcompare.workflows.compare.closeup_plots import contours, profile
 from demcompare.workflows.compare.plots import (
     correction,
@@ -48,5 +49,6 @@ __all__ = [
     "slope",
     "slopes",
     "tails",
+    "tile_map",
     "trend",
 ]

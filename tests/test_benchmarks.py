@@ -27,7 +27,7 @@ def test_inputs(tiny, tmp_path):
 def test_options_sizes_and_kernels(tiny):
     assert cases.options(tiny, 1)["one pass"]["over_one_pass"] == 1
     assert [each["n"] for each in cases.sizes(tiny, 1).values()] == [128**2, 256**2, 512**2, 10 * 512**2]
-    assert {"Terrain", "Lags", "Loss"} <= set(kernels.measure(tiny, 1))
+    assert {"Terrain", "Pairs", "Loss"} <= set(kernels.measure(tiny, 1))
 
 
 def test_scale(tiny):

@@ -158,13 +158,14 @@ def test_an_input_is_never_overwritten(tmp_path):
 
 def test_the_callers_process_is_left_as_it_was(tmp_path):
     script = tmp_path / "script.py"
+    files = [str(write(tmp_path / f"{crs}.tif", DEM, crs=crs)) for crs in (25832, 32632)]
     script.write_text(f"""
 import os, warnings, pyproj, rasterio, demcompare
 def state():
     filters = [each for each in warnings.filters if "rasterio" in str(each)]
     return rasterio.env.get_gdal_config("GDAL_CACHEMAX"), pyproj.datadir.get_data_dir(), filters, dict(os.environ)
 if __name__ == "__main__":
-    before, files = state(), [{str(write(tmp_path / "a.tif", DEM))!r}, {str(write(tmp_path / "b.tif", DEM, crs=32632))!r}]
+    before, files = state(), {files!r}
     demcompare.compare(*files, report=False, processes=1)
     demcompare.compare(*files, report=False)
     demcompare.slope(files[0]).compute()

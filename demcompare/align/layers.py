@@ -10,6 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from demcompare.align.overlap import own_grid
 from demcompare.align.surface import Surface
 from demcompare.arrays import Array, Flags, Floats
 from demcompare.errors import InputError
@@ -25,6 +26,7 @@ from demcompare.io.rasters.tile import Overrides
 from demcompare.records import Notice
 
 MOST_CLASSES = 1000
+RASTER_LAYERS = (".tif", ".tiff", ".asc", ".vrt", ".zarr", ".nc")
 
 ClassValue = int | float | str
 
@@ -49,6 +51,8 @@ class OpenedLayer:
     files: tuple[Location, ...]
     stamp: Callable[[], str]
     """Gives a text that changes with the content."""
+    extent: Callable[[], Grid]
+    """Gives a grid over all of it, also beyond the one that it was opened on."""
     labels: tuple[ClassValue, ...] | None = None
     """What the layer's numbers 0, 1, 2 ... stand for; None if they stand for themselves."""
     notices: tuple[Notice, ...] = ()
@@ -100,7 +104,7 @@ def too_many_classes(name: str) -> InputError:
 def open_layer(source: Any, grid: Grid, role: str, crs: object, *, field: str | None = None) -> OpenedLayer:
     """`role` is "mask" or "classes". A layer with no CRS is taken to have the grid's."""
     opened = None
-    if is_path(source) and Location(os.fspath(source)).suffix not in (".tif", ".tiff", ".asc", ".vrt", ".zarr", ".nc"):
+    if is_path(source) and Location(os.fspath(source)).suffix not in RASTER_LAYERS:
         opened = _open_polygons(os.fspath(source), grid, role, crs, field)
     layer, has_crs = opened or _open_raster(source, grid, role, crs)
     if layer.layer.empty and not has_crs:
@@ -127,7 +131,8 @@ def _open_raster(source: Any, grid: Grid, role: str, crs: object) -> tuple[Opene
     _refuse_without_grid_crs(mosaic.name, mosaic.crs, grid)
     if not has_crs and grid.crs:
         mosaic = open_mosaic(source, Overrides(role, grid.crs, heights=False))
-    return OpenedLayer(mosaic.name, Surface.place(mosaic, grid, "nearest"), mosaic.files, mosaic.stamp), has_crs
+    surface = Surface.place(mosaic, grid, "nearest")
+    return OpenedLayer(mosaic.name, surface, mosaic.files, mosaic.stamp, lambda: own_grid(mosaic)), has_crs
 
 
 def _open_polygons(
@@ -148,7 +153,10 @@ def _open_polygons(
     if field:
         labels, values = _numbered(values, source)
     layer = PolygonLayer.of(polygons[~np.isnan(values)], values[~np.isnan(values)], grid.window)
-    return OpenedLayer(source, layer, (Location(os.path.abspath(file.path)),), file.stamp, labels), bool(crs)
+    files = (Location(os.path.abspath(file.path)),)
+    return OpenedLayer(
+        source, layer, files, file.stamp, lambda: Grid.spanning(file.bounds(), crs or grid.crs), labels
+    ), bool(crs)
 
 
 def class_value(value: object) -> ClassValue | None:

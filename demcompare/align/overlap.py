@@ -12,7 +12,7 @@ import numpy as np
 from demcompare.align.mapping import Linear, Projection, area_ratio, between, meridian_of
 from demcompare.align.tile_set import gather, turned_to
 from demcompare.arrays import Array
-from demcompare.errors import InputError
+from demcompare.errors import InputError, NothingToCompare
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import SAME_CELL, Grid
 from demcompare.geo.window import Window
@@ -165,7 +165,7 @@ def comparison_grid(dem: Mosaic, reference: Mosaic, choice: str) -> tuple[Grid, 
         choice = "dem" if area_ratio(projection, here.window) >= 1 / 1.01 else "reference"
     grid = on_dem if choice == "dem" else on_reference
     if grid is None:
-        raise InputError(
+        raise NothingToCompare(
             f"The two models do not overlap. {describe_extents(dem, reference)} "
             "If a CRS is wrong, correct it with --dem-crs or --reference-crs."
         )

@@ -28,6 +28,8 @@ class Block:
     classes: Floats | None
     untagged: tuple[int, int]
     """Own cells that draw on an untagged void, in the DEM and in the reference."""
+    included_in_tiles: int = 0
+    """Own cells that are selected and lie in a tile of the DEM. Counted only where an area is included."""
 
     @property
     def own(self) -> tuple[slice, slice]:
@@ -105,16 +107,10 @@ class Scene:
                 flags[outside] = False
         untagged = [0 if flags is None else int(np.count_nonzero(flags[own])) for flags in (in_dem, in_reference)]
         classes = self.classes.read(window, cache) if self.classes else None
-        return Block(
-            self.grid,
-            window,
-            halo,
-            dem,
-            reference,
-            self.selection.read(padded, cache),
-            classes,
-            (untagged[0], untagged[1]),
-        )
+        selected, in_tiles = self.selection.read(padded, cache), 0
+        if selected is not None and self.selection.included:
+            in_tiles = int(np.count_nonzero(selected[own] & (self.dem.footprints(window) | ~np.isnan(dem[own]))))
+        return Block(self.grid, window, halo, dem, reference, selected, classes, (untagged[0], untagged[1]), in_tiles)
 
     def dh(self, cache: ChunkCache, window: Window, max_dh: float | None = None) -> Floats:
         """NaN wherever a cell is not compared."""

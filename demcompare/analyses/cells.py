@@ -1,5 +1,7 @@
 """An account of every cell of the comparison grid."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from demcompare.analyses.block_errors import BlockErrors
@@ -26,7 +28,7 @@ class Cells(Analysis):
     name = "cells"
 
     def __init__(self, context: Context) -> None:
-        self._counts = np.zeros(7, np.int64)
+        self._counts = np.zeros(10, np.int64)
 
     def add(self, errors: BlockErrors) -> None:
         block = errors.block
@@ -37,7 +39,8 @@ class Cells(Analysis):
             in_dem, in_reference, in_both = (
                 int(np.count_nonzero(valid)) for valid in (dem, reference, dem & reference)
             )
-        self._counts += (in_dem, in_reference, in_both, selected, compared, *block.untagged)
+        in_masks = *errors.valid_cells[:2], block.included_in_tiles
+        self._counts += (in_dem, in_reference, in_both, selected, compared, *block.untagged, *in_masks)
 
     def summary(self) -> Summary:
         return {"cells": Tally.dense(self._counts)}
@@ -48,7 +51,7 @@ class Cells(Analysis):
 
 
 def _counts(summary: Summary) -> list[int]:
-    return [int(count) for count in summary["cells"].counts] if "cells" in summary else [0] * 7
+    return [int(count) for count in summary["cells"].counts] if "cells" in summary else [0] * 10
 
 
 def account_of(summary: Summary, context: Context) -> CellAccount:
@@ -67,3 +70,18 @@ def account_of(summary: Summary, context: Context) -> CellAccount:
 def untagged_voids(summary: Summary) -> list[int]:
     """The cells that draw on one, in the DEM and in the reference."""
     return _counts(summary)[5:7]
+
+
+class SelectedCells(NamedTuple):
+    """Of the cells inside the masks."""
+
+    in_both: int
+    in_dem: int
+    in_reference: int
+    in_tiles: int
+    """Of the DEM, void or not. Counted only where an area is included."""
+
+    @classmethod
+    def of(cls, summary: Summary) -> "SelectedCells":
+        counts = _counts(summary)
+        return cls(counts[3], *counts[7:])

@@ -21,6 +21,7 @@ from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.records import Record
 from demcompare.stats import gross
+from demcompare.stats.components import connected
 from demcompare.stats.tally import Summary, Tally
 
 LISTED = 100
@@ -121,17 +122,13 @@ class _Pieces(NamedTuple):
 
     def joined(self, across: int) -> _Pieces:
         """`across` is more than the grid's width."""
-        from scipy import sparse
-
         rim = self.rim[np.argsort(self.rim[:, 0] * across + self.rim[:, 1])]
         cells, links = rim[:, 0] * across + rim[:, 1], []
         for step in (1, across - 1, across, across + 1):
             found = np.minimum(np.searchsorted(cells, cells + step), len(cells) - 1)
             links.append(np.array([rim[:, 2], rim[found, 2]])[:, cells[found] == cells + step])
-        ends = np.hstack(links)
-        count, owners = sparse.csgraph.connected_components(
-            sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), (len(self.table),) * 2), directed=False
-        )
+        owners = connected(len(self.table), *np.hstack(links))
+        count = int(owners.max(initial=-1)) + 1
         return _Pieces(_joined(self.table, owners, count), np.column_stack([rim[:, :2], owners[rim[:, 2]]]))
 
 

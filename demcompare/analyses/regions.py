@@ -13,7 +13,8 @@ from demcompare.analyses.points import PointErrors
 from demcompare.arrays import Array
 from demcompare.geo.grid import Grid
 from demcompare.kernels.regions import add_to_regions
-from demcompare.stats.regions import coarse_bins, region_summary
+from demcompare.stats.regions import region_summary
+from demcompare.stats.sketch import coarse_bins
 from demcompare.stats.tally import Summary, merge
 
 _WANTED, _MOST_ALONG, _LEAST_EDGE = 2500, 2048, 12

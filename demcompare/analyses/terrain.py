@@ -138,7 +138,9 @@ class Aspects(Analysis):
 
 
 def groups_of(summary: Summary, context: Context) -> Groups:
-    remembered = functools.cache(functools.partial(pooled, summary, "terrain", context.centre))
+    # A compacted summary has its overall sketch apart, and coarse groups.
+    coarse = "overall/counts" in summary
+    remembered = functools.cache(functools.partial(pooled, summary, "terrain", context.centre, coarse=coarse))
     return lambda groups: remembered(tuple(groups))
 
 
@@ -148,6 +150,8 @@ def sketch_of(groups: Groups, slopes: Iterable[int], sectors: Iterable[int] = ra
 
 
 def overall(summary: Summary, context: Context) -> Sketch | None:
+    if "overall/counts" in summary:
+        return pooled(summary, "overall", context.centre, [0])
     return groups_of(summary, context)(range(NO_SLOPE + 1))
 
 

@@ -9,8 +9,9 @@ from demcompare.analyses import terrain
 from demcompare.analyses.plugin import Measured, finalised
 from demcompare.analyses.regions import bootstrap_squares
 from demcompare.assessment import standards
+from demcompare.assessment.circumstances import Circumstances
 from demcompare.assessment.result import Assessment
-from demcompare.assessment.rules import Outcome, Requirement
+from demcompare.assessment.rules import EVERY, Outcome, Requirement
 from demcompare.assessment.verdict import verdict
 from demcompare.options.groups import Acceptance
 from demcompare.stats import bootstrap, gross, models
@@ -19,7 +20,11 @@ from demcompare.stats.statistics import Statistics, describe
 
 
 def assess(
-    kind: type[Assessment], measured: Measured, options: Acceptance, rules: Sequence[Requirement], proviso: str
+    kind: type[Assessment],
+    measured: Measured,
+    options: Acceptance,
+    rules: Sequence[Requirement],
+    circumstances: Circumstances,
 ) -> dict[str, Any]:
     """The fields of that kind of result that need nothing but the passes' summaries."""
     sketch = measured.overall
@@ -34,6 +39,11 @@ def assess(
     open_ground, vegetated = (overall if each is sketch else Statistics(**describe(each)) for each in measured.cover)
 
     def judged(rule: Requirement) -> Outcome:
+        if rule.figure == "coverage":
+            return rule.judge(circumstances.coverage)
+        if rule.class_name == EVERY:
+            filled = (each for each in fields["classes"] if each.n)
+            return rule.judge_every("class", {str(each.value): rule.judge_statistics(each) for each in filled})
         if rule.slopes is not None:
             return rule.judge_statistics(Statistics(**describe(terrain.sketch_of(measured.groups, rule.slopes))))
         named = (each for each in fields["classes"] if str(each.value) == rule.class_name)
@@ -52,8 +62,15 @@ def assess(
         "models": models.fit_models(overall, sketch.distribution, counted),
         "normality": models.judge_normality(overall, sketch.distribution),
         "gross_errors": gross.gross_errors(sketch, options.sigma_spec),
-        "standards": standards.statements(overall, open_ground, vegetated, options.reference_rmse, options.sigma_spec),
-        **verdict([each.model_copy(update={"note": f"{each.note} {proviso}".strip()}) for each in map(judged, rules)]),
+        "standards": standards.statements(
+            overall, open_ground, vegetated, options.reference_rmse, options.sigma_spec, circumstances
+        ),
+        **verdict(
+            [
+                each.model_copy(update={"note": f"{each.note} {circumstances.proviso}".strip()})
+                for each in map(judged, rules)
+            ]
+        ),
         "quantile_regression": None,
         "worst_areas": [],
     }

@@ -1,11 +1,11 @@
-"""Acceptance rules such as `rmse<=0.10`, `class[forest].le95<0.3` and `slope[0:20].abs(median)<=0.05`."""
+"""Acceptance rules such as `rmse<=0.10`, `class[*].le95<0.3` and `slope[0:20].abs(median)<=0.05`."""
 
 from __future__ import annotations
 
 import operator
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from demcompare.errors import InputError
@@ -15,6 +15,8 @@ from demcompare.records import Number, Record
 from demcompare.stats.statistics import Statistics
 
 FIGURES = tuple(name for name in Statistics.model_fields if name != "error_bound")
+RASTER_FIGURES = (*FIGURES, "coverage")
+EVERY = "*"
 _OPERATORS: dict[str, Callable[[float, float], bool]] = {
     "<=": operator.le,
     ">=": operator.ge,
@@ -22,7 +24,7 @@ _OPERATORS: dict[str, Callable[[float, float], bool]] = {
     ">": operator.gt,
 }
 _RULE = re.compile(
-    r"(?:(?P<scope>class|site|slope)\[(?P<which>.+)\]\.)?(?P<absolute>abs\()?(?P<figure>[\w.]+)(?(absolute)\))"
+    r"(?:(?P<scope>class|site|slope|tile)\[(?P<which>.+)\]\.)?(?P<absolute>abs\()?(?P<figure>[\w.]+)(?(absolute)\))"
     r" *(?P<operator><=|>=|<|>) *(?P<limit>[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]{1,2})?)",
     re.IGNORECASE,
 )
@@ -34,6 +36,8 @@ class Outcome(Record):
     value: Number
     passed: bool
     note: str = ""
+    failing: list[str] = []
+    """For a rule on every class or tile: those that fail it. Its `value` is then the worst one's."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class Requirement:
     class_name: str | None = None
     slopes: range | None = None
     """Indices of slope classes."""
+    every_tile: bool = False
 
     @classmethod
     def parse(cls, text: str, figures: Collection[str] = FIGURES) -> Requirement:
@@ -59,7 +64,14 @@ class Requirement:
         scope = (parts["scope"] or "").lower()
         which = unicodedata.normalize("NFC", parts["which"].strip()) if scope in ("class", "site") else None
         slopes = _slope_classes(text, parts["which"]) if scope == "slope" else None
-        return cls(text, figure, bool(parts["absolute"]), parts["operator"], float(parts["limit"]), which, slopes)
+        if scope and figure in figures and figure in ("coverage", "cell_size"):
+            raise InputError(f"--require {text!r}: {figure} is a figure of the whole. Write it without {scope}[...].")
+        if scope == "tile" and parts["which"].strip() != EVERY:
+            raise InputError(f"--require {text!r} names one tile, but a rule holds for all of them. Write tile[*].")
+        limit = float(parts["limit"])
+        if figure == "coverage" and limit > 1:
+            raise InputError(f"--require {text!r}: coverage is a share from 0 to 1. Write it like 'coverage>=0.995'.")
+        return cls(text, figure, bool(parts["absolute"]), parts["operator"], limit, which, slopes, scope == "tile")
 
     def judge(self, value: float | None, bound: float = 0.0) -> Outcome:
         """A rule passes only if it holds wherever within its bound the figure truly is."""
@@ -76,6 +88,18 @@ class Requirement:
 
     def judge_statistics(self, errors: Statistics) -> Outcome:
         return self.judge(getattr(errors, self.figure), getattr(errors.error_bound, self.figure, 0.0))
+
+    def judge_every(self, kind: str, outcomes: Mapping[str, Outcome]) -> Outcome:
+        """From the rule's outcome for each class, site or tile that has errors."""
+        if not outcomes:
+            return Outcome(rule=self.text, value=None, passed=False, note=f"No {kind} has any errors to judge.")
+        values = [each.value for each in outcomes.values() if each.value is not None]
+        worst_value = (max if self.operator.startswith("<") else min)(values, default=None)
+        failing = [name for name, each in outcomes.items() if not each.passed]
+        named = ", ".join(failing[:10]) + f" and {len(failing) - 10:,} more" * (len(failing) > 10)
+        doubt = next((each.note for each in outcomes.values() if each.note), "")
+        note = f"It fails for {len(failing):,} of {len(outcomes):,}: {named}. {doubt}".strip() if failing else ""
+        return Outcome(rule=self.text, value=worst_value, passed=not failing, note=note, failing=failing)
 
 
 def _slope_classes(text: str, span: str) -> range:
@@ -95,7 +119,9 @@ def parse_rules(
 ) -> list[Requirement]:
     rules = [Requirement.parse(text, figures) for text in ([texts] if isinstance(texts, str) else texts)]
     for rule in rules:
-        if rule.slopes is not None and figures is not FIGURES:
+        if rule.every_tile:
+            raise InputError(f"--require {rule.text!r} is about tiles. Use the command accept, which judges each.")
+        if rule.slopes is not None and "nmad" not in figures:
             raise InputError(
                 f"--require {rule.text!r} is about slopes, which this command has none of. Leave the range out."
             )

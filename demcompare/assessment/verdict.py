@@ -15,13 +15,3 @@ class Judged(Result):
 def verdict(outcomes: list[Outcome]) -> dict[str, Any]:
     """The fields of `Judged`."""
     return {"requirements": outcomes, "accepted": all(each.passed for each in outcomes) if outcomes else None}
-
-
-def provisos(trimmed: int, *, corrected: bool = False, filtered: bool = False) -> str:
-    """What anyone who reads a verdict must know of the figures behind it."""
-    sentences = {
-        "After the ground filter.": filtered,
-        "After the correction.": corrected,
-        f"Without {trimmed:,} errors beyond --max-dh.": trimmed,
-    }
-    return " ".join(sentence for sentence, holds in sentences.items() if holds)

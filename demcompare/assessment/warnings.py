@@ -1,12 +1,17 @@
 """What the figures say about the inputs, for cells and points alike."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 
+from demcompare.align.layers import OpenedLayer
 from demcompare.analyses.classes import ClassStatistics
+from demcompare.assessment.rules import EVERY, Requirement
 from demcompare.options.groups import Acceptance
 from demcompare.records import Notice
 from demcompare.stats.statistics import Statistics
+
+_LOW_COVERAGE = 0.9
 
 
 def vertical_offset(errors: Statistics, *datums: object) -> list[Notice]:
@@ -56,3 +61,34 @@ def _look_alike(names: Sequence[str]) -> str:
         bare = "".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".,;")
         spellings.setdefault(bare, []).append(repr(name))
     return next((" and ".join(each) for each in spellings.values() if len(each) > 1), "")
+
+
+def low_coverage(coverage: float | None) -> list[Notice]:
+    if coverage is None or coverage >= _LOW_COVERAGE:
+        return []
+    message = (
+        f"The DEM has a height in only {percent(coverage)} of the expected area, and no figure says anything of the "
+        "rest. To hold it to more, give a rule such as 'coverage>=0.995'."
+    )
+    return [Notice(code="low-coverage", message=message)]
+
+
+def percent(share: float) -> str:
+    """Never 100% for less than all."""
+    return "100%" if share == 1 else f"{min(share, 0.9999):.{1 + (share > 0.99)}%}"
+
+
+def absent_classes(rules: Sequence[Requirement], layer: OpenedLayer | None) -> list[Notice]:
+    """As far as that is known without reading a cell: polygons list their classes, and a raster's are numbers."""
+    if layer is None:
+        return []
+    named = dict.fromkeys(rule.class_name for rule in rules if rule.class_name not in (None, EVERY))
+    if layer.labels is None:
+        absent, has = [name for name in named if not re.fullmatch(r"-?[\d.]+(e[-+]\d+)?", str(name))], "numbers"
+    else:
+        labels = list(map(str, layer.labels))
+        absent, has = [name for name in named if name not in labels], ", ".join(labels[:50]) or "none"
+    message = (
+        f"A rule names the class {', '.join(map(repr, absent))}, and will fail: the classes of {layer.name} are {has}."
+    )
+    return [Notice(code="unknown-class", message=message)] if absent else []

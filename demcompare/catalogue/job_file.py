@@ -2,34 +2,25 @@
 
 import os
 import re
-import tomllib
 from pathlib import Path
 from typing import Any
 
 from demcompare.catalogue.commands import commands, function_of
 from demcompare.errors import InputError
-from demcompare.io.locations import Location, is_remote
-from demcompare.io.tables import first_lines
+from demcompare.io.locations import is_remote
+from demcompare.io.toml_files import read_toml, underscored
 from demcompare.options.batch import BatchCluster
 from demcompare.options.fields import checked, flags_of, unknown_key
 
 FORMAT = 1
-_MOST_BYTES = 1 << 24
 
 
 def read_job(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
     """The command and its arguments, checked, with paths made relative to the file."""
     path = Path(path).absolute()
-    if not path.is_file() or path.stat().st_size >= _MOST_BYTES:
-        raise InputError(f"{path} does not exist, or is not a job file. Check the path.")
+    table = read_toml(path, "a job file")
     try:
-        table = tomllib.loads("\n".join(first_lines(Location(str(path)), _MOST_BYTES)))
         return _interpret(table, path.parent)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. Use straight quotes and plain spaces, and put Windows paths in "
-            "single quotes."
-        ) from error
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 
@@ -45,7 +36,7 @@ def _interpret(table: dict[str, Any], folder: Path) -> tuple[str, dict[str, Any]
     if isinstance(values.get("cluster"), dict):
         misplaced = [
             key
-            for key in _underscored(values["cluster"])
+            for key in underscored(values["cluster"])
             if key in flags_of(options).keys() - flags_of(BatchCluster).keys()
         ]
         if misplaced:
@@ -56,15 +47,8 @@ def _interpret(table: dict[str, Any], folder: Path) -> tuple[str, dict[str, Any]
     return command, values
 
 
-def _underscored(table: dict[str, Any]) -> dict[str, Any]:
-    values = {key.replace("-", "_"): value for key, value in table.items()}
-    if len(values) < len(table):
-        raise InputError("one key is given twice, with '-' and with '_'. Remove one.")
-    return values
-
-
 def _section(table: dict[str, Any], options: type, folder: Path, also_known: tuple[str, ...]) -> dict[str, Any]:
-    flags, values = flags_of(options), _underscored(table)
+    flags, values = flags_of(options), underscored(table)
     for key, value in values.items():
         if key not in flags:
             raise InputError(unknown_key(key, [*flags, *also_known]))
@@ -79,6 +63,8 @@ def _section(table: dict[str, Any], options: type, folder: Path, also_known: tup
 
 def _anchored(key: str, value: object, folder: Path) -> object:
     if key.endswith("_vertical") and re.fullmatch(r"(?is)(\w+:)?[\d+]+|\w+\[.*|[^./\\]+", str(value)):
+        return value
+    if key == "standard" and re.fullmatch(r"(?i)(usgs|asprs)-[^/\\]*(?<!\.toml)", str(value)):
         return value
     if not isinstance(value, str) or not value.strip() or "\0" in value:
         raise InputError(f"{key} cannot be {value!r}. Give a path in quotes.")

@@ -12,8 +12,6 @@ from demcompare.catalogue.commands import commands, part_of
 from demcompare.errors import InputError
 from demcompare.io.manifest import METRICS
 from demcompare.results.base import FORMAT, Result
-from demcompare.results.drawing import Drawing
-from demcompare.results.folder import DRAWING
 
 
 def load(folder: str | os.PathLike[str]) -> Any:
@@ -56,8 +54,7 @@ def load(folder: str | os.PathLike[str]) -> Any:
         fault = error.errors()[0]
         where = ".".join(map(str, fault["loc"]))
         raise InputError(f"{path} is damaged at {where} ({fault['msg']}). Run the command again.") from error
-    if path.with_name(DRAWING).exists():
-        result._drawing = Drawing.read(path.with_name(DRAWING))
+    result._opened_in(path.parent)
     return result
 
 

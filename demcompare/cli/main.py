@@ -148,7 +148,7 @@ def application(only: str = "") -> typer.Typer:
         callback=_root,
         help="How accurate is a digital elevation model? Errors are the DEM minus the reference, in metres.",
         epilog=(
-            "Exit status: 0 done, 2 bad input or usage, 3 done but a --require failed, 1 anything else.\n\nExample: "
+            "Exit status: 0 done, 2 bad input or usage, 3 done but not accepted, 1 anything else.\n\nExample: "
             "demcompare demo -o demo"
         ),
         no_args_is_help=True,

@@ -4,6 +4,7 @@ import contextlib
 import gc
 import io
 import json
+import logging
 import os
 import signal
 import sys
@@ -30,9 +31,12 @@ def execute(name: str, values: dict[str, Any], *, as_json: bool, dry_run: bool) 
     if foreign := [key for key in values if key not in flags]:
         raise InputError(f"{flag_name(foreign[0])} is not an option of {name}, which this job runs. Leave it out.")
     checked(options, values)
+    early = _Said()
+    logging.getLogger("demcompare").addHandler(early)
     result = _load(name, dry_run)(**values)
     for notice in getattr(result, "warnings", ()):
-        _say(f"Warning ({notice.code}): {notice.message}")
+        if (line := f"Warning ({notice.code}): {notice.message}") not in early.lines:
+            _say(line)
     if as_json:
         print(json.dumps(result.to_dict(), indent=1, allow_nan=False))
     else:
@@ -41,6 +45,18 @@ def execute(name: str, values: dict[str, Any], *, as_json: bool, dry_run: bool) 
         print_result(result, values.get("output", values.get("folder")))
     sys.stdout.flush()
     return 3 if name != "report" and getattr(result, "accepted", None) is False else 0
+
+
+class _Said(logging.Handler):
+    """Prints what a run warns of before its end, and remembers it so that nothing is said twice."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.lines: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.lines.append(record.getMessage())
+        _say(self.lines[-1])
 
 
 def _load(name: str, dry_run: bool) -> Any:

@@ -102,3 +102,17 @@ def add_merge_tree(graph: Graph, name: str, keys: Sequence[Any]) -> Any:
         for key, group in zip(keys, groups, strict=True):
             graph[key] = Task(key, merge, *map(TaskRef, group))
     return keys[0]
+
+
+@dataclass(frozen=True)
+class LazyWorks(Sequence[Work[Value]]):
+    """Made as the engine asks for them, so that only the next few are in memory."""
+
+    length: int
+    make: Callable[[int], Work[Value]]
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.make(range(self.length)[index])

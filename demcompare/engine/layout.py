@@ -110,6 +110,14 @@ class Layout:
         return cls(rows, columns, range(len(rows)), range(len(columns)), halo)
 
     @classmethod
+    def squares(cls, shape: tuple[int, int], edge: int, halo: tuple[int, int]) -> Layout:
+        """Tasks that depend on the grid alone. `edge` is a power of two."""
+        block = min(edge, _BLOCK)
+        rows, columns = (_edges(size, block, -halo[1], halo[1]) for size in shape)
+        tasks = ([*range(0, len(edges) - 1, edge // block), len(edges) - 1] for edges in (rows, columns))
+        return cls(rows, columns, next(tasks), next(tasks), halo)
+
+    @classmethod
     def sweeping(
         cls,
         shape: tuple[int, int],

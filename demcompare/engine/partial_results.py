@@ -15,15 +15,15 @@ from pathlib import Path
 
 import numpy as np
 
-from demcompare.arrays import Array, Flags
+from demcompare.arrays import Flags
 from demcompare.errors import RunError
 from demcompare.io.output import files
 from demcompare.records import Notice
-from demcompare.stats.tally import Summary, Tally
+from demcompare.stats.packing import pack, unpack
+from demcompare.stats.tally import Summary
 
 FOLDER = "partial"
-FORMAT = 1
-_COLUMNS = ("keys", "counts", "sums", "lows", "highs")
+FORMAT = 2
 _WORK_PER_SAVE = 6
 """After a save, this many times its duration passes before the next."""
 
@@ -44,8 +44,9 @@ class PartialResults:
                 with zipfile.ZipFile(path) as archive:
                     header = json.loads(archive.read("header.json"))
                     if (header["format"], header["fingerprint"]) == (FORMAT, self.identity + fingerprint):
-                        tallies = {name: _read_tally(archive, index) for index, name in enumerate(header["tallies"])}
-                        return _read(archive, "done").reshape(tasks), tallies
+                        # Reading a member whole verifies its checksum.
+                        done = np.load(io.BytesIO(archive.read("done.npy")), allow_pickle=False)
+                        return done.reshape(tasks), unpack(archive.read("summary"))
                 cause = "were made from other inputs or settings"
             except Exception:
                 cause = "are damaged"
@@ -57,28 +58,18 @@ class PartialResults:
         started = time.monotonic()
         if not now and started < self._next_save:
             return False
-        header = {"format": FORMAT, "fingerprint": self.identity + fingerprint, "tallies": list(summary)}
+        header = {"format": FORMAT, "fingerprint": self.identity + fingerprint}
         try:
             self.folder.mkdir(exist_ok=True)
             for left_behind in self.folder.glob(".*.tmp.npz"):
                 files.remove(left_behind)
-            with (
-                files.replacing(self._path(name)) as path,
-                zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-            ):
+            with files.replacing(self._path(name)) as path, zipfile.ZipFile(path, "w") as archive:
                 archive.writestr("header.json", json.dumps(header))
-                _write(archive, "done", done)
-                for index, tally in enumerate(summary.values()):
-                    for column in _COLUMNS:
-                        _write(
-                            archive,
-                            f"{index}.{column}",
-                            np.diff(tally.keys, prepend=0) if column == "keys" else getattr(tally, column),
-                        )
+                with archive.open("done.npy", "w") as stream:
+                    np.save(stream, done, allow_pickle=False)
+                archive.writestr("summary", pack(summary))
         except (RunError, OSError) as error:
-            self._note(
-                "resume-not-saved", f"Partial results could not be saved in {self.folder} ({error.__cause__ or error})."
-            )
+            self.note_not_saved(error)
             return False
         finally:
             self._next_save = time.monotonic() + _WORK_PER_SAVE * (time.monotonic() - started)
@@ -86,6 +77,11 @@ class PartialResults:
 
     def note_discarded(self, cause: str) -> None:
         self._note("resume-discarded", f"The partial results in {self.folder} {cause}, so that work was done again.")
+
+    def note_not_saved(self, error: Exception) -> None:
+        self._note(
+            "resume-not-saved", f"Partial results could not be saved in {self.folder} ({error.__cause__ or error})."
+        )
 
     def _path(self, name: str) -> Path:
         return self.folder / f"{name.lower().replace(',', '').replace(' ', '-')}.partial.npz"
@@ -101,27 +97,3 @@ def discard(folder: Path) -> None:
         files.remove(path)
     if folder.is_dir() and not any(folder.iterdir()):
         folder.rmdir()
-
-
-def _write(archive: zipfile.ZipFile, name: str, values: Array) -> None:
-    # The narrowest type that loses nothing is smaller, and quicker to compress.
-    if values.dtype.kind == "i" and values.size and values.min() >= 0:
-        values = values.astype(np.min_scalar_type(values.max()))
-    elif (
-        values.dtype.kind == "f"
-        and np.abs(values).max(initial=0) < 1e38
-        and np.array_equal(values.astype(np.float32), values)
-    ):
-        values = values.astype(np.float32)
-    with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
-        np.save(stream, values, allow_pickle=False)
-
-
-def _read(archive: zipfile.ZipFile, name: str) -> Array:
-    # Reading a member whole verifies its checksum.
-    return np.asarray(np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False))
-
-
-def _read_tally(archive: zipfile.ZipFile, index: int) -> Tally:
-    steps, *columns = (_read(archive, f"{index}.{column}") for column in _COLUMNS)
-    return Tally.of(np.cumsum(steps, dtype=np.int64), *columns)

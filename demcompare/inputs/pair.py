@@ -12,7 +12,7 @@ from demcompare.align.layers import ClassValue, OpenedLayer
 from demcompare.align.overlap import comparison_grid, describe_extents
 from demcompare.align.scene import Scene
 from demcompare.align.surface import Adjustment, Surface
-from demcompare.errors import InputError
+from demcompare.errors import NothingToCompare
 from demcompare.geo import crs as crss
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
@@ -56,7 +56,7 @@ class OpenedPair:
         grid = reshape(grid) if reshape else grid
         tested, truth = (Surface.place(model, grid, alignment.resampling) for model in (dem, reference))
         if tested.empty or truth.empty:
-            raise InputError(f"The tiles of the two models do not overlap. {describe_extents(dem, reference)}")
+            raise NothingToCompare(f"The tiles of the two models do not overlap. {describe_extents(dem, reference)}")
         adjustments, datum_steps = datum_conversion(dem, reference.datum, grid)
         adjustments = [adjustment(grid), *adjustments] if adjustment else adjustments
         layers = Layers.open(options, grid)

@@ -215,3 +215,19 @@ class Resuming:
     resume: Annotated[
         bool, Flag("Keep partial results in OUT, and use those already there.", _RUNNING, affects_figures=False)
     ] = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class PointColumns:
+    x_column: Annotated[
+        str | int | None, Flag("The column of the easting or longitude, by name or number.", "Points", "COLUMN")
+    ] = None
+    y_column: Annotated[str | int | None, Flag("The column of the northing or latitude.", "Points", "COLUMN")] = None
+    z_column: Annotated[str | int | None, Flag("The column or field of the height.", "Points", "COLUMN")] = None
+    lidar_class: Annotated[
+        Sequence[str | int],
+        Flag("A lidar class to use, or 'all'. Repeatable. Default: 2, ground.", "Points", "N", repeatable=True),
+    ] = ()
+    residuals: Annotated[bool | None, Flag("Write each point's residual. Default: up to 500,000 points.", "Output")] = (
+        None
+    )

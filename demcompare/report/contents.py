@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 from demcompare.assessment.result import Assessment
 from demcompare.inputs.descriptions import InputDescription
@@ -22,12 +22,26 @@ class Headline:
 
 
 @dataclass(frozen=True)
+class Picture:
+    """A small image with its own words, of which a page may have many."""
+
+    title: str
+    text: str
+    caption: str
+    png: bytes
+
+
+@dataclass(frozen=True)
 class Contents:
     title: str
     subject: str
     headlines: Sequence[Headline]
     tables: Sequence[Table]
     convention: str = ""
+    pictures: Mapping[str, Sequence[Picture]] = field(default_factory=dict)
+    """By section."""
+    appendices: Mapping[str, Result] = field(default_factory=dict)
+    """Results within this one, whose sections follow under these titles."""
 
 
 def short_name(path: str) -> str:

@@ -1,5 +1,7 @@
 """The sections of a page, in their order. One with any other title comes before these."""
 
+SUMMARY = "Summary"
+"""It has no heading, and stands before all others."""
 MAPS = "Maps"
 DISTRIBUTION = "Distribution of the errors"
 TERRAIN = "Slope, aspect and class"

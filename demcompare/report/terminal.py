@@ -4,9 +4,9 @@ import functools
 from collections.abc import Iterable, Sequence
 
 from demcompare.assessment.result import Assessment
-from demcompare.assessment.verdict import Judged
 from demcompare.inputs.descriptions import GridDescription
 from demcompare.report.tables import Table
+from demcompare.report.verdicts import verdict_of
 from demcompare.report.words import conclusions
 from demcompare.results.dry_run import DryRun
 from demcompare.stats.statistics import Statistics
@@ -86,15 +86,11 @@ def _dry_run(result: DryRun) -> Parts:
     )
 
 
-@functools.singledispatch
 def verdict_lines(result: object) -> list[str]:
-    """What ends the synopsis."""
-    return []
-
-
-@verdict_lines.register
-def rule_lines(result: Judged) -> list[str]:
-    return [
-        f"{'PASS' if each.passed else 'FAIL'}  {each.rule}  ({fixed(each.value, 4)}) {each.note}"
-        for each in result.requirements
+    if (verdict := verdict_of(result)) is None:
+        return []
+    rules = [
+        f"{'PASS' if each.passed else 'FAIL'}  {each.rule}  ({fixed(each.value, 4)}) {each.note}".rstrip()
+        for each in verdict.rules
     ]
+    return [*rules, " ".join([f"{verdict.headline}.", *verdict.beside])]

@@ -58,6 +58,11 @@ class Result(Record):
     def _write_extras(self, folder: Path) -> None:
         """Parts of the result as files for other programs."""
 
+    def _opened_in(self, folder: Path) -> None:
+        """Take up what was stored beside metrics.json."""
+        if (folder / DRAWING).exists():
+            self._drawing = Drawing.read(folder / DRAWING)
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__} with {', '.join(type(self).model_fields)}>"
 

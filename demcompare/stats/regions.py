@@ -3,32 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
 from demcompare.arrays import Array
-from demcompare.kernels.errors import MAGNITUDES, NO_KEY
 from demcompare.kernels.regions import binned_figures
-from demcompare.stats.sketch import key_ranges
+from demcompare.stats.sketch import coarse_bins
 from demcompare.stats.statistics import LINEAR_ERRORS, NMAD_FACTOR
 from demcompare.stats.tally import Summary, Tally
-
-_BINS_IN_ONE = 8
-
-
-@cache
-def coarse_bins() -> tuple[Array, Array, Array]:
-    """The small sketch's bin for each key, and each bin's ends. NO_KEY goes to one more bin at the end."""
-    lows, highs = key_ranges()
-    kind, magnitude = np.divmod(np.arange(len(lows)), MAGNITUDES)
-    on_edge = (kind >= 2) & (((magnitude - 1) % _BINS_IN_ONE == 0) | (magnitude == 0))
-    labels = ((magnitude - 1) // _BINS_IN_ONE * 2 + 3 - on_edge) * (1 - 2 * (kind % 2))
-    _, bins = np.unique(labels, return_inverse=True)
-    ends = np.full(bins.max() + 1, np.inf), np.full(bins.max() + 1, -np.inf)
-    np.minimum.at(ends[0], bins, lows)
-    np.maximum.at(ends[1], bins, highs)
-    return np.append(bins, np.full(NO_KEY + 1 - len(bins), bins.max() + 1)).astype(np.uint16), *ends
 
 
 def region_summary(regions: Array, counts: Array, sums: Array) -> Summary:

@@ -17,12 +17,14 @@ import numpy as np
 
 from demcompare.arrays import Array
 from demcompare.kernels import errors
-from demcompare.kernels.errors import KEYS, MAGNITUDES
+from demcompare.kernels.errors import KEYS, MAGNITUDES, NO_KEY
 from demcompare.kernels.grouped import add_errors
 from demcompare.kernels.intrinsics import COPIES
 from demcompare.stats.distribution import Distribution
 from demcompare.stats.moments import Moments
 from demcompare.stats.tally import Summary, Tally
+
+_BINS_IN_ONE = 8
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,20 @@ def _bins() -> tuple[Array, Array, Array]:
     return np.argsort(order, kind="stable"), lows[order], highs[order]
 
 
+@cache
+def coarse_bins() -> tuple[Array, Array, Array]:
+    """The small sketch's bin for each key, and each bin's ends. NO_KEY goes to one more bin at the end."""
+    lows, highs = key_ranges()
+    kind, magnitude = np.divmod(np.arange(len(lows)), MAGNITUDES)
+    on_edge = (kind >= 2) & (((magnitude - 1) % _BINS_IN_ONE == 0) | (magnitude == 0))
+    labels = ((magnitude - 1) // _BINS_IN_ONE * 2 + 3 - on_edge) * (1 - 2 * (kind % 2))
+    _, bins = np.unique(labels, return_inverse=True)
+    ends = np.full(bins.max() + 1, np.inf), np.full(bins.max() + 1, -np.inf)
+    np.minimum.at(ends[0], bins, lows)
+    np.maximum.at(ends[1], bins, highs)
+    return np.append(bins, np.full(NO_KEY + 1 - len(bins), bins.max() + 1)).astype(np.uint16), *ends
+
+
 class SketchTable:
     """Sketches of several groups, being filled. It takes fewer than 2**32 cells; tallies take any."""
 
@@ -131,7 +147,26 @@ def _grown(table: Array, used: int, rows: int) -> Array:
     return grown
 
 
-def pooled(summary: Summary, name: str, centre: float, groups: Iterable[int]) -> Sketch | None:
+@cache
+def _coarse_keys() -> Array:
+    """For each key, the one that stands for all in its bin of the small sketch."""
+    bins = coarse_bins()[0][:KEYS]
+    return np.asarray(np.unique(bins, return_index=True)[1][bins])
+
+
+def recounted(keys: Array, counts: Array) -> Tally:
+    """Of keys in any order, and with repeats."""
+    unique, index = np.unique(keys, return_inverse=True)
+    return Tally.of(unique, np.bincount(index, counts, len(unique)))
+
+
+def coarsened(counts: Tally) -> Tally:
+    """A table's counts in the bins of the small sketch, which are 3% wide. `pooled` must be told."""
+    groups, keys = np.divmod(counts.keys, KEYS)
+    return recounted(groups * KEYS + _coarse_keys()[keys], counts.counts)
+
+
+def pooled(summary: Summary, name: str, centre: float, groups: Iterable[int], *, coarse: bool = False) -> Sketch | None:
     """The sketch of some groups of a table together, or None if they are empty."""
     if f"{name}/counts" not in summary:
         return None
@@ -139,7 +174,7 @@ def pooled(summary: Summary, name: str, centre: float, groups: Iterable[int]) ->
     chosen = [group for group in groups if totals.counts[group]]
     if not chosen:
         return None
-    places, lows, highs = _bins()
+    places, lows, highs = coarse_bins() if coarse else _bins()
     counts = np.zeros(KEYS, np.int64)
     for group in chosen:
         start, stop = np.searchsorted(table.keys, [group * KEYS, (group + 1) * KEYS])

@@ -203,9 +203,10 @@ def test_exit_status(tmp_path, rule, status):
 
 def test_the_standards():
     found = compare(np.tile([0.01, -0.01], (4, 4)), reference_rmse=0.02, sigma_spec=0.025).standards
+    # A survey of 2 cm is too weak to show a class of 2.5 cm.
     assert (round(100 * found.asprs.rmse, 2), found.asprs.passed, found.nssda.accuracy95) == (
         2.24,
-        True,
+        None,
         pytest.approx(0.0196),
     )
     assert compare(np.tile([0.01, -0.01], (4, 2)), sigma_spec=0.025).standards.asprs.passed is False

@@ -18,7 +18,7 @@ from demcompare.io.rasters.mosaic import open_mosaic
 from demcompare.io.rasters.tile import Overrides
 from demcompare.registration.stored import read_correction
 
-FORMAT_1 = Path(__file__).parent / "format_1"
+FORMAT_1 = Path(__file__).parents[1] / "format_1"
 PIECES = [
     *(bytes([each]) for each in b",;\t \n\r\"'.-#=[]{}()<>:\x00\xff9e*"),
     b"nan",

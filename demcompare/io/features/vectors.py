@@ -82,6 +82,13 @@ class VectorFile:
             raise InputError(f"{self.path} is damaged ({error}). Export it again.") from error
         return geometries, dict(zip(meta["fields"], values, strict=True))
 
+    def bounds(self) -> tuple[float, float, float, float]:
+        """West, south, east and north of all features; NaN if there are none."""
+        with warnings.catch_warnings(action="ignore"):
+            found = pyogrio.read_info(self.dataset, layer=self.layer, force_total_bounds=True)["total_bounds"]
+        west, south, east, north = found or (np.nan,) * 4
+        return west, south, east, north
+
     def stamp(self) -> str:
         stem = os.path.splitext(self.path)[0]
         return "".join(Location(path).stamp() for path in (self.path, f"{stem}.dbf", f"{stem}.prj"))

@@ -62,3 +62,10 @@ def write_boxes(path: Path, crs: str, rows: Sequence[Mapping[str, Any]]) -> None
     fields = {name: np.array([np.nan if row[name] is None else row[name] for row in flat]) for name in names}
     with geopackage(path, crs) as package:
         package.add(path.stem, "Polygon", shapely.box(*np.reshape([row["bounds"] for row in rows], (-1, 4)).T), fields)
+
+
+def as_multipolygons(outlines: Array) -> Array:
+    """A layer has one type of geometry. None stays None."""
+    parts, owners = shapely.get_parts(outlines, return_index=True)
+    whole = np.full(len(outlines), None, object)
+    return np.asarray(shapely.multipolygons(parts, indices=owners, out=whole)) if len(parts) else whole

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import csv
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -32,6 +33,18 @@ def write_csv(table: pd.DataFrame, path: Path, *, append: bool = False) -> None:
         encoding="utf-8" if append else "utf-8-sig",
         float_format="%.12g",
     )
+
+
+def write_columns(columns: Mapping[str, Array], path: Path) -> None:
+    """As `write_csv`, without the time that it takes to import pandas."""
+
+    def text(value: object) -> object:
+        return ("" if value != value else f"{value:.12g}") if isinstance(value, float) else _inert(value)
+
+    with path.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file:
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow(columns)
+        table.writerows(map(text, row) for row in zip(*(each.tolist() for each in columns.values()), strict=True))
 
 
 @contextlib.contextmanager

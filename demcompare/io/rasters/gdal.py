@@ -118,13 +118,13 @@ class _GdalHandle:
         self._dataset = self._file = None
 
 
-def read_headers(location: Location, variable: str | None, flag: str) -> list[Header]:
+def read_headers(location: Location, variable: str | None, flag: str, *, verifying: bool = False) -> list[Header]:
     """One header; or for a huge GeoTIFF that is mostly unwritten, one for each part with data."""
     with _refusing(location, "is not a readable raster"):
-        return retried(lambda: _read_headers(location, variable, flag), remote=location.remote)
+        return retried(lambda: _read_headers(location, variable, flag, verifying), remote=location.remote)
 
 
-def _read_headers(location: Location, variable: str | None, flag: str) -> list[Header]:
+def _read_headers(location: Location, variable: str | None, flag: str, verifying: bool) -> list[Header]:
     name = location.for_gdal
     with contextlib.ExitStack() as stack:
         dataset = stack.enter_context(rasterio.open(name))
@@ -146,7 +146,9 @@ def _read_headers(location: Location, variable: str | None, flag: str) -> list[H
                 band,
                 masked=not masks & {MaskFlags.all_valid, MaskFlags.nodata},
                 geotiff=dataset.driver == "GTiff",
-                deflated=Deflated.of(dataset) if dataset.driver == "GTiff" and os.path.isfile(name) else None,
+                deflated=Deflated.of(dataset, verifying)
+                if dataset.driver == "GTiff" and os.path.isfile(name)
+                else None,
             ),
             shape=dataset.shape,
             chunk=dataset.block_shapes[index],

@@ -32,7 +32,7 @@ class Deflated:
     predictor: str
 
     @classmethod
-    def of(cls, dataset: Any) -> Deflated | None:
+    def of(cls, dataset: Any, however_small: bool = False) -> Deflated | None:
         """Of an open, local GeoTIFF, if it is of that kind."""
         structure = dataset.tags(ns="IMAGE_STRUCTURE") | dataset.tags(1, ns="IMAGE_STRUCTURE")
         packing = cls(dataset.block_shapes[0], dataset.dtypes[0], structure.get("PREDICTOR", "1"))
@@ -42,7 +42,7 @@ class Deflated:
             and dataset.count == 1
             and packing.dtype.startswith(("int", "uint", "float"))
             and (packing.predictor in ("1", "2") or (packing.predictor, packing.dtype) == ("3", "float32"))
-            and packing.chunk[0] * packing.chunk[1] >= _LEAST_CELLS
+            and (however_small or packing.chunk[0] * packing.chunk[1] >= _LEAST_CELLS)
         )
         if not ordinary or sys.byteorder != "little":
             return None

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import TypeAlias
 
 from demcompare.errors import InputError
 from demcompare.io import manifest
@@ -62,6 +63,10 @@ _SIDECARS = frozenset(
 )
 
 
+Broken: TypeAlias = dict[Location, InputError] | None
+"""If given, it takes the files that are named but absent, and the zips that cannot be opened. Else they are raised."""
+
+
 def is_zarr(location: Location) -> bool:
     markers = ("zarr.json", ".zgroup", ".zarray")
     return location.suffix == ".zarr" or any(os.path.exists(f"{location.path}/{name}") for name in markers)
@@ -79,13 +84,13 @@ def is_zip_with_rasters(path: str) -> bool:
     return is_zip(path) and any(each.suffix in _RASTERS for each in zip_members(path))
 
 
-def list_rasters(sources: Iterable[str]) -> list[Location]:
+def list_rasters(sources: Iterable[str], broken: Broken = None) -> list[Location]:
     """Each raster once, in name order."""
-    found = {location for source in sources for location in _expand(source, frozenset())}
+    found = {location for source in sources for location in _expand(source, frozenset(), broken)}
     return sorted(found, key=lambda location: (str(location).casefold(), location))
 
 
-def _expand(source: str, enclosing_lists: frozenset[str]) -> list[Location]:
+def _expand(source: str, enclosing_lists: frozenset[str], broken: Broken) -> list[Location]:
     # URLs, and GDAL's own names such as /vsizip/... and NETCDF:...
     if re.match(r"/vsi|[A-Za-z]\w+:[^\\]", source) and not os.path.exists(source):
         return [Location(source)]
@@ -93,20 +98,22 @@ def _expand(source: str, enclosing_lists: frozenset[str]) -> list[Location]:
     location = Location(path)
     if not os.path.exists(path):
         if not any(mark in path for mark in "*?["):
-            raise InputError(f"{source} does not exist. Check the path.")
+            return _note(
+                broken if enclosing_lists else None, path, InputError(f"{source} does not exist. Check the path.")
+            )
         matches = [match for match in matching(path) if Location(match).suffix not in _SIDECARS]
-        candidates = [each for match in matches for each in _candidates(match, descend="**" not in path)]
+        candidates = [each for match in matches for each in _candidates(match, broken, descend="**" not in path)]
         return _rasters_among(candidates, f"The pattern {source} matches no raster", named=matches)
     if location.suffix in (".las", ".laz"):
         raise InputError(f"{source} is a point cloud, not a raster. Give it as the second input of the command points.")
     if (os.path.isdir(path) and not _is_raster_folder(path)) or location.suffix == ".zip":
-        return _rasters_among(list(_candidates(path)), f"{source} holds no raster", named=[])
+        return _rasters_among(list(_candidates(path, broken)), f"{source} holds no raster", named=[])
     if location.suffix in _TEXT - {".xyz"} and not (_is_ascii_grid(location) or holds_numbers(location)):
-        return _listed(location, enclosing_lists)
+        return _listed(location, enclosing_lists, broken)
     return [location]
 
 
-def _listed(location: Location, enclosing_lists: frozenset[str]) -> list[Location]:
+def _listed(location: Location, enclosing_lists: frozenset[str], broken: Broken) -> list[Location]:
     if location.path in enclosing_lists:
         raise InputError(f"The list {location} names itself. Remove that line.")
     lines = [line.strip().strip("\"'") for line in first_lines(location, size=1 << 28)]
@@ -116,27 +123,37 @@ def _listed(location: Location, enclosing_lists: frozenset[str]) -> list[Locatio
     folder = os.path.dirname(location.path)
     paths = [name if is_remote(name) else os.path.join(folder, name.replace("\\", "/")) for name in names]
     try:
-        return [found for path in paths for found in _expand(path, enclosing_lists | {location.path})]
+        return [found for path in paths for found in _expand(path, enclosing_lists | {location.path}, broken)]
     except InputError as error:
         raise InputError(f"{location} is not a raster, so it was read as a list of them, but: {error}") from error
+
+
+def _note(broken: Broken, path: str, error: InputError) -> list[Location]:
+    if broken is None:
+        raise error
+    broken[Location(path)] = error
+    return []
 
 
 def _is_raster_folder(path: str) -> bool:
     return is_zarr(Location(path)) or os.path.exists(f"{path}/hdr.adf")
 
 
-def _candidates(path: str, *, descend: bool = True) -> Iterator[Location]:
+def _candidates(path: str, broken: Broken, *, descend: bool = True) -> Iterator[Location]:
     if os.path.isdir(path) and not _is_raster_folder(path):
         for name in os.listdir(path) if descend else ():
             inner = os.path.join(path, name)
             # An earlier result may lie among the tiles, and its rasters are not heights.
             if not is_hidden(name) and not _is_result_folder(inner):
-                yield from _candidates(inner)
+                yield from _candidates(inner, broken)
     elif path.lower().endswith(".zip"):
-        for inner_file in zip_members(path):
-            if inner_file.member.lower().endswith(".zip"):
-                raise InputError(f"{path} holds another zip file, {inner_file.member}. Unpack the outer one first.")
-            yield inner_file
+        try:
+            members = zip_members(path)
+            if inner := next((each.member for each in members if each.member.lower().endswith(".zip")), ""):
+                raise InputError(f"{path} holds another zip file, {inner}. Unpack the outer one first.")
+        except InputError as error:
+            members = _note(broken, path, error)
+        yield from members
     else:
         yield Location(path)
 

@@ -81,9 +81,7 @@ def open_mosaic(source: Any, overrides: Overrides) -> Mosaic:
         headers, inner = scan_all(locations, overrides)
         headers, passed_over = without_derived(headers)
         files = [*(location for location in locations if location not in passed_over), *inner]
-        first = Location(paths[0] if not os.path.exists(paths[0]) else os.path.abspath(paths[0]))
-        name = str(first) if len(paths) == 1 else f"{first} and {len(paths) - 1} more"
-        return from_headers(name, headers, overrides, tuple(dict.fromkeys(files)))
+        return from_headers(source_name(paths), headers, overrides, tuple(dict.fromkeys(files)))
     if not (hasattr(source, "dims") and hasattr(source, "coords")):
         raise InputError(
             f"The {overrides.role} input is a {type(source).__name__}, which has no georeference. "
@@ -95,6 +93,11 @@ def open_mosaic(source: Any, overrides: Overrides) -> Mosaic:
     return from_headers(
         name, [labelled.array_header(source, name, overrides.variable, overrides.flag("variable"))], overrides
     )
+
+
+def source_name(paths: Sequence[str]) -> str:
+    first = Location(paths[0] if not os.path.exists(paths[0]) else os.path.abspath(paths[0]))
+    return str(first) if len(paths) == 1 else f"{first} and {len(paths) - 1} more"
 
 
 def without_derived(headers: list[Header]) -> tuple[list[Header], set[Location | None]]:
@@ -115,23 +118,33 @@ def from_headers(
     interned: dict[str, str] = {}
     for header in headers:
         crs = interned.setdefault(given or header.crs, given or header.crs)
-        # A horizontal CRS given by the user leaves the file's word on heights standing.
-        of_heights = given_heights or (crs if vertical.height_axis(crs).unit else header.crs)
-        unit = height_unit(header, overrides, of_heights) if overrides.heights else None
-        tile, extent = settle(header, overrides, crs, unit, downward=vertical.height_axis(of_heights).downward)
+        tile, extent, unit, datum = settled(header, overrides, crs, given_heights)
         extents[extent] = None
         if tile.part.cells:
             tiles.append(tile)
             units[unit] += 1
-            datums[vertical.height_axis(of_heights).datum] = header.name
+            datums[datum] = header.name
     if not tiles:
         raise InputError(f"{name} has no valid cell: nothing was ever written to it. Check the path.")
     _check_crs(tiles, overrides)
     datum = given_datum(overrides) or _common_datum(datums, overrides)
-    notices = tuple(_notices(name, tiles, units, overrides)) if overrides.heights else ()
+    notices = tuple(mosaic_notices(name, tiles, units, overrides)) if overrides.heights else ()
     return Mosaic(
         name, overrides.role, tuple(tiles), tuple(extents), files, datum, tuple(unit or "m" for unit in units), notices
     )
+
+
+def settled(
+    header: Header, overrides: Overrides, crs: str, given_heights: str
+) -> tuple[Tile, Grid, str | None, Datum | None]:
+    """The tile in this CRS, the grid of its whole file, and the unit and the datum of its heights."""
+    # A horizontal CRS given by the user leaves the file's word on heights standing.
+    of_heights = given_heights or (crs if vertical.height_axis(crs).unit else header.crs)
+    unit, axis = (
+        height_unit(header, overrides, of_heights) if overrides.heights else None,
+        vertical.height_axis(of_heights),
+    )
+    return *settle(header, overrides, crs, unit, downward=axis.downward), unit, axis.datum
 
 
 def _check_crs(tiles: list[Tile], overrides: Overrides) -> None:
@@ -154,7 +167,7 @@ def _common_datum(datums: dict[Datum | None, str], overrides: Overrides) -> Datu
     return declared[0] if declared else None
 
 
-def _notices(name: str, tiles: list[Tile], units: Counter[str | None], overrides: Overrides) -> list[Notice]:
+def mosaic_notices(name: str, tiles: list[Tile], units: Counter[str | None], overrides: Overrides) -> list[Notice]:
     notices = []
     crs = tiles[0].grid.crs
     if None in units and len(set(units) - {"m"}) > 1:

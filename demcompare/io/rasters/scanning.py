@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import warnings
 from collections.abc import Callable, Sequence
@@ -22,7 +23,7 @@ Scanned = tuple[list[Header], list[Location]]
 """Headers, and the further files that they draw on."""
 
 _THREADS = min(8, 2 * (os.cpu_count() or 1))
-_DEEPEST_VRT = 8
+DEEPEST_VRT = 8
 
 
 def scan_all(locations: Sequence[Location], overrides: Overrides) -> Scanned:
@@ -31,6 +32,32 @@ def scan_all(locations: Sequence[Location], overrides: Overrides) -> Scanned:
         scanned = _in_parallel(lambda location: _scan(location, overrides), locations)
     headers = xyz.on_common_lattice([header for found, _ in scanned for header in found])
     return headers, [file for _, inner in scanned for file in inner]
+
+
+def scan_each(locations: Sequence[Location], overrides: Overrides) -> list[Header | InputError]:
+    """One header for all of each file, or why it has none."""
+    systems: dict[str, str] = {}
+
+    def scan(location: Location) -> Header | InputError:
+        try:
+            if location.suffix == ".vrt":
+                header = gdal.read_headers(location, overrides.variable, overrides.flag("variable"))[0]
+            elif found := _scan(location, overrides)[0]:
+                header = found[0]
+            else:
+                return InputError(f"{location} has no cell: nothing was ever written to it.")
+        except (InputError, OSError) as error:
+            return InputError(str(error))
+        # One string for each CRS, since there may be 100,000 headers.
+        return replace(header, part=None, crs=systems.setdefault(header.crs, header.crs))
+
+    with warnings.catch_warnings(action="ignore"):
+        scanned = _in_parallel(scan, locations)
+    headers = [each for each in scanned if isinstance(each, Header)]
+    with contextlib.suppress(InputError):
+        headers = xyz.on_common_lattice(headers)
+    mended = iter(headers)
+    return [next(mended) if isinstance(each, Header) else each for each in scanned]
 
 
 def _in_parallel(scan: Callable[[Location], Item], locations: Sequence[Location]) -> list[Item]:
@@ -60,10 +87,10 @@ def _scan(location: Location, overrides: Overrides) -> Scanned:
 
 def _through_gdal(location: Location, overrides: Overrides, depth: int) -> Scanned:
     """The last header of a VRT is that of its whole extent."""
-    headers = gdal.read_headers(location, overrides.variable, overrides.flag("variable"))
+    headers = gdal.read_headers(location, overrides.variable, overrides.flag("variable"), verifying=overrides.verifying)
     if location.suffix != ".vrt" or not location.on_disk:
         return headers, []
-    if depth > _DEEPEST_VRT:
+    if depth > DEEPEST_VRT:
         raise InputError(f"{location} is a VRT that names itself. Build it again.")
     whole, contents = headers[0], vrt.read_contents(location)
     extent = replace(whole, part=Window(0, 0, 0, 0))

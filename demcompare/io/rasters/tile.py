@@ -30,6 +30,8 @@ class Overrides:
     variable: str | None = None
     heights: bool = True
     """False for masks and classes, whose values have no unit and no impossible range."""
+    verifying: bool = False
+    """Whether every checksum in a file is to be checked, even where that is slower."""
 
     def flag(self, name: str) -> str:
         return f"--{self.role}-{name}"

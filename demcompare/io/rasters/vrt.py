@@ -70,14 +70,14 @@ class Contents:
     changes_values: bool
 
 
-def read_contents(location: Location) -> Contents:
+def read_contents(location: Location, *, allow_absent: bool = False) -> Contents:
     try:
         with location.open() as stream:
             root = ElementTree.parse(stream).getroot()
     except ElementTree.ParseError as error:
         raise InputError(f"{location} is not a readable VRT ({error}). Build it again.") from error
     files = [_location(location, name) for name in root.iter() if name.tag in ("SourceFilename", "SourceDataset")]
-    for file in files:
+    for file in () if allow_absent else files:
         if os.path.isabs(file.path) and not file.path.startswith("/vsi") and not file.on_disk:
             raise InputError(f"{file}, which {location} names, does not exist. Restore it or rebuild the VRT.")
     changes_values = any(each.tag in ("ScaleRatio", "LUT", "PixelFunctionType") for each in root.iter())
@@ -129,6 +129,6 @@ def _source(vrt: Location, element: ElementTree.Element) -> Source | None:
     if element.tag not in ("SimpleSource", "ComplexSource") or any(child.tag not in _PLAIN for child in element):
         return None
     location, nodata = _location(vrt, name), element.findtext("NODATA")
-    if not (location.on_disk or location.remote or location.path.startswith("/vsi")):
+    if not (location.on_disk or location.remote or os.path.isabs(location.path)):
         return None
     return Source(location, element.findtext("SourceBand", "1"), part, place, (float(nodata),) if nodata else ())

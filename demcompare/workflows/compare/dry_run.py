@@ -78,7 +78,7 @@ def estimate_costs(planned: PlannedComparison, plan: RunPlan, workers: int) -> D
         plan=list(plan.passes),
         workers=workers,
         memory_per_worker=_memory(scene, layout),
-        warnings=pair.notices(),
+        warnings=[*pair.notices(), *planned.urgent],
     )
 
 

@@ -14,11 +14,11 @@ from demcompare.analyses.overview import Overview, overview_grid
 from demcompare.analyses.plugin import Measured, finalised
 from demcompare.assessment.areas import map_areas, worst
 from demcompare.assessment.assessing import assess
+from demcompare.assessment.circumstances import Circumstances, square_km
 from demcompare.assessment.regression import Sample, regress
-from demcompare.assessment.verdict import provisos
-from demcompare.assessment.warnings import about_acceptance, unclassified, vertical_offset
+from demcompare.assessment.warnings import about_acceptance, low_coverage, unclassified, vertical_offset
 from demcompare.engine.engine import Engine
-from demcompare.errors import InputError
+from demcompare.errors import NothingToCompare
 from demcompare.inputs.pair import OpenedPair
 from demcompare.inputs.settings import describe_settings
 from demcompare.inputs.warnings import untagged_voids
@@ -38,19 +38,28 @@ from demcompare.workflows.compare.warnings import likely_shift, why_nothing_was_
 def finish(
     planned: PlannedComparison, pair: OpenedPair, riders: Riders, run: Run, changes: dict[str, Any]
 ) -> Comparison:
-    """`changes` are the fields that tell what was done to the DEM."""
+    """`changes` are the fields that tell what was done to the DEM, and its coverage."""
     options, correction = planned.options, changes.get("correction")
     account = cells.account_of(riders.errors.summary, riders.errors.context)
     if (measured := riders.errors.measured(pair.class_labels)) is None:
-        raise InputError(f"{why_nothing_was_compared(account)} {describe_extents(pair.dem, pair.reference)}")
-    proviso = provisos(account.beyond_max_dh, corrected=correction is not None, filtered=options.filter_ground)
-    fields, drawing = changes | assess(Comparison, measured, options, planned.rules, proviso), Drawing()
+        raise NothingToCompare(f"{why_nothing_was_compared(account)} {describe_extents(pair.dem, pair.reference)}")
+    circumstances = Circumstances(
+        from_raster=True,
+        square_km=square_km(pair.scene.dem),
+        trimmed=None if options.max_dh is None else account.beyond_max_dh,
+        corrected=correction is not None,
+        filtered=options.filter_ground,
+        coverage=changes["coverage"],
+    )
+    fields, drawing = changes | assess(Comparison, measured, options, planned.rules, circumstances), Drawing()
     if riders.before is not None:
         fields |= _as_delivered(riders.before.measured())
     if riders.gross_errors is not None:
         fields["gross_clusters"] = GrossClusters.finalise(replace(measured, summary=riders.gross_errors.summary or {}))
     if options.report:
         fields |= _for_the_report(options, pair, run.engine, measured, drawing)
+    if planned.rules:
+        fields["worst_area"] = next(iter(fields["worst_areas"] or worst(map_areas(measured, Drawing()))), None)
     overall, classes = fields["overall"], fields["classes"]
     result = Comparison(
         **fields,
@@ -65,6 +74,8 @@ def finish(
             *about_correction(correction, fields.get("before"), overall),
             *about_acceptance(overall, classes, options),
             *(unclassified(overall, classes, "cells") if any(rule.class_name for rule in planned.rules) else []),
+            *(low_coverage(changes["coverage"]) if planned.rules else []),
+            *planned.urgent,
             *run.warnings,
         ],
     )

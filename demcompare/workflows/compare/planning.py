@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from demcompare.assessment.rules import Requirement, parse_rules
+from demcompare.assessment.rules import RASTER_FIGURES, Requirement, parse_rules
+from demcompare.assessment.warnings import absent_classes
 from demcompare.bare_earth.removal import planned_filtering
 from demcompare.engine import clusters
 from demcompare.engine.plan import PlannedPass, RunPlan
@@ -15,6 +16,7 @@ from demcompare.errors import InputError
 from demcompare.inputs.pair import OpenedPair
 from demcompare.io.output import files, writers
 from demcompare.lifecycle import Job
+from demcompare.records import Notice
 from demcompare.registration.correction import Correction
 from demcompare.registration.shift_field import planned_shift_field
 from demcompare.registration.stored import read_correction
@@ -38,7 +40,7 @@ class PlannedComparison:
     def open(cls, options: CompareOptions) -> PlannedComparison:
         """Refuses all that can be refused before any work."""
         clusters.check(options)
-        rules = parse_rules(options.require, has_classes=options.classes is not None)
+        rules = parse_rules(options.require, has_classes=options.classes is not None, figures=RASTER_FIGURES)
         saved = None if options.correction is None else read_correction(options.correction)
         if saved and (options.coregister or options.tilt or options.systematic):
             raise InputError(
@@ -77,6 +79,10 @@ class PlannedComparison:
             *planned_passes(ACTIVITY, riders.all, round(riders.errors.cells)),
         ]
 
+    @property
+    def urgent(self) -> list[Notice]:
+        return absent_classes(self.rules, self.pair.layers.classes)
+
     def job(self) -> Job:
         options = self.options
         writes = [
@@ -87,4 +93,5 @@ class PlannedComparison:
         taken = [Path(options.output, name).resolve() for name in (*writes, *USUAL_FILES)] if options.output else []
         if options.save_dh is not None and Path(options.save_dh).resolve() in taken:
             raise InputError(f"--save-dh {options.save_dh} is a file that the run writes itself. Choose another name.")
-        return Job(options, RunPlan(ACTIVITY, self.passes), self.pair.files, writes, lambda: [self.pair.stamp()])
+        plan = RunPlan(ACTIVITY, self.passes)
+        return Job(options, plan, self.pair.files, writes, lambda: [self.pair.stamp()], self.urgent)

@@ -1,5 +1,8 @@
 """What the result says, in the terminal and on the page."""
 
+from dataclasses import replace
+
+from demcompare.assessment.warnings import percent
 from demcompare.registration.correction import Correction
 from demcompare.report.contents import (
     Contents,
@@ -12,6 +15,7 @@ from demcompare.report.contents import (
 )
 from demcompare.report.tables import Table, assessment_tables, precision_of, statistics_table
 from demcompare.report.terminal import Parts, assessment_synopsis, grid_in_words, synopsis
+from demcompare.report.verdicts import VerdictWords, rules_verdict, verdict_of
 from demcompare.report.words import (
     conclusions,
     correction_in_words,
@@ -137,3 +141,12 @@ def _contents(result: Comparison) -> Contents:
         tables,
         convention,
     )
+
+
+@verdict_of.register
+def _verdict(result: Comparison) -> VerdictWords | None:
+    beside = [] if result.coverage is None else [f"Coverage is {percent(result.coverage)}."]
+    if area := result.worst_area or next(iter(result.worst_areas), None):
+        beside.append(f"The worst area, at {area.x:.8g}, {area.y:.8g}, has an LE95 of {metres(area.le95)} m.")
+    verdict = rules_verdict(result)
+    return verdict and replace(verdict, beside=beside)

@@ -11,10 +11,11 @@ from demcompare.analyses.relative import Pairs, RelativeAccuracy
 from demcompare.analyses.shift_hint import LikelyShift, ShiftHint
 from demcompare.analyses.systematic import SystematicErrors, Trends
 from demcompare.analyses.terrain import Frequencies
+from demcompare.assessment.areas import Area
 from demcompare.assessment.result import Assessment
 from demcompare.bare_earth.removal import Removal
 from demcompare.inputs.descriptions import ComparisonGrid, Inputs
-from demcompare.records import Record
+from demcompare.records import Number, Record
 from demcompare.registration.correction import Correction
 from demcompare.registration.shift_field import TileShift
 from demcompare.registration.stored import write_correction
@@ -45,6 +46,10 @@ class Comparison(Assessment):
     relative: Annotated[RelativeAccuracy, Pairs]
     systematic: Annotated[Trends, SystematicErrors]
     shift_hint: Annotated[ShiftHint | None, LikelyShift]
+    coverage: Number = None
+    """The share of the expected cells in which the DEM has a height."""
+    worst_area: Area | None = None
+    """The square with the highest LE95, if there are rules: one that is met overall may hide it."""
     correction: Correction | None = None
     ground: Removal | None = None
     """What the ground filter removed, if the DEM was filtered first."""

@@ -18,6 +18,7 @@ from demcompare.registration.coregistration import corrected, estimate_correctio
 from demcompare.registration.heights import Terms
 from demcompare.registration.shift_field import shift_field
 from demcompare.workflows.compare import report  # noqa: F401 - registers the result's report
+from demcompare.workflows.compare.coverage import coverage
 from demcompare.workflows.compare.finishing import finish
 from demcompare.workflows.compare.options import CompareOptions
 from demcompare.workflows.compare.planning import TERRAIN_MODEL, PlannedComparison
@@ -67,6 +68,7 @@ def run_comparison(planned: PlannedComparison, run: Run) -> Comparison:
             correction = estimate_correction(pair, options, terms, engine)
         pair = corrected(pair, correction, options) if correction else pair
         riders = _measure(planned, pair, run, repr(correction))
+        changes["coverage"] = coverage(pair, options, riders.errors.summary, engine)
         pair = replace(pair, dem=replace(planned.pair.dem, notices=pair.dem.notices))
         return finish(planned, pair, riders, run, changes | {"correction": correction})
 

@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 import shapely
 
-from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
-from demcompare.engine.graph import Work
+from demcompare.engine.graph import LazyWorks, Work
 from demcompare.geo.window import Window
-from demcompare.io.output.geopackage import GeoPackage
+from demcompare.io.output.geopackage import GeoPackage, as_multipolygons
 from demcompare.workflows.horizontal.building import REASONS, Measurement
 from demcompare.workflows.horizontal.displacements import DisplacementList
 from demcompare.workflows.horizontal.footprints import FootprintIndex
@@ -22,23 +17,6 @@ from demcompare.workflows.horizontal.result import BuildingAccount
 from demcompare.workflows.horizontal.sites import SiteAreas
 
 MEASURING = "Measuring buildings"
-
-
-@dataclass(frozen=True)
-class _Works(Sequence[Work[Surveyed]]):
-    """Made as the engine asks for them, so that only the footprints of the next few blocks are in memory."""
-
-    whole: Neighbourhood
-    footprints: FootprintIndex
-    blocks: Sequence[Window]
-
-    def __len__(self) -> int:
-        return len(self.blocks)
-
-    def __getitem__(self, number: Any) -> Any:
-        block, halo, reach = self.blocks[number], self.whole.halo, self.whole.footprint_halo
-        part = self.whole.subset(block.padded(halo, halo))
-        return Work(Neighbourhood.survey, part, (block, self.footprints.near(block.padded(reach, reach))))
 
 
 class BuildingSurvey:
@@ -53,7 +31,13 @@ class BuildingSurvey:
 
     def run(self, whole: Neighbourhood, index: FootprintIndex, edge: int, engine: Engine) -> None:
         blocks = [Window(j * edge, (j + 1) * edge, i * edge, (i + 1) * edge) for j, i in sorted(index.blocks)]
-        engine.stream(MEASURING, _Works(whole, index, blocks), lambda _, surveyed: self._add(surveyed))
+
+        def work(number: int) -> Work[Surveyed]:
+            block, halo, reach = blocks[number], whole.halo, whole.footprint_halo
+            part = whole.subset(block.padded(halo, halo))
+            return Work(Neighbourhood.survey, part, (block, index.near(block.padded(reach, reach))))
+
+        engine.stream(MEASURING, LazyWorks(len(blocks), work), lambda _, surveyed: self._add(surveyed))
 
     def account(self) -> BuildingAccount:
         return BuildingAccount(
@@ -90,12 +74,7 @@ class BuildingSurvey:
         reasons = {"reason": np.array(REASONS, object)[block.reasons[~used]]}
         for layer, rows, fields in (("buildings", used, measured), ("dropped", ~used, reasons)):
             shared = {name: values[rows] for name, values in common.items()}
-            self._package.add(layer, "MultiPolygon", _multiple(block.outlines[rows]), shared | fields)
+            self._package.add(layer, "MultiPolygon", as_multipolygons(block.outlines[rows]), shared | fields)
         owners, x, y, east, north = block.corners.T
         errors = {"building": block.numbers[owners.astype(int)], "east": east, "north": north}
         self._package.add("corners", "Point", shapely.points(x, y), errors)
-
-
-def _multiple(outlines: Array) -> Array:
-    parts, owners = shapely.get_parts(outlines, return_index=True)
-    return np.asarray(shapely.multipolygons(parts, indices=owners)) if len(parts) else outlines

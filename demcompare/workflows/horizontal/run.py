@@ -11,7 +11,7 @@ from demcompare.align.datums import datum_conversion
 from demcompare.align.layers import Selection
 from demcompare.align.overlap import describe_extents, located_grid
 from demcompare.align.surface import Surface
-from demcompare.assessment.rules import Outcome, Requirement, parse_rules
+from demcompare.assessment.rules import EVERY, Outcome, Requirement, parse_rules
 from demcompare.assessment.verdict import verdict
 from demcompare.bare_earth.filter import BareEarth, Scales
 from demcompare.engine import clusters
@@ -114,11 +114,14 @@ def horizontal(options: HorizontalOptions) -> Horizontal:
 
 
 def _judged(rule: Requirement, accuracy: HorizontalAccuracy) -> Outcome:
+    figure = operator.attrgetter(FIGURES[rule.figure])
+    if rule.class_name == EVERY:
+        return rule.judge_every("site", {str(each.name): rule.judge(figure(each)) for each in accuracy.sites if each.n})
     sites = (site for site in accuracy.sites if str(site.name) == rule.class_name)
     found = accuracy if rule.class_name is None else next(sites, None)
     if found is None:
         return rule.absent("site", [site.name for site in accuracy.sites])
-    return rule.judge(operator.attrgetter(FIGURES[rule.figure])(found))
+    return rule.judge(figure(found))
 
 
 def _from_footprints(

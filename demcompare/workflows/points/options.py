@@ -1,7 +1,6 @@
 """The options of `points`."""
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 from demcompare.options.command import Command
@@ -12,6 +11,7 @@ from demcompare.options.groups import (
     Dem,
     Masks,
     Output,
+    PointColumns,
     ReferenceHeights,
     Running,
     Significance,
@@ -20,23 +20,12 @@ from demcompare.options.groups import (
 
 
 @dataclass(frozen=True)
-class PointsOptions(Running, Significance, Acceptance, Trimming, Classes, Masks, ReferenceHeights, Dem, Output):
+class PointsOptions(
+    PointColumns, Running, Significance, Acceptance, Trimming, Classes, Masks, ReferenceHeights, Dem, Output
+):
     points: Annotated[
         Any, Flag("A text table, a vector file, or LAS or LAZ files. The --reference flags describe it.", path=True)
     ]
-    _: KW_ONLY
-    x_column: Annotated[
-        str | int | None, Flag("The column of the easting or longitude, by name or number.", "Points", "COLUMN")
-    ] = None
-    y_column: Annotated[str | int | None, Flag("The column of the northing or latitude.", "Points", "COLUMN")] = None
-    z_column: Annotated[str | int | None, Flag("The column or field of the height.", "Points", "COLUMN")] = None
-    lidar_class: Annotated[
-        Sequence[str | int],
-        Flag("A lidar class to use, or 'all'. Repeatable. Default: 2, ground.", "Points", "N", repeatable=True),
-    ] = ()
-    residuals: Annotated[bool | None, Flag("Write each point's residual. Default: up to 500,000 points.", "Output")] = (
-        None
-    )
 
 
 COMMAND = Command(

@@ -1,6 +1,7 @@
 """What the result says, in the terminal and on the page."""
 
 import math
+from dataclasses import replace
 
 from demcompare.report.contents import (
     Contents,
@@ -13,6 +14,7 @@ from demcompare.report.contents import (
 )
 from demcompare.report.tables import assessment_tables
 from demcompare.report.terminal import Parts, assessment_synopsis, synopsis
+from demcompare.report.verdicts import VerdictWords, rules_verdict, verdict_of
 from demcompare.report.words import conclusions, errors_in_words, metres
 from demcompare.workflows.points.result import PointAccuracy
 
@@ -76,3 +78,10 @@ def _contents(result: PointAccuracy) -> Contents:
         tables,
         convention,
     )
+
+
+@verdict_of.register
+def _verdict(result: PointAccuracy) -> VerdictWords | None:
+    used = f"They were held against {result.points.used:,} of {result.points.total:,} points."
+    verdict = rules_verdict(result)
+    return verdict and replace(verdict, beside=[used, "Nothing is known of the DEM between those."])

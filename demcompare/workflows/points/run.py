@@ -9,10 +9,10 @@ import numpy as np
 
 from demcompare.assessment.areas import map_areas, worst
 from demcompare.assessment.assessing import assess
+from demcompare.assessment.circumstances import Circumstances, square_km
 from demcompare.assessment.regression import Sample, regress
 from demcompare.assessment.rules import Requirement, parse_rules
-from demcompare.assessment.verdict import provisos
-from demcompare.assessment.warnings import about_acceptance, unclassified, vertical_offset
+from demcompare.assessment.warnings import about_acceptance, absent_classes, unclassified, vertical_offset
 from demcompare.engine.engine import Engine
 from demcompare.engine.plan import RunPlan
 from demcompare.inputs.descriptions import describe_grid
@@ -54,7 +54,8 @@ def points(options: PointsOptions) -> PointAccuracy:
     rules = parse_rules(options.require, has_classes=options.classes is not None or options.class_field is not None)
     survey = PointSurvey.open(options)
     plan = RunPlan("Comparing", PointPasses(survey, options).planned, "points")
-    with Job(options, plan, survey.files, residual_io.FILES).running() as run:
+    urgent = absent_classes(rules, survey.layers.classes)
+    with Job(options, plan, survey.files, residual_io.FILES, urgent=urgent).running() as run:
         result = assess_points(survey, options, rules, run)
         run.deliver(result)
     return result
@@ -112,8 +113,9 @@ def _finalise(
     survey: PointSurvey, gathered: PointPasses, engine: Engine, options: PointsOptions, rules: Sequence[Requirement]
 ) -> PointAccuracy:
     measured = gathered.finish(engine)
-    proviso = provisos(int(gathered.statuses[STATUSES.index("beyond_max_dh")]))
-    fields, drawing, some = assess(PointAccuracy, measured, options, rules, proviso), Drawing(), gathered.sample
+    trimmed = None if options.max_dh is None else int(gathered.statuses[STATUSES.index("beyond_max_dh")])
+    circumstances = Circumstances(from_raster=False, square_km=square_km(survey.scene.dem), trimmed=trimmed)
+    fields, drawing, some = assess(PointAccuracy, measured, options, rules, circumstances), Drawing(), gathered.sample
     assert some is not None
     sample = Sample(some.columns, some.rows, some.dh, np.where(some.groups == NO_SLOPE, np.nan, some.tangents))
     fields["quantile_regression"] = regress(sample, measured, options.quantile, drawing)
@@ -136,6 +138,7 @@ def _finalise(
             *vertical_offset(overall, survey.dem.datum, known_datum),
             *about_points(account, fields["classes"]),
             *unclassified(overall, fields["classes"], "points"),
+            *absent_classes(rules, survey.layers.classes),
             *about_acceptance(overall, fields["classes"], options),
         ],
         points=account,

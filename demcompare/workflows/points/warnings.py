@@ -7,7 +7,7 @@ import numpy as np
 from demcompare.align.overlap import describe_extents
 from demcompare.analyses.classes import ClassStatistics
 from demcompare.arrays import Array
-from demcompare.errors import InputError
+from demcompare.errors import NothingToCompare
 from demcompare.geo import crs as crss
 from demcompare.records import Notice
 from demcompare.workflows.points.residuals import STATUSES, PointSurvey, Residuals, on_grid
@@ -50,7 +50,7 @@ def check_enough(survey: PointSurvey, statuses: Array, first: Residuals | None) 
             (f"They would fit if you {words}." for words, tried in remedies.items() if fits(*tried)),
             "Check --reference-crs.",
         )
-        raise InputError(
+        raise NothingToCompare(
             f"{counts['outside']:,} of the {sum(counts.values()):,} points of {name} lie outside the DEM, so the two "
             f"hardly overlap. They were read with {survey.source.columns} in {crss.label(survey.crs)}, around x "
             f"{np.nanmedian(x):.10g} and y {np.nanmedian(y):.10g}; {describe_extents(survey.dem)} {remedy}"
@@ -60,6 +60,6 @@ def check_enough(survey: PointSurvey, statuses: Array, first: Residuals | None) 
             ", ".join(f"{count:,} {status.replace('_', ' ')}" for status, count in counts.items() if count)
             or "it is empty"
         )
-        raise InputError(
+        raise NothingToCompare(
             f"{name} has no valid point to compare ({reasons}). Check its columns, the masks and --max-dh."
         )

@@ -1,0 +1,47 @@
+"""A summary as few bytes, without pickle and without loss."""
+
+import io
+import itertools
+import json
+import math
+import zlib
+
+import numpy as np
+
+from demcompare.arrays import Array
+from demcompare.stats.tally import Summary, Tally
+
+
+def pack(summary: Summary, level: int = 1) -> bytes:
+    header, parts = {}, []
+    for name, tally in summary.items():
+        columns = [np.diff(tally.keys, prepend=0), tally.counts, tally.sums, tally.lows, tally.highs]
+        columns = list(map(_narrowest, columns))
+        header[name] = [(each.dtype.str, each.shape) for each in columns]
+        # Column by column and byte by byte, like values lie together, and compress far better.
+        parts += [each.T.ravel().view(np.uint8).reshape(-1, each.itemsize).T.tobytes() for each in columns]
+    return zlib.compress(b"".join([json.dumps(header).encode(), b"\n", *parts]), level)
+
+
+def unpack(packed: bytes) -> Summary:
+    """Raises zlib.error if a bit has changed."""
+    header, _, body = zlib.decompress(packed).partition(b"\n")
+    summary, stream = {}, io.BytesIO(body)
+
+    def column(kind: str, shape: list[int]) -> Array:
+        size, count = np.dtype(kind).itemsize, math.prod(shape)
+        planes = np.frombuffer(stream.read(size * count), np.uint8).reshape(size, count)
+        return np.asarray(planes.T.ravel().view(kind).reshape(shape[::-1]).T)
+
+    for name, described in json.loads(header).items():
+        steps, *rest = itertools.starmap(column, described)
+        summary[name] = Tally.of(np.cumsum(steps, dtype=np.int64), *rest)
+    return summary
+
+
+def _narrowest(values: Array) -> Array:
+    if values.dtype.kind == "i":
+        return values.astype(np.min_scalar_type(values.max())) if values.size and values.min() >= 0 else values
+    with np.errstate(over="ignore"):
+        narrow = values.astype(np.float32)
+    return narrow if np.array_equal(narrow, values, equal_nan=True) else values

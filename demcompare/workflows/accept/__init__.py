@@ -1,0 +1,1 @@
+"""Which tiles of a delivery go back, and why. It builds on `compare` and `points`."""

@@ -1,0 +1,193 @@
+"""The area that a delivery should cover, its tile index and its water, on the delivery's frame."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import rasterio.features
+import shapely
+
+from demcompare.align.layers import RASTER_LAYERS
+from demcompare.align.mapping import meridian_of
+from demcompare.align.overlap import bounds_in, own_grid
+from demcompare.align.polygons import PolygonLayer
+from demcompare.align.surface import Surface
+from demcompare.arrays import Array
+from demcompare.errors import InputError
+from demcompare.geo import crs as crss
+from demcompare.geo.grid import Grid
+from demcompare.geo.window import Window
+from demcompare.inputs.warnings import crs_of
+from demcompare.io.features.vectors import VectorFile, in_cells, polygons_of
+from demcompare.io.locations import Location
+from demcompare.io.rasters import gdal
+from demcompare.io.rasters.chunk_cache import ChunkCache
+from demcompare.io.rasters.mosaic import Mosaic, open_mosaic
+from demcompare.io.rasters.tile import Overrides
+from demcompare.options.groups import PathText
+from demcompare.records import Notice
+from demcompare.workflows.accept.delivery import Delivery
+from demcompare.workflows.accept.options import AcceptOptions
+from demcompare.workflows.accept.outlines import on_the_map
+
+_RIVER = re.compile(r"river|stream|creek|canal|brook|fluss|rivi.re|r.o\b|vandl.b|elv\b", re.IGNORECASE)
+_EVERYWHERE = Window(-(1 << 40), 1 << 40, -(1 << 40), 1 << 40)
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """The features of a layer."""
+
+    polygons: Array
+    features: Array
+    """The feature that each polygon is part of."""
+    fields: Mapping[str, Array]
+    paths: Sequence[str]
+
+    @classmethod
+    def read(cls, source: PathText, flag: str, crs: object, frame: Grid, notices: list[Notice]) -> Shapes:
+        path = os.fspath(source)
+        if (file := None if Location(path).suffix in RASTER_LAYERS else VectorFile.open(path)) is not None:
+            geometries, fields = file.read(list(file.fields))
+            (polygons, features), own, paths = polygons_of(shapely.force_2d(geometries)), file.crs, [file.path]
+        elif flag == "--tile-index":
+            raise InputError(f"{path} does not exist, or is not a vector file. Give polygons with {flag}.")
+        else:
+            mask = open_mosaic(path, Overrides("mask", crs, heights=False))
+            polygons, own, fields, paths = _outlines_of(mask), mask.crs, {}, mask.paths
+            features = np.arange(len(polygons))
+        if not len(polygons) and flag != "--water":
+            raise InputError(f"{path} has no polygon. Give {flag} an area.")
+        if (own or crs) and not frame.crs:
+            raise InputError(f"{path} has a CRS but the tiles have none. Give theirs with --dem-crs.")
+        system, assumed = crs_of(path, own, crs, "--mask-crs", frame)
+        notices += assumed if frame.crs else []
+        if flag == "--water":
+            # A national layer may reach beyond the projection.
+            near = shapely.intersects(polygons, _surroundings(frame, system))
+            polygons, features = polygons[near], features[near]
+        elif turn := crss.full_turn(system):
+            polygons = _turned(polygons, turn, meridian_of(frame, system))
+        polygons = in_cells(polygons, system, frame)
+        if not np.isfinite(shapely.get_coordinates(polygons)).all():
+            raise InputError(f"{path} cannot be projected to {crss.label(frame.crs)}. Check its CRS (--mask-crs).")
+        # Vertices that are meant to lie on the edges of cells differ from them by rounding.
+        polygons, owners = polygons_of(shapely.transform(polygons, lambda points: np.round(points * 1024) / 1024))
+        return cls(polygons, features[owners], fields, paths)
+
+    @cached_property
+    def union(self) -> Any:
+        return shapely.union_all(self.polygons)
+
+    def stamp(self, frame: Grid) -> str:
+        """Of the outlines themselves, so that a file that was only written again is the same."""
+        points = np.round(
+            np.column_stack(frame.transform.apply(*shapely.get_coordinates(self.polygons).T)) / frame.cell_size[0], 1
+        )
+        return hashlib.sha256(points.tobytes()).hexdigest()
+
+
+def _surroundings(frame: Grid, crs: str) -> Any:
+    west, south, east, north = bounds_in(frame, crs, margin=1.0)
+    return shapely.box(-720, south, 720, north) if crss.full_turn(crs) else shapely.box(west, south, east, north)
+
+
+def _turned(polygons: Array, turn: float, meridian: float) -> Array:
+    """Each within half a turn of the meridian."""
+    turns = np.round((shapely.get_x(shapely.centroid(polygons)) - meridian) / turn)
+    points, owners = shapely.get_coordinates(polygons, return_index=True)
+    points[:, 0] -= turn * turns[owners]
+    return np.asarray(shapely.set_coordinates(polygons.copy(), points))
+
+
+def _outlines_of(mask: Mosaic) -> Array:
+    """Of a raster's non-zero cells, a window at a time."""
+    grid, parts = own_grid(mask), []
+    surface = Surface.place(mask, grid, "nearest")
+    with gdal.environment(), ChunkCache() as cache:
+        for window in filter(surface.touches, grid.window.squares(2048)):
+            inside = np.abs(surface.read(window, cache)) > 0
+            corner = rasterio.Affine.translation(window.left, window.top)
+            parts += [
+                shapely.geometry.shape(each)
+                for each, _ in rasterio.features.shapes(inside.view(np.uint8), inside, transform=corner)
+            ]
+            cache.next_row()
+    return on_the_map(polygons_of(np.array([shapely.union_all(parts)]))[0], grid)
+
+
+@dataclass(frozen=True)
+class Expected:
+    area: Shapes | None
+    index: Shapes | None
+    water: Shapes | None
+    notices: Sequence[Notice]
+
+    @classmethod
+    def open(cls, options: AcceptOptions, delivery: Delivery) -> Expected:
+        notices: list[Notice] = []
+        given = {"--area": options.area, "--tile-index": options.tile_index, "--water": options.water}
+        # Without a single header, there is no frame to put them on.
+        layers = {
+            flag: Shapes.read(source, flag, options.mask_crs, delivery.frame, notices)
+            for flag, source in given.items()
+            if source is not None and delivery.placed
+        }
+        delivered = shapely.STRtree(delivery.footprints)
+        for flag, shapes in layers.items():
+            if not delivered.query(shapes.polygons, "intersects").size:
+                message = f"{given[flag]} does not overlap the tiles. Check it, and its CRS (--mask-crs)."
+                notices.append(Notice(code="layer-outside", message=message))
+        return cls(layers.get("--area"), layers.get("--tile-index"), layers.get("--water"), notices)
+
+    @property
+    def all(self) -> list[Shapes]:
+        return [each for each in (self.area, self.index, self.water) if each is not None]
+
+    @cached_property
+    def ordered(self) -> Any:
+        """The area, or else that of the index, water included. None if nothing says what was ordered."""
+        if (shapes := self.area or self.index) is None:
+            return None
+        shapely.prepare(shapes.union)
+        return shapes.union
+
+    @cached_property
+    def ordered_layer(self) -> PolygonLayer | None:
+        return None if self.ordered is None else in_pieces(np.array([self.ordered]))
+
+    @cached_property
+    def water_layer(self) -> PolygonLayer | None:
+        """Its values are the polygons' numbers."""
+        return in_pieces(self.water.polygons) if self.water else None
+
+    def is_river(self, polygon: int) -> bool:
+        """Marked as one, or long and narrow. Its surface may then slope."""
+        assert self.water is not None
+        for name, values in self.water.fields.items():
+            value = values[self.water.features[polygon]]
+            if isinstance(value, str):
+                # "Riverside Lake" is no river.
+                named = (
+                    _RIVER.fullmatch(value.split()[-1])
+                    if "name" in name.lower() and value.split()
+                    else _RIVER.search(value)
+                )
+                if named or (_RIVER.search(name) and value.lower() in ("yes", "y", "true", "1")):
+                    return True
+            elif _RIVER.search(name) and value == 1:
+                return True
+        outline = self.water.polygons[polygon]
+        return bool(outline.area > 8 * (2 * shapely.maximum_inscribed_circle(outline).length) ** 2)
+
+
+def in_pieces(polygons: Array) -> PolygonLayer:
+    """Cut up, so that a tile meets few vertices."""
+    return PolygonLayer.of(polygons, np.arange(len(polygons), dtype=float), _EVERYWHERE)

@@ -1,0 +1,171 @@
+"""The parts of the expected area for which nothing was delivered, as tiles."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+
+from demcompare.arrays import Array
+from demcompare.io.features.vectors import polygons_of
+from demcompare.workflows.accept.delivery import Delivery
+from demcompare.workflows.accept.expected import Expected, Shapes, in_pieces
+from demcompare.workflows.accept.findings import Finding, area_in_words, finding
+from demcompare.workflows.accept.outlines import on_the_map, without_slivers
+
+_MOST_SQUARES = 200_000
+
+
+@dataclass(frozen=True)
+class Gap:
+    outline: Any
+    name: str | None = None
+    """From the index, if it has one."""
+    beside: int | None = None
+    """The delivered file that should have covered it too. Without one, a whole tile is missing."""
+    tiles: int = 1
+
+
+@dataclass(frozen=True)
+class Completeness:
+    ordered: Any
+    """With its water. Without an area or index: the footprints, and the gaps that they enclose."""
+    gaps: Sequence[Gap]
+    uncovered: float
+    """The expected cells of the frame that no readable tile lies on."""
+
+
+def index_names(index: Shapes, delivery: Delivery) -> Array | None:
+    """Each polygon's value of the field that best matches the names of the files that lie on them."""
+    files, polygons = shapely.STRtree(index.polygons).query(shapely.centroid(delivery.footprints), "within")
+    some = slice(None, None, len(files) // 200 + 1)
+    stems = [stem_of(delivery.files[number].name) for number in files[some]]
+
+    def score(values: Array) -> float:
+        named = [stem_of(str(each)) for each in values[index.features[polygons[some]]]]
+        alike = (
+            1.0 if a == b else 0.9 if a and a in b else 0.8 * difflib.SequenceMatcher(None, a, b).ratio()
+            for a, b in zip(named, stems, strict=True)
+        )
+        # A field with one value for all, such as the project's name, may well be part of every file's name.
+        return (sum(alike) + 0.01) * len(set(map(str, values))) / len(values)
+
+    texts = [values for values in index.fields.values() if values.dtype == object]
+    return max(texts, key=score)[index.features] if texts else None
+
+
+def stem_of(name: str) -> str:
+    """Without folders and extensions, as an index may give a name."""
+    return re.sub(r"(\.[a-z][a-z0-9]{1,4})+$", "", re.split(r"[/\\]", name)[-1].strip().casefold())
+
+
+def place_by_index(delivery: Delivery, index: Shapes, names: Array) -> None:
+    """A file with no header lies where the index has its name."""
+    lost = [number for number, outline in enumerate(delivery.footprints) if outline is None]
+    places = {stem_of(str(name)): polygon for name, polygon in zip(names, index.polygons, strict=True)} if lost else {}
+    for number in lost:
+        delivery.footprints[number] = places.get(stem_of(delivery.files[number].name))
+
+
+def completeness(delivery: Delivery, expected: Expected, readable: Sequence[int]) -> Completeness:
+    names = expected.index and index_names(expected.index, delivery)
+    if expected.index and isinstance(names, np.ndarray):
+        place_by_index(delivery, expected.index, names)
+    delivery.guess_places()
+    covered = shapely.union_all(delivery.footprints[list(readable)])
+    unreadable = shapely.union_all(np.delete(delivery.footprints, list(readable)))
+    if (ordered := expected.ordered) is None:
+        parts = polygons_of(np.array([shapely.union(covered, unreadable)]))[0]
+        ordered = shapely.union_all(shapely.polygons(shapely.get_exterior_ring(parts)))
+    bare = shapely.difference(ordered, covered)
+    if expected.water is not None and not bare.is_empty:
+        water = expected.water.polygons
+        bare = shapely.difference(bare, shapely.union_all(water[shapely.STRtree(water).query(bare, "intersects")]))
+    bare = without_slivers(np.array([bare]))
+    missing = (
+        bare
+        if unreadable.is_empty
+        else without_slivers(np.array([shapely.difference(shapely.multipolygons(bare), unreadable)]))
+    )
+    gaps: list[Gap] = []
+    if expected.index is not None and len(missing):
+        gaps = _by_sheets(missing, expected.index.polygons, names if isinstance(names, np.ndarray) else None, delivery)
+        missing = without_slivers(np.array([shapely.difference(shapely.multipolygons(missing), expected.index.union)]))
+    return Completeness(ordered, gaps + _by_tiling(missing, delivery), float(shapely.area(bare).sum()))
+
+
+def _by_sheets(missing: Array, sheets: Array, names: Array | None, delivery: Delivery | None) -> list[Gap]:
+    """Cut along the outlines of the tiles that there should be. With a delivery, tiles that fall short are named."""
+    pieces = in_pieces(missing).pieces
+    meeting, piece = shapely.STRtree(pieces).query(sheets, "intersects")
+    common = shapely.intersection(sheets[meeting], pieces[piece])
+    solid = shapely.area(common) > 0
+    parts = defaultdict[int, list[Any]](list)
+    for sheet, part in zip(meeting[solid].tolist(), common[solid], strict=True):
+        parts[sheet].append(part)
+    centres = shapely.STRtree(shapely.centroid(delivery.footprints) if delivery else [])
+    gaps = []
+    for sheet, own in sorted(parts.items()):
+        if len(outline := without_slivers(np.array([shapely.union_all(own)]))):
+            beside = min(centres.query(sheets[sheet], "contains").tolist(), default=None)
+            name = None if names is None or names[sheet] in (None, "") else str(names[sheet])
+            gaps.append(Gap(shapely.multipolygons(outline), name, beside, int(beside is None)))
+    return gaps
+
+
+def _by_tiling(missing: Array, delivery: Delivery) -> list[Gap]:
+    """Cut along the lattice of the delivered tiles, continued."""
+    if not len(missing):
+        return []
+    boxes = shapely.bounds(delivery.footprints[delivery.placed])
+    sizes = list(map(tuple, np.round(boxes[:, 2:] - boxes[:, :2]).tolist()))
+    size = np.maximum(Counter(sizes).most_common(1)[0][0], 1)
+    usual = boxes[(np.array(sizes) == size).all(axis=1), :2] if size.min() > 1 else boxes[:, :2]
+    pitch = np.array([_pitch(usual[:, axis], size[axis]) for axis in (0, 1)])
+    origin = np.array(Counter(map(tuple, (np.round(usual) % pitch).tolist())).most_common(1)[0][0]) + (size - pitch) / 2
+    regular = (np.abs((boxes[:, :2] + (size - pitch) / 2 - origin + 1) % pitch) <= 2).all(axis=1).mean() >= 0.8
+    spans = np.floor((shapely.bounds(missing) - np.tile(origin, 2)) / np.tile(pitch, 2)).astype(np.int64)
+    vast = np.prod(spans[:, 2:] - spans[:, :2] + 1.0, axis=1) > _MOST_SQUARES
+    squares = {
+        (column, row)
+        for left, top, right, bottom in spans[~vast].tolist()
+        for row in range(top, bottom + 1)
+        for column in range(left, right + 1)
+    }
+    corners = origin + pitch * np.reshape(sorted(squares, key=lambda square: square[::-1]), (-1, 2))
+    sheets = shapely.box(*corners.T, *(corners + pitch).T)
+    whole = [Gap(each, tiles=math.ceil(each.area / pitch.prod())) for each in missing[vast]]
+    return whole + _by_sheets(missing[~vast], sheets, None, delivery if regular else None)
+
+
+def _pitch(starts: Array, size: float) -> float:
+    """Tiles that overlap lie closer together than they are wide."""
+    steps = np.diff(np.unique(np.round(starts)))
+    steps = steps[(steps > size / 2) & (steps <= size)]
+    return float(Counter(steps.tolist()).most_common(1)[0][0]) if len(steps) else size
+
+
+def missing_findings(found: Completeness, delivery: Delivery, expected: Expected) -> Iterator[Finding]:
+    edge = found.ordered.boundary if expected.area is None else None
+    for gap in found.gaps:
+        inner, area = gap.outline.point_on_surface(), gap.outline.area * delivery.cell_area()
+        place, size = delivery.frame.transform.apply(inner.x, inner.y), area_in_words(area)
+        west, south, east, north = on_the_map(np.array([gap.outline]), delivery.frame)[0].bounds
+        where = f"from x {west:.9g} to {east:.9g} and y {south:.9g} to {north:.9g}"
+        if gap.beside is None:
+            yield finding(
+                "missing-tile", gap.name, f"Nothing was delivered for {size}, {where}. Deliver it.", place, area
+            )
+            continue
+        # A tile may be cut to a coast or to the project's edge, which an index does not show.
+        doubtful = edge is not None and shapely.dwithin(edge, gap.outline, 0.5)
+        message = f"It falls short: nothing was delivered for {size} of its sheet, {where}. "
+        message += "That may be the project's edge; --area would tell." if doubtful else "Deliver it whole."
+        yield finding("missing-tile", delivery.files[gap.beside].name, message, place, area, fails=not doubtful)

@@ -1,0 +1,87 @@
+"""Which tiles have changed since an earlier run. One is unchanged if its size and time are, or else its checksum."""
+
+from __future__ import annotations
+
+import functools
+import uuid
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from demcompare.io.locations import Location
+from demcompare.records import Record
+from demcompare.workflows.accept.delivery import Delivery
+from demcompare.workflows.accept.state import Store, key_of
+
+
+class _Known(Record):
+    size: int
+    time: str
+    content: str
+    """Stays the same for as long as the bytes do."""
+    sha256: str = ""
+
+
+def _size_and_time(location: Location) -> tuple[int, str]:
+    if not location.on_disk:
+        # A server that tells nothing of a file may have changed it.
+        return 0, location.stamp() or uuid.uuid4().hex
+    if location.member:
+        entry = _zip_entries(location.path, location.stamp())[location.member]
+        return entry.file_size, f"{entry.date_time} {entry.CRC}"
+    path = Path(location.path)
+    states = [file.stat() for file in (sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path])]
+    return sum(each.st_size for each in states), key_of(*(each.st_mtime_ns for each in states))
+
+
+@functools.lru_cache(maxsize=2)
+def _zip_entries(path: str, stamp: str) -> dict[str, zipfile.ZipInfo]:
+    with zipfile.ZipFile(path) as archive:
+        return {entry.filename: entry for entry in archive.infolist()}
+
+
+class FileVersions:
+    def __init__(self, delivery: Delivery, earlier: Store | None) -> None:
+        self._delivery, self._known, self._earlier = delivery, dict[int, _Known](), dict[int, _Known]()
+        self.changed: list[int] = []
+        """The tiles that are new or differ, or may."""
+        self.doubtful: list[int] = []
+        """Those of them that have their old size, so that only their checksums can tell."""
+        self.versions: dict[int, str] = {}
+        """For each tile, a text that changes with its cells or its place."""
+        for number in delivery.placed:
+            file = delivery.files[number]
+            size, time = _size_and_time(file.location)
+            saved = earlier and earlier.get(key_of("file", file.name))
+            before = _Known.model_validate_json(saved) if saved else None
+            if before and (before.size, before.time) == (size, time):
+                self._set(number, before)
+                continue
+            self._set(number, _Known(size=size, time=time, content=key_of(size, time, before and before.content)))
+            self.changed.append(number)
+            if before and before.size == size and before.sha256:
+                self.doubtful.append(number)
+                self._earlier[number] = before
+
+    def _set(self, number: int, known: _Known) -> None:
+        file, tile = self._delivery.files[number], self._delivery.tile(number)
+        # A sidecar can move a tile or mask its cells.
+        mask = Location(f"{file.location.path}.msk")
+        sidecar = _size_and_time(mask) if mask.on_disk else None
+        self._known[number] = known
+        self.versions[number] = key_of(file.name, known.content, tile.grid, tile.decoding, tile.flips, sidecar)
+
+    def settle(self, digests: Sequence[str]) -> None:
+        """With the checksums of the doubtful ones."""
+        same = {
+            number
+            for number, digest in zip(self.doubtful, digests, strict=True)
+            if digest == self._earlier[number].sha256
+        }
+        for number in same:
+            self._set(number, self._known[number].model_copy(update={"content": self._earlier[number].content}))
+        self.changed = [number for number in self.changed if number not in same]
+
+    def record(self, number: int, sha256: str, store: Store) -> None:
+        known = self._known[number].model_copy(update={"sha256": sha256})
+        store.put(key_of("file", self._delivery.files[number].name), known.model_dump_json().encode())
