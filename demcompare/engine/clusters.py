@@ -115,7 +115,8 @@ def _local_cluster(processes: int | None) -> Iterator[Any]:
             yield cluster
     finally:
         # Dask passes these to its workers through this process's environment.
-        for name in dask.config.get("distributed.nanny.pre-spawn-environ", {}).keys() | {"PYTHONHASHSEED"}:
+        names = dask.config.get("distributed.nanny.pre-spawn-environ", {})
+        for name in (*names, "PYTHONHASHSEED", "__DASK_PARENT_PID"):
             os.environ.pop(name, None)
             os.environ.update({name: environment[name]} if name in environment else {})
 

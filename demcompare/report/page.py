@@ -61,6 +61,8 @@ class _Section:
     tables: list[Table] = field(default_factory=list)
     pictures: Sequence[Picture] = ()
     sentences: Sequence[str] = ()
+    listed: bool = True
+    """Among the links at the top."""
 
 
 def _sections(result: Result, parts: Contents) -> dict[str, _Section]:
@@ -79,7 +81,8 @@ def _sections(result: Result, parts: Contents) -> dict[str, _Section]:
     for heading, inner in parts.appendices.items():
         own = _sections(inner, contents(inner))
         sections[heading] = replace(own.pop(SUMMARY), sentences=conclusions(inner))
-        sections |= {f"{heading}: {title[0].lower()}{title[1:]}": section for title, section in own.items()}
+        for title, section in own.items():
+            sections[f"{heading}: {title[0].lower()}{title[1:]}"] = replace(section, listed=False)
     return sections
 
 

@@ -15,6 +15,7 @@ from demcompare.report.plotting import RED, column, plot
 from demcompare.report.sections import SUMMARY
 from demcompare.report.words import metres
 from demcompare.results.drawing import Drawing
+from demcompare.workflows.accept.findings import Finding
 from demcompare.workflows.accept.layers import VERDICTS
 from demcompare.workflows.accept.result import DeliveryAcceptance
 
@@ -56,7 +57,7 @@ def tile_map(result: DeliveryAcceptance, ax: Axes) -> None:
     ax.legend(loc="upper left", bbox_to_anchor=(1.02, 1))
 
 
-def closeup(drawing: Drawing, number: int, code: str) -> tuple[str, bytes]:
+def closeup(drawing: Drawing, number: int, found: Finding) -> tuple[str, bytes]:
     """Its caption, and a PNG."""
     values = drawing.arrays[f"closeup.{number}"].astype(np.float64)
     *box, across, of_errors = drawing.arrays[f"closeup.{number}.place"].tolist()
@@ -67,11 +68,12 @@ def closeup(drawing: Drawing, number: int, code: str) -> tuple[str, bytes]:
     pixels = np.empty((*values.shape, 3))
     pixels[:] = colors.to_rgb(_COLOURS[3])
     if len(known):
-        painted, meaning = _painted(values, known, code, of_errors=bool(of_errors), cell=across / values.shape[1])
+        painted, meaning = _painted(values, known, found, of_errors=bool(of_errors), cell=across / values.shape[1])
         pixels, caption = np.where(np.isnan(values)[..., None], pixels, painted), caption + meaning
     caption += " Dark grey has no data." * (len(known) < values.size)
     pixels = pixels[np.ix_(*(np.arange(_PIXELS) * size // _PIXELS for size in values.shape))]
-    if np.isfinite(box).all():
+    # Dashes would hide a seam.
+    if np.isfinite(box).all() and found.code != "seam":
         left, top, right, bottom = np.multiply(box, _PIXELS)
         y, x = np.ogrid[:_PIXELS, :_PIXELS]
         inside = np.minimum(np.minimum(x + 0.5 - left, right - x - 0.5), np.minimum(y + 0.5 - top, bottom - y - 0.5))
@@ -82,14 +84,17 @@ def closeup(drawing: Drawing, number: int, code: str) -> tuple[str, bytes]:
     return caption, stream.getvalue()
 
 
-def _painted(values: Array, known: Array, code: str, *, of_errors: bool, cell: float) -> tuple[Array, str]:
-    if of_errors or code == "seam":
+def _painted(values: Array, known: Array, found: Finding, *, of_errors: bool, cell: float) -> tuple[Array, str]:
+    if of_errors or found.code == "seam":
         shown = values if of_errors else _unevenness(values)
         reach = float(np.nanquantile(np.abs(shown), 0.99)) if np.isfinite(shown).any() else 0.0
         colours = mpl.colormaps[DIVERGING](np.nan_to_num(shown) / (2 * reach or 1) + 0.5)[..., :3]
         against = "the reference" if of_errors else "the cells around"
         return colours, f"Red is above {against} and blue below, by up to {metres(reach)} m."
     low, high = float(known.min()), float(known.max())
+    if found.code == "water" and found.value and np.isfinite(level := values[len(values) // 2, values.shape[1] // 2]):
+        colours = mpl.colormaps[DIVERGING](np.nan_to_num(values - level) / (2 * found.value) + 0.5)[..., :3]
+        return colours, f"Red is above {level:.2f} m and blue below, by {found.value:.2f} m or more at the darkest."
     colours = mpl.colormaps["YlGn_r"](0.25 + 0.75 * (np.nan_to_num(values) - low) / (high - low or 1))[..., :3]
     light = shade(Grid(values.shape, Transform(cell, 0.0, 0.0, 0.0, -cell, 0.0), ""), values)
     colours *= np.minimum(0.55 + 0.6 * light, 1)[..., None]
@@ -97,6 +102,10 @@ def _painted(values: Array, known: Array, code: str, *, of_errors: bool, cell: f
 
 
 def _unevenness(z: Array) -> Array:
-    """Each height above the mean of its four neighbours. A slope gives 0, and a step a red and a blue line."""
-    framed = np.pad(z, 1, mode="reflect", reflect_type="odd")
-    return np.asarray(z - (framed[:-2, 1:-1] + framed[2:, 1:-1] + framed[1:-1, :-2] + framed[1:-1, 2:]) / 4)
+    """Each height above its smoothed surroundings, twice over, so that even curved ground gives 0 and a step shows."""
+    from scipy import ndimage
+
+    for _ in range(2):
+        framed = np.pad(z, 6, mode="reflect", reflect_type="odd")
+        z = z - ndimage.gaussian_filter(framed, 2, radius=4)[6:-6, 6:-6]
+    return z

@@ -1,5 +1,6 @@
 """What the result says, in the terminal and on the page."""
 
+from collections import defaultdict
 from dataclasses import replace
 
 from demcompare.assessment.warnings import percent
@@ -82,13 +83,16 @@ def _conclusions(result: DeliveryAcceptance) -> list[str]:
 @synopsis.register
 def _synopsis(result: DeliveryAcceptance) -> Parts:
     yield f"{counted(result.tiles.total, 'tile')}, on {grid_in_words(result.grid)}"
-    if failures := _of_severity(result, "fail"):
-        rows = [[_name(each), each.code, each.message] for each in failures[:MOST_ROWS]]
-        more = sum(result.finding_counts["fail"].values()) - len(rows)
-        yield replace(
-            columns(["tile", "fault", ""], rows + [[f"{more:,} more", "", "See findings.gpkg."]] * bool(more)),
-            prose=True,
-        )
+    by_tile = defaultdict[object, list[Finding]](list)
+    for number, each in enumerate(_of_severity(result, "fail")):
+        by_tile[each.tile or number].append(each)
+    if by_tile:
+        rows = [
+            [_name(own[0]), ", ".join(dict.fromkeys(each.code for each in own)), own[0].message]
+            for own in list(by_tile.values())[:MOST_ROWS]
+        ]
+        rows += [["and more", "", "See redeliver.txt and findings.gpkg."]] * (len(by_tile) > MOST_ROWS)
+        yield replace(columns(["tile", "faults", "the gravest"], rows), prose=True)
     yield from conclusions(result)
 
 
@@ -123,8 +127,8 @@ def _contents(result: DeliveryAcceptance) -> Contents:
     rows = [["Delivery", f"{result.delivery}; {grid_in_words(result.grid)}"], ["Limits", applied]]
     rows += [["Standard", limits.standard]] if limits.standard else []
     pictures = [
-        Picture(f"{_name(each)}: {each.code}", each.message, *plots.closeup(result._drawing, number, each.code))
-        for number, each in enumerate(result.findings)
+        Picture(f"{_name(each)}: {each.code}", each.message, *plots.closeup(result._drawing, number, each))
+        for number, each in sorted(enumerate(result.findings), key=lambda pair: (pair[1].tile is None, _name(pair[1])))
         if f"closeup.{number}" in result._drawing
     ]
     appendices = {"Against the reference": result.reference, "At the checkpoints": result.checkpoints}

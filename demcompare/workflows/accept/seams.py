@@ -28,8 +28,8 @@ _UNITS = {
     0.3048: "metres, and the others in feet",
     0.01: "metres, and the others in centimetres",
 }
-_CLEAR = 2
-"""A single edge must be so many times over its limit to cut tiles off from the rest."""
+_CLEAR, _LONG_EDGE = 2, 128
+"""A single edge must be so many times over its limit to cut tiles off. A shorter one, which a wall can fill, more."""
 
 
 class Edge(NamedTuple):
@@ -40,6 +40,10 @@ class Edge(NamedTuple):
     """For the median step."""
     excess: float
     """Over 1 if it fails."""
+
+    @property
+    def fails_clearly(self) -> bool:
+        return self.excess > _CLEAR * math.sqrt(max(_LONG_EDGE / self.found.count, 1))
 
     def step_of(self, number: int) -> float:
         """How far that tile lies above the other."""
@@ -138,7 +142,7 @@ def _groups(edges: Sequence[Edge], weights: Array) -> Array:
     sizes = np.bincount(groups, weights)
     for group, around in borders.items():
         crossings = [crossing for each in around.values() for crossing in each]
-        if len(crossings) == 1 and crossings[0][0].excess <= _CLEAR:
+        if len(crossings) == 1 and not crossings[0][0].fails_clearly:
             links.append(crossings[0][0][:2])
         elif sizes[group] <= max(sizes[other] for other in around) and len(around) <= 100:
             # A raised row of tiles cuts the delivery in two, but the steps up and down show that the halves agree.

@@ -118,8 +118,10 @@ def offset_findings(
             f"Over {area_in_words(area)} it lies up to {abs(value):.3f} m {'above' if value > 0 else 'below'} the "
             "reference, "
         )
+        whole = (labels == label).sum() >= 0.9 * np.isfinite(medians).sum()
         message += (
-            f"where {limit:g} m is allowed. Check the strips there."
+            f"where {limit:g} m is allowed. Check "
+            f"{'its vertical adjustment and datum' if whole else 'the strips there'}."
             if fails
             else f"which stands out from the usual {centre:+.3f} m. The ground may have changed."
         )

@@ -17,6 +17,9 @@ from demcompare.workflows.accept.findings import Finding, area_in_words, finding
 from demcompare.workflows.accept.measures import TileMeasures, VoidPart
 from demcompare.workflows.accept.outlines import moved_between
 
+_LEAST_SHORE = 10
+"""In cells."""
+
 
 def void_findings(
     delivery: Delivery, tiles: Mapping[int, TileMeasures], limit: float, ordered: Any | None
@@ -31,7 +34,12 @@ def void_findings(
         return
     any_height = any(each.with_height for each in tiles.values())
     parts = [(number, part) for number, each in (tiles if ordered else over).items() for part in each.void_parts]
-    outside, bodies = _follow(parts, delivery, ordered if any_height else None)
+    outside, bodies, seas = _follow(parts, delivery, ordered if any_height else None)
+    # A coast does not keep to the edges of tiles, so a sea also takes in parts of tiles that have heights.
+    shores = np.bincount(seas, [part.cells * bool(tiles[number].with_height) for number, part in parts])
+    for index, (number, _) in enumerate(parts):
+        if not tiles[number].with_height and shores[seas[index]] < _LEAST_SHORE:
+            outside[index] = False
     own = defaultdict[int, list[int]](list)
     for index, (number, _) in enumerate(parts):
         own[number].append(index)
@@ -65,8 +73,8 @@ def void_findings(
         )
 
 
-def _follow(parts: Sequence[tuple[int, VoidPart]], delivery: Delivery, ordered: Any | None) -> tuple[Array, Array]:
-    """For each part: whether it reaches the outside, and a label that those of one void in one tile share."""
+def _follow(parts: Sequence[tuple[int, VoidPart]], delivery: Delivery, ordered: Any | None) -> tuple[Array, ...]:
+    """For each part: whether it reaches the outside, and the labels of its void within its tile and across tiles."""
     owners, lines, reaches = [], [], []
     for number, indices in itertools.groupby(range(len(parts)), lambda index: parts[index][0]):
         spans = [(index, span) for index in indices for span in parts[index][1].spans]
@@ -85,9 +93,9 @@ def _follow(parts: Sequence[tuple[int, VoidPart]], delivery: Delivery, ordered: 
     same_tile = tile_of[first] == tile_of[second]
     bodies = connected(len(parts), first[same_tile], second[same_tile])
     if ordered is None:
-        return np.zeros(len(parts), bool), bodies
+        return np.zeros(len(parts), bool), bodies, bodies
     shapely.prepare(edge := ordered.boundary)
     leaving = np.array([part.leaves_area for _, part in parts], bool)
     leaving[owner[shapely.dwithin(edge, rims, 0.6)]] = True
     seas = connected(len(parts), first, second)
-    return np.isin(seas, seas[leaving]), bodies
+    return np.isin(seas, seas[leaving]), bodies, seas

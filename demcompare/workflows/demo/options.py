@@ -1,14 +1,16 @@
 """The options of `demo`."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 from demcompare.options.command import Command
+from demcompare.options.fields import Flag
 from demcompare.options.groups import Output, Running
 
 
 @dataclass(frozen=True, kw_only=True)
 class DemoOptions(Running, Output):
-    pass
+    delivery: Annotated[bool, Flag("Generate a faulty delivery of tiles instead, and have it rejected.")] = False
 
 
-COMMAND = Command(DemoOptions, "Generate a pair with known errors, and compare it.", "-o demo")
+COMMAND = Command(DemoOptions, "Generate a pair with known errors and compare it, or a faulty delivery.", "-o demo")

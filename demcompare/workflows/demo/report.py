@@ -1,13 +1,15 @@
-"""A comparison's report, with the truth beside what was found."""
+"""A comparison's or a delivery's report, with the truth beside what was found."""
 
 from dataclasses import replace
 
 from demcompare.report.contents import Contents, contents
 from demcompare.report.tables import Table
 from demcompare.report.terminal import Parts, columns, synopsis
+from demcompare.workflows.accept import report as _of_a_delivery  # noqa: F401
+from demcompare.workflows.accept.result import DeliveryAcceptance
 from demcompare.workflows.compare import report  # noqa: F401 - registers what this adds to
 from demcompare.workflows.compare.result import Comparison
-from demcompare.workflows.demo.result import Demo
+from demcompare.workflows.demo.result import DeliveryDemo, Demo
 
 
 def _truth(result: Demo) -> Table:
@@ -25,3 +27,11 @@ def _synopsis(result: Demo) -> Parts:
 def _contents(result: Demo) -> Contents:
     compared = contents.dispatch(Comparison)(result)
     return replace(compared, tables=[*compared.tables, _truth(result)])
+
+
+@contents.register
+def _contents_of_delivery(result: DeliveryDemo) -> Contents:
+    judged = contents.dispatch(DeliveryAcceptance)(result)
+    rows = [[each.tile, each.fault, ", ".join(result.found_in(each.tile)) or "nothing"] for each in result.planted]
+    planted = Table("Summary", "What was put in, and what was found", ["Tile", "Fault", "Found"], rows, prose=True)
+    return replace(judged, tables=[*judged.tables, planted])

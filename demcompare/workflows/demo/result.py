@@ -4,6 +4,7 @@ from typing import Any
 
 from demcompare.records import Record
 from demcompare.results.base import Result
+from demcompare.workflows.accept.result import DeliveryAcceptance
 from demcompare.workflows.compare.result import Comparison
 
 
@@ -38,5 +39,19 @@ class Demo(Comparison):
         ]
 
 
+class PlantedFault(Record):
+    tile: str
+    fault: str
+    code: str
+    """Of the finding that it should get."""
+
+
+class DeliveryDemo(DeliveryAcceptance):
+    planted: list[PlantedFault]
+
+    def found_in(self, tile: str) -> list[str]:
+        return list(dict.fromkeys(each.code for each in self.findings if each.tile == tile and each.severity == "fail"))
+
+
 def from_stored(stored: dict[str, Any]) -> Result:
-    return Demo.model_validate(stored)
+    return (DeliveryDemo if "planted" in stored else Demo).model_validate(stored)

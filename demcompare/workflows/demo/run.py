@@ -1,19 +1,25 @@
-"""A comparison whose answer is known."""
+"""A comparison, or a delivery, whose answer is known."""
 
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from demcompare.geo import crs as crss
 from demcompare.io.output import files, writers
 from demcompare.lifecycle import public
+from demcompare.workflows.accept.options import AcceptOptions
+from demcompare.workflows.accept.planning import prepared
+from demcompare.workflows.accept.run import run_acceptance
 from demcompare.workflows.compare.options import CompareOptions
 from demcompare.workflows.compare.planning import PlannedComparison
 from demcompare.workflows.compare.run import run_comparison
 from demcompare.workflows.demo import report  # noqa: F401 - registers the result's report
-from demcompare.workflows.demo.landscape import generate
+from demcompare.workflows.demo.delivery import FAULTS, tile_name, write_delivery
+from demcompare.workflows.demo.landscape import Landscape, generate
 from demcompare.workflows.demo.options import DemoOptions
-from demcompare.workflows.demo.result import Demo, Truth
+from demcompare.workflows.demo.result import DeliveryDemo, Demo, PlantedFault, Truth
 
 TRUTH = Truth(
     dx=3.5,
@@ -29,44 +35,61 @@ TRUTH = Truth(
 
 
 @public(DemoOptions)
-def demo(options: DemoOptions) -> Demo:
-    """Generate a DEM with known errors and its reference, and compare them. With `output` both are kept.
+def demo(options: DemoOptions) -> Any:
+    """Generate a DEM with known errors and its reference, and compare them. With `output` the inputs are kept.
 
     Returns
     -------
-    Demo
-        A comparison, with the `truth` beside it.
+    Demo or DeliveryDemo
+        A comparison, with the `truth` beside it. With `delivery`, what `accept` returns, with the `planted` faults.
 
     Examples
     --------
     >>> demcompare.demo(output="demo").correction.dx
+    >>> demcompare.demo(delivery=True).redeliver
     """
-    land = generate(TRUTH)
+    shared = {name: value for name, value in vars(options).items() if name != "delivery"}
     with tempfile.TemporaryDirectory() as scratch:
         files.make_folder(folder := Path(options.output or scratch))
-        rasters = {"dem": land.dem, "reference": land.reference, "landcover": np.where(land.forest, 2, 1)}
-        paths = {name: folder / f"demo_{name}.tif" for name in rasters}
-        for name, values in rasters.items():
-            content = writers.Content(
-                land.grid, [name], "" if name == "landcover" else "m", heights=name != "landcover"
-            )
-            with writers.geotiff(paths[name], content) as write:
-                write(land.grid.window, values)
-        comparing = CompareOptions(
-            paths["dem"],
-            paths["reference"],
-            classes=paths["landcover"],
-            vegetated=(2,),
-            coregister=True,
-            shift_field=1280,
-            find_gross_errors="3rmse",
-            require=("class[1].nmad<=0.5",),
-            **vars(options),
-        )
-        planned = PlannedComparison.open(comparing)
-        with planned.job().running() as run:
-            found = run_comparison(planned, run)
-            result = Demo.model_validate({**dict(found), "command": "demo", "truth": TRUTH})
-            result._drawing = found._drawing
-            run.deliver(result)
+        return (_judge_a_delivery if options.delivery else _compare_a_pair)(generate(TRUTH), folder, shared)
+
+
+def _compare_a_pair(land: Landscape, folder: Path, shared: dict[str, Any]) -> Demo:
+    rasters = {"dem": land.dem, "reference": land.reference, "landcover": np.where(land.forest, 2, 1)}
+    paths = {name: folder / f"demo_{name}.tif" for name in rasters}
+    for name, values in rasters.items():
+        content = writers.Content(land.grid, [name], "" if name == "landcover" else "m", heights=name != "landcover")
+        with writers.geotiff(paths[name], content) as write:
+            write(land.grid.window, values)
+    comparing = CompareOptions(
+        paths["dem"],
+        paths["reference"],
+        classes=paths["landcover"],
+        vegetated=(2,),
+        coregister=True,
+        shift_field=1280,
+        find_gross_errors="3rmse",
+        require=("class[1].nmad<=0.5",),
+        **shared,
+    )
+    planned = PlannedComparison.open(comparing)
+    with planned.job().running() as run:
+        found = run_comparison(planned, run)
+        result = Demo.model_validate({**dict(found), "command": "demo", "truth": TRUTH})
+        result._drawing = found._drawing
+        run.deliver(result)
+    return result
+
+
+def _judge_a_delivery(land: Landscape, folder: Path, shared: dict[str, Any]) -> DeliveryDemo:
+    given: dict[str, Any] = shared | write_delivery(land, folder) | {"points_crs": crss.label(land.grid.crs)}
+    accepting = AcceptOptions(
+        standard="usgs-ql1", points_rmse=0.01, tolerance=0.15, require=("coverage>=0.995", "tile[*].rmse<=0.1"), **given
+    )
+    planted = [PlantedFault(tile=tile_name(*place), code=code, fault=fault) for place, (code, fault) in FAULTS.items()]
+    with prepared(accepting) as preparation, preparation.job.running() as run:
+        found = run_acceptance(preparation, run)
+        result = DeliveryDemo.model_validate({**dict(found), "command": "demo", "planted": planted})
+        result._drawing, result._layers = found._drawing, found._layers
+        run.deliver(result)
     return result

@@ -1,0 +1,146 @@
+"""Tiles that do not join: the right one is blamed, and real terrain is not."""
+
+import numpy as np
+import pytest
+
+import demcompare
+from benchmarks.real_tiles import cut
+from tests.deliveries import EDGE, Delivery, found, name, only
+
+
+@pytest.mark.parametrize(
+    "places",
+    [
+        [(2, 2)],
+        [(0, 0)],
+        [(0, 2), (4, 4)],
+        [(1, 1), (1, 2)],
+        [(1, 1), (2, 2), (1, 3)],
+        [(0, 1), (1, 0), (1, 1)],
+        [(1, 2), (2, 1), (2, 3), (3, 2)],
+        [(row, column) for row in (1, 2, 3) for column in (1, 2, 3)],
+        [(2, column) for column in range(5)],
+        [(row, 1) for row in range(5)],
+    ],
+    ids=["middle", "corner", "rim", "pair", "diagonal", "round a corner", "ring", "block", "row", "column"],
+)
+def test_raised_tiles_are_blamed_and_not_their_neighbours(delivery, places):
+    raised = delivery.lift(0.3, *places)
+    result = delivery.accept()
+    assert found(result) == raised
+    assert result.redeliver == sorted(raised)
+    assert [each.value for each in result.findings] == pytest.approx([0.3] * len(raised), abs=0.03)
+
+
+def test_the_step_is_the_defined_one(tmp_path):
+    delivery = Delivery(tmp_path, (1, 2))
+    delivery.lift(-0.5, (0, 1))
+    z = delivery.z[:, EDGE - 2 : EDGE + 2].T - [[0], [0], [0.5], [0.5]]
+    step = np.median((z[2] - z[1]) - ((z[1] - z[0]) + (z[3] - z[2])) / 2)
+    left, right = delivery.accept().findings
+    assert (left.value, right.value) == pytest.approx((-step, step), abs=1e-4)
+    assert "equal size" in left.message
+
+
+@pytest.mark.parametrize("spoil", [np.flipud, np.fliplr, np.transpose, lambda z: z + np.linspace(-2, 2, EDGE)])
+def test_a_flipped_or_tilted_tile(delivery, spoil):
+    tile = delivery.put(2, 3, spoil(delivery.cells(2, 3)))
+    assert found(delivery.accept()) == {tile: {"seam"}}
+
+
+def test_two_tiles_in_each_others_places(delivery):
+    swapped = delivery.put(1, 1, delivery.cells(3, 3)), delivery.put(3, 3, delivery.cells(1, 1))
+    assert found(delivery.accept()).keys() == set(swapped)
+
+
+@pytest.mark.parametrize("factor", [1 / 0.3048, 100, 0.3048])
+def test_another_unit(delivery, factor):
+    tiles = [delivery.put(*place, delivery.cells(*place) * factor) for place in ((1, 1), (1, 2))]
+    result = delivery.accept()
+    assert found(result) == {tile: {"unit"} for tile in tiles}
+    assert result.findings[0].value == pytest.approx(factor, rel=0.01)
+
+
+def test_a_wall_along_one_edge_is_a_note(delivery):
+    z = delivery.cells(2, 2)
+    z[:, -8:] += np.linspace(0.2, 1.5, 8)
+    delivery.put(2, 2, z)
+    result = delivery.accept()
+    assert result.accepted
+    assert only(result, "seam").severity == "note"
+
+
+def test_an_island_is_judged_alone(tmp_path):
+    delivery = Delivery(tmp_path, (3, 6))
+    for row in range(3):
+        delivery.path(row, 3).unlink()
+    delivery.lift(5, *((row, column) for row in range(3) for column in (4, 5)))
+    assert delivery.accept().accepted
+    raised = delivery.lift(6, (1, 4))
+    assert found(delivery.accept()) == raised
+
+
+@pytest.mark.parametrize("overlap", [1, 10])
+def test_tiles_that_overlap(tmp_path, overlap):
+    delivery = Delivery(tmp_path, (4, 4), overlap=overlap)
+    clean = delivery.accept()
+    assert (clean.findings, clean.coverage) == ([], 1)
+    raised = delivery.lift(0.1, (1, 2))
+    result = delivery.accept()
+    assert found(result) == raised
+    assert only(result, "seam").value == pytest.approx(0.1, abs=1e-4)
+
+
+def test_overlapping_tiles_that_were_gridded_apart_may_differ_by_their_noise(tmp_path):
+    delivery, chance = Delivery(tmp_path, (4, 4), overlap=6, noise=0), np.random.default_rng(3)
+    for place in np.ndindex(4, 4):
+        delivery.put(*place, delivery.cells(*place) + chance.normal(0, 0.05, (EDGE + 6,) * 2))
+    assert delivery.accept().findings == []
+
+
+def test_whole_metres_are_no_fault_if_all_tiles_have_them(tmp_path):
+    delivery = Delivery(tmp_path, change=np.round)
+    assert delivery.accept().findings == []
+    raised = delivery.lift(3, (2, 2))
+    assert found(delivery.accept()) == raised
+
+
+def test_an_edge_with_few_steps_is_no_evidence(tmp_path):
+    delivery = Delivery(tmp_path, (1, 2))
+    z = delivery.cells(0, 1) + 1
+    z[25:, 0] = np.nan
+    delivery.put(0, 1, z)
+    assert delivery.accept().findings == []
+
+
+def test_sea_is_a_note_and_a_flat_tile_on_land_a_fault(tmp_path):
+    def coast(z):
+        return np.maximum((z - 100) * np.clip((np.arange(z.shape[1]) - 2.2 * EDGE) / 100, 0, 1) ** 2, 0)
+
+    delivery = Delivery(tmp_path, (3, 5), change=coast)
+    result = delivery.accept()
+    assert result.accepted
+    assert found(result, "note") == {name(row, column): {"constant"} for row in range(3) for column in (0, 1)}
+    flat = delivery.put(1, 4, np.zeros((EDGE, EDGE)))
+    assert found(delivery.accept()) == {flat: {"constant"}}
+
+
+def test_a_delivery_that_is_mostly_zeros_does_not_outvote_the_rest(tmp_path):
+    delivery = Delivery(tmp_path, (3, 3))
+    flat = {delivery.put(row, column, np.zeros((EDGE, EDGE))) for row in range(3) for column in (0, 1)}
+    assert found(delivery.accept()) == {tile: {"constant"} for tile in flat}
+
+
+@pytest.mark.parametrize(
+    ("file", "edge", "surface"),
+    [
+        ("gothenburg/DEM_KRbig.tif", 32, False),
+        ("gothenburg/DSM_KRbig.tif", 32, True),
+        ("beach/mar_20180621_dsm_resampled_1m.tif", 50, True),
+        ("los-angeles/los_angeles_dem_geoid.tif", 50, False),
+        ("oetztal/srtm_oetztal.tif", 74, False),
+    ],
+)
+def test_real_terrain_raises_no_alarm(data, tmp_path, file, edge, surface):
+    cut(data / file, tmp_path, edge)
+    assert found(demcompare.accept(tmp_path, surface=surface, report=False)) == {}
