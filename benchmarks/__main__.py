@@ -6,7 +6,7 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import cases, kernels, objects, peers, scale
+from benchmarks import cases, deliveries, kernels, objects, peers, scale
 from benchmarks.datasets import Data
 from benchmarks.processes import ROOT
 
@@ -21,6 +21,8 @@ GROUPS = {
     "scale": scale.measure,
     "workers": scale.workers,
     "objects": objects.measure,
+    "deliveries": deliveries.measure,
+    "tiles": deliveries.many_tiles,
 }
 
 

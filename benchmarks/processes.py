@@ -57,7 +57,8 @@ def run(line: Line, checkout: Path = ROOT) -> Run:
         seconds = time.perf_counter() - start
         out.seek(0)
         log.seek(0)
-        if process.returncode:
+        # 3 is a rejection.
+        if process.returncode not in (0, 3):
             raise subprocess.CalledProcessError(process.returncode, words, stderr=log.read()[-2000:])
         text = out.read()
     start = 0 if text.startswith("{\n") else text.rfind("\n{") + 1

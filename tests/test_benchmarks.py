@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks import cases, kernels, objects, peers, scale
+from benchmarks import cases, deliveries, kernels, objects, peers, scale
 from benchmarks.__main__ import plot, table
 from benchmarks.datasets import Data
 from benchmarks.regression import is_slower
@@ -35,6 +35,12 @@ def test_scale(tiny):
     assert rows["Dask arrays, large"]["counts_exact"]
     assert [each["n"] for each in scale.workers(tiny, 1).values()] == [17 * 512**2] * 2
     assert rows["plan for Denmark"]["tasks"] > 0
+
+
+def test_passes_and_deliveries(tiny):
+    assert [each["planned"] for each in cases.passes(tiny, 1).values()] == [1, 2]
+    assert [each.get("read") for each in deliveries.measure(tiny, 1).values()] == [None, 144, 2]
+    assert [each["rejected"] for each in deliveries.many_tiles(tiny, 1).values()] == [1, 1]
 
 
 def test_baselines_and_objects(tiny):

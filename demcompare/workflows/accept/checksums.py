@@ -38,14 +38,20 @@ class Listed:
     """The name of the list."""
 
 
-def listed_checksums(delivery: Delivery, notices: list[Notice]) -> dict[int, list[tuple[str, Listed]]]:
-    """For each file that a list names: the kind of checksum, as `digests_of` takes it, and what it should be."""
+def listed_checksums(
+    delivery: Delivery, notices: list[Notice]
+) -> tuple[dict[int, list[tuple[str, Listed]]], list[str]]:
+    """For each file that a list names: the kind of checksum, as `digests_of` takes it, and what it should be.
+
+    Also the paths of the rasters that a list names, and that are not there.
+    """
     by_path, by_name = defaultdict[str, list[int]](list), defaultdict[str, set[str]](set)
     for number, file in enumerate(delivery.files):
         for known_as in {str(file.location), file.location.path}:
             by_path[known_as].append(number)
             by_name[os.path.basename(known_as).casefold()].add(known_as)
     found, absent = defaultdict[int, list[tuple[str, Listed]]](list), []
+    suffixes = {file.location.suffix for file in delivery.files}
     for location in _lists_beside(delivery):
         folder, own = os.path.split(str(location))
         entries = list(_entries(location))
@@ -53,8 +59,8 @@ def listed_checksums(delivery: Delivery, notices: list[Notice]) -> dict[int, lis
             notices.append(Notice(code="checksums-unread", message=f"{own} has no checksum that could be read."))
         for name, digest in entries:
             if (path := _named_path(name or _LIST.sub("", own), folder, by_path, by_name)) is None:
-                suffixes = {file.location.suffix for file in delivery.files[:100]}
-                absent += [name] if Location(name).suffix in suffixes and not os.path.exists(f"{folder}/{name}") else []
+                path = os.path.normpath(os.path.join(folder, name or _LIST.sub("", own)))
+                absent += [path] if Location(path).suffix in suffixes and not os.path.exists(path) else []
                 continue
             for number in by_path[path]:
                 kind = OF_ZIP * (path != str(delivery.files[number].location)) + (
@@ -62,9 +68,10 @@ def listed_checksums(delivery: Delivery, notices: list[Notice]) -> dict[int, lis
                 )
                 found[number].append((kind, Listed(digest, own)))
     if absent:
-        message = f"The checksum lists name {counted(len(absent), 'file')} that did not come: {some_of(absent)}."
+        names = sorted({os.path.basename(path) for path in absent})
+        message = f"The checksum lists name {counted(len(names), 'file')} that did not come: {some_of(names)}."
         notices.append(Notice(code="listed-but-absent", message=message))
-    return found
+    return found, absent
 
 
 def _named_path(name: str, folder: str, by_path: Collection[str], by_name: Mapping[str, set[str]]) -> str | None:

@@ -21,6 +21,7 @@ from demcompare.geo.grid import Grid, Transform
 from demcompare.geo.vertical import Datum
 from demcompare.geo.window import Window
 from demcompare.inputs.models import overrides_of
+from demcompare.io.locations import Location, is_zip
 from demcompare.io.rasters.datum_flags import given_datum
 from demcompare.io.rasters.mosaic import Mosaic, mosaic_notices
 from demcompare.io.rasters.tile import Overrides, Tile
@@ -64,6 +65,20 @@ class Delivery:
         declared = Counter(file.datum for file in files if file.tile and file.datum).most_common(1)
         datum = given_datum(overrides) or (declared[0][0] if declared else None)
         return cls(name, files, frame, footprints, check.faults, datum, overrides)
+
+    def with_absent(self, paths: Sequence[str]) -> Delivery:
+        """With files that should have come too, if they are named as those that did."""
+        homes = {
+            re.sub(r"\d+", "", str(file.location)): str(file.location).removesuffix(file.name) for file in self.files
+        }
+        absent = [
+            DeliveredFile(path.removeprefix(home), Location(path))
+            for path in sorted(set(paths))
+            if (home := homes.get(re.sub(r"\d+", "", path))) is not None
+        ]
+        return replace(
+            self, files=[*self.files, *absent], footprints=np.append(self.footprints, np.full(len(absent), None))
+        )
 
     @cached_property
     def placed(self) -> list[int]:
@@ -133,7 +148,10 @@ class Delivery:
     def guess_places(self) -> None:
         """A file with no header gets the footprint that the numbers in its name point to, if they place all others."""
         lost = [number for number, outline in enumerate(self.footprints) if outline is None]
-        names = [re.split(r"(\d+)", file.name) for file in self.files] if lost else []
+        # Of a damaged zip, only its own name is known.
+        zipped = any(is_zip(self.files[number].name) for number in lost)
+        wholes = (re.sub(r"(?i)(?<=\.zip)/.*", "", file.name) if zipped else file.name for file in self.files)
+        names = [re.split(r"(\d+)", name) for name in wholes] if lost else []
         for pattern in {tuple(names[number][::2]) for number in lost}:
             known = [number for number in self.placed if tuple(names[number][::2]) == pattern]
             if len(known) < len(pattern) + 1:

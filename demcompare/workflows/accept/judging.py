@@ -40,7 +40,7 @@ def file_findings(planned: PlannedAcceptance, tiles: Mapping[int, TileMeasures])
             yield finding(
                 "missing-tile",
                 file.name,
-                "The list of tiles names it, but it did not come. Deliver it.",
+                "A list of the tiles names it, but it did not come. Deliver it.",
                 delivery.centre(number),
             )
         elif cause := file.fault or file.cause(measures.fault) or next(iter(wrong), ""):

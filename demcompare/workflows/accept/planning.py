@@ -78,9 +78,10 @@ class PlannedAcceptance:
         delivery = Delivery.open(options)
         expected = Expected.open(options, delivery)
         notices = [*contract.notices, *expected.notices]
-        return cls(
-            options, contract, delivery, expected, listed_checksums(delivery, notices), previous, reference, notices
-        )
+        checksums, absent = listed_checksums(delivery, notices)
+        # A list may be that of a whole country, so an area or index has the last word.
+        delivery = delivery.with_absent(absent) if absent and expected.ordered is None else delivery
+        return cls(options, contract, delivery, expected, checksums, previous, reference, notices)
 
     def _shared(self, kind: type) -> dict[str, Any]:
         """The options that the comparison or the points have too. They look only at the expected area."""

@@ -66,9 +66,11 @@ def tested_edges(measured: Mapping[tuple[int, int], EdgeMeasures], tiles: Mappin
     for (own, other), found in usable.items():
         # Medians of whole metres are multiples of a half, and on most lines 0.
         least = max(_LEAST_STEP, 0.75 * max(tiles[own].step or 0, tiles[other].step or 0))
-        limit = max(least, _TIMES_USUAL * found.usual_step)
+        # A median of few differences, as where corners overlap, strays by chance. This is its standard error.
+        chance = 0.62 * noise / math.sqrt(found.count) if found.overlap else 0.0
+        limit = max(least, _TIMES_USUAL * max(found.usual_step, chance))
         for_size = max(least, _TIMES_USUAL * found.usual_size)
-        for_size = min(for_size, max(limit, noise)) if found.overlap else for_size
+        for_size = max(limit, min(for_size, noise) if found.usual_size else noise) if found.overlap else for_size
         edges.append(Edge(own, other, found, limit, max(abs(found.step) / limit, found.size / for_size)))
     return edges
 

@@ -142,6 +142,8 @@ def test_a_tile_that_the_checksums_name_and_that_did_not_come(delivery):
         delivery.path(*place).unlink()
     result = delivery.accept()
     assert (found(result), result.tiles.missing) == ({name(0, 0): {"missing-tile"}, name(2, 2): {"missing-tile"}}, 2)
+    ordered = delivery.accept(area=delivery.layer("area", delivery.box(3, 5, 0, 5)))
+    assert (ordered.accepted, "listed-but-absent" in codes(ordered)) == (True, True)
 
 
 def test_a_checksum_for_each_tile_and_one_that_is_no_list(delivery):
@@ -177,9 +179,9 @@ def test_a_vrt_stands_for_its_tiles(delivery):
     subprocess.run(["gdalbuildvrt", "-q", vrt := delivery.folder / "all.vrt", *delivery.folder.iterdir()], check=True)
     planted = delivery.lift(1, (1, 1)) | {name(3, 3): {"missing-tile"}}
     delivery.path(3, 3).unlink()
-    for source in (vrt, delivery.folder):
-        result = demcompare.accept(source, report=False)
-        assert (found(result), result.tiles.total, result.tiles.missing) == (planted, 24, 1)
+    result = demcompare.accept(vrt, report=False)
+    assert (found(result), result.tiles.total, result.tiles.missing) == (planted, 24, 1)
+    assert delivery.accept().tiles == result.tiles
 
 
 @pytest.mark.parametrize("driver", ["AAIGrid", "XYZ"])

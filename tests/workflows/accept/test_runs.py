@@ -32,11 +32,14 @@ def assert_as_fresh(again, fresh):
     assert (again.findings, again.coverage, again.redeliver) == (fresh.findings, fresh.coverage, fresh.redeliver)
     assert again.tables()["tiles"].equals(fresh.tables()["tiles"])
     if fresh.reference:
-        got, want = again.reference.overall, fresh.reference.overall
-        assert (got.n, got.rmse) == (want.n, pytest.approx(want.rmse, rel=1e-6))
-        for key, bound in dict(got.error_bound or {}).items():
-            assert getattr(got, key) == pytest.approx(getattr(want, key), abs=bound + 1e-7), key
-        assert [each.n for each in again.reference.slope.classes] == [each.n for each in fresh.reference.slope.classes]
+        rows = (
+            [each.overall, *each.slope.classes, *each.aspect.classes] for each in (again.reference, fresh.reference)
+        )
+        for got, want in zip(*rows, strict=True):
+            assert (got.n, got.rmse or 0) == (want.n, pytest.approx(want.rmse or 0, rel=1e-6))
+            for key in ("median", "nmad", "le95") if got.n else ():
+                bound = sum(dict(each.error_bound or {}).get(key, 0) for each in (got, want))
+                assert getattr(got, key) == pytest.approx(getattr(want, key), abs=bound + 1e-7), key
 
 
 def test_only_what_changed_is_read_with_its_neighbours(delivery, tmp_path, decoded):
@@ -119,7 +122,9 @@ def test_an_exact_pass_can_be_asked_for(tmp_path):
     delivery.accept(reference=reference, output=tmp_path / "first")
     delivery.lift(0.4, (0, 0))
     again = delivery.accept(reference=reference, previous=tmp_path / "first", exact=True)
-    assert_same(again.reference, delivery.accept(reference=reference, exact=True).reference)
+    fresh = delivery.accept(reference=reference, exact=True)
+    assert_same(again.reference, fresh.reference, keys=["overall"])
+    assert_as_fresh(again, fresh)
 
 
 def test_a_stopped_run_goes_on(delivery, tmp_path, monkeypatch):
