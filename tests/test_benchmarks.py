@@ -13,6 +13,7 @@ def tiny(tmp_path_factory):
     return Data(tmp_path_factory.mktemp("benchmarks"), 512)
 
 
+@pytest.mark.slow
 def test_inputs(tiny, tmp_path):
     rows = cases.inputs(tiny, 1)
     for name in ("same grid", "mosaic", "striped", "uncompressed", "Zarr", "20 classes"):
@@ -24,12 +25,14 @@ def test_inputs(tiny, tmp_path):
     assert len(table(rows).splitlines()) == 2 + len(cases.CASES)
 
 
+@pytest.mark.slow
 def test_options_sizes_and_kernels(tiny):
     assert cases.options(tiny, 1)["one pass"]["over_one_pass"] == 1
     assert [each["n"] for each in cases.sizes(tiny, 1).values()] == [128**2, 256**2, 512**2, 10 * 512**2]
     assert {"Terrain", "Pairs", "Loss"} <= set(kernels.measure(tiny, 1))
 
 
+@pytest.mark.slow
 def test_scale(tiny):
     rows = scale.measure(tiny, 1)
     assert rows["Dask arrays, large"]["counts_exact"]
@@ -37,12 +40,14 @@ def test_scale(tiny):
     assert rows["plan for Denmark"]["tasks"] > 0
 
 
+@pytest.mark.slow
 def test_passes_and_deliveries(tiny):
     assert [each["planned"] for each in cases.passes(tiny, 1).values()] == [1, 2]
     assert [each.get("read") for each in deliveries.measure(tiny, 1).values()] == [None, 144, 2]
     assert [each["rejected"] for each in deliveries.many_tiles(tiny, 1).values()] == [1, 1]
 
 
+@pytest.mark.slow
 def test_baselines_and_objects(tiny):
     found = peers.statistics(tiny, 1, peers=())["numpy"]
     assert (found["same_n"], found["largest_gap_m"] < 0.002) == (True, True)

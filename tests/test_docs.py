@@ -1,7 +1,9 @@
 """The manual's examples run, its links lead somewhere, and the options combine."""
 
+import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -15,7 +17,7 @@ from rasterio import Affine
 import demcompare
 from benchmarks import objects
 from benchmarks.datasets import Data
-from tests.making import NORTH, WEST, assert_same, command, labelled, write, write_features, write_tiles
+from tests.making import NORTH, WEST, assert_same, command, labelled, pair, write, write_features, write_tiles
 from tests.registration.test_correction import survey, terrain
 
 ROOT = Path(__file__).parents[1]
@@ -53,6 +55,7 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_examples(folder, page):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     for language, text in examples(page):
@@ -77,6 +80,7 @@ def test_links(page):
         )
 
 
+@pytest.mark.slow
 def test_options_combine_and_mean_the_same_everywhere(folder):
     dem = write_tiles(folder / "tiles", survey(3, -2, -39.5, shape=(150, 210))[0].values, 60)[0].parent
     options = {
@@ -112,3 +116,25 @@ def test_options_combine_and_mean_the_same_everywhere(folder):
         "".join(f"{key} = '{value}'\n" for key, value in keys.items()) + "coregister = true\nreport = false"
     )
     assert_same(demcompare.run(folder / "job.toml"), expected)
+
+
+@pytest.mark.slow
+def test_the_architecture_page_adds_an_analysis_and_a_workflow(tmp_path):
+    package, page = shutil.copytree(ROOT / "demcompare", tmp_path / "demcompare"), ROOT / "docs/architecture.md"
+    for path, text in re.findall(r"^```py\n# (\S+)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL):
+        (tmp_path / path).parent.mkdir(exist_ok=True)
+        (tmp_path / path).write_text(text)
+    (package / "workflows/extent/__init__.py").touch()
+    field, export = re.findall(r"^```text\n(.*\n)```", page.read_text(), re.MULTILINE)
+    listing = package / "workflows/compare/result.py"
+    listed = listing.read_text().replace("    coverage:", f"{field}    coverage:")
+    listing.write_text(f"from demcompare.analyses.signs import Sides, Signs\n{listed}")
+    (package / "__init__.pyi").write_text((package / "__init__.pyi").read_text() + export)
+    dem, reference = pair()
+    write(tmp_path / "dem.tif", dem), write(tmp_path / "reference.tif", reference)
+    place = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path)}}
+    compared = command("compare", "dem.tif", "reference.tif", "-o", "out", "--no-report", "--json", **place)
+    assert json.loads(compared.stdout)["signs"] == {"below": (dem < reference).sum(), "above": (dem > reference).sum()}
+    assert f"{np.isfinite(dem).sum():,} cells" in command("extent", "dem.tif", "-o", "out", **place).stdout
+    code = "import demcompare; assert demcompare.extent('dem.tif').cells == demcompare.load('out').cells"
+    subprocess.run([sys.executable, "-c", code], check=True, **place)

@@ -18,6 +18,7 @@ from demcompare.cli.main import application
 from demcompare.results.base import Result
 from demcompare.results.dry_run import DryRun
 from demcompare.workflows.info.result import Info
+from tests.deliveries import Delivery
 from tests.making import labelled, pair
 
 FORMAT_1 = Path(__file__).parent / "format_1"
@@ -85,6 +86,17 @@ def test_a_correction_and_a_job_file_of_format_1():
     result = demcompare.compare(*map(labelled, pair((48, 60))), correction=arguments["correction"], report=False)
     assert_contains(result.correction.to_dict(), json.loads((FORMAT_1 / "correction.json").read_text()))
     assert result.overall.rmse == pytest.approx(demcompare.load(FORMAT_1 / "compare").overall.rmse)
+
+
+def test_a_verdict_and_a_standard_of_format_1(tmp_path):
+    stored = demcompare.load(FORMAT_1 / "accept")
+    assert_contains(stored.to_dict(), json.loads((FORMAT_1 / "accept/metrics.json").read_text()))
+    stored.save(tmp_path / "out")
+    demcompare.redraw(tmp_path / "out")
+    assert "tile_1_1.tif: seam" in (tmp_path / "out/report.html").read_text()
+    delivery = Delivery(tmp_path, (3, 3))
+    again = delivery.accept(previous=FORMAT_1 / "accept", standard=FORMAT_1 / "standard.toml")
+    assert (again.since_previous.mended, again.limits.max_void) == (["tile_1_1.tif"], 0.005)
 
 
 def test_pickles_of_the_first_release_open_whole():

@@ -86,6 +86,7 @@ def test_intervals_cover_the_truth_for_independent_checkpoints():
         assert 0.9 <= share <= 0.99, name
 
 
+@pytest.mark.slow
 def test_block_intervals_cover_correlated_errors_where_a_naive_bootstrap_fails():
     chance, context = np.random.default_rng(0), Context(Grid((180, 180), Transform(1, 0, 0, 0, -1, 0), ""), 180**2)
     rows, columns = np.divmod(np.arange(180**2), 180)

@@ -17,6 +17,8 @@ from demcompare.io.features.points import open_points
 from demcompare.io.rasters.mosaic import open_mosaic
 from demcompare.io.rasters.tile import Overrides
 from demcompare.registration.stored import read_correction
+from demcompare.workflows.accept.contract import Contract
+from demcompare.workflows.accept.options import AcceptOptions
 
 FORMAT_1 = Path(__file__).parents[1] / "format_1"
 PIECES = [
@@ -63,6 +65,10 @@ PARSERS = {
     "bare.txt": (GRID, read_points),
     "grid.xyz": (GRID, read_xyz),
     "job.toml": ((FORMAT_1 / "job.toml").read_bytes(), read_job),
+    "standard.toml": (
+        (FORMAT_1 / "standard.toml").read_bytes(),
+        lambda path: Contract.of(AcceptOptions("tiles", reference="reference.tif", standard=path)),
+    ),
     "correction.json": ((FORMAT_1 / "correction.json").read_bytes(), read_correction),
     "metrics.json": ((FORMAT_1 / "horizontal/metrics.json").read_bytes(), demcompare.load),
     "rule": (

@@ -467,6 +467,7 @@ def test_an_absurd_size_is_refused(tmp_path, size):
             compare(tmp_path / name, dem_crs=CRS)
 
 
+@pytest.mark.slow
 def test_5000_tiles_with_256_open_files(tmp_path):
     dem, reference = pair((400, 800))
     write_tiles(tmp_path / "tiles", dem, 8)

@@ -19,6 +19,7 @@ from rasterio import Affine
 import demcompare
 from demcompare.report.plotting import PLOTS
 from tests import plain
+from tests.deliveries import Delivery
 from tests.making import CRS, NORTH, WEST, centres, command, labelled, pair, write, write_features
 from tests.workflows.test_points import X, Y, Z
 
@@ -56,7 +57,16 @@ def points(folder, count):
     return demcompare.points(labelled(REFERENCE), table, class_field="cover", sigma_spec=0.4, output=folder)
 
 
+def delivery(folder):
+    tiles = Delivery(folder, (3, 3))
+    tiles.lift(0.5, (1, 1))
+    tiles.path(1, 1).rename(tiles.folder / '<img src=x onerror="alert(1)">.tif')
+    tiles.put(0, 2, np.where(np.eye(64), np.nan, tiles.cells(0, 2)))
+    return tiles.accept(reference=tiles.reference(), tolerance=0.2, area=tiles.area(), output=folder, report=True)
+
+
 RESULTS = {
+    "delivery": delivery,
     "full": full,
     "identical": lambda at: demcompare.compare(labelled(DEM), labelled(DEM), output=at),
     "whole metres": lambda at: demcompare.compare(labelled(DEM.round()), labelled(REFERENCE.round()), output=at),

@@ -56,7 +56,8 @@ class NamedStandard:
                 rule=self.name, value=said.asprs.rmse, passed=bool(said.asprs.passed), note=said.asprs.statement
             )
         rmse = said.asprs.rmse and math.sqrt(max(said.asprs.rmse**2 - (said.asprs.survey_rmse or 0) ** 2, 0))
-        return Outcome(rule=self.name, value=rmse, passed=self.level in said.usgs.levels_met, note=said.usgs.statement)
+        note = f"{said.usgs.statement} The level's point density and cell size were not tested."
+        return Outcome(rule=self.name, value=rmse, passed=self.level in said.usgs.levels_met, note=note)
 
 
 @dataclass(frozen=True)

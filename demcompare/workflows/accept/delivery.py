@@ -149,7 +149,7 @@ class Delivery:
         """A file with no header gets the footprint that the numbers in its name point to, if they place all others."""
         lost = [number for number, outline in enumerate(self.footprints) if outline is None]
         # Of a damaged zip, only its own name is known.
-        zipped = any(is_zip(self.files[number].name) for number in lost)
+        zipped = any(is_zip(str(self.files[number].location)) for number in lost)
         wholes = (re.sub(r"(?i)(?<=\.zip)/.*", "", file.name) if zipped else file.name for file in self.files)
         names = [re.split(r"(\d+)", name) for name in wholes] if lost else []
         for pattern in {tuple(names[number][::2]) for number in lost}:
