@@ -51,7 +51,7 @@ def plan_country(tiles: int) -> dict[str, float]:
         return Header(
             place.path,
             place,
-            GdalReader(place, place.path, 1, False, True),
+            GdalReader(place, place.path, 1, "GTiff"),
             (2500, 2500),
             (512, 512),
             np.dtype("f4"),

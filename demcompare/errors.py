@@ -1,8 +1,20 @@
 """The errors that a user can act on."""
 
+import re
+
+_SECRETS = re.compile(r"(?<=://)[^/@\s]*@|(://[^\s?'\"]*)\?[^\s'\"]*[^\s'\".,:)]")
+
+
+def without_secrets(text: str) -> str:
+    """A URL's password and its query, which may be a signature, must reach no log and no result."""
+    return _SECRETS.sub(lambda found: found[1] or "", text)
+
 
 class InputError(ValueError):
     """An input or option cannot be used. The message names the cause and the remedy."""
+
+    def __init__(self, *words: object) -> None:
+        super().__init__(*(without_secrets(each) if isinstance(each, str) else each for each in words))
 
 
 class RunError(RuntimeError):

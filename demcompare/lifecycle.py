@@ -36,7 +36,7 @@ def public(options: Callable[Arguments, Options]) -> Callable[[Callable[[Options
     def decorate(function: Callable[[Options], Value]) -> Callable[Arguments, Value]:
         @functools.wraps(function)
         def contained(given: Options) -> Value:
-            with while_reading, crss.search_path_restored():
+            with crss.search_path_restored(), while_reading:
                 return function(given)
 
         return takes(options)(contained)

@@ -29,6 +29,8 @@ FIGURES = (
     "models",
     "gross_errors",
     "normality",
+    "doubts",
+    "by_area",
 )
 SUMS = {
     "mean",

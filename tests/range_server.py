@@ -1,34 +1,59 @@
 """Serves a folder on loopback, with ranges: `python range_server.py FOLDER`. Prints its port.
 
-It is a process of its own, since GDAL may hold the GIL while it waits for an answer. Requests for cells
-fail as many times as the file `failures` in the folder says.
+It is a process of its own, since GDAL may hold the GIL while it waits for an answer. Files in the folder steer it.
+Requests for cells fail as many times as `failures` says. With `signature`, only GET with that query is allowed. With
+`busy`, the next request is told to come back in so many seconds. `latency` delays each answer. Each answer adds a line
+to `log`: its bytes, and how many requests were waiting.
 """
 
 import re
 import sys
-from http.server import BaseHTTPRequestHandler, HTTPServer
+import threading
+import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from urllib.parse import unquote
 
 
 class Handler(BaseHTTPRequestHandler):
+    lock, waiting, busy_until = threading.Lock(), set(), 0.0
+
+    def setting(self, name):
+        return file.read_text() if (file := Path(sys.argv[1], name)).exists() else ""
+
     def do_GET(self):
-        folder = Path(sys.argv[1])
-        file = folder / self.path.lstrip("/").partition("?")[0]
-        if not file.is_file():
-            return self.send_error(404)
-        content, failures = file.read_bytes(), int((folder / "failures").read_text())
+        self.waiting.add(self)
+        time.sleep(float(self.setting("latency") or 0))
+        with self.lock, Path(sys.argv[1], "log").open("a") as log:
+            status, headers, body = self.answer(Path(sys.argv[1]))
+            print(len(body) * (self.command == "GET"), len(self.waiting), file=log)
+            self.waiting.remove(self)
+        self.send_response(status)
+        for name, value in {"Accept-Ranges": "bytes", "Content-Length": len(body), **headers}.items():
+            self.send_header(name, str(value))
+        self.end_headers()
+        self.wfile.write(body * (self.command == "GET"))
+
+    def answer(self, folder):
+        path, _, query = self.path.lstrip("/").partition("?")
+        if seconds := self.setting("busy"):
+            Handler.busy_until = time.monotonic() + float(seconds)
+            (folder / "busy").unlink()
+        if (left := self.busy_until - time.monotonic()) > 0:
+            return 429, {"Retry-After": int(left) + 1}, b""
+        if (signature := self.setting("signature")) and (query, self.command) != (signature, "GET"):
+            return 403, {}, b""
+        if not (file := folder / unquote(path)).is_file():
+            return 404, {}, b""
+        content, failures = file.read_bytes(), int(self.setting("failures") or 0)
         asked = re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", ""))
         start, stop = (int(asked[1]), min(int(asked[2] or 1e18) + 1, len(content))) if asked else (0, len(content))
         if failures and self.command == "GET" and (stop > 100_000 or file.name == "1.1"):
             (folder / "failures").write_text(str(failures - 1))
-            return self.send_error(503)
-        self.send_response(206 if asked else 200)
-        self.send_header("Accept-Ranges", "bytes")
-        self.send_header("Content-Length", str(stop - start))
-        if asked:
-            self.send_header("Content-Range", f"bytes {start}-{stop - 1}/{len(content)}")
-        self.end_headers()
-        return self.wfile.write(content[start:stop] if self.command == "GET" else b"")
+            return 503, {}, b""
+        if not asked:
+            return 200, {}, content
+        return 206, {"Content-Range": f"bytes {start}-{stop - 1}/{len(content)}"}, content[start:stop]
 
     do_HEAD = do_GET
 
@@ -36,7 +61,14 @@ class Handler(BaseHTTPRequestHandler):
         pass
 
 
+class Server(ThreadingHTTPServer):
+    request_queue_size = 64
+
+    def handle_error(self, *arguments):
+        """A client may hang up."""
+
+
 if __name__ == "__main__":
-    server = HTTPServer(("127.0.0.1", 0), Handler)
+    server = Server(("127.0.0.1", 0), Handler)
     print(server.server_port, flush=True)
     server.serve_forever()

@@ -17,7 +17,7 @@ from demcompare.catalogue.job_file import read_job
 from demcompare.cli.main import application
 from demcompare.results.base import Result
 from demcompare.results.dry_run import DryRun
-from demcompare.workflows.info.result import Info
+from demcompare.workflows.info.result import Info, PointsInfo
 from tests.deliveries import Delivery
 from tests.making import labelled, pair
 
@@ -38,7 +38,7 @@ def surface():
             lines[f"{name}()"] = list(inspect.signature(function).parameters)
     for name, command in typer.main.get_command(application()).commands.items():
         lines[f"demcompare {name}"] = [flag for each in command.params for flag in (*each.opts, *each.secondary_opts)]
-    pending = [Result, DryRun, Info]
+    pending = [Result, DryRun, Info, PointsInfo]
     while pending:
         record = pending.pop()
         record.model_rebuild()

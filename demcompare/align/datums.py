@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from demcompare.align.field import SmoothField
-from demcompare.align.overlap import bounds_in
 from demcompare.align.surface import Adjustment, Surface
 from demcompare.arrays import Array, Floats
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo import ground
+from demcompare.geo.datum_shifts import DatumShift, Route
 from demcompare.geo.grid import Grid
-from demcompare.geo.vertical import ELLIPSOID, Datum, DatumShift, datum_shift
+from demcompare.geo.transformation import Operation
+from demcompare.geo.vertical import ELLIPSOID, Datum
 from demcompare.geo.window import Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic, open_mosaic
@@ -55,7 +56,7 @@ class _Offsets:
     grid: Grid
 
     def __call__(self, columns: Array, rows: Array) -> list[Array]:
-        return [self.shift.offsets(*self.grid.transform.apply(columns, rows), self.grid.crs)]
+        return [self.shift.offsets(*self.grid.transform.apply(columns, rows))]
 
 
 @dataclass(frozen=True)
@@ -70,9 +71,18 @@ class _ProjStep:
         return self
 
 
-def datum_conversion(dem: Mosaic, reference_datum: Datum | None, grid: Grid) -> tuple[list[Adjustment], list[str]]:
-    """What to apply to the DEM's heights, and each step in words."""
-    source, target = dem.datum, reference_datum
+@dataclass(frozen=True)
+class Conversion:
+    """What to apply to the DEM's heights."""
+
+    adjustments: list[Adjustment] = field(default_factory=list)
+    words: list[str] = field(default_factory=list)
+    operations: list[Operation] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+
+def datum_conversion(dem: Mosaic, reference_datum: Datum | None, grid: Grid) -> Conversion:
+    source, target, conversion = dem.datum, reference_datum, Conversion()
     if source is None or target is None:
         known = source or target
         if known is not None and known.kind == "grid":
@@ -81,29 +91,35 @@ def datum_conversion(dem: Mosaic, reference_datum: Datum | None, grid: Grid) -> 
                 f"One model is on {known.name}, but the other's vertical datum is unknown, so nothing can be "
                 f"converted. Give it with {flag}, for example 'ellipsoid'."
             )
-        return [], []
+        return conversion
     if source.same_as(target):
-        return [], []
-    if not grid.crs:
+        return conversion
+    if not grid.crs or crss.is_site_grid(grid.crs):
         raise InputError("Converting the vertical datum needs a CRS. Give it with --dem-crs and --reference-crs.")
     route = [source, ELLIPSOID, target] if "grid" in (source.kind, target.kind) else [source, target]
-    steps = [_step(start, end, grid) for start, end in itertools.pairwise(route) if not start.same_as(end)]
-    return [step for step, _ in steps], [words for _, words in steps]
+    for start, end in itertools.pairwise(route):
+        words = f"heights from {start.label} to {end.label}"
+        if "grid" in (start.kind, end.kind):
+            conversion.adjustments.append(_by_geoid(start, end, grid))
+            conversion.words.append(words)
+        elif not start.same_as(end) and (shifts := Route(grid, dem.epoch, conversion.doubts).between(start, end)):
+            conversion.adjustments.extend(_by_proj(shift, grid) for shift in shifts)
+            conversion.operations.extend(shift.operation for shift in shifts)
+            conversion.words.append(f"{words}, by {' and '.join(shift.operation.name for shift in shifts)}")
+    return conversion
 
 
-def _step(source: Datum, target: Datum, grid: Grid) -> tuple[Adjustment, str]:
-    words = f"heights from {source.name} to {target.name}"
-    if "grid" in (source.kind, target.kind):
-        geoid, sign = (source, 1.0) if source.kind == "grid" else (target, -1.0)
-        mosaic = open_mosaic(geoid.definition, Overrides("geoid"))
-        if not mosaic.crs:
-            raise InputError(
-                f"{mosaic.name} has no CRS, so it cannot convert a vertical datum. Give it one with gdal_edit."
-            )
-        return _GeoidStep(mosaic.name, Surface.place(mosaic, grid, "bilinear"), sign), words
-    west, south, east, north = bounds_in(grid, crss.LON_LAT)
-    west, east = (-180, 180) if east - west > 359 else crss.unwrapped(np.array([west, east]), crss.LON_LAT, 0.0)
-    shift = datum_shift(source, target, grid.crs, (west, max(south, -90), east, min(north, 90)))
+def _by_geoid(source: Datum, target: Datum, grid: Grid) -> Adjustment:
+    geoid, sign = (source, 1.0) if source.kind == "grid" else (target, -1.0)
+    mosaic = open_mosaic(geoid.definition, Overrides("geoid"))
+    if not mosaic.crs:
+        raise InputError(
+            f"{mosaic.name} has no CRS, so it cannot convert a vertical datum. Give it one with gdal_edit."
+        )
+    return _GeoidStep(mosaic.name, Surface.place(mosaic, grid, "bilinear"), sign)
+
+
+def _by_proj(shift: DatumShift, grid: Grid) -> Adjustment:
     longest = _LONGEST_STEP / max(ground.central_cell_size(grid))
-    field = SmoothField.over(_Offsets(shift, grid), grid.window, _TOLERANCE, longest)
-    return _ProjStep(f"PROJ's operation '{shift.description}'", field), f"{words}, by {shift.description}"
+    offsets = SmoothField.over(_Offsets(shift, grid), grid.window, _TOLERANCE, longest)
+    return _ProjStep(f"PROJ's operation '{shift.operation.name}'", offsets)

@@ -20,7 +20,7 @@ from demcompare.geo.window import Window
 from demcompare.io.locations import Location
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.chunked import ChunkedReader
-from demcompare.io.rasters.listing import is_zip_with_rasters
+from demcompare.io.rasters.listing import is_archive_with_rasters
 from demcompare.io.rasters.mosaic import is_path, open_mosaic
 from demcompare.io.rasters.tile import Overrides
 from demcompare.records import Notice
@@ -127,8 +127,8 @@ def _refuse_without_grid_crs(name: str, crs: str, grid: Grid) -> None:
 
 def _open_raster(source: Any, grid: Grid, role: str, crs: object) -> tuple[OpenedLayer, bool]:
     mosaic = open_mosaic(source, Overrides(role, crs, heights=False))
-    has_crs = bool(mosaic.crs)
-    _refuse_without_grid_crs(mosaic.name, mosaic.crs, grid)
+    has_crs = bool(crss.usable_on(mosaic.crs, grid.crs))
+    _refuse_without_grid_crs(mosaic.name, mosaic.crs * has_crs, grid)
     if not has_crs and grid.crs:
         mosaic = open_mosaic(source, Overrides(role, grid.crs, heights=False))
     surface = Surface.place(mosaic, grid, "nearest")
@@ -143,9 +143,9 @@ def _open_polygons(
 
     if (file := VectorFile.open(source)) is None:
         return None
-    if is_zip_with_rasters(file.path):
+    if is_archive_with_rasters(file.path):
         raise InputError(f"{file.path} holds both rasters and vectors. Unpack it, and give the layer that is meant.")
-    crs = crss.horizontal_part(file.crs if given is None else crss.from_option(given, f"--{role}-crs"))
+    crs = crss.usable_on(file.crs if given is None else crss.from_option(given, f"--{role}-crs"), grid.crs)
     _refuse_without_grid_crs(source, crs, grid)
     field = file.field_named(field, "--class-field") if role == "classes" else None
     polygons, values = read_polygons(file, crs or grid.crs, grid, field)

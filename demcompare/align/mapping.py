@@ -12,10 +12,13 @@ from demcompare.align.field import SmoothField
 from demcompare.arrays import Array
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import SAME_CELL, Grid, Transform
+from demcompare.geo.transformation import Transformation, transformation
 from demcompare.geo.window import Window
 
 _TOLERANCE = 0.0005
 """In cells: half of what is promised, since it is held against an estimate."""
+COINCIDING = 1e-3
+"""In cells. Headers round origins and cell sizes, and that must neither open seams nor have a model resampled."""
 _FAR = 1 << 40
 
 
@@ -42,7 +45,7 @@ class Linear:
         columns, rows = _corners(window)
         x, y = matrix.apply(columns, rows)
         shift = round(float((y - rows).mean())), round(float((x - columns).mean()))
-        coincide = max(np.abs(y - rows - shift[0]).max(), np.abs(x - columns - shift[1]).max()) <= SAME_CELL
+        coincide = max(np.abs(y - rows - shift[0]).max(), np.abs(x - columns - shift[1]).max()) <= COINCIDING
         return cls(matrix, shift if coincide else None)
 
     @property
@@ -75,9 +78,12 @@ class Projection:
     target: Grid
     source: Grid
     meridian: float
+    chosen: Transformation | None = None
+    """Without it, only for finding extents."""
 
     def __call__(self, columns: Array, rows: Array) -> tuple[Array, Array]:
-        x, y = crss.project(*self.target.transform.apply(columns, rows), self.target.crs, self.source.crs)
+        way = self.chosen or Transformation(self.target.crs, self.source.crs)
+        x, y = way.forward(*self.target.transform.apply(columns, rows))
         return self.source.transform.invert(crss.unwrapped(x, self.source.crs, self.meridian), y)
 
 
@@ -133,10 +139,10 @@ def meridian_of(target: Grid, crs: str) -> float:
     return longitude if math.isfinite(longitude) else 0.0
 
 
-def between(target: Grid, source: Grid) -> Mapping:
+def between(target: Grid, source: Grid, epoch: float | None = None) -> Mapping:
     if crss.same(target.crs, source.crs):
         return Linear.over(target.transform.onto(source.transform), target.window)
-    projection = Projection(target, source, meridian_of(target, source.crs))
+    projection = Projection(target, source, meridian_of(target, source.crs), transformation(target, source.crs, epoch))
     # Two names for one system, or one system in two units, are no reason to resample.
     columns, rows = sample_points(target.window.padded(0, 1), 5)
     x, y = projection(columns, rows)

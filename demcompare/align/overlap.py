@@ -174,6 +174,12 @@ def comparison_grid(dem: Mosaic, reference: Mosaic, choice: str) -> tuple[Grid, 
 
 def _check_crs(dem: Mosaic, reference: Mosaic, dem_grid: Grid, reference_grid: Grid) -> None:
     lacking = [mosaic for mosaic in (dem, reference) if not mosaic.crs]
+    if not lacking and crss.is_site_grid(dem.crs) != crss.is_site_grid(reference.crs):
+        local = dem if crss.is_site_grid(dem.crs) else reference
+        raise InputError(
+            f"{local.name} has no CRS but the site grid '{crss.label(local.crs)}', which cannot be placed on the other "
+            f"model. Give its CRS with --{local.role}-crs."
+        )
     if len(lacking) == 2:
         mapping = between(dem_grid, replace(reference_grid, crs=""))
         if isinstance(mapping, Linear) and mapping.shift is not None:

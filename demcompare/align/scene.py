@@ -30,6 +30,8 @@ class Block:
     """Own cells that draw on an untagged void, in the DEM and in the reference."""
     included_in_tiles: int = 0
     """Own cells that are selected and lie in a tile of the DEM. Counted only where an area is included."""
+    at_seams: tuple[int, int] = (0, 0)
+    """Own cells that each model loses between tiles on different lattices."""
 
     @property
     def own(self) -> tuple[slice, slice]:
@@ -110,7 +112,9 @@ class Scene:
         selected, in_tiles = self.selection.read(padded, cache), 0
         if selected is not None and self.selection.included:
             in_tiles = int(np.count_nonzero(selected[own] & (self.dem.footprints(window) | ~np.isnan(dem[own]))))
-        return Block(self.grid, window, halo, dem, reference, selected, classes, (untagged[0], untagged[1]), in_tiles)
+        lost = [0 if (flags := each.lost_at_seams(window)) is None else int(flags.sum()) for each in self.surfaces]
+        counts = (untagged[0], untagged[1]), in_tiles, (lost[0], lost[1])
+        return Block(self.grid, window, halo, dem, reference, selected, classes, *counts)
 
     def dh(self, cache: ChunkCache, window: Window, max_dh: float | None = None) -> Floats:
         """NaN wherever a cell is not compared."""

@@ -24,6 +24,8 @@ from demcompare.io.rasters.chunked import ChunkedReader
 from demcompare.io.rasters.decoding import untagged_voids
 from demcompare.io.rasters.mosaic import Mosaic
 
+_SEAM_REACH = 2
+
 
 class Adjustment(Protocol):
     """A change to heights that is made on the grid, such as to another vertical datum."""
@@ -70,7 +72,7 @@ class Surface:
         systems = {tile.grid.crs for tile in mosaic.tiles}
         placements = []
         for tile_set in gather(mosaic.tiles, {crs: mappings.meridian_of(grid, crs) for crs in systems}):
-            mapping = mappings.between(grid, tile_set.lattice)
+            mapping = mappings.between(grid, tile_set.lattice, mosaic.epoch)
             ratio = mappings.area_ratio(mapping, grid.window)
             placements.append(Placement(tile_set, mapping, choose_method(resampling, mapping, ratio), ratio))
         placements.sort(key=lambda placement: -placement.tile_set.cells / placement.source_cells_per_cell)
@@ -150,6 +152,24 @@ class Surface:
                     patch.centres().resample(placement.tile_set.footprints(patch.source)) == 0
                 )
         return covered
+
+    def lost_at_seams(self, window: Window) -> Flags | None:
+        """The cells in a tile that cannot be resampled, since that would take cells of a tile on another lattice."""
+        around = window.padded(_SEAM_REACH, _SEAM_REACH)
+        if (
+            len(self.placements) < 2
+            or len(parts := [each for each in self.placements if replace(self, placements=(each,)).touches(around)]) < 2
+        ):
+            return None
+        from scipy import ndimage
+
+        inside, whole, near = (np.zeros(around.shape, np.uint8) for _ in range(3))
+        for placement in parts:
+            own = replace(self, placements=(placement,)).footprints(around)
+            inside, near = inside | own, near + ndimage.maximum_filter(own, 2 * _SEAM_REACH + 1)
+            for patch in placement.patches(window):
+                whole[patch.window.within(around)] |= patch.resample(placement.tile_set.footprints(patch.source)) == 0
+        return np.asarray(((inside > whole) & (near > 1))[window.within(around)])
 
     def _mosaic(self, window: Window, cache: ChunkCache) -> tuple[Floats, Flags | None]:
         found = [(each.tile_set, patch) for each in self.placements if window.cells for patch in each.patches(window)]

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from demcompare.align.mapping import COINCIDING
 from demcompare.arrays import Array, Floats
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
@@ -20,8 +21,6 @@ from demcompare.geo.window import Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.tile import Tile
 
-_SAME_LATTICE = 1e-3
-"""In cells. Headers written as text round the cell size, and that must not open seams."""
 _FEW_TILES = 6
 """Up to so many, Python finds the ones that a window needs sooner than NumPy does."""
 
@@ -126,7 +125,7 @@ def _by_lattice(ranked: list[tuple[int, Tile]]) -> list[TileSet]:
         top, left = np.round(rows[0]), np.round(columns[0])
         bottom, right = top + height[left_over], left + width[left_over]
         misfit = np.maximum(np.abs(columns - [left, right, left]), np.abs(rows - [top, top, bottom])).max(axis=0)
-        fits = misfit <= _SAME_LATTICE
+        fits = misfit <= COINCIDING
         fits[0] = True
         boxes = np.column_stack([top, bottom, left, right])[fits].astype(np.int64)
         tile_sets.append(TileSet(lattice, [ranked[i][1] for i in left_over[fits]], boxes, ranks[left_over[fits]]))

@@ -28,7 +28,7 @@ class Cells(Analysis):
     name = "cells"
 
     def __init__(self, context: Context) -> None:
-        self._counts = np.zeros(10, np.int64)
+        self._counts = np.zeros(12, np.int64)
 
     def add(self, errors: BlockErrors) -> None:
         block = errors.block
@@ -40,7 +40,7 @@ class Cells(Analysis):
                 int(np.count_nonzero(valid)) for valid in (dem, reference, dem & reference)
             )
         in_masks = *errors.valid_cells[:2], block.included_in_tiles
-        self._counts += (in_dem, in_reference, in_both, selected, compared, *block.untagged, *in_masks)
+        self._counts += (in_dem, in_reference, in_both, selected, compared, *block.untagged, *in_masks, *block.at_seams)
 
     def summary(self) -> Summary:
         return {"cells": Tally.dense(self._counts)}
@@ -51,7 +51,7 @@ class Cells(Analysis):
 
 
 def _counts(summary: Summary) -> list[int]:
-    return [int(count) for count in summary["cells"].counts] if "cells" in summary else [0] * 10
+    return [int(count) for count in summary["cells"].counts] if "cells" in summary else [0] * 12
 
 
 def account_of(summary: Summary, context: Context) -> CellAccount:
@@ -72,6 +72,11 @@ def untagged_voids(summary: Summary) -> list[int]:
     return _counts(summary)[5:7]
 
 
+def lost_at_seams(summary: Summary) -> list[int]:
+    """Of the DEM and of the reference."""
+    return _counts(summary)[10:]
+
+
 class SelectedCells(NamedTuple):
     """Of the cells inside the masks."""
 
@@ -84,4 +89,4 @@ class SelectedCells(NamedTuple):
     @classmethod
     def of(cls, summary: Summary) -> "SelectedCells":
         counts = _counts(summary)
-        return cls(counts[3], *counts[7:])
+        return cls(counts[3], *counts[7:10])

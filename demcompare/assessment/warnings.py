@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from demcompare.align.layers import OpenedLayer
 from demcompare.analyses.classes import ClassStatistics
 from demcompare.assessment.rules import EVERY, Requirement
+from demcompare.geo.units import METRES
 from demcompare.options.groups import Acceptance
 from demcompare.records import Notice
 from demcompare.stats.statistics import Statistics
@@ -27,6 +28,22 @@ def vertical_offset(errors: Statistics, *datums: object) -> list[Notice]:
     return [Notice(code="vertical-offset", message=message)]
 
 
+def wrong_ratio(ratio: float | None, share: float | None) -> list[Notice]:
+    if ratio is None or share is None:
+        return []
+    where = f"In {share:.0%} of the places compared, the DEM's heights are"
+    if ratio < 0:
+        message = (
+            f"{where} the reference's with the opposite sign. If one holds depths, say so with --dem-positive or "
+            "--reference-positive."
+        )
+        return [Notice(code="opposite-sign", message=message)]
+    unit = min(METRES, key=lambda name: abs(METRES[name] * max(ratio, 1 / ratio) - 1))
+    unit, flag = unit.removeprefix("us-"), "--dem-unit" if ratio > 1 else "--reference-unit"
+    message = f"{where} {ratio:.3g} times the reference's. One is probably in another unit: try {flag} {unit}."
+    return [Notice(code="likely-unit", message=message)]
+
+
 def about_acceptance(errors: Statistics, classes: Sequence[ClassStatistics], options: Acceptance) -> list[Notice]:
     found, names = {}, [str(each.value) for each in classes]
     if options.reference_rmse is not None and 3 * options.reference_rmse > (errors.rmse or 0):
@@ -34,15 +51,18 @@ def about_acceptance(errors: Statistics, classes: Sequence[ClassStatistics], opt
             f"The reference (RMSE {options.reference_rmse:g} m) is not three times as accurate as the result "
             f"({errors.rmse:.3f} m), so its own errors inflate the figures."
         )
-    if alike := _look_alike([each.value for each in classes if isinstance(each.value, str)]):
-        found["similar-classes"] = (
-            f"The classes {alike} were kept apart, but may be one. If so, spell them alike and run again."
-        )
     if absent := [str(name) for name in options.vegetated if str(name) not in names]:
         found["unknown-class"] = (
             f"--vegetated names {', '.join(absent)}, but the classes are: {', '.join(names[:50]) or 'none'}."
         )
-    return [Notice(code=code, message=message) for code, message in found.items()]
+    alike = similar_names([each.value for each in classes if isinstance(each.value, str)], "classes")
+    return [*(Notice(code=code, message=message) for code, message in found.items()), *alike]
+
+
+def similar_names(names: Sequence[str], what: str) -> list[Notice]:
+    alike = _look_alike(names)
+    message = f"The {what} {alike} were kept apart, but may be one. If so, spell them alike and run again."
+    return [Notice(code="similar-classes", message=message)] if alike else []
 
 
 def unclassified(errors: Statistics, classes: Sequence[ClassStatistics], what: str) -> list[Notice]:

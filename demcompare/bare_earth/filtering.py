@@ -22,7 +22,7 @@ from demcompare.engine.graph import Work
 from demcompare.engine.layout import Layout
 from demcompare.errors import InputError
 from demcompare.geo.grid import Grid
-from demcompare.geo.vertical import Datum, declaring
+from demcompare.geo.vertical import Datum
 from demcompare.geo.window import Window
 from demcompare.inputs.warnings import untagged_voids
 from demcompare.io.output import writers
@@ -102,9 +102,7 @@ def _block_edge(earth: BareEarth) -> int:
 def _content(name: str, grid: Grid, datum: Datum | None = None) -> writers.Content:
     if name == "objects":
         return writers.Content(grid, [name], "", "uint8", _NO_CLASS)
-    return writers.Content(
-        grid, [name], heights=name == "dtm", crs=declaring(grid.crs, datum if name == "dtm" else None)
-    )
+    return writers.Content(grid, [name], heights=name == "dtm", datum=datum if name == "dtm" else None)
 
 
 def _filter(

@@ -7,8 +7,8 @@ from typing import Any
 
 from demcompare.catalogue.commands import commands, function_of
 from demcompare.errors import InputError
-from demcompare.io.locations import is_remote
 from demcompare.io.toml_files import read_toml, underscored
+from demcompare.io.urls import is_remote
 from demcompare.options.batch import BatchCluster
 from demcompare.options.fields import checked, flags_of, unknown_key
 
@@ -52,7 +52,7 @@ def _section(table: dict[str, Any], options: type, folder: Path, also_known: tup
     for key, value in values.items():
         if key not in flags:
             raise InputError(unknown_key(key, [*flags, *also_known]))
-        if flags[key][1].path:
+        if flags[key][1].path or (key.endswith("_crs") and str(value).lower().endswith((".prj", ".wkt"))):
             values[key] = (
                 [_anchored(key, each, folder) for each in value]
                 if isinstance(value, list)

@@ -15,9 +15,10 @@ import dask.threaded
 from dask.task_spec import Task, TaskRef
 
 from demcompare.engine.graph import Graph
-from demcompare.engine.process import join_run
+from demcompare.engine.process import check_version, join_run
 from demcompare.errors import RunError
 from demcompare.io.rasters.chunk_cache import SharedChunks
+from demcompare.version import __version__
 
 Submission: TypeAlias = tuple[Graph, dict[Any, Callable[[Any], None]]]
 """A graph, and what to do here with the value of each of its results."""
@@ -104,9 +105,23 @@ class Distributed:
             with contextlib.suppress(Exception):
                 self.client.unsubscribe_topic(topic)
 
+    def _check_versions(self) -> None:
+        """Workers that join later are checked by each task."""
+
+        # Sent by value, since a worker's release may lack this module.
+        def version() -> str:
+            try:
+                return str(__import__("demcompare").__version__)
+            except ImportError:
+                return "none"
+
+        for worker, theirs in self.client.run(version, on_error="ignore").items():
+            check_version(theirs, __version__, f"The worker {worker}")
+
     def run(self, submissions: Iterable[Submission]) -> None:
         import distributed
 
+        self._check_versions()
         finished = distributed.as_completed(loop=self.client.loop)
         waiting: dict[Any, Callable[[Any], None]] = {}
 

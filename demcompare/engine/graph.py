@@ -16,8 +16,9 @@ import numpy as np
 from dask.core import get_dependencies
 from dask.task_spec import Task, TaskRef
 
+from demcompare import version
 from demcompare.arrays import Array
-from demcompare.engine.process import PROCESS, end_if_abandoned, keep_freed_memory, shared_chunks_of_run
+from demcompare.engine.process import PROCESS, check_version, end_if_abandoned, keep_freed_memory, shared_chunks_of_run
 from demcompare.errors import InputError
 from demcompare.geo.window import Window
 from demcompare.io.process_settings import while_reading
@@ -45,9 +46,11 @@ class Work(Generic[Value]):
     part: TaskInput
     arguments: tuple[Any, ...]
     origin: str = PROCESS
+    release: str = version.__version__
 
     def __call__(self, places: Sequence[tuple[str, Window]] = (), *pieces: Array) -> Value:
         if self.origin != PROCESS:
+            check_version(version.__version__, self.release, "A worker")
             keep_freed_memory()
         supplied: dict[str, list[tuple[Window, Array]]] = {}
         for (name, window), piece in zip(places, pieces, strict=True):

@@ -6,6 +6,7 @@ import platform
 import threading
 import uuid
 
+from demcompare.errors import InputError
 from demcompare.io.rasters.chunk_cache import SharedChunks
 
 PROCESS = uuid.uuid4().hex
@@ -46,3 +47,12 @@ def shared_chunks_of_run() -> SharedChunks | None:
 def end_if_abandoned() -> None:
     if hasattr(_thread, "stopping") and _thread.stopping.is_set():
         raise Abandoned
+
+
+def check_version(theirs: str, ours: str, who: str) -> None:
+    if theirs != ours:
+        raise InputError(
+            f"{who} has version {theirs} of demcompare, and the calling process {ours}. Their figures must not be "
+            "mixed: "
+            "install the same version everywhere."
+        )

@@ -3,19 +3,19 @@
 import contextlib
 import math
 import os
+import re
 import threading
-import warnings
 from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
 import pyproj
-from pyproj.transformer import AreaOfInterest, TransformerGroup
 
 from demcompare.arrays import Array
 from demcompare.errors import InputError
 
 LON_LAT = "EPSG:4326"
+_EARTH_RADIUS = 6378137.0
 
 
 _searching = threading.local()
@@ -51,33 +51,73 @@ def parsed(crs: str) -> pyproj.CRS:
 
 
 def from_option(value: object, flag: str) -> str:
-    """The WKT of anything that pyproj takes as a CRS."""
+    """The WKT of anything that pyproj takes as a CRS, or of a file that holds it, such as a .prj."""
+    given = value
+    if isinstance(value, str | os.PathLike) and str(value).lower().endswith((".prj", ".wkt")) and os.path.isfile(value):
+        with open(value, encoding="utf-8-sig", errors="replace") as file:
+            given = file.read(1 << 20).strip()
     try:
-        return pyproj.CRS.from_user_input(value).to_wkt()
-    except pyproj.exceptions.CRSError as error:
+        return pyproj.CRS.from_user_input(given).to_wkt()
+    except (pyproj.exceptions.CRSError, ValueError) as error:
         raise InputError(
-            f"{flag} {value} is not a known CRS. Give a code such as EPSG:25832, a PROJ string or WKT."
+            f"{flag} {value} is not a known CRS. Give a code such as EPSG:25832, a PROJ string, WKT or a .prj file."
         ) from error
 
 
 @lru_cache(maxsize=512)
 def horizontal_part(crs: str) -> str:
-    """Without the height axis, so that no transformation shifts heights. Empty if not on the Earth."""
+    """Without the height axis, so that no transformation shifts heights. Empty if it places nothing."""
     if not crs:
         return ""
     whole = parsed(crs)
     if whole.is_compound:
         whole = whole.sub_crs_list[0]
+    if whole.is_engineering:
+        return "" if re.match(r"unknown|unnamed|undefined|$", whole.name, re.IGNORECASE) else whole.to_wkt()
     if not (whole.is_geographic or whole.is_projected):
         return ""
     return (whole.to_2d() if len(whole.axis_info) > 2 else whole).to_wkt()
+
+
+def usable_on(crs: str, host: str) -> str:
+    """Its horizontal part; or empty for a site grid on anything else, as which CAD programs label any coordinates."""
+    part = horizontal_part(crs)
+    return "" if is_site_grid(part) and not is_site_grid(host) else part
 
 
 @lru_cache(maxsize=512)
 def same(first: str, second: str) -> bool:
     if first == second or not (first and second):
         return first == second
+    if is_site_grid(first) and is_site_grid(second):
+        # Nothing but their names could tell two apart, and each program names them in its own way.
+        return math.isclose(metres_per_unit(first), metres_per_unit(second), rel_tol=1e-9)
     return parsed(first).equals(parsed(second), ignore_axis_order=True)
+
+
+@lru_cache(maxsize=512)
+def is_site_grid(crs: str) -> bool:
+    """A local system of a mine or a building site, with no tie to the globe."""
+    return bool(crs) and parsed(crs).is_engineering
+
+
+@lru_cache(maxsize=512)
+def is_on_earth(crs: str) -> bool:
+    ellipsoid = parsed(crs).ellipsoid if crs else None
+    return ellipsoid is not None and abs(ellipsoid.semi_major_metre / _EARTH_RADIUS - 1) < 0.005
+
+
+@lru_cache(maxsize=512)
+def is_dynamic(crs: str) -> bool:
+    """Whether the ground moves in it, as in ITRF, so that coordinates hold only for an epoch."""
+    return bool(crs) and re.match(r"ITRF|IG[Sb]|WGS 84 \(", frame_name(crs)) is not None
+
+
+@lru_cache(maxsize=512)
+def frame_name(crs: str) -> str:
+    """That of the lon/lat system under it."""
+    lon_lat = parsed(crs).geodetic_crs
+    return str(lon_lat.name) if lon_lat else ""
 
 
 @lru_cache(maxsize=512)
@@ -94,7 +134,8 @@ def metres_per_unit(crs: str) -> float:
     if not crs:
         return 1.0
     factor = float(parsed(crs).axis_info[0].unit_conversion_factor)
-    return factor * 6378137.0 if full_turn(crs) else factor
+    ellipsoid = None if is_on_earth(crs) else parsed(crs).ellipsoid
+    return factor * (ellipsoid.semi_major_metre if ellipsoid else _EARTH_RADIUS) if full_turn(crs) else factor
 
 
 @lru_cache(maxsize=512)
@@ -102,7 +143,7 @@ def label(crs: str) -> str:
     """A short name, such as EPSG:25832."""
     if not crs:
         return "no CRS"
-    authority = parsed(crs).to_authority(min_confidence=70)
+    authority = None if is_site_grid(crs) else parsed(crs).to_authority(min_confidence=70)
     return ":".join(authority) if authority else str(parsed(crs).name)
 
 
@@ -122,46 +163,53 @@ def _transformer(source: str, target: str) -> pyproj.Transformer:
     try:
         return pyproj.Transformer.from_crs(parsed(source), parsed(target), always_xy=True)
     except pyproj.exceptions.ProjError as error:
+        if (on_one_body := _on_one_body(source, target)) is not None:
+            return on_one_body
         raise InputError(
             f"PROJ knows no way from {label(source)} to {label(target)}. "
             "If one is wrong, correct it with --dem-crs or --reference-crs."
         ) from error
 
 
+def _on_one_body(source: str, target: str) -> pyproj.Transformer | None:
+    """Maps of the Moon and Mars use spheres of many radii, which PROJ takes for other bodies. Lon/lat is the same."""
+    first, second = parsed(source).ellipsoid, parsed(target).ellipsoid
+    if (
+        not (first and second)
+        or is_on_earth(source)
+        or abs(first.semi_major_metre / second.semi_major_metre - 1) > 0.01
+    ):
+        return None
+    halves = (
+        pyproj.Transformer.from_crs(parsed(source), parsed(source).geodetic_crs, always_xy=True),
+        pyproj.Transformer.from_crs(parsed(target).geodetic_crs, parsed(target), always_xy=True),
+    )
+    steps = (each.to_proj4().removeprefix("+proj=pipeline +step ") for each in halves)
+    return pyproj.Transformer.from_pipeline(" +step ".join(["+proj=pipeline", *steps]))
+
+
 def project(x: Array, y: Array, source: str, target: str) -> tuple[Array, Array]:
-    """Points in another CRS; NaN where it does not reach."""
+    """Points in another CRS; NaN where it does not reach. For figures, use a chosen `Transformation`."""
     if same(source, target):
         return x, y
     find_system_grids()
+    return transformed(_transformer(source, target), x, y)[:2]
+
+
+def transformed(
+    transformer: pyproj.Transformer, x: Array, y: Array, epoch: float | None = None, *, backward: bool = False
+) -> tuple[Array, Array, Array]:
+    """Of points at height 0; NaN where it does not reach."""
     # pyproj takes a one-element array for a scalar, so there are always at least two.
-    xs, ys = _transformer(source, target).transform(np.append(x, 0.0), np.append(y, 0.0))
-    lost = ~(np.isfinite(xs) & np.isfinite(ys))
-    xs[lost] = ys[lost] = np.nan
-    return xs[:-1].reshape(np.shape(x)), ys[:-1].reshape(np.shape(x))
+    given = [np.append(x, 0.0), np.append(y, 0.0), np.zeros(np.size(x) + 1)]
+    given += [] if epoch is None else [np.full(np.size(x) + 1, epoch)]
+    found = np.array(transformer.transform(*given, direction="INVERSE" if backward else "FORWARD")[:3])  # type: ignore[call-overload]
+    found[:, ~np.isfinite(found).all(axis=0)] = np.nan
+    xs, ys, zs = (each[:-1].reshape(np.shape(x)) for each in found)
+    return xs, ys, zs
 
 
 def unwrapped(x: Array, crs: str, meridian: float) -> Array:
     """Longitudes within half a turn of `meridian`. Other coordinates pass unchanged."""
     turn = full_turn(crs)
     return x if turn is None else x - turn * np.floor((x - meridian) / turn + 0.5)
-
-
-def transformation_doubt(source: str, target: str, x: float, y: float) -> str | None:
-    """Why the transformation at a point of `source` is not the best that exists, if it is not."""
-    if same(source, target) or parsed(source).datum == parsed(target).datum:
-        return None
-    lon, lat = project(np.array(x), np.array(y), source, LON_LAT)
-    lon = unwrapped(lon, LON_LAT, 0.0)
-    here = AreaOfInterest(float(lon), float(lat), float(lon), float(lat))
-    with warnings.catch_warnings(action="ignore"):
-        group = TransformerGroup(parsed(source), parsed(target), always_xy=True, area_of_interest=here)
-    if not group.transformers or "ballpark" in group.transformers[0].description.lower():
-        return "PROJ has no datum shift between them, so positions may be off by many metres"
-    accuracy = group.transformers[0].accuracy
-    if group.best_available or not group.unavailable_operations:
-        return None
-    best = group.unavailable_operations[0]
-    if best.accuracy >= accuracy:
-        return None
-    grids = ", ".join(grid.short_name for grid in best.grids)
-    return f"the PROJ grid {grids} is not installed, so positions are good to about {accuracy:g} m"

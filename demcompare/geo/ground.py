@@ -69,7 +69,7 @@ def metres_per_unit_at(crs: str, x: float, y: float) -> tuple[float, float]:
 
 def scale_error(grid: Grid) -> float:
     """The largest relative error of `steps`, at the corners and the centre of the grid."""
-    if not grid.crs or _varies_by_row(grid.crs):
+    if not grid.crs or crss.is_site_grid(grid.crs) or _varies_by_row(grid.crs):
         return 0.0
     height, width = grid.shape
     x, y = grid.transform.apply(np.array([0, 1, 0, 1, 0.5]) * width, np.array([0, 0, 1, 1, 0.5]) * height)

@@ -10,8 +10,9 @@ _SPELLINGS = {
     "cm": "cm centimetre centimetres centimeter centimeters",
     "mm": "mm millimetre millimetres millimeter millimeters",
     "km": "km kilometre kilometres kilometer kilometers",
-    "ft": "ft foot feet internationalfoot internationalfeet intlfoot footinternational",
-    "us-ft": "usft ftus usfoot usfeet footus feetus ussurveyfoot ussurveyfeet surveyfoot surveyfeet ussurveyft",
+    "ft": "ft ift intft foot feet internationalfoot internationalfeet intlfoot footinternational",
+    "us-ft": "usft sft usf ussft ftus usfoot usfeet footus feetus ussurveyfoot ussurveyfeet "
+    "surveyfoot surveyfeet ussurveyft",
 }
 
 

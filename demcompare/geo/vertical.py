@@ -1,19 +1,14 @@
-"""Vertical datums, and the height of their zero above the ellipsoid."""
+"""Vertical datums: what heights are measured from."""
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal
 
-import numpy as np
 import pyproj
 from pyproj.enums import PJType
-from pyproj.transformer import AreaOfInterest, TransformerGroup
 
-from demcompare.arrays import Array
-from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 
 
@@ -24,16 +19,42 @@ class Datum:
     kind: Literal["ellipsoid", "crs", "grid"]
     name: str
     definition: str = ""
-    """The WKT of a vertical CRS, or the path of a geoid grid."""
+    """The WKT of a vertical CRS, the path of a geoid grid, or the WKT of an ellipsoid's frame if that is known."""
+
+    @property
+    def label(self) -> str:
+        is_framed = self.kind == "ellipsoid" and self.definition
+        return f"the ellipsoid of {crss.frame_name(self.definition)}" if is_framed else self.name
 
     def same_as(self, other: Datum) -> bool:
         if self.kind == other.kind == "crs":
             # NAVD88 in feet and in metres are one datum.
             return _datum_name(self.definition) == _datum_name(other.definition)
+        if self.kind == other.kind == "ellipsoid":
+            frames = self.definition, other.definition
+            return not all(frames) or all(map(is_world_frame, frames)) or len(set(map(crss.frame_name, frames))) == 1
         return (self.kind, self.definition) == (other.kind, other.definition)
 
 
 ELLIPSOID = Datum("ellipsoid", "ellipsoid")
+
+
+def is_world_frame(crs: str) -> bool:
+    """WGS 84 and the ITRFs, whose ellipsoids agree to a few centimetres."""
+    return crss.is_dynamic(crs) or crss.frame_name(crs) == "WGS 84"
+
+
+def in_frame_of(datum: Datum | None, crs: str) -> Datum | None:
+    """An ellipsoid is that of the model's own frame. No GNSS height is above a classical one, such as Airy's."""
+    ellipsoid = crss.parsed(crs).ellipsoid if crs else None
+    if datum != ELLIPSOID or ellipsoid is None or abs(ellipsoid.semi_major_metre - 6378137) > 0.1:
+        return datum
+    return _ellipsoid_of(crs)
+
+
+def _ellipsoid_of(crs: str) -> Datum:
+    lon_lat = crss.parsed(crs).geodetic_crs
+    return Datum("ellipsoid", "ellipsoid", lon_lat.to_2d().to_wkt()) if lon_lat and crss.is_on_earth(crs) else ELLIPSOID
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,8 +78,9 @@ def height_axis(crs: str) -> HeightAxis:
     axes = [axis for axis in system.axis_info if axis.direction in ("up", "down")]
     if not axes:
         return HeightAxis()
-    datum: Datum | None = ELLIPSOID
+    datum = None if system.is_engineering else _ellipsoid_of(crs)
     if system.is_vertical:
+        datum = in_frame_of(ELLIPSOID, crs)
         wkt = system.to_wkt()
         name = _datum_name(wkt)
         if "ellipsoid" not in name:
@@ -72,69 +94,7 @@ def _datum_name(crs: str) -> str:
     return "".join(filter(str.isalnum, datum.name.lower())) if datum else ""
 
 
-@dataclass(frozen=True)
-class DatumShift:
-    """One PROJ operation between datums, fixed by its pipeline so that every worker uses the same."""
-
-    pipeline: str
-    description: str
-    lon_lat: str
-
-    def offsets(self, x: Array, y: Array, crs: str) -> Array:
-        """Metres to add to heights at these points; NaN where the operation does not reach."""
-        crss.find_system_grids()
-        lon, lat = crss.project(x, y, crs, self.lon_lat)
-        lon, lat = np.append(crss.unwrapped(lon, self.lon_lat, 0.0), 0.0), np.append(lat, 0.0)
-        heights = _pipeline(self.pipeline).transform(lon, lat, np.zeros_like(lon))[2][:-1]
-        return np.where(np.isfinite(heights), heights, np.nan).reshape(np.shape(x))
-
-
-@lru_cache(maxsize=16)
-def _pipeline(definition: str) -> pyproj.Transformer:
-    return pyproj.Transformer.from_pipeline(definition)
-
-
-def datum_shift(source: Datum, target: Datum, crs: str, bounds: tuple[float, ...]) -> DatumShift:
-    """The best operation whose grids are installed, over `bounds` in lon/lat. Never a ballpark one."""
-    crss.find_system_grids()
-    lon_lat = crss.parsed(crs).geodetic_crs
-    assert lon_lat is not None
-    with warnings.catch_warnings(action="ignore"):
-        group = TransformerGroup(
-            _with_heights(lon_lat, source),
-            _with_heights(lon_lat, target),
-            always_xy=True,
-            area_of_interest=AreaOfInterest(*bounds),
-            allow_ballpark=False,
-        )
-    west, south, east, north = bounds
-    lons, lats = np.array([west, east, west, east]), np.array([south, south, north, north])
-    shifts = [
-        DatumShift(found.to_proj4(), found.description, lon_lat.to_wkt())
-        for found in group.transformers
-        # An optional grid (@name) would be skipped without a word.
-        if "ballpark" not in found.description.lower() and "=@" not in found.to_proj4()
-    ]
-    if shifts:
-        return max(shifts, key=lambda shift: np.isfinite(shift.offsets(lons, lats, crss.LON_LAT)).sum())
-    missing = [
-        grid.short_name
-        for operation in group.unavailable_operations[:1]
-        for grid in operation.grids
-        if not grid.available
-    ]
-    cause = (
-        f"the PROJ grid {' and '.join(missing)} is not installed. Install it (pyproj sync --file NAME), or give"
-        if missing
-        else "PROJ knows no conversion between them here. Give"
-    )
-    raise InputError(
-        f"The vertical datums differ ({source.name} and {target.name}), and {cause} the path of a geoid "
-        "grid with --dem-vertical or --reference-vertical. If a tag is wrong, those flags override it."
-    )
-
-
-def _with_heights(lon_lat: pyproj.CRS, datum: Datum) -> pyproj.CRS:
+def with_heights(lon_lat: pyproj.CRS, datum: Datum) -> pyproj.CRS:
     """A 3D system in metres upward: units and depths are dealt with when heights are read."""
     if datum.kind == "ellipsoid":
         return lon_lat.to_3d()
@@ -161,4 +121,9 @@ def _in_metres_upward(crs: str) -> pyproj.CRS:
 
 def declaring(crs: str, datum: Datum | None) -> str:
     """A horizontal CRS with the vertical datum added, where a CRS can express it."""
-    return _with_heights(crss.parsed(crs), datum).to_wkt() if crs and datum and datum.kind == "crs" else crs
+    return with_heights(crss.parsed(crs), datum).to_wkt() if crs and datum and datum.kind == "crs" else crs
+
+
+def tag_for(datum: Datum | None) -> str | None:
+    """As --dem-vertical takes it, for a datum that a GeoTIFF's CRS cannot express."""
+    return None if datum is None else {"ellipsoid": "ellipsoid", "grid": datum.definition}.get(datum.kind)

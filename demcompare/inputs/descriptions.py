@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Literal
 
 from pydantic import Field
 
+from demcompare.align.datums import Conversion
 from demcompare.align.overlap import own_grid
 from demcompare.geo import crs as crss
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
+from demcompare.geo.transformation import Operation, Transformation
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.records import Number, Record
 
@@ -29,6 +31,15 @@ class GridDescription(Record):
     """Metres along a row and along a column, at the centre."""
 
 
+class AppliedOperation(Record):
+    """One of PROJ's, between two frames or two vertical datums."""
+
+    name: str
+    accuracy: Number
+    """As stated, in metres."""
+    pipeline: str
+
+
 class InputDescription(Record):
     path: str
     tiles: int
@@ -38,6 +49,9 @@ class InputDescription(Record):
     """As stored. All figures are in metres."""
     resampling: str = "none"
     conversions: list[str] = []
+    frame: str | None = None
+    epoch: Number = None
+    transformations: list[AppliedOperation] = []
 
 
 class ComparisonGrid(GridDescription):
@@ -64,7 +78,15 @@ def describe_grid(grid: Grid) -> GridDescription:
     )
 
 
-def describe_model(model: Mosaic, resampling: str = "none", datum_steps: Sequence[str] = ()) -> InputDescription:
+def describe_operations(operations: Iterable[Operation | None]) -> list[AppliedOperation]:
+    applied = dict.fromkeys(filter(None, operations))
+    return [AppliedOperation(name=each.name, accuracy=each.accuracy, pipeline=each.pipeline) for each in applied]
+
+
+def describe_model(
+    model: Mosaic, resampling: str = "none", conversion: Conversion | None = None, moves: Sequence[Transformation] = ()
+) -> InputDescription:
+    conversion = conversion or Conversion()
     scalings = dict.fromkeys((tile.decoding.scale, tile.decoding.offset) for tile in model.tiles)
     conversions = [f"heights from {unit} to m" for unit in model.units if unit != "m"]
     conversions += [
@@ -72,6 +94,11 @@ def describe_model(model: Mosaic, resampling: str = "none", datum_steps: Sequenc
         for scale, offset in scalings
         if (scale, offset) != (1, 0)
     ][:10]
+    positions = [
+        f"positions by {found.name}" + (f", good to {found.accuracy:g} m" if found.accuracy else "")
+        for each in moves
+        if (found := each.operation)
+    ]
     return InputDescription(
         path=model.name,
         tiles=len({tile.name for tile in model.tiles}),
@@ -79,5 +106,8 @@ def describe_model(model: Mosaic, resampling: str = "none", datum_steps: Sequenc
         vertical_datum=model.datum.name if model.datum else None,
         unit=", ".join(dict.fromkeys(model.units)),
         resampling=resampling,
-        conversions=[*conversions, *datum_steps],
+        conversions=[*conversions, *positions, *conversion.words],
+        frame=crss.frame_name(model.crs) or None if model.crs else None,
+        epoch=model.epoch,
+        transformations=describe_operations([*(each.operation for each in moves), *conversion.operations]),
     )

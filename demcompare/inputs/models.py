@@ -15,7 +15,7 @@ def overrides_of(options: Any, role: str) -> Overrides:
         return None if value is None else os.fspath(value) if is_path(value) else str(value)
 
     crs, nodata = getattr(options, f"{role}_crs"), getattr(options, f"{role}_nodata")
-    return Overrides(role, crs, nodata, text("unit"), text("vertical"), text("variable"))
+    return Overrides(role, crs, nodata, text("unit"), text("vertical"), text("variable"), text("positive"))
 
 
 def open_model(options: Any, role: str) -> Mosaic:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from demcompare.align.datums import datum_conversion
+from demcompare.align.datums import Conversion, datum_conversion
 from demcompare.align.layers import ClassValue, OpenedLayer
 from demcompare.align.overlap import comparison_grid, describe_extents
 from demcompare.align.scene import Scene
@@ -16,10 +16,11 @@ from demcompare.errors import NothingToCompare
 from demcompare.geo import crs as crss
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
+from demcompare.geo.transformation import Transformation, transformation
 from demcompare.inputs.descriptions import ComparisonGrid, Inputs, describe_grid, describe_model
 from demcompare.inputs.layers import Layers
 from demcompare.inputs.models import open_model
-from demcompare.inputs.warnings import approximate_transformation, assumed_datum
+from demcompare.inputs.warnings import about_conversion, about_frames, approximate_transformation, assumed_datum
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.options.groups import Alignment, Masks, Pair
 from demcompare.records import Notice
@@ -34,7 +35,7 @@ class OpenedPair:
     layers: Layers
     scene: Scene
     host: Literal["dem", "reference"]
-    datum_steps: list[str]
+    conversion: Conversion
 
     @classmethod
     def open(cls, options: Pair) -> OpenedPair:
@@ -54,15 +55,17 @@ class OpenedPair:
         alignment = options if isinstance(options, Alignment) else Alignment()
         grid, host = comparison_grid(dem, reference, alignment.grid)
         grid = reshape(grid) if reshape else grid
-        tested, truth = (Surface.place(model, grid, alignment.resampling) for model in (dem, reference))
+        # Only one of two frames is dynamic as a rule, and its epoch holds for the way between them.
+        dated = [replace(model, epoch=dem.epoch or reference.epoch) for model in (dem, reference)]
+        tested, truth = (Surface.place(model, grid, alignment.resampling) for model in dated)
         if tested.empty or truth.empty:
             raise NothingToCompare(f"The tiles of the two models do not overlap. {describe_extents(dem, reference)}")
-        adjustments, datum_steps = datum_conversion(dem, reference.datum, grid)
-        adjustments = [adjustment(grid), *adjustments] if adjustment else adjustments
+        conversion = datum_conversion(dated[0], reference.datum, grid)
+        adjustments = [*([adjustment(grid)] if adjustment else []), *conversion.adjustments]
         layers = Layers.open(options, grid)
         classes = layers.classes.layer if layers.classes else None
         scene = Scene(grid, tested.adjusted(*adjustments), truth, layers.selection, classes)
-        return cls(dem, reference, layers, replace(scene, confined_to=_far_sparser(tested, truth)), host, datum_steps)
+        return cls(dem, reference, layers, replace(scene, confined_to=_far_sparser(tested, truth)), host, conversion)
 
     @property
     def files(self) -> list[str]:
@@ -71,7 +74,18 @@ class OpenedPair:
     def stamp(self) -> str:
         sources: list[Mosaic | OpenedLayer] = [self.dem, self.reference, *self.layers.all]
         stamps = [source.stamp() for source in sources]
-        return hashlib.sha256(repr((stamps, self.datum_steps)).encode()).hexdigest()
+        moves = [
+            each.operation and each.operation.pipeline for each in self._moves(self.dem) + self._moves(self.reference)
+        ]
+        return hashlib.sha256(repr((stamps, self.conversion.words, moves, self._epoch)).encode()).hexdigest()
+
+    @property
+    def _epoch(self) -> float | None:
+        return self.dem.epoch or self.reference.epoch
+
+    def _moves(self, model: Mosaic) -> list[Transformation]:
+        systems = dict.fromkeys(tile.grid.crs for tile in model.tiles)
+        return [transformation(self.scene.grid, crs, self._epoch) for crs in systems]
 
     @property
     def class_labels(self) -> Sequence[ClassValue] | None:
@@ -79,8 +93,8 @@ class OpenedPair:
 
     def describe_inputs(self) -> Inputs:
         return Inputs(
-            dem=describe_model(self.dem, self.scene.dem.method, self.datum_steps),
-            reference=describe_model(self.reference, self.scene.reference.method),
+            dem=describe_model(self.dem, self.scene.dem.method, self.conversion, self._moves(self.dem)),
+            reference=describe_model(self.reference, self.scene.reference.method, None, self._moves(self.reference)),
         )
 
     def describe_grid(self) -> ComparisonGrid:
@@ -97,8 +111,10 @@ class OpenedPair:
                 "taken as metres. Give --dem-crs and --reference-crs if they are not."
             )
             return [*notices, Notice(code="no-crs", message=message)]
-        guest = self.reference if self.host == "dem" else self.dem
-        notices += approximate_transformation(guest.name, guest.crs, grid)
+        for model in (self.dem, self.reference):
+            doubts = (approximate_transformation(model.name, move, grid) for move in self._moves(model))
+            notices += next(filter(None, doubts), [])
+        notices += about_frames(self.dem, self.reference, grid) + about_conversion(self.conversion)
         if (error := ground.scale_error(grid)) > _SCALE_ERROR_WORTH_TELLING:
             message = (
                 f"Distances in {crss.label(grid.crs)} differ from those on the ground by up to {error:.0%} here, and "

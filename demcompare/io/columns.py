@@ -4,27 +4,61 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+from demcompare.geo.units import unit_named
+
 _NAMES = {
     "x": "x e east easting eastings ost ostwert rechts rechtswert rw oest st stlig est este xcoord",
     "y": "y n north northing northings nord nordwert hoch hochwert hw nordlig norte ycoord",
     "lon": "lon long lng longitude lange laenge langengrad lngde longitud",
     "lat": "lat latitude breite breitengrad bredde latitud",
     "z": "z h height heights elevation elev ele alt altitude hohe hoehe hjde hojde hoejde hyde hojd hoogte kote "
-    "level rl altura cota zcoord",
+    "level rl altura cota zcoord ht hgt",
 }
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
+_NO_COORDINATE = {
+    *("sd", "std", "stdev", "sigma", "rms", "rmse", "error", "err", "accuracy", "acc", "precision", "diff", "residual"),
+    *("antenna", "ant", "pole", "rod", "instrument", "base", "units"),
+}
+_MODELLED = {"dem", "dtm", "dsm", "lidar", "laser", "las", "model", "modelled", "modeled", "raster", "surface", "tin"}
 
 
 def role_of(name: str) -> str | None:
     """One of x, y, lon, lat and z, or None. Accents, units and words such as "UTM" do not matter."""
-    bare = re.sub(r"[(\[].*", "", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
-    plain = unicodedata.normalize("NFKD", bare).encode("ascii", "ignore").decode().lower()
-    words = re.findall(r"[a-z]+", plain)
-    quality = {"sd", "std", "sigma", "rms", "rmse", "error", "err", "accuracy", "acc", "precision", "antenna"}
-    if quality.intersection(words) or words[:1] in (["d"], ["s"], ["delta"]):
+    words = _words(re.sub(r"[(\[].*", "", name))
+    if _NO_COORDINATE.intersection(words) or words[:1] in (["d"], ["s"], ["delta"]):
         return None
     roles = {_ROLES[word] for word in (*words, "".join(words)) if word in _ROLES}
+    # As in "X/Longitude".
+    roles -= {axis for axis, angle in (("x", "lon"), ("y", "lat")) if angle in roles}
     return roles.pop() if len(roles) == 1 else None
+
+
+def _words(name: str) -> list[str]:
+    plain = unicodedata.normalize("NFKD", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)).encode("ascii", "ignore")
+    return re.findall(r"[a-z]+", plain.decode().lower())
+
+
+def is_modelled(name: str) -> bool:
+    """Whether it says that the values are a model's, and not surveyed."""
+    return bool(_MODELLED.intersection(_words(name)))
+
+
+def is_estimated(name: str) -> bool:
+    """As photogrammetry programs list their own solution beside the survey."""
+    return len(words := _words(name)) > 1 and bool({"est", "estimated", "adjusted", "computed"}.intersection(words))
+
+
+def is_ellipsoidal(name: str) -> bool:
+    return any(word.startswith("ellips") or word in ("ell", "ellip", "hae") for word in _words(name))
+
+
+def unit_in(title: str) -> str | None:
+    """As in "Height (m)", "Elevation (ft NAVD88)", "z_ftUS" and "ElevFt"."""
+    if (bracketed := re.search(r"[(\[](.*?)[)\]]", title)) and (unit := unit_named(bracketed[1])):
+        return unit
+    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).lower())[1:]
+    phrases = (" ".join(words[start : start + size]) for size in (3, 2, 1) for start in range(len(words)))
+    return next(filter(None, map(unit_named, phrases)), None)
 
 
 def names_coordinates(header: Sequence[str]) -> bool:

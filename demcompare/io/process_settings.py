@@ -1,15 +1,22 @@
-"""The two settings of the whole process that reading needs. They hold only while something is being read.
+"""The settings and caches of the whole process that reading needs. They hold only while something is being read.
 
-Neither can be set for one thread, and a caller may start several runs at once. So the first to need them sets them,
+None can be set for one thread, and a caller may start several runs at once. So the first to need them sets them,
 and the last to finish puts them back.
 """
 
 import contextlib
+import functools
+import os
 import threading
 import warnings
 from typing import cast
 
 import rasterio
+
+from demcompare.errors import InputError
+from demcompare.geo import crs as crss
+from demcompare.io.locations import forget_listings
+from demcompare.io.rasters.fetching import fetcher
 
 _CACHE_BYTES = 16 << 20
 """Decoded chunks are kept in a `ChunkCache`, so GDAL's own cache, 5% of memory by default, can be small."""
@@ -32,6 +39,9 @@ class _Settings:
                 self._undoing.close()
 
     def _apply(self) -> None:
+        for forget in (forget_listings, fetcher.close):
+            self._undoing.callback(forget)
+        self._set_aside_foreign_proj_data()
         if (size := rasterio.env.get_gdal_config("GDAL_CACHEMAX")) > _CACHE_BYTES:
             rasterio.env.set_gdal_config("GDAL_CACHEMAX", _CACHE_BYTES)
             self._undoing.callback(rasterio.env.set_gdal_config, "GDAL_CACHEMAX", size)
@@ -40,6 +50,27 @@ class _Settings:
         warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
         if warnings.filters[0] not in before:
             self._undoing.callback(_drop_filter, warnings.filters[0])
+
+    def _set_aside_foreign_proj_data(self) -> None:
+        """It may name a folder of grids, or another PROJ's database. GDAL then drops parts of CRSs without a word."""
+        named = {name: os.environ[name] for name in ("PROJ_DATA", "PROJ_LIB") if name in os.environ}
+        if not named or _gdal_knows_crss(*named.values()):
+            return
+        crss.find_system_grids()
+        # rasterio reads them anew for each of its environments.
+        for name in named:
+            del os.environ[name]
+        self._undoing.callback(os.environ.update, named)
+        if not _gdal_knows_crss():
+            self._undoing.close()
+            raise InputError(f"GDAL finds no database that it can use in {' or '.join(named)}. Unset that variable.")
+
+
+@functools.cache
+def _gdal_knows_crss(*search_path: str) -> bool:
+    with rasterio.Env(), contextlib.suppress(rasterio.errors.CRSError):
+        return bool(rasterio.crs.CRS.from_epsg(6360))
+    return False
 
 
 def _drop_filter(entry: object) -> None:

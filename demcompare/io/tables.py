@@ -4,36 +4,42 @@ from __future__ import annotations
 
 import codecs
 import csv
+import io
+import itertools
 import re
-import zipfile
-import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
-
-import numpy as np
+from typing import IO, TYPE_CHECKING, Protocol
 
 from demcompare.arrays import Array
 from demcompare.errors import InputError
-from demcompare.io.columns import names_coordinates
-from demcompare.io.locations import Location
+from demcompare.geo.units import unit_named
+from demcompare.io.archives import DAMAGE
+from demcompare.io.columns import names_coordinates, role_of
+from demcompare.io.numbers import angle_in, can_have_mark, is_number, numbers_in
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _SPACES = " "
 _DELIMITERS = ("\t", ";", "|", ",", _SPACES)
-_NUMBER = re.compile(r"[-+\u2212]?(\d{1,3}([ .,'\u2019\u00a0\u202f]\d{3})+|\d*)([.,]\d*)?([eE][-+]?\d+)?")
-_FULL_WIDTH = {code + 0xFEE0: code for code in b"0123456789+-.,"}
-_UNREADABLE = (OSError, EOFError, zipfile.BadZipFile, zlib.error)
+_OPEN_QUOTE = re.compile(r'^(?:(?:"(?:[^"]|"")*+"|[^"\t;|,][^\t;|,]*+|)[\t;|,])*+"(?:[^"]|"")*+$')
+_MOST_LINES_IN_A_ROW = 20
 
 
-def _head(location: Location, size: int) -> tuple[bytes, str]:
+class Readable(Protocol):
+    """A `Location`, or anything else that has a name and bytes."""
+
+    def open(self) -> AbstractContextManager[IO[bytes]]: ...
+
+
+def _head(location: Readable, size: int) -> tuple[bytes, str]:
     try:
         with location.open() as stream:
             head = stream.read(size)
-    except _UNREADABLE as error:
+    except DAMAGE as error:
         raise InputError(f"{location} cannot be read ({error}). Check the file and its permissions.") from error
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return head, "utf-32"
@@ -53,7 +59,7 @@ def _lines(head: bytes, encoding: str, *, whole: bool) -> list[str]:
     return lines if whole else lines[:-1]
 
 
-def first_lines(location: Location, size: int = 1 << 16) -> list[str]:
+def first_lines(location: Readable, size: int = 1 << 16) -> list[str]:
     head, encoding = _head(location, size)
     return _lines(head, encoding, whole=len(head) < size)
 
@@ -68,16 +74,26 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [field.strip() for field in fields]
 
 
-def _is_number(field: str) -> bool:
-    return (
-        len(field) < 64
-        and any(map(str.isdigit, field.lower().partition("e")[0]))
-        and _NUMBER.fullmatch(field) is not None
-    )
-
-
 def _numbers(fields: Sequence[str]) -> int:
-    return sum(map(_is_number, fields))
+    return sum(map(_is_figure, fields))
+
+
+def _is_figure(field: str) -> bool:
+    # Three parts with colons alone are more often a time of day.
+    return is_number(field) or (not re.fullmatch(r"\d+:\d+:[\d.]+", field) and angle_in(field) is not None)
+
+
+def _records(lines: Sequence[str]) -> list[tuple[int, str]]:
+    """Each row with the number of its first line. A quoted field may hold line breaks."""
+    records, start = [], 0
+    while start < len(lines):
+        end = start + 1
+        while end < min(start + _MOST_LINES_IN_A_ROW, len(lines)) and _OPEN_QUOTE.search("\n".join(lines[start:end])):
+            end += 1
+        end = start + 1 if _OPEN_QUOTE.search("\n".join(lines[start:end])) else end
+        records.append((start, " ".join(lines[start:end])))
+        start = end
+    return records
 
 
 def _best_delimiter(lines: Sequence[str]) -> tuple[str, int]:
@@ -93,7 +109,7 @@ def _best_delimiter(lines: Sequence[str]) -> tuple[str, int]:
     return best, max(rows[best], 0)
 
 
-def holds_numbers(location: Location) -> bool:
+def holds_numbers(location: Readable) -> bool:
     lines = [line for line in first_lines(location) if line.strip()]
     delimiter, rows = _best_delimiter(lines)
     # Names such as "tile 1 2 3.tif" have numbers too, but end in an extension.
@@ -104,19 +120,23 @@ def holds_numbers(location: Location) -> bool:
 class TextTable:
     """The layout of a table, found from its first lines."""
 
-    location: Location
+    location: Readable
     encoding: str
     delimiter: str
     header: tuple[str, ...]
     """Empty if the table has none."""
     first_row: int
+    """The number of its first line."""
     sample: tuple[tuple[str, ...], ...]
+    preamble: tuple[str, ...]
+    """The lines above the first row."""
 
     @classmethod
-    def sniff(cls, location: Location) -> TextTable:
+    def sniff(cls, location: Readable) -> TextTable:
         size = 1 << 20
         head, encoding = _head(location, size)
-        lines = _lines(head, encoding, whole=len(head) < size)[:2000]
+        records = _records(_lines(head, encoding, whole=len(head) < size)[:2000])
+        lines = [line for _, line in records]
         delimiter = _best_delimiter([line for line in lines if line.strip()])[0]
         rows = [_split(line, delimiter) for line in lines]
         is_data = [_numbers(row) >= 2 and not row[0].startswith("#") for row in rows]
@@ -128,21 +148,22 @@ class TextTable:
         headers = {i: _header(rows[i], delimiter) for i in range(start) if any(rows[i]) and not is_data[i]}
         named = [i for i, header in headers.items() if names_coordinates(header)]
         wide = [i for i, header in headers.items() if len(header) >= usual and sum(map(bool, header)) >= 3]
-        at = max(named or wide, default=None)
+        at = max(named or [i for i in wide if not _is_row_of_units(rows[i])], default=None)
         first_row = min(
             (i for i in range(0 if at is None else at, start) if i in full or (is_data[i] and named)), default=start
         )
         sample = tuple(tuple(row) for row, data in zip(rows[first_row:], is_data[first_row:], strict=True) if data)
         if at is not None:
             _check_header_fits(location, headers[at], sample[:200], delimiter)
-        return cls(location, encoding, delimiter, () if at is None else headers[at], first_row, sample[:200])
+        header = () if at is None else _with_units(headers[at], rows[at + 1 : first_row])
+        return cls(location, encoding, delimiter, header, records[first_row][0], sample[:200], tuple(lines[:first_row]))
 
     @property
     def width(self) -> int:
         return max(len(self.header), *map(len, self.sample))
 
     def numeric_columns(self) -> list[int]:
-        counts = Counter(i for row in self.sample for i, field in enumerate(row) if _is_number(field))
+        counts = Counter(i for row in self.sample for i, field in enumerate(row) if _is_figure(field))
         return sorted(i for i, count in counts.items() if 2 * count >= len(self.sample))
 
     def chunks(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[dict[int, Array]]:
@@ -154,14 +175,11 @@ class TextTable:
             with (
                 self.location.open() as stream,
                 pd.read_csv(
-                    stream,
+                    self._from_first_row(stream),
                     sep=r"\s+" if self.delimiter == _SPACES else self.delimiter,
-                    encoding=self.encoding,
-                    encoding_errors="replace",
                     header=None,
                     names=range(self.width + 1),
                     index_col=False,
-                    skiprows=self.first_row,
                     skipinitialspace=True,
                     decimal=decimal if decimal and decimal != self.delimiter else ".",
                     dtype=dict.fromkeys(texts, str),
@@ -175,10 +193,17 @@ class TextTable:
                     rows = self._data_rows(frame)
                     columns = {i: numbers_in(rows[i], decimal) for i in numbers}
                     yield columns | {i: rows[i].fillna("").astype(str).str.strip().to_numpy(object) for i in texts}
-        except (*_UNREADABLE, pd.errors.ParserError, UnicodeError) as error:
+        except (*DAMAGE, pd.errors.ParserError, UnicodeError) as error:
             raise InputError(
                 f"{self.location} cannot be read as a table ({str(error).strip()}). Mend that line, or save it as CSV."
             ) from error
+
+    def _from_first_row(self, stream: IO[bytes]) -> IO[str]:
+        """pandas would count rows, and take a quote in a title line for the start of one."""
+        text = io.TextIOWrapper(stream, self.encoding, errors="replace")
+        for _ in range(self.first_row):
+            text.readline()
+        return text
 
     def _data_rows(self, frame: pd.DataFrame) -> pd.DataFrame:
         spilt = frame[self.width].notna()
@@ -197,8 +222,8 @@ class TextTable:
 
     def _decimal_mark(self, columns: Sequence[int]) -> str:
         """A point, a comma, or nothing if the first rows have only whole numbers."""
-        fields = [row[i] for row in self.sample for i in columns if i < len(row) and _is_number(row[i])]
-        possible = {mark for mark in ".," if all(_can_have_mark(field, mark) for field in fields)}
+        fields = [row[i] for row in self.sample for i in columns if i < len(row) and is_number(row[i])]
+        possible = {mark for mark in ".," if all(can_have_mark(field, mark) for field in fields)}
         used = {mark for mark in ".," if any(mark in field for field in fields)}
         if len(possible) == 1:
             return possible.pop()
@@ -211,10 +236,10 @@ class TextTable:
 
 
 def _check_header_fits(
-    location: Location, header: Sequence[str], rows: Sequence[Sequence[str]], delimiter: str
+    location: Readable, header: Sequence[str], rows: Sequence[Sequence[str]], delimiter: str
 ) -> None:
     """A decimal comma between commas, or a column with no title, would move numbers under the wrong names."""
-    longer = [row for row in rows if any(map(_is_number, row[len(header) :]))]
+    longer = [row for row in rows if any(map(is_number, row[len(header) :]))]
     if delimiter == _SPACES:
         # A remark at the end of a row may have spaces, and numbers among its words.
         longer = [row for row in longer if _numbers(row[1:]) == len(row) - 1]
@@ -224,6 +249,22 @@ def _check_header_fits(
             f"'{delimiter.join(longer[0])[:80]}'. Give every column a title; if commas are both separator and decimal "
             "mark, save it with semicolons."
         )
+
+
+def _is_row_of_units(row: Sequence[str]) -> bool:
+    return sum(unit_named(field) is not None for field in row) >= max(sum(map(bool, row)) - 3, 1)
+
+
+def _with_units(header: tuple[str, ...], below: Sequence[Sequence[str]]) -> tuple[str, ...]:
+    """A row of units under the titles joins them."""
+    for row in filter(_is_row_of_units, below):
+        # Between spaces, the column of names has no place of its own.
+        units = [""] * (len(header) - len(row)) * (
+            unit_named(row[0]) is not None and role_of(header[0]) is None
+        ) + list(row)
+        pairs = itertools.zip_longest(header, units[: len(header)], fillvalue="")
+        return tuple(f"{title} ({unit.strip('()[]')})" if unit_named(unit) else title for title, unit in pairs)
+    return header
 
 
 def _header(fields: list[str], delimiter: str) -> tuple[str, ...]:
@@ -237,32 +278,3 @@ def _header(fields: list[str], delimiter: str) -> tuple[str, ...]:
         else:
             glued.append(name)
     return tuple(glued)
-
-
-def _grouped(mark: str) -> str:
-    """A number with this decimal mark, whose thousands may be set apart by the other."""
-    other = re.escape("," if mark == "." else ".")
-    return rf"[-+\u2212]?(?:[1-9]\d{{0,2}}(?:{other}\d{{3}})+|\d*)(?:{re.escape(mark)}\d*)?(?:[eE][-+]?\d+)?"
-
-
-def _can_have_mark(field: str, mark: str) -> bool:
-    return re.fullmatch(_grouped(mark), re.sub(r"[\s'\u2019]", "", field)) is not None
-
-
-def _narrowed(text: str) -> str:
-    """East Asian keyboards type digits and signs at full width."""
-    return text if text.isascii() else text.translate(_FULL_WIDTH)
-
-
-def numbers_in(column: pd.Series, decimal: str) -> Array:
-    if column.dtype.kind in "fiu":
-        return np.asarray(column, np.float64)
-
-    def number(value: object) -> float:
-        text = re.sub(r"[\s'\u2019\u00b0]", "", _narrowed(str(value))).replace("\u2212", "-")
-        mark = decimal or ("," if "," in text else ".")
-        if not _is_number(text) or not _can_have_mark(text, mark):
-            return np.nan
-        return float(text.replace("," if mark == "." else ".", "").replace(",", "."))
-
-    return np.array([number(value) for value in column], np.float64)

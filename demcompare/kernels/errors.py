@@ -121,3 +121,20 @@ def pick(keys: Array, offsets: Array, wanted: Array, out: Array) -> int:
             out[found] = offsets[i]
             found += 1
     return found
+
+
+@kernel
+def add_row_sums(offsets: Array, sums: Array) -> None:
+    """Each row's count of valid values, their sum, and that of their squares.
+
+    offsets: float64[h, w]
+    sums: float64[h, 3], updated
+    """
+    for row in range(offsets.shape[0]):
+        count = total = squares = 0.0
+        for value in offsets[row]:
+            kept = value if value == value else 0.0
+            count, total, squares = count + (value == value), total + kept, squares + kept * kept
+        sums[row, 0] += count
+        sums[row, 1] += total
+        sums[row, 2] += squares

@@ -41,3 +41,29 @@ def blank_voids(values: Array, tags: Array, sentinels: Array, limits: Array, mar
         found = np.int32(found + np.int32(odd & (not tagged)))
         values[i] = tagged_mark if tagged else (untagged_mark if odd else z)
     return int(found)
+
+
+@kernel
+def any_outside(values: Array, low: float, high: float) -> bool:
+    """NaN is not outside.
+
+    values: float[n]
+    """
+    outside = np.int32(0)
+    for i in range(values.size):
+        outside = np.int32(outside + np.int32((values[i] <= low) | (values[i] >= high)))
+    return bool(outside > 0)
+
+
+@kernel
+def count_and_gap(values: Array, value: float) -> tuple[int, float]:
+    """How many equal `value`, and how far from it the nearest other one is: infinity if there is none.
+
+    values: float[n]
+    """
+    count, gap = 0, np.inf
+    for i in range(values.size):
+        distance = abs(np.float64(values[i]) - value)
+        count += distance == 0
+        gap = distance if 0 < distance < gap else gap
+    return count, gap

@@ -13,15 +13,17 @@ PathText = str | os.PathLike[str]
 Positive = Annotated[float, Gt(0), Le(1e9)]
 Count = Annotated[int, Ge(1)]
 Chance = Annotated[float, Gt(0), Le(0.5)]
+Direction = Literal["up", "down"] | None
 Nodata = float | Literal["none"] | None
 
 _RUNNING, _OUTPUT, _GRID, _SELECTION = "Running", "Output", "Comparison grid", "Masks and classes"
 _DEM, _REFERENCE = "DEM metadata", "Reference metadata"
 
-_CRS = "Supply or override the CRS, for example EPSG:25832."
+_CRS = "Supply or override the CRS, for example EPSG:25832 or a .prj file."
 _NODATA = "The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids."
 _UNIT = "The unit of the heights: m, dm, cm, mm, km, ft or us-ft."
 _VERTICAL = "The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid."
+_POSITIVE = "Whether the values are heights (up) or depths (down), if the file does not say or is wrong."
 _VARIABLE = "The variable or band with the heights, if there are several."
 
 
@@ -72,6 +74,7 @@ class DemMetadata:
     dem_crs: Annotated[Any, Flag(_CRS, _DEM, "CRS")] = None
     dem_nodata: Annotated[Nodata, Flag(_NODATA, _DEM, "VALUE")] = None
     dem_unit: Annotated[str | None, Flag(_UNIT, _DEM, "UNIT")] = None
+    dem_positive: Annotated[Direction, Flag(_POSITIVE, _DEM, "up|down")] = None
     dem_vertical: Annotated[PathText | int | None, Flag(_VERTICAL, _DEM, "DATUM", path=True)] = None
     dem_variable: Annotated[str | int | None, Flag(_VARIABLE, _DEM, "NAME")] = None
 
@@ -81,6 +84,7 @@ class ReferenceHeights:
     reference_crs: Annotated[Any, Flag(_CRS, _REFERENCE, "CRS")] = None
     reference_nodata: Annotated[Nodata, Flag(_NODATA, _REFERENCE, "VALUE")] = None
     reference_unit: Annotated[str | None, Flag(_UNIT, _REFERENCE, "UNIT")] = None
+    reference_positive: Annotated[Direction, Flag(_POSITIVE, _REFERENCE, "up|down")] = None
     reference_vertical: Annotated[PathText | int | None, Flag(_VERTICAL, _REFERENCE, "DATUM", path=True)] = None
 
 
@@ -127,7 +131,8 @@ class Trimming:
 @dataclass(frozen=True)
 class Dem(DemMetadata):
     dem: Annotated[
-        Source, Flag("The model under test: a raster, a folder, pattern, list or zip of tiles, or a URL.", path=True)
+        Source,
+        Flag("The model under test: a raster, a folder, pattern, list or archive of tiles, or a URL.", path=True),
     ]
 
 
@@ -224,10 +229,15 @@ class PointColumns:
     ] = None
     y_column: Annotated[str | int | None, Flag("The column of the northing or latitude.", "Points", "COLUMN")] = None
     z_column: Annotated[str | int | None, Flag("The column or field of the height.", "Points", "COLUMN")] = None
+    swap_axes: Annotated[bool, Flag("The points' x is the northing, and their y the easting.", "Points")] = False
     lidar_class: Annotated[
         Sequence[str | int],
         Flag("A lidar class to use, or 'all'. Repeatable. Default: 2, ground.", "Points", "N", repeatable=True),
     ] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class PointListing(PointColumns):
     residuals: Annotated[bool | None, Flag("Write each point's residual. Default: up to 500,000 points.", "Output")] = (
         None
     )

@@ -3,6 +3,8 @@
 import contextlib
 import json
 import random
+import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -14,11 +16,16 @@ from demcompare.assessment.rules import Requirement
 from demcompare.catalogue.job_file import read_job
 from demcompare.io.features.point_source import Columns
 from demcompare.io.features.points import open_points
+from demcompare.io.locations import Location
+from demcompare.io.numbers import angle_in
+from demcompare.io.rasters import sidecars
+from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.mosaic import open_mosaic
 from demcompare.io.rasters.tile import Overrides
 from demcompare.registration.stored import read_correction
 from demcompare.workflows.accept.contract import Contract
 from demcompare.workflows.accept.options import AcceptOptions
+from tests.io.test_point_formats import FORMS
 
 FORMAT_1 = Path(__file__).parents[1] / "format_1"
 PIECES = [
@@ -34,6 +41,7 @@ PIECES = [
 ]
 TABLE = b"Survey\nname;x;y;z\n" + b"".join(b"p%d;%d,5;%d,25;1%d,125\n" % (i, i % 4, i // 4, i) for i in range(12))
 GRID = b"".join(b"%d.5 %d.5 1%d\n" % (i % 4, i // 4, i) for i in range(12))
+HEADER = Header("dem", None, None, (1, 1), None, np.dtype("f4"), None, "")
 
 
 def mutations(sample, count):
@@ -63,11 +71,22 @@ def read_xyz(path):
 PARSERS = {
     "points.csv": (TABLE, read_points),
     "bare.txt": (GRID, read_points),
+    "angles.csv": (
+        b"# EPSG:4326\nid,lat,lon,h\n,deg,deg,ft\n" + b'"a\nb",56 12 3.5N,W 9:30:01,12.5\n' * 4,
+        read_points,
+    ),
+    "gcp_list.txt": (b"WGS84 UTM 32N\n" + b"500000.5 6200000.5 12.5 10 20 a.jpg p1\n" * 4, read_points),
     "grid.xyz": (GRID, read_xyz),
     "job.toml": ((FORMAT_1 / "job.toml").read_bytes(), read_job),
     "standard.toml": (
         (FORMAT_1 / "standard.toml").read_bytes(),
         lambda path: Contract.of(AcceptOptions("tiles", reference="reference.tif", standard=path)),
+    ),
+    "dem.tfw": (b"2\n0\n0\n-2\n500001\n6199999\n", lambda path: sidecars.read_world_file(Location(str(path)))),
+    "dem.aux.xml": (
+        b'<PAMDataset><GeoTransform>0,1,0,0,0,-1</GeoTransform><PAMRasterBand band="1"><NoDataValue>0</NoDataValue>'
+        b"<Scale>2</Scale></PAMRasterBand></PAMDataset>",
+        lambda path: sidecars.with_aux_xml(HEADER, Location(str(path)), 1),
     ),
     "correction.json": ((FORMAT_1 / "correction.json").read_bytes(), read_correction),
     "metrics.json": ((FORMAT_1 / "horizontal/metrics.json").read_bytes(), demcompare.load),
@@ -90,7 +109,9 @@ def test_damaged_text(tmp_path, name):
         except InputError as error:
             refusals.append(str(error))
     assert len(refusals) > 20
-    assert [message for message in refusals if name not in message and "--require" not in message] == []
+    assert [
+        message for message in refusals if name not in message and not re.search("--(require|waive)", message)
+    ] == []
 
 
 def test_a_result_with_values_of_the_wrong_kind(tmp_path):
@@ -105,3 +126,27 @@ def test_a_result_with_values_of_the_wrong_kind(tmp_path):
         with contextlib.suppress(InputError):
             loaded += bool(demcompare.load(tmp_path).to_json())
     assert 0 < loaded < 250
+
+
+@pytest.mark.parametrize("name", ["a workbook", "GeoParquet", "Parquet", "zip", "gztar"])
+def test_damaged_containers(tmp_path, name):
+    (folder := tmp_path / "in").mkdir()
+    path, refusals = FORMS.get(name, FORMS["a receiver's export"])(folder), 0
+    path = path if name in FORMS else Path(shutil.make_archive(tmp_path / "a", name, folder))
+    for content in mutations(path.read_bytes(), 150):
+        path.write_bytes(content)
+        try:
+            read_points(path)
+        except InputError:
+            refusals += 1
+    assert refusals > 20
+
+
+def test_damaged_keywords_of_a_prj_and_any_angle(tmp_path):
+    units = set()
+    for content in mutations(b"Projection UTM\nZone 10\nDatum NAD83\nZunits 3.2808\nUnits METERS\n", 150):
+        (tmp_path / "dem.prj").write_bytes(content)
+        units.add(sidecars.with_prj(HEADER, Location(str(tmp_path / "dem.asc"))).unit)
+    assert {"", "ft"} <= units
+    angles = [angle_in(each.decode(errors="replace")) for each in mutations("N 56\u00b012'03.5".encode(), 2000)]
+    assert all(abs(angle) <= 1001 for angle in angles if angle is not None)

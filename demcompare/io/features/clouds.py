@@ -4,68 +4,68 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pyproj
 
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
-from demcompare.geo.units import METRES
+from demcompare.geo.vertical import height_axis
+from demcompare.io.archives import DAMAGE
 from demcompare.io.features.point_source import BATCH, Batch, Columns, PointSource
-from demcompare.io.locations import matching
+from demcompare.io.locations import Location
 
 _GROUND = 2
-_VERTICAL_CRS_KEY, _VERTICAL_UNIT_KEY = 4096, 4099
+_PROJECTED_KEY, _VERTICAL_CRS_KEY, _VERTICAL_UNIT_KEY, _USER_DEFINED = 3072, 4096, 4099, 32767
 _UNIT_CODES = {9001: "m", 9002: "ft", 9003: "us-ft"}
 
 
-def list_clouds(path: str) -> list[str]:
-    """The LAS and LAZ files that a path, folder or pattern names."""
-    found = [path] if os.path.isfile(path) else matching(f"{path}/**" if os.path.isdir(path) else path)
-    return sorted(each for each in found if each.lower().endswith((".las", ".laz")))
-
-
 @contextlib.contextmanager
-def _opened(path: str) -> Iterator[Any]:
+def _opened(path: Location) -> Iterator[Any]:
     import laspy
     import lazrs
 
     try:
-        with laspy.open(path) as reader:
+        with path.open() as stream, laspy.open(stream, closefd=False) as reader:
             yield reader
     except InputError:
         raise
-    except (laspy.LaspyException, lazrs.LazrsError, OSError, ValueError, EOFError) as error:
+    except (laspy.LaspyException, lazrs.LazrsError, ValueError, *DAMAGE) as error:
         raise InputError(f"{path} is damaged, truncated or not a point cloud ({error}). Fetch it again.") from error
 
 
-def _declared(path: str) -> tuple[str, str | None]:
-    """The CRS, and the unit of heights. laspy leaves out the vertical GeoTIFF keys."""
+def _declared(path: Location) -> tuple[str, str | None]:
+    """The CRS, and the unit of heights. Of GeoKeys and WKT, the header's bit says which is not stale."""
     with _opened(path) as reader:
-        try:
-            crs = reader.header.parse_crs()
-        except RuntimeError:
-            crs = None
-        keys = {
-            key.id: key.value_offset
-            for record in reader.header.vlrs.get("GeoKeyDirectoryVlr")
-            for key in record.geo_keys
-        }
-    wkt, unit = crs.to_wkt() if crs else "", _UNIT_CODES.get(keys.get(_VERTICAL_UNIT_KEY, 0))
-    if crs and not crs.is_compound and crs.to_epsg() and _VERTICAL_CRS_KEY in keys:
-        with contextlib.suppress(InputError):
-            wkt = crss.from_option(f"EPSG:{crs.to_epsg()}+{keys[_VERTICAL_CRS_KEY]}", "")
-    return wkt, unit if unit in METRES else None
+        header, systems = reader.header, {}
+        records = [*header.vlrs, *(header.evlrs or ())]
+        for record in (each for each in records if hasattr(each, "parse_crs")):
+            with contextlib.suppress(RuntimeError):
+                systems[hasattr(record, "geo_keys")] = record.parse_crs()
+        keys = {key.id: key.value_offset for record in records for key in getattr(record, "geo_keys", ())}
+    by_wkt, by_keys = (systems[kind].to_wkt() if systems.get(kind) else "" for kind in (False, True))
+    # laspy takes the lon/lat system under a projection that has no code for the CRS.
+    by_keys = "" if keys.get(_PROJECTED_KEY) == _USER_DEFINED else by_keys
+    if by_wkt and header.global_encoding.wkt and (height_axis(by_wkt).unit or not crss.same(by_wkt, by_keys)):
+        return by_wkt, None
+    crs, unit = by_keys or by_wkt, _UNIT_CODES.get(keys.get(_VERTICAL_UNIT_KEY, 0))
+    # laspy leaves out the vertical keys.
+    with contextlib.suppress(InputError):
+        heights = crss.from_option(keys.get(_VERTICAL_CRS_KEY, 0), "")
+        if crss.parsed(heights).is_vertical and not crss.parsed(heights).is_compound:
+            parts = [crss.parsed(each) for each in (crss.horizontal_part(crs), heights) if each]
+            crs = pyproj.crs.CompoundCRS(" + ".join(each.name for each in parts), parts).to_wkt() if crs else heights
+    return crs, unit
 
 
-def _records(path: str) -> int:
+def _records(path: Location) -> int:
     with _opened(path) as reader:
         return int(reader.header.point_count)
 
 
-def open_clouds(name: str, paths: list[str], columns: Columns) -> PointSource:
+def open_clouds(name: str, paths: list[Location], columns: Columns) -> PointSource:
     words = [word.strip().lower() for each in columns.lidar_classes for word in str(each).split(",")] or [str(_GROUND)]
     if words != ["all"] and not all(word.isascii() and word.isdigit() for word in words):
         raise InputError(f"--lidar-class {','.join(words)} is not a class. Give numbers such as 2, or 'all'.")
@@ -84,12 +84,12 @@ def open_clouds(name: str, paths: list[str], columns: Columns) -> PointSource:
         unit,
         f"lidar class {', '.join(words)}",
         is_cloud=True,
-        files=tuple(paths),
+        files=tuple(dict.fromkeys(each.path for each in paths)),
         records=sum(map(_records, paths)),
     )
 
 
-def _batches(name: str, paths: Sequence[str], wanted: list[int] | None, field: str | None) -> Iterator[Batch]:
+def _batches(name: str, paths: Sequence[Location], wanted: list[int] | None, field: str | None) -> Iterator[Batch]:
     seen, given = np.zeros(256, bool), 0
     for path in paths:
         with _opened(path) as reader:

@@ -31,6 +31,7 @@ class Columns:
     z: str | None = None
     classes: str | None = None
     lidar_classes: Sequence[str] = ()
+    swapped: bool = False
 
 
 @dataclass(frozen=True)
@@ -47,3 +48,6 @@ class PointSource:
     files: tuple[str, ...] = ()
     records: int = 0
     """How many there are to read, or 0 if only reading them tells."""
+    ellipsoidal: bool = False
+    """Whether the height's title says so."""
+    epoch: float | None = None

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import posixpath
 import warnings
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,9 +17,12 @@ from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
-from demcompare.io.locations import Location, is_zip, zip_members
+from demcompare.io import urls
+from demcompare.io.archives import DAMAGE
+from demcompare.io.locations import Location, is_archive, members_of
 
 _FAILURES = (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, pyogrio.errors.FeatureError)
+_MOST_HELD = 256 << 20
 
 
 @dataclass(frozen=True)
@@ -25,12 +30,17 @@ class VectorFile:
     """One layer. A file with several is addressed as `path::layer`."""
 
     path: str
-    dataset: str
-    """GDAL's name for it."""
+    dataset: str | bytes
+    """GDAL's name for it; or its content, if GDAL cannot fetch that."""
     layer: str
     crs: str
     fields: tuple[str, ...]
     features: int
+    """-1 if only reading them tells."""
+    driver: str
+    numeric: tuple[int, ...]
+    """The fields that hold numbers."""
+    metadata: Mapping[str, str]
 
     @classmethod
     def open(cls, source: str) -> VectorFile | None:
@@ -38,21 +48,35 @@ class VectorFile:
         path, _, wanted = source.partition("::")
         if os.path.isdir(path) and not path.lower().rstrip("/").endswith(".gdb"):
             return None
-        dataset = _in_zip(path) if is_zip(path) else path
+        return cls.at(_in_archive(path) if is_archive(path) else Location(path), wanted)
+
+    @classmethod
+    def at(cls, location: Location, wanted: str) -> VectorFile | None:
+        path, dataset = location.path, _dataset(location)
         try:
             with warnings.catch_warnings(action="ignore"):
                 layers = [name for name, kind in pyogrio.list_layers(dataset) if kind is not None]
                 if not layers:
                     return None
+                wanted = wanted or "waypoints" * (location.suffix == ".gpx")
                 if (wanted not in layers) if wanted else len(layers) > 1:
                     raise InputError(f"{path} has the layers {', '.join(layers)}. Name one, as in {path}::{layers[0]}.")
-                details = pyogrio.read_info(dataset, layer=wanted or layers[0])
+                details = pyogrio.read_info(dataset, layer=wanted or layers[0], **_options(dataset))
         except _FAILURES as error:
-            if os.path.exists(path) and Location(path).suffix in (".shp", ".geojson", ".json", ".fgb", ".kml"):
+            if os.path.exists(path) and location.suffix in (".shp", ".geojson", ".json", ".fgb", ".kml"):
                 raise InputError(f"{path} is not a readable vector file ({error}). Export it again.") from error
             return None
-        crs = crss.from_option(details["crs"], f"The CRS of {path},") if details["crs"] else ""
-        return cls(path, dataset, wanted or layers[0], crs, tuple(details["fields"]), details["features"])
+        return cls(
+            path,
+            dataset,
+            wanted or layers[0],
+            crss.from_option(details["crs"], f"The CRS of {path},") if details["crs"] else "",
+            tuple(details["fields"]),
+            details["features"],
+            details["driver"],
+            tuple(i for i, kind in enumerate(details["dtypes"]) if kind.startswith(("int", "float"))),
+            details["layer_metadata"] or {},
+        )
 
     def field_named(self, wanted: str | None, flag: str) -> str:
         matches = [field for field in self.fields if wanted is None or field.lower() == wanted.lower()]
@@ -63,24 +87,37 @@ class VectorFile:
             )
         return matches[0]
 
-    def read(
-        self, fields: list[str], bounds: tuple[float, ...] | None = None, rows: range | None = None
-    ) -> tuple[Array, dict[str, Array]]:
-        """Geometries, None where a feature has none, and the values of each field."""
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
         try:
             with warnings.catch_warnings(action="ignore"):
-                meta, _, encoded, values = pyogrio.raw.read(
-                    self.dataset,
-                    layer=self.layer,
-                    columns=fields,
-                    bbox=bounds,
-                    skip_features=rows.start if rows else 0,
-                    max_features=len(rows) if rows else None,
-                )
-                geometries = shapely.from_wkb(encoded, on_invalid="fix")
-        except (*_FAILURES, shapely.errors.GEOSException) as error:
+                yield
+        except (*_FAILURES, OSError, shapely.errors.GEOSException) as error:
             raise InputError(f"{self.path} is damaged ({error}). Export it again.") from error
-        return geometries, dict(zip(meta["fields"], values, strict=True))
+
+    def read(self, fields: list[str], bounds: tuple[float, ...] | None = None) -> tuple[Array, dict[str, Array]]:
+        """Geometries, None where a feature has none, and the values of each field."""
+        with self._reading():
+            meta, _, encoded, values = pyogrio.raw.read(
+                self.dataset, layer=self.layer, columns=fields, bbox=bounds, **_options(self.dataset)
+            )
+            return shapely.from_wkb(encoded, on_invalid="fix"), dict(zip(meta["fields"], values, strict=True))
+
+    def batches(self, fields: list[str], size: int) -> Iterator[tuple[Array, dict[str, Array]]]:
+        """As `read`, in one go through the file. Skipping to a feature miscounts those that are marked as deleted."""
+        options = {"layer": self.layer, "columns": fields, "batch_size": size, **_options(self.dataset)}
+        with contextlib.ExitStack() as stack:
+            with self._reading():
+                meta, reader = stack.enter_context(pyogrio.raw.open_arrow(self.dataset, use_pyarrow=True, **options))
+            while True:
+                with self._reading():
+                    if (batch := next(reader, None)) is None:
+                        return
+                    encoded = batch[meta["geometry_name"] or "wkb_geometry"]
+                    geometries = shapely.from_wkb(
+                        getattr(encoded, "storage", encoded).to_numpy(False), on_invalid="fix"
+                    )
+                yield geometries, {field: batch[field].to_numpy(False) for field in fields}
 
     def bounds(self) -> tuple[float, float, float, float]:
         """West, south, east and north of all features; NaN if there are none."""
@@ -94,15 +131,34 @@ class VectorFile:
         return "".join(Location(path).stamp() for path in (self.path, f"{stem}.dbf", f"{stem}.prj"))
 
 
-def _in_zip(path: str) -> str:
+def _dataset(location: Location) -> str | bytes:
+    if location.suffix in (".gpkg", ".geojson", ".json", ".fgb") and urls.allows_only_get(location.path):
+        with contextlib.suppress(*DAMAGE), location.open() as stream:
+            if len(content := stream.read(_MOST_HELD + 1)) <= _MOST_HELD:
+                return content
+    # A slash makes the top of an archive, whose name is empty, a member too.
+    return location.for_gdal.rstrip("/")
+
+
+def _options(dataset: str | bytes) -> dict[str, str]:
+    """GDAL would write a schema beside a GML file."""
+    return {"WRITE_GFS": "NO"} if isinstance(dataset, str) and dataset.lower().endswith(".gml") else {}
+
+
+def has_layers(location: Location) -> bool:
+    with contextlib.suppress(*_FAILURES), warnings.catch_warnings(action="ignore"):
+        return bool(len(pyogrio.list_layers(location.for_gdal)))
+    return False
+
+
+def _in_archive(path: str) -> Location:
     """GDAL itself looks only at the top of a zip, and only if that ends in lower case."""
-    members = zip_members(path)
-    places = {posixpath.dirname(each.member) for each in members if each.suffix == ".shp"}
-    places = places or {each.member for each in members if each.suffix in (".gpkg", ".geojson", ".fgb")}
+    members = members_of(path)
+    places = {f"{posixpath.dirname(each.member)}/" for each in members if each.suffix == ".shp"}
+    places = places or {each.member for each in members if each.suffix in (".gpkg", ".geojson", ".fgb", ".gml", ".kml")}
     if len(places) > 1:
         raise InputError(f"{path} holds several vector files. Unpack it, and give one of them.")
-    # The slash makes the top of the zip, whose name is empty, a member too.
-    return Location(path, f"{places.pop()}/").for_gdal.rstrip("/") if places else path
+    return Location(path, places.pop() if places else "")
 
 
 def polygons_of(geometries: Array) -> tuple[Array, Array]:

@@ -16,9 +16,10 @@ from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
+from demcompare.geo.vertical import Datum, declaring, tag_for
 from demcompare.geo.window import Window
 from demcompare.io.output.files import replacing
-from demcompare.io.rasters.header import DERIVED_TAG
+from demcompare.io.rasters.header import DATUM_TAG, DERIVED_TAG
 
 TILE = 512
 """Windows start on multiples of this, so that no two of them share a stored chunk."""
@@ -33,14 +34,20 @@ class Content:
     unit: str = "m"
     dtype: str = "float32"
     nodata: float = np.nan
-    crs: str | None = None
-    """If it says more than the grid's, as about heights."""
+    datum: Datum | None = None
+    """Of a height model."""
     heights: bool = False
     """Whether it is a height model. Any other raster is marked, so that it is never taken for a tile of one."""
 
     @property
     def tags(self) -> dict[str, str]:
-        return {} if self.heights else {DERIVED_TAG: " ".join(self.bands)}
+        if not self.heights:
+            return {DERIVED_TAG: " ".join(self.bands)}
+        return {DATUM_TAG: tag} if (tag := tag_for(self.datum)) else {}
+
+    @property
+    def crs(self) -> str:
+        return declaring(self.grid.crs, self.datum)
 
 
 def check_path(path: Path, grid: Grid, flag: str) -> None:
@@ -69,7 +76,7 @@ def geotiff(path: Path, content: Content) -> Iterator[Callable[[Window, Array], 
         "count": len(content.bands),
         "dtype": content.dtype,
         "nodata": content.nodata,
-        "crs": content.crs or content.grid.crs or None,
+        "crs": content.crs or None,
         "transform": rasterio.Affine(*content.grid.transform),
         "tiled": True,
         "blockxsize": TILE,
@@ -140,7 +147,7 @@ def zarr_store(path: Path, content: Content) -> Iterator[ZarrTarget]:
         )
         described: dict[str, Any] = {"_ARRAY_DIMENSIONS": ["y", "x"], "units": content.unit, **content.tags}
         described |= {"grid_mapping": "spatial_ref", "coordinates": "spatial_ref"}
-        array.attrs.update(described | ({"_CRS": {"wkt": content.crs or grid.crs}} if grid.crs else {}))
+        array.attrs.update(described | ({"_CRS": {"wkt": content.crs}} if grid.crs else {}))
         yield ZarrTarget(str(temporary.absolute()), name)
         with warnings.catch_warnings(action="ignore"):
             zarr.consolidate_metadata(str(temporary), zarr_format=2)

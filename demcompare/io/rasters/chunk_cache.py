@@ -19,6 +19,7 @@ from demcompare.arrays import Array, Floats
 from demcompare.geo.window import Window
 from demcompare.io.rasters.chunked import ChunkedReader, assemble
 from demcompare.io.rasters.decoding import Decoding
+from demcompare.io.rasters.fetching import fetcher
 from demcompare.io.rasters.header import Handle, Reader
 from demcompare.io.rasters.tile import Tile
 
@@ -26,7 +27,7 @@ Pieces: TypeAlias = Mapping[str, Sequence[tuple[Window, Array]]]
 """Computed parts of Dask arrays, by the array's name."""
 
 MOST_BYTES = 320 << 20
-_MOST_OPEN = 3
+_MOST_OPEN, _MOST_AHEAD = 3, 24
 
 
 @dataclass(slots=True, weakref_slot=True)
@@ -61,6 +62,7 @@ class ChunkCache:
         self._sources: dict[tuple[Reader, Decoding], object] = {}
         """Stand-ins that are quicker to hash."""
         self._kept: OrderedDict[tuple[object, Window], _Kept] = OrderedDict()
+        self._last_fetched: dict[object, Window] = {}
         self._bytes = 0
         self._row = 0
 
@@ -83,10 +85,26 @@ class ChunkCache:
         wanted, source = tile.in_storage(window), self._sources.setdefault((tile.reader, tile.decoding), object())
         # All are worked out first, since each copy or decoding pushes Python out of the processor's cache.
         cuts = [(held, *tile.places(held, wanted)) for held in self._read_windows(tile, wanted)]
+        if tile.remote:
+            self._fetch_ahead(tile, source, [held for held, _, _ in cuts])
         for held, in_chunk, in_window in cuts:
             chunk = self._chunk(tile, source, held)
             self.met_untagged |= chunk.untagged
             yield in_window, chunk.values[in_chunk]
+
+    def _fetch_ahead(self, tile: Tile, source: object, needed: list[Window]) -> None:
+        """What is needed now; and if that follows on what was needed last, as much again in the same direction."""
+        if not (new := [held for held in needed if (source, held) not in self._kept]):
+            return
+        box, last, ahead = Window.around(new), self._last_fetched.get(source), []
+        self._last_fetched[source] = box
+        if last and last.right == box.left and last.top == box.top:
+            ahead = [box.moved(0, step * box.width) for step in (1, 2)]
+        elif last and last.bottom == box.top and box.width == tile.stored.width:
+            ahead = [box.moved(step * box.height, 0) for step in (1, 2)]
+        inside = (each.clipped(tile.stored) for each in ahead)
+        new += [held for each in inside if each.cells for held in self._read_windows(tile, each)]
+        fetcher.start(tile.reader, new[:_MOST_AHEAD])
 
     @staticmethod
     def _read_windows(tile: Tile, wanted: Window) -> list[Window]:
@@ -124,6 +142,8 @@ class ChunkCache:
         reader = tile.reader
         if isinstance(reader, ChunkedReader):
             return assemble(self._pieces[reader.name], window)
+        if tile.remote:
+            return fetcher.read(reader, window)
         handle = self._handles.pop(reader, None) or reader.open()
         self._handles[reader] = handle
         values = handle.read(window)

@@ -8,6 +8,7 @@ from demcompare.geo import crs as crss
 from demcompare.geo import vertical
 from demcompare.geo.vertical import Datum
 from demcompare.io.locations import Location
+from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.tile import Overrides
 
 
@@ -45,3 +46,15 @@ def given_height_crs(overrides: Overrides) -> str:
         return ""
     axis = vertical.height_axis(datum.definition)
     return datum.definition if axis.downward or axis.unit != "metre" else ""
+
+
+def tagged_datum(header: Header, crs: str) -> Datum | None:
+    """That of a height model which demcompare wrote."""
+    if header.datum is None:
+        return None
+    if header.datum != "ellipsoid" and not os.path.isfile(header.datum):
+        raise InputError(
+            f"{header.name} has heights above the geoid {header.datum}, which is not there. Give that grid with "
+            "--dem-vertical or --reference-vertical."
+        )
+    return vertical.in_frame_of(given_datum(Overrides("dem", vertical=header.datum)), crs)

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
 from demcompare.arrays import Array, Flags, Floats
-from demcompare.kernels.voids import all_between, blank_voids
+from demcompare.kernels.voids import all_between, any_outside, blank_voids, count_and_gap
 
 _UNTAGGED_BITS: dict[int, np.unsignedinteger] = {4: np.uint32(0x7FE00000), 8: np.uint64(0x7FFC << 48)}
 """A NaN of its own marks untagged voids. It survives copying, scaling and a change of precision."""
 VOID_CODES, IMPOSSIBLE_METRES = (-9999, -10000), 32767.0
 """What is taken for a void even if no tag says so."""
+_USUAL, _LAND = (-300.0, 9000.0), (-500.0, 9000.0)
+_FILL_GAP, _SHARED = 300.0, 16
+"""A fill lies so many metres from any other height in its chunk. Unless it is all nines, so many cells share it."""
 
 
 def untagged_voids(values: Floats) -> Flags:
@@ -43,13 +47,20 @@ class Decoding:
 
     def decode(self, stored: Array) -> tuple[Floats, bool]:
         """May reuse `stored`. Also tells whether it had untagged voids."""
+        if stored.dtype.kind == "i" and self.stored.kind == "u":
+            # NetCDF's _Unsigned.
+            stored = stored.astype(self.stored)
         values = np.ascontiguousarray(stored, self._exact)
         if np.ma.isMaskedArray(stored):
             values[np.ma.getmaskarray(stored)] = np.nan
         if self.valid is not None:
             values[(values < self.valid[0]) | (values > self.valid[1])] = np.nan
-        cells = values.reshape(-1)
-        untagged = 0 if all_between(cells, *_plain_range(self)) else blank_voids(cells, *_void_rules(self))
+        cells, untagged = values.reshape(-1), 0
+        if len(self.nodata) > 2:
+            cells[np.isin(cells, np.array(self.nodata[2:], cells.dtype))] = np.nan
+        if not all_between(cells, *_plain_range(self)):
+            untagged = blank_voids(cells, *_void_rules(self))
+            untagged += self._blank_fills(cells) if self.find_untagged else 0
         if (self.scale, self.offset) != (1, 0):
             values = values.astype(np.float64)
             inverse = round(1 / self.scale)
@@ -57,6 +68,37 @@ class Decoding:
             values = values / inverse if inverse and 1 / inverse == self.scale else values * self.scale
             values += self.offset
         return values, untagged > 0
+
+    def _blank_fills(self, cells: Floats) -> int:
+        """Fills that no list could name: a lowest or highest value that is no usual height, and far from all others."""
+        blanked, usual = 0, _usual_range(self)
+        while any_outside(cells, *usual):
+            ends = [end for end in (np.fmin.reduce(cells), np.fmax.reduce(cells)) if not usual[0] < end < usual[1]]
+            if (fill := next((cells == end for end in ends if self._is_fill(cells, end)), None)) is None:
+                break
+            cells[fill] = _UNTAGGED_BITS[cells.itemsize].view(cells.dtype)
+            blanked += int(np.count_nonzero(fill))
+        return blanked
+
+    def _is_fill(self, cells: Floats, value: float) -> bool:
+        shared, gap = count_and_gap(cells, value)
+        if gap * abs(self.scale) <= _FILL_GAP:
+            return False
+        # The Dead Sea is as flat as a fill, and may be all that a chunk has.
+        on_land = _LAND[0] < value * self.scale + self.offset < _LAND[1]
+        return is_nines(value) or (shared >= _SHARED if gap < np.inf else shared >= _SHARED**3 and not on_land)
+
+
+def is_nines(value: float) -> bool:
+    """As in -999, 9999 and -9999.9."""
+    return re.fullmatch(r"-?9{2,}(\.9+)?", f"{value:.7g}") is not None
+
+
+@lru_cache(maxsize=256)
+def _usual_range(decoding: Decoding) -> tuple[float, float]:
+    """In stored values."""
+    low, high = sorted((end - decoding.offset) / decoding.scale for end in _USUAL)
+    return low, high
 
 
 @lru_cache(maxsize=256)
@@ -90,7 +132,8 @@ def _void_rules(decoding: Decoding) -> tuple[Array, Array, Array, Array]:
 def _plain_range(decoding: Decoding) -> tuple[float, float]:
     """The open range around 1 that no rule touches."""
     tags, sentinels, limits, _ = _void_rules(decoding)
+    limits = np.array(_usual_range(decoding), limits.dtype) if decoding.find_untagged else limits
     special = np.concatenate([tags, sentinels, limits])
     if not limits[0] < 1 < limits[1]:
-        return special[0], special[0]
+        return limits[0], limits[0]
     return special[special < 1].max(), special[special >= 1].min()

@@ -15,6 +15,8 @@ from demcompare.io.locations import Location
 
 DERIVED_TAG = "DEMCOMPARE_CONTENT"
 """Marks the rasters that demcompare writes and that are no height model, such as dh."""
+DATUM_TAG = "DEMCOMPARE_VERTICAL"
+"""In a height model that demcompare writes: its vertical datum, if a GeoTIFF's CRS cannot hold that."""
 MOST_CELLS_ALONG = 1 << 24
 MOST_CELLS = 1 << 41
 MOST_CELLS_IN_A_CHUNK = 1 << 29
@@ -53,6 +55,12 @@ class Header:
     scale: float = 1.0
     offset: float = 0.0
     unit: str = ""
+    downward: bool | None = None
+    """Whether the values are depths, if the format says so. Otherwise the CRS does."""
+    datum: str | None = None
+    """From the `DATUM_TAG`."""
+    epoch: float | None = None
+    """The year that its coordinates hold for, in a frame in which the ground moves."""
     valid: tuple[float, float] | None = None
     """Stored values outside this range are voids."""
     part: Window | None = None
@@ -75,3 +83,13 @@ def check_size(name: str, shape: tuple[int, int], chunk: tuple[int, int] = (1, 1
             f"{name} is stored in pieces of {chunk[1]:,} x {chunk[0]:,} cells, a size too large to decode. "
             "Rewrite it in tiles, for example with gdal_translate -co TILED=YES."
         )
+
+
+def choose_variable(name: str, variables: list[str], wanted: str | None, flag: str) -> str:
+    if not variables:
+        raise InputError(f"{name} holds no two-dimensional variable, so it is not a raster. Check the path.")
+    if wanted is None and len(variables) == 1:
+        return variables[0]
+    if wanted not in variables:
+        raise InputError(f"{name} has the variables {', '.join(variables)}. Name one with {flag}.")
+    return wanted

@@ -1,8 +1,8 @@
-"""xarray's DataArrays, and Zarr stores, which are opened through xarray."""
+"""xarray's DataArrays, as which NetCDF files and Zarr stores are opened too, and what CF and GeoZarr say."""
 
 from __future__ import annotations
 
-import warnings
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,11 +15,12 @@ from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Transform
+from demcompare.geo.units import METRES, unit_named
 from demcompare.geo.window import Window
-from demcompare.io.locations import Location, retried
+from demcompare.io.locations import Location
 from demcompare.io.rasters.chunked import ChunkedReader
-from demcompare.io.rasters.gdal import choose_variable
-from demcompare.io.rasters.header import DERIVED_TAG, Header, Reader, check_size
+from demcompare.io.rasters.header import DERIVED_TAG, Header, Reader, check_size, choose_variable
+from demcompare.io.urls import is_remote, retried
 
 _X_NAMES, _Y_NAMES = ("x", "lon", "longitude", "easting"), ("y", "lat", "latitude", "northing")
 
@@ -32,7 +33,8 @@ class VariableReader:
     variable: xr.Variable
     held: Window
     in_memory: bool
-    remote: bool = False
+    address: str = ""
+    """Of the store."""
 
     def open(self) -> VariableReader:
         return self
@@ -44,30 +46,14 @@ class VariableReader:
 
     def read(self, window: Window) -> Array:
         try:
-            return retried(lambda: np.array(self.variable[window.within(self.held)].values), remote=self.remote)
+            return retried(lambda: np.array(self.variable[window.within(self.held)].values), self.address)
         except Exception as error:
-            raise InputError(
-                f"{self.name} is damaged or cannot be read ({error}). Check it or fetch it again."
-            ) from error
+            raise InputError(f"{self.name} is damaged or cannot be read ({error}). Check it or fetch it again.") from (
+                None if is_remote(self.address) else error
+            )
 
     def close(self) -> None:
         """xarray owns whatever is open."""
-
-
-def read_zarr_header(location: Location, variable: str | None, flag: str) -> Header:
-    def open_store() -> xr.Dataset:
-        with warnings.catch_warnings(action="ignore"):
-            store: xr.Dataset = xr.open_zarr(location.path, chunks=None, mask_and_scale=False, decode_times=False)
-        return store
-
-    try:
-        store = retried(open_store, remote=location.remote)
-    except Exception as error:
-        raise InputError(
-            f"{location} is not a readable Zarr store ({error}). Give the group that holds the heights and their "
-            "coordinates."
-        ) from error
-    return array_header(store, str(location), variable, flag, location)
 
 
 def array_header(
@@ -82,24 +68,27 @@ def array_header(
     else:
         # xarray has no public way to ask. Taking an array for a lazy one only sends more of it to the workers.
         in_memory = getattr(array.variable, "_in_memory", False)
-        reader = VariableReader(name, array.variable, Window.of(shape), in_memory, bool(location and location.remote))
+        reader = VariableReader(name, array.variable, Window.of(shape), in_memory, location.path if location else "")
         stored = array.encoding.get("preferred_chunks", {})
         chunk = None if in_memory else (int(stored.get(array.dims[0], 512)), int(stored.get(array.dims[1], 512)))
     check_size(name, shape, chunk or (1, 1))
-    tags = [array.attrs.get(key) for key in ("_FillValue", "missing_value", "nodata")]
+    dtype, crs = array.dtype, _crs(array, attributes, name)
+    if dtype.kind == "i" and str(array.attrs.get("_Unsigned")).lower() == "true":
+        dtype = np.dtype(f"u{dtype.itemsize}")
     return Header(
         name=name,
         location=location,
         reader=reader,
         shape=shape,
         chunk=chunk,
-        dtype=array.dtype,
-        transform=_transform(array, attributes, name),
-        crs=_crs(array, attributes, name),
-        nodata=tuple(dict.fromkeys(float(np.ravel(tag)[0]) for tag in tags if tag is not None))[:2],
+        dtype=dtype,
+        transform=_transform(array, attributes, name, crs),
+        crs=crs,
+        nodata=tuple(dict.fromkeys(_as_stored(tag, dtype) for tag in _void_tags(array))),
         scale=float(array.attrs.get("scale_factor", 1.0)),
         offset=float(array.attrs.get("add_offset", 0.0)),
-        valid=_valid_range(array),
+        valid=_valid_range(array, dtype),
+        downward=_is_downward(array),
         unit=str(np.ravel(array.attrs.get("units", ""))[0]),
         derived=DERIVED_TAG in array.attrs,
     )
@@ -111,25 +100,50 @@ def heights_in(source: xr.DataArray | xr.Dataset, name: str, variable: str | Non
         source = source.set_coords(
             [key for key, each in source.data_vars.items() if each.ndim == 0 or "crs_wkt" in each.attrs]
         )
-        rasters = [str(key) for key, each in source.data_vars.items() if each.ndim >= 2]
+        rasters = [str(key) for key, each in source.data_vars.items() if each.ndim >= 2 and not _is_degrees(each)]
         source = source[
             choose_variable(name, [key for key in rasters if not key.endswith(("_bnds", "_bounds"))], variable, flag)
         ]
     return _two_dimensional(source, name)
 
 
-def _valid_range(array: xr.DataArray) -> tuple[float, float] | None:
+def _void_tags(array: xr.DataArray) -> list[float]:
+    tags = [array.attrs.get(key) for key in ("_FillValue", "missing_value", "nodata", "nodatavals")]
+    # Zarr 3 has its own. It is 0 by default, and so then says nothing.
+    tags += [array.encoding.get("fill_value") or None] if "dtype" in array.encoding and not _is_unpacked(array) else []
+    return [float(each) for tag in tags if tag is not None for each in np.ravel(tag) if each is not None]
+
+
+def _as_stored(value: float, dtype: np.dtype[np.generic]) -> float:
+    """An unsigned variable's attributes are signed too."""
+    return value + 256**dtype.itemsize if dtype.kind == "u" and -(256**dtype.itemsize) / 2 <= value < 0 else value
+
+
+def _is_downward(array: xr.DataArray) -> bool | None:
+    if (positive := str(array.attrs.get("positive", "")).lower()) in ("up", "down"):
+        return positive == "down"
+    return str(array.attrs.get("standard_name", "")).startswith(("sea_floor_depth", "depth")) or None
+
+
+def _is_unpacked(array: xr.DataArray) -> bool:
+    return bool((array.encoding.get("scale_factor", 1), array.encoding.get("add_offset", 0)) != (1, 0))
+
+
+def _valid_range(array: xr.DataArray, dtype: np.dtype[np.generic]) -> tuple[float, float] | None:
     """CF gives it in stored values, so it no longer applies once xarray has unpacked them."""
     ends = array.attrs.get("valid_range", (array.attrs.get("valid_min", -np.inf), array.attrs.get("valid_max", np.inf)))
     low, high = map(float, ends)
-    unpacked = (array.encoding.get("scale_factor", 1), array.encoding.get("add_offset", 0)) != (1, 0)
-    return None if unpacked or (low, high) == (-np.inf, np.inf) else (low, high)
+    high = _as_stored(high, dtype)
+    return None if _is_unpacked(array) or (low, high) == (-np.inf, np.inf) else (low, high)
 
 
 def _two_dimensional(array: xr.DataArray, name: str) -> xr.DataArray:
     def axis(names: tuple[str, ...], letter: str) -> Any:
         for dimension in array.dims:
-            if str(dimension).lower() in names or array[dimension].attrs.get("axis") == letter:
+            attributes = array[dimension].attrs
+            towards = str(attributes.get("units")).lower().removeprefix("degree").lstrip("s_")[:1]
+            by_unit = _is_degrees(array[dimension]) and towards == {"X": "e", "Y": "n"}[letter]
+            if str(dimension).lower() in names or attributes.get("axis") == letter or by_unit:
                 return dimension
         try:
             return array.rio.x_dim if letter == "X" else array.rio.y_dim
@@ -151,7 +165,23 @@ def _crs(array: xr.DataArray, attributes: Mapping[Any, Any], name: str) -> str:
         found = next(filter(None, stated), None) or array.rio.crs or attributes.get("crs")
     except Exception as error:
         raise InputError(f"{name} has a CRS that cannot be read ({error}). Set it with .rio.write_crs().") from error
+    if not found and all(dimension in array.coords and _is_degrees(array[dimension]) for dimension in array.dims):
+        found = crss.LON_LAT
     return crss.from_option(found, f"The CRS of {name},") if found else ""
+
+
+def _is_degrees(coordinate: xr.DataArray) -> bool:
+    """CF's longitudes and latitudes."""
+    return re.fullmatch(r"degrees?_?(e|n|east|north)", str(coordinate.attrs.get("units")).lower()) is not None
+
+
+def _in_units_of(coordinate: xr.DataArray, crs: str, *, trusted: bool) -> Array:
+    """Any unit but km is `trusted` only if no stored transform speaks against it."""
+    unit = unit_named(str(coordinate.attrs.get("units", "")))
+    if unit is None or crss.full_turn(crs) or not (unit == "km" or (trusted and crs and unit != "m")):
+        return coordinate.values
+    factor = METRES[unit] / crss.metres_per_unit(crs)
+    return coordinate.values if abs(factor - 1) < 1e-4 else coordinate.values * factor
 
 
 def _grid_mapping(array: xr.DataArray) -> Mapping[Any, Any]:
@@ -159,7 +189,7 @@ def _grid_mapping(array: xr.DataArray) -> Mapping[Any, Any]:
     return array.coords[name].attrs if name in array.coords else {}
 
 
-def _transform(array: xr.DataArray, attributes: Mapping[Any, Any], name: str) -> Transform | None:
+def _transform(array: xr.DataArray, attributes: Mapping[Any, Any], name: str, crs: str) -> Transform | None:
     """Coordinates decide, since a stored transform goes stale when an array is sliced."""
     stored = None
     if text := _grid_mapping(array).get("GeoTransform"):
@@ -168,11 +198,15 @@ def _transform(array: xr.DataArray, attributes: Mapping[Any, Any], name: str) ->
     for key in ("spatial:transform", "proj:transform", "transform"):
         if stored is None and key in attributes:
             stored = Transform(*map(float, attributes[key][:6]))
+            if attributes.get("spatial:registration") == "node":
+                c, f = stored.apply(-0.5, -0.5)
+                stored = stored._replace(c=c, f=f)
     y, x = array.dims
     if x not in array.coords or y not in array.coords or (stored and stored.rotated):
         return stored
-    a, c = _axis(array[x].values, (stored.a, stored.c) if stored else None, name)
-    e, f = _axis(array[y].values, (stored.e, stored.f) if stored else None, name)
+    eastings, northings = (_in_units_of(array[each], crs, trusted=stored is None) for each in (x, y))
+    a, c = _axis(eastings, (stored.a, stored.c) if stored else None, name)
+    e, f = _axis(northings, (stored.e, stored.f) if stored else None, name)
     if not (a or e):
         raise InputError(f"{name} has one cell, of unknown size. Set it with .rio.write_transform().")
     return Transform(a or abs(e), 0.0, c - (0 if a else abs(e) / 2), 0.0, e or -abs(a), f + (0 if e else abs(a) / 2))

@@ -1,161 +1,206 @@
-"""From a folder, glob, list file or zip to the rasters that it holds."""
+"""From a folder, pattern, list file or archive to the rasters that it holds."""
 
+import fnmatch
 import os
 import re
+import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeAlias
 
 from demcompare.errors import InputError
-from demcompare.io import manifest
-from demcompare.io.locations import Location, is_hidden, is_remote, is_zip, matching, zip_members
+from demcompare.io import archives, manifest
+from demcompare.io.locations import Location, is_archive, is_hidden, matching, members_of
+from demcompare.io.rasters.gdal_headers import is_placed_raster
 from demcompare.io.tables import first_lines, holds_numbers
+from demcompare.io.urls import is_remote
+from demcompare.records import Notice
 
-_RASTERS = frozenset(
-    [
-        ".tif",
-        ".tiff",
-        ".gtif",
-        ".gtiff",
-        ".asc",
-        ".agr",
-        ".hgt",
-        ".dt0",
-        ".dt1",
-        ".dt2",
-        ".nc",
-        ".nc4",
-        ".img",
-        ".bil",
-        ".flt",
-        ".xyz",
-        ".dem",
-        ".jp2",
-        ".grd",
-        ".gtx",
-        ".sdat",
-        ".bag",
-        ".bt",
-        ".rst",
-        ".ers",
-    ]
+
+def _suffixes(names: str) -> frozenset[str]:
+    return frozenset(f".{name}" for name in names.split())
+
+
+_RASTERS = _suffixes(
+    "tif tiff gtif gtiff asc agr hgt dt0 dt1 dt2 nc nc4 img bil flt xyz dem jp2 grd gtx sdat bag bt rst ers"
 )
-_TEXT = frozenset((".txt", ".csv", ".lst", ".list", ".dat", ".xyz"))
-_SIDECARS = frozenset(
-    [
-        ".xml",
-        ".prj",
-        ".tfw",
-        ".wld",
-        ".hdr",
-        ".ovr",
-        ".msk",
-        ".aux",
-        ".json",
-        ".pdf",
-        ".md",
-        ".md5",
-        ".jpg",
-        ".png",
-        ".dbf",
-        ".shx",
-    ]
+_TEXT = _suffixes("txt csv lst list dat xyz")
+_SIDECARS = _suffixes(
+    "xml prj tfw tifw wld hdr ovr msk aux json pdf md md5 sha256 jpg jpeg png gif bmp webp dbf shx cpg rrd sta stx enp "
+    "clr qml sgrd mgrd rdc lbl properties"
 )
-
-
-Broken: TypeAlias = dict[Location, InputError] | None
-"""If given, it takes the files that are named but absent, and the zips that cannot be opened. Else they are raised."""
+_NO_RASTERS = _suffixes("vrt gti shp geojson kml kmz las laz lax log htm html doc docx xls xlsx toml npz sqlite adf")
+_TRIED = 5
+"""Of the files with one unknown extension."""
 
 
 def is_zarr(location: Location) -> bool:
     markers = ("zarr.json", ".zgroup", ".zarray")
-    return location.suffix == ".zarr" or any(os.path.exists(f"{location.path}/{name}") for name in markers)
+    in_store = ".zarr/" in str(location) and location.remote
+    return location.suffix == ".zarr" or in_store or any(os.path.exists(f"{location.path}/{name}") for name in markers)
 
 
 def is_xyz(location: Location) -> bool:
-    return location.suffix in _TEXT and location.on_disk and not _is_ascii_grid(location) and holds_numbers(location)
+    return location.suffix in _TEXT and location.openable and not _is_ascii_grid(location) and holds_numbers(location)
+
+
+def is_index(location: Location) -> bool:
+    """A VRT, or one of GDAL's tile indexes."""
+    return location.name.lower().endswith((".vrt", ".gti", ".gti.gpkg", ".gti.fgb", ".gti.parquet"))
 
 
 def _is_ascii_grid(location: Location) -> bool:
     return any(re.match(r"\s*ncols\s", line, re.IGNORECASE) for line in first_lines(location)[:8])
 
 
-def is_zip_with_rasters(path: str) -> bool:
-    return is_zip(path) and any(each.suffix in _RASTERS for each in zip_members(path))
+def is_archive_with_rasters(path: str) -> bool:
+    return is_archive(path) and any(each.suffix in _RASTERS for each in members_of(path))
 
 
-def list_rasters(sources: Iterable[str], broken: Broken = None) -> list[Location]:
-    """Each raster once, in name order."""
-    found = {location for source in sources for location in _expand(source, frozenset(), broken)}
+def list_rasters(
+    sources: Iterable[str], broken: dict[Location, InputError] | None = None, notices: list[Notice] | None = None
+) -> list[Location]:
+    """Each raster once, in name order.
+
+    `broken` takes the files that a list names but are absent, and the archives that cannot be opened. Without it, they
+    are refused.
+    """
+    listing = _Listing(broken, [] if notices is None else notices)
+    with warnings.catch_warnings(action="ignore"):
+        found = {location for source in sources for location in listing.expand(source, frozenset())}
     return sorted(found, key=lambda location: (str(location).casefold(), location))
 
 
-def _expand(source: str, enclosing_lists: frozenset[str], broken: Broken) -> list[Location]:
-    # URLs, and GDAL's own names such as /vsizip/... and NETCDF:...
-    if re.match(r"/vsi|[A-Za-z]\w+:[^\\]", source) and not os.path.exists(source):
-        return [Location(source)]
-    path = os.path.abspath(os.path.expanduser(source))
-    location = Location(path)
-    if not os.path.exists(path):
-        if not any(mark in path for mark in "*?["):
-            return _note(
-                broken if enclosing_lists else None, path, InputError(f"{source} does not exist. Check the path.")
+@dataclass(frozen=True)
+class _Listing:
+    broken: dict[Location, InputError] | None
+    notices: list[Notice]
+
+    def expand(self, source: str, enclosing_lists: frozenset[str]) -> list[Location]:
+        # URLs, and GDAL's own names such as /vsizip/... and NETCDF:...
+        is_name = re.match(r"/vsi|[A-Za-z]\w+:[^\\]", source) and not os.path.exists(source)
+        path = source if is_name else os.path.abspath(os.path.expanduser(source))
+        location = Location(path)
+        if is_name and not location.openable:
+            return [location]
+        if not location.openable:
+            return self._matching(source, path, enclosing_lists)
+        if location.suffix in (".las", ".laz"):
+            raise InputError(
+                f"{source} is a point cloud, not a raster. Give it as the second input of the command points."
             )
+        if (os.path.isdir(path) and not _is_raster_folder(path)) or is_archive(path):
+            return self._rasters_among(list(self._candidates(path)), f"{source} holds no raster")
+        is_text = location.suffix in _TEXT - {".xyz"}
+        if is_text and not (_is_ascii_grid(location) or holds_numbers(location) or is_placed_raster(location)):
+            return self._listed(location, enclosing_lists)
+        return [location]
+
+    def _matching(self, source: str, path: str, enclosing_lists: frozenset[str]) -> list[Location]:
+        complaint = f"The pattern {source} matches no raster"
+        if archive := next((str(each) for each in Path(path).parents if is_archive(str(each))), ""):
+            pattern = os.path.relpath(path, archive).casefold()
+            named = [each for each in members_of(archive) if fnmatch.fnmatchcase(each.member.casefold(), pattern)]
+            return self._rasters_among(named, complaint)
+        if not any(mark in path for mark in "*?["):
+            error = InputError(f"{source} does not exist. Check the path.")
+            if not enclosing_lists:
+                raise error
+            return self._note(path, error)
         matches = [match for match in matching(path) if Location(match).suffix not in _SIDECARS]
-        candidates = [each for match in matches for each in _candidates(match, broken, descend="**" not in path)]
-        return _rasters_among(candidates, f"The pattern {source} matches no raster", named=matches)
-    if location.suffix in (".las", ".laz"):
-        raise InputError(f"{source} is a point cloud, not a raster. Give it as the second input of the command points.")
-    if (os.path.isdir(path) and not _is_raster_folder(path)) or location.suffix == ".zip":
-        return _rasters_among(list(_candidates(path, broken)), f"{source} holds no raster", named=[])
-    if location.suffix in _TEXT - {".xyz"} and not (_is_ascii_grid(location) or holds_numbers(location)):
-        return _listed(location, enclosing_lists, broken)
-    return [location]
+        candidates = [each for match in matches for each in self._candidates(match, descend="**" not in path)]
+        return self._rasters_among(candidates, complaint, frozenset(matches))
+
+    def _listed(self, location: Location, enclosing_lists: frozenset[str]) -> list[Location]:
+        if location.path in enclosing_lists:
+            raise InputError(f"The list {location} names itself. Remove that line.")
+        lines = [line.strip().strip("\"'") for line in first_lines(location, size=1 << 28)]
+        names = [line for line in lines if line and not line.startswith("#")]
+        if not names:
+            raise InputError(f"{location} is empty. Give a raster, or a list with one path on each line.")
+        paths = [name if is_remote(name) else location.beside(name.replace("\\", "/")).path for name in names]
+        try:
+            return [found for path in paths for found in self.expand(path, enclosing_lists | {location.path})]
+        except InputError as error:
+            raise InputError(f"{location} is not a raster, so it was read as a list of them, but: {error}") from error
+
+    def _note(self, path: str, error: InputError) -> list[Location]:
+        if self.broken is None:
+            raise error
+        self.broken[Location(path)] = error
+        return []
+
+    def _candidates(self, path: str, *, descend: bool = True) -> Iterator[Location]:
+        if os.path.isdir(path) and not _is_raster_folder(path):
+            for name in os.listdir(path) if descend else ():
+                inner = os.path.join(path, name)
+                # An earlier result may lie among the tiles, and its rasters are not heights.
+                if not is_hidden(name) and not _is_result_folder(inner):
+                    yield from self._candidates(inner)
+        elif is_archive(path):
+            try:
+                members = members_of(path)
+                if inner := next((each.member for each in members if archives.kind_of(each.member)), ""):
+                    raise InputError(f"{path} holds another zip or tar file, {inner}. Unpack the outer one first.")
+            except InputError as error:
+                members = self._note(path, error)
+            yield from members
+        else:
+            yield Location(path)
+
+    def _rasters_among(
+        self, candidates: list[Location], complaint: str, named: frozenset[str] = frozenset()
+    ) -> list[Location]:
+        """Tables and VRTs count only where nothing else does: beside tiles they are notes and indexes."""
+        rasters, unknown = [], defaultdict[str, list[Location]](list)
+        for each in candidates:
+            by_name = each.suffix in _RASTERS or _is_raster_folder(each.path) or each.name.lower() == "hdr.adf"
+            if by_name or (each.suffix in _TEXT and _is_ascii_grid(each)):
+                rasters.append(each)
+            elif each.suffix not in _SIDECARS | _NO_RASTERS | (_TEXT - {".dat"}) and not is_index(each):
+                unknown[each.suffix].append(each)
+        stems = {os.path.splitext(str(each))[0] for each in rasters}
+        # An ER Mapper header, for one, describes a file of its own name with no extension.
+        rasters += [each for files in unknown.values() for each in _by_content(files) if str(each) not in stems]
+        tables = [each for each in set(candidates) - set(rasters) if each.suffix in _TEXT]
+        if rasters and (grids := sorted(filter(_looks_gridded, tables))):
+            message = (
+                f"{grids[0]}{f' and {len(grids) - 1:,} more' * (len(grids) > 1)} may be XYZ grids, but lie among other "
+                "rasters and were passed over. To have them read, name them in a list, or end their names in .xyz."
+            )
+            self.notices.append(Notice(code="files-passed-over", message=message))
+        rasters = (
+            rasters
+            or list(filter(is_index, candidates))
+            or list(filter(holds_numbers, tables))
+            or [each for each in candidates if not each.member and each.path in named]
+        )
+        if not rasters:
+            raise InputError(f"{complaint}. Check the path, or name the files in a list or with a pattern.")
+        return _without_results(rasters)
 
 
-def _listed(location: Location, enclosing_lists: frozenset[str], broken: Broken) -> list[Location]:
-    if location.path in enclosing_lists:
-        raise InputError(f"The list {location} names itself. Remove that line.")
-    lines = [line.strip().strip("\"'") for line in first_lines(location, size=1 << 28)]
-    names = [line for line in lines if line and not line.startswith("#")]
-    if not names:
-        raise InputError(f"{location} is empty. Give a raster, or a list with one path on each line.")
-    folder = os.path.dirname(location.path)
-    paths = [name if is_remote(name) else os.path.join(folder, name.replace("\\", "/")) for name in names]
-    try:
-        return [found for path in paths for found in _expand(path, enclosing_lists | {location.path}, broken)]
-    except InputError as error:
-        raise InputError(f"{location} is not a raster, so it was read as a list of them, but: {error}") from error
+def _by_content(files: list[Location]) -> list[Location]:
+    """Of files with one extension. If some are rasters all are, so that a damaged one is named and not passed over."""
+    if files[0].suffix == ".gpkg":
+        from demcompare.io.features.vectors import has_layers
+
+        files = [each for each in files if is_placed_raster(each) or not has_layers(each)]
+    files = sorted(files)
+    return files if any(map(is_placed_raster, files[:: -(-len(files) // _TRIED) or 1])) else []
 
 
-def _note(broken: Broken, path: str, error: InputError) -> list[Location]:
-    if broken is None:
-        raise error
-    broken[Location(path)] = error
-    return []
+def _looks_gridded(table: Location) -> bool:
+    """Its first rows have three numbers, and keep their first or their second."""
+    rows = [row for line in first_lines(table, 4096) if len(row := re.split(r"[\s,;]+", line.strip())) == 3][1:]
+    return (
+        len(rows) >= 10 and holds_numbers(table) and any(4 * len({row[i] for row in rows}) < len(rows) for i in (0, 1))
+    )
 
 
 def _is_raster_folder(path: str) -> bool:
     return is_zarr(Location(path)) or os.path.exists(f"{path}/hdr.adf")
-
-
-def _candidates(path: str, broken: Broken, *, descend: bool = True) -> Iterator[Location]:
-    if os.path.isdir(path) and not _is_raster_folder(path):
-        for name in os.listdir(path) if descend else ():
-            inner = os.path.join(path, name)
-            # An earlier result may lie among the tiles, and its rasters are not heights.
-            if not is_hidden(name) and not _is_result_folder(inner):
-                yield from _candidates(inner, broken)
-    elif path.lower().endswith(".zip"):
-        try:
-            members = zip_members(path)
-            if inner := next((each.member for each in members if each.member.lower().endswith(".zip")), ""):
-                raise InputError(f"{path} holds another zip file, {inner}. Unpack the outer one first.")
-        except InputError as error:
-            members = _note(broken, path, error)
-        yield from members
-    else:
-        yield Location(path)
 
 
 def _is_result_folder(path: str) -> bool:
@@ -163,22 +208,6 @@ def _is_result_folder(path: str) -> bool:
     return metrics.on_disk and {'"format"', '"command"'} <= {
         line.split(":")[0].strip() for line in first_lines(metrics, 999)
     }
-
-
-def _rasters_among(candidates: list[Location], complaint: str, named: list[str]) -> list[Location]:
-    """Tables and VRTs count only where nothing else does: beside tiles they are notes and indexes."""
-    matched = set(named)
-    for is_raster in (
-        lambda each: (
-            each.suffix in _RASTERS or _is_raster_folder(each.path) or (each.suffix in _TEXT and _is_ascii_grid(each))
-        ),
-        lambda each: each.suffix == ".vrt",
-        lambda each: each.suffix in _TEXT and holds_numbers(each),
-        lambda each: not each.member and each.path in matched,
-    ):
-        if rasters := list(filter(is_raster, candidates)):
-            return _without_results(rasters)
-    raise InputError(f"{complaint}. Check the path, or name the files in a list or with a pattern.")
 
 
 def _without_results(rasters: list[Location]) -> list[Location]:

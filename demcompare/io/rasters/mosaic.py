@@ -9,18 +9,23 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo import vertical
 from demcompare.geo.grid import Grid
 from demcompare.geo.vertical import Datum
 from demcompare.io.locations import Location
-from demcompare.io.rasters.datum_flags import given_datum, given_height_crs
+from demcompare.io.rasters.datum_flags import given_datum, given_height_crs, tagged_datum
 from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.listing import list_rasters
 from demcompare.io.rasters.scanning import scan_all
 from demcompare.io.rasters.tile import Overrides, Tile, height_unit, settle
 from demcompare.records import Notice
+
+_WIDEST_MARGIN = 24
+"""In cells."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,8 @@ class Mosaic:
     datum: Datum | None = None
     units: tuple[str, ...] = ()
     notices: tuple[Notice, ...] = ()
+    epoch: float | None = None
+    """The year that its coordinates hold for, if the files say."""
 
     @property
     def crs(self) -> str:
@@ -77,11 +84,13 @@ def open_mosaic(source: Any, overrides: Overrides) -> Mosaic:
     sources = source if isinstance(source, list | tuple) else [source]
     if sources and all(map(is_path, sources)):
         paths = [os.fspath(each) for each in sources]
-        locations = list_rasters(paths)
+        notices: list[Notice] = []
+        locations = list_rasters(paths, notices=notices)
         headers, inner = scan_all(locations, overrides)
         headers, passed_over = without_derived(headers)
         files = [*(location for location in locations if location not in passed_over), *inner]
-        return from_headers(source_name(paths), headers, overrides, tuple(dict.fromkeys(files)))
+        mosaic = from_headers(source_name(paths), headers, overrides, tuple(dict.fromkeys(files)))
+        return replace(mosaic, notices=(*notices, *mosaic.notices))
     if not (hasattr(source, "dims") and hasattr(source, "coords")):
         raise InputError(
             f"The {overrides.role} input is a {type(source).__name__}, which has no georeference. "
@@ -127,11 +136,11 @@ def from_headers(
     if not tiles:
         raise InputError(f"{name} has no valid cell: nothing was ever written to it. Check the path.")
     _check_crs(tiles, overrides)
-    datum = given_datum(overrides) or _common_datum(datums, overrides)
+    datum = vertical.in_frame_of(given_datum(overrides), tiles[0].grid.crs) or _common_datum(datums, overrides)
     notices = tuple(mosaic_notices(name, tiles, units, overrides)) if overrides.heights else ()
-    return Mosaic(
-        name, overrides.role, tuple(tiles), tuple(extents), files, datum, tuple(unit or "m" for unit in units), notices
-    )
+    epochs = Counter(header.epoch for header in headers if header.epoch).most_common(1)
+    stored_in, epoch = tuple(unit or "m" for unit in units), epochs[0][0] if epochs else None
+    return Mosaic(name, overrides.role, tuple(tiles), tuple(extents), files, datum, stored_in, notices, epoch)
 
 
 def settled(
@@ -144,7 +153,10 @@ def settled(
         height_unit(header, overrides, of_heights) if overrides.heights else None,
         vertical.height_axis(of_heights),
     )
-    return *settle(header, overrides, crs, unit, downward=axis.downward), unit, axis.datum
+    downward = axis.downward if header.downward is None or given_heights else header.downward
+    downward = overrides.positive == "down" if overrides.positive else downward
+    datum = axis.datum or (tagged_datum(header, crs) if overrides.heights and overrides.vertical is None else None)
+    return *settle(header, overrides, crs, unit, downward=downward), unit, datum
 
 
 def _check_crs(tiles: list[Tile], overrides: Overrides) -> None:
@@ -181,12 +193,33 @@ def mosaic_notices(name: str, tiles: list[Tile], units: Counter[str | None], ove
             f"taken as metres; if they are not, give {overrides.flag('unit')}."
         )
         notices.append(Notice(code="assumed-unit", message=message))
-    first_with: dict[Grid, Tile] = {}
-    for tile in tiles:
-        if (first := first_with.setdefault(tile.grid, tile)).name != tile.name:
-            message = (
-                f"{first.name} and {tile.name} cover the same cells, and the first wins. If one of them is not "
-                "a height model, select the tiles with a pattern or a list."
-            )
-            return [*notices, Notice(code="stacked-tiles", message=message)]
+    if stacked := _stacked(tiles):
+        message = (
+            f"{stacked[0].name} and {stacked[1].name} cover the same cells, and the first wins. If they are two "
+            "products, such as a DSM and a DTM or a hillshade, select the tiles with a pattern or a list."
+        )
+        notices.append(Notice(code="stacked-tiles", message=message))
     return notices
+
+
+def _stacked(tiles: list[Tile]) -> tuple[Tile, Tile] | None:
+    """Two of which one lies mostly on the other. A narrow tile at a border may lie in its neighbour's margin."""
+    if len({tile.name for tile in tiles}) < 2:
+        return None
+    import shapely
+
+    bounds = np.array([tile.grid.bounds for tile in tiles])
+    sizes, margins = bounds[:, 2:] - bounds[:, :2], _WIDEST_MARGIN * np.array([tile.grid.cell_size for tile in tiles])
+    tree = shapely.STRtree(shapely.box(*bounds.T))
+    # A hundred at a time, since all might lie on all.
+    for start in range(0, len(tiles), 100):
+        inner, outer = tree.query(shapely.points((bounds[:, :2] + sizes / 2)[start : start + 100]), "within")
+        for one, other in zip((inner + start).tolist(), outer.tolist(), strict=True):
+            first, second = tiles[min(one, other)], tiles[max(one, other)]
+            if first.name == second.name or not crss.same(first.grid.crs, second.grid.crs):
+                continue
+            common = np.minimum(bounds[one, 2:], bounds[other, 2:]) - np.maximum(bounds[one, :2], bounds[other, :2])
+            alike = (2 * common > sizes[other]).all()
+            if 2 * common.prod() > sizes[one].prod() and (alike or (common > margins[one]).all()):
+                return first, second
+    return None

@@ -6,8 +6,6 @@ import contextlib
 import os
 import threading
 import warnings
-import zipfile
-import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,11 +17,12 @@ import xarray as xr
 from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo.window import Window
+from demcompare.io.archives import DAMAGE
 from demcompare.io.locations import Location
 from demcompare.io.rasters import labelled
 from demcompare.io.rasters.header import Header
 
-_MOST_PACKED_BYTES = 256 << 20
+_MOST_HELD = 256 << 20
 _LIBRARY = threading.RLock()
 """The NetCDF library is not safe in threads."""
 
@@ -35,24 +34,29 @@ def _refusing(location: Location) -> Iterator[None]:
             yield
     except InputError:
         raise
-    except (OSError, ValueError, RuntimeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+    except (*DAMAGE, ValueError, RuntimeError) as error:
         raise InputError(f"{location} is damaged, truncated or not NetCDF ({error}). Fetch it again.") from error
 
 
-def _open(location: Location) -> xr.Dataset:
-    source: Any = location.path
-    if location.member or location.gzipped:
-        source = xr.backends.NetCDF4DataStore(netCDF4.Dataset("packed", memory=_unpacked(location)))
-    engine = "netcdf4" if isinstance(source, str) else None
-    return xr.open_dataset(source, engine=engine, mask_and_scale=False, decode_times=False, cache=False)
-
-
-def _unpacked(location: Location) -> bytes:
-    """The library cannot read from a stream, so a packed file is held while it is open."""
-    with location.open() as stream:
-        if len(content := stream.read(_MOST_PACKED_BYTES + 1)) > _MOST_PACKED_BYTES:
-            raise InputError(f"{location} is packed NetCDF of over {_MOST_PACKED_BYTES >> 20} MB. Unpack it first.")
-    return content
+@contextlib.contextmanager
+def _opened(location: Location) -> Iterator[xr.Dataset]:
+    with contextlib.ExitStack() as stack:
+        source: Any = location.path
+        engine = "netcdf4"
+        if location.remote or location.member or location.gzipped:
+            source, engine = stack.enter_context(location.open()), "h5netcdf"
+            is_hdf5, _ = source.read(4) == b"\x89HDF", source.seek(0)
+            # A packed stream can only be read from its start, and the classic format only from memory.
+            if location.member or location.gzipped or not is_hdf5:
+                if len(content := source.read(_MOST_HELD + 1)) > _MOST_HELD:
+                    raise InputError(
+                        f"{location} is packed or remote classic NetCDF of over {_MOST_HELD >> 20} MB. Fetch it and "
+                        "unpack it first."
+                    )
+                source, engine = xr.backends.NetCDF4DataStore(netCDF4.Dataset("held", memory=content)), "store"
+        yield stack.enter_context(
+            xr.open_dataset(source, engine=engine, mask_and_scale=False, decode_times=False, cache=False)
+        )
 
 
 @dataclass(frozen=True)
@@ -70,9 +74,10 @@ class NetcdfReader:
 class _NetcdfHandle:
     def __init__(self, reader: NetcdfReader) -> None:
         self._location = reader.location
-        with _refusing(self._location):
-            self._file = _open(self._location)
-            self._values = labelled.heights_in(self._file, str(self._location), reader.variable, "").variable
+        with _refusing(self._location), contextlib.ExitStack() as stack:
+            file = stack.enter_context(_opened(self._location))
+            self._values = labelled.heights_in(file, str(self._location), reader.variable, "").variable
+            self._file = stack.pop_all()
 
     def read(self, window: Window) -> Array:
         with _refusing(self._location):
@@ -84,10 +89,15 @@ class _NetcdfHandle:
 
 
 def read_header(location: Location, variable: str | None, flag: str) -> Header:
-    with _refusing(location), warnings.catch_warnings(action="ignore"), _open(location) as file:
+    with _refusing(location), warnings.catch_warnings(action="ignore"), _opened(location) as file:
         header = labelled.array_header(file, str(location), variable, flag, location)
         with location.open() as stream:
             # The classic format reads as zeros past the end of the file.
             if stream.read(3) == b"CDF" and stream.seek(0, os.SEEK_END) < file.nbytes:
                 raise ValueError("it is shorter than its variables")
-    return replace(header, reader=NetcdfReader(location, variable))
+        array = labelled.heights_in(file, str(location), variable, flag)
+    nodata, stored = header.nodata, array.dtype
+    # Cells that were never written hold the library's own fill. Bytes have none.
+    if "_FillValue" not in array.attrs and stored.itemsize > 1 and stored == header.dtype:
+        nodata += (float(stored.type(netCDF4.default_fillvals[stored.str[1:]])),) if stored.kind in "iuf" else ()
+    return replace(header, reader=NetcdfReader(location, variable), nodata=nodata)

@@ -13,9 +13,10 @@ from typing import TypeVar
 from demcompare.errors import InputError
 from demcompare.geo.window import Window
 from demcompare.io.locations import Location
-from demcompare.io.rasters import gdal, vrt, xyz
+from demcompare.io.rasters import gdal, sidecars, vrt, xyz
+from demcompare.io.rasters.gdal_headers import read_headers
 from demcompare.io.rasters.header import Header
-from demcompare.io.rasters.listing import is_xyz, is_zarr
+from demcompare.io.rasters.listing import is_index, is_xyz, is_zarr
 from demcompare.io.rasters.tile import Overrides
 
 Item = TypeVar("Item")
@@ -23,7 +24,7 @@ Scanned = tuple[list[Header], list[Location]]
 """Headers, and the further files that they draw on."""
 
 _THREADS = min(8, 2 * (os.cpu_count() or 1))
-DEEPEST_VRT = 8
+DEEPEST_VRT, _MOST_REMOTE_TILES = 8, 200
 
 
 def scan_all(locations: Sequence[Location], overrides: Overrides) -> Scanned:
@@ -40,8 +41,8 @@ def scan_each(locations: Sequence[Location], overrides: Overrides) -> list[Heade
 
     def scan(location: Location) -> Header | InputError:
         try:
-            if location.suffix == ".vrt":
-                header = gdal.read_headers(location, overrides.variable, overrides.flag("variable"))[0]
+            if is_index(location):
+                header = read_headers(location, overrides.variable, overrides.flag("variable"))[0]
             elif found := _scan(location, overrides)[0]:
                 header = found[0]
             else:
@@ -73,28 +74,33 @@ def _in_parallel(scan: Callable[[Location], Item], locations: Sequence[Location]
 def _scan(location: Location, overrides: Overrides) -> Scanned:
     flag = overrides.flag("variable")
     if is_zarr(location):
-        from demcompare.io.rasters import labelled
+        from demcompare.io.rasters import zarr_stores
 
-        return [labelled.read_zarr_header(location, overrides.variable, flag)], []
-    if location.suffix in (".nc", ".nc4") and location.on_disk:
+        return [zarr_stores.read_header(location, overrides.variable, flag)], []
+    if location.suffix in (".nc", ".nc4") and location.openable:
         from demcompare.io.rasters import netcdf
 
         return [netcdf.read_header(location, overrides.variable, flag)], []
     if is_xyz(location):
-        return [xyz.read_header(location)], []
+        return [sidecars.with_prj(xyz.read_header(location), location)], []
     return _through_gdal(location, overrides, 0)
 
 
 def _through_gdal(location: Location, overrides: Overrides, depth: int) -> Scanned:
     """The last header of a VRT is that of its whole extent."""
-    headers = gdal.read_headers(location, overrides.variable, overrides.flag("variable"), verifying=overrides.verifying)
-    if location.suffix != ".vrt" or not location.on_disk:
+    if is_index(location) and location.suffix != ".vrt":
+        return _indexed(location, overrides, depth)
+    headers = read_headers(location, overrides.variable, overrides.flag("variable"), verifying=overrides.verifying)
+    driver = headers[0].reader.driver if headers and isinstance(headers[0].reader, gdal.GdalReader) else ""
+    if driver == "GTI":
+        return _indexed(location, overrides, depth)
+    if driver != "VRT":
         return headers, []
     if depth > DEEPEST_VRT:
         raise InputError(f"{location} is a VRT that names itself. Build it again.")
     whole, contents = headers[0], vrt.read_contents(location)
     extent = replace(whole, part=Window(0, 0, 0, 0))
-    if contents.tiles is None or whole.transform is None:
+    if contents.tiles is None or whole.transform is None or _too_many_to_open(contents.files):
         return [*_computed(whole, contents, overrides), extent], contents.files
     bands = {tile.location: replace(overrides, variable=tile.band) for tile in contents.tiles}
     found = dict(
@@ -108,6 +114,27 @@ def _through_gdal(location: Location, overrides: Overrides, depth: int) -> Scann
     return [*placed, extent], [*contents.files, *(file for _, inner in found.values() for file in inner)]
 
 
+def _too_many_to_open(files: Sequence[Location]) -> bool:
+    """A VRT of the whole globe must not cost a request for each tile before any is needed."""
+    return sum(file.remote for file in files) > _MOST_REMOTE_TILES
+
+
+def _indexed(location: Location, overrides: Overrides, depth: int) -> Scanned:
+    """A tile index of GDAL's stands for its tiles, like a list."""
+    from demcompare.io.rasters.tile_index import TileIndex
+
+    index = TileIndex.read(location) if depth <= DEEPEST_VRT else None
+    if index and not _too_many_to_open(index.files):
+        found = _in_parallel(lambda file: _through_gdal(file, overrides, depth + 1), index.files)
+        return [each for headers, _ in found for each in headers], [
+            *index.files,
+            *(each for _, inner in found for each in inner),
+        ]
+    whole = read_headers(location, overrides.variable, overrides.flag("variable"))[0]
+    contents = vrt.Contents(index.files if index else [], None, index.places_on(whole) if index else [], False)
+    return _computed(whole, contents, overrides), contents.files
+
+
 def _computed(whole: Header, contents: vrt.Contents, overrides: Overrides) -> list[Header]:
     """For a VRT that warps, scales or resamples, which GDAL reads. Where it has no source, GDAL gives zeros."""
     assert isinstance(whole.reader, gdal.GdalReader)
@@ -117,7 +144,7 @@ def _computed(whole: Header, contents: vrt.Contents, overrides: Overrides) -> li
             f"{whole.name} has no nodata value, so any gap in it would read as 0 m. Build it with one, or give "
             f"{overrides.flag('nodata')} 0; if it has no gaps, give {overrides.flag('nodata')} none."
         )
-    if not whole.unit and not contents.changes_values and contents.files:
-        first = gdal.read_headers(contents.files[0], "1", "")
+    if not whole.unit and not contents.changes_values and contents.files and not contents.files[0].remote:
+        first = read_headers(contents.files[0], "1", "")
         whole = replace(whole, unit=first[0].unit if first else "")
     return [replace(whole, part=place.clipped(Window.of(whole.shape))) for place in contents.covered] or [whole]

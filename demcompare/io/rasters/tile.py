@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -28,6 +29,7 @@ class Overrides:
     unit: str | None = None
     vertical: str | None = None
     variable: str | None = None
+    positive: str | None = None
     heights: bool = True
     """False for masks and classes, whose values have no unit and no impossible range."""
     verifying: bool = False
@@ -51,6 +53,7 @@ class Tile:
     flips: tuple[bool, bool]
     read_shape: tuple[int, int] | None
     """The shape that is decoded and kept at a time: whole chunks, enough to be worth a call."""
+    remote: bool = False
 
     def in_storage(self, window: Window) -> Window:
         """Where cells of `grid` are stored."""
@@ -99,7 +102,7 @@ def settle(header: Header, overrides: Overrides, crs: str, unit: str | None, *, 
     """The tile, and the grid of the whole file, which is larger if only a part of it is used."""
     if header.dtype.kind not in "biuf":
         raise InputError(f"{header.name} holds {header.dtype} values, which are not heights. Check the path.")
-    if not (math.isfinite(header.scale * header.offset) and header.scale):
+    if not math.isfinite(header.scale * header.offset):
         raise InputError(f"{header.name} has the scale {header.scale} and offset {header.offset}. Mend its metadata.")
     whole = Grid(header.shape, _transform(header, crs), crss.horizontal_part(crs))
     whole = _without_zone_prefix(whole)
@@ -111,12 +114,16 @@ def settle(header: Header, overrides: Overrides, crs: str, unit: str | None, *, 
         stored=header.dtype,
         nodata=tuple(tag for tag in _tags(header, overrides) if not math.isnan(tag)),
         find_untagged=overrides.heights and overrides.nodata != "none",
-        scale=header.scale * metres,
+        # CAD programs write a scale of 0 for none.
+        scale=(header.scale or 1.0) * metres,
         offset=header.offset * metres,
         valid=header.valid,
     )
     read_shape = header.chunk and _read_shape(header.chunk, header.shape)
-    tile = Tile(header.name, grid, header.reader, decoding, whole.window, part, (flips[0], flips[1]), read_shape)
+    remote = bool(header.location and header.location.remote)
+    tile = Tile(
+        header.name, grid, header.reader, decoding, whole.window, part, (flips[0], flips[1]), read_shape, remote
+    )
     return tile, whole.upright()[0]
 
 
@@ -124,7 +131,11 @@ def _tags(header: Header, overrides: Overrides) -> tuple[float, ...]:
     if overrides.nodata is None or overrides.nodata == "none":
         return header.nodata
     # A tag that could be a height may be the mistake that the user is mending. One that could not, stays.
-    return (overrides.nodata, *(tag for tag in header.nodata if not -500 < tag < 9000))
+    return (overrides.nodata, *no_heights(header.nodata))
+
+
+def no_heights(tags: Iterable[float]) -> tuple[float, ...]:
+    return tuple(tag for tag in tags if not -500 < tag < 9000)
 
 
 def _transform(header: Header, crs: str) -> Transform:

@@ -8,13 +8,17 @@ import os
 from dataclasses import dataclass, replace
 from xml.etree import ElementTree
 
+import rasterio
+
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid, Transform
 from demcompare.geo.vertical import height_axis
 from demcompare.geo.window import Window
-from demcompare.io.locations import Location, is_remote
+from demcompare.io.locations import Location
+from demcompare.io.rasters import gdal
 from demcompare.io.rasters.header import Header
+from demcompare.io.rasters.tile import no_heights
 
 _PLAIN = {"SourceFilename", "SourceBand", "SourceProperties", "SrcRect", "DstRect", "NODATA", "UseMaskBand"}
 
@@ -46,13 +50,17 @@ class Source:
         rows, columns = self.place.top - used.top, self.place.left - used.left
         lattice = Grid(vrt.shape, vrt.transform, "").cut(Window.of(own.shape).moved(rows, columns))
         part = used.clipped(own.part or Window.of(own.shape))
+        # A tile's tag that could be a height may be what the VRT is there to override.
+        keeps_tags = own.location != source.location or not self.nodata + vrt.nodata
         scaled = vrt if (vrt.scale, vrt.offset) != (1, 0) else own
         return replace(
             own,
             transform=lattice.transform,
             # gdalbuildvrt -a_srs drops what the tiles say of their heights.
             crs=own.crs if _adds_heights(own.crs, vrt.crs) else vrt.crs,
-            nodata=tuple(dict.fromkeys(self.nodata + vrt.nodata or own.nodata)),
+            nodata=tuple(
+                dict.fromkeys(self.nodata + vrt.nodata + (own.nodata if keeps_tags else no_heights(own.nodata)))
+            ),
             scale=scaled.scale,
             offset=scaled.offset,
             unit=vrt.unit or own.unit,
@@ -72,8 +80,7 @@ class Contents:
 
 def read_contents(location: Location, *, allow_absent: bool = False) -> Contents:
     try:
-        with location.open() as stream:
-            root = ElementTree.parse(stream).getroot()
+        root = _xml_of(location)
     except ElementTree.ParseError as error:
         raise InputError(f"{location} is not a readable VRT ({error}). Build it again.") from error
     files = [_location(location, name) for name in root.iter() if name.tag in ("SourceFilename", "SourceDataset")]
@@ -98,12 +105,26 @@ def read_contents(location: Location, *, allow_absent: bool = False) -> Contents
 
 
 def _location(vrt: Location, name: ElementTree.Element) -> Location:
-    path = (name.text or "").strip()
-    if name.get("relativeToVRT") == "1" and not is_remote(path) and ":" not in path:
-        if vrt.member:
-            return Location(vrt.path, os.path.normpath(os.path.join(os.path.dirname(vrt.member), path)))
-        return Location(os.path.normpath(os.path.join(os.path.dirname(vrt.path), path)))
+    return named_by(vrt, (name.text or "").strip(), relative=name.get("relativeToVRT") == "1")
+
+
+def named_by(index: Location, path: str, *, relative: bool) -> Location:
+    """As in GDAL, a path counts from the file that a link points at."""
+    if relative and not path.startswith("/") and ":" not in path:
+        return (
+            Location(os.path.realpath(index.path)) if os.path.islink(index.path) and not index.member else index
+        ).beside(path)
     return Location(os.path.abspath(path) if os.path.exists(path) else path)
+
+
+def _xml_of(location: Location) -> ElementTree.Element:
+    with gdal.refusing(location, "is not a readable VRT"):
+        if location.openable:
+            with location.open() as stream:
+                return ElementTree.parse(stream).getroot()
+        with rasterio.open(location.for_gdal) as dataset:
+            # rasterio splits the text at its first "=".
+            return ElementTree.fromstring("=".join(*dataset.tags(ns="xml:VRT").items()))
 
 
 def _rectangle(element: ElementTree.Element | None, *, exact: bool = True) -> Window | None:

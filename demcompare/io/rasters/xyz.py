@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo.grid import Transform
 from demcompare.geo.window import Window
-from demcompare.io.columns import role_of
+from demcompare.io.columns import role_of, unit_in
 from demcompare.io.locations import Location
 from demcompare.io.rasters.header import MOST_CELLS, Header, check_size
 from demcompare.io.tables import TextTable
@@ -51,12 +51,17 @@ class XyzReader:
         """The file is open only while it is read."""
 
 
-def _points(location: Location) -> Iterator[tuple[Array, Array, Array]]:
+def _layout(location: Location) -> tuple[TextTable, list[int]]:
     table = TextTable.sniff(location)
     roles = [{"lon": "x", "lat": "y"}.get(role or "", role) for role in map(role_of, table.header)]
     columns = [roles.index(role) for role in "xyz"] if set("xyz") <= set(roles) else table.numeric_columns()[:3]
     if len(columns) < 3:
         raise InputError(f"{location} is not an XYZ grid. It needs three columns of numbers: x, y and the height.")
+    return table, columns
+
+
+def _points(location: Location) -> Iterator[tuple[Array, Array, Array]]:
+    table, columns = _layout(location)
     for chunk in table.chunks(columns):
         x, y, z = (chunk[column] for column in columns)
         if not (np.isfinite(x).all() and np.isfinite(y).all()):
@@ -88,9 +93,10 @@ def _header(location: Location, points: int, centres: Sequence[float], width: fl
     check_size(str(location), shape)
     transform = Transform(width, 0.0, west - width / 2, 0.0, -height, north + height / 2)
     chunk = min(shape[0], _PAGE), min(shape[1], _PAGE)
-    return Header(
-        str(location), location, XyzReader(location, transform, points), shape, chunk, np.dtype(float), transform, ""
-    )
+    reader, (table, (_, _, height_column)) = XyzReader(location, transform, points), _layout(location)
+    title = table.header[height_column] if height_column < len(table.header) else ""
+    header = Header(str(location), location, reader, shape, chunk, np.dtype(float), transform, "")
+    return replace(header, unit=unit_in(title) or "")
 
 
 def on_common_lattice(headers: list[Header]) -> list[Header]:
@@ -105,9 +111,8 @@ def on_common_lattice(headers: list[Header]) -> list[Header]:
             return header
         x, y = own.transform.apply(np.array([0.5, header.shape[1] - 0.5]), np.array([header.shape[0] - 0.5, 0.5]))
         if 20 * own.points < fullest.points and np.abs(np.array(fullest.transform.invert(x, y)) % 1 - 0.5).max() < 0.02:
-            return _header(
-                own.location, own.points, (x[0], y[0], x[1], y[1]), fullest.transform.a, -fullest.transform.e
-            )
+            spacing = fullest.transform.a, -fullest.transform.e
+            return replace(_header(own.location, own.points, (x[0], y[0], x[1], y[1]), *spacing), crs=header.crs)
         if header.shape == (1, 1):
             raise InputError(f"{header.name} has a single point, so its cell size is unknown. Leave it out.")
         return header

@@ -88,6 +88,9 @@ class Accuracy:
         with planned.naming_the_points_flags():
             self.checkpoints = assess_points(*opened, planned.contract.rules_on(CHECKPOINTS), run, by_tile.add)
         self.by_tile = by_tile.statistics() | self.by_tile
+        if (masked := self.checkpoints.points.masked) and not opened[0].source.is_cloud:
+            message = f"{counted(masked, 'checkpoint')} lie outside the area, on water or in a mask, and were left out."
+            self.notices.append(Notice(code="points-masked", message=message))
         self.notices += [
             Notice(code=each.code, message=planned.points_wording(each.message))
             for each in self.checkpoints.warnings
@@ -105,8 +108,9 @@ class Accuracy:
     def was_tested(self, contract: Contract, tiles: Mapping[int, TileMeasures]) -> bool:
         """Whether any limit on the errors was held against errors."""
         on_errors = [each for each in contract.clauses if each.rule.figure not in ("coverage", "cell_size", "n")]
+        on_errors = [each for each in on_errors if not (each.rule.every_tile and "rule" in contract.waived)]
         return bool(
             any(self.results[each.evidence] if each.evidence else self.by_tile for each in on_errors)
             or (contract.standard and (self.reference or self.checkpoints))
-            or (contract.tolerance and any(each.patches for each in tiles.values()))
+            or (contract.tolerance and "offset" not in contract.waived and any(each.patches for each in tiles.values()))
         )

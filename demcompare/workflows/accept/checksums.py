@@ -6,7 +6,6 @@ import functools
 import hashlib
 import os
 import re
-import zipfile
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from pathlib import Path
 from typing import IO
 
 from demcompare.errors import InputError
-from demcompare.io.locations import Location, is_hidden, zip_members
+from demcompare.io.locations import Location, is_hidden, members_of
 from demcompare.io.tables import first_lines
 from demcompare.records import Notice
 from demcompare.workflows.accept.delivery import Delivery
@@ -97,7 +96,7 @@ def _lists_beside(delivery: Delivery) -> list[Location]:
         if _LIST.search(name) and not is_hidden(name)
     ]
     for archive in {file.location.path for file in delivery.files if file.location.member}:
-        found += [each for each in zip_members(archive) if _LIST.search(os.path.basename(each.member))]
+        found += [each for each in members_of(archive) if _LIST.search(os.path.basename(each.member))]
     return sorted(found)
 
 
@@ -139,7 +138,7 @@ def _digests(location: Location, kinds: tuple[str, ...]) -> dict[str, str]:
 def _streams(location: Location) -> Iterator[IO[bytes]]:
     """The bytes as they were delivered: a gzipped file is not unpacked. A folder's are those of its files in turn."""
     if location.member:
-        with zipfile.ZipFile(location.path) as archive, archive.open(location.member) as member:
+        with location.open(as_stored=True) as member:
             yield member
         return
     path = Path(location.path)

@@ -41,6 +41,8 @@ from demcompare.workflows.compare.riders import ACTIVITY
 
 _LEAST_EDGE, _MOST_EDGE = 256, 4096
 _MERGED_AT_ONCE = 64
+_FEW_SQUARES = 9
+"""One changed tile may reach them all."""
 
 
 def _square_edge(windows: Collection[Window]) -> int:
@@ -71,7 +73,7 @@ class KeptSquares(PassRunner):
         """`versions` are by the tiles' names."""
         super().__init__(engine, Scenes.of(scene), chunk, key_of(*sorted(versions.values())))
         self._edge, self._versions, self._store, self._earlier = edge, versions, store, earlier
-        self.reused = 0
+        self.squares = self.reused = 0
         self.centres: tuple[float, list[tuple[float, float]]] = (0.0, [])
         """That the kept sketches are around: the overall one, and each class's."""
 
@@ -83,6 +85,7 @@ class KeptSquares(PassRunner):
         scene, pending, kept = self.scenes.scenes[0], [], list[Summary]()
         layout, common = Layout.squares(scene.grid.shape, self._edge, one_pass.halo), key_of(step, scene.confined_to)
         for task, part in layout.tasks(self.scenes):
+            self.squares += 1
             names = (tile.name for each in part.scenes[0].dem.placements for tile in each.tile_set.tiles)
             key = key_of(common, layout.window(task), [self._versions[name] for name in names])
             if self._earlier is None or (saved := self._earlier.get(key)) is None:
@@ -122,8 +125,12 @@ def compare_delivery(
     runner.carry(ACTIVITY, riders.all)
     store.put("centres", json.dumps(runner.centres).encode())
     message = (
-        "The comparison with the reference was made again in full, since most tiles, the extent of the delivery, or "
-        "--no-report have changed."
+        "The comparison with the reference was made again in full, since tiles all over it, the extent of the "
+        "delivery, or --no-report have changed."
     )
-    notices = [Notice(code="previous-discarded", message=message)] if earlier and not runner.reused else []
+    notices = (
+        [Notice(code="previous-discarded", message=message)]
+        if earlier and runner.squares > _FEW_SQUARES and not runner.reused
+        else []
+    )
     return finish(planned, planned.pair, riders, run, {"coverage": coverage.of_overlap(errors.summary)}), notices

@@ -102,9 +102,10 @@ class Contract:
         untested += ["its tolerance"] * (own.tolerance is not None and REFERENCE not in evidence)
         untested += [named.name] if named and not evidence else []
         title = own.name or (options.standard and os.path.basename(options.standard))
-        message = (
-            f"Of the standard {title}, there is no evidence for {', '.join(untested)}. Give --points or --reference."
+        lacking = " or ".join(
+            flag for flag, name in (("--points", CHECKPOINTS), ("--reference", REFERENCE)) if name not in evidence
         )
+        message = f"Of the standard {title}, there is no evidence for {', '.join(untested)}. Give {lacking}."
         notices = [Notice(code="standard-untested", message=message)] if untested else []
         max_void = _share(own.max_void if options.max_void is None else options.max_void, notices)
         waived = tuple(dict.fromkeys(code.strip().lower() for code in (*own.waive, *options.waive)))

@@ -18,13 +18,14 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid, Transform
-from demcompare.geo.vertical import Datum
+from demcompare.geo.vertical import Datum, in_frame_of
 from demcompare.geo.window import Window
 from demcompare.inputs.models import overrides_of
-from demcompare.io.locations import Location, is_zip
+from demcompare.io.locations import Location, is_archive
 from demcompare.io.rasters.datum_flags import given_datum
 from demcompare.io.rasters.mosaic import Mosaic, mosaic_notices
 from demcompare.io.rasters.tile import Overrides, Tile
+from demcompare.records import Notice
 from demcompare.workflows.accept.files import DeliveredFile, list_files
 from demcompare.workflows.accept.headers import HeaderCheck
 from demcompare.workflows.accept.options import AcceptOptions
@@ -47,9 +48,9 @@ class Delivery:
     overrides: Overrides
 
     @classmethod
-    def open(cls, options: AcceptOptions) -> Delivery:
+    def open(cls, options: AcceptOptions, notices: list[Notice]) -> Delivery:
         overrides = replace(overrides_of(options, "dem"), verifying=True)
-        name, files = list_files(options.delivery, overrides)
+        name, files = list_files(options.delivery, overrides, notices)
         check = HeaderCheck(files, overrides)
         if check.usual is None:
             # What stops every tile, and has a flag to settle it, is the user's to say and no fault of the delivery.
@@ -63,7 +64,7 @@ class Delivery:
         frame = frame.cut(Window.around(boxes)) if boxes else frame
         footprints = np.array([file.tile and footprint(file.tile.grid, frame) for file in files], object)
         declared = Counter(file.datum for file in files if file.tile and file.datum).most_common(1)
-        datum = given_datum(overrides) or (declared[0][0] if declared else None)
+        datum = in_frame_of(given_datum(overrides), frame.crs) or (declared[0][0] if declared else None)
         return cls(name, files, frame, footprints, check.faults, datum, overrides)
 
     def with_absent(self, paths: Sequence[str]) -> Delivery:
@@ -143,14 +144,18 @@ class Delivery:
             self.datum,
             tuple(unit or "m" for unit in units),
             tuple(notices),
+            next((file.header.epoch for file in self.files if file.header and file.header.epoch), None),
         )
 
     def guess_places(self) -> None:
         """A file with no header gets the footprint that the numbers in its name point to, if they place all others."""
         lost = [number for number, outline in enumerate(self.footprints) if outline is None]
-        # Of a damaged zip, only its own name is known.
-        zipped = any(is_zip(str(self.files[number].location)) for number in lost)
-        wholes = (re.sub(r"(?i)(?<=\.zip)/.*", "", file.name) if zipped else file.name for file in self.files)
+        # Of a damaged archive, only its own name is known.
+        zipped = any(is_archive(str(self.files[number].location)) for number in lost)
+        wholes = (
+            re.sub(r"(?i)(\.(zip|tar|tgz|tar\.gz))/.*", r"\1", file.name) if zipped else file.name
+            for file in self.files
+        )
         names = [re.split(r"(\d+)", name) for name in wholes] if lost else []
         for pattern in {tuple(names[number][::2]) for number in lost}:
             known = [number for number in self.placed if tuple(names[number][::2]) == pattern]

@@ -21,7 +21,7 @@ from demcompare.workflows.accept.neighbours import Neighbour, read_tile
 LEAST_STEPS = 30
 _LINES = 18
 """Of each tile. They give 15 steps that draw on no cell of the other."""
-_WIDEST_OVERLAP = 256
+_WIDEST_OVERLAP, _WIDEST_RIM = 256, 3
 
 
 def shares_an_edge(own: Window, other: Window) -> bool:
@@ -53,6 +53,13 @@ def measure_edge(tile: Tile, other: Neighbour, cache: ChunkCache) -> EdgeMeasure
     else:
         ours, theirs = (after[0], before[-1]) if other_first else (before[-1], after[0])
         steps = _steps(np.vstack([before[-2:], after[:2]])) * (-1 if other_first else 1)
+        if np.isfinite(steps).sum() < LEAST_STEPS and (gap := _void_lines(before[::-1]), _void_lines(after)) != (0, 0):
+            before, after = before[: _LINES - gap[0]], after[gap[1] :]
+            ours, theirs = (after[0], before[-1]) if other_first else (before[-1], after[0])
+            # The same figure, with the slope carried over the gap.
+            across = np.vstack([before[-2:], np.full((sum(gap), before.shape[1]), np.nan), after[:2]])
+            steps = _steps(across, sum(gap)) * (-1 if other_first else 1)
+            inner = np.vstack([_steps(before, sum(gap)), _steps(after, sum(gap))])
     (count,), (step,), (size,) = _medians(steps)
     counts, usual_steps, usual_sizes = _medians(inner)
     if count < LEAST_STEPS or (enough := counts >= LEAST_STEPS).sum() < 3:
@@ -70,6 +77,8 @@ def measure_edge(tile: Tile, other: Neighbour, cache: ChunkCache) -> EdgeMeasure
         overlap=end > start,
         step=float(step),
         size=float(size),
+        scatter=float(_medians(steps - step)[2][0]),
+        differing=float((np.abs(steps) > 0.02).sum() / count),
         usual_step=math.sqrt(np.mean(usual_steps[enough] ** 2)),
         usual_size=math.sqrt(np.mean(usual_sizes[enough] ** 2)),
         ratio=ratio,
@@ -78,9 +87,15 @@ def measure_edge(tile: Tile, other: Neighbour, cache: ChunkCache) -> EdgeMeasure
     )
 
 
-def _steps(z: Array) -> Array:
-    rises = np.diff(z, axis=0)
-    return np.asarray(rises[1:-1] - (rises[:-2] + rises[2:]) / 2)
+def _void_lines(z: Array) -> int:
+    """Of a rim that has no heights, which must not switch the test off."""
+    return next((count for count in range(_WIDEST_RIM + 1) if np.isfinite(z[count]).sum() >= LEAST_STEPS), 0)
+
+
+def _steps(z: Array, gap: int = 0) -> Array:
+    """Over `gap` lines that are left out."""
+    rises, span = np.diff(z, axis=0), gap + 1
+    return np.asarray(z[1 + span : -1] - z[1 : -1 - span] - span * (rises[: -1 - span] + rises[1 + span :]) / 2)
 
 
 def _medians(steps: Array) -> tuple[Array, Array, Array]:

@@ -168,6 +168,9 @@ class Expected:
         """Its values are the polygons' numbers."""
         return in_pieces(self.water.polygons) if self.water else None
 
+    def is_water(self, outline: Any) -> bool:
+        return self.water is not None and bool(self.water.union.covers(outline))
+
     def is_river(self, polygon: int) -> bool:
         """Marked as one, or long and narrow. Its surface may then slope."""
         assert self.water is not None

@@ -11,13 +11,14 @@ from typing import Any
 
 from demcompare.errors import InputError
 from demcompare.geo.vertical import Datum
-from demcompare.io.locations import Location, is_zip
+from demcompare.io.locations import Location, is_archive
 from demcompare.io.rasters import vrt
 from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.listing import list_rasters
 from demcompare.io.rasters.mosaic import is_path, source_name, without_derived
 from demcompare.io.rasters.scanning import DEEPEST_VRT, scan_each
 from demcompare.io.rasters.tile import Overrides, Tile
+from demcompare.records import Notice
 
 
 @dataclass(slots=True)
@@ -49,10 +50,13 @@ class DeliveredFile:
     def cause(self, error: object) -> str:
         """An error's message as a contractor needs it: with no local path, and no advice to whoever runs this."""
         text = str(error).replace(self.location.for_gdal, self.name).replace(str(self.location), self.name)
+        text = text.replace(
+            " Give the number of the one to use with --dem-variable.", " One is expected, or --dem-variable."
+        )
         return text.replace(" Replace the file or leave it out.", "").replace(" Fetch it again.", "")
 
 
-def list_files(delivery: Any, overrides: Overrides) -> tuple[str, list[DeliveredFile]]:
+def list_files(delivery: Any, overrides: Overrides, notices: list[Notice]) -> tuple[str, list[DeliveredFile]]:
     """The delivery's name, and its files in name order."""
     sources = delivery if isinstance(delivery, list | tuple) else [delivery]
     if not (sources and all(map(is_path, sources))):
@@ -61,7 +65,9 @@ def list_files(delivery: Any, overrides: Overrides) -> tuple[str, list[Delivered
         )
     paths, broken = [os.fspath(each) for each in sources], dict[Location, InputError]()
     try:
-        locations = list(dict.fromkeys(inner for each in list_rasters(paths, broken) for inner in _tiles_of(each)))
+        locations = list(
+            dict.fromkeys(inner for each in list_rasters(paths, broken, notices) for inner in _tiles_of(each))
+        )
     except InputError:
         if not broken:
             raise
@@ -79,7 +85,7 @@ def list_files(delivery: Any, overrides: Overrides) -> tuple[str, list[Delivered
 
 def _tiles_of(location: Location, depth: int = 0) -> list[Location]:
     """A VRT that only lays tiles side by side stands for those tiles."""
-    if location.suffix == ".vrt" and location.on_disk and depth < DEEPEST_VRT:
+    if location.suffix == ".vrt" and location.openable and depth < DEEPEST_VRT:
         with contextlib.suppress(InputError):
             if (contents := vrt.read_contents(location, allow_absent=True)).tiles is not None:
                 return [tile for each in dict.fromkeys(contents.files) for tile in _tiles_of(each, depth + 1)]
@@ -88,7 +94,7 @@ def _tiles_of(location: Location, depth: int = 0) -> list[Location]:
 
 def _root(paths: Sequence[str], locations: Sequence[Location]) -> str:
     given = os.path.abspath(os.path.expanduser(paths[0]))
-    if len(paths) == 1 and (os.path.isdir(given) or is_zip(given)):
+    if len(paths) == 1 and (os.path.isdir(given) or is_archive(given)):
         return given
     if (
         len(paths) == 1

@@ -7,10 +7,7 @@ cache. So a tile is decoded once, and only those on a task's rim lend a strip to
 from __future__ import annotations
 
 import contextlib
-import math
 import os
-import zipfile
-import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,6 +24,7 @@ from demcompare.engine.plan import PlannedPass
 from demcompare.errors import InputError, RunError
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
+from demcompare.io.archives import DAMAGE
 from demcompare.io.locations import Location
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.chunked import ChunkedReader
@@ -109,7 +107,7 @@ def _inspect(visit: _Visit, job: TileToInspect, around: _Surroundings, cache: Ch
     try:
         digests = digests_of(job.location, job.digests)
         found = Inspection(job, ordered, on_own_cells(around.water), cache).measure()
-    except (InputError, OSError, zipfile.BadZipFile, zlib.error, EOFError) as error:
+    except (InputError, *DAMAGE) as error:
         return TileMeasures(fault=str(error), digests=digests)
     # From here on, an error is the reference's.
     errors, patches = None, None
@@ -123,7 +121,7 @@ def _sha256(nothing: _Surroundings, cache: ChunkCache, locations: Sequence[Locat
     for location in locations:
         try:
             found.append(digests_of(location, ["sha256"]).get("sha256", ""))
-        except (OSError, zipfile.BadZipFile, zlib.error, EOFError):
+        except DAMAGE:
             found.append("")
     return found
 
@@ -146,8 +144,7 @@ class Inspector:
             if expected.ordered is None
             else shapely.covers(expected.ordered, delivery.footprints)
         )
-        # A power of two, so that it seldom changes with a redelivery.
-        self._most_spikes = max(_SPIKES_IN_ALL >> 2 * math.ceil(math.log(len(delivery.files) + 1, 4)), 4)
+        self._most_spikes = max(_SPIKES_IN_ALL // (2 * len(delivery.files)), 4)
         self.contents = FileVersions(delivery, earlier)
         self.on_grid: dict[int, Window] = {}
         if scene is not None:
@@ -215,7 +212,9 @@ class Inspector:
 
     def _keep(self, number: int, measures: TileMeasures, store: Store) -> None:
         light = measures.patches and measures.patches.model_copy(update={"values": b""})
-        self.tiles[number] = measures.model_copy(update={"patches": light}) if light else measures
+        self.tiles[number] = measures.model_copy(
+            update={"patches": light, "spikes": measures.spikes[: self._most_spikes]}
+        )
         if not measures.fault:
             self.contents.record(number, measures.digests.get("sha256", ""), store)
 
@@ -223,7 +222,7 @@ class Inspector:
         scene, window = self._around.scene, self.on_grid.get(number)
         place = scene and window and scene.grid.cut(window)
         against = place and (place.shape, place.crs, [f"{each:.12g}" for each in place.transform])
-        return key_of("tile", self.contents.versions[number], self._most_spikes, against)
+        return key_of("tile", self.contents.versions[number], against)
 
     def _edge_key(self, number: int, other: int) -> str:
         return key_of("edge", self.contents.versions[number], self.contents.versions[other])
@@ -245,7 +244,8 @@ class Inspector:
         if (saved := self._saved(self._tile_key(number), store)) is not None:
             measures = TileMeasures.model_validate_json(saved)
             has_digests = set(self._digests(number)) <= measures.digests.keys() or not file.location.on_disk
-            if has_digests and measures.consulted in ("", self._around_key(number)):
+            has_spikes = len(measures.spikes) >= min(measures.spike_count, self._most_spikes)
+            if has_digests and has_spikes and measures.consulted in ("", self._around_key(number)):
                 self._keep(number, measures, store)
         edges, window = [], delivery.tile(number).grid.window
         for other in delivery.neighbours(number) if file.lattice is not None else ():

@@ -15,9 +15,10 @@ from demcompare.arrays import Array, Flags, Floats
 from demcompare.geo.window import Window
 from demcompare.io.locations import Location
 from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.io.rasters.decoding import untagged_voids
+from demcompare.io.rasters.decoding import is_nines, untagged_voids
 from demcompare.io.rasters.tile import Tile
 from demcompare.kernels.inspection import changes_in_steps, mark_spikes
+from demcompare.kernels.voids import count_and_gap
 from demcompare.stats.distribution import Distribution
 from demcompare.stats.tally import Tally
 from demcompare.workflows.accept.measures import TileMeasures, VoidPart
@@ -27,6 +28,8 @@ _WINDOW_CELLS = 1 << 23
 _STEPS = (10.0, 5.0, 2.0, 1.0, 0.5, 0.3048, 1200 / 3937, 0.25, 0.2, 0.125, 0.1, 0.05, 0.03048, 0.025, 0.02)
 _LEAST_CHANGES, _LEAST_NEIGHBOURS, _LEAST_WATER = 30, 5, 10
 _VOID_PARTS_KEPT = 16
+_LEAST_FILL, _FILL_WALL = 4, 3
+"""In cells, and in times the highest spike."""
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,7 @@ class Inspection:
         z = framed[1:-1, 1:-1]
         if self._cache.met_untagged:
             self._counts["untagged"] += int(np.count_nonzero(untagged_voids(z)))
+        self._blank_fill(framed)
         ordered = None if self._ordered is None else ~np.isnan(self._ordered.read(window, self._cache))
         expected = ordered
         if self._water is not None and not self._water.subset(window).empty:
@@ -107,6 +111,18 @@ class Inspection:
         if low < high:
             self._add_step(framed.ravel() if expected is None else heights, max(abs(low), abs(high)))
         self._add_spikes(framed, ordered, window)
+
+    def _blank_fill(self, framed: Floats) -> None:
+        """A hole that is filled with 0 or -99 is a void, if walls all round set it apart from any ground."""
+        if not self._job.tile.decoding.find_untagged:
+            return
+        cells = framed.reshape(-1)
+        for end in (np.fmin.reduce(cells), np.fmax.reduce(cells)):
+            if end == 0 or is_nines(end):
+                shared, gap = count_and_gap(cells, end)
+                if shared >= _LEAST_FILL and _FILL_WALL * self._job.spike_limit < gap < math.inf:
+                    self._counts["untagged"] += int(np.count_nonzero(framed[1:-1, 1:-1] == end))
+                    cells[cells == end] = np.nan
 
     def _overlaps(self, window: Window) -> Iterator[tuple[Neighbour, Window]]:
         return ((each, common) for each in self._job.neighbours if (common := each.box.clipped(window)).cells)

@@ -4,23 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
+import numpy as np
+import shapely
+
 from demcompare.assessment.result import Assessment
 from demcompare.assessment.rules import Outcome
 from demcompare.geo import ground
+from demcompare.records import Notice
 from demcompare.stats.statistics import Statistics
 from demcompare.workflows.accept.checksums import OF_ZIP
 from demcompare.workflows.accept.contract import CHECKPOINTS, REFERENCE
 from demcompare.workflows.accept.delivery import Delivery
-from demcompare.workflows.accept.findings import Finding, counted, finding
+from demcompare.workflows.accept.edges import LEAST_STEPS
+from demcompare.workflows.accept.findings import Finding, counted, finding, some_of
 from demcompare.workflows.accept.measures import EdgeMeasures, TileMeasures
 from demcompare.workflows.accept.missing import stem_of
 from demcompare.workflows.accept.planning import PlannedAcceptance, Preparation
 from demcompare.workflows.accept.result import Changes, DeliveryAcceptance
-from demcompare.workflows.accept.seams import Blame, seam_findings, tested_edges
+from demcompare.workflows.accept.seams import Blame, Edge, seam_findings, tested_edges
 from demcompare.workflows.accept.state import Store
 from demcompare.workflows.accept.tile_errors import offset_findings, offset_limits
 
-_LEAST_CONSTANT = 30
+_LEAST_CONSTANT, _MOST_DIFFERING = 30, 0.01
 _COARSE_STEP, _WATER_RANGE = 0.1, 0.1
 
 
@@ -50,19 +55,26 @@ def file_findings(planned: PlannedAcceptance, tiles: Mapping[int, TileMeasures])
 
 
 def height_findings(
-    planned: PlannedAcceptance, tiles: Mapping[int, TileMeasures], edges: Mapping[tuple[int, int], EdgeMeasures]
+    planned: PlannedAcceptance,
+    tiles: Mapping[int, TileMeasures],
+    edges: Mapping[tuple[int, int], EdgeMeasures],
+    notices: list[Notice],
 ) -> Iterator[Finding]:
     """About the heights of the readable tiles."""
     delivery, contract = planned.delivery, planned.contract
     constant = {
         number for number, each in tiles.items() if each.with_height >= _LEAST_CONSTANT and each.lowest == each.highest
     }
-    blame = Blame.assign(
-        tested_edges(edges, {n: each for n, each in tiles.items() if each.expected}), len(delivery.files), constant
-    )
+    # A tile that is all water has no expected cell, but must still join its neighbours.
+    ordered = {number: each for number, each in tiles.items() if each.expected or each.water}
+    tested = tested_edges(edges, ordered)
+    sizes = np.array([each.with_height if (each := tiles.get(number)) else 0 for number in range(len(delivery.files))])
+    blame = Blame.assign(tested, sizes, constant)
+    notices += _untested_seams(delivery, tiles, blame)
     seams = list(seam_findings(blame, delivery, constant))
     yield from seams
     yield from _constant(delivery, tiles, constant, blame)
+    yield from _duplicates(delivery, tested)
     # These would only say again that the unit is wrong.
     in_other_unit = {each.tile for each in seams if each.code == "unit"}
     steps = sorted(each.step for each in tiles.values() if each.step is not None)
@@ -81,9 +93,7 @@ def height_findings(
         for row, column, size in each.spikes:
             message = f"One cell lies {abs(size):.1f} m {'above' if size > 0 else 'below'} all its neighbours."
             message += (
-                " In a surface model that may be real."
-                if contract.surface
-                else " Remove it, or give --surface if this is a DSM."
+                " In a surface model that may be real." if contract.surface else " A terrain model has none such."
             )
             message += unlisted * (each.spike_count > len(each.spikes))
             yield finding(
@@ -98,6 +108,36 @@ def height_findings(
                 )
                 message += "It is long and narrow, or marked as a river, so it may slope." if river else "Flatten it."
                 yield finding("water", name, message, delivery.position(number, row, column), spread, fails=not river)
+
+
+def _duplicates(delivery: Delivery, edges: Sequence[Edge]) -> Iterator[Finding]:
+    """Two files for one sheet that differ. A median would not show a part that differs."""
+    for edge in edges:
+        pair = edge.own, edge.other
+        if edge.found.differing > _MOST_DIFFERING and delivery.footprints[edge.own].equals(
+            delivery.footprints[edge.other]
+        ):
+            for one, other in (pair, pair[::-1]):
+                message = (
+                    f"{delivery.files[other].name} covers the same cells, and they differ in about "
+                    f"{edge.found.differing:.0%} of them. Deliver one of the two."
+                )
+                yield finding("seam", delivery.files[one].name, message, delivery.centre(one), edge.found.size)
+
+
+def _untested_seams(delivery: Delivery, tiles: Mapping[int, TileMeasures], blame: Blame) -> list[Notice]:
+    with_height = {number for number, each in tiles.items() if each.with_height}
+    alone = [
+        delivery.files[number].name
+        for number in sorted(with_height - blame.edges_of.keys())
+        if delivery.files[number].lattice is not None and with_height.intersection(delivery.neighbours(number))
+    ]
+    message = (
+        f"No seam could be tested for {counted(len(alone), 'tile')} with neighbours, since under {LEAST_STEPS} cells "
+        "of "
+        f"each edge have heights: {some_of(alone)}. Without a reference, a wrong height there is not seen."
+    )
+    return [Notice(code="seams-untested", message=message)] if alone else []
 
 
 def _constant(
@@ -170,6 +210,8 @@ def judge_rules(
         if rule.every_tile:
             by_tile = {number: rule.judge_statistics(each) for number, each in sorted(errors.items())}
             outcome = rule.judge_every("tile", {delivery.files[number].name: each for number, each in by_tile.items()})
+            if "rule" in contract.waived and outcome.failing:
+                outcome = outcome.model_copy(update={"passed": True, "note": f"{outcome.note} That is waived."})
             for number, each in by_tile.items():
                 if not each.passed:
                     value = "undefined" if each.value is None else f"{each.value:.4g}"
@@ -201,19 +243,26 @@ def judge_rules(
     return outcomes, found
 
 
-def since(
-    previous: DeliveryAcceptance, delivery: Delivery, failing: Sequence[str], found: Sequence[Finding]
-) -> Changes:
+def since(previous: DeliveryAcceptance, delivery: Delivery, failing: Sequence[str]) -> Changes:
     """A missing tile had the index's name, and has its file's once it is delivered."""
     present, before = {file.name for file in delivery.files}, set(previous.redeliver)
     by_stem = {stem_of(name): name for name in (*failing, *sorted(present))}
     was = {name if name in present or name in failing else by_stem.get(stem_of(name), name) for name in before}
-    # A tile that was taken out and left a gap is not mended.
-    has_gaps = any(each.tile is None and each.severity == "fail" for each in found)
-    were_missing = {each.tile for each in previous.findings if each.code == "missing-tile"}
-    gone = was - present - set(failing) - were_missing if has_gaps else set()
+    # A tile that was only taken out is not mended. One that came under another name has a tile in its place.
+    places = {each.tile: (each.x, each.y) for each in previous.findings if each.x is not None}
+    delivered = shapely.STRtree(delivery.footprints)
+
+    def is_replaced(name: str) -> bool:
+        x, y = places.get(name, (None, None))
+        if x is None or y is None:
+            return False
+        spot = shapely.Point(delivery.frame.transform.invert(x, y)).buffer(0.1)
+        return bool(shapely.union_all(delivery.footprints[delivered.query(spot)]).covers(spot))
+
+    gone = {name for name in was - present - set(failing) if not is_replaced(name)}
     return Changes(
         mended=sorted(was - set(failing) - gone),
         still_failing=sorted((was & set(failing)) | gone),
         newly_failing=sorted(set(failing) - was),
+        withdrawn=sorted(gone),
     )

@@ -66,6 +66,10 @@ class EdgeMeasures(Record):
     step: float = 0.0
     size: float = 0.0
     """The medians of the steps and of their absolute values."""
+    scatter: float = 0.0
+    """The median distance of the steps from theirs."""
+    differing: float = 0.0
+    """The share of the steps that are over 2 cm."""
     usual_step: float = 0.0
     usual_size: float = 0.0
     """The RMS of the same two figures, on the lines inside both tiles."""

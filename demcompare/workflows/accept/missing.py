@@ -38,6 +38,8 @@ class Completeness:
     ordered: Any
     """With its water. Without an area or index: the footprints, and the gaps that they enclose."""
     gaps: Sequence[Gap]
+    misplaced: Sequence[int]
+    """The files that lie elsewhere than the sheet of their name."""
     uncovered: float
     """The expected cells of the frame that no readable tile lies on."""
 
@@ -57,8 +59,19 @@ def index_names(index: Shapes, delivery: Delivery) -> Array | None:
         # A field with one value for all, such as the project's name, may well be part of every file's name.
         return (sum(alike) + 0.01) * len(set(map(str, values))) / len(values)
 
-    texts = [values for values in index.fields.values() if values.dtype == object]
-    return max(texts, key=score)[index.features] if texts else None
+    # A vendor or a date names no tile. Numbers do only if the files have them in their names.
+    distinct = [
+        each
+        for each in index.fields.values()
+        if len(set(map(str, each))) > 0.5 * len(each) and each.dtype.kind in "Oiu"
+    ]
+    fitting = [
+        each
+        for each in distinct
+        if score(each) > 0.6 * len(stems)
+        or (each.dtype == object and not re.match(r"\d{4}[-/]\d\d[-/]\d\d", str(each[0])))
+    ]
+    return max(fitting, key=score).astype(object)[index.features] if fitting else None
 
 
 def stem_of(name: str) -> str:
@@ -66,18 +79,26 @@ def stem_of(name: str) -> str:
     return re.sub(r"(\.[a-z][a-z0-9]{1,4})+$", "", re.split(r"[/\\]", name)[-1].strip().casefold())
 
 
-def place_by_index(delivery: Delivery, index: Shapes, names: Array) -> None:
-    """A file with no header lies where the index has its name."""
-    lost = [number for number, outline in enumerate(delivery.footprints) if outline is None]
-    places = {stem_of(str(name)): polygon for name, polygon in zip(names, index.polygons, strict=True)} if lost else {}
-    for number in lost:
-        delivery.footprints[number] = places.get(stem_of(delivery.files[number].name))
+def place_by_index(delivery: Delivery, index: Shapes, names: Array) -> list[int]:
+    """A file with no header lies where the index has its name. Gives those that lie elsewhere, if most do not."""
+    sheets = defaultdict[str, list[Any]](list)
+    for name, polygon in zip(names, index.polygons, strict=True):
+        sheets[stem_of(str(name))].append(polygon)
+    named = {number: own for number, file in enumerate(delivery.files) if (own := sheets.get(stem_of(file.name)))}
+    misplaced = []
+    for number, own in named.items():
+        if (outline := delivery.footprints[number]) is None:
+            delivery.footprints[number] = own[0]
+        elif shapely.area(shapely.intersection(own, outline)).sum() < min(outline.area, shapely.area(own).sum()) / 2:
+            misplaced.append(number)
+    return misplaced if 2 * len(misplaced) < len(named) else []
 
 
 def completeness(delivery: Delivery, expected: Expected, readable: Sequence[int]) -> Completeness:
     names = expected.index and index_names(expected.index, delivery)
-    if expected.index and isinstance(names, np.ndarray):
-        place_by_index(delivery, expected.index, names)
+    misplaced = (
+        place_by_index(delivery, expected.index, names) if expected.index and isinstance(names, np.ndarray) else []
+    )
     delivery.guess_places()
     covered = shapely.union_all(delivery.footprints[list(readable)])
     unreadable = shapely.union_all(np.delete(delivery.footprints, list(readable)))
@@ -98,7 +119,9 @@ def completeness(delivery: Delivery, expected: Expected, readable: Sequence[int]
     if expected.index is not None and len(missing):
         gaps = _by_sheets(missing, expected.index.polygons, names if isinstance(names, np.ndarray) else None, delivery)
         missing = without_slivers(np.array([shapely.difference(shapely.multipolygons(missing), expected.index.union)]))
-    return Completeness(ordered, gaps + _by_tiling(missing, delivery), float(shapely.area(bare).sum()))
+    stems = {stem_of(delivery.files[number].name) for number in misplaced}
+    gaps = [gap for gap in gaps if stem_of(gap.name or "") not in stems]
+    return Completeness(ordered, gaps + _by_tiling(missing, delivery), misplaced, float(shapely.area(bare).sum()))
 
 
 def _by_sheets(missing: Array, sheets: Array, names: Array | None, delivery: Delivery | None) -> list[Gap]:
@@ -112,7 +135,11 @@ def _by_sheets(missing: Array, sheets: Array, names: Array | None, delivery: Del
         parts[sheet].append(part)
     centres = shapely.STRtree(shapely.centroid(delivery.footprints) if delivery else [])
     gaps = []
-    for sheet, own in sorted(parts.items()):
+    # An index may list a sheet twice.
+    for sheet, own in sorted(
+        {shapely.normalize(sheets[sheet]).wkb: (sheet, own) for sheet, own in parts.items()}.values(),
+        key=lambda each: each[0],
+    ):
         if len(outline := without_slivers(np.array([shapely.union_all(own)]))):
             beside = min(centres.query(sheets[sheet], "contains").tolist(), default=None)
             name = None if names is None or names[sheet] in (None, "") else str(names[sheet])
@@ -154,6 +181,9 @@ def _pitch(starts: Array, size: float) -> float:
 
 def missing_findings(found: Completeness, delivery: Delivery, expected: Expected) -> Iterator[Finding]:
     edge = found.ordered.boundary if expected.area is None else None
+    for number in found.misplaced:
+        message = "It lies elsewhere than the sheet of its name in the index. Check its georeference and its name."
+        yield finding("header", delivery.files[number].name, message, delivery.centre(number))
     for gap in found.gaps:
         inner, area = gap.outline.point_on_surface(), gap.outline.area * delivery.cell_area()
         place, size = delivery.frame.transform.apply(inner.x, inner.y), area_in_words(area)

@@ -11,11 +11,12 @@ from demcompare.options.groups import (
     Alignment,
     Classes,
     DemMetadata,
+    Direction,
     Masks,
     Nodata,
     Output,
     PathText,
-    PointColumns,
+    PointListing,
     Positive,
     ReferenceMetadata,
     Resuming,
@@ -45,7 +46,8 @@ class Expectation:
         PathText | None, Flag("The tiles that were ordered, as polygons with names.", _EXPECTED, "LAYER", path=True)
     ] = None
     water: Annotated[
-        PathText | None, Flag("Water, which may be void and must be flat.", _EXPECTED, "AREA", path=True)
+        PathText | None,
+        Flag("Water, which may be void, and must be flat within each tile.", _EXPECTED, "AREA", path=True),
     ] = None
     previous: Annotated[
         PathText | None,
@@ -71,7 +73,7 @@ class Limits:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Evidence(PointColumns, ReferenceMetadata):
+class Evidence(PointListing, ReferenceMetadata):
     standard: Annotated[
         PathText | None,
         Flag("usgs-ql0 to usgs-ql3, asprs-<N>cm, or a TOML file of your own.", "Acceptance", "NAME", path=True),
@@ -83,6 +85,7 @@ class Evidence(PointColumns, ReferenceMetadata):
     ] = None
     points_nodata: Annotated[Nodata, Flag("Likewise, as --reference-nodata.", _POINTS, "VALUE")] = None
     points_unit: Annotated[str | None, Flag("Likewise, as --reference-unit.", _POINTS, "UNIT")] = None
+    points_positive: Annotated[Direction, Flag("Likewise, as --reference-positive.", _POINTS, "up|down")] = None
     points_vertical: Annotated[
         PathText | int | None, Flag("Likewise, as --reference-vertical.", _POINTS, "DATUM", path=True)
     ] = None

@@ -5,17 +5,18 @@ from __future__ import annotations
 import contextlib
 import json
 import os
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, cast
 
+import shapely
+
 from demcompare.align.layers import OpenedLayer
 from demcompare.assessment.warnings import absent_classes
 from demcompare.engine import clusters
 from demcompare.engine.plan import PlannedPass, RunPlan
-from demcompare.errors import InputError
+from demcompare.errors import InputError, NothingToCompare
 from demcompare.inputs.layers import Layers
 from demcompare.inputs.models import open_model
 from demcompare.inputs.pair import OpenedPair
@@ -75,9 +76,10 @@ class PlannedAcceptance:
         if options.class_field is not None and options.classes is None and options.points is None:
             raise InputError("--class-field names a field of the class layer. Give that layer with --classes.")
         reference = None if options.reference is None else open_model(options, "reference")
-        delivery = Delivery.open(options)
+        notices = list(contract.notices)
+        delivery = Delivery.open(options, notices)
         expected = Expected.open(options, delivery)
-        notices = [*contract.notices, *expected.notices]
+        notices += expected.notices
         checksums, absent = listed_checksums(delivery, notices)
         # A list may be that of a whole country, so an area or index has the last word.
         delivery = delivery.with_absent(absent) if absent and expected.ordered is None else delivery
@@ -100,7 +102,7 @@ class PlannedAcceptance:
         rules = self.contract.rules_on(REFERENCE)
         given: dict[str, Any] = self._shared(CompareOptions) | {"require": tuple(rule.text for rule in rules)}
         if self.options.classes is None:
-            given["class_field"] = None
+            given |= {"class_field": None} | ({} if self.options.points is None else {"vegetated": ()})
         options = CompareOptions(**given)
         return PlannedComparison(
             options, OpenedPair.of(self.delivery.mosaic(numbers), self.reference, options), rules, None
@@ -114,7 +116,7 @@ class PlannedAcceptance:
         given: dict[str, Any] = self._shared(PointsOptions) | {
             "require": tuple(rule.text for rule in self.contract.rules_on(CHECKPOINTS))
         }
-        for name in ("crs", "nodata", "unit", "vertical", "rmse"):
+        for name in ("crs", "nodata", "unit", "positive", "vertical", "rmse"):
             value = getattr(own, f"points_{name}")
             if value is not None or (own.reference is not None and name != "rmse"):
                 given[f"reference_{name}"] = value
@@ -124,7 +126,7 @@ class PlannedAcceptance:
 
     def points_wording(self, text: str) -> str:
         """Beside a reference, the points have flags of their own."""
-        return text if self.reference is None else re.sub(r"--reference-(?!rmse)", "--points-", text)
+        return text if self.reference is None else text.replace("--reference-", "--points-")
 
     @contextlib.contextmanager
     def naming_the_points_flags(self) -> Iterator[None]:
@@ -157,7 +159,15 @@ class Preparation:
 def prepared(options: AcceptOptions) -> Iterator[Preparation]:
     planned = PlannedAcceptance.open(options)
     delivery, expected = planned.delivery, planned.expected
-    comparison, survey = planned.comparison(delivery.placed), planned.survey(delivery.placed)
+    try:
+        comparison = planned.comparison(delivery.placed)
+    except NothingToCompare as error:
+        # If the tiles miss the ordered area too, that is their fault and not the reference's.
+        if expected.ordered is None or shapely.intersects(expected.ordered, delivery.footprints).any():
+            raise
+        comparison = None
+        planned.notices.append(Notice(code="nothing-compared", message=str(error)))
+    survey = planned.survey(delivery.placed)
     layers = comparison.pair.layers if comparison else survey[0].layers if survey else Layers((), (), None)
     # The area and the water stand last among the masks.
     masks = [*layers.included[: len(cast(Any, options.include))], *layers.excluded[: len(cast(Any, options.exclude))]]

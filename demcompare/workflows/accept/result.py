@@ -42,6 +42,8 @@ class Changes(Record):
     mended: list[str]
     still_failing: list[str]
     newly_failing: list[str]
+    withdrawn: list[str] = []
+    """Those still failing that were only taken out, with nothing in their place."""
 
 
 class AppliedLimits(Record):
@@ -81,12 +83,10 @@ class DeliveryAcceptance(Judged):
     _stored_in: Path | None = PrivateAttr(None)
 
     def __str__(self) -> str:
-        verdict = (
-            "Accepted"
-            if self.accepted
-            else f"Rejected: {self.tiles.rejected:,} tiles fail and {self.tiles.missing:,} are missing"
-        )
-        return verdict + f"; not tested: {', '.join(self.untested)}" * bool(self.untested)
+        tiles, untested = self.tiles, f"; not tested: {', '.join(self.untested)}" * bool(self.untested)
+        partly = "accuracy" not in self.untested and tiles.with_errors < tiles.total
+        verdict = "Accepted" if self.accepted else f"Rejected: {tiles.rejected:,} failing and {tiles.missing:,} missing"
+        return verdict + untested + f"; errors measured in {tiles.with_errors:,} of {tiles.total:,} tiles" * partly
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Each list in the result as a pandas table, by name, and `tiles` as in tiles.csv."""

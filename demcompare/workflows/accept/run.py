@@ -58,12 +58,13 @@ def run_acceptance(preparation: Preparation, run: Run) -> DeliveryAcceptance:
         inspector.run(run.engine, store)
         run.engine.progress.note("judging the tiles")
         tiles = {number: each for number, each in sorted(inspector.tiles.items()) if not each.fault}
+        notices: list[Notice] = []
         whole = completeness(delivery, expected, list(tiles))
         found = [
             *judging.file_findings(planned, inspector.tiles),
             *missing_findings(whole, delivery, expected),
             *void_findings(delivery, tiles, contract.max_void, None if expected.area else whole.ordered),
-            *judging.height_findings(planned, tiles, inspector.edges),
+            *judging.height_findings(planned, tiles, inspector.edges, notices),
             *judging.offsets(preparation, tiles, store),
         ]
         faulty = any(each.severity == "fail" for each in found)
@@ -74,10 +75,14 @@ def run_acceptance(preparation: Preparation, run: Run) -> DeliveryAcceptance:
     failures = [each for each in found if each.severity == "fail"]
     failing = sorted({each.tile for each in failures if each.tile is not None})
     present = {file.name for file in delivery.files if not file.absent}
+    changes = judging.since(planned.previous, delivery, failing) if planned.previous else None
+    if changes and changes.withdrawn:
+        message = f"Sent back, and now absent with nothing in their place: {some_of(changes.withdrawn)}."
+        notices.append(Notice(code="tiles-withdrawn", message=message))
     counts = Counter((each.severity, each.code) for each in found)
     result = DeliveryAcceptance(
         settings=describe_settings(planned.options),
-        warnings=_warnings(preparation, tiles, coverage, accuracy, run),
+        warnings=_warnings(preparation, tiles, coverage, accuracy, run) + notices,
         requirements=outcomes,
         accepted=not failures and all(each.passed for each in outcomes),
         delivery=delivery.name,
@@ -108,7 +113,7 @@ def run_acceptance(preparation: Preparation, run: Run) -> DeliveryAcceptance:
         findings=found[:MOST_LISTED],
         reference=accuracy.reference,
         checkpoints=accuracy.checkpoints,
-        since_previous=judging.since(planned.previous, delivery, failing, found) if planned.previous else None,
+        since_previous=changes,
     )
     has_evidence = planned.reference is not None or planned.options.points is not None
     result._layers = TileLayers.of(
@@ -124,7 +129,11 @@ def run_acceptance(preparation: Preparation, run: Run) -> DeliveryAcceptance:
 def _warnings(
     preparation: Preparation, tiles: Mapping[int, TileMeasures], coverage: float | None, accuracy: Accuracy, run: Run
 ) -> list[Notice]:
-    delivery, notices = preparation.planned.delivery, list(preparation.job.urgent)
+    delivery, expected, notices = (
+        preparation.planned.delivery,
+        preparation.planned.expected,
+        list(preparation.job.urgent),
+    )
     if tiles:
         mosaic = delivery.mosaic(list(tiles))
         notices += [*mosaic.notices, *untagged_voids([mosaic], [sum(each.untagged for each in tiles.values())])]
@@ -134,7 +143,11 @@ def _warnings(
                 "give it with --dem-crs."
             )
             notices.append(Notice(code="no-crs", message=message))
-    if unwanted := [delivery.files[number].name for number, each in tiles.items() if not each.expected]:
+    if unwanted := [
+        delivery.files[number].name
+        for number, each in tiles.items()
+        if not (each.expected or each.water or expected.is_water(delivery.footprints[number]))
+    ]:
         message = f"Outside the expected area, and so hardly inspected: {some_of(unwanted)}."
         notices.append(Notice(code="tiles-not-expected", message=message))
     notices += [*low_coverage(coverage), *accuracy.notices, *run.warnings]

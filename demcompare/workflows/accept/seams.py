@@ -25,6 +25,7 @@ _TIMES_USUAL, _LEAST_STEP = 6, 0.02
 _UNITS = {
     1 / 0.3048: "feet",
     100.0: "centimetres",
+    1000.0: "millimetres",
     0.3048: "metres, and the others in feet",
     0.01: "metres, and the others in centimetres",
 }
@@ -44,6 +45,13 @@ class Edge(NamedTuple):
     @property
     def fails_clearly(self) -> bool:
         return self.excess > _CLEAR * math.sqrt(max(_LONG_EDGE / self.found.count, 1))
+
+    @property
+    def is_level(self) -> bool:
+        """Whether the step is much the same all along it, or that of another unit."""
+        return self.found.scatter <= max(0.3 * abs(self.found.step), 2 * self.found.usual_size) or bool(
+            _unit([self.ratio_of(self.other)])
+        )
 
     def step_of(self, number: int) -> float:
         """How far that tile lies above the other."""
@@ -83,7 +91,9 @@ class Blame:
     """The tiles that fail, with anything more that must be said."""
 
     @classmethod
-    def assign(cls, edges: Sequence[Edge], count: int, constant: Collection[int]) -> Blame:
+    def assign(cls, edges: Sequence[Edge], cells: Array, constant: Collection[int]) -> Blame:
+        """`cells` are those of each tile that have a height."""
+        count = len(cells)
         edges_of = defaultdict[int, list[Edge]](list)
         for edge in edges:
             edges_of[edge.own].append(edge)
@@ -91,11 +101,27 @@ class Blame:
         if not constant and all(edge.excess <= 1 for edge in edges):
             return cls(edges_of, np.zeros(count, int))
         # However many they are, tiles of one height are no evidence of what is right.
-        weights = np.array([number in edges_of and number not in constant for number in range(count)])
+        # A large file counts as several of the usual size, but a void or a border makes none count less.
+        weights = np.maximum(np.round(cells / max(np.median(cells[list(edges_of) or [0]]), 1)), 1)
+        weights *= [number in edges_of and number not in constant for number in range(count)]
         blame = cls(edges_of, _groups(edges, weights))
         blame._outside_the_largest(edges, weights)
+        blame._clear_those_cut_off(edges, weights, constant)
         blame._at_odds_with_most()
         return blame
+
+    def _clear_those_cut_off(self, edges: Sequence[Edge], weights: Array, constant: Collection[int]) -> None:
+        """A blamed tile that is constant, or twisted against all around it, says nothing of its neighbours' heights."""
+        twisted = {
+            number
+            for number in self.blamed
+            if len(failing := [edge for edge in self.edges_of[number] if edge.excess > 1]) > 1
+            and any(not edge.is_level and edge.beyond(number) not in self.blamed for edge in failing)
+        }
+        if useless := {number: self.blamed[number] for number in twisted | (self.blamed.keys() & set(constant))}:
+            self.blamed = {}
+            self._outside_the_largest([edge for edge in edges if not useless.keys() & edge[:2]], weights)
+            self.blamed |= useless
 
     def _outside_the_largest(self, edges: Sequence[Edge], weights: Array) -> None:
         islands, sizes = _linked(len(weights), edges), np.bincount(self.groups, weights)
@@ -230,7 +256,7 @@ def _blamed(
         )
         return finding("unit", name, message + more, place, float(np.median(ratios)))
     step, size = np.median([(edge.step_of(inside), edge.found.size) for edge, inside in crossings], axis=0)
-    if abs(step) > 0.7 * size:
+    if abs(step) > 0.7 * size and 2 * sum(edge.is_level for edge, _ in crossings) >= len(crossings):
         message = (
             f"{subject} lie {abs(step):.3f} m {'above' if step > 0 else 'below'} those of {others} where they meet. "
             "Check its vertical adjustment and datum."

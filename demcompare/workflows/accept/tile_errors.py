@@ -49,6 +49,14 @@ def _alone(surface: Surface, name: str) -> Surface:
     return replace(surface, placements=tuple(placements))
 
 
+def _blank_straddling(dh: Array, tile: Surface, window: Window) -> None:
+    """The mean over only most of a coarse cell is off by the slope, which is no error of the tile's."""
+    for placement in (each for each in tile.placements if each.method == "average"):
+        for patch in placement.patches(window):
+            outside = np.isnan(placement.tile_set.footprints(patch.source)).astype(np.float32)
+            dh[patch.window.within(window)][~(patch.resample(outside) <= 1e-6)] = np.nan
+
+
 def against_reference(scene: Scene, name: str, window: Window, cache: ChunkCache) -> tuple[Statistics, Patches | None]:
     """On a worker. `window` is the tile's place on the comparison grid."""
     scene = scene.subset(window)
@@ -58,6 +66,7 @@ def against_reference(scene: Scene, name: str, window: Window, cache: ChunkCache
     for group in Window.of(medians.shape).squares(_PATCHES_AT_ONCE):
         down, across = rows[group.top : group.bottom + 1], columns[group.left : group.right + 1]
         dh = scene.dh(cache, Window(*down[[0, -1]].tolist(), *across[[0, -1]].tolist()))
+        _blank_straddling(dh, scene.dem, Window(*down[[0, -1]].tolist(), *across[[0, -1]].tolist()))
         if np.isnan(dh).all():
             continue
         medians[group.slices] = _patch_medians(dh, down - down[0], across - across[0])
@@ -134,6 +143,8 @@ class PointsByTile:
     def __init__(self, delivery: Delivery, readable: Sequence[int], grid: Grid) -> None:
         self._numbers, self._grid = np.array(readable), grid
         self._outlines = moved_between(delivery.footprints[self._numbers], delivery.frame, grid)
+        # A point on the outer half of a tile's last cells has its height from the neighbour too.
+        self._inner = shapely.buffer(self._outlines, -0.499, join_style="mitre")
         self._tree, self._held = shapely.STRtree(self._outlines), list[tuple[Array, Array]]()
         self._centres = np.full(len(readable), np.nan)
         self._summary: Summary = {}
@@ -145,9 +156,8 @@ class PointsByTile:
             near = self._tree.query(shapely.box(window.left, window.top, window.right, window.bottom))
             # Where tiles overlap, the first has supplied the height.
             for tile in np.sort(near)[::-1].tolist():
-                tiles[
-                    members[shapely.intersects_xy(self._outlines[tile], errors.columns[members], errors.rows[members])]
-                ] = tile
+                inside = shapely.intersects_xy(self._inner[tile], errors.columns[members], errors.rows[members])
+                tiles[members[inside]] = tile
         self._held.append((tiles[tiles >= 0], errors.dh[tiles >= 0]))
         if self._summary or sum(len(each) for each, _ in self._held) > MOST_HELD:
             self._sketch()

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import functools
 import uuid
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from demcompare.io.locations import Location
+from demcompare.io.locations import Location, entries_of
 from demcompare.records import Record
 from demcompare.workflows.accept.delivery import Delivery
 from demcompare.workflows.accept.state import Store, key_of
@@ -27,17 +25,11 @@ def _size_and_time(location: Location) -> tuple[int, str]:
         # A server that tells nothing of a file may have changed it.
         return 0, location.stamp() or uuid.uuid4().hex
     if location.member:
-        entry = _zip_entries(location.path, location.stamp())[location.member]
-        return entry.file_size, f"{entry.date_time} {entry.CRC}"
+        member = entries_of(location.path)[location.member]
+        return member.size, member.version
     path = Path(location.path)
     states = [file.stat() for file in (sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path])]
     return sum(each.st_size for each in states), key_of(*(each.st_mtime_ns for each in states))
-
-
-@functools.lru_cache(maxsize=2)
-def _zip_entries(path: str, stamp: str) -> dict[str, zipfile.ZipInfo]:
-    with zipfile.ZipFile(path) as archive:
-        return {entry.filename: entry for entry in archive.infolist()}
 
 
 class FileVersions:

@@ -49,7 +49,8 @@ def void_findings(
         fails = enclosed > limit * each.expected if each.with_height else bool(enclosed) or not each.voids
         doubt = "It reaches the outside, so it may be a coast or the project's edge; --area would tell."
         if not each.with_height:
-            message = f"It has no height at all. {'Deliver it again.' if fails else doubt}"
+            odd = ": its values are fills or beyond any height, perhaps in another unit" * bool(each.untagged)
+            message = f"It has no height at all{odd}. {'Deliver it again.' if fails else doubt}"
             yield finding("empty", name, message, delivery.centre(number), 1.0, fails=fails)
             continue
         candidates = [index for index in own[number] if not (fails and outside[index])] or own[number]

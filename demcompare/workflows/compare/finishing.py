@@ -16,12 +16,12 @@ from demcompare.assessment.areas import map_areas, worst
 from demcompare.assessment.assessing import assess
 from demcompare.assessment.circumstances import Circumstances, square_km
 from demcompare.assessment.regression import Sample, regress
-from demcompare.assessment.warnings import about_acceptance, low_coverage, unclassified, vertical_offset
+from demcompare.assessment.warnings import about_acceptance, low_coverage, unclassified, vertical_offset, wrong_ratio
 from demcompare.engine.engine import Engine
 from demcompare.errors import NothingToCompare
 from demcompare.inputs.pair import OpenedPair
 from demcompare.inputs.settings import describe_settings
-from demcompare.inputs.warnings import untagged_voids
+from demcompare.inputs.warnings import lost_at_seams, untagged_voids
 from demcompare.lifecycle import Run
 from demcompare.registration.warnings import about_correction
 from demcompare.results.drawing import Drawing
@@ -32,7 +32,7 @@ from demcompare.workflows.compare.options import CompareOptions
 from demcompare.workflows.compare.planning import PlannedComparison
 from demcompare.workflows.compare.result import Comparison, Delivered
 from demcompare.workflows.compare.riders import Riders
-from demcompare.workflows.compare.warnings import likely_shift, why_nothing_was_compared
+from demcompare.workflows.compare.warnings import about_cells, likely_shift, why_nothing_was_compared
 
 
 def finish(
@@ -69,6 +69,9 @@ def finish(
         warnings=[
             *pair.notices(),
             *untagged_voids((pair.dem, pair.reference), cells.untagged_voids(measured.summary)),
+            *lost_at_seams((pair.dem, pair.reference), cells.lost_at_seams(measured.summary)),
+            *wrong_ratio(fields["doubts"].ratio, fields["doubts"].ratio_share),
+            *about_cells(fields["doubts"], fields["by_area"], fields.get("before") or overall),
             *vertical_offset(overall, pair.dem.datum, pair.reference.datum),
             *likely_shift(fields["shift_hint"], overall, pair.scene.grid, corrected=correction is not None),
             *about_correction(correction, fields.get("before"), overall),

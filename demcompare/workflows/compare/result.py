@@ -3,10 +3,12 @@
 from pathlib import Path
 from typing import Annotated, Any
 
+from demcompare.analyses.area_weights import AreaWeights, ByArea
 from demcompare.analyses.cells import CellAccount, Cells
 from demcompare.analyses.gross_clusters import Cluster
 from demcompare.analyses.heights import Heights
 from demcompare.analyses.loss import InterpolationLoss, Loss
+from demcompare.analyses.plausibility import Doubts, Plausibility
 from demcompare.analyses.relative import Pairs, RelativeAccuracy
 from demcompare.analyses.shift_hint import LikelyShift, ShiftHint
 from demcompare.analyses.systematic import SystematicErrors, Trends
@@ -46,6 +48,9 @@ class Comparison(Assessment):
     relative: Annotated[RelativeAccuracy, Pairs]
     systematic: Annotated[Trends, SystematicErrors]
     shift_hint: Annotated[ShiftHint | None, LikelyShift]
+    doubts: Annotated[Doubts | None, Plausibility] = None
+    by_area: Annotated[ByArea | None, AreaWeights] = None
+    """Where the cells' areas differ by over a tenth."""
     coverage: Number = None
     """The share of the expected cells in which the DEM has a height."""
     worst_area: Area | None = None

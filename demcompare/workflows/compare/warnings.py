@@ -2,7 +2,9 @@
 
 import math
 
+from demcompare.analyses.area_weights import ByArea
 from demcompare.analyses.cells import CellAccount
+from demcompare.analyses.plausibility import Doubts
 from demcompare.analyses.shift_hint import ShiftHint
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
@@ -19,6 +21,32 @@ def why_nothing_was_compared(cells: CellAccount) -> str:
         f"No cell is valid in both models. Of {cells.total:,} in the overlap, the DEM has {cells.void_in_reference:,} "
         f"and the reference {cells.void_in_dem:,}. Check --dem-nodata and --reference-nodata."
     )
+
+
+def about_cells(doubts: Doubts, by_area: ByArea | None, errors: Statistics) -> list[Notice]:
+    found = []
+    for plateau in doubts.plateaus:
+        whose = " and ".join({"dem": "the DEM", "reference": "the reference"}[name] for name in plateau.models)
+        flags = " and ".join(f"--{name}-nodata {plateau.height:g}" for name in plateau.models)
+        message = (
+            f"About {plateau.share:.1%} of the cells lie on a plateau at {plateau.height:g} m in {whose}, and were "
+            f"counted. If that is sea or a fill, leave it out with {flags}, or with --exclude."
+        )
+        found.append(Notice(code="plateau", message=message))
+    if errors.le95 == 0 and not found:
+        message = (
+            f"{'Every error is' if errors.rmse == 0 else 'Over 95% of the errors are'} exactly 0, so the models are "
+            "not "
+            "independent. Check that the reference is the right file, and that the DEM was not made from it."
+        )
+        found.append(Notice(code="identical", message=message))
+    if by_area is not None:
+        message = (
+            f"The cells' areas differ by a factor of {by_area.cell_ratio:.3g} with latitude, and each counts once. By "
+            f"area, the mean is {by_area.mean:.4g} m and the RMSE {by_area.rmse:.4g} m."
+        )
+        found.append(Notice(code="cell-area", message=message))
+    return found
 
 
 def likely_shift(hint: ShiftHint | None, errors: Statistics, grid: Grid, *, corrected: bool) -> list[Notice]:

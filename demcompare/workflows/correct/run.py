@@ -9,7 +9,6 @@ from demcompare.align.surface import Surface
 from demcompare.engine.plan import PlannedPass, RunPlan
 from demcompare.engine.rasters import Raster
 from demcompare.errors import InputError
-from demcompare.geo import vertical
 from demcompare.inputs.descriptions import describe_model
 from demcompare.inputs.models import open_model
 from demcompare.inputs.settings import describe_settings
@@ -84,6 +83,6 @@ def _write(dem: Mosaic, correction: Correction, run: Run) -> None:
         moved = correction.shifted(dem)
         grid = own_grid(moved)
         surface = Surface.place(moved, grid, "auto").adjusted(HeightCorrection(correction, grid))
-        content = writers.Content(grid, ["height"], crs=vertical.declaring(grid.crs, dem.datum), heights=True)
+        content = writers.Content(grid, ["height"], datum=dem.datum, heights=True)
         raster = Raster(lambda part, cache, window: part.read(window, cache), surface, content)
         raster.write(run.folder / CORRECTED, run.engine, _WRITING)

@@ -42,7 +42,7 @@ def _window(row: int, column: int) -> Window:
 
 def _spoiled(code: str, z: Array, in_lake: Array) -> Array:
     rows, columns = np.indices(z.shape)
-    changes = {
+    changes: dict[str, Array] = {
         "seam": z + 0.25,
         "unit": z / 0.3048,
         "empty": z * np.nan,
@@ -98,7 +98,7 @@ def write_delivery(land: Landscape, folder: Path) -> dict[str, Path]:
     sound = [_window(*place) for place in places if place not in FAULTS]
     cells = tuple(np.transpose([(each.top, each.left) for each in sound]) + chance.integers(5, 16, (2, len(sound))))
     x, y = grid.transform.apply(columns[cells], rows[cells])
-    write_columns({"x": x, "y": y, "z": np.round(ground[cells] + chance.normal(0, 0.01, len(x)), 3)}, paths["points"])
+    write_columns({"x": x, "y": y, "z": np.round(ground[cells] + chance.normal(0, 0.005, len(x)), 3)}, paths["points"])
     return paths
 
 

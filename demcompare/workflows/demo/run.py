@@ -84,7 +84,11 @@ def _compare_a_pair(land: Landscape, folder: Path, shared: dict[str, Any]) -> De
 def _judge_a_delivery(land: Landscape, folder: Path, shared: dict[str, Any]) -> DeliveryDemo:
     given: dict[str, Any] = shared | write_delivery(land, folder) | {"points_crs": crss.label(land.grid.crs)}
     accepting = AcceptOptions(
-        standard="usgs-ql1", points_rmse=0.01, tolerance=0.15, require=("coverage>=0.995", "tile[*].rmse<=0.1"), **given
+        standard="usgs-ql1",
+        points_rmse=0.005,
+        tolerance=0.15,
+        require=("coverage>=0.995", "tile[*].rmse<=0.1"),
+        **given,
     )
     planted = [PlantedFault(tile=tile_name(*place), code=code, fault=fault) for place, (code, fault) in FAULTS.items()]
     with prepared(accepting) as preparation, preparation.job.running() as run:

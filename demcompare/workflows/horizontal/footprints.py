@@ -103,11 +103,8 @@ def index_footprints(file: VectorFile, crs: str, grid: Grid, edge: int) -> Itera
     with contextlib.closing(sqlite3.connect("")) as database:
         try:
             index = FootprintIndex(database, grid, edge)
-            for start in itertools.count(0, _BATCH):
-                geometries, _ = file.read([], rows=range(start, start + _BATCH))
+            for geometries, _ in file.batches([], _BATCH):
                 index.add(geometries, crs)
-                if len(geometries) < _BATCH or index.features == file.features:
-                    break
         except sqlite3.OperationalError as error:
             raise RunError(
                 f"The footprints could not be indexed in a temporary file ({error}). Set TMPDIR to a folder with room."

@@ -7,12 +7,13 @@ import operator
 import os
 from dataclasses import dataclass
 
-from demcompare.align.datums import datum_conversion
+from demcompare.align.datums import Conversion, datum_conversion
 from demcompare.align.layers import Selection
 from demcompare.align.overlap import describe_extents, located_grid
 from demcompare.align.surface import Surface
 from demcompare.assessment.rules import EVERY, Outcome, Requirement, parse_rules
 from demcompare.assessment.verdict import verdict
+from demcompare.assessment.warnings import similar_names
 from demcompare.bare_earth.filter import BareEarth, Scales
 from demcompare.engine import clusters
 from demcompare.engine.engine import Engine
@@ -21,6 +22,7 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
+from demcompare.geo.transformation import transformation
 from demcompare.inputs.descriptions import InputDescription, describe_grid, describe_model
 from demcompare.inputs.layers import Layers
 from demcompare.inputs.models import open_model
@@ -159,7 +161,7 @@ def _from_footprints(
         *(dtm.notices if dtm else ()),
         *_dtm_unit(options, dsm, dtm),
         *layers.notices,
-        *approximate_transformation(file.path, crs, grid),
+        *approximate_transformation(file.path, transformation(grid, crs), grid),
         *untagged_voids(models, survey.untagged_voids.tolist()[: len(models)], "buildings"),
     ]
     return _Measured(survey.displacements, account, footprints, notices, described)
@@ -173,6 +175,7 @@ def _from_pairs(options: HorizontalOptions, path: str, sites: SiteAreas, package
         path, crss.LON_LAT if pairs.lon_lat else "", options.footprints_crs, "--footprints-crs", sites.grid
     )
     displacements, account, table = average_pairs(os.path.abspath(path), pairs, crs, sites, package)
+    notices += similar_names(sorted(set(() if pairs.sites is None else pairs.sites)), "sites")
     if table.unusable or table.outside:
         message = (
             f"Left out of {path}: {table.unusable} rows that lack a coordinate, and {table.outside} outside the DSM."
@@ -186,8 +189,8 @@ def _placed(dtm: Mosaic, dsm: Mosaic, grid: Grid) -> tuple[Surface, InputDescrip
     terrain = Surface.place(dtm, grid, "auto")
     if terrain.empty:
         raise InputError(f"The DSM and the DTM do not overlap. {describe_extents(dsm, dtm)} Check --dtm-crs.")
-    adjustments, steps = datum_conversion(dtm, dsm.datum, grid) if dtm.datum and dsm.datum else ([], [])
-    return terrain.adjusted(*adjustments), describe_model(dtm, terrain.method, steps)
+    conversion = datum_conversion(dtm, dsm.datum, grid) if dtm.datum and dsm.datum else Conversion()
+    return terrain.adjusted(*conversion.adjustments), describe_model(dtm, terrain.method, conversion)
 
 
 def _dtm_unit(options: HorizontalOptions, dsm: Mosaic, dtm: Mosaic | None) -> list[Notice]:

@@ -11,6 +11,7 @@ import shapely
 from demcompare.align.layers import MOST_CLASSES, ClassValue, class_value
 from demcompare.align.polygons import read_polygons
 from demcompare.arrays import Array
+from demcompare.assessment.warnings import similar_names
 from demcompare.errors import InputError
 from demcompare.geo.grid import Grid
 from demcompare.inputs.warnings import crs_of
@@ -50,6 +51,7 @@ class SiteAreas:
         if not names:
             message = f"No named site of {source} overlaps the DSM. Check it, and its CRS (--sites-crs)."
             notices.append(Notice(code="layer-outside", message=message))
+        notices += similar_names([name for name in names if isinstance(name, str)], "sites")
         index: dict[ClassValue | None, int] = {name: number for number, name in enumerate(names)}
         numbers = np.array([index.get(label, NO_SITE) for label in labels], int)
         return cls(grid, names, polygons[numbers != NO_SITE], numbers[numbers != NO_SITE], (file.path,), tuple(notices))

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 
 from demcompare.options.command import Command
-from demcompare.options.groups import Dem
+from demcompare.options.groups import Dem, PointColumns
 
 
 @dataclass(frozen=True, kw_only=True)
-class InfoOptions(Dem):
+class InfoOptions(PointColumns, Dem):
     pass
 
 
-COMMAND = Command(InfoOptions, "Show how an input is read: grid, CRS, datum, unit, voids and tiles.", "tiles/")
+COMMAND = Command(
+    InfoOptions, "Show how a raster or a file of points is read: CRS, datum, unit, voids and more.", "tiles/"
+)

@@ -1,6 +1,7 @@
 """How an input is read."""
 
 from demcompare.inputs.descriptions import InputDescription
+from demcompare.inputs.points import PointsDescription
 from demcompare.records import Notice, Number, Record
 
 
@@ -25,5 +26,17 @@ class Info(InputDescription):
     data_types: list[str]
     nodata: list[float]
     finds_untagged_voids: bool
+    void_masks: list[str] = []
+    sample: HeightSample
+    warnings: list[Notice]
+
+
+class PointsInfo(PointsDescription):
+    """How a file of points is read."""
+
+    records: int | None
+    """If the file says."""
+    bounds: list[Number]
+    """Of the sample, which is the first batch."""
     sample: HeightSample
     warnings: list[Notice]

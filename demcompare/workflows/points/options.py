@@ -11,7 +11,7 @@ from demcompare.options.groups import (
     Dem,
     Masks,
     Output,
-    PointColumns,
+    PointListing,
     ReferenceHeights,
     Running,
     Significance,
@@ -21,10 +21,11 @@ from demcompare.options.groups import (
 
 @dataclass(frozen=True)
 class PointsOptions(
-    PointColumns, Running, Significance, Acceptance, Trimming, Classes, Masks, ReferenceHeights, Dem, Output
+    PointListing, Running, Significance, Acceptance, Trimming, Classes, Masks, ReferenceHeights, Dem, Output
 ):
     points: Annotated[
-        Any, Flag("A text table, a vector file, or LAS or LAZ files. The --reference flags describe it.", path=True)
+        Any,
+        Flag("A table, workbook, Parquet or vector file, or LAS or LAZ. The --reference flags describe it.", path=True),
     ]
 
 

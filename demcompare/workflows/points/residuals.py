@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,23 +17,20 @@ from demcompare.analyses.points import PointErrors
 from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
 from demcompare.engine.probing import probe_all
-from demcompare.errors import InputError
 from demcompare.geo import crs as crss
-from demcompare.geo import units, vertical
 from demcompare.geo.grid import Grid
-from demcompare.inputs.descriptions import describe_model
+from demcompare.geo.transformation import Transformation, transformation
+from demcompare.inputs.descriptions import describe_model, describe_operations
 from demcompare.inputs.layers import Layers
 from demcompare.inputs.models import open_model, overrides_of
-from demcompare.inputs.warnings import approximate_transformation, assumed_datum
-from demcompare.io.features.point_source import Batch, Columns, PointSource
-from demcompare.io.features.points import open_points
-from demcompare.io.rasters.datum_flags import given_datum, given_height_crs
+from demcompare.inputs.points import OpenedPoints
+from demcompare.inputs.warnings import about_conversion, approximate_transformation, assumed_datum
+from demcompare.io.features.point_source import Batch, PointSource
 from demcompare.io.rasters.decoding import IMPOSSIBLE_METRES, VOID_CODES
 from demcompare.io.rasters.mosaic import Mosaic
-from demcompare.io.rasters.tile import Overrides
 from demcompare.records import Notice
 from demcompare.workflows.points.options import PointsOptions
-from demcompare.workflows.points.result import PointInputs, PointsDescription
+from demcompare.workflows.points.result import PointInputs
 
 STATUSES = ("used", "no_position", "no_height", "outside", "on_void", "masked", "beyond_max_dh")
 """A point gets the first that applies, after `used`."""
@@ -67,9 +64,9 @@ def residual_class(dh: Array) -> Array:
 
 
 @np.errstate(invalid="ignore")
-def on_grid(x: Array, y: Array, crs: str, grid: Grid) -> tuple[Array, Array]:
-    east, north = crss.project(x, y, crs, grid.crs)
-    if (zone := crss.utm_zone(grid.crs)) and crss.same(crs, grid.crs):
+def on_grid(x: Array, y: Array, move: Transformation, grid: Grid) -> tuple[Array, Array]:
+    east, north = move.backward(x, y)
+    if (zone := crss.utm_zone(grid.crs)) and crss.same(move.target, grid.crs):
         east = np.where(east // 1e6 == zone, east - zone * 1e6, east)
     return grid.transform.invert(crss.unwrapped(east, grid.crs, grid.centre[0]), north)
 
@@ -82,7 +79,8 @@ class PointSurvey:
     source: PointSource
     scene: Scene
     layers: Layers
-    crs: str
+    move: Transformation
+    """From the DEM's CRS to that of the points."""
     metres: float
     inputs: PointInputs
     notices: list[Notice]
@@ -92,48 +90,22 @@ class PointSurvey:
     @classmethod
     def open(cls, options: PointsOptions, dem: Mosaic | None = None) -> PointSurvey:
         dem = dem or open_model(options, "dem")
-        grid = located_grid(dem)
-        from_column = options.class_field if options.classes is None else None
-        names = (None if each is None else str(each) for each in (options.x_column, options.y_column, options.z_column))
-        source = open_points(
-            options.points,
-            Columns(next(names), next(names), next(names), from_column, [str(each) for each in options.lidar_class]),
-        )
-        overrides, notices = overrides_of(options, "reference"), list(dem.notices)
-        whole = crss.from_option(overrides.crs, "--reference-crs") if overrides.crs is not None else source.crs
-        crs = crss.horizontal_part(whole) or (crss.from_option(crss.LON_LAT, "") if source.in_degrees else dem.crs)
-        if not crss.horizontal_part(whole):
-            why = (
-                "WGS 84, as its headers say latitude and longitude"
-                if source.in_degrees
-                else f"the DEM's, {crss.label(crs)}"
-            )
-            notices.append(
-                Notice(
-                    code="assumed-crs",
-                    message=f"The CRS of {source.name} was taken to be {why}. If not, give --reference-crs.",
-                )
-            )
-        axis = vertical.height_axis(
-            given_height_crs(overrides) or (whole if vertical.height_axis(whole).unit else source.crs)
-        )
-        # GeoJSON has no way to name a datum, yet is read as if above the ellipsoid.
-        datum = given_datum(overrides) or (None if source.name.lower().endswith(("json", "kml")) else axis.datum)
-        unit = _unit(source, overrides, axis, crs, dem, notices)
-        adjustments, steps = datum_conversion(dem, datum, grid)
-        surface, layers = Surface.place(dem, grid, "bilinear").adjusted(*adjustments), Layers.open(options, grid)
-        notices += approximate_transformation(source.name, crs, grid)
-        notices += [*assumed_datum(dem.datum, datum), *layers.notices]
-        described = PointsDescription(
-            path=source.name,
-            crs=crss.label(crs),
-            columns=source.columns,
-            unit=unit,
-            vertical_datum=datum.name if datum else None,
-        )
+        grid, from_column = located_grid(dem), options.class_field if options.classes is None else None
+        points = OpenedPoints.open(options.points, options, from_column, overrides_of(options, "reference"), dem)
+        dated = replace(dem, epoch=dem.epoch or points.source.epoch)
+        conversion, move = datum_conversion(dated, points.datum, grid), transformation(grid, points.crs, dated.epoch)
+        surface, layers = Surface.place(dem, grid, "bilinear"), Layers.open(options, grid)
+        surface = surface.adjusted(*conversion.adjustments)
+        notices = [*dem.notices, *points.notices, *approximate_transformation(points.source.name, move, grid)]
+        notices += [*assumed_datum(dem.datum, points.datum), *about_conversion(conversion), *layers.notices]
+        described = points.describe().model_copy(update={"transformations": describe_operations([move.operation])})
         scene = Scene(grid, surface, surface, layers.selection, layers.classes.layer if layers.classes else None)
-        inputs = PointInputs(dem=describe_model(dem, "bilinear", steps), reference=described)
-        return cls(dem, source, scene, layers, crs, units.METRES[unit] * (-1 if axis.downward else 1), inputs, notices)
+        inputs = PointInputs(dem=describe_model(dem, "bilinear", conversion), reference=described)
+        return cls(dem, points.source, scene, layers, move, points.metres, inputs, notices)
+
+    @property
+    def crs(self) -> str:
+        return self.move.target
 
     @property
     def files(self) -> list[str]:
@@ -146,7 +118,7 @@ class PointSurvey:
 
     def residuals(self, engine: Engine, options: PointsOptions) -> Iterator[Residuals]:
         for batch in self.source.batches():
-            columns, rows = on_grid(batch.x, batch.y, self.crs, self.scene.grid)
+            columns, rows = on_grid(batch.x, batch.y, self.move, self.scene.grid)
             probes = probe_all(self.scene, engine, columns, rows)
             heights = batch.z * self.metres
             void = ~np.isfinite(heights) | (batch.z == options.reference_nodata)
@@ -187,19 +159,3 @@ def _as_number(value: object) -> object:
         if isinstance(value, str) and text.isascii() and text.isdigit() and len(text) < 16 and str(int(text)) == text
         else value
     )
-
-
-def _unit(
-    source: PointSource, overrides: Overrides, axis: vertical.HeightAxis, crs: str, dem: Mosaic, notices: list[Notice]
-) -> str:
-    stated = overrides.unit or source.unit or axis.unit
-    if stated is None and not crss.full_turn(crs) and crss.metres_per_unit(crs) != 1:
-        stated = dem.units[0] if crss.same(crs, dem.crs) and dem.units[0].endswith("ft") else "m"
-        message = (
-            f"{source.name} is in a CRS that is not in metres, and its heights were taken to be in {stated}. If not, "
-            "give --reference-unit."
-        )
-        notices.append(Notice(code="assumed-unit", message=message))
-    if (unit := units.unit_named(stated or "m")) is None:
-        raise InputError(f"'{stated}' is not a unit of height. Give --reference-unit one of {', '.join(units.METRES)}.")
-    return unit

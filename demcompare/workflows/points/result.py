@@ -4,17 +4,10 @@ from typing import Any
 
 from demcompare.assessment.result import Assessment
 from demcompare.inputs.descriptions import InputDescription
+from demcompare.inputs.points import PointsDescription
 from demcompare.records import Record
 from demcompare.results.base import Result
 from demcompare.stats.hypotheses import PointTests
-
-
-class PointsDescription(Record):
-    path: str
-    crs: str | None
-    columns: str
-    unit: str
-    vertical_datum: str | None
 
 
 class PointInputs(Record):

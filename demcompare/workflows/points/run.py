@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from demcompare.inputs.warnings import untagged_voids
 from demcompare.io.output import residuals as residual_io
 from demcompare.kernels.terrain import NO_SLOPE
 from demcompare.lifecycle import Job, Run, public
+from demcompare.records import Notice
 from demcompare.results.drawing import Drawing
 from demcompare.stats import hypotheses
 from demcompare.stats.statistics import Statistics, describe
@@ -30,7 +32,7 @@ from demcompare.workflows.points.options import PointsOptions
 from demcompare.workflows.points.passes import PointPasses
 from demcompare.workflows.points.residuals import RESIDUAL_EDGES, STATUSES, PointSurvey, Residuals
 from demcompare.workflows.points.result import PointAccount, PointAccuracy, ResidualClasses
-from demcompare.workflows.points.warnings import about_points, check_enough
+from demcompare.workflows.points.warnings import about_points, check_enough, signs_of_misreading
 
 _LISTED_UP_TO = 500_000
 
@@ -69,10 +71,13 @@ def assess_points(
     watch: Callable[[Residuals], None] = lambda residuals: None,
 ) -> PointAccuracy:
     """`watch` sees each batch once."""
-    return _finalise(survey, _gather(survey, options, run, watch), run.engine, options, rules)
+    gathered, doubts = _gather(survey, options, run, watch)
+    return _finalise(replace(survey, notices=[*survey.notices, *doubts]), gathered, run.engine, options, rules)
 
 
-def _gather(survey: PointSurvey, options: PointsOptions, run: Run, watch: Callable[[Residuals], None]) -> PointPasses:
+def _gather(
+    survey: PointSurvey, options: PointsOptions, run: Run, watch: Callable[[Residuals], None]
+) -> tuple[PointPasses, list[Notice]]:
     gathered, folder, head = PointPasses(survey, options), run.folder, []
     stream = gathered.residuals(run.engine)
     for residuals in stream:
@@ -91,7 +96,7 @@ def _gather(survey: PointSurvey, options: PointsOptions, run: Run, watch: Callab
             gathered.add(residuals, run.engine)
             watch(residuals)
     check_enough(survey, gathered.statuses, first)
-    return gathered
+    return gathered, signs_of_misreading(survey, first, run.engine) if first else []
 
 
 def _drained(head: list[Residuals], rest: Iterator[Residuals]) -> Iterator[Residuals]:

@@ -8,8 +8,8 @@ import pytest
 from rasterio import Affine
 
 import demcompare
-from tests.deliveries import EDGE, Delivery, found, name, only
-from tests.making import CELL, NORTH, TRANSFORM, WEST, assert_same, codes, write
+from tests.deliveries import EDGE, Delivery, found, ground, name, only
+from tests.making import CELL, NORTH, TRANSFORM, WEST, assert_same, codes, moved, write
 
 
 def test_the_figures_are_those_of_compare_and_points(delivery):
@@ -145,3 +145,34 @@ def test_a_wrong_standard_is_refused(tmp_path, text, words):
     (tmp_path / "ours.toml").write_text(text)
     with pytest.raises(demcompare.InputError, match=words):
         Delivery(tmp_path, (1, 1)).accept(standard=tmp_path / "ours.toml")
+
+
+def test_a_perfect_tile_has_no_error_against_a_coarse_reference_off_its_edges(tmp_path):
+    delivery = Delivery(tmp_path, (3, 3), edge=100, change=lambda z: 100 + 0.6 * np.indices(z.shape).sum(axis=0))
+    coarse = delivery.z[1:291, 1:291].reshape(29, 10, 29, 10).mean(axis=(1, 3))
+    reference = write(tmp_path / "coarse.tif", coarse, moved(TRANSFORM, 1, 1) * Affine.scale(10))
+    assert delivery.accept(reference=reference, require="tile[*].rmse<=0.001").accepted
+
+
+def test_a_point_beside_a_bad_tile_does_not_fail_its_own(delivery):
+    bad = delivery.put(0, 1, delivery.cells(0, 1) / 0.3048)
+    x, y = WEST + CELL * np.array([EDGE - 0.2, 30, EDGE + 30]), np.full(3, NORTH - 61.0)
+    result = delivery.accept(points=pd.DataFrame({"x": x, "y": y, "z": ground(x, y)}), require="tile[*].rmse<=0.1")
+    assert result.requirements[0].failing == [bad]
+
+
+@pytest.mark.parametrize(
+    "options", [{"tolerance": 0.1, "waive": "offset"}, {"require": "tile[*].rmse<=0.1", "waive": "rule"}]
+)
+def test_a_waived_test_of_accuracy_is_no_test(tmp_path, options):
+    delivery = Delivery(tmp_path, (2, 2), change=lambda z: z + 5)
+    result = delivery.accept(reference=delivery.reference(), **options)
+    assert (result.accepted, "accuracy" in result.untested) == (True, True)
+
+
+def test_checkpoints_in_a_mask_are_not_dropped_in_silence(delivery):
+    evidence = {"reference": delivery.reference(), "points": delivery.points(200), "points_crs": 25832}
+    result = delivery.accept(
+        exclude=delivery.layer("built", delivery.box(0, 1, 0, 5)), class_field="cover", vegetated=["forest"], **evidence
+    )
+    assert codes(result) == {"points-masked"}

@@ -169,3 +169,30 @@ def test_untagged_voids_are_voids(tmp_path):
     z[10:30, 10:30] = -9999
     tile = delivery.put(2, 2, z)
     assert found(delivery.accept()) == {tile: {"void"}}
+
+
+def test_only_a_field_that_names_tiles_names_the_missing_ones(tmp_path):
+    delivery = Delivery(tmp_path, (1, 4))
+    for column in range(3):
+        delivery.path(0, column).rename(delivery.folder / f"dtm_{6170 + column}.tif")
+    delivery.path(0, 3).unlink()
+    boxes = [delivery.box(0, 1, column, column + 1) for column in (0, 1, 2, 3, 3)]
+    others = {"vendor": ["ACME"] * 5, "flown": [f"2026-03-0{day}" for day in (1, 2, 3, 4, 4)], "fid2": [9, 8, 5, 4, 4]}
+    unnamed = delivery.accept(tile_index=delivery.layer("a", *boxes, **others))
+    assert (unnamed.redeliver, unnamed.tiles.missing) == ([], 1)
+    assert delivery.accept(
+        tile_index=delivery.layer("b", *boxes, sheet=[6170, 6171, 6172, 6173, 6173], **others)
+    ).redeliver == ["6173"]
+
+
+def test_a_tile_that_is_not_on_its_sheet(delivery):
+    tile = delivery.put(1, 1, nudge=5000)
+    assert found(delivery.accept(tile_index=delivery.index())) == {tile: {"header"}}
+
+
+def test_tiles_that_all_lie_elsewhere_are_rejected_even_with_a_reference(tmp_path):
+    delivery = Delivery(tmp_path, (2, 2), crs="EPSG:25833")
+    result = delivery.accept(
+        area=delivery.area(), reference=delivery.reference(), points=delivery.points(), points_crs=25832
+    )
+    assert (result.accepted, result.coverage, "nothing-compared" in codes(result)) == (False, 0, True)

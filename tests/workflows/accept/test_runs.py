@@ -55,6 +55,7 @@ def test_only_what_changed_is_read_with_its_neighbours(delivery, tmp_path, decod
         "mended": [name(0, 0)],
         "still_failing": [name(4, 4)],
         "newly_failing": [name(0, 4)],
+        "withdrawn": [],
     }
     assert_as_fresh(again, delivery.accept())
 
@@ -180,3 +181,15 @@ def test_the_demo_finds_what_it_planted(tmp_path):
     assert demcompare.load(tmp_path).to_dict() == result.to_dict()
     shutil.copytree(tmp_path / "demo_mended", tmp_path / "demo_tiles", dirs_exist_ok=True)
     assert demcompare.accept(tmp_path / "demo_tiles", water=tmp_path / "demo_water.gpkg", report=False).accepted
+
+
+def test_a_tile_that_is_taken_out_is_not_mended_but_a_renamed_one_is(tmp_path):
+    delivery = Delivery(tmp_path, (4, 4))
+    delivery.lift(0.5, (0, 1), (3, 2))
+    delivery.accept(output=tmp_path / "first")
+    delivery.path(0, 1).unlink()
+    delivery.put(3, 2)
+    delivery.path(3, 2).rename(delivery.folder / "second try.tif")
+    again = delivery.accept(previous=tmp_path / "first")
+    assert (again.since_previous.mended, again.since_previous.withdrawn) == ([name(3, 2)], [name(0, 1)])
+    assert (again.tiles.read, codes(again)) == (1, {"tiles-withdrawn"})

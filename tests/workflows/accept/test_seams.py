@@ -144,3 +144,59 @@ def test_a_delivery_that_is_mostly_zeros_does_not_outvote_the_rest(tmp_path):
 def test_real_terrain_raises_no_alarm(data, tmp_path, file, edge, surface):
     cut(data / file, tmp_path, edge)
     assert found(demcompare.accept(tmp_path, surface=surface, report=False)) == {}
+
+
+def test_a_void_rim_does_not_switch_the_test_off(tmp_path):
+    def with_rims(z):
+        z[EDGE - 1 :: EDGE] = z[:, EDGE - 1 :: EDGE] = np.nan
+        return z
+
+    delivery = Delivery(tmp_path, (3, 3), change=with_rims)
+    assert delivery.accept(waive="void").redeliver == []
+    raised = delivery.lift(0.5, (1, 1))
+    result = delivery.accept(waive="void")
+    assert (found(result), only(result, "seam").value) == (raised, pytest.approx(0.5, abs=0.05))
+
+
+def test_tiles_with_no_tested_edge_are_named(tmp_path):
+    assert [each.code for each in Delivery(tmp_path, (1, 2), edge=20).accept().warnings] == ["seams-untested"]
+
+
+@pytest.mark.parametrize("spoil", [np.zeros_like, np.flipud])
+@pytest.mark.parametrize(("shape", "places"), [((4, 4), [(0, 1), (1, 0)]), ((1, 7), [(0, 2)])])
+def test_sound_tiles_that_bad_ones_cut_off_are_not_blamed(tmp_path, spoil, shape, places):
+    delivery = Delivery(tmp_path, shape)
+    spoiled = {delivery.put(*place, spoil(delivery.cells(*place))) for place in places}
+    assert found(delivery.accept()).keys() == spoiled
+
+
+def test_a_large_file_outweighs_a_few_small_ones(tmp_path):
+    delivery = Delivery(tmp_path, (4, 4))
+    raised = delivery.lift(0.5, *((row, 3) for row in range(4)))
+    for place in np.ndindex(4, 3):
+        delivery.path(*place).unlink()
+    delivery.put(0, 0, delivery.z[:, : 3 * EDGE])
+    assert found(delivery.accept()) == raised
+
+
+def test_a_tile_of_water_must_join_its_lake(tmp_path):
+    def with_a_lake(z):
+        z[EDGE - 20 : 2 * EDGE + 20, EDGE - 20 : 2 * EDGE + 20] = 110
+        return z
+
+    delivery = Delivery(tmp_path, (3, 3), change=with_a_lake)
+    water = delivery.layer("water", delivery.box(0.7, 2.3, 0.7, 2.3))
+    clean = delivery.accept(water=water)
+    assert (clean.findings, clean.warnings) == ([], [])
+    raised = delivery.lift(2, (1, 1))
+    assert found(delivery.accept(water=water)) == raised
+
+
+def test_two_files_for_one_sheet_must_agree(delivery):
+    delivery.path(1, 1).rename(delivery.folder / "again.tif")
+    delivery.put(1, 1)
+    assert delivery.accept().accepted
+    z = delivery.cells(1, 1)
+    z[20:45, 20:45] += 2
+    delivery.put(1, 1, z)
+    assert found(delivery.accept()) == {"again.tif": {"seam"}, name(1, 1): {"seam"}}

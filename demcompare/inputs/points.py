@@ -1,0 +1,99 @@
+"""Points, opened, with their CRS, unit and datum settled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from demcompare.errors import InputError
+from demcompare.geo import crs as crss
+from demcompare.geo import units, vertical
+from demcompare.geo.vertical import Datum
+from demcompare.inputs.descriptions import AppliedOperation
+from demcompare.io.features.point_source import Columns, PointSource
+from demcompare.io.features.points import open_points
+from demcompare.io.rasters.datum_flags import given_datum, given_height_crs
+from demcompare.io.rasters.mosaic import Mosaic
+from demcompare.io.rasters.tile import Overrides
+from demcompare.options.groups import PointColumns
+from demcompare.records import Notice, Record
+
+
+class PointsDescription(Record):
+    path: str
+    crs: str | None
+    columns: str
+    unit: str
+    vertical_datum: str | None
+    transformations: list[AppliedOperation] = []
+
+
+@dataclass(frozen=True)
+class OpenedPoints:
+    source: PointSource
+    crs: str
+    """Empty only if there is no DEM to take it from."""
+    unit: str
+    downward: bool
+    datum: Datum | None
+    notices: list[Notice]
+
+    @classmethod
+    def open(
+        cls, given: Any, options: PointColumns, class_field: str | None, overrides: Overrides, dem: Mosaic | None
+    ) -> OpenedPoints:
+        x, y, z = (
+            None if each is None else str(each) for each in (options.x_column, options.y_column, options.z_column)
+        )
+        columns = Columns(x, y, z, class_field, [str(each) for each in options.lidar_class], options.swap_axes)
+        source, host, notices = open_points(given, columns), dem.crs if dem else "", []
+        whole = source.crs if overrides.crs is None else crss.from_option(overrides.crs, overrides.flag("crs"))
+        if not (crs := crss.usable_on(whole, host or whole)):
+            crs = crss.from_option(crss.LON_LAT, "") if source.in_degrees else host
+            why = "the DEM's" + f", {crss.label(crs)}" * bool(crs)
+            why = "WGS 84, as its headers say latitude and longitude" if source.in_degrees else why
+            message = f"The CRS of {source.name} was taken to be {why}. If not, give {overrides.flag('crs')}."
+            notices.append(Notice(code="assumed-crs", message=message))
+        axis = vertical.height_axis(
+            given_height_crs(overrides) or (whole if vertical.height_axis(whole).unit else source.crs)
+        )
+        if source.ellipsoidal and axis.datum is None:
+            axis = replace(axis, datum=vertical.ELLIPSOID)
+        datum = vertical.in_frame_of(given_datum(overrides) or axis.datum, crs)
+        downward = overrides.positive == "down" if overrides.positive else axis.downward
+        return cls(source, crs, _unit(source, overrides, axis, crs, dem, notices), downward, datum, notices)
+
+    @property
+    def metres(self) -> float:
+        """What to multiply its heights by."""
+        return units.METRES[self.unit] * (-1 if self.downward else 1)
+
+    def describe(self) -> PointsDescription:
+        return PointsDescription(
+            path=self.source.name,
+            crs=crss.label(self.crs) if self.crs else None,
+            columns=self.source.columns + ", as depths" * self.downward,
+            unit=self.unit,
+            vertical_datum=self.datum.name if self.datum else None,
+        )
+
+
+def _unit(
+    source: PointSource,
+    overrides: Overrides,
+    axis: vertical.HeightAxis,
+    crs: str,
+    dem: Mosaic | None,
+    notices: list[Notice],
+) -> str:
+    stated = overrides.unit or source.unit or axis.unit
+    if stated is None and not crss.full_turn(crs) and crss.metres_per_unit(crs) != 1:
+        stated = dem.units[0] if dem and crss.same(crs, dem.crs) and dem.units[0].endswith("ft") else "m"
+        message = (
+            f"{source.name} is in a CRS that is not in metres, and its heights were taken to be in {stated}. If not, "
+            "give --reference-unit."
+        )
+        notices.append(Notice(code="assumed-unit", message=message))
+    if (unit := units.unit_named(stated or "m")) is None:
+        raise InputError(f"'{stated}' is not a unit of height. Give --reference-unit one of {', '.join(units.METRES)}.")
+    return unit

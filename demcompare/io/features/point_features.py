@@ -1,0 +1,80 @@
+"""Points from features, which have a geometry and fields: vector files and GeoParquet."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from demcompare.arrays import Array
+from demcompare.errors import InputError
+from demcompare.geo import crs as crss
+from demcompare.io.features.point_columns import Titles
+from demcompare.io.features.point_source import BATCH, Batch, Columns, PointSource
+from demcompare.io.features.vectors import VectorFile
+from demcompare.io.numbers import numbers_in
+
+Reading: TypeAlias = Callable[[list[str], int], Iterator[tuple[Array, dict[str, Array]]]]
+"""Takes some fields and a batch's size, and gives batches of geometries and of those fields."""
+_POINTS = (shapely.GeometryType.POINT, shapely.GeometryType.MULTIPOINT)
+_WITHOUT_DATUM = ("GeoJSON", "GeoJSONSeq", "KML", "LIBKML", "GPX")
+"""They have no way to name one, yet are read as if above the ellipsoid."""
+
+
+def from_vectors(file: VectorFile, name: str, columns: Columns) -> PointSource:
+    def read(fields: list[str], size: int) -> Iterator[tuple[Array, dict[str, Array]]]:
+        for geometries, values in file.batches(fields, size):
+            # A drawing also has its lines, and the labels of its points, which GDAL gives as points too.
+            if file.driver == "DXF":
+                kept = np.isin(shapely.get_type_id(geometries), _POINTS) & pd.isna(values["Text"])
+                geometries, values = geometries[kept], {field: each[kept] for field, each in values.items()}
+            yield geometries, values
+
+    def with_text(fields: list[str], size: int) -> Iterator[tuple[Array, dict[str, Array]]]:
+        return read(list(dict.fromkeys([*fields, *["Text"] * (file.driver == "DXF")])), size)
+
+    source = from_features(Titles(name, file.fields, file.numeric, len(file.fields)), columns, with_text)
+    crs = crss.horizontal_part(file.crs) if file.driver in _WITHOUT_DATUM else file.crs
+    return replace(source, crs=crs, records=max(file.features, 0))
+
+
+def from_features(titles: Titles, columns: Columns, read: Reading) -> PointSource:
+    sample = next(read([], 1000), (np.empty(0, object), {}))[0]
+    sample = sample[np.isin(shapely.get_type_id(sample), _POINTS)]
+    has_heights = np.nan_to_num(shapely.get_coordinates(sample, include_z=True)[:, 2]).any()
+    z = None if has_heights and columns.z is None else titles.height(columns)
+    flags = {"--x-column": columns.x, "--y-column": columns.y, "--class-field": columns.classes}
+    x, y, kind = (titles.named(wanted, flag) if wanted else None for flag, wanted in flags.items())
+    fields = [None if i is None else titles.header[i] for i in (x, y, z, titles.label, kind)]
+    used = ", ".join(
+        f"{axis} = {field or 'the geometry'}"
+        for axis, field in zip("xyz", fields, strict=False)
+        if field or axis == "z"
+    )
+
+    def batches() -> Iterator[Batch]:
+        for geometries, values in read(list(dict.fromkeys(filter(None, fields))), BATCH // 4):
+            yield _batch(titles, geometries, [None if field is None else values[field] for field in fields])
+
+    unit, ellipsoidal = (None, False) if z is None else (titles.unit_of(z), titles.is_ellipsoidal(z))
+    return PointSource(titles.name, batches, unit=unit, columns=used, ellipsoidal=ellipsoidal)
+
+
+def _batch(titles: Titles, geometries: Array, fields: Sequence[Array | None]) -> Batch:
+    geometries[shapely.is_missing(geometries) | shapely.is_empty(geometries)] = shapely.Point(np.nan, np.nan)
+    if not np.isin(shapely.get_type_id(geometries), _POINTS).all():
+        raise InputError(f"{titles.name} holds lines or polygons. Give points.")
+    points, owners = shapely.get_coordinates(geometries, include_z=True, return_index=True)
+    *given, names, classes = (None if each is None else each[owners] for each in fields)
+    x, y, z = (
+        own if each is None else numbers_in(pd.Series(each), "") for own, each in zip(points.T, given, strict=True)
+    )
+    if given[2] is None and len(points) and not np.nan_to_num(z).any():
+        raise InputError(
+            f"{titles.name} has no heights in its geometry. Give --z-column with one of: {', '.join(titles.header)}."
+        )
+    return Batch(x, y, z, names, classes)

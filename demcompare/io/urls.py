@@ -1,0 +1,112 @@
+"""Asking a server: whether it has a file, and again when it is busy."""
+
+from __future__ import annotations
+
+import base64
+import re
+import time
+from collections.abc import Callable
+from typing import TypeVar
+from urllib import parse
+
+Value = TypeVar("Value")
+
+RETRY_WAITS = (0.2, 1.0, 3.0)
+"""Seconds before each further attempt at a remote read."""
+MOST_WAITED = 300.0
+"""Seconds, for a server that says when to come back."""
+_BUSY = (429, 500, 502, 503, 504)
+_ONLY_GET: dict[tuple[str, bool], bool] = {}
+
+
+def is_remote(path: str) -> bool:
+    return re.match(r"(https?|ftp|s3|gs|az|abfs)://|/vsi(curl|s3|gs|az|adls)", path) is not None
+
+
+def http_url(path: str) -> str:
+    """Empty for any other path."""
+    url = path.removeprefix("/vsicurl/")
+    return url if url.startswith(("http://", "https://")) else ""
+
+
+def encoded(url: str) -> str:
+    """With its query as it was, since a signature holds for just that spelling."""
+    parts = parse.urlsplit(url)
+    return parts._replace(path=parse.quote(parts.path, "/%:@+=,")).geturl()
+
+
+def _ask(url: str, method: str = "GET") -> tuple[int, float | None]:
+    """The status, or 0 without an answer, and the seconds to wait. By GET, since a signed URL may allow no other."""
+    import http.client
+    from urllib import error, request
+
+    parts, headers = parse.urlsplit(encoded(url)), {"Range": "bytes=0-0", "User-Agent": "demcompare"}
+    if parts.username:
+        login = parse.unquote(f"{parts.username}:{parts.password or ''}").encode()
+        headers["Authorization"] = f"Basic {base64.b64encode(login).decode()}"
+    plain = parts._replace(netloc=parts.netloc.rpartition("@")[2])
+    try:
+        asking = request.Request(plain.geturl(), method=method)
+        for name, value in headers.items():
+            (asking.add_unredirected_header if name == "Authorization" else asking.add_header)(name, value)
+        with request.urlopen(asking, timeout=30) as answer:
+            # Some servers answer any unknown name with a web page.
+            return 404 if answer.headers.get_content_type() == "text/html" else answer.status, None
+    except error.HTTPError as refusal:
+        with refusal:
+            return refusal.code, _seconds(refusal.headers.get("Retry-After", ""))
+    except (OSError, ValueError, http.client.HTTPException):
+        return 0, None
+
+
+def _seconds(text: str) -> float | None:
+    import email.utils
+
+    if text.strip().isdecimal():
+        return float(text)
+    date = email.utils.parsedate_tz(text)
+    return max(email.utils.mktime_tz(date) - time.time(), 0.0) if date else None
+
+
+def status_of(url: str) -> int:
+    """After waiting for as long as the server asks."""
+    deadline = time.monotonic() + MOST_WAITED
+    while True:
+        status, wait = _ask(url)
+        if status not in _BUSY or wait is None or time.monotonic() + wait > deadline:
+            return status
+        time.sleep(max(wait, 0.2))
+
+
+def allows_only_get(path: str) -> bool:
+    """As a signed URL may. It is asked once for each server, since learning a size by GET starts a whole transfer."""
+    if not (url := http_url(path)):
+        return False
+    parts = parse.urlsplit(url)
+    if (server := (parts.netloc, bool(parts.query))) not in _ONLY_GET:
+        status = _ask(url, "HEAD")[0]
+        if status in (0, 404, *_BUSY):
+            return bool(parts.query)
+        _ONLY_GET[server] = status >= 400
+    return _ONLY_GET[server]
+
+
+def exists(url: str) -> bool:
+    """A store may answer 403 for what it lacks. Raises OSError if it stays busy, since that tells nothing."""
+    for wait in (*RETRY_WAITS, 0):
+        if (status := status_of(url)) not in _BUSY:
+            return 200 <= status < 300
+        time.sleep(wait)
+    raise OSError(f"the server answers {status}")
+
+
+def retried(action: Callable[[], Value], path: str) -> Value:
+    for wait in RETRY_WAITS if is_remote(path) else ():
+        try:
+            return action()
+        except Exception:
+            # Neither GDAL nor fsspec heeds Retry-After.
+            if url := http_url(path):
+                status_of(url)
+            time.sleep(wait)
+    return action()
