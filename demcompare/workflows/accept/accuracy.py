@@ -76,7 +76,7 @@ class Accuracy:
             for number, each in tiles.items()
             if each.with_height and number not in compared
         ]:
-            message = f"The reference says nothing of {counted(len(unseen), 'tile')}: {some_of(unseen)}."
+            message = f"The reference or the masks leave no error in {counted(len(unseen), 'tile')}: {some_of(unseen)}."
             self.notices.append(Notice(code="tiles-not-compared", message=message))
 
     def _at_points(self, preparation: Preparation, tiles: Mapping[int, TileMeasures], run: Run, store: Store) -> None:

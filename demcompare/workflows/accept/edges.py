@@ -53,7 +53,7 @@ def measure_edge(tile: Tile, other: Neighbour, cache: ChunkCache) -> EdgeMeasure
     else:
         ours, theirs = (after[0], before[-1]) if other_first else (before[-1], after[0])
         steps = _steps(np.vstack([before[-2:], after[:2]])) * (-1 if other_first else 1)
-        if np.isfinite(steps).sum() < LEAST_STEPS and (gap := _void_lines(before[::-1]), _void_lines(after)) != (0, 0):
+        if np.isfinite(steps).sum() < LEAST_STEPS and any(gap := (_void_lines(before[::-1]), _void_lines(after))):
             before, after = before[: _LINES - gap[0]], after[gap[1] :]
             ours, theirs = (after[0], before[-1]) if other_first else (before[-1], after[0])
             # The same figure, with the slope carried over the gap.

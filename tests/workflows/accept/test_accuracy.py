@@ -175,4 +175,4 @@ def test_checkpoints_in_a_mask_are_not_dropped_in_silence(delivery):
     result = delivery.accept(
         exclude=delivery.layer("built", delivery.box(0, 1, 0, 5)), class_field="cover", vegetated=["forest"], **evidence
     )
-    assert codes(result) == {"points-masked"}
+    assert codes(result) == {"points-masked", "tiles-not-compared"}

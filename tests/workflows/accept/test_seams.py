@@ -108,7 +108,7 @@ def test_whole_metres_are_no_fault_if_all_tiles_have_them(tmp_path):
 def test_an_edge_with_few_steps_is_no_evidence(tmp_path):
     delivery = Delivery(tmp_path, (1, 2))
     z = delivery.cells(0, 1) + 1
-    z[25:, 0] = np.nan
+    z[25:, :5] = np.nan
     delivery.put(0, 1, z)
     assert delivery.accept().findings == []
 
