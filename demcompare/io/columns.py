@@ -19,13 +19,16 @@ _NO_COORDINATE = {
     *("sd", "std", "stdev", "sigma", "rms", "rmse", "error", "err", "accuracy", "acc", "precision", "diff", "residual"),
     *("antenna", "ant", "pole", "rod", "instrument", "base", "units"),
 }
+_OF_THE_GEOID = (["geoid", "height"], ["geoid", "ht"], ["geoid", "hgt"], ["geoidal", "height"], ["geoid", "h"])
+"""The geoid's own height above the ellipsoid. "Height above geoid" and "Elevation GEOID18" are a point's."""
+_SURVEYED = {"survey", "surveyed", "measured", "observed", "known", "true", "truth", "gnss", "gps", "navd", "ortho"}
 _MODELLED = {"dem", "dtm", "dsm", "lidar", "laser", "las", "model", "modelled", "modeled", "raster", "surface", "tin"}
 
 
 def role_of(name: str) -> str | None:
     """One of x, y, lon, lat and z, or None. Accents, units and words such as "UTM" do not matter."""
     words = _words(re.sub(r"[(\[].*", "", name))
-    if _NO_COORDINATE.intersection(words) or words[:1] in (["d"], ["s"], ["delta"]):
+    if _NO_COORDINATE.intersection(words) or words[:1] in (["d"], ["s"], ["delta"]) or words[:2] in _OF_THE_GEOID:
         return None
     roles = {_ROLES[word] for word in (*words, "".join(words)) if word in _ROLES}
     # As in "X/Longitude".
@@ -41,6 +44,11 @@ def _words(name: str) -> list[str]:
 def is_modelled(name: str) -> bool:
     """Whether it says that the values are a model's, and not surveyed."""
     return bool(_MODELLED.intersection(_words(name)))
+
+
+def is_surveyed(name: str) -> bool:
+    """Whether it says no more than that the values were surveyed, as a height's title may."""
+    return bool(words := _words(re.sub(r"[(\[].*", "", name))) and _SURVEYED.issuperset(words)
 
 
 def is_estimated(name: str) -> bool:

@@ -75,7 +75,9 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _numbers(fields: Sequence[str]) -> int:
-    return sum(map(_is_figure, fields))
+    # A latitude and a longitude come as a pair, and with finer seconds than a clock's.
+    angles = sum(re.fullmatch(r"-?\d+:\d+:\d+[.,]\d{3,}", field) is not None for field in fields)
+    return sum(map(_is_figure, fields)) + (angles if angles > 1 else 0)
 
 
 def _is_figure(field: str) -> bool:

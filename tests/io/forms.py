@@ -185,6 +185,32 @@ def scaled_by_zero(folder):
     return write(folder / "dem.tif", Z, edit=lambda raster: setattr(raster, "scales", [0.0]))
 
 
+def in_a_group(folder):
+    labelled(Z).to_dataset(name="z").to_netcdf(folder / "dem.nc", group="survey/grid")
+    return folder / "dem.nc"
+
+
+def reversed_rows(folder, name="dem.nc"):
+    """With a stored transform that is now stale."""
+    labelled(-Z).assign_attrs(positive="down").sortby("y").to_dataset(name="z").to_netcdf(folder / name)
+    return folder / name
+
+
+def vrt_of(path):
+    rasterio.shutil.copy(path, path.with_suffix(".vrt"), driver="VRT")
+    return path.with_suffix(".vrt")
+
+
+def png_tiles(folder):
+    for tile in halves(folder, UNSIGNED, edit=lambda raster: setattr(raster, "scales", [0.005])):
+        converted(tile, ".png", "PNG")
+    return folder
+
+
+def two_fills(folder):
+    return write(folder / "dem.tif", np.where(HOLE, np.where(np.arange(60) < 9, -999, -888), Z).astype("f4"))
+
+
 UNSIGNED = np.round(Z / 0.005).astype("u2")
 WHOLE = {
     "_Unsigned": lambda at: netcdf(
@@ -208,6 +234,14 @@ WHOLE = {
     "tar.gz": lambda at: packed(at, ".tar.gz", "w:gz"),
     "zip": lambda at: at / shutil.make_archive(at / "tiles", "zip", halves(at / "tiles")[0].parent),
     "list": listed,
+    "a NetCDF group": in_a_group,
+    "NetCDF as GMT names it": lambda at: reversed_rows(at, "dem.grd"),
+    "NetCDF as GDAL names it": lambda at: f'NETCDF:"{reversed_rows(at)}":z',
+    "a VRT of NetCDF": lambda at: vrt(at / "dem.vrt", {reversed_rows(at).name: (0, 0, *SHAPE)}),
+    "a VRT of unsigned NetCDF": lambda at: vrt(at / "dem.vrt", {WHOLE["_Unsigned"](at).name: (0, 0, *SHAPE)}),
+    "GDAL's Zarr 2": lambda at: converted(write(at / "dem.tif", Z), ".zarr", "Zarr"),
+    "GDAL's Zarr 3": lambda at: converted(write(at / "dem.tif", Z), ".zarr", "Zarr", FORMAT="ZARR_V3"),
+    "PNG tiles": png_tiles,
 }
 HOLED = {
     "default fill": lambda at: netcdf(at, np.ma.array(np.round(Z * 100).astype("i2"), mask=HOLE), scale_factor=0.01),
@@ -219,6 +253,10 @@ HOLED = {
     ),
     "fill_value": lambda at: geozarr(at / "dem.zarr", np.where(HOLE, -50, Z), fill_value=-50),
     "alpha band": with_alpha,
+    "alpha band in a VRT": lambda at: vrt_of(with_alpha(at)),
+    "a VRT of NetCDF with a default fill": lambda at: vrt(
+        at / "dem.vrt", {HOLED["default fill"](at).name: (0, 0, *SHAPE)}
+    ),
     "mask file": with_mask_file,
     "aux.xml": with_aux_xml,
     "gap in a VRT": lambda at: vrt(at / "dem.vrt", around_the_hole(at)),

@@ -60,6 +60,14 @@ def test_a_linked_vrt_reads_the_tiles_beside_its_target(tmp_path):
     assert_reads_as(tmp_path / "latest.vrt", WITH_HOLE)
 
 
+def test_a_part_of_a_south_up_netcdf_tile_in_nested_vrts(tmp_path):
+    forms.vrt(tmp_path / "inner.vrt", {forms.reversed_rows(tmp_path).name: (0, 0, 30, 60)})
+    outer = forms.vrt(tmp_path / "outer.vrt", {"inner.vrt": (0, 0, 25, 50)})
+    expected = np.full(Z.shape, np.nan)
+    expected[:25, :50] = Z[:25, :50]
+    assert_reads_as(outer, expected)
+
+
 def test_cf_longitudes_and_latitudes_need_no_crs():
     axes = {"row": ("row", 56 + np.arange(40) / 100, {"units": "degrees_north"})}
     axes |= {"col": ("col", 8 + np.arange(60) / 100, {"units": "degree_E"})}
@@ -75,7 +83,19 @@ def test_an_untagged_fill_far_from_all_heights_is_a_void(tmp_path, fill, unit):
     assert demcompare.compare(path, labelled(Z), dem_nodata="none", report=False).overall.n == Z.size
 
 
-@pytest.mark.parametrize("z", [np.round(Z - 1200), np.full(Z.shape, -430.0), np.where(np.arange(60) == 7, Z + 9500, Z)])
+def test_two_fills_side_by_side(tmp_path):
+    assert "undeclared-nodata" in codes(assert_reads_as(forms.two_fills(tmp_path), WITH_HOLE))
+
+
+@pytest.mark.parametrize(
+    "z",
+    [
+        np.where(HOLE, -1200.0, -1201.0),
+        np.round(Z - 1200),
+        np.full(Z.shape, -430.0),
+        np.where(np.arange(60) == 7, Z + 9500, Z),
+    ],
+)
 def test_a_seabed_the_dead_sea_and_blunders_are_no_fills(z):
     assert_reads_as(labelled(z), z)
 

@@ -136,6 +136,10 @@ FORMS = {
     "one in UTM": lambda at: control_list(at, "WGS84 UTM 32N", X, Y),
     "seconds": lambda at: in_angles(at, "{d}\u00b0{m:02}'{s:08.5f}\"?"),
     "seconds between spaces": lambda at: in_angles(at, "? {d} {m:02} {s:08.5f}", sep=";"),
+    "seconds between colons": lambda at: in_angles(at, "{d}:{m:02}:{s:08.5f}"),
+    "a column of geoid heights": lambda at: text(
+        at, PLAIN | {"Geoid height": 38.2, "Start": "10:15:00", "End": "10:16:00"}
+    ),
     "decimal minutes": lambda at: in_angles(at, "{d}\u00b0{decimal:.7f}'"),
     "a workbook": workbook,
     "Parquet": parquet,
@@ -194,7 +198,9 @@ def test_angles(written, degrees):
     assert angle_in(written) == (degrees and pytest.approx(degrees))
 
 
-@pytest.mark.parametrize(("surveyed", "modelled"), [("Survey_Ht", "Lidar_Z"), ("NAVD88", "DEM Elevation")])
+@pytest.mark.parametrize(
+    ("surveyed", "modelled"), [("Survey_Ht", "Lidar_Z"), ("NAVD88", "DEM Elevation"), ("Surveyed", "Elevation")]
+)
 def test_the_dems_own_heights_are_never_taken(tmp_path, surveyed, modelled):
     path = text(tmp_path, {"x": X, "y": Y, surveyed: Z, modelled: Z + DH})
     with pytest.raises(demcompare.InputError, match="--z-column"):
@@ -210,6 +216,17 @@ def test_signs_of_a_wrong_guess(z, code):
         pd.DataFrame({"x": X, "y": Y, "z": z}),
         **({"reference_unit": "ft"} if z[0] > 0 else {"reference_positive": "down"}),
     )
+
+
+def test_the_geoids_height_is_not_the_points(tmp_path):
+    with pytest.raises(demcompare.InputError, match="--z-column"):
+        assess(text(tmp_path, {"x": X, "y": Y, "Ortho": Z, "Geoid height": 38.2}))
+
+
+@pytest.mark.parametrize("fill", [-999, 9999, -999.99])
+def test_a_fill_is_no_height(fill):
+    table = pd.DataFrame({"x": X, "y": Y, "z": np.where(np.arange(30) < 3, fill, Z)})
+    assert assess(table, kept=slice(3, None)).points.no_height == 3
 
 
 def test_repeated_points_are_pointed_out():

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from demcompare.errors import InputError
-from demcompare.io.columns import is_ellipsoidal, is_estimated, is_modelled, role_of, unit_in
+from demcompare.io.columns import is_ellipsoidal, is_estimated, is_modelled, is_surveyed, role_of, unit_in
 from demcompare.io.features.point_source import Columns
 
 _NAMES = "id name point pointid pointname pt pid no nr number punkt punktnr punktnummer navn nummer station label fid"
@@ -73,7 +73,7 @@ class Titles:
                 f"{self.name} has several heights: {', '.join(map(self.title, found))}. Name one with --z-column."
             )
         others = [i for i in self.numeric if i not in (*found, self.label) and role_of(self.title(i)) is None]
-        if found and others and is_modelled(self.title(found[0])):
+        if found and others and (is_modelled(self.title(found[0])) or any(map(is_surveyed, map(self.title, others)))):
             raise InputError(
                 f"{self.name} has the height '{self.title(found[0])}', which may be the DEM's own, and the numbers "
                 f"{', '.join(map(self.title, others))}. Name the surveyed height with --z-column."

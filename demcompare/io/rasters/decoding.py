@@ -15,8 +15,8 @@ _UNTAGGED_BITS: dict[int, np.unsignedinteger] = {4: np.uint32(0x7FE00000), 8: np
 """A NaN of its own marks untagged voids. It survives copying, scaling and a change of precision."""
 VOID_CODES, IMPOSSIBLE_METRES = (-9999, -10000), 32767.0
 """What is taken for a void even if no tag says so."""
-_USUAL, _LAND = (-300.0, 9000.0), (-500.0, 9000.0)
-_FILL_GAP, _SHARED = 300.0, 16
+USUAL_METRES, _LAND = (-300.0, 9000.0), (-500.0, 9000.0)
+FILL_GAP, _SHARED, _MOST_FILLS = 300.0, 16, 3
 """A fill lies so many metres from any other height in its chunk. Unless it is all nines, so many cells share it."""
 
 
@@ -70,23 +70,31 @@ class Decoding:
         return values, untagged > 0
 
     def _blank_fills(self, cells: Floats) -> int:
-        """Fills that no list could name: a lowest or highest value that is no usual height, and far from all others."""
+        """Fills that no list could name: lowest or highest values that are no usual heights, and far from the rest."""
         blanked, usual = 0, _usual_range(self)
         while any_outside(cells, *usual):
-            ends = [end for end in (np.fmin.reduce(cells), np.fmax.reduce(cells)) if not usual[0] < end < usual[1]]
-            if (fill := next((cells == end for end in ends if self._is_fill(cells, end)), None)) is None:
+            ends = ((np.fmin.reduce(cells), 1), (np.fmax.reduce(cells), -1))
+            unusual = (each for each in ends if not usual[0] < each[0] < usual[1])
+            if (fill := next((cells == end for end, way in unusual if self._is_fill(cells, end, way)), None)) is None:
                 break
             cells[fill] = _UNTAGGED_BITS[cells.itemsize].view(cells.dtype)
             blanked += int(np.count_nonzero(fill))
         return blanked
 
-    def _is_fill(self, cells: Floats, value: float) -> bool:
-        shared, gap = count_and_gap(cells, value)
-        if gap * abs(self.scale) <= _FILL_GAP:
-            return False
-        # The Dead Sea is as flat as a fill, and may be all that a chunk has.
-        on_land = _LAND[0] < value * self.scale + self.offset < _LAND[1]
-        return is_nines(value) or (shared >= _SHARED if gap < np.inf else shared >= _SHARED**3 and not on_land)
+    def _is_fill(self, cells: Floats, value: float, inward: int) -> bool:
+        """The next values may be fills too, as -888 beside -999, and the gap then lies beyond them."""
+        for earlier in range(_MOST_FILLS):
+            shared, gap = count_and_gap(cells, value)
+            metres = value * self.scale + self.offset
+            if gap == np.inf:
+                # The Dead Sea is as flat as a fill, and may be all that a chunk has.
+                return not earlier and (is_nines(value) or (shared >= _SHARED**3 and not _LAND[0] < metres < _LAND[1]))
+            if not (is_nines(value) or shared >= _SHARED) or USUAL_METRES[0] < metres < USUAL_METRES[1]:
+                return False
+            if gap * abs(self.scale) > FILL_GAP:
+                return True
+            cells, value = cells[cells != value], value + inward * gap
+        return False
 
 
 def is_nines(value: float) -> bool:
@@ -97,7 +105,7 @@ def is_nines(value: float) -> bool:
 @lru_cache(maxsize=256)
 def _usual_range(decoding: Decoding) -> tuple[float, float]:
     """In stored values."""
-    low, high = sorted((end - decoding.offset) / decoding.scale for end in _USUAL)
+    low, high = sorted((end - decoding.offset) / decoding.scale for end in USUAL_METRES)
     return low, high
 
 

@@ -30,6 +30,7 @@ def environment(location: Location | None = None, *, listing: bool = False) -> A
     settings: dict[str, object] = {
         "GTIFF_REPORT_COMPD_CS": "YES",
         "GDAL_MAX_DATASET_POOL_SIZE": 64,
+        "DTED_VERIFY_CHECKSUM": "YES",
         "CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO",
         # Listing a folder of 50,000 tiles each time that one is opened costs more than looking for sidecars.
         "GDAL_DISABLE_READDIR_ON_OPEN": "FALSE" if listing else "TRUE",
@@ -76,6 +77,7 @@ class GdalReader:
     dataset: str
     band: int
     driver: str
+    bands: int = 1
     masked: bool = False
     alpha: int | None = None
     """The band that is 0 on voids. GDAL itself heeds it only in 8 and 16 bits."""

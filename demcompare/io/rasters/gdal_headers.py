@@ -62,6 +62,7 @@ def _read_headers(location: Location, variable: str | None, flag: str, verifying
             name,
             band,
             dataset.driver,
+            dataset.count,
             masked=not set(dataset.mask_flag_enums[band - 1])
             & {MaskFlags.all_valid, MaskFlags.nodata, MaskFlags.alpha},
             alpha=colours.index(ColorInterp.alpha) + 1 if ColorInterp.alpha in colours and len(colours) > 1 else None,

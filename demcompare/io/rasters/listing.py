@@ -152,7 +152,7 @@ class _Listing:
     def _rasters_among(
         self, candidates: list[Location], complaint: str, named: frozenset[str] = frozenset()
     ) -> list[Location]:
-        """Tables and VRTs count only where nothing else does: beside tiles they are notes and indexes."""
+        """Tables, VRTs and PNGs count only where nothing else does: beside tiles they are notes or previews."""
         rasters, unknown = [], defaultdict[str, list[Location]](list)
         for each in candidates:
             by_name = each.suffix in _RASTERS or _is_raster_folder(each.path) or each.name.lower() == "hdr.adf"
@@ -174,6 +174,7 @@ class _Listing:
             rasters
             or list(filter(is_index, candidates))
             or list(filter(holds_numbers, tables))
+            or [each for each in candidates if each.suffix == ".png" and is_placed_raster(each)]
             or [each for each in candidates if not each.member and each.path in named]
         )
         if not rasters:

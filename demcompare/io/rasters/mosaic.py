@@ -173,8 +173,8 @@ def _common_datum(datums: dict[Datum | None, str], overrides: Overrides) -> Datu
     for other in declared[1:]:
         if not other.same_as(declared[0]):
             raise InputError(
-                f"The tiles are on different vertical datums: {datums[declared[0]]} on {declared[0].name}, and "
-                f"{datums[other]} on {other.name}. Compare them apart, or override with {overrides.flag('vertical')}."
+                f"The tiles are on different vertical datums: {datums[declared[0]]} on {declared[0].label}, and "
+                f"{datums[other]} on {other.label}. Compare them apart, or override with {overrides.flag('vertical')}."
             )
     return declared[0] if declared else None
 

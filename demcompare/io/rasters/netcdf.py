@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import threading
 import warnings
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ from demcompare.geo.window import Window
 from demcompare.io.archives import DAMAGE
 from demcompare.io.locations import Location
 from demcompare.io.rasters import labelled
+from demcompare.io.rasters.gdal import GdalReader
 from demcompare.io.rasters.header import Header
 
 _MOST_HELD = 256 << 20
@@ -54,9 +56,24 @@ def _opened(location: Location) -> Iterator[xr.Dataset]:
                         "unpack it first."
                     )
                 source, engine = xr.backends.NetCDF4DataStore(netCDF4.Dataset("held", memory=content)), "store"
-        yield stack.enter_context(
-            xr.open_dataset(source, engine=engine, mask_and_scale=False, decode_times=False, cache=False)
+        options: dict[str, Any] = {"mask_and_scale": False, "decode_times": False, "cache": False}
+        root = stack.enter_context(xr.open_dataset(source, engine=engine, **options))
+        if not any(each.ndim >= 2 for each in root.data_vars.values()) and engine != "store":
+            root = _group_with_rasters(
+                location, stack.enter_context(xr.open_datatree(source, engine=engine, **options))
+            )
+        yield root
+
+
+def _group_with_rasters(location: Location, tree: xr.DataTree) -> xr.Dataset:
+    groups = [node for node in tree.subtree if any(each.ndim >= 2 for each in node.data_vars.values())]
+    if len(groups) > 1:
+        path, variable = groups[0].path, next(iter(groups[0].data_vars))
+        raise InputError(
+            f"{location} has rasters in the groups {', '.join(node.path for node in groups)}. Name one, as in "
+            f'NETCDF:"{location}":{path}/{variable}.'
         )
+    return (groups or [tree])[0].to_dataset()
 
 
 @dataclass(frozen=True)
@@ -101,3 +118,12 @@ def read_header(location: Location, variable: str | None, flag: str) -> Header:
     if "_FillValue" not in array.attrs and stored.itemsize > 1 and stored == header.dtype:
         nodata += (float(stored.type(netCDF4.default_fillvals[stored.str[1:]])),) if stored.kind in "iuf" else ()
     return replace(header, reader=NetcdfReader(location, variable), nodata=nodata)
+
+
+def instead_of_gdal(reader: GdalReader) -> Header | None:
+    """For a file with another extension, as GMT's have, or a variable by GDAL's name for it. None if only GDAL can."""
+    named = re.fullmatch(r'(?i)NETCDF:"?(.+?)"?:/?([^:"]+)', reader.dataset)
+    location = reader.location if reader.location.openable or not named else Location(os.path.abspath(named[1]))
+    if not location.openable or (named and "/" in named[2]):
+        return None
+    return read_header(location, named[2] if named else None, "")

@@ -76,7 +76,8 @@ def _scan(location: Location, overrides: Overrides) -> Scanned:
     if is_zarr(location):
         from demcompare.io.rasters import zarr_stores
 
-        return [zarr_stores.read_header(location, overrides.variable, flag)], []
+        if header := zarr_stores.read_header(location, overrides.variable, flag):
+            return [header], []
     if location.suffix in (".nc", ".nc4") and location.openable:
         from demcompare.io.rasters import netcdf
 
@@ -91,7 +92,13 @@ def _through_gdal(location: Location, overrides: Overrides, depth: int) -> Scann
     if is_index(location) and location.suffix != ".vrt":
         return _indexed(location, overrides, depth)
     headers = read_headers(location, overrides.variable, overrides.flag("variable"), verifying=overrides.verifying)
-    driver = headers[0].reader.driver if headers and isinstance(headers[0].reader, gdal.GdalReader) else ""
+    reader = headers[0].reader if headers and isinstance(headers[0].reader, gdal.GdalReader) else None
+    driver = reader.driver if reader else ""
+    if reader and driver == "netCDF" and reader.bands == 1:
+        from demcompare.io.rasters import netcdf
+
+        header = netcdf.instead_of_gdal(reader) or headers[0]
+        return [header], [header.location] if header.location and header.location != location else []
     if driver == "GTI":
         return _indexed(location, overrides, depth)
     if driver != "VRT":
@@ -139,12 +146,13 @@ def _computed(whole: Header, contents: vrt.Contents, overrides: Overrides) -> li
     """For a VRT that warps, scales or resamples, which GDAL reads. Where it has no source, GDAL gives zeros."""
     assert isinstance(whole.reader, gdal.GdalReader)
     gaps_unknown = not contents.covered or any(file.suffix == ".vrt" for file in contents.files)
-    if gaps_unknown and overrides.heights and not (whole.nodata or whole.reader.masked or overrides.nodata is not None):
+    marks_voids = whole.nodata or whole.reader.masked or whole.reader.alpha or overrides.nodata is not None
+    if gaps_unknown and overrides.heights and not marks_voids:
         raise InputError(
             f"{whole.name} has no nodata value, so any gap in it would read as 0 m. Build it with one, or give "
             f"{overrides.flag('nodata')} 0; if it has no gaps, give {overrides.flag('nodata')} none."
         )
     if not whole.unit and not contents.changes_values and contents.files and not contents.files[0].remote:
-        first = read_headers(contents.files[0], "1", "")
-        whole = replace(whole, unit=first[0].unit if first else "")
+        for first in read_headers(contents.files[0], "1", "")[:1]:
+            whole = replace(whole, unit=first.unit, downward=whole.downward or first.downward)
     return [replace(whole, part=place.clipped(Window.of(whole.shape))) for place in contents.covered] or [whole]

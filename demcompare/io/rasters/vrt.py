@@ -27,6 +27,21 @@ def _adds_heights(tile: str, vrt: str) -> bool:
     return bool(height_axis(tile).unit) and not height_axis(vrt).unit and crss.same(crss.horizontal_part(tile), vrt)
 
 
+def _is_upside_down(own: Header, source: Header) -> bool:
+    """A VRT counts the rows of a NetCDF file from the north, in whichever order they are stored."""
+    if own.transform is None or source.transform is None or isinstance(own.reader, gdal.GdalReader):
+        return False
+    return own.transform.e > 0 if own is source else own.transform.onto(source.transform).e < 0
+
+
+def _turned(header: Header) -> Header:
+    assert header.transform is not None
+    (a, b, _, d, e, _), height = header.transform, header.shape[0]
+    c, f = header.transform.apply(0, height)
+    part = header.part and header.part._replace(top=height - header.part.bottom, bottom=height - header.part.top)
+    return replace(header, transform=Transform(a, -b, c, d, -e, f), part=part)
+
+
 @dataclass(frozen=True)
 class Source:
     """One file's place in a VRT."""
@@ -43,6 +58,9 @@ class Source:
         `source` is the file that the VRT names: the tile itself, or another VRT that holds it.
         """
         assert vrt.transform is not None
+        if _is_upside_down(own, source):
+            upright = _turned(own)
+            return _turned(self.placed(upright, upright if own is source else source, vrt))
         inner = (
             own.transform.onto(source.transform) if own.transform and source.transform else Transform(1, 0, 0, 0, 1, 0)
         )

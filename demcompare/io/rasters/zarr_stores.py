@@ -13,6 +13,7 @@ from demcompare.errors import InputError
 from demcompare.io import urls
 from demcompare.io.locations import Location
 from demcompare.io.rasters import labelled
+from demcompare.io.rasters.gdal_headers import is_placed_raster
 from demcompare.io.rasters.header import Header
 
 
@@ -57,7 +58,8 @@ def _finest(location: Location) -> xr.Dataset:
     return finest.assign_attrs(inherited | finest.attrs)
 
 
-def read_header(location: Location, variable: str | None, flag: str) -> Header:
+def read_header(location: Location, variable: str | None, flag: str) -> Header | None:
+    """None for a store that only GDAL reads: it writes Zarr 3 without codecs, which the zarr package passes over."""
     try:
         store = urls.retried(lambda: _finest(location), location.path)
     except Exception as error:
@@ -65,4 +67,6 @@ def read_header(location: Location, variable: str | None, flag: str) -> Header:
             f"{location} is not a readable Zarr store ({error}). Give the group, or the level of a multiscale store, "
             "that holds the heights and their coordinates."
         ) from None if location.remote else error
+    if not store.variables and location.on_disk and is_placed_raster(location):
+        return None
     return labelled.array_header(store, str(location), variable, flag, location)

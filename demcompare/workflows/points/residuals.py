@@ -26,7 +26,7 @@ from demcompare.inputs.models import open_model, overrides_of
 from demcompare.inputs.points import OpenedPoints
 from demcompare.inputs.warnings import about_conversion, approximate_transformation, assumed_datum
 from demcompare.io.features.point_source import Batch, PointSource
-from demcompare.io.rasters.decoding import IMPOSSIBLE_METRES, VOID_CODES
+from demcompare.io.rasters.decoding import FILL_GAP, IMPOSSIBLE_METRES, USUAL_METRES, VOID_CODES, is_nines
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.records import Notice
 from demcompare.workflows.points.options import PointsOptions
@@ -123,7 +123,7 @@ class PointSurvey:
             heights = batch.z * self.metres
             void = ~np.isfinite(heights) | (batch.z == options.reference_nodata)
             if options.reference_nodata != "none":
-                void |= np.isin(batch.z, VOID_CODES) | (np.abs(heights) >= IMPOSSIBLE_METRES)
+                void |= _are_fills(batch.z, heights, probes.heights)
             heights[void] = np.nan
             reasons = [
                 ~np.isfinite(batch.x + batch.y),
@@ -149,6 +149,15 @@ class PointSurvey:
         if len(self._numbers) > MOST_CLASSES:
             raise too_many_classes("The --class-field column")
         return np.asarray(np.array([*numbers, np.nan])[codes])
+
+
+def _are_fills(stored: Array, heights: Array, of_dem: Array) -> Array:
+    """The rasters' codes for voids, and other nines where they are no usual height and far from the DEM's."""
+    far = ((heights < USUAL_METRES[0]) | (heights > USUAL_METRES[1])) & (np.abs(heights - of_dem) > FILL_GAP)
+    nines = list(filter(is_nines, np.unique(stored[far]).tolist()))
+    return np.asarray(
+        np.isin(stored, VOID_CODES) | (np.abs(heights) >= IMPOSSIBLE_METRES) | (far & np.isin(stored, nines))
+    )
 
 
 def _as_number(value: object) -> object:
