@@ -91,9 +91,8 @@ class Route:
                 if "WGS 84" in names:
                     self.doubts.append(
                         "Heights above the ellipsoid of WGS 84 were taken to be in ITRF2014, and converted between "
-                        "the "
-                        f"frames {' and '.join(names)}. If that label stands for the national frame, give the right "
-                        "CRS."
+                        f"the frames {' and '.join(names)}. If that label stands for the national frame, give the "
+                        "right CRS."
                     )
                 return [found]
         self.doubts.append(

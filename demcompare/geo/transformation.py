@@ -60,8 +60,7 @@ class Operation:
         except pyproj.exceptions.ProjError as error:
             raise InputError(
                 f"A worker cannot apply '{self.name}', which the calling process chose ({error}). Install the same "
-                "PROJ "
-                "grids on all workers."
+                "PROJ grids on all workers."
             ) from error
 
 

@@ -66,8 +66,7 @@ def lost_at_seams(models: Sequence[Mosaic], counts: Sequence[int]) -> list[Notic
             code="seam-cells",
             message=(
                 f"{count:,} cells lie on seams between tiles of {model.name} that differ in cell size, alignment or "
-                "CRS, "
-                "and count as void. --resampling nearest loses none."
+                "CRS, and count as void. --resampling nearest loses none."
             ),
         )
         for model, count in zip(models, counts, strict=True)

@@ -9,7 +9,7 @@ import rasterio
 import demcompare
 from demcompare.geo.window import Window
 from demcompare.io.locations import Location
-from demcompare.io.rasters import gdal
+from demcompare.io.rasters import gdal_headers
 from tests.making import write
 
 SHAPE = (300, 410)
@@ -22,7 +22,7 @@ def every_bit(dtype):
 
 
 def reader_of(path):
-    return gdal.read_headers(Location(str(path)), "1", "")[0].reader
+    return gdal_headers.read_headers(Location(str(path)), "1", "")[0].reader
 
 
 def assert_reads_as_gdal(path):

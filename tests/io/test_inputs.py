@@ -610,7 +610,8 @@ def test_no_tile_of_a_folder_or_pattern_is_passed_over(tmp_path, clean):
 def test_a_survey_to_the_millimetre_is_no_grid(tmp_path):
     np.savetxt(tmp_path / "z.csv", xyz_rows()[:127] + np.random.default_rng(0).random((127, 3)), "%.3f", ",")
     with pytest.raises(InputError, match="the command points"):
-        demcompare.info(tmp_path / "z.csv")
+        compare(tmp_path / "z.csv")
+    assert demcompare.info(tmp_path / "z.csv").sample.cells == 127
 
 
 def test_16_bit_voids_in_a_float_raster_in_feet(tmp_path, clean):

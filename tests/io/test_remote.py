@@ -51,7 +51,18 @@ def test_the_signature_of_a_url_stays_out_of_the_result(url):
     assert "secret" not in demcompare.compare(f"{url}/dem.tif?signature=secret", labelled(REFERENCE)).to_json()
 
 
-@pytest.mark.parametrize("name", [name for name in FORMS if name not in ("node registration", "fill_value")])
+# A server lists no folder, and GDAL does not sign the sources of a VRT that it computes.
+ONLY_ON_DISK = (
+    "node registration",
+    "fill_value",
+    "GDAL's Zarr 3",
+    "PNG tiles",
+    "NetCDF as GDAL names it",
+    "alpha band in a VRT",
+)
+
+
+@pytest.mark.parametrize("name", [name for name in FORMS if name not in ONLY_ON_DISK])
 def test_a_form_reads_as_on_disk_even_if_signed(tmp_path, url, name):
     (make, expected), folder = FORMS[name], tmp_path / "a folder"
     folder.mkdir()

@@ -122,7 +122,7 @@ def read_header(location: Location, variable: str | None, flag: str) -> Header:
 
 def instead_of_gdal(reader: GdalReader) -> Header | None:
     """For a file with another extension, as GMT's have, or a variable by GDAL's name for it. None if only GDAL can."""
-    named = re.fullmatch(r'(?i)NETCDF:"?(.+?)"?:/?([^:"]+)', reader.dataset)
+    named = re.fullmatch(r'(?i)(?:NETCDF|HDF5):"?(.+?)"?:/*([^:"]+)', reader.dataset)
     location = reader.location if reader.location.openable or not named else Location(os.path.abspath(named[1]))
     if not location.openable or (named and "/" in named[2]):
         return None

@@ -94,7 +94,9 @@ def _through_gdal(location: Location, overrides: Overrides, depth: int) -> Scann
     headers = read_headers(location, overrides.variable, overrides.flag("variable"), verifying=overrides.verifying)
     reader = headers[0].reader if headers and isinstance(headers[0].reader, gdal.GdalReader) else None
     driver = reader.driver if reader else ""
-    if reader and driver == "netCDF" and reader.bands == 1:
+    # By URL, GDAL may take NetCDF for plain HDF5.
+    is_netcdf = driver == "netCDF" or (driver == "HDF5Image" and location.suffix in (".nc", ".nc4", ".grd"))
+    if reader and is_netcdf and reader.bands == 1:
         from demcompare.io.rasters import netcdf
 
         header = netcdf.instead_of_gdal(reader) or headers[0]

@@ -134,8 +134,7 @@ def _untested_seams(delivery: Delivery, tiles: Mapping[int, TileMeasures], blame
     ]
     message = (
         f"No seam could be tested for {counted(len(alone), 'tile')} with neighbours, since under {LEAST_STEPS} cells "
-        "of "
-        f"each edge have heights: {some_of(alone)}. Without a reference, a wrong height there is not seen."
+        f"of each edge have heights: {some_of(alone)}. Without a reference, a wrong height there is not seen."
     )
     return [Notice(code="seams-untested", message=message)] if alone else []
 

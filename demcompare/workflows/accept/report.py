@@ -46,8 +46,7 @@ def _verdict(result: DeliveryAcceptance) -> VerdictWords:
     if changes := result.since_previous:
         beside.append(
             f"Since the previous delivery: {len(changes.mended):,} mended, {len(changes.still_failing):,} still "
-            "failing "
-            f"and {len(changes.newly_failing):,} newly failing."
+            f"failing and {len(changes.newly_failing):,} newly failing."
         )
     return VerdictWords(bool(result.accepted), headline, beside, result.requirements)
 

@@ -61,8 +61,7 @@ def void_findings(
         part = max((parts[index][1] for index in candidates if bodies[index] == body), key=lambda part: part.cells)
         message = (
             f"{each.voids / each.expected:.1%} of it has no height, where {100 * limit:g}% is allowed. The largest "
-            "void is "
-            f"{area_in_words(cells * cell)}. {'Fill the voids.' if fails else doubt}"
+            f"void is {area_in_words(cells * cell)}. {'Fill the voids.' if fails else doubt}"
         )
         yield finding(
             "void",

@@ -36,8 +36,7 @@ def about_cells(doubts: Doubts, by_area: ByArea | None, errors: Statistics) -> l
     if errors.le95 == 0 and not found:
         message = (
             f"{'Every error is' if errors.rmse == 0 else 'Over 95% of the errors are'} exactly 0, so the models are "
-            "not "
-            "independent. Check that the reference is the right file, and that the DEM was not made from it."
+            "not independent. Check that the reference is the right file, and that the DEM was not made from it."
         )
         found.append(Notice(code="identical", message=message))
     if by_area is not None:

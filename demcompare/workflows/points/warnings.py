@@ -47,15 +47,13 @@ def signs_of_misreading(survey: PointSurvey, first: Residuals, engine: Engine) -
     swapped = probe_all(survey.scene, engine, *on_grid(y, x, survey.move, survey.scene.grid)).heights - z
     if 2 * (~np.isnan(swapped)).sum() > used.sum() and 3 * _scatter(swapped) < _scatter(dh):
         found["swapped-axes"] = (
-            f"With x and y swapped, the errors scatter by {_scatter(swapped):.3g} m and not {_scatter(dh):.3g} m. If x "
-            "is "
-            "the northing, give --swap-axes."
+            f"With x and y swapped, the errors scatter by {_scatter(swapped):.3g} m and not {_scatter(dh):.3g} m. If "
+            "x is the northing, give --swap-axes."
         )
     if np.quantile(np.abs(dh[used]), 0.9) < _ROUNDING:
         found["identical"] = (
             f"Nearly every error is under a millimetre, so the heights ({survey.source.columns}) are probably the "
-            "DEM's "
-            "own. Name the surveyed ones with --z-column."
+            "DEM's own. Name the surveyed ones with --z-column."
         )
     places = np.column_stack([first.batch.x, first.batch.y, first.heights])[first.status == 0]
     if (

@@ -110,7 +110,9 @@ def test_an_edge_with_few_steps_is_no_evidence(tmp_path):
     z = delivery.cells(0, 1) + 1
     z[25:, :5] = np.nan
     delivery.put(0, 1, z)
-    assert delivery.accept().findings == []
+    result = delivery.accept()
+    assert [(each.code, each.severity) for each in result.findings] == [("void", "note")]
+    assert "seams-untested" in {each.code for each in result.warnings}
 
 
 def test_sea_is_a_note_and_a_flat_tile_on_land_a_fault(tmp_path):
