@@ -27,6 +27,8 @@ _SPACES = " "
 _DELIMITERS = ("\t", ";", "|", ",", _SPACES)
 _OPEN_QUOTE = re.compile(r'^(?:(?:"(?:[^"]|"")*+"|[^"\t;|,][^\t;|,]*+|)[\t;|,])*+"(?:[^"]|"")*+$')
 _MOST_LINES_IN_A_ROW = 20
+_SUMMARY_ROW = r"(?:(?:sub|grand )?totals?|summe?|mean|average|median|minimum|maximum|rmse?|st(?:d|d? ?dev))[.:]?"
+"""The name of a spreadsheet's own figures, under the points. Their mean would pass for one more point."""
 
 
 class Readable(Protocol):
@@ -213,6 +215,7 @@ class TextTable:
         if frame[0].dtype.kind not in "fiub":
             first = frame[0].astype(str).str.strip()
             rows &= ~first.str.startswith(("#", "\x1a")) | (first.str.match(r"#\w") & frame[2].notna())
+            rows &= ~first.str.fullmatch(_SUMMARY_ROW, case=False)
             if self.header:
                 rows &= first != self.header[0]
         if (spilt & rows).any():

@@ -126,6 +126,8 @@ FORMS = {
     "a line break in a title": lambda at: text(at, {"x": X, "y": Y, "Height\n(ft)": Z / 0.3048}),
     "a quote in a title line": lambda at: text(at, PLAIN, '"Survey of the 12" pipes\n"open\n'),
     "a receiver's export": lambda at: text(at, PLAIN | RECEIVER),
+    "one in another order": lambda at: text(at, dict(reversed((PLAIN | RECEIVER).items()))),
+    "totals": lambda at: text(at, PLAIN, below=f"Mean,{X.mean()},{Y.mean()},{Z.mean()}\nTOTAL:,1,2,3\n"),
     "one with no projection": lambda at: text(
         at, {"Easting": "", "Northing": "", "Elevation": ""} | RECEIVER | {"Ellipsoidal height": Z}
     ),

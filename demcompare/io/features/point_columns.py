@@ -68,6 +68,8 @@ class Titles:
         # A receiver gives each point twice, in the project's system and in its own, each height after its position.
         if len(found) == 2 and position and all(role_of(self.header[i - 1]) in ("x", "y", "lon", "lat") for i in found):
             found = [i for i in found if i - 1 in position] or found
+        if len(found) == 2 and position and self._with_role("lon") and role_of(self.title(position[0])) == "x":
+            found = [i for i in found if not self.is_ellipsoidal(i)] or found
         if len(found) > 1:
             raise InputError(
                 f"{self.name} has several heights: {', '.join(map(self.title, found))}. Name one with --z-column."
