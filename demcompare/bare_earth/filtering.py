@@ -15,8 +15,9 @@ from demcompare.align.layers import Selection
 from demcompare.align.overlap import located_grid
 from demcompare.align.surface import Surface
 from demcompare.arrays import Array
-from demcompare.bare_earth.filter import BareEarth, Scales
+from demcompare.bare_earth.filter import BareEarth
 from demcompare.bare_earth.removal import FILTERING, Removal
+from demcompare.bare_earth.scales import Scales
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
 from demcompare.engine.layout import Layout

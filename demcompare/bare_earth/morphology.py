@@ -1,7 +1,8 @@
-"""Progressive opening with rectangles, around voids."""
+"""Openings with rectangles and octagons, around voids."""
 
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -28,6 +29,29 @@ def spread(values: Array, radii: Sequence[int], combine: np.ufunc) -> Array:
     return values
 
 
+def _spread_round(values: Floats, radii: Array, combine: np.ufunc) -> Floats:
+    """In an octagon: a rectangle, grown by a cross so many times that its eight sides are equal."""
+    crosses = round(float(radii.min()) * (2 - math.sqrt(2)))
+    values = spread(values, radii - crosses, combine)
+    for _ in range(crosses):
+        before = values.copy()
+        for target, source in ((values, before), (values.T, before.T)):
+            combine(target[1:], source[:-1], out=target[1:])
+            combine(target[:-1], source[1:], out=target[:-1])
+    return values
+
+
+def steep_drops(heights: Floats, radii: Array, limits: Array) -> Iterator[Flags]:
+    """For each window of Pingel's progressive opening, the cells that it lowers by over its limit below the last."""
+    void, opened = np.isnan(heights), heights
+    walled, barred = np.where(void, np.inf, heights), np.where(void, -np.inf, np.inf).astype(heights.dtype)
+    for radius, limit in zip(radii, limits.tolist(), strict=True):
+        eroded = np.minimum(_spread_round(walled, radius, np.minimum), barred)
+        lower = np.minimum(_spread_round(eroded, radius, np.maximum), opened)
+        yield opened - lower > limit
+        opened = lower
+
+
 def sudden_drops(heights: Floats, radii: Array, limits: Array, carried: Array) -> tuple[Flags, Floats]:
     """The cells that an opening lowers by more than its limit below the one before, and the last opening.
 
@@ -48,11 +72,15 @@ def sudden_drops(heights: Floats, radii: Array, limits: Array, carried: Array) -
     return raised, opened
 
 
+def opening(heights: Floats, radius: int, centres: Floats) -> Floats:
+    """With the square windows that are centred where `centres` is valid."""
+    eroded = spread(np.where(np.isnan(heights), np.inf, heights), (radius, radius), np.minimum)
+    return spread(np.where(np.isnan(centres), -np.inf, eroded), (radius, radius), np.maximum)
+
+
 def bumps(heights: Floats, radius: int) -> Floats:
     """How far each cell lies above the opening."""
-    void = np.isnan(heights)
-    eroded = spread(np.where(void, np.inf, heights), (radius, radius), np.minimum)
-    return np.asarray(heights - spread(np.where(void, -np.inf, eroded), (radius, radius), np.maximum))
+    return np.asarray(heights - opening(heights, radius, heights))
 
 
 def pits(heights: Floats, depth: float) -> Flags:

@@ -27,22 +27,31 @@ def pool(heights: Floats, rows: int, columns: int, lowest: Floats, highest: Floa
 
 
 @kernel
-def lower_objects(
-    heights: Floats, top: int, left: int, rows: int, columns: int, ceiling: Floats, terrain: Floats, objects: Flags
+def replace_objects(
+    heights: Floats,
+    top: int,
+    left: int,
+    rows: int,
+    columns: int,
+    floor: Floats,
+    ceiling: Floats,
+    terrain: Floats,
+    objects: Flags,
 ) -> None:
-    """Flag the cells above their group's ceiling, and lower them to the coarse terrain, read bilinearly.
+    """Flag the cells above their group's ceiling or below its floor, and give them the coarse terrain, read bilinearly.
 
     `top` and `left` place `heights` in the cells of the groups, of which there is one more on every side.
 
     heights: float32[h, w], updated
-    ceiling, terrain: float32[m, n]
+    floor, ceiling, terrain: float32[m, n]
     objects: bool[h, w], updated
     """
     for row in range(heights.shape[0]):
         j, v = divmod(2 * (row + top) + 1 - rows, 2 * rows)
         for column in range(heights.shape[1]):
             value = heights[row, column]
-            if not value > ceiling[(row + top) // rows, (column + left) // columns]:
+            group = (row + top) // rows, (column + left) // columns
+            if not (value > ceiling[group] or value < floor[group]):
                 continue
             i, u = divmod(2 * (column + left) + 1 - columns, 2 * columns)
             total, weights = 0.0, 0
@@ -51,5 +60,5 @@ def lower_objects(
                     weight = (v if down else 2 * rows - v) * (u if right else 2 * columns - u)
                     if not math.isnan(terrain[j + down, i + right]):
                         total, weights = total + weight * terrain[j + down, i + right], weights + weight
-            heights[row, column] = min(value, total / weights)
+            heights[row, column] = total / weights if value < floor[group] else min(value, total / weights)
             objects[row, column] = True

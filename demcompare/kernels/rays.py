@@ -150,6 +150,39 @@ def walled_in(
 
 
 @kernel
+def walled_all_round(
+    heights: Floats, raised: Flags, margins: Array, reach: int, steps: Array, jumps: Array, objects: Flags
+) -> None:
+    """Flag the raised cells that end in a wall wherever they are seen to end. A terrace is open on one side.
+
+    Of the eight ways, fewer may be open than there are axes with a wall at both ends: a hall may have a ramp, or be
+    longer than the reach. Where the data ends, a row or a column must be closed. The arguments are as above.
+
+    heights: float32[h, w]
+    raised: bool[h, w]
+    margins: int64[4]
+    steps, jumps: float64[4]
+    objects: bool[h, w], updated
+    """
+    for row in range(margins[0], heights.shape[0] - margins[1]):
+        for column in range(margins[2], heights.shape[1] - margins[3]):
+            if not raised[row, column] or objects[row, column]:
+                continue
+            walls, ways, closed_axes, squarely = 0, 0, 0, False
+            for axis in range(4):
+                down, right = _AXES[axis]
+                ahead = _look(heights, raised, row, column, down, right, reach, steps[axis], jumps[axis])
+                behind = _look(heights, raised, row, column, -down, -right, reach, steps[axis], jumps[axis])
+                walls += (ahead == _WALLED) + (behind == _WALLED)
+                ways += (ahead == _OPEN) + (behind == _OPEN)
+                closed_axes += ahead == behind == _WALLED
+                squarely |= axis < 2 and closed_axes > 0
+                if ways > 2:
+                    break
+            objects[row, column] = closed_axes > max(ways, 1) or (ways == 0 and walls >= 5 and squarely)
+
+
+@kernel
 def _nearest(known: Floats, down: int, right: int, reach: int, counts: Array) -> None:
     """The steps from each cell to the next known one in a direction: 0 on one, and over `reach` if none is near.
 

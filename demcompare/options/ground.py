@@ -18,7 +18,7 @@ class GroundFilter:
     ] = 150.0
     slope_tolerance: Annotated[
         Annotated[float, Ge(0), Le(100)],
-        Flag("The tan(slope) by which the ground may break away without being a wall.", _FILTER, "TAN"),
+        Flag("The tan(slope) by which the ground may break away without being an object.", _FILTER, "TAN"),
     ] = 0.3
     height_tolerance: Annotated[
         Annotated[float, Ge(0), Le(1000)], Flag("Bumps up to this many metres are ground.", _FILTER, "M")

@@ -78,6 +78,7 @@ def test_noise_is_ground(tmp_path, cell, noise):
 @pytest.mark.parametrize(("cell", "size"), [(0.8, 30), (1.6, 30), (1.6, 150)])
 def test_any_block_size_and_any_tiling_give_the_same_cells(tmp_path, cell, size):
     town = towns.town(9, cell, terrain=lambda x, y: hills(x, y) / 2)
+    town.dsm[np.random.default_rng(1).random(town.dsm.shape) < 0.01] -= 9
     town.dsm[np.random.default_rng(0).random(town.dsm.shape) < 0.03] = town.dsm[60:70, 20:150] = np.nan
     whole, first = filtered(tmp_path, labelled(town.dsm, town.transform), max_object_size=size)
     tiles = write_tiles(tmp_path / "tiles", town.dsm, 100, town.transform)
@@ -164,3 +165,49 @@ def test_compare_can_filter_first(data, tmp_path):
     assert result.overall.rmse == pytest.approx(demcompare.compare(tmp_path / "dtm.tif", files[1]).overall.rmse)
     assert result.overall.rmse < 1.6
     assert "Filtered" in (tmp_path / "report.html").read_text()
+
+
+def isprs_sample(path):
+    """The highest point of each cell or of the nearest one, and where that point is labelled as ground or object."""
+    x, y, z, label = np.loadtxt(path).T
+    cell = 1.0 if path.name < "samp5" else 2.0
+    place = ((y.max() - y) / cell).astype(int), ((x - x.min()) / cell).astype(int)
+    rising = np.argsort(z, kind="stable")
+    dsm, labels = np.full((2, place[0].max() + 1, place[1].max() + 1), np.nan)
+    dsm[place[0][rising], place[1][rising]], labels[place[0][rising], place[1][rising]] = z[rising], label[rising]
+    distance, nearest = ndimage.distance_transform_edt(np.isnan(dsm), return_indices=True)
+    return labelled(np.where(distance <= 2, dsm[*nearest], np.nan), Affine(cell, 0, WEST, 0, -cell, NORTH)), labels
+
+
+def test_the_isprs_samples(tmp_path, data):
+    shares = []
+    for path in sorted((data / "isprs").glob("samp*")):
+        dsm, labels = isprs_sample(path)
+        filtered(tmp_path, dsm, save_objects=True)
+        shares.append(np.mean((read(tmp_path / "out/objects.tif") != labels)[~np.isnan(labels)]))
+    assert (len(shares), np.mean(shares) < 0.05) == (8, True), shares
+
+
+@pytest.mark.parametrize("cell", [0.5, 1, 2])
+def test_low_outliers_are_filled_and_dig_no_trench(tmp_path, cell):
+    chance, transform = np.random.default_rng(0), Affine(cell, 0, WEST, 0, -cell, NORTH)
+    truth = towns.rolling(*centres((200, 200), transform))
+    dsm = truth + chance.normal(0, 0.03, truth.shape)
+    dsm.flat[chance.choice(dsm.size, 120, replace=False)] -= chance.uniform(6, 30, 120)
+    dsm[100:103, 50:54] = truth[100:103, 50:54] - 20
+    assert np.abs(filtered(tmp_path, labelled(dsm, transform))[0] - truth).max() < 0.5
+
+
+def test_gaps_in_a_canopy_are_no_outliers(tmp_path):
+    chance, transform = np.random.default_rng(0), Affine(1, 0, WEST, 0, -1, NORTH)
+    truth = towns.rolling(*centres((200, 200), transform))
+    dsm = truth + (chance.random(truth.shape) > 0.03) * chance.uniform(12, 18, truth.shape)
+    assert rmse(filtered(tmp_path, labelled(dsm, transform))[0] - truth) < 0.5
+
+
+def test_a_terrace_and_an_embankment_stay(tmp_path):
+    x, y = np.meshgrid(np.arange(240.0), np.arange(200.0))
+    terrace = 6.0 * ((x > 170) & (y < 70))
+    embankment = np.clip(np.minimum(9 - np.abs(y - 140) / 2, (x - 20) / 12), 0, 6)
+    bare = (50 + terrace + embankment).astype("f4")
+    assert np.mean(filtered(tmp_path, labelled(bare, Affine(1, 0, WEST, 0, -1, NORTH)))[0] == bare) > 0.995

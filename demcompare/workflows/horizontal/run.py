@@ -14,7 +14,8 @@ from demcompare.align.surface import Surface
 from demcompare.assessment.rules import EVERY, Outcome, Requirement, parse_rules
 from demcompare.assessment.verdict import verdict
 from demcompare.assessment.warnings import similar_names
-from demcompare.bare_earth.filter import BareEarth, Scales
+from demcompare.bare_earth.filter import BareEarth
+from demcompare.bare_earth.scales import Scales
 from demcompare.engine import clusters
 from demcompare.engine.engine import Engine
 from demcompare.engine.plan import PlannedPass, RunPlan
