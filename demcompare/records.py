@@ -27,7 +27,11 @@ class Record(BaseModel):
     def __setstate__(self, state: dict[Any, Any]) -> None:
         # A pickle from an earlier release lacks the fields that have been added since.
         fields = {name: each for name, each in type(self).model_fields.items() if not each.is_required()}
-        defaults = {name: each.get_default() for name, each in fields.items() if name not in state["__dict__"]}
+        defaults = {
+            name: each.get_default(call_default_factory=True)
+            for name, each in fields.items()
+            if name not in state["__dict__"]
+        }
         super().__setstate__(state | {"__dict__": state["__dict__"] | defaults})
 
 

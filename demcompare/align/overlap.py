@@ -62,7 +62,13 @@ def own_grid(mosaic: Mosaic) -> Grid:
 
     lattice = max(gather(mosaic.tiles, meridians), key=lambda tile_set: tile_set.cells * area(tile_set.lattice)).lattice
     boxes = []
-    for frame in _frames(mosaic):
+    # The upright box around turned tiles is larger than they are.
+    turned = lattice.transform.rotated and len(meridians) == 1 and not crss.full_turn(lattice.crs)
+    for frame in mosaic.extents if turned else ():
+        corners = np.array([[0, 1, 0, 1], [0, 0, 1, 1]]) * np.array(frame.shape)[::-1, None]
+        columns, rows = frame.transform.onto(lattice.transform).apply(corners[0], corners[1])
+        boxes.append((rows.min(), rows.max(), columns.min(), columns.max()))
+    for frame in () if turned else _frames(mosaic):
         columns, rows = Projection(frame, lattice, meridians[lattice.crs])(*_outline(frame))
         if crss.same(frame.crs, lattice.crs):
             columns, rows = frame.transform.onto(lattice.transform).apply(*_outline(frame))

@@ -7,14 +7,14 @@ from typing import Any
 
 from demcompare.analyses import terrain
 from demcompare.analyses.plugin import Measured, finalised
-from demcompare.analyses.regions import bootstrap_squares
 from demcompare.assessment import standards
 from demcompare.assessment.circumstances import Circumstances
+from demcompare.assessment.intervals import intervals
 from demcompare.assessment.result import Assessment
 from demcompare.assessment.rules import EVERY, Outcome, Requirement
 from demcompare.assessment.verdict import verdict
 from demcompare.options.groups import Acceptance
-from demcompare.stats import bootstrap, gross, models
+from demcompare.stats import gross, models
 from demcompare.stats.histogram import histogram
 from demcompare.stats.statistics import Statistics, describe
 
@@ -30,12 +30,7 @@ def assess(
     sketch = measured.overall
     overall, counted = Statistics(**describe(sketch)), histogram(sketch.distribution)
     fields = finalised(kind, measured)
-    if measured.independent is not None:
-        confidence, resampling = bootstrap.of_points(measured.independent)
-    else:
-        confidence, resampling = bootstrap.of_blocks(
-            measured.regions, bootstrap_squares(measured.regions.numbers, measured.context), overall
-        )
+    confidence, resampling = intervals(measured, overall)
     open_ground, vegetated = (overall if each is sketch else Statistics(**describe(each)) for each in measured.cover)
 
     def judged(rule: Requirement) -> Outcome:

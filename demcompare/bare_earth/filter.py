@@ -62,7 +62,8 @@ class BareEarth:
         if not np.isnan(surface).all():
             groups, (rows, columns) = self._groups(window).padded(1, 1), self.scales.group
             top, left = window.top - groups.top * rows, window.left - groups.left * columns
-            replace_objects(terrain, top, left, rows, columns, *self._coarse_terrain(groups, cache), objects)
+            floor, ceiling, level = self._coarse_terrain(groups, cache)
+            replace_objects(terrain, top, left, rows, columns, floor, ceiling, level, objects)
         return Filtered(surface, terrain, objects, untagged)
 
     def _heights(self, window: Window, cache: ChunkCache) -> tuple[Floats, int]:

@@ -9,7 +9,7 @@ import numpy as np
 from demcompare.arrays import Array, Flags, Floats
 
 
-def spread(values: Array, radii: Sequence[int], combine: np.ufunc) -> Array:
+def spread(values: Array, radii: Sequence[int] | Array, combine: np.ufunc) -> Array:
     """The minimum or maximum within these many rows and columns, as far as the array goes.
 
     Each round triples the window in whole-array steps, which is several times faster than SciPy's filters.

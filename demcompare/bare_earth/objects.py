@@ -22,7 +22,8 @@ def bare_groups(lowest: Floats, read: Window, judged: Window, scales: Scales) ->
     """Of the window `judged`: the ground, the low outliers, and an opening for where no ground is in sight."""
     outliers, inner = _low_outliers(lowest, scales), judged.within(read)
     cleaned = np.where(outliers, np.nan, lowest)
-    walled, opened = (each[inner] for each in _walled_objects(cleaned, np.abs(np.subtract(read, judged)), scales))
+    walled, opened = _walled_objects(cleaned, np.abs(np.subtract(read, judged)), scales)
+    walled, opened = walled[inner], opened[inner]
     reach = 2 * int(scales.radii[scales.windows_to(BLOCK) - 1].max() + scales.rounds)
     near = judged.padded(reach, reach).clipped(read)
     steep = _steep_objects(cleaned[near.within(read)].copy(), scales)[judged.within(near)]

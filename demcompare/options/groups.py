@@ -159,6 +159,9 @@ class Alignment:
 @dataclass(frozen=True, kw_only=True)
 class Correcting:
     tilt: Annotated[bool, Flag("Estimate and apply a tilt, as well as the shift.", "Correction")] = False
+    rotation: Annotated[
+        bool, Flag("Estimate and apply a turn and a horizontal scale, as well as the shift.", "Correction")
+    ] = False
     systematic: Annotated[
         Literal["linear", "smooth"] | None,
         Flag("Estimate and apply functions of X, Y and Z, as well as the shift.", "Correction", "linear|smooth"),

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import math
+from dataclasses import dataclass
 
 from demcompare.align.overlap import own_grid
 from demcompare.align.scene import Scene
@@ -15,14 +17,15 @@ from demcompare.geo.grid import Grid
 from demcompare.inputs.pair import OpenedPair
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.options.groups import Masks
-from demcompare.registration.correction import Correction, Frame, HeightCorrection
+from demcompare.registration.correction import Correction, Frame, HeightCorrection, Rotation, StandardErrors
 from demcompare.registration.estimate import estimate
 from demcompare.registration.heights import Terms
+from demcompare.registration.rotation import Similarity, estimate_similarity
 from demcompare.registration.sample import EDGE, MARGIN, SampledPatch
 
 _PATCHES, _PATCHES_FOR_CURVES, FEW_PATCHES = 48, 192, 9
 _CELLS = 250_000
-_COARSER = 6
+_COARSER, _MOST_COARSER = 6, 12
 
 
 def frame_of(dem: Mosaic) -> Frame:
@@ -47,29 +50,84 @@ def widened_scene(pair: OpenedPair, options: Masks, dem: Mosaic, coarser: int = 
     return OpenedPair.of(dem, pair.reference, masks, reshape=widened).scene
 
 
-def _estimate(scene: Scene, frame: Frame, terms: Terms, engine: Engine, wanted: int) -> Correction | None:
+def _patches(scene: Scene, engine: Engine, wanted: int) -> list[SampledPatch]:
     windows = sample_windows(scene, EDGE, 8 * wanted, MARGIN, inset=EDGE)
     works = (Work(SampledPatch.read, part, (window,)) for window, part in windows)
-    return estimate(first_useful(engine, works, wanted, lambda patch: patch.useful), scene, frame, terms, _CELLS)
+    return first_useful(engine, works, wanted, lambda patch: patch.useful)
+
+
+@dataclass(frozen=True)
+class _Estimator:
+    """Each estimate is of what is left after the DEM has been moved by an earlier one."""
+
+    pair: OpenedPair
+    options: Masks
+    engine: Engine
+    frame: Frame
+
+    @property
+    def can_look_farther(self) -> bool:
+        """A shift may be longer than the margin, and larger cells see farther."""
+        return min(self.pair.scene.grid.shape) >= EDGE * 2
+
+    def _scene(self, earlier: Similarity, coarser: int) -> Scene:
+        nothing = Correction(dx=0, dy=0, dz=0, frame=self.frame)
+        dem = self.pair.dem if earlier == Similarity() else _after(nothing, earlier).shifted(self.pair.dem)
+        return widened_scene(self.pair, self.options, dem, coarser)
+
+    def correction(self, terms: Terms, earlier: Similarity, coarser: int = 1) -> Correction | None:
+        wanted = FEW_PATCHES if coarser > 1 else _PATCHES_FOR_CURVES if terms.systematic else _PATCHES
+        scene = self._scene(earlier, coarser)
+        found = estimate(_patches(scene, self.engine, wanted), scene, self.frame, terms, _CELLS)
+        return found and _after(found, earlier)
+
+    def similarity(self, terms: Terms, earlier: Similarity, coarser: int = 1) -> Similarity | None:
+        scene = self._scene(earlier, coarser)
+        found = estimate_similarity(_patches(scene, self.engine, _PATCHES), scene, self.frame, terms, _CELLS // 2)
+        return found and earlier.then(found)
+
+
+def _after(rest: Correction, earlier: Similarity) -> Correction:
+    dx, dy = rest.dx + earlier.shift.real, rest.dy + earlier.shift.imag
+    rotation = None if earlier.factor == 1 else Rotation.of(earlier.factor)
+    changes = {"dx": dx, "dy": dy, **rest.frame.in_degrees(dx, dy), "rotation": rotation}
+    return Correction.model_validate(dict(rest) | changes)
 
 
 def estimate_correction(pair: OpenedPair, options: Masks, terms: Terms, engine: Engine) -> Correction:
-    frame = frame_of(pair.dem)
-    wanted = _PATCHES_FOR_CURVES if terms.systematic else _PATCHES
-    found = _estimate(widened_scene(pair, options, pair.dem), frame, terms, engine, wanted)
-    if (found is None or not found.horizontal_determined) and min(pair.scene.grid.shape) >= EDGE * 2:
-        # The shift may be longer than the margin; larger cells see farther.
-        rough = _estimate(widened_scene(pair, options, pair.dem, _COARSER), frame, Terms(), engine, FEW_PATCHES)
-        if rough is not None and rough.horizontal_determined:
-            rest = _estimate(widened_scene(pair, options, rough.shifted(pair.dem)), frame, terms, engine, wanted)
-            if rest is not None and rest.horizontal_determined:
-                names = ("dx", "dy", *(("dx_degrees", "dy_degrees") if rest.dx_degrees is not None else ()))
-                return rest.model_copy(update={name: getattr(rest, name) + getattr(rough, name) for name in names})
+    estimator = _Estimator(pair, options, engine, frame_of(pair.dem))
+    found = (_with_rotation(estimator, terms) if terms.rotation else None) or _with_shift(estimator, terms)
     if found is None:
         raise InputError(
             "The models have too few valid cells in common to estimate a correction. Check the masks and voids."
         )
     return found
+
+
+def _with_shift(estimator: _Estimator, terms: Terms) -> Correction | None:
+    found = estimator.correction(terms, Similarity())
+    if (found is None or not found.horizontal_determined) and estimator.can_look_farther:
+        rough = estimator.correction(Terms(), Similarity(), _COARSER)
+        if rough is not None and rough.horizontal_determined:
+            rest = estimator.correction(terms, Similarity(shift=complex(rough.dx, rough.dy)))
+            if rest is not None and rest.horizontal_determined:
+                return rest
+    return found
+
+
+def _with_rotation(estimator: _Estimator, terms: Terms) -> Correction | None:
+    """The heights are fitted last, to the DEM as it lies once it is turned."""
+    found = estimator.similarity(terms, Similarity())
+    if found is None and estimator.can_look_farther:
+        # Over a large area, a small angle moves the corners far.
+        coarser = max(_COARSER, min(estimator.pair.scene.grid.shape) // (8 * EDGE))
+        rough = estimator.similarity(Terms(), Similarity(), min(coarser, _MOST_COARSER))
+        found = rough and estimator.similarity(terms, rough)
+    if found is None or (correction := estimator.correction(terms, found)) is None:
+        return None
+    dx, dy, scale, angle = found.errors
+    errors = dict(correction.standard_error) | {"dx": dx, "dy": dy, "scale": scale, "rotation": math.degrees(angle)}
+    return correction.model_copy(update={"standard_error": StandardErrors(**errors), "horizontal_determined": True})
 
 
 def corrected(pair: OpenedPair, correction: Correction, options: Masks) -> OpenedPair:

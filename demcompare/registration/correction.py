@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
+import cmath
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from pydantic import FiniteFloat, model_validator
+from pydantic import Field, FiniteFloat, model_validator
 
 from demcompare.arrays import Array, Floats
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo import ground
-from demcompare.geo.grid import Grid
+from demcompare.geo.grid import Grid, Transform
 from demcompare.geo.window import Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.records import Number, Record
 
-FORMAT = 1
+FORMAT = 2
+"""The newest. Only a correction with a rotation is stored in it, so that earlier releases read all the others."""
 
 
 class Frame(Record):
@@ -44,6 +47,14 @@ class Frame(Record):
         x, y = crss.project(x, y, crs, self.wkt)
         east = crss.unwrapped(x, self.wkt, self.origin[0]) - self.origin[0]
         return east * self.metres_per_unit[0], (y - self.origin[1]) * self.metres_per_unit[1]
+
+    def in_degrees(self, dx: float, dy: float) -> dict[str, Any]:
+        """The fields of a correction that give its shift in degrees, on lon/lat."""
+        turn = crss.full_turn(self.wkt)
+        return {
+            name: turn and metres / per_unit * 360 / turn
+            for name, metres, per_unit in zip(("dx_degrees", "dy_degrees"), (dx, dy), self.metres_per_unit, strict=True)
+        }
 
     def is_far_from(self, grids: Sequence[Grid]) -> bool:
         """Whether every one of them lies more than three radii from the origin."""
@@ -80,6 +91,24 @@ class Tilt(Record):
     y: FiniteFloat
 
 
+class Rotation(Record):
+    """A turn and a stretch of the coordinates about the origin, made before the shift. Heights keep their scale."""
+
+    degrees: FiniteFloat
+    """Anticlockwise."""
+    scale: float = Field(gt=0.5, lt=2)
+
+    @classmethod
+    def of(cls, factor: complex) -> Rotation:
+        return cls(degrees=math.degrees(cmath.phase(factor)), scale=abs(factor))
+
+    @property
+    def change(self) -> Array:
+        """The matrix from a place to how far it moves."""
+        factor = cmath.rect(self.scale, math.radians(self.degrees)) - 1
+        return np.array([[factor.real, -factor.imag], [factor.imag, factor.real]])
+
+
 class Systematic(Record):
     """x and y are metres in the frame, and z is the DEM's own height."""
 
@@ -97,18 +126,22 @@ class StandardErrors(Record):
     dz: Number = None
     tilt_x: Number = None
     tilt_y: Number = None
+    rotation: Number = None
+    """In degrees."""
+    scale: Number = None
 
 
 class Correction(Record):
     """In metres. Tilt and systematic errors are functions of the position after the shift."""
 
-    format: int = FORMAT
+    format: int = 1
     dx: FiniteFloat
     dy: FiniteFloat
     dz: FiniteFloat
     horizontal_determined: bool = True
     dx_degrees: Number = None
     dy_degrees: Number = None
+    rotation: Rotation | None = None
     tilt: Tilt | None = None
     systematic: Systematic | None = None
     frame: Frame
@@ -118,22 +151,45 @@ class Correction(Record):
     sample_cells: int = 0
     inlier_share: Number = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _in_its_format(cls, fields: Any) -> Any:
+        return fields | {"format": FORMAT} if isinstance(fields, dict) and fields.get("rotation") else fields
+
     def shifted(self, dem: Mosaic) -> Mosaic:
         """With its georeference moved; nothing is resampled."""
         if bool(dem.crs) != bool(self.frame.wkt):
             raise InputError(f"Only one of {dem.name} and the correction has a CRS. Give it with --dem-crs.")
-        if (self.tilt or self.systematic) and self.frame.is_far_from(dem.extents):
+        if (self.tilt or self.systematic or self.rotation) and self.frame.is_far_from(dem.extents):
             raise InputError(
-                f"{dem.name} lies far from where this correction was estimated, and its tilt means nothing there. "
+                f"{dem.name} lies far from where this correction was estimated, "
+                f"and its {'rotation' if self.rotation else 'tilt'} means nothing there. "
                 "Check --correction and --dem-crs, or estimate one for this DEM."
             )
-        return dem.moved({crs: self._shift_of(grid) for crs, grid in {each.crs: each for each in dem.extents}.items()})
+        moves = {crs: self._move_near(grid) for crs, grid in {each.crs: each for each in dem.extents}.items()}
+        return dem.moved(lambda grid: moves[grid.crs](grid))
 
-    def _shift_of(self, grid: Grid) -> tuple[float, float]:
-        if crss.same(grid.crs, self.frame.wkt):
-            return self.dx / self.frame.metres_per_unit[0], self.dy / self.frame.metres_per_unit[1]
-        columns, rows = self.frame.from_metres(grid, grid.shape[1] / 2, grid.shape[0] / 2) @ (self.dx, self.dy)
-        return grid.transform._replace(c=0.0, f=0.0).apply(float(columns), float(rows))
+    def _move_near(self, sample: Grid) -> Callable[[Grid], Grid]:
+        """One move for all tiles in a CRS, so that they stay on one lattice."""
+        frame, change = self.frame, self.rotation.change if self.rotation else np.zeros((2, 2))
+        anchor, place, to_map = frame.origin, np.zeros(2), np.diag(1 / np.array(frame.metres_per_unit))
+        if not crss.same(sample.crs, frame.wkt):
+            anchor = sample.centre
+            place = np.array(frame.metres(np.array(anchor[0]), np.array(anchor[1]), sample.crs))
+            to_cells = frame.from_metres(sample, sample.shape[1] / 2, sample.shape[0] / 2)
+            to_map = np.reshape(sample.transform, (2, 3))[:, :2] @ to_cells
+        dx, dy = (to_map @ (change @ place + (self.dx, self.dy))).tolist()
+        if self.rotation is None:
+            return lambda grid: grid.moved(dx, dy)
+        on_map = to_map @ change @ np.linalg.inv(to_map)
+
+        def turned(grid: Grid) -> Grid:
+            matrix = np.reshape(grid.transform, (2, 3))
+            from_anchor = matrix - [[0, 0, anchor[0]], [0, 0, anchor[1]]]
+            from_anchor[0, 2] += crss.unwrapped(np.array(grid.centre[0]), grid.crs, anchor[0]) - grid.centre[0]
+            return replace(grid, transform=Transform(*(matrix + on_map @ from_anchor).ravel().tolist())).moved(dx, dy)
+
+        return turned
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ class Terms:
     tilt: bool = False
     systematic: Literal["linear", "smooth"] | None = None
     smoothing: float = 0.01
+    rotation: bool = False
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ EDGE = 128
 MARGIN = 64
 """The reference is read this many cells around each window, which bounds the shift that is searched."""
 REACH = MARGIN - 4
-_DISTRICTS = 32
+_DISTRICTS = 64
 
 
 @dataclass(frozen=True)
@@ -71,9 +71,12 @@ class SampledCells:
     columns: Array
     rows: Array
     turn: Array
-    """For each cell, the matrix from a shift in cells at the centre of the grid to the shift here."""
+    """For each cell, the matrix from a shift in cells at the centre of the grid to the shift here.
+
+    A shift has two more terms if the cells may be turned: see `turnable`.
+    """
     district: Array
-    """Errors are taken to be independent only between districts."""
+    """Compact groups of cells, of about equal size."""
 
     @classmethod
     def draw(
@@ -109,9 +112,20 @@ class SampledCells:
     def thinned(self, most: int) -> SampledCells:
         return self.only(slice(None, None, -(-len(self.dem) // most)))
 
+    def turnable(self, from_metres: Array, centre: complex, arm: float) -> SampledCells:
+        """With two further terms: a stretch and a turn about `centre`, each times `arm`."""
+        east, north = (self.east - centre.real) / arm, (self.north - centre.imag) / arm
+        further = np.array([[east, -north], [north, east]]).transpose(2, 0, 1)
+        return replace(self, turn=np.concatenate([self.turn, self.turn @ from_metres @ further], axis=2))
+
+    @staticmethod
+    def joined(districts: Array) -> Array:
+        """Numbers of districts of twice the size, between which errors are more nearly independent."""
+        return districts % (_DISTRICTS // 2)
+
     def reference(self, shift: Array) -> tuple[Array, Array]:
         """Its heights where the shift puts the cells, and their change for each cell more of shift."""
-        moved = self.turn[:, :, 0] * shift[0] + self.turn[:, :, 1] * shift[1]
+        moved = (self.turn.reshape(-1, len(shift)) @ shift).reshape(-1, 2)
         columns, rows = self.columns + moved[:, 0], self.rows + moved[:, 1]
         heights, right, left, below, above = np.empty((5, len(columns)))
         interpolate.cubic(self.stack, 0, 0, columns, rows, heights)
@@ -120,6 +134,9 @@ class SampledCells:
         for out, along, down in ((right, 1, 0), (left, -1, 0), (below, 0, 1), (above, 0, -1)):
             interpolate.bilinear(self.stack, 0, 0, columns + along, rows + down, out)
         gradient = (right - left)[:, None] * self.turn[:, 0] + (below - above)[:, None] * self.turn[:, 1]
+        if len(shift) > 2:
+            # Beyond its margin, the stack holds another patch.
+            heights[np.abs(moved).max(axis=1) > MARGIN - 3] = np.nan
         return heights, gradient / 2
 
 

@@ -100,4 +100,14 @@ def candidates(patches: Sequence[SampledPatch]) -> list[Array]:
             shift = np.clip(peak[::-1] - MARGIN, -REACH, REACH).astype(float)
             if all(np.abs(shift - other).max() > 2 for other in found):
                 found.append(shift)
+    # Forest edges and walls can hide the terrain's own peak, and most shifts are small.
+    if all(np.abs(other).max() > 2 for other in found):
+        found.append(np.zeros(2))
     return sorted(found, key=lambda shift: float(np.hypot(*shift)))
+
+
+def likeliest(patch: SampledPatch) -> Array | None:
+    """The shift of one patch, in columns and rows."""
+    correlation = np.mean([_correlation([patch], smoothing) for smoothing in _SMOOTHINGS], axis=0)
+    row, column = np.unravel_index(np.argmax(correlation), np.shape(correlation))
+    return np.array([column, row], float) - MARGIN if np.max(correlation) > _LEAST_CORRELATION else None

@@ -22,9 +22,9 @@ def read_correction(given: object) -> Correction:
     path = Path(given, CORRECTION) if os.path.isdir(given) else Path(given)
     try:
         stored = json.loads(path.read_text(encoding="utf-8-sig"))
-        if isinstance(stored, dict) and stored.get("format") not in (None, FORMAT):
+        if isinstance(stored, dict) and stored.get("format") not in (None, *range(1, FORMAT + 1)):
             raise InputError(
-                f"{path} has format {stored['format']}, and this release reads {FORMAT}. Upgrade demcompare."
+                f"{path} has format {stored['format']}, and this release reads up to {FORMAT}. Upgrade demcompare."
             )
         return Correction.model_validate(stored)
     except InputError:

@@ -5,13 +5,21 @@ from demcompare.registration.correction import Correction
 from demcompare.stats.statistics import Statistics
 
 
-def about_correction(correction: Correction | None, before: Statistics | None, after: Statistics) -> list[Notice]:
+def about_correction(
+    correction: Correction | None, before: Statistics | None, after: Statistics, *, rotation: bool = False
+) -> list[Notice]:
+    """`rotation` is whether one was asked for."""
     if correction is None or before is None:
         return []
     found = {}
     if not correction.horizontal_determined:
         found["shift-undetermined"] = (
             "The terrain does not fix a horizontal shift, as on a plain or one even slope. Only heights were corrected."
+        )
+    elif rotation and correction.standard_error.rotation is None:
+        found["rotation-undetermined"] = (
+            "The terrain fixes a shift, but not a rotation and a scale: its relief may lie in one small part. The DEM "
+            "was not turned."
         )
     if not correction.converged:
         found["not-converged"] = (

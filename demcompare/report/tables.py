@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from demcompare.assessment.result import Assessment
 from demcompare.report.words import metres
+from demcompare.stats.bootstrap import Bootstrap
 from demcompare.stats.models import MODEL_NAMES
 from demcompare.stats.statistics import Statistics
 
@@ -47,7 +48,10 @@ def statistics_table(
 
 
 def interval_text(ends: Sequence[float | None], like: float | None) -> str:
-    return "" if None in ends else f"{metres(ends[0], like)} to {metres(ends[1], like)}"
+    low, high = (metres(end, like) for end in ends)
+    if ends[1] is None:
+        return "" if ends[0] is None else f"{low} or more"
+    return f"{high} or less" if ends[0] is None else f"{low} to {high}"
 
 
 def precision_of(result: Assessment) -> float | None:
@@ -80,7 +84,7 @@ def _all_figures(result: Assessment) -> Iterator[Table]:
         if (value := getattr(errors, key)) is not None
     )
     note = (
-        f"Intervals are from a bootstrap of {resampling.units:,} {resampling.method}. "
+        _basis_of_intervals(resampling)
         + "The bound is the most that a figure can differ from its exact value. " * (not result.exact)
         + f"{shape}. Bowley and Moors are the robust counterparts of skewness and kurtosis." * bool(shape)
     )
@@ -92,6 +96,15 @@ def _all_figures(result: Assessment) -> Iterator[Table]:
         [row[:shown] for row in rows],
         note,
     )
+
+
+def _basis_of_intervals(method: Bootstrap) -> str:
+    basis = f"The intervals take the {method.units:,} points as independent. "
+    if method.method == "blocks":
+        basis = f"The intervals allow for errors that are shared between {method.units} blocks of the area. "
+    elif method.correlated:
+        basis = "Points near each other share their errors, and the intervals allow for that. "
+    return basis * (method.std is not None) + (f"{method.open_ends} " if method.open_ends else "")
 
 
 def _models(result: Assessment) -> Iterator[Table]:

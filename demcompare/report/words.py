@@ -39,7 +39,15 @@ def correction_in_words(correction: Correction) -> str:
         if correction.tilt
         else ""
     )
-    return f"The correction adds {said} m{tilt}{', with systematic errors removed' if correction.systematic else ''}."
+    turn = ""
+    if (rotation := correction.rotation) is not None:
+        sense = "anticlockwise" if rotation.degrees > 0 else "clockwise"
+        turn = (
+            f"turns the DEM {abs(rotation.degrees):.4f}\u00b0 {sense} about its centre, scales it by "
+            f"{rotation.scale:.6f}, and "
+        )
+    rest = ", with systematic errors removed" if correction.systematic else ""
+    return f"The correction {turn}adds {said} m{tilt}{rest}."
 
 
 def removal_in_words(removal: Removal) -> str:

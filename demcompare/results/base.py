@@ -22,11 +22,12 @@ from demcompare.version import __version__
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT = 1
+FORMAT = 2
+"""The newest. Only a result whose correction has a rotation is stored in it: earlier releases would drop that."""
 
 
 class Result(Record):
-    format: int = FORMAT
+    format: int = 1
     version: str = __version__
     command: str
     unit: str = "m"

@@ -1,4 +1,4 @@
-"""A small sketch for each of many regions: the stuff of the block bootstrap and of the accuracy map."""
+"""A small sketch for each of many regions: for the intervals and the accuracy map."""
 
 from __future__ import annotations
 

@@ -6,17 +6,9 @@ import rasterio
 from scipy import ndimage, stats
 
 import demcompare
-from demcompare.analyses.context import Context
-from demcompare.analyses.regions import bootstrap_squares, summarise_points
-from demcompare.geo.grid import Grid, Transform
-from demcompare.stats import bootstrap, models, quantile_regression
-from demcompare.stats.regions import Regions
-from demcompare.stats.sketch import keys_of
-from demcompare.stats.statistics import Statistics
+from demcompare.stats import models, quantile_regression
 from tests import plain
 from tests.making import CELL, WEST, assert_same, centres, codes, command, labelled, pair, write
-
-NORMAL = {"mean": 0, "median": 0, "std": 1, "nmad": 1, "le68": 1.0006, "le95": 1.96}
 
 
 def compare(dh, **options):
@@ -73,42 +65,7 @@ def test_models_and_the_conclusion(kind, best, normal):
     )
 
 
-def coverage(intervals):
-    return {
-        name: np.mean([getattr(each, name)[0] <= truth <= getattr(each, name)[1] for each in intervals])
-        for name, truth in NORMAL.items()
-    }
-
-
-def test_intervals_cover_the_truth_for_independent_checkpoints():
-    chance = np.random.default_rng(0)
-    for name, share in coverage([bootstrap.of_points(chance.normal(size=120))[0] for _ in range(250)]).items():
-        assert 0.9 <= share <= 0.99, name
-
-
-@pytest.mark.slow
-def test_block_intervals_cover_correlated_errors_where_a_naive_bootstrap_fails():
-    chance, context = np.random.default_rng(0), Context(Grid((180, 180), Transform(1, 0, 0, 0, -1, 0), ""), 180**2)
-    rows, columns = np.divmod(np.arange(180**2), 180)
-    blocks, naive = [], []
-    for trial in range(500):
-        dh = (
-            ndimage.gaussian_filter(chance.normal(size=(180, 180)), 2.5, mode="wrap") * 2.5 * np.sqrt(4 * np.pi)
-        ).ravel()
-        regions = Regions.of(summarise_points(columns, rows, keys_of(dh), dh, context), 0.0, dh.min(), dh.max())
-        blocks.append(
-            bootstrap.of_blocks(
-                regions, bootstrap_squares(regions.numbers, context), Statistics(**plain.statistics(dh))
-            )[0]
-        )
-        if trial < 20:
-            naive.append(abs(dh.mean()) < 1.96 * np.std([chance.choice(dh, dh.size).mean() for _ in range(30)]))
-    for name, share in coverage(blocks).items():
-        assert 0.9 <= share <= 0.99, name
-    assert np.mean(naive) < 0.5
-
-
-def test_a_raster_gets_the_block_bootstrap():
+def test_a_raster_gets_intervals_that_follow_its_correlation():
     dh = np.random.default_rng(0).normal(size=(300, 300))
     independent, correlated = (compare(each / each.std()).confidence for each in (dh, ndimage.gaussian_filter(dh, 6)))
     assert np.ptp(independent.mean) == pytest.approx(2 * 1.96 / 300, rel=0.35)

@@ -12,6 +12,7 @@ from rasterio import Affine
 from scipy import ndimage
 
 import demcompare
+from benchmarks.intervals import correlated
 from demcompare import InputError
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.registration.coregistration import estimate_correction
@@ -291,3 +292,31 @@ def test_a_rule_without_a_reference_is_refused():
     saved = Path(__file__).parents[1] / "format_1/correction.json"
     with pytest.raises(InputError, match="--require"):
         demcompare.correct(survey(0, 0, 0)[0], correction=saved, require="rmse<=0.1")
+
+
+@pytest.mark.parametrize("share", [0.2, 0.35, 0.5])
+def test_a_shift_is_recovered_with_forest_on_the_steepest_ground(share):
+    (x, y), chance = centres(SHAPE), np.random.default_rng(0)
+    ground = terrain(x + 3, y - 2)
+    steepness = ndimage.gaussian_filter(np.hypot(*np.gradient(ground)), 2)
+    crowns = (steepness > np.quantile(steepness, 1 - share)) * chance.uniform(8, 25, SHAPE)
+    found = correction(labelled(ground + crowns + chance.normal(0, 0.1, SHAPE)), labelled(terrain(x, y)))
+    assert (found.dx, found.dy, found.dz) == pytest.approx((3, -2, 0), abs=0.05)
+
+
+def test_dz_sits_on_the_open_ground_when_roofs_and_crowns_are_most_cells():
+    ground, chance = terrain(*centres(SHAPE)), np.random.default_rng(0)
+    cover = ndimage.gaussian_filter(chance.normal(size=SHAPE), 4)
+    objects = (cover > np.quantile(cover, 0.35)) * chance.exponential(6, SHAPE)
+    found = correction(labelled(ground + objects + chance.normal(-0.3, 0.08, SHAPE)), labelled(ground))
+    assert found.dz == pytest.approx(0.3, abs=0.02)
+
+
+@pytest.mark.slow
+def test_standard_errors_allow_for_errors_of_long_range():
+    ground, chance, held = terrain(*centres((96, 96))), np.random.default_rng(0), []
+    for _ in range(60):
+        errors = 0.1 * correlated(chance, ground.shape, 30) + chance.normal(0, 0.05, ground.shape)
+        found = correction(labelled(ground + errors), labelled(ground))
+        held.append([abs(getattr(found, name)) < 1.96 * getattr(found.standard_error, name) for name in ("dx", "dz")])
+    assert np.mean(held, axis=0).min() >= 0.9

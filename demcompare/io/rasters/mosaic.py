@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -53,10 +53,10 @@ class Mosaic:
         geoid = [self.datum.definition] if self.datum and self.datum.kind == "grid" else []
         return [*(file.path for file in self.files), *geoid]
 
-    def moved(self, shifts: Mapping[str, tuple[float, float]]) -> Mosaic:
-        """With every georeference shifted by the amount given for its CRS, in that CRS's units."""
-        tiles = tuple(replace(tile, grid=tile.grid.moved(*shifts[tile.grid.crs])) for tile in self.tiles)
-        return replace(self, tiles=tiles, extents=tuple(grid.moved(*shifts[grid.crs]) for grid in self.extents))
+    def moved(self, move: Callable[[Grid], Grid]) -> Mosaic:
+        """With every georeference changed."""
+        tiles = tuple(replace(tile, grid=move(tile.grid)) for tile in self.tiles)
+        return replace(self, tiles=tiles, extents=tuple(map(move, self.extents)))
 
     def stamp(self) -> str:
         """Changes when any cell may have changed."""

@@ -30,9 +30,10 @@ from demcompare.stats.statistics import Statistics, describe
 from demcompare.workflows.compare import closeups
 from demcompare.workflows.compare.options import CompareOptions
 from demcompare.workflows.compare.planning import PlannedComparison
+from demcompare.workflows.compare.resampling_error import resampling_error
 from demcompare.workflows.compare.result import Comparison, Delivered
 from demcompare.workflows.compare.riders import Riders
-from demcompare.workflows.compare.warnings import about_cells, likely_shift, why_nothing_was_compared
+from demcompare.workflows.compare.warnings import about_cells, likely_shift, rounded_heights, why_nothing_was_compared
 
 
 def finish(
@@ -63,6 +64,7 @@ def finish(
     overall, classes = fields["overall"], fields["classes"]
     result = Comparison(
         **fields,
+        format=correction.format if correction else 1,
         inputs=pair.describe_inputs(),
         settings=describe_settings(options),
         grid=pair.describe_grid(),
@@ -72,9 +74,11 @@ def finish(
             *lost_at_seams((pair.dem, pair.reference), cells.lost_at_seams(measured.summary)),
             *wrong_ratio(fields["doubts"].ratio, fields["doubts"].ratio_share),
             *about_cells(fields["doubts"], fields["by_area"], fields.get("before") or overall),
+            *rounded_heights(fields["doubts"], overall),
+            *resampling_error(pair.scene, overall, run.engine),
             *vertical_offset(overall, pair.dem.datum, pair.reference.datum),
             *likely_shift(fields["shift_hint"], overall, pair.scene.grid, corrected=correction is not None),
-            *about_correction(correction, fields.get("before"), overall),
+            *about_correction(correction, fields.get("before"), overall, rotation=options.rotation),
             *about_acceptance(overall, classes, options),
             *(unclassified(overall, classes, "cells") if any(rule.class_name for rule in planned.rules) else []),
             *(low_coverage(changes["coverage"]) if planned.rules else []),

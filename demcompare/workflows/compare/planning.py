@@ -42,10 +42,10 @@ class PlannedComparison:
         clusters.check(options)
         rules = parse_rules(options.require, has_classes=options.classes is not None, figures=RASTER_FIGURES)
         saved = None if options.correction is None else read_correction(options.correction)
-        if saved and (options.coregister or options.tilt or options.systematic):
+        if saved and (options.coregister or options.tilt or options.rotation or options.systematic):
             raise InputError(
-                "--correction applies a saved correction. Leave out --coregister, --tilt and --systematic, which "
-                "estimate one."
+                "--correction applies a saved correction. Leave out --coregister, --tilt, --rotation and "
+                "--systematic, which estimate one."
             )
         if options.class_field is not None and options.classes is None:
             raise InputError("--class-field names a field of the class layer. Give that layer with --classes.")
@@ -62,7 +62,8 @@ class PlannedComparison:
 
     @property
     def estimates(self) -> bool:
-        return self.options.coregister or self.options.tilt or self.options.systematic is not None
+        options = self.options
+        return options.coregister or options.tilt or options.rotation or options.systematic is not None
 
     @property
     def riders(self) -> Riders:

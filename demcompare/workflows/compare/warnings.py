@@ -9,7 +9,9 @@ from demcompare.analyses.shift_hint import ShiftHint
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.records import Notice
-from demcompare.stats.statistics import Statistics
+from demcompare.stats.statistics import NMAD_FACTOR, Statistics
+
+_MODELS = {"dem": "the DEM", "reference": "the reference"}
 
 
 def why_nothing_was_compared(cells: CellAccount) -> str:
@@ -26,7 +28,7 @@ def why_nothing_was_compared(cells: CellAccount) -> str:
 def about_cells(doubts: Doubts, by_area: ByArea | None, errors: Statistics) -> list[Notice]:
     found = []
     for plateau in doubts.plateaus:
-        whose = " and ".join({"dem": "the DEM", "reference": "the reference"}[name] for name in plateau.models)
+        whose = " and ".join(_MODELS[name] for name in plateau.models)
         flags = " and ".join(f"--{name}-nodata {plateau.height:g}" for name in plateau.models)
         message = (
             f"About {plateau.share:.1%} of the cells lie on a plateau at {plateau.height:g} m in {whose}, and were "
@@ -46,6 +48,30 @@ def about_cells(doubts: Doubts, by_area: ByArea | None, errors: Statistics) -> l
         )
         found.append(Notice(code="cell-area", message=message))
     return found
+
+
+def rounded_heights(doubts: Doubts, errors: Statistics) -> list[Notice]:
+    """If the rounding is coarse beside the errors."""
+    steps, std = list(doubts.rounded_to.values()), errors.std or 0.0
+    if not steps or not std:
+        return []
+    step, noise = max(steps), math.hypot(*steps) / math.sqrt(12)
+    unit = {1.0: "whole metres", 0.3048: "whole feet"}.get(step, f"{step:g} m")
+    if steps == [step, step] and (errors.mad or 0) < 5.5 * step:
+        message = (
+            f"Both models' heights are rounded to {unit}. So the median and the LE figures move in steps of {step:g} "
+            f"m, and NMAD can only be 0, {NMAD_FACTOR * step:.2f} m and so on. Judge by std or rmse instead; the "
+            f"rounding adds up to {noise:.2f} m to them, in quadrature."
+        )
+    elif noise > 0.4 * std:
+        whose = " and of ".join(_MODELS[name] for name in doubts.rounded_to)
+        message = (
+            f"The heights of {whose} are rounded to {unit}, which alone can give a std of {noise:.2f} m; here it is "
+            f"{std:.2f} m. Use unrounded heights, or judge by std and take the rounding out of it in quadrature."
+        )
+    else:
+        return []
+    return [Notice(code="rounded-heights", message=message)]
 
 
 def likely_shift(hint: ShiftHint | None, errors: Statistics, grid: Grid, *, corrected: bool) -> list[Notice]:

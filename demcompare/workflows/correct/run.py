@@ -62,7 +62,11 @@ def _apply_only(options: CorrectOptions) -> Corrected:
         raise InputError("--require cannot be tested without a reference. Give a REFERENCE, or leave the rule out.")
     correction, dem = read_correction(options.correction), open_model(options, "dem")
     result = Corrected(
-        settings=describe_settings(options), warnings=list(dem.notices), dem=describe_model(dem), correction=correction
+        format=correction.format,
+        settings=describe_settings(options),
+        warnings=list(dem.notices),
+        dem=describe_model(dem),
+        correction=correction,
     )
     with _with_writing(Job(options, RunPlan(""), dem.paths), dem).running() as run:
         _write(dem, correction, run)

@@ -1,0 +1,89 @@
+"""Whether the errors are mostly the resampling's own, tried in a few windows.
+
+Another way of resampling changes each error by some amount. If a multiple of that change cancels most of the errors,
+they come from the terrain's detail, and not from the DEM.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from demcompare.align.resampling import Method
+from demcompare.align.scene import Scene
+from demcompare.align.surface import Surface
+from demcompare.arrays import Array
+from demcompare.engine.engine import Engine
+from demcompare.engine.graph import Work
+from demcompare.engine.sampling import first_useful, sample_windows
+from demcompare.geo.window import Window
+from demcompare.io.rasters.chunk_cache import ChunkCache
+from demcompare.records import Notice
+from demcompare.stats.statistics import NMAD_FACTOR, Statistics
+
+_WINDOWS, _EDGE, _SOURCE_EDGE = 4, 64, 512
+_LEAST_CELLS = 100
+_LEFT = math.sqrt(0.5)
+"""If less of the scatter than this is left, most of the variance is gone."""
+
+
+def resampling_error(scene: Scene, errors: Statistics, engine: Engine) -> list[Notice]:
+    resampled = [surface for surface in scene.surfaces if surface.method != "none"]
+    if not resampled or (errors.nmad or 0) < 0.001:
+        return []
+    finest = max(surface.storage().source_cells_per_cell for surface in resampled)
+    edge = int(np.clip(_SOURCE_EDGE / math.sqrt(finest), 8, _EDGE))
+    works = (Work(_alternatives, part, (window,)) for window, part in sample_windows(scene, edge, 12 * _WINDOWS))
+    samples = first_useful(engine, works, _WINDOWS, lambda found: bool(np.isfinite(found[""]).any()))
+    outcomes = []
+    for flag in {flag for each in samples for flag in each} - {""}:
+        dh, other = (np.concatenate([each[name].ravel() for each in samples if flag in each]) for name in ("", flag))
+        both = np.isfinite(dh + other)
+        # The windows must speak for the whole.
+        if both.sum() >= _LEAST_CELLS and (scatter := _nmad(dh[both])) > (errors.nmad or 0) / 2:
+            dh, change = dh[both], (other - dh)[both]
+            left = min(_nmad(dh + multiple * change) for multiple in (0.5, 0.75, 1, 1.5, 2, 3))
+            if left < _LEFT * scatter:
+                outcomes.append((_nmad(dh + change), flag, scatter))
+    if not outcomes:
+        return []
+    other_scatter, flag, scatter = min(outcomes)
+    message = (
+        "Most of the errors come from putting the models on one grid: the terrain has detail that their cells hold "
+        f"differently. In a sample, NMAD is {scatter:.3g} m, and would be about {other_scatter:.3g} m with {flag}. Use "
+        "average if the coarser model's heights are means over its cells, and bilinear or cubic if they are points."
+    )
+    return [Notice(code="resampling-error", message=message)]
+
+
+def _nmad(values: Array) -> float:
+    return float(NMAD_FACTOR * np.median(np.abs(values - np.median(values))))
+
+
+def _alternatives(scene: Scene, cache: ChunkCache, window: Window) -> dict[str, Array]:
+    """The errors as they are, under no name, and as they would be with each of some flags."""
+    found = {"": scene.dh(cache, window)}
+    for name, surface in zip(("dem", "reference"), scene.surfaces, strict=True):
+        if surface.method == "none":
+            continue
+        ratio = surface.storage().source_cells_per_cell
+        methods: list[Method] = ["cubic", "bilinear", "average"] if ratio > 2 else ["cubic"]
+        for method in set(methods) - {surface.method}:
+            other = _resampled(surface, method)
+            changed = replace(scene, dem=other) if name == "dem" else replace(scene, reference=other)
+            found[f"--resampling {method}"] = changed.dh(cache, window)
+        if ratio < 0.5:
+            from scipy import ndimage
+
+            # On the coarser grid, the other model's detail would not count.
+            fine = scene.reference.read(window, cache) if name == "dem" else -scene.dem.read(window, cache)
+            smooth = ndimage.gaussian_filter(fine, 0.3 / math.sqrt(ratio), mode="constant", cval=np.nan, truncate=2.0)
+            found["--grid coarser"] = found[""] + fine - smooth
+    return found
+
+
+def _resampled(surface: Surface, method: Method) -> Surface:
+    placements = (each if each.method == "none" else replace(each, method=method) for each in surface.placements)
+    return replace(surface, placements=tuple(placements))
