@@ -66,11 +66,13 @@ def test_models_and_the_conclusion(kind, best, normal):
 
 
 def test_a_raster_gets_intervals_that_follow_its_correlation():
-    dh = np.random.default_rng(0).normal(size=(300, 300))
-    independent, correlated = (compare(each / each.std()).confidence for each in (dh, ndimage.gaussian_filter(dh, 6)))
-    assert np.ptp(independent.mean) == pytest.approx(2 * 1.96 / 300, rel=0.35)
-    assert np.ptp(independent.median) == pytest.approx(2 * 1.96 * 1.253 / 300, rel=0.35)
-    assert np.ptp(correlated.median) > 10 * np.ptp(independent.median)
+    *others, dh = np.random.default_rng(0).normal(size=(5, 300, 300))
+    found = [compare(each).confidence for each in (*others, dh)]
+    for name, error in (("mean", 1 / 300), ("median", 1.253 / 300)):
+        widths = [np.ptp(getattr(each, name)) / (2 * 1.96 * error) for each in found]
+        assert (np.median(widths), max(widths) < 2) == (pytest.approx(1, abs=0.35), True)
+    smooth = ndimage.gaussian_filter(dh, 6)
+    assert np.ptp(compare(smooth / smooth.std()).confidence.median) > 10 * np.ptp(found[-1].median)
     assert compare(dh[:10, :10]).confidence.median == [None, None]
 
 

@@ -8,6 +8,7 @@ from rasterio import Affine
 from scipy import ndimage
 
 import demcompare
+from benchmarks import isprs
 from demcompare.bare_earth.morphology import spread
 from tests import towns
 from tests.making import NORTH, WEST, centres, codes, command, hills, labelled, write, write_features, write_tiles
@@ -167,24 +168,8 @@ def test_compare_can_filter_first(data, tmp_path):
     assert "Filtered" in (tmp_path / "report.html").read_text()
 
 
-def isprs_sample(path):
-    """The highest point of each cell or of the nearest one, and where that point is labelled as ground or object."""
-    x, y, z, label = np.loadtxt(path).T
-    cell = 1.0 if path.name < "samp5" else 2.0
-    place = ((y.max() - y) / cell).astype(int), ((x - x.min()) / cell).astype(int)
-    rising = np.argsort(z, kind="stable")
-    dsm, labels = np.full((2, place[0].max() + 1, place[1].max() + 1), np.nan)
-    dsm[place[0][rising], place[1][rising]], labels[place[0][rising], place[1][rising]] = z[rising], label[rising]
-    distance, nearest = ndimage.distance_transform_edt(np.isnan(dsm), return_indices=True)
-    return labelled(np.where(distance <= 2, dsm[*nearest], np.nan), Affine(cell, 0, WEST, 0, -cell, NORTH)), labels
-
-
-def test_the_isprs_samples(tmp_path, data):
-    shares = []
-    for path in sorted((data / "isprs").glob("samp*")):
-        dsm, labels = isprs_sample(path)
-        filtered(tmp_path, dsm, save_objects=True)
-        shares.append(np.mean((read(tmp_path / "out/objects.tif") != labels)[~np.isnan(labels)]))
+def test_the_isprs_samples(data):
+    shares = [each["total_error"] for each in isprs.errors(data / "isprs").values()]
     assert (len(shares), np.mean(shares) < 0.05) == (8, True), shares
 
 

@@ -8,7 +8,8 @@ from rasterio import Affine
 
 import demcompare
 from benchmarks.intervals import correlated
-from tests.making import NORTH, WEST, centres, hills, labelled
+from demcompare.registration.correction import Correction
+from tests.making import CRS, NORTH, WEST, centres, hills, labelled
 
 SHAPE = (270, 270)
 
@@ -30,12 +31,14 @@ def said(code, dem, reference, **options):
         ((0.01, 0.01), 0.1, None),
     ],
 )
-@pytest.mark.parametrize("coregister", [False, True])
-def test_rounded_heights(steps, noise, words, coregister):
+@pytest.mark.parametrize("corrected", [False, True])
+def test_rounded_heights(steps, noise, words, corrected):
     ground = hills(*centres(SHAPE))
     models = ground + np.random.default_rng(0).normal(0.3, noise, SHAPE), ground
     rounded = (labelled((np.round(z / step) * step).astype("f4")) for z, step in zip(models, steps, strict=True))
-    message = said("rounded-heights", *rounded, coregister=coregister)
+    frame = {"wkt": CRS, "origin": (WEST, NORTH), "metres_per_unit": (1, 1)}
+    lowered = Correction(dx=0, dy=0, dz=-0.337, frame=frame) if corrected else None
+    message = said("rounded-heights", *rounded, correction=lowered)
     assert words in message if words else not message
 
 
