@@ -8,6 +8,8 @@ from .stats.statistics import Statistics as Statistics
 from .version import __version__ as __version__
 from .workflows.accept.result import DeliveryAcceptance as DeliveryAcceptance
 from .workflows.accept.run import accept as accept
+from .workflows.change.result import Change as Change
+from .workflows.change.run import change as change
 from .workflows.compare.dry_run import dry_run as dry_run
 from .workflows.compare.result import Comparison as Comparison
 from .workflows.compare.run import compare as compare

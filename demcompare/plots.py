@@ -4,6 +4,14 @@ from demcompare.report.dependences import aspect, classes, slope, slopes
 from demcompare.report.distributions import bootstrap, flat_histogram, histogram, model_residuals, qq, saati, tails
 from demcompare.report.maps import accuracy_map, gross_error_map, quantile_surface
 from demcompare.workflows.accept.plots import tile_map
+from demcompare.workflows.change.plots import (
+    averaging,
+    change_map,
+    error_spread,
+    stable_ground,
+    variogram,
+    zone_changes,
+)
 from demcompare.workflows.compare.closeup_plots import contours, profile
 from demcompare.workflows.compare.plots import (
     correction,
@@ -22,13 +30,16 @@ from demcompare.workflows.points.plots import power, residual_map
 __all__ = [
     "accuracy_map",
     "aspect",
+    "averaging",
     "bootstrap",
+    "change_map",
     "classes",
     "contours",
     "correction",
     "dh_map",
     "displacement_histogram",
     "displacement_map",
+    "error_spread",
     "flat_histogram",
     "gross_error_map",
     "ground_closeup",
@@ -48,7 +59,10 @@ __all__ = [
     "shift_field",
     "slope",
     "slopes",
+    "stable_ground",
     "tails",
     "tile_map",
     "trend",
+    "variogram",
+    "zone_changes",
 ]

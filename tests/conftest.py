@@ -14,6 +14,8 @@ os.environ.update(
     AWS_NO_SIGN_REQUEST="YES", AWS_EC2_METADATA_DISABLED="true", CPL_MACHINE_IS_GCE="NO", PROJ_NETWORK="OFF"
 )
 os.environ.update(no_proxy="127.0.0.1,localhost", NO_PROXY="127.0.0.1,localhost", SE_OFFLINE="true")
+# As the command does. The matrices are small, and idle threads would spin on the cores of the other tests.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session")

@@ -75,6 +75,10 @@ class Selection:
             tuple(layer.subset(window) for layer in self.included), tuple(each for each in excluded if not each.empty)
         )
 
+    def within(self, areas: Sequence[Layer]) -> Selection:
+        """Only its cells that lie in one of these areas too."""
+        return Selection(tuple(areas), (*self.excluded, *([_Outside(self.included)] if self.included else [])))
+
     def read(self, window: Window, cache: ChunkCache) -> Flags | None:
         """None if every cell is selected."""
         if not (self.included or self.excluded):
@@ -92,6 +96,23 @@ class Selection:
             return found
 
         return (inside(self.included) if self.included else True) & ~inside(self.excluded)
+
+
+@dataclass(frozen=True)
+class _Outside:
+    """A layer of all that lies in none of some others."""
+
+    layers: tuple[Layer, ...]
+    empty: bool = False
+
+    def read(self, window: Window, cache: ChunkCache) -> Floats:
+        return (~Selection(self.layers).among(lambda layer: layer.read(window, cache), window.shape)).astype(np.float32)
+
+    def subset(self, window: Window) -> _Outside:
+        return _Outside(tuple(layer.subset(window) for layer in self.layers))
+
+    def chunked_readers(self) -> list[ChunkedReader]:
+        return [reader for layer in self.layers for reader in layer.chunked_readers()]
 
 
 def too_many_classes(name: str) -> InputError:

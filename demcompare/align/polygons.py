@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import threading
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -98,25 +99,50 @@ def _cut_up(polygons: Array, window: Window) -> tuple[Array, Array]:
         owners = np.tile(owners[large], 2)[halves]
 
 
+def _boxes_around(grid: Grid, crs: str) -> Iterator[tuple[float, tuple[float, float, float, float]]]:
+    """In another CRS. On lon/lat there is one a turn to either side as well, and each comes with its shift."""
+    west, south, east, north = bounds_in(grid, crs, margin=0.05)
+    turn = crss.full_turn(crs)
+    for shift in [0.0] if turn is None else [0.0, -turn, turn]:
+        yield shift, (west + shift, south, east + shift, north)
+
+
+def _in_box(
+    polygons: Array, box: tuple[float, ...], shift: float, crs: str, grid: Grid, name: str
+) -> tuple[Array, Array]:
+    """In columns and rows, each with the index of the polygon that it came from."""
+    west, south, east, north = shapely.bounds(polygons).reshape(-1, 4).T
+    index = np.flatnonzero((west <= box[2]) & (east >= box[0]) & (south <= box[3]) & (north >= box[1]))
+    polygons = polygons[index]
+    beyond = ((west < box[0]) | (east > box[2]) | (south < box[1]) | (north > box[3]))[index]
+    if not crss.same(crs, grid.crs) and beyond.any():
+        # What lies far away may be beyond the grid's projection.
+        polygons[beyond] = shapely.intersection(polygons[beyond], shapely.box(*box))
+        polygons, inner = polygons_of(polygons)
+        index = index[inner]
+    polygons = in_cells(
+        shapely.transform(polygons, lambda points: points - (shift, 0.0)) if shift else polygons, crs, grid
+    )
+    if not np.isfinite(shapely.get_coordinates(polygons)).all():
+        raise InputError(f"{name} has polygons that cannot be projected to {crss.label(grid.crs)}. Check its CRS.")
+    return polygons, index
+
+
+def polygons_in_cells(polygons: Array, crs: str, grid: Grid, name: str) -> tuple[Array, Array]:
+    """Those near a grid, in its columns and rows, each with the index of the polygon that it came from."""
+    found = [_in_box(polygons, box, shift, crs, grid, name) for shift, box in _boxes_around(grid, crs)]
+    return np.concatenate([each for each, _ in found]), np.concatenate([index for _, index in found])
+
+
 def read_polygons(file: VectorFile, crs: str, grid: Grid, field: str | None) -> tuple[Array, Array]:
     """The polygons near a grid, in its columns and rows, and each one's value of the field."""
-    bounds = bounds_in(grid, crs, margin=0.05)
-    turn = crss.full_turn(crs)
-    shifts = [0.0] if turn is None else [0.0, -turn, turn]
     found, values = [], []
-    for shift in shifts:
-        box = (bounds[0] + shift, bounds[1], bounds[2] + shift, bounds[3])
+    for shift, box in _boxes_around(grid, crs):
         geometries, fields = file.read([field] if field else [], box)
         polygons, owners = polygons_of(shapely.force_2d(geometries))
         if len(geometries) and not len(polygons):
             raise InputError(f"{file.path} holds points or lines, which have no area. Give polygons.")
-        if not crss.same(crs, grid.crs):
-            # What lies far away may be beyond the grid's projection.
-            polygons, inner = polygons_of(shapely.intersection(polygons, shapely.box(*box)))
-            owners = owners[inner]
-        found.append(shapely.transform(polygons, lambda points, shift=shift: points - (shift, 0.0)))
-        values.append(fields[field][owners] if field else np.ones(len(owners)))
-    polygons = in_cells(np.concatenate(found), crs, grid)
-    if not np.isfinite(shapely.get_coordinates(polygons)).all():
-        raise InputError(f"{file.path} has polygons that cannot be projected to {crss.label(grid.crs)}. Check its CRS.")
-    return polygons, np.concatenate(values)
+        polygons, index = _in_box(polygons, box, shift, crs, grid, file.path)
+        found.append(polygons)
+        values.append(fields[field][owners[index]] if field else np.ones(len(index)))
+    return np.concatenate(found), np.concatenate(values)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 
@@ -86,7 +86,7 @@ class Scene:
     def touches(self, window: Window) -> bool:
         return any(surface.touches(window) for surface in self.deciding)
 
-    def subset(self, window: Window) -> Scene:
+    def subset(self, window: Window) -> Self:
         classes = self.classes and self.classes.subset(window)
         dem, reference = self.dem.subset(window), self.reference.subset(window)
         return replace(self, dem=dem, reference=reference, selection=self.selection.subset(window), classes=classes)

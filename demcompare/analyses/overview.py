@@ -7,7 +7,7 @@ from demcompare.analyses.context import Context
 from demcompare.analyses.plugin import Analysis, Measured
 from demcompare.arrays import Array
 from demcompare.geo.grid import Grid
-from demcompare.geo.window import Halo
+from demcompare.geo.window import Halo, Window
 from demcompare.kernels.terrain import NO_SLOPE
 from demcompare.stats.tally import Summary, Tally, merge
 
@@ -19,13 +19,24 @@ def overview_grid(grid: Grid) -> tuple[Grid, int]:
     return grid.coarsened(stride), stride
 
 
+def overview_cells(grid: Grid, window: Window) -> tuple[Array, tuple[Array, ...]]:
+    """The numbers of the overview's pixels in a window, and an index to the cells that stand for them."""
+    coarse, stride = overview_grid(grid)
+    rows, columns = (
+        np.arange(start + (min(stride, size) // 2 - start) % stride, stop, stride)
+        for start, stop, size in zip(window[::2], window[1::2], grid.shape, strict=True)
+    )
+    return rows[:, None] // stride * coarse.shape[1] + columns // stride, np.ix_(
+        rows - window.top, columns - window.left
+    )
+
+
 class Overview(Analysis):
     name = "overview"
     halo = Halo(1, 1)
 
     def __init__(self, context: Context) -> None:
-        grid, self._stride = overview_grid(context.grid)
-        self._across, self._shape = grid.shape[1], context.grid.shape
+        super().__init__(context)
         self._parts: list[Summary] = []
 
     @classmethod
@@ -33,22 +44,13 @@ class Overview(Analysis):
         return context.mapped
 
     def add(self, errors: BlockErrors) -> None:
-        window, stride = errors.window, self._stride
-        rows, columns = (
-            np.arange(start + (min(stride, size) // 2 - start) % stride, stop, stride)
-            for start, stop, size in (
-                (window.top, window.bottom, self._shape[0]),
-                (window.left, window.right, self._shape[1]),
-            )
-        )
-        cells = np.ix_(rows - window.top, columns - window.left)
+        pixels, cells = overview_cells(self.context.grid, errors.window)
         heights = errors.block.reference[errors.block.own][cells]
         groups, tangents = errors.terrain
         columns_of = errors.offsets[cells], heights, np.where(groups[cells] != NO_SLOPE, tangents[cells], np.nan)
         known = ~np.isnan(heights)
-        pixels = (rows[:, None] // stride * self._across + columns // stride)[known]
         values = np.stack(columns_of, axis=-1)[known].astype(np.float32)
-        self._parts.append({"overview": Tally.of(pixels, np.ones(len(pixels)), values)})
+        self._parts.append({"overview": Tally.of(pixels[known], np.ones(len(values)), values)})
 
     def summary(self) -> Summary:
         return merge(*self._parts)

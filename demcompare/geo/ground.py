@@ -67,6 +67,18 @@ def metres_per_unit_at(crs: str, x: float, y: float) -> tuple[float, float]:
     return float(east), float(north)
 
 
+def in_space(crs: str, x: Array, y: Array) -> Array:
+    """Places on the ellipsoid, in metres from its centre along a last axis of three."""
+    lon_lat, major, eccentricity2 = _ellipsoid(crs)
+    turn = crss.full_turn(crs) or crss.full_turn(lon_lat) or 360.0
+    longitude, latitude = (
+        np.array((x, y) if crss.full_turn(crs) else crss.project(x, y, crs, lon_lat)) * 2 * np.pi / turn
+    )
+    normal = major / np.sqrt(1 - eccentricity2 * np.sin(latitude) ** 2)
+    out, up = normal * np.cos(latitude), normal * (1 - eccentricity2) * np.sin(latitude)
+    return np.stack([out * np.cos(longitude), out * np.sin(longitude), up], axis=-1)
+
+
 def scale_error(grid: Grid) -> float:
     """The largest relative error of `steps`, at the corners and the centre of the grid."""
     if not grid.crs or crss.is_site_grid(grid.crs) or _varies_by_row(grid.crs):

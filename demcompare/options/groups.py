@@ -173,6 +173,10 @@ class Correcting:
     correction: Annotated[
         Any, Flag("Apply this saved correction.json instead of estimating.", "Correction", "FILE", path=True)
     ] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorrectingBySquares(Correcting):
     shift_field: Annotated[
         Positive | None, Flag("Also estimate the shift in squares of this many metres.", "Correction", "METRES")
     ] = None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from demcompare.align.overlap import own_grid
@@ -23,7 +24,7 @@ from demcompare.registration.heights import Terms
 from demcompare.registration.rotation import Similarity, estimate_similarity
 from demcompare.registration.sample import EDGE, MARGIN, SampledPatch
 
-_PATCHES, _PATCHES_FOR_CURVES, FEW_PATCHES = 48, 192, 9
+PATCHES, _PATCHES_FOR_CURVES, FEW_PATCHES = 48, 192, 9
 _CELLS = 250_000
 _COARSER, _MOST_COARSER = 6, 12
 
@@ -64,6 +65,7 @@ class _Estimator:
     options: Masks
     engine: Engine
     frame: Frame
+    narrowed: Callable[[Scene], Scene]
 
     @property
     def can_look_farther(self) -> bool:
@@ -73,17 +75,17 @@ class _Estimator:
     def _scene(self, earlier: Similarity, coarser: int) -> Scene:
         nothing = Correction(dx=0, dy=0, dz=0, frame=self.frame)
         dem = self.pair.dem if earlier == Similarity() else _after(nothing, earlier).shifted(self.pair.dem)
-        return widened_scene(self.pair, self.options, dem, coarser)
+        return self.narrowed(widened_scene(self.pair, self.options, dem, coarser))
 
     def correction(self, terms: Terms, earlier: Similarity, coarser: int = 1) -> Correction | None:
-        wanted = FEW_PATCHES if coarser > 1 else _PATCHES_FOR_CURVES if terms.systematic else _PATCHES
+        wanted = FEW_PATCHES if coarser > 1 else _PATCHES_FOR_CURVES if terms.systematic else PATCHES
         scene = self._scene(earlier, coarser)
         found = estimate(_patches(scene, self.engine, wanted), scene, self.frame, terms, _CELLS)
         return found and _after(found, earlier)
 
     def similarity(self, terms: Terms, earlier: Similarity, coarser: int = 1) -> Similarity | None:
         scene = self._scene(earlier, coarser)
-        found = estimate_similarity(_patches(scene, self.engine, _PATCHES), scene, self.frame, terms, _CELLS // 2)
+        found = estimate_similarity(_patches(scene, self.engine, PATCHES), scene, self.frame, terms, _CELLS // 2)
         return found and earlier.then(found)
 
 
@@ -94,8 +96,15 @@ def _after(rest: Correction, earlier: Similarity) -> Correction:
     return Correction.model_validate(dict(rest) | changes)
 
 
-def estimate_correction(pair: OpenedPair, options: Masks, terms: Terms, engine: Engine) -> Correction:
-    estimator = _Estimator(pair, options, engine, frame_of(pair.dem))
+def estimate_correction(
+    pair: OpenedPair,
+    options: Masks,
+    terms: Terms,
+    engine: Engine,
+    narrowed: Callable[[Scene], Scene] = lambda scene: scene,
+) -> Correction:
+    """`narrowed` may select fewer cells than the masks do."""
+    estimator = _Estimator(pair, options, engine, frame_of(pair.dem), narrowed)
     found = (_with_rotation(estimator, terms) if terms.rotation else None) or _with_shift(estimator, terms)
     if found is None:
         raise InputError(

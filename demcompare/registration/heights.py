@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from demcompare.arrays import Array
+from demcompare.options.groups import Correcting
 from demcompare.registration.correction import Curve, Systematic, Tilt
 from demcompare.stats.lines import roughness_penalty
 
@@ -22,6 +23,10 @@ class Terms:
     systematic: Literal["linear", "smooth"] | None = None
     smoothing: float = 0.01
     rotation: bool = False
+
+    @classmethod
+    def of(cls, options: Correcting) -> Terms:
+        return cls(options.tilt, options.systematic, options.smoothing, options.rotation)
 
 
 @dataclass(frozen=True)

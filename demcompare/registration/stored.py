@@ -8,6 +8,7 @@ import pydantic
 
 from demcompare.errors import InputError
 from demcompare.io.output import files
+from demcompare.options.groups import Correcting
 from demcompare.registration.correction import FORMAT, Correction
 
 CORRECTION = "correction.json"
@@ -40,3 +41,13 @@ def read_correction(given: object) -> Correction:
 
 def write_correction(correction: Correction, folder: Path) -> None:
     files.write_text(folder / CORRECTION, json.dumps(correction.to_dict(), indent=1) + "\n")
+
+
+def saved_correction(options: Correcting, *, coregister: bool = False) -> Correction | None:
+    """The one that the options name. They must not also ask for an estimate."""
+    if options.correction is not None and (coregister or options.tilt or options.rotation or options.systematic):
+        raise InputError(
+            "--correction applies a saved correction. Leave out --coregister, --tilt, --rotation and --systematic, "
+            "which estimate one."
+        )
+    return None if options.correction is None else read_correction(options.correction)

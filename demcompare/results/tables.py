@@ -35,7 +35,8 @@ def tables_of(result: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
     import pandas as pd
 
     rows = dict(_lists({key: value for key, value in result.items() if key not in _NOT_TABLES}))
-    if overall := result.get("overall"):
+    if "confidence" in result:
+        overall = result["overall"]
         intervals, bounds = result["confidence"], overall["error_bound"]
         figures = [
             {"figure": name, "value": value, "error_bound": bounds.get(name)}

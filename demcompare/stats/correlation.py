@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -40,3 +42,49 @@ class Structure(NamedTuple):
     def among(self, x: Array, y: Array) -> Array:
         """The matrix of correlations."""
         return self.between(x[:, None] - x, y[:, None] - y)
+
+
+@functools.lru_cache(maxsize=1024)
+def distances_between(edge: int, apart: tuple[int, int], cell: tuple[float, float]) -> tuple[Array, Array]:
+    """The distances between the cells of two squares, and the share of pairs at each. Long ones are grouped.
+
+    The squares have `edge` cells a side, and lie so many squares `apart`. Both that and `cell` are along a row first.
+    """
+
+    def along(offset: int) -> tuple[Array, Array]:
+        steps = np.arange(1 - edge, edge, dtype=float)
+        lags, shares = np.abs(steps + offset * edge), (edge - np.abs(steps)) / edge**2
+        groups = np.unique(np.floor(8 * np.log1p(lags)), return_inverse=True)[1]
+        return np.bincount(groups, shares * lags) / np.bincount(groups, shares), np.bincount(groups, shares)
+
+    (x, x_shares), (y, y_shares) = along(apart[0]), along(apart[1])
+    distances, shares = np.hypot(x[:, None] * cell[0], y * cell[1]).ravel(), np.outer(x_shares, y_shares).ravel()
+    groups = np.unique(np.floor(30 * np.log(distances + 1e-9)), return_inverse=True)[1]
+    return np.bincount(groups, shares * distances) / np.bincount(groups, shares), np.bincount(groups, shares)
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """Of errors on a grid: each cell's own noise, and isotropic structures with their variances."""
+
+    nugget: float
+    structures: tuple[tuple[Structure, float], ...]
+    cell: tuple[float, float]
+    """Metres along a row and along a column."""
+
+    @property
+    def sill(self) -> float:
+        return self.nugget + sum(variance for _, variance in self.structures)
+
+    def at(self, distances: Array) -> Array:
+        shared = sum(variance * each.at(distances) for each, variance in self.structures)
+        return np.asarray(self.nugget * (distances == 0) + shared)
+
+    def between_squares(self, edge: int, apart: tuple[int, int]) -> float:
+        """Of their means."""
+        distances, shares = distances_between(edge, apart, self.cell)
+        return float(self.at(distances) @ shares)
+
+    def beyond(self, metres: float) -> Covariance:
+        """Only the structures of a longer range."""
+        return Covariance(0.0, tuple(each for each in self.structures if each[0].range > metres), self.cell)

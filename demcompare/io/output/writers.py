@@ -38,6 +38,8 @@ class Content:
     """Of a height model."""
     heights: bool = False
     """Whether it is a height model. Any other raster is marked, so that it is never taken for a tile of one."""
+    cloud_optimised: bool = False
+    """A COG has overviews, and is made by copying the finished file."""
 
     @property
     def tags(self) -> dict[str, str]:
@@ -89,6 +91,8 @@ def geotiff(path: Path, content: Content) -> Iterator[Callable[[Window, Array], 
         "num_threads": "ALL_CPUS",
     }
     written: list[Window] = []
+    if content.cloud_optimised:
+        profile |= {"compress": "zstd", "zstd_level": 1}
     with replacing(path) as temporary, rasterio.Env(GDAL_PAM_ENABLED="NO"):
         with rasterio.open(temporary, "w", **profile) as dataset:
             dataset.update_tags(**content.tags)
@@ -102,6 +106,21 @@ def geotiff(path: Path, content: Content) -> Iterator[Callable[[Window, Array], 
 
             yield write
         _check_complete(temporary, written)
+        if content.cloud_optimised:
+            _make_cog(temporary, written)
+
+
+def _make_cog(path: Path, written: list[Window]) -> None:
+    import rasterio.shutil
+
+    options = {"compress": "deflate", "level": 3, "predictor": "yes", "sparse_ok": True, "bigtiff": "if_safer"}
+    with replacing(path) as copy:
+        try:
+            rasterio.shutil.copy(path, copy, driver="COG", resampling="average", num_threads="ALL_CPUS", **options)
+        except Exception as error:
+            # GDAL's errors have no public base class.
+            raise OSError(f"{path.name} could not be written: {error}") from error
+        _check_complete(copy, written)
 
 
 def _check_complete(path: Path, written: list[Window]) -> None:

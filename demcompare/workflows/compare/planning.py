@@ -19,7 +19,7 @@ from demcompare.lifecycle import Job
 from demcompare.records import Notice
 from demcompare.registration.correction import Correction
 from demcompare.registration.shift_field import planned_shift_field
-from demcompare.registration.stored import read_correction
+from demcompare.registration.stored import saved_correction
 from demcompare.results.folder import USUAL_FILES
 from demcompare.workflows.compare.closeups import chosen_views
 from demcompare.workflows.compare.options import CompareOptions
@@ -41,12 +41,7 @@ class PlannedComparison:
         """Refuses all that can be refused before any work."""
         clusters.check(options)
         rules = parse_rules(options.require, has_classes=options.classes is not None, figures=RASTER_FIGURES)
-        saved = None if options.correction is None else read_correction(options.correction)
-        if saved and (options.coregister or options.tilt or options.rotation or options.systematic):
-            raise InputError(
-                "--correction applies a saved correction. Leave out --coregister, --tilt, --rotation and "
-                "--systematic, which estimate one."
-            )
+        saved = saved_correction(options, coregister=options.coregister)
         if options.class_field is not None and options.classes is None:
             raise InputError("--class-field names a field of the class layer. Give that layer with --classes.")
         if options.find_gross_errors == "3sigma" and options.sigma_spec is None:

@@ -64,8 +64,7 @@ def run_comparison(planned: PlannedComparison, run: Run) -> Comparison:
         correction = planned.saved
         if planned.estimates:
             engine.progress.note("estimating the correction")
-            terms = Terms(options.tilt, options.systematic, options.smoothing, options.rotation)
-            correction = estimate_correction(pair, options, terms, engine)
+            correction = estimate_correction(pair, options, Terms.of(options), engine)
         pair = corrected(pair, correction, options) if correction else pair
         riders = _measure(planned, pair, run, repr(correction))
         changes["coverage"] = coverage(pair, options, riders.errors.summary, engine)

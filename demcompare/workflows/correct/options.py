@@ -9,7 +9,7 @@ from demcompare.options.groups import (
     Acceptance,
     Alignment,
     Classes,
-    Correcting,
+    CorrectingBySquares,
     Dem,
     Masks,
     Output,
@@ -19,7 +19,9 @@ from demcompare.options.groups import (
 
 
 @dataclass(frozen=True)
-class CorrectOptions(Running, Acceptance, Correcting, Classes, Masks, ReferenceMetadata, Dem, Alignment, Output):
+class CorrectOptions(
+    Running, Acceptance, CorrectingBySquares, Classes, Masks, ReferenceMetadata, Dem, Alignment, Output
+):
     reference: Annotated[Source | None, Flag("The more accurate model. Not needed with --correction.", path=True)] = (
         None
     )

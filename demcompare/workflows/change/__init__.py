@@ -1,0 +1,1 @@
+"""Volumes of change between two surveys, with their standard errors."""

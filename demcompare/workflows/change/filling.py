@@ -1,0 +1,80 @@
+"""The volume in a zone's voids, and how far off that guess may be."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from demcompare.arrays import Array
+from demcompare.stats.tally import Summary, Tally
+from demcompare.stats.weighted_sums import Weights
+from demcompare.workflows.change.zone_sums import BAND_BITS, ZoneSums
+
+_REACH = 0.7
+"""The change itself is taken to be correlated over this share of the root of a zone's area."""
+_MOST_SQUARES = 1500
+
+
+def filled(
+    sums: Mapping[str, Array], voids: Array, summary: Summary, zones: ZoneSums, cell: tuple[float, float]
+) -> tuple[Array, Array]:
+    """For each zone and the union, given the area of its voids: their volume, and its variance."""
+    valid = np.maximum(sums["valid_area"], 1e-300)
+    volumes, scatter = voids * sums["volume"] / valid, sums["squares"] - sums["volume"] ** 2 / valid
+    if "bands" in summary:
+        _by_elevation(summary["bands"], voids, volumes, scatter)
+    # The noise is in the zone's own error already.
+    real = np.maximum(scatter / valid - (sums["sigma"] / valid) ** 2, 0)
+    areas = (zones.weights(summary.get(name), np.zeros(0)) for name in ("valid areas", "void areas"))
+    variances = real * voids**2 * _unlikeness(next(areas), next(areas), voids * (real > 0), valid, cell)
+    if len(voids) > 1:
+        # Each zone is filled by its own change, and a void counts once however many zones have it.
+        once = voids[-1] / max((voids[:-1] * (sums["valid_area"][:-1] > 0)).sum(), 1e-300)
+        volumes[-1], variances[-1] = once * volumes[:-1].sum(), once**2 * variances[:-1].sum()
+    return volumes, variances
+
+
+def _by_elevation(bands: Tally, voids: Array, volumes: Array, scatter: Array) -> None:
+    """A band without a valid cell lies between its neighbours. A void without a height gets the zone's mean."""
+    owners, numbers = np.divmod(bands.keys, 1 << BAND_BITS)
+    starts = np.searchsorted(owners, np.arange(len(voids) + 1))
+    for zone in np.flatnonzero(voids):
+        own = slice(starts[zone], starts[zone + 1])
+        void, valid, volume, squares = bands.sums[own].T
+        if (seen := valid > 0).any():
+            means = np.interp(numbers[own], numbers[own][seen], volume[seen] / valid[seen])
+            mean = (means @ void + volume.sum()) / (void.sum() + valid.sum())
+            volumes[zone] = means @ void + mean * (voids[zone] - void.sum())
+            # Beyond the bands that were seen, the trend with height is unknown too.
+            unseen = (
+                void[: seen.argmax()].sum() + void[len(seen) - seen[::-1].argmax() :].sum() + voids[zone] - void.sum()
+            ) / voids[zone]
+            scatter[zone] = unseen * scatter[zone] + (1 - unseen) * (squares.sum() - means @ volume)
+
+
+def _unlikeness(valid: Weights, void: Weights, voids: Array, areas: Array, cell: tuple[float, float]) -> Array:
+    """The variance of the voids' mean change less the valid cells', over that of the change.
+
+    It is near 0 for voids that are strewn among valid cells, and up to 2 for one large void.
+    """
+    found, starts = np.zeros(len(voids)), (valid.starts, void.starts)
+    for zone in np.flatnonzero(voids[: max(len(voids) - 1, 1)]):
+        first, second = (slice(each[zone], each[zone + 1]) for each in starts)
+        rows, columns = (
+            np.concatenate([getattr(valid, name)[first], getattr(void, name)[second]]) for name in ("rows", "columns")
+        )
+        shares, level = (
+            np.concatenate([valid.sums[first] / -areas[zone], void.sums[second] / voids[zone]]),
+            valid.levels[zone],
+        )
+        beyond = max(1 - void.sums[second].sum() / voids[zone], 0)
+        while True:
+            places, owners = np.unique(columns + 1j * rows, return_inverse=True)
+            if len(places) <= _MOST_SQUARES:
+                break
+            rows, columns, level = rows >> 1, columns >> 1, level + 1
+        shares, apart = np.bincount(owners, shares), places[:, None] - places
+        squared = ((apart.real * cell[0]) ** 2 + (apart.imag * cell[1]) ** 2) * 4.0**level
+        found[zone] = shares @ np.exp(-3 * np.sqrt(squared / (areas[zone] + voids[zone])) / _REACH) @ shares + beyond**2
+    return found

@@ -1,0 +1,137 @@
+"""The zones as the user gave them, and on the cells of any grid."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import rasterio.features
+import shapely
+
+from demcompare.align.layers import RASTER_LAYERS, ClassValue, class_value
+from demcompare.align.overlap import own_grid
+from demcompare.align.polygons import polygons_in_cells
+from demcompare.align.surface import Surface
+from demcompare.align.zones import Zones
+from demcompare.arrays import Array
+from demcompare.errors import InputError
+from demcompare.geo import crs as crss
+from demcompare.geo.areas import CellAreas, true_areas_of
+from demcompare.geo.grid import Grid
+from demcompare.io.features.vectors import VectorFile, polygons_of
+from demcompare.io.locations import Location
+from demcompare.io.rasters.chunk_cache import ChunkCache
+from demcompare.io.rasters.mosaic import is_path, open_mosaic
+from demcompare.io.rasters.tile import Overrides
+from demcompare.records import Notice
+from demcompare.workflows.change.options import ChangeOptions
+
+_TRACED_AT_ONCE = 2048
+
+
+@dataclass(frozen=True)
+class Outlines:
+    source: str
+    names: Sequence[ClassValue | None]
+    polygons: Array
+    owners: Array
+    """The zone that each polygon is part of; rising."""
+    crs: str
+    files: Sequence[str]
+    stamp: Callable[[], str]
+    notices: Sequence[Notice] = ()
+
+    def on(self, grid: Grid) -> PlacedZones:
+        polygons, index = polygons_in_cells(self.polygons, self.crs, grid, self.source)
+        order = np.argsort(index, kind="stable")
+        return PlacedZones(self, grid, polygons[order], self.owners[index[order]])
+
+
+@dataclass(frozen=True)
+class PlacedZones:
+    outlines: Outlines
+    grid: Grid
+    polygons: Array
+    """Those near the grid, in its columns and rows."""
+    owners: Array
+
+    @property
+    def cells(self) -> Zones:
+        return Zones.of(self.polygons, self.owners)
+
+    def _by_zone(self, values: Array) -> Array:
+        return np.bincount(self.owners, values, len(self.outlines.names))
+
+    def areas(self, cells: CellAreas) -> tuple[Array, Array]:
+        """Of each zone's outline, in square metres: the part on the grid, and the part beyond it."""
+        outlines, (height, width) = self.outlines, self.grid.shape
+        left, top, right, bottom = shapely.bounds(self.polygons).reshape(-1, 4).T
+        crossing, inside = (left < 0) | (top < 0) | (right > width) | (bottom > height), self.polygons.copy()
+        inside[crossing] = shapely.intersection(inside[crossing], shapely.box(0, 0, width, height))
+        middle = (left.clip(0) + right.clip(None, width)) / 2, (top.clip(0) + bottom.clip(None, height)) / 2
+        on_grid = self._by_zone(shapely.area(inside) * cells.near(*middle))
+        parts = np.bincount(outlines.owners, minlength=len(on_grid))
+        partial = ((self._by_zone(~crossing) != parts) | (self._by_zone(crossing) > 0))[outlines.owners]
+        if cells.nominal and (crss.same(outlines.crs, self.grid.crs) or not crss.is_on_earth(outlines.crs)):
+            sizes = shapely.area(outlines.polygons[partial]) * crss.metres_per_unit(outlines.crs) ** 2
+        else:
+            sizes = true_areas_of(outlines.polygons[partial], outlines.crs)
+        whole = np.bincount(outlines.owners[partial], np.nan_to_num(sizes), len(on_grid))
+        return on_grid, np.maximum(whole - on_grid, 0)
+
+
+def read_outlines(options: ChangeOptions, grid: Grid) -> Outlines:
+    source: Any = options.zones
+    given, file = options.zones_crs, None
+    if is_path(source) and Location(os.fspath(source)).suffix not in RASTER_LAYERS:
+        file = VectorFile.open(os.fspath(source))
+    if file is not None:
+        name, crs = file.path, file.crs if given is None else crss.from_option(given, "--zones-crs")
+        names, geometries = _features(file, options.zone_field)
+        files, stamp = [os.path.abspath(file.path)], file.stamp
+    else:
+        mosaic = open_mosaic(source, Overrides("zones", given, heights=False))
+        if options.zone_field is not None:
+            raise InputError(f"{mosaic.name} is a raster, whose values are the zones' names. Leave out --zone-field.")
+        name, crs, files, stamp = mosaic.name, mosaic.crs, mosaic.paths, mosaic.stamp
+        names, geometries = _traced(Surface.place(mosaic, own_grid(mosaic), "nearest"), name)
+    polygons, owners = polygons_of(shapely.force_2d(geometries))
+    if not len(polygons):
+        raise InputError(f"{name} holds no polygons, so there is nothing to measure. Give --zones a layer of areas.")
+    crs, notices = crss.usable_on(crs, grid.crs), []
+    if crs and not grid.crs:
+        raise InputError(f"{name} has a CRS but the models have none. Give theirs with --dem-crs and --reference-crs.")
+    if grid.crs and not crs:
+        message = f"{name} has no CRS, and was taken to be in {crss.label(grid.crs)}. If not, give --zones-crs."
+        notices.append(Notice(code="assumed-crs", message=message))
+    return Outlines(name, names, polygons, owners, crs or grid.crs, files, stamp, notices)
+
+
+def _features(file: VectorFile, wanted: str | None) -> tuple[list[ClassValue | None], Array]:
+    """Without a field to name them, they are numbered from 1."""
+    wanted = wanted or next((each for each in file.fields if each.lower() == "name"), None)
+    field = wanted and file.field_named(wanted, "--zone-field")
+    geometries, fields = file.read([field] if field else [])
+    return [*map(class_value, fields[field] if field else range(1, len(geometries) + 1))], geometries
+
+
+def _traced(surface: Surface, name: str) -> tuple[list[ClassValue | None], Array]:
+    """A zone for each whole number but 0."""
+    parts: dict[int, list[shapely.Geometry]] = {}
+    with ChunkCache() as cache:
+        for window in surface.grid.window.squares(_TRACED_AT_ONCE):
+            values = np.nan_to_num(surface.read(window, cache))
+            cache.next_row()
+            if (values != np.round(values)).any() or np.abs(values).max() >= 1 << 31:
+                raise InputError(
+                    f"{name} has values that are not whole numbers, so they number no zones. Check --zones."
+                )
+            place = rasterio.Affine(1, 0, window.left + 1, 0, 1, window.top + 1)
+            for shape, value in rasterio.features.shapes(values.astype(np.int32), values != 0, transform=place):
+                parts.setdefault(int(value), []).append(shapely.geometry.shape(shape))
+    merged = np.array([shapely.union_all(parts[value]) for value in sorted(parts)], object)
+    to_map = surface.grid.transform.apply
+    return [*sorted(parts)], shapely.transform(merged, lambda points: np.column_stack(to_map(*(points - 1).T)))

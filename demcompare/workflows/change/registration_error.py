@@ -1,0 +1,112 @@
+"""What the co-registration leaves uncertain in each volume.
+
+An error in its terms moves a zone's volume: by the zone's area for the offset, by its summed gradient for the shift,
+and so on. The terms were fitted to stable ground, so their errors follow from the same model as the zone's own. The two
+are correlated as well: what a zone shares with the stable ground around it has been removed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from demcompare.arrays import Array
+from demcompare.geo.grid import Grid
+from demcompare.registration.correction import Correction
+from demcompare.registration.sample import EDGE
+from demcompare.stats.correlation import Covariance
+from demcompare.stats.weighted_sums import Weights, between_squares, detail_variance
+from demcompare.workflows.change.sample import StableSample
+
+_MOST_SQUARES, _NODES = 1024, 65
+_EFFICIENCY = 0.9
+"""Of the fit's robust loss, beside least squares."""
+
+
+def effects(
+    correction: Correction | None, grid: Grid, places: tuple[Array, Array], gradient: tuple[Array, Array]
+) -> list[Array]:
+    """How far each term moves the heights at these columns and rows: offset, shift, plane, turn and scale."""
+    east, north = gradient
+    found = [np.ones_like(east)]
+    if correction is None:
+        return found
+    found += [east, north] if correction.horizontal_determined else []
+    if correction.tilt or correction.rotation:
+        x, y = correction.frame.metres(*grid.transform.apply(*places), grid.crs)
+        found += [x, y] if correction.tilt else []
+        found += [north * x - east * y, east * x + north * y] if correction.rotation else []
+    return found
+
+
+@dataclass(frozen=True)
+class FittedTerms:
+    covariance: Array
+    places: tuple[Array, Array] = (np.zeros(0), np.zeros(0))
+    """The columns and rows of some squares of stable ground."""
+    pulls: Array | None = None
+    """How far the standardised error of each square moves each term."""
+
+    @classmethod
+    def stored(cls, correction: Correction) -> FittedTerms:
+        """A saved correction was fitted elsewhere, so its own standard errors are all that is known."""
+        errors = correction.standard_error
+        known = [errors.dz, *([errors.dx, errors.dy] if correction.horizontal_determined else [])]
+        known += [errors.tilt_x, errors.tilt_y] if correction.tilt else []
+        known += [np.radians(errors.rotation or 0), errors.scale] if correction.rotation else []
+        return cls(np.diag([(each or 0.0) ** 2 for each in known]))
+
+    @classmethod
+    def of(
+        cls, correction: Correction | None, grid: Grid, sample: StableSample, sigma: Array, model: Covariance
+    ) -> FittedTerms:
+        """Without a correction, the only term is the mean of the stable ground."""
+        gradient = np.nan_to_num(sample.terrain.east), np.nan_to_num(sample.terrain.north)
+        design = np.array(
+            [each * sample.known / sigma for each in effects(correction, grid, sample.places, gradient)], np.float32
+        )
+        flat = design.reshape(len(design), -1).astype(np.float64)
+        sizes = np.sqrt((flat**2).sum(axis=1)) + 1e-300
+        inverse = np.linalg.pinv(flat @ flat.T / sizes / sizes[:, None], rcond=1e-10) / sizes / sizes[:, None]
+        covariance, energy, level = np.zeros_like(inverse), flat @ flat.T, 0
+        while np.count_nonzero(design[0]) > _MOST_SQUARES:
+            design = design[:, ::2, ::2] + design[:, 1::2, ::2] + design[:, ::2, 1::2] + design[:, 1::2, 1::2]
+            flat, finer, level = design.reshape(len(design), -1).astype(np.float64), energy, level + 1
+            energy = flat @ flat.T / 4**level
+            covariance += (finer - energy) * detail_variance(model, level - 1)
+        rows, columns = np.nonzero(design[0])
+        window, rows = np.divmod(rows, EDGE >> level)
+        rows, columns = rows + (sample.corners[window, 0] >> level), columns + (sample.corners[window, 1] >> level)
+        down, along, table = (
+            np.abs(rows[:, None] - rows),
+            np.abs(columns[:, None] - columns),
+            between_squares(model, level),
+        )
+        shared = model.at(2**level * np.hypot(along * model.cell[0], down * model.cell[1]))
+        near = np.maximum(down, along) < len(table)
+        shared[near] = table[down[near], along[near]]
+        sums = flat[:, design[0].ravel() != 0]
+        covariance = inverse @ (covariance + sums @ shared @ sums.T) @ inverse
+        if correction is not None:
+            # The fit draws on only so many of these cells.
+            thinning = max(sample.known.sum() / max(correction.sample_cells, 1), 1)
+            covariance += (thinning / _EFFICIENCY - 1) * model.sill * inverse
+        return cls(covariance, ((columns + 0.5) * 2**level, (rows + 0.5) * 2**level), inverse @ sums)
+
+    def variances(self, moved: Array) -> Array:
+        """`moved` has, for each term and zone, the volume that a unit of the term adds."""
+        return np.asarray((moved * (self.covariance @ moved)).sum(axis=0))
+
+    def shared_with(self, moved: Array, weights: Weights, model: Covariance, grid: Grid) -> Array:
+        """The covariance of that error with each zone's own. Only long ranges reach from stable ground into a zone."""
+        from scipy import ndimage
+
+        step = max(grid.shape) / (_NODES - 1)
+        if self.pulls is None or not (long := model.beyond(2 * step * max(model.cell))).structures:
+            return np.zeros(moved.shape[1])
+        rows, columns = step * np.indices([int(size / step) + 2 for size in grid.shape])[..., None]
+        distances = np.hypot((columns - self.places[0]) * model.cell[0], (rows - self.places[1]) * model.cell[1])
+        at_nodes, places = np.moveaxis(long.at(distances) @ self.pulls.T, 2, 0), np.array(weights.centres[::-1]) / step
+        totals = [weights.totals(ndimage.map_coordinates(each, places, order=1, mode="nearest")) for each in at_nodes]
+        return np.asarray((moved * totals).sum(axis=0))

@@ -1,0 +1,136 @@
+"""What the result says, in the terminal and on the page."""
+
+import math
+from collections.abc import Sequence
+
+from demcompare.report.contents import Contents, Headline, contents, describe_input, provenance, short_name
+from demcompare.report.tables import Table, statistics_table
+from demcompare.report.terminal import Parts, columns, synopsis
+from demcompare.report.words import conclusions, correction_in_words, metres
+from demcompare.workflows.change.result import Change, ZoneChange
+
+ZONES, ERROR_MODEL = "Zones", "Stable ground and its errors"
+_IN_THE_TERMINAL, _ON_THE_PAGE = 15, 200
+
+
+def with_error(value: float | None, error: float | None) -> str:
+    """With its 95% margin, both to the digits that the margin leaves."""
+    if value is None or error is None:
+        return metres(None)
+    margin = 1.96 * error
+    like = max(10 * margin, 1e-4 * abs(value), 1e-9)
+    return f"{_rounded(value, like, '+')} \u00b1 {_rounded(margin, like)}"
+
+
+def _rounded(value: float, like: float, sign: str = "") -> str:
+    decimals = min(2 - math.floor(math.log10(like)), 4)
+    return f"{round(value, decimals) + 0.0:{sign},.{max(decimals, 0)}f}"
+
+
+def largest(zones: Sequence[ZoneChange], most: int) -> list[ZoneChange]:
+    """All in their order if they are few, and else those of the largest volumes."""
+    return list(zones) if len(zones) <= most else sorted(zones, key=lambda zone: -abs(zone.volume or 0))[:most]
+
+
+def _rows(result: Change, most: int, *, parts: bool) -> tuple[list[str], list[list[str]]]:
+    header = ["Zone", "Area (m\u00b2)", "Valid", "Mean (m)", "Volume (m\u00b3)"]
+    figures = ["mean", "volume"]
+    if result.settings.get("years"):
+        header, figures = [*header, "Mean (m/year)"], [*figures, "mean_rate"]
+    if parts:
+        header, figures = (
+            [*header, "Detected gain (m\u00b3)", "Detected loss (m\u00b3)"],
+            [*figures, "detected_gain", "detected_loss"],
+        )
+    shown = [*largest(result.zones, most), *([result.total] if len(result.zones) > 1 else [])]
+    return header, [
+        [
+            metres(None) if zone.name is None else str(zone.name),
+            metres(zone.area),
+            f"{zone.valid_fraction:.0%}",
+            *(
+                with_error(getattr(zone, name), getattr(zone, f"{name}_se")).lstrip("+" * ("detected" in name))
+                for name in figures
+            ),
+        ]
+        for zone in shown
+    ]
+
+
+def _note(result: Change, most: int) -> str:
+    rest = f" These are the {most} largest volumes of {len(result.zones):,}; zones.csv has all." * (
+        len(result.zones) > most
+    )
+    return f"\u00b1 is the 95% margin: 1.96 standard errors.{rest}"
+
+
+@conclusions.register
+def _conclusions(result: Change) -> list[str]:
+    total, model, found = result.total, result.error_model, []
+    if total.volume is not None and total.volume_se is not None:
+        where = (
+            "The overlap"
+            if not result.settings.get("zones")
+            else "The zone"
+            if len(result.zones) == 1
+            else "Together, the zones"
+        )
+        doubt = "" if abs(total.volume) > 1.96 * total.volume_se else " That cannot be told from no change."
+        found.append(
+            f"{where} changed by {with_error(total.volume, total.volume_se)} m\u00b3, or "
+            f"{with_error(total.mean, total.mean_se)} m on average, at 95% confidence.{doubt}"
+        )
+    if len(measured := [each for each in result.zones if each.volume is not None]) > 1:
+        gained, lost = (
+            sum(sign * (each.volume or 0) > 1.96 * (each.volume_se or 0) for each in measured) for sign in (1, -1)
+        )
+        found.append(
+            f"Of {len(measured):,} zones, {gained:,} gained and {lost:,} lost more than their margin. Without "
+            "any change, one in twenty would."
+        )
+    ranges = " and ".join(f"{float(f'{each.range:.2g}'):,.10g}" for each in model.ranges)
+    source = {"given": "The given stable ground", "outside the zones": "Stable ground, outside the zones,"}
+    found.append(
+        f"{source.get(result.stable.source, 'The whole overlap, taken as stable,')} has an NMAD of "
+        f"{metres(result.overall.nmad)} m"
+        + (f" ({metres(result.before.nmad)} m before the correction)" if result.before else "")
+        + (f". Its errors are correlated over {ranges} m." if ranges else ". Its errors show no correlation.")
+    )
+    return [*found, *([correction_in_words(result.correction)] if result.correction else [])]
+
+
+@synopsis.register
+def _synopsis(result: Change) -> Parts:
+    return [
+        columns(*_rows(result, _IN_THE_TERMINAL, parts=False)),
+        _note(result, _IN_THE_TERMINAL),
+        *conclusions(result),
+    ]
+
+
+@contents.register
+def _contents(result: Change) -> Contents:
+    from demcompare.workflows.change import plots  # noqa: F401 - lists them, and loads Matplotlib
+
+    total, model = result.total, result.error_model
+    volume, _, margin = with_error(total.volume, total.volume_se).partition(" ")
+    mean, _, of_mean = with_error(total.mean, total.mean_se).partition(" ")
+    headlines = [
+        Headline("Volume", f"{volume} m\u00b3", margin and f"95%: {margin}"),
+        Headline("Mean change", f"{mean} m", of_mean and f"95%: {of_mean}"),
+        Headline("Valid area", f"{total.valid_fraction:.0%}", f"of {metres(total.area)} m\u00b2"),
+        Headline("Stable NMAD", f"{metres(result.overall.nmad)} m", f"{result.stable.cells:,} cells"),
+    ]
+    stages = [*([("Before, in a sample", result.before)] if result.before else []), ("As measured", result.overall)]
+    structures = [["Each cell's own", "", f"{model.nugget:.3g}"]]
+    structures += [[each.shape.capitalize(), metres(each.range), f"{each.variance:.3g}"] for each in model.ranges]
+    tables = [
+        Table(ZONES, "Change in each zone", *_rows(result, _ON_THE_PAGE, parts=True), _note(result, _ON_THE_PAGE)),
+        statistics_table(ERROR_MODEL, "dh on stable ground", stages, result.overall.nmad),
+        Table(ERROR_MODEL, "Parts of the error", ["", "Range (m)", "Variance (sigma\u00b2)"], structures),
+        provenance(
+            result, [describe_input("Later", result.inputs.dem), describe_input("Earlier", result.inputs.reference)]
+        ),
+    ]
+    subject = f"{short_name(result.inputs.dem.path)} minus {short_name(result.inputs.reference.path)}"
+    return Contents("Change report", subject, headlines, tables, "dh is the later model minus the earlier.")

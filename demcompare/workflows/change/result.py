@@ -1,0 +1,135 @@
+"""The result of measuring change."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import PrivateAttr
+
+from demcompare.arrays import Array
+from demcompare.assessment.verdict import Judged
+from demcompare.inputs.descriptions import ComparisonGrid, Inputs
+from demcompare.io.output.residuals import write_columns
+from demcompare.records import Number, Record
+from demcompare.registration.correction import Correction
+from demcompare.registration.stored import write_correction
+from demcompare.results.base import Result
+from demcompare.stats.correlation import Shape
+from demcompare.stats.histogram import Histogram
+from demcompare.stats.spread import SpreadModel
+from demcompare.stats.statistics import Statistics
+
+RASTERS, ZONE_FILES = ("dh.tif", "sigma.tif"), ("zones.csv", "zones.gpkg")
+
+
+class ZoneChange(Record):
+    """In metres, m² and m³. `_se` is one standard error, and 1.96 of them make a 95% interval.
+
+    Gains and losses are both positive: `volume` is `gain` - `loss`, plus any `filled_volume`.
+    """
+
+    name: int | float | str | None
+    area: float
+    valid_fraction: float
+    mean: Number = None
+    mean_se: Number = None
+    volume: Number = None
+    volume_se: Number = None
+    gain: Number = None
+    gain_se: Number = None
+    loss: Number = None
+    loss_se: Number = None
+    detected_gain: Number = None
+    detected_gain_se: Number = None
+    detected_loss: Number = None
+    detected_loss_se: Number = None
+    filled_volume: Number = None
+    mean_rate: Number = None
+    mean_rate_se: Number = None
+    volume_rate: Number = None
+    volume_rate_se: Number = None
+
+
+class CorrelatedError(Record):
+    shape: Shape
+    range: float
+    """Metres at which its correlation has fallen to 5%, or to 0 if it is spherical."""
+    variance: float
+    """In units of sigma squared."""
+
+
+class Lag(Record):
+    """Half the variance of a difference in dh / sigma, along rows or along columns."""
+
+    distance: float
+    pairs: int
+    semivariance: float
+    fitted: float
+
+
+class ErrorModel(Record):
+    spread: SpreadModel
+    nugget: float
+    ranges: list[CorrelatedError]
+    variogram: list[Lag]
+    """Between cells."""
+    squares: list[Lag]
+    """Between the means of neighbouring squares, whose side is the distance."""
+
+
+class StableGround(Record):
+    source: Literal["given", "outside the zones", "the whole overlap"]
+    cells: int
+    outlier_share: float
+    """Of its cells, beyond six sigma."""
+    histogram: Histogram
+    histogram_before: Histogram | None = None
+
+
+class Change(Judged):
+    """dh is the later model minus the earlier, in metres. Attributes mirror metrics.json."""
+
+    command: str = "change"
+    sign: str = "later - earlier"
+    inputs: Inputs
+    grid: ComparisonGrid
+    zones: list[ZoneChange]
+    """In the layer's order."""
+    total: ZoneChange
+    """Over the cells that lie in any zone, each counted once."""
+    stable: StableGround
+    overall: Statistics
+    """dh on stable ground."""
+    correction: Correction | None = None
+    before: Statistics | None = None
+    """dh on a sample of the stable ground, before the correction."""
+    error_model: ErrorModel
+
+    _outlines: tuple[Array, str] | None = PrivateAttr(default=None)
+    """Each zone's geometry, and their CRS."""
+
+    def _write_extras(self, folder: Path) -> None:
+        from demcompare.io.output.geopackage import geopackage
+
+        if self.correction is not None:
+            write_correction(self.correction, folder)
+        wanted = {"filled": self.settings.get("fill"), "rate": self.settings.get("years")}
+        names = [
+            name for name in ZoneChange.model_fields if all(asked for word, asked in wanted.items() if word in name)
+        ]
+        labels = [each.name for each in self.zones]
+        numbered = all(isinstance(each, int) for each in labels)
+        columns = {
+            "name": np.array(labels)
+            if numbered
+            else np.array([None if each is None else str(each) for each in labels], object)
+        }
+        columns |= {name: np.array([getattr(each, name) for each in self.zones], float) for name in names[1:]}
+        write_columns(columns, folder / ZONE_FILES[0])
+        if self._outlines is not None:
+            with geopackage(folder / ZONE_FILES[1], self._outlines[1]) as package:
+                package.add("zones", "MultiPolygon", self._outlines[0], columns)
+
+
+def from_stored(stored: dict[str, Any]) -> Result:
+    return Change.model_validate(stored)

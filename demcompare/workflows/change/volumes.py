@@ -1,0 +1,116 @@
+"""From the sums of the pass to each zone's figures. Arrays have an entry for each zone, and a last for the union."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from demcompare.arrays import Array
+from demcompare.geo.grid import Grid
+from demcompare.kernels.zones import SUMS
+from demcompare.registration.correction import Correction
+from demcompare.stats import weighted_sums
+from demcompare.stats.correlation import Covariance
+from demcompare.stats.tally import Summary
+from demcompare.stats.weighted_sums import FINE_LEVELS, Weights
+from demcompare.workflows.change.filling import filled
+from demcompare.workflows.change.outlines import PlacedZones
+from demcompare.workflows.change.registration_error import FittedTerms, effects
+from demcompare.workflows.change.zone_sums import ZoneSums
+
+
+@dataclass(frozen=True)
+class Volumes:
+    step: ZoneSums
+    summary: Summary
+    sums: Mapping[str, Array]
+    weights: Weights
+    areas: Array
+    """With what lies beyond the grid."""
+    on_grid: Array
+    """Whether any of the zone does."""
+
+    @classmethod
+    def of(cls, step: ZoneSums, summary: Summary, zones: PlacedZones | None) -> Volumes:
+        table = np.zeros((len(step.levels), len(SUMS) + FINE_LEVELS))
+        if (tally := summary.get("zones")) is not None:
+            table[tally.keys] = tally.sums
+        sums = dict(zip(SUMS, table.T, strict=False))
+        areas, on_grid = sums["area"].copy(), np.ones(len(table), bool)
+        if zones is not None:
+            inside, beyond = zones.areas(step.areas)
+            on_grid[:-1] = inside > 0
+            # One that holds no cell's centre has only its outline to go by.
+            areas[:-1] = np.where(areas[:-1] > 0, areas[:-1], inside) + beyond
+            areas[-1] += beyond[inside > 0].sum() * areas[-1] / max(sums["area"][:-1].sum(), 1e-300)
+        weights = step.weights(summary.get("weights"), table[:, len(SUMS) :])
+        return cls(step, summary, sums, weights, areas, on_grid)
+
+    def moved_by(self, correction: Correction, grid: Grid) -> Array:
+        """For each term of the correction, the volume that a unit of it adds."""
+        valid, weight = (np.maximum(self.sums[name], 1e-300) for name in ("valid_area", "sigma"))
+        columns, rows = (self.weights.totals(each) / weight for each in self.weights.centres)
+        gradient = self.sums["east"] / valid, self.sums["north"] / valid
+        moved = np.array(effects(correction, grid, (columns, rows), gradient)) * valid
+        if len(valid) > 1:
+            moved[:, -1] = moved[:, :-1].sum(axis=1) * valid[-1] / valid[:-1].sum()
+        return np.asarray(moved)
+
+    def figures(
+        self, model: Covariance, grid: Grid, correction: Correction | None, terms: FittedTerms
+    ) -> dict[str, Array]:
+        """The fields of `ZoneChange`, with NaN where there is no valid cell."""
+        sums, own = self.sums, weighted_sums.variances(self.weights, model)
+        valid, registration = np.where(sums["valid_cells"] > 0, sums["valid_area"], np.nan), np.zeros(len(own))
+        variance = own
+        if correction is not None:
+            moved = self.moved_by(correction, grid)
+            registration = terms.variances(moved)
+            # The covariance is approximate, so it may not cancel everything.
+            variance = np.maximum(
+                own + registration - 2 * terms.shared_with(moved, self.weights, model, grid), 0.1 * own
+            )
+        found = {name: sums[name] for name in ("volume", "gain", "detected_gain", "detected_loss")}
+        found["loss"] = np.maximum(sums["gain"] - sums["volume"], 0)
+        for part in ("gain", "loss", "detected_gain", "detected_loss"):
+            found[f"{part}_se"] = np.sqrt(variance * self._share_of_variance(part, model, own, registration))
+        measured = valid
+        if self.step.fills:
+            voids = self.areas - sums["valid_area"]
+            voids[voids < 1e-9 * self.areas] = 0
+            if len(voids) > 1:
+                # A zone without a valid cell cannot be filled, and stays out of the total.
+                voids[-1] *= (voids * (valid > 0))[:-1].sum() / max((voids * self.on_grid)[:-1].sum(), 1e-300)
+            found["filled_volume"], of_filling = filled(sums, voids, self.summary, self.step, model.cell)
+            measured, found["volume"] = valid + voids, sums["volume"] + found["filled_volume"]
+            variance = variance * (measured / valid) ** 2 + of_filling
+        found |= {
+            "volume_se": np.sqrt(variance),
+            "mean": found["volume"] / measured,
+            "mean_se": np.sqrt(variance) / measured,
+        }
+        known = {
+            "area": self.areas,
+            "valid_fraction": np.minimum(sums["valid_area"] / np.maximum(self.areas, 1e-300), 1),
+        }
+        return known | {name: np.where(valid > 0, values, np.nan) for name, values in found.items()}
+
+    def _share_of_variance(self, part: str, model: Covariance, own: Array, registration: Array) -> Array:
+        """Of some of a zone's cells, as if they lay together."""
+        whole = self.sums["sigma"], self.sums["sigma_squares"]
+        name = "gain" if part == "loss" else part
+        some = self.sums[f"{name}_sigma"], self.sums[f"{name}_sigma_squares"]
+        if part == "loss":
+            some = np.maximum(whole[0] - some[0], 0), np.maximum(whole[1] - some[1], 0)
+
+        def as_a_patch(weight: Array, squares: Array) -> Array:
+            found = model.nugget * squares
+            for structure, variance in model.structures:
+                cells = 1 + 0.75 * structure.range**2 / (model.cell[0] * model.cell[1])
+                found = found + variance * cells * squares * weight**2 / (cells * squares + weight**2 + 1e-300)
+            return np.asarray(found)
+
+        shares = as_a_patch(*some) / (as_a_patch(*whole) + 1e-300), (some[0] / (whole[0] + 1e-300)) ** 2
+        return np.asarray((own * shares[0] + registration * shares[1]) / (own + registration + 1e-300))

@@ -1,0 +1,121 @@
+"""What is summed over each zone, and over their union, which is numbered after the last."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+from demcompare.align.zones import Runs
+from demcompare.arrays import Array
+from demcompare.geo.areas import CellAreas
+from demcompare.geo.grid import Grid
+from demcompare.kernels import interpolate
+from demcompare.kernels.zones import SUMS, add_bands, add_runs, add_squares, weigh
+from demcompare.stats.tally import Summary, Tally
+from demcompare.stats.weighted_sums import FINE_LEVELS, Weights
+from demcompare.workflows.change.outlines import PlacedZones
+from demcompare.workflows.change.scene import ChangeBlock, TerrainShape
+
+_ALL_SQUARES, _SQUARES_OF_A_ZONE, _SQUARES_OF_THE_UNION = 2e6, (40, 1500), 200_000
+_SIDE_BITS = 20
+"""A square's key holds its zone, its row and its column."""
+BAND_BITS = 10
+
+
+@dataclass(frozen=True)
+class Bands:
+    """Of height. What lies beyond the ends belongs to them."""
+
+    lowest: float
+    height: float
+
+    @classmethod
+    def spanning(cls, heights: Array) -> Bands:
+        """About 50 over the relief of these, each a round number of metres high; and room for far more."""
+        low, high = np.nanquantile(heights, [0.001, 0.999])
+        steps = np.outer(10.0 ** np.arange(-1, 3), [1, 2, 5]).ravel()
+        height = float(steps[np.abs(np.log(steps * 50 / max(high - low, 1))).argmin()])
+        return cls(height * (round((low + high) / 2 / height) - (1 << (BAND_BITS - 1))), height)
+
+    def of(self, heights: Array) -> Array:
+        bands = np.floor((heights.astype(np.float64) - self.lowest) / self.height).clip(0, (1 << BAND_BITS) - 1)
+        return np.asarray(np.nan_to_num(bands, nan=-1).astype(np.int64))
+
+
+def square_levels(zones: PlacedZones | None, grid: Grid, covered_cells: float) -> Array:
+    """For each zone and the union: the finest level at which it meets few enough squares."""
+    count = 0 if zones is None else len(zones.outlines.names)
+    cells, rim = np.zeros((2, count + 1))
+    most = np.full(count + 1, _SQUARES_OF_THE_UNION)
+    cells[-1] = covered_cells
+    if zones is not None:
+        cells[:-1] = np.bincount(zones.owners, shapely.area(zones.polygons), count).clip(0, grid.cells)
+        rim[:-1] = np.bincount(zones.owners, shapely.length(zones.polygons), count)
+        most[:-1] = np.clip(_ALL_SQUARES / max(int(np.count_nonzero(cells)) - 1, 1), *_SQUARES_OF_A_ZONE)
+        cells[-1], rim[-1] = min(cells[:-1].sum(), grid.cells), rim.sum()
+    # A shape meets about cells / edge² + rim / (2 edge) squares.
+    edges = (rim / 2 + np.sqrt(rim**2 / 4 + 4 * most * cells)) / (2 * most)
+    return np.array(np.ceil(np.log2(np.maximum(edges, max(max(grid.shape) / (1 << _SIDE_BITS), 1)))), np.int64)
+
+
+@dataclass(frozen=True)
+class ZoneSums:
+    levels: Array
+    areas: CellAreas
+    steep: float
+    """A tan(slope) that stable ground seldom exceeds."""
+    fills: bool
+    bands: Bands | None
+
+    def summarise(self, block: ChangeBlock, dh: Array, sigma: Array, terrain: TerrainShape) -> Summary:
+        window, union = block.squares, len(self.levels) - 1
+        if block.runs is not None and not len(block.runs.table):
+            return {}
+        area = np.empty(window.shape)
+        interpolate.spread(self.areas.nodes, self.areas.step, window.top, window.left, area)
+        if block.runs is None:
+            runs = Runs.over(window.shape)
+            later, earlier = (block.held(each, window) for each in (block.dem, block.reference))
+            area[np.isnan(later) & np.isnan(earlier)] = 0
+            if (masks := block.unmasked.selected) is not None:
+                area *= block.held(masks, window)
+        else:
+            runs = block.runs.with_union(union)
+        sums, energies = np.zeros((len(runs.numbers), len(SUMS))), np.zeros((len(runs.numbers), FINE_LEVELS))
+        add_runs(runs.table, dh, sigma, area, terrain.east, terrain.north, self.steep**2, sums)
+        weights = np.empty(window.shape)
+        weigh(dh, sigma, area, weights)
+        found = {"weights": self._squares(block, runs, weights, energies)}
+        found["zones"] = Tally.of(runs.numbers, np.zeros(len(sums)), np.hstack([sums, energies]))
+        if self.fills:
+            valid = np.where(np.isnan(dh), 0, area)
+            for name, areas in (("valid areas", valid), ("void areas", area - valid)):
+                found[name] = self._squares(block, runs, areas, 0 * energies)
+        return found | ({} if self.bands is None else {"bands": _by_band(block, runs, dh, area, self.bands)})
+
+    def _squares(self, block: ChangeBlock, runs: Runs, values: Array, energies: Array) -> Tally:
+        levels, table = self.levels[runs.numbers], runs.table
+        room = int((((table[:, 3] - table[:, 2]) >> levels[table[:, 0]]) + 2).sum())
+        places, sums = np.empty((room, 3), np.int64), np.empty(room)
+        count = add_squares(table, values, block.squares[::2], levels, energies, places, sums)
+        owners, rows, columns = places[:count].T
+        keys = (((runs.numbers[owners] << _SIDE_BITS) + rows) << _SIDE_BITS) + columns
+        return Tally.of(keys, np.zeros(count), sums[:count].copy())
+
+    def weights(self, squares: Tally | None, energies: Array) -> Weights:
+        keys, sums = (squares.keys, squares.sums[:, 0]) if squares else (np.zeros(0, np.int64), np.zeros(0))
+        side = (1 << _SIDE_BITS) - 1
+        return Weights(self.levels, energies, keys >> 2 * _SIDE_BITS, keys >> _SIDE_BITS & side, keys & side, sums)
+
+
+def _by_band(block: ChangeBlock, runs: Runs, dh: Array, area: Array, bands: Bands) -> Tally:
+    """By the earlier model's height, or else the later's."""
+    later, earlier = (block.held(each, block.squares) for each in (block.dem, block.reference))
+    numbers = bands.of(np.where(np.isnan(earlier), later, earlier))
+    first = int(numbers.min(initial=max(numbers.max(), 0), where=numbers >= 0))
+    sums = np.zeros((len(runs.numbers), max(numbers.max() - first, 0) + 1, 4))
+    add_bands(runs.table, dh, area, numbers - first, sums)
+    owners, used = np.nonzero(sums[..., 0] + sums[..., 1])
+    return Tally.of((runs.numbers[owners] << BAND_BITS) + first + used, np.zeros(len(used)), sums[owners, used])
