@@ -61,6 +61,28 @@ def xdem_shift(dem, reference):
     return dict(zip(("dx", "dy", "dz"), fitted.to_matrix()[:3, 3], strict=True))
 
 
+def xdem_change(later, earlier, zones):
+    """As its manual has it: the spread by slope and curvature, a variogram of two ranges, and their propagation."""
+    import geoutils
+    import xdem
+
+    truth, outlines = xdem.DEM(earlier), geoutils.Vector(zones)
+    dh, stats = xdem.DEM(later) - truth, xdem.spatialstats
+    terrain = xdem.terrain.get_terrain_attribute(truth, ["slope", "max_curvature"])
+    errors = stats.infer_heteroscedasticity_from_stable(
+        dh, terrain, list_var_names=["slope", "maxc"], unstable_mask=outlines
+    )[0]
+    model = stats.infer_spatial_correlation_from_stable(
+        dh, ["Gaussian", "Spherical"], unstable_mask=outlines, errors=errors, random_state=0
+    )[1]
+    areas = [outlines.ds.iloc[[number]] for number in range(len(outlines.ds))]
+    found = []
+    for area, error in zip(areas, stats.spatial_error_propagation(areas, errors, model), strict=True):
+        inside = dh.get_nanarray()[np.asarray(geoutils.Vector(area).create_mask(dh, as_array=True)).squeeze()]
+        found.append({"volume": np.nansum(inside, dtype=float), "volume_se": error * inside.size})
+    return {"zones": found}
+
+
 def cnes_statistics(dem, reference):
     """Overall and by slope class. Its sign is the opposite of ours, so the two are swapped."""
     import rasterio
@@ -89,4 +111,4 @@ def cnes_statistics(dem, reference):
 
 
 if __name__ == "__main__":
-    print("\n" + json.dumps({name: float(value) for name, value in globals()[sys.argv[1]](*sys.argv[2:]).items()}))
+    print("\n" + json.dumps(globals()[sys.argv[1]](*sys.argv[2:]), default=float))

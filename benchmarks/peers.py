@@ -14,7 +14,7 @@ from benchmarks.cases import Rows, comparing
 from benchmarks.datasets import Data
 from benchmarks.processes import ROOT, in_turns, ratio, row, run
 
-_BASELINES = ROOT / "benchmarks/baselines.py"
+BASELINES = ROOT / "benchmarks/baselines.py"
 _PACKAGES = {"xdem": "xdem", "cnes": "demcompare"}
 """On PyPI the name demcompare is the CNES tool."""
 _SHIFTS = {"10% forest": ((3.53, 8.42, 0.77), 2.0, 0.1), "30% forest": ((48.0, 195.0, 0.0), 10.0, 0.3)}
@@ -36,7 +36,7 @@ def statistics(data: Data, repeats: int, peers: tuple[str, ...] = ("xdem", "cnes
     ours = in_turns({"ours": comparing(pair)}, repeats)["ours"]
     found, own = {"ours": row(ours)}, ours[0].printed["overall"]
     for name, python in pythons.items():
-        done = run([python, "-I", _BASELINES, f"{name}_statistics", *pair])
+        done = run([python, "-I", BASELINES, f"{name}_statistics", *pair])
         gap = max(abs(done.printed[key] - own[key]) for key in ("median", "nmad", "rmse"))
         agreement = {"same_n": done.printed["n"] == own["n"], "largest_gap_m": gap}
         found[name] = row([done]) | {"over_ours": done.seconds / found["ours"]["seconds"]} | agreement
@@ -71,7 +71,7 @@ def shifts(data: Data, repeats: int, peers: tuple[str, ...] = ("xdem",)) -> Rows
     for name, (truth, cell, _) in _SHIFTS.items():
         pair = _shifted_pair(data, name)
         lines = {"ours": comparing(pair, "--coregister")} | {
-            peer: [environment(data.folder, peer), "-I", _BASELINES, f"{peer}_shift", *pair] for peer in peers
+            peer: [environment(data.folder, peer), "-I", BASELINES, f"{peer}_shift", *pair] for peer in peers
         }
         runs = in_turns(lines, 1)
         for tool, (done,) in runs.items():

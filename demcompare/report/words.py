@@ -46,8 +46,9 @@ def correction_in_words(correction: Correction) -> str:
             f"turns the DEM {abs(rotation.degrees):.4f}\u00b0 {sense} about its centre, scales it by "
             f"{rotation.scale:.6f}, and "
         )
+    meaning = " (\u00b1 one standard error)" if "\u00b1" in said else ""
     rest = ", with systematic errors removed" if correction.systematic else ""
-    return f"The correction {turn}adds {said} m{tilt}{rest}."
+    return f"The correction {turn}adds {said} m{tilt}{rest}{meaning}."
 
 
 def removal_in_words(removal: Removal) -> str:

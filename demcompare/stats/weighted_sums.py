@@ -13,11 +13,17 @@ import numpy as np
 
 from demcompare.arrays import Array
 from demcompare.kernels.zones import sum_over_pairs
-from demcompare.stats.correlation import Covariance
+from demcompare.stats.correlation import Covariance, distances_between
 
 FINE_LEVELS = 5
 """Energies are known for squares of 1, 2, 4, 8 and 16 cells a side. A square of level k has 2^k."""
 _TABULATED, _INTEGRATED = 96, 3
+_PULL_TO_HAAR = 0.03
+SIDE_BITS = 20
+
+
+def square_keys(owners: Array, rows: Array, columns: Array) -> Array:
+    return np.asarray((((owners << SIDE_BITS) + rows) << SIDE_BITS) + columns)
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,11 @@ class Weights:
     rows: Array
     columns: Array
     sums: Array
+
+    @classmethod
+    def of(cls, levels: Array, energies: Array, keys: Array, sums: Array) -> Weights:
+        side = (1 << SIDE_BITS) - 1
+        return cls(levels, energies, keys >> 2 * SIDE_BITS, keys >> SIDE_BITS & side, keys & side, sums)
 
     @property
     def starts(self) -> Array:
@@ -57,10 +68,33 @@ def between_squares(model: Covariance, level: int) -> Array:
     return table
 
 
-def detail_variance(model: Covariance, level: int) -> float:
-    """Of a Haar wavelet of unit energy, whose quarters are squares of that level."""
-    table = between_squares(model, level)
-    return float(4.0**level * (table[0, 0] - table[1, 1]))
+@functools.lru_cache(maxsize=64)
+def detail_variances(model: Covariance, level: int) -> Array:
+    """For each level up to this one: the variance that a unit of its wavelets' energy adds to that of the squares.
+
+    For Haar wavelets that are independent, it is each one's variance. Those along an edge are not, so the values are
+    fitted to be right for weights whose own autocorrelation falls off over any length.
+    """
+    edge, table = 1 << level, between_squares(model, level)
+    lengths = np.geomspace(0.2 * min(model.cell), 16 * edge * max(model.cell), 8 + 3 * level)[:, None]
+
+    def overlaps(size: int, apart: tuple[int, int]) -> tuple[Array, Array]:
+        distances, shares = distances_between(size, apart, model.cell)
+        return distances, np.vstack([np.exp(-distances / lengths), np.exp(-((distances / lengths) ** 2))]) * shares
+
+    whole, missed = np.zeros((2, 2 * len(lengths)))
+    for row, column in np.ndindex(_INTEGRATED, _INTEGRATED):
+        distances, pairs = overlaps(edge, (column, row))
+        pairs *= edge**2 * (1 + (row > 0)) * (1 + (column > 0))
+        whole, missed = whole + pairs @ model.at(distances), missed + pairs @ (model.at(distances) - table[row, column])
+    energies = -np.diff([overlaps(1 << each, (0, 0))[1].sum(axis=1) for each in range(level + 2)], axis=0).T
+    haar = np.array([4.0**each * -np.diff(between_squares(model, each).diagonal()[:2])[0] for each in range(level + 1)])
+    whole = np.maximum(whole, 1e-300)
+    design = np.vstack([energies * haar / whole[:, None], _PULL_TO_HAAR * np.eye(level + 1)])
+    factors = np.linalg.lstsq(
+        design, np.append(missed / whole, _PULL_TO_HAAR * (np.arange(level + 1) < level)), rcond=None
+    )[0]
+    return np.asarray(haar * factors)
 
 
 def _of_squares(weights: Weights, model: Covariance) -> Array:
@@ -92,18 +126,17 @@ def variances(weights: Weights, model: Covariance, most_squares: int = 4096) -> 
         share = (level - FINE_LEVELS + 1) / np.maximum(gathered - FINE_LEVELS + 1, 1)
         between = level < gathered
         smoothed[between, level] = finest[between] ** (1 - share[between]) * own[between] ** share[between]
-    found = _of_squares(weights, model)
-    for level in range(int(weights.levels.max(initial=0))):
-        finer = level < weights.levels
-        found[finer] += (smoothed[finer, level] - smoothed[finer, level + 1]) * detail_variance(model, level)
+    found, coarser = _of_squares(weights, model), _coarser(weights, index >= 0)
+    smoothed[index, coarser.levels] = coarser.totals(coarser.sums) / 4.0**coarser.levels
+    for level in np.unique(weights.levels[weights.levels > 0]).tolist():
+        alike = weights.levels == level
+        found[alike] -= np.diff(smoothed[alike, : level + 2]) @ detail_variances(model, level)
     return np.asarray(np.maximum(found, 0))
 
 
 def _coarser(weights: Weights, chosen: Array) -> Weights:
     halved = chosen[weights.owners].astype(np.int64)
-    places = np.array([weights.owners, weights.rows >> halved, weights.columns >> halved])
-    order = np.lexsort(places[::-1])
-    firsts = np.flatnonzero(np.diff(places[:, order], prepend=-1).any(axis=0))
-    owners, rows, columns = np.ascontiguousarray(places[:, order[firsts]])
-    sums = np.add.reduceat(weights.sums[order], firsts)
-    return Weights(weights.levels + chosen, weights.energies, owners, rows, columns, sums)
+    keys, merged = np.unique(
+        square_keys(weights.owners, weights.rows >> halved, weights.columns >> halved), return_inverse=True
+    )
+    return Weights.of(weights.levels + chosen, weights.energies, keys, np.bincount(merged, weights.sums))

@@ -29,7 +29,7 @@ def gathered(weights, level):
 
 
 @pytest.mark.parametrize("name", SHAPES)
-@pytest.mark.parametrize(("most", "tolerance"), [(1500, 0.05), (150, 0.12)])
+@pytest.mark.parametrize(("most", "tolerance"), [(1500, 0.035), (150, 0.13)])
 def test_the_variance_is_near_that_of_all_pairs(name, most, tolerance):
     weights = SHAPES[name] * (1 + np.abs(10 * PATCHES))
     found = next(each for level in range(9) if len((each := gathered(weights, level)).sums) <= most)

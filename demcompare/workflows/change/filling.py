@@ -11,8 +11,10 @@ from demcompare.stats.tally import Summary, Tally
 from demcompare.stats.weighted_sums import Weights
 from demcompare.workflows.change.zone_sums import BAND_BITS, ZoneSums
 
-_REACH = 0.7
-"""The change itself is taken to be correlated over this share of the root of a zone's area."""
+_SMOOTHNESS = 1.5
+"""The change itself is taken to have a variogram that grows with this power of the distance. 2 would be a plane."""
+_BEYOND = 4.0
+"""That ratio for what lies beyond the grid, as for the other half of a square."""
 _MOST_SQUARES = 1500
 
 
@@ -56,7 +58,7 @@ def _by_elevation(bands: Tally, voids: Array, volumes: Array, scatter: Array) ->
 def _unlikeness(valid: Weights, void: Weights, voids: Array, areas: Array, cell: tuple[float, float]) -> Array:
     """The variance of the voids' mean change less the valid cells', over that of the change.
 
-    It is near 0 for voids that are strewn among valid cells, and up to 2 for one large void.
+    It is near 0 for voids that are strewn among valid cells, and grows as they lie apart from them.
     """
     found, starts = np.zeros(len(voids)), (valid.starts, void.starts)
     for zone in np.flatnonzero(voids[: max(len(voids) - 1, 1)]):
@@ -64,17 +66,17 @@ def _unlikeness(valid: Weights, void: Weights, voids: Array, areas: Array, cell:
         rows, columns = (
             np.concatenate([getattr(valid, name)[first], getattr(void, name)[second]]) for name in ("rows", "columns")
         )
-        shares, level = (
-            np.concatenate([valid.sums[first] / -areas[zone], void.sums[second] / voids[zone]]),
-            valid.levels[zone],
-        )
-        beyond = max(1 - void.sums[second].sum() / voids[zone], 0)
+        unseen = void.sums[second].sum()
         while True:
             places, owners = np.unique(columns + 1j * rows, return_inverse=True)
             if len(places) <= _MOST_SQUARES:
                 break
-            rows, columns, level = rows >> 1, columns >> 1, level + 1
-        shares, apart = np.bincount(owners, shares), places[:, None] - places
-        squared = ((apart.real * cell[0]) ** 2 + (apart.imag * cell[1]) ** 2) * 4.0**level
-        found[zone] = shares @ np.exp(-3 * np.sqrt(squared / (areas[zone] + voids[zone])) / _REACH) @ shares + beyond**2
+            rows, columns = rows >> 1, columns >> 1
+        count, apart = first.stop - first.start, places[:, None] - places
+        seen = np.bincount(owners[:count], valid.sums[first], len(places)) / areas[zone]
+        lacking = np.bincount(owners[count:], void.sums[second], len(places)) - unseen * seen
+        semivariances = np.hypot(apart.real * cell[0], apart.imag * cell[1]) ** _SMOOTHNESS
+        within = seen @ semivariances @ seen + (0.3 * min(cell)) ** _SMOOTHNESS
+        beyond = _BEYOND * max(voids[zone] - unseen, 0) ** 2
+        found[zone] = (max(-lacking @ semivariances @ lacking, 0) / within + beyond) / voids[zone] ** 2
     return found

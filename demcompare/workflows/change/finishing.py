@@ -127,20 +127,20 @@ def finish(prepared: Prepared, summary: Summary, stable: Measured, notices: Sequ
 
 
 def _described(step: Measuring, model: Covariance, found: Sequence[Semivariance]) -> ErrorModel:
-    def lags(chosen: list[Semivariance]) -> list[Lag]:
-        return [
-            Lag(distance=each.distance(model.cell), pairs=each.pairs, semivariance=each.value, fitted=each.under(model))
-            for each in sorted(chosen, key=lambda each: each.distance(model.cell))
-        ]
+    def lag(distance: float, alike: list[Semivariance]) -> Lag:
+        value, fitted = np.mean([(each.value, each.under(model)) for each in alike], axis=0)
+        return Lag(distance=distance, pairs=sum(each.pairs for each in alike), semivariance=value, fitted=fitted)
 
+    cells = sorted((each for each in found if each.edge == 1), key=lambda each: each.distance(model.cell))
+    edges, side = sorted({each.edge for each in found} - {1}), math.sqrt(math.prod(model.cell))
     return ErrorModel(
         spread=step.sigmas.model,
         nugget=model.nugget,
         ranges=[
             CorrelatedError(shape=each.shape, range=each.range, variance=share) for each, share in model.structures
         ],
-        variogram=lags([each for each in found if each.edge == 1]),
-        squares=lags([each for each in found if each.edge > 1]),
+        variogram=[lag(each.distance(model.cell), [each]) for each in cells],
+        squares=[lag(edge * side, [each for each in found if each.edge == edge]) for edge in edges],
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -77,12 +77,13 @@ class _Collecting:
 class Once:
     """A rider whose steps ride on the first pass."""
 
-    steps: Sequence[Step]
+    steps: Callable[[], Sequence[Step]]
+    """It may open files, which the pass closes."""
     expected: Sequence[str] = ()
     summary: Summary | None = None
 
     def next_steps(self) -> Sequence[Step]:
-        return self.steps if self.summary is None else []
+        return self.steps() if self.summary is None else []
 
     def receive(self, summary: Summary) -> None:
         self.summary = summary

@@ -66,7 +66,7 @@ class PlacedZones:
         return np.bincount(self.owners, values, len(self.outlines.names))
 
     def areas(self, cells: CellAreas) -> tuple[Array, Array]:
-        """Of each zone's outline, in square metres: the part on the grid, and the part beyond it."""
+        """Square metres of each outline: roughly the part on the grid; and the whole, if it reaches beyond."""
         outlines, (height, width) = self.outlines, self.grid.shape
         left, top, right, bottom = shapely.bounds(self.polygons).reshape(-1, 4).T
         crossing, inside = (left < 0) | (top < 0) | (right > width) | (bottom > height), self.polygons.copy()
@@ -79,8 +79,7 @@ class PlacedZones:
             sizes = shapely.area(outlines.polygons[partial]) * crss.metres_per_unit(outlines.crs) ** 2
         else:
             sizes = true_areas_of(outlines.polygons[partial], outlines.crs)
-        whole = np.bincount(outlines.owners[partial], np.nan_to_num(sizes), len(on_grid))
-        return on_grid, np.maximum(whole - on_grid, 0)
+        return on_grid, np.bincount(outlines.owners[partial], np.nan_to_num(sizes), len(on_grid))
 
 
 def read_outlines(options: ChangeOptions, grid: Grid) -> Outlines:

@@ -100,7 +100,7 @@ def error_spread(result: Change, ax: Axes, factor: str) -> None:
 
 def _draw_lags(ax: Axes, lags: list[Lag], power: float) -> None:
     distances, sizes = column(lags, "distance"), 6 + 5 * np.log10(column(lags, "pairs"))
-    ax.scatter(distances, column(lags, "semivariance") ** power, sizes, "#444", label="Along rows and columns")
+    ax.scatter(distances, column(lags, "semivariance") ** power, sizes, "#444", label="Stable ground")
     ax.plot(distances, column(lags, "fitted") ** power, color=BLUE, label="Model")
     logarithmic(ax, "x")
 

@@ -16,7 +16,7 @@ from demcompare.geo.grid import Grid
 from demcompare.registration.correction import Correction
 from demcompare.registration.sample import EDGE
 from demcompare.stats.correlation import Covariance
-from demcompare.stats.weighted_sums import Weights, between_squares, detail_variance
+from demcompare.stats.weighted_sums import Weights, between_squares, detail_variances
 from demcompare.workflows.change.sample import StableSample
 
 _MOST_SQUARES, _NODES = 1024, 65
@@ -69,12 +69,13 @@ class FittedTerms:
         flat = design.reshape(len(design), -1).astype(np.float64)
         sizes = np.sqrt((flat**2).sum(axis=1)) + 1e-300
         inverse = np.linalg.pinv(flat @ flat.T / sizes / sizes[:, None], rcond=1e-10) / sizes / sizes[:, None]
-        covariance, energy, level = np.zeros_like(inverse), flat @ flat.T, 0
+        energies = [flat @ flat.T]
         while np.count_nonzero(design[0]) > _MOST_SQUARES:
             design = design[:, ::2, ::2] + design[:, 1::2, ::2] + design[:, ::2, 1::2] + design[:, 1::2, 1::2]
-            flat, finer, level = design.reshape(len(design), -1).astype(np.float64), energy, level + 1
-            energy = flat @ flat.T / 4**level
-            covariance += (finer - energy) * detail_variance(model, level - 1)
+            flat = design.reshape(len(design), -1).astype(np.float64)
+            energies.append(flat @ flat.T / 4 ** len(energies))
+        level = len(energies) - 1
+        covariance = np.tensordot(detail_variances(model, level)[:-1], -np.diff(energies, axis=0), 1) if level else 0.0
         rows, columns = np.nonzero(design[0])
         window, rows = np.divmod(rows, EDGE >> level)
         rows, columns = rows + (sample.corners[window, 0] >> level), columns + (sample.corners[window, 1] >> level)

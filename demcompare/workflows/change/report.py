@@ -33,28 +33,25 @@ def largest(zones: Sequence[ZoneChange], most: int) -> list[ZoneChange]:
 
 
 def _rows(result: Change, most: int, *, parts: bool) -> tuple[list[str], list[list[str]]]:
-    header = ["Zone", "Area (m\u00b2)", "Valid", "Mean (m)", "Volume (m\u00b3)"]
-    figures = ["mean", "volume"]
-    if result.settings.get("years"):
-        header, figures = [*header, "Mean (m/year)"], [*figures, "mean_rate"]
-    if parts:
-        header, figures = (
-            [*header, "Detected gain (m\u00b3)", "Detected loss (m\u00b3)"],
-            [*figures, "detected_gain", "detected_loss"],
+    large = result.total.area > 1e7
+    per, area, volume = (1e6, "km\u00b2", "million m\u00b3") if large else (1.0, "m\u00b2", "m\u00b3")
+    header = ["Zone", f"Area ({area})", "Valid", "Mean (m)", f"Volume ({volume})"]
+    header += ["Mean (m/year)"] * bool(result.settings.get("years")) + ["Detected gain", "Detected loss"] * parts
+
+    def row(zone: ZoneChange) -> list[str]:
+        size, error, *detected = (
+            None if each is None else each / per
+            for each in (zone.volume, zone.volume_se, zone.detected_gain, zone.detected_loss)
         )
-    shown = [*largest(result.zones, most), *([result.total] if len(result.zones) > 1 else [])]
-    return header, [
-        [
-            metres(None) if zone.name is None else str(zone.name),
-            metres(zone.area),
-            f"{zone.valid_fraction:.0%}",
-            *(
-                with_error(getattr(zone, name), getattr(zone, f"{name}_se")).lstrip("+" * ("detected" in name))
-                for name in figures
-            ),
+        name = metres(None) if zone.name is None else str(zone.name)
+        found = [name, metres(zone.area / per), f"{zone.valid_fraction:.0%}", with_error(zone.mean, zone.mean_se)]
+        found += [
+            with_error(size, error),
+            *[with_error(zone.mean_rate, zone.mean_rate_se)] * bool(result.settings.get("years")),
         ]
-        for zone in shown
-    ]
+        return found + [metres(each) for each in detected] * parts
+
+    return header, [*map(row, [*largest(result.zones, most), *([result.total] if len(result.zones) > 1 else [])])]
 
 
 def _note(result: Change, most: int) -> str:
@@ -88,13 +85,13 @@ def _conclusions(result: Change) -> list[str]:
             f"Of {len(measured):,} zones, {gained:,} gained and {lost:,} lost more than their margin. Without "
             "any change, one in twenty would."
         )
-    ranges = " and ".join(f"{float(f'{each.range:.2g}'):,.10g}" for each in model.ranges)
+    ranges = ", ".join(f"{float(f'{each.range:.2g}'):,.10g} m" for each in model.ranges)
     source = {"given": "The given stable ground", "outside the zones": "Stable ground, outside the zones,"}
     found.append(
         f"{source.get(result.stable.source, 'The whole overlap, taken as stable,')} has an NMAD of "
         f"{metres(result.overall.nmad)} m"
         + (f" ({metres(result.before.nmad)} m before the correction)" if result.before else "")
-        + (f". Its errors are correlated over {ranges} m." if ranges else ". Its errors show no correlation.")
+        + (f". Its errors are correlated over ranges of {ranges}." if ranges else ". Its errors show no correlation.")
     )
     return [*found, *([correction_in_words(result.correction)] if result.correction else [])]
 

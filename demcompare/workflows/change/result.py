@@ -59,7 +59,7 @@ class CorrelatedError(Record):
 
 
 class Lag(Record):
-    """Half the variance of a difference in dh / sigma, along rows or along columns."""
+    """Half the variance of a difference in dh / sigma."""
 
     distance: float
     pairs: int
@@ -72,7 +72,7 @@ class ErrorModel(Record):
     nugget: float
     ranges: list[CorrelatedError]
     variogram: list[Lag]
-    """Between cells."""
+    """Between cells, along rows and along columns."""
     squares: list[Lag]
     """Between the means of neighbouring squares, whose side is the distance."""
 

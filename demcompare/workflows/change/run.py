@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -116,12 +117,15 @@ def _measure(prepared: Prepared, run: Run) -> Change:
     runner = PassRunner(run.engine, Scenes.of(zoned), options.chunk, repr(prepared.correction))
     context = Context(scene.grid, scene.covered_cells, centre_of(prepared.sample.errors), options.max_dh, mapped=False)
     errors = Measurement((Terrain, Plausibility), context, scene.covered_cells, exact=False)
-    steps: list[Step] = [step]
-    for name, values in zip(rasters, (step.dh, step.sigma), strict=False):
-        assert run.folder is not None
-        content = writers.Content(scene.grid, [name.removesuffix(".tif")], cloud_optimised=True)
-        steps.append(runner.writing(name, run.folder / name, content, values))
-    zones = Once(steps)
+
+    def steps() -> Iterator[Step]:
+        yield step
+        for name, values in zip(rasters, (step.dh, step.sigma), strict=False):
+            assert run.folder is not None
+            content = writers.Content(scene.grid, [name.removesuffix(".tif")], cloud_optimised=True)
+            yield runner.writing(name, run.folder / name, content, values)
+
+    zones = Once(lambda: list(steps()))
     runner.carry(ACTIVITY, [errors, zones])
     measured = errors.measured()
     assert measured is not None

@@ -40,11 +40,12 @@ class Volumes:
         sums = dict(zip(SUMS, table.T, strict=False))
         areas, on_grid = sums["area"].copy(), np.ones(len(table), bool)
         if zones is not None:
-            inside, beyond = zones.areas(step.areas)
+            inside, whole = zones.areas(step.areas)
             on_grid[:-1] = inside > 0
             # One that holds no cell's centre has only its outline to go by.
-            areas[:-1] = np.where(areas[:-1] > 0, areas[:-1], inside) + beyond
-            areas[-1] += beyond[inside > 0].sum() * areas[-1] / max(sums["area"][:-1].sum(), 1e-300)
+            areas[:-1] = np.maximum(np.where(areas[:-1] > 0, areas[:-1], inside), whole)
+            counted = sums["area"][:-1]
+            areas[-1] *= areas[:-1][counted > 0].sum() / max(counted.sum(), 1e-300)
         weights = step.weights(summary.get("weights"), table[:, len(SUMS) :])
         return cls(step, summary, sums, weights, areas, on_grid)
 

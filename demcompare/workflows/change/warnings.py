@@ -77,6 +77,8 @@ def about_zones(result: Change, volumes: Volumes) -> list[Notice]:
     on_grid, has_cells = volumes.on_grid[: len(fractions)], volumes.sums["cells"][: len(fractions)] > 0
 
     def named(chosen: np.ndarray) -> str:
+        if len(chosen) == 1:
+            return "the zone" if result.settings["zones"] else "the overlap"
         names = ", ".join(str(result.zones[index].name) for index in np.flatnonzero(chosen)[:_LISTED])
         return f"{chosen.sum():,} of {len(chosen):,} zones ({names}{', ...' * bool(chosen.sum() > _LISTED)})"
 

@@ -14,13 +14,11 @@ from demcompare.geo.grid import Grid
 from demcompare.kernels import interpolate
 from demcompare.kernels.zones import SUMS, add_bands, add_runs, add_squares, weigh
 from demcompare.stats.tally import Summary, Tally
-from demcompare.stats.weighted_sums import FINE_LEVELS, Weights
+from demcompare.stats.weighted_sums import FINE_LEVELS, SIDE_BITS, Weights, square_keys
 from demcompare.workflows.change.outlines import PlacedZones
 from demcompare.workflows.change.scene import ChangeBlock, TerrainShape
 
 _ALL_SQUARES, _SQUARES_OF_A_ZONE, _SQUARES_OF_THE_UNION = 2e6, (40, 1500), 200_000
-_SIDE_BITS = 20
-"""A square's key holds its zone, its row and its column."""
 BAND_BITS = 10
 
 
@@ -57,7 +55,7 @@ def square_levels(zones: PlacedZones | None, grid: Grid, covered_cells: float) -
         cells[-1], rim[-1] = min(cells[:-1].sum(), grid.cells), rim.sum()
     # A shape meets about cells / edge² + rim / (2 edge) squares.
     edges = (rim / 2 + np.sqrt(rim**2 / 4 + 4 * most * cells)) / (2 * most)
-    return np.array(np.ceil(np.log2(np.maximum(edges, max(max(grid.shape) / (1 << _SIDE_BITS), 1)))), np.int64)
+    return np.array(np.ceil(np.log2(np.maximum(edges, max(max(grid.shape) / (1 << SIDE_BITS), 1)))), np.int64)
 
 
 @dataclass(frozen=True)
@@ -101,13 +99,12 @@ class ZoneSums:
         places, sums = np.empty((room, 3), np.int64), np.empty(room)
         count = add_squares(table, values, block.squares[::2], levels, energies, places, sums)
         owners, rows, columns = places[:count].T
-        keys = (((runs.numbers[owners] << _SIDE_BITS) + rows) << _SIDE_BITS) + columns
+        keys = square_keys(runs.numbers[owners], rows, columns)
         return Tally.of(keys, np.zeros(count), sums[:count].copy())
 
     def weights(self, squares: Tally | None, energies: Array) -> Weights:
         keys, sums = (squares.keys, squares.sums[:, 0]) if squares else (np.zeros(0, np.int64), np.zeros(0))
-        side = (1 << _SIDE_BITS) - 1
-        return Weights(self.levels, energies, keys >> 2 * _SIDE_BITS, keys >> _SIDE_BITS & side, keys & side, sums)
+        return Weights.of(self.levels, energies, keys, sums)
 
 
 def _by_band(block: ChangeBlock, runs: Runs, dh: Array, area: Array, bands: Bands) -> Tally:
