@@ -1,5 +1,6 @@
 """The base of every typed result."""
 
+import json
 import math
 from typing import Annotated, Any
 
@@ -23,6 +24,10 @@ class Record(BaseModel):
     def to_dict(self) -> dict[str, Any]:
         """The record as plain JSON values."""
         return self.model_dump(mode="json", by_alias=True)
+
+    def to_json(self) -> str:
+        """The record as strict JSON. For a result, this is the text of metrics.json."""
+        return json.dumps(self.to_dict(), indent=1, allow_nan=False) + "\n"
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
         # A pickle from an earlier release lacks the fields that have been added since.

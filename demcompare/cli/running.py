@@ -3,7 +3,6 @@
 import contextlib
 import gc
 import io
-import json
 import logging
 import os
 import signal
@@ -38,7 +37,7 @@ def execute(name: str, values: dict[str, Any], *, as_json: bool, dry_run: bool) 
         if (line := f"Warning ({notice.code}): {notice.message}") not in early.lines:
             _say(line)
     if as_json:
-        print(json.dumps(result.to_dict(), indent=1, allow_nan=False))
+        print(result.to_json(), end="")
     else:
         from demcompare.cli.printing import print_result
 

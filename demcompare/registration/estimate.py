@@ -18,6 +18,7 @@ from demcompare.registration.sample import SampledCells, SampledPatch
 LEAST_RELIEF = 0.003
 """Ground whose slope varies less than this, in some direction, cannot fix a shift."""
 TRIAL_CELLS = 15_000
+_PROBED_CELLS = 90_000
 _PROBE = 3
 """Cells by which the answer is moved, to see that the fit then worsens."""
 _LEAST_SIGNIFICANCE = 3.0
@@ -36,7 +37,11 @@ def estimate(
     if search.relief(patches, from_metres) >= LEAST_RELIEF:
         start = best_start(cells.thinned(TRIAL_CELLS), to_metres, search.candidates(patches), terms)
         moved = None if start is None else fitted(cells, to_metres, start, terms, horizontal=True)
-        if moved is not None and search.agreement(patches, moved.shift) > _LEAST_AGREEMENT and _is_determined(moved):
+        if (
+            moved is not None
+            and search.agreement(patches, moved.shift) > _LEAST_AGREEMENT
+            and _is_determined(replace(moved, cells=cells.thinned(_PROBED_CELLS)))
+        ):
             located = sharpened(moved, smoothed_cells(patches, scene, frame, from_metres, most_cells))
             # A shift too small to matter, or to improve the fit, is not worth the resampling that it brings.
             unshifted = located.residuals(np.zeros(2))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -110,6 +111,13 @@ class Fit:
         return cls(cells, to_metres, model, shift, values)
 
     def state(self, shift: Array) -> State:
+        return self._own_state if shift is self.shift else self._state(shift)
+
+    @cached_property
+    def _own_state(self) -> State:
+        return self._state(self.shift)
+
+    def _state(self, shift: Array) -> State:
         heights, gradient = self.cells.reference(shift)
         known = ~np.isnan(heights)
         positions, gaps = (
@@ -128,7 +136,7 @@ class Fit:
         state = None
         while iteration < most and not converged:
             iteration += 1
-            state = self.state(shift) if horizontal or state is None else state
+            state = self._state(shift) if horizontal or state is None else state
             if len(state.gaps) < LEAST_CELLS or np.abs(shift[:2]).max() > REACH + 1:
                 return None
             residuals = state.residuals(values)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import html
-import json
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -35,10 +34,6 @@ class Result(Record):
     warnings: list[Notice]
 
     _drawing: Drawing = PrivateAttr(default_factory=Drawing)
-
-    def to_json(self) -> str:
-        """The text of metrics.json."""
-        return json.dumps(self.to_dict(), indent=1, allow_nan=False) + "\n"
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Each list in the result as a pandas table, by name."""

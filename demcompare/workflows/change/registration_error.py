@@ -19,7 +19,7 @@ from demcompare.stats.correlation import Covariance
 from demcompare.stats.weighted_sums import Weights, between_squares, detail_variances
 from demcompare.workflows.change.sample import StableSample
 
-_MOST_SQUARES, _NODES = 1024, 65
+_MOST_SQUARES, _NODES = 1024, 49
 _EFFICIENCY = 0.9
 """Of the fit's robust loss, beside least squares."""
 

@@ -130,4 +130,4 @@ def _contents(result: Change) -> Contents:
         ),
     ]
     subject = f"{short_name(result.inputs.dem.path)} minus {short_name(result.inputs.reference.path)}"
-    return Contents("Change report", subject, headlines, tables, "dh is the later model minus the earlier.")
+    return Contents("Change report", subject, headlines, tables)

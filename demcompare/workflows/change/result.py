@@ -1,5 +1,6 @@
 """The result of measuring change."""
 
+import json
 from pathlib import Path
 from typing import Any, Literal
 
@@ -107,6 +108,12 @@ class Change(Judged):
 
     _outlines: tuple[Array, str] | None = PrivateAttr(default=None)
     """Each zone's geometry, and their CRS."""
+
+    def to_json(self) -> str:
+        """The text of metrics.json, with a line for each zone: there may be hundreds of thousands."""
+        head = Result.to_json(self.model_copy(update={"zones": []})).partition('\n "zones": [')
+        lines = ",".join(f"\n  {json.dumps(each.to_dict(), allow_nan=False)}" for each in self.zones)
+        return "".join([*head[:2], lines, head[2]])
 
     def _write_extras(self, folder: Path) -> None:
         from demcompare.io.output.geopackage import geopackage
