@@ -13,7 +13,7 @@ from demcompare.analyses.points import PointErrors
 from demcompare.arrays import Array
 from demcompare.geo.grid import Grid
 from demcompare.kernels.regions import add_to_regions
-from demcompare.stats.regions import region_summary
+from demcompare.stats.regions import region_summary, summarise_groups
 from demcompare.stats.sketch import coarse_bins
 from demcompare.stats.tally import Summary, merge
 
@@ -90,10 +90,5 @@ class MapCells(Analysis):
 def summarise_points(columns: Array, rows: Array, keys: Array, offsets: Array, context: Context) -> Summary:
     """The same summary, of errors at positions on the grid."""
     grid, edge = map_grid(context)
-    regions, index = np.unique(
-        (rows // edge).astype(np.int64) * grid.shape[1] + (columns // edge).astype(np.int64), return_inverse=True
-    )
-    coarse, lows, _ = coarse_bins()
-    counts = np.bincount(index * len(lows) + coarse[keys], minlength=len(regions) * len(lows)).reshape(-1, len(lows))
-    sums = [np.bincount(index, each) for each in (offsets, offsets**2, np.abs(offsets + context.centre))]
-    return region_summary(regions, counts, np.column_stack(sums))
+    regions = (rows // edge).astype(np.int64) * grid.shape[1] + (columns // edge).astype(np.int64)
+    return summarise_groups(regions, keys, offsets, context.centre)

@@ -19,7 +19,7 @@ from demcompare.geo.grid import Grid
 from demcompare.geo.transformation import Transformation, transformation
 from demcompare.inputs.descriptions import ComparisonGrid, Inputs, describe_grid, describe_model
 from demcompare.inputs.layers import Layers
-from demcompare.inputs.models import open_model
+from demcompare.inputs.models import open_pair
 from demcompare.inputs.warnings import about_conversion, about_frames, approximate_transformation, assumed_datum
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.options.groups import Alignment, Masks, Pair
@@ -40,7 +40,7 @@ class OpenedPair:
     @classmethod
     def open(cls, options: Pair) -> OpenedPair:
         """Reads headers and polygons, but no cell."""
-        return cls.of(open_model(options, "dem"), open_model(options, "reference"), options)
+        return cls.of(*open_pair(options), options)
 
     @classmethod
     def of(

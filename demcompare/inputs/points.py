@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo import units, vertical
@@ -14,6 +16,7 @@ from demcompare.io.features.point_source import Columns, PointSource
 from demcompare.io.features.points import open_points
 from demcompare.io.rasters.datum_flags import given_datum, given_height_crs
 from demcompare.io.rasters.mosaic import Mosaic
+from demcompare.io.rasters.stac import Box
 from demcompare.io.rasters.tile import Overrides
 from demcompare.options.groups import PointColumns
 from demcompare.records import Notice, Record
@@ -45,7 +48,15 @@ class OpenedPoints:
         x, y, z = (
             None if each is None else str(each) for each in (options.x_column, options.y_column, options.z_column)
         )
-        columns = Columns(x, y, z, class_field, [str(each) for each in options.lidar_class], options.swap_axes)
+        columns = Columns(
+            x,
+            y,
+            z,
+            class_field,
+            [str(each) for each in options.lidar_class],
+            options.swap_axes,
+            options.quality == "any",
+        )
         source, host, notices = open_points(given, columns), dem.crs if dem else "", []
         whole = source.crs if overrides.crs is None else crss.from_option(overrides.crs, overrides.flag("crs"))
         if not (crs := crss.usable_on(whole, host or whole)):
@@ -67,6 +78,21 @@ class OpenedPoints:
     def metres(self) -> float:
         """What to multiply its heights by."""
         return units.METRES[self.unit] * (-1 if self.downward else 1)
+
+    def boxes(self) -> list[Box] | None:
+        """Small squares in degrees in which there are points, found by reading all. None without a CRS."""
+        if not crss.is_on_earth(self.crs):
+            return None
+        squares, per_degree = np.zeros(0, complex), 200.0
+        for batch in self.source.batches():
+            x, y = crss.project(batch.x, batch.y, self.crs, crss.LON_LAT)
+            squares = np.union1d(
+                squares, (np.floor(x * per_degree) + 1j * np.floor(y * per_degree))[np.isfinite(x + y)]
+            )
+            while len(squares) > 20_000:
+                squares, per_degree = np.unique(squares.real // 2 + 1j * (squares.imag // 2)), per_degree / 2
+        ends = np.column_stack([squares.real - 0.2, squares.imag - 0.2, squares.real + 1.2, squares.imag + 1.2])
+        return [*map(tuple, ends / per_degree)]
 
     def describe(self) -> PointsDescription:
         return PointsDescription(

@@ -10,7 +10,7 @@ import os
 import posixpath
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, cast
 from urllib import parse
@@ -105,6 +105,8 @@ class Location:
     path: str
     member: str = ""
     """The name inside the archive at `path`, if any."""
+    described: tuple[float | None, str] | None = field(default=None, compare=False, repr=False)
+    """The nodata value and the unit that a catalogue gives for it."""
 
     def __str__(self) -> str:
         # A signed URL's query, and a password in it, are secrets that must not reach a result.

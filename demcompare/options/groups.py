@@ -237,6 +237,10 @@ class PointColumns:
     y_column: Annotated[str | int | None, Flag("The column of the northing or latitude.", "Points", "COLUMN")] = None
     z_column: Annotated[str | int | None, Flag("The column or field of the height.", "Points", "COLUMN")] = None
     swap_axes: Annotated[bool, Flag("The points' x is the northing, and their y the easting.", "Points")] = False
+    quality: Annotated[
+        Literal["good", "any"],
+        Flag("Of altimetry, use the points that pass its quality flags, or any.", "Points", "good|any"),
+    ] = "good"
     lidar_class: Annotated[
         Sequence[str | int],
         Flag("A lidar class to use, or 'all'. Repeatable. Default: 2, ground.", "Points", "N", repeatable=True),

@@ -40,7 +40,7 @@ def estimate(
         if (
             moved is not None
             and search.agreement(patches, moved.shift) > _LEAST_AGREEMENT
-            and _is_determined(replace(moved, cells=cells.thinned(_PROBED_CELLS)))
+            and is_determined(replace(moved, cells=cells.thinned(_PROBED_CELLS)))
         ):
             located = sharpened(moved, smoothed_cells(patches, scene, frame, from_metres, most_cells))
             # A shift too small to matter, or to improve the fit, is not worth the resampling that it brings.
@@ -48,9 +48,9 @@ def estimate(
             size = np.abs(located.shift).max()
             shift = located.shift if size > 1 or (size > 0.001 and gain(located, unshifted) > 0) else np.zeros(2)
             if (final := replace(located, cells=cells, shift=shift).iterated(30, horizontal=False)) is not None:
-                return _described(final, frame, terms, located)
+                return described(final, frame, terms, located)
     unmoved = fitted(cells, to_metres, np.zeros(2), terms, horizontal=False)
-    return None if unmoved is None else _described(unmoved, frame, terms, None)
+    return None if unmoved is None else described(unmoved, frame, terms, None)
 
 
 def smoothed_cells(
@@ -113,7 +113,7 @@ def gain(fit: Fit, others: Array) -> float:
     return float(sums.mean() * np.sqrt(len(sums)) / (sums.std() + 1e-12)) if len(sums) > 1 else 0.0
 
 
-def _is_determined(fit: Fit) -> bool:
+def is_determined(fit: Fit) -> bool:
     variances, directions = np.linalg.eigh(fit.influence(horizontal=True).covariance[:2, :2])
     # Whole cells, so that interpolation smooths the noise just as much as at the answer.
     probes = np.round(_PROBE * np.vstack([directions.T, -directions.T]))
@@ -122,7 +122,7 @@ def _is_determined(fit: Fit) -> bool:
     )
 
 
-def _described(fit: Fit, frame: Frame, terms: Terms, located: Fit | None) -> Correction:
+def described(fit: Fit, frame: Frame, terms: Terms, located: Fit | None) -> Correction:
     """`located` is the fit that fixed the shift, if any did."""
     determined = located is not None
     influence = fit.influence(horizontal=determined)

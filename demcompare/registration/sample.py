@@ -103,11 +103,11 @@ class SampledCells:
             columns=columns + MARGIN + 0.5,
             rows=index * (EDGE + 2 * MARGIN) + rows + MARGIN + 0.5,
             turn=(np.array(here) @ np.linalg.inv(centre))[index],
-            district=_districts(grid_columns, grid_rows),
+            district=districts_of(grid_columns, grid_rows),
         )
 
     def only(self, chosen: Array | slice) -> SampledCells:
-        return SampledCells(self.stack, *(getattr(self, field.name)[chosen] for field in fields(self)[1:]))
+        return type(self)(self.stack, *(getattr(self, field.name)[chosen] for field in fields(self)[1:]))
 
     def thinned(self, most: int) -> SampledCells:
         return self.only(slice(None, None, -(-len(self.dem) // most)))
@@ -155,7 +155,7 @@ def _bridged(heights: Array) -> Array:
     return heights
 
 
-def _districts(columns: Array, rows: Array) -> Array:
+def districts_of(columns: Array, rows: Array) -> Array:
     """Compact groups of about equal size, by halving along the longer side."""
     district = np.zeros(len(columns), np.int64)
     for level in range(_DISTRICTS.bit_length() - 1):

@@ -3,12 +3,12 @@
 import json
 import os
 from pathlib import Path
+from typing import Any
 
 import pydantic
 
 from demcompare.errors import InputError
 from demcompare.io.output import files
-from demcompare.options.groups import Correcting
 from demcompare.registration.correction import FORMAT, Correction
 
 CORRECTION = "correction.json"
@@ -43,11 +43,9 @@ def write_correction(correction: Correction, folder: Path) -> None:
     files.write_text(folder / CORRECTION, json.dumps(correction.to_dict(), indent=1) + "\n")
 
 
-def saved_correction(options: Correcting, *, coregister: bool = False) -> Correction | None:
+def saved_correction(options: Any, *, coregister: bool = False) -> Correction | None:
     """The one that the options name. They must not also ask for an estimate."""
-    if options.correction is not None and (coregister or options.tilt or options.rotation or options.systematic):
-        raise InputError(
-            "--correction applies a saved correction. Leave out --coregister, --tilt, --rotation and --systematic, "
-            "which estimate one."
-        )
+    asked = [f"--{name}" for name in ("tilt", "rotation", "systematic") if getattr(options, name, None)]
+    if options.correction is not None and (asked := ["--coregister"] * coregister + asked):
+        raise InputError(f"--correction applies a saved correction. Leave out {' and '.join(asked)}, or it.")
     return None if options.correction is None else read_correction(options.correction)

@@ -58,11 +58,13 @@ def _bytes(count: float) -> str:
     return f"{count / 1000 ** (power + 1):.1f} {'kMGT'[power]}B"
 
 
-def assessment_synopsis(result: Assessment, stages: list[tuple[str, Statistics]]) -> Parts:
+def assessment_synopsis(
+    result: Assessment, stages: list[tuple[str, Statistics]], more: Sequence[tuple[str, Statistics]] = ()
+) -> Parts:
     rows = stages or [("all", result.overall)]
     for split in result.slope.splits[-1:]:
         rows += [(f"slope <{split.at:.0%}", split.below), (f"slope >={split.at:.0%}", split.above)]
-    yield _statistics(rows + [(f"class {each.value}", each) for each in result.classes])
+    yield _statistics(rows + [(f"class {each.value}", each) for each in result.classes] + list(more))
     bound = max(dict(result.overall.error_bound or {}).values(), default=0)
     yield from [f"Overall quantiles are within {bound:.2g} m of exact."] if bound else []
     yield from conclusions(result)
@@ -77,7 +79,7 @@ def _dry_run(result: DryRun) -> Parts:
     return facts(
         [
             ("Grid", grid_in_words(result.grid)),
-            ("Cells", f"{result.cells:,}"),
+            ("Points", f"{result.points:,}") if result.points else ("Cells", f"{result.cells:,}"),
             ("Blocks with data", f"{result.blocks_with_data:,} of {result.blocks:,}, in {result.tasks:,} tasks"),
             ("Bytes to read", f"{_bytes(result.bytes_to_read)} in {result.tiles:,} files, {result.passes} time(s)"),
             *passes,

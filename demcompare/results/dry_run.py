@@ -10,6 +10,8 @@ class DryRun(Record):
 
     grid: GridDescription
     cells: int
+    points: int | None = None
+    """If the reference is points, and their headers tell."""
     blocks: int
     blocks_with_data: int
     tasks: int

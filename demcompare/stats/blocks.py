@@ -89,13 +89,27 @@ class BlockModel:
     @classmethod
     def of(cls, x: Array, y: Array, sizes: Array, design: Array | None = None) -> BlockModel | None:
         """`design` has a column for each term; by default there is only the mean. None if the blocks are too few."""
+        design = np.ones((len(x), 1)) if design is None else design
+        return cls._of(_candidates(x, y), sizes, design) if len(x) - design.shape[1] >= LEAST_BLOCKS - 1 else None
+
+    @classmethod
+    def of_tracks(cls, passes: Array, beams: Array, sizes: Array) -> BlockModel | None:
+        """For tracks of altimetry, each of which may have a bias of its own, of its pass, or of its beam."""
+        own, by_pass, by_beam = np.eye(len(sizes)), passes[:, None] == passes, beams[:, None] == beams
+        # With one pass or one beam, its bias cannot be told from the DEM's.
+        shared = [
+            each * share + own * (1 - share) for each in (by_pass, by_beam) if not each.all() for share in (0.5, 0.9, 1)
+        ]
+        candidates = [(each, (1 - _PRIOR_INDEPENDENT) / (1 + len(shared))) for each in (own, *shared)]
+        return cls._of(candidates, sizes, np.ones((len(sizes), 1))) if len(sizes) >= LEAST_BLOCKS else None
+
+    @classmethod
+    def _of(cls, candidates: list[tuple[Array, float]], sizes: Array, design: Array) -> BlockModel:
         roots = np.sqrt(sizes / sizes.mean())
-        weighted = roots[:, None] * (np.ones((len(x), 1)) if design is None else design)
-        if len(x) - weighted.shape[1] < LEAST_BLOCKS - 1:
-            return None
+        weighted = roots[:, None] * design
         basis, fitting = np.linalg.svd(weighted)[0][:, weighted.shape[1] :], np.linalg.pinv(weighted, rcond=1e-9)
-        matrices, priors = zip(*_candidates(x, y), strict=True)
-        shared = np.array([np.zeros((len(x),) * 2), *matrices])
+        matrices, priors = zip(*candidates, strict=True)
+        shared = np.array([np.zeros((len(sizes),) * 2), *matrices])
         shared *= roots[:, None] * roots
         eigenvalues, vectors = np.linalg.eigh(basis.T @ shared @ basis)
         fitted = ((fitting @ shared) * fitting).sum(axis=2)

@@ -24,6 +24,19 @@ def region_summary(regions: Array, counts: Array, sums: Array) -> Summary:
     }
 
 
+def summarise_groups(numbers: Array, keys: Array, offsets: Array, centre: float) -> Summary:
+    """From each error's region, its sketch key, and its offset from the centre."""
+    (regions, index, sizes), (coarse, lows, _) = (
+        np.unique(numbers, return_inverse=True, return_counts=True),
+        coarse_bins(),
+    )
+    sums = [np.bincount(index, each) for each in (offsets, offsets**2, np.abs(offsets + centre))]
+    return {
+        "regions/counts": Tally.of(*np.unique(numbers * len(lows) + coarse[keys], return_counts=True)),
+        "regions/sums": Tally.of(regions, sizes, np.column_stack(sums)),
+    }
+
+
 @dataclass(frozen=True)
 class Regions:
     """The regions that have errors, over the bins that any of them uses."""

@@ -27,7 +27,7 @@ MOST_COLUMNS = 10_000
 
 
 @contextlib.contextmanager
-def _opened(location: Location) -> Iterator[Any]:
+def opened(location: Location) -> Iterator[Any]:
     try:
         with location.open() as stream:
             yield pa.parquet.ParquetFile(stream, buffer_size=1 << 22, page_checksum_verification=True)
@@ -38,7 +38,7 @@ def _opened(location: Location) -> Iterator[Any]:
 
 
 def from_parquet(location: Location, columns: Columns) -> PointSource:
-    with _opened(location) as file:
+    with opened(location) as file:
         schema, records = file.schema_arrow, file.metadata.num_rows
         if len(schema) > MOST_COLUMNS:
             raise InputError(f"{location} has over {MOST_COLUMNS:,} columns. Export those that are needed.")
@@ -54,23 +54,23 @@ def from_parquet(location: Location, columns: Columns) -> PointSource:
 
     def rows(numbers: list[int], texts: list[int]) -> Iterator[dict[int, Array]]:
         wanted = list(dict.fromkeys([*numbers, *texts]))
-        with _opened(location) as file:
+        with opened(location) as file:
             for batch in file.iter_batches(BATCH, columns=[names[i] for i in wanted]):
                 frame = batch.to_pandas(ignore_metadata=True)[[names[i] for i in wanted]]
                 found = columns_of(frame, list(map(wanted.index, numbers)), list(map(wanted.index, texts)))
                 yield {wanted[place]: values for place, values in found.items()}
 
     def features(wanted: list[str], size: int) -> Iterator[tuple[Array, dict[str, Array]]]:
-        with _opened(location) as file:
+        with opened(location) as file:
             for batch in file.iter_batches(size, columns=[geometry, *wanted]):
-                yield _geometries(batch[geometry]), {name: batch[name].to_numpy(False) for name in wanted}
+                yield geometries_of(batch[geometry]), {name: batch[name].to_numpy(False) for name in wanted}
 
     source = from_features(titles, columns, features) if geo else from_table(titles, columns, rows)
     crs = crss.from_option(stated, f"The CRS of {location},") if stated else ""
     return replace(source, crs=crs, records=records, epoch=epoch)
 
 
-def _geometries(column: Any) -> Array:
+def geometries_of(column: Any) -> Array:
     """From WKB, or from GeoArrow's points."""
     column = getattr(column, "storage", column)
     if not pa.types.is_struct(column.type):

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from demcompare.arrays import Array
 
@@ -20,6 +22,31 @@ class Batch:
     classes: Array | None = None
     passed_over: int = 0
     """Records that were read with these, but are of another lidar class."""
+    outside: int = 0
+    """Points that were read with these, and dropped since they lie beyond the DEM."""
+    poor: Array | None = None
+    """Which fail the product's quality rule."""
+    tracks: Array | None = None
+    """For altimetry, each point's place in `track_names`."""
+    track_names: Sequence[tuple[str, str]] = ()
+    """The granule and the beam."""
+
+    def only(self, chosen: Array) -> Batch:
+        return replace(
+            self, **{name: each[chosen] for name, each in vars(self).items() if isinstance(each, np.ndarray)}
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence[Batch]) -> Batch:
+        """Of altimetry."""
+        firsts = np.cumsum([0, *(len(each.track_names) for each in parts)])
+        parts = [replace(each, tracks=each.tracks + first) for each, first in zip(parts, firsts, strict=False)]
+        arrays = [name for name, each in vars(parts[0]).items() if isinstance(each, np.ndarray)]
+        return cls(
+            **{name: np.concatenate([getattr(each, name) for each in parts]) for name in arrays},
+            outside=sum(each.outside for each in parts),
+            track_names=[name for each in parts for name in each.track_names],
+        )
 
 
 @dataclass(frozen=True)
@@ -32,6 +59,7 @@ class Columns:
     classes: str | None = None
     lidar_classes: Sequence[str] = ()
     swapped: bool = False
+    any_quality: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,3 +79,5 @@ class PointSource:
     ellipsoidal: bool = False
     """Whether the height's title says so."""
     epoch: float | None = None
+    parts: Sequence[Sequence[Callable[[], Batch]]] = ()
+    """For altimetry, the readers of each batch, which workers can call."""

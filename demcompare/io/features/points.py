@@ -10,7 +10,7 @@ from typing import Any
 
 from demcompare.errors import InputError
 from demcompare.io import archives, urls
-from demcompare.io.features import clouds
+from demcompare.io.features import altimetry, clouds
 from demcompare.io.features.point_source import Batch, Columns, PointSource
 from demcompare.io.features.point_tables import from_frame, from_text
 from demcompare.io.locations import Location, is_archive, matching, members_of
@@ -41,6 +41,9 @@ def _open_path(source: str, columns: Columns) -> PointSource:
     files = _files_at(path)
     if found := [each for each in files if each.suffix in _CLOUDS]:
         return clouds.open_clouds(str(Location(path)), found, columns)
+    if found := _altimetry_among(files):
+        granules = [_granule(each, columns) for each in found]
+        return altimetry.open_altimetry(str(Location(path)), found, granules, columns)
     file = _the_table(path, files) if is_archive(path) else files[0] if len(files) == 1 else Location(path)
     if not file.openable:
         raise InputError(f"{source} does not exist. Check the path.")
@@ -51,8 +54,25 @@ def _open_path(source: str, columns: Columns) -> PointSource:
     return replace(_open_file(file, layer, columns), files=(file.path,))
 
 
+def _altimetry_among(files: list[Location]) -> list[Location]:
+    found = [each for each in files if each.suffix in altimetry.GRANULES]
+    if tables := [each for each in files if each.suffix in _PARQUET]:
+        from demcompare.io.features.sliderule import is_sliderule
+
+        found += filter(is_sliderule, tables)
+    return found
+
+
+def _granule(file: Location, columns: Columns) -> altimetry.Granule:
+    if file.suffix in altimetry.GRANULES:
+        return altimetry.read_header(file, columns)
+    from demcompare.io.features.sliderule import read_header
+
+    return read_header(file, columns)
+
+
 def _files_at(path: str) -> list[Location]:
-    """In an archive; the clouds in a folder or of a pattern; or the one file, which may lie in an archive."""
+    """In an archive; the clouds or granules in a folder or of a pattern; or the one file, which may lie in an archive."""
     if is_archive(path):
         return members_of(path)
     if Location(path).remote or os.path.isfile(path) or Location(path).suffix == ".gdb":
@@ -61,7 +81,8 @@ def _files_at(path: str) -> list[Location]:
         return [each for each in members_of(archive) if str(each) == path]
     found = sorted(matching(f"{path}/**" if os.path.isdir(path) else path))
     inner = (member for each in found for member in (members_of(each) if is_archive(each) else [Location(each)]))
-    return [each for each in inner if each.suffix in _CLOUDS]
+    readable = [each for each in inner if each.suffix in (*_CLOUDS, *altimetry.GRANULES, *_PARQUET)]
+    return [each for each in readable if each.suffix in _CLOUDS] or _altimetry_among(readable)
 
 
 def _the_table(archive: str, members: list[Location]) -> Location:
@@ -104,5 +125,5 @@ def _open_file(file: Location, layer: str, columns: Columns) -> PointSource:
 def holds_points(path: str) -> bool:
     """By its name, for a command that takes rasters too. A table or a GeoPackage may be either."""
     files = _files_at(os.path.abspath(os.path.expanduser(path.partition("::")[0])))
-    only_points = {*_CLOUDS, *_WORKBOOKS, *_PARQUET, *_VECTORS, *_TEXT}
+    only_points = {*altimetry.GRANULES, *_CLOUDS, *_WORKBOOKS, *_PARQUET, *_VECTORS, *_TEXT}
     return any(each.suffix in only_points for each in files)

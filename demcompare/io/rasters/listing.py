@@ -12,6 +12,7 @@ from pathlib import Path
 from demcompare.errors import InputError
 from demcompare.io import archives, manifest
 from demcompare.io.locations import Location, is_archive, is_hidden, matching, members_of
+from demcompare.io.rasters import stac
 from demcompare.io.rasters.gdal_headers import is_placed_raster
 from demcompare.io.tables import first_lines, holds_numbers
 from demcompare.io.urls import is_remote
@@ -59,14 +60,17 @@ def is_archive_with_rasters(path: str) -> bool:
 
 
 def list_rasters(
-    sources: Iterable[str], broken: dict[Location, InputError] | None = None, notices: list[Notice] | None = None
+    sources: Iterable[str],
+    broken: dict[Location, InputError] | None = None,
+    notices: list[Notice] | None = None,
+    catalogue: stac.Catalogue | None = None,
 ) -> list[Location]:
     """Each raster once, in name order.
 
     `broken` takes the files that a list names but are absent, and the archives that cannot be opened. Without it, they
     are refused.
     """
-    listing = _Listing(broken, [] if notices is None else notices)
+    listing = _Listing(broken, [] if notices is None else notices, catalogue or stac.Catalogue())
     with warnings.catch_warnings(action="ignore"):
         found = {location for source in sources for location in listing.expand(source, frozenset())}
     return sorted(found, key=lambda location: (str(location).casefold(), location))
@@ -76,6 +80,7 @@ def list_rasters(
 class _Listing:
     broken: dict[Location, InputError] | None
     notices: list[Notice]
+    catalogue: stac.Catalogue
 
     def expand(self, source: str, enclosing_lists: frozenset[str]) -> list[Location]:
         # URLs, and GDAL's own names such as /vsizip/... and NETCDF:...
@@ -86,6 +91,8 @@ class _Listing:
             return [location]
         if not location.openable:
             return self._matching(source, path, enclosing_lists)
+        if stac.is_stac(location):
+            return [tile for tile, _ in self.catalogue.tiles(location)]
         if location.suffix in (".las", ".laz"):
             raise InputError(
                 f"{source} is a point cloud, not a raster. Give it as the second input of the command points."

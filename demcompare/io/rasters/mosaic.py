@@ -17,6 +17,7 @@ from demcompare.geo import vertical
 from demcompare.geo.grid import Grid
 from demcompare.geo.vertical import Datum
 from demcompare.io.locations import Location
+from demcompare.io.rasters import stac
 from demcompare.io.rasters.datum_flags import given_datum, given_height_crs, tagged_datum
 from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.listing import list_rasters
@@ -79,17 +80,26 @@ def is_path(source: object) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
-def open_mosaic(source: Any, overrides: Overrides) -> Mosaic:
-    """Reads headers only. `source` is a path or URL of any kind, several of them, or an xarray object."""
-    sources = source if isinstance(source, list | tuple) else [source]
-    if sources and all(map(is_path, sources)):
-        paths = [os.fspath(each) for each in sources]
+def open_mosaic(source: Any, overrides: Overrides, wanted: Callable[[stac.Box], bool] = lambda box: True) -> Mosaic:
+    """Reads headers only. `source` is a path or URL of any kind, several of them, or an xarray or pystac object.
+
+    Of a STAC catalogue, only the items whose boxes are `wanted` are opened.
+    """
+    sources, catalogue = (
+        source if isinstance(source, list | tuple) else [source],
+        stac.Catalogue(overrides.variable, wanted),
+    )
+    if sources and (all(map(is_path, sources)) or stac.is_object(sources)):
         notices: list[Notice] = []
-        locations = list_rasters(paths, notices=notices)
+        if stac.is_object(sources):
+            name, locations = stac.name_of(source), sorted({tile for tile, _ in catalogue.tiles(sources)})
+        else:
+            paths = [os.fspath(each) for each in sources]
+            name, locations = source_name(paths), list_rasters(paths, notices=notices, catalogue=catalogue)
         headers, inner = scan_all(locations, overrides)
         headers, passed_over = without_derived(headers)
         files = [*(location for location in locations if location not in passed_over), *inner]
-        mosaic = from_headers(source_name(paths), headers, overrides, tuple(dict.fromkeys(files)))
+        mosaic = from_headers(name, headers, overrides, tuple(dict.fromkeys(files)))
         return replace(mosaic, notices=(*notices, *mosaic.notices))
     if not (hasattr(source, "dims") and hasattr(source, "coords")):
         raise InputError(

@@ -72,6 +72,16 @@ def _in_parallel(scan: Callable[[Location], Item], locations: Sequence[Location]
 
 
 def _scan(location: Location, overrides: Overrides) -> Scanned:
+    if location.described is None:
+        return _scan_file(location, overrides)
+    # In a catalogue, a variable that is no band's number has named the asset.
+    band = overrides.variable if (overrides.variable or "").isdigit() or location.suffix in (".nc", ".zarr") else None
+    (headers, inner), (nodata, unit) = _scan_file(location, replace(overrides, variable=band)), location.described
+    given = () if nodata is None else (nodata,)
+    return [replace(each, nodata=each.nodata or given, unit=each.unit or unit) for each in headers], inner
+
+
+def _scan_file(location: Location, overrides: Overrides) -> Scanned:
     flag = overrides.flag("variable")
     if is_zarr(location):
         from demcompare.io.rasters import zarr_stores

@@ -18,7 +18,7 @@ from demcompare.engine import clusters
 from demcompare.engine.plan import PlannedPass, RunPlan
 from demcompare.errors import InputError, NothingToCompare
 from demcompare.inputs.layers import Layers
-from demcompare.inputs.models import open_model
+from demcompare.inputs.models import boxes_of, is_catalogue, open_model
 from demcompare.inputs.pair import OpenedPair
 from demcompare.inputs.settings import identity
 from demcompare.io.manifest import METRICS
@@ -75,9 +75,13 @@ class PlannedAcceptance:
                     )
         if options.class_field is not None and options.classes is None and options.points is None:
             raise InputError("--class-field names a field of the class layer. Give that layer with --classes.")
-        reference = None if options.reference is None else open_model(options, "reference")
+        listed = is_catalogue(options.reference)
+        reference = None if options.reference is None or listed else open_model(options, "reference")
         notices = list(contract.notices)
         delivery = Delivery.open(options, notices)
+        if listed:
+            around = boxes_of(delivery.mosaic(delivery.placed)) if delivery.placed else None
+            reference = open_model(options, "reference", around)
         expected = Expected.open(options, delivery)
         notices += expected.notices
         checksums, absent = listed_checksums(delivery, notices)

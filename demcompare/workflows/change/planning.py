@@ -15,7 +15,7 @@ from demcompare.engine import clusters
 from demcompare.engine.plan import PlannedPass, RunPlan
 from demcompare.errors import InputError
 from demcompare.geo.grid import Grid
-from demcompare.inputs.models import open_model
+from demcompare.inputs.models import open_pair
 from demcompare.inputs.pair import OpenedPair
 from demcompare.lifecycle import Job
 from demcompare.records import Notice
@@ -46,7 +46,7 @@ class PlannedChange:
             raise InputError("--tilt, --rotation and --systematic need the co-registration. Leave out --no-coregister.")
         if options.zones is None and options.zone_field is not None:
             raise InputError("--zone-field names a field of the zones. Give that layer with --zones.")
-        pair = OpenedPair.of(open_model(options, "dem"), open_model(options, "reference"), options)
+        pair = OpenedPair.of(*open_pair(options), options)
         if saved:
             saved.shifted(pair.dem)
         grid = pair.scene.grid

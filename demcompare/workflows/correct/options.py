@@ -13,6 +13,7 @@ from demcompare.options.groups import (
     Dem,
     Masks,
     Output,
+    PointColumns,
     ReferenceMetadata,
     Running,
 )
@@ -20,11 +21,11 @@ from demcompare.options.groups import (
 
 @dataclass(frozen=True)
 class CorrectOptions(
-    Running, Acceptance, CorrectingBySquares, Classes, Masks, ReferenceMetadata, Dem, Alignment, Output
+    PointColumns, Running, Acceptance, CorrectingBySquares, Classes, Masks, ReferenceMetadata, Dem, Alignment, Output
 ):
-    reference: Annotated[Source | None, Flag("The more accurate model. Not needed with --correction.", path=True)] = (
-        None
-    )
+    reference: Annotated[
+        Source | None, Flag("The more accurate model, or points. Not needed with --correction.", path=True)
+    ] = None
 
 
 COMMAND = Command(

@@ -5,6 +5,7 @@ from demcompare.report.terminal import Parts, synopsis
 from demcompare.report.words import conclusions, correction_in_words
 from demcompare.workflows.compare import report  # noqa: F401 - with a reference, the result is a comparison
 from demcompare.workflows.correct.result import Corrected
+from demcompare.workflows.points import report as of_points  # noqa: F401 - or with points, an assessment
 
 
 @conclusions.register

@@ -8,6 +8,7 @@ from demcompare.registration.correction import Correction
 from demcompare.registration.stored import write_correction
 from demcompare.results.base import Result
 from demcompare.workflows.compare.result import Comparison
+from demcompare.workflows.points.result import PointAccuracy
 
 
 class Corrected(Result):
@@ -22,4 +23,6 @@ class Corrected(Result):
 
 
 def from_stored(stored: dict[str, Any]) -> Result:
-    return (Comparison if "overall" in stored else Corrected).model_validate(stored)
+    return (PointAccuracy if "points" in stored else Comparison if "overall" in stored else Corrected).model_validate(
+        stored
+    )

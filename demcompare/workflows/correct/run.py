@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 from demcompare.align.overlap import own_grid
 from demcompare.align.surface import Surface
@@ -10,11 +11,13 @@ from demcompare.engine.plan import PlannedPass, RunPlan
 from demcompare.engine.rasters import Raster
 from demcompare.errors import InputError
 from demcompare.inputs.descriptions import describe_model
-from demcompare.inputs.models import open_model
+from demcompare.inputs.models import is_scattered, open_model
 from demcompare.inputs.settings import describe_settings
+from demcompare.io.features.points import holds_points
 from demcompare.io.output import writers
-from demcompare.io.rasters.mosaic import Mosaic
+from demcompare.io.rasters.mosaic import Mosaic, is_path
 from demcompare.lifecycle import Job, Run, public
+from demcompare.options.fields import flags_of
 from demcompare.registration.correction import Correction, HeightCorrection
 from demcompare.registration.stored import read_correction
 from demcompare.workflows.compare.options import CompareOptions
@@ -24,20 +27,24 @@ from demcompare.workflows.compare.run import run_comparison
 from demcompare.workflows.correct import report  # noqa: F401 - registers the result's report
 from demcompare.workflows.correct.options import CorrectOptions
 from demcompare.workflows.correct.result import Corrected
+from demcompare.workflows.points.options import PointsOptions
+from demcompare.workflows.points.planning import PlannedPoints
+from demcompare.workflows.points.result import PointAccuracy
+from demcompare.workflows.points.run import run_planned
 
 CORRECTED, _WRITING = "corrected.tif", "Writing the DEM"
 
 
 @public(CorrectOptions)
-def correct(options: CorrectOptions) -> Comparison | Corrected:
+def correct(options: CorrectOptions) -> Comparison | PointAccuracy | Corrected:
     """Estimate the DEM's correction against the reference, or take a saved one, and apply it.
 
     With `output`, it writes corrected.tif and correction.json.
 
     Returns
     -------
-    Comparison or Corrected
-        With a reference, the corrected DEM against it. Without one, only the correction.
+    Comparison, PointAccuracy or Corrected
+        With a reference or points, the corrected DEM against it. Without one, only the correction.
 
     Examples
     --------
@@ -46,13 +53,43 @@ def correct(options: CorrectOptions) -> Comparison | Corrected:
     """
     if options.reference is None:
         return _apply_only(options)
-    planned = PlannedComparison.open(CompareOptions(**vars(options), coregister=options.correction is None))
-    with _with_writing(planned.job(), planned.pair.dem).running() as run:
-        result = run_comparison(planned, run).model_copy(update={"command": "correct"})
+    planned = _planned(options)
+    dem = planned.survey.dem if isinstance(planned, PlannedPoints) else planned.pair.dem
+    with _with_writing(planned.job(), dem).running() as run:
+        found = run_planned(planned, run) if isinstance(planned, PlannedPoints) else run_comparison(planned, run)
+        result = found.model_copy(update={"command": "correct"})
         assert result.correction is not None
-        _write(planned.pair.dem, result.correction, run)
+        _write(dem, result.correction, run)
         run.deliver(result)
     return result
+
+
+def _planned(options: CorrectOptions) -> PlannedComparison | PlannedPoints:
+    """The reference is points if it is no raster. A table may be either."""
+
+    def shared(kind: type) -> dict[str, Any]:
+        known = flags_of(kind)
+        own = {name: value for name, value in vars(options).items() if name in known}
+        return own | {"coregister": options.correction is None}
+
+    reference, as_raster = options.reference, ""
+    if not hasattr(reference, "iloc"):
+        try:
+            planned = PlannedComparison.open(CompareOptions(**shared(CompareOptions)))
+        except InputError as error:
+            if not (is_path(reference) and holds_points(str(reference))):
+                raise
+            as_raster = f" As a raster: {error}"
+        else:
+            if not is_scattered(planned.pair.reference):
+                return planned
+    try:
+        points = PlannedPoints.open(PointsOptions(**shared(PointsOptions), points=reference))
+    except InputError as error:
+        raise InputError(f"As points: {error}{as_raster}") from error
+    if options.rotation or options.systematic or options.shift_field:
+        raise InputError("Points fix a shift and a tilt. --rotation, --systematic and --shift-field need a raster.")
+    return points
 
 
 def _apply_only(options: CorrectOptions) -> Corrected:
@@ -78,7 +115,7 @@ def _with_writing(job: Job, dem: Mosaic) -> Job:
     """It takes a pass of its own, since the comparison covers only the overlap, and perhaps on other cells."""
     writing = PlannedPass(name=_WRITING, riders=[CORRECTED], cells=sum(tile.grid.cells for tile in dem.tiles))
     passes = [*job.plan.passes, *([] if job.options.output is None else [writing])]
-    return replace(job, plan=RunPlan("Correcting", passes), writes=[*job.writes, CORRECTED])
+    return replace(job, plan=RunPlan("Correcting", passes, job.plan.unit), writes=[*job.writes, CORRECTED])
 
 
 def _write(dem: Mosaic, correction: Correction, run: Run) -> None:

@@ -16,7 +16,7 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.window import Window
 from demcompare.inputs.descriptions import describe_model
-from demcompare.inputs.models import open_model, overrides_of
+from demcompare.inputs.models import is_scattered, open_model, overrides_of
 from demcompare.inputs.points import OpenedPoints
 from demcompare.inputs.warnings import untagged_voids
 from demcompare.io.features.point_source import Batch
@@ -26,7 +26,6 @@ from demcompare.io.rasters.decoding import VOID_CODES
 from demcompare.io.rasters.gdal import GdalReader
 from demcompare.io.rasters.header import Reader
 from demcompare.io.rasters.mosaic import Mosaic, is_path
-from demcompare.io.rasters.xyz import XyzReader
 from demcompare.lifecycle import public
 from demcompare.options.groups import Running
 from demcompare.records import Notice
@@ -59,14 +58,7 @@ def info(options: InfoOptions) -> Any:
             return _of_points(options)
         except InputError as as_points:
             raise InputError(f"As points: {as_points} As a raster: {error}") from as_points
-    reader = model.tiles[0].reader
-    # Checkpoints at whole metres also make a grid, mostly of voids.
-    if (
-        isinstance(reader, XyzReader)
-        and len(model.tiles) == 1
-        and reader.location.suffix != ".xyz"
-        and 2 * reader.points < model.tiles[0].grid.cells
-    ):
+    if is_scattered(model):
         with contextlib.suppress(InputError):
             return _of_points(options)
     return _of_raster(model)

@@ -21,6 +21,7 @@ def listing(residuals: Residuals, survey: PointSurvey, earlier: int) -> dict[str
         "" if np.isnan(each) else str(class_value(each) if labels is None else labels[int(each)]) for each in numbers
     ]
     names = earlier + 1 + np.arange(len(dh)) if batch.names is None else batch.names
+    tracks = np.array(batch.track_names, object).reshape(-1, 2)
     return {
         "name": np.array(["" if name is None else str(name) for name in names.tolist()], object),
         "x": batch.x,
@@ -32,4 +33,5 @@ def listing(residuals: Residuals, survey: PointSurvey, earlier: int) -> dict[str
         "tan_slope": np.where(probes.groups == NO_SLOPE, np.nan, probes.tangents).astype(np.float64).round(5),
         "class": np.array(classes, object)[index],
         "status": np.array(STATUSES, object)[residuals.status],
+        **({} if batch.tracks is None else {"granule": tracks[batch.tracks, 0], "beam": tracks[batch.tracks, 1]}),
     }

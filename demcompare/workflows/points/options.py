@@ -1,6 +1,6 @@
 """The options of `points`."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, Any
 
 from demcompare.options.command import Command
@@ -13,6 +13,7 @@ from demcompare.options.groups import (
     Output,
     PointListing,
     ReferenceHeights,
+    Resuming,
     Running,
     Significance,
     Trimming,
@@ -21,14 +22,23 @@ from demcompare.options.groups import (
 
 @dataclass(frozen=True)
 class PointsOptions(
-    PointListing, Running, Significance, Acceptance, Trimming, Classes, Masks, ReferenceHeights, Dem, Output
+    PointListing, Resuming, Running, Significance, Acceptance, Trimming, Classes, Masks, ReferenceHeights, Dem, Output
 ):
     points: Annotated[
         Any,
-        Flag("A table, workbook, Parquet or vector file, or LAS or LAZ. The --reference flags describe it.", path=True),
+        Flag("A table, workbook, Parquet or vector file, LAS, LAZ or altimetry. See the --reference flags.", path=True),
     ]
+    _: KW_ONLY
+    coregister: Annotated[bool, Flag("Estimate and apply the 3D shift first.", "Correction")] = False
+    tilt: Annotated[bool, Flag("Estimate and apply a tilt, as well as the shift.", "Correction")] = False
+    correction: Annotated[
+        Any, Flag("Apply this saved correction.json instead of estimating.", "Correction", "FILE", path=True)
+    ] = None
 
 
 COMMAND = Command(
-    PointsOptions, "Assess a DEM against checkpoints or a lidar cloud.", "dem.tif survey.csv -o out --sigma-spec 0.1"
+    PointsOptions,
+    "Assess a DEM against checkpoints, a lidar cloud or altimetry.",
+    "dem.tif survey.csv -o out --sigma-spec 0.1",
+    has_dry_run=True,
 )

@@ -8,7 +8,8 @@ figure is exact without a further pass.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import json
+from collections.abc import Container, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -21,14 +22,16 @@ from demcompare.analyses.points import PointErrors
 from demcompare.analyses.regions import MapCells
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
+from demcompare.engine.partial_results import PartialResults
 from demcompare.engine.plan import PlannedPass
 from demcompare.engine.riders import pass_name, planned_passes
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.stats.sketch import Sketch, centre_of
-from demcompare.stats.tally import Summary, merge
+from demcompare.stats.tally import Summary, Tally, merge
 from demcompare.workflows.points.options import PointsOptions
 from demcompare.workflows.points.residuals import RESIDUAL_EDGES, STATUSES, PointSurvey, Residuals, residual_class
 from demcompare.workflows.points.result import PointAccuracy
+from demcompare.workflows.points.tracks import Tracks
 
 READING, MOST_HELD = "Reading points", 1 << 20
 _SAMPLE = 20_000
@@ -50,7 +53,7 @@ class PointPasses:
         self.untagged = self.within_spec = 0
         self.sample: PointErrors | None = None
         self._lots = np.empty(0)
-        self._chance = np.random.default_rng(0)
+        self.tracks, self.batches = Tracks(), 0
         self._held: list[PointErrors] = []
         self._summary: Summary = {}
         context = Context(survey.scene.grid, survey.scene.covered_cells, has_classes=True)
@@ -63,18 +66,65 @@ class PointPasses:
         records = self._survey.source.records
         return planned_passes(READING, [self._measurement], records)[: None if records > MOST_HELD else 1]
 
-    def residuals(self, engine: Engine, name: str = READING) -> Iterator[Residuals]:
-        """One pass."""
+    def residuals(
+        self, engine: Engine, name: str = READING, skipped: Container[int] = ()
+    ) -> Iterator[Residuals | None]:
+        """One pass, with None for each batch that is skipped."""
         engine.progress.begin(name)
         read = 0
-        for residuals in self._survey.residuals(engine, self._options):
-            yield residuals
-            read += len(residuals.status) + residuals.batch.passed_over
+        for batch in self._survey.batches(engine, skipped):
+            yield None if batch is None else self._survey.residuals(batch, engine, self._options)
+            read += len(batch.x) + batch.passed_over + batch.outside if batch else 0
             engine.progress.count(read)
+
+    def save(self, partial: PartialResults, fingerprint: str) -> None:
+        """What the first pass has so far. Points that are few enough to hold are not worth it."""
+        if self._held or self.sample is None:
+            return
+        context, tracks = self._measurement.context, self.tracks
+        state = {
+            "counts": [
+                self.batches,
+                self.untagged,
+                self.within_spec,
+                self.statuses.tolist(),
+                self.residual_classes.tolist(),
+            ],
+            "centres": [context.centre, list(context.class_centres.items()), tracks.centre],
+            "names": [self._survey.labels, tracks.numbers],
+        }
+        drawn = np.column_stack([self._lots, *vars(self.sample).values()])
+        summaries = {"points": self._summary, **tracks.summaries}
+        summary = {f"{kind}:{name}": tally for kind, each in summaries.items() for name, tally in each.items()}
+        summary["state"] = Tally.dense(np.frombuffer(json.dumps(state).encode(), np.uint8))
+        partial.save(
+            READING, fingerprint, np.ones(1, bool), summary | {"sample": Tally.dense(np.ones(len(drawn)), drawn)}
+        )
+
+    def restore(self, partial: PartialResults, fingerprint: str) -> None:
+        if not (summary := partial.load(READING, fingerprint, 1)[1]):
+            return
+        state = json.loads(summary["state"].counts.astype(np.uint8).tobytes())
+        self.batches, self.untagged, self.within_spec, self.statuses[:], self.residual_classes[:] = state["counts"]
+        centre, class_centres, self.tracks.centre = state["centres"]
+        labels, self.tracks.numbers = state["names"]
+        self._survey.restore_labels(labels or ())
+        self._lots, columns, rows, dh, groups, tangents, numbers = np.ascontiguousarray(summary["sample"].sums.T)
+        self.sample = PointErrors(columns, rows, dh, groups.astype(np.uint16), tangents.astype(np.float32), numbers)
+        vegetated = classes.numbers_of(self._options.vegetated, self._survey.labels)
+        changes = {"centre": centre, "class_centres": dict(class_centres), "vegetated": vegetated}
+        self._measurement.context = replace(self._measurement.context, **changes)
+        for kind, each in {"points": self._summary, **self.tracks.summaries}.items():
+            each.update(
+                {name.partition(":")[2]: tally for name, tally in summary.items() if name.startswith(f"{kind}:")}
+            )
 
     def add(self, residuals: Residuals, engine: Engine) -> None:
         """A batch of the first pass."""
+        self.batches += 1
         self.statuses += np.bincount(residuals.status, minlength=len(STATUSES))
+        self.statuses[STATUSES.index("outside")] += residuals.batch.outside
+        self.tracks.add(residuals, hold=self.statuses[0] <= MOST_HELD)
         self.untagged += int(residuals.probes.untagged.sum())
         if not len((errors := residuals.errors()).dh):
             return
@@ -93,7 +143,7 @@ class PointPasses:
 
     def _draw(self, errors: PointErrors) -> None:
         """The points with the lowest random lots are an even sample of all so far."""
-        lots = self._chance.random(len(errors.dh))
+        lots = np.random.default_rng(self.batches - 1).random(len(errors.dh))
         low = lots < (self._lots.max() if len(self._lots) == _SAMPLE else 1)
         pool = PointErrors.joined([*filter(None, [self.sample]), errors.only(low)])
         lots = np.append(self._lots, lots[low])
@@ -120,7 +170,7 @@ class PointPasses:
         while steps := measurement.next_steps():
             names.append(pass_name(READING, steps[0].name, names))
             summary: Summary = {}
-            for residuals in self.residuals(engine, names[-1]):
+            for residuals in filter(None, self.residuals(engine, names[-1])):
                 summary = merge(summary, self._summarised(residuals.errors(), engine))
             measurement.receive(summary)
         measured = measurement.measured(self._survey.labels)
@@ -134,7 +184,7 @@ class PointPasses:
         by_class = {label: errors.sketch(errors.classes == number) for label, number in numbers.items()}
         vegetated = np.isin(errors.classes, list(context.vegetated or ()))
         cover = errors.sketch(~vegetated), errors.sketch(vegetated)
-        sparse = not self._survey.source.is_cloud and len(errors.dh) <= _MOST_INDEPENDENT
+        sparse = not (self._survey.source.is_cloud or self._survey.source.parts) and len(errors.dh) <= _MOST_INDEPENDENT
         return Measured(
             context, self._summary, overall, errors.of_groups, by_class, cover, True, errors.dh if sparse else None
         )

@@ -12,16 +12,22 @@ from demcompare.report.contents import (
     provenance,
     short_name,
 )
-from demcompare.report.tables import assessment_tables
+from demcompare.report.sections import TERRAIN, TRENDS
+from demcompare.report.tables import Table, assessment_tables, precision_of, statistics_table
 from demcompare.report.terminal import Parts, assessment_synopsis, synopsis
 from demcompare.report.verdicts import VerdictWords, rules_verdict, verdict_of
-from demcompare.report.words import conclusions, errors_in_words, metres
+from demcompare.report.words import conclusions, correction_in_words, errors_in_words, metres
+from demcompare.stats.statistics import Statistics
 from demcompare.workflows.points.result import PointAccuracy
 
 
 @conclusions.register
 def _conclusions(result: PointAccuracy) -> list[str]:
-    found, tests, spec = list(errors_in_words(result)), result.tests, result.settings.get("sigma_spec")
+    found, tests, spec = (
+        [*([correction_in_words(result.correction)] if result.correction else []), *errors_in_words(result)],
+        result.tests,
+        result.settings.get("sigma_spec"),
+    )
     where = " on open ground" if result.standards.asprs.vegetated_n else ""
     if tests.bias_test and result.bootstrap.method == "points":
         differs = "differs" if tests.bias_test.significant else "does not differ"
@@ -45,6 +51,20 @@ def _conclusions(result: PointAccuracy) -> list[str]:
     return found
 
 
+def _stages(result: PointAccuracy) -> list[tuple[str, Statistics]]:
+    return [("as delivered", result.before), ("corrected", result.overall)] if result.before else []
+
+
+def _own_tables(result: PointAccuracy) -> list[Table]:
+    granules = sorted((each for each in result.granules or () if each.n), key=lambda each: -(each.rmse or 0))
+    like, note = precision_of(result), "The highest RMSE first, which may mean clouds. metrics.json has all."
+    return [
+        statistics_table(TRENDS, "Before and after the correction", _stages(result), like),
+        statistics_table(TERRAIN, "By beam", [(each.name, each) for each in result.beams or ()], like),
+        statistics_table(TERRAIN, "By granule", [(each.name, each) for each in granules[:30]], like, note),
+    ]
+
+
 @synopsis.register
 def _synopsis(result: PointAccuracy) -> Parts:
     counts = ", ".join(
@@ -52,7 +72,9 @@ def _synopsis(result: PointAccuracy) -> Parts:
     )
     yield f"dh = DEM - point, with {result.inputs.reference.columns}, in {result.inputs.reference.crs}"
     yield f"Points: {counts}"
-    yield from assessment_synopsis(result, [])
+    yield from assessment_synopsis(
+        result, _stages(result), [(f"beam {each.name}", each) for each in result.beams or () if each.n]
+    )
 
 
 @contents.register
@@ -66,6 +88,7 @@ def _contents(result: PointAccuracy) -> Contents:
     )
     tables = [
         *assessment_tables(result),
+        *_own_tables(result),
         provenance(
             result, [describe_input("DEM", dem), ["Points", source], ["Account", account(result.points.to_dict())]]
         ),

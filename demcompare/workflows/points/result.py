@@ -1,13 +1,17 @@
 """The result of assessing a DEM against points."""
 
+from pathlib import Path
 from typing import Any
 
 from demcompare.assessment.result import Assessment
 from demcompare.inputs.descriptions import InputDescription
 from demcompare.inputs.points import PointsDescription
 from demcompare.records import Record
+from demcompare.registration.correction import Correction
+from demcompare.registration.stored import write_correction
 from demcompare.results.base import Result
 from demcompare.stats.hypotheses import PointTests
+from demcompare.stats.statistics import Statistics
 
 
 class PointInputs(Record):
@@ -24,6 +28,7 @@ class PointAccount(Record):
     on_void: int
     no_height: int
     no_position: int
+    poor_quality: int = 0
     masked: int
     beyond_max_dh: int
 
@@ -35,6 +40,12 @@ class ResidualClasses(Record):
     counts: list[int]
 
 
+class TrackStatistics(Statistics):
+    """Of one beam or granule. Beyond 2^20 points the quantiles are from a small sketch, and have no bound."""
+
+    name: str
+
+
 class PointAccuracy(Assessment):
     """Every error is the DEM minus the point's height, in metres. Attributes mirror metrics.json."""
 
@@ -43,6 +54,16 @@ class PointAccuracy(Assessment):
     points: PointAccount
     tests: PointTests
     residual_classes: ResidualClasses
+    correction: Correction | None = None
+    before: Statistics | None = None
+    """The errors before the correction, of up to 200,000 points. All else is after."""
+    beams: list[TrackStatistics] | None = None
+    granules: list[TrackStatistics] | None = None
+
+    def _write_extras(self, folder: Path) -> None:
+        super()._write_extras(folder)
+        if self.correction is not None:
+            write_correction(self.correction, folder)
 
 
 def from_stored(stored: dict[str, Any]) -> Result:

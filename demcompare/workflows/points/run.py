@@ -12,17 +12,18 @@ from demcompare.assessment.areas import map_areas, worst
 from demcompare.assessment.assessing import assess
 from demcompare.assessment.circumstances import Circumstances, square_km
 from demcompare.assessment.regression import Sample, regress
-from demcompare.assessment.rules import Requirement, parse_rules
+from demcompare.assessment.rules import Requirement
 from demcompare.assessment.warnings import about_acceptance, absent_classes, unclassified, vertical_offset
 from demcompare.engine.engine import Engine
-from demcompare.engine.plan import RunPlan
 from demcompare.inputs.descriptions import describe_grid
 from demcompare.inputs.settings import describe_settings
 from demcompare.inputs.warnings import untagged_voids
 from demcompare.io.output import residuals as residual_io
 from demcompare.kernels.terrain import NO_SLOPE
-from demcompare.lifecycle import Job, Run, public
+from demcompare.lifecycle import Run, public
 from demcompare.records import Notice
+from demcompare.registration.correction import Correction
+from demcompare.registration.warnings import about_correction
 from demcompare.results.drawing import Drawing
 from demcompare.stats import hypotheses
 from demcompare.stats.statistics import Statistics, describe
@@ -30,6 +31,7 @@ from demcompare.workflows.points import report  # noqa: F401 - registers the res
 from demcompare.workflows.points.listing import listing
 from demcompare.workflows.points.options import PointsOptions
 from demcompare.workflows.points.passes import PointPasses
+from demcompare.workflows.points.planning import PlannedPoints
 from demcompare.workflows.points.residuals import RESIDUAL_EDGES, STATUSES, PointSurvey, Residuals
 from demcompare.workflows.points.result import PointAccount, PointAccuracy, ResidualClasses
 from demcompare.workflows.points.warnings import about_points, check_enough, signs_of_misreading
@@ -39,9 +41,9 @@ _LISTED_UP_TO = 500_000
 
 @public(PointsOptions)
 def points(options: PointsOptions) -> PointAccuracy:
-    """Assess a DEM against checkpoints or a lidar cloud. Errors are the DEM minus the points' heights.
+    """Assess a DEM against checkpoints, a lidar cloud or altimetry. Errors are the DEM minus the points' heights.
 
-    The points are a text table, LAS or LAZ, a vector file or a pandas.DataFrame.
+    The points are a text table, LAS or LAZ, a vector file, granules of ICESat-2 or GEDI, or a pandas.DataFrame.
 
     Returns
     -------
@@ -53,14 +55,24 @@ def points(options: PointsOptions) -> PointAccuracy:
     >>> result = demcompare.points("dem.tif", "survey.csv", sigma_spec=0.1)
     >>> result.overall.rmse, result.tests.variance_test.passed
     """
-    rules = parse_rules(options.require, has_classes=options.classes is not None or options.class_field is not None)
-    survey = PointSurvey.open(options)
-    plan = RunPlan("Comparing", PointPasses(survey, options).planned, "points")
-    urgent = absent_classes(rules, survey.layers.classes)
-    with Job(options, plan, survey.files, residual_io.FILES, urgent=urgent).running() as run:
-        result = assess_points(survey, options, rules, run)
+    planned = PlannedPoints.open(options)
+    with planned.job().running() as run:
+        result = run_planned(planned, run)
         run.deliver(result)
     return result
+
+
+def run_planned(planned: PlannedPoints, run: Run) -> PointAccuracy:
+    options, survey = planned.options, planned.survey
+    if not planned.corrects:
+        return assess_points(survey, options, planned.rules, run)
+    correction, before = planned.correction(run.engine)
+    survey = PointSurvey.of(options, survey.dem, survey.points, correction)
+    result = assess_points(survey, options, planned.rules, run, correction=correction)
+    warnings = [*result.warnings, *about_correction(correction, before, result.overall)]
+    return result.model_copy(
+        update={"format": correction.format, "correction": correction, "before": before, "warnings": warnings}
+    )
 
 
 def assess_points(
@@ -68,38 +80,47 @@ def assess_points(
     options: PointsOptions,
     rules: Sequence[Requirement],
     run: Run,
-    watch: Callable[[Residuals], None] = lambda residuals: None,
+    watch: Callable[[Residuals], None] | None = None,
+    correction: Correction | None = None,
 ) -> PointAccuracy:
-    """`watch` sees each batch once."""
-    gathered, doubts = _gather(survey, options, run, watch)
-    return _finalise(replace(survey, notices=[*survey.notices, *doubts]), gathered, run.engine, options, rules)
+    """`watch` sees each batch once, so no saved work is used with it. `correction` is the one that the survey has."""
+    gathered, doubts = _gather(survey, options, run, watch, repr(correction))
+    survey = replace(survey, notices=[*survey.notices, *doubts, *([] if watch else run.warnings)])
+    return _finalise(survey, gathered, run.engine, options, rules, corrected=correction is not None)
 
 
 def _gather(
-    survey: PointSurvey, options: PointsOptions, run: Run, watch: Callable[[Residuals], None]
+    survey: PointSurvey, options: PointsOptions, run: Run, watch: Callable[[Residuals], None] | None, variant: str
 ) -> tuple[PointPasses, list[Notice]]:
-    gathered, folder, head = PointPasses(survey, options), run.folder, []
-    stream = gathered.residuals(run.engine)
-    for residuals in stream:
+    gathered, folder, head, skipped = PointPasses(survey, options), run.folder, list[Residuals](), set[int]()
+    if partial := None if watch or options.residuals else run.engine.partial:
+        gathered.restore(partial, variant)
+    done, stream = gathered.batches, gathered.residuals(run.engine, skipped=skipped)
+    # The first batches are always read. They tell whether the points are few enough to list, and if they were misread.
+    while sum(len(each.status) for each in head) <= _LISTED_UP_TO and (residuals := next(stream, None)):
         head.append(residuals)
-        if sum(len(each.status) for each in head) > _LISTED_UP_TO:
-            break
+    skipped.update(range(len(head), done))
     listed = sum(len(each.status) for each in head) <= _LISTED_UP_TO if options.residuals is None else options.residuals
     first = next((each for each in head if len(each.status)), None)
     with contextlib.ExitStack() as stack:
         append = (
             stack.enter_context(residual_io.residual_files(folder, survey.crs)) if folder and listed and first else None
         )
-        for residuals in _drained(head, stream):
-            if append:
+        for index, residuals in enumerate(_drained(head, stream)):
+            if index < done or residuals is None:
+                continue
+            if append and len(residuals.status):
                 append(listing(residuals, survey, int(gathered.statuses.sum())))
             gathered.add(residuals, run.engine)
-            watch(residuals)
+            if watch:
+                watch(residuals)
+            if partial:
+                gathered.save(partial, variant)
     check_enough(survey, gathered.statuses, first)
     return gathered, signs_of_misreading(survey, first, run.engine) if first else []
 
 
-def _drained(head: list[Residuals], rest: Iterator[Residuals]) -> Iterator[Residuals]:
+def _drained(head: list[Residuals], rest: Iterator[Residuals | None]) -> Iterator[Residuals | None]:
     while head:
         yield head.pop(0)
     yield from rest
@@ -115,13 +136,22 @@ def _tests(open_ground: Statistics, within_spec: int, options: PointsOptions) ->
 
 
 def _finalise(
-    survey: PointSurvey, gathered: PointPasses, engine: Engine, options: PointsOptions, rules: Sequence[Requirement]
+    survey: PointSurvey,
+    gathered: PointPasses,
+    engine: Engine,
+    options: PointsOptions,
+    rules: Sequence[Requirement],
+    *,
+    corrected: bool,
 ) -> PointAccuracy:
     measured = gathered.finish(engine)
     trimmed = None if options.max_dh is None else int(gathered.statuses[STATUSES.index("beyond_max_dh")])
-    circumstances = Circumstances(from_raster=False, square_km=square_km(survey.scene.dem), trimmed=trimmed)
+    circumstances = Circumstances(
+        from_raster=False, square_km=square_km(survey.scene.dem), trimmed=trimmed, corrected=corrected
+    )
     fields, drawing, some = assess(PointAccuracy, measured, options, rules, circumstances), Drawing(), gathered.sample
     assert some is not None
+    fields |= gathered.tracks.fields(measured, fields["overall"], fields["confidence"])
     sample = Sample(some.columns, some.rows, some.dh, np.where(some.groups == NO_SLOPE, np.nan, some.tangents))
     fields["quantile_regression"] = regress(sample, measured, options.quantile, drawing)
     if options.report:

@@ -25,7 +25,9 @@ _LEAST_TRIED, _MOST_TRIED, _ROUNDING = 5, 5000, 0.0006
 def about_points(account: PointAccount, classes: Sequence[ClassStatistics]) -> list[Notice]:
     found = {}
     if unusable := {
-        name: count for name in ("outside", "on_void", "no_height", "no_position") if (count := getattr(account, name))
+        name: count
+        for name in ("outside", "on_void", "no_height", "no_position", "poor_quality")
+        if (count := getattr(account, name))
     }:
         listed = ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in unusable.items())
         found["points-left-out"] = f"Of {account.total:,} points, some could not be used: {listed}."
@@ -45,7 +47,7 @@ def signs_of_misreading(survey: PointSurvey, first: Residuals, engine: Engine) -
     if used.sum() < _LEAST_TRIED:
         return []
     swapped = probe_all(survey.scene, engine, *on_grid(y, x, survey.move, survey.scene.grid)).heights - z
-    if 2 * (~np.isnan(swapped)).sum() > used.sum() and 3 * _scatter(swapped) < _scatter(dh):
+    if not survey.source.parts and 2 * (~np.isnan(swapped)).sum() > used.sum() and 3 * _scatter(swapped) < _scatter(dh):
         found["swapped-axes"] = (
             f"With x and y swapped, the errors scatter by {_scatter(swapped):.3g} m and not {_scatter(dh):.3g} m. If "
             "x is the northing, give --swap-axes."
@@ -76,7 +78,15 @@ def _scatter(errors: Array) -> float:
 def check_enough(survey: PointSurvey, statuses: Array, first: Residuals | None) -> None:
     counts, name = dict(zip(STATUSES, statuses.tolist(), strict=True)), survey.source.name
     inside = counts["used"] + counts["on_void"] + counts["masked"] + counts["beyond_max_dh"]
-    if first is not None and counts["outside"] >= 9 * inside and counts["outside"] and inside < 1000:
+    if survey.source.parts and not inside + counts["poor_quality"] + counts["no_height"] and counts["outside"]:
+        raise NothingToCompare(f"No track of {name} crosses the DEM. {describe_extents(survey.dem)} Check --dem-crs.")
+    if (
+        first is not None
+        and not survey.source.parts
+        and counts["outside"] >= 9 * inside
+        and counts["outside"]
+        and inside < 1000
+    ):
         x, y, grid = first.batch.x, first.batch.y, survey.scene.grid
 
         def fits(x: Array, y: Array, crs: str) -> bool:
@@ -107,6 +117,7 @@ def check_enough(survey: PointSurvey, statuses: Array, first: Residuals | None) 
             ", ".join(f"{count:,} {status.replace('_', ' ')}" for status, count in counts.items() if count)
             or "it is empty"
         )
+        remedy = "--quality" if counts["poor_quality"] else "its columns"
         raise NothingToCompare(
-            f"{name} has no valid point to compare ({reasons}). Check its columns, the masks and --max-dh."
+            f"{name} has no valid point to compare ({reasons}). Check {remedy}, the masks and --max-dh."
         )

@@ -1,0 +1,202 @@
+"""Satellite altimetry, known by its content: ICESat-2 ATL06 and ATL08, GEDI L2A, and SlideRule's GeoParquet."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import io
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from demcompare.arrays import Array
+from demcompare.errors import InputError
+from demcompare.geo import crs as crss
+from demcompare.io.archives import DAMAGE
+from demcompare.io.features.point_source import BATCH, Batch, Columns, PointSource
+from demcompare.io.locations import Location
+
+GRANULES = (".h5", ".hdf5", ".he5")
+_FILL = 3.4e38
+_YEAR = 365.25 * 86400
+_MOST_UNPACKED = 256 << 20
+_MOST_IN_A_BATCH = 64
+ITRF2014, ITRF2020 = "EPSG:7912", "EPSG:9989"
+
+
+@dataclass(frozen=True)
+class Product:
+    name: str
+    beams: str
+    segments: str
+    """The group within a beam's."""
+    places: tuple[str, str]
+    height: str
+    rules: tuple[tuple[tuple[str, ...], int], ...] = ()
+    """For each flag: its names in the product's versions, and its value for a good point."""
+
+
+_ICESAT = "gt[123][lr]"
+_PRODUCTS = {
+    "ATL06": Product(
+        "ICESat-2 ATL06",
+        _ICESAT,
+        "land_ice_segments",
+        ("longitude", "latitude"),
+        "h_li",
+        ((("atl06_quality_summary",), 0),),
+    ),
+    "ATL08": Product("ICESat-2 ATL08", _ICESAT, "land_segments", ("longitude", "latitude"), "terrain/h_te_best_fit"),
+    "GEDI_L2A": Product(
+        "GEDI L2A",
+        "BEAM[01]{4}",
+        ".",
+        ("lon_lowestmode", "lat_lowestmode"),
+        "elev_lowestmode",
+        ((("l2a_quality_flag_rel3", "quality_flag"), 1), (("degrade_flag",), 0)),
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Granule:
+    """One file, of which only the header has been read."""
+
+    product: str
+    height: str
+    crs: str
+    epoch: float | None
+    parts: Sequence[tuple[int, Callable[[], Batch]]]
+    """How many points each reader gives."""
+
+
+@contextlib.contextmanager
+def _opened(location: Location) -> Iterator[Any]:
+    import h5py
+
+    try:
+        with contextlib.ExitStack() as stack:
+            source: Any = location.path
+            if location.member or location.gzipped or not location.on_disk:
+                source = stack.enter_context(location.open())
+                # HDF5 jumps about, and each jump back in a packed file unpacks it again.
+                if not location.remote and len(content := source.read(_MOST_UNPACKED + 1)) <= _MOST_UNPACKED:
+                    source = io.BytesIO(content)
+            yield stack.enter_context(h5py.File(source, "r"))
+    except InputError:
+        raise
+    except (*DAMAGE, KeyError, ValueError, RuntimeError) as error:
+        raise InputError(f"{location} is damaged, truncated or not HDF5 ({error}). Fetch it again.") from error
+
+
+def _text(attributes: Mapping[str, Any], *names: str) -> str:
+    found = next((np.ravel(attributes[name])[0] for name in names if name in attributes), "")
+    return (found.decode(errors="replace") if isinstance(found, bytes) else str(found)).strip()
+
+
+def _segments(file: Any, product: Product) -> Iterator[tuple[str, Any]]:
+    """Absent and empty beams are passed over."""
+    for beam in sorted(file):
+        group = file[beam].get(product.segments) if re.fullmatch(product.beams, beam) else None
+        if group is not None and product.places[0] in group and group[product.places[0]].size:
+            yield beam, group
+
+
+def _product(file: Any, location: Location) -> Product:
+    identity = file["METADATA/DatasetIdentification"].attrs if "METADATA/DatasetIdentification" in file else {}
+    name = _text(file.attrs, "short_name", "identifier_product_type") or _text(identity, "shortName")
+    if product := _PRODUCTS.get(name.upper().replace("GEDI02_A", "GEDI_L2A")):
+        return product
+    # Subsetting services may drop the attributes.
+    if not name and (product := next((each for each in _PRODUCTS.values() if any(_segments(file, each))), None)):
+        return product
+    raise InputError(
+        f"{location} is {f'the product {name}' if name else 'HDF5 of an unknown kind'}, which is not read as points. "
+        "Give ICESat-2 ATL06 or ATL08, GEDI L2A, or SlideRule's GeoParquet."
+    )
+
+
+def read_header(location: Location, columns: Columns) -> Granule:
+    with _opened(location) as file:
+        product = _product(file, location)
+        groups = [group for _, group in _segments(file, product)]
+        release = re.search(r"ATL\d+\.(\d+)", _text(file.attrs, "identifier_product_doi"))
+        # Both missions count seconds from 2018.
+        seconds = next((float(each["delta_time"][0]) for each in groups if "delta_time" in each), np.nan)
+        return Granule(
+            product.name,
+            columns.z or product.height,
+            ITRF2020 if release and int(release[1]) >= 7 else ITRF2014,
+            2018 + seconds / _YEAR if 0 <= seconds < 100 * _YEAR else None,
+            [
+                (
+                    sum(each[product.places[0]].size for each in groups),
+                    functools.partial(_read, location, product, columns),
+                )
+            ],
+        )
+
+
+def without_fills(values: Array, fill: Any = np.nan) -> Array:
+    values = np.asarray(values, np.float64)
+    return np.where((np.abs(values) >= _FILL) | (values == np.ravel(fill)[0]), np.nan, values)
+
+
+def _read(location: Location, product: Product, columns: Columns) -> Batch:
+    def variable(group: Any, names: Sequence[str], remedy: str) -> Array:
+        found: Any = next((group[name] for name in names if name in group), None)
+        if getattr(found, "shape", None) != group[product.places[0]].shape:
+            raise InputError(f"{location} has no '{names[-1]}' with a value for each point of {group.name}. {remedy}")
+        return without_fills(found[()], found.attrs.get("_FillValue", np.nan))
+
+    none = np.zeros(0)
+    beams = [Batch(none, none, none, None, none if columns.classes else None, poor=none > 0, tracks=none.astype(int))]
+    with _opened(location) as file:
+        for beam, group in _segments(file, product):
+            x, y = (variable(group, [name], "Fetch it again.") for name in product.places)
+            z = variable(group, [columns.z or product.height], "Name the height with --z-column.")
+            poor = np.zeros(len(x), bool)
+            for names, good in () if columns.any_quality else product.rules:
+                poor |= variable(group, names, "Give --quality any to do without it.") != good
+            classes = variable(group, [columns.classes], "Check --class-field.") if columns.classes else None
+            beams.append(
+                Batch(
+                    x, y, z, None, classes, poor=poor, tracks=np.zeros(len(x), int), track_names=[(location.name, beam)]
+                )
+            )
+    return Batch.joined(beams)
+
+
+def open_altimetry(name: str, files: Sequence[Location], granules: Sequence[Granule], columns: Columns) -> PointSource:
+    if columns.x or columns.y or columns.swapped:
+        raise InputError(f"The positions in {name} are known. Leave out --x-column, --y-column and --swap-axes.")
+    batches: list[list[Callable[[], Batch]]] = [[]]
+    held = 0
+    for count, read in (part for each in granules for part in each.parts):
+        if batches[-1] and (held + count > BATCH // 2 or len(batches[-1]) == _MOST_IN_A_BATCH):
+            batches, held = [*batches, []], 0
+        batches[-1].append(read)
+        held += count
+    if not batches[0]:
+        raise InputError(f"{name} has no points. Check the request that made it.")
+    # ITRF2014 and ITRF2020 differ by under a centimetre, so granules of both are taken together.
+    crs = Counter(each.crs for each in granules).most_common(1)[0][0]
+    if any(not {each.crs, crs} <= {ITRF2014, ITRF2020} and each.crs != crs for each in granules):
+        raise InputError(f"The files of {name} are in different systems. Assess them apart.")
+    epochs = [each.epoch for each in granules if each.epoch]
+    return PointSource(
+        name,
+        lambda: (Batch.joined([read() for read in batch]) for batch in batches),
+        crss.from_option(crs, f"The CRS of {name},"),
+        unit="m",
+        columns=" and ".join(dict.fromkeys(f"{each.height} of {each.product}" for each in granules)),
+        files=tuple(dict.fromkeys(each.path for each in files)),
+        records=sum(count for each in granules for count, _ in each.parts),
+        ellipsoidal=True,
+        epoch=round(float(np.median(epochs)), 2) if epochs else None,
+        parts=batches,
+    )

@@ -1,0 +1,172 @@
+"""The tiles of STAC items, item collections and static catalogues.
+
+Links are followed here, and only those to children and items. pystac would also fetch each document's root, which for a
+local copy of a catalogue is on its publisher's server.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from typing import Any
+from urllib import parse, request
+
+from demcompare.errors import InputError
+from demcompare.io import urls
+from demcompare.io.archives import DAMAGE
+from demcompare.io.locations import Location
+
+Box = tuple[float, float, float, float]
+"""West, south, east and north in degrees. West is the larger across the antimeridian."""
+_THREADS = 8
+
+
+def is_object(source: object) -> bool:
+    """One of pystac's, or a list of them."""
+    if isinstance(source, list | tuple):
+        return bool(source) and all(map(is_object, source))
+    return any(kind.__module__.partition(".")[0] == "pystac" for kind in type(source).__mro__)
+
+
+def is_stac(location: Location) -> bool:
+    if location.suffix not in (".json", ".geojson") or not location.openable or os.path.isdir(location.path):
+        return False
+    try:
+        with location.open() as stream:
+            return b'"stac_version"' in stream.read(1 << 22)
+    except DAMAGE:
+        return False
+
+
+def boxes_meet(first: Any, second: Any) -> Any:
+    """Either may be four rows of many boxes."""
+
+    def span(box: Any) -> Any:
+        return box[2] - box[0] + 360 * (box[2] < box[0])
+
+    along = ((second[0] - first[0]) % 360 < span(first)) | ((first[0] - second[0]) % 360 < span(second))
+    return along & (first[1] < second[3]) & (second[1] < first[3])
+
+
+def _box(numbers: Any) -> Box | None:
+    return (*numbers[:2], *numbers[len(numbers) // 2 :][:2]) if numbers else None
+
+
+@dataclass
+class Catalogue:
+    """Finds tiles without opening any."""
+
+    asset: str | None = None
+    """The key of the assets to take, if the user names one."""
+    wanted: Callable[[Box], bool] = lambda box: True
+    _seen: set[Location] = field(default_factory=set, init=False)
+
+    def tiles(self, source: Any) -> list[tuple[Location, Box | None]]:
+        """From a document's location, or from pystac's objects."""
+        try:
+            found = list(
+                self._of_file(source, _read(source)) if isinstance(source, Location) else self._of_object(source)
+            )
+        except (LookupError, TypeError, AttributeError) as error:
+            raise InputError(
+                f"{name_of(source)} is not valid STAC ({error!r}). Check it with a STAC validator."
+            ) from error
+        if not found:
+            raise InputError(f"{name_of(source)} has no item that overlaps the other input. Check both.")
+        return found
+
+    def _of_object(self, source: Any) -> Iterator[tuple[Location, Box | None]]:
+        import pystac
+
+        if isinstance(source, list | tuple | pystac.ItemCollection):
+            yield from (tile for each in source for tile in self._of_object(each))
+            return
+        if not isinstance(source, pystac.Item | pystac.Catalog):
+            raise InputError(f"A {type(source).__name__} lists no tiles. Give an Item, an ItemCollection or a Catalog.")
+        home = Location(source.get_self_href() or os.path.abspath("item.json"))
+        if isinstance(source, pystac.Item):
+            assets = {key: each.to_dict() for key, each in source.assets.items()}
+            yield from self._of_item(home, {"id": source.id, "bbox": source.bbox, "assets": assets})
+        for link in source.links if isinstance(source, pystac.Catalog) else ():
+            if link.rel in ("child", "item") and link.is_resolved():
+                yield from self._of_object(link.target)
+            elif link.rel in ("child", "item"):
+                yield from self._of_links(home, [link.get_href(transform_href=False) or ""])
+
+    def _of_links(self, home: Location, links: list[str]) -> Iterator[tuple[Location, Box | None]]:
+        places = [each for each in dict.fromkeys(_resolved(home, link) for link in links) if each not in self._seen]
+        self._seen.update(places)
+        with ThreadPoolExecutor(_THREADS) as pool:
+            for start in range(0, len(places), 32 * _THREADS):
+                some = places[start : start + 32 * _THREADS]
+                for place, document in zip(some, pool.map(_read, some), strict=True):
+                    yield from self._of_file(place, document)
+
+    def _of_file(self, home: Location, document: Mapping[str, Any]) -> Iterator[tuple[Location, Box | None]]:
+        self._seen.add(home)
+        if document.get("type") in ("Feature", "FeatureCollection"):
+            if any(link.get("rel") == "next" for link in document.get("links", ())):
+                raise InputError(f"{home} is one page of a search. Save all of its items in one item collection.")
+            yield from (tile for item in document.get("features", [document]) for tile in self._of_item(home, item))
+            return
+        whole = _box(document.get("extent", {}).get("spatial", {}).get("bbox", [None])[0])
+        if whole is None or self.wanted(whole):
+            links = [link["href"] for link in document["links"] if link["rel"] in ("child", "item")]
+            yield from self._of_links(home, links)
+
+    def _of_item(self, home: Location, item: Mapping[str, Any]) -> Iterator[tuple[Location, Box | None]]:
+        if (box := _box(item.get("bbox"))) is not None and not self.wanted(box):
+            return
+        asset = item["assets"][self._key(home, item)]
+        band = {**asset, **(asset.get("raster:bands") or asset.get("bands") or [{}])[0]}
+        nodata = None if band.get("nodata") is None else float(band["nodata"])
+        yield replace(_resolved(home, asset["href"]), described=(nodata, band.get("unit") or "")), box
+
+    def _key(self, home: Location, item: Mapping[str, Any]) -> str:
+        assets: Mapping[str, Any] = item["assets"]
+        if self.asset in assets:
+            return str(self.asset)
+        data = [key for key, each in assets.items() if "data" in (each.get("roles") or ())]
+        tiffs = [
+            key
+            for key, each in assets.items()
+            if "tif" in (each.get("type") or Location(each["href"]).suffix)
+            and not {"thumbnail", "overview"} & set(each.get("roles") or ())
+        ]
+        if len(found := [key for key in data if key in tiffs] or data or tiffs) != 1:
+            cause = (
+                f"several assets that may be the heights: {', '.join(found)}" if found else "no data or GeoTIFF asset"
+            )
+            raise InputError(
+                f"The item {item['id']} in {home} has {cause}. Name one of {', '.join(assets)} with --dem-variable or "
+                "--reference-variable."
+            )
+        return found[0]
+
+
+def name_of(source: Any) -> str:
+    return str(source) if isinstance(source, Location) else f"the STAC {getattr(source, 'id', 'items')}"
+
+
+def _resolved(home: Location, href: str) -> Location:
+    if urls.is_remote(href):
+        return Location(href)
+    if href.startswith("file:") or (os.path.isabs(href) and not home.remote):
+        if home.remote:
+            raise InputError(f"{home} is on a server, yet names the local file {href}. Fetch the catalogue first.")
+        return Location(request.url2pathname(parse.urlparse(href).path) if href.startswith("file:") else href)
+    beside = home.beside(href)
+    return beside if beside.on_disk else home.beside(parse.unquote(href))
+
+
+def _read(location: Location) -> Mapping[str, Any]:
+    try:
+        with location.open() as stream:
+            return dict(json.loads(stream.read().decode("utf-8-sig")))
+    except (*DAMAGE, ValueError, TypeError, RecursionError) as error:
+        raise InputError(
+            f"The STAC document {location} cannot be read ({error}). Fetch the catalogue again."
+        ) from error
