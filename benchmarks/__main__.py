@@ -6,7 +6,7 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import cases, change, deliveries, kernels, objects, peers, scale
+from benchmarks import cases, change, deliveries, kernels, objects, peers, satellites, scale
 from benchmarks.datasets import Data
 from benchmarks.processes import ROOT
 
@@ -23,6 +23,8 @@ GROUPS = {
     "objects": objects.measure,
     "deliveries": deliveries.measure,
     "tiles": deliveries.many_tiles,
+    "rank": satellites.ranking,
+    "altimetry": satellites.altimetry,
     "change": change.speed,
     "change-coverage": change.coverage,
     "change-xdem": change.beside_xdem,

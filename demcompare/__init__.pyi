@@ -21,6 +21,8 @@ from .workflows.info.run import info as info
 from .workflows.plan.run import plan as plan
 from .workflows.points.result import PointAccuracy as PointAccuracy
 from .workflows.points.run import points as points
+from .workflows.rank.result import Ranking as Ranking
+from .workflows.rank.run import rank as rank
 from .workflows.rasters.run import aspect as aspect
 from .workflows.rasters.run import difference as difference
 from .workflows.rasters.run import slope as slope

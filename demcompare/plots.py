@@ -26,6 +26,7 @@ from demcompare.workflows.ground.plots import ground_closeup
 from demcompare.workflows.horizontal.plots import displacement_histogram, displacement_map
 from demcompare.workflows.plan.plots import positions, sample_size
 from demcompare.workflows.points.plots import power, residual_map
+from demcompare.workflows.rank.plots import winners
 
 __all__ = [
     "accuracy_map",
@@ -64,5 +65,6 @@ __all__ = [
     "tile_map",
     "trend",
     "variogram",
+    "winners",
     "zone_changes",
 ]

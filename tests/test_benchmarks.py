@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks import cases, deliveries, kernels, objects, peers, scale
+from benchmarks import cases, change, deliveries, kernels, objects, peers, satellites, scale
 from benchmarks.__main__ import plot, table
 from benchmarks.datasets import Data
 from benchmarks.regression import is_slower
@@ -53,6 +53,13 @@ def test_baselines_and_objects(tiny):
     assert (found["same_n"], found["largest_gap_m"] < 0.002) == (True, True)
     assert all(each["error_cells"] < 0.02 for each in peers.shifts(tiny, 1, peers=()).values())
     assert objects.measure(tiny, 1)["horizontal, 256\u00b2"]["buildings"] == 36
+
+
+@pytest.mark.slow
+def test_satellites_and_change(tiny):
+    assert list(satellites.ranking(tiny, 1)) == ["floor", "five models"]
+    assert satellites.altimetry(tiny, 1)["2 granules"]["points"] == 2 * 6 * 128
+    assert "1,024 zones" in change.speed(tiny, 1)
 
 
 @pytest.mark.parametrize(

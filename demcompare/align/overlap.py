@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
@@ -176,6 +177,19 @@ def comparison_grid(dem: Mosaic, reference: Mosaic, choice: str) -> tuple[Grid, 
             "If a CRS is wrong, correct it with --dem-crs or --reference-crs."
         )
     return grid, "dem" if choice == "dem" else "reference"
+
+
+def common_grid(models: Sequence[Mosaic], host: int | None) -> Grid:
+    """The cells of one of many models, cut to where all lie. By default those of the coarsest, or the first such."""
+    coarsest = 0
+    for index, model in enumerate(models[1:], 1):
+        coarsest = coarsest if comparison_grid(models[coarsest], model, "coarser")[1] == "dem" else index
+    grid: Grid | None = own_grid(models[coarsest if host is None else host])
+    for model in models:
+        grid = grid and _cut_to(grid, model)
+    if grid is None:
+        raise NothingToCompare(f"No area has all of the models. {describe_extents(*models)} Rank those that overlap.")
+    return grid
 
 
 def _check_crs(dem: Mosaic, reference: Mosaic, dem_grid: Grid, reference_grid: Grid) -> None:

@@ -64,7 +64,7 @@ class Scene:
     """The model whose tiles are the overlap, where they cover far less than the other model."""
 
     @property
-    def surfaces(self) -> tuple[Surface, Surface]:
+    def surfaces(self) -> tuple[Surface, ...]:
         return self.dem, self.reference
 
     @property

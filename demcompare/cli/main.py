@@ -72,7 +72,10 @@ def _parameter(field: dataclasses.Field[Any], flag: Flag, command: Command) -> i
         return inspect.Parameter(
             name,
             kind,
-            annotation=Annotated[str, typer.Argument(help=flag.help, metavar=flag.metavar or name.upper())],
+            annotation=Annotated[
+                list[str] if flag.repeatable else str,
+                typer.Argument(help=flag.help, metavar=flag.metavar or name.upper()),
+            ],
             default=inspect.Parameter.empty if field.default is dataclasses.MISSING else None,
         )
     names = [flag_name(name), *(["-o"] if name == "output" else [])]

@@ -12,7 +12,7 @@ import functools
 import hashlib
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Protocol
 
@@ -45,6 +45,22 @@ class Rider(Protocol):
 
     def receive(self, summary: Summary) -> None:
         """The merged summary of those steps."""
+
+
+@dataclass
+class Once:
+    """A rider whose steps ride on the first pass."""
+
+    steps: Callable[[], Sequence[Step]]
+    """It may open files, which the pass closes."""
+    expected: Sequence[str] = ()
+    summary: Summary | None = None
+
+    def next_steps(self) -> Sequence[Step]:
+        return self.steps() if self.summary is None else []
+
+    def receive(self, summary: Summary) -> None:
+        self.summary = summary
 
 
 def pass_name(activity: str, purpose: str, earlier: Sequence[str]) -> str:

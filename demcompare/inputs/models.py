@@ -53,7 +53,7 @@ def boxes_of(model: Mosaic) -> list[stac.Box] | None:
 
 
 def open_together(inputs: Sequence[tuple[Any, Overrides]]) -> list[Mosaic]:
-    """Models that are compared where they overlap. Catalogues come last, so that the others tell which items to open."""
+    """Models that are compared where they overlap. Catalogues come last: the others tell which items to open."""
     opened = {index: open_mosaic(*each) for index, each in enumerate(inputs) if not is_catalogue(each[0])}
     catalogues = {index: each for index, each in enumerate(inputs) if index not in opened}
     extents = [boxes_of(model) for model in opened.values()] if catalogues else []

@@ -105,7 +105,10 @@ def takes(
                     )
                 if key not in signature.parameters:
                     raise TypeError(f"{function.__name__}(): {unknown_key(key, signature.parameters)}")
-            return function(checked(kind, signature.bind(*args, **kwargs).arguments, str))
+            # A first argument that is a list may also be given as several.
+            several = len(args) > 1 and next(iter(flags_of(kind).values()))[1].repeatable
+            listed = (args,) if several else args
+            return function(checked(kind, signature.bind(*listed, **kwargs).arguments, str))
 
         public.__signature__ = signature  # type: ignore[attr-defined]
         public.__doc__ = (inspect.getdoc(function) or "").replace("\nReturns\n", f"\n{_parameters(kind)}\nReturns\n")

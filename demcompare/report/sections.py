@@ -10,4 +10,19 @@ GROSS = "Gross errors"
 DETAIL = "Relative accuracy and detail"
 CLOSEUPS = "Close-ups"
 TESTS = "Tests"
-SECTIONS = (MAPS, DISTRIBUTION, TERRAIN, TRENDS, GROSS, DETAIL, CLOSEUPS, TESTS, "Inputs and settings")
+ZONES, ERROR_MODEL = "Zones", "Stable ground and its errors"
+CRITERIA = "Criteria"
+SECTIONS = (
+    MAPS,
+    ZONES,
+    ERROR_MODEL,
+    CRITERIA,
+    DISTRIBUTION,
+    TERRAIN,
+    TRENDS,
+    GROSS,
+    DETAIL,
+    CLOSEUPS,
+    TESTS,
+    "Inputs and settings",
+)

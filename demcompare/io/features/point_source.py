@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -31,19 +32,23 @@ class Batch:
     track_names: Sequence[tuple[str, str]] = ()
     """The granule and the beam."""
 
+    @property
+    def _arrays(self) -> dict[str, Any]:
+        return {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
+
     def only(self, chosen: Array) -> Batch:
-        return replace(
-            self, **{name: each[chosen] for name, each in vars(self).items() if isinstance(each, np.ndarray)}
-        )
+        return replace(self, **{name: each[chosen] for name, each in self._arrays.items()})
 
     @classmethod
     def joined(cls, parts: Sequence[Batch]) -> Batch:
         """Of altimetry."""
         firsts = np.cumsum([0, *(len(each.track_names) for each in parts)])
         parts = [replace(each, tracks=each.tracks + first) for each, first in zip(parts, firsts, strict=False)]
-        arrays = [name for name, each in vars(parts[0]).items() if isinstance(each, np.ndarray)]
+        arrays: dict[str, Any] = {
+            name: np.concatenate([each._arrays[name] for each in parts]) for name in parts[0]._arrays
+        }
         return cls(
-            **{name: np.concatenate([getattr(each, name) for each in parts]) for name in arrays},
+            **arrays,
             outside=sum(each.outside for each in parts),
             track_names=[name for each in parts for name in each.track_names],
         )

@@ -72,7 +72,7 @@ def _granule(file: Location, columns: Columns) -> altimetry.Granule:
 
 
 def _files_at(path: str) -> list[Location]:
-    """In an archive; the clouds or granules in a folder or of a pattern; or the one file, which may lie in an archive."""
+    """In an archive; the clouds or granules in a folder or of a pattern; or one file, perhaps in an archive."""
     if is_archive(path):
         return members_of(path)
     if Location(path).remote or os.path.isfile(path) or Location(path).suffix == ".gdb":

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,7 +10,6 @@ from demcompare.align.scene import Block
 from demcompare.analyses.overview import overview_cells
 from demcompare.arrays import Array
 from demcompare.engine.engine import Channel
-from demcompare.engine.passes import Step
 from demcompare.geo.window import Halo, Window
 from demcompare.stats.tally import Summary, Tally, merge
 from demcompare.workflows.change.scene import HALO, ChangeBlock, Sigmas
@@ -71,19 +69,3 @@ class _Collecting:
 
     def summary(self) -> Summary:
         return merge(*self.merged, *self.recent)
-
-
-@dataclass
-class Once:
-    """A rider whose steps ride on the first pass."""
-
-    steps: Callable[[], Sequence[Step]]
-    """It may open files, which the pass closes."""
-    expected: Sequence[str] = ()
-    summary: Summary | None = None
-
-    def next_steps(self) -> Sequence[Step]:
-        return self.steps() if self.summary is None else []
-
-    def receive(self, summary: Summary) -> None:
-        self.summary = summary

@@ -7,9 +7,8 @@ from demcompare.kernels.zones import DETECTED
 from demcompare.report.canvas import colour_bar, frame, image, shade
 from demcompare.report.distributions import observed
 from demcompare.report.plotting import BLUE, GREY, RED, column, label, logarithmic, numbers, plot
-from demcompare.report.sections import SUMMARY
-from demcompare.workflows.change.report import ERROR_MODEL, ZONES, largest
-from demcompare.workflows.change.result import Change, Lag
+from demcompare.report.sections import ERROR_MODEL, SUMMARY, ZONES
+from demcompare.workflows.change.result import Change, Lag, largest
 
 _MOST_BARS = 25
 

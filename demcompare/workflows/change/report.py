@@ -1,15 +1,14 @@
 """What the result says, in the terminal and on the page."""
 
 import math
-from collections.abc import Sequence
 
 from demcompare.report.contents import Contents, Headline, contents, describe_input, provenance, short_name
+from demcompare.report.sections import ERROR_MODEL, ZONES
 from demcompare.report.tables import Table, statistics_table
 from demcompare.report.terminal import Parts, columns, synopsis
 from demcompare.report.words import conclusions, correction_in_words, metres
-from demcompare.workflows.change.result import Change, ZoneChange
+from demcompare.workflows.change.result import Change, ZoneChange, largest
 
-ZONES, ERROR_MODEL = "Zones", "Stable ground and its errors"
 _IN_THE_TERMINAL, _ON_THE_PAGE = 15, 200
 
 
@@ -25,11 +24,6 @@ def with_error(value: float | None, error: float | None) -> str:
 def _rounded(value: float, like: float, sign: str = "") -> str:
     decimals = min(2 - math.floor(math.log10(like)), 4)
     return f"{round(value, decimals) + 0.0:{sign},.{max(decimals, 0)}f}"
-
-
-def largest(zones: Sequence[ZoneChange], most: int) -> list[ZoneChange]:
-    """All in their order if they are few, and else those of the largest volumes."""
-    return list(zones) if len(zones) <= most else sorted(zones, key=lambda zone: -abs(zone.volume or 0))[:most]
 
 
 def _rows(result: Change, most: int, *, parts: bool) -> tuple[list[str], list[list[str]]]:

@@ -1,6 +1,7 @@
 """The result of measuring change."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -49,6 +50,11 @@ class ZoneChange(Record):
     mean_rate_se: Number = None
     volume_rate: Number = None
     volume_rate_se: Number = None
+
+
+def largest(zones: Sequence[ZoneChange], most: int) -> list[ZoneChange]:
+    """All in their order if they are few, and else those of the largest volumes."""
+    return list(zones) if len(zones) <= most else sorted(zones, key=lambda zone: -abs(zone.volume or 0))[:most]
 
 
 class CorrelatedError(Record):

@@ -14,7 +14,7 @@ from demcompare.analyses.plausibility import Plausibility
 from demcompare.analyses.terrain import Terrain
 from demcompare.engine.engine import Engine
 from demcompare.engine.passes import Scenes, Step
-from demcompare.engine.riders import PassRunner
+from demcompare.engine.riders import Once, PassRunner
 from demcompare.errors import InputError
 from demcompare.geo.areas import CellAreas
 from demcompare.inputs.pair import OpenedPair
@@ -26,7 +26,7 @@ from demcompare.stats.sketch import Sketch, centre_of
 from demcompare.stats.spread import fit_spread
 from demcompare.workflows.change import report  # noqa: F401 - registers the result's report
 from demcompare.workflows.change.finishing import Prepared, finish
-from demcompare.workflows.change.measuring import Measuring, Once
+from demcompare.workflows.change.measuring import Measuring
 from demcompare.workflows.change.options import ChangeOptions
 from demcompare.workflows.change.planning import ACTIVITY, PlannedChange
 from demcompare.workflows.change.result import Change

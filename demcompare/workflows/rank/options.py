@@ -1,0 +1,65 @@
+"""The options of `rank`."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Annotated, Any
+
+from annotated_types import Ge, Le
+
+from demcompare.options.command import Command
+from demcompare.options.fields import Flag
+from demcompare.options.groups import (
+    Alignment,
+    Classes,
+    DemMetadata,
+    Masks,
+    Output,
+    PathText,
+    PointColumns,
+    Positive,
+    ReferenceMetadata,
+    Requirements,
+    Resuming,
+    Running,
+)
+
+_RANKING = "Ranking"
+_Tolerance = Annotated[float, Ge(0), Le(1e6)]
+
+
+@dataclass(frozen=True)
+class RankOptions(
+    Resuming, Running, Requirements, PointColumns, Classes, Masks, ReferenceMetadata, DemMetadata, Alignment, Output
+):
+    dems: Annotated[Any, Flag("Two or more models, each in any form.", "", "DEM DEM...", path=True, repeatable=True)]
+    _: KW_ONLY
+    reference: Annotated[
+        Any, Flag("A more accurate model, or points. Without it, give three DEMs or more.", _RANKING, "DEM", path=True)
+    ] = None
+    dem_vertical: Annotated[
+        Sequence[PathText | int],
+        Flag(
+            "The vertical datum of all models; or repeat it, once for each.",
+            "DEM metadata",
+            "DATUM",
+            path=True,
+            repeatable=True,
+        ),
+    ] = ()  # type: ignore[assignment]
+    coregister: Annotated[bool, Flag("First shift each model onto the reference, or onto the first.", "Correction")] = (
+        False
+    )
+    square: Annotated[Positive, Flag("Models are ranked in squares of about this many metres.", _RANKING, "METRES")] = (
+        10_000.0
+    )
+    tie_height: Annotated[_Tolerance, Flag("Criteria of height tie within this many metres.", _RANKING, "M")] = 0.5
+    tie_slope: Annotated[_Tolerance, Flag("Criteria of slope tie within this many percent.", _RANKING, "PERCENT")] = 0.5
+    tie_roughness: Annotated[_Tolerance, Flag("Likewise those of roughness.", _RANKING, "PERCENT")] = 0.2
+
+
+COMMAND = Command(
+    RankOptions,
+    "Rank several DEMs on the cells that all of them have.",
+    "copernicus.tif srtm.tif aster.tif --reference lidar.tif -o out",
+    has_dry_run=True,
+)

@@ -1,0 +1,115 @@
+"""What the result says, in the terminal and on the page."""
+
+from collections.abc import Sequence
+
+from demcompare.inputs.descriptions import InputDescription
+from demcompare.report import sections
+from demcompare.report.contents import Contents, Headline, contents, describe_input, provenance, short_name
+from demcompare.report.sections import SUMMARY, TERRAIN
+from demcompare.report.tables import Table
+from demcompare.report.terminal import Parts, columns, synopsis
+from demcompare.report.words import conclusions, correction_in_words, metres
+from demcompare.workflows.rank.names import short_names
+from demcompare.workflows.rank.result import GroupRanking, Ranking
+from demcompare.workflows.rank.squares import CRITERIA, QUANTITIES
+
+
+def _alike(result: Ranking, name: str) -> list[str]:
+    return [
+        pair.b if pair.a == name else pair.a for pair in result.pairs if name in (pair.a, pair.b) and not pair.differ
+    ]
+
+
+def _answer(result: Ranking) -> tuple[list[str], list[list[str]]]:
+    names, places = short_names(result), {each.name: str(place) for place, each in enumerate(result.models, 1)}
+    header = ["Mean rank", "Ties with", "Best in", "RMSE (m)", "Median (m)", "NMAD (m)"] * (result.friedman is not None)
+    rows = []
+    for model in result.models:
+        ranked = []
+        if (errors := model.overall) is not None:
+            ties = ", ".join(places[each] for each in _alike(result, model.name)) or "none"
+            figures = (metres(each, errors.rmse) for each in (errors.rmse, errors.median, errors.nmad))
+            ranked = [f"{model.mean_rank:.2f}", ties, f"{model.wins:.0%}", *figures]
+        alone = [metres(model.std_alone)] * (len(names) > 2)
+        rows.append([f"{places[model.name]}. {names[model.name]}", *ranked, *alone, f"{model.coverage:.0%}"])
+    return ["Model", *header, *["Own noise (m)"] * (len(names) > 2), "Coverage"], rows
+
+
+def _groups(result: Ranking) -> list[tuple[str, GroupRanking]]:
+    slopes = [
+        (f"Slope {each.from_:.0%}" + (f" to {each.to:.0%}" if each.to else " or more"), each) for each in result.slopes
+    ]
+    return [*slopes, *((f"Class {each.value}", each) for each in result.classes)]
+
+
+def _listed(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+@conclusions.register
+def _conclusions(result: Ranking) -> list[str]:
+    names, best = short_names(result), result.models[0]
+    if result.friedman is None:
+        first = next((each for each in result.models if each.std_alone is not None), best)
+        doubt = "" if first is best else f" That of {names[best.name]} is too small to tell, or its errors are shared."
+        return [
+            f"Without a reference there are no ranks. The least own noise is {metres(first.std_alone)} m, of "
+            f"{names[first.name]}.{doubt}"
+        ]
+    alike = [names[each] for each in _alike(result, best.name)]
+    found = [
+        f"{names[best.name]} ranks first, "
+        + (f"but cannot be told from {_listed(alike)}." if alike else "and is better than every other model.")
+    ]
+    found += [
+        f"{title}: {_listed([names[each] for each in group.best])} ranks above it."
+        for title, group in _groups(result)
+        if best.name not in group.best
+    ][:5]
+    found.append(
+        f"Friedman's test on {result.friedman.rankings:,} rankings in {result.squares:,} square(s) gives p = "
+        f"{result.friedman.p_value:.2g}. The criteria are not independent, so this flatters the differences."
+    )
+    return found
+
+
+@synopsis.register
+def _synopsis(result: Ranking) -> Parts:
+    return [columns(*_answer(result)), *conclusions(result)]
+
+
+@contents.register
+def _contents(result: Ranking) -> Contents:
+    from demcompare.workflows.rank import plots  # noqa: F401 - lists them, and loads Matplotlib
+
+    names, reference = short_names(result), result.reference
+    note = "Rank 1 is the best. Models tie if chance could explain their ranks. Own noise is a std."
+    tables = [Table(SUMMARY, "The models, best first", *_answer(result), note)]
+    for quantity in QUANTITIES:
+        found = [(each.name, getattr(each.criteria, quantity, None)) for each in result.models]
+        rows = [
+            [names[name], *(metres(getattr(each, key), each.rmse) for key in CRITERIA)] for name, each in found if each
+        ]
+        title = f"Errors of {quantity} ({'m' if quantity == 'height' else '%'})"
+        tables.append(Table(sections.CRITERIA, title, ["", *map(str.upper, CRITERIA)], rows))
+    rows = [
+        [title, f"{group.n:,}", *(f"{group.mean_ranks[name]:.2f}{' *' * (name in group.best)}" for name in names)]
+        for title, group in _groups(result)
+    ]
+    tables.append(
+        Table(TERRAIN, "Mean ranks", ["", "n", *names.values()], rows, "* is the best, or cannot be told from it.")
+    )
+    inputs = [describe_input(names[each.name], each.input) for each in result.models]
+    inputs += [[names[each.name], correction_in_words(each.correction)] for each in result.models if each.correction]
+    if reference is not None:
+        inputs.append(
+            describe_input("Reference", reference)
+            if isinstance(reference, InputDescription)
+            else ["Points", reference.path]
+        )
+    headlines = [
+        Headline("First", names[result.models[0].name]),
+        Headline("Common to all", f"{result.common:,}", "cells or points"),
+    ]
+    subject = f"{len(names)} models" + (f" against {short_name(reference.path)}" if reference else "")
+    return Contents("DEM ranking", subject, headlines, [*tables, provenance(result, inputs)])
