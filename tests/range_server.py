@@ -6,7 +6,9 @@ Requests for cells fail as many times as `failures` says. With `signature`, only
 to `log`: its bytes, and how many requests were waiting.
 """
 
+import contextlib
 import re
+import subprocess
 import sys
 import threading
 import time
@@ -66,6 +68,16 @@ class Server(ThreadingHTTPServer):
 
     def handle_error(self, *arguments):
         """A client may hang up."""
+
+
+@contextlib.contextmanager
+def serving(folder):
+    (folder / "failures").write_text("0")
+    with subprocess.Popen([sys.executable, __file__, folder], stdout=subprocess.PIPE) as server:
+        try:
+            yield f"http://127.0.0.1:{int(server.stdout.readline())}"
+        finally:
+            server.terminate()
 
 
 if __name__ == "__main__":

@@ -55,42 +55,65 @@ def roughness(slopes: Array, out: Array) -> None:
 
 @kernel
 def add_to_groups(
-    keys: Array,
-    offsets: Array,
-    groups: Array,
-    box: tuple[int, int, int, int],
-    centre: float,
-    coarse: Array,
-    counts: Array,
-    sums: Array,
+    keys: Array, offsets: Array, groups: Array, centre: float, coarse: Array, counts: Array, sums: Array
 ) -> None:
-    """Count the errors within a box of top, bottom, left and right, and sum their offsets, its squares and their sizes.
+    """Count each group's errors in coarse bins, and sum their offsets, the squares of those, and their sizes.
 
-    keys: uint16[h, w]
-    offsets: float64[h, w]
-    groups: int32[h, w], negative where there is none
+    keys: uint16[n]
+    offsets: float64[n]
+    groups: uint16[n]; one beyond the last is none
     coarse: uint16[NO_KEY + 1]
     counts: uint32[groups, bins], updated
     sums: float64[groups, 3], updated
     """
-    for row in range(box[0], box[1]):
-        # Neighbours mostly share their group, so its sums are kept at hand.
-        last, total, squared, size = 0, 0.0, 0.0, 0.0
-        for column in range(box[2], box[3]):
-            key, group, offset = keys[row, column], groups[row, column], offsets[row, column]
-            if key == NO_KEY or group < 0:
-                continue
-            if group != last:
-                sums[last, 0], sums[last, 1], sums[last, 2] = (
-                    sums[last, 0] + total,
-                    sums[last, 1] + squared,
-                    sums[last, 2] + size,
-                )
-                last, total, squared, size = group, 0.0, 0.0, 0.0
-            counts[group, coarse[key]] += 1
-            total, squared, size = total + offset, squared + offset * offset, size + abs(offset + centre)
-        sums[last, 0], sums[last, 1], sums[last, 2] = (
-            sums[last, 0] + total,
-            sums[last, 1] + squared,
-            sums[last, 2] + size,
-        )
+    # Neighbours mostly share their group, so its sums are kept at hand.
+    last, total, squared, size, none = np.uint16(0), 0.0, 0.0, 0.0, len(sums)
+    for i in range(len(keys)):
+        key, group, offset = keys[i], groups[i], offsets[i]
+        if key == NO_KEY or group >= none:
+            continue
+        if group != last:
+            sums[last, 0] += total
+            sums[last, 1] += squared
+            sums[last, 2] += size
+            last, total, squared, size = group, 0.0, 0.0, 0.0
+        counts[group, coarse[key]] += np.uint32(1)
+        total, squared, size = total + offset, squared + offset * offset, size + abs(offset + centre)
+    sums[last, 0] += total
+    sums[last, 1] += squared
+    sums[last, 2] += size
+
+
+@kernel
+def spread_and_size(
+    counts: Array, lows: Array, highs: Array, means: Array, centres: Array, share: float, spreads: Array, sizes: Array
+) -> None:
+    """Of each row's errors, with each bin evenly filled: their mean distance from their mean, and a quantile of size.
+
+    counts: float64[rows, bins]
+    lows, highs: float64[bins], rising offsets
+    means, centres: float64[rows]; the mean is an offset too
+    spreads, sizes: float64[rows], written
+    """
+    for row in range(len(counts)):
+        own, centre, distance = counts[row], centres[row], 0.0
+        below, filled = np.cumsum(own), np.flatnonzero(own)
+        for i in filled:
+            distance += own[i] * abs((lows[i] + highs[i]) / 2 - means[row])
+        low, high = 0.0, max(abs(centre + lows[filled[0]]), abs(centre + highs[filled[-1]]))
+        for _ in range(40):
+            middle = (low + high) / 2
+            within = _count_to(middle - centre, own, below, lows, highs) - _count_to(
+                -middle - centre, own, below, lows, highs
+            )
+            low, high = (middle, high) if within < share * below[-1] else (low, middle)
+        spreads[row], sizes[row] = distance / below[-1], np.round(high * 1e9) / 1e9
+
+
+@kernel
+def _count_to(offset: float, counts: Array, cumulative: Array, lows: Array, highs: Array) -> float:
+    i = np.searchsorted(highs, offset)
+    if i == len(highs):
+        return float(cumulative[-1])
+    part = max(offset - lows[i], 0.0) / (highs[i] - lows[i]) if highs[i] > lows[i] else 0.0
+    return float(cumulative[i] - counts[i] * (1 - part))

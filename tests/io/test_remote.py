@@ -1,7 +1,5 @@
 """Inputs by URL, from a range-serving HTTP server on loopback."""
 
-import subprocess
-import sys
 import traceback
 
 import numpy as np
@@ -24,10 +22,8 @@ def url(tmp_path, monkeypatch):
     labelled(DEM).to_dataset(name="z").to_zarr(
         tmp_path / "dem.zarr", zarr_format=2, encoding={"z": {"chunks": (128, 128)}}
     )
-    (tmp_path / "failures").write_text("0")
-    with subprocess.Popen([sys.executable, range_server.__file__, tmp_path], stdout=subprocess.PIPE) as server:
-        yield f"http://127.0.0.1:{int(server.stdout.readline())}"
-        server.terminate()
+    with range_server.serving(tmp_path) as address:
+        yield address
 
 
 @pytest.mark.parametrize("name", ["dem.tif", "dem.zarr"])

@@ -11,8 +11,8 @@ from rasterio.warp import transform_bounds
 
 import demcompare
 from demcompare import InputError
+from tests import range_server
 from tests.making import NORTH, WEST, assert_same, labelled, pair, write, write_tiles
-from tests.range_server import serving
 
 DEM, REFERENCE = pair(voids=False)
 QUICK = {"report": False, "exact": False}
@@ -86,12 +86,12 @@ def test_two_candidates_are_refused_until_one_is_named(tmp_path):
         for name, z in (("dsm", DEM), ("dtm", REFERENCE))
     }
     (path := tmp_path / "item.json").write_text(json.dumps(item("one", assets=assets)))
-    with pytest.raises(InputError, match="dsm, dtm.*--dem-variable"):
+    with pytest.raises(InputError, match=r"dsm, dtm.*--dem-variable"):
         demcompare.compare(path, labelled(REFERENCE), **QUICK)
     assert demcompare.compare(path, labelled(REFERENCE), dem_variable="dtm", **QUICK).overall.rmse == 0
 
 
 def test_a_catalogue_on_a_server(tmp_path):
     catalogue(tmp_path)
-    with serving(tmp_path) as server:
-        assert demcompare.compare(f"{server.url}/catalog.json", labelled(REFERENCE), **QUICK).overall.n == DEM.size
+    with range_server.serving(tmp_path) as url:
+        assert demcompare.compare(f"{url}/catalog.json", labelled(REFERENCE), **QUICK).overall.n == DEM.size

@@ -13,17 +13,16 @@ from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
 from demcompare.errors import NothingToCompare
 from demcompare.geo.transformation import transformation
-from demcompare.geo.window import Window
 from demcompare.kernels.terrain import NO_SLOPE
-from demcompare.stats.sketch import Sketch, centre_of
+from demcompare.stats.sketch import Sketch, centre_of, keys_of
 from demcompare.stats.statistics import Statistics, describe
 from demcompare.stats.tally import Summary, merge
 from demcompare.workflows.points.passes import MOST_HELD
 from demcompare.workflows.points.residuals import STATUSES, PointSurvey, Residuals, on_grid
+from demcompare.workflows.rank.criteria import QUANTITIES, Grouping
 from demcompare.workflows.rank.finishing import Found
 from demcompare.workflows.rank.planning import ACTIVITY, PlannedRanking
 from demcompare.workflows.rank.scene import RankStep, RankSums
-from demcompare.workflows.rank.squares import QUANTITIES, Grouping
 
 
 def measure_at_points(planned: PlannedRanking, engine: Engine) -> Found:
@@ -51,7 +50,13 @@ def measure_at_points(planned: PlannedRanking, engine: Engine) -> Found:
         errors = np.array([each.dh[common] for each in found])
         step = step or RankStep(placed.squares, [*map(centre_of, errors)], has_reference=True)
         sums = sums or step.start()
-        _add(sums, errors, placed.squares.holding(columns[common], rows[common]), found[0], common)
+        _add(
+            sums,
+            errors - np.array(step.centres)[:, None],
+            placed.squares.holding(columns[common], rows[common]),
+            found[0],
+            common,
+        )
         held = [*held, errors] if counts[0].min() <= MOST_HELD else []
         for number, (each, centre) in enumerate(zip(found, step.centres, strict=True)):
             running = Summarising("statistics", Context(grid, grid.cells, centre), (Terrain,)).start()
@@ -76,20 +81,13 @@ def measure_at_points(planned: PlannedRanking, engine: Engine) -> Found:
     )
 
 
-def _add(sums: RankSums, errors: Array, squares: Array, first: Residuals, common: Array) -> None:
-    """Slopes are those of the first model."""
-    sums.add_products(errors)
-    order = np.argsort(squares, kind="stable")
-    numbers, starts, sizes = (
-        each.tolist() for each in np.unique(squares[order], return_index=True, return_counts=True)
-    )
-    boxes = [
-        (number, Window(0, 1, start, start + size)) for number, start, size in zip(numbers, starts, sizes, strict=True)
-    ]
-    tangents = np.where(first.probes.groups == NO_SLOPE, np.nan, first.probes.tangents)[common][None, order]
-    groupings = [Grouping.by_slope(tangents), Grouping.by_class(first.classes[common][None, order])]
-    for number, own in enumerate(errors):
-        sums.sketches.add(len(QUANTITIES) * number, own[None, order], groupings, boxes)
-    for number in numbers:
-        # More points may come to any square, so none is ever complete.
-        sums.sketches.count(number, 0, of=1)
+def _add(sums: RankSums, offsets: Array, squares: Array, first: Residuals, common: Array) -> None:
+    """Slopes are those of the first model. More points may come to any square, so none is counted as complete."""
+    sums.add_products(offsets)
+    tangents = np.where(first.probes.groups == NO_SLOPE, np.nan, first.probes.tangents)[common]
+    order, classes = np.argsort(squares, kind="stable"), first.classes[common]
+    for own in np.split(order, np.flatnonzero(np.diff(squares[order])) + 1):
+        errors = ((len(QUANTITIES) * number, keys_of(each[own]), each[own]) for number, each in enumerate(offsets))
+        sums.sketches.add(
+            int(squares[own[0]]), errors, Grouping.by_slope(tangents[own]), Grouping.by_class(classes[own])
+        )

@@ -23,6 +23,16 @@ from demcompare.registration.correction import Correction
 from demcompare.stats.ranking import Friedman, ranks_of, three_cornered_hat
 from demcompare.stats.statistics import Statistics
 from demcompare.stats.tally import Summary, Tally
+from demcompare.workflows.rank.criteria import (
+    CRITERIA,
+    FIRST_CLASS,
+    GROUP_BITS,
+    QUANTITIES,
+    SERIES,
+    SLOPES,
+    WHOLE,
+    finished,
+)
 from demcompare.workflows.rank.planning import Placed, PlannedRanking
 from demcompare.workflows.rank.result import (
     AllCriteria,
@@ -34,16 +44,6 @@ from demcompare.workflows.rank.result import (
     SlopeRanking,
 )
 from demcompare.workflows.rank.scene import RankStep
-from demcompare.workflows.rank.squares import (
-    CRITERIA,
-    FIRST_CLASS,
-    GROUP_BITS,
-    QUANTITIES,
-    SERIES,
-    SLOPES,
-    WHOLE,
-    finished,
-)
 
 _LEAST_IN_A_SQUARE = 20
 
@@ -178,7 +178,7 @@ def _ranked(
         wins = (winners[:, number] / winners.sum(axis=1)).mean()
         fields.update(mean_rank=means[number], wins=wins, criteria=AllCriteria(**figures))
     order = np.lexsort(([each["overall"].rmse for each in own], means))
-    groups = np.unique(whole.keys // SERIES)
+    groups = np.unique(by_square.keys // SERIES % (1 << GROUP_BITS))
     classes = [
         ClassRanking(value=found.labels[number] if found.labels is not None else number, **each.as_group(names))
         for number in (groups[groups > WHOLE] - FIRST_CLASS).tolist()

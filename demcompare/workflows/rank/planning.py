@@ -27,9 +27,10 @@ from demcompare.registration.correction import Correction, HeightCorrection
 from demcompare.workflows.points.options import PointsOptions
 from demcompare.workflows.points.planning import PlannedPoints
 from demcompare.workflows.points.residuals import PointSurvey
+from demcompare.workflows.rank.criteria import QUANTITIES, SERIES
 from demcompare.workflows.rank.options import RankOptions
 from demcompare.workflows.rank.scene import RankScene
-from demcompare.workflows.rank.squares import QUANTITIES, SERIES, Squares
+from demcompare.workflows.rank.squares import Squares
 
 ACTIVITY = "Ranking"
 

@@ -9,9 +9,9 @@ from demcompare.report.sections import SUMMARY, TERRAIN
 from demcompare.report.tables import Table
 from demcompare.report.terminal import Parts, columns, synopsis
 from demcompare.report.words import conclusions, correction_in_words, metres
+from demcompare.workflows.rank.criteria import CRITERIA, QUANTITIES
 from demcompare.workflows.rank.names import short_names
 from demcompare.workflows.rank.result import GroupRanking, Ranking
-from demcompare.workflows.rank.squares import CRITERIA, QUANTITIES
 
 
 def _alike(result: Ranking, name: str) -> list[str]:
@@ -56,6 +56,7 @@ def _conclusions(result: Ranking) -> list[str]:
             f"Without a reference there are no ranks. The least own noise is {metres(first.std_alone)} m, of "
             f"{names[first.name]}.{doubt}"
         ]
+    p_value = result.friedman.p_value or 0.0
     alike = [names[each] for each in _alike(result, best.name)]
     found = [
         f"{names[best.name]} ranks first, "
@@ -67,8 +68,9 @@ def _conclusions(result: Ranking) -> list[str]:
         if best.name not in group.best
     ][:5]
     found.append(
-        f"Friedman's test on {result.friedman.rankings:,} rankings in {result.squares:,} square(s) gives p = "
-        f"{result.friedman.p_value:.2g}. The criteria are not independent, so this flatters the differences."
+        f"Friedman's test on {result.friedman.rankings:,} rankings in {result.squares:,} square(s) gives p "
+        f"{'< 0.001' if p_value < 0.001 else f'= {p_value:.2g}'}. "
+        "The criteria are not independent, so this flatters the differences."
     )
     return found
 

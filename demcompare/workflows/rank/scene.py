@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,10 +18,13 @@ from demcompare.geo import ground
 from demcompare.geo.window import Halo, Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.kernels.criteria import plane_slope, roughness
+from demcompare.kernels.errors import difference
 from demcompare.stats.tally import Summary, Tally
-from demcompare.workflows.rank.squares import QUANTITIES, Grouping, Squares, SquareSketches
+from demcompare.workflows.rank.criteria import QUANTITIES, Grouping, SquareSketches
+from demcompare.workflows.rank.squares import Squares
 
 HALO = Halo(3, 3)
+_CELLS_AT_ONCE = 1 << 17
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,13 +84,13 @@ class RankScene(Scene):
         )
 
 
-def _quantities(heights: Floats, block: Block) -> list[Array]:
-    """The height, the slope and the roughness of the block's own cells."""
-    window, around = block.window, block.window.padded(2, 2)
-    slopes, rough = np.empty(around.shape), np.empty(window.shape)
-    plane_slope(heights, ground.steps(block.grid, np.arange(around.top, around.bottom)).to_gradient, slopes)
+def _quantities(heights: Floats, to_gradient: Array) -> list[Array]:
+    """The height, the slope and the roughness, within a halo of three cells."""
+    heights, (rows, columns) = np.ascontiguousarray(heights), heights.shape
+    slopes, rough = np.empty((rows - 2, columns - 2)), np.empty((rows - 6, columns - 6))
+    plane_slope(heights, to_gradient, slopes)
     roughness(slopes, rough)
-    return [heights[block.own].astype(np.float64), slopes[2:-2, 2:-2], rough]
+    return [heights, slopes, rough]
 
 
 @dataclass(frozen=True)
@@ -117,43 +120,51 @@ class RankSums:
         self.own_cells = np.zeros(len(step.centres) + 1, np.int64)
         self.untagged = np.zeros(len(step.centres) + 1, np.int64)
 
-    def add_products(self, errors: Array) -> None:
-        """Of each model's errors at common places, for their covariance."""
-        terms = np.vstack([errors - np.array(self._step.centres)[:, None], np.ones(errors.shape[1])])
-        self._products += terms @ terms.T
+    def add_products(self, offsets: Array) -> None:
+        """Of each model's errors less their centre at common places, for their covariance."""
+        self._products[:-1, :-1] += offsets @ offsets.T
+        self._products[-1] += *offsets.sum(axis=1), offsets.shape[1]
 
     def add(self, block: Block) -> None:
         assert isinstance(block, RankBlock)
         self.own_cells += block.own_cells
         self.untagged[: len(block.all_untagged)] += block.all_untagged
-        window, base = block.window, block.reference[block.own]
-        squares = list(self._step.squares.meeting(window))
-        if (common := ~np.isnan(base)).any():
-            for start in range(0, window.height, 64):
-                rows = slice(start, start + 64)
-                errors = np.array(
-                    [np.subtract(each[block.own][rows], base[rows], dtype=np.float64) for each in block.models]
-                )
-                self.add_products(errors.reshape(len(errors), -1) if common[rows].all() else errors[:, common[rows]])
-            if self._step.has_reference:
-                self._add_criteria(
-                    block,
-                    common,
-                    [(number, cells.clipped(window).moved(-window.top, -window.left)) for number, cells in squares],
-                )
-        for number, cells in squares:
-            self.sketches.count(number, cells.clipped(window).cells, cells.cells)
+        for number, square in self._step.squares.meeting(block.window):
+            part = square.clipped(block.window)
+            for top in range(part.top, part.bottom, rows := max(_CELLS_AT_ONCE // part.width, 1)):
+                self._add_cells(block, number, part._replace(top=top, bottom=min(top + rows, part.bottom)))
+            self.sketches.count(number, part.cells, square.cells)
 
-    def _add_criteria(self, block: RankBlock, common: Flags, boxes: Sequence[tuple[int, Window]]) -> None:
-        truth = _quantities(block.reference, block)
-        truth[2][~common] = np.nan
-        groupings = [
-            Grouping.by_slope(truth[1] / 100),
-            *([] if block.classes is None else [Grouping.by_class(block.classes)]),
-        ]
-        for number, model in enumerate(block.models):
-            for index, (own, true) in enumerate(zip(_quantities(model, block), truth, strict=True)):
-                self.sketches.add(len(QUANTITIES) * number + index, own - true, groupings, boxes)
+    def _add_cells(self, block: RankBlock, square: int, window: Window) -> None:
+        cells, step = window.padded(*HALO).within(block.window.padded(*HALO)), self._step
+        if not (common := ~np.isnan(block.reference[cells][3:-3, 3:-3])).any():
+            return
+        to_gradient = ground.steps(block.grid, np.arange(window.top - 2, window.bottom + 2)).to_gradient
+
+        def quantities(heights: Floats) -> list[Array]:
+            return (
+                _quantities(heights[cells], to_gradient)
+                if step.has_reference
+                else [np.ascontiguousarray(heights[cells])]
+            )
+
+        truth, keys = quantities(block.reference), np.empty(window.shape, np.uint16)
+        of_heights, others = np.empty((len(block.models), *window.shape)), np.empty(window.shape)
+
+        def errors() -> Iterator[tuple[int, Array, Array]]:
+            for number, model in enumerate(block.models):
+                for index, (own, true, halo) in enumerate(zip(quantities(model), truth, (3, 2, 0), strict=False)):
+                    offsets = others if index else of_heights[number]
+                    difference(own, true, 0.0 if index else step.centres[number], np.inf, halo, offsets, keys)
+                    yield len(QUANTITIES) * number + index, keys.ravel(), offsets.ravel()
+
+        if step.has_reference:
+            truth[2][~common] = np.nan
+            classes = None if block.classes is None else Grouping.by_class(block.classes[window.within(block.window)])
+            self.sketches.add(square, errors(), Grouping.by_slope(truth[1][2:-2, 2:-2] / 100), classes)
+        else:
+            list(errors())
+        self.add_products(of_heights.reshape(len(of_heights), -1) if common.all() else of_heights[:, common])
 
     def summary(self) -> Summary:
         return self.sketches.summary() | {
