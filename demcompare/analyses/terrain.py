@@ -118,6 +118,28 @@ class Terrain(Analysis):
         return SlopeAnalysis(classes=classes, fit=fit(sketches), splits=splits, distribution=distribution)
 
 
+class Overall(Analysis):
+    """In the place of `Terrain`, where only the overall figures are wanted."""
+
+    name = "overall"
+
+    def __init__(self, context: Context) -> None:
+        self._table = SketchTable(np.array([context.centre]))
+
+    def add(self, errors: BlockErrors) -> None:
+        if errors.compared:
+            self._add(errors.offsets, errors.keys)
+
+    def add_points(self, errors: PointErrors, offsets: Array, keys: Array) -> None:
+        self._add(offsets, keys)
+
+    def _add(self, offsets: Array, keys: Array) -> None:
+        self._table.add(np.zeros(keys.shape, np.uint16), keys, offsets, np.zeros(keys.shape, np.float32))
+
+    def summary(self) -> Summary:
+        return self._table.summary("overall")
+
+
 class Aspects(Analysis):
     name = "aspect"
     needs = (Terrain,)

@@ -11,7 +11,7 @@ from demcompare.align.overlap import describe_extents
 from demcompare.analyses.context import Context
 from demcompare.analyses.measurement import Measurement
 from demcompare.analyses.plausibility import Plausibility
-from demcompare.analyses.terrain import Terrain
+from demcompare.analyses.terrain import Overall, Terrain
 from demcompare.engine.engine import Engine
 from demcompare.engine.passes import Scenes, Step
 from demcompare.engine.riders import Once, PassRunner
@@ -116,7 +116,8 @@ def _measure(prepared: Prepared, run: Run) -> Change:
     zoned = ChangeScene.of(scene, prepared.zones.cells if prepared.zones else None, stable, writes=bool(rasters))
     runner = PassRunner(run.engine, Scenes.of(zoned), options.chunk, repr(prepared.correction))
     context = Context(scene.grid, scene.covered_cells, centre_of(prepared.sample.errors), options.max_dh, mapped=False)
-    errors = Measurement((Terrain, Plausibility), context, scene.covered_cells, exact=False)
+    kind = Terrain if any(rule.slopes for rule in planned.rules) else Overall
+    errors = Measurement((kind, Plausibility), context, scene.covered_cells, exact=False)
 
     def steps() -> Iterator[Step]:
         yield step

@@ -8,7 +8,7 @@ import numpy as np
 
 from demcompare.analyses.context import Context
 from demcompare.analyses.plugin import Summarising
-from demcompare.analyses.terrain import Terrain, overall
+from demcompare.analyses.terrain import Overall, overall
 from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
 from demcompare.errors import NothingToCompare
@@ -59,7 +59,7 @@ def measure_at_points(planned: PlannedRanking, engine: Engine) -> Found:
         )
         held = [*held, errors] if counts[0].min() <= MOST_HELD else []
         for number, (each, centre) in enumerate(zip(found, step.centres, strict=True)):
-            running = Summarising("statistics", Context(grid, grid.cells, centre), (Terrain,)).start()
+            running = Summarising("statistics", Context(grid, grid.cells, centre), (Overall,)).start()
             running.add_points(replace(each, status=~common).errors())
             summaries[number] = merge(summaries[number], running.summary())
     if step is None or sums is None:

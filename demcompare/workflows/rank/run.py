@@ -6,7 +6,7 @@ from demcompare.align.scene import Scene
 from demcompare.analyses.context import Context
 from demcompare.analyses.first_look import first_look
 from demcompare.analyses.measurement import Measurement
-from demcompare.analyses.terrain import Terrain
+from demcompare.analyses.terrain import Overall
 from demcompare.engine.engine import Engine
 from demcompare.engine.passes import Scenes
 from demcompare.engine.riders import Once, PassRunner
@@ -68,7 +68,7 @@ def _measure(planned: PlannedRanking, placed: Placed, engine: Engine) -> Found:
     scene = placed.scene
     pairs = (Scene(scene.grid, model, scene.reference, scene.selection) for model in scene.models)
     contexts = [first_look(pair, engine, Context(scene.grid, scene.covered_cells, mapped=False)) for pair in pairs]
-    measurements = [Measurement((Terrain,), each, scene.covered_cells, exact=False) for each in contexts]
+    measurements = [Measurement((Overall,), each, scene.covered_cells, exact=False) for each in contexts]
     step = RankStep(placed.squares, [each.centre for each in contexts], scene.has_reference)
     statistics = [ModelStatistics(each, number) for number, each in enumerate(measurements) if scene.has_reference]
     criteria = Once(lambda: [step])
