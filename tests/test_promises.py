@@ -9,6 +9,7 @@ import typing
 from pathlib import Path
 
 import pytest
+import rasterio
 import typer.main
 from pydantic import BaseModel
 
@@ -19,7 +20,7 @@ from demcompare.results.base import Result
 from demcompare.results.dry_run import DryRun
 from demcompare.workflows.info.result import Info, PointsInfo
 from tests.deliveries import Delivery
-from tests.making import labelled, pair
+from tests.making import NORTH, WEST, labelled, pair
 
 FORMAT_1 = Path(__file__).parent / "format_1"
 
@@ -86,6 +87,14 @@ def test_a_correction_and_a_job_file_of_format_1():
     result = demcompare.compare(*map(labelled, pair((48, 60))), correction=arguments["correction"], report=False)
     assert_contains(result.correction.to_dict(), json.loads((FORMAT_1 / "correction.json").read_text()))
     assert result.overall.rmse == pytest.approx(demcompare.load(FORMAT_1 / "compare").overall.rmse)
+
+
+def test_a_correction_of_format_2(tmp_path):
+    """A quarter turn about the DEM's corner takes a step east to one north."""
+    stored = FORMAT_1.with_name("format_2") / "correction.json"
+    demcompare.correct(labelled(pair((8, 8))[1]), correction=stored, output=tmp_path, report=False)
+    with rasterio.open(tmp_path / "corrected.tif") as raster:
+        assert raster.transform[:6] == pytest.approx((0, 3, WEST + 10, 3, 0, NORTH), abs=1e-6)
 
 
 def test_a_verdict_and_a_standard_of_format_1(tmp_path):

@@ -6,6 +6,7 @@ import contextlib
 import logging
 import os
 import shutil
+import signal
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -129,10 +130,14 @@ def _is_worker_importing_the_script() -> bool:
 
 def batch_cluster(settings: BatchCluster) -> Any:
     """A dask-jobqueue cluster with no job submitted yet."""
+    interrupt = signal.getsignal(signal.SIGINT)
     try:
         import dask_jobqueue
     except ImportError as error:
         raise InputError("A [cluster] needs the extra 'cluster'. Install it with: pip install '.[cluster]'") from error
+    # That import makes Ctrl-C end the whole process, even a notebook's.
+    if signal.getsignal(signal.SIGINT) is not interrupt:
+        signal.signal(signal.SIGINT, interrupt)
     listening = (
         {"host": settings.host} if settings.host else {"interface": settings.interface} if settings.interface else {}
     )

@@ -23,6 +23,15 @@ def robust_spread(deviations: Array) -> float:
     return float(np.sqrt(np.mean(np.minimum(sizes, max(5 * median, np.quantile(sizes, 0.9))) ** 2)))
 
 
+def robust_mean(errors: Array, sigmas: Array) -> float:
+    """Tukey's, from 0. It leaves out what lies beyond six sigma, and is otherwise close to the weighted mean."""
+    mean = 0.0
+    for _ in range(8):
+        weights = np.maximum(1 - ((errors - mean) / (6 * sigmas)) ** 2, 0) ** 2 / sigmas**2
+        mean = float(weights @ errors / weights.sum()) if weights.any() else mean
+    return mean
+
+
 class Dependence(Record):
     """A factor on the spread, at the median of each class."""
 

@@ -45,6 +45,7 @@ def read(path):
         ({"exact": False, "filter_ground": True, "shift_field": 900}, 2),
     ],
 )
+@pytest.mark.slow
 def test_the_run_makes_the_passes_that_the_dry_run_names(tmp_path, monkeypatch, files, options, passes):
     monkeypatch.chdir(tmp_path)
     made, begin = [], Progress.begin

@@ -146,6 +146,7 @@ def test_no_scheduler_at_the_address(files, monkeypatch):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT, signal.SIGTERM], ids=lambda stop: stop.name)
+@pytest.mark.slow
 def test_a_stopped_run_goes_on_from_its_partial_results(tmp_path, stop):
     dem, reference = (
         write(tmp_path / f"{i}.tif", np.tile(z, (3, 3)), tiled=True) for i, z in enumerate((DEM, REFERENCE))
@@ -202,6 +203,7 @@ def flip_a_byte(path):
 
 
 @pytest.mark.parametrize("change", ["input", "setting", "flipped bit", "truncated"])
+@pytest.mark.slow
 def test_stale_or_damaged_parts_are_not_used(tmp_path, files, change):
     options = {
         "dem": write(tmp_path / "dem.tif", DEM),
@@ -236,6 +238,7 @@ def test_the_exact_pass_resumes_too(tmp_path, files, clean):
 
 
 @pytest.mark.parametrize("flags", [(), ("--resume",), ("--save-dh", "dh.tif"), ("--save-dh", "dh.zarr")])
+@pytest.mark.slow
 def test_a_full_disk_loses_nothing(tmp_path, files, clean, flags):
     (tmp_path / "metrics.json").write_text("earlier")
     done = command(

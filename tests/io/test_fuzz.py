@@ -98,6 +98,7 @@ PARSERS = {
 
 
 @pytest.mark.parametrize("name", PARSERS)
+@pytest.mark.slow
 def test_damaged_text(tmp_path, name):
     (sample, parse), path, refusals = PARSERS[name], tmp_path / name, []
     path.write_bytes(sample)
@@ -142,6 +143,7 @@ def test_damaged_containers(tmp_path, name):
     assert refusals > 20
 
 
+@pytest.mark.slow
 def test_damaged_keywords_of_a_prj_and_any_angle(tmp_path):
     units = set()
     for content in mutations(b"Projection UTM\nZone 10\nDatum NAD83\nZunits 3.2808\nUnits METERS\n", 150):

@@ -81,6 +81,7 @@ def test_a_shift_beyond_the_margin_is_found_on_larger_cells():
     ids=["plain", "one slope", "parallel ridges"],
 )
 @pytest.mark.parametrize("noise", [0, 0.1, 1.5])
+@pytest.mark.slow
 def test_no_shift_is_invented(ground, noise):
     result = demcompare.compare(*survey(0, 0, 0.7, noise=noise, ground=ground), coregister=True, report=False)
     found = result.correction
@@ -143,6 +144,7 @@ def test_the_sample_is_bounded_at_any_size(tmp_path, monkeypatch):
     assert sum(read) < 5e6
 
 
+@pytest.mark.slow
 def test_tilt_wave_and_height_scale_come_out_together(tmp_path):
     dem, reference = survey(3.5, -2.2, 0.8, noise=0.2)
     x, y = centres(SHAPE)

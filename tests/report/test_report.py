@@ -123,6 +123,7 @@ return [...document.querySelectorAll("figure")].map(figure => {
 
 
 @pytest.mark.parametrize("name", RESULTS)
+@pytest.mark.slow
 def test_in_a_browser(made, browser, name):
     page = made(name) / "report.html"
     browser.get_log("performance")

@@ -172,9 +172,12 @@ def test_every_point_is_listed_with_its_status(tmp_path):
         "--no-report",
     )
     assert done.returncode == 0, done.stderr
-    assert demcompare.load(tmp_path / "out").points.to_dict() == {"total": 85, "used": 79, "masked": 1} | dict.fromkeys(
-        odd, 1
-    )
+    assert demcompare.load(tmp_path / "out").points.to_dict() == {
+        "total": 85,
+        "used": 79,
+        "masked": 1,
+        "poor_quality": 0,
+    } | dict.fromkeys(odd, 1)
     listed = pd.read_csv(tmp_path / "out/residuals.csv")
     assert (listed.status.tolist()[80:], listed.status[3], listed.name[0]) == (list(odd), "masked", "'=P1")
     np.testing.assert_allclose(listed.dh[:80], errors(), atol=1e-8)

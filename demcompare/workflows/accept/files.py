@@ -17,6 +17,7 @@ from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.listing import list_rasters
 from demcompare.io.rasters.mosaic import is_path, source_name, without_derived
 from demcompare.io.rasters.scanning import DEEPEST_VRT, scan_each
+from demcompare.io.rasters.stac import Catalogue
 from demcompare.io.rasters.tile import Overrides, Tile
 from demcompare.records import Notice
 
@@ -66,7 +67,11 @@ def list_files(delivery: Any, overrides: Overrides, notices: list[Notice]) -> tu
     paths, broken = [os.fspath(each) for each in sources], dict[Location, InputError]()
     try:
         locations = list(
-            dict.fromkeys(inner for each in list_rasters(paths, broken, notices) for inner in _tiles_of(each))
+            dict.fromkeys(
+                inner
+                for each in list_rasters(paths, broken, notices, Catalogue(overrides.variable))
+                for inner in _tiles_of(each)
+            )
         )
     except InputError:
         if not broken:

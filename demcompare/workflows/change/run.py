@@ -23,7 +23,7 @@ from demcompare.lifecycle import Run, public
 from demcompare.registration.coregistration import corrected, estimate_correction
 from demcompare.registration.heights import Terms
 from demcompare.stats.sketch import Sketch, centre_of
-from demcompare.stats.spread import fit_spread
+from demcompare.stats.spread import fit_spread, robust_mean
 from demcompare.workflows.change import report  # noqa: F401 - registers the result's report
 from demcompare.workflows.change.finishing import Prepared, finish
 from demcompare.workflows.change.measuring import Measuring
@@ -86,18 +86,28 @@ def _prepare(planned: PlannedChange, engine: Engine) -> Prepared:
             pair, options, Terms.of(options), engine, planned.on_stable_ground
         )
         pair = corrected(pair, correction, options)
-    scene, sample = pair.scene, _sample(planned, pair, engine)
+    sample = _sample(planned, pair, engine)
+    sigmas = Sigmas(
+        fit_spread(sample.errors - np.median(sample.errors), sample.slopes, sample.terrain.curvature[sample.known])
+    )
+    if correction and planned.estimates:
+        # The fit sits on the peak of dh, with its own interpolation. A volume needs a mean of 0 on the final grid.
+        offset = robust_mean(sample.errors, sigmas.of(sample.terrain)[sample.known])
+        correction, sample = (
+            correction.model_copy(update={"dz": correction.dz - offset}),
+            replace(sample, dh=sample.dh - offset),
+        )
+        pair = corrected(planned.pair, correction, options)
+    scene = pair.scene
     zones = planned.outlines.on(scene.grid) if planned.outlines else None
-    centre, slopes = float(np.median(sample.errors)), sample.slopes
     sums = ZoneSums(
         square_levels(zones, scene.grid, scene.covered_cells),
         CellAreas.of(scene.grid),
-        steep=max(1.2 * float(np.quantile(np.nan_to_num(slopes), 0.99)), 0.05),
+        steep=max(1.2 * float(np.quantile(np.nan_to_num(sample.slopes), 0.99)), 0.05),
         fills=options.fill is not None,
         bands=Bands.spanning(sample.heights) if options.fill == "elevation" else None,
     )
-    sigmas = Sigmas(fit_spread(sample.errors - centre, slopes, sample.terrain.curvature[sample.known]))
-    squares = StableSquares.of(centre, sample.share * scene.covered_cells)
+    squares = StableSquares.of(float(np.median(sample.errors)), sample.share * scene.covered_cells)
     return Prepared(
         planned,
         pair,
