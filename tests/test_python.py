@@ -10,11 +10,12 @@ import pytest
 import rasterio
 import rioxarray
 import xarray as xr
+from matplotlib.figure import Figure
 from rasterio import Affine
 
 import demcompare
 from demcompare.io.rasters.gdal import GdalReader
-from tests.making import CRS, TRANSFORM, assert_same, labelled, moved, pair, write
+from tests.making import CRS, NORTH, TRANSFORM, WEST, assert_same, labelled, moved, pair, write
 
 DEM, REFERENCE = pair()
 DH = DEM.astype(float) - REFERENCE
@@ -173,3 +174,22 @@ if __name__ == "__main__":
 """)
     done = subprocess.run([sys.executable, script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("as_path", [False, True])
+def test_lazy_arrays_have_the_coordinates_of_their_input(tmp_path, as_path):
+    place, (dem, reference) = Affine(0.3, 0, WEST + 0.17, 0, -0.3, NORTH + 0.41), pair()
+    path, part = (
+        write(tmp_path / "dem.tif", dem, place),
+        write(tmp_path / "part.tif", reference[7:, 9:], moved(place, 7, 9)),
+    )
+    array = rioxarray.open_rasterio(path).squeeze("band", drop=True)
+    source = path if as_path else array
+    assert (array * demcompare.slope(source)).shape == dem.shape
+    assert (array - demcompare.difference(source, part)).shape == dem[7:, 9:].shape
+
+
+def test_a_polar_plot_refuses_plain_axes():
+    result = demcompare.compare(*map(labelled, pair()), report=False)
+    with pytest.raises(demcompare.InputError, match="polar"):
+        demcompare.plots.aspect(result, ax=Figure().add_subplot())

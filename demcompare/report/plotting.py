@@ -87,6 +87,8 @@ def plot(
                 raise InputError(
                     f"{draw.__name__} cannot be drawn so: this result has {'data' if available else 'no data'} {has}."
                 )
+            if polar and ax is not None and ax.name != "polar":
+                raise InputError(f"{draw.__name__} needs polar axes. Make them with subplot_kw={{'polar': True}}.")
             with mpl.rc_context(STYLE):
                 if ax is None:
                     from matplotlib import pyplot

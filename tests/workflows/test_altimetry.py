@@ -1,11 +1,16 @@
 """Satellite altimetry as the reference, and corrections to points."""
 
+import json
+
 import h5py
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pyproj
 import pytest
 import rasterio
+import shapely
 
 import demcompare
 from benchmarks.satellites import BEAMS, write_atl06
@@ -117,6 +122,30 @@ def test_real_files(data, name, count, height):
     result = demcompare.points(world, data / "altimetry" / name, **ABOVE)
     assert (result.overall.n, 5 - result.overall.mean) == (count, pytest.approx(height, abs=1e-3))
     assert sum(each.n for each in result.beams) == sum(each.n for each in result.granules) == count
+
+
+def test_the_heights_and_flags_of_other_products(tmp_path):
+    """Each has four points over the DEM. Only the first is good, and lies 1 m below it."""
+    lon, lat = DEGREES(np.full(4, WEST + 99.0), NORTH - np.arange(20, 60, 10))
+    heights, fill = np.array([99, 50, 50, 50], "f4"), np.finfo("f4").max
+    with h5py.File(tmp_path / "land.h5", "w") as file:
+        best = {"terrain/h_te_best_fit": np.where(heights < 99, fill, heights), "terrain/h_te_median": heights}
+        file.create_group("gt2l/land_segments").update(longitude=lon, latitude=lat, **best)
+    with h5py.File(tmp_path / "gedi.h5", "w") as file:
+        file.attrs["short_name"] = "GEDI_L2A"
+        flags = {"l2a_quality_flag_rel3": [1, 0, 1, 0], "degrade_flag": [0, 0, 70, 3]}
+        file.create_group("BEAM0101").update(lon_lowestmode=lon, lat_lowestmode=lat, elev_lowestmode=heights, **flags)
+    table = pa.table(
+        {"geometry": shapely.to_wkb(shapely.points(lon, lat)), "h_li": heights, "atl06_quality_summary": [0, 1, 1, 1]}
+    )
+    geo = json.dumps({"primary_column": "geometry", "columns": {"geometry": {"encoding": "WKB"}}})
+    pq.write_table(table.replace_schema_metadata({"geo": geo}), tmp_path / "subset.parquet")
+    result = demcompare.points(LEVEL, tmp_path, **ABOVE)
+    assert [(each.name, each.n, each.mean) for each in result.granules] == [
+        (name, 1, pytest.approx(1, abs=0.001)) for name in ("gedi.h5", "land.h5", "subset.parquet")
+    ]
+    assert (result.points.poor_quality, result.points.no_height) == (6, 3)
+    assert demcompare.points(LEVEL, tmp_path / "land.h5", z_column="terrain/h_te_median", **ABOVE).overall.n == 4
 
 
 def test_accept_and_the_dry_run_take_altimetry(tmp_path):

@@ -31,7 +31,7 @@ _Tolerance = Annotated[float, Ge(0), Le(1e6)]
 class RankOptions(
     Resuming, Running, Requirements, PointColumns, Classes, Masks, ReferenceMetadata, DemMetadata, Alignment, Output
 ):
-    dems: Annotated[Any, Flag("Two or more models, each in any form.", "", "DEM DEM...", path=True, repeatable=True)]
+    dems: Annotated[Any, Flag("Two or more models, each in any form.", "", "DEM", path=True, repeatable=True)]
     _: KW_ONLY
     reference: Annotated[
         Any, Flag("A more accurate model, or points. Without it, give three DEMs or more.", _RANKING, "DEM", path=True)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from demcompare.align.overlap import located_grid
+from demcompare.align.overlap import located_grid, own_grid
 from demcompare.align.scene import Scene
 from demcompare.align.surface import Surface
 from demcompare.arrays import Array
@@ -18,6 +18,7 @@ from demcompare.inputs.models import open_model
 from demcompare.inputs.pair import OpenedPair
 from demcompare.io.output.writers import Content
 from demcompare.io.rasters.chunk_cache import ChunkCache
+from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.kernels.terrain import FLAT_SQUARED, gradient
 from demcompare.lifecycle import public
 from demcompare.workflows.rasters.options import DifferenceOptions, TerrainOptions
@@ -39,9 +40,11 @@ def difference(options: DifferenceOptions) -> xr.DataArray:
     --------
     >>> float(demcompare.difference("dem.tif", "reference.tif").mean())
     """
-    scene = OpenedPair.open(options).scene
+    pair = OpenedPair.open(options)
+    scene = pair.scene
     content = Content(scene.grid, ["dh"], dtype="float64")
-    return Raster(functools.partial(Scene.dh, max_dh=options.max_dh), scene, content).lazy(options.chunk)
+    dh = Raster(functools.partial(Scene.dh, max_dh=options.max_dh), scene, content).lazy(options.chunk)
+    return _labelled_as(dh, getattr(options, pair.host), getattr(pair, pair.host))
 
 
 @public(TerrainOptions)
@@ -80,7 +83,24 @@ def _terrain(options: TerrainOptions, name: str, unit: str) -> xr.DataArray:
     dem = open_model(options, "dem")
     surface = Surface.place(dem, located_grid(dem), "auto")
     function = functools.partial(_terrain_window, name=name)
-    return Raster(function, surface, Content(surface.grid, [name], unit, "float64"), halo=1).lazy(options.chunk)
+    found = Raster(function, surface, Content(surface.grid, [name], unit, "float64"), halo=1).lazy(options.chunk)
+    return _labelled_as(found, options.dem, dem)
+
+
+def _labelled_as(array: xr.DataArray, source: Any, model: Mosaic) -> xr.DataArray:
+    """With the input's own coordinates to the last bit, since xarray drops the labels that two arrays do not share."""
+    grid = own_grid(model)
+    a, _, c, _, e, f = grid.transform
+    for name, count, step, start in (("x", grid.shape[1], a, c), ("y", grid.shape[0], e, f)):
+        if name in array.coords:
+            # A file's are worked out as rioxarray does.
+            given = getattr(source, "coords", {}).get(name, np.arange(count) * step + (0.5 * step + start))
+            labels, own = np.sort(np.asarray(given, np.float64)), array[name].to_numpy()
+            nearest = labels[np.searchsorted(labels, own - abs(step) / 2).clip(0, len(labels) - 1)]
+            array = array.assign_coords(
+                {name: array[name].copy(data=np.where(np.abs(nearest - own) < abs(step) / 100, nearest, own))}
+            )
+    return array
 
 
 def _terrain_window(surface: Surface, cache: ChunkCache, window: Window, name: str) -> Array:
