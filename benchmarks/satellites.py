@@ -31,6 +31,7 @@ def ranking(data: Data, repeats: int) -> Rows:
     lines = {
         "floor": script("floor", 2, reference, *models),
         "five models": product("rank", *models, "--reference", reference, "--workers", 2),
+        "five models, --no-report": product("rank", *models, "--reference", reference, "--workers", 2, "--no-report"),
     }
     runs, stored = in_turns(lines, repeats), sum(path.stat().st_size for path in (reference, *models)) / 1e6
     return {

@@ -57,7 +57,7 @@ def test_baselines_and_objects(tiny):
 
 @pytest.mark.slow
 def test_satellites_and_change(tiny):
-    assert list(satellites.ranking(tiny, 1)) == ["floor", "five models"]
+    assert list(satellites.ranking(tiny, 1)) == ["floor", "five models", "five models, --no-report"]
     assert satellites.altimetry(tiny, 1)["2 granules"]["points"] == 2 * 6 * 128
     assert "1,024 zones" in change.speed(tiny, 1)
 
