@@ -141,7 +141,7 @@ def open_layer(source: Any, grid: Grid, role: str, crs: object, *, field: str | 
     return layer
 
 
-def _refuse_without_grid_crs(name: str, crs: str, grid: Grid) -> None:
+def refuse_without_grid_crs(name: str, crs: str, grid: Grid) -> None:
     if crs and not grid.crs:
         raise InputError(f"{name} has a CRS but the models have none. Give theirs with --dem-crs and --reference-crs.")
 
@@ -149,7 +149,7 @@ def _refuse_without_grid_crs(name: str, crs: str, grid: Grid) -> None:
 def _open_raster(source: Any, grid: Grid, role: str, crs: object) -> tuple[OpenedLayer, bool]:
     mosaic = open_mosaic(source, Overrides(role, crs, heights=False))
     has_crs = bool(crss.usable_on(mosaic.crs, grid.crs))
-    _refuse_without_grid_crs(mosaic.name, mosaic.crs * has_crs, grid)
+    refuse_without_grid_crs(mosaic.name, mosaic.crs * has_crs, grid)
     if not has_crs and grid.crs:
         mosaic = open_mosaic(source, Overrides(role, grid.crs, heights=False))
     surface = Surface.place(mosaic, grid, "nearest")
@@ -167,7 +167,7 @@ def _open_polygons(
     if is_archive_with_rasters(file.path):
         raise InputError(f"{file.path} holds both rasters and vectors. Unpack it, and give the layer that is meant.")
     crs = crss.usable_on(file.crs if given is None else crss.from_option(given, f"--{role}-crs"), grid.crs)
-    _refuse_without_grid_crs(source, crs, grid)
+    refuse_without_grid_crs(source, crs, grid)
     field = file.field_named(field, "--class-field") if role == "classes" else None
     polygons, values = read_polygons(file, crs or grid.crs, grid, field)
     labels = None

@@ -11,7 +11,7 @@ import numpy as np
 import rasterio.features
 import shapely
 
-from demcompare.align.layers import RASTER_LAYERS, ClassValue, class_value
+from demcompare.align.layers import RASTER_LAYERS, ClassValue, class_value, refuse_without_grid_crs
 from demcompare.align.overlap import own_grid
 from demcompare.align.polygons import polygons_in_cells
 from demcompare.align.surface import Surface
@@ -101,8 +101,7 @@ def read_outlines(options: ChangeOptions, grid: Grid) -> Outlines:
     if not len(polygons):
         raise InputError(f"{name} holds no polygons, so there is nothing to measure. Give --zones a layer of areas.")
     crs, notices = crss.usable_on(crs, grid.crs), []
-    if crs and not grid.crs:
-        raise InputError(f"{name} has a CRS but the models have none. Give theirs with --dem-crs and --reference-crs.")
+    refuse_without_grid_crs(name, crs, grid)
     if grid.crs and not crs:
         message = f"{name} has no CRS, and was taken to be in {crss.label(grid.crs)}. If not, give --zones-crs."
         notices.append(Notice(code="assumed-crs", message=message))
