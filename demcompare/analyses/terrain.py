@@ -124,7 +124,7 @@ class Overall(Analysis):
     name = "overall"
 
     def __init__(self, context: Context) -> None:
-        self._table = SketchTable(np.array([context.centre]))
+        self._table, self._zeros = SketchTable(np.array([context.centre])), np.zeros(0, np.float32)
 
     def add(self, errors: BlockErrors) -> None:
         if errors.compared:
@@ -134,7 +134,9 @@ class Overall(Analysis):
         self._add(offsets, keys)
 
     def _add(self, offsets: Array, keys: Array) -> None:
-        self._table.add(np.zeros(keys.shape, np.uint16), keys, offsets, np.zeros(keys.shape, np.float32))
+        if len(self._zeros) < keys.size:
+            self._zeros = np.zeros(keys.size, np.float32)
+        self._table.add(self._zeros.view(np.uint16)[: keys.size], keys, offsets, self._zeros[: keys.size])
 
     def summary(self) -> Summary:
         return self._table.summary("overall")

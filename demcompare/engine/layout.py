@@ -68,11 +68,13 @@ def _most_demanding(storages: Sequence[Storage]) -> Storage:
     )
 
 
-def _task_width(source: Storage) -> float:
+def _task_width(source: Storage, inputs: int) -> float:
     """Wide enough that few chunks are shared with the next task; narrow enough to keep two rows of them."""
     (rows, columns), density = source.read_shape, source.source_cells_per_cell
-    wanted = max(_TASK_WIDTH / 2, columns) if source.computed else max(_TASK_WIDTH / math.sqrt(density), 8 * columns)
-    return max(min(wanted, max(columns, MOST_BYTES / (20 * rows * density))), _BLOCK)
+    pairs = max(inputs / 2, 1)
+    usual = _TASK_WIDTH / math.sqrt(density) / max(inputs // 3, 1)
+    wanted = max(_TASK_WIDTH / 2, columns) if source.computed else max(usual, 8 * columns)
+    return max(min(wanted, max(columns, MOST_BYTES / (20 * pairs * rows * density))), _BLOCK)
 
 
 def _block_shape(source: Storage, width: float, halo: int) -> tuple[int, int]:
@@ -131,7 +133,7 @@ class Layout:
     ) -> Layout:
         """With `written_tile`, each task and the halo after it end on a multiple of that many cells."""
         source = _most_demanding(storages)
-        width = min(_task_width(source), shape[1])
+        width = min(_task_width(source, len(storages)), shape[1])
         block = (chunk, chunk) if chunk else _block_shape(source, width, sum(halo))
         # A block's halo ends on a chunk's edge, so most of the block has just been decoded and is still in the cache.
         firsts = [start - halo[1] for start in source.origin]

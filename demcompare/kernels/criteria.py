@@ -4,9 +4,21 @@ import numpy as np
 
 from demcompare.arrays import Array
 from demcompare.kernels.errors import NO_KEY
-from demcompare.kernels.jit import kernel
+from demcompare.kernels.intrinsics import COPIES, add_to_row
+from demcompare.kernels.jit import kernel, summing_kernel
 
 _LEAST_FOR_ROUGHNESS = 6
+_RUN = 512
+
+
+@kernel
+def _known(value: float) -> float:
+    return 1.0 if value == value else 0.0
+
+
+@kernel
+def _or_zero(value: float) -> float:
+    return value if value == value else 0.0
 
 
 @kernel
@@ -36,21 +48,43 @@ def roughness(slopes: Array, out: Array) -> None:
     """
     counts, sums, squares = np.empty(slopes.shape[1]), np.empty(slopes.shape[1]), np.empty(slopes.shape[1])
     for row in range(out.shape[0]):
-        counts[:], sums[:], squares[:] = 0, 0, 0
-        for down in range(5):
-            line = slopes[row + down]
-            for i in range(len(line)):
-                value = line[i] if line[i] == line[i] else 0.0
-                counts[i] += 1.0 if line[i] == line[i] else 0.0
-                sums[i] += value
-                squares[i] += value * value
+        a, b, c, d, e = slopes[row], slopes[row + 1], slopes[row + 2], slopes[row + 3], slopes[row + 4]
+        for i in range(len(counts)):
+            counts[i] = _known(a[i]) + _known(b[i]) + _known(c[i]) + _known(d[i]) + _known(e[i])
+        for i in range(len(counts)):
+            p, q, r, s, t = _or_zero(a[i]), _or_zero(b[i]), _or_zero(c[i]), _or_zero(d[i]), _or_zero(e[i])
+            sums[i], squares[i] = p + q + r + s + t, p * p + q * q + r * r + s * s + t * t
         found = out[row]
         for i in range(len(found)):
             n = counts[i] + counts[i + 1] + counts[i + 2] + counts[i + 3] + counts[i + 4]
             total = sums[i] + sums[i + 1] + sums[i + 2] + sums[i + 3] + sums[i + 4]
             squared = squares[i] + squares[i + 1] + squares[i + 2] + squares[i + 3] + squares[i + 4]
-            deviation = np.sqrt(max(squared - total * total / n, 0.0) / (n - 1))
+            deviation = np.sqrt(max(n * squared - total * total, 0.0) / (n * (n - 1)))
             found[i] = deviation if n >= _LEAST_FOR_ROUGHNESS else np.nan
+
+
+@summing_kernel
+def add_products(offsets: Array, products: Array) -> None:
+    """Sum the products of each pair of series. The last row gets each series' sum, and then the count.
+
+    offsets: float64[series, n]; a place is NaN in all series or in none
+    products: float64[series + 1, series + 1], updated
+    """
+    series = len(offsets)
+    run = np.empty((series + 1, _RUN))
+    for start in range(0, offsets.shape[1], _RUN):
+        size = min(_RUN, offsets.shape[1] - start)
+        for first in range(series + 1):
+            given, own = offsets[first % series, start:], run[first]
+            for i in range(size):
+                own[i] = _or_zero(given[i]) if first < series else _known(given[i])
+            for second in range(first + 1):
+                other, total = run[second], 0.0
+                for i in range(size):
+                    total += own[i] * other[i]
+                products[first, second] += total
+                if second < first < series:
+                    products[second, first] += total
 
 
 @kernel
@@ -66,22 +100,18 @@ def add_to_groups(
     counts: uint32[groups, bins], updated
     sums: float64[groups, 3], updated
     """
-    # Neighbours mostly share their group, so its sums are kept at hand.
-    last, total, squared, size, none = np.uint16(0), 0.0, 0.0, 0.0, len(sums)
+    none, bins, flat = len(sums), np.uint64(counts.shape[1]), counts.reshape(-1)
+    copies = np.zeros((none * COPIES, 4))
     for i in range(len(keys)):
-        key, group, offset = keys[i], groups[i], offsets[i]
+        key, group, offset = keys[i], np.uint64(groups[i]), offsets[i]
         if key == NO_KEY or group >= none:
             continue
-        if group != last:
-            sums[last, 0] += total
-            sums[last, 1] += squared
-            sums[last, 2] += size
-            last, total, squared, size = group, 0.0, 0.0, 0.0
-        counts[group, coarse[key]] += np.uint32(1)
-        total, squared, size = total + offset, squared + offset * offset, size + abs(offset + centre)
-    sums[last, 0] += total
-    sums[last, 1] += squared
-    sums[last, 2] += size
+        flat[group * bins + coarse[key]] += np.uint32(1)
+        row = group * np.uint64(COPIES) + np.uint64(i & (COPIES - 1))
+        add_to_row(copies, row, (offset, offset * offset, abs(offset + centre), 0.0))
+    for copy in range(len(copies)):
+        for column in range(3):
+            sums[copy // COPIES, column] += copies[copy, column]
 
 
 @kernel

@@ -27,7 +27,7 @@ Pieces: TypeAlias = Mapping[str, Sequence[tuple[Window, Array]]]
 """Computed parts of Dask arrays, by the array's name."""
 
 MOST_BYTES = 320 << 20
-_MOST_OPEN, _MOST_AHEAD = 3, 24
+_MOST_AHEAD = 24
 
 
 @dataclass(slots=True, weakref_slot=True)
@@ -56,6 +56,8 @@ class ChunkCache:
     ) -> None:
         self.met_untagged = False
         """Set by any read that may hold untagged voids; the caller clears it."""
+        self.most_open = 3
+        """Files. A caller that reads from more for each block raises it."""
         self._pieces, self._before_decoding = pieces or {}, before_decoding
         self._shared_chunks = SharedChunks() if shared_chunks is None else shared_chunks
         self._handles: OrderedDict[Reader, Handle] = OrderedDict()
@@ -149,6 +151,6 @@ class ChunkCache:
         values = handle.read(window)
         if window == tile.stored:
             self._handles.pop(reader).close()
-        elif len(self._handles) > _MOST_OPEN:
+        elif len(self._handles) > self.most_open:
             self._handles.popitem(last=False)[1].close()
         return values

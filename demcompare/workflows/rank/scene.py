@@ -17,7 +17,7 @@ from demcompare.engine.passes import Collector
 from demcompare.geo import ground
 from demcompare.geo.window import Halo, Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.kernels.criteria import plane_slope, roughness
+from demcompare.kernels.criteria import add_products, plane_slope, roughness
 from demcompare.kernels.errors import difference
 from demcompare.stats.tally import Summary, Tally
 from demcompare.workflows.rank.criteria import QUANTITIES, Grouping, SquareSketches
@@ -60,7 +60,7 @@ class RankScene(Scene):
         return replace(super().subset(window), others=tuple(each.subset(window) for each in self.others))
 
     def block(self, window: Window, halo: Halo, cache: ChunkCache) -> RankBlock:
-        padded = window.padded(*halo)
+        padded, cache.most_open = window.padded(*halo), len(self.surfaces) + 1
         own, read = window.within(padded), [each.read_flagged(padded, cache) for each in self.surfaces]
         known, selected = [~np.isnan(heights) for heights, _ in read], self.selection.read(padded, cache)
         expected: Flags = known[-1] if self.has_reference else np.logical_or.reduce(known)
@@ -122,8 +122,7 @@ class RankSums:
 
     def add_products(self, offsets: Array) -> None:
         """Of each model's errors less their centre at common places, for their covariance."""
-        self._products[:-1, :-1] += offsets @ offsets.T
-        self._products[-1] += *offsets.sum(axis=1), offsets.shape[1]
+        add_products(offsets, self._products)
 
     def add(self, block: Block) -> None:
         assert isinstance(block, RankBlock)
@@ -164,7 +163,7 @@ class RankSums:
             self.sketches.add(square, errors(), Grouping.by_slope(truth[1][2:-2, 2:-2] / 100), classes)
         else:
             list(errors())
-        self.add_products(of_heights.reshape(len(of_heights), -1) if common.all() else of_heights[:, common])
+        self.add_products(of_heights.reshape(len(of_heights), -1))
 
     def summary(self) -> Summary:
         return self.sketches.summary() | {
