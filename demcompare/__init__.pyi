@@ -3,6 +3,7 @@ from .catalogue.job_file import run as run
 from .catalogue.loading import load as load
 from .catalogue.redraw import redraw as redraw
 from .errors import InputError as InputError
+from .errors import ResultWarning as ResultWarning
 from .errors import RunError as RunError
 from .stats.statistics import Statistics as Statistics
 from .version import __version__ as __version__

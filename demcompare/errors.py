@@ -23,3 +23,11 @@ class RunError(RuntimeError):
 
 class NothingToCompare(InputError):
     """The inputs can be read, but have no valid place in common."""
+
+
+class ResultWarning(UserWarning):
+    """One of a result's `warnings`, as a Python warning. Its `code` says which."""
+
+    def __init__(self, message: str, code: str = "") -> None:
+        super().__init__(message)
+        self.code = code

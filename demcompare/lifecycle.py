@@ -19,9 +19,10 @@ from demcompare.geo import crs as crss
 from demcompare.inputs.settings import identity, named_files
 from demcompare.io.output import files
 from demcompare.io.process_settings import while_reading
+from demcompare.options.callers import naming_arguments, warn_of
 from demcompare.options.fields import takes
 from demcompare.options.groups import Output, Presentation, Running
-from demcompare.records import Notice
+from demcompare.records import Notice, Record
 from demcompare.results.base import Result
 from demcompare.results.folder import REPORT, Outputs, owning, refuse_overwriting
 
@@ -30,14 +31,19 @@ Value = TypeVar("Value")
 Arguments = ParamSpec("Arguments")
 
 
-def public(options: Callable[Arguments, Options]) -> Callable[[Callable[[Options], Value]], Callable[Arguments, Value]]:
+def public(
+    options: Callable[Arguments, Options], *, warns: bool = True
+) -> Callable[[Callable[[Options], Value]], Callable[Arguments, Value]]:
     """Makes a function of one options object a public one, which leaves its caller's process as it was."""
 
     def decorate(function: Callable[[Options], Value]) -> Callable[Arguments, Value]:
         @functools.wraps(function)
         def contained(given: Options) -> Value:
-            with crss.search_path_restored(), while_reading:
-                return function(given)
+            with naming_arguments(type(given)) as from_python, crss.search_path_restored(), while_reading:
+                found = function(given)
+            if from_python and warns and isinstance(found, Record):
+                warn_of(getattr(found, "warnings", ()))
+            return found
 
         return takes(options)(contained)
 

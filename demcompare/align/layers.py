@@ -6,7 +6,7 @@ import os
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from demcompare.io.rasters.chunked import ChunkedReader
 from demcompare.io.rasters.listing import is_archive_with_rasters
 from demcompare.io.rasters.mosaic import is_path, open_mosaic
 from demcompare.io.rasters.tile import Overrides
+from demcompare.options.fields import are_features
 from demcompare.records import Notice
 
 MOST_CLASSES = 1000
@@ -122,11 +123,18 @@ def too_many_classes(name: str) -> InputError:
     )
 
 
-def open_layer(source: Any, grid: Grid, role: str, crs: object, *, field: str | None = None) -> OpenedLayer:
-    """`role` is "mask" or "classes". A layer with no CRS is taken to have the grid's."""
-    opened = None
-    if is_path(source) and Location(os.fspath(source)).suffix not in RASTER_LAYERS:
-        opened = _open_polygons(os.fspath(source), grid, role, crs, field)
+def may_be_features(source: object) -> bool:
+    """Told without loading the readers of vectors."""
+    return are_features(source) or (
+        is_path(source) and Location(os.fspath(cast(str, source))).suffix not in RASTER_LAYERS
+    )
+
+
+def open_layer(
+    source: Any, grid: Grid, role: str, crs: object, dem_crs: str, *, field: str | None = None
+) -> OpenedLayer:
+    """`role` is "mask" or "classes". A file with no CRS is taken to have the grid's, and a geometry the DEM's."""
+    opened = _open_polygons(source, grid, role, crs, dem_crs, field) if may_be_features(source) else None
     layer, has_crs = opened or _open_raster(source, grid, role, crs)
     if layer.layer.empty and not has_crs:
         raise InputError(
@@ -157,26 +165,29 @@ def _open_raster(source: Any, grid: Grid, role: str, crs: object) -> tuple[Opene
 
 
 def _open_polygons(
-    source: str, grid: Grid, role: str, given: object, field: str | None
+    source: Any, grid: Grid, role: str, given: object, dem_crs: str, field: str | None
 ) -> tuple[OpenedLayer, bool] | None:
     from demcompare.align.polygons import PolygonLayer, read_polygons
-    from demcompare.io.features.vectors import VectorFile
+    from demcompare.io.features.in_memory import open_features
 
-    if (file := VectorFile.open(source)) is None:
+    if (file := open_features(source, dem_crs)) is None:
         return None
-    if is_archive_with_rasters(file.path):
+    if file.files and is_archive_with_rasters(file.path):
         raise InputError(f"{file.path} holds both rasters and vectors. Unpack it, and give the layer that is meant.")
+    name = os.fspath(source) if file.files else file.path
     crs = crss.usable_on(file.crs if given is None else crss.from_option(given, f"--{role}-crs"), grid.crs)
-    refuse_without_grid_crs(source, crs, grid)
-    field = file.field_named(field, "--class-field") if role == "classes" else None
-    polygons, values = read_polygons(file, crs or grid.crs, grid, field)
+    refuse_without_grid_crs(name, crs, grid)
+    # Geometries without fields are each a class, numbered from 1.
+    named = role == "classes" and bool(file.files or file.fields or field)
+    field = file.field_named(field, "--class-field") if named else None
+    polygons, values = read_polygons(file, crs or grid.crs, grid, field, numbered=role == "classes")
     labels = None
-    if field:
-        labels, values = _numbered(values, source)
+    if role == "classes":
+        labels, values = _numbered(values, name)
     layer = PolygonLayer.of(polygons[~np.isnan(values)], values[~np.isnan(values)], grid.window)
-    files = (Location(os.path.abspath(file.path)),)
+    files = tuple(map(Location, file.files))
     return OpenedLayer(
-        source, layer, files, file.stamp, lambda: Grid.spanning(file.bounds(), crs or grid.crs), labels
+        name, layer, files, file.stamp, lambda: Grid.spanning(file.bounds(), crs or grid.crs), labels
     ), bool(crs)
 
 

@@ -134,15 +134,17 @@ def polygons_in_cells(polygons: Array, crs: str, grid: Grid, name: str) -> tuple
     return np.concatenate([each for each, _ in found]), np.concatenate([index for _, index in found])
 
 
-def read_polygons(file: VectorFile, crs: str, grid: Grid, field: str | None) -> tuple[Array, Array]:
-    """The polygons near a grid, in its columns and rows, and each one's value of the field."""
+def read_polygons(
+    file: VectorFile, crs: str, grid: Grid, field: str | None, *, numbered: bool = False
+) -> tuple[Array, Array]:
+    """The polygons near a grid, in its columns and rows, and each one's value: the field's, its number, or 1."""
     found, values = [], []
     for shift, box in _boxes_around(grid, crs):
-        geometries, fields = file.read([field] if field else [], box)
+        geometries, fields = file.read([field] if field else [], None if numbered and not field else box)
         polygons, owners = polygons_of(shapely.force_2d(geometries))
         if len(geometries) and not len(polygons):
             raise InputError(f"{file.path} holds points or lines, which have no area. Give polygons.")
         polygons, index = _in_box(polygons, box, shift, crs, grid, file.path)
         found.append(polygons)
-        values.append(fields[field][owners[index]] if field else np.ones(len(index)))
+        values.append(fields[field][owners[index]] if field else owners[index] * numbered + 1.0)
     return np.concatenate(found), np.concatenate(values)

@@ -9,7 +9,7 @@ from demcompare.results.base import Result
 from demcompare.results.folder import owning
 
 
-@public(ReportOptions)
+@public(ReportOptions, warns=False)
 def redraw(options: ReportOptions) -> Result:
     """Write report.html into a result folder, without the inputs.
 

@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 
 from demcompare.catalogue.commands import commands, function_of
 from demcompare.errors import InputError, RunError
+from demcompare.options.callers import on_the_command_line
 from demcompare.options.fields import checked, flag_name, flags_of
 
 
@@ -32,7 +33,8 @@ def execute(name: str, values: dict[str, Any], *, as_json: bool, dry_run: bool) 
     checked(options, values)
     early = _Said()
     logging.getLogger("demcompare").addHandler(early)
-    result = _load(name, dry_run)(**values)
+    with on_the_command_line():
+        result = _load(name, dry_run)(**values)
     for notice in getattr(result, "warnings", ()):
         if (line := f"Warning ({notice.code}): {notice.message}") not in early.lines:
             _say(line)

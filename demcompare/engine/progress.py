@@ -1,18 +1,24 @@
-"""One display for a whole run, on standard error: a bar in a terminal, and a few plain lines in a log."""
+"""One display for a whole run: a bar in a terminal, or else a few plain lines on standard error.
+
+Where progress is not asked for, those lines go to the logger "demcompare", at the level INFO.
+"""
 
 from __future__ import annotations
 
 import contextlib
+import logging
 import math
 import sys
 import threading
 import time
+from collections.abc import Callable
 from datetime import timedelta
 
 from demcompare.engine.plan import RunPlan
 
 _QUIET_SECONDS, _LEAST_SECONDS = 60.0, 0.25
 """The longest and the shortest time between two lines of a log."""
+_LOG = logging.getLogger("demcompare")
 
 
 def amount(count: float) -> str:
@@ -29,7 +35,9 @@ class Progress:
         self.made: list[str] = []
         """The names of the passes so far."""
         self._plan, self._ahead, self._lock = plan, list(plan.passes), threading.RLock()
-        self._display = None if not shown else _Bar() if sys.stderr.isatty() else _Lines()
+        self._display: _Bar | _Lines | None = _Lines(_LOG.info) if _LOG.isEnabledFor(logging.INFO) else None
+        if shown:
+            self._display = _Bar() if sys.stderr.isatty() else _Lines(_print)
         self._behind = self._cells = self._resumed = self._share = 0.0
         self._doing, self._started = "", time.monotonic()
 
@@ -124,8 +132,8 @@ class _Bar:
 class _Lines:
     """At most a line for each tenth, and at least one a minute while work is reported."""
 
-    def __init__(self) -> None:
-        self._tenth, self._printed = -1, -math.inf
+    def __init__(self, write: Callable[[str], None]) -> None:
+        self._print, self._tenth, self._printed = write, -1, -math.inf
 
     def show(self, activity: str, share: float | None, text: str) -> None:
         quiet, tenth = time.monotonic() - self._printed, int(10 * (share or 0))
@@ -137,7 +145,8 @@ class _Lines:
         if last_line:
             self._print(last_line)
 
-    def _print(self, line: str) -> None:
-        # A full disk under the log must not end the run.
-        with contextlib.suppress(OSError):
-            print(line, file=sys.stderr, flush=True)
+
+def _print(line: str) -> None:
+    # A full disk under the log must not end the run.
+    with contextlib.suppress(OSError):
+        print(line, file=sys.stderr, flush=True)

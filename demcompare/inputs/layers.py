@@ -19,13 +19,15 @@ class Layers:
     classes: OpenedLayer | None
 
     @classmethod
-    def open(cls, options: Masks, grid: Grid) -> Layers:
+    def open(cls, options: Masks, grid: Grid, dem_crs: str) -> Layers:
         def masks(sources: Any) -> list[OpenedLayer]:
-            return [open_layer(source, grid, "mask", options.mask_crs) for source in sources]
+            return [open_layer(source, grid, "mask", options.mask_crs, dem_crs) for source in sources]
 
         classes = None
         if isinstance(options, Classes) and options.classes is not None:
-            classes = open_layer(options.classes, grid, "classes", options.classes_crs, field=options.class_field)
+            classes = open_layer(
+                options.classes, grid, "classes", options.classes_crs, dem_crs, field=options.class_field
+            )
         return cls(masks(options.include), masks(options.exclude), classes)
 
     @property

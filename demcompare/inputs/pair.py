@@ -62,7 +62,7 @@ class OpenedPair:
             raise NothingToCompare(f"The tiles of the two models do not overlap. {describe_extents(dem, reference)}")
         conversion = datum_conversion(dated[0], reference.datum, grid)
         adjustments = [*([adjustment(grid)] if adjustment else []), *conversion.adjustments]
-        layers = Layers.open(options, grid)
+        layers = Layers.open(options, grid, dem.crs)
         classes = layers.classes.layer if layers.classes else None
         scene = Scene(grid, tested.adjusted(*adjustments), truth, layers.selection, classes)
         return cls(dem, reference, layers, replace(scene, confined_to=_far_sparser(tested, truth)), host, conversion)

@@ -57,7 +57,8 @@ class OpenedPoints:
             options.swap_axes,
             options.quality == "any",
         )
-        source, host, notices = open_points(given, columns), dem.crs if dem else "", []
+        host = dem.crs if dem else ""
+        source, notices = open_points(given, columns, host), []
         whole = source.crs if overrides.crs is None else crss.from_option(overrides.crs, overrides.flag("crs"))
         if not (crs := crss.usable_on(whole, host or whole)):
             crs = crss.from_option(crss.LON_LAT, "") if source.in_degrees else host

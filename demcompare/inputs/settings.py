@@ -12,7 +12,7 @@ from typing import Any
 
 from demcompare.io.locations import Location
 from demcompare.io.rasters.mosaic import is_path
-from demcompare.options.fields import Flag, flags_of
+from demcompare.options.fields import Flag, are_features, flags_of
 from demcompare.records import Record
 from demcompare.version import __version__
 
@@ -21,6 +21,8 @@ def describe_settings(options: Any) -> dict[str, Any]:
     """Every option as JSON."""
 
     def plain(value: Any, is_source: bool) -> Any:
+        if are_features(value):
+            return f"<{type(value).__name__}>"
         if isinstance(value, list | tuple):
             return [plain(each, is_source) for each in value]
         if is_path(value):

@@ -17,10 +17,13 @@ from demcompare.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
+    from geopandas import GeoDataFrame, GeoSeries
+    from shapely import Geometry
 
     Source: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | xr.DataArray | xr.Dataset
+    Features: TypeAlias = str | os.PathLike[str] | GeoDataFrame | GeoSeries | Geometry | Sequence[Geometry]
 else:
-    Source = Any
+    Source = Features = Any
 
 Options = TypeVar("Options")
 Result = TypeVar("Result")
@@ -83,7 +86,26 @@ def checked(options: type[Options], values: Mapping[str, Any], spell: Callable[[
         raise InputError(" ".join(faults.values())) from None
 
 
+def are_features(source: object) -> bool:
+    """Whether it is a GeoDataFrame, a GeoSeries, a shapely geometry, or a list or array of such geometries."""
+
+    def comes_from(value: object, package: str) -> bool:
+        return any(kind.__module__.startswith(f"{package}.") for kind in type(value).__mro__)
+
+    if comes_from(source, "geopandas") or comes_from(source, "shapely"):
+        return True
+    is_list = isinstance(source, list | tuple) or (hasattr(source, "flat") and getattr(source, "shape", ())[1:] == ())
+    given = (
+        [each for each in typing.cast(Any, source) if each is not None]
+        if is_list and hasattr(source, "__len__")
+        else []
+    )
+    return bool(given) and all(comes_from(each, "shapely") for each in given)
+
+
 def _listed(value: object) -> tuple[object, ...]:
+    if isinstance(value, list | tuple) and are_features(value):
+        return (value,)
     return () if value is None else tuple(value) if isinstance(value, list | tuple) else (value,)
 
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 from annotated_types import Ge, Gt, Le, Lt
 
-from demcompare.options.fields import Flag, Source
+from demcompare.options.fields import Features, Flag, Source
 
 PathText = str | os.PathLike[str]
 Positive = Annotated[float, Gt(0), Le(1e9)]
@@ -96,7 +96,7 @@ class ReferenceMetadata(ReferenceHeights):
 @dataclass(frozen=True, kw_only=True)
 class Masks:
     include: Annotated[
-        Source | None,
+        Source | Features | None,
         Flag(
             "Use only this area: polygons, or a raster's non-zero cells. Repeatable.",
             _SELECTION,
@@ -106,7 +106,8 @@ class Masks:
         ),
     ] = ()
     exclude: Annotated[
-        Source | None, Flag("Leave this area out. Repeatable.", _SELECTION, "AREA", path=True, repeatable=True)
+        Source | Features | None,
+        Flag("Leave this area out. Repeatable.", _SELECTION, "AREA", path=True, repeatable=True),
     ] = ()
     mask_crs: Annotated[Any, Flag("Supply or override the CRS of the masks.", _SELECTION, "CRS")] = None
 
@@ -114,7 +115,7 @@ class Masks:
 @dataclass(frozen=True, kw_only=True)
 class Classes:
     classes: Annotated[
-        Source | None,
+        Source | Features | None,
         Flag("Give statistics for each class of this raster or polygon layer.", _SELECTION, "LAYER", path=True),
     ] = None
     class_field: Annotated[str | None, Flag("The field that holds the class.", _SELECTION, "NAME")] = None

@@ -15,19 +15,39 @@ from demcompare.io.features.point_source import Batch, Columns, PointSource
 from demcompare.io.features.point_tables import from_frame, from_text
 from demcompare.io.locations import Location, is_archive, matching, members_of
 from demcompare.io.tables import TextTable, holds_numbers
+from demcompare.options.fields import are_features
 
 _CLOUDS, _WORKBOOKS, _PARQUET = (".las", ".laz"), (".xlsx", ".xlsm"), (".parquet", ".geoparquet", ".pq")
 _VECTORS = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".kml", ".kmz", ".gml", ".gdb", ".sqlite", ".dxf", ".gpx")
 _TEXT = (".csv", ".tsv", ".txt", ".xyz", ".dat", ".asc", ".pts")
 
 
-def open_points(source: Any, columns: Columns) -> PointSource:
-    if hasattr(source, "columns") and hasattr(source, "iloc"):
+def are_in_memory(source: object) -> bool:
+    return hasattr(source, "iloc") or are_features(source)
+
+
+def _has_point_geometry(source: Any) -> bool:
+    """A GeoDataFrame whose geometry is not points may still have columns of coordinates."""
+    kinds = source.geom_type.dropna() if getattr(source, "active_geometry_name", None) else None
+    return kinds is not None and bool(kinds.str.endswith("Point").all())
+
+
+def open_points(source: Any, columns: Columns, dem_crs: str = "") -> PointSource:
+    is_table = hasattr(source, "columns") and hasattr(source, "iloc")
+    if are_features(source) and (not is_table or (_has_point_geometry(source) and columns.x is None)):
+        from demcompare.io.features.in_memory import FeaturesInMemory
+        from demcompare.io.features.point_features import from_vectors
+
+        features = FeaturesInMemory.of(source, dem_crs)
+        opened = from_vectors(features, features.path, columns)
+    elif is_table:
         opened = from_frame(source, columns)
     elif isinstance(source, str | os.PathLike):
         opened = _open_path(os.fspath(source), columns)
     else:
-        raise InputError(f"The points are a {type(source).__name__}. Give the path of a file, or a pandas.DataFrame.")
+        raise InputError(
+            f"The points are a {type(source).__name__}. Give the path of a file, a data frame or geometries."
+        )
 
     def swapped() -> Iterator[Batch]:
         return (replace(batch, x=batch.y, y=batch.x) for batch in opened.batches())

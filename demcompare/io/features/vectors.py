@@ -78,6 +78,10 @@ class VectorFile:
             details["layer_metadata"] or {},
         )
 
+    @property
+    def files(self) -> tuple[str, ...]:
+        return (os.path.abspath(self.path),)
+
     def field_named(self, wanted: str | None, flag: str) -> str:
         matches = [field for field in self.fields if wanted is None or field.lower() == wanted.lower()]
         if len(matches) != 1:

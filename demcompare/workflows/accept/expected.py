@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ import numpy as np
 import rasterio.features
 import shapely
 
-from demcompare.align.layers import RASTER_LAYERS
+from demcompare.align.layers import may_be_features
 from demcompare.align.mapping import meridian_of
 from demcompare.align.overlap import bounds_in, own_grid
 from demcompare.align.polygons import PolygonLayer
@@ -25,13 +24,12 @@ from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.inputs.warnings import crs_of
-from demcompare.io.features.vectors import VectorFile, in_cells, polygons_of
-from demcompare.io.locations import Location
+from demcompare.io.features.in_memory import name_of, open_features
+from demcompare.io.features.vectors import in_cells, polygons_of
 from demcompare.io.rasters import gdal
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic, open_mosaic
 from demcompare.io.rasters.tile import Overrides
-from demcompare.options.groups import PathText
 from demcompare.records import Notice
 from demcompare.workflows.accept.delivery import Delivery
 from demcompare.workflows.accept.options import AcceptOptions
@@ -52,15 +50,15 @@ class Shapes:
     paths: Sequence[str]
 
     @classmethod
-    def read(cls, source: PathText, flag: str, crs: object, frame: Grid, notices: list[Notice]) -> Shapes:
-        path = os.fspath(source)
-        if (file := None if Location(path).suffix in RASTER_LAYERS else VectorFile.open(path)) is not None:
+    def read(cls, source: Any, flag: str, crs: object, frame: Grid, notices: list[Notice]) -> Shapes:
+        path = name_of(source)
+        if (file := open_features(source, frame.crs) if may_be_features(source) else None) is not None:
             geometries, fields = file.read(list(file.fields))
-            (polygons, features), own, paths = polygons_of(shapely.force_2d(geometries)), file.crs, [file.path]
+            (polygons, features), own, paths = polygons_of(shapely.force_2d(geometries)), file.crs, list(file.files)
         elif flag == "--tile-index":
             raise InputError(f"{path} does not exist, or is not a vector file. Give polygons with {flag}.")
         else:
-            mask = open_mosaic(path, Overrides("mask", crs, heights=False))
+            mask = open_mosaic(source, Overrides("mask", crs, heights=False))
             polygons, own, fields, paths = _outlines_of(mask), mask.crs, {}, mask.paths
             features = np.arange(len(polygons))
         if not len(polygons) and flag != "--water":
@@ -143,7 +141,7 @@ class Expected:
         delivered = shapely.STRtree(delivery.footprints)
         for flag, shapes in layers.items():
             if not delivered.query(shapes.polygons, "intersects").size:
-                message = f"{given[flag]} does not overlap the tiles. Check it, and its CRS (--mask-crs)."
+                message = f"{name_of(given[flag])} does not overlap the tiles. Check it, and its CRS (--mask-crs)."
                 notices.append(Notice(code="layer-outside", message=message))
         return cls(layers.get("--area"), layers.get("--tile-index"), layers.get("--water"), notices)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 from demcompare.options.command import Command
-from demcompare.options.fields import Flag, Source
+from demcompare.options.fields import Features, Flag, Source
 from demcompare.options.groups import (
     Acceptance,
     Alignment,
@@ -41,12 +41,12 @@ class DeliveredTiles(DemMetadata):
 
 @dataclass(frozen=True, kw_only=True)
 class Expectation:
-    area: Annotated[PathText | None, Flag("The area that was ordered.", _EXPECTED, "AREA", path=True)] = None
+    area: Annotated[Features | None, Flag("The area that was ordered.", _EXPECTED, "AREA", path=True)] = None
     tile_index: Annotated[
-        PathText | None, Flag("The tiles that were ordered, as polygons with names.", _EXPECTED, "LAYER", path=True)
+        Features | None, Flag("The tiles that were ordered, as polygons with names.", _EXPECTED, "LAYER", path=True)
     ] = None
     water: Annotated[
-        PathText | None,
+        Features | None,
         Flag("Water, which may be void, and must be flat within each tile.", _EXPECTED, "AREA", path=True),
     ] = None
     previous: Annotated[

@@ -94,8 +94,8 @@ class PlannedAcceptance:
         options, standard = self.options, self.contract.standard
         return {name: value for name, value in vars(options).items() if name in flags_of(kind)} | {
             "dem": options.delivery,
-            "include": options.include or tuple(filter(None, [options.area])),
-            "exclude": (*cast(tuple[Any, ...], options.exclude), *filter(None, [options.water])),
+            "include": options.include or (() if options.area is None else (options.area,)),
+            "exclude": (*cast(tuple[Any, ...], options.exclude), *(() if options.water is None else (options.water,))),
             "sigma_spec": options.sigma_spec or (standard and standard.accuracy_class),
         }
 

@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, Any, Literal
 
 from demcompare.options.command import Command
-from demcompare.options.fields import Flag, Source
+from demcompare.options.fields import Features, Flag, Source
 from demcompare.options.groups import (
     Alignment,
     Correcting,
@@ -30,13 +30,13 @@ class ChangeOptions(
     earlier: Annotated[Source, Flag("The earlier model. The --reference-... flags are about it.", path=True)]
     _: KW_ONLY
     zones: Annotated[
-        Source | None,
+        Source | Features | None,
         Flag("Polygons to measure, which may overlap, or a raster of their numbers.", _ZONES, "LAYER", path=True),
     ] = None
     zone_field: Annotated[str | None, Flag("The field that names each zone.", _ZONES, "NAME")] = None
     zones_crs: Annotated[Any, Flag("Supply or override the CRS of the zones.", _ZONES, "CRS")] = None
     stable: Annotated[
-        Source | None,
+        Source | Features | None,
         Flag(
             "Ground that has not changed. Repeatable. Default: all outside the zones.",
             _ZONES,

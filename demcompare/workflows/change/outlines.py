@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 import rasterio.features
 import shapely
 
-from demcompare.align.layers import RASTER_LAYERS, ClassValue, class_value, refuse_without_grid_crs
+from demcompare.align.layers import ClassValue, class_value, may_be_features, refuse_without_grid_crs
 from demcompare.align.overlap import own_grid
 from demcompare.align.polygons import polygons_in_cells
 from demcompare.align.surface import Surface
@@ -21,10 +20,10 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.areas import CellAreas, true_areas_of
 from demcompare.geo.grid import Grid
+from demcompare.io.features.in_memory import open_features
 from demcompare.io.features.vectors import VectorFile, polygons_of
-from demcompare.io.locations import Location
 from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.io.rasters.mosaic import is_path, open_mosaic
+from demcompare.io.rasters.mosaic import open_mosaic
 from demcompare.io.rasters.tile import Overrides
 from demcompare.records import Notice
 from demcompare.workflows.change.options import ChangeOptions
@@ -82,15 +81,13 @@ class PlacedZones:
         return on_grid, np.bincount(outlines.owners[partial], np.nan_to_num(sizes), len(on_grid))
 
 
-def read_outlines(options: ChangeOptions, grid: Grid) -> Outlines:
+def read_outlines(options: ChangeOptions, grid: Grid, dem_crs: str) -> Outlines:
     source: Any = options.zones
-    given, file = options.zones_crs, None
-    if is_path(source) and Location(os.fspath(source)).suffix not in RASTER_LAYERS:
-        file = VectorFile.open(os.fspath(source))
+    given, file = options.zones_crs, open_features(source, dem_crs) if may_be_features(source) else None
     if file is not None:
         name, crs = file.path, file.crs if given is None else crss.from_option(given, "--zones-crs")
         names, geometries = _features(file, options.zone_field)
-        files, stamp = [os.path.abspath(file.path)], file.stamp
+        files, stamp = list(file.files), file.stamp
     else:
         mosaic = open_mosaic(source, Overrides("zones", given, heights=False))
         if options.zone_field is not None:

@@ -50,7 +50,7 @@ class PlannedChange:
         if saved:
             saved.shifted(pair.dem)
         grid = pair.scene.grid
-        outlines = None if options.zones is None else read_outlines(options, grid)
+        outlines = None if options.zones is None else read_outlines(options, grid, pair.dem.crs)
         if outlines is not None and not outlines.on(grid).cells.touches(grid.window):
             raise InputError(
                 f"No zone of {outlines.source} covers a cell of the models. Check the layer, and its CRS "
@@ -67,7 +67,7 @@ class PlannedChange:
 
     def _stable_on(self, grid: Grid) -> list[OpenedLayer]:
         sources: Any = self.options.stable
-        return [open_layer(each, grid, "mask", self.options.mask_crs) for each in sources]
+        return [open_layer(each, grid, "mask", self.options.mask_crs, self.pair.dem.crs) for each in sources]
 
     @functools.cached_property
     def stable_layers(self) -> list[OpenedLayer]:

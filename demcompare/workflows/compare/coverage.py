@@ -82,7 +82,7 @@ def _cells_of(extent: Grid, grid: Grid) -> Window:
 def _scene(pair: OpenedPair, options: CompareOptions, grid: Grid) -> Scene:
     dem = Surface.place(pair.dem, grid, options.resampling)
     masks = Masks(include=options.include, exclude=options.exclude, mask_crs=options.mask_crs)
-    return Scene(grid, dem, replace(dem, placements=()), Layers.open(masks, grid).selection)
+    return Scene(grid, dem, replace(dem, placements=()), Layers.open(masks, grid, pair.dem.crs).selection)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from demcompare.errors import InputError
 from demcompare.inputs.descriptions import describe_model
 from demcompare.inputs.models import is_scattered, open_model
 from demcompare.inputs.settings import describe_settings
-from demcompare.io.features.points import holds_points
+from demcompare.io.features.points import are_in_memory, holds_points
 from demcompare.io.output import writers
 from demcompare.io.rasters.mosaic import Mosaic, is_path
 from demcompare.lifecycle import Job, Run, public
@@ -73,7 +73,7 @@ def _planned(options: CorrectOptions) -> PlannedComparison | PlannedPoints:
         return own | {"coregister": options.correction is None}
 
     reference, as_raster = options.reference, ""
-    if not hasattr(reference, "iloc"):
+    if not are_in_memory(reference):
         try:
             planned = PlannedComparison.open(CompareOptions(**shared(CompareOptions)))
         except InputError as error:

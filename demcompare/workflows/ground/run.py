@@ -52,7 +52,7 @@ def ground(options: GroundOptions) -> Ground:
     clusters.check(options)
     dsm = open_model(options, "dem")
     grid = located_grid(dsm)
-    layers = Layers.open(options, grid)
+    layers = Layers.open(options, grid, dsm.crs)
     wanted = {"dtm": True, "ndsm": options.save_ndsm, "objects": options.save_objects}
     files = {name: f"{name}.tif" for name in wanted if wanted[name]}
     plan = RunPlan(FILTERING, [planned_filtering(dsm)])

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from annotated_types import Ge, Gt, Le
 
 from demcompare.options.command import Command
-from demcompare.options.fields import Flag, Source
+from demcompare.options.fields import Features, Flag, Source
 from demcompare.options.ground import GroundFilter, SurfaceModel
 from demcompare.options.groups import Masks, Nodata, Output, PathText, Positive, Requirements, Running
 
@@ -16,7 +16,7 @@ _BUILDINGS, _SITES, _DTM = "Buildings", "Sites", "Terrain model"
 @dataclass(frozen=True)
 class Footprints(SurfaceModel):
     footprints: Annotated[
-        PathText, Flag("Building polygons in any vector format, or a table of digitised corner pairs.", path=True)
+        Features, Flag("Building polygons in any vector format, or a table of digitised corner pairs.", path=True)
     ]
 
 
@@ -46,7 +46,7 @@ class Buildings:
 
 @dataclass(frozen=True, kw_only=True)
 class Sites:
-    sites: Annotated[PathText | None, Flag("Give figures for each of these polygons.", _SITES, "LAYER", path=True)] = (
+    sites: Annotated[Features | None, Flag("Give figures for each of these polygons.", _SITES, "LAYER", path=True)] = (
         None
     )
     site_field: Annotated[str | None, Flag("The field that names the site.", _SITES, "NAME")] = None

@@ -30,6 +30,7 @@ from demcompare.inputs.models import open_model
 from demcompare.inputs.settings import describe_settings
 from demcompare.inputs.warnings import approximate_transformation, crs_of, untagged_voids
 from demcompare.io.features import corner_pairs
+from demcompare.io.features.in_memory import name_of, open_features
 from demcompare.io.features.vectors import VectorFile
 from demcompare.io.locations import Location
 from demcompare.io.output.geopackage import GeoPackage, geopackage
@@ -87,8 +88,10 @@ def horizontal(options: HorizontalOptions) -> Horizontal:
     dsm = open_model(options, "dem")
     dtm = None if options.dtm is None else open_model(options, "dtm")
     sites = SiteAreas.open(options, located_grid(dsm))
-    layers, source = Layers.open(options, sites.grid), os.fspath(options.footprints)
-    if (file := VectorFile.open(source)) is None and Location(source).suffix not in corner_pairs.SUFFIXES:
+    layers, source = Layers.open(options, sites.grid, dsm.crs), name_of(options.footprints)
+    if (file := open_features(options.footprints, dsm.crs)) is None and Location(
+        source
+    ).suffix not in corner_pairs.SUFFIXES:
         raise InputError(
             f"{source} does not exist, or is not a vector file. Give building polygons, or a .csv of corner pairs."
         )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,7 +14,7 @@ from demcompare.assessment.warnings import similar_names
 from demcompare.errors import InputError
 from demcompare.geo.grid import Grid
 from demcompare.inputs.warnings import crs_of
-from demcompare.io.features.vectors import VectorFile
+from demcompare.io.features.in_memory import name_of, open_features
 from demcompare.records import Notice
 from demcompare.workflows.horizontal.displacements import NO_SITE
 from demcompare.workflows.horizontal.options import Sites
@@ -35,8 +34,8 @@ class SiteAreas:
     def open(cls, options: Sites, grid: Grid) -> SiteAreas:
         if options.sites is None:
             return cls(grid)
-        source = os.fspath(options.sites)
-        if (file := VectorFile.open(source)) is None:
+        source = name_of(options.sites)
+        if (file := open_features(options.sites, grid.crs)) is None:
             raise InputError(f"{source} does not exist, or is not a vector file. Give polygons with --sites.")
         crs, notices = crs_of(source, file.crs, options.sites_crs, "--sites-crs", grid)
         usual = next((name for name in file.fields if name.lower() in ("site", "name")), None)
@@ -54,7 +53,7 @@ class SiteAreas:
         notices += similar_names([name for name in names if isinstance(name, str)], "sites")
         index: dict[ClassValue | None, int] = {name: number for number, name in enumerate(names)}
         numbers = np.array([index.get(label, NO_SITE) for label in labels], int)
-        return cls(grid, names, polygons[numbers != NO_SITE], numbers[numbers != NO_SITE], (file.path,), tuple(notices))
+        return cls(grid, names, polygons[numbers != NO_SITE], numbers[numbers != NO_SITE], file.files, tuple(notices))
 
     def at(self, points: Array) -> Array:
         """The index of the site of each x and y. Where sites overlap, the first in the file wins."""

@@ -55,7 +55,7 @@ def plan(options: PlanOptions) -> Plan:
         return result
     dem = open_model(options, "dem")
     grid = own_grid(dem)
-    surface, layers = Surface.place(dem, grid, "bilinear"), Layers.open(options, grid)
+    surface, layers = Surface.place(dem, grid, "bilinear"), Layers.open(options, grid, dem.crs)
     count = options.count or max(variance.n, quantile.n_for_power)
     with Job(options, RunPlan("Choosing positions"), [*dem.paths, *layers.paths], _FILES).running() as run:
         positions = _positions(Scene(grid, surface, surface, layers.selection), options, count, run.engine)

@@ -134,7 +134,7 @@ class PointSurvey:
         grid = located_grid(dem)
         dated = replace(dem, epoch=dem.epoch or points.source.epoch)
         conversion, move = datum_conversion(dated, points.datum, grid), transformation(grid, points.crs, dated.epoch)
-        surface, layers = Surface.place(dem, grid, "bilinear"), Layers.open(options, grid)
+        surface, layers = Surface.place(dem, grid, "bilinear"), Layers.open(options, grid, dem.crs)
         surface = surface.adjusted(
             *([HeightCorrection(correction, grid)] if correction else []), *conversion.adjustments
         )

@@ -17,7 +17,7 @@ from demcompare.geo.transformation import transformation
 from demcompare.inputs.layers import Layers
 from demcompare.inputs.models import is_catalogue, is_scattered, open_together, overrides_of
 from demcompare.inputs.warnings import about_conversion, approximate_transformation, assumed_datum
-from demcompare.io.features.points import holds_points
+from demcompare.io.features.points import are_in_memory, holds_points
 from demcompare.io.locations import Location
 from demcompare.io.rasters.mosaic import Mosaic, is_path, open_mosaic
 from demcompare.lifecycle import Job
@@ -111,7 +111,7 @@ class PlannedRanking:
             )
             for model, correction, conversion in zip(models, corrections, conversions, strict=True)
         )
-        layers, truth = Layers.open(options, grid), Surface.place(base, grid, options.resampling)
+        layers, truth = Layers.open(options, grid, self.models[0].crs), Surface.place(base, grid, options.resampling)
         classes = layers.classes.layer if layers.classes else None
         scene = RankScene(
             grid,
@@ -165,7 +165,7 @@ def _are_points(options: RankOptions) -> bool:
     """A table may be a raster or points."""
     reference = options.reference
     if is_catalogue(reference) or not (is_path(reference) and holds_points(str(reference))):
-        return hasattr(reference, "iloc")
+        return are_in_memory(reference)
     try:
         return is_scattered(open_mosaic(reference, overrides_of(options, "reference")))
     except InputError:
