@@ -9,12 +9,12 @@ import numpy as np
 from scipy import ndimage
 
 from demcompare.analyses.context import Context
-from demcompare.analyses.regions import bootstrap_squares, summarise_points
+from demcompare.analyses.regions import bootstrap_squares, default_squares
 from demcompare.geo.grid import Grid, Transform
 from demcompare.stats.area_intervals import Blocks, of_blocks
 from demcompare.stats.distribution import Distribution
 from demcompare.stats.point_intervals import of_points
-from demcompare.stats.regions import Regions
+from demcompare.stats.regions import SparseRegions, summarise_groups
 from demcompare.stats.sketch import keys_of
 from demcompare.stats.statistics import Statistics
 
@@ -52,7 +52,12 @@ def blunders(chance, n, share):
 def raster_intervals(dh):
     context = Context(Grid(dh.shape, Transform(1, 0, 0, 0, -1, 0), ""), dh.size)
     (rows, columns), flat = np.indices(dh.shape).reshape(2, -1), dh.ravel()
-    regions = Regions.of(summarise_points(columns, rows, keys_of(flat), flat, context), 0.0, dh.min(), dh.max())
+    regions = SparseRegions.of(
+        summarise_groups(default_squares(context).holding(columns, rows), keys_of(flat), flat, 0.0),
+        0.0,
+        dh.min(),
+        dh.max(),
+    )
     values, counts = np.unique(flat, return_counts=True)
     blocks = Blocks.of(regions, bootstrap_squares(regions.numbers, context))
     return of_blocks(blocks, Distribution(0.0, values, values, counts), Statistics(**figures(dh)))[0]

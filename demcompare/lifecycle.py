@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import datetime
 import functools
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
 
 from demcompare.engine import clusters, partial_results
 from demcompare.engine.engine import Engine, start_engine
@@ -23,7 +26,7 @@ from demcompare.options.callers import naming_arguments, warn_of
 from demcompare.options.fields import takes
 from demcompare.options.groups import Output, Presentation, Running
 from demcompare.records import Notice, Record
-from demcompare.results.base import Result
+from demcompare.results.base import Result, StoredFolder
 from demcompare.results.folder import REPORT, Outputs, owning, refuse_overwriting
 
 Options = TypeVar("Options")
@@ -109,25 +112,31 @@ class Run:
     def warnings(self) -> list[Notice]:
         return self.engine.partial.notices if self.engine.partial else []
 
-    def deliver(self, result: Result) -> None:
+    def deliver(self, result: Result, kind: type | None = None) -> None:
+        """`kind` is the options of the command, if it ran this job with others."""
+        if self.options.report:
+            # Not in metrics.json, which the same run always gives alike.
+            result._drawing.arrays["date"] = np.array(datetime.date.today().isoformat())
         if self.folder is not None:
             self.engine.progress.note("writing the report" if self.options.report else "writing the result")
-            result._write(self.folder)
-            present(result, self.folder, self.options, report=self.options.report)
+            result._folder = StoredFolder(self.folder, result._write(self.folder))
+            present(result, self.folder, self.options, kind or type(self.options), report=self.options.report)
+            result._folder.path = Path(self.options.output or "").absolute()
 
 
-def present(result: Result, folder: Path, options: Presentation, *, report: bool) -> None:
-    """Write what is made from the result alone: the report, and tables and figures as files."""
+def present(result: Result, folder: Path, options: Presentation, kind: type, *, report: bool) -> None:
+    """Write what is made from the result alone: the report, and tables and figures. `kind` is its run's options."""
     if options.tables:
         from demcompare.io.output.residuals import write_csv
 
         (folder / "tables").mkdir(exist_ok=True)
         for name, table in result.tables().items():
             write_csv(table, folder / "tables" / f"{name}.csv")
-    if report or options.figures:
-        from demcompare.report import page
+    if report:
+        from demcompare.report.page import render
 
-        if report:
-            files.write_text(folder / REPORT, page.render(result))
-        if options.figures:
-            page.save_figures(result, folder / "figures", options.figures)
+        files.write_text(folder / REPORT, render(result, kind, options.title))
+    if options.figures:
+        from demcompare.report.figure_files import save_figures
+
+        save_figures(result, folder / "figures", options.figures)

@@ -1,31 +1,20 @@
 """Each figure of the report as a function: `plots.histogram(result, ax=None)` returns Matplotlib axes."""
 
-from demcompare.report.dependences import aspect, classes, slope, slopes
+from demcompare.report.dependences import aspect, classes, groups, slope, slopes
 from demcompare.report.distributions import bootstrap, flat_histogram, histogram, model_residuals, qq, saati, tails
-from demcompare.report.maps import accuracy_map, gross_error_map, quantile_surface
+from demcompare.report.map_plots import accuracy_map, gross_error_map, quantile_surface
 from demcompare.workflows.accept.plots import tile_map
-from demcompare.workflows.change.plots import (
-    averaging,
-    change_map,
-    error_spread,
-    stable_ground,
-    variogram,
-    zone_changes,
-)
-from demcompare.workflows.compare.closeup_plots import contours, profile
-from demcompare.workflows.compare.plots import (
-    correction,
-    dh_map,
-    heights,
-    interpolation_loss,
-    relative,
-    shift_field,
-    trend,
-)
+from demcompare.workflows.change.charts import averaging, error_spread, stable_ground, variogram, zone_changes
+from demcompare.workflows.change.plots import change_map
+from demcompare.workflows.compare.charts import correction, heights, interpolation_loss, profile, relative, trend
+from demcompare.workflows.compare.plots import contours, dh_map, shift_field
 from demcompare.workflows.ground.plots import ground_closeup
-from demcompare.workflows.horizontal.plots import displacement_histogram, displacement_map
-from demcompare.workflows.plan.plots import positions, sample_size
-from demcompare.workflows.points.plots import power, residual_map
+from demcompare.workflows.horizontal.charts import displacement_histogram
+from demcompare.workflows.horizontal.plots import displacement_map
+from demcompare.workflows.plan.charts import sample_size
+from demcompare.workflows.plan.plots import positions
+from demcompare.workflows.points.charts import power
+from demcompare.workflows.points.plots import residual_map
 from demcompare.workflows.rank.plots import winners
 
 __all__ = [
@@ -44,6 +33,7 @@ __all__ = [
     "flat_histogram",
     "gross_error_map",
     "ground_closeup",
+    "groups",
     "heights",
     "histogram",
     "interpolation_loss",

@@ -37,7 +37,37 @@ class Record(BaseModel):
             for name, each in fields.items()
             if name not in state["__dict__"]
         }
-        super().__setstate__(state | {"__dict__": state["__dict__"] | defaults})
+        declared: Any = self.__private_attributes__
+        private = {
+            name: each.default_factory() if each.default_factory else each.default for name, each in declared.items()
+        }
+        private |= state.get("__pydantic_private__") or {}
+        super().__setstate__(
+            state | {"__dict__": state["__dict__"] | defaults, "__pydantic_private__": private or None}
+        )
+
+    def __repr__(self) -> str:
+        """Its own values, rounded. The records and long lists within it are only named."""
+        fields = type(self).model_fields
+        shown = (f"{name}={_in_brief(value)}" for name, value in self if fields[name].repr and value is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def __str__(self) -> str:
+        return repr(self)
+
+
+def _in_brief(value: object) -> str:
+    if isinstance(value, Record):
+        return f"<{type(value).__name__}>"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_in_brief, value))}]" if len(value) <= 6 else f"<list of {len(value):,}>"
+    if isinstance(value, dict):
+        return (
+            f"{{{', '.join(f'{key!r}: {_in_brief(each)}' for key, each in value.items())}}}"
+            if len(value) <= 6
+            else f"<dict of {len(value):,}>"
+        )
+    return (f"{value:.6g}" if abs(value) < 1e3 else f"{value:.10g}") if isinstance(value, float) else repr(value)
 
 
 class Notice(Record):

@@ -129,7 +129,7 @@ def test_the_architecture_page_adds_an_analysis_and_a_workflow(tmp_path):
     listing = package / "workflows/compare/result.py"
     listed = listing.read_text().replace("    coverage:", f"{field}    coverage:")
     listing.write_text(f"from demcompare.analyses.signs import Sides, Signs\n{listed}")
-    (package / "__init__.pyi").write_text((package / "__init__.pyi").read_text() + export)
+    (package / "public.pyi").write_text((package / "public.pyi").read_text() + export)
     dem, reference = pair()
     write(tmp_path / "dem.tif", dem), write(tmp_path / "reference.tif", reference)
     place = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path)}}

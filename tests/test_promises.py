@@ -19,6 +19,7 @@ from demcompare.cli.main import application
 from demcompare.results.base import Result
 from demcompare.results.dry_run import DryRun
 from demcompare.workflows.info.result import Info, PointsInfo
+from tests import signatures
 from tests.deliveries import Delivery
 from tests.making import NORTH, WEST, labelled, pair
 
@@ -102,7 +103,7 @@ def test_a_verdict_and_a_standard_of_format_1(tmp_path):
     assert_contains(stored.to_dict(), json.loads((FORMAT_1 / "accept/metrics.json").read_text()))
     stored.save(tmp_path / "out")
     demcompare.redraw(tmp_path / "out")
-    assert "tile_1_1.tif: seam" in (tmp_path / "out/report.html").read_text()
+    assert "tile_1_1.tif: a step at its edge" in (tmp_path / "out/report.html").read_text()
     delivery = Delivery(tmp_path, (3, 3))
     again = delivery.accept(previous=FORMAT_1 / "accept", standard=FORMAT_1 / "standard.toml")
     assert (again.since_previous.mended, again.limits.max_void) == (["tile_1_1.tif"], 0.005)
@@ -121,3 +122,18 @@ def test_every_public_function_is_documented_with_an_example():
             sections = re.findall(r"^ *(\w+)\n *-{4,}$", function.__doc__, re.MULTILINE)
             assert sections == ["Parameters", "Returns", "Examples"], name
     assert "max_dh : float, default None" in demcompare.compare.__doc__
+
+
+def test_editors_see_the_present_arguments():
+    """If not, run `python -m tests.signatures`."""
+    assert signatures.STUB.read_text(encoding="utf-8") == signatures.stub()
+    assert "max_dh: float | None = None" in str(inspect.signature(demcompare.compare))
+
+
+@pytest.mark.parametrize("kind", ["change", "rank"])
+def test_stored_changes_and_rankings_open_whole_and_are_drawn(tmp_path, kind):
+    result = demcompare.load(FORMAT_1 / kind)
+    assert_contains(result.to_dict(), json.loads((FORMAT_1 / kind / "metrics.json").read_text()))
+    result.save(tmp_path)
+    demcompare.redraw(tmp_path)
+    assert {"change": "Detected change", "rank": "The best model"}[kind] in (tmp_path / "report.html").read_text()

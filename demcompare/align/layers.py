@@ -133,8 +133,9 @@ def may_be_features(source: object) -> bool:
 def open_layer(
     source: Any, grid: Grid, role: str, crs: object, dem_crs: str, *, field: str | None = None
 ) -> OpenedLayer:
-    """`role` is "mask" or "classes". A file with no CRS is taken to have the grid's, and a geometry the DEM's."""
-    opened = _open_polygons(source, grid, role, crs, dem_crs, field) if may_be_features(source) else None
+    """`role` is "mask", "classes" or "by". A file with no CRS is taken to have the grid's, and a geometry the DEM's."""
+    field_flag, role = "--by LAYER:FIELD" if role == "by" else "--class-field", "mask" if role == "mask" else "classes"
+    opened = _open_polygons(source, grid, role, crs, dem_crs, field, field_flag) if may_be_features(source) else None
     layer, has_crs = opened or _open_raster(source, grid, role, crs)
     if layer.layer.empty and not has_crs:
         raise InputError(
@@ -165,7 +166,7 @@ def _open_raster(source: Any, grid: Grid, role: str, crs: object) -> tuple[Opene
 
 
 def _open_polygons(
-    source: Any, grid: Grid, role: str, given: object, dem_crs: str, field: str | None
+    source: Any, grid: Grid, role: str, given: object, dem_crs: str, field: str | None, field_flag: str
 ) -> tuple[OpenedLayer, bool] | None:
     from demcompare.align.polygons import PolygonLayer, read_polygons
     from demcompare.io.features.in_memory import open_features
@@ -179,7 +180,7 @@ def _open_polygons(
     refuse_without_grid_crs(name, crs, grid)
     # Geometries without fields are each a class, numbered from 1.
     named = role == "classes" and bool(file.files or file.fields or field)
-    field = file.field_named(field, "--class-field") if named else None
+    field = file.field_named(field, field_flag) if named else None
     polygons, values = read_polygons(file, crs or grid.crs, grid, field, numbered=role == "classes")
     labels = None
     if role == "classes":

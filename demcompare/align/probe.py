@@ -80,9 +80,11 @@ class Probes:
     tangents: Array
     selected: Array
     classes: Array
+    further: Array
+    """A column for each of the scene's further layers."""
 
     @classmethod
-    def outside(cls, count: int) -> Probes:
+    def outside(cls, count: int, further: int) -> Probes:
         nothing, no = np.full(count, np.nan), np.zeros(count, bool)
         return cls(
             nothing,
@@ -92,6 +94,7 @@ class Probes:
             np.zeros(count, np.float32),
             ~no,
             nothing.copy(),
+            np.full((count, further), np.nan),
         )
 
     def fill(self, members: Array, other: Probes) -> None:
@@ -101,7 +104,7 @@ class Probes:
 
 def probe(scene: Scene, cache: ChunkCache, columns: Array, rows: Array) -> Probes:
     """Heights are bilinear. Slope and aspect are those of the cell that holds the position."""
-    dem, found = scene.dem, Probes.outside(len(columns))
+    dem, found = scene.dem, Probes.outside(len(columns), len(scene.further))
     for members, window in by_square(columns, rows, _BLOCK):
         if not dem.touches(window):
             continue
@@ -124,4 +127,6 @@ def probe(scene: Scene, cache: ChunkCache, columns: Array, rows: Array) -> Probe
     found.selected[:] = scene.selection.among(lambda layer: layer_at(layer, cache, columns, rows), (len(columns),))
     if scene.classes is not None:
         found.classes[:] = layer_at(scene.classes, cache, columns, rows)
+    for index, layer in enumerate(scene.further):
+        found.further[:, index] = layer_at(layer, cache, columns, rows)
     return found

@@ -32,6 +32,7 @@ class Block:
     """Own cells that are selected and lie in a tile of the DEM. Counted only where an area is included."""
     at_seams: tuple[int, int] = (0, 0)
     """Own cells that each model loses between tiles on different lattices."""
+    further: tuple[Floats, ...] = ()
 
     @property
     def own(self) -> tuple[slice, slice]:
@@ -62,6 +63,8 @@ class Scene:
     classes: Layer | None = None
     confined_to: Literal["dem", "reference"] | None = None
     """The model whose tiles are the overlap, where they cover far less than the other model."""
+    further: tuple[Layer, ...] = ()
+    """Layers to group the errors by."""
 
     @property
     def surfaces(self) -> tuple[Surface, ...]:
@@ -89,10 +92,11 @@ class Scene:
     def subset(self, window: Window) -> Self:
         classes = self.classes and self.classes.subset(window)
         dem, reference = self.dem.subset(window), self.reference.subset(window)
-        return replace(self, dem=dem, reference=reference, selection=self.selection.subset(window), classes=classes)
+        selection, further = self.selection.subset(window), tuple(each.subset(window) for each in self.further)
+        return replace(self, dem=dem, reference=reference, selection=selection, classes=classes, further=further)
 
     def chunked_readers(self) -> list[ChunkedReader]:
-        layers = (*self.surfaces, *self.selection.included, *self.selection.excluded, self.classes)
+        layers = (*self.surfaces, *self.selection.included, *self.selection.excluded, self.classes, *self.further)
         return [reader for layer in layers if layer is not None for reader in layer.chunked_readers()]
 
     def block(self, window: Window, halo: Halo, cache: ChunkCache) -> Block:
@@ -114,7 +118,8 @@ class Scene:
             in_tiles = int(np.count_nonzero(selected[own] & (self.dem.footprints(window) | ~np.isnan(dem[own]))))
         lost = [0 if (flags := each.lost_at_seams(window)) is None else int(flags.sum()) for each in self.surfaces]
         counts = (untagged[0], untagged[1]), in_tiles, (lost[0], lost[1])
-        return Block(self.grid, window, halo, dem, reference, selected, classes, *counts)
+        further = tuple(each.read(window, cache) for each in self.further)
+        return Block(self.grid, window, halo, dem, reference, selected, classes, *counts, further)
 
     def dh(self, cache: ChunkCache, window: Window, max_dh: float | None = None) -> Floats:
         """NaN wherever a cell is not compared."""

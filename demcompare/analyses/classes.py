@@ -10,27 +10,58 @@ from demcompare.analyses.context import Context
 from demcompare.analyses.plugin import Analysis, Measured
 from demcompare.analyses.points import PointErrors
 from demcompare.arrays import Array
+from demcompare.errors import InputError
 from demcompare.kernels.grouped import group_by_class
-from demcompare.stats.sketch import Sketch, SketchTable, keys_of, pooled
+from demcompare.stats.sketch import Sketch, SketchTable, centre_of, keys_of, pooled
 from demcompare.stats.statistics import Statistics, describe
 from demcompare.stats.tally import Summary
+
+CLASS = "class"
 
 
 class ClassStatistics(Statistics):
     value: ClassValue
 
 
-class ByClass(Analysis):
-    """Each class is sketched around a centre of its own, since forest may lie 15 m from open ground."""
+class SketchesByNumber:
+    """Of groups that are met as the errors come. Each has its own centre: forest may lie 15 m from open ground."""
 
+    def __init__(self, name: str, context: Context) -> None:
+        self._name, self._context = name, context
+        # Group 0 stands for none.
+        self._table = SketchTable(np.array([context.centre]))
+        self.met = np.empty(0)
+
+    def add(self, numbers: Array, offsets: Array, covariates: Array) -> Array:
+        """Takes each error's group, and its offset from the common centre. Gives its place in `met`, from 1."""
+        places, own_offsets = np.empty(numbers.size, np.uint16), np.empty(numbers.size)
+        while group_by_class(numbers, offsets, *self._index(), places, own_offsets):
+            self._meet(np.unique(numbers[(places == 0) & ~np.isnan(numbers)]).astype(np.float64) + 0.0)
+        self._table.add(places, keys_of(own_offsets), own_offsets, covariates)
+        return places
+
+    def _index(self) -> tuple[Array, Array, Array]:
+        order = np.argsort(self.met)
+        return self.met[order], order + 1, self._table.centres - self._context.centre
+
+    def _meet(self, numbers: Array) -> None:
+        self.met = np.append(self.met, numbers)
+        _refuse_too_many(self._name, len(self.met))
+        self._table.extend(np.array([_centre(self._context, self._name, each) for each in numbers.tolist()]))
+
+    def summary(self) -> Summary:
+        summary: Summary = {}
+        for place, number in enumerate(self.met.tolist(), 1):
+            summary |= self._table.summary(sketch_name(self._name, number), slice(place, place + 1))
+        return summary
+
+
+class ByClass(Analysis):
     name = "classes"
 
     def __init__(self, context: Context) -> None:
-        self._context = context
-        # Group 0 stands for no class.
-        self._table = SketchTable(np.array([context.centre]))
-        self._values = np.empty(0)
-        self._cover = SketchTable(np.full(2, context.centre))
+        super().__init__(context)
+        self._sketches, self._cover = SketchesByNumber(CLASS, context), SketchTable(np.full(2, context.centre))
 
     @classmethod
     def is_wanted(cls, context: Context) -> bool:
@@ -49,45 +80,52 @@ class ByClass(Analysis):
 
     def _add(self, values: Array, offsets: Array, keys: Array) -> None:
         """Each error's class, its offset from the common centre and that offset's key."""
-        groups, own_offsets = np.empty(values.size, np.uint16), np.empty(values.size)
-        while group_by_class(values, offsets, *self._index(), groups, own_offsets):
-            self._meet(np.unique(values[(groups == 0) & ~np.isnan(values)]).astype(np.float64) + 0.0)
         nothing = np.zeros(values.size, np.float32)
-        if self._context.vegetated is not None:
-            vegetated = np.append(False, np.isin(self._values, self._context.vegetated)).astype(np.uint16)
-            self._cover.add(vegetated[groups], keys, offsets, nothing)
-        self._table.add(groups, keys_of(own_offsets), own_offsets, nothing)
-
-    def _index(self) -> tuple[Array, Array, Array]:
-        order = np.argsort(self._values)
-        return self._values[order], order + 1, self._table.centres - self._context.centre
-
-    def _meet(self, values: Array) -> None:
-        self._values = np.append(self._values, values)
-        if len(self._values) > MOST_CLASSES:
-            raise too_many_classes("The --classes layer")
-        self._table.extend(np.array([_centre(self._context, value) for value in values.tolist()]))
+        places = self._sketches.add(values, offsets, nothing)
+        if self.context.vegetated is not None:
+            vegetated = np.append(False, np.isin(self._sketches.met, self.context.vegetated)).astype(np.uint16)
+            self._cover.add(vegetated[places], keys, offsets, nothing)
 
     def summary(self) -> Summary:
-        summary = {} if self._context.vegetated is None else self._cover.summary("cover")
-        for group, value in enumerate(self._values.tolist(), 1):
-            summary |= self._table.summary(f"class/{value!r}", slice(group, group + 1))
-        return summary
+        return self._sketches.summary() | ({} if self.context.vegetated is None else self._cover.summary("cover"))
 
     @classmethod
     def finalise(cls, measured: Measured) -> list[ClassStatistics]:
         return [ClassStatistics(value=value, **describe(each)) for value, each in measured.classes.items()]
 
 
-def _centre(context: Context, value: float) -> float:
-    return context.class_centres.get(value, context.centre)
+def sketch_name(grouping: str, number: float) -> str:
+    return f"{grouping}/{number + 0.0!r}"
 
 
-def sketches(summary: Summary, context: Context) -> dict[float, Sketch | None]:
-    values = sorted({float(name.split("/")[1]) for name in summary if name.startswith("class/")})
-    if len(values) > MOST_CLASSES:
-        raise too_many_classes("The --classes layer")
-    return {value: pooled(summary, f"class/{value!r}", _centre(context, value), [0]) for value in values}
+def numbers_among(names: Iterable[str], grouping: str) -> list[float]:
+    """Of the groups that have a sketch or a centre under one of these names."""
+    return sorted({float(name.split("/")[1]) for name in names if name.startswith(f"{grouping}/")})
+
+
+def centres_of(grouping: str, numbers: Array, dh: Array, least: int = 1) -> dict[str, float]:
+    """Of the groups that have so many of these errors."""
+    met, counts = np.unique(numbers[~np.isnan(numbers)], return_counts=True)
+    _refuse_too_many(grouping, len(met))
+    return {sketch_name(grouping, each): centre_of(dh[numbers == each]) for each in met[counts >= least].tolist()}
+
+
+def _centre(context: Context, grouping: str, number: float) -> float:
+    return context.group_centres.get(sketch_name(grouping, number), context.centre)
+
+
+def _refuse_too_many(grouping: str, count: int) -> None:
+    if count > MOST_CLASSES:
+        remedy = f"--by gives more than {MOST_CLASSES:,} groups. Give a raster edges, as in canopy.tif:0,2,10."
+        raise too_many_classes("The --classes layer") if grouping == CLASS else InputError(remedy)
+
+
+def sketches(summary: Summary, context: Context, grouping: str = CLASS) -> dict[float, Sketch | None]:
+    numbers = numbers_among(summary, grouping)
+    _refuse_too_many(grouping, len(numbers))
+    return {
+        each: pooled(summary, sketch_name(grouping, each), _centre(context, grouping, each), [0]) for each in numbers
+    }
 
 
 def named_numbers(met: Iterable[float], labels: Sequence[ClassValue] | None) -> dict[ClassValue, float]:

@@ -7,7 +7,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from demcompare.geo.grid import Grid
+from demcompare.geo.squares import Squares
+from demcompare.inputs.groupings import Grouping
 from demcompare.stats.refinement import Refinement
+
+_MOST_SKETCHED = 10_000
 
 
 @dataclass(frozen=True)
@@ -19,12 +23,18 @@ class Context:
     """About how many cells have tiles, which sets the spacing of samples."""
     centre: float = 0.0
     max_dh: float | None = None
-    class_centres: Mapping[float, float] = field(default_factory=dict)
+    group_centres: Mapping[str, float] = field(default_factory=dict)
+    """Of the sketches of classes and other groups, by their names in a summary."""
     vegetated: tuple[float, ...] | None = None
     """The classes that are not open ground, if the user names any."""
     mapped: bool = True
     """Whether the accuracy map is wanted."""
+    map_squares: Squares | None = None
+    """Those that the user has chosen for it."""
+    of_points: bool = False
     has_classes: bool = False
+    groupings: tuple[Grouping, ...] = ()
+    quantiles: tuple[float, ...] = ()
     resampled: tuple[bool, bool] = (False, False)
     """Whether the DEM is, and the reference."""
     smoothing: float = 0.01
@@ -32,3 +42,11 @@ class Context:
     """For the exact pass."""
     gross_limit: tuple[float, float] = (0.0, math.inf)
     """For the search for gross errors: their rule's centre and threshold."""
+
+    @property
+    def maps_afterwards(self) -> bool:
+        """Whether the chosen squares are too many for sketches, and so take a pass of their own."""
+        squares = self.map_squares
+        return (
+            squares is not None and not self.of_points and self.covered_cells / math.prod(squares.edge) > _MOST_SKETCHED
+        )

@@ -7,6 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from demcompare.align.scene import Scene
+from demcompare.analyses.block_errors import BlockErrors
+from demcompare.analyses.breakdown import ByGroups, groups_in_block
+from demcompare.analyses.classes import CLASS, centres_of
 from demcompare.analyses.context import Context
 from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
@@ -21,23 +24,28 @@ _TRIES = 48
 _LEAST_IN_A_CLASS = 20
 
 
-def _errors(scene: Scene, cache: ChunkCache, window: Window, max_dh: float | None) -> tuple[Array, Array]:
-    dh = scene.dh(cache, window, max_dh)
-    classes = scene.classes.read(window, cache) if scene.classes else np.full(window.shape, np.nan)
-    return dh[~np.isnan(dh)], classes[~np.isnan(dh)].astype(np.float64)
+def _errors(scene: Scene, cache: ChunkCache, window: Window, context: Context) -> Array:
+    """Rows of dh, of the classes, and of each grouping's numbers."""
+    rows = [scene.dh(cache, window, context.max_dh).ravel()]
+    rows.append(scene.classes.read(window, cache).ravel() if scene.classes else np.full(window.cells, np.nan))
+    if context.groupings:
+        rows += [*groups_in_block(BlockErrors(scene.block(window, ByGroups.halo, cache), context), context)]
+    return np.array(rows)[:, ~np.isnan(rows[0])]
 
 
 def first_look(scene: Scene, engine: Engine, context: Context) -> Context:
-    max_dh = context.max_dh
     finest = max(surface.storage().source_cells_per_cell for surface in scene.surfaces)
     edge = int(np.clip(4 * _EDGE / np.sqrt(finest), 8, _EDGE))
-    works = (Work(_errors, part, (window, max_dh)) for window, part in sample_windows(scene, edge, _TRIES))
+    works = (
+        Work(_errors, scene.subset(window.padded(*ByGroups.halo)) if context.groupings else part, (window, context))
+        for window, part in sample_windows(scene, edge, _TRIES)
+    )
     # Each window costs a stored chunk of each model. Classes need more of them, to be met at all.
-    wanted = int(np.clip(scene.grid.cells >> (23 if scene.classes else 25), 4, 32))
+    wanted = int(np.clip(scene.grid.cells >> (23 if scene.classes or context.groupings else 25), 4, 32))
     found = first_useful(engine, works, wanted, lambda sample: len(sample[0]) > 0)
     if not found:
         return context
-    dh, classes = (np.concatenate(column) for column in zip(*found, strict=True))
-    values, counts = np.unique(classes[~np.isnan(classes)], return_counts=True)
-    centres = {value: centre_of(dh[classes == value]) for value in values[counts >= _LEAST_IN_A_CLASS].tolist()}
-    return replace(context, centre=centre_of(dh), class_centres=centres)
+    (dh, *numbers), centres = np.hstack(found), dict[str, float]()
+    for name, own in zip([CLASS, *(each.name for each in context.groupings)], numbers, strict=True):
+        centres |= centres_of(name, own, dh, _LEAST_IN_A_CLASS)
+    return replace(context, centre=centre_of(dh), group_centres=centres)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 
 from demcompare.align.layers import ClassValue
 from demcompare.analyses import classes, terrain
+from demcompare.analyses.breakdown import ByGroups
 from demcompare.analyses.context import Context
 from demcompare.analyses.exact import Exact
 from demcompare.analyses.plugin import Analysis, Measured, Summarising
@@ -70,7 +71,7 @@ class Measurement:
         assert context.refinement is not None
         distribution = context.refinement.applied(self.overall.distribution, summary.pop("exact"))
         self.overall = replace(self.overall, distribution=distribution)
-        if any(name.startswith("class/") for name in summary):
+        if summary:
             self.summary, self.context = self.summary | summary, replace(context, refinement=None)
         self._refine(None)
 
@@ -82,7 +83,11 @@ class Measurement:
         by_class = classes.named_sketches(summary, context, labels)
         cover = classes.cover_sketches(summary, context) or (self.overall, None)
         groups = terrain.groups_of(summary, context)
-        return Measured(context, summary, self.overall, groups, by_class, cover, self._refined)
+        grouped = {
+            each.name: {number: own for number, own in classes.sketches(summary, context, each.name).items() if own}
+            for each in context.groupings
+        }
+        return Measured(context, summary, self.overall, groups, by_class, cover, self._refined, None, grouped, labels)
 
     def _wants_exact(self, count: float) -> bool:
         return count <= EXACT_UP_TO if self.exact is None else self.exact
@@ -100,9 +105,9 @@ class Measurement:
         """Each pass narrows the bins 16,384 times, so a float64 runs out of digits within five."""
         assert self.overall is not None
         distribution, cuts = self.overall.distribution, gross.cuts(self.overall.moments, self.sigma_spec)
-        if (refinement := Refinement.needed_for(distribution, cuts)) is not None:
+        if (refinement := Refinement.needed_for(distribution, cuts, self.context.quantiles)) is not None:
             context = replace(recentred or self.context, refinement=refinement)
-            analyses = (Exact, classes.ByClass) if recentred else (Exact,)
+            analyses = (Exact, classes.ByClass, *[ByGroups] * bool(context.groupings)) if recentred else (Exact,)
             self._further = Summarising(f"{Exact.name}{self.subject}", context, analyses, self.scene)
             return
         self._further, figures = None, quantile_figures(distribution)
@@ -114,9 +119,10 @@ class Measurement:
 
     def _with_better_class_centres(self) -> Context | None:
         blurred = {
-            value: quantile_figures(sketch.distribution)
-            for value, sketch in classes.sketches(self.summary, self.context).items()
+            classes.sketch_name(grouping, number): quantile_figures(sketch.distribution)
+            for grouping in (classes.CLASS, *(each.name for each in self.context.groupings))
+            for number, sketch in classes.sketches(self.summary, self.context, grouping).items()
             if sketch is not None and not is_sharp(sketch.distribution)
         }
-        centres = {value: round_centre(found["median"].value, found["nmad"].high) for value, found in blurred.items()}
-        return replace(self.context, class_centres={**self.context.class_centres, **centres}) if centres else None
+        centres = {name: round_centre(found["median"].value, found["nmad"].high) for name, found in blurred.items()}
+        return replace(self.context, group_centres={**self.context.group_centres, **centres}) if centres else None

@@ -1,17 +1,27 @@
 """Every so-manyth cell, for the maps of the report."""
 
+import contextlib
+
 import numpy as np
 
+from demcompare.align.surface import Surface
 from demcompare.analyses.block_errors import BlockErrors
 from demcompare.analyses.context import Context
 from demcompare.analyses.plugin import Analysis, Measured
 from demcompare.arrays import Array
+from demcompare.engine.engine import Engine
+from demcompare.engine.graph import Work
+from demcompare.engine.layout import Layout
+from demcompare.errors import InputError
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Halo, Window
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.kernels.terrain import NO_SLOPE
+from demcompare.results.drawing import Drawing
 from demcompare.stats.tally import Summary, Tally, merge
 
-_PIXELS, _MOST_ALONG = 300_000, 1500
+_PIXELS, _MOST_ALONG = 500_000, 1500
+_MOST_READ_FOR_RELIEF = 1 << 25
 
 
 def overview_grid(grid: Grid) -> tuple[Grid, int]:
@@ -29,6 +39,37 @@ def overview_cells(grid: Grid, window: Window) -> tuple[Array, tuple[Array, ...]
     return rows[:, None] // stride * coarse.shape[1] + columns // stride, np.ix_(
         rows - window.top, columns - window.left
     )
+
+
+def relief_of(heights: Array, grid: Grid, window: Window) -> Summary:
+    """The overview's pixels among these heights of a window."""
+    pixels, cells = overview_cells(grid, window)
+    known = ~np.isnan(values := heights[cells])
+    return {"relief": Tally.of(pixels[known], np.ones(known.sum()), values[known])}
+
+
+def put_relief(summary: Summary, grid: Grid, drawing: Drawing) -> None:
+    if "relief" in summary:
+        coarse, tally = overview_grid(grid)[0], summary["relief"]
+        heights = np.full(coarse.cells, np.nan, np.float32)
+        heights[tally.keys] = tally.sums[:, 0]
+        drawing.put_raster("relief", coarse, heights.reshape(1, *coarse.shape))
+
+
+def _read_relief(part: Surface, cache: ChunkCache, window: Window) -> Summary:
+    return relief_of(part.read(window, cache), part.grid, window)
+
+
+def draw_relief(surface: Surface, engine: Engine, drawing: Drawing) -> None:
+    """For a run that reads only parts of its model. A backdrop is worth no long read, and no failure."""
+    tiles = [tile for each in surface.placements for tile in each.tile_set.tiles]
+    if surface.covered_cells <= _MOST_READ_FOR_RELIEF and not (
+        surface.chunked_readers() or any(each.remote for each in tiles)
+    ):
+        layout = Layout.regular(surface.grid.shape, (2048, 2048))
+        works = [Work(_read_relief, part, (layout.window(task),)) for task, part in layout.tasks(surface)]
+        with contextlib.suppress(InputError):
+            put_relief(merge(*engine.map(None, works)), surface.grid, drawing)
 
 
 class Overview(Analysis):

@@ -10,8 +10,7 @@ analysis run, widens the blocks' halo if need be, and stores its record.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeAlias
 
 from demcompare.align.layers import ClassValue
@@ -23,7 +22,7 @@ from demcompare.arrays import Array
 from demcompare.engine.engine import Channel
 from demcompare.geo.window import Halo
 from demcompare.records import Record
-from demcompare.stats.regions import Regions
+from demcompare.stats.regions import SparseRegions
 from demcompare.stats.sketch import Sketch, keys_of
 from demcompare.stats.tally import Summary
 
@@ -45,12 +44,20 @@ class Measured:
     exact: bool
     independent: Array | None = None
     """The errors themselves, if they are few and far enough apart to be resampled one by one."""
+    grouped: Mapping[str, Mapping[float, Sketch]] = field(default_factory=dict)
+    """For each grouping, the groups that have errors, by their numbers."""
+    labels: Sequence[ClassValue] | None = None
+    """What the numbers of the classes stand for, unless for themselves."""
 
-    @cached_property
-    def regions(self) -> Regions:
-        centre, moments = self.context.centre, self.overall.moments
-        shift = moments.centre - centre
-        return Regions.of(self.summary, centre, moments.lowest + shift, moments.highest + shift)
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The lowest and the highest offset from the context's centre."""
+        moments = self.overall.moments
+        shift = moments.centre - self.context.centre
+        return moments.lowest + shift, moments.highest + shift
+
+    def regions(self, table: str) -> SparseRegions:
+        return SparseRegions.of(self.summary, self.context.centre, *self.ends, table)
 
 
 class Analysis:

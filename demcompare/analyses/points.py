@@ -23,6 +23,8 @@ class PointErrors:
     groups: Array
     tangents: Array
     classes: Array
+    numbers: Array
+    """A column for each grouping."""
 
     @classmethod
     def joined(cls, parts: Sequence[PointErrors]) -> PointErrors:

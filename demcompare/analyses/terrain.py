@@ -5,6 +5,7 @@ of those groups.
 """
 
 import functools
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
@@ -17,14 +18,14 @@ from demcompare.analyses.plugin import Analysis, Groups, Measured
 from demcompare.analyses.points import PointErrors
 from demcompare.arrays import Array
 from demcompare.geo.window import Halo
-from demcompare.kernels.terrain import NO_SLOPE, SECTORS, SLOPE_EDGES
+from demcompare.inputs.groupings import SLOPES
+from demcompare.kernels.terrain import NO_SLOPE, SECTOR_NAMES, SECTORS, SLOPE_EDGES
 from demcompare.records import Number, Record
 from demcompare.stats.lines import Line, weighted_line
 from demcompare.stats.sketch import Sketch, SketchTable, pooled
 from demcompare.stats.statistics import NMAD_FACTOR, Statistics, describe, median_and_mad
 from demcompare.stats.tally import Summary
 
-SECTOR_NAMES = ("N", "NE", "E", "SE", "S", "SW", "W", "NW")
 LEAST_CELLS = 100
 """Smaller classes stay out of the fits."""
 _SPLITS = (0.10, 0.20)
@@ -115,7 +116,9 @@ class Terrain(Analysis):
             for at in _SPLITS
         ]
         distribution = Frequencies.of(edges, [each.n for each in classes])
-        return SlopeAnalysis(classes=classes, fit=fit(sketches), splits=splits, distribution=distribution)
+        return SlopeAnalysis(
+            classes=_chosen_classes(measured) or classes, fit=fit(sketches), splits=splits, distribution=distribution
+        )
 
 
 class Overall(Analysis):
@@ -159,6 +162,14 @@ class Aspects(Analysis):
             for sector, name in enumerate(SECTOR_NAMES)
         ]
         return AspectAnalysis(classes=classes)
+
+
+def _chosen_classes(measured: Measured) -> list[SlopeClass]:
+    """Those of --slope-edges. The fits and the rules keep to the usual ones."""
+    chosen = (each.factors[0].edges or () for each in measured.context.groupings if each.name == SLOPES)
+    edges = [each / 100 for each in next(chosen, ())]
+    spans = enumerate(itertools.zip_longest(edges, edges[1:]), 1)
+    return [slope_class(measured.grouped[SLOPES].get(level), low, high) for level, (low, high) in spans]
 
 
 def groups_of(summary: Summary, context: Context) -> Groups:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from demcompare.analyses.context import Context
+from demcompare.align.scene import Scene
+from demcompare.analyses.fine_map import measure_map
 from demcompare.analyses.plugin import Measured
-from demcompare.analyses.regions import map_grid
+from demcompare.analyses.regions import ChosenMapCells, MapCells, default_squares
 from demcompare.arrays import Array
-from demcompare.geo.window import Window
+from demcompare.engine.engine import Engine
+from demcompare.geo.squares import Squares
 from demcompare.records import Number, Record
 from demcompare.results.drawing import Drawing
 
-MAP_BANDS = ("n", "median", "nmad", "le95", "gross_fraction")
 _WORST_AREAS = 20
 
 
@@ -30,40 +33,47 @@ class Area(Record):
     gross_fraction: Number
 
 
-def map_areas(measured: Measured, drawing: Drawing) -> list[Area]:
-    """Puts the accuracy map into the drawing, and gives its well-filled cells from the worst to the best."""
-    grid, regions = map_grid(measured.context)[0], measured.regions
-    figures = regions.figures(3 * measured.overall.moments.figures()["rmse"])
-    table = np.array([figures[name] for name in ("n", "median", "nmad", "le95", "beyond")])
-    bands = np.full((len(table), grid.cells), np.nan, np.float32 if table[0].max() < 1 << 24 else np.float64)
-    bands[0] = 0
-    bands[:, regions.numbers] = table
-    drawing.put_raster("map", grid, bands.reshape(-1, *grid.shape))
-    filled = np.flatnonzero(table[0] >= np.median(table[0]) / 10)
-    return [
-        _area(rank, measured.context, int(regions.numbers[i]), table[:, i])
-        for rank, i in enumerate(filled[np.argsort(-table[3, filled], kind="stable")], 1)
-    ]
+@dataclass(frozen=True)
+class AccuracyMap:
+    squares: Squares
+    numbers: Array
+    """Of the squares that have errors."""
+    figures: Array
+    """A row for each of `MAP_BANDS`, and a column for each of those squares."""
+    worst_first: Array
+    """The columns of the squares that are well filled."""
 
+    @classmethod
+    def of(cls, measured: Measured, scene: Scene, engine: Engine) -> AccuracyMap:
+        context, limit = measured.context, 3 * measured.overall.moments.figures()["rmse"]
+        if context.maps_afterwards:
+            numbers, figures = measure_map(scene, context, measured.ends, limit, engine)
+        else:
+            regions = measured.regions((ChosenMapCells if context.map_squares else MapCells).table)
+            numbers, figures = regions.numbers, regions.map_bands(limit)
+        filled = np.flatnonzero(figures[0] >= np.median(figures[0]) / 10)
+        order = filled[np.argsort(-figures[3, filled], kind="stable")]
+        return cls(context.map_squares or default_squares(context), numbers, figures, order)
 
-def worst(areas: list[Area]) -> list[Area]:
-    return [area for area in areas[:_WORST_AREAS] if area.le95]
+    def draw(self, drawing: Drawing) -> None:
+        grid, exact = self.squares.grid, self.figures[0].max() < 1 << 24
+        bands = np.full((len(self.figures), grid.cells), np.nan, np.float32 if exact else np.float64)
+        bands[0] = 0
+        bands[:, self.numbers] = self.figures
+        drawing.put_raster("map", grid, bands.reshape(-1, *grid.shape))
 
+    def area(self, place: int) -> Area:
+        """Place 0 is the worst."""
+        column = self.worst_first[place]
+        cell = self.squares.cells.cut(self.squares.window(int(self.numbers[column])))
+        (n, median, nmad, le95, share), (x, y) = self.figures[:, column].tolist(), cell.centre
+        figures = {"median": median, "nmad": nmad, "le95": le95, "gross_fraction": share}
+        return Area(rank=place + 1, x=x, y=y, bounds=list(cell.bounds), n=int(n), **figures)
 
-def _area(rank: int, context: Context, number: int, figures: Array) -> Area:
-    squares, edge = map_grid(context)
-    row, column = divmod(number, squares.shape[1])
-    cell = context.grid.cut(Window(0, edge, 0, edge).moved(row * edge, column * edge).clipped(context.grid.window))
-    n, median, nmad, le95, share = figures.tolist()
-    x, y = cell.centre
-    return Area(
-        rank=rank,
-        x=x,
-        y=y,
-        bounds=list(cell.bounds),
-        n=int(n),
-        median=median,
-        nmad=nmad,
-        le95=le95,
-        gross_fraction=share,
-    )
+    @property
+    def typical(self) -> Area:
+        return self.area(len(self.worst_first) // 2)
+
+    @property
+    def worst(self) -> list[Area]:
+        return [area for area in map(self.area, range(min(_WORST_AREAS, len(self.worst_first)))) if area.le95]

@@ -28,6 +28,18 @@ _RULE = re.compile(
     r" *(?P<operator><=|>=|<|>) *(?P<limit>[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]{1,2})?)",
     re.IGNORECASE,
 )
+_SHAPES = ("skewness", "kurtosis", "bowley", "moors")
+_FIGURES_IN_WORDS = {
+    "n": "number of errors",
+    "min": "lowest error",
+    "max": "highest error",
+    "mean": "mean error",
+    "median": "median error",
+    "std": "standard deviation",
+    "standard_error": "standard error",
+    "coverage": "coverage",
+    "cell_size": "cell size",
+}
 _PERCENTS = [f"{100 * edge:g}" for edge in SLOPE_EDGES]
 
 
@@ -100,6 +112,35 @@ class Requirement:
         doubt = next((each.note for each in outcomes.values() if each.note), "")
         note = f"It fails for {len(failing):,} of {len(outcomes):,}: {named}. {doubt}".strip() if failing else ""
         return Outcome(rule=self.text, value=worst_value, passed=not failing, note=note, failing=failing)
+
+
+def rule_in_words(text: str, value: float | None = None) -> tuple[str, str]:
+    """What it asks, and this value of its figure. What is no rule, such as the name of a standard, stays as it is."""
+    evidence, _, rest = text.strip().partition(".")
+    source = {"reference": " against the reference", "checkpoints": " at the checkpoints"}.get(evidence.lower(), "")
+    if (parts := _RULE.fullmatch(rest if source else text.strip())) is None:
+        return f"The standard {text} must be met", "" if value is None else f"RMSE {value:.4g} m"
+    *axis, figure = parts["figure"].lower().split(".")
+
+    limit = float(parts["limit"])
+
+    def amount(number: float) -> str:
+        scale, unit = (100, "%") if figure == "coverage" else (1, " m" * (figure not in _SHAPES))
+        # With digits enough that a value never looks equal to a limit that it misses.
+        digits = next((each for each in range(4, 12) if number != limit != float(f"{number:.{each}g}")), 10)
+        return f"{number:,.0f}" if figure == "n" else f"{scale * number:.{digits}g}{unit}"
+
+    name = " ".join([*axis, _FIGURES_IN_WORDS.get(figure, figure.upper() if figure not in _SHAPES else figure)])
+    scope, which, where = (parts["scope"] or "").lower(), (parts["which"] or "").strip(), ""
+    if scope == "slope":
+        low, _, high = (each.strip(" %") for each in which.partition(":"))
+        where = f" on slopes from {low or 0}%" + f" to {high}%" * bool(high)
+    elif scope:
+        where = f" in every {scope}" if which == EVERY else f" in {scope} {which}"
+    relation = {"<=": "at most", "<": "under", ">=": "at least", ">": "over"}[parts["operator"]]
+    subject = f"The {'size of the ' * bool(parts['absolute'])}{name}{source}"
+    asked = f"{subject} must be {relation} {amount(limit)}{where}"
+    return asked, "" if value is None else amount(value) + " at worst" * (which == EVERY)
 
 
 def _slope_classes(text: str, span: str) -> range:

@@ -11,6 +11,15 @@ class Judged(Result):
     accepted: bool | None = None
     """Whether every rule of --require holds; None if there is none."""
 
+    def __str__(self) -> str:
+        return super().__str__() + self._rules_in_brief()
+
+    def _rules_in_brief(self) -> str:
+        unmet = sum(not each.passed for each in self.requirements)
+        return (
+            f"; {unmet} of {len(self.requirements)} rules NOT met" if unmet else "; rules met" * bool(self.requirements)
+        )
+
 
 def verdict(outcomes: list[Outcome]) -> dict[str, Any]:
     """The fields of `Judged`."""

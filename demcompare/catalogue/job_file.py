@@ -10,7 +10,7 @@ from demcompare.errors import InputError
 from demcompare.io.toml_files import read_toml, underscored
 from demcompare.io.urls import is_remote
 from demcompare.options.batch import BatchCluster
-from demcompare.options.fields import checked, flags_of, unknown_key
+from demcompare.options.fields import BUILT_IN_GROUPS, checked, flags_of, unknown_key
 
 FORMAT = 1
 
@@ -63,6 +63,8 @@ def _section(table: dict[str, Any], options: type, folder: Path, also_known: tup
 
 def _anchored(key: str, value: object, folder: Path) -> object:
     if key.endswith("_vertical") and re.fullmatch(r"(?is)(\w+:)?[\d+]+|\w+\[.*|[^./\\]+", str(value)):
+        return value
+    if key == "by" and str(value).partition(":")[0] in BUILT_IN_GROUPS:
         return value
     if key == "standard" and re.fullmatch(r"(?i)(usgs|asprs)-[^/\\]*(?<!\.toml)", str(value)):
         return value

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from demcompare.catalogue.commands import ReportOptions, part_of
+from demcompare.catalogue.commands import ReportOptions, commands, part_of
 from demcompare.catalogue.loading import load
 from demcompare.lifecycle import present, public
 from demcompare.results.base import Result
@@ -27,5 +27,5 @@ def redraw(options: ReportOptions) -> Result:
     part_of(result.command, "report")
     with owning(folder, amending=True) as outputs:
         assert outputs.staging is not None
-        present(result, outputs.staging, options, report=True)
+        present(result, outputs.staging, options, commands()[result.command].options, report=True)
     return result

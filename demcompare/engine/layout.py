@@ -119,6 +119,22 @@ class Layout:
         tasks = ([*range(0, len(edges) - 1, edge // block), len(edges) - 1] for edges in (rows, columns))
         return cls(rows, columns, next(tasks), next(tasks), halo)
 
+    @staticmethod
+    def holds_in_a_block(square: tuple[int, int]) -> bool:
+        return max(square) <= _BLOCK
+
+    @classmethod
+    def of_whole_squares(cls, shape: tuple[int, int], square: tuple[int, int]) -> Layout:
+        """No task cuts a square of so many rows and columns. Nor does a block, if it can hold one."""
+        edges, tasks = [], []
+        for size, edge, wanted in zip(shape, square, (_TASK_WIDTH // 2, _TASK_WIDTH), strict=True):
+            block = _BLOCK // edge * edge if cls.holds_in_a_block(square) else _BLOCK
+            unit = block if cls.holds_in_a_block(square) else edge
+            of_tasks = _edges(size, max(wanted // unit, 1) * unit, 0, 0)
+            edges.append(sorted({*of_tasks, *_edges(size, block, 0, 0)}))
+            tasks.append([edges[-1].index(each) for each in of_tasks])
+        return cls(edges[0], edges[1], tasks[0], tasks[1])
+
     @classmethod
     def sweeping(
         cls,

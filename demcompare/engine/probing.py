@@ -24,7 +24,7 @@ def probe_all(scene: Scene, engine: Engine, columns: Array, rows: Array) -> Prob
         for members, window in by_square(np.where(on_grid, columns, np.nan), rows, _TASK_EDGE)
     ]
     tasks = [(members, part) for members, part in tasks if not part.dem.empty]
-    found = Probes.outside(len(columns))
+    found = Probes.outside(len(columns), len(scene.further))
     works = [Work(probe, part, (columns[members], rows[members])) for members, part in tasks]
     engine.stream(None, works, lambda index, probes: found.fill(tasks[index][0], probes))
     return found

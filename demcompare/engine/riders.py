@@ -93,9 +93,12 @@ def lay_out(
 class PassRunner:
     """Makes passes over some scenes, which it cuts into tasks once for each kind of pass."""
 
-    def __init__(self, engine: Engine, scenes: Scenes, chunk: int | None, variant: str = "") -> None:
+    def __init__(
+        self, engine: Engine, scenes: Scenes, chunk: int | None, variant: str = "", layout: Layout | None = None
+    ) -> None:
         """`variant` tells these scenes from others that the same options and inputs might lead to."""
         self.engine, self.scenes, self._chunk, self._variant = engine, scenes, chunk, variant
+        self._layout = layout
         self._writers: dict[str, Callable[[Window, Array], None]] = {}
         self._files = contextlib.ExitStack()
         self.tasks = functools.cache(self._tasks)
@@ -103,7 +106,7 @@ class PassRunner:
     def _tasks(self, halo: Halo, writes: bool) -> list[tuple[Scenes, list[list[Window]]]]:
         engine = self.engine
         place = {"resumable": engine.partial is not None, "in_process": engine.in_process}
-        layout = lay_out(self.scenes, halo, self._chunk, engine.workers, writes=writes, **place)
+        layout = self._layout or lay_out(self.scenes, halo, self._chunk, engine.workers, writes=writes, **place)
         return [(part, layout.blocks(task)) for task, part in layout.tasks(self.scenes)]
 
     def writing(

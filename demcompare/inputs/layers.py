@@ -7,8 +7,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from demcompare.align.layers import OpenedLayer, Selection, open_layer
+from demcompare.align.scene import Scene
+from demcompare.align.surface import Surface
 from demcompare.geo.grid import Grid
-from demcompare.options.groups import Classes, Masks
+from demcompare.inputs.groupings import Grouping, open_groupings
+from demcompare.options.groups import Breakdowns, Classes, Masks
 from demcompare.records import Notice
 
 
@@ -17,6 +20,9 @@ class Layers:
     included: Sequence[OpenedLayer]
     excluded: Sequence[OpenedLayer]
     classes: OpenedLayer | None
+    groupings: tuple[Grouping, ...] = ()
+    further: Sequence[OpenedLayer] = ()
+    """Those that the groupings need."""
 
     @classmethod
     def open(cls, options: Masks, grid: Grid, dem_crs: str) -> Layers:
@@ -28,11 +34,12 @@ class Layers:
             classes = open_layer(
                 options.classes, grid, "classes", options.classes_crs, dem_crs, field=options.class_field
             )
-        return cls(masks(options.include), masks(options.exclude), classes)
+        grouped = open_groupings(options, grid, dem_crs) if isinstance(options, Breakdowns) else ((), [])
+        return cls(masks(options.include), masks(options.exclude), classes, *grouped)
 
     @property
     def all(self) -> list[OpenedLayer]:
-        return [*self.included, *self.excluded, *([self.classes] if self.classes else [])]
+        return [*self.included, *self.excluded, *([self.classes] if self.classes else []), *self.further]
 
     @property
     def paths(self) -> list[str]:
@@ -45,3 +52,7 @@ class Layers:
     @property
     def selection(self) -> Selection:
         return Selection(tuple(each.layer for each in self.included), tuple(each.layer for each in self.excluded))
+
+    def scene(self, grid: Grid, dem: Surface, reference: Surface) -> Scene:
+        classes, further = self.classes.layer if self.classes else None, tuple(each.layer for each in self.further)
+        return Scene(grid, dem, reference, self.selection, classes, further=further)

@@ -63,8 +63,7 @@ class OpenedPair:
         conversion = datum_conversion(dated[0], reference.datum, grid)
         adjustments = [*([adjustment(grid)] if adjustment else []), *conversion.adjustments]
         layers = Layers.open(options, grid, dem.crs)
-        classes = layers.classes.layer if layers.classes else None
-        scene = Scene(grid, tested.adjusted(*adjustments), truth, layers.selection, classes)
+        scene = layers.scene(grid, tested.adjusted(*adjustments), truth)
         return cls(dem, reference, layers, replace(scene, confined_to=_far_sparser(tested, truth)), host, conversion)
 
     @property

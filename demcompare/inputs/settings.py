@@ -8,7 +8,9 @@ import dataclasses
 import hashlib
 import os
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, cast
+
+import numpy as np
 
 from demcompare.io.locations import Location
 from demcompare.io.rasters.mosaic import is_path
@@ -23,7 +25,11 @@ def describe_settings(options: Any) -> dict[str, Any]:
     def plain(value: Any, is_source: bool) -> Any:
         if are_features(value):
             return f"<{type(value).__name__}>"
-        if isinstance(value, list | tuple):
+        if isinstance(value, np.ndarray | np.number) and value.ndim < 2:
+            return plain(value.tolist(), is_source)
+        if isinstance(value, dict) and is_source:
+            return {str(name): plain(each, is_source) for name, each in value.items()}
+        if isinstance(value, list | tuple | range):
             return [plain(each, is_source) for each in value]
         if is_path(value):
             path = os.fspath(value)
@@ -67,7 +73,9 @@ def _is_input(flag: Flag) -> bool:
 
 
 def _each(value: object) -> Sequence[Any]:
-    return value if isinstance(value, list | tuple) else [value]
+    inner = [*value.values()] if isinstance(value, dict) else value
+    is_nested = isinstance(inner, list | tuple) and not are_features(inner)
+    return [each for part in cast(Any, inner) for each in _each(part)] if is_nested else [value]
 
 
 def _content(value: Any, flag: Flag) -> str:

@@ -34,12 +34,12 @@ def add_to_regions(
     centre: float,
     coarse: Array,
     corner: tuple[int, int],
-    edge: int,
+    edge: tuple[int, int],
     slots: Array,
     counts: Array,
     sums: Array,
 ) -> None:
-    """Count `coarse[key]` and sum the offsets, their squares and abs(dh), for squares of `edge` cells.
+    """Count `coarse[key]` and sum the offsets, their squares and abs(dh), for squares of `edge` rows and columns.
 
     The cells begin at `corner` of the first square, and `slots` holds each square's row in the two tables.
 
@@ -51,8 +51,8 @@ def add_to_regions(
     sums: float64[regions, 3], updated
     """
     for row in range(keys.shape[0]):
-        for part, slot in enumerate(slots[(row + corner[0]) // edge]):
-            start, stop = max(part * edge - corner[1], 0), (part + 1) * edge - corner[1]
+        for part, slot in enumerate(slots[(row + corner[0]) // edge[0]]):
+            start, stop = max(part * edge[1] - corner[1], 0), (part + 1) * edge[1] - corner[1]
             own, run = counts[slot], keys[row, start:stop]
             for i in range(run.size):
                 own[coarse[run[i]]] += 1
@@ -60,6 +60,28 @@ def add_to_regions(
             sums[slot, 0] += total
             sums[slot, 1] += squares
             sums[slot, 2] += sizes
+
+
+@kernel
+def take_counts(regions: Array, slots: Array, counts: Array, keys: Array, taken: Array) -> int:
+    """Move the counts that are not 0 out of some rows, with region * bins + bin for keys. Gives how many there are.
+
+    regions, slots: int64[n]
+    counts: uint32[rows, bins + 1], updated
+    keys, taken: int64[>= that many], written
+    """
+    found, bins = 0, counts.shape[1] - 1
+    for index in range(len(regions)):
+        own = counts[slots[index]]
+        for start in range(0, bins, 64):
+            run, used = own[start : min(start + 64, bins)], np.uint32(0)
+            for i in range(len(run)):
+                used |= run[i]
+            for i in range(len(run) if used else 0):
+                if run[i]:
+                    keys[found], taken[found], run[i] = regions[index] * bins + start + i, run[i], 0
+                    found += 1
+    return found
 
 
 @summing_kernel
@@ -132,16 +154,38 @@ def binned_figures(
     shares: float64[q]
     out: float64[regions, q + 3], written
     """
-    cumulative = np.zeros(lows.size + 1)
     for row in range(counts.shape[0]):
-        for i in range(lows.size):
-            cumulative[i + 1] = cumulative[i] + counts[row, i]
-        median = lows[0] + _distance_holding(lows, highs, cumulative, lows[0], 0.5)
-        out[row, 0] = centre + median
-        out[row, 1] = _distance_holding(lows, highs, cumulative, median, 0.5)
-        for j in range(shares.size):
-            out[row, 2 + j] = _distance_holding(lows, highs, cumulative, -centre, shares[j])
-        within = _count_up_to(lows, highs, cumulative, limit - centre) - _count_up_to(
-            lows, highs, cumulative, -limit - centre - 1e-12
-        )
-        out[row, -1] = 1 - within / cumulative[-1]
+        _figures(lows, highs, counts[row], centre, shares, limit, out[row])
+
+
+@kernel
+def sparse_figures(
+    lows: Array, highs: Array, keys: Array, counts: Array, centre: float, shares: Array, limit: float, out: Array
+) -> None:
+    """As `binned_figures`, of counts whose rising keys are region * bins + bin.
+
+    lows, highs: float64[bins]
+    keys, counts: int64[n]
+    shares: float64[q]
+    out: float64[regions, q + 3], written
+    """
+    start = 0
+    for row in range(len(out)):
+        first = keys[start] // lows.size * lows.size
+        stop = start + np.searchsorted(keys[start : start + lows.size], first + lows.size)
+        bins = keys[start:stop] - first
+        _figures(lows[bins], highs[bins], counts[start:stop], centre, shares, limit, out[row])
+        start = stop
+
+
+@kernel
+def _figures(lows: Array, highs: Array, counts: Array, centre: float, shares: Array, limit: float, out: Array) -> None:
+    cumulative = np.zeros(lows.size + 1)
+    for i in range(lows.size):
+        cumulative[i + 1] = cumulative[i] + counts[i]
+    median = lows[0] + _distance_holding(lows, highs, cumulative, lows[0], 0.5)
+    out[0], out[1] = centre + median, _distance_holding(lows, highs, cumulative, median, 0.5)
+    for j in range(shares.size):
+        out[2 + j] = _distance_holding(lows, highs, cumulative, -centre, shares[j])
+    below = _count_up_to(lows, highs, cumulative, -limit - centre - 1e-12)
+    out[-1] = 1 - (_count_up_to(lows, highs, cumulative, limit - centre) - below) / cumulative[-1]

@@ -14,6 +14,7 @@ from demcompare.kernels.intrinsics import COPIES, add_to_row
 from demcompare.kernels.jit import kernel
 
 SLOPE_EDGES = (0.0, 0.05, 0.10, 0.15, 0.20, 0.30, 0.40, 0.50, 0.60, 0.80, 1.00, 1.50)
+SECTOR_NAMES = ("N", "NE", "E", "SE", "S", "SW", "W", "NW")
 SECTORS = 8
 NO_SLOPE = len(SLOPE_EDGES) * SECTORS
 """Terrain groups are slope class * SECTORS + sector, with sector 0 for flat cells; then this one."""

@@ -18,7 +18,7 @@ from demcompare.errors import InputError, ResultWarning
 from demcompare.options.fields import flags_of
 
 _is_inner = contextvars.ContextVar("is_inner", default=False)
-_FLAG = re.compile(r"(?<![^\s(])(?:--([a-z]+(?:-[a-z]+)*)|-o)(?![\w/-]|\.\w)(?: ([\w-]+))?")
+_FLAG = re.compile(r"(?<![^\s(])(?:--([a-z]+(?:-[a-z]+)*)|-o)(?![\w/-]|\.\w)(?: ([\w-]+|\'))?")
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
@@ -57,6 +57,8 @@ def as_arguments(message: str, options: type) -> str:
             name = f"{name.removeprefix('no_')}={not name.startswith('no_')}"
         elif word in _choices(hints.get(name)):
             return f"{name}={word!r}"
+        elif word and re.match(r"'|-?\d", word):
+            return f"{name}={word}"
         return name if word is None else f"{name} {word}"
 
     return _FLAG.sub(argument, message)

@@ -7,6 +7,7 @@ import difflib
 import functools
 import inspect
 import os
+import re
 import types
 import typing
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -18,16 +19,35 @@ from demcompare.errors import InputError
 if TYPE_CHECKING:
     import xarray as xr
     from geopandas import GeoDataFrame, GeoSeries
+    from numpy.typing import ArrayLike
+    from pystac import ItemCollection, STACObject
     from shapely import Geometry
 
-    Source: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | xr.DataArray | xr.Dataset
+    Catalogue: TypeAlias = STACObject | ItemCollection | Sequence[STACObject]
+
+    Source: TypeAlias = (
+        str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | xr.DataArray | xr.Dataset | Catalogue
+    )
     Features: TypeAlias = str | os.PathLike[str] | GeoDataFrame | GeoSeries | Geometry | Sequence[Geometry]
+    Numbers: TypeAlias = str | ArrayLike | None
 else:
-    Source = Features = Any
+    Source = Features = Numbers = Any
 
 Options = TypeVar("Options")
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
+_LOOSELY_CHECKED = {
+    "points": "Features | DataFrame",
+    "reference": "Source | Features | DataFrame",
+    "slope_edges": "str | ArrayLike",
+    "quantiles": "str | ArrayLike",
+    "cluster": "dict[str, Any]",
+    "correction": "Any",
+    "by": "Any",
+}
+"""The types of some options that are checked only when they are opened."""
+BUILT_IN_GROUPS = ("slope", "aspect", "elevation", "class")
+"""What --by takes in the place of a layer."""
 
 
 @dataclass(frozen=True)
@@ -114,7 +134,10 @@ def takes(
 ) -> Callable[[Callable[[Options], Result]], Callable[Arguments, Result]]:
     """Give a function of one options object the options' fields as its own, checked arguments."""
     kind = typing.cast(type[Options], options)
-    parameters = [each.replace(annotation=each.empty) for each in inspect.signature(options).parameters.values()]
+    types_of = _types_of(kind)
+    parameters = [
+        each.replace(annotation=_Text(types_of[name])) for name, each in inspect.signature(options).parameters.items()
+    ]
     signature = inspect.Signature(parameters)
 
     def decorate(function: Callable[[Options], Result]) -> Callable[Arguments, Result]:
@@ -132,29 +155,55 @@ def takes(
             listed = (args,) if several else args
             return function(checked(kind, signature.bind(*listed, **kwargs).arguments, str))
 
-        public.__signature__ = signature  # type: ignore[attr-defined]
+        returned = (
+            _Text(function.__annotations__["return"])
+            if isinstance(function.__annotations__["return"], str)
+            else function.__annotations__["return"]
+        )
+        public.__signature__ = signature.replace(return_annotation=returned)  # type: ignore[attr-defined]
         public.__doc__ = (inspect.getdoc(function) or "").replace("\nReturns\n", f"\n{_parameters(kind)}\nReturns\n")
         return public
 
     return decorate
 
 
-def _parameters(options: type) -> str:
-    """That section of a NumPy-style docstring."""
-    hints, text = typing.get_type_hints(options), "Parameters\n----------\n"
+class _Text(str):
+    """A type by its name, which a signature shows without quotes. Its module need not be loaded."""
+
+    __repr__ = str.__str__
+
+
+def _types_of(options: type) -> dict[str, str]:
+    hints, found = typing.get_type_hints(options), {}
     for name, (field, flag) in flags_of(options).items():
-        kind = "path or data" if hints[name] in (Any, Any | None) and flag.path else _type_in_words(hints[name])
-        default = "" if field.default is dataclasses.MISSING else f", default {field.default!r}"
-        text += f"{name} : {kind}{default}\n    {flag.help}\n"
-    return text
+        if Any in (hints[name], *typing.get_args(hints[name])):
+            is_layer = flag.metavar in ("AREA", "LAYER") or name == "footprints"
+            usual = "Source | Features" if is_layer else "Source" if flag.path else "Any"
+            text = usual if name == "reference" and field.default is not None else _LOOSELY_CHECKED.get(name, usual)
+            text += " | None" * (field.default is None and text != "Any")
+        else:
+            text = _type_text(hints[name])
+        one = text.removeprefix("Sequence[").removesuffix("]") if text.startswith("Sequence[") else text
+        found[name] = f"{one} | Sequence[{one}]" if flag.repeatable and "Sequence" not in one and one != "Any" else text
+    return found
 
 
-def _type_in_words(hint: Any) -> str:
+def _type_text(hint: Any) -> str:
     origin, inner = typing.get_origin(hint), typing.get_args(hint)
     if origin is typing.Literal:
-        return f"{{{', '.join(map(repr, inner))}}}"
+        return f"Literal[{', '.join(map(repr, inner))}]"
     if origin in (typing.Union, types.UnionType):
-        return " or ".join(_type_in_words(each) for each in inner if each is not type(None))
-    if origin is Sequence:
-        return f"list of {_type_in_words(inner[0])}"
-    return {os.PathLike: "path", Any: "object"}.get(origin or hint) or str((origin or hint).__name__)
+        return " | ".join(map(_type_text, inner))
+    name = "None" if hint is type(None) else str((origin or hint).__name__)
+    return f"{name}[{', '.join(map(_type_text, inner))}]" if inner else name
+
+
+def _parameters(options: type) -> str:
+    """That section of a NumPy-style docstring."""
+    types_of, text = _types_of(options), "Parameters\n----------\n"
+    for name, (field, flag) in flags_of(options).items():
+        kind = types_of[name].removesuffix(" | None").replace(" | ", " or ")
+        default = "" if field.default is dataclasses.MISSING else f", default {field.default!r}"
+        said = re.sub(r"--([a-z-]+)", lambda found: found[1].replace("-", "_"), flag.help).replace("OUT", "output")
+        text += f"{name} : {kind}{default}\n    {said.replace(' Repeatable.', ' It may be a list.')}\n"
+    return text

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 from annotated_types import Ge, Gt, Le, Lt
 
-from demcompare.options.fields import Features, Flag, Source
+from demcompare.options.fields import Features, Flag, Numbers, Source
 
 PathText = str | os.PathLike[str]
 Positive = Annotated[float, Gt(0), Le(1e9)]
@@ -29,6 +29,7 @@ _VARIABLE = "The variable or band with the heights, if there are several."
 
 @dataclass(frozen=True, kw_only=True)
 class Presentation:
+    title: Annotated[str | None, Flag("The title of the report.", _OUTPUT, "TEXT", affects_figures=False)] = None
     tables: Annotated[bool, Flag("Also write each table as CSV, into OUT/tables.", _OUTPUT, affects_figures=False)] = (
         False
     )
@@ -216,6 +217,30 @@ class Acceptance(Requirements):
     exact: Annotated[bool | None, Flag("Read again for exact quantiles. Default: up to 2^26 errors.", "Analysis")] = (
         None
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Breakdowns:
+    by: Annotated[
+        Any,
+        Flag(
+            "Give statistics by a class layer, LAYER:FIELD, or RASTER:EDGES such as canopy.tif:0,2,10. Or by "
+            "slope:EDGES, elevation:EDGES, aspect or class. Give two to cross them.",
+            "Analysis",
+            "LAYER",
+            path=True,
+            repeatable=True,
+        ),
+    ] = ()
+    slope_edges: Annotated[
+        Numbers, Flag("Your own slope classes, in percent, such as 0,10,30.", "Analysis", "EDGES")
+    ] = None
+    quantiles: Annotated[
+        Numbers, Flag("Further quantiles of dh and of abs(dh), such as 0.01,0.99.", "Analysis", "P,P")
+    ] = None
+    map_cell: Annotated[
+        Positive | None, Flag("The size of the accuracy map's squares, for up to 4 million.", "Analysis", "METRES")
+    ] = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,10 +8,8 @@ from typing import Any
 import pydantic
 
 from demcompare.errors import InputError
-from demcompare.io.output import files
 from demcompare.registration.correction import FORMAT, Correction
-
-CORRECTION = "correction.json"
+from demcompare.results.folder import CORRECTION
 
 
 def read_correction(given: object) -> Correction:
@@ -37,10 +35,6 @@ def read_correction(given: object) -> Correction:
         raise InputError(
             f"{path} is not a readable correction ({cause}). Give a correction.json from demcompare."
         ) from error
-
-
-def write_correction(correction: Correction, folder: Path) -> None:
-    files.write_text(folder / CORRECTION, json.dumps(correction.to_dict(), indent=1) + "\n")
 
 
 def saved_correction(options: Any, *, coregister: bool = False) -> Correction | None:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker, transforms
 from matplotlib.axes import Axes
-from matplotlib.colors import LightSource
 
 from demcompare.arrays import Array
 from demcompare.assessment.result import Assessment
@@ -54,22 +53,6 @@ def placed(ax: Axes, grid: Grid) -> transforms.Transform:
 
 def image(ax: Axes, grid: Grid, values: Array, **style: Any) -> Any:
     return ax.imshow(values, extent=(0, grid.shape[1], grid.shape[0], 0), transform=placed(ax, grid), **style)
-
-
-def shade(grid: Grid, heights: Array, gain: float | None = None) -> Array:
-    """Light from the north-west, from 0 to 1; level where nothing is known."""
-    if min(heights.shape) < 2:
-        return np.full(heights.shape, 0.8)
-    across, down = ground.central_cell_size(grid)
-    south, east = np.gradient(heights.astype(float), down, across)
-    steepness = np.hypot(east, south)
-    # Gentle relief is exaggerated until it shows.
-    gain = gain or 0.5 / max(
-        float(np.quantile(steepness[~np.isnan(steepness)], 0.9)) if np.isfinite(steepness).any() else 1, 0.02
-    )
-    light = LightSource(315, 45).direction
-    lit = (light[2] - gain * (east * light[0] - south * light[1])) / np.hypot(1, gain * steepness)
-    return np.asarray(np.clip(np.nan_to_num(lit, nan=light[2]), 0, 1))
 
 
 def colour_bar(ax: Axes, shown: Any, text: str, **options: Any) -> Any:

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from demcompare.assessment.result import Assessment
 from demcompare.inputs.descriptions import InputDescription
+from demcompare.report.layers import Map
+from demcompare.report.pictures import Picture
+from demcompare.report.sections import RUN
 from demcompare.report.tables import NAMES, Table, interval_text, precision_of
 from demcompare.report.words import metres
 from demcompare.results.base import Result
@@ -22,26 +25,19 @@ class Headline:
 
 
 @dataclass(frozen=True)
-class Picture:
-    """A small image with its own words, of which a page may have many."""
-
-    title: str
-    text: str
-    caption: str
-    png: bytes
-
-
-@dataclass(frozen=True)
 class Contents:
     title: str
     subject: str
     headlines: Sequence[Headline]
     tables: Sequence[Table]
     convention: str = ""
-    pictures: Mapping[str, Sequence[Picture]] = field(default_factory=dict)
+    pictures: Mapping[str, Iterable[Picture]] = field(default_factory=dict)
     """By section."""
     appendices: Mapping[str, Result] = field(default_factory=dict)
     """Results within this one, whose sections follow under these titles."""
+    map: Callable[[], Map | None] = lambda: None
+    judges: bool = False
+    """Whether a reader might take the page for a verdict, though no rule was set."""
 
 
 def short_name(path: str) -> str:
@@ -53,13 +49,14 @@ def contents(result: Result) -> Contents:
     return Contents(f"demcompare {result.command}", "", [], [])
 
 
+INTERVALS = " The range under a figure is its 95% interval."
+
+
 def accuracy_headlines(result: Assessment, counted: str) -> list[Headline]:
     like, found = precision_of(result), []
     for key in dict.fromkeys([*result.normality.quote, "rmse"]):
         interval = interval_text(getattr(result.confidence, key), like)
-        found.append(
-            Headline(NAMES[key], f"{metres(getattr(result.overall, key), like)} m", interval and f"95%: {interval}")
-        )
+        found.append(Headline(NAMES[key], f"{metres(getattr(result.overall, key), like)} m", interval))
     return [*found, Headline(counted, f"{result.overall.n:,}")]
 
 
@@ -74,19 +71,8 @@ def describe_input(role: str, model: InputDescription) -> list[str]:
     return [role, "; ".join(parts + steps)]
 
 
-def provenance(result: Result, rows: list[list[str]]) -> Table:
-    given = "; ".join(
-        f"{name} = {', '.join(map(str, value)) if isinstance(value, list) else value}"
-        for name, value in result.settings.items()
-        if value not in (None, [], False)
-    )
-    return Table(
-        "Inputs and settings",
-        "",
-        [],
-        [*rows, ["Settings", given], ["Software", f"demcompare {result.version}"]],
-        prose=True,
-    )
+def provenance(rows: list[list[str]]) -> Table:
+    return Table(RUN, "", [], rows, prose=True)
 
 
 def account(counts: dict[str, int]) -> str:

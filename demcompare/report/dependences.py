@@ -1,19 +1,24 @@
 """What the errors depend on: slope, aspect, class, distance and position (Jacobsen)."""
 
+from collections.abc import Sequence
+
 import numpy as np
-from matplotlib import ticker
-from matplotlib.axes import Axes
 
 from demcompare.analyses.terrain import Frequencies
+from demcompare.arrays import Array
 from demcompare.assessment.result import Assessment
-from demcompare.report.plotting import BLUE, GREEN, GREY, ORANGE, RED, column, label, numbers, plot
+from demcompare.report.charts import Axis, Chart, column, numbers, rows_named
+from demcompare.report.colours import BLACK, BLUE, GREEN, GREY, ORANGE, RED
+from demcompare.report.figures import chart
 from demcompare.report.sections import TERRAIN
+from demcompare.report.tables import named_groups
+from demcompare.stats.statistics import Statistics
 
 _LEAST = 10
 _MOST_CLASSES = 25
 
 
-@plot(
+@chart(
     Assessment,
     TERRAIN,
     "Accuracy against slope",
@@ -21,28 +26,21 @@ _MOST_CLASSES = 25
     "more are full.",
     when=lambda result: result.overall.std and sum(each.n >= _LEAST for each in result.slope.classes) > 1,
 )
-def slope(result: Assessment, ax: Axes) -> None:
+def slope(result: Assessment) -> Chart:
     classes = [each for each in result.slope.classes if each.n >= _LEAST]
     tangents, few = column(classes, "mean_tan"), column(classes, "n") < 100
+    drawn = Chart(Axis("tan(slope)", 0), Axis("Scatter (m)", 0))
     for name, text, colour in (("std", "SZ (std)", RED), ("nmad", "NMAD", BLUE)):
         line, ends = getattr(result.slope.fit, name), np.array([0, tangents.max()])
         if line.a is not None:
             text += f" = {line.a:.3g} {'-' if line.b < 0 else '+'} {abs(line.b):.3g} tan"
-            ax.plot(ends, line.a + line.b * ends, color=colour, linewidth=1)
-        ax.scatter(
-            tangents,
-            column(classes, name),
-            24,
-            np.where(few, "white", colour).tolist(),
-            edgecolors=colour,
-            label=text,
-            zorder=3,
-        )
-    ax.set(xlim=0, ylim=0)
-    label(ax, "tan(slope)", "Scatter (m)")
+            drawn.line(ends, line.a + line.b * ends, colour, width=1)
+        drawn.points(tangents[~few], column(classes, name)[~few], colour, text)
+        drawn.points(tangents[few], column(classes, name)[few], colour, marker="ring")
+    return drawn
 
 
-@plot(
+@chart(
     Assessment,
     TERRAIN,
     "Accuracy by aspect",
@@ -51,59 +49,64 @@ def slope(result: Assessment, ax: Axes) -> None:
     when=lambda result: result.overall.std and sum(each.n >= _LEAST for each in result.aspect.classes) >= 6,
     polar=True,
 )
-def aspect(result: Assessment, ax: Axes) -> None:
+def aspect(result: Assessment) -> Chart:
     classes = [*result.aspect.classes, result.aspect.classes[0]]
-    bearings = np.linspace(0, 2 * np.pi, len(classes))
+    drawn = Chart(Axis(names=[each.name for each in classes[:-1]]), Axis("m"), polar=True)
     for name, text, colour in (("std", "SZ (std)", RED), ("nmad", "NMAD", BLUE), ("median", "Median", GREEN)):
-        ax.plot(bearings, column(classes, name), "o-", color=colour, label=text)
-    ax.plot(np.linspace(0, 2 * np.pi, 97), np.zeros(97), color="black", linewidth=0.6)
-    ax.set(
-        theta_zero_location="N",
-        theta_direction=-1,
-        xticks=bearings[:-1],
-        xticklabels=[each.name for each in classes[:-1]],
-    )
-    ax.yaxis.set_major_locator(ticker.MaxNLocator(4))
-    ax.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g m"))
-    ax.legend(loc="upper left", bbox_to_anchor=(1.03, 1.03))
+        drawn.line(range(len(classes)), column(classes, name), colour, text, marker="circle")
+    drawn.line(np.linspace(0, len(classes) - 1, 97), np.zeros(97), BLACK, width=0.6)
+    return drawn
 
 
-def draw_frequencies(ax: Axes, found: Frequencies, edges: object, x: str) -> None:
-    ax.stairs(100 * numbers(found.fractions), np.asarray(edges), fill=True, color=GREY)
-    label(ax, x, "Share (%)")
-    right = ax.twinx()
-    right.plot(np.asarray(edges), np.append(0, 100 * numbers(found.cumulative)), color=BLUE)
-    right.set_ylabel("Cumulated (%)", color=BLUE)
-    right.set_ylim(0, 102)
+def frequencies(found: Frequencies, edges: Array, x: Axis) -> Chart:
+    drawn = Chart(x, Axis("Share (%)"), Axis("Cumulated (%)", 0, 102))
+    drawn.steps(100 * numbers(found.fractions), edges, GREY, "Share")
+    drawn.line(edges, np.append(0, 100 * numbers(found.cumulative)), BLUE, "Cumulated", on_the_right=True)
+    return drawn
 
 
-@plot(
+@chart(
     Assessment,
     TERRAIN,
     "Distribution of slope",
     "How much of the area each slope class takes. The line gives the share that is flatter than each edge.",
     when=lambda result: sum(result.slope.distribution.counts) >= 20,
 )
-def slopes(result: Assessment, ax: Axes) -> None:
+def slopes(result: Assessment) -> Chart:
     edges = result.slope.distribution.edges
-    draw_frequencies(ax, result.slope.distribution, np.arange(len(edges)), "Slope (%)")
-    ax.set_xticks(np.arange(len(edges) - 1), [f"{100 * (edge or 0):g}" for edge in edges[:-1]])
+    names = [f"{100 * (edge or 0):g}" for edge in edges[:-1]]
+    return frequencies(result.slope.distribution, np.arange(len(edges)), Axis("Slope (%)", names=names))
 
 
-@plot(
+def _by_group(groups: Sequence[tuple[object, Statistics]], label: str) -> Chart:
+    least = sorted((each.n for _, each in groups), reverse=True)[:_MOST_CLASSES][-1]
+    names, shown = zip(*[(name, each) for name, each in groups if each.n >= max(least, 1)][:_MOST_CLASSES], strict=True)
+    drawn, rows = Chart(Axis("dh (m)"), rows_named(names, label)), range(len(shown))
+    drawn.vertical(0)
+    drawn.spans(column(shown, "median"), column(shown, "nmad"), rows, BLUE)
+    drawn.points(column(shown, "median"), rows, BLUE, "Median and NMAD")
+    drawn.points(column(shown, "le95"), rows, ORANGE, "LE95", "diamond")
+    return drawn
+
+
+@chart(
     Assessment,
     TERRAIN,
     "Accuracy by class",
     "The median of each class, with one NMAD to either side, and its LE95. At most the 25 largest classes are drawn.",
     when=lambda result: any(each.n for each in result.classes),
 )
-def classes(result: Assessment, ax: Axes) -> None:
-    least = sorted((each.n for each in result.classes), reverse=True)[:_MOST_CLASSES][-1]
-    shown = [each for each in result.classes if each.n >= max(least, 1)][:_MOST_CLASSES]
-    rows = np.arange(len(shown))
-    ax.errorbar(column(shown, "median"), rows, xerr=column(shown, "nmad"), fmt="o", color=BLUE, label="Median and NMAD")
-    ax.plot(column(shown, "le95"), rows, "D", color=ORANGE, label="LE95")
-    ax.axvline(0, color="black", linewidth=0.6)
-    ax.set(yticks=rows, yticklabels=[str(each.value)[:24] for each in shown], ylim=(len(shown) - 0.4, -0.6))
-    label(ax, "dh (m)", "Class", legend=None)
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+def classes(result: Assessment) -> Chart:
+    return _by_group([(each.value, each) for each in result.classes], "Class")
+
+
+@chart(
+    Assessment,
+    TERRAIN,
+    "Accuracy by your groups",
+    "The median of each group, with one NMAD to either side, and its LE95. At most the 25 largest groups are drawn.",
+    when=lambda result: result.by and any(each.n for each in result.by.groups),
+    place=-1,
+)
+def groups(result: Assessment) -> Chart:
+    return _by_group(named_groups(result), "")

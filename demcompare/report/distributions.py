@@ -1,19 +1,19 @@
 """How the errors are distributed (Höhle, Hejmanowska, Saati)."""
 
-from typing import Any
-
 import numpy as np
-from matplotlib.axes import Axes
 
 from demcompare.arrays import Array
 from demcompare.assessment.result import Assessment
-from demcompare.report.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, label, logarithmic, numbers, plot
+from demcompare.report.charts import Axis, Chart, numbers
+from demcompare.report.colours import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, RED
+from demcompare.report.figures import chart
 from demcompare.report.sections import DISTRIBUTION, GROSS
 from demcompare.stats.gross import SaatiRule
 from demcompare.stats.histogram import Histogram
 from demcompare.stats.models import MODEL_NAMES, ModelName, densities
 
 _CURVES = {"gauss": ("Gauss", RED), "robust": ("Robust", BLUE), "laplace": ("Laplace", GREEN)}
+_DENSITY = "Density (1/m)"
 
 
 def observed(counted: Histogram) -> tuple[Array, Array]:
@@ -22,39 +22,39 @@ def observed(counted: Histogram) -> tuple[Array, Array]:
     return np.array(counted.counts) / ((sum(counted.counts) + counted.below + counted.above) * np.diff(edges)), edges
 
 
-def _curve(ax: Axes, edges: Array, name: ModelName, location: float | None, scale: float | None, **style: Any) -> None:
+def density_chart() -> Chart:
+    return Chart(Axis("dh (m)"), Axis(_DENSITY))
+
+
+def _curve(
+    drawn: Chart, edges: Array, name: ModelName, location: float | None, scale: float | None, **style: str
+) -> None:
     if location is not None and scale:
-        fine = np.linspace(edges[0], edges[-1], 401)
-        text, colour = _CURVES[name]
-        style = {"label": text, "color": colour} | style
-        ax.plot((fine[1:] + fine[:-1]) / 2, densities(name, location, scale, fine), **style)
-
-
-def _with_models(result: Assessment, ax: Axes) -> Array:
-    density, edges = observed(result.histogram)
-    ax.stairs(density, edges, fill=True, color=GREY, label="Observed")
-    for name in MODEL_NAMES:
-        _curve(ax, edges, name, getattr(result.models, name).location, getattr(result.models, name).scale)
-    if (rule := result.gross_errors["3rmse"]).count:
-        _curve(
-            ax,
-            edges,
-            "gauss",
-            rule.remaining.mean,
-            rule.remaining.std,
-            label="Gauss, no gross errors",
-            color=ORANGE,
-            linestyle="--",
+        fine, (text, colour) = np.linspace(edges[0], edges[-1], 401), _CURVES[name]
+        drawn.line(
+            (fine[1:] + fine[:-1]) / 2,
+            densities(name, location, scale, fine),
+            **{"colour": colour, "label": text} | style,
         )
-    ax.set_xlim(edges[0], edges[-1])
-    return density
+
+
+def _with_models(result: Assessment) -> Chart:
+    (density, edges), drawn = observed(result.histogram), density_chart()
+    drawn.x.low, drawn.x.high = edges[0], edges[-1]
+    drawn.steps(density, edges, GREY, "Observed")
+    for name in MODEL_NAMES:
+        _curve(drawn, edges, name, getattr(result.models, name).location, getattr(result.models, name).scale)
+    if (rule := result.gross_errors["3rmse"]).count:
+        style = {"label": "Gauss, no gross errors", "colour": ORANGE, "line": "dashed"}
+        _curve(drawn, edges, "gauss", rule.remaining.mean, rule.remaining.std, **style)
+    return drawn
 
 
 def _varies(result: Assessment) -> bool:
     return bool(result.overall.std)
 
 
-@plot(
+@chart(
     Assessment,
     DISTRIBUTION,
     "Histogram and models",
@@ -62,26 +62,24 @@ def _varies(result: Assessment) -> bool:
     "by gross errors.",
     when=_varies,
 )
-def histogram(result: Assessment, ax: Axes) -> None:
-    _with_models(result, ax)
-    label(ax, "dh (m)", "Density (1/m)", legend="upper right")
+def histogram(result: Assessment) -> Chart:
+    return _with_models(result)
 
 
-@plot(
+@chart(
     Assessment,
     DISTRIBUTION,
     "The tails",
     "The same on a logarithmic scale. Bars above a curve are large errors that are more common than that model allows.",
     when=lambda result: _varies(result) and result.overall.n >= 200,
 )
-def tails(result: Assessment, ax: Axes) -> None:
-    density = _with_models(result, ax)
-    logarithmic(ax, "y")
-    ax.set_ylim(density[density > 0].min() / 3, density.max() * 4)
-    label(ax, "dh (m)", "Density (1/m)", legend="lower center")
+def tails(result: Assessment) -> Chart:
+    drawn, density = _with_models(result), observed(result.histogram)[0]
+    drawn.y = Axis(_DENSITY, density[density > 0].min() / 3, density.max() * 4, logarithmic=True)
+    return drawn
 
 
-@plot(
+@chart(
     Assessment,
     DISTRIBUTION,
     "Flat ground alone",
@@ -91,74 +89,65 @@ def tails(result: Assessment, ax: Axes) -> None:
         result.flat_histogram and result.slope.splits[0].below.n >= 50 and result.slope.splits[0].below.std
     ),
 )
-def flat_histogram(result: Assessment, ax: Axes) -> None:
+def flat_histogram(result: Assessment) -> Chart:
     assert result.flat_histogram is not None
-    flat, (density, edges) = result.slope.splits[0].below, observed(result.flat_histogram)
-    ax.stairs(density, edges, fill=True, color=GREY, label="Observed")
-    _curve(ax, edges, "gauss", flat.mean, flat.std)
-    _curve(ax, edges, "robust", flat.median, flat.nmad)
-    label(ax, "dh (m)", "Density (1/m)", legend="upper right")
+    flat, (density, edges), drawn = result.slope.splits[0].below, observed(result.flat_histogram), density_chart()
+    drawn.steps(density, edges, GREY, "Observed")
+    _curve(drawn, edges, "gauss", flat.mean, flat.std)
+    _curve(drawn, edges, "robust", flat.median, flat.nmad)
+    return drawn
 
 
-@plot(
+@chart(
     Assessment,
     DISTRIBUTION,
     "Where the models miss",
     "Each model minus the observed density. The one nearest zero fits best; the legend gives each one's RMS misfit.",
     when=lambda result: result.models.best and result.overall.n >= 50,
 )
-def model_residuals(result: Assessment, ax: Axes) -> None:
-    density, edges = observed(result.histogram)
+def model_residuals(result: Assessment) -> Chart:
+    (density, edges), drawn = observed(result.histogram), Chart(Axis("dh (m)"), Axis("Model minus observed (1/m)"))
     for name in MODEL_NAMES:
         if (model := getattr(result.models, name)).scale:
-            misfit = densities(name, model.location, model.scale, edges) - density
-            ax.plot(
-                (edges[1:] + edges[:-1]) / 2,
-                misfit,
-                color=_CURVES[name][1],
-                label=f"{_CURVES[name][0]} ({model.fit_rmse:.2g})",
-            )
-    ax.axhline(0, color="black", linewidth=0.6)
-    label(ax, "dh (m)", "Model minus observed (1/m)")
+            misfit, (text, colour) = densities(name, model.location, model.scale, edges) - density, _CURVES[name]
+            drawn.line((edges[1:] + edges[:-1]) / 2, misfit, colour, f"{text} ({model.fit_rmse:.2g})")
+    drawn.horizontal(0)
+    return drawn
 
 
-@plot(
+@chart(
     Assessment,
     DISTRIBUTION,
     "Q-Q plot",
     "Normal errors lie along the line, which is drawn from the median and NMAD. Ends that curl away are heavy tails.",
     when=_varies,
 )
-def qq(result: Assessment, ax: Axes) -> None:
-    normal = numbers(result.normality.qq_normal)
-    ax.plot(normal, (result.overall.median or 0) + (result.overall.nmad or 0) * normal, color=RED, label="Normal")
-    ax.plot(normal, numbers(result.normality.qq_observed), "o", color=BLUE, markersize=3, label="Observed")
-    label(ax, "Standard normal quantile", "dh (m)")
+def qq(result: Assessment) -> Chart:
+    normal, drawn = numbers(result.normality.qq_normal), Chart(Axis("Standard normal quantile"), Axis("dh (m)"))
+    drawn.line(normal, (result.overall.median or 0) + (result.overall.nmad or 0) * normal, RED, "Normal")
+    drawn.points(normal, result.normality.qq_observed, BLUE, "Observed", "dot")
+    return drawn
 
 
-@plot(
+@chart(
     Assessment,
     DISTRIBUTION,
     "Bootstrap of std and MAD",
     "How each figure varies over 999 resamples, relative to its own value. The narrower one is the more certain.",
     when=lambda result: result.bootstrap.std and result.overall.std and result.overall.mad,
 )
-def bootstrap(result: Assessment, ax: Axes) -> None:
+def bootstrap(result: Assessment) -> Chart:
+    drawn = Chart(Axis("Departure from the estimate (%)"), Axis("Resamples"))
     for name, text, colour in (("std", "std", RED), ("mad", "MAD", BLUE)):
         spread, value = getattr(result.bootstrap, name), getattr(result.overall, name)
         if max(spread.counts) < sum(spread.counts):
-            ax.stairs(
-                spread.counts,
-                100 * (np.array(spread.edges) / value - 1),
-                fill=True,
-                alpha=0.55,
-                color=colour,
-                label=f"{text} = {value:.3g} m",
+            drawn.steps(
+                spread.counts, 100 * (np.array(spread.edges) / value - 1), colour, f"{text} = {value:.3g} m", 0.55
             )
-    label(ax, "Departure from the estimate (%)", "Resamples")
+    return drawn
 
 
-@plot(
+@chart(
     Assessment,
     GROSS,
     "Saati's quantile line",
@@ -166,17 +155,17 @@ def bootstrap(result: Assessment, ax: Axes) -> None:
     "outliers.",
     when=lambda result: result.overall.mad and result.overall.n >= 50,
 )
-def saati(result: Assessment, ax: Axes) -> None:
+def saati(result: Assessment) -> Chart:
     rule = result.gross_errors["saati"]
     assert isinstance(rule, SaatiRule)
     percents, distances, line = np.arange(50, 101), numbers(rule.distances), numbers(rule.line)
     top, outlying = min(distances[-1] * 1.05, 4 * line[1]), percents >= (rule.quantile or 101)
-    ax.plot([50, 100], line, color="black", linewidth=1, label="Least median of squares")
-    ax.plot(percents[~outlying], distances[~outlying], "o", color=BLUE, label="Quantiles")
+    drawn = Chart(Axis("Quantile (%)"), Axis("abs(dh - median) (m)", 0, top))
+    drawn.line([50, 100], line, BLACK, "Least median of squares", width=1)
+    drawn.points(percents[~outlying], distances[~outlying], BLUE, "Quantiles")
     if outlying.any():
-        ax.plot(percents[outlying], distances[outlying], "o", color=RED, label=f"Outlying, from {rule.quantile}%")
-        ax.plot(percents[distances > top], np.full((distances > top).sum(), top * 0.98), "^", color=RED)
+        drawn.points(percents[outlying], distances[outlying], RED, f"Outlying, from {rule.quantile}%", "diamond")
+        drawn.points(percents[distances > top], np.full((distances > top).sum(), top * 0.98), RED, marker="triangle")
     if rule.threshold is not None:
-        ax.axhline(rule.threshold, color=PURPLE, linestyle="--", label=f"Threshold, {rule.lambda_:.2f} MAD")
-    ax.set_ylim(0, top)
-    label(ax, "Quantile (%)", "abs(dh - median) (m)", legend="upper left")
+        drawn.horizontal(rule.threshold, PURPLE, f"Threshold, {rule.lambda_:.2f} MAD", line="dashed")
+    return drawn

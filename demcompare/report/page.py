@@ -1,108 +1,130 @@
-"""One self-contained HTML page, and figures as files."""
+"""One self-contained HTML page."""
+
+from __future__ import annotations
 
 import base64
-import io
-import re
-import warnings
+import datetime
+import hashlib
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from importlib import resources
-from pathlib import Path
+from typing import Any
 
 import jinja2
-import matplotlib as mpl
-from matplotlib.figure import Figure
+import numpy as np
+from markupsafe import Markup
 
-from demcompare.report import dependences, distributions, maps  # noqa: F401 - lists their plots
-from demcompare.report.contents import Contents, Picture, contents
-from demcompare.report.plotting import PLOTS, SIZE, STYLE, Plot
-from demcompare.report.sections import SECTIONS, SUMMARY
+from demcompare.report import dependences, distributions, map_data, svg  # noqa: F401 - the first two list their charts
+from demcompare.report.contents import Contents, contents
+from demcompare.report.figures import figures_of
+from demcompare.report.glossary import Glossary
+from demcompare.report.layers import Map
+from demcompare.report.pictures import Picture
+from demcompare.report.provenance import Names, command_of
+from demcompare.report.sections import MAPS, OPEN, RULES, RUN, SECTIONS, SUMMARY
 from demcompare.report.tables import Table
-from demcompare.report.verdicts import verdict_of
-from demcompare.report.words import conclusions
+from demcompare.report.verdicts import outcome_in_words, rules_table, verdict_of
+from demcompare.report.words import conclusions, key_findings
 from demcompare.results.base import Result
 
-_WIDE = (9.6, 6.0)
-
-
-def _drawn(result: Result, kind: str) -> Iterator[tuple[Plot, dict[str, str], bytes]]:
-    # The order must not depend on which modules happened to be imported first.
-    for plot in sorted(PLOTS, key=lambda plot: (plot.place, plot.draw.__module__)):
-        for choices in plot.choices(result):
-            stream = io.BytesIO()
-            with mpl.rc_context(STYLE), warnings.catch_warnings():
-                # A name in a script that the font lacks still stands whole in the tables.
-                warnings.filterwarnings("ignore", "Glyph")
-                figure = Figure(_WIDE if plot.section == SUMMARY else SIZE, layout="constrained")
-                plot.draw(result, figure.add_subplot(polar=plot.polar), **choices)
-                figure.savefig(
-                    stream,
-                    format=kind,
-                    dpi=170,
-                    metadata=dict.fromkeys(("Date", "Creator", "Type", "Format")) if kind == "svg" else None,
-                )
-            yield plot, choices, stream.getvalue()
-
-
-def save_figures(result: Result, folder: Path, kind: str, prefix: str = "") -> None:
-    folder.mkdir(exist_ok=True)
-    for title, inner in contents(result).appendices.items():
-        save_figures(inner, folder, kind, f"{title.split()[-1]}_")
-    for plot, choices, content in _drawn(result, kind):
-        # A site's name may hold anything, slashes too.
-        name = re.sub(r"\W+", "_", "_".join([prefix + plot.name, *choices.values()]).lower())[:100]
-        (folder / f"{name}.{kind}").write_bytes(content)
+_MOST_FINDINGS = 5
 
 
 @dataclass
 class _Section:
-    figures: list[dict[str, str]] = field(default_factory=list)
+    crs: str
+    """Of the places in its tables."""
+    charts: list[dict[str, Any]] = field(default_factory=list)
     tables: list[Table] = field(default_factory=list)
-    pictures: Sequence[Picture] = ()
-    sentences: Sequence[str] = ()
-    listed: bool = True
-    """Among the links at the top."""
+    pictures: list[Picture] = field(default_factory=list)
+    sentences: list[str] = field(default_factory=list)
+    inner: dict[str, _Section] = field(default_factory=dict)
 
 
 def _sections(result: Result, parts: Contents) -> dict[str, _Section]:
-    found: dict[str, _Section] = defaultdict(_Section, {SUMMARY: _Section()})
-    for plot, choices, svg in _drawn(result, "svg"):
-        described = {"title": plot.title.format(**choices), "caption": plot.caption, "svg": _encoded(svg)}
-        found[plot.section].figures.append(described)
+    crs = getattr(getattr(result, "grid", None), "wkt", None) or ""
+    found = defaultdict[str, _Section](lambda: _Section(crs))
+    for figure, choices in figures_of(result):
+        if figure.section:
+            chart, title = figure.draw(result, **choices), figure.title.format(**choices)
+            legend = [(Markup(sample), label) for sample, label in svg.legend(chart)]
+            drawn = {"title": title, "caption": figure.caption, "svg": Markup(svg.svg(chart, title)), "legend": legend}
+            found[figure.section].charts.append(drawn)
     for table in parts.tables:
         if table.rows:
             found[table.section].tables.append(table)
     for title, pictures in parts.pictures.items():
-        if pictures:
-            found[title].pictures = pictures
-    titles = sorted(found, key=lambda title: SECTIONS.index(title) if title in SECTIONS else -1)
-    sections = {title: found[title] for title in titles}
-    for heading, inner in parts.appendices.items():
-        own = _sections(inner, contents(inner))
-        sections[heading] = replace(own.pop(SUMMARY), sentences=conclusions(inner))
-        for title, section in own.items():
-            sections[f"{heading}: {title[0].lower()}{title[1:]}"] = replace(section, listed=False)
-    return sections
+        if listed := list(pictures):
+            found[title].pictures = listed
+    for title, result_within in parts.appendices.items():
+        inner = _sections(result_within, contents(result_within))
+        found[title] = replace(inner.pop(SUMMARY, found[title]), sentences=conclusions(result_within), inner=inner)
+    return dict(found)
 
 
-def _encoded(content: bytes) -> str:
-    return base64.b64encode(content).decode()
+def _in_order(sections: dict[str, _Section]) -> dict[str, _Section]:
+    titles = sorted(sections, key=lambda title: SECTIONS.index(title if title in SECTIONS else ""))
+    return {title: replace(sections[title], inner=_in_order(sections[title].inner)) for title in titles}
 
 
-def render(result: Result) -> str:
-    parts = contents(result)
-    sections = _sections(result, parts)
-    template = resources.files("demcompare.report").joinpath("report.html.jinja").read_text(encoding="utf-8")
+def _place(view: Map | None, place: tuple[float, ...] | None, crs: str) -> str:
+    """West, south, east and north on the map, or a point twice."""
+    if view is None or place is None:
+        return ""
+    x, y = map_data.moved_to(view, np.array(place[::2]), np.array(place[1::2]), crs)
+    return " ".join(f"{each:.10g}" for each in (x.min(), y.min(), x.max(), y.max())) if np.isfinite(x + y).all() else ""
+
+
+def _file(name: str) -> str:
+    return resources.files("demcompare.report").joinpath("assets", name).read_text(encoding="utf-8")
+
+
+def render(result: Result, options: type, title: str | None = None) -> str:
+    """`options` is the class of its command's options."""
+    parts, names, verdict = contents(result), Names(result), verdict_of(result)
+    view, sections, findings = parts.map(), _sections(result, parts), key_findings(result)
+    if verdict and verdict.rules:
+        sections[RULES] = _Section("", tables=[rules_table(verdict.rules)])
+    if more := [
+        each
+        for each in dict.fromkeys([*findings, *conclusions(result)])
+        if each not in " ".join(findings[:_MOST_FINDINGS])
+    ]:
+        sections["More findings"] = _Section("", sentences=more)
+    if view is not None:
+        sections.setdefault(MAPS, _Section(""))
+    made = result._drawing.arrays.get("date")
+    date = f"Run on {made}" if made is not None else f"Drawn on {datetime.date.today()} from a stored result"
+    script = "\n".join(map(_file, ("tables.js", "map_data.js", "map_drawing.js", "map.js")))
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: names.tidy(value) if type(value) is str else value,
     )
-    environment.filters["base64"] = _encoded
-    return environment.from_string(template).render(
+    environment.filters |= {"base64": lambda content: Markup(_base64(content)), "in_words": outcome_in_words}
+    return environment.from_string(_file("page.html.jinja")).render(
+        title=title or result.settings.get("title") or parts.title,
         parts=parts,
-        verdict=verdict_of(result),
-        warnings=result.warnings,
-        conclusions=conclusions(result),
-        summary=sections.pop(SUMMARY),
-        sections=sections,
+        result=result,
+        date=date,
+        verdict=verdict,
+        findings=findings[:_MOST_FINDINGS],
+        summary=sections.pop(SUMMARY, None),
+        sections=_in_order({RUN: _Section("")} | sections),
+        titles={"open": OPEN, "maps": MAPS, "run": RUN},
+        command=command_of(result, options, names),
+        digest=result._folder.digest,
+        view=view,
+        map_data=view and Markup(map_data.encoded(view, names.tidy)),
+        place=lambda place, crs: _place(view, place, crs),
+        glossary=Glossary(),
+        style=Markup(_file("page.css")),
+        script=Markup(script),
+        script_digest=Markup(_base64(hashlib.sha256(script.encode()).digest())),
     )
+
+
+def _base64(content: bytes) -> str:
+    return base64.b64encode(content).decode()

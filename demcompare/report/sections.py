@@ -1,28 +1,28 @@
-"""The sections of a page, in their order. One with any other title comes before these."""
+"""The sections of a page, in their order."""
 
 SUMMARY = "Summary"
 """It has no heading, and stands before all others."""
-MAPS = "Maps"
+GOES_BACK, FAULTS, NOTES, TILES = (
+    "What goes back",
+    "Close-ups of the faults",
+    "Notes, which reject nothing",
+    "All tiles",
+)
+RULES, MAPS, POINTS = "Rules", "Maps and the worst areas", "The worst checkpoints"
 DISTRIBUTION = "Distribution of the errors"
 TERRAIN = "Slope, aspect and class"
 TRENDS = "Shifts and systematic errors"
 GROSS = "Gross errors"
 DETAIL = "Relative accuracy and detail"
 CLOSEUPS = "Close-ups"
-TESTS = "Tests"
+TESTS = "Tests and standards"
 ZONES, ERROR_MODEL = "Zones", "Stable ground and its errors"
 CRITERIA = "Criteria"
+RUN = "Inputs, and how to repeat the run"
 SECTIONS = (
-    MAPS,
-    ZONES,
-    ERROR_MODEL,
-    CRITERIA,
-    DISTRIBUTION,
-    TERRAIN,
-    TRENDS,
-    GROSS,
-    DETAIL,
-    CLOSEUPS,
-    TESTS,
-    "Inputs and settings",
-)
+    GOES_BACK, FAULTS, RULES, ZONES, "More findings", NOTES, TILES, POINTS, MAPS, ERROR_MODEL, CRITERIA, DISTRIBUTION,
+    TERRAIN, TRENDS, GROSS, DETAIL, CLOSEUPS, TESTS, "", RUN,
+)  # fmt: skip
+"""One with any other title stands in the place of the empty one."""
+OPEN = (GOES_BACK, ZONES)
+"""The others open on demand."""

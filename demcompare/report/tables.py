@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from demcompare.analyses.breakdown import GroupStatistics
 from demcompare.assessment.result import Assessment
+from demcompare.report.sections import DISTRIBUTION, GROSS, MAPS, TERRAIN, TESTS
 from demcompare.report.words import metres
 from demcompare.stats.bootstrap import Bootstrap
 from demcompare.stats.models import MODEL_NAMES
@@ -38,13 +40,17 @@ class Table:
     rows: Sequence[Sequence[str]]
     note: str = ""
     prose: bool = False
+    places: Sequence[tuple[float, ...] | None] = ()
+    """For each row, its x and y, or its bounds."""
+    crs: str = ""
+    """Of those, unless it is that of the result's grid."""
 
 
 def statistics_table(
     section: str, title: str, rows: Sequence[tuple[str, Statistics]], like: float | None, note: str = ""
 ) -> Table:
     body = [[name, f"{each.n:,}", *(metres(getattr(each, key), like) for key in NAMES)] for name, each in rows]
-    return Table(section, f"{title} (m)", ["", "n", *NAMES.values()], body, note)
+    return Table(section, f"{title} (m)", ["Group", "n", *NAMES.values()], body, note)
 
 
 def interval_text(ends: Sequence[float | None], like: float | None) -> str:
@@ -59,7 +65,7 @@ def precision_of(result: Assessment) -> float | None:
 
 
 def assessment_tables(result: Assessment) -> list[Table]:
-    parts = _all_figures, _models, _gross_errors, _by_group, _worst_areas, _statements
+    parts = _all_figures, _chosen, _models, _gross_errors, _by_group, _worst_areas, _statements
     return [table for part in parts for table in part(result)]
 
 
@@ -90,12 +96,30 @@ def _all_figures(result: Assessment) -> Iterator[Table]:
     )
     shown = 3 if result.exact else 4
     yield Table(
-        "Distribution of the errors",
+        DISTRIBUTION,
         "All figures (m)",
         ["", "Value", "95% interval", "Bound"][:shown],
         [row[:shown] for row in rows],
         note,
     )
+
+
+def named_groups(result: Assessment) -> list[tuple[str, GroupStatistics]]:
+    """Those of --by."""
+    return [(", ".join(map(str, each.of.values())), each) for each in (result.by.groups if result.by else ())]
+
+
+def _chosen(result: Assessment) -> Iterator[Table]:
+    like = precision_of(result)
+    rows = [
+        [f"{100 * each.p:g}%", metres(each.dh, like), metres(each.abs_dh, like), metres(each.error_bound or None)]
+        for each in result.quantiles
+    ]
+    yield Table(DISTRIBUTION, "Your quantiles (m)", ["Share", "dh", "abs(dh)", "Bound"], rows)
+    if result.by is not None:
+        note = f"{result.by.ungrouped:,} errors lie where a layer has no value." * bool(result.by.ungrouped)
+        title = f"By {' and '.join(each.name for each in result.by.layers)}"
+        yield statistics_table(TERRAIN, title, named_groups(result), like, note)
 
 
 def _basis_of_intervals(method: Bootstrap) -> str:
@@ -128,9 +152,7 @@ def _models(result: Assessment) -> Iterator[Table]:
             f"= {test.p_value:.3f}. It rejects any large sample."
         )
     )
-    yield Table(
-        "Distribution of the errors", "Error models (m)", ["", "Location", "Scale", "95% of errors"], rows, note
-    )
+    yield Table(DISTRIBUTION, "Error models (m)", ["", "Location", "Scale", "95% of errors"], rows, note)
 
 
 def _gross_errors(result: Assessment) -> Iterator[Table]:
@@ -150,14 +172,18 @@ def _gross_errors(result: Assessment) -> Iterator[Table]:
         rule.count_bound for name, rule in result.gross_errors.items() if name != "saati"
     )
     yield Table(
-        "Gross errors", "Rules (m)", ["", "Threshold", "Flagged", "Share", "Mean", "Std", "RMSE", "NMAD"], rows, note
+        GROSS,
+        "Rules for gross errors (m)",
+        ["", "Threshold", "Flagged", "Share", "Mean", "Std", "RMSE", "NMAD"],
+        rows,
+        note,
     )
 
 
 def _by_group(result: Assessment) -> Iterator[Table]:
     like = precision_of(result)
     slopes = [
-        (f"{each.from_:.0%} to {each.to:.0%}" if each.to else f"{each.from_:.0%} and more", each)
+        (f"{100 * each.from_:g}% to {100 * each.to:g}%" if each.to else f"{100 * each.from_:g}% and more", each)
         for each in result.slope.classes
         if each.n
     ]
@@ -167,17 +193,15 @@ def _by_group(result: Assessment) -> Iterator[Table]:
         for word, each in (("Under", split.below), ("From", split.above))
         if each.n
     ]
-    yield statistics_table(
-        "Slope, aspect and class", "By class", [(str(each.value), each) for each in result.classes], like
-    )
-    yield statistics_table("Slope, aspect and class", "By slope", [*slopes, *splits], like)
+    yield statistics_table(TERRAIN, "By class", [(str(each.value), each) for each in result.classes], like)
+    yield statistics_table(TERRAIN, "By slope", [*slopes, *splits], like)
 
 
 def _worst_areas(result: Assessment) -> Iterator[Table]:
     like = precision_of(result)
     rows = [
         [
-            str(area.rank),
+            f"{area.rank}",
             f"{area.x:.8g}",
             f"{area.y:.8g}",
             f"{area.n:,}",
@@ -185,14 +209,15 @@ def _worst_areas(result: Assessment) -> Iterator[Table]:
             metres(area.nmad, like),
             metres(area.le95, like),
         ]
-        for area in result.worst_areas[:10]
+        for area in result.worst_areas
     ]
     yield Table(
-        "Maps",
+        MAPS,
         "The worst areas (m)",
         ["Rank", "X", "Y", "n", "Median", "NMAD", "LE95"],
         rows,
         "worst_areas.gpkg has their outlines.",
+        places=[tuple(area.bounds) for area in result.worst_areas],
     )
 
 
@@ -203,4 +228,4 @@ def _statements(result: Assessment) -> Iterator[Table]:
         "From secondary sources: check them against the text that the contract names. Ground is open unless "
         "--vegetated names its class."
     )
-    yield Table("Tests", "Accuracy statements", [], rows, note, prose=True)
+    yield Table(TESTS, "Accuracy statements", [], rows, note, prose=True)

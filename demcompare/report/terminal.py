@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from demcompare.assessment.result import Assessment
 from demcompare.inputs.descriptions import GridDescription
-from demcompare.report.tables import Table
+from demcompare.report.tables import Table, named_groups
 from demcompare.report.verdicts import verdict_of
 from demcompare.report.words import conclusions
 from demcompare.results.dry_run import DryRun
@@ -62,9 +62,17 @@ def assessment_synopsis(
     result: Assessment, stages: list[tuple[str, Statistics]], more: Sequence[tuple[str, Statistics]] = ()
 ) -> Parts:
     rows = stages or [("all", result.overall)]
-    for split in result.slope.splits[-1:]:
+    rows += named_groups(result)
+    for each in result.slope.classes if result.settings.get("slope_edges") is not None else ():
+        rows.append((f"slope >={100 * each.from_:g}%" + (f", <{100 * each.to:g}%" if each.to else ""), each))
+    for split in result.slope.splits[-1:] if result.settings.get("slope_edges") is None else ():
         rows += [(f"slope <{split.at:.0%}", split.below), (f"slope >={split.at:.0%}", split.above)]
     yield _statistics(rows + [(f"class {each.value}", each) for each in result.classes] + list(more))
+    if result.quantiles:
+        yield columns(
+            ["quantile", "dh", "abs(dh)"],
+            ([f"{each.p:g}", fixed(each.dh), fixed(each.abs_dh)] for each in result.quantiles),
+        )
     bound = max(dict(result.overall.error_bound or {}).values(), default=0)
     yield from [f"Overall quantiles are within {bound:.2g} m of exact."] if bound else []
     yield from conclusions(result)

@@ -4,8 +4,19 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from demcompare.assessment.rules import Outcome
+from demcompare.assessment.rules import Outcome, rule_in_words
 from demcompare.assessment.verdict import Judged
+from demcompare.report.sections import RULES
+from demcompare.report.tables import Table
+
+_MOST_RULES = 3
+
+
+@dataclass(frozen=True)
+class Fault:
+    name: str
+    reason: str
+    place: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -15,6 +26,26 @@ class VerdictWords:
     beside: Sequence[str] = ()
     """What it does not cover."""
     rules: Sequence[Outcome] = ()
+    faults: Sequence[Fault] = ()
+    """The first few things that go back."""
+
+    @property
+    def first_rules(self) -> list[Outcome]:
+        """Those that the verdict rests on, as far as there is room."""
+        return [each for each in self.rules if each.passed == self.passed][:_MOST_RULES]
+
+
+def outcome_in_words(outcome: Outcome) -> str:
+    asked, value = rule_in_words(outcome.rule, outcome.value)
+    found = f" Found: {value}." * bool(value) + f" {outcome.note}" * (not outcome.failing)
+    return f"{'Met' if outcome.passed else 'Not met'}: {asked[0].lower()}{asked[1:]}.{found}".rstrip()
+
+
+def rules_table(outcomes: Sequence[Outcome]) -> Table:
+    rows = [
+        [*rule_in_words(each.rule, each.value), "Met" if each.passed else "Not met", each.note] for each in outcomes
+    ]
+    return Table(RULES, "", ["Rule", "Found", "Outcome", "Note"], rows, prose=True)
 
 
 @functools.singledispatch

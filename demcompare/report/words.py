@@ -31,6 +31,24 @@ def conclusions(result: object) -> list[str]:
     return []
 
 
+@functools.singledispatch
+def key_findings(result: object) -> list[str]:
+    """For whoever signs, the weightiest first. The page opens with a few of them."""
+    return conclusions(result)
+
+
+def errors_plainly(result: Assessment) -> list[str]:
+    """What `errors_in_words` says, but for the advice to statisticians."""
+    errors, like = result.overall, result.overall.le50 or result.overall.rmse
+    found = [each for each in errors_in_words(result) if each != result.normality.conclusion]
+    if not errors.rmse:
+        return found
+    size = f"Half of the errors are within {metres(errors.le50, like)} m, and 95% within {metres(errors.le95, like)} m."
+    if not any(each.startswith("The DEM lies") for each in found):
+        found.insert(0, f"The median error is {metres(errors.median, like)} m.")
+    return [size, *found, f"The errors run from {metres(errors.min)} m to {metres(errors.max)} m."]
+
+
 def correction_in_words(correction: Correction) -> str:
     parts = [(name, getattr(correction, name), getattr(correction.standard_error, name)) for name in ("dx", "dy", "dz")]
     said = ", ".join(f"{name} {value:+.3f}" + (f" \u00b1 {error:.3f}" if error else "") for name, value, error in parts)
@@ -77,8 +95,8 @@ def errors_in_words(result: Assessment) -> Iterator[str]:
     ]
     if doubled:
         yield (
-            f"Errors at least double above {doubled[0].from_:.0%} slope: NMAD is {metres(doubled[0].nmad)} m there, "
-            f"and {metres(flat)} m under 10%."
+            f"Errors at least double above {100 * doubled[0].from_:g}% slope: NMAD is "
+            f"{metres(doubled[0].nmad)} m there, and {metres(flat)} m under 10%."
         )
     classes = sorted((each for each in result.classes if each.n >= 20), key=lambda each: each.le95 or 0)
     if len(classes) > 1 and (classes[-1].le95 or 0) > 1.5 * (classes[0].le95 or 0):

@@ -2,27 +2,64 @@
 
 from __future__ import annotations
 
+import hashlib
 import html
+import json
 import os
+import shutil
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from pydantic import PrivateAttr
 
+from demcompare.errors import InputError
 from demcompare.io.manifest import METRICS
 from demcompare.io.output import files
 from demcompare.moved import forwarding
 from demcompare.records import Notice, Record
 from demcompare.results.drawing import Drawing
-from demcompare.results.folder import DRAWING, owning
-from demcompare.results.tables import tables_of
+from demcompare.results.features import FeatureTable
+from demcompare.results.folder import CORRECTION, DRAWING, owning
+from demcompare.results.tables import as_dataset, tables_of
 from demcompare.version import __version__
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
+    from geopandas import GeoDataFrame
 
 FORMAT = 2
 """The newest. Only a result whose correction has a rotation is stored in it: earlier releases would drop that."""
+
+
+@dataclass
+class StoredFolder:
+    """Where a result was written or loaded from. A later run may have taken that folder over."""
+
+    path: Path | None = field(default=None, compare=False)
+    digest: str = field(default="", compare=False)
+    """The SHA-256 of its metrics.json."""
+
+    @classmethod
+    def at(cls, folder: Path) -> StoredFolder:
+        return cls(folder.absolute(), _digest(folder / METRICS)) if (folder / METRICS).is_file() else cls()
+
+    def file(self, name: str) -> Path | None:
+        """If it is there, and still belongs to this result."""
+        if self.path is None or not ((self.path / name).is_file() and (self.path / METRICS).is_file()):
+            return None
+        return self.path / name if _digest(self.path / METRICS) == self.digest else None
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@dataclass
+class HeldFeatures:
+    tables: dict[str, FeatureTable] = field(default_factory=dict, compare=False)
 
 
 class Result(Record):
@@ -34,49 +71,131 @@ class Result(Record):
     warnings: list[Notice]
 
     _drawing: Drawing = PrivateAttr(default_factory=Drawing)
+    _folder: StoredFolder = PrivateAttr(default_factory=StoredFolder)
+    _held: HeldFeatures = PrivateAttr(default_factory=HeldFeatures)
+    _LAYERS: ClassVar[tuple[str, ...]] = ()
+    """The names of its features, the main one first. Each is stored as a GeoPackage of that name."""
+    _MAIN_TABLE: ClassVar[tuple[str, str] | None] = None
+    """Its name among `tables`, and that of the column that names the rows."""
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Each list in the result as a pandas table, by name."""
+        """Each list in the result as a pandas table, by name.
+
+        Examples
+        --------
+        >>> result.tables()["slope_classes"].plot("mean_tan", "nmad")
+        """
         return tables_of(self.to_dict())
 
+    def to_geopandas(self, name: str | None = None) -> GeoDataFrame:
+        """A part of the result that has a place, as a data frame with geometry.
+
+        Parameters
+        ----------
+        name : str, optional
+            Such as "tiles", "findings", "residuals", "zones" or "worst_areas". Default: the main one.
+
+        Returns
+        -------
+        geopandas.GeoDataFrame
+
+        Examples
+        --------
+        >>> tiles = demcompare.accept("delivery/").to_geopandas("tiles")
+        >>> tiles[tiles.verdict == "rejected"].plot()
+        """
+        if (name := name or next(iter(self._LAYERS), "")) not in self._LAYERS:
+            known = f"It may have: {', '.join(self._LAYERS)}" if self._LAYERS else "Use tables()"
+            raise InputError(f"A result of {self.command} has no features named {name!r}. {known}.")
+        if (found := self._features(name)) is None:
+            raise InputError(
+                f"This result holds no {name}, and no folder of its own has {name}.gpkg. Run it with output, and "
+                "with the option that makes them."
+            )
+        return found.to_geopandas()
+
+    def to_xarray(self) -> xr.Dataset:
+        """The main table as a Dataset, with a variable for each figure.
+
+        Examples
+        --------
+        >>> demcompare.change("2025.tif", "2020.tif", zones="glaciers.gpkg").to_xarray().volume.sum()
+        """
+        if (table := self._main_table()) is None:
+            raise InputError(f"This result of {self.command} has no table of figures. Use to_dict().")
+        return as_dataset(table).assign_attrs(self._attributes)
+
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the result to a folder, metrics.json last and atomically. `demcompare.load` reads it."""
+        """Write the result to a folder, metrics.json last and atomically. `demcompare.load` reads it.
+
+        Examples
+        --------
+        >>> result.save("out")
+        """
         with owning(Path(folder)) as outputs:
             assert outputs.staging is not None
             self._write(outputs.staging)
 
-    def _write(self, folder: Path) -> None:
+    @property
+    def _attributes(self) -> dict[str, str]:
+        return {"source": f"demcompare {self.version} {self.command}", "sign": getattr(self, "sign", "")}
+
+    def _main_table(self) -> pd.DataFrame | None:
+        table = self.tables().get(self._MAIN_TABLE[0]) if self._MAIN_TABLE else None
+        return None if table is None or self._MAIN_TABLE is None else table.set_index(self._MAIN_TABLE[1])
+
+    def _features(self, name: str) -> FeatureTable | None:
+        if name not in self._held.tables and (path := self._folder.file(f"{name}.gpkg")):
+            self._held.tables[name] = FeatureTable.read(path)
+        return self._held.tables.get(name)
+
+    def _write(self, folder: Path) -> str:
+        """Gives the digest of metrics.json."""
+        for name in (f"{layer}.{kind}" for layer in self._LAYERS for kind in ("gpkg", "csv")):
+            if not (folder / name).exists() and (stored := self._folder.file(name)):
+                shutil.copyfile(stored, folder / name)
         self._write_extras(folder)
+        if isinstance(correction := getattr(self, "correction", None), Record):
+            files.write_text(folder / CORRECTION, json.dumps(correction.to_dict(), indent=1) + "\n")
         if self._drawing.arrays:
             self._drawing.write(folder / DRAWING)
         files.write_text(folder / METRICS, self.to_json())
+        return _digest(folder / METRICS)
 
     def _write_extras(self, folder: Path) -> None:
         """Parts of the result as files for other programs."""
 
     def _opened_in(self, folder: Path) -> None:
         """Take up what was stored beside metrics.json."""
+        self._folder = StoredFolder.at(folder)
         if (folder / DRAWING).exists():
             self._drawing = Drawing.read(folder / DRAWING)
 
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__} with {', '.join(type(self).model_fields)}>"
+    def _in_brief(self) -> str:
+        """What a user would ask first."""
+        return self.command
 
-    __str__ = __repr__
+    def __str__(self) -> str:
+        codes = ", ".join(dict.fromkeys(notice.code for notice in self.warnings))
+        return self._in_brief() + f"; warnings: {codes}" * bool(codes)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self}>"
 
     def _repr_html_(self) -> str:
-        notes = "".join(
-            f"<p><b>{html.escape(each.code)}</b>: {html.escape(each.message)}</p>" for each in self.warnings
-        )
-        tables = self.tables()
-        first = "".join(
-            table.to_html(index=False, na_rep="", max_rows=30, float_format="{:.4f}".format)
-            for table in list(tables.values())[:1]
-        )
+        table, text = self._main_table(), html.escape
+        shown = "" if table is None else table.iloc[:, :8].to_html(na_rep="", max_rows=20, float_format=_number)
+        notes = "".join(f"<li><b>{text(each.code)}</b>: {text(each.message)}</li>" for each in self.warnings[:10])
+        methods = ["tables", *["to_xarray"] * (table is not None), *["to_geopandas"] * bool(self._LAYERS)]
         return (
-            f"<h4>demcompare {html.escape(self.command)}</h4>{notes}{first}<p>More in <code>.tables()</code>: "
-            f"{', '.join(tables)}</p>"
+            f"<p><b>{type(self).__name__}</b>: {text(str(self))}</p><ul>{notes}</ul>{shown}"
+            f"<details><summary>Attributes</summary>{', '.join(type(self).model_fields)}</details>"
+            f"<p>More from {', '.join(f'<code>.{each}()</code>' for each in methods)}</p>"
         )
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1e4 or value.is_integer() else f"{value:.4g}"
 
 
 __getattr__ = forwarding(dict.fromkeys(("GridDescription", "InputDescription"), "inputs.descriptions"))

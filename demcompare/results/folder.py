@@ -22,7 +22,7 @@ from demcompare.io import manifest
 from demcompare.io.manifest import MANIFEST, METRICS
 from demcompare.io.output import files
 
-DRAWING, REPORT = "drawing.npz", "report.html"
+DRAWING, REPORT, CORRECTION = "drawing.npz", "report.html", "correction.json"
 ACCURACY_MAP, QUANTILE_SURFACE, WORST_AREAS = "accuracy_map.tif", "quantile_surface.tif", "worst_areas.gpkg"
 USUAL_FILES = (METRICS, DRAWING, REPORT, ACCURACY_MAP, QUANTILE_SURFACE, WORST_AREAS)
 _STAGING, _LOCK = ".unfinished", ".demcompare-lock"

@@ -7,17 +7,21 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
 _NOT_TABLES = ("settings", "inputs", "grid", "warnings")
 
 
-def _flat(row: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def flattened(row: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in row.items():
+        if key == "quantiles":
+            flat |= {f"{kind}_q{100 * each['p']:g}": each[kind] for each in value for kind in ("dh", "abs_dh")}
+            continue
         if isinstance(value, list):
             value = dict(zip(("west", "south", "east", "north"), value, strict=True)) if key == "bounds" else None
         if isinstance(value, dict):
-            flat |= _flat(value, f"{prefix}{key}_")
+            flat |= flattened(value, f"{prefix}{key}_")
         elif not (value is None and key in ("error_bound", "distances", "line")):
             flat[prefix + key] = value
     return flat
@@ -50,4 +54,20 @@ def tables_of(result: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
         rows["histogram"] = [
             {"from": low, "to": high, "count": n} for low, high, n in zip(edges, edges[1:], counts, strict=False)
         ]
-    return {name: pd.DataFrame(map(_flat, table)) for name, table in rows.items()}
+    return {name: pd.DataFrame(map(flattened, table)) for name, table in rows.items()}
+
+
+def as_dataset(table: pd.DataFrame) -> xr.Dataset:
+    """Along the table's index, whose labels may repeat. Text becomes plain strings, which NetCDF can hold."""
+    import xarray as xr
+
+    def plain(column: Any) -> Any:
+        empty = column.dtype.kind not in "fiub" and column.isna().all()
+        return (
+            column.to_numpy(float if empty else None)
+            if empty or column.dtype.kind in "fiub"
+            else column.fillna("").to_numpy(str)
+        )
+
+    along = table.index.name
+    return xr.Dataset({name: (along, plain(table[name])) for name in table}, {along: plain(table.index)})

@@ -14,7 +14,7 @@ from demcompare.arrays import Array
 from demcompare.stats.blocks import LEAST_BLOCKS, NORMAL_95, BlockModel, compact_blocks
 from demcompare.stats.bootstrap import SAMPLES, Bootstrap, Ends, Spread, widest
 from demcompare.stats.distribution import Distribution, Estimate
-from demcompare.stats.regions import Regions
+from demcompare.stats.regions import Regions, SparseRegions
 from demcompare.stats.statistics import LINEAR_ERRORS, NMAD_FACTOR, Statistics
 
 _IN_SIGMAS = {"std": 1, "rmse": 1, "mae": 0.798, "nmad": 1, "mad": 0.674} | {
@@ -32,15 +32,14 @@ class Blocks:
     model: BlockModel | None
 
     @classmethod
-    def of(cls, regions: Regions, squares: tuple[Array, Array]) -> Blocks:
+    def of(cls, regions: SparseRegions, squares: tuple[Array, Array]) -> Blocks:
         """Each region has the row and column of a square, which no block splits."""
         (rows, columns), square = np.unique(squares, axis=1, return_inverse=True)
-        counts = np.bincount(square.ravel(), regions.counts.sum(axis=1))
+        counts = np.bincount(square.ravel(), regions.totals.counts)
         labels = np.unique(compact_blocks(columns, rows, counts), return_inverse=True)[1]
         sizes = np.bincount(labels, counts)
         x, y = (np.bincount(labels, counts * each) / sizes for each in (columns, rows))
-        members = np.arange(len(sizes))[:, None] == labels[square.ravel()]
-        return cls(regions.mixed(members.astype(float)), sizes, BlockModel.of(x, y, sizes))
+        return cls(regions.pooled(labels[square.ravel()]), sizes, BlockModel.of(x, y, sizes))
 
     @property
     def means(self) -> Array:

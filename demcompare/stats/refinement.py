@@ -34,16 +34,18 @@ class Refinement:
     subdivide: bool
 
     @classmethod
-    def needed_for(cls, distribution: Distribution, thresholds: Sequence[float] = ()) -> Refinement | None:
-        """None if the figures, and the counts on each side of the thresholds, are exact already."""
+    def needed_for(
+        cls, distribution: Distribution, thresholds: Sequence[float] = (), shares: Sequence[float] = ()
+    ) -> Refinement | None:
+        """None if the figures, these quantiles, and the counts on each side of the thresholds, are exact already."""
         figures = quantile_figures(distribution)
         median, mad = figures["median"], figures["mad"]
         ranges = [(median.low - mad.high, median.high - mad.low), (median.low + mad.low, median.high + mad.high)]
         ranges = ranges if mad.bound else []
-        for name in LINEAR_ERRORS:
-            if (size := figures[name]).bound:
+        for size in (*(figures[name] for name in LINEAR_ERRORS), *map(distribution.distances(0.0).quantile, shares)):
+            if size.bound:
                 ranges += [(size.low, size.high), (-size.high, -size.low)]
-        ranges += [found[1:] for found in map(distribution.quantile, OCTILES) if found.bound]
+        ranges += [found[1:] for found in map(distribution.quantile, (*OCTILES, *shares)) if found.bound]
         # A quantile lies between two order statistics, whose bins may be apart from its own range.
         flagged = _with_neighbours(distribution, ranges) | distribution.bins_around([(t, t) for t in thresholds])
         if not flagged.any():

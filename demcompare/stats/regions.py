@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from demcompare.arrays import Array
-from demcompare.kernels.regions import binned_figures
+from demcompare.kernels.regions import binned_figures, sparse_figures
 from demcompare.stats.sketch import coarse_bins
 from demcompare.stats.statistics import LINEAR_ERRORS, NMAD_FACTOR
 from demcompare.stats.tally import Summary, Tally
@@ -24,7 +24,7 @@ def region_summary(regions: Array, counts: Array, sums: Array) -> Summary:
     }
 
 
-def summarise_groups(numbers: Array, keys: Array, offsets: Array, centre: float) -> Summary:
+def summarise_groups(numbers: Array, keys: Array, offsets: Array, centre: float, name: str = "regions") -> Summary:
     """From each error's region, its sketch key, and its offset from the centre."""
     (regions, index, sizes), (coarse, lows, _) = (
         np.unique(numbers, return_inverse=True, return_counts=True),
@@ -32,9 +32,56 @@ def summarise_groups(numbers: Array, keys: Array, offsets: Array, centre: float)
     )
     sums = [np.bincount(index, each) for each in (offsets, offsets**2, np.abs(offsets + centre))]
     return {
-        "regions/counts": Tally.of(*np.unique(numbers * len(lows) + coarse[keys], return_counts=True)),
-        "regions/sums": Tally.of(regions, sizes, np.column_stack(sums)),
+        f"{name}/counts": Tally.of(*np.unique(numbers * len(lows) + coarse[keys], return_counts=True)),
+        f"{name}/sums": Tally.of(regions, sizes, np.column_stack(sums)),
     }
+
+
+MAP_BANDS = ("n", "median", "nmad", "le95", "gross_fraction")
+
+
+@dataclass(frozen=True)
+class SparseRegions:
+    """The regions that have errors, each with only the bins that it uses. There may be very many."""
+
+    counts: Tally
+    totals: Tally
+    lows: Array
+    highs: Array
+    centre: float
+
+    @classmethod
+    def of(cls, summary: Summary, centre: float, lowest: float, highest: float, name: str = "regions") -> SparseRegions:
+        _, lows, highs = coarse_bins()
+        return cls(
+            summary[f"{name}/counts"],
+            summary[f"{name}/sums"],
+            np.maximum(lows, lowest),
+            np.minimum(highs, highest),
+            centre,
+        )
+
+    @property
+    def numbers(self) -> Array:
+        return self.totals.keys
+
+    def pooled(self, labels: Array) -> Regions:
+        """One for each label. There is a label for each region, and they run from 0."""
+        keys, count = self.counts.keys, labels.max() + 1
+        lengths = np.diff(np.searchsorted(keys, self.numbers * len(self.lows)), append=len(keys))
+        bins = keys % len(self.lows)
+        used = np.bincount(bins, minlength=len(self.lows)) > 0
+        places = np.repeat(labels * used.sum(), lengths)
+        places += (np.cumsum(used) - 1)[bins]
+        counts = np.bincount(places, self.counts.counts, count * used.sum()).reshape(count, -1)
+        sums = np.column_stack([np.bincount(labels, each) for each in self.totals.sums.T])
+        return Regions(np.arange(count), counts, sums, self.lows[used], self.highs[used], self.centre)
+
+    def map_bands(self, gross_limit: float) -> Array:
+        """A row for each of `MAP_BANDS`, and a column for each region."""
+        out, table = np.empty((len(self.numbers), 4)), self.counts
+        sparse_figures(self.lows, self.highs, table.keys, table.counts, self.centre, np.array([0.95]), gross_limit, out)
+        return np.vstack([self.totals.counts, (np.round(out, 9) * (1, NMAD_FACTOR, 1, 1)).T])
 
 
 @dataclass(frozen=True)
@@ -50,15 +97,8 @@ class Regions:
 
     @classmethod
     def of(cls, summary: Summary, centre: float, lowest: float, highest: float) -> Regions:
-        _, lows, highs = coarse_bins()
-        table, totals = summary["regions/counts"], summary["regions/sums"]
-        regions, bins = np.divmod(table.keys, len(lows))
-        used = np.flatnonzero(np.bincount(bins))
-        counts = np.zeros((len(totals.keys), len(used)))
-        counts[np.searchsorted(totals.keys, regions), np.searchsorted(used, bins)] = table.counts
-        return cls(
-            totals.keys, counts, totals.sums, np.maximum(lows[used], lowest), np.minimum(highs[used], highest), centre
-        )
+        sparse = SparseRegions.of(summary, centre, lowest, highest)
+        return replace(sparse.pooled(np.arange(len(sparse.numbers))), numbers=sparse.numbers)
 
     def mixed(self, weights: Array) -> Regions:
         """A region for each row of weights."""

@@ -180,7 +180,7 @@ def test_site_grids(tmp_path):
     points = pd.DataFrame({"x": 1010.5 + np.arange(30), "y": 4989.5, "z": Z[10, 10:40] - 0.2})
     assert demcompare.points(june, points, report=False).overall.rmse == pytest.approx(0.2, abs=1e-4)
     assert demcompare.accept(june, report=False).accepted
-    with pytest.raises(demcompare.InputError, match="--dem-crs"):
+    with pytest.raises(demcompare.InputError, match="dem_crs"):
         compare(june, labelled(Z))
 
 

@@ -116,7 +116,7 @@ def test_text_classes_are_sorted_and_an_empty_one_is_listed(tmp_path):
     for found, cells in zip(result.classes, (inside(BOX) & ~inside(RING), inside(RING), inside(speck)), strict=True):
         plain.check_statistics(found, DH[cells])
     for field in (None, "kind"):
-        with pytest.raises(InputError, match="--class-field with one of: cover, other"):
+        with pytest.raises(InputError, match="class_field with one of: cover, other"):
             compare(classes=path, class_field=field)
 
 
@@ -142,11 +142,11 @@ def test_too_many_classes_are_refused(tmp_path):
 def test_layers_that_cannot_work(tmp_path):
     far = write_features(tmp_path / "far.gpkg", [shapely.box(0, 0, 1, 1)])
     assert "layer-outside" in codes(compare(exclude=far))
-    with pytest.raises(InputError, match=r"valid.*--include"):
+    with pytest.raises(InputError, match=r"valid.*include"):
         compare(include=far)
     with pytest.raises(InputError, match="no area"):
         compare(exclude=write_features(tmp_path / "points.gpkg", [shapely.Point(WEST + 5, NORTH - 5)]))
-    with pytest.raises(InputError, match="--mask-crs"):
+    with pytest.raises(InputError, match="mask_crs"):
         compare(exclude=write(tmp_path / "a.tif", np.ones((2, 2), "uint8"), Affine(1, 0, 9, 0, -1, 56), None))
     with pytest.raises(InputError, match=r"nothing\.gpkg does not exist"):
         compare(exclude=tmp_path / "nothing.gpkg")

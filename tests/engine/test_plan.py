@@ -62,7 +62,7 @@ def test_the_run_makes_the_passes_that_the_dry_run_names(tmp_path, monkeypatch, 
         ({"require": "rmes<=0.1"}, "rmes"),
         ({"correction": "absent.json"}, "absent"),
         ({"save_dh": "dh.png"}, "extension"),
-        ({"shift_field": 3}, "shift-field"),
+        ({"shift_field": 3}, "shift_field=3"),
         ({"window": "0,0,1,1"}, "outside"),
     ],
 )

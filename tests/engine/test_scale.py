@@ -141,7 +141,7 @@ def test_no_scheduler_at_the_address(files, monkeypatch):
     monkeypatch.setattr(clusters, "_CONNECT_SECONDS", 0.3)
     with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as gone:
         address = gone.scheduler_address
-    with pytest.raises(demcompare.InputError, match="--scheduler"):
+    with pytest.raises(demcompare.InputError, match="scheduler"):
         demcompare.compare(*files, scheduler=address)
 
 

@@ -11,6 +11,7 @@ from demcompare.registration.stored import read_correction
 from demcompare.workflows.compare.options import CompareOptions
 
 FREE = {"output", "tables", "figures", "workers", "processes", "scheduler", "cluster", "progress", "resume", "require"}
+FREE |= {"title"}
 
 
 def test_every_option_but_a_short_list_changes_it():

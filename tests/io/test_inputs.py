@@ -329,19 +329,19 @@ def test_units(tmp_path, clean, metres, tag, options):
 
 
 def test_units_that_cannot_be_trusted(tmp_path):
-    with pytest.raises(InputError, match=r"z\.tif.*'cubits'.*--dem-unit"):
+    with pytest.raises(InputError, match=r"z\.tif.*'cubits'.*dem_unit"):
         compare(write(tmp_path / "z.tif", DEM, edit=lambda raster: raster.set_band_unit(1, "cubits")))
-    with pytest.raises(InputError, match="--dem-unit yard"):
+    with pytest.raises(InputError, match="dem_unit yard"):
         compare(labelled(DEM), dem_unit="yard")
 
 
 def test_missing_crs(tmp_path, clean):
     dem, reference = write(tmp_path / "a.tif", DEM, crs=None), write(tmp_path / "b.tif", REFERENCE, crs=None)
-    with pytest.raises(InputError, match=r"a\.tif has no CRS.*--dem-crs"):
+    with pytest.raises(InputError, match=r"a\.tif has no CRS.*dem_crs"):
         compare(dem)
-    with pytest.raises(InputError, match="--reference-crs"):
+    with pytest.raises(InputError, match="reference_crs"):
         demcompare.compare(labelled(DEM), reference)
-    with pytest.raises(InputError, match="--dem-crs and --reference-crs"):
+    with pytest.raises(InputError, match="dem_crs and reference_crs"):
         demcompare.compare(write(tmp_path / "c.tif", DEM, moved(TRANSFORM, 0.5, 0), None), reference)
     assert_same(compare(dem, dem_crs=25832), clean)
     both = demcompare.compare(dem, reference)
@@ -350,7 +350,7 @@ def test_missing_crs(tmp_path, clean):
 
 
 def test_a_crs_in_degrees_on_metres_is_refused():
-    with pytest.raises(InputError, match=r"not degrees.*--dem-crs"):
+    with pytest.raises(InputError, match=r"not degrees.*dem_crs"):
         compare(labelled(DEM, crs=4326))
 
 
@@ -359,7 +359,7 @@ def test_several_variables_or_bands_need_a_name(tmp_path, clean):
     with rasterio.open(tmp_path / "z.tif", "w", "GTiff", 210, 150, 2, CRS, TRANSFORM, "float32") as raster:
         raster.write(np.stack([DEM * 0, DEM]))
     for path, name in ((store, "height"), (tmp_path / "z.tif", 2)):
-        with pytest.raises(InputError, match="--dem-variable"):
+        with pytest.raises(InputError, match="dem_variable"):
             compare(path)
         assert_same(compare(path, dem_variable=name), clean)
 
@@ -396,7 +396,7 @@ def test_one_declared_datum_in_two_units_is_not_converted(tmp_path, clean):
 
 @pytest.mark.parametrize("other", ["3855", "5703"], ids=["grid not installed", "no operation here"])
 def test_a_datum_that_cannot_be_converted_is_refused(tmp_path, other):
-    with pytest.raises(InputError, match=r"vertical datum.*--reference-vertical"):
+    with pytest.raises(InputError, match=r"vertical datum.*reference_vertical"):
         demcompare.compare(
             write(tmp_path / "a.tif", DEM, crs=f"EPSG:25832+{other}"),
             write(tmp_path / "b.tif", REFERENCE, crs="EPSG:25832+5773"),
@@ -413,7 +413,7 @@ def test_a_geoid_grid_from_the_user(tmp_path, clean):
         DEM + undulation(*pyproj.Transformer.from_crs(CRS, 4326, always_xy=True).transform(*centres(DEM.shape)))
     )
     assert_close(compare(dem, dem_vertical="ellipsoid", reference_vertical=geoid), clean)
-    with pytest.raises(InputError, match="--dem-vertical"):
+    with pytest.raises(InputError, match="dem_vertical"):
         compare(dem, reference_vertical=geoid)
     with pytest.raises(InputError, match="does not cover"):
         compare(
@@ -561,7 +561,7 @@ def test_vrts_of_vrts(tmp_path):
         subprocess.run(line, cwd=tmp_path, check=True, capture_output=True)
     assert_same(compare(tmp_path / "nested.vrt"), compare(tmp_path / "t"))
     assert_close(compare(tmp_path / "finer.vrt"), compare(tmp_path / "t"))
-    with pytest.raises(InputError, match="--dem-nodata 0"):
+    with pytest.raises(InputError, match="dem_nodata 0"):
         compare(tmp_path / "warped.vrt")
 
 

@@ -205,7 +205,7 @@ def test_angles(written, degrees):
 )
 def test_the_dems_own_heights_are_never_taken(tmp_path, surveyed, modelled):
     path = text(tmp_path, {"x": X, "y": Y, surveyed: Z, modelled: Z + DH})
-    with pytest.raises(demcompare.InputError, match="--z-column"):
+    with pytest.raises(demcompare.InputError, match="z_column"):
         assess(path)
     assess(path, z_column=surveyed)
     assert "identical" in codes(demcompare.points(labelled(DEM), path, z_column=modelled, report=False))
@@ -221,7 +221,7 @@ def test_signs_of_a_wrong_guess(z, code):
 
 
 def test_the_geoids_height_is_not_the_points(tmp_path):
-    with pytest.raises(demcompare.InputError, match="--z-column"):
+    with pytest.raises(demcompare.InputError, match="z_column"):
         assess(text(tmp_path, {"x": X, "y": Y, "Ortho": Z, "Geoid height": 38.2}))
 
 
@@ -243,7 +243,7 @@ def test_swapped_axes(tmp_path):
     assert "swapped-axes" in codes(demcompare.points(dem, swapped, report=False))
     assert "swapped-axes" not in codes(assess(swapped, dem, swap_axes=True))
     path = features(tmp_path / "a.shp", Y, X, X=Y, Y=X)
-    with pytest.raises(demcompare.InputError, match="--swap-axes"):
+    with pytest.raises(demcompare.InputError, match="swap_axes"):
         assess(path)
     assess(path, swap_axes=True)
     assess(path, x_column="Y", y_column="X")

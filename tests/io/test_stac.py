@@ -86,7 +86,7 @@ def test_two_candidates_are_refused_until_one_is_named(tmp_path):
         for name, z in (("dsm", DEM), ("dtm", REFERENCE))
     }
     (path := tmp_path / "item.json").write_text(json.dumps(item("one", assets=assets)))
-    with pytest.raises(InputError, match=r"dsm, dtm.*--dem-variable"):
+    with pytest.raises(InputError, match=r"dsm, dtm.*dem_variable"):
         demcompare.compare(path, labelled(REFERENCE), **QUICK)
     assert demcompare.compare(path, labelled(REFERENCE), dem_variable="dtm", **QUICK).overall.rmse == 0
 

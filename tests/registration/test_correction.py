@@ -292,7 +292,7 @@ def test_a_tilt_serves_a_neighbour_but_not_another_site():
 
 def test_a_rule_without_a_reference_is_refused():
     saved = Path(__file__).parents[1] / "format_1/correction.json"
-    with pytest.raises(InputError, match="--require"):
+    with pytest.raises(InputError, match="require"):
         demcompare.correct(survey(0, 0, 0)[0], correction=saved, require="rmse<=0.1")
 
 

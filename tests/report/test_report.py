@@ -1,10 +1,13 @@
-"""Reports, in a real browser where there is one."""
+"""What a page says, and the figures as functions."""
 
+import datetime
+import hashlib
 import html
-import json
-import os
 import re
+import shlex
 import shutil
+import subprocess
+import sys
 
 import matplotlib as mpl
 import numpy as np
@@ -12,140 +15,95 @@ import pandas as pd
 import pyogrio
 import pytest
 import rasterio
-import shapely
 from matplotlib.axes import Axes
-from rasterio import Affine
 
 import demcompare
-from demcompare.report.plotting import PLOTS
+from demcompare.assessment.rules import rule_in_words
+from demcompare.report.figures import FIGURES
 from tests import plain
-from tests.deliveries import Delivery
-from tests.making import CRS, NORTH, WEST, centres, command, labelled, pair, write, write_features
-from tests.workflows.test_points import X, Y, Z
+from tests.making import CRS, centres, command, labelled, write
+from tests.report.results import DEM, MARKUP, REFERENCE
 
 mpl.use("agg")
-DEM, REFERENCE = pair()
-MARKUP = '<img src=x onerror="alert(1)">$\\bad{$'
 
 
-def full(folder):
-    classes = write_features(folder / "c.gpkg", [shapely.box(WEST, NORTH - 200, WEST + 200, NORTH)], cover=[MARKUP])
-    dem = write(folder / "<b>dem&.tif", DEM)
-    views = {
-        "window": (WEST, NORTH - 100, WEST + 100, NORTH),
-        "profile": f"{WEST + 9},{NORTH - 9},{WEST + 400},{NORTH - 250}",
-    }
-    options = {
-        "coregister": True,
-        "shift_field": 200,
-        "find_gross_errors": "3rmse",
-        "require": "rmse<0.01",
-        "tables": True,
-    }
-    return demcompare.compare(dem, labelled(REFERENCE), output=folder, classes=classes, **views, **options)
-
-
-def sparse(folder):
-    for index, (east, south) in enumerate([(0, 0), (90_000, 20_000), (40_000, 70_000)]):
-        for name, z in (("a", DEM), ("b", REFERENCE)):
-            write(folder / f"{name}/{index}.tif", z, Affine(2, 0, WEST + east, 0, -2, NORTH - south))
-    return demcompare.compare(folder / "a", folder / "b", output=folder)
-
-
-def points(folder, count):
-    table = pd.DataFrame({"name": MARKUP, "x": X, "y": Y, "z": Z, "cover": MARKUP})[:count]
-    return demcompare.points(labelled(REFERENCE), table, class_field="cover", sigma_spec=0.4, output=folder)
-
-
-def delivery(folder):
-    tiles = Delivery(folder, (3, 3))
-    tiles.lift(0.5, (1, 1))
-    tiles.path(1, 1).rename(tiles.folder / '<img src=x onerror="alert(1)">.tif')
-    tiles.put(0, 2, np.where(np.eye(64), np.nan, tiles.cells(0, 2)))
-    return tiles.accept(reference=tiles.reference(), tolerance=0.2, area=tiles.area(), output=folder, report=True)
-
-
-RESULTS = {
-    "delivery": delivery,
-    "full": full,
-    "identical": lambda at: demcompare.compare(labelled(DEM), labelled(DEM), output=at),
-    "whole metres": lambda at: demcompare.compare(labelled(DEM.round()), labelled(REFERENCE.round()), output=at),
-    "one row": lambda at: demcompare.compare(*map(labelled, pair((1, 3000), voids=False)), output=at),
-    "one cell": lambda at: demcompare.compare(*map(labelled, pair((1, 1), voids=False)), output=at),
-    "sparse": sparse,
-    "points": lambda at: points(at, 80),
-    "five points": lambda at: points(at, 5),
-    "plan": lambda at: demcompare.plan(sigma_spec=0.1, sigma_expected=0.075, dem=labelled(DEM), output=at),
-}
-
-
-@pytest.fixture(scope="module")
-def made(tmp_path_factory):
-    folders = {}
-
-    def make(name):
-        if name not in folders:
-            folders[name] = tmp_path_factory.mktemp("report")
-            RESULTS[name](folders[name])
-        return folders[name]
-
-    return make
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (shutil.which("chromium") and shutil.which("chromedriver")):
-        pytest.skip("chromium and chromedriver are not installed")
-    from selenium import webdriver
-
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium")
-    quiet = (
-        "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update "
-        "disable-sync"
-    )
-    for flag in quiet.split() + ["no-sandbox"] * (os.geteuid() == 0):
-        options.add_argument(f"--{flag}")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
-        phone = {"width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": False}
-        driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
-        yield driver
-
-
-INK = """
-return [...document.querySelectorAll("figure")].map(figure => {
-  const image = figure.querySelector("img"), canvas = new OffscreenCanvas(260, 195).getContext("2d");
-  canvas.drawImage(image, 0, 0, 260, 195);
-  return [canvas.getImageData(0, 0, 260, 195).data.filter(value => value < 230).length, figure.innerText.length];
-})
-"""
-
-
-@pytest.mark.parametrize("name", RESULTS)
-@pytest.mark.slow
-def test_in_a_browser(made, browser, name):
-    page = made(name) / "report.html"
-    browser.get_log("performance")
-    browser.get(page.as_uri())
-    events = [json.loads(entry["message"])["message"] for entry in browser.get_log("performance")]
-    requests = [each["params"]["request"]["url"] for each in events if each["method"] == "Network.requestWillBeSent"]
-    assert [url for url in requests if not url.startswith("data:")] == [page.as_uri()]
-    assert browser.get_log("browser") == []
-    assert browser.execute_script("return document.documentElement.scrollWidth") <= 360
-    figures = browser.execute_script(INK)
-    assert figures
-    assert all(ink > 1500 and caption > 40 for ink, caption in figures)
-    assert browser.execute_script("return document.querySelectorAll('b, script, img:not(figure img)').length") == 0
-    assert page.stat().st_size < 15e6
+def text_of(folder):
+    page = re.sub(r"(?s)<(script|style).*?</\1>", "", (folder / "report.html").read_text())
+    return html.unescape(re.sub(r"<[^>]*>", "", page))
 
 
 def test_the_page_opens_with_the_verdict_and_keeps_markup_as_text(made):
-    page = (made("full") / "report.html").read_text()
-    order = [page.index(text) for text in ("Not accepted", "95%:", "minus the reference", "Findings", "<figure>")]
+    page, text = (made("full") / "report.html").read_text(), text_of(made("full"))
+    verdict = "Not met: the RMSE must be under 0.01 m. Found: 0."
+    order = [
+        text.index(each)
+        for each in (MARKUP, str(datetime.date.today()), verdict, "After the correction", "Findings", "Q-Q")
+    ]
     assert order == sorted(order)
-    assert (MARKUP in page, MARKUP in html.unescape(page), "<b>dem" in page) == (False, True, False)
-    assert not re.search(r"\b(nan|None|inf)\b", re.sub(r'base64,[^"]*', "", page))
+    assert (MARKUP in page, "<b>dem" in page, page.count("</script>"), "rmse<" in text.partition("The command")[0]) == (
+        False,
+        False,
+        2,
+        False,
+    )
+    assert not re.search(r"\b(nan|None|inf)\b", text)
+    assert hashlib.sha256((made("full") / "metrics.json").read_bytes()).hexdigest() in text
+    assert text.count("NMAD the typical scatter") == 1
+    assert text.index("NMAD the typical scatter") < text.index("Histogram and models")
+
+
+@pytest.mark.parametrize(
+    ("rule", "value", "words"),
+    [
+        ("rmse<=0.10", 0.100004, ("The RMSE must be at most 0.1 m", "0.100004 m")),
+        ("coverage>=0.995", 0.9515, ("The coverage must be at least 99.5%", "95.15%")),
+        ("class[*].le95<0.3", 0.5, ("The LE95 must be under 0.3 m in every class", "0.5 m at worst")),
+        (
+            "slope[20:].abs(median)<=1",
+            None,
+            ("The size of the median error must be at most 1 m on slopes from 20%", ""),
+        ),
+        ("checkpoints.n>20", 7, ("The number of errors at the checkpoints must be over 20", "7")),
+    ],
+)
+def test_rules_in_words(rule, value, words):
+    assert rule_in_words(rule, value) == words
+
+
+def test_the_command_repeats_the_run_and_no_path_is_local(tmp_path):
+    home = tmp_path / "my secret folder"
+    dem, reference = (
+        write(home / year / "dem.tif", z, crs=None) for year, z in (("2025", DEM + 48), ("2020", REFERENCE))
+    )
+    canopy = write(home / "canopy.tif", REFERENCE - 800, crs=None)
+    options = {"dem_crs": CRS, "reference_crs": CRS, "dem_nodata": -99, "exact": False, "require": "rmse<1"}
+    result = demcompare.compare(
+        dem, reference, by=(canopy, [-5, 5]), quantiles=[0.1, 0.9], output=home / "a", **options
+    )
+    text = text_of(home / "a")
+    assert any(str(home) in each.message for each in result.warnings)
+    assert not re.search(r"secret|pytest-", text)
+    words = shlex.split(re.search(r"^ *demcompare (compare .*)", text, re.MULTILINE)[1])
+    assert command(*words, cwd=home).returncode == 3
+    again = demcompare.load(home / "out")
+    assert (again.overall, again.by, again.quantiles) == (result.overall, result.by, result.quantiles)
+
+
+def test_the_page_loads_no_matplotlib(tmp_path):
+    paths = [str(write(tmp_path / name, z)) for name, z in (("a.tif", DEM), ("b.tif", REFERENCE))]
+    code = f"import demcompare, sys; demcompare.compare(*{paths}, output='out'); assert 'matplotlib' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=tmp_path)
+    demcompare.redraw(tmp_path / "out", title="Lot 7")
+    assert "<h1>Lot 7</h1>" in (tmp_path / "out/report.html").read_text()
+
+
+@pytest.mark.parametrize("name", ["full", "delivery", "change", "rank", "stored horizontal", "plan", "ground"])
+@pytest.mark.slow
+def test_every_figure_as_a_file(made, tmp_path, name):
+    demcompare.load(made(name)).save(tmp_path)
+    demcompare.redraw(tmp_path, figures="svg")
+    charts = (tmp_path / "report.html").read_text().count('class="chart"')
+    assert len(list((tmp_path / "figures").iterdir())) > charts
 
 
 def test_the_report_is_drawn_again_from_the_folder_alone(made, tmp_path):
@@ -188,7 +146,8 @@ def test_the_accuracy_map(tmp_path):
         assert np.nanquantile(np.abs(cells), 0.9) <= maps[0][3, row, column] <= np.nanmax(np.abs(cells)) * 1.07
     worst, (x, y) = results[0].worst_areas[0], centres(DEM.shape)
     assert (worst.x, worst.y) == (x[96:108, 48:60].mean(), y[96:108, 48:60].mean())
-    assert pyogrio.read_info(tmp_path / "worst_areas.gpkg")["features"] == 20
+    stored = pyogrio.read_dataframe(tmp_path / "worst_areas.gpkg")
+    assert (len(stored), stored.geometry[0].bounds) == (20, tuple(worst.bounds))
 
 
 def test_tables_notebooks_and_plot_functions(made):
@@ -200,7 +159,7 @@ def test_tables_notebooks_and_plot_functions(made):
     )
     assert pd.read_csv(made("full") / "tables/classes.csv").value[0] == MARKUP
     assert "nmad" in result._repr_html_()
-    assert {plot.name for plot in PLOTS} == set(demcompare.plots.__all__)
+    assert {plot.name for plot in FIGURES} == set(demcompare.plots.__all__)
     own = pyplot.subplots()[1]
     assert demcompare.plots.trend(result, own, axis="Z") is own
     assert own.get_xlabel().startswith("Height")

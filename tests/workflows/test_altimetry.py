@@ -98,7 +98,7 @@ def test_a_stopped_run_goes_on(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("spoil", "words"), [("ATL03", "ATL03"), ("poor", "--quality"), ("cut", "truncated"), ("far", "crosses")]
+    ("spoil", "words"), [("ATL03", "ATL03"), ("poor", "quality"), ("cut", "truncated"), ("far", "crosses")]
 )
 def test_refusals(tmp_path, spoil, words):
     path, far = tmp_path / "granule.h5", 9000 * (spoil == "far")

@@ -270,12 +270,12 @@ def test_doubts(tmp_path, code, stable, spoil):
 @pytest.mark.parametrize(
     ("zones", "options", "words"),
     [
-        ([box(-5, -5, 300, 300)], {}, "--stable"),
-        ([box(-5, -5, 300, 300)], {"coregister": True}, "--stable"),
-        ([box(900, 0, 950, 50)], {}, "--zones-crs"),
+        ([box(-5, -5, 300, 300)], {}, "stable"),
+        ([box(-5, -5, 300, 300)], {"coregister": True}, "stable"),
+        ([box(900, 0, 950, 50)], {}, "zones_crs"),
         ([shapely.Point(WEST + 9, NORTH - 9)], {}, "no polygons"),
         (ZONES, {"zone_field": "nothing"}, "no field"),
-        (ZONES, {"tilt": True}, "--no-coregister"),
+        (ZONES, {"tilt": True}, "coregister=False"),
     ],
 )
 def test_refusals(tmp_path, zones, options, words):

@@ -129,11 +129,11 @@ def test_refusals(tmp_path):
     heights = np.ones((70, 70), "float32")
     with pytest.raises(demcompare.InputError, match="overwrite"):
         demcompare.ground(write(tmp_path / "dtm.tif", heights), output=tmp_path)
-    with pytest.raises(demcompare.InputError, match="--dem-crs"):
+    with pytest.raises(demcompare.InputError, match="dem_crs"):
         demcompare.ground(write(tmp_path / "nowhere.tif", heights, crs=None), output=tmp_path / "out")
     with pytest.raises(demcompare.InputError, match="no valid cell"):
         demcompare.ground(write(tmp_path / "void.tif", heights * np.nan), output=tmp_path / "out")
-    with pytest.raises(demcompare.InputError, match="--max-object-size"):
+    with pytest.raises(demcompare.InputError, match="max_object_size"):
         demcompare.ground(tmp_path / "dtm.tif", output=tmp_path / "out", max_object_size=1e6)
     assert not list((tmp_path / "out").iterdir())
 

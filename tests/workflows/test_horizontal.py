@@ -223,7 +223,7 @@ def test_other_grids(tmp_path, town, files, form):
 def test_footprints_in_another_crs_or_in_none(tmp_path, town, files):
     expected = mean(demcompare.horizontal(*files[:2], dtm=files[2]))
     bare = write_features(tmp_path / "map.shp", projected(town.footprints, 25833), None)
-    with pytest.raises(demcompare.InputError, match="--footprints-crs"):
+    with pytest.raises(demcompare.InputError, match="footprints_crs"):
         demcompare.horizontal(files[0], bare)
     assert mean(demcompare.horizontal(files[0], bare, dtm=files[2], footprints_crs=25833)) == pytest.approx(
         expected, abs=1e-3
@@ -266,12 +266,12 @@ def test_refusals(tmp_path, town, files):
             {},
         ),
         "do not overlap": (dsm, footprints, {"dtm": far}),
-        "--dtm-crs": (dsm, footprints, {"dtm": write(tmp_path / "bare.tif", town.dtm, town.transform, None)}),
+        "dtm_crs": (dsm, footprints, {"dtm": write(tmp_path / "bare.tif", town.dtm, town.transform, None)}),
         "no polygons": (dsm, write_features(tmp_path / "points.gpkg", shapely.centroid(town.footprints)), {}),
-        "--footprints-crs": (dsm, footprints, {"footprints_crs": 4326}),
+        "footprints_crs": (dsm, footprints, {"footprints_crs": 4326}),
         "not a vector file": (dsm, tmp_path / "missing.gpkg", {}),
         "dem_x": (dsm, tmp_path / "pairs.csv", {}),
-        "--site-field": (dsm, footprints, {"sites": footprints, "site_field": "town"}),
+        "site_field": (dsm, footprints, {"sites": footprints, "site_field": "town"}),
     }
     for message, (*inputs, options) in cases.items():
         with pytest.raises(demcompare.InputError, match=message):

@@ -96,9 +96,9 @@ def test_tables(tmp_path, form):
     [
         (text(["X,Y,Z"], "{y},{x},{z}"), "outside.*swap", {"x_column": "Y", "y_column": 1}),
         (text(["x,y,z"], "{lon:.11f},{lat:.11f},{z}"), "outside.*EPSG:4326", {"reference_crs": 4326}),
-        (text(["x,y,Ellipsoidal height,Elevation"], "{x},{y},9,{z}"), "--z-column", {"z_column": "elevation"}),
-        (text([], "0.5 {x} {y} {z}"), "--x-column", {"x_column": 2, "y_column": 3, "z_column": 4}),
-        (text(["x,y,accuracy,value"], "{x},{y},0.1,{z}"), "--z-column", {"z_column": "value"}),
+        (text(["x,y,Ellipsoidal height,Elevation"], "{x},{y},9,{z}"), "z_column", {"z_column": "elevation"}),
+        (text([], "0.5 {x} {y} {z}"), "x_column", {"x_column": 2, "y_column": 3, "z_column": 4}),
+        (text(["x,y,accuracy,value"], "{x},{y},0.1,{z}"), "z_column", {"z_column": "value"}),
     ],
 )
 def test_what_is_unclear_is_refused_and_flags_settle_it(tmp_path, content, said, options):

@@ -143,7 +143,7 @@ def test_points_rank_by_heights():
     ("count", "options", "words"),
     [
         (2, {}, "three without"),
-        (3, {"square": 10}, "--square"),
+        (3, {"square": 10}, "square=10"),
         (3, {"dem_vertical": ["EGM96", "EGM96"]}, "once for each"),
     ],
 )

@@ -2,9 +2,8 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyogrio
@@ -44,24 +43,6 @@ def geopackage(path: Path, crs: str) -> Iterator[GeoPackage]:
     """The file appears only once it is whole. At least one batch, even an empty one, must be added."""
     with replacing(path) as temporary:
         yield GeoPackage(temporary, crs)
-
-
-def write_boxes(path: Path, crs: str, rows: Sequence[Mapping[str, Any]]) -> None:
-    """A rectangle for each row, from its `bounds`, with its other numbers as fields."""
-    flat = [
-        {
-            f"{key}_{inner}": each
-            for key, value in row.items()
-            if isinstance(value, dict)
-            for inner, each in value.items()
-        }
-        | dict(row)
-        for row in rows
-    ]
-    names = [key for key, value in flat[0].items() if not isinstance(value, dict | list)] if flat else []
-    fields = {name: np.array([np.nan if row[name] is None else row[name] for row in flat]) for name in names}
-    with geopackage(path, crs) as package:
-        package.add(path.stem, "Polygon", shapely.box(*np.reshape([row["bounds"] for row in rows], (-1, 4)).T), fields)
 
 
 def as_multipolygons(outlines: Array) -> Array:

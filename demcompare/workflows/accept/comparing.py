@@ -74,14 +74,14 @@ class KeptSquares(PassRunner):
         super().__init__(engine, Scenes.of(scene), chunk, key_of(*sorted(versions.values())))
         self._edge, self._versions, self._store, self._earlier = edge, versions, store, earlier
         self.squares = self.reused = 0
-        self.centres: tuple[float, list[tuple[float, float]]] = (0.0, [])
-        """That the kept sketches are around: the overall one, and each class's."""
+        self.centres: tuple[float, list[tuple[str, float]]] = (0.0, [])
+        """That the kept sketches are around: the overall one, and each group's."""
 
     def run(self, one_pass: Pass) -> Summary:
         ((_, step),) = one_pass.steps
         if (context := cast(Summarising, step).context).refinement is not None:
             return super().run(one_pass)
-        self.centres = context.centre, list(context.class_centres.items())
+        self.centres = context.centre, list(context.group_centres.items())
         scene, pending, kept = self.scenes.scenes[0], [], list[Summary]()
         layout, common = Layout.squares(scene.grid.shape, self._edge, one_pass.halo), key_of(step, scene.confined_to)
         for task, part in layout.tasks(self.scenes):
@@ -115,8 +115,8 @@ def compare_delivery(
     # The squares' sketches merge only around one centre. If most tiles are new, the old one may be far off.
     saved = earlier.get("centres") if earlier and 2 * len(inspector.contents.changed) < len(delivery.placed) else None
     if saved:
-        centre, class_centres = json.loads(saved)
-        errors.context = replace(errors.context, centre=centre, class_centres=dict(class_centres))
+        centre, group_centres = json.loads(saved)
+        errors.context = replace(errors.context, centre=centre, group_centres=dict(group_centres))
     else:
         errors.context = first_look(scene, run.engine, errors.context)
     versions = {delivery.tile(number).name: version for number, version in inspector.contents.versions.items()}

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Literal
 
+import numpy as np
+
+from demcompare.arrays import Array
 from demcompare.records import Number, Record
+from demcompare.results.features import FeatureTable
 from demcompare.workflows.accept.options import CODES
 
 MOST_LISTED = 10_000
+VERDICTS = ("accepted", "accepted, with notes", "rejected", "missing")
 
 
 class Finding(Record):
@@ -53,6 +58,21 @@ def in_order(found: Iterable[Finding], waived: Collection[str]) -> list[Finding]
         return each.severity, max(seen[each.severity, each.tile], 1)
 
     return sorted(graded, key=turn)
+
+
+def findings_table(found: Sequence[Finding], crs: str) -> FeatureTable:
+    kinds = {name: float if name in ("value", "x", "y") else object for name in Finding.model_fields}
+    return FeatureTable(
+        {name: np.array([getattr(each, name) for each in found], kind) for name, kind in kinds.items()}, crs
+    )
+
+
+def verdict_numbers(tiles: Mapping[str, Array]) -> list[int]:
+    """Each tile's index of `VERDICTS`."""
+    return [
+        VERDICTS.index(each) or int(bool(codes))
+        for each, codes in zip(tiles["verdict"], tiles["findings"], strict=True)
+    ]
 
 
 def area_in_words(square_metres: float) -> str:

@@ -316,6 +316,7 @@ class Inspector:
                 self._digests(number),
                 self._contract.spike_limit(tile.grid),
                 self._most_spikes,
+                len(delivery.files),
             )
             to_join = [each for each in neighbours if each.number in edges]
             visits.append(

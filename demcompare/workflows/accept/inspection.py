@@ -23,6 +23,7 @@ from demcompare.stats.distribution import Distribution
 from demcompare.stats.tally import Tally
 from demcompare.workflows.accept.measures import TileMeasures, VoidPart
 from demcompare.workflows.accept.neighbours import Neighbour, read_tile
+from demcompare.workflows.accept.relief import samples_along
 
 _WINDOW_CELLS = 1 << 23
 _STEPS = (10.0, 5.0, 2.0, 1.0, 0.5, 0.3048, 1200 / 3937, 0.25, 0.2, 0.125, 0.1, 0.05, 0.03048, 0.025, 0.02)
@@ -44,6 +45,8 @@ class TileToInspect:
     digests: Sequence[str]
     spike_limit: float
     most_spikes: int
+    among: int
+    """How many tiles the delivery has."""
 
 
 def _windows(tile: Tile) -> Iterator[Window]:
@@ -66,7 +69,8 @@ class Inspection:
         self._spikes, self._void_parts = np.empty((0, 3)), list[VoidPart]()
         self._levels: dict[int, tuple[Tally, int, int]] = {}
         """For each polygon of water: its heights in tenths of a millimetre, and one of its cells."""
-        self._consulted = False
+        self._consulted, self._lattice = False, samples_along(self._grid.shape, job.among)
+        self._relief = np.full([len(each) for each in self._lattice], np.nan, np.float32)
 
     def measure(self) -> TileMeasures:
         """Raises InputError if the tile is damaged."""
@@ -81,6 +85,7 @@ class Inspection:
                 "highest": self._highest,
                 "step": min(self._steps, default=None),
                 "spikes": [(int(row), int(column), round(size, 3)) for row, column, size in self._spikes.tolist()],
+                "relief": {"shape": self._relief.shape, "heights": self._relief.tobytes()},
                 "void_parts": self._void_parts,
                 "water": [
                     (polygon, _spread(levels), row, column)
@@ -98,6 +103,9 @@ class Inspection:
         if self._cache.met_untagged:
             self._counts["untagged"] += int(np.count_nonzero(untagged_voids(z)))
         self._blank_fill(framed)
+        rows, columns = self._lattice[0] - window.top, self._lattice[1] - window.left
+        down, along = (rows >= 0) & (rows < window.height), (columns >= 0) & (columns < window.width)
+        self._relief[np.ix_(down, along)] = z[np.ix_(rows[down], columns[along])]
         ordered = None if self._ordered is None else ~np.isnan(self._ordered.read(window, self._cache))
         expected = ordered
         if self._water is not None and not self._water.subset(window).empty:

@@ -30,6 +30,15 @@ class Patches(Record):
     """float32, row by row. The calling process holds them only while it needs them."""
 
 
+class Relief(Record):
+    """A tile's heights on a coarse lattice."""
+
+    model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
+    shape: tuple[int, int]
+    heights: bytes
+    """float32, row by row."""
+
+
 class TileMeasures(Record):
     fault: str = ""
     """Why it cannot be read. All else is then unknown."""
@@ -54,6 +63,7 @@ class TileMeasures(Record):
     """Each polygon's number, the range from its 5% to its 95% height, and one of its cells."""
     errors: Statistics | None = None
     patches: Patches | None = None
+    relief: Relief | None = None
     consulted: str = ""
     """If any of this depends on the tiles around: which they were."""
 

@@ -9,6 +9,7 @@ from demcompare.options.fields import Features, Flag, Source
 from demcompare.options.groups import (
     Acceptance,
     Alignment,
+    Breakdowns,
     Classes,
     DemMetadata,
     Direction,
@@ -100,6 +101,7 @@ class AcceptOptions(
     Running,
     Significance,
     Acceptance,
+    Breakdowns,
     Classes,
     Masks,
     Alignment,

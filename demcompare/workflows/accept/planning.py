@@ -65,6 +65,10 @@ class PlannedAcceptance:
         if options.reference is None and options.points is None:
             for flag, given in {
                 "--classes": options.classes,
+                "--by": options.by or None,
+                "--slope-edges": options.slope_edges,
+                "--quantiles": options.quantiles,
+                "--map-cell": options.map_cell,
                 "--include": options.include or None,
                 "--exclude": options.exclude or None,
             }.items():
@@ -175,7 +179,7 @@ def prepared(options: AcceptOptions) -> Iterator[Preparation]:
     layers = comparison.pair.layers if comparison else survey[0].layers if survey else Layers((), (), None)
     # The area and the water stand last among the masks.
     masks = [*layers.included[: len(cast(Any, options.include))], *layers.excluded[: len(cast(Any, options.exclude))]]
-    sources: list[Mosaic | OpenedLayer | None] = [planned.reference, layers.classes, *masks]
+    sources: list[Mosaic | OpenedLayer | None] = [planned.reference, layers.classes, *layers.further, *masks]
     stamps = [each.stamp() for each in sources if each] + [each.stamp(delivery.frame) for each in expected.all]
     stamps += [repr([each is None for each in (expected.area, expected.index, expected.water)])]
     own_identity = identity(options, stamps, _NOT_OF_THE_KEPT_WORK)

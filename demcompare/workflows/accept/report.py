@@ -1,21 +1,21 @@
 """What the result says, in the terminal and on the page."""
 
-from collections import defaultdict
+from collections import Counter
 from dataclasses import replace
 
 from demcompare.assessment.warnings import percent
-from demcompare.report.contents import Contents, Headline, Picture, contents, provenance, short_name
-from demcompare.report.tables import Table
+from demcompare.report.contents import Contents, contents
+from demcompare.report.sections import GOES_BACK
 from demcompare.report.terminal import MOST_ROWS, Parts, columns, grid_in_words, synopsis
-from demcompare.report.verdicts import VerdictWords, verdict_of
-from demcompare.report.words import conclusions, metres
-from demcompare.workflows.accept.findings import Finding, counted, some_of
+from demcompare.report.verdicts import Fault, VerdictWords, verdict_of
+from demcompare.report.words import conclusions, key_findings, metres
+from demcompare.workflows.accept.findings import counted, some_of
+from demcompare.workflows.accept.reasons import REASONS, by_tile, name_of, place_of
 from demcompare.workflows.accept.result import DeliveryAcceptance
 from demcompare.workflows.compare import report as _of_a_comparison  # noqa: F401 - registers what this includes
 from demcompare.workflows.points import report as _of_points  # noqa: F401
 
-_GOES_BACK, _NOTES = "What goes back", "Notes"
-_MOST_FAILURES, _MOST_NOTES = 2000, 200
+_MOST_IN_THE_VERDICT = 12
 _NOT_COVERED = {
     "accuracy": "accuracy, since no limit was held against points or a reference",
     "completeness": "completeness, since neither --area nor --tile-index says what was ordered",
@@ -48,19 +48,44 @@ def _verdict(result: DeliveryAcceptance) -> VerdictWords:
             f"Since the previous delivery: {len(changes.mended):,} mended, {len(changes.still_failing):,} still "
             f"failing and {len(changes.newly_failing):,} newly failing."
         )
-    return VerdictWords(bool(result.accepted), headline, beside, result.requirements)
+    failing = by_tile(result)
+    shown = failing[: _MOST_IN_THE_VERDICT - 3 * (len(failing) > _MOST_IN_THE_VERDICT)]
+    faults = [
+        Fault(name_of(own[0]), REASONS[own[0].code], place_of(own[0]))
+        for own in sorted(shown, key=lambda own: name_of(own[0]))
+    ]
+    if len(shown) < len(failing):
+        faults.append(
+            Fault(f"And {max(len(failing), len(result.redeliver)) - len(shown):,} more", f"see \u201c{GOES_BACK}\u201d")
+        )
+    return VerdictWords(bool(result.accepted), headline, beside, result.requirements, faults)
 
 
 def _counts(result: DeliveryAcceptance, severity: str) -> str:
     return ", ".join(f"{count:,} {code}" for code, count in result.finding_counts[severity].items()) or "none"
 
 
-def _of_severity(result: DeliveryAcceptance, severity: str) -> list[Finding]:
-    return [each for each in result.findings if each.severity == severity]
-
-
-def _name(each: Finding) -> str:
-    return each.tile or "(no name)"
+@key_findings.register
+def _key_findings(result: DeliveryAcceptance) -> list[str]:
+    gravest, tiles = Counter(own[0].code for own in by_tile(result)), result.tiles
+    found = [f"{tiles.total - tiles.rejected:,} of the {counted(tiles.total, 'tile')} delivered have no fault."]
+    if gravest.total() > _MOST_IN_THE_VERDICT and max(gravest.values()) > 1:
+        found.append(
+            f"The commonest reasons: {', '.join(f'{REASONS[code]} ({n:,})' for code, n in gravest.most_common(4))}."
+        )
+    for title, each in (("Against the reference", result.reference), ("At the checkpoints", result.checkpoints)):
+        if each is not None:
+            errors = each.overall
+            found.append(
+                f"{title}, half of the errors are within {metres(errors.le50)} m, "
+                f"and 95% within {metres(errors.le95)} m."
+            )
+    if not (result.reference or result.checkpoints):
+        found.append("The tiles were checked against each other. An error that all of them share would not show.")
+    if (changes := result.since_previous) and changes.mended:
+        found.append(f"Mended: {some_of(changes.mended, 10)}.")
+    notes = sum(result.finding_counts["note"].values())
+    return [*found, f"Lesser oddities, which reject nothing: {notes:,}." if notes else "No lesser oddities were noted."]
 
 
 @conclusions.register
@@ -82,66 +107,18 @@ def _conclusions(result: DeliveryAcceptance) -> list[str]:
 @synopsis.register
 def _synopsis(result: DeliveryAcceptance) -> Parts:
     yield f"{counted(result.tiles.total, 'tile')}, on {grid_in_words(result.grid)}"
-    by_tile = defaultdict[object, list[Finding]](list)
-    for number, each in enumerate(_of_severity(result, "fail")):
-        by_tile[each.tile or number].append(each)
-    if by_tile:
+    if failing := by_tile(result):
         rows = [
-            [_name(own[0]), ", ".join(dict.fromkeys(each.code for each in own)), own[0].message]
-            for own in list(by_tile.values())[:MOST_ROWS]
+            [name_of(own[0]), ", ".join(dict.fromkeys(each.code for each in own)), own[0].message]
+            for own in failing[:MOST_ROWS]
         ]
-        rows += [["and more", "", "See redeliver.txt and findings.gpkg."]] * (len(by_tile) > MOST_ROWS)
+        rows += [["and more", "", "See redeliver.txt and findings.gpkg."]] * (len(failing) > MOST_ROWS)
         yield replace(columns(["tile", "faults", "the gravest"], rows), prose=True)
     yield from conclusions(result)
 
 
-def _listing(result: DeliveryAcceptance, severity: str, section: str, most: int) -> Table:
-    listed = sorted(_of_severity(result, severity)[:most], key=lambda each: (each.tile is None, _name(each)))
-    rows = [
-        [_name(each), each.code, "" if each.x is None else f"{each.x:.9g}, {each.y:.9g}", each.message]
-        for each in listed
-    ]
-    more = sum(result.finding_counts[severity].values()) - len(rows)
-    note = f"findings.gpkg has {more:,} more." * bool(more) + " redeliver.txt names every tile that goes back." * (
-        severity == "fail"
-    )
-    return Table(
-        section, "Every fault" * (severity == "fail"), ["Tile", "Kind", "X, Y", ""], rows, note.strip(), prose=True
-    )
-
-
 @contents.register
 def _contents(result: DeliveryAcceptance) -> Contents:
-    from demcompare.workflows.accept import plots
+    from demcompare.workflows.accept.page import contents_of
 
-    tiles, limits = result.tiles, result.limits
-    headlines = [
-        Headline("Tiles delivered", f"{tiles.total:,}"),
-        Headline("Rejected", f"{tiles.rejected:,}"),
-        Headline("Missing", f"{tiles.missing:,}"),
-        Headline("Coverage", "\u2013" if result.coverage is None else percent(result.coverage)),
-    ]
-    applied = f"voids up to {100 * limits.max_void:g}% of a tile; spikes up to {limits.max_spike:.3g} m"
-    applied += f"; patches within {limits.tolerance:g} m of the reference" if limits.tolerance else ""
-    rows = [["Delivery", f"{result.delivery}; {grid_in_words(result.grid)}"], ["Limits", applied]]
-    rows += [["Standard", limits.standard]] if limits.standard else []
-    pictures = [
-        Picture(f"{_name(each)}: {each.code}", each.message, *plots.closeup(result._drawing, number, each))
-        for number, each in sorted(enumerate(result.findings), key=lambda pair: (pair[1].tile is None, _name(pair[1])))
-        if f"closeup.{number}" in result._drawing
-    ]
-    appendices = {"Against the reference": result.reference, "At the checkpoints": result.checkpoints}
-    return Contents(
-        "Delivery report",
-        short_name(result.delivery),
-        headlines,
-        [
-            _listing(result, "fail", _GOES_BACK, _MOST_FAILURES),
-            _listing(result, "note", _NOTES, _MOST_NOTES),
-            provenance(result, rows),
-        ],
-        "Every cell of every tile was inspected. Errors are the delivery minus the reference, so positive means too "
-        "high.",
-        {_GOES_BACK: pictures},
-        {title: each for title, each in appendices.items() if each is not None},
-    )
+    return contents_of(result)

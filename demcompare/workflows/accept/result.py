@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
-import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pydantic import PrivateAttr
-
 from demcompare.assessment.result import Assessment
 from demcompare.assessment.verdict import Judged
+from demcompare.errors import InputError
 from demcompare.inputs.descriptions import GridDescription
 from demcompare.io.output import files
+from demcompare.io.output.residuals import write_columns
 from demcompare.records import Number, Record
-from demcompare.results.base import Result
+from demcompare.results.base import Result, StoredFolder
 from demcompare.results.drawing import Drawing
-from demcompare.workflows.accept.findings import Finding
-from demcompare.workflows.accept.layers import TileLayers
+from demcompare.results.features import FeatureTable
+from demcompare.workflows.accept.findings import Finding, findings_table
 from demcompare.workflows.compare.result import Comparison
 from demcompare.workflows.points.result import PointAccuracy
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
 REDELIVER, TILES_TABLE = "redeliver.txt", "tiles.csv"
 FILES = (REDELIVER, TILES_TABLE, "tiles.gpkg", "findings.gpkg", "missing.gpkg")
@@ -79,25 +79,64 @@ class DeliveryAcceptance(Judged):
     reference: Comparison | None = None
     checkpoints: PointAccuracy | None = None
     since_previous: Changes | None = None
-    _layers: TileLayers | None = PrivateAttr(None)
-    _stored_in: Path | None = PrivateAttr(None)
 
-    def __str__(self) -> str:
+    _LAYERS = ("tiles", "findings", "missing", "residuals", "worst_areas")
+    _MAIN_TABLE = "tiles", "name"
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        super().__setstate__(state)
+        earlier = self.__pydantic_private__ or {}
+        if (layers := earlier.pop("_layers", None)) is not None:
+            self._held.tables = layers.tables(self.grid.wkt or "")
+        if (folder := earlier.pop("_stored_in", None)) is not None:
+            self._folder = StoredFolder.at(folder)
+
+    def _in_brief(self) -> str:
         tiles, untested = self.tiles, f"; not tested: {', '.join(self.untested)}" * bool(self.untested)
         partly = "accuracy" not in self.untested and tiles.with_errors < tiles.total
         verdict = "Accepted" if self.accepted else f"Rejected: {tiles.rejected:,} failing and {tiles.missing:,} missing"
         return verdict + untested + f"; errors measured in {tiles.with_errors:,} of {tiles.total:,} tiles" * partly
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Each list in the result as a pandas table, by name, and `tiles` as in tiles.csv."""
+        """Each list in the result as a pandas table, by name, and `tiles` as in tiles.csv.
+
+        Examples
+        --------
+        >>> result.tables()["tiles"].query("verdict == 'rejected'")
+        """
         import pandas as pd
 
-        tables = super().tables()
-        if self._layers is not None:
-            return {"tiles": pd.DataFrame(self._layers.tile_columns)} | tables
-        if self._stored_in is not None and (self._stored_in / TILES_TABLE).exists():
-            return {"tiles": pd.read_csv(self._stored_in / TILES_TABLE, dtype={"name": str, "findings": str})} | tables
-        return tables
+        if "tiles" not in self._held.tables and (path := self._folder.file(TILES_TABLE)):
+            return {"tiles": pd.read_csv(path, dtype={"name": str, "findings": str})} | super().tables()
+        tiles = self._features("tiles")
+        return ({} if tiles is None else {"tiles": pd.DataFrame(tiles.columns)}) | super().tables()
+
+    def accuracy_map(self) -> xr.Dataset:
+        """That of the comparison with the reference, or else of the points.
+
+        Examples
+        --------
+        >>> demcompare.accept("delivery/", reference="old.tif").accuracy_map().le95.plot()
+        """
+        if (assessment := self.reference or self.checkpoints) is None:
+            raise InputError("This result has no accuracy map, which takes errors. Give reference or points.")
+        return assessment.accuracy_map()
+
+    def to_xarray(self) -> xr.Dataset:
+        """The tiles along the dimension `tile`, beside the Dataset of the reference, or else of the points.
+
+        Examples
+        --------
+        >>> result.to_xarray().tile_verdict.sel(tile="tile_1_1.tif")
+        """
+        tiles, assessment = super().to_xarray(), self.reference or self.checkpoints
+        tiles = tiles.rename({**{name: f"tile_{name}" for name in tiles}, "name": "tile"})
+        return tiles if assessment is None else assessment.to_xarray().merge(tiles)
+
+    def _features(self, name: str) -> FeatureTable | None:
+        holder = {"residuals": self.checkpoints, "worst_areas": self.reference or self.checkpoints}.get(name)
+        found = holder._features(name) if holder else super()._features(name)
+        return findings_table(self.findings, self.grid.wkt or "") if found is None and name == "findings" else found
 
     @property
     def _evidence(self) -> dict[str, Assessment]:
@@ -105,11 +144,13 @@ class DeliveryAcceptance(Judged):
 
     def _write_extras(self, folder: Path) -> None:
         files.write_text(folder / REDELIVER, "".join(f"{name}\n" for name in self.redeliver))
-        if self._layers is not None:
-            self._layers.write(folder, self.grid.wkt or "")
-        elif self._stored_in is not None:
-            for path in filter(Path.exists, [self._stored_in / name for name in FILES[1:]]):
-                shutil.copyfile(path, folder / path.name)
+        for name, kind in {"tiles": "MultiPolygon", "findings": "Point", "missing": "MultiPolygon"}.items():
+            if name in self._held.tables and not (folder / f"{name}.gpkg").exists():
+                self._held.tables[name].write(folder / f"{name}.gpkg", kind)
+        if "tiles" in self._held.tables and not (folder / TILES_TABLE).exists():
+            write_columns(self._held.tables["tiles"].columns, folder / TILES_TABLE)
+        if self.checkpoints is not None:
+            self.checkpoints._write_residuals(folder)
         if (assessment := self.reference or self.checkpoints) is not None:
             assessment._write_extras(folder)
         for prefix, result in self._evidence.items():
@@ -117,8 +158,8 @@ class DeliveryAcceptance(Judged):
 
     def _opened_in(self, folder: Path) -> None:
         super()._opened_in(folder)
-        self._stored_in = folder.absolute()
         for prefix, result in self._evidence.items():
+            result._folder = self._folder
             arrays = self._drawing.arrays.items()
             result._drawing = Drawing(
                 {name.partition("/")[2]: each for name, each in arrays if name.startswith(f"{prefix}/")}

@@ -18,11 +18,12 @@ from demcompare.workflows.accept import (
 )
 from demcompare.workflows.accept.accuracy import Accuracy
 from demcompare.workflows.accept.findings import MOST_LISTED, in_order, some_of
-from demcompare.workflows.accept.layers import TileLayers
+from demcompare.workflows.accept.layers import draw_tiles, layers_of
 from demcompare.workflows.accept.measures import TileMeasures
 from demcompare.workflows.accept.missing import completeness, missing_findings
 from demcompare.workflows.accept.options import CODES, AcceptOptions
 from demcompare.workflows.accept.planning import Preparation, prepared
+from demcompare.workflows.accept.relief import draw_relief
 from demcompare.workflows.accept.result import AppliedLimits, DeliveryAcceptance, TileCounts
 from demcompare.workflows.accept.state import present_work
 from demcompare.workflows.accept.voids import void_findings
@@ -116,12 +117,13 @@ def run_acceptance(preparation: Preparation, run: Run) -> DeliveryAcceptance:
         since_previous=changes,
     )
     has_evidence = planned.reference is not None or planned.options.points is not None
-    result._layers = TileLayers.of(
+    result._held.tables = layers_of(
         delivery, inspector.tiles, accuracy.by_tile if has_evidence else None, whole.gaps, found
     )
     if planned.options.report:
         run.engine.progress.note("reading the close-ups")
-        result._layers.draw(result._drawing)
+        draw_tiles(result._held.tables, result._drawing)
+        draw_relief(delivery, tiles, result._drawing)
         closeups.gather(found, delivery, list(tiles), accuracy.scene, run.engine, result._drawing)
     return result
 

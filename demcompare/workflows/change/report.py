@@ -1,15 +1,17 @@
 """What the result says, in the terminal and on the page."""
 
 import math
+from collections.abc import Sequence
 
 from demcompare.report.contents import Contents, Headline, contents, describe_input, provenance, short_name
+from demcompare.report.layers import map_of
 from demcompare.report.sections import ERROR_MODEL, ZONES
 from demcompare.report.tables import Table, statistics_table
 from demcompare.report.terminal import Parts, columns, synopsis
 from demcompare.report.words import conclusions, correction_in_words, metres
 from demcompare.workflows.change.result import Change, ZoneChange, largest
 
-_IN_THE_TERMINAL, _ON_THE_PAGE = 15, 200
+_IN_THE_TERMINAL, _ON_THE_PAGE = 15, 2000
 
 
 def with_error(value: float | None, error: float | None) -> str:
@@ -26,7 +28,11 @@ def _rounded(value: float, like: float, sign: str = "") -> str:
     return f"{round(value, decimals) + 0.0:{sign},.{max(decimals, 0)}f}"
 
 
-def _rows(result: Change, most: int, *, parts: bool) -> tuple[list[str], list[list[str]]]:
+def _listed(result: Change, most: int) -> list[ZoneChange]:
+    return [*largest(result.zones, most), *([result.total] if len(result.zones) > 1 else [])]
+
+
+def _rows(result: Change, zones: Sequence[ZoneChange], *, parts: bool) -> tuple[list[str], list[list[str]]]:
     large = result.total.area > 1e7
     per, area, volume = (1e6, "km\u00b2", "million m\u00b3") if large else (1.0, "m\u00b2", "m\u00b3")
     header = ["Zone", f"Area ({area})", "Valid", "Mean (m)", f"Volume ({volume})"]
@@ -45,7 +51,7 @@ def _rows(result: Change, most: int, *, parts: bool) -> tuple[list[str], list[li
         ]
         return found + [metres(each) for each in detected] * parts
 
-    return header, [*map(row, [*largest(result.zones, most), *([result.total] if len(result.zones) > 1 else [])])]
+    return header, [*map(row, zones)]
 
 
 def _note(result: Change, most: int) -> str:
@@ -93,7 +99,7 @@ def _conclusions(result: Change) -> list[str]:
 @synopsis.register
 def _synopsis(result: Change) -> Parts:
     return [
-        columns(*_rows(result, _IN_THE_TERMINAL, parts=False)),
+        columns(*_rows(result, _listed(result, _IN_THE_TERMINAL), parts=False)),
         _note(result, _IN_THE_TERMINAL),
         *conclusions(result),
     ]
@@ -101,14 +107,19 @@ def _synopsis(result: Change) -> Parts:
 
 @contents.register
 def _contents(result: Change) -> Contents:
-    from demcompare.workflows.change import plots  # noqa: F401 - lists them, and loads Matplotlib
+    from demcompare.workflows.change import charts  # noqa: F401 - lists them
+    from demcompare.workflows.change.layers import layers_of, places_of
 
-    total, model = result.total, result.error_model
+    def facts_of(zones: Sequence[ZoneChange]) -> dict[str, Sequence[str]]:
+        header, rows = _rows(result, zones, parts=False)
+        return dict(zip(header, zip(*rows, strict=True), strict=True))
+
+    total, model, zones = result.total, result.error_model, _listed(result, _ON_THE_PAGE)
     volume, _, margin = with_error(total.volume, total.volume_se).partition(" ")
     mean, _, of_mean = with_error(total.mean, total.mean_se).partition(" ")
     headlines = [
-        Headline("Volume", f"{volume} m\u00b3", margin and f"95%: {margin}"),
-        Headline("Mean change", f"{mean} m", of_mean and f"95%: {of_mean}"),
+        Headline("Volume", f"{volume} m\u00b3", margin),
+        Headline("Mean change", f"{mean} m", of_mean),
         Headline("Valid area", f"{total.valid_fraction:.0%}", f"of {metres(total.area)} m\u00b2"),
         Headline("Stable NMAD", f"{metres(result.overall.nmad)} m", f"{result.stable.cells:,} cells"),
     ]
@@ -116,12 +127,19 @@ def _contents(result: Change) -> Contents:
     structures = [["Each cell's own", "", f"{model.nugget:.3g}"]]
     structures += [[each.shape.capitalize(), metres(each.range), f"{each.variance:.3g}"] for each in model.ranges]
     tables = [
-        Table(ZONES, "Change in each zone", *_rows(result, _ON_THE_PAGE, parts=True), _note(result, _ON_THE_PAGE)),
+        Table(
+            ZONES, "", *_rows(result, zones, parts=True), _note(result, _ON_THE_PAGE), False, *places_of(result, zones)
+        ),
         statistics_table(ERROR_MODEL, "dh on stable ground", stages, result.overall.nmad),
         Table(ERROR_MODEL, "Parts of the error", ["", "Range (m)", "Variance (sigma\u00b2)"], structures),
-        provenance(
-            result, [describe_input("Later", result.inputs.dem), describe_input("Earlier", result.inputs.reference)]
-        ),
+        provenance([describe_input("Later", result.inputs.dem), describe_input("Earlier", result.inputs.reference)]),
     ]
     subject = f"{short_name(result.inputs.dem.path)} minus {short_name(result.inputs.reference.path)}"
-    return Contents("Change report", subject, headlines, tables)
+    return Contents(
+        "Change report",
+        subject,
+        headlines,
+        tables,
+        "Change is the later model minus the earlier. The \u00b1 under a figure is its 95% interval.",
+        map=lambda: map_of(result, result.grid, [*layers_of(result, facts_of)]),
+    )

@@ -14,8 +14,8 @@ from demcompare.inputs.descriptions import ComparisonGrid, Inputs
 from demcompare.io.output.residuals import write_columns
 from demcompare.records import Number, Record
 from demcompare.registration.correction import Correction
-from demcompare.registration.stored import write_correction
 from demcompare.results.base import Result
+from demcompare.results.features import FeatureTable
 from demcompare.stats.correlation import Shape
 from demcompare.stats.histogram import Histogram
 from demcompare.stats.spread import SpreadModel
@@ -114,6 +114,7 @@ class Change(Judged):
 
     _outlines: tuple[Array, str] | None = PrivateAttr(default=None)
     """Each zone's geometry, and their CRS."""
+    _LAYERS = ("zones",)
 
     def to_json(self) -> str:
         """The text of metrics.json, with a line for each zone: there may be hundreds of thousands."""
@@ -121,11 +122,27 @@ class Change(Judged):
         lines = ",".join(f"\n  {json.dumps(each.to_dict(), allow_nan=False)}" for each in self.zones)
         return "".join([*head[:2], lines, head[2]])
 
-    def _write_extras(self, folder: Path) -> None:
-        from demcompare.io.output.geopackage import geopackage
+    def _in_brief(self) -> str:
+        total = self.total
+        volume = (
+            "no volume"
+            if total.volume is None
+            else f"volume {total.volume:,.0f} m\u00b3 (standard error {total.volume_se or 0:,.0f})"
+        )
+        return f"{self.sign} in {len(self.zones):,} zone(s): {volume}"
 
-        if self.correction is not None:
-            write_correction(self.correction, folder)
+    def _main_table(self) -> Any:
+        import pandas as pd
+
+        return pd.DataFrame(self._columns).set_index("name").rename_axis("zone")
+
+    def _features(self, name: str) -> FeatureTable | None:
+        if self._outlines is None:
+            return super()._features(name)
+        return FeatureTable(self._columns, self._outlines[1], self._outlines[0])
+
+    @property
+    def _columns(self) -> dict[str, Array]:
         wanted = {"filled": self.settings.get("fill"), "rate": self.settings.get("years")}
         names = [
             name for name in ZoneChange.model_fields if all(asked for word, asked in wanted.items() if word in name)
@@ -137,11 +154,12 @@ class Change(Judged):
             if numbered
             else np.array([None if each is None else str(each) for each in labels], object)
         }
-        columns |= {name: np.array([getattr(each, name) for each in self.zones], float) for name in names[1:]}
-        write_columns(columns, folder / ZONE_FILES[0])
+        return columns | {name: np.array([getattr(each, name) for each in self.zones], float) for name in names[1:]}
+
+    def _write_extras(self, folder: Path) -> None:
+        write_columns(columns := self._columns, folder / ZONE_FILES[0])
         if self._outlines is not None:
-            with geopackage(folder / ZONE_FILES[1], self._outlines[1]) as package:
-                package.add("zones", "MultiPolygon", self._outlines[0], columns)
+            FeatureTable(columns, self._outlines[1], self._outlines[0]).write(folder / ZONE_FILES[1], "MultiPolygon")
 
 
 def from_stored(stored: dict[str, Any]) -> Result:

@@ -10,7 +10,7 @@ from demcompare.align.layers import Selection
 from demcompare.align.mapping import enclosing
 from demcompare.align.scene import Scene
 from demcompare.arrays import Array
-from demcompare.assessment.areas import Area
+from demcompare.assessment.areas import AccuracyMap, Area
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
 from demcompare.engine.probing import probe_all
@@ -58,10 +58,9 @@ def _around(area: Area, grid: Grid) -> Window:
     return Window(top, top + _EDGE, left, left + _EDGE).clipped(grid.window)
 
 
-def gather(scene: Scene, engine: Engine, options: CompareOptions, areas: list[Area], drawing: Drawing) -> None:
-    """`areas` run from the worst to the best."""
+def gather(scene: Scene, engine: Engine, options: CompareOptions, accuracy: AccuracyMap, drawing: Drawing) -> None:
     window, line = chosen_views(options, scene.grid)
-    windows = {"typical": _around(areas[len(areas) // 2], scene.grid), "worst": _around(areas[0], scene.grid)}
+    windows = {"typical": _around(accuracy.typical, scene.grid), "worst": _around(accuracy.area(0), scene.grid)}
     if windows["typical"] == windows["worst"]:
         del windows["typical"]
     windows |= {"chosen": window} if window else {}
@@ -72,7 +71,7 @@ def gather(scene: Scene, engine: Engine, options: CompareOptions, areas: list[Ar
         along, down = np.diff(line).ravel()
         share = np.linspace(0, 1, int(np.clip(np.hypot(along, down) + 1, 2, _PROFILE_POINTS)))
         columns, rows = line[0][0] + share * along, line[1][0] + share * down
-        bare = replace(scene, selection=Selection(), classes=None)
+        bare = replace(scene, selection=Selection(), classes=None, further=())
         heights_along = [
             probe_all(replace(bare, dem=surface), engine, columns, rows).heights for surface in scene.surfaces
         ]

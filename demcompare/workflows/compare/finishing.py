@@ -12,12 +12,11 @@ from demcompare.analyses import cells
 from demcompare.analyses.gross_clusters import GrossClusters
 from demcompare.analyses.overview import Overview, overview_grid
 from demcompare.analyses.plugin import Measured, finalised
-from demcompare.assessment.areas import map_areas, worst
+from demcompare.assessment.areas import AccuracyMap
 from demcompare.assessment.assessing import assess
 from demcompare.assessment.circumstances import Circumstances, square_km
-from demcompare.assessment.regression import Sample, regress
+from demcompare.assessment.regression import QuantileRegression, Sample, regress
 from demcompare.assessment.warnings import about_acceptance, low_coverage, unclassified, vertical_offset, wrong_ratio
-from demcompare.engine.engine import Engine
 from demcompare.errors import NothingToCompare
 from demcompare.inputs.pair import OpenedPair
 from demcompare.inputs.settings import describe_settings
@@ -57,10 +56,15 @@ def finish(
         fields |= _as_delivered(riders.before.measured())
     if riders.gross_errors is not None:
         fields["gross_clusters"] = GrossClusters.finalise(replace(measured, summary=riders.gross_errors.summary or {}))
-    if options.report:
-        fields |= _for_the_report(options, pair, run.engine, measured, drawing)
-    if planned.rules:
-        fields["worst_area"] = next(iter(fields["worst_areas"] or worst(map_areas(measured, Drawing()))), None)
+    if options.report or options.map_cell or planned.rules:
+        accuracy = AccuracyMap.of(measured, pair.scene, run.engine)
+        fields["worst_area"] = next(iter(accuracy.worst), None) if planned.rules else None
+        if options.report or options.map_cell:
+            accuracy.draw(drawing)
+            fields["worst_areas"] = accuracy.worst
+        if options.report:
+            closeups.gather(pair.scene, run.engine, options, accuracy, drawing)
+            fields["quantile_regression"] = _from_the_overview(options, measured, drawing)
     overall, classes = fields["overall"], fields["classes"]
     result = Comparison(
         **fields,
@@ -97,14 +101,10 @@ def _as_delivered(measured: Measured | None) -> dict[str, Any]:
     return {"before": Statistics(**describe(measured.overall)), "delivered": delivered}
 
 
-def _for_the_report(
-    options: CompareOptions, pair: OpenedPair, engine: Engine, measured: Measured, drawing: Drawing
-) -> dict[str, Any]:
+def _from_the_overview(options: CompareOptions, measured: Measured, drawing: Drawing) -> QuantileRegression:
     grid, (dh, reference, tangents) = Overview.finalise(measured)
     drawing.put_raster("overview", grid, np.array([dh, reference]))
-    areas = map_areas(measured, drawing)
-    closeups.gather(pair.scene, engine, options, areas, drawing)
     rows, columns = np.nonzero(~np.isnan(dh))
-    stride = overview_grid(pair.scene.grid)[1]
+    stride = overview_grid(measured.context.grid)[1]
     sample = Sample((columns + 0.5) * stride, (rows + 0.5) * stride, dh[rows, columns], tangents[rows, columns])
-    return {"worst_areas": worst(areas), "quantile_regression": regress(sample, measured, options.quantile, drawing)}
+    return regress(sample, measured, options.quantile, drawing)

@@ -9,6 +9,7 @@ from demcompare.options.ground import GroundFilter
 from demcompare.options.groups import (
     Acceptance,
     Alignment,
+    Breakdowns,
     Classes,
     CorrectingBySquares,
     Output,
@@ -24,7 +25,17 @@ _Corners = str | tuple[float, float, float, float] | None
 
 @dataclass(frozen=True, kw_only=True)
 class CompareOptions(
-    Resuming, Running, GroundFilter, Acceptance, CorrectingBySquares, Trimming, Classes, Pair, Alignment, Output
+    Resuming,
+    Running,
+    GroundFilter,
+    Acceptance,
+    Breakdowns,
+    CorrectingBySquares,
+    Trimming,
+    Classes,
+    Pair,
+    Alignment,
+    Output,
 ):
     coregister: Annotated[bool, Flag("Estimate and apply the 3D shift first.", "Correction")] = False
     filter_ground: Annotated[bool, Flag("Filter the DEM to bare earth first, into OUT/dtm.tif.", "Ground filter")] = (

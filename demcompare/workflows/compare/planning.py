@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from demcompare.analyses.fine_map import planned_mapping
 from demcompare.assessment.rules import RASTER_FIGURES, Requirement, parse_rules
 from demcompare.assessment.warnings import absent_classes
 from demcompare.bare_earth.removal import planned_filtering
@@ -73,6 +74,7 @@ class PlannedComparison:
             *([planned_filtering(self.pair.dem)] if options.filter_ground else []),
             *([planned_shift_field(self.pair, options.shift_field)] if options.shift_field else []),
             *planned_passes(ACTIVITY, riders.all, round(riders.errors.cells)),
+            *planned_mapping(riders.errors.context),
         ]
 
     @property

@@ -5,6 +5,7 @@ from dataclasses import replace
 from demcompare.assessment.warnings import percent
 from demcompare.registration.correction import Correction
 from demcompare.report.contents import (
+    INTERVALS,
     Contents,
     account,
     accuracy_headlines,
@@ -13,6 +14,8 @@ from demcompare.report.contents import (
     provenance,
     short_name,
 )
+from demcompare.report.layers import map_of
+from demcompare.report.sections import CLOSEUPS, GROSS, TRENDS
 from demcompare.report.tables import Table, assessment_tables, precision_of, statistics_table
 from demcompare.report.terminal import Parts, assessment_synopsis, grid_in_words, synopsis
 from demcompare.report.verdicts import VerdictWords, rules_verdict, verdict_of
@@ -21,9 +24,13 @@ from demcompare.report.words import (
     correction_in_words,
     displacement,
     errors_in_words,
+    errors_plainly,
+    key_findings,
     metres,
     removal_in_words,
 )
+from demcompare.workflows.compare.layers import layers_of
+from demcompare.workflows.compare.pictures import contour_pictures
 from demcompare.workflows.compare.result import Comparison
 from demcompare.workflows.compare.stages import stages
 
@@ -68,6 +75,14 @@ def _conclusions(result: Comparison) -> list[str]:
     return found
 
 
+@key_findings.register
+def _key_findings(result: Comparison) -> list[str]:
+    estimated = result.correction and not result.settings.get("correction")
+    found = _as_delivered(result.correction) if result.correction and estimated else []
+    changed = "".join(f"All figures are of the {name} DEM." for name, _ in stages(result)[1:2])
+    return [*filter(None, [" ".join([*found, changed]).strip()]), *errors_plainly(result)]
+
+
 @synopsis.register
 def _synopsis(result: Comparison) -> Parts:
     cells = result.cells
@@ -88,14 +103,14 @@ def _synopsis(result: Comparison) -> Parts:
 
 @contents.register
 def _contents(result: Comparison) -> Contents:
-    from demcompare.workflows.compare import plots  # noqa: F401 - lists them, and loads Matplotlib
+    from demcompare.workflows.compare import charts  # noqa: F401 - lists them
 
     like, tables, inputs = precision_of(result), assessment_tables(result), result.inputs
     if result.before is not None:
         named = [(name[0].upper() + name[1:], each) for name, each in stages(result)]
         tables.append(
             statistics_table(
-                "Summary",
+                TRENDS,
                 "Three stages",
                 named,
                 like,
@@ -111,35 +126,37 @@ def _contents(result: Comparison) -> Contents:
             metres(each.mean_dh),
             metres(each.worst_dh),
         ]
-        for each in (result.gross_clusters or [])[:10]
+        for each in result.gross_clusters or []
     ]
     tables.append(
         Table(
-            "Gross errors",
+            GROSS,
             "The largest clusters",
             ["Rank", "X", "Y", "Area (m\u00b2)", "Mean dh (m)", "Worst dh (m)"],
             rows,
-            "gross_errors.gpkg has more.",
+            "gross_errors.gpkg has their outlines.",
+            places=[(each.x, each.y) for each in result.gross_clusters or []],
         )
     )
     tables.append(
         provenance(
-            result,
             [
                 describe_input("DEM", inputs.dem),
                 describe_input("Reference", inputs.reference),
                 ["Cells", account(result.cells.to_dict())],
-            ],
+            ]
         )
     )
     convention = "Every error is the DEM minus the reference, so positive means that the DEM is too high."
-    convention += "".join(f" The figures are of the {name} DEM." for name, _ in stages(result)[1:2])
     return Contents(
         "DEM accuracy report",
         f"{short_name(inputs.dem.path)} against {short_name(inputs.reference.path)}",
         accuracy_headlines(result, "Cells"),
         tables,
-        convention,
+        convention + INTERVALS,
+        {CLOSEUPS: contour_pictures(result)},
+        map=lambda: map_of(result, result.grid, [*layers_of(result)]),
+        judges=True,
     )
 
 
@@ -148,5 +165,6 @@ def _verdict(result: Comparison) -> VerdictWords | None:
     beside = [] if result.coverage is None else [f"Coverage is {percent(result.coverage)}."]
     if area := result.worst_area or next(iter(result.worst_areas), None):
         beside.append(f"The worst area, at {area.x:.8g}, {area.y:.8g}, has an LE95 of {metres(area.le95)} m.")
+    beside.append("Only the cells that both models have were judged, and only by the rules that were set.")
     verdict = rules_verdict(result)
     return verdict and replace(verdict, beside=beside)

@@ -20,8 +20,8 @@ from demcompare.inputs.descriptions import ComparisonGrid, Inputs
 from demcompare.records import Number, Record
 from demcompare.registration.correction import Correction
 from demcompare.registration.shift_field import TileShift
-from demcompare.registration.stored import write_correction
 from demcompare.results.base import Result
+from demcompare.results.features import FeatureTable
 from demcompare.stats.histogram import Histogram
 from demcompare.stats.statistics import Statistics
 
@@ -63,15 +63,17 @@ class Comparison(Assessment):
     shift_field: list[TileShift] | None = None
     gross_clusters: list[Cluster] | None = None
 
+    _LAYERS = ("worst_areas", "shift_field", "gross_errors")
+
+    def _features(self, name: str) -> FeatureTable | None:
+        rows = {"shift_field": self.shift_field, "gross_errors": self.gross_clusters}.get(name)
+        return super()._features(name) if rows is None else FeatureTable.of_records(rows, self.grid.wkt)
+
     def _write_extras(self, folder: Path) -> None:
         super()._write_extras(folder)
-        if self.correction is not None:
-            write_correction(self.correction, folder)
         for name, rows in (("shift_field", self.shift_field), ("gross_errors", self.gross_clusters)):
             if rows is not None:
-                from demcompare.io.output.geopackage import write_boxes
-
-                write_boxes(folder / f"{name}.gpkg", self.grid.wkt or "", [row.to_dict() for row in rows])
+                FeatureTable.of_records(rows, self.grid.wkt).write(folder / f"{name}.gpkg", "Polygon")
 
 
 def from_stored(stored: dict[str, Any]) -> Result:

@@ -13,11 +13,12 @@ import numpy as np
 from demcompare.align.scene import Block
 from demcompare.analyses import classes
 from demcompare.analyses.context import Context
+from demcompare.analyses.fine_map import chosen_squares
 from demcompare.analyses.gross_clusters import GrossClusters
 from demcompare.analyses.measurement import Measurement
 from demcompare.analyses.overview import Overview
 from demcompare.analyses.plugin import Analysis, Summarising, analyses_of
-from demcompare.analyses.regions import MapCells
+from demcompare.analyses.regions import ChosenMapCells, MapCells
 from demcompare.analyses.terrain import Terrain
 from demcompare.arrays import Array
 from demcompare.engine.passes import Step
@@ -25,6 +26,7 @@ from demcompare.engine.riders import Rider
 from demcompare.engine.writing import Writing
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
+from demcompare.inputs.groupings import quantiles_of
 from demcompare.inputs.pair import OpenedPair
 from demcompare.io.output import writers
 from demcompare.stats import gross
@@ -108,7 +110,13 @@ class Riders:
     @classmethod
     def of(cls, options: CompareOptions, pair: OpenedPair, delivered: OpenedPair | None) -> Riders:
         """`delivered` is the pair before its DEM was corrected or filtered, if it was."""
-        errors = _measurement(options, pair, analyses_of(Comparison, MapCells, Overview))
+        errors = _measurement(options, pair, analyses_of(Comparison, MapCells, ChosenMapCells, Overview))
+        errors.context = replace(
+            errors.context,
+            groupings=pair.layers.groupings,
+            quantiles=quantiles_of(options),
+            map_squares=chosen_squares(pair.scene.grid, options.map_cell),
+        )
         before = _measurement(options, delivered, analyses_of(Delivered, Terrain)) if delivered else None
         return cls(
             errors,

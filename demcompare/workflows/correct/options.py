@@ -8,6 +8,7 @@ from demcompare.options.fields import Flag, Source
 from demcompare.options.groups import (
     Acceptance,
     Alignment,
+    Breakdowns,
     Classes,
     CorrectingBySquares,
     Dem,
@@ -21,7 +22,17 @@ from demcompare.options.groups import (
 
 @dataclass(frozen=True)
 class CorrectOptions(
-    PointColumns, Running, Acceptance, CorrectingBySquares, Classes, Masks, ReferenceMetadata, Dem, Alignment, Output
+    PointColumns,
+    Running,
+    Acceptance,
+    Breakdowns,
+    CorrectingBySquares,
+    Classes,
+    Masks,
+    ReferenceMetadata,
+    Dem,
+    Alignment,
+    Output,
 ):
     reference: Annotated[
         Source | None, Flag("The more accurate model, or points. Not needed with --correction.", path=True)

@@ -1,11 +1,9 @@
 """The result of `correct`. With a reference it is a comparison."""
 
-from pathlib import Path
 from typing import Any
 
 from demcompare.inputs.descriptions import InputDescription
 from demcompare.registration.correction import Correction
-from demcompare.registration.stored import write_correction
 from demcompare.results.base import Result
 from demcompare.workflows.compare.result import Comparison
 from demcompare.workflows.points.result import PointAccuracy
@@ -18,8 +16,8 @@ class Corrected(Result):
     dem: InputDescription
     correction: Correction
 
-    def _write_extras(self, folder: Path) -> None:
-        write_correction(self.correction, folder)
+    def _in_brief(self) -> str:
+        return ", ".join(f"{name} {getattr(self.correction, name):+.4g} m" for name in ("dx", "dy", "dz"))
 
 
 def from_stored(stored: dict[str, Any]) -> Result:

@@ -60,7 +60,7 @@ def correct(options: CorrectOptions) -> Comparison | PointAccuracy | Corrected:
         result = found.model_copy(update={"command": "correct"})
         assert result.correction is not None
         _write(dem, result.correction, run)
-        run.deliver(result)
+        run.deliver(result, CorrectOptions)
     return result
 
 

@@ -11,10 +11,12 @@ from demcompare.workflows.compare import report  # noqa: F401 - registers what t
 from demcompare.workflows.compare.result import Comparison
 from demcompare.workflows.demo.result import DeliveryDemo, Demo
 
+_TRUTH = "What was put in, and what was found"
+
 
 def _truth(result: Demo) -> Table:
     rows = [[name, f"{truth:g}", f"{found:.4g}"] for name, truth, found in result.truth_and_found()]
-    return Table("Summary", "What was put in, and what was found", ["", "Truth", "Found"], rows)
+    return Table(_TRUTH, "", ["", "Truth", "Found"], rows)
 
 
 @synopsis.register
@@ -33,5 +35,5 @@ def _contents(result: Demo) -> Contents:
 def _contents_of_delivery(result: DeliveryDemo) -> Contents:
     judged = contents.dispatch(DeliveryAcceptance)(result)
     rows = [[each.tile, each.fault, ", ".join(result.found_in(each.tile)) or "nothing"] for each in result.planted]
-    planted = Table("Summary", "What was put in, and what was found", ["Tile", "Fault", "Found"], rows, prose=True)
+    planted = Table(_TRUTH, "", ["Tile", "Fault", "Found"], rows, prose=True)
     return replace(judged, tables=[*judged.tables, planted])

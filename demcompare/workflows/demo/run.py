@@ -77,7 +77,7 @@ def _compare_a_pair(land: Landscape, folder: Path, shared: dict[str, Any]) -> De
         found = run_comparison(planned, run)
         result = Demo.model_validate({**dict(found), "command": "demo", "truth": TRUTH})
         result._drawing = found._drawing
-        run.deliver(result)
+        run.deliver(result, DemoOptions)
     return result
 
 
@@ -94,6 +94,6 @@ def _judge_a_delivery(land: Landscape, folder: Path, shared: dict[str, Any]) -> 
     with prepared(accepting) as preparation, preparation.job.running() as run:
         found = run_acceptance(preparation, run)
         result = DeliveryDemo.model_validate({**dict(found), "command": "demo", "planted": planted})
-        result._drawing, result._layers = found._drawing, found._layers
-        run.deliver(result)
+        result._drawing, result._held = found._drawing, found._held
+        run.deliver(result, DemoOptions)
     return result

@@ -3,15 +3,14 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from demcompare.report.canvas import colour_bar, frame, image, shade
-from demcompare.report.plotting import plot
+from demcompare.report.canvas import colour_bar, frame, image
+from demcompare.report.figures import plot
+from demcompare.report.pictures import shade
 from demcompare.workflows.ground.result import Ground
 
 
 @plot(
     Ground,
-    "Close-ups",
-    "The {view}",
     "One window at full resolution. Houses or trees that stay in the bare earth, or hilltops among the objects, call "
     "for other tolerances.",
     when=lambda result: "filtered" in result._drawing,

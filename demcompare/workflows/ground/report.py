@@ -1,6 +1,14 @@
 """What the result says, in the terminal and on the page."""
 
+from collections.abc import Iterator
+
+import numpy as np
+
+from demcompare.report.colours import RISING, usual_reach
 from demcompare.report.contents import Contents, Headline, contents, describe_input, provenance, short_name
+from demcompare.report.layers import Map, RasterLayer, Scale
+from demcompare.report.pictures import Picture, shade
+from demcompare.report.sections import CLOSEUPS
 from demcompare.report.terminal import Parts, facts, fixed, grid_in_words, synopsis
 from demcompare.report.words import conclusions, metres, removal_in_words
 from demcompare.workflows.ground.result import Ground
@@ -25,10 +33,28 @@ def _synopsis(result: Ground) -> Parts:
     )
 
 
+def _map(result: Ground) -> Map | None:
+    if "filtered" not in result._drawing:
+        return None
+    grid, (surface, earth) = result._drawing.raster("filtered", result.grid.wkt or "")
+    objects = np.where(surface > earth, surface - earth, np.nan)
+    caption = (
+        "One window at full resolution, over its bare earth. Hilltops among the objects call for other tolerances."
+    )
+    layer = RasterLayer("Height of the objects", caption, grid, objects, Scale(RISING, 0, usual_reach(objects)))
+    return Map(grid.crs, grid.bounds, [layer], (grid, earth))
+
+
+def _pictures(result: Ground) -> Iterator[Picture]:
+    if "filtered" in result._drawing:
+        grid, both = result._drawing.raster("filtered", result.grid.wkt or "")
+        caption = "The map's window. Houses or trees that stay in the bare earth call for other tolerances."
+        for title, heights in zip(("The surface", "The bare earth"), both, strict=True):
+            yield Picture(title, caption, np.repeat(0.15 + shade(grid, heights, gain=1.0)[..., None], 3, axis=-1))
+
+
 @contents.register
 def _contents(result: Ground) -> Contents:
-    from demcompare.workflows.ground import plots  # noqa: F401 - lists them, and loads Matplotlib
-
     removal = result.ground
     headlines = [
         Headline("Cells", f"{removal.cells:,}"),
@@ -36,4 +62,11 @@ def _contents(result: Ground) -> Contents:
         Headline("Highest object", f"{metres(removal.max_object_height or 0)} m"),
     ]
     rows = [describe_input("DSM", result.inputs.dem), ["Files", ", ".join(result.files)]]
-    return Contents("Ground filter report", short_name(result.inputs.dem.path), headlines, [provenance(result, rows)])
+    return Contents(
+        "Ground filter report",
+        short_name(result.inputs.dem.path),
+        headlines,
+        [provenance(rows)],
+        pictures={CLOSEUPS: _pictures(result)},
+        map=lambda: _map(result),
+    )

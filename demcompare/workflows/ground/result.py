@@ -22,6 +22,9 @@ class Ground(Result):
     files: list[str]
     """The rasters in the output folder."""
 
+    def _in_brief(self) -> str:
+        return f"{self.ground.objects:,} of {self.ground.cells:,} cells were objects"
+
 
 def from_stored(stored: dict[str, Any]) -> Result:
     return Ground.model_validate(stored)

@@ -1,9 +1,12 @@
 """What the result says, in the terminal and on the page."""
 
+from demcompare.report.colours import RED
 from demcompare.report.contents import Contents, Headline, account, contents, describe_input, provenance, short_name
+from demcompare.report.layers import FeatureLayer, Kind, Map, map_of, texts
 from demcompare.report.tables import Table
 from demcompare.report.terminal import MOST_ROWS, Parts, columns, fixed, grid_in_words, synopsis
 from demcompare.report.words import conclusions, displacement, metres
+from demcompare.results.features import FeatureTable
 from demcompare.workflows.horizontal.result import Horizontal
 
 
@@ -39,9 +42,22 @@ def _synopsis(result: Horizontal) -> Parts:
     yield result.caveat
 
 
+def _map(result: Horizontal) -> Map | None:
+    if not result.sample:
+        return None
+    table = FeatureTable.of_records(result.sample, result.grid.wkt)
+    caption = (
+        "Each arrow runs from the map toward the DSM, much enlarged. Arrows that agree are a shift. Of many buildings, "
+        "a sample is drawn."
+    )
+    facts = {f"Building, {name}": texts(table.columns[name]) for name in ("east", "north")}
+    view = map_of(result, result.grid, [FeatureLayer("Buildings", caption, table, [Kind("Displacement", RED)], facts)])
+    return view and view.around(table.columns["x"], table.columns["y"])
+
+
 @contents.register
 def _contents(result: Horizontal) -> Contents:
-    from demcompare.workflows.horizontal import plots  # noqa: F401 - lists them, and loads Matplotlib
+    from demcompare.workflows.horizontal import charts  # noqa: F401 - lists them
 
     found, inputs, like = result.horizontal, result.inputs, result.horizontal.plane.rmse
     headlines = [
@@ -85,7 +101,7 @@ def _contents(result: Horizontal) -> Contents:
     ]
     tables = [
         Table("Summary", "By site (m)", header, rows),
-        provenance(result, [*given, ["Dropped", account(result.buildings.dropped) or "none"]]),
+        provenance([*given, ["Dropped", account(result.buildings.dropped) or "none"]]),
     ]
     subject = f"{short_name(inputs.dem.path)} against {short_name(inputs.footprints.path)}"
     return Contents(
@@ -94,4 +110,6 @@ def _contents(result: Horizontal) -> Contents:
         headlines,
         tables,
         "Every error is the position in the DSM minus that on the map.",
+        map=lambda: _map(result),
+        judges=True,
     )

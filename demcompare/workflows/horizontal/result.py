@@ -6,6 +6,8 @@ from demcompare.assessment.verdict import Judged
 from demcompare.inputs.descriptions import GridDescription, InputDescription
 from demcompare.records import Record
 from demcompare.results.base import Result
+from demcompare.results.features import FeatureTable
+from demcompare.results.tables import flattened
 from demcompare.workflows.horizontal.displacements import Displacements, SampledBuilding, Site
 
 
@@ -57,6 +59,23 @@ class Horizontal(Judged):
     horizontal: HorizontalAccuracy
     sample: list[SampledBuilding]
     """Up to 2,000 of the buildings used, placed in the DSM's CRS."""
+
+    _LAYERS = ("buildings", "sample")
+
+    def _features(self, name: str) -> FeatureTable | None:
+        return FeatureTable.of_records(self.sample, self.grid.wkt) if name == "sample" else super()._features(name)
+
+    def _main_table(self) -> Any:
+        import pandas as pd
+
+        rows = [*(each.to_dict() for each in self.horizontal.sites), self.horizontal.to_dict() | {"name": "all"}]
+        table = pd.DataFrame(map(flattened, rows)).astype({"name": str}).set_index("name").rename_axis("site")
+        return table.loc[:, ~table.columns.str.contains("histogram|sites")]
+
+    def _in_brief(self) -> str:
+        found = self.horizontal
+        means = f"mean east {found.east.mean:.3g} m and north {found.north.mean:.3g} m"
+        return f"{found.n:,} buildings, {means}, rmse {found.plane.rmse:.3g} m"
 
 
 def from_stored(stored: dict[str, Any]) -> Result:

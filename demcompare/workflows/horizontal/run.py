@@ -11,6 +11,7 @@ from demcompare.align.datums import Conversion, datum_conversion
 from demcompare.align.layers import Selection
 from demcompare.align.overlap import describe_extents, located_grid
 from demcompare.align.surface import Surface
+from demcompare.analyses.overview import draw_relief
 from demcompare.assessment.rules import EVERY, Outcome, Requirement, parse_rules
 from demcompare.assessment.verdict import verdict
 from demcompare.assessment.warnings import similar_names
@@ -115,6 +116,8 @@ def horizontal(options: HorizontalOptions) -> Horizontal:
             horizontal=accuracy,
             sample=measured.displacements.sample(),
         )
+        if options.report:
+            draw_relief(Surface.place(dsm, sites.grid, "auto"), run.engine, result._drawing)
         run.deliver(result)
     return result
 

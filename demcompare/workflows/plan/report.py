@@ -2,9 +2,12 @@
 
 import numpy as np
 
-from demcompare.report.contents import Contents, Headline, contents, provenance
+from demcompare.report.colours import BLUE
+from demcompare.report.contents import Contents, Headline, contents
+from demcompare.report.layers import FeatureLayer, Kind, Map, map_of
 from demcompare.report.terminal import Parts, columns, fixed, synopsis
 from demcompare.report.words import conclusions
+from demcompare.results.features import FeatureTable
 from demcompare.stats import hypotheses
 from demcompare.workflows.plan.result import Plan
 
@@ -35,9 +38,22 @@ def _synopsis(result: Plan) -> Parts:
     yield from conclusions(result)
 
 
+def _map(result: Plan) -> Map | None:
+    if result.grid is None or not result.positions:
+        return None
+    table, caption = (
+        FeatureTable.of_records(result.positions, result.grid.wkt),
+        "Random positions, spread evenly over the valid part of the DEM.",
+    )
+    facts = {"Position": table.columns["name"].tolist()}
+    return map_of(
+        result, result.grid, [FeatureLayer("Checkpoints", caption, table, [Kind("To be surveyed", BLUE)], facts)]
+    )
+
+
 @contents.register
 def _contents(result: Plan) -> Contents:
-    from demcompare.workflows.plan import plots  # noqa: F401 - lists them, and loads Matplotlib
+    from demcompare.workflows.plan import charts  # noqa: F401 - lists them
 
     tests = {"Variance test": result.variance_test, "Quantile test": result.quantile_test}
     headlines = [Headline(name, f"{test.n:,} points", f"power {test.power:.2f}") for name, test in tests.items()]
@@ -45,4 +61,4 @@ def _contents(result: Plan) -> Contents:
         f"To show an accuracy of {result.settings['sigma_spec']:g} m, where {result.settings['sigma_expected']:g} m "
         "is expected"
     )
-    return Contents("Checkpoint plan", subject, headlines, [provenance(result, [])])
+    return Contents("Checkpoint plan", subject, headlines, [], map=lambda: _map(result))

@@ -5,6 +5,7 @@ from typing import Any
 from demcompare.inputs.descriptions import GridDescription
 from demcompare.records import Number, Record
 from demcompare.results.base import Result
+from demcompare.results.features import FeatureTable
 
 
 class PlannedTest(Record):
@@ -31,6 +32,15 @@ class Plan(Result):
     quantile_test: PlannedTest
     grid: GridDescription | None = None
     positions: list[Position]
+
+    _LAYERS = ("checkpoints",)
+    _MAIN_TABLE = "positions", "name"
+
+    def _features(self, name: str) -> FeatureTable | None:
+        return FeatureTable.of_records(self.positions, self.grid.wkt) if self.grid else None
+
+    def _in_brief(self) -> str:
+        return f"{self.variance_test.n} checkpoints for normal errors, and {self.quantile_test.n_for_power} for any"
 
 
 def from_stored(stored: dict[str, Any]) -> Result:

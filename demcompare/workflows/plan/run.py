@@ -10,6 +10,7 @@ import numpy as np
 from demcompare.align.overlap import own_grid
 from demcompare.align.scene import Scene
 from demcompare.align.surface import Surface
+from demcompare.analyses.overview import draw_relief
 from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
 from demcompare.engine.plan import RunPlan
@@ -20,7 +21,9 @@ from demcompare.inputs.descriptions import describe_grid
 from demcompare.inputs.layers import Layers
 from demcompare.inputs.models import open_model
 from demcompare.inputs.settings import describe_settings
+from demcompare.io.output.residuals import write_columns
 from demcompare.lifecycle import Job, public
+from demcompare.results.features import FeatureTable
 from demcompare.stats import hypotheses
 from demcompare.workflows.plan import report  # noqa: F401 - registers the result's report
 from demcompare.workflows.plan.options import PlanOptions
@@ -62,6 +65,8 @@ def plan(options: PlanOptions) -> Plan:
         result = result.model_copy(
             update={"grid": describe_grid(grid), "positions": positions, "warnings": layers.notices}
         )
+        if options.report:
+            draw_relief(surface, run.engine, result._drawing)
         if run.folder is not None:
             _write_positions(result, run.folder)
         run.deliver(result)
@@ -134,12 +139,6 @@ def _positions(scene: Scene, options: PlanOptions, count: int, engine: Engine) -
 
 
 def _write_positions(result: Plan, folder: Path) -> None:
-    import shapely
-
-    from demcompare.io.output.geopackage import geopackage
-    from demcompare.io.output.residuals import write_csv
-
-    table = result.tables()["positions"]
-    write_csv(table, folder / _FILES[0])
-    with geopackage(folder / _FILES[1], (result.grid.wkt if result.grid else None) or "") as package:
-        package.add("checkpoints", "Point", shapely.points(table.x, table.y), {"name": table.name.to_numpy(object)})
+    table = FeatureTable.of_records(result.positions, result.grid.wkt if result.grid else None)
+    write_columns(table.columns, folder / _FILES[0])
+    table.write(folder / _FILES[1], "Point")

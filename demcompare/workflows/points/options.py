@@ -7,6 +7,7 @@ from demcompare.options.command import Command
 from demcompare.options.fields import Flag
 from demcompare.options.groups import (
     Acceptance,
+    Breakdowns,
     Classes,
     Dem,
     Masks,
@@ -22,7 +23,18 @@ from demcompare.options.groups import (
 
 @dataclass(frozen=True)
 class PointsOptions(
-    PointListing, Resuming, Running, Significance, Acceptance, Trimming, Classes, Masks, ReferenceHeights, Dem, Output
+    PointListing,
+    Resuming,
+    Running,
+    Significance,
+    Acceptance,
+    Breakdowns,
+    Trimming,
+    Classes,
+    Masks,
+    ReferenceHeights,
+    Dem,
+    Output,
 ):
     points: Annotated[
         Any,

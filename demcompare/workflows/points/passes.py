@@ -16,33 +16,50 @@ import numpy as np
 
 from demcompare.analyses import classes
 from demcompare.analyses.context import Context
+from demcompare.analyses.fine_map import chosen_squares
 from demcompare.analyses.measurement import Measurement
 from demcompare.analyses.plugin import Measured, Summarising, analyses_of
 from demcompare.analyses.points import PointErrors
-from demcompare.analyses.regions import MapCells
+from demcompare.analyses.regions import ChosenMapCells, MapCells
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
 from demcompare.engine.partial_results import PartialResults
 from demcompare.engine.plan import PlannedPass
 from demcompare.engine.riders import pass_name, planned_passes
+from demcompare.errors import InputError
+from demcompare.geo.squares import Squares
+from demcompare.inputs.groupings import quantiles_of
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.stats.sketch import Sketch, centre_of
 from demcompare.stats.tally import Summary, Tally, merge
+from demcompare.workflows.points.listing import worst_points
 from demcompare.workflows.points.options import PointsOptions
 from demcompare.workflows.points.residuals import RESIDUAL_EDGES, STATUSES, PointSurvey, Residuals, residual_class
-from demcompare.workflows.points.result import PointAccuracy
+from demcompare.workflows.points.result import PointAccuracy, WorstPoint
 from demcompare.workflows.points.tracks import Tracks
 
 READING, MOST_HELD = "Reading points", 1 << 20
 _SAMPLE = 20_000
 _MOST_INDEPENDENT = 5000
 _IN_A_TASK = 1 << 18
+_MOST_IN_FINE_MAPS, _MOST_SQUARES_OF_CLOUDS = 10_000_000, 40_000
 
 
 def _summarise(errors: PointErrors, cache: ChunkCache, step: Summarising) -> Summary:
     running = step.start()
     running.add_points(errors)
     return running.summary()
+
+
+def _chosen_squares(survey: PointSurvey, options: PointsOptions) -> Squares | None:
+    """Points come in any order, so every square keeps its sketch until the end."""
+    squares = chosen_squares(survey.scene.grid, options.map_cell)
+    if squares and survey.source.records > _MOST_IN_FINE_MAPS and squares.grid.cells > _MOST_SQUARES_OF_CLOUDS:
+        raise InputError(
+            f"--map-cell {options.map_cell:g} gives {squares.grid.cells:,} squares. For over {_MOST_IN_FINE_MAPS:,} "
+            f"points, the most is {_MOST_SQUARES_OF_CLOUDS:,}. Give more metres."
+        )
+    return squares
 
 
 class PointPasses:
@@ -53,12 +70,24 @@ class PointPasses:
         self.untagged = self.within_spec = 0
         self.sample: PointErrors | None = None
         self._lots = np.empty(0)
-        self.tracks, self.batches = Tracks(), 0
+        self.tracks, self.batches, self.worst = Tracks(), 0, list[WorstPoint]()
         self._held: list[PointErrors] = []
         self._summary: Summary = {}
-        context = Context(survey.scene.grid, survey.scene.covered_cells, has_classes=True)
+        context = Context(
+            survey.scene.grid,
+            survey.scene.covered_cells,
+            map_squares=_chosen_squares(survey, options),
+            of_points=True,
+            has_classes=True,
+            groupings=survey.layers.groupings,
+            quantiles=quantiles_of(options),
+        )
         self._measurement = Measurement(
-            analyses_of(PointAccuracy, MapCells), context, survey.source.records, options.exact, options.sigma_spec
+            analyses_of(PointAccuracy, MapCells, ChosenMapCells),
+            context,
+            survey.source.records,
+            options.exact,
+            options.sigma_spec,
         )
 
     @property
@@ -90,7 +119,8 @@ class PointPasses:
                 self.statuses.tolist(),
                 self.residual_classes.tolist(),
             ],
-            "centres": [context.centre, list(context.class_centres.items()), tracks.centre],
+            "centres": [context.centre, list(context.group_centres.items()), tracks.centre],
+            "worst": [each.to_dict() for each in self.worst],
             "names": [self._survey.labels, tracks.numbers],
         }
         drawn = np.column_stack([self._lots, *vars(self.sample).values()])
@@ -106,13 +136,17 @@ class PointPasses:
             return
         state = json.loads(summary["state"].counts.astype(np.uint8).tobytes())
         self.batches, self.untagged, self.within_spec, self.statuses[:], self.residual_classes[:] = state["counts"]
-        centre, class_centres, self.tracks.centre = state["centres"]
+        centre, group_centres, self.tracks.centre = state["centres"]
         labels, self.tracks.numbers = state["names"]
+        self.worst = [WorstPoint(**each) for each in state["worst"]]
         self._survey.restore_labels(labels or ())
-        self._lots, columns, rows, dh, groups, tangents, numbers = np.ascontiguousarray(summary["sample"].sums.T)
-        self.sample = PointErrors(columns, rows, dh, groups.astype(np.uint16), tangents.astype(np.float32), numbers)
+        drawn = np.ascontiguousarray(summary["sample"].sums.T)
+        self._lots, columns, rows, dh, groups, tangents, numbers = drawn[:7]
+        self.sample = PointErrors(
+            columns, rows, dh, groups.astype(np.uint16), tangents.astype(np.float32), numbers, drawn[7:].T
+        )
         vegetated = classes.numbers_of(self._options.vegetated, self._survey.labels)
-        changes = {"centre": centre, "class_centres": dict(class_centres), "vegetated": vegetated}
+        changes = {"centre": centre, "group_centres": dict(group_centres), "vegetated": vegetated}
         self._measurement.context = replace(self._measurement.context, **changes)
         for kind, each in {"points": self._summary, **self.tracks.summaries}.items():
             each.update(
@@ -122,6 +156,7 @@ class PointPasses:
     def add(self, residuals: Residuals, engine: Engine) -> None:
         """A batch of the first pass."""
         self.batches += 1
+        self.worst = worst_points(self.worst, residuals, self._survey.scene.grid, int(self.statuses.sum()))
         self.statuses += np.bincount(residuals.status, minlength=len(STATUSES))
         self.statuses[STATUSES.index("outside")] += residuals.batch.outside
         self.tracks.add(residuals, hold=self.statuses[0] <= MOST_HELD)
@@ -150,14 +185,20 @@ class PointPasses:
         kept = np.sort(np.argpartition(lots, min(_SAMPLE, len(lots)) - 1)[:_SAMPLE])
         self.sample, self._lots = pool.only(kept), lots[kept]
 
+    @property
+    def _grouping_names(self) -> list[str]:
+        return [classes.CLASS, *(each.name for each in self._survey.layers.groupings)]
+
     def _centred_for(self, errors: PointErrors) -> Context:
         context = self._measurement.context
-        new = set(np.unique(errors.classes[~np.isnan(errors.classes)]).tolist()) - set(context.class_centres)
-        centres = {value: centre_of(errors.dh[errors.classes == value]) for value in new}
+        centres = dict(context.group_centres)
+        for name, numbers in zip(self._grouping_names, [errors.classes, *errors.numbers.T], strict=True):
+            new = ~np.isin(numbers, classes.numbers_among(centres, name)) & ~np.isnan(numbers)
+            centres |= classes.centres_of(name, numbers[new], errors.dh[new])
         return replace(
             context,
             centre=context.centre if self._summary else centre_of(errors.dh),
-            class_centres={**context.class_centres, **centres},
+            group_centres=centres,
             vegetated=classes.numbers_of(self._options.vegetated, self._survey.labels),
         )
 
@@ -180,11 +221,22 @@ class PointPasses:
     def _exact(self, errors: PointErrors, context: Context) -> Measured:
         overall = Sketch.exact(errors.dh)
         assert overall is not None
-        numbers = classes.named_numbers(context.class_centres, self._survey.labels)
+        numbers = classes.named_numbers(
+            classes.numbers_among(context.group_centres, classes.CLASS), self._survey.labels
+        )
         by_class = {label: errors.sketch(errors.classes == number) for label, number in numbers.items()}
         vegetated = np.isin(errors.classes, list(context.vegetated or ()))
         cover = errors.sketch(~vegetated), errors.sketch(vegetated)
         sparse = not (self._survey.source.is_cloud or self._survey.source.parts) and len(errors.dh) <= _MOST_INDEPENDENT
+        grouped = {
+            name: {
+                each: sketch
+                for each in classes.numbers_among(context.group_centres, name)
+                if (sketch := errors.sketch(own == each))
+            }
+            for name, own in zip(self._grouping_names[1:], errors.numbers.T, strict=True)
+        }
+        independent, labels = errors.dh if sparse else None, self._survey.labels
         return Measured(
-            context, self._summary, overall, errors.of_groups, by_class, cover, True, errors.dh if sparse else None
+            context, self._summary, overall, errors.of_groups, by_class, cover, True, independent, grouped, labels
         )

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from demcompare.report.contents import (
+    INTERVALS,
     Contents,
     account,
     accuracy_headlines,
@@ -12,12 +13,21 @@ from demcompare.report.contents import (
     provenance,
     short_name,
 )
+from demcompare.report.layers import Map, map_of
 from demcompare.report.sections import TERRAIN, TRENDS
 from demcompare.report.tables import Table, assessment_tables, precision_of, statistics_table
 from demcompare.report.terminal import Parts, assessment_synopsis, synopsis
 from demcompare.report.verdicts import VerdictWords, rules_verdict, verdict_of
-from demcompare.report.words import conclusions, correction_in_words, errors_in_words, metres
+from demcompare.report.words import (
+    conclusions,
+    correction_in_words,
+    errors_in_words,
+    errors_plainly,
+    key_findings,
+    metres,
+)
 from demcompare.stats.statistics import Statistics
+from demcompare.workflows.points.layers import layers_of, worst_points_table
 from demcompare.workflows.points.result import PointAccuracy
 
 
@@ -51,6 +61,17 @@ def _conclusions(result: PointAccuracy) -> list[str]:
     return found
 
 
+@key_findings.register
+def _key_findings(result: PointAccuracy) -> list[str]:
+    found, worst = errors_plainly(result), result.worst_points[:1]
+    found[2:2] = [
+        f"The worst point is {each.name}, with an error of {metres(each.dh)} m." for each in worst if each.name
+    ]
+    if result.correction:
+        found.insert(0, f"All figures are of the corrected DEM. {correction_in_words(result.correction)}")
+    return found
+
+
 def _stages(result: PointAccuracy) -> list[tuple[str, Statistics]]:
     return [("as delivered", result.before), ("corrected", result.overall)] if result.before else []
 
@@ -59,6 +80,7 @@ def _own_tables(result: PointAccuracy) -> list[Table]:
     granules = sorted((each for each in result.granules or () if each.n), key=lambda each: -(each.rmse or 0))
     like, note = precision_of(result), "The highest RMSE first, which may mean clouds. metrics.json has all."
     return [
+        worst_points_table(result),
         statistics_table(TRENDS, "Before and after the correction", _stages(result), like),
         statistics_table(TERRAIN, "By beam", [(each.name, each) for each in result.beams or ()], like),
         statistics_table(TERRAIN, "By granule", [(each.name, each) for each in granules[:30]], like, note),
@@ -77,9 +99,14 @@ def _synopsis(result: PointAccuracy) -> Parts:
     )
 
 
+def _map(result: PointAccuracy) -> Map | None:
+    view = map_of(result, result.grid, [*layers_of(result)], starts_bare=True)
+    return view.around(*result._drawing.arrays["points"][:2]) if view and "points" in result._drawing else view
+
+
 @contents.register
 def _contents(result: PointAccuracy) -> Contents:
-    from demcompare.workflows.points import plots  # noqa: F401 - lists them, and loads Matplotlib
+    from demcompare.workflows.points import charts  # noqa: F401 - lists them
 
     dem, points = result.inputs.dem, result.inputs.reference
     source = (
@@ -89,9 +116,7 @@ def _contents(result: PointAccuracy) -> Contents:
     tables = [
         *assessment_tables(result),
         *_own_tables(result),
-        provenance(
-            result, [describe_input("DEM", dem), ["Points", source], ["Account", account(result.points.to_dict())]]
-        ),
+        provenance([describe_input("DEM", dem), ["Points", source], ["Account", account(result.points.to_dict())]]),
     ]
     convention = "Every error is the DEM minus the point's height, so positive means that the DEM is too high."
     return Contents(
@@ -99,7 +124,9 @@ def _contents(result: PointAccuracy) -> Contents:
         f"{short_name(dem.path)} against {short_name(points.path)}",
         accuracy_headlines(result, "Points"),
         tables,
-        convention,
+        convention + INTERVALS,
+        map=lambda: _map(result),
+        judges=True,
     )
 
 

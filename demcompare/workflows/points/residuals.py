@@ -13,6 +13,7 @@ from demcompare.align.overlap import located_grid
 from demcompare.align.probe import Probes
 from demcompare.align.scene import Scene
 from demcompare.align.surface import Surface
+from demcompare.analyses.breakdown import group_numbers
 from demcompare.analyses.points import PointErrors
 from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
@@ -52,6 +53,8 @@ class Residuals:
     probes: Probes
     classes: Array
     status: Array
+    numbers: Array
+    """A column for each grouping."""
 
     @property
     def dh(self) -> Array:
@@ -59,7 +62,9 @@ class Residuals:
 
     def errors(self) -> PointErrors:
         """Of the points that are used."""
-        every = PointErrors(self.columns, self.rows, self.dh, self.probes.groups, self.probes.tangents, self.classes)
+        every = PointErrors(
+            self.columns, self.rows, self.dh, self.probes.groups, self.probes.tangents, self.classes, self.numbers
+        )
         return every.only(self.status == 0)
 
 
@@ -141,7 +146,7 @@ class PointSurvey:
         notices = [*dem.notices, *points.notices, *approximate_transformation(points.source.name, move, grid)]
         notices += [*assumed_datum(dem.datum, points.datum), *about_conversion(conversion), *layers.notices]
         described = points.describe().model_copy(update={"transformations": describe_operations([move.operation])})
-        scene = Scene(grid, surface, surface, layers.selection, layers.classes.layer if layers.classes else None)
+        scene = layers.scene(grid, surface, surface)
         inputs = PointInputs(dem=describe_model(dem, "bilinear", conversion), reference=described)
         return cls(dem, points, scene, layers, move, inputs, notices)
 
@@ -194,7 +199,10 @@ class PointSurvey:
         ]
         status = np.select(reasons, np.arange(1, len(STATUSES), dtype=np.uint8), np.uint8(0))
         classes = probes.classes if batch.classes is None else self._numbered(batch.classes)
-        return Residuals(batch, columns, rows, heights, probes, classes, status)
+        numbers = group_numbers(
+            self.layers.groupings, (probes.groups, probes.tangents), heights, classes, list(probes.further.T)
+        )
+        return Residuals(batch, columns, rows, heights, probes, classes, status, numbers.T)
 
     def restore_labels(self, labels: Sequence[ClassValue]) -> None:
         """Those that an earlier run had met."""

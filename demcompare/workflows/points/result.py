@@ -6,9 +6,9 @@ from typing import Any
 from demcompare.assessment.result import Assessment
 from demcompare.inputs.descriptions import InputDescription
 from demcompare.inputs.points import PointsDescription
+from demcompare.io.output.residuals import FILES, residual_files
 from demcompare.records import Record
 from demcompare.registration.correction import Correction
-from demcompare.registration.stored import write_correction
 from demcompare.results.base import Result
 from demcompare.stats.hypotheses import PointTests
 from demcompare.stats.statistics import Statistics
@@ -46,6 +46,15 @@ class TrackStatistics(Statistics):
     name: str
 
 
+class WorstPoint(Record):
+    name: str
+    x: float
+    y: float
+    """In the CRS of the grid."""
+    z: float
+    dh: float
+
+
 class PointAccuracy(Assessment):
     """Every error is the DEM minus the point's height, in metres. Attributes mirror metrics.json."""
 
@@ -59,11 +68,19 @@ class PointAccuracy(Assessment):
     """The errors before the correction, of up to 200,000 points. All else is after."""
     beams: list[TrackStatistics] | None = None
     granules: list[TrackStatistics] | None = None
+    worst_points: list[WorstPoint] = []
+    """Of those that are used, the largest errors first."""
+
+    _LAYERS = ("residuals", "worst_areas")
 
     def _write_extras(self, folder: Path) -> None:
         super()._write_extras(folder)
-        if self.correction is not None:
-            write_correction(self.correction, folder)
+        self._write_residuals(folder)
+
+    def _write_residuals(self, folder: Path) -> None:
+        if not (folder / FILES[0]).exists() and (table := self._held.tables.get("residuals")) is not None:
+            with residual_files(folder, table.crs) as append:
+                append(table.columns)
 
 
 def from_stored(stored: dict[str, Any]) -> Result:

@@ -8,7 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from demcompare.assessment.areas import map_areas, worst
+from demcompare.analyses.overview import draw_relief
+from demcompare.arrays import Array
+from demcompare.assessment.areas import AccuracyMap
 from demcompare.assessment.assessing import assess
 from demcompare.assessment.circumstances import Circumstances, square_km
 from demcompare.assessment.regression import Sample, regress
@@ -25,6 +27,7 @@ from demcompare.records import Notice
 from demcompare.registration.correction import Correction
 from demcompare.registration.warnings import about_correction
 from demcompare.results.drawing import Drawing
+from demcompare.results.features import FeatureTable
 from demcompare.stats import hypotheses
 from demcompare.stats.statistics import Statistics, describe
 from demcompare.workflows.points import report  # noqa: F401 - registers the result's report
@@ -84,14 +87,21 @@ def assess_points(
     correction: Correction | None = None,
 ) -> PointAccuracy:
     """`watch` sees each batch once, so no saved work is used with it. `correction` is the one that the survey has."""
-    gathered, doubts = _gather(survey, options, run, watch, repr(correction))
+    gathered, doubts, rows = _gather(survey, options, run, watch, repr(correction))
     survey = replace(survey, notices=[*survey.notices, *doubts, *([] if watch else run.warnings)])
-    return _finalise(survey, gathered, run.engine, options, rules, corrected=correction is not None)
+    result = _finalise(
+        survey, gathered, run.engine, options, rules, corrected=correction is not None, with_relief=watch is None
+    )
+    if rows:
+        columns = {name: np.concatenate([each[name] for each in rows]) for name in rows[0]}
+        result._held.tables["residuals"] = FeatureTable(columns, survey.crs)
+    return result
 
 
 def _gather(
     survey: PointSurvey, options: PointsOptions, run: Run, watch: Callable[[Residuals], None] | None, variant: str
-) -> tuple[PointPasses, list[Notice]]:
+) -> tuple[PointPasses, list[Notice], list[dict[str, Array]]]:
+    """With the rows of the residuals, if they are few enough to hold."""
     gathered, folder, head, skipped = PointPasses(survey, options), run.folder, list[Residuals](), set[int]()
     if partial := None if watch or options.residuals else run.engine.partial:
         gathered.restore(partial, variant)
@@ -100,7 +110,8 @@ def _gather(
     while sum(len(each.status) for each in head) <= _LISTED_UP_TO and (residuals := next(stream, None)):
         head.append(residuals)
     skipped.update(range(len(head), done))
-    listed = sum(len(each.status) for each in head) <= _LISTED_UP_TO if options.residuals is None else options.residuals
+    few, rows = sum(len(each.status) for each in head) <= _LISTED_UP_TO, []
+    listed = few if options.residuals is None else options.residuals
     first = next((each for each in head if len(each.status)), None)
     with contextlib.ExitStack() as stack:
         append = (
@@ -109,15 +120,18 @@ def _gather(
         for index, residuals in enumerate(_drained(head, stream)):
             if index < done or residuals is None:
                 continue
-            if append and len(residuals.status):
-                append(listing(residuals, survey, int(gathered.statuses.sum())))
+            if listed and (append or few) and len(residuals.status):
+                columns = listing(residuals, survey, int(gathered.statuses.sum()))
+                rows += [columns] * few
+                if append:
+                    append(columns)
             gathered.add(residuals, run.engine)
             if watch:
                 watch(residuals)
             if partial:
                 gathered.save(partial, variant)
     check_enough(survey, gathered.statuses, first)
-    return gathered, signs_of_misreading(survey, first, run.engine) if first else []
+    return gathered, signs_of_misreading(survey, first, run.engine) if first else [], rows
 
 
 def _drained(head: list[Residuals], rest: Iterator[Residuals | None]) -> Iterator[Residuals | None]:
@@ -143,6 +157,7 @@ def _finalise(
     rules: Sequence[Requirement],
     *,
     corrected: bool,
+    with_relief: bool,
 ) -> PointAccuracy:
     measured = gathered.finish(engine)
     trimmed = None if options.max_dh is None else int(gathered.statuses[STATUSES.index("beyond_max_dh")])
@@ -156,8 +171,12 @@ def _finalise(
     fields["quantile_regression"] = regress(sample, measured, options.quantile, drawing)
     if options.report:
         drawing.arrays["points"] = np.array([*survey.scene.grid.transform.apply(some.columns, some.rows), some.dh])
-        if measured.independent is None:
-            fields["worst_areas"] = worst(map_areas(measured, drawing))
+        if with_relief:
+            draw_relief(survey.scene.dem, engine, drawing)
+    if options.map_cell or (options.report and measured.independent is None):
+        accuracy = AccuracyMap.of(measured, survey.scene, engine)
+        accuracy.draw(drawing)
+        fields["worst_areas"] = accuracy.worst
     account = PointAccount(
         total=int(gathered.statuses.sum()), **dict(zip(STATUSES, gathered.statuses.tolist(), strict=True))
     )
@@ -177,6 +196,7 @@ def _finalise(
             *about_acceptance(overall, fields["classes"], options),
         ],
         points=account,
+        worst_points=gathered.worst,
         tests=_tests(Statistics(**describe(measured.cover[0])), gathered.within_spec, options),
         residual_classes=ResidualClasses(edges=list(RESIDUAL_EDGES), counts=gathered.residual_classes.tolist()),
     )

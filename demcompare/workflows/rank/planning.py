@@ -13,6 +13,9 @@ from demcompare.align.surface import Surface
 from demcompare.assessment.rules import Requirement, parse_rules
 from demcompare.engine.plan import PlannedPass, RunPlan
 from demcompare.errors import InputError
+from demcompare.geo import ground
+from demcompare.geo.grid import Grid
+from demcompare.geo.squares import Squares
 from demcompare.geo.transformation import transformation
 from demcompare.inputs.layers import Layers
 from demcompare.inputs.models import is_catalogue, is_scattered, open_together, overrides_of
@@ -30,9 +33,9 @@ from demcompare.workflows.points.residuals import PointSurvey
 from demcompare.workflows.rank.criteria import QUANTITIES, SERIES
 from demcompare.workflows.rank.options import RankOptions
 from demcompare.workflows.rank.scene import RankScene
-from demcompare.workflows.rank.squares import Squares
 
 ACTIVITY = "Ranking"
+_LEAST_EDGE, _MOST_SQUARES = 32, 200_000
 
 
 @dataclass(frozen=True)
@@ -122,7 +125,7 @@ class PlannedRanking:
             others=tuple(others),
             has_reference=self.reference is not None,
         )
-        return Placed(scene, layers, conversions, Squares.over(grid, options.square, scene.covered_cells))
+        return Placed(scene, layers, conversions, _squares(grid, options.square, scene.covered_cells))
 
     def notices(self, placed: Placed) -> list[Notice]:
         found, grid = [notice for each in self.surveys for notice in each.notices], placed.scene.grid
@@ -149,6 +152,19 @@ class PlannedRanking:
             )
         stamps = [*(each.stamp for each in every), *(each.stamp for each in placed.layers.all)]
         return Job(self.options, plan, files, (), lambda: [stamp() for stamp in stamps])
+
+
+def _squares(grid: Grid, metres: float, covered_cells: float) -> Squares:
+    """Of equal size, so that no sliver at an edge gets a vote."""
+    sizes = ground.central_cell_size(grid)[::-1]
+    counts = [max(round(cells * size / metres), 1) for cells, size in zip(grid.shape, sizes, strict=True)]
+    rows, columns = (-(-cells // count) for cells, count in zip(grid.shape, counts, strict=True))
+    if metres < _LEAST_EDGE * min(sizes) or covered_cells / (rows * columns) > _MOST_SQUARES:
+        raise InputError(
+            f"--square {metres:g} gives squares under {_LEAST_EDGE} cells wide, or over {_MOST_SQUARES:,} of them. "
+            "Give more metres."
+        )
+    return Squares(grid, (rows, columns))
 
 
 def _names(dems: Sequence[Any]) -> list[str]:

@@ -1,28 +1,23 @@
 """Which model wins where."""
 
-import matplotlib as mpl
-import numpy as np
 from matplotlib import colors, patches
 from matplotlib.axes import Axes
 
 from demcompare.report.canvas import frame, image
-from demcompare.report.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, plot
-from demcompare.report.sections import MAPS
+from demcompare.report.colours import GREY, distinct
+from demcompare.report.figures import plot
 from demcompare.workflows.rank.names import short_names
 from demcompare.workflows.rank.result import Ranking
 
 
 @plot(
     Ranking,
-    MAPS,
-    "The best model in each square",
     "By the lowest sum of its ranks there. White has too few common cells.",
     when=lambda result: "winners" in result._drawing,
 )
 def winners(result: Ranking, ax: Axes) -> None:
     grid, (places,) = result._drawing.raster("winners", result.grid.wkt or "")
-    further = [colors.to_hex(each) for each in mpl.colormaps["tab20b"](np.arange(40) * 3 % 20)]
-    paints = [GREY, BLUE, ORANGE, GREEN, RED, PURPLE, *further][: len(result.models) + 1]
+    paints = [GREY, *distinct(len(result.models))]
     image(
         ax, grid, places, interpolation="nearest", cmap=colors.ListedColormap(paints), vmin=-1.5, vmax=len(paints) - 1.5
     )

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 from demcompare.inputs.descriptions import InputDescription
 from demcompare.report import sections
+from demcompare.report.colours import GREY, distinct
 from demcompare.report.contents import Contents, Headline, contents, describe_input, provenance, short_name
+from demcompare.report.layers import Kind, Map, RasterLayer, map_of
 from demcompare.report.sections import SUMMARY, TERRAIN
 from demcompare.report.tables import Table
 from demcompare.report.terminal import Parts, columns, synopsis
@@ -80,10 +82,17 @@ def _synopsis(result: Ranking) -> Parts:
     return [columns(*_answer(result)), *conclusions(result)]
 
 
+def _map(result: Ranking) -> Map | None:
+    if "winners" not in result._drawing:
+        return None
+    (grid, (places,)), names = result._drawing.raster("winners", result.grid.wkt or ""), short_names(result).values()
+    kinds = [Kind("A tie", GREY), *map(Kind, names, distinct(len(names)))]
+    caption = "By the lowest sum of its ranks in each square. Clear ground has too few common cells."
+    return map_of(result, result.grid, [RasterLayer("The best model", caption, grid, places + 1, kinds)])
+
+
 @contents.register
 def _contents(result: Ranking) -> Contents:
-    from demcompare.workflows.rank import plots  # noqa: F401 - lists them, and loads Matplotlib
-
     names, reference = short_names(result), result.reference
     note = "Rank 1 is the best. Models tie if chance could explain their ranks. Own noise is a std."
     tables = [Table(SUMMARY, "The models, best first", *_answer(result), note)]
@@ -114,4 +123,4 @@ def _contents(result: Ranking) -> Contents:
         Headline("Common to all", f"{result.common:,}", "cells or points"),
     ]
     subject = f"{len(names)} models" + (f" against {short_name(reference.path)}" if reference else "")
-    return Contents("DEM ranking", subject, headlines, [*tables, provenance(result, inputs)])
+    return Contents("DEM ranking", subject, headlines, [*tables, provenance(inputs)], map=lambda: _map(result))

@@ -89,6 +89,16 @@ class Ranking(Judged):
     slopes: list[SlopeRanking] = []
     classes: list[ClassRanking] = []
 
+    _MAIN_TABLE = "models", "name"
+
+    def _main_table(self) -> Any:
+        table = super()._main_table()
+        assert table is not None
+        return table.loc[:, ~table.columns.str.match("input_|correction_(frame|format)")].rename_axis("model")
+
+    def _in_brief(self) -> str:
+        return f"best first: {', '.join(each.name.rstrip('/').rpartition('/')[2] for each in self.models)}"
+
 
 def from_stored(stored: dict[str, Any]) -> Result:
     return Ranking.model_validate(stored)

@@ -6,6 +6,7 @@ from demcompare.align.scene import Scene
 from demcompare.analyses.context import Context
 from demcompare.analyses.first_look import first_look
 from demcompare.analyses.measurement import Measurement
+from demcompare.analyses.overview import draw_relief, put_relief
 from demcompare.analyses.terrain import Overall
 from demcompare.engine.engine import Engine
 from demcompare.engine.passes import Scenes
@@ -47,6 +48,9 @@ def rank(options: RankOptions) -> Ranking:
     with planned.job(placed).running() as run:
         found = measure_at_points(planned, run.engine) if planned.at_points else _measure(planned, placed, run.engine)
         result = finish(planned, found, run.warnings)
+        if options.report and planned.at_points:
+            draw_relief(found.placed.scene.dem, run.engine, result._drawing)
+        put_relief(found.summary, found.placed.scene.grid, result._drawing)
         run.deliver(result)
     return result
 
@@ -69,7 +73,7 @@ def _measure(planned: PlannedRanking, placed: Placed, engine: Engine) -> Found:
     pairs = (Scene(scene.grid, model, scene.reference, scene.selection) for model in scene.models)
     contexts = [first_look(pair, engine, Context(scene.grid, scene.covered_cells, mapped=False)) for pair in pairs]
     measurements = [Measurement((Overall,), each, scene.covered_cells, exact=False) for each in contexts]
-    step = RankStep(placed.squares, [each.centre for each in contexts], scene.has_reference)
+    step = RankStep(placed.squares, [each.centre for each in contexts], scene.has_reference, planned.options.report)
     statistics = [ModelStatistics(each, number) for number, each in enumerate(measurements) if scene.has_reference]
     criteria = Once(lambda: [step])
     PassRunner(engine, Scenes.of(scene), planned.options.chunk, repr(corrections)).carry(

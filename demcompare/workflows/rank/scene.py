@@ -10,18 +10,19 @@ import numpy as np
 from demcompare.align.scene import Block, Scene
 from demcompare.align.surface import Surface
 from demcompare.analyses.measurement import Measurement
+from demcompare.analyses.overview import relief_of
 from demcompare.analyses.plugin import Summarising
 from demcompare.arrays import Array, Flags, Floats
 from demcompare.engine.engine import Channel
 from demcompare.engine.passes import Collector
 from demcompare.geo import ground
+from demcompare.geo.squares import Squares
 from demcompare.geo.window import Halo, Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.kernels.criteria import add_products, plane_slope, roughness
 from demcompare.kernels.errors import difference
-from demcompare.stats.tally import Summary, Tally
+from demcompare.stats.tally import Summary, Tally, merge
 from demcompare.workflows.rank.criteria import QUANTITIES, Grouping, SquareSketches
-from demcompare.workflows.rank.squares import Squares
 
 HALO = Halo(3, 3)
 _CELLS_AT_ONCE = 1 << 17
@@ -101,6 +102,7 @@ class RankStep:
     centres: Sequence[float]
     """Of each model's heights less the reference's."""
     has_reference: bool
+    mapped: bool = False
     name: str = "criteria"
     scene: int = 0
     halo: Halo = HALO
@@ -116,6 +118,7 @@ class RankStep:
 class RankSums:
     def __init__(self, step: RankStep) -> None:
         self._step, self.sketches = step, SquareSketches(step.series_centres)
+        self._relief: list[Summary] = []
         self._products = np.zeros((len(step.centres) + 1,) * 2)
         self.own_cells = np.zeros(len(step.centres) + 1, np.int64)
         self.untagged = np.zeros(len(step.centres) + 1, np.int64)
@@ -127,6 +130,8 @@ class RankSums:
     def add(self, block: Block) -> None:
         assert isinstance(block, RankBlock)
         self.own_cells += block.own_cells
+        if self._step.mapped:
+            self._relief.append(relief_of(block.reference[block.own], block.grid, block.window))
         self.untagged[: len(block.all_untagged)] += block.all_untagged
         for number, square in self._step.squares.meeting(block.window):
             part = square.clipped(block.window)
@@ -166,10 +171,11 @@ class RankSums:
         self.add_products(of_heights.reshape(len(of_heights), -1))
 
     def summary(self) -> Summary:
-        return self.sketches.summary() | {
-            "products": Tally.dense(self.own_cells, self._products),
-            "untagged": Tally.dense(self.untagged),
-        }
+        return (
+            self.sketches.summary()
+            | merge(*self._relief)
+            | {"products": Tally.dense(self.own_cells, self._products), "untagged": Tally.dense(self.untagged)}
+        )
 
 
 @dataclass(frozen=True)

@@ -204,9 +204,9 @@ def test_one_file_is_a_delivery_too(delivery):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"tolerance": 0.1}, "--reference"),
-        ({"require": "rmse<=0.1"}, "--reference or --points"),
-        ({"require": "tile[*].rmse<=0.1"}, "--reference or --points"),
+        ({"tolerance": 0.1}, "reference"),
+        ({"require": "rmse<=0.1"}, "reference or points"),
+        ({"require": "tile[*].rmse<=0.1"}, "reference or points"),
         ({"waive": "spikes"}, "'spike'"),
         ({"max_void": 5}, "percentage"),
         ({"standard": "usgs-ql9"}, "usgs-ql0"),

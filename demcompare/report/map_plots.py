@@ -1,4 +1,4 @@
-"""Where the DEM is wrong."""
+"""Where the DEM is wrong, for Matplotlib."""
 
 from typing import Any
 
@@ -8,12 +8,13 @@ from matplotlib import colors
 from matplotlib.axes import Axes
 
 from demcompare.arrays import Array
-from demcompare.assessment.areas import MAP_BANDS
 from demcompare.assessment.result import Assessment
 from demcompare.geo.grid import Grid
-from demcompare.report.canvas import DIVERGING, NO_DATA, colour_bar, frame, image, raster_of, shade
-from demcompare.report.plotting import plot
-from demcompare.report.sections import MAPS
+from demcompare.report.canvas import DIVERGING, NO_DATA, colour_bar, frame, image, raster_of
+from demcompare.report.colours import usual_reach
+from demcompare.report.figures import plot
+from demcompare.report.pictures import shade
+from demcompare.stats.regions import MAP_BANDS
 
 _BANDS = {"le95": "LE95", "nmad": "NMAD", "median": "median"}
 SPARSE = 0.02
@@ -58,8 +59,6 @@ def frame_the_grid(result: Assessment, ax: Axes) -> None:
 
 @plot(
     Assessment,
-    MAPS,
-    "Accuracy map: {band}",
     "Each square has the figure of its own errors. On the LE95 map, numbers mark the worst areas, one for each group "
     "of neighbours.",
     when=lambda result: "map" in result._drawing and result.overall.rmse,
@@ -68,8 +67,7 @@ def frame_the_grid(result: Assessment, ax: Axes) -> None:
 def accuracy_map(result: Assessment, ax: Axes, band: str) -> None:
     grid, bands = raster_of(result, "map")
     values = bands[MAP_BANDS.index(band.lower())]
-    usual, rare = np.nanquantile(np.abs(values), [0.5, 0.98])
-    top = float(max(min(rare, 5 * usual or rare), 1.6 * usual)) or float(np.nanmax(np.abs(values))) or 1.0
+    top = usual_reach(values)
     style = {"cmap": DIVERGING, "vmin": -top} if band == "median" else {"cmap": "viridis", "vmin": 0}
     shown = draw_cells(ax, grid, values, vmax=top, **style)
     frame_the_grid(result, ax)
@@ -95,8 +93,6 @@ def accuracy_map(result: Assessment, ax: Axes, band: str) -> None:
 
 @plot(
     Assessment,
-    "Gross errors",
-    "Map of gross errors",
     "The share of errors over three times the RMSE in each square. Squares with none are left clear.",
     when=lambda result: "map" in result._drawing and np.nanmax(raster_of(result, "map")[1][-1]) > 0,
 )
@@ -116,8 +112,6 @@ def gross_error_map(result: Assessment, ax: Axes) -> None:
 
 @plot(
     Assessment,
-    MAPS,
-    "Quantile surface",
     "A smooth surface under which the chosen share of abs(dh) lies. It shows the broad trend of the accuracy, and is "
     "only a guess far from any data.",
     when=lambda result: "surface" in result._drawing and result.overall.rmse,

@@ -1,0 +1,164 @@
+"""Errors by the layers, bins and quantiles that the user has chosen."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from demcompare.align.layers import MOST_CLASSES, ClassValue
+from demcompare.analyses.block_errors import BlockErrors
+from demcompare.analyses.classes import SketchesByNumber
+from demcompare.analyses.context import Context
+from demcompare.analyses.plugin import Analysis, Measured
+from demcompare.analyses.points import PointErrors
+from demcompare.arrays import Array
+from demcompare.geo.window import Halo
+from demcompare.inputs.groupings import BY, Factor, Grouping
+from demcompare.kernels.terrain import NO_SLOPE, SECTORS
+from demcompare.records import Number, Record
+from demcompare.stats.sketch import Sketch
+from demcompare.stats.statistics import Statistics, describe
+from demcompare.stats.tally import Summary
+
+
+class Quantile(Record):
+    p: float
+    dh: Number
+    abs_dh: Number
+    error_bound: Number
+    """The most that either can differ from its exact value."""
+
+
+class GroupStatistics(Statistics):
+    of: dict[str, ClassValue]
+    """Its level in each layer."""
+    quantiles: list[Quantile] = []
+
+
+class BreakdownLayer(Record):
+    name: str
+    edges: list[float] | None
+    """Each bin includes its lower edge. Those of slope are in percent."""
+    levels: list[ClassValue]
+    """The classes, or the bins in words."""
+
+
+class Breakdown(Record):
+    layers: list[BreakdownLayer]
+    groups: list[GroupStatistics]
+    ungrouped: int
+    """The errors at which a layer has no value."""
+
+
+def group_numbers(
+    groupings: Sequence[Grouping],
+    terrain: tuple[Array, Array],
+    heights: Array,
+    classes: Array | None,
+    further: Sequence[Array],
+) -> Array:
+    """A row for each grouping. `terrain` has each place's terrain group and tan(slope)."""
+    groups, tangents = terrain
+
+    def values_of(source: str | int) -> Array:
+        if source == "slope":
+            return np.where(groups == NO_SLOPE, np.nan, tangents)
+        if source == "aspect":
+            return np.where((groups == NO_SLOPE) | (groups < SECTORS), np.nan, groups % SECTORS)
+        found = further[source] if isinstance(source, int) else heights if source == "elevation" else classes
+        return np.full(groups.shape, np.nan) if found is None else found
+
+    return np.array([each.numbers(values_of).ravel() for each in groupings]).reshape(len(groupings), groups.size)
+
+
+def groups_in_block(errors: BlockErrors, context: Context) -> Array:
+    """Only of the cells that are compared."""
+    block = errors.block
+    numbers = group_numbers(context.groupings, errors.terrain, block.reference[block.own], block.classes, block.further)
+    numbers[:, np.isnan(errors.offsets).ravel()] = np.nan
+    return numbers
+
+
+class ByGroups(Analysis):
+    name = "groups"
+    halo = Halo(1, 1)
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._sketches = [SketchesByNumber(each.name, context) for each in context.groupings]
+
+    @classmethod
+    def is_wanted(cls, context: Context) -> bool:
+        return bool(context.groupings)
+
+    def add(self, errors: BlockErrors) -> None:
+        if errors.compared:
+            self._add(groups_in_block(errors, self.context), errors.offsets.ravel(), errors.terrain[1])
+
+    def add_points(self, errors: PointErrors, offsets: Array, keys: Array) -> None:
+        self._add(np.ascontiguousarray(errors.numbers.T), offsets, errors.tangents)
+
+    def _add(self, numbers: Array, offsets: Array, tangents: Array) -> None:
+        for sketches, own in zip(self._sketches, numbers, strict=True):
+            sketches.add(own, offsets, tangents)
+
+    def summary(self) -> Summary:
+        return {name: tally for each in self._sketches for name, tally in each.summary().items()}
+
+    @classmethod
+    def finalise(cls, measured: Measured) -> Breakdown | None:
+        if (grouping := next((each for each in measured.context.groupings if each.name == BY), None)) is None:
+            return None
+        found = {grouping.levels_of(number): sketch for number, sketch in measured.grouped[BY].items()}
+        levels = [
+            _levels(factor, {each[axis] for each in found}, measured.labels)
+            for axis, factor in enumerate(grouping.factors)
+        ]
+        groups = [
+            GroupStatistics(
+                of={
+                    factor.name: own[level] for factor, own, level in zip(grouping.factors, levels, place, strict=True)
+                },
+                quantiles=quantiles_in(found.get(place), measured.context.quantiles),
+                **describe(found.get(place)),
+            )
+            for place in itertools.product(*levels)
+            if place in found or math.prod(map(len, levels)) <= MOST_CLASSES
+        ]
+        layers = [
+            BreakdownLayer(
+                name=factor.name, edges=list(factor.edges) if factor.edges else None, levels=list(own.values())
+            )
+            for factor, own in zip(grouping.factors, levels, strict=True)
+        ]
+        return Breakdown(
+            layers=layers, groups=groups, ungrouped=measured.overall.moments.n - sum(each.n for each in groups)
+        )
+
+
+def _levels(factor: Factor, met: set[int], of_classes: Sequence[ClassValue] | None) -> dict[int, ClassValue]:
+    """Their names, in order. The open bins at the ends are left out if they are empty."""
+    if factor.edges is None:
+        labels = of_classes if factor.source == "class" else factor.labels
+        named = {level: level for level in met} if labels is None else dict(enumerate(labels))
+        order = sorted(
+            named,
+            key=lambda level: level if factor.source == "aspect" else (isinstance(named[level], str), named[level]),
+        )
+        return {level: named[level] for level in order}
+    ends = [f"{edge:.10g}" + "%" * (factor.source == "slope") for edge in factor.edges]
+    names = [f"under {ends[0]}", *(f"{low} to {high}" for low, high in itertools.pairwise(ends)), f"{ends[-1]} or more"]
+    return {level: name for level, name in enumerate(names) if level in met or 0 < level < len(ends)}
+
+
+def quantiles_in(sketch: Sketch | None, shares: Sequence[float]) -> list[Quantile]:
+    if sketch is None or not shares:
+        return []
+    signed, sizes = sketch.distribution, sketch.distribution.distances(0.0)
+    found = [(share, signed.quantile(share), sizes.quantile(share)) for share in shares]
+    return [
+        Quantile(p=p, dh=dh.value, abs_dh=size.value, error_bound=max(dh.bound, size.bound)) for p, dh, size in found
+    ]

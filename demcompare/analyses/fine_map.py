@@ -1,0 +1,122 @@
+"""An accuracy map with more squares than a summary could keep sketches for.
+
+It takes a pass of its own, after the one that gives the threshold of gross errors. Tasks hold whole squares, so that
+each sends back only their figures.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from demcompare.align.scene import Block, Scene
+from demcompare.analyses.block_errors import BlockErrors
+from demcompare.analyses.context import Context
+from demcompare.analyses.regions import MapCells
+from demcompare.arrays import Array
+from demcompare.engine.engine import Channel, Engine
+from demcompare.engine.layout import Layout
+from demcompare.engine.passes import Scenes
+from demcompare.engine.plan import PlannedPass
+from demcompare.engine.riders import Once, PassRunner
+from demcompare.errors import InputError
+from demcompare.geo import ground
+from demcompare.geo.grid import Grid
+from demcompare.geo.squares import Squares
+from demcompare.geo.window import Halo
+from demcompare.stats.regions import MAP_BANDS, SparseRegions
+from demcompare.stats.statistics import NMAD_FACTOR
+from demcompare.stats.tally import Summary, Tally, merge
+
+MAPPING, MOST_SQUARES = "Mapping", 1 << 22
+
+
+def chosen_squares(grid: Grid, metres: float | None) -> Squares | None:
+    """Of the whole number of cells that comes nearest."""
+    if metres is None:
+        return None
+    across, down = ground.central_cell_size(grid)
+    squares = Squares(grid, (max(round(metres / down), 1), max(round(metres / across), 1)))
+    if metres < 1.5 * max(across, down) or squares.grid.cells > MOST_SQUARES:
+        least = max(np.ceil(np.sqrt(grid.cells / MOST_SQUARES) * 1.01), 2) * max(across, down)
+        raise InputError(
+            f"--map-cell {metres:g} gives over {MOST_SQUARES:,} squares, or squares of one cell. Give at least "
+            f"{np.ceil(least * 100) / 100:.10g} metres."
+        )
+    return squares
+
+
+def planned_mapping(context: Context) -> list[PlannedPass]:
+    wanted = context.maps_afterwards
+    return [PlannedPass(name=MAPPING, riders=["accuracy map"], cells=round(context.covered_cells))] * wanted
+
+
+def _quantile(rising: Array, counts: Array, share: float) -> Array:
+    """Of each row, whose NaNs come last."""
+    rows, position = np.arange(len(rising)), (counts - 1) * share
+    low, high = (rising[rows, each(position).astype(np.int64)] for each in (np.floor, np.ceil))
+    return np.asarray(low + (high - low) * (position % 1))
+
+
+def _exact_figures(block: Block, squares: Squares, max_dh: float | None, gross_limit: float) -> Tally:
+    numbers, (height, width) = squares.numbers(block.window), squares.edge
+    dh = np.full((len(numbers) * height, numbers.shape[1] * width), np.nan)
+    dh[: block.window.height, : block.window.width] = block.dh(block.window, max_dh)
+    dh = dh.reshape(len(numbers), height, -1, width).swapaxes(1, 2).reshape(numbers.size, -1)
+    counts = np.count_nonzero(~np.isnan(dh), axis=1)
+    dh, numbers, counts = dh[counts > 0], numbers.ravel()[counts > 0], counts[counts > 0]
+    median, sizes = _quantile(np.sort(dh), counts, 0.5), np.sort(np.abs(dh))
+    nmad = NMAD_FACTOR * _quantile(np.sort(np.abs(dh - median[:, None])), counts, 0.5)
+    gross = np.count_nonzero(sizes > gross_limit, axis=1) / counts
+    return Tally.of(numbers, counts, np.column_stack([median, nmad, _quantile(sizes, counts, 0.95), gross]))
+
+
+@dataclass(frozen=True)
+class _Mapping:
+    context: Context
+    squares: Squares
+    ends: tuple[float, float]
+    """The lowest and the highest offset from the centre."""
+    gross_limit: float
+    name: str = "accuracy map"
+    scene: int = 0
+    halo: Halo = field(default_factory=Halo)
+
+    def start(self, channel: Channel) -> _MapOfTask:
+        return _MapOfTask(self)
+
+
+class _MapOfTask:
+    """Squares that fit into a block get exact figures. Larger ones get them from sketches."""
+
+    def __init__(self, step: _Mapping) -> None:
+        self._step, self._parts, self._sketches = step, list[Summary](), MapCells(step.context, step.squares)
+
+    def add(self, block: Block) -> None:
+        step = self._step
+        if Layout.holds_in_a_block(step.squares.edge):
+            self._parts.append({"map": _exact_figures(block, step.squares, step.context.max_dh, step.gross_limit)})
+        else:
+            self._sketches.add(BlockErrors(block, step.context))
+
+    def summary(self) -> Summary:
+        if not (sketches := self._sketches.summary()):
+            return merge(*self._parts)
+        regions = SparseRegions.of(sketches, self._step.context.centre, *self._step.ends)
+        counts, *figures = regions.map_bands(self._step.gross_limit)
+        return {"map": Tally.of(regions.numbers, counts, np.column_stack(figures))}
+
+
+def measure_map(
+    scene: Scene, context: Context, ends: tuple[float, float], gross_limit: float, engine: Engine
+) -> tuple[Array, Array]:
+    """The numbers of the squares that have errors, and a row for each of `MAP_BANDS`."""
+    assert context.map_squares is not None
+    step = _Mapping(context, context.map_squares, ends, gross_limit)
+    rider, layout = Once(lambda: [step]), Layout.of_whole_squares(scene.grid.shape, step.squares.edge)
+    PassRunner(engine, Scenes.of(scene), None, layout=layout).carry(MAPPING, [rider])
+    found = (rider.summary or {})["map"]
+    bands = np.empty((len(MAP_BANDS), len(found.keys)), np.float32 if found.counts.max() < 1 << 24 else np.float64)
+    bands[0], bands[1:] = found.counts, found.sums.T
+    return found.keys, bands

@@ -1,0 +1,51 @@
+"""A grid cut into squares of whole cells, for figures that vary over the area."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from demcompare.arrays import Array
+from demcompare.geo.grid import Grid, Transform
+from demcompare.geo.window import Window
+
+
+@dataclass(frozen=True)
+class Squares:
+    """They are numbered row by row."""
+
+    cells: Grid
+    edge: tuple[int, int]
+    """In rows and in columns, which differ where cells are not square."""
+
+    @property
+    def grid(self) -> Grid:
+        """With a cell for each."""
+        (a, b, c, d, e, f), (rows, columns) = self.cells.transform, self.edge
+        shape = -(-self.cells.shape[0] // rows), -(-self.cells.shape[1] // columns)
+        return Grid(shape, Transform(a * columns, b * rows, c, d * columns, e * rows, f), self.cells.crs)
+
+    @property
+    def _across(self) -> int:
+        return -(-self.cells.shape[1] // self.edge[1])
+
+    def window(self, number: int) -> Window:
+        (row, column), (height, width) = divmod(number, self._across), self.edge
+        return Window(0, height, 0, width).moved(row * height, column * width).clipped(self.cells.window)
+
+    def numbers(self, window: Window) -> Array:
+        """Of those that meet a window, in their rows and columns."""
+        height, width = self.edge
+        rows = np.arange(window.top // height, (window.bottom - 1) // height + 1)
+        return rows[:, None] * self._across + np.arange(window.left // width, (window.right - 1) // width + 1)
+
+    def meeting(self, window: Window) -> Iterator[tuple[int, Window]]:
+        """Each with its number, and all its cells."""
+        return ((number, self.window(number)) for number in self.numbers(window).ravel().tolist())
+
+    def holding(self, columns: Array, rows: Array) -> Array:
+        return np.asarray(
+            rows.astype(np.int64) // self.edge[0] * self._across + columns.astype(np.int64) // self.edge[1]
+        )

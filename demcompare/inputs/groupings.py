@@ -1,0 +1,169 @@
+"""What the user wants statistics by: classes, or values in bins, one or two at a time."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from demcompare.align.layers import MOST_CLASSES, ClassValue, OpenedLayer, open_layer
+from demcompare.arrays import Array
+from demcompare.errors import InputError
+from demcompare.geo.grid import Grid
+from demcompare.io.locations import Location
+from demcompare.io.rasters.mosaic import is_path
+from demcompare.kernels.terrain import SECTOR_NAMES
+from demcompare.options.fields import BUILT_IN_GROUPS, are_features
+from demcompare.options.groups import Breakdowns
+
+BY, SLOPES = "by", "slopes"
+"""The names of the two groupings."""
+_SPAN = 2.0**26
+"""Two levels make one number, which a float64 holds exactly."""
+
+
+@dataclass(frozen=True)
+class Factor:
+    name: str
+    source: str | int
+    """One of `BUILT_IN_GROUPS`, or the place of its layer among a scene's further ones."""
+    edges: tuple[float, ...] | None = None
+    labels: Sequence[ClassValue] | None = None
+
+    def levels(self, values: Array) -> Array:
+        """Whole numbers, or NaN. Bin 0 lies below the first edge, and each lower edge is included."""
+        if self.edges is not None:
+            # A slope is a float32, which must not put one that is exactly on an edge below it.
+            edges = np.multiply(self.edges, (1 - 3e-7) / 100 if self.source == "slope" else 1)
+            return np.where(np.isnan(values), np.nan, np.searchsorted(edges, values, side="right"))
+        if ((np.abs(values) >= _SPAN / 2) | (np.abs(values - np.round(values)) > 0)).any():
+            raise InputError(
+                f"The values of {self.name} are not whole numbers under 33 million, so they are no classes. Give --by "
+                f"their bins' edges too, as in {self.name}.tif:0,2,10."
+            )
+        return values.astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Grouping:
+    name: str
+    factors: tuple[Factor, ...]
+
+    def numbers(self, values_of: Callable[[str | int], Array]) -> Array:
+        """Each place's group, or NaN where a factor has no value."""
+        first, *second = (factor.levels(values_of(factor.source)) for factor in self.factors)
+        return first * _SPAN + second[0] if second else first
+
+    def levels_of(self, number: float) -> tuple[int, ...]:
+        first = math.floor(number / _SPAN + 0.5)
+        return (int(number),) if len(self.factors) == 1 else (first, int(number - first * _SPAN))
+
+
+def numbers_in(given: Any, flag: str, example: str) -> tuple[float, ...]:
+    """From a list, or from text with commas."""
+    try:
+        numbers = np.array(given.split(",") if isinstance(given, str) else given, float, ndmin=1)
+    except (TypeError, ValueError):
+        numbers = np.array([np.nan])
+    if numbers.ndim > 1 or not len(numbers) or np.isnan(numbers).any() or not (np.diff(numbers) > 0).all():
+        raise InputError(f"{flag} needs rising numbers, such as {example}; not {given!r}.")
+    return tuple(numbers.tolist())
+
+
+def quantiles_of(options: Breakdowns) -> tuple[float, ...]:
+    shares = () if options.quantiles is None else numbers_in(options.quantiles, "--quantiles", "0.01,0.5,0.99")
+    if not all(0 <= each <= 1 for each in shares) or len(shares) > 101:
+        raise InputError("--quantiles are at most 101 shares from 0 to 1. Write 99% as 0.99.")
+    return shares
+
+
+def _edges(given: Any, source: object, flag: str) -> tuple[float, ...]:
+    """The bins at both ends are open, so infinite edges add nothing."""
+    edges = tuple(each for each in numbers_in(given, flag, "0,10,30") if math.isfinite(each))
+    if not 0 < len(edges) < MOST_CLASSES:
+        raise InputError(f"{flag} needs from 1 to {MOST_CLASSES - 1} finite edges.")
+    if source != "slope":
+        return edges
+    if edges[0] < 0 or edges[-1] <= 1:
+        raise InputError(f"{flag} takes slopes in percent, from 0: a tangent of 0.2 is 20. Give an edge over 1.")
+    return tuple(sorted({0.0, *edges}))
+
+
+def _are_numbers(item: object) -> bool:
+    listed = isinstance(item, list | tuple | range) or (isinstance(item, np.ndarray) and item.ndim == 1)
+    return listed and all(isinstance(each, int | float | np.number) for each in item)  # type: ignore[attr-defined]
+
+
+def _split(item: Any) -> tuple[Any, Any]:
+    """The layer, and its edges or field if it has any."""
+    if isinstance(item, list | tuple) and len(item) == 2 and not are_features(item):
+        return item[0], item[1]
+    if is_path(item) and not os.path.exists(text := os.fspath(item)):
+        layer, _, rest = text.rpartition(":")
+        if len(layer) > 1 and rest and not layer.endswith(":") and not {"/", "\\"} & set(rest):
+            return layer, rest
+    return item, None
+
+
+def _requests(given: Sequence[Any]) -> list[tuple[str | None, Any, Any]]:
+    """Each with the name that the user gave it, its layer, and its edges or field."""
+    if len(given) == 1 and isinstance(given[0], Mapping):
+        return [(str(name), *_split(item)) for name, item in given[0].items()]
+    if len(given) == 2 and (
+        _are_numbers(given[1]) or (isinstance(given[1], str) and given[1] in getattr(given[0], "columns", ()))
+    ):
+        given = [given]
+    return [(None, *_split(item)) for item in given]
+
+
+def open_groupings(options: Breakdowns, grid: Grid, dem_crs: str) -> tuple[tuple[Grouping, ...], list[OpenedLayer]]:
+    """And the layers that they need."""
+    factors, layers, requests = list[Factor](), list[OpenedLayer](), _requests(options.by)
+    if len(requests) > 2:
+        raise InputError(f"--by takes one layer, or two to cross; not {len(requests)}. Make a run for each pair.")
+    for name, source, detail in requests:
+        if isinstance(source, str) and source in BUILT_IN_GROUPS:
+            factor = _built_in(source, detail, options)
+        else:
+            binned = detail is not None and not (isinstance(detail, str) and re.match(r"(?!inf\b)[^\W\d]", detail))
+            crs, field = getattr(options, "classes_crs", None), None if binned else detail
+            layers.append(layer := open_layer(source, grid, "by", crs, dem_crs, field=field))
+            if detail is not None and binned == (layer.labels is not None):
+                kind, wanted = ("has polygons", "a field") if binned else ("is a raster", "edges such as 0,2,10")
+                raise InputError(f"{layer.name} {kind}, so --by takes {wanted} for it; not {detail!r}.")
+            edges = _edges(detail, None, "--by") if binned else None
+            factor = Factor(field or _name_of(source), len(layers) - 1, edges, layer.labels)
+        factors.append(
+            replace(factor, name=name or factor.name + " 2" * any(each.name == factor.name for each in factors))
+        )
+    if math.prod(len(each.edges) + 1 if each.edges else len(each.labels or "1") for each in factors) > MOST_CLASSES:
+        raise InputError(f"--by gives more than {MOST_CLASSES:,} groups. Give fewer edges or classes.")
+    groupings = [Grouping(BY, tuple(factors))] if factors else []
+    if options.slope_edges is not None:
+        groupings.append(
+            Grouping(SLOPES, (Factor("slope", "slope", _edges(options.slope_edges, "slope", "--slope-edges")),))
+        )
+    return tuple(groupings), layers
+
+
+def _name_of(source: Any) -> str:
+    if is_path(source):
+        return os.path.splitext(os.path.basename(str(Location(os.fspath(source))).rstrip("/")))[0]
+    fields = [each for each in getattr(source, "columns", ()) if each != "geometry"]
+    return str(fields[0] if fields else getattr(source, "name", None) or "layer")
+
+
+def _built_in(name: str, edges: Any, options: Breakdowns) -> Factor:
+    if (edges is None) == (name in ("slope", "elevation")):
+        remedy = f"needs edges, as in {name}:0,10,30" if edges is None else "takes no edges. Leave them out"
+        raise InputError(f"--by {name} {remedy}.")
+    if name == "class" and all(getattr(options, each, None) is None for each in ("classes", "class_field")):
+        raise InputError("--by class is about the run's classes, but it has none. Give --classes or --class-field.")
+    return Factor(
+        name, name, None if edges is None else _edges(edges, name, "--by"), SECTOR_NAMES if name == "aspect" else None
+    )

@@ -1,0 +1,89 @@
+"""A chart as plain data. The page draws it as SVG, and `demcompare.plots` with Matplotlib, which is slow to load."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from demcompare.arrays import Array
+from demcompare.report.colours import BLACK
+
+
+@dataclass
+class Axis:
+    label: str = ""
+    low: float | None = None
+    high: float | None = None
+    """An end that is None follows the data. `low` may be the greater."""
+    logarithmic: bool = False
+    names: Sequence[str] = ()
+    """Of the positions 0, 1, 2 and so on, in the place of numbers."""
+    whole_numbers: bool = False
+
+
+@dataclass(frozen=True)
+class Series:
+    kind: Literal["line", "steps", "bars", "spans", "vertical", "horizontal"]
+    x: Array
+    y: Array
+    """Steps have one more x than y. Spans run from x - reach to x + reach, and bars from 0 to x."""
+    colour: str
+    label: str = ""
+    line: Literal["solid", "dashed", "dotted", "none"] = "solid"
+    marker: Literal["", "dot", "circle", "ring", "diamond", "triangle"] = ""
+    width: float = 1.4
+    opacity: float = 0.0
+    """Of the area under steps. Without any, they are a line."""
+    reach: Array | None = None
+    on_the_right: bool = False
+
+
+@dataclass
+class Chart:
+    x: Axis
+    y: Axis
+    right: Axis | None = None
+    polar: bool = False
+    """If so, x is the place among its `names`, clockwise from the top."""
+    series: list[Series] = field(default_factory=list)
+
+    def _add(self, kind: Any, x: Any, y: Any, colour: str, label: str, **style: Any) -> None:
+        self.series.append(Series(kind, numbers(x), numbers(y), colour, label, **style))
+
+    def line(self, x: Any, y: Any, colour: str, label: str = "", **style: Any) -> None:
+        self._add("line", x, y, colour, label, **style)
+
+    def points(self, x: Any, y: Any, colour: str, label: str = "", marker: str = "circle") -> None:
+        self._add("line", x, y, colour, label, line="none", marker=marker)
+
+    def steps(self, values: Any, edges: Any, colour: str, label: str = "", opacity: float = 1.0) -> None:
+        self._add("steps", edges, values, colour, label, opacity=opacity)
+
+    def bars(self, lengths: Any, rows: Any, colour: str) -> None:
+        self._add("bars", lengths, rows, colour, "")
+
+    def spans(self, middles: Any, reach: Any, rows: Any, colour: str) -> None:
+        self._add("spans", middles, rows, colour, "", reach=numbers(reach))
+
+    def vertical(self, x: float, colour: str = BLACK, label: str = "", **style: Any) -> None:
+        self._add("vertical", [x], [], colour, label, **{"width": 1.4 if label else 0.7} | style)
+
+    def horizontal(self, y: float, colour: str = BLACK, label: str = "", **style: Any) -> None:
+        self._add("horizontal", [], [y], colour, label, **{"width": 1.4 if label else 0.7} | style)
+
+
+def rows_named(names: Sequence[object], label: str = "", least: int = 0) -> Axis:
+    """The first at the top."""
+    return Axis(label, max(len(names), least) - 0.4, -0.6, names=[str(each)[:24] for each in names])
+
+
+def numbers(values: Any) -> Array:
+    """None becomes NaN."""
+    return np.array(values, float, ndmin=1)
+
+
+def column(rows: Sequence[Any], name: str) -> Array:
+    return numbers([getattr(row, name) for row in rows])

@@ -1,0 +1,172 @@
+"""A delivery's page: what goes back and why, and its map."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import shapely
+
+from demcompare.assessment.rules import rule_in_words
+from demcompare.assessment.warnings import percent
+from demcompare.report.colours import BLACK, GREEN, RED, YELLOW
+from demcompare.report.contents import Contents, Headline, provenance, short_name
+from demcompare.report.layers import FeatureLayer, Kind, Layer, Map, map_of, texts
+from demcompare.report.pictures import Picture
+from demcompare.report.sections import FAULTS, GOES_BACK, NOTES, TILES
+from demcompare.report.tables import NAMES, Table
+from demcompare.report.terminal import grid_in_words
+from demcompare.results.features import FeatureTable
+from demcompare.workflows.accept.findings import VERDICTS, Finding, findings_table, verdict_numbers
+from demcompare.workflows.accept.pictures import closeup
+from demcompare.workflows.accept.reasons import REASONS, by_tile, name_of, place_of, reasons_of
+from demcompare.workflows.accept.result import DeliveryAcceptance
+from demcompare.workflows.compare import layers as of_a_comparison
+from demcompare.workflows.points import layers as of_points
+
+_MOST_ROWS, _MOST_NOTES = 2000, 500
+_TILE_KINDS = [
+    Kind(name.capitalize(), colour, stressed=index > 1)
+    for index, (name, colour) in enumerate(zip(VERDICTS, (GREEN, YELLOW, RED, "#3b4351"), strict=True))
+]
+
+
+def _message(result: DeliveryAcceptance, found: Finding) -> str:
+    message = found.message
+    for rule in result.requirements if found.code == "rule" else ():
+        asked = rule_in_words(rule.rule)[0]
+        message = message.replace(f"the rule {rule.rule}:", f"the rule that {asked[0].lower()}{asked[1:]}:")
+    return re.sub(r"(?<=: its )(rmse|nmad|mad|mae|le\d\d)\b", lambda figure: figure[0].upper(), message)
+
+
+def _what_goes_back(result: DeliveryAcceptance) -> Table:
+    tiles = sorted(by_tile(result)[:_MOST_ROWS], key=lambda own: (own[0].tile is None, name_of(own[0])))
+    rows = [
+        [
+            name_of(own[0]),
+            reasons_of(own).capitalize(),
+            " ".join(_message(result, each) for each in own[:3]) + f" And {len(own) - 3:,} more." * (len(own) > 3),
+        ]
+        for own in tiles
+    ]
+    note = f"These are the first {len(rows):,}. " * (len(rows) < len(result.redeliver))
+    note += "redeliver.txt names every tile that goes back, and findings.gpkg has every fault."
+    return Table(
+        GOES_BACK, "", ["Tile", "Why", "What was found"], rows, note, True, [place_of(own[0]) for own in tiles]
+    )
+
+
+def _notes(result: DeliveryAcceptance) -> Table:
+    listed = [each for each in result.findings if each.severity == "note"][:_MOST_NOTES]
+    rows = [[name_of(each), REASONS[each.code].capitalize(), _message(result, each)] for each in listed]
+    more = sum(result.finding_counts["note"].values()) - len(rows)
+    note = f"findings.gpkg has {more:,} more." * bool(more)
+    return Table(NOTES, "", ["Tile", "Kind", "What was found"], rows, note, True, [*map(place_of, listed)])
+
+
+def _tile_facts(tiles: FeatureTable) -> dict[str, list[str]]:
+    columns = tiles.columns
+    facts = {
+        "Tile": columns["name"].tolist(),
+        "Verdict": [VERDICTS[each] for each in verdict_numbers(columns)],
+        "Findings": [each or "" for each in columns["findings"]],
+        "Void": texts(100 * columns["void_fraction"], 10, "%"),
+    }
+    like = float(np.nanmedian(columns["rmse"])) if np.isfinite(columns.get("rmse", np.nan)).any() else None
+    return facts | {title: texts(columns[name], like) for name, title in NAMES.items() if name in columns}
+
+
+def _all_tiles(result: DeliveryAcceptance) -> Table:
+    if (tiles := result._features("tiles")) is None:
+        return Table(TILES, "", [], [])
+    errors, total = np.nan_to_num(tiles.columns.get("rmse", np.zeros(len(tiles)))), len(tiles)
+    tiles = tiles.only(np.sort(np.lexsort((-errors, -np.array(verdict_numbers(tiles.columns))))[:_MOST_ROWS]))
+    facts = _tile_facts(tiles) | {"SHA-256": [(each or "")[:12] for each in tiles.columns["sha256"]]}
+    note = (
+        f"The worst {len(tiles):,} of {total:,}. " * (len(tiles) < total) + "tiles.csv has all, with whole checksums."
+    )
+    places = [*map(tuple, shapely.bounds(tiles.geometries).tolist())]
+    return Table(TILES, "", list(facts), list(zip(*facts.values(), strict=True)), note, places=places)
+
+
+def _drawn_tiles(result: DeliveryAcceptance) -> Iterator[Layer]:
+    """Where a result has been parted from its GeoPackages, its drawing still has the outlines."""
+    arrays = result._drawing.arrays
+    if len(arrays.get("tiles.points", ())):
+        outlines = shapely.polygons(shapely.linearrings(arrays["tiles.points"], indices=arrays["tiles.rings"]))
+        facts = {"Tile": [""] * len(outlines), "Verdict": [VERDICTS[each] for each in arrays["tiles.verdicts"]]}
+        table = FeatureTable({}, result.grid.wkt or "", outlines)
+        yield FeatureLayer("Tiles", "Hatched tiles go back.", table, _TILE_KINDS, facts, arrays["tiles.verdicts"])
+
+
+def _layers(result: DeliveryAcceptance) -> Iterator[Layer]:
+    if result.reference is not None:
+        yield from of_a_comparison.layers_of(result.reference)
+    if (tiles := result._features("tiles")) is None:
+        yield from _drawn_tiles(result)
+    else:
+        caption, verdicts = "Hatched tiles go back.", np.array(verdict_numbers(tiles.columns))
+        yield FeatureLayer("Tiles", caption, tiles, _TILE_KINDS, _tile_facts(tiles), verdicts)
+    if gaps := result._features("missing"):
+        caption, facts = "Ordered ground that no tile covers.", {"Area": ["missing"] * len(gaps)}
+        yield FeatureLayer("Missing areas", caption, gaps, _TILE_KINDS, facts, np.full(len(gaps), 3))
+    if found := [each for each in result.findings if each.x is not None]:
+        yield FeatureLayer(
+            "Findings",
+            "Crosses mark the faults, and dots the notes.",
+            findings_table(found, result.grid.wkt or ""),
+            [Kind("Fault", BLACK, stressed=True), Kind("Note", YELLOW)],
+            {"Finding": [_message(result, each) for each in found]},
+            np.array([each.severity == "note" for each in found]),
+            crosses=True,
+        )
+    for layer in of_points.layers_of(result.checkpoints) if result.checkpoints else ():
+        if layer.name == "Checkpoints" or result.reference is None:
+            yield replace(layer, shown=False) if isinstance(layer, FeatureLayer) else layer
+
+
+def _map(result: DeliveryAcceptance) -> Map | None:
+    view, corners = (
+        map_of(result, result.grid, [*_layers(result)], starts_bare=True),
+        result._drawing.arrays.get("tiles.points", np.empty((0, 2))),
+    )
+    if view and view.relief is None and result.reference and result.reference.grid.wkt == result.grid.wkt:
+        view = replace(view, relief=getattr(map_of(result.reference, result.grid, view.layers), "relief", None))
+    return view.around(corners[:, 0], corners[:, 1], 0.01) if view and len(corners) else view
+
+
+def _pictures(result: DeliveryAcceptance) -> Iterator[Picture]:
+    for number, each in sorted(enumerate(result.findings), key=lambda pair: (pair[1].tile is None, name_of(pair[1]))):
+        if f"closeup.{number}" in result._drawing:
+            caption, pixels = closeup(result._drawing, number, each)
+            yield Picture(
+                f"{name_of(each)}: {REASONS[each.code]}", caption, pixels, _message(result, each), place_of(each)
+            )
+
+
+def contents_of(result: DeliveryAcceptance) -> Contents:
+    tiles, limits = result.tiles, result.limits
+    headlines = [
+        Headline("Tiles delivered", f"{tiles.total:,}"),
+        Headline("Rejected", f"{tiles.rejected:,}"),
+        Headline("Missing", f"{tiles.missing:,}"),
+        *([] if result.coverage is None else [Headline("Coverage", percent(result.coverage))]),
+    ]
+    applied = f"voids up to {100 * limits.max_void:g}% of a tile; spikes up to {limits.max_spike:.3g} m"
+    applied += f"; patches within {limits.tolerance:g} m of the reference" if limits.tolerance else ""
+    rows = [["Delivery", f"{result.delivery}; {grid_in_words(result.grid)}"], ["Limits", applied]]
+    rows += [["Standard", limits.standard]] if limits.standard else []
+    appendices = {"Against the reference": result.reference, "At the checkpoints": result.checkpoints}
+    return Contents(
+        "Delivery report",
+        short_name(result.delivery),
+        headlines,
+        [_what_goes_back(result), _notes(result), _all_tiles(result), provenance(rows)],
+        "Every cell of every tile was inspected."
+        + " Errors are the delivery minus the reference, so positive means too high." * any(appendices.values()),
+        {FAULTS: _pictures(result)},
+        {title: each for title, each in appendices.items() if each is not None},
+        lambda: _map(result),
+    )
