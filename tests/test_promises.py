@@ -40,17 +40,14 @@ def surface():
             lines[f"{name}()"] = list(inspect.signature(function).parameters)
     for name, command in typer.main.get_command(application()).commands.items():
         lines[f"demcompare {name}"] = [flag for each in command.params for flag in (*each.opts, *each.secondary_opts)]
-    pending = [Result, DryRun, Info, PointsInfo]
+    pending, seen = [Result, DryRun, Info, PointsInfo], set()
     while pending:
-        record = pending.pop()
+        seen.add(record := pending.pop())
         record.model_rebuild()
-        lines[record.__name__] = [field.alias or name for name, field in record.model_fields.items()]
+        # Two records may share a name.
+        lines.setdefault(record.__name__, []).extend(field.alias or name for name, field in record.model_fields.items())
         inner = [each for field in record.model_fields.values() for each in records_in(field.annotation)]
-        pending += [
-            each
-            for each in inner + (record.__subclasses__() if issubclass(record, Result) else [])
-            if each.__name__ not in lines
-        ]
+        pending += set(inner + (record.__subclasses__() if issubclass(record, Result) else [])) - seen - set(pending)
     return dict(sorted(lines.items()))
 
 

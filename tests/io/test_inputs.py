@@ -561,7 +561,7 @@ def test_vrts_of_vrts(tmp_path):
         subprocess.run(line, cwd=tmp_path, check=True, capture_output=True)
     assert_same(compare(tmp_path / "nested.vrt"), compare(tmp_path / "t"))
     assert_close(compare(tmp_path / "finer.vrt"), compare(tmp_path / "t"))
-    with pytest.raises(InputError, match="dem_nodata 0"):
+    with pytest.raises(InputError, match="dem_nodata=0"):
         compare(tmp_path / "warped.vrt")
 
 
