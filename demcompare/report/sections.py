@@ -16,13 +16,13 @@ GROSS = "Gross errors"
 DETAIL = "Relative accuracy and detail"
 CLOSEUPS = "Close-ups"
 TESTS = "Tests and standards"
-ZONES, ERROR_MODEL = "Zones", "Stable ground and its errors"
+ZONES, SITES, ERROR_MODEL = "Zones", "Sites", "Stable ground and its errors"
 CRITERIA = "Criteria"
 RUN = "Inputs, and how to repeat the run"
 SECTIONS = (
-    GOES_BACK, FAULTS, RULES, ZONES, "More findings", NOTES, TILES, POINTS, MAPS, ERROR_MODEL, CRITERIA, DISTRIBUTION,
-    TERRAIN, TRENDS, GROSS, DETAIL, CLOSEUPS, TESTS, "", RUN,
+    GOES_BACK, FAULTS, RULES, ZONES, SITES, "More findings", NOTES, TILES, POINTS, MAPS, ERROR_MODEL, CRITERIA,
+    DISTRIBUTION, TERRAIN, TRENDS, GROSS, DETAIL, CLOSEUPS, TESTS, "", RUN,
 )  # fmt: skip
 """One with any other title stands in the place of the empty one."""
-OPEN = (GOES_BACK, ZONES)
+OPEN = (GOES_BACK, ZONES, SITES)
 """The others open on demand."""

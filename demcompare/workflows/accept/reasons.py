@@ -24,7 +24,7 @@ REASONS = {
 
 
 def name_of(found: Finding) -> str:
-    return found.tile or "(no name)"
+    return found.tile or "A gap among the tiles"
 
 
 def place_of(found: Finding) -> tuple[float, float] | None:

@@ -18,7 +18,7 @@ from demcompare.workflows.points import report as _of_points  # noqa: F401
 _MOST_IN_THE_VERDICT = 12
 _NOT_COVERED = {
     "accuracy": "accuracy, since no limit was held against points or a reference",
-    "completeness": "completeness, since neither --area nor --tile-index says what was ordered",
+    "completeness": "completeness, since no area or tile index says what was ordered",
 }
 
 

@@ -97,6 +97,9 @@ class DeliveryAcceptance(Judged):
         verdict = "Accepted" if self.accepted else f"Rejected: {tiles.rejected:,} failing and {tiles.missing:,} missing"
         return verdict + untested + f"; errors measured in {tiles.with_errors:,} of {tiles.total:,} tiles" * partly
 
+    def _rules_in_brief(self) -> str:
+        return "" if all(each.passed for each in self.requirements) else super()._rules_in_brief()
+
     def tables(self) -> dict[str, pd.DataFrame]:
         """Each list in the result as a pandas table, by name, and `tiles` as in tiles.csv.
 

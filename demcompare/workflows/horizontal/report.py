@@ -3,6 +3,7 @@
 from demcompare.report.colours import RED
 from demcompare.report.contents import Contents, Headline, account, contents, describe_input, provenance, short_name
 from demcompare.report.layers import FeatureLayer, Kind, Map, map_of, texts
+from demcompare.report.sections import SITES
 from demcompare.report.tables import Table
 from demcompare.report.terminal import MOST_ROWS, Parts, columns, fixed, grid_in_words, synopsis
 from demcompare.report.words import conclusions, displacement, metres
@@ -100,7 +101,7 @@ def _contents(result: Horizontal) -> Contents:
         ["Footprints", inputs.footprints.path],
     ]
     tables = [
-        Table("Summary", "By site (m)", header, rows),
+        Table(SITES, "In metres", header, rows),
         provenance([*given, ["Dropped", account(result.buildings.dropped) or "none"]]),
     ]
     subject = f"{short_name(inputs.dem.path)} against {short_name(inputs.footprints.path)}"

@@ -119,7 +119,7 @@ def _contents(result: Ranking) -> Contents:
             else ["Points", reference.path]
         )
     headlines = [
-        Headline("First", names[result.models[0].name]),
+        Headline("Models", f"{len(names)}"),
         Headline("Common to all", f"{result.common:,}", "cells or points"),
     ]
     subject = f"{len(names)} models" + (f" against {short_name(reference.path)}" if reference else "")
