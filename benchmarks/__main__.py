@@ -6,12 +6,13 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import cases, change, deliveries, kernels, objects, peers, satellites, scale
+from benchmarks import cases, change, deliveries, kernels, lidar, objects, peers, satellites, scale
 from benchmarks.datasets import Data
 from benchmarks.processes import ROOT
 
 GROUPS = {
     "inputs": cases.inputs,
+    "lidar": lidar.measure,
     "options": cases.options,
     "passes": cases.passes,
     "sizes": cases.sizes,

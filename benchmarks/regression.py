@@ -11,9 +11,15 @@ import sys
 import tempfile
 from pathlib import Path
 
+from benchmarks import lidar
 from benchmarks.cases import CASES, comparing
 from benchmarks.datasets import Data
-from benchmarks.processes import ROOT, run
+from benchmarks.processes import ROOT, product, run
+
+LINES = {name: lambda data, case=case: comparing(case(data)) for name, case in CASES.items()} | {
+    "tiles": lambda data: lidar.lines(data, "deflate")["DEFLATE, with the report"],
+    "accept": lambda data: product("accept", lidar.tiles(data, "deflate")[0], "--workers", 2),
+}
 
 
 def is_slower(ratios: list[float], limit: float) -> bool:
@@ -37,12 +43,12 @@ def main() -> int:
     parser.add_argument("--size", type=int, default=8192)
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--limit", type=float, default=1.10)
-    parser.add_argument("--case", action="append", choices=CASES)
+    parser.add_argument("--case", action="append", choices=LINES)
     given, failed = parser.parse_args(), False
     with tempfile.TemporaryDirectory() as scratch:
         trees = [_exported(commit, Path(scratch, name)) for name, commit in (("base", given.base), ("new", given.new))]
-        for name in given.case or ("same grid", "another CRS", "mosaic"):
-            line, ratios = comparing(CASES[name](Data(given.data.absolute(), given.size))), []
+        for name in given.case or ("same grid", "another CRS", "mosaic", "tiles", "accept"):
+            line, ratios = LINES[name](Data(given.data.absolute(), given.size)), []
             for turn in range(given.rounds + 1):
                 seconds = {tree: run(line, tree).seconds for tree in trees[:: 1 if turn % 2 else -1]}
                 # The first round compiles the kernels.

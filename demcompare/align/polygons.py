@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import copy
-import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import rasterio.features
 import shapely
 
 from demcompare.align.overlap import bounds_in
@@ -20,9 +18,8 @@ from demcompare.geo.window import Window
 from demcompare.io.features.vectors import VectorFile, in_cells, polygons_of
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.kernels.polygons import burn_polygons
 
-_RASTERIZING = threading.Lock()
-"""rasterio changes the warning filters of the whole process while it rasterises."""
 _MOST_VERTICES = 1024
 _SNAP = 2.0**20
 """Vertices are whole multiples of its inverse, so moving them by whole cells changes no rounding."""
@@ -68,11 +65,16 @@ class PolygonLayer:
         """Each cell's value, and NaN outside every polygon."""
         near, values = self.subset(window), np.full(window.shape, np.nan)
         if not near.empty:
-            # A step of 1 from the origin would be taken for no georeference, so the rows are mirrored.
-            mirrored = shapely.transform(near.pieces, lambda points: (points - (window.left, window.top)) * (1, -1) + 1)
-            shapes = zip(mirrored, near.values.tolist(), strict=True)
-            with _RASTERIZING:
-                rasterio.features.rasterize(shapes, out=values, transform=rasterio.Affine(1, 0, 1, 0, -1, 1))
+            rings, owners = shapely.get_rings(near.pieces, return_index=True)
+            points = shapely.get_coordinates(rings) - (window.left, window.top)
+            last_rings = np.cumsum(np.bincount(owners, minlength=len(near.pieces))) - 1
+            burn_polygons(
+                points,
+                np.cumsum(shapely.get_num_coordinates(rings), dtype=np.int64),
+                last_rings,
+                near.values.astype(float),
+                values,
+            )
         return values
 
 

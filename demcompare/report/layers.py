@@ -52,6 +52,8 @@ class RasterLayer:
     colours: Scale | Sequence[Kind] | None
     """With kinds, the values are their indices. Without any, it is only for clicks."""
     drawn_where: Array | None = None
+    fitted: bool = False
+    """If so, a click gives its value only while it is shown, since that is no measurement."""
 
 
 @dataclass(frozen=True)
@@ -154,8 +156,8 @@ def accuracy_layers(result: Assessment) -> Iterator[Layer]:
         yield RasterLayer("Errors in the square", "", grid, np.where(n > 0, n, np.nan), None)
     if "surface" in result._drawing and result.overall.rmse:
         (grid, (values,)), share = result._drawing.raster("surface", crs), f"{100 * result.settings['quantile']:g}%"
-        caption = f"A smooth surface under which {share} of the errors' sizes lie. Far from any data it is a guess."
-        yield RasterLayer("Quantile surface", caption, grid, values, Scale(RISING, 0, usual_reach(values)))
+        caption = f"A smooth surface under which {share} of the errors' sizes lie: a broad trend, and no measurement."
+        yield RasterLayer("Quantile surface", caption, grid, values, Scale(RISING, 0, usual_reach(values)), fitted=True)
     if result.worst_areas:
         areas = FeatureTable.of_records(result.worst_areas[:10], crs)
         facts = {"Rank": [*map(str, areas.columns["rank"])], "LE95": texts(areas.columns["le95"], like)}

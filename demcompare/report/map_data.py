@@ -78,6 +78,7 @@ class _Encoder:
             "caption": layer.caption,
             "values": self.array(values - offset, "f2" if halves else "f4"),
             "offset": offset,
+            "fitted": layer.fitted,
             "drawn": self.array(drawn[0] > 0, "u1") if drawn else None,
             "scale": asdict(colours) if isinstance(colours, Scale) else None,
             "kinds": [*map(asdict, colours)] if isinstance(colours, Sequence) else None,

@@ -31,8 +31,8 @@ class VerdictWords:
 
     @property
     def first_rules(self) -> list[Outcome]:
-        """Those that the verdict rests on, as far as there is room."""
-        return [each for each in self.rules if each.passed == self.passed][:_MOST_RULES]
+        """Those that are not met, if there are any, as far as there is room."""
+        return ([each for each in self.rules if not each.passed] or list(self.rules))[:_MOST_RULES]
 
 
 def outcome_in_words(outcome: Outcome) -> str:

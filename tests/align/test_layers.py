@@ -5,11 +5,14 @@ import shutil
 import numpy as np
 import pyproj
 import pytest
+import rasterio.features
 import shapely
 from rasterio import Affine
 
 import demcompare
 from demcompare import InputError
+from demcompare.align.polygons import PolygonLayer
+from demcompare.geo.window import Window
 from tests import plain
 from tests.making import CELL, CRS, NORTH, WEST, assert_same, centres, codes, labelled, pair, write, write_features
 
@@ -158,3 +161,24 @@ def test_a_file_with_several_layers(tmp_path):
     with pytest.raises(InputError, match="ring, box"):
         compare(include=tmp_path / "a.gpkg")
     assert compare(include=f"{tmp_path}/a.gpkg::box").overall.n == np.isfinite(DH[inside(BOX)]).sum()
+
+
+@pytest.mark.parametrize("step", [None, 0.5])
+def test_polygons_are_burnt_as_gdal_burns_them(step):
+    """With the step, many edges and corners lie on the centres of cells."""
+    chance, window = np.random.default_rng(0), Window(10, 70, -5, 80)
+    corners = chance.uniform(-20, 100, (40, 1, 2)) + chance.uniform(-15, 15, (40, 4, 2))
+    corners = corners if step is None else np.round(corners / step) * step
+    boxes = shapely.box(*corners[:20, :2].reshape(-1, 4).T)
+    polygons = np.array(
+        [*shapely.polygons(corners[20:, :3]), *(each - each.buffer(-2, join_style="mitre") for each in boxes)]
+    )
+    layer = PolygonLayer.of(polygons, np.arange(40.0), window)
+    north_up, place = (
+        shapely.transform(layer.pieces, lambda points: points * (1, -1)),
+        rasterio.Affine(1, 0, window.left, 0, -1, -window.top),
+    )
+    expected = rasterio.features.rasterize(
+        zip(north_up, layer.values, strict=True), window.shape, np.nan, transform=place
+    )
+    np.testing.assert_array_equal(layer.read(window, None), expected)

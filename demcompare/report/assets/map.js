@@ -5,12 +5,12 @@ function wholeView(map, width, height) {
   return { x: 0, y: 0, scale, width, height };
 }
 
-function factsAt(map, view, features, x, y) {
+function factsAt(map, view, raster, features, x, y) {
   const line = (name, text) => element("p", {}, `${name}: `, element("strong", {}, text));
   const groups = features.toReversed().flatMap(layer =>
     featuresAt(layer, x, y, 10 / view.scale / map.metres[0], 10 / view.scale / map.metres[1]).slice(0, 3).map(feature =>
       element("div", {}, ...layer.facts.filter(([, texts]) => texts[feature]).map(([name, texts]) => line(name, texts[feature])))));
-  const values = map.rasters.map(layer => [layer, valueAt(layer, x, y)]).filter(([, value]) => !isNaN(value));
+  const values = map.rasters.filter(layer => !layer.fitted || layer === raster).map(layer => [layer, valueAt(layer, x, y)]).filter(([, value]) => !isNaN(value));
   const lines = values.map(([{ name, kinds, scale }, value]) => {
     const digits = Math.abs(value) >= 100 || !scale ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: 3 };
     return line(name, kinds ? kinds[value].name : `${value.toLocaleString("en", digits)} ${scale?.unit ?? ""}`);
@@ -73,7 +73,7 @@ function showMap(map, holder) {
   }
   function ask(place, layers = shown()) {
     const close = element("button", { type: "button", ariaLabel: "Close", onclick: () => ask() }, "\u00d7");
-    facts.replaceChildren(...((asked = place) ? [close, ...factsAt(map, view, layers, ...place)] : []));
+    facts.replaceChildren(...((asked = place) ? [close, ...factsAt(map, view, raster, layers, ...place)] : []));
     redraw();
   }
   const showAll = () => { view = { ...whole }; ask(); };
@@ -83,8 +83,11 @@ function showMap(map, holder) {
     const fitting = Math.min(view.width / (east - west) / map.metres[0], view.height / (north - south) / map.metres[1]) / 3;
     const forPoint = Math.max(4 * whole.scale, Math.min(view.width / 5000, 200 * whole.scale));
     view = { ...view, x, y, scale: Math.max(whole.scale, Math.min(east > west ? fitting : forPoint, 100)) };
-    // To the left of the centre, so that the figures do not cover it.
-    pan(-view.width / 6, 0);
+    // Away from the centre, so that the figures do not cover it.
+    view.width < 500 ? pan(0, -view.height / 4) : pan(-view.width / 6, 0);
+    for (const layer of map.features) {
+      if (!layer.shown && !layer.starts && featuresAt(layer, x, y, 1 / view.scale / map.metres[0], 1 / view.scale / map.metres[1]).length) layer.box.click();
+    }
     ask([x, y], map.features);
     holder.scrollIntoView({ block: "nearest" });
     canvas.focus({ preventScroll: true });
@@ -98,8 +101,8 @@ function showMap(map, holder) {
     holder.firstElementChild.append(element("label", {}, "Show ", choice));
   }
   for (const layer of map.features) {
-    const box = element("input", { type: "checkbox", checked: layer.shown, onchange: () => { layer.shown = box.checked; showKey(); } });
-    holder.firstElementChild.append(element("label", {}, box, ` ${layer.name}`));
+    layer.box = element("input", { type: "checkbox", checked: layer.shown, onchange: () => { layer.shown = layer.box.checked; showKey(); } });
+    holder.firstElementChild.append(element("label", {}, layer.box, ` ${layer.name}`));
   }
   const buttons = holder.querySelectorAll(".zoom button");
   [() => zoom(2), () => zoom(0.5), showAll].forEach((action, index) => (buttons[index].onclick = action));

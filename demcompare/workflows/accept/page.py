@@ -71,9 +71,13 @@ def _tile_facts(tiles: FeatureTable) -> dict[str, list[str]]:
     facts = {
         "Tile": columns["name"].tolist(),
         "Verdict": [VERDICTS[each] for each in verdict_numbers(columns)],
-        "Findings": [each or "" for each in columns["findings"]],
+        "Findings": [
+            re.sub(r"[a-z-]+(?![a-z)])", lambda code: REASONS.get(code[0], code[0]), each or "")
+            for each in columns["findings"]
+        ],
         "Void": texts(100 * columns["void_fraction"], 10, "%"),
     }
+    facts |= {"Errors measured": [f"{each:,}" for each in columns["n"].tolist()]} if "n" in columns else {}
     like = float(np.nanmedian(columns["rmse"])) if np.isfinite(columns.get("rmse", np.nan)).any() else None
     return facts | {title: texts(columns[name], like) for name, title in NAMES.items() if name in columns}
 
@@ -87,6 +91,7 @@ def _all_tiles(result: DeliveryAcceptance) -> Table:
     note = (
         f"The worst {len(tiles):,} of {total:,}. " * (len(tiles) < total) + "tiles.csv has all, with whole checksums."
     )
+    note += " A rule on all errors together rejects no single tile." * ("n" in tiles.columns)
     places = [*map(tuple, shapely.bounds(tiles.geometries).tolist())]
     return Table(TILES, "", list(facts), list(zip(*facts.values(), strict=True)), note, places=places)
 
@@ -161,7 +166,7 @@ def contents_of(result: DeliveryAcceptance) -> Contents:
     appendices = {"Against the reference": result.reference, "At the checkpoints": result.checkpoints}
     return Contents(
         "Delivery report",
-        short_name(result.delivery),
+        f"The tiles in {short_name(result.delivery)}",
         headlines,
         [_what_goes_back(result), _notes(result), _all_tiles(result), provenance(rows)],
         "Every cell of every tile was inspected."

@@ -18,7 +18,7 @@ from demcompare.workflows.points import report as _of_points  # noqa: F401
 _MOST_IN_THE_VERDICT = 12
 _NOT_COVERED = {
     "accuracy": "accuracy, since no limit was held against points or a reference",
-    "completeness": "completeness, since no area or tile index says what was ordered",
+    "completeness": "completeness, since no area or tile index says what was ordered (only gaps among the tiles show)",
 }
 
 
@@ -36,11 +36,12 @@ def _verdict(result: DeliveryAcceptance) -> VerdictWords:
         if result.accepted
         else f"Rejected: {', '.join(each for each, holds in causes.items() if holds)}"
     )
-    beside = [] if result.coverage is None else [f"Coverage is {percent(result.coverage)}."]
+    within = " within the outline of the tiles" * ("completeness" in result.untested)
+    beside = [] if result.coverage is None else [f"Coverage is {percent(result.coverage)}{within}."]
     if result.untested:
         beside.append(f"Not tested: {'; and '.join(_NOT_COVERED[each] for each in result.untested)}.")
     if "accuracy" not in result.untested and tiles.with_errors < tiles.total:
-        beside.append(f"Errors were measured in {tiles.with_errors:,} of the {tiles.total:,} tiles.")
+        beside.append(f"Accuracy was measured in only {tiles.with_errors:,} of the {tiles.total:,} tiles.")
     if result.limits.waived:
         beside.append(f"Waived: {', '.join(result.limits.waived)}.")
     if changes := result.since_previous:

@@ -38,13 +38,16 @@ def worst_points_table(result: PointAccuracy) -> Table:
         [name or "(no name)", dh, z, f"{x:.9g}", f"{y:.9g}"]
         for name, dh, z, (x, y) in zip(columns["name"], *figures, places, strict=True)
     ]
-    header, note = ["Point", "dh (m)", "Its height (m)", "X", "Y"], "The largest errors first."
+    header, note = (
+        ["Point", "dh (m)", "Its height (m)", "X", "Y"],
+        f"The {len(rows)} largest of {result.points.used:,} errors.",
+    )
     return Table(POINTS, "", header, rows, note, places=places, crs=worst.crs)
 
 
 def layers_of(result: PointAccuracy) -> Iterator[Layer]:
     yield from accuracy_layers(result)
-    caption = "Red is where the DEM is too high, and blue too low, in Hejmanowska's classes or a tenth of them."
+    caption = "Red is where the DEM is too high, and blue too low."
     if (table := _named(result)) is None and "points" in result._drawing:
         sample, worst = result._drawing.arrays["points"], FeatureTable.of_records(result.worst_points, result.grid.wkt)
         columns = {

@@ -1,0 +1,80 @@
+"""`compare` as on a real delivery: two folders of small tiles in the usual codecs, with the usual options."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+import pyogrio
+import rasterio
+import shapely
+
+from benchmarks import datasets
+from benchmarks.cases import Rows
+from benchmarks.datasets import CRS, NORTH, WEST, Data
+from benchmarks.processes import Line, in_turns, product, ratio, row, run, script
+
+_ACROSS, _USUAL = 12, 16384
+CODECS = {"deflate": {"predictor": 3}, "lzw": {"predictor": 3}, "zstd": {"predictor": 3}, "lerc": {}}
+
+
+def _edge(data: Data) -> int:
+    return max(1000 * data.size // _USUAL, 32)
+
+
+def tiles(data: Data, codec: str) -> list[Path]:
+    """144 of 1000 x 1000 cells for each model, rounded to the centimetre, in blocks of 256."""
+    edge = _edge(data)
+
+    def write(folder: Path, heights: datasets.Heights) -> None:
+        folder.mkdir()
+        for number in range(_ACROSS**2):
+            west, north = WEST + number % _ACROSS * edge, NORTH - number // _ACROSS * edge
+            x, y = west + np.arange(edge) + 0.5, north - np.arange(edge)[:, None] - 0.5
+            z = heights(x, y, np.random.default_rng([number, len(heights.__name__)])).round(2)
+            profile = {"height": edge, "width": edge, "count": 1, "dtype": "float32", "nodata": -9999, "crs": CRS}
+            profile |= {"transform": rasterio.Affine(1, 0, west, 0, -1, north), "tiled": True, "compress": codec}
+            with rasterio.open(folder / f"{number}.tif", "w", **profile, **CODECS[codec], num_threads=2) as tile:
+                tile.write(z, 1)
+
+    models = {"dem": datasets.dem_heights, "reference": datasets.reference_heights}
+    return [data.once(f"lidar-{name}-{codec}", lambda path, z=z: write(path, z)) for name, z in models.items()]
+
+
+def parcels(data: Data) -> Path:
+    """60,000 polygons of about 25 vertices in 20 classes, which cover the tiles."""
+
+    def write(path: Path) -> None:
+        chance, size = np.random.default_rng(0), _ACROSS * _edge(data)
+        area = shapely.box(WEST, NORTH - size, WEST + size, NORTH)
+        seeds = chance.random((max(round(60_000 * (data.size / _USUAL) ** 2), 20), 2)) * size + (WEST, NORTH - size)
+        cells = shapely.get_parts(shapely.voronoi_polygons(shapely.multipoints(seeds), extend_to=area))
+        outlines, cover = shapely.segmentize(shapely.intersection(cells, area), 9), chance.integers(20, size=len(cells))
+        pyogrio.raw.write(path, shapely.to_wkb(outlines), [cover], ["cover"], geometry_type="Polygon", crs=CRS)
+
+    return data.once("parcels.gpkg", write)
+
+
+def lines(data: Data, codec: str) -> dict[str, Line]:
+    plain = product("compare", *tiles(data, codec), "--workers", 2)
+    if codec != "deflate":
+        return {codec.upper(): [*plain, "--no-report"]}
+    classed = [*plain, "--classes", parcels(data)]
+    return {
+        "DEFLATE": [*plain, "--no-report"],
+        "DEFLATE, with the report": plain,
+        "60,000 class polygons": [*classed, "--no-report"],
+        "everything": [*classed, "--coregister", "--find-gross-errors", "3rmse", "--save-dh", "{out}/dh.tif"],
+    }
+
+
+def measure(data: Data, repeats: int) -> Rows:
+    rows: Rows = {}
+    for codec in CODECS:
+        ours = lines(data, codec)
+        # It compiles the kernels.
+        run([*ours.values()][-1])
+        runs = in_turns({"floor": script("floor", 2, *tiles(data, codec))} | ours, repeats)
+        floor = {"floor_seconds": row(runs["floor"])["seconds"]}
+        rows |= {name: row(runs[name]) | floor | {"over_floor": ratio(runs[name], runs["floor"])} for name in ours}
+    return rows
