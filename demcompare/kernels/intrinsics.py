@@ -1,7 +1,7 @@
-"""Two instructions that Numba has no function for, which the loops that scatter cells into tables need.
+"""Instructions that Numba has no function for, chiefly for the loops that scatter cells into tables.
 
 Such a loop cannot vectorise across cells, since two cells may add to one row. It can still add a whole row at once,
-and ask for a row before it needs it. Both are written in LLVM's IR and take a plain address, so that they depend on
+and ask for a row before it needs it. All are written in LLVM's IR and take a plain address, so that they depend on
 nothing of how Numba lays out an array. They can be called only from a kernel.
 """
 
@@ -35,6 +35,23 @@ def prefetch(table: Array, index: Any) -> None:
     table: any[n], contiguous
     """
     raise NotImplementedError
+
+
+def copy_16_bytes(values: Array, source: Any, target: Any) -> None:
+    """values[target : target + 16] = values[source : source + 16], read before any is written. Nothing is checked.
+
+    values: uint8[n], contiguous
+    """
+    raise NotImplementedError
+
+
+def _copy_at(typing_context: Any, source: Any, target: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        kind = ir.VectorType(ir.IntType(8), 16)
+        first, second = (builder.inttoptr(each, kind.as_pointer()) for each in arguments)
+        builder.store(builder.load(first, typ=kind, align=1), second, align=1)
+
+    return types.void(types.intp, types.intp), generate
 
 
 def _add_at(typing_context: Any, address: Any, values: Any) -> Any:
@@ -71,7 +88,15 @@ def _compile_prefetch(table, index):  # type: ignore[no-untyped-def]
     return lambda table, index: _PREFETCH_AT(np.intp(table.ctypes.data) + np.intp(index) * size)
 
 
+def _compile_copy(values, source, target):  # type: ignore[no-untyped-def]
+    return lambda values, source, target: _COPY_AT(
+        np.intp(values.ctypes.data) + np.intp(source), np.intp(values.ctypes.data) + np.intp(target)
+    )
+
+
+_COPY_AT: Any = intrinsic(_copy_at)
 _ADD_AT: Any = intrinsic(_add_at)
 _PREFETCH_AT: Any = intrinsic(_prefetch_at)
 overload(add_to_row, jit_options={"forceinline": True})(_compile_add_to_row)
 overload(prefetch, jit_options={"forceinline": True})(_compile_prefetch)
+overload(copy_16_bytes, jit_options={"forceinline": True})(_compile_copy)

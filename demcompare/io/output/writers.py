@@ -40,6 +40,8 @@ class Content:
     """Whether it is a height model. Any other raster is marked, so that it is never taken for a tile of one."""
     cloud_optimised: bool = False
     """A COG has overviews, and is made by copying the finished file."""
+    quick: bool = False
+    """In ZSTD, which is written several times as fast as DEFLATE, and takes GDAL 2.3 or later to read."""
 
     @property
     def tags(self) -> dict[str, str]:
@@ -91,7 +93,7 @@ def geotiff(path: Path, content: Content) -> Iterator[Callable[[Window, Array], 
         "num_threads": "ALL_CPUS",
     }
     written: list[Window] = []
-    if content.cloud_optimised:
+    if content.cloud_optimised or content.quick:
         profile |= {"compress": "zstd", "zstd_level": 1}
     with replacing(path) as temporary, rasterio.Env(GDAL_PAM_ENABLED="NO"):
         with rasterio.open(temporary, "w", **profile) as dataset:

@@ -18,7 +18,7 @@ from demcompare.geo.window import Window
 from demcompare.io import urls
 from demcompare.io.locations import Location
 from demcompare.io.rasters.ascii_grid import check_ascii_grid
-from demcompare.io.rasters.inflating import Deflated
+from demcompare.io.rasters.tiff_chunks import Packing
 
 # rasterio lets some of GDAL's errors through under a class that has no public name.
 _GDAL_ERROR: type[Exception] = getattr(getattr(rasterio, "_err", None), "CPLE_BaseError", rasterio.errors.RasterioError)
@@ -86,7 +86,7 @@ class GdalReader:
     listing: bool = False
     """Whether GDAL must list the folder, to find sidecars in another letter case."""
     options: tuple[tuple[str, str], ...] = ()
-    deflated: Deflated | None = None
+    packing: Packing | None = None
 
     def open(self) -> _GdalHandle:
         return _GdalHandle(self)
@@ -113,7 +113,7 @@ class _GdalHandle:
         try:
             if self._dataset is None:
                 self._open()
-            values = reader.deflated.read(self._dataset, self._file, window) if reader.deflated and self._file else None
+            values = reader.packing.read(self._dataset, self._file, window) if reader.packing and self._file else None
             if values is None:
                 values = np.asarray(self._dataset.read(reader.band, window=part))
             masks = [self._dataset.read_masks(reader.band, window=part)] if reader.masked else []
@@ -133,7 +133,7 @@ class _GdalHandle:
             self._mask = rasterio.open(reader.mask_file.for_gdal, driver="GTiff")
         if reader.driver == "AAIGrid" and reader.location.openable:
             check_ascii_grid(reader.location, reader.location.stamp())
-        if reader.deflated:
+        if reader.packing:
             self._file = open(reader.dataset, "rb", buffering=0)  # noqa: SIM115 - closed with the dataset
 
     def close(self) -> None:

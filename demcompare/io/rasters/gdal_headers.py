@@ -23,7 +23,7 @@ from demcompare.io import urls
 from demcompare.io.locations import Location
 from demcompare.io.rasters import gdal, sidecars
 from demcompare.io.rasters.header import DATUM_TAG, DERIVED_TAG, Header, check_size, choose_variable
-from demcompare.io.rasters.inflating import Deflated
+from demcompare.io.rasters.tiff_chunks import Packing
 
 _UNIT_TAGS = ("elevationunits", "zunits", "zunit", "verticalunits", "verticalunit", "heightunits")
 
@@ -68,7 +68,7 @@ def _read_headers(location: Location, variable: str | None, flag: str, verifying
             alpha=colours.index(ColorInterp.alpha) + 1 if ColorInterp.alpha in colours and len(colours) > 1 else None,
             listing=listing,
             options=tuple(options.items()),
-            deflated=Deflated.of(dataset, verifying) if is_local_tiff else None,
+            packing=Packing.of(dataset, verifying) if is_local_tiff else None,
         )
         return _written_parts(sidecars.applied(_described(dataset, reader), reader), dataset, band)
 

@@ -50,7 +50,7 @@ class SavedDh:
 
     def next_steps(self) -> list[Step]:
         values = functools.partial(Block.dh, max_dh=self.max_dh)
-        return [self.open(writers.Content(self.grid, ["dh"]), values)] if self.open else []
+        return [self.open(writers.Content(self.grid, ["dh"], quick=True), values)] if self.open else []
 
     def receive(self, summary: Summary) -> None:
         self.open = None

@@ -1,7 +1,8 @@
-"""The short way through DEFLATE GeoTIFFs gives GDAL's cells, and leaves to GDAL what it does not know."""
+"""The short way through GeoTIFFs gives GDAL's cells, and leaves to GDAL what it does not know."""
 
 import contextlib
 
+import imagecodecs
 import numpy as np
 import pytest
 import rasterio
@@ -10,6 +11,7 @@ import demcompare
 from demcompare.geo.window import Window
 from demcompare.io.locations import Location
 from demcompare.io.rasters import gdal_headers
+from demcompare.kernels.tiff import LZW_SLACK, unpack_lzw
 from tests.making import write
 
 SHAPE = (300, 410)
@@ -38,11 +40,15 @@ def assert_reads_as_gdal(path):
     ("dtype", "predictor"),
     [("f4", 1), ("f4", 2), ("f4", 3), ("f8", 1), ("f8", 2), ("i2", 1), ("i2", 2), ("u1", 2), ("i4", 2)],
 )
-def test_ordinary_files(tmp_path, layout, dtype, predictor):
-    values = every_bit(dtype).view(dtype)
-    path = write(tmp_path / "a.tif", values, compress="deflate", predictor=predictor, **LAYOUTS[layout])
+@pytest.mark.parametrize("codec", ["deflate", "lzw", "zstd"])
+def test_ordinary_files(tmp_path, layout, dtype, predictor, codec):
+    values = every_bit(dtype)
+    # Long runs, and short repeats.
+    values[20:90], values[100:200] = 0, values[100:200] % 3
+    values = values.view(dtype)
+    path = write(tmp_path / "a.tif", values, compress=codec, predictor=predictor, **LAYOUTS[layout])
     with rasterio.open(path) as raster, path.open("rb") as file:
-        assert reader_of(path).deflated.read(raster, file, WINDOWS[0]).tobytes() == values.tobytes()
+        assert reader_of(path).packing.read(raster, file, WINDOWS[0]).tobytes() == values.tobytes()
     assert_reads_as_gdal(path)
 
 
@@ -55,13 +61,14 @@ def test_ordinary_files(tmp_path, layout, dtype, predictor):
         ("f8", {"predictor": 3}),
         ("f4", {"count": 2}),
         ("f4", {"compress": "lerc_deflate"}),
-        ("f4", {"compress": "lzw"}),
+        ("f4", {"compress": "packbits"}),
+        ("i2", {"compress": "lerc"}),
     ],
 )
 def test_other_files_are_left_to_gdal(tmp_path, dtype, options):
     values = every_bit("u1").astype(dtype)
     path = write(tmp_path / "a.tif", values, **{"compress": "deflate", **LAYOUTS["tiles"], **options})
-    assert reader_of(path).deflated is None
+    assert reader_of(path).packing is None
     assert_reads_as_gdal(path)
 
 
@@ -81,3 +88,32 @@ def test_damage_is_refused(tmp_path, damage):
     path.write_bytes(content[:-999] if damage == "truncated" else content)
     with pytest.raises(demcompare.InputError, match=r"a\.tif is damaged or truncated"):
         demcompare.compare(path, path)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("error", [0, 0.01])
+def test_lerc_with_voids(tmp_path, layout, error):
+    values = np.random.default_rng(0).normal(500, 5, SHAPE).astype("f4")
+    values[50:70, 100:300] = values[128:256] = np.nan
+    path = write(tmp_path / "a.tif", values, compress="lerc", max_z_error=error, **LAYOUTS[layout])
+    with rasterio.open(path) as raster, path.open("rb") as file:
+        found = reader_of(path).packing.read(raster, file, WINDOWS[1])
+        np.testing.assert_array_equal(found, raster.read(1)[WINDOWS[1].slices])
+    with rasterio.open(path) as raster, contextlib.closing(reader_of(path).open()) as handle:
+        np.testing.assert_array_equal(handle.read(WINDOWS[0]), raster.read(1))
+    content = bytearray(path.read_bytes())
+    content[len(content) // 4] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(demcompare.InputError, match="damaged"):
+        demcompare.compare(path, path)
+
+
+def test_damaged_lzw_is_left_to_gdal_or_read_as_another_decoder_reads_it():
+    chance = np.random.default_rng(0)
+    whole = np.frombuffer(imagecodecs.lzw_encode(chance.integers(4, size=30_000, dtype="u1").tobytes()), "u1")
+    for _ in range(300):
+        packed, out = whole[: chance.choice([len(whole), chance.integers(len(whole))])].copy(), np.zeros(31_000, "u1")
+        packed[chance.integers(len(packed), size=2)] ^= np.uint8(1 << chance.integers(8))
+        size = unpack_lzw(np.append(packed, np.zeros(LZW_SLACK, "u1")), out[: 30_000 + 2 * LZW_SLACK])
+        assert not out[30_000 + 2 * LZW_SLACK :].any()
+        assert size < 0 or out[LZW_SLACK:][:size].tobytes() == imagecodecs.lzw_decode(packed.tobytes())
