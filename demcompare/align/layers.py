@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -202,7 +203,12 @@ def class_value(value: object) -> ClassValue | None:
 
 
 def _numbered(values: Array, name: str) -> tuple[tuple[ClassValue, ...], Array]:
-    named = [class_value(value) for value in values]
+    # A layer has many features, and few values.
+    named = (
+        [*map(functools.cache(class_value), values.tolist())]
+        if values.dtype.kind in "iu"
+        else [*map(class_value, values)]
+    )
     labels = sorted({value for value in named if value is not None})
     if len(labels) > MOST_CLASSES:
         raise too_many_classes(name)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -15,14 +14,19 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.features.vectors import VectorFile, in_cells, polygons_of
+from demcompare.io.features.vectors import VectorFile, in_cells, mended, polygons_of, simple_polygons
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.chunked import ChunkedReader
 from demcompare.kernels.polygons import burn_polygons
 
 _MOST_VERTICES = 1024
-_SNAP = 2.0**20
-"""Vertices are whole multiples of its inverse, so moving them by whole cells changes no rounding."""
+
+
+def snapped(points: Array) -> Array:
+    """To a millionth of a cell. An outline through the centres of cells then does not wander with the rounding of a
+    transform, nor when it is moved by whole cells.
+    """
+    return np.asarray(np.round(points * 2.0**20) / 2.0**20)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +40,6 @@ class PolygonLayer:
     def of(cls, polygons: Array, values: Array, window: Window) -> PolygonLayer:
         """Where polygons overlap, the first wins."""
         pieces, owners = _cut_up(polygons, window)
-        pieces = shapely.transform(pieces, lambda points: np.round(points * _SNAP) / _SNAP)
         order = np.argsort(-owners, kind="stable")
         return cls(pieces[order], shapely.bounds(pieces[order]).reshape(-1, 4), values[owners[order]]).subset(window)
 
@@ -57,8 +60,10 @@ class PolygonLayer:
         values = np.full(len(columns), np.nan)
         for piece, (left, top, right, bottom), value in zip(self.pieces, self.boxes, self.values, strict=True):
             near = np.flatnonzero((columns >= left) & (columns <= right) & (rows >= top) & (rows <= bottom))
-            # A copy, since the test prepares the geometry, which threads must not share.
-            values[near[shapely.intersects_xy(copy.copy(piece), columns[near], rows[near])]] = value
+            if not len(near):
+                continue
+            # This makes a copy too. The test prepares the geometry, which threads must not share.
+            values[near[shapely.intersects_xy(shapely.transform(piece, snapped), columns[near], rows[near])]] = value
         return values
 
     def read(self, window: Window, cache: ChunkCache) -> Floats:
@@ -66,7 +71,7 @@ class PolygonLayer:
         near, values = self.subset(window), np.full(window.shape, np.nan)
         if not near.empty:
             rings, owners = shapely.get_rings(near.pieces, return_index=True)
-            points = shapely.get_coordinates(rings) - (window.left, window.top)
+            points = snapped(shapely.get_coordinates(rings)) - (window.left, window.top)
             last_rings = np.cumsum(np.bincount(owners, minlength=len(near.pieces))) - 1
             burn_polygons(
                 points,
@@ -79,7 +84,7 @@ class PolygonLayer:
 
 
 def _cut_up(polygons: Array, window: Window) -> tuple[Array, Array]:
-    pieces, owners = polygons_of(polygons)
+    pieces, owners = simple_polygons(polygons)
     done: list[tuple[Array, Array]] = []
     while True:
         left, top, right, bottom = shapely.bounds(pieces).reshape(-1, 4).T
@@ -97,7 +102,9 @@ def _cut_up(polygons: Array, window: Window) -> tuple[Array, Array]:
         wide, x, y = right - left > bottom - top, np.round((left + right) / 2), np.round((top + bottom) / 2)
         first = shapely.box(left, top, np.where(wide, x, right), np.where(wide, bottom, y))
         second = shapely.box(np.where(wide, x, left), np.where(wide, top, y), right, bottom)
-        pieces, halves = polygons_of(shapely.intersection(np.tile(pieces[large], 2), np.concatenate([first, second])))
+        pieces, halves = polygons_of(
+            shapely.intersection(np.tile(mended(pieces[large]), 2), np.concatenate([first, second]))
+        )
         owners = np.tile(owners[large], 2)[halves]
 
 
@@ -143,7 +150,7 @@ def read_polygons(
     found, values = [], []
     for shift, box in _boxes_around(grid, crs):
         geometries, fields = file.read([field] if field else [], None if numbered and not field else box)
-        polygons, owners = polygons_of(shapely.force_2d(geometries))
+        polygons, owners = polygons_of(shapely.force_2d(geometries) if shapely.has_z(geometries).any() else geometries)
         if len(geometries) and not len(polygons):
             raise InputError(f"{file.path} holds points or lines, which have no area. Give polygons.")
         polygons, index = _in_box(polygons, box, shift, crs, grid, file.path)

@@ -11,13 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
+from demcompare.align.polygons import snapped
 from demcompare.arrays import Array, Flags, Floats
 from demcompare.geo.window import Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.chunked import ChunkedReader
 from demcompare.kernels.zones import paint
-
-_SNAP = 2.0**20
 
 
 def _expanded(firsts: Array, counts: Array) -> Array:
@@ -41,8 +40,7 @@ class Zones:
         """From polygons in columns and rows, and the rising number of the zone that each is part of."""
         rings, polygon = shapely.get_rings(polygons, return_index=True)
         points, ring = shapely.get_coordinates(rings, return_index=True)
-        # An outline through the centres of cells must not wander with the rounding of a transform.
-        points = np.round(points * _SNAP) / _SNAP
+        points = snapped(points)
         crossing = np.flatnonzero((ring[1:] == ring[:-1]) & (np.diff(np.ceil(points[:, 1] - 0.5)) != 0))
         rising = points[crossing, 1] > points[crossing + 1, 1]
         edges = np.hstack([points[crossing + rising], points[crossing + ~rising]])

@@ -45,6 +45,31 @@ def copy_16_bytes(values: Array, source: Any, target: Any) -> None:
     raise NotImplementedError
 
 
+def accumulate_16_bytes(values: Array, start: Any, total: Any) -> Any:
+    """Running sums of values[start : start + 16], in place and on top of `total`, in four steps. Gives the last.
+
+    values: uint8[n], contiguous
+    """
+    raise NotImplementedError
+
+
+def _accumulate_at(typing_context: Any, address: Any, total: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind, places = ir.VectorType(ir.IntType(8), 16), ir.VectorType(_INT32, 16)
+        pointer, zeros = builder.inttoptr(arguments[0], kind.as_pointer()), ir.Constant(kind, None)
+        sums = builder.load(pointer, typ=kind, align=1)
+        for step in (1, 2, 4, 8):
+            earlier = ir.Constant(places, [16] * step + list(range(16 - step)))
+            sums = builder.add(sums, builder.shuffle_vector(sums, zeros, earlier))
+        before = builder.shuffle_vector(
+            builder.insert_element(zeros, arguments[1], _INT32(0)), zeros, ir.Constant(places, None)
+        )
+        builder.store(builder.add(sums, before), pointer, align=1)
+        return builder.add(arguments[1], builder.extract_element(sums, _INT32(15)))
+
+    return types.uint8(types.intp, types.uint8), generate
+
+
 def _copy_at(typing_context: Any, source: Any, target: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         kind = ir.VectorType(ir.IntType(8), 16)
@@ -94,9 +119,15 @@ def _compile_copy(values, source, target):  # type: ignore[no-untyped-def]
     )
 
 
+def _compile_accumulate(values, start, total):  # type: ignore[no-untyped-def]
+    return lambda values, start, total: _ACCUMULATE_AT(np.intp(values.ctypes.data) + np.intp(start), total)
+
+
+_ACCUMULATE_AT: Any = intrinsic(_accumulate_at)
 _COPY_AT: Any = intrinsic(_copy_at)
 _ADD_AT: Any = intrinsic(_add_at)
 _PREFETCH_AT: Any = intrinsic(_prefetch_at)
 overload(add_to_row, jit_options={"forceinline": True})(_compile_add_to_row)
 overload(prefetch, jit_options={"forceinline": True})(_compile_prefetch)
 overload(copy_16_bytes, jit_options={"forceinline": True})(_compile_copy)
+overload(accumulate_16_bytes, jit_options={"forceinline": True})(_compile_accumulate)

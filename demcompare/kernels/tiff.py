@@ -3,7 +3,7 @@
 import numpy as np
 
 from demcompare.arrays import Array
-from demcompare.kernels.intrinsics import copy_16_bytes
+from demcompare.kernels.intrinsics import accumulate_16_bytes, copy_16_bytes
 from demcompare.kernels.jit import kernel
 
 LZW_SLACK = 256
@@ -55,17 +55,31 @@ def unpack_lzw(packed: Array, out: Array) -> int:
 
 
 @kernel
-def restore_floats(rows: Array, out: Array) -> None:
+def restore_floats(rows: Array, out: Array, top: int, left: int) -> None:
     """Predictor 3, for float32 given as uint32. A row of bytes holds every cell's highest byte, then every second.
 
+    The cells go to `out` from that row and column on, as far as it reaches.
+
     rows: uint8[h, 4 * w], overwritten
-    out: uint32[h, w], written
+    out: uint32[m, n], written
     """
-    width = out.shape[1]
-    for row in range(out.shape[0]):
-        stored, line, total = rows[row], out[row], np.uint8(0)
-        for i in range(stored.size):
-            stored[i] = total = np.uint8(total + stored[i])
+    width = rows.shape[1] // 4
+    for row in range(min(len(rows), len(out) - top)):
+        stored, line = rows[row], out[top + row, left : left + width]
+        accumulate_bytes(stored)
         first, second, third, fourth = stored, stored[width:], stored[2 * width :], stored[3 * width :]
-        for i in range(width):
+        for i in range(len(line)):
             line[i] = np.uint32(first[i]) << 24 | np.uint32(second[i]) << 16 | np.uint32(third[i]) << 8 | fourth[i]
+
+
+@kernel
+def accumulate_bytes(stored: Array) -> None:
+    """Running sums, modulo 256.
+
+    stored: uint8[n], contiguous, updated
+    """
+    total, whole = np.uint8(0), len(stored) // 16 * 16
+    for start in range(0, whole, 16):
+        total = accumulate_16_bytes(stored, start, total)
+    for i in range(whole, len(stored)):
+        stored[i] = total = np.uint8(total + stored[i])

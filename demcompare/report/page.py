@@ -103,7 +103,7 @@ def render(result: Result, options: type, title: str | None = None) -> str:
         lstrip_blocks=True,
         finalize=lambda value: names.tidy(value) if type(value) is str else value,
     )
-    environment.filters |= {"base64": lambda content: Markup(_base64(content)), "in_words": outcome_in_words}
+    environment.filters["in_words"] = outcome_in_words
     return environment.from_string(_file("page.html.jinja")).render(
         title=title or result.settings.get("title") or parts.title,
         parts=parts,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import io
 from dataclasses import dataclass
 
@@ -23,12 +24,14 @@ class Picture:
     place: tuple[float, ...] | None = None
 
     @property
-    def png(self) -> bytes:
+    def address(self) -> str:
+        """As data within the page, which may have a hundred of the small ones."""
         from PIL import Image
 
+        kind, options = ("jpeg", {"quality": 80, "subsampling": 0}) if self.text else ("png", {"compress_level": 3})
         stream, levels = io.BytesIO(), np.round(np.clip(self.pixels, 0, 1) * 63).astype(np.uint8) * 4
-        Image.fromarray(levels).save(stream, "png", compress_level=3)
-        return stream.getvalue()
+        Image.fromarray(levels).save(stream, kind, **options)
+        return f"data:image/{kind};base64,{base64.b64encode(stream.getvalue()).decode()}"
 
 
 def shade(grid: Grid, heights: Array, gain: float | None = None) -> Array:

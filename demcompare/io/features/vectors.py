@@ -167,10 +167,22 @@ def _in_archive(path: str) -> Location:
 
 def polygons_of(geometries: Array) -> tuple[Array, Array]:
     """Valid, simple polygons, and the index of the geometry that each came from."""
-    mended = geometries.copy()
-    invalid = ~shapely.is_valid(mended) & ~shapely.is_missing(mended)
-    mended[invalid] = shapely.make_valid(mended[invalid], method="structure", keep_collapsed=False)
-    parts, owners = shapely.get_parts(mended, return_index=True)
+    return simple_polygons(mended(geometries))
+
+
+def mended(geometries: Array) -> Array:
+    valid, invalid = geometries.copy(), ~shapely.is_valid(geometries) & ~shapely.is_missing(geometries)
+    valid[invalid] = shapely.make_valid(geometries[invalid], method="structure", keep_collapsed=False)
+    return valid
+
+
+def simple_polygons(geometries: Array) -> tuple[Array, Array]:
+    """As `polygons_of`, of geometries that need no mending."""
+    # Taking a geometry apart copies it, even if it has one part.
+    if (shapely.get_type_id(geometries) == shapely.GeometryType.POLYGON).all():
+        filled = np.flatnonzero(~shapely.is_empty(geometries))
+        return geometries[filled], filled
+    parts, owners = shapely.get_parts(geometries, return_index=True)
     parts, inner = shapely.get_parts(parts, return_index=True)
     kept = (shapely.get_type_id(parts) == shapely.GeometryType.POLYGON) & ~shapely.is_empty(parts)
     return parts[kept], owners[inner][kept]

@@ -66,19 +66,23 @@ class Packing:
         rows, columns = self.chunk
         down = range(window.top // rows, (window.bottom - 1) // rows + 1)
         along = range(window.left // columns, (window.right - 1) // columns + 1)
-        values = np.empty(window.shape, self.dtype) if len(down) * len(along) > 1 else None
+        is_view = len(down) * len(along) == 1 and self.predictor != "3"
+        values = np.empty((0, 0) if is_view else window.shape, self.dtype)
         for j, i in itertools.product(down, along):
             held = Window(j * rows, (j + 1) * rows, i * columns, (i + 1) * columns)
-            common = held.clipped(window)
-            if (cells := self._unpacked(dataset, file, j, i)) is None or len(cells) < common.bottom - held.top:
+            common, top, left = held.clipped(window), held.top - window.top, held.left - window.left
+            if (stored := self._unpacked(dataset, file, j, i)) is None or len(stored) < common.bottom - held.top:
                 return None
-            if values is None:
-                return cells[common.within(held)]
-            values[common.within(window)] = cells[common.within(held)]
+            if is_view:
+                return self._restored(stored)[common.within(held)]
+            if self.predictor == "3" and min(top, left) >= 0:
+                restore_floats(stored, values.view(np.uint32), top, left)
+            else:
+                values[common.within(window)] = self._restored(stored)[common.within(held)]
         return values
 
     def _unpacked(self, dataset: Any, file: IO[bytes], j: int, i: int) -> Array | None:
-        """Whole rows: the last strip of a file may have fewer."""
+        """Whole rows of bytes: the last strip of a file may have fewer."""
         start, size = (dataset.get_tag_item(f"BLOCK_{item}_{i}_{j}", "TIFF", bidx=1) for item in ("OFFSET", "SIZE"))
         columns, itemsize = self.chunk[1], np.dtype(self.dtype).itemsize
         if not (start and size) or int(size) > 2 * self.size:
@@ -86,17 +90,17 @@ class Packing:
         try:
             file.seek(int(start))
             unpacked = _DECODERS[self.codec](file.read(int(size)), self)
-            if unpacked is None:
-                return None
-            stored = unpacked.reshape(-1, columns * itemsize)
+            return None if unpacked is None else unpacked.reshape(-1, columns * itemsize)
         except (OSError, ValueError, OverflowError):
             return None
+
+    def _restored(self, stored: Array) -> Array:
         if self.predictor == "3":
-            patterns = np.empty((len(stored), columns), np.uint32)
-            restore_floats(stored, patterns)
+            patterns = np.empty((len(stored), self.chunk[1]), np.uint32)
+            restore_floats(stored, patterns, 0, 0)
             return patterns.view(self.dtype)
         if self.predictor == "2":
-            steps = stored.view(f"u{itemsize}")
+            steps = stored.view(f"u{np.dtype(self.dtype).itemsize}")
             np.cumsum(steps, axis=1, dtype=steps.dtype, out=steps)
         return stored.view(self.dtype)
 
@@ -122,7 +126,7 @@ def _from_zstd(packed: bytes, packing: Packing) -> Array | None:
     import imagecodecs
 
     try:
-        return np.frombuffer(imagecodecs.zstd_decode(packed, out=bytearray(packing.size)), np.uint8)
+        return np.frombuffer(imagecodecs.zstd_decode(packed, out=np.empty(packing.size, np.uint8).data), np.uint8)
     except imagecodecs.ZstdError as error:
         if "checksum" in str(error):
             raise zlib.error("a chunk fails its checksum") from error

@@ -26,7 +26,7 @@ from demcompare.workflows.accept.result import DeliveryAcceptance
 from demcompare.workflows.compare import layers as of_a_comparison
 from demcompare.workflows.points import layers as of_points
 
-_MOST_ROWS, _MOST_NOTES = 2000, 500
+_MOST_ROWS, _MOST_NOTES, _MOST_MARKED = 2000, 500, 300
 _TILE_KINDS = [
     Kind(name.capitalize(), colour, stressed=index > 1)
     for index, (name, colour) in enumerate(zip(VERDICTS, (GREEN, YELLOW, RED, "#3b4351"), strict=True))
@@ -125,6 +125,7 @@ def _layers(result: DeliveryAcceptance) -> Iterator[Layer]:
             [Kind("Fault", BLACK, stressed=True), Kind("Note", YELLOW)],
             {"Finding": [_message(result, each) for each in found]},
             np.array([each.severity == "note" for each in found]),
+            shown=len(found) <= _MOST_MARKED,
             crosses=True,
         )
     for layer in of_points.layers_of(result.checkpoints) if result.checkpoints else ():
