@@ -32,6 +32,8 @@ class Context:
     map_squares: Squares | None = None
     """Those that the user has chosen for it."""
     of_points: bool = False
+    kept: bool = False
+    """Whether the summaries are stored for a later run, and so must be small beside the data."""
     has_classes: bool = False
     groupings: tuple[Grouping, ...] = ()
     quantiles: tuple[float, ...] = ()

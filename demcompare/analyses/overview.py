@@ -20,7 +20,7 @@ from demcompare.kernels.terrain import NO_SLOPE
 from demcompare.results.drawing import Drawing
 from demcompare.stats.tally import Summary, Tally, merge
 
-_PIXELS, _MOST_ALONG = 500_000, 1500
+_PIXELS, _MOST_ALONG = 300_000, 1500
 _MOST_READ_FOR_RELIEF = 1 << 25
 
 

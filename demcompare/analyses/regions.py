@@ -42,7 +42,8 @@ def _bootstrap_edge(context: Context) -> int:
 def default_squares(context: Context) -> Squares:
     """Those of the map. If there is none, or the user has chosen its squares, the larger ones of the bootstrap do."""
     edge = _usual_edge(context)
-    if edge >= _HALVED_FROM and not context.of_points and max(context.grid.shape) <= edge // 2 * _MOST_ALONG:
+    least = _HALVED_FROM * (8 if context.kept else 1)
+    if edge >= least and not context.of_points and max(context.grid.shape) <= edge // 2 * _MOST_ALONG:
         edge //= 2
     return Squares(
         context.grid, (edge if context.mapped and not context.map_squares else _bootstrap_edge(context),) * 2

@@ -43,8 +43,8 @@ class Factor:
             return np.where(np.isnan(values), np.nan, np.searchsorted(edges, values, side="right"))
         if ((np.abs(values) >= _SPAN / 2) | (np.abs(values - np.round(values)) > 0)).any():
             raise InputError(
-                f"The values of {self.name} are not whole numbers under 33 million, so they are no classes. Give --by "
-                f"their bins' edges too, as in {self.name}.tif:0,2,10."
+                f"The values of {self.name} are not whole numbers under 33 million, so they are no classes. Add the "
+                f"edges of bins to it, as in {self.name}.tif:0,2,10."
             )
         return values.astype(np.float64)
 

@@ -23,7 +23,7 @@ def describe_settings(options: Any) -> dict[str, Any]:
     """Every option as JSON."""
 
     def plain(value: Any, is_source: bool) -> Any:
-        if are_features(value):
+        if are_features(value) and not isinstance(value, tuple):
             return f"<{type(value).__name__}>"
         if isinstance(value, np.ndarray | np.number) and value.ndim < 2:
             return plain(value.tolist(), is_source)

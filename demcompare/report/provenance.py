@@ -13,6 +13,7 @@ from demcompare.results.base import Result
 
 _LOCAL = re.compile(r"/(?!/)|~[/\\]|\.\.?[/\\]|[A-Za-z]:[/\\]|\\\\|file://")
 _ANY_FOLDER = re.compile(r"(?<![^\s'\"(=,])(?:file://)?(?:/[^\s/'\"<>]+){2,}/(?=[^\s/])")
+_MOST_LISTED = 100
 _NOT_REPEATED = ("workers", "processes", "scheduler", "cluster", "progress", "resume", "report", "output", "title")
 
 
@@ -69,6 +70,15 @@ def _word(value: Any) -> str:
     return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
+def _literal(value: Any) -> str:
+    """A list of tiles may be very long."""
+    return (
+        f"{value[:_MOST_LISTED]!r}"[:-1] + ", ...]"
+        if isinstance(value, list) and len(value) > _MOST_LISTED
+        else repr(value)
+    )
+
+
 def command_of(result: Result, options: type, names: Names) -> str:
     """To be run in a folder with the inputs. It is a call in Python, if any of them was no file."""
     given: dict[str, Any] = {}
@@ -77,7 +87,7 @@ def command_of(result: Result, options: type, names: Names) -> str:
         if result.command == "demo" and name == "delivery":
             value = "planted" in type(result).model_fields
         usual = [] if field.default == () else field.default
-        if name not in _NOT_REPEATED and value is not dataclasses.MISSING and value not in (usual, None):
+        if name not in _NOT_REPEATED and value is not dataclasses.MISSING and value not in (usual, field.default, None):
             given[name] = value, field, flag
     if any(re.fullmatch(r"<\w+>", text) for value, _, _ in given.values() for text in _texts(value)) or any(
         isinstance(value, dict | list)
@@ -86,7 +96,7 @@ def command_of(result: Result, options: type, names: Names) -> str:
         for value, _, flag in given.values()
     ):
         words = [
-            f"{name}=" * bool(field.kw_only) + re.sub(r"'(<\w+>)'", r"\1", repr(value))
+            f"{name}=" * bool(field.kw_only) + re.sub(r"'(<\w+>)'", r"\1", _literal(value))
             for name, (value, field, _) in given.items()
         ]
         return names.tidy(f"demcompare.{result.command}({', '.join([*words, 'output=' + repr('out')])})")

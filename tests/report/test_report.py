@@ -165,3 +165,7 @@ def test_tables_notebooks_and_plot_functions(made):
     assert own.get_xlabel().startswith("Height")
     assert isinstance(demcompare.plots.aspect(result), Axes)
     pyplot.close("all")
+
+
+def test_the_command_of_a_stored_result_has_no_option_that_came_later(made):
+    assert "()" not in re.search("<pre>(.*)</pre>", (made("stored compare") / "report.html").read_text())[1]

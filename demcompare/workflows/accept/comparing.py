@@ -112,6 +112,7 @@ def compare_delivery(
     """`earlier` is None if its squares are not to be used."""
     options, scene, riders = planned.options, planned.pair.scene, planned.riders
     errors = riders.errors
+    errors.context = replace(errors.context, kept=True)
     # The squares' sketches merge only around one centre. If most tiles are new, the old one may be far off.
     saved = earlier.get("centres") if earlier and 2 * len(inspector.contents.changed) < len(delivery.placed) else None
     if saved:

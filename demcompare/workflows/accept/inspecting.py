@@ -38,6 +38,7 @@ from demcompare.workflows.accept.inspection import Inspection, TileToInspect
 from demcompare.workflows.accept.measures import EdgeMeasures, Patches, TileMeasures
 from demcompare.workflows.accept.neighbours import Neighbour
 from demcompare.workflows.accept.outlines import footprint, moved_between, window_of
+from demcompare.workflows.accept.relief import to_be_kept
 from demcompare.workflows.accept.state import Store, key_of
 from demcompare.workflows.accept.tile_errors import against_reference
 from demcompare.workflows.accept.versions import FileVersions
@@ -193,7 +194,9 @@ class Inspector:
             for number, measures in found[0].items():
                 # A fault may be the network's, so such a tile is always read again.
                 if not measures.fault:
-                    store.put(self._tile_key(number), measures.model_dump_json(exclude_defaults=True).encode())
+                    store.put(
+                        self._tile_key(number), to_be_kept(measures).model_dump_json(exclude_defaults=True).encode()
+                    )
                 self._keep(number, measures, store)
             for pair, edge in found[1].items():
                 store.put(self._edge_key(*pair), edge.model_dump_json(exclude_defaults=True).encode())

@@ -12,19 +12,30 @@ from demcompare.analyses.overview import overview_grid
 from demcompare.arrays import Array
 from demcompare.results.drawing import Drawing
 from demcompare.workflows.accept.delivery import Delivery
-from demcompare.workflows.accept.measures import TileMeasures
+from demcompare.workflows.accept.measures import Relief, TileMeasures
 from demcompare.workflows.accept.outlines import window_of
 
-_SAMPLES_IN_ALL = 400_000
+_SAMPLES_IN_ALL, _CELLS_TO_A_KEPT_SAMPLE = 300_000, 2000
 
 
 def samples_along(shape: tuple[int, int], tiles: int) -> tuple[Array, Array]:
     """The rows and the columns to keep. They include a tile's first and last, so that neighbours join smoothly."""
     stride = math.sqrt(math.prod(shape) * tiles / _SAMPLES_IN_ALL)
-    rows, columns = (
-        np.linspace(0, size - 1, max(min(round(size / stride), size), 2)).round().astype(int) for size in shape
-    )
-    return rows, columns
+    return _spread(shape[0], shape[0] / stride), _spread(shape[1], shape[1] / stride)
+
+
+def _spread(size: int, count: float) -> Array:
+    return np.linspace(0, size - 1, max(min(round(count), size), 2)).round().astype(int)
+
+
+def to_be_kept(measures: TileMeasures) -> TileMeasures:
+    """With a coarser relief: what is kept for --previous must be far smaller than the delivery."""
+    if (relief := measures.relief) is None:
+        return measures
+    share = min(math.sqrt(measures.expected / _CELLS_TO_A_KEPT_SAMPLE / math.prod(relief.shape)), 1)
+    rows, columns = (_spread(size, share * size) for size in relief.shape)
+    heights = np.frombuffer(relief.heights, np.float32).reshape(relief.shape)[np.ix_(rows, columns)]
+    return measures.model_copy(update={"relief": Relief(shape=(len(rows), len(columns)), heights=heights.tobytes())})
 
 
 def draw_relief(delivery: Delivery, tiles: Mapping[int, TileMeasures], drawing: Drawing) -> None:
