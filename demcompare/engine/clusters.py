@@ -30,7 +30,45 @@ def check(options: Running) -> BatchCluster | None:
     chosen = [name for name in ("processes", "scheduler", "cluster") if getattr(options, name) is not None]
     if len(chosen) > 1:
         raise InputError(f"{' and '.join(chosen)} each say where to run. Give one of them.")
-    return None if options.cluster is None else checked(BatchCluster, options.cluster, "cluster.{}".format)
+    if options.cluster is None:
+        return None
+    _check_tls(batch := checked(BatchCluster, options.cluster, "cluster.{}".format))
+    return batch
+
+
+def _check_tls(settings: BatchCluster) -> None:
+    if (settings.tls_ca_file, settings.tls_cert, settings.tls_key) == (None, None, None):
+        return
+    import ssl
+
+    if not (settings.tls_ca_file and settings.tls_cert):
+        raise InputError("TLS takes both cluster.tls_ca_file and cluster.tls_cert. Give both, or no tls_ key at all.")
+    try:
+        context = ssl.create_default_context(cafile=settings.tls_ca_file)
+        # With no password at all, OpenSSL would ask for one on the terminal.
+        context.load_cert_chain(settings.tls_cert, settings.tls_key, password="")
+    except OSError as error:
+        raise InputError(
+            f"The cluster's TLS files cannot be used ({error}). Give PEM files, and the certificate's own key with no "
+            "password."
+        ) from error
+
+
+def _security(settings: BatchCluster) -> dict[str, Any]:
+    """Arguments for dask-jobqueue. Every party shows the same certificate, and demands one."""
+    if settings.tls_ca_file is None:
+        return {}
+    from distributed.security import Security
+
+    own = {"cert": settings.tls_cert, "key": settings.tls_key}
+    files: dict[str, Any] = {
+        f"tls_{role}_{kind}": os.path.abspath(path)
+        for role in ("client", "scheduler", "worker")
+        for kind, path in own.items()
+        if path
+    }
+    security = Security(require_encryption=True, tls_ca_file=os.path.abspath(settings.tls_ca_file), **files)
+    return {"security": security, "protocol": "tls://"}
 
 
 def planned_workers(options: Running) -> int:
@@ -144,14 +182,18 @@ def batch_cluster(settings: BatchCluster) -> Any:
     given = {
         name: value
         for name, value in vars(settings).items()
-        if value not in (None, ()) and name not in ("kind", "jobs", "host")
+        if value not in (None, ()) and name not in ("kind", "jobs", "host") and not name.startswith("tls_")
     }
     given = {name: list(value) if isinstance(value, tuple) else value for name, value in given.items()}
     given.setdefault("processes", settings.cores)
     given.setdefault("job_name", "demcompare")
     kind = dask_jobqueue.SLURMCluster if settings.kind == "slurm" else dask_jobqueue.PBSCluster
     try:
-        return kind(**given, scheduler_options={**listening, "dashboard": False, "dashboard_address": "127.0.0.1:0"})
+        return kind(
+            **given,
+            **_security(settings),
+            scheduler_options={**listening, "dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        )
     except (ValueError, OSError, RuntimeError) as error:
         raise InputError(
             f"The {settings.kind} cluster cannot be set up ({error}). Check the [cluster] table."

@@ -19,6 +19,9 @@ class BatchCluster:
     account: Annotated[str | None, Flag("The account to charge.")] = None
     interface: Annotated[str | None, Flag("The network that scheduler and workers use, such as 'ib0'.")] = None
     host: Annotated[str | None, Flag("The address that the scheduler listens on.")] = None
+    tls_ca_file: Annotated[str | None, Flag("The authority that signed tls_cert.", path=True)] = None
+    tls_cert: Annotated[str | None, Flag("The certificate that the scheduler and the workers show.", path=True)] = None
+    tls_key: Annotated[str | None, Flag("Its private key, unless that is in the same file.", path=True)] = None
     python: Annotated[str | None, Flag("The workers' Python. Default: this one.")] = None
     job_name: Annotated[str | None, Flag("The jobs' name in the queue.")] = None
     local_directory: Annotated[str | None, Flag("Scratch space on the nodes.")] = None
