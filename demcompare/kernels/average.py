@@ -52,28 +52,36 @@ def average_by_axes(source: Array, top: int, left: int, columns: Array, rows: Ar
 
 
 @kernel
-def _add_edge(x0: float, y0: float, x1: float, y1: float, changes: Array) -> None:
+def _add_edge(x0: float, y0: float, x1: float, y1: float, changes: Array, stride: int) -> None:
     """Add a polygon's edge, so that sums of `changes` along a row give the signed area in each cell.
 
-    changes: float64[h, w], updated
+    changes: float64[>= rows * stride], updated
     """
-    sign = 1.0 if y1 > y0 else -1.0
+    sign, one = 1.0 if y1 > y0 else -1.0, np.uint64(1)
     if y1 < y0:
         x0, y0, x1, y1 = x1, y1, x0, y0
-    if y1 == y0:
-        return
     lean, least, most = (x1 - x0) / (y1 - y0), min(x0, x1), max(x0, x1)
-    for row in range(int(y0), int(np.ceil(y1))):
-        upper, lower = max(y0, float(row)), min(y1, row + 1.0)
-        a = min(max(x0 + lean * (upper - y0), least), most)
-        b = min(max(x0 + lean * (lower - y0), least), most)
-        start, end = min(a, b), max(a, b)
-        for column in range(int(start), int(end) + 1):
-            enter, leave = max(start, float(column)), min(end, column + 1.0)
-            drop = sign * (lower - upper) * ((leave - enter) / (end - start) if end > start else 1.0)
-            behind = (enter + leave) / 2 - column
-            changes[row, column] += drop * (1 - behind)
-            changes[row, column + 1] += drop * behind
+    row, upper, entry = np.floor(y0), y0, x0
+    while upper < y1:
+        lower = min(y1, row + 1.0)
+        leaving = min(max(x0 + lean * (lower - y0), least), most)
+        start, end, height = min(entry, leaving), max(entry, leaving), sign * (lower - upper)
+        column = np.floor(start)
+        at = np.uint64(np.int64(row * stride + column))
+        if end <= column + 1:
+            behind = height * ((start + end) / 2 - column)
+            changes[at] += height - behind
+            changes[at + one] += behind
+        else:
+            rate = height / (end - start)
+            while start < end:
+                stop = min(end, column + 1.0)
+                drop = rate * (stop - start)
+                behind = drop * ((start + stop) / 2 - column)
+                changes[at] += drop - behind
+                changes[at + one] += behind
+                start, column, at = stop, column + 1, at + one
+        row, upper, entry = row + 1, lower, leaving
 
 
 @kernel
@@ -84,32 +92,34 @@ def average(source: Array, top: int, left: int, columns: Array, rows: Array, out
     columns, rows: float64[m + 1, n + 1]
     out: float[m, n], written
     """
-    changes = np.zeros((8, 8))
+    # Room for the largest quadrilateral that there could be. Only as much as has been needed is cleared.
+    changes, cleared, one = np.empty(source.size + len(source)), 0, np.uint64(1)
     for j in range(out.shape[0]):
         for i in range(out.shape[1]):
-            xs = (columns[j, i], columns[j, i + 1], columns[j + 1, i + 1], columns[j + 1, i])
-            ys = (rows[j, i], rows[j, i + 1], rows[j + 1, i + 1], rows[j + 1, i])
+            xa, xb, xc, xd = columns[j, i], columns[j, i + 1], columns[j + 1, i + 1], columns[j + 1, i]
+            ya, yb, yc, yd = rows[j, i], rows[j, i + 1], rows[j + 1, i + 1], rows[j + 1, i]
             out[j, i] = np.nan
-            if np.isnan(xs[0] + xs[1] + xs[2] + xs[3]):
+            if not np.isfinite(xa + xb + xc + xd + ya + yb + yc + yd):
                 continue
-            x, y = int(np.floor(min(xs))), int(np.floor(min(ys)))
-            width, height = int(np.floor(max(xs))) - x + 1, int(np.floor(max(ys))) - y + 1
+            x, y = np.floor(min(xa, xb, xc, xd)), np.floor(min(ya, yb, yc, yd))
+            width, height = int(max(xa, xb, xc, xd) - x) + 1, int(max(ya, yb, yc, yd) - y) + 1
             if x < left or y < top or x + width > left + source.shape[1] or y + height > top + source.shape[0]:
                 continue
-            if height >= changes.shape[0] or width + 1 >= changes.shape[1]:
-                changes = np.zeros((height + 2, width + 3))
-            for k in range(4):
-                _add_edge(xs[k] - x, ys[k] - y, xs[(k + 1) % 4] - x, ys[(k + 1) % 4] - y, changes)
-            total = cover = area = 0.0
-            for row in range(height):
-                line, change = source[y - top + row, x - left :], changes[row]
+            while cleared < height * (width + 1):
+                changes[cleared], cleared = 0.0, cleared + 1
+            _add_edge(xa - x, ya - y, xb - x, yb - y, changes, width + 1)
+            _add_edge(xb - x, yb - y, xc - x, yc - y, changes, width + 1)
+            _add_edge(xc - x, yc - y, xd - x, yd - y, changes, width + 1)
+            _add_edge(xd - x, yd - y, xa - x, ya - y, changes, width + 1)
+            total, cover, area, at = 0.0, 0.0, 0.0, np.uint64(0)
+            for row in range(int(y) - top, int(y) - top + height):
                 weight = 0.0
-                for column in range(width):
-                    weight += change[column]
-                    area += weight
-                    if line[column] == line[column] and abs(weight) > 1e-12:
-                        total += weight * line[column]
-                        cover += weight
-                change[: width + 2] = 0
+                for column in range(int(x) - left, int(x) - left + width):
+                    weight, changes[at] = weight + changes[at], 0.0
+                    value, area, at = source[np.uint64(row), np.uint64(column)], area + weight, at + one
+                    counted = (value == value) & (abs(weight) > 1e-12)
+                    total += weight * value if counted else 0.0
+                    cover += weight if counted else 0.0
+                changes[at], at = 0.0, at + one
             if cover / area >= LEAST_COVER:
                 out[j, i] = total / cover
