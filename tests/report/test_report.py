@@ -18,6 +18,7 @@ import rasterio
 from matplotlib.axes import Axes
 
 import demcompare
+import demcompare.plots  # fills FIGURES, whichever tests ran before
 from demcompare.assessment.rules import rule_in_words
 from demcompare.report.figures import FIGURES
 from tests import plain
