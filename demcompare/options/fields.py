@@ -161,7 +161,8 @@ def takes(
             else function.__annotations__["return"]
         )
         public.__signature__ = signature.replace(return_annotation=returned)  # type: ignore[attr-defined]
-        public.__doc__ = (inspect.getdoc(function) or "").replace("\nReturns\n", f"\n{_parameters(kind)}\nReturns\n")
+        section = _parameters(kind, types_of)
+        public.__doc__ = (inspect.getdoc(function) or "").replace("\nReturns\n", f"\n{section}\nReturns\n")
         return public
 
     return decorate
@@ -198,9 +199,9 @@ def _type_text(hint: Any) -> str:
     return f"{name}[{', '.join(map(_type_text, inner))}]" if inner else name
 
 
-def _parameters(options: type) -> str:
+def _parameters(options: type, types_of: dict[str, str]) -> str:
     """That section of a NumPy-style docstring."""
-    types_of, text = _types_of(options), "Parameters\n----------\n"
+    text = "Parameters\n----------\n"
     for name, (field, flag) in flags_of(options).items():
         kind = types_of[name].removesuffix(" | None").replace(" | ", " or ")
         default = "" if field.default is dataclasses.MISSING else f", default {field.default!r}"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import re
 import shlex
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -40,11 +41,12 @@ class Names:
     def __init__(self, result: Result) -> None:
         paths = {each.rstrip("/\\"): re.findall(r"[^/\\]+", each) for each in _inputs(result) if _LOCAL.match(each)}
         paths = {path: parts for path, parts in paths.items() if parts}
+        distinct = {tuple(parts) for parts in paths.values()}
+        endings = Counter(parts[start:] for parts in distinct for start in range(len(parts)))
         self._short = {}
         for path, parts in paths.items():
-            others = [each for each in paths.values() if each != parts]
             depth = 1 + max((len(parts) - i for i, part in enumerate(parts) if {"*", "?"} & set(part)), default=0)
-            while depth < len(parts) and any(each[-depth:] == parts[-depth:] for each in others):
+            while depth < len(parts) and endings[tuple(parts[-depth:])] > 1:
                 depth += 1
             self._short[path] = "/".join(parts[-depth:])
             # What lies beside an input, such as the tiles of a list or of a pattern.
