@@ -1,4 +1,8 @@
-"""The errors that a user can act on."""
+"""The errors that a user can act on.
+
+An error is a value: a `code` for its kind, and the `role` of the input that it concerns. Code decides by those, and
+never by the message. A message names an option as its flag, `--dem-crs`; each edge words that for its own users.
+"""
 
 import re
 
@@ -10,24 +14,39 @@ def without_secrets(text: str) -> str:
     return _SECRETS.sub(lambda found: found[1] or "", text)
 
 
-class InputError(ValueError):
+class Failure(Exception):
+    """What ends a run with a message, and no traceback."""
+
+    code = "failed"
+    role: str | None = None
+    """Such as "dem", "reference" or "mask", if it concerns one input."""
+
+    def __init__(self, *words: object, code: str | None = None, role: str | None = None) -> None:
+        super().__init__(*(without_secrets(word) if isinstance(word, str) else word for word in words))
+        self.code, self.role = code or self.code, role
+
+
+class InputError(Failure, ValueError):
     """An input or option cannot be used. The message names the cause and the remedy."""
 
-    def __init__(self, *words: object) -> None:
-        super().__init__(*(without_secrets(each) if isinstance(each, str) else each for each in words))
+    code = "bad-input"
 
 
-class RunError(RuntimeError):
+class RunError(Failure, RuntimeError):
     """The inputs are fine but the run could not finish, as on a full disk or a lost cluster."""
+
+    code = "run-failed"
 
 
 class NothingToCompare(InputError):
     """The inputs can be read, but have no valid place in common."""
 
+    code = "nothing-to-compare"
+
 
 class ResultWarning(UserWarning):
-    """One of a result's `warnings`, as a Python warning. Its `code` says which."""
+    """One of a result's `warnings`, as a Python warning. Its `code` says which, and its `role` about which input."""
 
-    def __init__(self, message: str, code: str = "") -> None:
+    def __init__(self, message: str, code: str = "", role: str | None = None) -> None:
         super().__init__(message)
-        self.code = code
+        self.code, self.role = code, role

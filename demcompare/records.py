@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Mapping
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, ConfigDict
@@ -85,3 +86,10 @@ class Notice(Record):
 
     code: str
     message: str
+    role: str | None = None
+    """Such as "dem", "reference" or "mask", if it concerns one input."""
+
+
+def notices_of(messages: Mapping[str, str], role: str | None = None) -> list[Notice]:
+    """From messages by their codes."""
+    return [Notice(code=code, message=message, role=role) for code, message in messages.items()]

@@ -21,7 +21,7 @@ from dask.task_spec import Task, TaskRef
 from demcompare import version
 from demcompare.arrays import Array
 from demcompare.engine.process import PROCESS, check_version, end_if_abandoned, keep_freed_memory, shared_chunks_of_run
-from demcompare.errors import InputError
+from demcompare.errors import Failure
 from demcompare.geo.window import Window
 from demcompare.io.process_settings import while_reading
 from demcompare.io.rasters import gdal
@@ -66,10 +66,10 @@ class Work(Generic[Value]):
                 ChunkCache(supplied, end_if_abandoned, shared_chunks_of_run()) as cache,
             ):
                 return self.function(self.part, cache, *self.arguments)
-        except InputError as error:
-            message = str(error)
+        except Failure as error:
+            failure = type(error)(str(error), code=error.code, role=error.role)
         # Raised afresh: what caused it may not pickle, and then it would not come back from a worker.
-        raise InputError(message)
+        raise failure
 
 
 @dataclass(frozen=True, eq=False)
