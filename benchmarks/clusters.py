@@ -21,15 +21,15 @@ from benchmarks.cases import Rows, repeating
 from benchmarks.datasets import Data
 from benchmarks.processes import ROOT, product, row, run
 from benchmarks.scale import country_works
-from demcompare.analyses.first_look import first_look
 from demcompare.engine.engine import Channel, reduction, start_engine
 from demcompare.engine.graph import Work
-from demcompare.engine.passes import Pass, Scenes
-from demcompare.engine.riders import PassRunner, cells_of
+from demcompare.engine.passes import Pass
+from demcompare.engine.riders import cells_of
+from demcompare.options.fields import checked
 from demcompare.options.groups import Running
 from demcompare.stats.tally import merge
 from demcompare.workflows.compare.options import CompareOptions
-from demcompare.workflows.compare.planning import PlannedComparison
+from demcompare.workflows.compare.run import comparing
 
 _USUAL = 16384
 _SLURM = {"kind": "slurm", "jobs": 2, "cores": 1, "memory": "4GB", "walltime": "00:30:00", "host": "127.0.0.1"}
@@ -146,13 +146,12 @@ def growth(data: Data, repeats: int) -> Rows:
 def overhead(data: Data, repeats: int) -> Rows:
     """What a country's task costs the scheduler and the caller if it does nothing, and the size of a real summary."""
     pair = [repeating(data, each, 1, 17) for each in (data.dem(), data.reference())]
-    planned = PlannedComparison.open(CompareOptions(*pair))
-    errors, scene = planned.riders.errors, planned.pair.scene
+    workflow = comparing(checked(CompareOptions, dict(zip(("dem", "reference"), pair, strict=True))))
     with start_engine(Running(workers=1)) as engine:
-        errors.context = first_look(scene, engine, errors.context)
-        (step,) = errors.next_steps()
-        part, blocks = PassRunner(engine, Scenes.of(scene), None).tasks(step.halo, False)[0]
-    summary = Work(Pass("", [(0, step)], step.halo).summarise, part, (blocks, Channel(abs, abs)))()
+        runner = workflow.runner(engine)
+        aboard = [(0, analysis) for analysis in workflow.errors.next_analyses(runner)]
+        part, blocks = runner.tasks(workflow.errors.halo, False)[0]
+    summary = Work(Pass("", aboard, workflow.errors.halo).summarise, part, (blocks, Channel(abs, abs)))()
     merging = min(timeit.repeat(lambda: merge(summary, summary), number=1, repeat=3))
     works = country_works(max(round(10_000 * (data.size / _USUAL) ** 2), 50))[0]
     works = [replace(work, function=_nothing, arguments=(work.function, *work.arguments)) for work in works]

@@ -8,8 +8,7 @@ import argparse
 import numpy as np
 from scipy import ndimage
 
-from demcompare.analyses.context import Context
-from demcompare.analyses.regions import bootstrap_squares, default_squares
+from demcompare.analyses.regions import MapCells
 from demcompare.geo.grid import Grid, Transform
 from demcompare.stats.area_intervals import Blocks, of_blocks
 from demcompare.stats.distribution import Distribution
@@ -50,16 +49,13 @@ def blunders(chance, n, share):
 
 
 def raster_intervals(dh):
-    context = Context(Grid(dh.shape, Transform(1, 0, 0, 0, -1, 0), ""), dh.size)
+    cells = MapCells.usual(Grid(dh.shape, Transform(1, 0, 0, 0, -1, 0), ""), dh.size, drawn=True)
     (rows, columns), flat = np.indices(dh.shape).reshape(2, -1), dh.ravel()
     regions = SparseRegions.of(
-        summarise_groups(default_squares(context).holding(columns, rows), keys_of(flat), flat, 0.0),
-        0.0,
-        dh.min(),
-        dh.max(),
+        summarise_groups(cells.squares.holding(columns, rows), keys_of(flat), flat, 0.0), 0.0, dh.min(), dh.max()
     )
     values, counts = np.unique(flat, return_counts=True)
-    blocks = Blocks.of(regions, bootstrap_squares(regions.numbers, context))
+    blocks = Blocks.of(regions, cells.bootstrap_squares(regions.numbers))
     return of_blocks(blocks, Distribution(0.0, values, values, counts), Statistics(**figures(dh)))[0]
 
 

@@ -1,5 +1,6 @@
 """Nanoseconds per cell of each kernel alone, on one block."""
 
+import functools
 import timeit
 from collections.abc import Callable
 
@@ -8,16 +9,16 @@ import rioxarray  # noqa: F401 - the .rio accessor
 import xarray as xr
 
 from benchmarks import datasets
-from demcompare.align.scene import Block
-from demcompare.analyses.block_errors import BlockErrors
-from demcompare.analyses.context import Context
-from demcompare.analyses.plugin import analyses_of
+from demcompare.align.stack import Block, Stack
+from demcompare.analyses.difference import BlockErrors, Difference
+from demcompare.analyses.plugin import ErrorAnalysis, analyses_of
 from demcompare.analyses.regions import MapCells
 from demcompare.engine.process import keep_freed_memory
 from demcompare.geo.window import Halo, Window
-from demcompare.inputs.pair import OpenedPair
+from demcompare.inputs.aligned import Aligned
 from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.workflows.compare.options import CompareOptions
+from demcompare.options.groups import Masks
+from demcompare.options.source import Input
 from demcompare.workflows.compare.result import Comparison
 
 _EDGE = 512
@@ -32,6 +33,20 @@ def _array(heights: datasets.Heights, cell: float = 1.0, shift: float = 0.0, crs
     ).rio.write_crs(crs)
 
 
+def _stack(dem: xr.DataArray, reference: xr.DataArray) -> Stack:
+    return Aligned.pair(Input(dem, role="dem"), Input(reference, role="reference"), Masks()).stack
+
+
+def _block(stack: Stack) -> Block:
+    return Block(stack, _BLOCK, Halo(4, 32), ChunkCache())
+
+
+def usual_analyses(difference: Difference) -> list[ErrorAnalysis]:
+    """Those of `compare` with no option."""
+    listed = analyses_of(Comparison, MapCells.usual(difference.grid, difference.covered_cells, drawn=True))
+    return [analysis.of(difference) for analysis in listed if analysis.is_wanted]
+
+
 def _nanoseconds(action: Callable[[], object], repeats: int) -> float:
     action()
     return round(1e9 * min(timeit.repeat(action, number=1, repeat=repeats)) / _BLOCK.cells, 2)
@@ -40,26 +55,25 @@ def _nanoseconds(action: Callable[[], object], repeats: int) -> float:
 def measure(data: datasets.Data, repeats: int) -> dict[str, dict[str, float]]:
     keep_freed_memory()
     dem, reference = _array(datasets.dem_heights), _array(datasets.reference_heights)
-    scene = OpenedPair.open(CompareOptions(dem, reference)).scene
-    context = Context(scene.grid, 1 << 28, centre=0.09375)
-    block = scene.block(_BLOCK, Halo(4, 32), ChunkCache())
-    errors = BlockErrors(block, context)
+    stack = _stack(dem, reference)
+    difference = Difference(stack.grid, 1 << 28, centre=0.09375)
+    block = _block(stack)
+    errors = difference(block)
     actions: dict[str, Callable[[], object]] = {
-        "voids and copies, both models": lambda: scene.block(_BLOCK, Halo(4, 32), ChunkCache()),
-        "difference and keys": lambda: BlockErrors(block, context),
+        "voids and copies, both models": lambda: _block(stack),
+        "difference and keys": lambda: difference(block),
         "float32 difference": lambda: vars(BlockErrors)["narrow"].function(errors),
         "slope and aspect": lambda: vars(BlockErrors)["terrain"].function(errors),
     }
-    for kind in (kind for kind in analyses_of(Comparison, MapCells) if "add" in vars(kind) and kind.is_wanted(context)):
-        actions[kind.__name__] = lambda analysis=kind(context): analysis.add(errors)  # noqa: B008
-    holed = dem.where(np.sin(dem.x / 21) * np.sin(dem.y / 17) < 0.5)
-    with_voids = OpenedPair.open(CompareOptions(holed, reference)).scene.block(_BLOCK, Halo(4, 32), ChunkCache())
-    analyses = [kind(context) for kind in analyses_of(Comparison, MapCells) if kind.is_wanted(context)]
+    analyses = [analysis.start() for analysis in usual_analyses(difference)]
+    for analysis in (analysis for analysis in analyses if "add_errors" in vars(type(analysis))):
+        actions[type(analysis).__name__] = functools.partial(analysis.add_errors, errors)
+    with_voids = _block(_stack(dem.where(np.sin(dem.x / 21) * np.sin(dem.y / 17) < 0.5), reference))
 
     def every_analysis(block: Block) -> None:
-        errors = BlockErrors(block, context)
+        errors = difference(block)
         for analysis in analyses:
-            analysis.add(errors)
+            analysis.add_errors(errors)
 
     actions["every analysis"] = lambda: every_analysis(block)
     actions["every analysis, with voids"] = lambda: every_analysis(with_voids)
@@ -70,6 +84,6 @@ def measure(data: datasets.Data, repeats: int) -> dict[str, dict[str, float]]:
         "average of 2 x 2, same CRS": _array(datasets.reference_heights, cell=0.5),
         "average of 2.5 x 2.5, other CRS": _array(datasets.reference_heights, cell=0.4, crs=turned),
     }.items():
-        surface = OpenedPair.open(CompareOptions(dem, other)).scene.reference
+        surface = _stack(dem, other)["reference"]
         actions[name] = lambda surface=surface: surface.read(_BLOCK, ChunkCache())
     return {name: {"ns_per_cell": _nanoseconds(action, 5 * repeats)} for name, action in actions.items()}

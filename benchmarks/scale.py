@@ -14,32 +14,30 @@ import numpy as np
 from benchmarks import datasets
 from benchmarks.cases import Rows, comparing, repeating
 from benchmarks.datasets import Data
+from benchmarks.kernels import usual_analyses
 from benchmarks.processes import in_turns, product, ratio, row, run, script
-from demcompare.analyses.plugin import Summarising, analyses_of
-from demcompare.analyses.regions import MapCells
+from demcompare.analyses.difference import Difference
 from demcompare.engine.engine import reduction
 from demcompare.engine.graph import Work
-from demcompare.engine.passes import Scenes
 from demcompare.engine.riders import PassRunner
-from demcompare.workflows.compare.result import Comparison
+from demcompare.geo.window import Halo
+from demcompare.inputs.aligned import Aligned
+from demcompare.options.source import Input
 
 _USUAL = 16384
 
 
 def country_works(tiles: int) -> tuple[list[Work], float]:
     """The tasks for tiles of 1 km at 0.4 m, on a third of the extent; and the time at which the index was there."""
-    from demcompare.analyses.context import Context
     from demcompare.engine.engine import Engine
     from demcompare.engine.executors import Threads
     from demcompare.engine.passes import Pass
     from demcompare.geo import crs
     from demcompare.geo.grid import Transform
-    from demcompare.inputs.pair import OpenedPair
     from demcompare.io.locations import Location
     from demcompare.io.rasters.gdal import GdalReader
     from demcompare.io.rasters.header import Header
     from demcompare.io.rasters.mosaic import from_headers
-    from demcompare.io.rasters.tile import Overrides
     from demcompare.options.groups import Masks
 
     south, east = np.mgrid[:350, :440]
@@ -62,12 +60,12 @@ def country_works(tiles: int) -> tuple[list[Work], float]:
 
     index = {role: [header(role, *divmod(each, 440)) for each in land.tolist()] for role in ("dem", "reference")}
     start = time.perf_counter()
-    scene = OpenedPair.of(
-        *(from_headers(role, headers, Overrides(role)) for role, headers in index.items()), Masks()
-    ).scene
-    step = Summarising("", Context(scene.grid, scene.covered_cells), analyses_of(Comparison, MapCells))
-    tasks = PassRunner(Engine(Threads(128)), Scenes.of(scene), None).tasks(step.halo, False)
-    return [Work(Pass("", [(0, step)], step.halo).summarise, part, (blocks,)) for part, blocks in tasks], start
+    models = {role: from_headers(role, headers, Input(None, role=role)) for role, headers in index.items()}
+    stack = Aligned.of(models, Masks()).stack
+    analyses = usual_analyses(Difference(stack.grid, stack.covered_cells))
+    one_pass = Pass("", [(0, analysis) for analysis in analyses], Halo.widest(analysis.halo for analysis in analyses))
+    tasks = PassRunner(Engine(Threads(128)), stack, None).tasks(one_pass.halo, False)
+    return [Work(one_pass.summarise, part, (blocks,)) for part, blocks in tasks], start
 
 
 def plan_country(tiles: int) -> dict[str, float]:

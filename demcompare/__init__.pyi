@@ -1,7 +1,7 @@
 # Made from public.pyi and the options by `python -m tests.signatures`. Do not edit.
 from collections.abc import Sequence
 from os import PathLike
-from typing import Any, Literal
+from typing import Any, Literal, overload
 
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -13,18 +13,24 @@ from .catalogue.loading import load as load
 from .errors import InputError as InputError
 from .errors import ResultWarning as ResultWarning
 from .errors import RunError as RunError
-from .options.fields import Features, Source
-from .results.base import Result
-from .results.dry_run import DryRun
+from .options.forms import Features, Rasters
+from .options.source import Source as Source
+from .registration.correction import Correction as Correction
+from .results.base import Result as Result
+from .results.dry_run import DryRun as DryRun
 from .stats.statistics import Statistics as Statistics
 from .version import __version__ as __version__
 from .workflows.accept.result import DeliveryAcceptance as DeliveryAcceptance
 from .workflows.change.result import Change as Change
 from .workflows.compare.result import Comparison as Comparison
-from .workflows.correct.result import Corrected
-from .workflows.ground.result import Ground
-from .workflows.horizontal.result import Horizontal
-from .workflows.plan.result import Plan
+from .workflows.correct.result import Corrected as Corrected
+from .workflows.demo.result import DeliveryDemo as DeliveryDemo
+from .workflows.demo.result import Demo as Demo
+from .workflows.ground.result import Ground as Ground
+from .workflows.horizontal.result import Horizontal as Horizontal
+from .workflows.info.result import Info as Info
+from .workflows.info.result import PointsInfo as PointsInfo
+from .workflows.plan.result import Plan as Plan
 from .workflows.points.result import PointAccuracy as PointAccuracy
 from .workflows.rank.result import Ranking as Ranking
 
@@ -58,57 +64,51 @@ def redraw(
     >>> demcompare.redraw("out", figures="png")
     """
 
+@overload
+def accept(*inputs: Any, dry_run: Literal[True], **options: Any) -> DryRun: ...
+@overload
 def accept(
-    delivery: Source,
+    delivery: Rasters,
     *,
-    title: str | None = None,
-    tables: bool = False,
-    figures: Literal["png", "svg", "pdf"] | None = None,
-    output: str | PathLike[str] | None = None,
-    report: bool = True,
-    dem_crs: Any = None,
-    dem_nodata: float | Literal["none"] | None = None,
-    dem_unit: str | None = None,
-    dem_positive: Literal["up", "down"] | None = None,
-    dem_vertical: str | PathLike[str] | int | None = None,
-    dem_variable: str | int | None = None,
-    area: Source | Features | None = None,
-    tile_index: Source | Features | None = None,
-    water: Source | Features | None = None,
+    area: Rasters | Features | None = None,
+    tile_index: Rasters | Features | None = None,
+    water: Rasters | Features | None = None,
     previous: str | PathLike[str] | None = None,
     surface: bool = False,
     max_void: float | str | None = None,
     max_spike: float | None = None,
     tolerance: float | None = None,
     waive: str | Sequence[str] = (),
-    reference_crs: Any = None,
-    reference_nodata: float | Literal["none"] | None = None,
-    reference_unit: str | None = None,
-    reference_positive: Literal["up", "down"] | None = None,
-    reference_vertical: str | PathLike[str] | int | None = None,
-    reference_variable: str | int | None = None,
     x_column: str | int | None = None,
     y_column: str | int | None = None,
     z_column: str | int | None = None,
     swap_axes: bool = False,
     quality: Literal["good", "any"] = "good",
     lidar_class: str | int | Sequence[str | int] = (),
+    points_rmse: float | None = None,
     residuals: bool | None = None,
     standard: str | PathLike[str] | None = None,
-    reference: Source | Features | DataFrame | None = None,
+    reference: Rasters | Features | DataFrame | None = None,
     points: Features | DataFrame | None = None,
-    points_crs: Any = None,
-    points_nodata: float | Literal["none"] | None = None,
-    points_unit: str | None = None,
-    points_positive: Literal["up", "down"] | None = None,
-    points_vertical: str | PathLike[str] | int | None = None,
-    points_rmse: float | None = None,
     grid: Literal["coarser", "dem", "reference"] = "coarser",
     resampling: Literal["auto", "nearest", "bilinear", "cubic", "average"] = "auto",
-    include: Source | Features | Sequence[Source | Features] = (),
-    exclude: Source | Features | Sequence[Source | Features] = (),
+    title: str | None = None,
+    tables: bool = False,
+    figures: Literal["png", "svg", "pdf"] | None = None,
+    output: str | PathLike[str] | None = None,
+    report: bool = True,
+    chunk: int | None = None,
+    workers: int | None = None,
+    processes: int | None = None,
+    scheduler: Any = None,
+    cluster: dict[str, Any] | None = None,
+    progress: bool = False,
+    resume: bool = False,
+    dry_run: Literal[False] = False,
+    include: Rasters | Features | Sequence[Rasters | Features] = (),
+    exclude: Rasters | Features | Sequence[Rasters | Features] = (),
     mask_crs: Any = None,
-    classes: Source | Features | None = None,
+    classes: Rasters | Features | None = None,
     class_field: str | None = None,
     classes_crs: Any = None,
     by: Any = (),
@@ -122,13 +122,23 @@ def accept(
     quantile: float = 0.95,
     exact: bool | None = None,
     alpha: float = 0.05,
-    chunk: int | None = None,
-    workers: int | None = None,
-    processes: int | None = None,
-    scheduler: Any = None,
-    cluster: dict[str, Any] | None = None,
-    progress: bool = False,
-    resume: bool = False,
+    dem_crs: Any = None,
+    dem_nodata: float | Literal["none"] | None = None,
+    dem_unit: str | None = None,
+    dem_positive: Literal["up", "down"] | None = None,
+    dem_vertical: str | PathLike[str] | int | None = None,
+    dem_variable: str | int | None = None,
+    reference_crs: Any = None,
+    reference_nodata: float | Literal["none"] | None = None,
+    reference_unit: str | None = None,
+    reference_positive: Literal["up", "down"] | None = None,
+    reference_vertical: str | PathLike[str] | int | None = None,
+    reference_variable: str | int | None = None,
+    points_crs: Any = None,
+    points_nodata: float | Literal["none"] | None = None,
+    points_unit: str | None = None,
+    points_positive: Literal["up", "down"] | None = None,
+    points_vertical: str | PathLike[str] | int | None = None,
 ) -> DeliveryAcceptance:
     """Accept or reject a delivery of tiles, from every cell, with or without a reference.
 
@@ -136,35 +146,13 @@ def accept(
 
     Parameters
     ----------
-    delivery : Source
+    delivery : Rasters
         The tiles: a folder, pattern, list, archive or VRT. The dem flags describe them.
-    title : str, default None
-        The title of the report.
-    tables : bool, default False
-        Also write each table as CSV, into output/tables.
-    figures : Literal['png', 'svg', 'pdf'], default None
-        Also write each figure, into output/figures.
-    output : str or PathLike[str], default None
-        The folder for the results; it is created.
-    report : bool, default True
-        Write report.html, and gather what it draws.
-    dem_crs : Any, default None
-        Supply or override the CRS, for example EPSG:25832 or a .prj file.
-    dem_nodata : float or Literal['none'], default None
-        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
-    dem_unit : str, default None
-        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
-    dem_positive : Literal['up', 'down'], default None
-        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
-    dem_vertical : str or PathLike[str] or int, default None
-        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
-    dem_variable : str or int, default None
-        The variable or band with the heights, if there are several.
-    area : Source or Features, default None
+    area : Rasters or Features, default None
         The area that was ordered.
-    tile_index : Source or Features, default None
+    tile_index : Rasters or Features, default None
         The tiles that were ordered, as polygons with names.
-    water : Source or Features, default None
+    water : Rasters or Features, default None
         Water, which may be void, and must be flat within each tile.
     previous : str or PathLike[str], default None
         The result for an earlier delivery. Only what has changed is read.
@@ -178,18 +166,6 @@ def accept(
         The largest median error of 32 x 32 cells against the reference.
     waive : str or Sequence[str], default ()
         Make this kind of finding a note. It may be a list.
-    reference_crs : Any, default None
-        Supply or override the CRS, for example EPSG:25832 or a .prj file.
-    reference_nodata : float or Literal['none'], default None
-        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
-    reference_unit : str, default None
-        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
-    reference_positive : Literal['up', 'down'], default None
-        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
-    reference_vertical : str or PathLike[str] or int, default None
-        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
-    reference_variable : str or int, default None
-        The variable or band with the heights, if there are several.
     x_column : str or int, default None
         The column of the easting or longitude, by name or number.
     y_column : str or int, default None
@@ -202,37 +178,54 @@ def accept(
         Of altimetry, use the points that pass its quality flags, or any.
     lidar_class : str or int or Sequence[str or int], default ()
         A lidar class to use, or 'all'. It may be a list. Default: 2, ground.
+    points_rmse : float, default None
+        The survey's own accuracy, in metres. Default: reference_rmse.
     residuals : bool, default None
         Write each point's residual. Default: up to 500,000 points.
     standard : str or PathLike[str], default None
         usgs-ql0 to usgs-ql3, asprs-<N>cm, or a TOML file of your own.
-    reference : Source or Features or DataFrame, default None
+    reference : Rasters or Features or DataFrame, default None
         Also compare with this model.
     points : Features or DataFrame, default None
-        Also assess against these checkpoints.
-    points_crs : Any, default None
-        The CRS of the points. Without reference, the reference_... flags do too.
-    points_nodata : float or Literal['none'], default None
-        As reference_nodata, for the points.
-    points_unit : str, default None
-        As reference_unit, for the points.
-    points_positive : Literal['up', 'down'], default None
-        As reference_positive, for the points.
-    points_vertical : str or PathLike[str] or int, default None
-        As reference_vertical, for the points.
-    points_rmse : float, default None
-        The survey's own accuracy, in metres. Default: reference_rmse.
+        Also assess against these checkpoints. points_... flags describe them; without reference, so do reference_...
+        flags.
     grid : Literal['coarser', 'dem', 'reference'], default 'coarser'
         Whose cells to compare on.
     resampling : Literal['auto', 'nearest', 'bilinear', 'cubic', 'average'], default 'auto'
         auto, nearest, bilinear, cubic or average. 'auto' averages much finer cells, and else is bilinear.
-    include : Source or Features or Sequence[Source or Features], default ()
+    title : str, default None
+        The title of the report.
+    tables : bool, default False
+        Also write each table as CSV, into output/tables.
+    figures : Literal['png', 'svg', 'pdf'], default None
+        Also write each figure, into output/figures.
+    output : str or PathLike[str], default None
+        The folder for the results; it is created.
+    report : bool, default True
+        Write report.html, and gather what it draws.
+    chunk : int, default None
+        Block edge in cells, from 64. Changes no count or quantile.
+    workers : int, default None
+        Threads in this process. Default: all cores.
+    processes : int, default None
+        Run on this many local worker processes instead.
+    scheduler : Any, default None
+        Run on this dask.distributed scheduler.
+    cluster : dict[str, Any], default None
+        Start a SLURM or PBS cluster with these settings.
+    progress : bool, default False
+        Show progress on standard error.
+    resume : bool, default False
+        Keep partial results in output, and use those already there.
+    dry_run : bool, default False
+        Only tell the passes, bytes and memory that the job takes.
+    include : Rasters or Features or Sequence[Rasters or Features], default ()
         Use only this area: polygons, or a raster's non-zero cells. It may be a list.
-    exclude : Source or Features or Sequence[Source or Features], default ()
+    exclude : Rasters or Features or Sequence[Rasters or Features], default ()
         Leave this area out. It may be a list.
     mask_crs : Any, default None
         Supply or override the CRS of the masks.
-    classes : Source or Features, default None
+    classes : Rasters or Features, default None
         Give statistics for each class of this raster or polygon layer.
     class_field : str, default None
         The field that holds the class.
@@ -261,20 +254,40 @@ def accept(
         Read again for exact quantiles. Default: up to 2^26 errors.
     alpha : float, default 0.05
         The level of the tests.
-    chunk : int, default None
-        Block edge in cells, from 64. Changes no count or quantile.
-    workers : int, default None
-        Threads in this process. Default: all cores.
-    processes : int, default None
-        Run on this many local worker processes instead.
-    scheduler : Any, default None
-        Run on this dask.distributed scheduler.
-    cluster : dict[str, Any], default None
-        Start a SLURM or PBS cluster with these settings.
-    progress : bool, default False
-        Show progress on standard error.
-    resume : bool, default False
-        Keep partial results in output, and use those already there.
+    dem_crs : Any, default None
+        Supply or override the CRS, for example EPSG:25832 or a .prj file.
+    dem_nodata : float or Literal['none'], default None
+        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
+    dem_unit : str, default None
+        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
+    dem_positive : Literal['up', 'down'], default None
+        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
+    dem_vertical : str or PathLike[str] or int, default None
+        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    dem_variable : str or int, default None
+        The variable or band with the heights, if there are several.
+    reference_crs : Any, default None
+        Supply or override the CRS, for example EPSG:25832 or a .prj file.
+    reference_nodata : float or Literal['none'], default None
+        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
+    reference_unit : str, default None
+        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
+    reference_positive : Literal['up', 'down'], default None
+        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
+    reference_vertical : str or PathLike[str] or int, default None
+        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    reference_variable : str or int, default None
+        The variable or band with the heights, if there are several.
+    points_crs : Any, default None
+        Supply or override the CRS, for example EPSG:25832 or a .prj file.
+    points_nodata : float or Literal['none'], default None
+        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
+    points_unit : str, default None
+        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
+    points_positive : Literal['up', 'down'], default None
+        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
+    points_vertical : str or PathLike[str] or int, default None
+        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
 
     Returns
     -------
@@ -288,17 +301,46 @@ def accept(
     >>> demcompare.accept("tiles/", tile_index="index.gpkg", previous="first").since_previous.mended
     """
 
+@overload
+def change(*inputs: Any, dry_run: Literal[True], **options: Any) -> DryRun: ...
+@overload
 def change(
-    later: Source,
-    earlier: Source,
+    later: Rasters,
+    earlier: Rasters,
     *,
     title: str | None = None,
     tables: bool = False,
     figures: Literal["png", "svg", "pdf"] | None = None,
     output: str | PathLike[str] | None = None,
     report: bool = True,
+    chunk: int | None = None,
+    workers: int | None = None,
+    processes: int | None = None,
+    scheduler: Any = None,
+    cluster: dict[str, Any] | None = None,
+    progress: bool = False,
+    resume: bool = False,
+    dry_run: Literal[False] = False,
     grid: Literal["coarser", "dem", "reference"] = "coarser",
     resampling: Literal["auto", "nearest", "bilinear", "cubic", "average"] = "auto",
+    include: Rasters | Features | Sequence[Rasters | Features] = (),
+    exclude: Rasters | Features | Sequence[Rasters | Features] = (),
+    mask_crs: Any = None,
+    max_dh: float | None = None,
+    tilt: bool = False,
+    rotation: bool = False,
+    systematic: Literal["linear", "smooth"] | None = None,
+    smoothing: float = 0.01,
+    correction: Any = None,
+    require: str | Sequence[str] = (),
+    zones: Rasters | Features | None = None,
+    zone_field: str | None = None,
+    zones_crs: Any = None,
+    stable: Rasters | Features | Sequence[Rasters | Features] = (),
+    fill: Literal["mean", "elevation"] | None = None,
+    years: float | None = None,
+    coregister: bool = True,
+    rasters: bool = True,
     dem_crs: Any = None,
     dem_nodata: float | Literal["none"] | None = None,
     dem_unit: str | None = None,
@@ -311,31 +353,6 @@ def change(
     reference_positive: Literal["up", "down"] | None = None,
     reference_vertical: str | PathLike[str] | int | None = None,
     reference_variable: str | int | None = None,
-    include: Source | Features | Sequence[Source | Features] = (),
-    exclude: Source | Features | Sequence[Source | Features] = (),
-    mask_crs: Any = None,
-    max_dh: float | None = None,
-    tilt: bool = False,
-    rotation: bool = False,
-    systematic: Literal["linear", "smooth"] | None = None,
-    smoothing: float = 0.01,
-    correction: Any = None,
-    require: str | Sequence[str] = (),
-    chunk: int | None = None,
-    workers: int | None = None,
-    processes: int | None = None,
-    scheduler: Any = None,
-    cluster: dict[str, Any] | None = None,
-    progress: bool = False,
-    resume: bool = False,
-    zones: Source | Features | None = None,
-    zone_field: str | None = None,
-    zones_crs: Any = None,
-    stable: Source | Features | Sequence[Source | Features] = (),
-    fill: Literal["mean", "elevation"] | None = None,
-    years: float | None = None,
-    coregister: bool = True,
-    rasters: bool = True,
 ) -> Change:
     """Measure the change from an earlier model to a later one, in each zone, with its standard error.
 
@@ -344,9 +361,9 @@ def change(
 
     Parameters
     ----------
-    later : Source
+    later : Rasters
         The later model, in any form. The dem_... flags are about it.
-    earlier : Source
+    earlier : Rasters
         The earlier model. The reference_... flags are about it.
     title : str, default None
         The title of the report.
@@ -358,10 +375,62 @@ def change(
         The folder for the results; it is created.
     report : bool, default True
         Write report.html, and gather what it draws.
+    chunk : int, default None
+        Block edge in cells, from 64. Changes no count or quantile.
+    workers : int, default None
+        Threads in this process. Default: all cores.
+    processes : int, default None
+        Run on this many local worker processes instead.
+    scheduler : Any, default None
+        Run on this dask.distributed scheduler.
+    cluster : dict[str, Any], default None
+        Start a SLURM or PBS cluster with these settings.
+    progress : bool, default False
+        Show progress on standard error.
+    resume : bool, default False
+        Keep partial results in output, and use those already there.
+    dry_run : bool, default False
+        Only tell the passes, bytes and memory that the job takes.
     grid : Literal['coarser', 'dem', 'reference'], default 'coarser'
         Whose cells to compare on.
     resampling : Literal['auto', 'nearest', 'bilinear', 'cubic', 'average'], default 'auto'
         auto, nearest, bilinear, cubic or average. 'auto' averages much finer cells, and else is bilinear.
+    include : Rasters or Features or Sequence[Rasters or Features], default ()
+        Use only this area: polygons, or a raster's non-zero cells. It may be a list.
+    exclude : Rasters or Features or Sequence[Rasters or Features], default ()
+        Leave this area out. It may be a list.
+    mask_crs : Any, default None
+        Supply or override the CRS of the masks.
+    max_dh : float, default None
+        Leave out, and count, errors larger than this many metres.
+    tilt : bool, default False
+        Estimate and apply a tilt, as well as the shift.
+    rotation : bool, default False
+        Estimate and apply a turn and a horizontal scale, as well as the shift.
+    systematic : Literal['linear', 'smooth'], default None
+        Estimate and apply functions of X, Y and Z, as well as the shift.
+    smoothing : float, default 0.01
+        The width of the smooth functions, as a share of each axis.
+    correction : Any, default None
+        Apply this saved correction.json instead of estimating.
+    require : str or Sequence[str], default ()
+        A rule such as 'rmse<=0.10'; if it fails, the exit status is 3. It may be a list.
+    zones : Rasters or Features, default None
+        Polygons to measure, which may overlap, or a raster of their numbers.
+    zone_field : str, default None
+        The field that names each zone.
+    zones_crs : Any, default None
+        Supply or override the CRS of the zones.
+    stable : Rasters or Features or Sequence[Rasters or Features], default ()
+        Ground that has not changed. It may be a list. Default: all outside the zones.
+    fill : Literal['mean', 'elevation'], default None
+        Fill a zone's voids with its mean change, or with that at their height.
+    years : float, default None
+        The time between the surveys, for rates.
+    coregister : bool, default True
+        Fit the later model to the earlier on stable ground first.
+    rasters : bool, default True
+        Write dh.tif and sigma.tif.
     dem_crs : Any, default None
         Supply or override the CRS, for example EPSG:25832 or a .prj file.
     dem_nodata : float or Literal['none'], default None
@@ -386,56 +455,6 @@ def change(
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
     reference_variable : str or int, default None
         The variable or band with the heights, if there are several.
-    include : Source or Features or Sequence[Source or Features], default ()
-        Use only this area: polygons, or a raster's non-zero cells. It may be a list.
-    exclude : Source or Features or Sequence[Source or Features], default ()
-        Leave this area out. It may be a list.
-    mask_crs : Any, default None
-        Supply or override the CRS of the masks.
-    max_dh : float, default None
-        Leave out, and count, errors larger than this many metres.
-    tilt : bool, default False
-        Estimate and apply a tilt, as well as the shift.
-    rotation : bool, default False
-        Estimate and apply a turn and a horizontal scale, as well as the shift.
-    systematic : Literal['linear', 'smooth'], default None
-        Estimate and apply functions of X, Y and Z, as well as the shift.
-    smoothing : float, default 0.01
-        The width of the smooth functions, as a share of each axis.
-    correction : Any, default None
-        Apply this saved correction.json instead of estimating.
-    require : str or Sequence[str], default ()
-        A rule such as 'rmse<=0.10'; if it fails, the exit status is 3. It may be a list.
-    chunk : int, default None
-        Block edge in cells, from 64. Changes no count or quantile.
-    workers : int, default None
-        Threads in this process. Default: all cores.
-    processes : int, default None
-        Run on this many local worker processes instead.
-    scheduler : Any, default None
-        Run on this dask.distributed scheduler.
-    cluster : dict[str, Any], default None
-        Start a SLURM or PBS cluster with these settings.
-    progress : bool, default False
-        Show progress on standard error.
-    resume : bool, default False
-        Keep partial results in output, and use those already there.
-    zones : Source or Features, default None
-        Polygons to measure, which may overlap, or a raster of their numbers.
-    zone_field : str, default None
-        The field that names each zone.
-    zones_crs : Any, default None
-        Supply or override the CRS of the zones.
-    stable : Source or Features or Sequence[Source or Features], default ()
-        Ground that has not changed. It may be a list. Default: all outside the zones.
-    fill : Literal['mean', 'elevation'], default None
-        Fill a zone's voids with its mean change, or with that at their height.
-    years : float, default None
-        The time between the surveys, for rates.
-    coregister : bool, default True
-        Fit the later model to the earlier on stable ground first.
-    rasters : bool, default True
-        Write dh.tif and sigma.tif.
 
     Returns
     -------
@@ -448,237 +467,31 @@ def change(
     >>> result.total.volume, result.total.volume_se, result.zones[0].mean_rate
     """
 
-def dry_run(
-    dem: Source,
-    reference: Source,
-    *,
-    title: str | None = None,
-    tables: bool = False,
-    figures: Literal["png", "svg", "pdf"] | None = None,
-    output: str | PathLike[str] | None = None,
-    report: bool = True,
-    grid: Literal["coarser", "dem", "reference"] = "coarser",
-    resampling: Literal["auto", "nearest", "bilinear", "cubic", "average"] = "auto",
-    dem_crs: Any = None,
-    dem_nodata: float | Literal["none"] | None = None,
-    dem_unit: str | None = None,
-    dem_positive: Literal["up", "down"] | None = None,
-    dem_vertical: str | PathLike[str] | int | None = None,
-    dem_variable: str | int | None = None,
-    reference_crs: Any = None,
-    reference_nodata: float | Literal["none"] | None = None,
-    reference_unit: str | None = None,
-    reference_positive: Literal["up", "down"] | None = None,
-    reference_vertical: str | PathLike[str] | int | None = None,
-    reference_variable: str | int | None = None,
-    include: Source | Features | Sequence[Source | Features] = (),
-    exclude: Source | Features | Sequence[Source | Features] = (),
-    mask_crs: Any = None,
-    classes: Source | Features | None = None,
-    class_field: str | None = None,
-    classes_crs: Any = None,
-    max_dh: float | None = None,
-    tilt: bool = False,
-    rotation: bool = False,
-    systematic: Literal["linear", "smooth"] | None = None,
-    smoothing: float = 0.01,
-    correction: Any = None,
-    shift_field: float | None = None,
-    by: Any = (),
-    slope_edges: str | ArrayLike | None = None,
-    quantiles: str | ArrayLike | None = None,
-    map_cell: float | None = None,
-    require: str | Sequence[str] = (),
-    sigma_spec: float | None = None,
-    reference_rmse: float | None = None,
-    vegetated: str | int | Sequence[str | int] = (),
-    quantile: float = 0.95,
-    exact: bool | None = None,
-    max_object_size: float = 150.0,
-    slope_tolerance: float = 0.3,
-    height_tolerance: float = 0.4,
-    chunk: int | None = None,
-    workers: int | None = None,
-    processes: int | None = None,
-    scheduler: Any = None,
-    cluster: dict[str, Any] | None = None,
-    progress: bool = False,
-    resume: bool = False,
-    coregister: bool = False,
-    filter_ground: bool = False,
-    save_dh: str | PathLike[str] | None = None,
-    find_gross_errors: Literal["3rmse", "3sigma", "5std", "10std", "saati"] | None = None,
-    window: str | tuple[float, float, float, float] | None = None,
-    profile: str | tuple[float, float, float, float] | None = None,
-) -> DryRun:
-    """What `compare` would take with the same arguments, or its refusal of them.
-
-    It reads no cell, and writes and starts nothing.
-
-    Parameters
-    ----------
-    dem : Source
-        The model under test: a raster, a folder, pattern, list or archive of tiles, or a URL.
-    reference : Source
-        The more accurate model, in any of the same forms.
-    title : str, default None
-        The title of the report.
-    tables : bool, default False
-        Also write each table as CSV, into output/tables.
-    figures : Literal['png', 'svg', 'pdf'], default None
-        Also write each figure, into output/figures.
-    output : str or PathLike[str], default None
-        The folder for the results; it is created.
-    report : bool, default True
-        Write report.html, and gather what it draws.
-    grid : Literal['coarser', 'dem', 'reference'], default 'coarser'
-        Whose cells to compare on.
-    resampling : Literal['auto', 'nearest', 'bilinear', 'cubic', 'average'], default 'auto'
-        auto, nearest, bilinear, cubic or average. 'auto' averages much finer cells, and else is bilinear.
-    dem_crs : Any, default None
-        Supply or override the CRS, for example EPSG:25832 or a .prj file.
-    dem_nodata : float or Literal['none'], default None
-        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
-    dem_unit : str, default None
-        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
-    dem_positive : Literal['up', 'down'], default None
-        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
-    dem_vertical : str or PathLike[str] or int, default None
-        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
-    dem_variable : str or int, default None
-        The variable or band with the heights, if there are several.
-    reference_crs : Any, default None
-        Supply or override the CRS, for example EPSG:25832 or a .prj file.
-    reference_nodata : float or Literal['none'], default None
-        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
-    reference_unit : str, default None
-        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
-    reference_positive : Literal['up', 'down'], default None
-        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
-    reference_vertical : str or PathLike[str] or int, default None
-        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
-    reference_variable : str or int, default None
-        The variable or band with the heights, if there are several.
-    include : Source or Features or Sequence[Source or Features], default ()
-        Use only this area: polygons, or a raster's non-zero cells. It may be a list.
-    exclude : Source or Features or Sequence[Source or Features], default ()
-        Leave this area out. It may be a list.
-    mask_crs : Any, default None
-        Supply or override the CRS of the masks.
-    classes : Source or Features, default None
-        Give statistics for each class of this raster or polygon layer.
-    class_field : str, default None
-        The field that holds the class.
-    classes_crs : Any, default None
-        Supply or override the CRS of the classes.
-    max_dh : float, default None
-        Leave out, and count, errors larger than this many metres.
-    tilt : bool, default False
-        Estimate and apply a tilt, as well as the shift.
-    rotation : bool, default False
-        Estimate and apply a turn and a horizontal scale, as well as the shift.
-    systematic : Literal['linear', 'smooth'], default None
-        Estimate and apply functions of X, Y and Z, as well as the shift.
-    smoothing : float, default 0.01
-        The width of the smooth functions, as a share of each axis.
-    correction : Any, default None
-        Apply this saved correction.json instead of estimating.
-    shift_field : float, default None
-        Also estimate the shift in squares of this many metres.
-    by : Any, default ()
-        Give statistics by a class layer, LAYER:FIELD, or RASTER:EDGES such as canopy.tif:0,2,10. Or by slope:EDGES,
-        elevation:EDGES, aspect or class. Give two to cross them.
-    slope_edges : str or ArrayLike, default None
-        Your own slope classes, in percent, such as 0,10,30.
-    quantiles : str or ArrayLike, default None
-        Further quantiles of dh and of abs(dh), such as 0.01,0.99.
-    map_cell : float, default None
-        The size of the accuracy map's squares, for up to 4 million.
-    require : str or Sequence[str], default ()
-        A rule such as 'rmse<=0.10'; if it fails, the exit status is 3. It may be a list.
-    sigma_spec : float, default None
-        The specified accuracy, in metres.
-    reference_rmse : float, default None
-        The reference's own accuracy, in metres.
-    vegetated : str or int or Sequence[str or int], default ()
-        A class that is not open ground, for ASPRS and USGS. It may be a list.
-    quantile : float, default 0.95
-        The quantile of abs(dh) for the regressions and the surface.
-    exact : bool, default None
-        Read again for exact quantiles. Default: up to 2^26 errors.
-    max_object_size : float, default 150.0
-        The widest object to remove, in metres across its narrow side.
-    slope_tolerance : float, default 0.3
-        The tan(slope) by which the ground may break away without being an object.
-    height_tolerance : float, default 0.4
-        Bumps up to this many metres are ground.
-    chunk : int, default None
-        Block edge in cells, from 64. Changes no count or quantile.
-    workers : int, default None
-        Threads in this process. Default: all cores.
-    processes : int, default None
-        Run on this many local worker processes instead.
-    scheduler : Any, default None
-        Run on this dask.distributed scheduler.
-    cluster : dict[str, Any], default None
-        Start a SLURM or PBS cluster with these settings.
-    progress : bool, default False
-        Show progress on standard error.
-    resume : bool, default False
-        Keep partial results in output, and use those already there.
-    coregister : bool, default False
-        Estimate and apply the 3D shift first.
-    filter_ground : bool, default False
-        Filter the DEM to bare earth first, into output/dtm.tif.
-    save_dh : str or PathLike[str], default None
-        Write dh to this .tif or .zarr.
-    find_gross_errors : Literal['3rmse', '3sigma', '5std', '10std', 'saati'], default None
-        Write the mask, and list the largest clusters, by the rule 3rmse, 3sigma, 5std, 10std or saati.
-    window : str or tuple[float, float, float, float], default None
-        Draw contours in this window too.
-    profile : str or tuple[float, float, float, float], default None
-        Draw a profile along this line too.
-
-    Returns
-    -------
-    DryRun
-        The cells, bytes and memory, and the `plan` of passes.
-
-    Examples
-    --------
-    >>> demcompare.dry_run("lidar/", "reference.tif", exact=True).passes
-    2
-    """
-
+@overload
+def compare(*inputs: Any, dry_run: Literal[True], **options: Any) -> DryRun: ...
+@overload
 def compare(
-    dem: Source,
-    reference: Source,
+    dem: Rasters,
+    reference: Rasters,
     *,
+    grid: Literal["coarser", "dem", "reference"] = "coarser",
+    resampling: Literal["auto", "nearest", "bilinear", "cubic", "average"] = "auto",
     title: str | None = None,
     tables: bool = False,
     figures: Literal["png", "svg", "pdf"] | None = None,
     output: str | PathLike[str] | None = None,
     report: bool = True,
-    grid: Literal["coarser", "dem", "reference"] = "coarser",
-    resampling: Literal["auto", "nearest", "bilinear", "cubic", "average"] = "auto",
-    dem_crs: Any = None,
-    dem_nodata: float | Literal["none"] | None = None,
-    dem_unit: str | None = None,
-    dem_positive: Literal["up", "down"] | None = None,
-    dem_vertical: str | PathLike[str] | int | None = None,
-    dem_variable: str | int | None = None,
-    reference_crs: Any = None,
-    reference_nodata: float | Literal["none"] | None = None,
-    reference_unit: str | None = None,
-    reference_positive: Literal["up", "down"] | None = None,
-    reference_vertical: str | PathLike[str] | int | None = None,
-    reference_variable: str | int | None = None,
-    include: Source | Features | Sequence[Source | Features] = (),
-    exclude: Source | Features | Sequence[Source | Features] = (),
+    chunk: int | None = None,
+    workers: int | None = None,
+    processes: int | None = None,
+    scheduler: Any = None,
+    cluster: dict[str, Any] | None = None,
+    progress: bool = False,
+    resume: bool = False,
+    dry_run: Literal[False] = False,
+    include: Rasters | Features | Sequence[Rasters | Features] = (),
+    exclude: Rasters | Features | Sequence[Rasters | Features] = (),
     mask_crs: Any = None,
-    classes: Source | Features | None = None,
-    class_field: str | None = None,
-    classes_crs: Any = None,
     max_dh: float | None = None,
     tilt: bool = False,
     rotation: bool = False,
@@ -686,6 +499,9 @@ def compare(
     smoothing: float = 0.01,
     correction: Any = None,
     shift_field: float | None = None,
+    classes: Rasters | Features | None = None,
+    class_field: str | None = None,
+    classes_crs: Any = None,
     by: Any = (),
     slope_edges: str | ArrayLike | None = None,
     quantiles: str | ArrayLike | None = None,
@@ -699,19 +515,24 @@ def compare(
     max_object_size: float = 150.0,
     slope_tolerance: float = 0.3,
     height_tolerance: float = 0.4,
-    chunk: int | None = None,
-    workers: int | None = None,
-    processes: int | None = None,
-    scheduler: Any = None,
-    cluster: dict[str, Any] | None = None,
-    progress: bool = False,
-    resume: bool = False,
     coregister: bool = False,
     filter_ground: bool = False,
     save_dh: str | PathLike[str] | None = None,
     find_gross_errors: Literal["3rmse", "3sigma", "5std", "10std", "saati"] | None = None,
     window: str | tuple[float, float, float, float] | None = None,
     profile: str | tuple[float, float, float, float] | None = None,
+    dem_crs: Any = None,
+    dem_nodata: float | Literal["none"] | None = None,
+    dem_unit: str | None = None,
+    dem_positive: Literal["up", "down"] | None = None,
+    dem_vertical: str | PathLike[str] | int | None = None,
+    dem_variable: str | int | None = None,
+    reference_crs: Any = None,
+    reference_nodata: float | Literal["none"] | None = None,
+    reference_unit: str | None = None,
+    reference_positive: Literal["up", "down"] | None = None,
+    reference_vertical: str | PathLike[str] | int | None = None,
+    reference_variable: str | int | None = None,
 ) -> Comparison:
     """Compare a DEM with a reference over every cell. Errors are the DEM minus the reference.
 
@@ -719,10 +540,14 @@ def compare(
 
     Parameters
     ----------
-    dem : Source
+    dem : Rasters
         The model under test: a raster, a folder, pattern, list or archive of tiles, or a URL.
-    reference : Source
+    reference : Rasters
         The more accurate model, in any of the same forms.
+    grid : Literal['coarser', 'dem', 'reference'], default 'coarser'
+        Whose cells to compare on.
+    resampling : Literal['auto', 'nearest', 'bilinear', 'cubic', 'average'], default 'auto'
+        auto, nearest, bilinear, cubic or average. 'auto' averages much finer cells, and else is bilinear.
     title : str, default None
         The title of the report.
     tables : bool, default False
@@ -733,46 +558,28 @@ def compare(
         The folder for the results; it is created.
     report : bool, default True
         Write report.html, and gather what it draws.
-    grid : Literal['coarser', 'dem', 'reference'], default 'coarser'
-        Whose cells to compare on.
-    resampling : Literal['auto', 'nearest', 'bilinear', 'cubic', 'average'], default 'auto'
-        auto, nearest, bilinear, cubic or average. 'auto' averages much finer cells, and else is bilinear.
-    dem_crs : Any, default None
-        Supply or override the CRS, for example EPSG:25832 or a .prj file.
-    dem_nodata : float or Literal['none'], default None
-        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
-    dem_unit : str, default None
-        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
-    dem_positive : Literal['up', 'down'], default None
-        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
-    dem_vertical : str or PathLike[str] or int, default None
-        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
-    dem_variable : str or int, default None
-        The variable or band with the heights, if there are several.
-    reference_crs : Any, default None
-        Supply or override the CRS, for example EPSG:25832 or a .prj file.
-    reference_nodata : float or Literal['none'], default None
-        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
-    reference_unit : str, default None
-        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
-    reference_positive : Literal['up', 'down'], default None
-        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
-    reference_vertical : str or PathLike[str] or int, default None
-        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
-    reference_variable : str or int, default None
-        The variable or band with the heights, if there are several.
-    include : Source or Features or Sequence[Source or Features], default ()
+    chunk : int, default None
+        Block edge in cells, from 64. Changes no count or quantile.
+    workers : int, default None
+        Threads in this process. Default: all cores.
+    processes : int, default None
+        Run on this many local worker processes instead.
+    scheduler : Any, default None
+        Run on this dask.distributed scheduler.
+    cluster : dict[str, Any], default None
+        Start a SLURM or PBS cluster with these settings.
+    progress : bool, default False
+        Show progress on standard error.
+    resume : bool, default False
+        Keep partial results in output, and use those already there.
+    dry_run : bool, default False
+        Only tell the passes, bytes and memory that the job takes.
+    include : Rasters or Features or Sequence[Rasters or Features], default ()
         Use only this area: polygons, or a raster's non-zero cells. It may be a list.
-    exclude : Source or Features or Sequence[Source or Features], default ()
+    exclude : Rasters or Features or Sequence[Rasters or Features], default ()
         Leave this area out. It may be a list.
     mask_crs : Any, default None
         Supply or override the CRS of the masks.
-    classes : Source or Features, default None
-        Give statistics for each class of this raster or polygon layer.
-    class_field : str, default None
-        The field that holds the class.
-    classes_crs : Any, default None
-        Supply or override the CRS of the classes.
     max_dh : float, default None
         Leave out, and count, errors larger than this many metres.
     tilt : bool, default False
@@ -787,6 +594,12 @@ def compare(
         Apply this saved correction.json instead of estimating.
     shift_field : float, default None
         Also estimate the shift in squares of this many metres.
+    classes : Rasters or Features, default None
+        Give statistics for each class of this raster or polygon layer.
+    class_field : str, default None
+        The field that holds the class.
+    classes_crs : Any, default None
+        Supply or override the CRS of the classes.
     by : Any, default ()
         Give statistics by a class layer, LAYER:FIELD, or RASTER:EDGES such as canopy.tif:0,2,10. Or by slope:EDGES,
         elevation:EDGES, aspect or class. Give two to cross them.
@@ -814,20 +627,6 @@ def compare(
         The tan(slope) by which the ground may break away without being an object.
     height_tolerance : float, default 0.4
         Bumps up to this many metres are ground.
-    chunk : int, default None
-        Block edge in cells, from 64. Changes no count or quantile.
-    workers : int, default None
-        Threads in this process. Default: all cores.
-    processes : int, default None
-        Run on this many local worker processes instead.
-    scheduler : Any, default None
-        Run on this dask.distributed scheduler.
-    cluster : dict[str, Any], default None
-        Start a SLURM or PBS cluster with these settings.
-    progress : bool, default False
-        Show progress on standard error.
-    resume : bool, default False
-        Keep partial results in output, and use those already there.
     coregister : bool, default False
         Estimate and apply the 3D shift first.
     filter_ground : bool, default False
@@ -840,6 +639,30 @@ def compare(
         Draw contours in this window too.
     profile : str or tuple[float, float, float, float], default None
         Draw a profile along this line too.
+    dem_crs : Any, default None
+        Supply or override the CRS, for example EPSG:25832 or a .prj file.
+    dem_nodata : float or Literal['none'], default None
+        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
+    dem_unit : str, default None
+        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
+    dem_positive : Literal['up', 'down'], default None
+        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
+    dem_vertical : str or PathLike[str] or int, default None
+        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    dem_variable : str or int, default None
+        The variable or band with the heights, if there are several.
+    reference_crs : Any, default None
+        Supply or override the CRS, for example EPSG:25832 or a .prj file.
+    reference_nodata : float or Literal['none'], default None
+        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
+    reference_unit : str, default None
+        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
+    reference_positive : Literal['up', 'down'], default None
+        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
+    reference_vertical : str or PathLike[str] or int, default None
+        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    reference_variable : str or int, default None
+        The variable or band with the heights, if there are several.
 
     Returns
     -------
@@ -852,17 +675,57 @@ def compare(
     >>> result.overall.nmad, result.correction.dz
     """
 
-def correct(
-    dem: Source,
-    reference: Source | Features | DataFrame | None = None,
+def dry_run(
+    dem: Rasters,
+    reference: Rasters,
     *,
+    grid: Literal["coarser", "dem", "reference"] = "coarser",
+    resampling: Literal["auto", "nearest", "bilinear", "cubic", "average"] = "auto",
     title: str | None = None,
     tables: bool = False,
     figures: Literal["png", "svg", "pdf"] | None = None,
     output: str | PathLike[str] | None = None,
     report: bool = True,
-    grid: Literal["coarser", "dem", "reference"] = "coarser",
-    resampling: Literal["auto", "nearest", "bilinear", "cubic", "average"] = "auto",
+    chunk: int | None = None,
+    workers: int | None = None,
+    processes: int | None = None,
+    scheduler: Any = None,
+    cluster: dict[str, Any] | None = None,
+    progress: bool = False,
+    resume: bool = False,
+    dry_run: bool = False,
+    include: Rasters | Features | Sequence[Rasters | Features] = (),
+    exclude: Rasters | Features | Sequence[Rasters | Features] = (),
+    mask_crs: Any = None,
+    max_dh: float | None = None,
+    tilt: bool = False,
+    rotation: bool = False,
+    systematic: Literal["linear", "smooth"] | None = None,
+    smoothing: float = 0.01,
+    correction: Any = None,
+    shift_field: float | None = None,
+    classes: Rasters | Features | None = None,
+    class_field: str | None = None,
+    classes_crs: Any = None,
+    by: Any = (),
+    slope_edges: str | ArrayLike | None = None,
+    quantiles: str | ArrayLike | None = None,
+    map_cell: float | None = None,
+    require: str | Sequence[str] = (),
+    sigma_spec: float | None = None,
+    reference_rmse: float | None = None,
+    vegetated: str | int | Sequence[str | int] = (),
+    quantile: float = 0.95,
+    exact: bool | None = None,
+    max_object_size: float = 150.0,
+    slope_tolerance: float = 0.3,
+    height_tolerance: float = 0.4,
+    coregister: bool = False,
+    filter_ground: bool = False,
+    save_dh: str | PathLike[str] | None = None,
+    find_gross_errors: Literal["3rmse", "3sigma", "5std", "10std", "saati"] | None = None,
+    window: str | tuple[float, float, float, float] | None = None,
+    profile: str | tuple[float, float, float, float] | None = None,
     dem_crs: Any = None,
     dem_nodata: float | Literal["none"] | None = None,
     dem_unit: str | None = None,
@@ -875,51 +738,19 @@ def correct(
     reference_positive: Literal["up", "down"] | None = None,
     reference_vertical: str | PathLike[str] | int | None = None,
     reference_variable: str | int | None = None,
-    include: Source | Features | Sequence[Source | Features] = (),
-    exclude: Source | Features | Sequence[Source | Features] = (),
-    mask_crs: Any = None,
-    classes: Source | Features | None = None,
-    class_field: str | None = None,
-    classes_crs: Any = None,
-    tilt: bool = False,
-    rotation: bool = False,
-    systematic: Literal["linear", "smooth"] | None = None,
-    smoothing: float = 0.01,
-    correction: Any = None,
-    shift_field: float | None = None,
-    by: Any = (),
-    slope_edges: str | ArrayLike | None = None,
-    quantiles: str | ArrayLike | None = None,
-    map_cell: float | None = None,
-    require: str | Sequence[str] = (),
-    sigma_spec: float | None = None,
-    reference_rmse: float | None = None,
-    vegetated: str | int | Sequence[str | int] = (),
-    quantile: float = 0.95,
-    exact: bool | None = None,
-    chunk: int | None = None,
-    workers: int | None = None,
-    processes: int | None = None,
-    scheduler: Any = None,
-    cluster: dict[str, Any] | None = None,
-    progress: bool = False,
-    x_column: str | int | None = None,
-    y_column: str | int | None = None,
-    z_column: str | int | None = None,
-    swap_axes: bool = False,
-    quality: Literal["good", "any"] = "good",
-    lidar_class: str | int | Sequence[str | int] = (),
-) -> Comparison | PointAccuracy | Corrected:
-    """Estimate the DEM's correction against the reference, or take a saved one, and apply it.
-
-    With `output`, it writes corrected.tif and correction.json.
+) -> DryRun:
+    """What `compare` would take with the same arguments. Every function that reads rasters also takes `dry_run=True`.
 
     Parameters
     ----------
-    dem : Source
+    dem : Rasters
         The model under test: a raster, a folder, pattern, list or archive of tiles, or a URL.
-    reference : Source or Features or DataFrame, default None
-        The more accurate model, or points. Not needed with correction.
+    reference : Rasters
+        The more accurate model, in any of the same forms.
+    grid : Literal['coarser', 'dem', 'reference'], default 'coarser'
+        Whose cells to compare on.
+    resampling : Literal['auto', 'nearest', 'bilinear', 'cubic', 'average'], default 'auto'
+        auto, nearest, bilinear, cubic or average. 'auto' averages much finer cells, and else is bilinear.
     title : str, default None
         The title of the report.
     tables : bool, default False
@@ -930,10 +761,87 @@ def correct(
         The folder for the results; it is created.
     report : bool, default True
         Write report.html, and gather what it draws.
-    grid : Literal['coarser', 'dem', 'reference'], default 'coarser'
-        Whose cells to compare on.
-    resampling : Literal['auto', 'nearest', 'bilinear', 'cubic', 'average'], default 'auto'
-        auto, nearest, bilinear, cubic or average. 'auto' averages much finer cells, and else is bilinear.
+    chunk : int, default None
+        Block edge in cells, from 64. Changes no count or quantile.
+    workers : int, default None
+        Threads in this process. Default: all cores.
+    processes : int, default None
+        Run on this many local worker processes instead.
+    scheduler : Any, default None
+        Run on this dask.distributed scheduler.
+    cluster : dict[str, Any], default None
+        Start a SLURM or PBS cluster with these settings.
+    progress : bool, default False
+        Show progress on standard error.
+    resume : bool, default False
+        Keep partial results in output, and use those already there.
+    dry_run : bool, default False
+        Only tell the passes, bytes and memory that the job takes.
+    include : Rasters or Features or Sequence[Rasters or Features], default ()
+        Use only this area: polygons, or a raster's non-zero cells. It may be a list.
+    exclude : Rasters or Features or Sequence[Rasters or Features], default ()
+        Leave this area out. It may be a list.
+    mask_crs : Any, default None
+        Supply or override the CRS of the masks.
+    max_dh : float, default None
+        Leave out, and count, errors larger than this many metres.
+    tilt : bool, default False
+        Estimate and apply a tilt, as well as the shift.
+    rotation : bool, default False
+        Estimate and apply a turn and a horizontal scale, as well as the shift.
+    systematic : Literal['linear', 'smooth'], default None
+        Estimate and apply functions of X, Y and Z, as well as the shift.
+    smoothing : float, default 0.01
+        The width of the smooth functions, as a share of each axis.
+    correction : Any, default None
+        Apply this saved correction.json instead of estimating.
+    shift_field : float, default None
+        Also estimate the shift in squares of this many metres.
+    classes : Rasters or Features, default None
+        Give statistics for each class of this raster or polygon layer.
+    class_field : str, default None
+        The field that holds the class.
+    classes_crs : Any, default None
+        Supply or override the CRS of the classes.
+    by : Any, default ()
+        Give statistics by a class layer, LAYER:FIELD, or RASTER:EDGES such as canopy.tif:0,2,10. Or by slope:EDGES,
+        elevation:EDGES, aspect or class. Give two to cross them.
+    slope_edges : str or ArrayLike, default None
+        Your own slope classes, in percent, such as 0,10,30.
+    quantiles : str or ArrayLike, default None
+        Further quantiles of dh and of abs(dh), such as 0.01,0.99.
+    map_cell : float, default None
+        The size of the accuracy map's squares, for up to 4 million.
+    require : str or Sequence[str], default ()
+        A rule such as 'rmse<=0.10'; if it fails, the exit status is 3. It may be a list.
+    sigma_spec : float, default None
+        The specified accuracy, in metres.
+    reference_rmse : float, default None
+        The reference's own accuracy, in metres.
+    vegetated : str or int or Sequence[str or int], default ()
+        A class that is not open ground, for ASPRS and USGS. It may be a list.
+    quantile : float, default 0.95
+        The quantile of abs(dh) for the regressions and the surface.
+    exact : bool, default None
+        Read again for exact quantiles. Default: up to 2^26 errors.
+    max_object_size : float, default 150.0
+        The widest object to remove, in metres across its narrow side.
+    slope_tolerance : float, default 0.3
+        The tan(slope) by which the ground may break away without being an object.
+    height_tolerance : float, default 0.4
+        Bumps up to this many metres are ground.
+    coregister : bool, default False
+        Estimate and apply the 3D shift first.
+    filter_ground : bool, default False
+        Filter the DEM to bare earth first, into output/dtm.tif.
+    save_dh : str or PathLike[str], default None
+        Write dh to this .tif or .zarr.
+    find_gross_errors : Literal['3rmse', '3sigma', '5std', '10std', 'saati'], default None
+        Write the mask, and list the largest clusters, by the rule 3rmse, 3sigma, 5std, 10std or saati.
+    window : str or tuple[float, float, float, float], default None
+        Draw contours in this window too.
+    profile : str or tuple[float, float, float, float], default None
+        Draw a profile along this line too.
     dem_crs : Any, default None
         Supply or override the CRS, for example EPSG:25832 or a .prj file.
     dem_nodata : float or Literal['none'], default None
@@ -958,18 +866,98 @@ def correct(
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
     reference_variable : str or int, default None
         The variable or band with the heights, if there are several.
-    include : Source or Features or Sequence[Source or Features], default ()
-        Use only this area: polygons, or a raster's non-zero cells. It may be a list.
-    exclude : Source or Features or Sequence[Source or Features], default ()
-        Leave this area out. It may be a list.
-    mask_crs : Any, default None
-        Supply or override the CRS of the masks.
-    classes : Source or Features, default None
-        Give statistics for each class of this raster or polygon layer.
-    class_field : str, default None
-        The field that holds the class.
-    classes_crs : Any, default None
-        Supply or override the CRS of the classes.
+
+    Returns
+    -------
+    DryRun
+        The cells, bytes and memory, and the `plan` of passes.
+
+    Examples
+    --------
+    >>> demcompare.dry_run("lidar/", "reference.tif", exact=True).passes
+    2
+    """
+
+@overload
+def correct(*inputs: Any, dry_run: Literal[True], **options: Any) -> DryRun: ...
+@overload
+def correct(
+    dem: Rasters,
+    reference: Rasters | Features | DataFrame | None = None,
+    *,
+    grid: Literal["coarser", "dem", "reference"] = "coarser",
+    resampling: Literal["auto", "nearest", "bilinear", "cubic", "average"] = "auto",
+    max_dh: float | None = None,
+    tilt: bool = False,
+    rotation: bool = False,
+    systematic: Literal["linear", "smooth"] | None = None,
+    smoothing: float = 0.01,
+    correction: Any = None,
+    shift_field: float | None = None,
+    title: str | None = None,
+    tables: bool = False,
+    figures: Literal["png", "svg", "pdf"] | None = None,
+    output: str | PathLike[str] | None = None,
+    report: bool = True,
+    chunk: int | None = None,
+    workers: int | None = None,
+    processes: int | None = None,
+    scheduler: Any = None,
+    cluster: dict[str, Any] | None = None,
+    progress: bool = False,
+    resume: bool = False,
+    dry_run: Literal[False] = False,
+    include: Rasters | Features | Sequence[Rasters | Features] = (),
+    exclude: Rasters | Features | Sequence[Rasters | Features] = (),
+    mask_crs: Any = None,
+    classes: Rasters | Features | None = None,
+    class_field: str | None = None,
+    classes_crs: Any = None,
+    by: Any = (),
+    slope_edges: str | ArrayLike | None = None,
+    quantiles: str | ArrayLike | None = None,
+    map_cell: float | None = None,
+    require: str | Sequence[str] = (),
+    sigma_spec: float | None = None,
+    reference_rmse: float | None = None,
+    vegetated: str | int | Sequence[str | int] = (),
+    quantile: float = 0.95,
+    exact: bool | None = None,
+    x_column: str | int | None = None,
+    y_column: str | int | None = None,
+    z_column: str | int | None = None,
+    swap_axes: bool = False,
+    quality: Literal["good", "any"] = "good",
+    lidar_class: str | int | Sequence[str | int] = (),
+    dem_crs: Any = None,
+    dem_nodata: float | Literal["none"] | None = None,
+    dem_unit: str | None = None,
+    dem_positive: Literal["up", "down"] | None = None,
+    dem_vertical: str | PathLike[str] | int | None = None,
+    dem_variable: str | int | None = None,
+    reference_crs: Any = None,
+    reference_nodata: float | Literal["none"] | None = None,
+    reference_unit: str | None = None,
+    reference_positive: Literal["up", "down"] | None = None,
+    reference_vertical: str | PathLike[str] | int | None = None,
+    reference_variable: str | int | None = None,
+) -> Comparison | PointAccuracy | Corrected:
+    """Estimate the DEM's correction against the reference, or take a saved one, and apply it.
+
+    With `output`, it writes corrected.tif and correction.json.
+
+    Parameters
+    ----------
+    dem : Rasters
+        The model under test: a raster, a folder, pattern, list or archive of tiles, or a URL.
+    reference : Rasters or Features or DataFrame, default None
+        The more accurate model, or points. Not needed with correction.
+    grid : Literal['coarser', 'dem', 'reference'], default 'coarser'
+        Whose cells to compare on.
+    resampling : Literal['auto', 'nearest', 'bilinear', 'cubic', 'average'], default 'auto'
+        auto, nearest, bilinear, cubic or average. 'auto' averages much finer cells, and else is bilinear.
+    max_dh : float, default None
+        Leave out, and count, errors larger than this many metres.
     tilt : bool, default False
         Estimate and apply a tilt, as well as the shift.
     rotation : bool, default False
@@ -982,6 +970,44 @@ def correct(
         Apply this saved correction.json instead of estimating.
     shift_field : float, default None
         Also estimate the shift in squares of this many metres.
+    title : str, default None
+        The title of the report.
+    tables : bool, default False
+        Also write each table as CSV, into output/tables.
+    figures : Literal['png', 'svg', 'pdf'], default None
+        Also write each figure, into output/figures.
+    output : str or PathLike[str], default None
+        The folder for the results; it is created.
+    report : bool, default True
+        Write report.html, and gather what it draws.
+    chunk : int, default None
+        Block edge in cells, from 64. Changes no count or quantile.
+    workers : int, default None
+        Threads in this process. Default: all cores.
+    processes : int, default None
+        Run on this many local worker processes instead.
+    scheduler : Any, default None
+        Run on this dask.distributed scheduler.
+    cluster : dict[str, Any], default None
+        Start a SLURM or PBS cluster with these settings.
+    progress : bool, default False
+        Show progress on standard error.
+    resume : bool, default False
+        Keep partial results in output, and use those already there.
+    dry_run : bool, default False
+        Only tell the passes, bytes and memory that the job takes.
+    include : Rasters or Features or Sequence[Rasters or Features], default ()
+        Use only this area: polygons, or a raster's non-zero cells. It may be a list.
+    exclude : Rasters or Features or Sequence[Rasters or Features], default ()
+        Leave this area out. It may be a list.
+    mask_crs : Any, default None
+        Supply or override the CRS of the masks.
+    classes : Rasters or Features, default None
+        Give statistics for each class of this raster or polygon layer.
+    class_field : str, default None
+        The field that holds the class.
+    classes_crs : Any, default None
+        Supply or override the CRS of the classes.
     by : Any, default ()
         Give statistics by a class layer, LAYER:FIELD, or RASTER:EDGES such as canopy.tif:0,2,10. Or by slope:EDGES,
         elevation:EDGES, aspect or class. Give two to cross them.
@@ -1003,18 +1029,6 @@ def correct(
         The quantile of abs(dh) for the regressions and the surface.
     exact : bool, default None
         Read again for exact quantiles. Default: up to 2^26 errors.
-    chunk : int, default None
-        Block edge in cells, from 64. Changes no count or quantile.
-    workers : int, default None
-        Threads in this process. Default: all cores.
-    processes : int, default None
-        Run on this many local worker processes instead.
-    scheduler : Any, default None
-        Run on this dask.distributed scheduler.
-    cluster : dict[str, Any], default None
-        Start a SLURM or PBS cluster with these settings.
-    progress : bool, default False
-        Show progress on standard error.
     x_column : str or int, default None
         The column of the easting or longitude, by name or number.
     y_column : str or int, default None
@@ -1027,6 +1041,30 @@ def correct(
         Of altimetry, use the points that pass its quality flags, or any.
     lidar_class : str or int or Sequence[str or int], default ()
         A lidar class to use, or 'all'. It may be a list. Default: 2, ground.
+    dem_crs : Any, default None
+        Supply or override the CRS, for example EPSG:25832 or a .prj file.
+    dem_nodata : float or Literal['none'], default None
+        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
+    dem_unit : str, default None
+        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
+    dem_positive : Literal['up', 'down'], default None
+        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
+    dem_vertical : str or PathLike[str] or int, default None
+        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    dem_variable : str or int, default None
+        The variable or band with the heights, if there are several.
+    reference_crs : Any, default None
+        Supply or override the CRS, for example EPSG:25832 or a .prj file.
+    reference_nodata : float or Literal['none'], default None
+        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
+    reference_unit : str, default None
+        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
+    reference_positive : Literal['up', 'down'], default None
+        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
+    reference_vertical : str or PathLike[str] or int, default None
+        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    reference_variable : str or int, default None
+        The variable or band with the heights, if there are several.
 
     Returns
     -------
@@ -1054,7 +1092,7 @@ def demo(
     progress: bool = False,
     delivery: bool = False,
     examples: bool = False,
-) -> Any:
+) -> Demo | DeliveryDemo:
     """Generate a DEM with known errors and its reference, and compare them. With `output` the inputs are kept.
 
     Parameters
@@ -1096,40 +1134,45 @@ def demo(
     >>> demcompare.demo(delivery=True).redeliver
     """
 
+@overload
+def ground(*inputs: Any, dry_run: Literal[True], **options: Any) -> DryRun: ...
+@overload
 def ground(
-    dem: Source,
+    dem: Rasters,
     *,
     title: str | None = None,
     tables: bool = False,
     figures: Literal["png", "svg", "pdf"] | None = None,
     output: str | PathLike[str] | None = None,
     report: bool = True,
-    dem_crs: Any = None,
-    dem_nodata: float | Literal["none"] | None = None,
-    dem_unit: str | None = None,
-    dem_positive: Literal["up", "down"] | None = None,
-    dem_vertical: str | PathLike[str] | int | None = None,
-    dem_variable: str | int | None = None,
-    max_object_size: float = 150.0,
-    slope_tolerance: float = 0.3,
-    height_tolerance: float = 0.4,
-    include: Source | Features | Sequence[Source | Features] = (),
-    exclude: Source | Features | Sequence[Source | Features] = (),
-    mask_crs: Any = None,
     chunk: int | None = None,
     workers: int | None = None,
     processes: int | None = None,
     scheduler: Any = None,
     cluster: dict[str, Any] | None = None,
     progress: bool = False,
+    resume: bool = False,
+    dry_run: Literal[False] = False,
+    max_object_size: float = 150.0,
+    slope_tolerance: float = 0.3,
+    height_tolerance: float = 0.4,
+    include: Rasters | Features | Sequence[Rasters | Features] = (),
+    exclude: Rasters | Features | Sequence[Rasters | Features] = (),
+    mask_crs: Any = None,
     save_ndsm: bool = False,
     save_objects: bool = False,
+    dem_crs: Any = None,
+    dem_nodata: float | Literal["none"] | None = None,
+    dem_unit: str | None = None,
+    dem_positive: Literal["up", "down"] | None = None,
+    dem_vertical: str | PathLike[str] | int | None = None,
+    dem_variable: str | int | None = None,
 ) -> Ground:
     """Remove buildings and trees from a surface model, and write the bare earth to `output`/dtm.tif.
 
     Parameters
     ----------
-    dem : Source
+    dem : Rasters
         The surface model: a raster, a folder, pattern, list or archive of tiles, or a URL.
     title : str, default None
         The title of the report.
@@ -1141,30 +1184,6 @@ def ground(
         The folder for the results; it is created.
     report : bool, default True
         Write report.html, and gather what it draws.
-    dem_crs : Any, default None
-        Supply or override the CRS, for example EPSG:25832 or a .prj file.
-    dem_nodata : float or Literal['none'], default None
-        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
-    dem_unit : str, default None
-        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
-    dem_positive : Literal['up', 'down'], default None
-        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
-    dem_vertical : str or PathLike[str] or int, default None
-        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
-    dem_variable : str or int, default None
-        The variable or band with the heights, if there are several.
-    max_object_size : float, default 150.0
-        The widest object to remove, in metres across its narrow side.
-    slope_tolerance : float, default 0.3
-        The tan(slope) by which the ground may break away without being an object.
-    height_tolerance : float, default 0.4
-        Bumps up to this many metres are ground.
-    include : Source or Features or Sequence[Source or Features], default ()
-        Use only this area: polygons, or a raster's non-zero cells. It may be a list.
-    exclude : Source or Features or Sequence[Source or Features], default ()
-        Leave this area out. It may be a list.
-    mask_crs : Any, default None
-        Supply or override the CRS of the masks.
     chunk : int, default None
         Block edge in cells, from 64. Changes no count or quantile.
     workers : int, default None
@@ -1177,10 +1196,38 @@ def ground(
         Start a SLURM or PBS cluster with these settings.
     progress : bool, default False
         Show progress on standard error.
+    resume : bool, default False
+        Keep partial results in output, and use those already there.
+    dry_run : bool, default False
+        Only tell the passes, bytes and memory that the job takes.
+    max_object_size : float, default 150.0
+        The widest object to remove, in metres across its narrow side.
+    slope_tolerance : float, default 0.3
+        The tan(slope) by which the ground may break away without being an object.
+    height_tolerance : float, default 0.4
+        Bumps up to this many metres are ground.
+    include : Rasters or Features or Sequence[Rasters or Features], default ()
+        Use only this area: polygons, or a raster's non-zero cells. It may be a list.
+    exclude : Rasters or Features or Sequence[Rasters or Features], default ()
+        Leave this area out. It may be a list.
+    mask_crs : Any, default None
+        Supply or override the CRS of the masks.
     save_ndsm : bool, default False
         Also write output/ndsm.tif, the heights above the ground.
     save_objects : bool, default False
         Also write output/objects.tif: 1 where removed, 0 on ground.
+    dem_crs : Any, default None
+        Supply or override the CRS, for example EPSG:25832 or a .prj file.
+    dem_nodata : float or Literal['none'], default None
+        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
+    dem_unit : str, default None
+        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
+    dem_positive : Literal['up', 'down'], default None
+        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
+    dem_vertical : str or PathLike[str] or int, default None
+        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    dem_variable : str or int, default None
+        The variable or band with the heights, if there are several.
 
     Returns
     -------
@@ -1192,48 +1239,53 @@ def ground(
     >>> demcompare.ground("dsm.tif", output="bare").ground.ground_fraction
     """
 
+@overload
+def horizontal(*inputs: Any, dry_run: Literal[True], **options: Any) -> DryRun: ...
+@overload
 def horizontal(
-    dem: Source,
-    footprints: Source | Features,
+    dem: Rasters,
+    footprints: Rasters | Features,
     *,
     title: str | None = None,
     tables: bool = False,
     figures: Literal["png", "svg", "pdf"] | None = None,
     output: str | PathLike[str] | None = None,
     report: bool = True,
-    dem_crs: Any = None,
-    dem_nodata: float | Literal["none"] | None = None,
-    dem_unit: str | None = None,
-    dem_positive: Literal["up", "down"] | None = None,
-    dem_vertical: str | PathLike[str] | int | None = None,
-    dem_variable: str | int | None = None,
-    footprints_crs: Any = None,
-    min_area: float = 40.0,
-    min_height: float = 2.0,
-    max_shift: float = 5.0,
-    dtm: Source | None = None,
-    dtm_crs: Any = None,
-    dtm_nodata: float | Literal["none"] | None = None,
-    dtm_unit: str | None = None,
-    dtm_positive: Literal["up", "down"] | None = None,
-    dtm_vertical: str | PathLike[str] | int | None = None,
-    dtm_variable: str | int | None = None,
-    sites: Source | Features | None = None,
-    site_field: str | None = None,
-    sites_crs: Any = None,
-    max_object_size: float = 150.0,
-    slope_tolerance: float = 0.3,
-    height_tolerance: float = 0.4,
-    include: Source | Features | Sequence[Source | Features] = (),
-    exclude: Source | Features | Sequence[Source | Features] = (),
-    mask_crs: Any = None,
-    require: str | Sequence[str] = (),
     chunk: int | None = None,
     workers: int | None = None,
     processes: int | None = None,
     scheduler: Any = None,
     cluster: dict[str, Any] | None = None,
     progress: bool = False,
+    resume: bool = False,
+    dry_run: Literal[False] = False,
+    footprints_crs: Any = None,
+    min_area: float = 40.0,
+    min_height: float = 2.0,
+    max_shift: float = 5.0,
+    sites: Rasters | Features | None = None,
+    site_field: str | None = None,
+    sites_crs: Any = None,
+    max_object_size: float = 150.0,
+    slope_tolerance: float = 0.3,
+    height_tolerance: float = 0.4,
+    include: Rasters | Features | Sequence[Rasters | Features] = (),
+    exclude: Rasters | Features | Sequence[Rasters | Features] = (),
+    mask_crs: Any = None,
+    require: str | Sequence[str] = (),
+    dtm: Rasters | None = None,
+    dem_crs: Any = None,
+    dem_nodata: float | Literal["none"] | None = None,
+    dem_unit: str | None = None,
+    dem_positive: Literal["up", "down"] | None = None,
+    dem_vertical: str | PathLike[str] | int | None = None,
+    dem_variable: str | int | None = None,
+    dtm_crs: Any = None,
+    dtm_nodata: float | Literal["none"] | None = None,
+    dtm_unit: str | None = None,
+    dtm_positive: Literal["up", "down"] | None = None,
+    dtm_vertical: str | PathLike[str] | int | None = None,
+    dtm_variable: str | int | None = None,
 ) -> Horizontal:
     """Measure how far buildings in a surface model lie from their footprints: the DSM minus the map, in metres.
 
@@ -1241,9 +1293,9 @@ def horizontal(
 
     Parameters
     ----------
-    dem : Source
+    dem : Rasters
         The surface model: a raster, a folder, pattern, list or archive of tiles, or a URL.
-    footprints : Source or Features
+    footprints : Rasters or Features
         Building polygons in any vector format, or a table of digitised corner pairs.
     title : str, default None
         The title of the report.
@@ -1255,60 +1307,6 @@ def horizontal(
         The folder for the results; it is created.
     report : bool, default True
         Write report.html, and gather what it draws.
-    dem_crs : Any, default None
-        Supply or override the CRS, for example EPSG:25832 or a .prj file.
-    dem_nodata : float or Literal['none'], default None
-        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
-    dem_unit : str, default None
-        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
-    dem_positive : Literal['up', 'down'], default None
-        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
-    dem_vertical : str or PathLike[str] or int, default None
-        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
-    dem_variable : str or int, default None
-        The variable or band with the heights, if there are several.
-    footprints_crs : Any, default None
-        Supply or override the CRS of the footprints.
-    min_area : float, default 40.0
-        Drop buildings under this many square metres.
-    min_height : float, default 2.0
-        Cells this many metres above the ground are objects.
-    max_shift : float, default 5.0
-        Look this many metres around each footprint.
-    dtm : Source, default None
-        The bare earth. Default: the DSM, filtered.
-    dtm_crs : Any, default None
-        As dem_crs, for the DTM.
-    dtm_nodata : float or Literal['none'], default None
-        As dem_nodata, for the DTM.
-    dtm_unit : str, default None
-        As dem_unit, for the DTM.
-    dtm_positive : Literal['up', 'down'], default None
-        As dem_positive, for the DTM.
-    dtm_vertical : str or PathLike[str] or int, default None
-        As dem_vertical, for the DTM.
-    dtm_variable : str or int, default None
-        As dem_variable, for the DTM.
-    sites : Source or Features, default None
-        Give figures for each of these polygons.
-    site_field : str, default None
-        The field that names the site.
-    sites_crs : Any, default None
-        Supply or override the CRS of the sites.
-    max_object_size : float, default 150.0
-        The widest object to remove, in metres across its narrow side.
-    slope_tolerance : float, default 0.3
-        The tan(slope) by which the ground may break away without being an object.
-    height_tolerance : float, default 0.4
-        Bumps up to this many metres are ground.
-    include : Source or Features or Sequence[Source or Features], default ()
-        Use only this area: polygons, or a raster's non-zero cells. It may be a list.
-    exclude : Source or Features or Sequence[Source or Features], default ()
-        Leave this area out. It may be a list.
-    mask_crs : Any, default None
-        Supply or override the CRS of the masks.
-    require : str or Sequence[str], default ()
-        A rule such as 'rmse<=0.10'; if it fails, the exit status is 3. It may be a list.
     chunk : int, default None
         Block edge in cells, from 64. Changes no count or quantile.
     workers : int, default None
@@ -1321,6 +1319,64 @@ def horizontal(
         Start a SLURM or PBS cluster with these settings.
     progress : bool, default False
         Show progress on standard error.
+    resume : bool, default False
+        Keep partial results in output, and use those already there.
+    dry_run : bool, default False
+        Only tell the passes, bytes and memory that the job takes.
+    footprints_crs : Any, default None
+        Supply or override the CRS of the footprints.
+    min_area : float, default 40.0
+        Drop buildings under this many square metres.
+    min_height : float, default 2.0
+        Cells this many metres above the ground are objects.
+    max_shift : float, default 5.0
+        Look this many metres around each footprint.
+    sites : Rasters or Features, default None
+        Give figures for each of these polygons.
+    site_field : str, default None
+        The field that names the site.
+    sites_crs : Any, default None
+        Supply or override the CRS of the sites.
+    max_object_size : float, default 150.0
+        The widest object to remove, in metres across its narrow side.
+    slope_tolerance : float, default 0.3
+        The tan(slope) by which the ground may break away without being an object.
+    height_tolerance : float, default 0.4
+        Bumps up to this many metres are ground.
+    include : Rasters or Features or Sequence[Rasters or Features], default ()
+        Use only this area: polygons, or a raster's non-zero cells. It may be a list.
+    exclude : Rasters or Features or Sequence[Rasters or Features], default ()
+        Leave this area out. It may be a list.
+    mask_crs : Any, default None
+        Supply or override the CRS of the masks.
+    require : str or Sequence[str], default ()
+        A rule such as 'rmse<=0.10'; if it fails, the exit status is 3. It may be a list.
+    dtm : Rasters, default None
+        The bare earth. Default: the DSM, filtered.
+    dem_crs : Any, default None
+        Supply or override the CRS, for example EPSG:25832 or a .prj file.
+    dem_nodata : float or Literal['none'], default None
+        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
+    dem_unit : str, default None
+        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
+    dem_positive : Literal['up', 'down'], default None
+        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
+    dem_vertical : str or PathLike[str] or int, default None
+        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    dem_variable : str or int, default None
+        The variable or band with the heights, if there are several.
+    dtm_crs : Any, default None
+        Supply or override the CRS, for example EPSG:25832 or a .prj file.
+    dtm_nodata : float or Literal['none'], default None
+        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
+    dtm_unit : str, default None
+        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
+    dtm_positive : Literal['up', 'down'], default None
+        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
+    dtm_vertical : str or PathLike[str] or int, default None
+        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    dtm_variable : str or int, default None
+        The variable or band with the heights, if there are several.
 
     Returns
     -------
@@ -1333,39 +1389,27 @@ def horizontal(
     """
 
 def info(
-    dem: Source,
+    dem: Rasters,
     *,
-    dem_crs: Any = None,
-    dem_nodata: float | Literal["none"] | None = None,
-    dem_unit: str | None = None,
-    dem_positive: Literal["up", "down"] | None = None,
-    dem_vertical: str | PathLike[str] | int | None = None,
-    dem_variable: str | int | None = None,
     x_column: str | int | None = None,
     y_column: str | int | None = None,
     z_column: str | int | None = None,
     swap_axes: bool = False,
     quality: Literal["good", "any"] = "good",
     lidar_class: str | int | Sequence[str | int] = (),
-) -> Any:
+    dem_crs: Any = None,
+    dem_nodata: float | Literal["none"] | None = None,
+    dem_unit: str | None = None,
+    dem_positive: Literal["up", "down"] | None = None,
+    dem_vertical: str | PathLike[str] | int | None = None,
+    dem_variable: str | int | None = None,
+) -> Info | PointsInfo:
     """How an input would be read, from its headers and a small sample of its cells.
 
     Parameters
     ----------
-    dem : Source
+    dem : Rasters
         The model under test: a raster, a folder, pattern, list or archive of tiles, or a URL.
-    dem_crs : Any, default None
-        Supply or override the CRS, for example EPSG:25832 or a .prj file.
-    dem_nodata : float or Literal['none'], default None
-        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
-    dem_unit : str, default None
-        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
-    dem_positive : Literal['up', 'down'], default None
-        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
-    dem_vertical : str or PathLike[str] or int, default None
-        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
-    dem_variable : str or int, default None
-        The variable or band with the heights, if there are several.
     x_column : str or int, default None
         The column of the easting or longitude, by name or number.
     y_column : str or int, default None
@@ -1378,6 +1422,18 @@ def info(
         Of altimetry, use the points that pass its quality flags, or any.
     lidar_class : str or int or Sequence[str or int], default ()
         A lidar class to use, or 'all'. It may be a list. Default: 2, ground.
+    dem_crs : Any, default None
+        Supply or override the CRS, for example EPSG:25832 or a .prj file.
+    dem_nodata : float or Literal['none'], default None
+        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
+    dem_unit : str, default None
+        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
+    dem_positive : Literal['up', 'down'], default None
+        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
+    dem_vertical : str or PathLike[str] or int, default None
+        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    dem_variable : str or int, default None
+        The variable or band with the heights, if there are several.
 
     Returns
     -------
@@ -1389,6 +1445,9 @@ def info(
     >>> demcompare.info("lidar/").grid.crs
     """
 
+@overload
+def plan(*inputs: Any, dry_run: Literal[True], **options: Any) -> DryRun: ...
+@overload
 def plan(
     *,
     title: str | None = None,
@@ -1396,28 +1455,30 @@ def plan(
     figures: Literal["png", "svg", "pdf"] | None = None,
     output: str | PathLike[str] | None = None,
     report: bool = True,
-    alpha: float = 0.05,
-    dem_crs: Any = None,
-    dem_nodata: float | Literal["none"] | None = None,
-    dem_unit: str | None = None,
-    dem_positive: Literal["up", "down"] | None = None,
-    dem_vertical: str | PathLike[str] | int | None = None,
-    dem_variable: str | int | None = None,
-    include: Source | Features | Sequence[Source | Features] = (),
-    exclude: Source | Features | Sequence[Source | Features] = (),
-    mask_crs: Any = None,
     chunk: int | None = None,
     workers: int | None = None,
     processes: int | None = None,
     scheduler: Any = None,
     cluster: dict[str, Any] | None = None,
     progress: bool = False,
+    resume: bool = False,
+    dry_run: Literal[False] = False,
+    alpha: float = 0.05,
+    include: Rasters | Features | Sequence[Rasters | Features] = (),
+    exclude: Rasters | Features | Sequence[Rasters | Features] = (),
+    mask_crs: Any = None,
     sigma_spec: float,
     sigma_expected: float,
     beta: float = 0.05,
-    dem: Source | None = None,
+    dem: Rasters | None = None,
     count: int | None = None,
     seed: int = 0,
+    dem_crs: Any = None,
+    dem_nodata: float | Literal["none"] | None = None,
+    dem_unit: str | None = None,
+    dem_positive: Literal["up", "down"] | None = None,
+    dem_vertical: str | PathLike[str] | int | None = None,
+    dem_variable: str | int | None = None,
 ) -> Plan:
     """The checkpoints that the variance test and the quantile test need, and with `dem`, their positions.
 
@@ -1433,26 +1494,6 @@ def plan(
         The folder for the results; it is created.
     report : bool, default True
         Write report.html, and gather what it draws.
-    alpha : float, default 0.05
-        The level of the tests.
-    dem_crs : Any, default None
-        Supply or override the CRS, for example EPSG:25832 or a .prj file.
-    dem_nodata : float or Literal['none'], default None
-        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
-    dem_unit : str, default None
-        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
-    dem_positive : Literal['up', 'down'], default None
-        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
-    dem_vertical : str or PathLike[str] or int, default None
-        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
-    dem_variable : str or int, default None
-        The variable or band with the heights, if there are several.
-    include : Source or Features or Sequence[Source or Features], default ()
-        Use only this area: polygons, or a raster's non-zero cells. It may be a list.
-    exclude : Source or Features or Sequence[Source or Features], default ()
-        Leave this area out. It may be a list.
-    mask_crs : Any, default None
-        Supply or override the CRS of the masks.
     chunk : int, default None
         Block edge in cells, from 64. Changes no count or quantile.
     workers : int, default None
@@ -1465,106 +1506,30 @@ def plan(
         Start a SLURM or PBS cluster with these settings.
     progress : bool, default False
         Show progress on standard error.
+    resume : bool, default False
+        Keep partial results in output, and use those already there.
+    dry_run : bool, default False
+        Only tell the passes, bytes and memory that the job takes.
+    alpha : float, default 0.05
+        The level of the tests.
+    include : Rasters or Features or Sequence[Rasters or Features], default ()
+        Use only this area: polygons, or a raster's non-zero cells. It may be a list.
+    exclude : Rasters or Features or Sequence[Rasters or Features], default ()
+        Leave this area out. It may be a list.
+    mask_crs : Any, default None
+        Supply or override the CRS of the masks.
     sigma_spec : float
         The specified accuracy, in metres.
     sigma_expected : float
         The accuracy that the DEM is expected to have.
     beta : float, default 0.05
         The allowed chance of failing a DEM with the expected accuracy.
-    dem : Source, default None
+    dem : Rasters, default None
         Also choose well-spread random positions inside this DEM.
     count : int, default None
         How many positions. Default: enough for both tests.
     seed : int, default 0
         Another seed gives other positions.
-
-    Returns
-    -------
-    Plan
-        The number of checkpoints and the critical value of each test.
-
-    Examples
-    --------
-    >>> demcompare.plan(sigma_spec=0.10, sigma_expected=0.075).variance_test.n
-    68
-    """
-
-def points(
-    dem: Source,
-    points: Features | DataFrame,
-    *,
-    title: str | None = None,
-    tables: bool = False,
-    figures: Literal["png", "svg", "pdf"] | None = None,
-    output: str | PathLike[str] | None = None,
-    report: bool = True,
-    dem_crs: Any = None,
-    dem_nodata: float | Literal["none"] | None = None,
-    dem_unit: str | None = None,
-    dem_positive: Literal["up", "down"] | None = None,
-    dem_vertical: str | PathLike[str] | int | None = None,
-    dem_variable: str | int | None = None,
-    reference_crs: Any = None,
-    reference_nodata: float | Literal["none"] | None = None,
-    reference_unit: str | None = None,
-    reference_positive: Literal["up", "down"] | None = None,
-    reference_vertical: str | PathLike[str] | int | None = None,
-    include: Source | Features | Sequence[Source | Features] = (),
-    exclude: Source | Features | Sequence[Source | Features] = (),
-    mask_crs: Any = None,
-    classes: Source | Features | None = None,
-    class_field: str | None = None,
-    classes_crs: Any = None,
-    max_dh: float | None = None,
-    by: Any = (),
-    slope_edges: str | ArrayLike | None = None,
-    quantiles: str | ArrayLike | None = None,
-    map_cell: float | None = None,
-    require: str | Sequence[str] = (),
-    sigma_spec: float | None = None,
-    reference_rmse: float | None = None,
-    vegetated: str | int | Sequence[str | int] = (),
-    quantile: float = 0.95,
-    exact: bool | None = None,
-    alpha: float = 0.05,
-    chunk: int | None = None,
-    workers: int | None = None,
-    processes: int | None = None,
-    scheduler: Any = None,
-    cluster: dict[str, Any] | None = None,
-    progress: bool = False,
-    resume: bool = False,
-    x_column: str | int | None = None,
-    y_column: str | int | None = None,
-    z_column: str | int | None = None,
-    swap_axes: bool = False,
-    quality: Literal["good", "any"] = "good",
-    lidar_class: str | int | Sequence[str | int] = (),
-    residuals: bool | None = None,
-    coregister: bool = False,
-    tilt: bool = False,
-    correction: Any = None,
-) -> PointAccuracy:
-    """Assess a DEM against checkpoints, a lidar cloud or altimetry. Errors are the DEM minus the points' heights.
-
-    The points are a text table, LAS or LAZ, a vector file, granules of ICESat-2 or GEDI, or a pandas.DataFrame.
-
-    Parameters
-    ----------
-    dem : Source
-        The model under test: a raster, a folder, pattern, list or archive of tiles, or a URL.
-    points : Features or DataFrame
-        A table, workbook, Parquet or vector file, LAS, LAZ or altimetry. reference_... flags describe it.
-    title : str, default None
-        The title of the report.
-    tables : bool, default False
-        Also write each table as CSV, into output/tables.
-    figures : Literal['png', 'svg', 'pdf'], default None
-        Also write each figure, into output/figures.
-    output : str or PathLike[str], default None
-        The folder for the results; it is created.
-    report : bool, default True
-        Write report.html, and gather what it draws.
     dem_crs : Any, default None
         Supply or override the CRS, for example EPSG:25832 or a .prj file.
     dem_nodata : float or Literal['none'], default None
@@ -1577,30 +1542,135 @@ def points(
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
     dem_variable : str or int, default None
         The variable or band with the heights, if there are several.
-    reference_crs : Any, default None
-        Supply or override the CRS, for example EPSG:25832 or a .prj file.
-    reference_nodata : float or Literal['none'], default None
-        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
-    reference_unit : str, default None
-        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
-    reference_positive : Literal['up', 'down'], default None
-        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
-    reference_vertical : str or PathLike[str] or int, default None
-        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
-    include : Source or Features or Sequence[Source or Features], default ()
+
+    Returns
+    -------
+    Plan
+        The number of checkpoints and the critical value of each test.
+
+    Examples
+    --------
+    >>> demcompare.plan(sigma_spec=0.10, sigma_expected=0.075).variance_test.n
+    68
+    """
+
+@overload
+def points(*inputs: Any, dry_run: Literal[True], **options: Any) -> DryRun: ...
+@overload
+def points(
+    dem: Rasters,
+    points: Features | DataFrame,
+    *,
+    max_dh: float | None = None,
+    title: str | None = None,
+    tables: bool = False,
+    figures: Literal["png", "svg", "pdf"] | None = None,
+    output: str | PathLike[str] | None = None,
+    report: bool = True,
+    chunk: int | None = None,
+    workers: int | None = None,
+    processes: int | None = None,
+    scheduler: Any = None,
+    cluster: dict[str, Any] | None = None,
+    progress: bool = False,
+    resume: bool = False,
+    dry_run: Literal[False] = False,
+    include: Rasters | Features | Sequence[Rasters | Features] = (),
+    exclude: Rasters | Features | Sequence[Rasters | Features] = (),
+    mask_crs: Any = None,
+    classes: Rasters | Features | None = None,
+    class_field: str | None = None,
+    classes_crs: Any = None,
+    by: Any = (),
+    slope_edges: str | ArrayLike | None = None,
+    quantiles: str | ArrayLike | None = None,
+    map_cell: float | None = None,
+    require: str | Sequence[str] = (),
+    sigma_spec: float | None = None,
+    reference_rmse: float | None = None,
+    vegetated: str | int | Sequence[str | int] = (),
+    quantile: float = 0.95,
+    exact: bool | None = None,
+    alpha: float = 0.05,
+    x_column: str | int | None = None,
+    y_column: str | int | None = None,
+    z_column: str | int | None = None,
+    swap_axes: bool = False,
+    quality: Literal["good", "any"] = "good",
+    lidar_class: str | int | Sequence[str | int] = (),
+    points_rmse: float | None = None,
+    residuals: bool | None = None,
+    coregister: bool = False,
+    tilt: bool = False,
+    correction: Any = None,
+    dem_crs: Any = None,
+    dem_nodata: float | Literal["none"] | None = None,
+    dem_unit: str | None = None,
+    dem_positive: Literal["up", "down"] | None = None,
+    dem_vertical: str | PathLike[str] | int | None = None,
+    dem_variable: str | int | None = None,
+    reference_crs: Any = None,
+    reference_nodata: float | Literal["none"] | None = None,
+    reference_unit: str | None = None,
+    reference_positive: Literal["up", "down"] | None = None,
+    reference_vertical: str | PathLike[str] | int | None = None,
+    points_crs: Any = None,
+    points_nodata: float | Literal["none"] | None = None,
+    points_unit: str | None = None,
+    points_positive: Literal["up", "down"] | None = None,
+    points_vertical: str | PathLike[str] | int | None = None,
+) -> PointAccuracy:
+    """Assess a DEM against checkpoints, a lidar cloud or altimetry. Errors are the DEM minus the points' heights.
+
+    The points are a text table, LAS or LAZ, a vector file, granules of ICESat-2 or GEDI, or a pandas.DataFrame.
+
+    Parameters
+    ----------
+    dem : Rasters
+        The model under test: a raster, a folder, pattern, list or archive of tiles, or a URL.
+    points : Features or DataFrame
+        A table, workbook, Parquet or vector file, LAS, LAZ or altimetry. points_... flags describe it, and so do
+        reference_... flags.
+    max_dh : float, default None
+        Leave out, and count, errors larger than this many metres.
+    title : str, default None
+        The title of the report.
+    tables : bool, default False
+        Also write each table as CSV, into output/tables.
+    figures : Literal['png', 'svg', 'pdf'], default None
+        Also write each figure, into output/figures.
+    output : str or PathLike[str], default None
+        The folder for the results; it is created.
+    report : bool, default True
+        Write report.html, and gather what it draws.
+    chunk : int, default None
+        Block edge in cells, from 64. Changes no count or quantile.
+    workers : int, default None
+        Threads in this process. Default: all cores.
+    processes : int, default None
+        Run on this many local worker processes instead.
+    scheduler : Any, default None
+        Run on this dask.distributed scheduler.
+    cluster : dict[str, Any], default None
+        Start a SLURM or PBS cluster with these settings.
+    progress : bool, default False
+        Show progress on standard error.
+    resume : bool, default False
+        Keep partial results in output, and use those already there.
+    dry_run : bool, default False
+        Only tell the passes, bytes and memory that the job takes.
+    include : Rasters or Features or Sequence[Rasters or Features], default ()
         Use only this area: polygons, or a raster's non-zero cells. It may be a list.
-    exclude : Source or Features or Sequence[Source or Features], default ()
+    exclude : Rasters or Features or Sequence[Rasters or Features], default ()
         Leave this area out. It may be a list.
     mask_crs : Any, default None
         Supply or override the CRS of the masks.
-    classes : Source or Features, default None
+    classes : Rasters or Features, default None
         Give statistics for each class of this raster or polygon layer.
     class_field : str, default None
         The field that holds the class.
     classes_crs : Any, default None
         Supply or override the CRS of the classes.
-    max_dh : float, default None
-        Leave out, and count, errors larger than this many metres.
     by : Any, default ()
         Give statistics by a class layer, LAYER:FIELD, or RASTER:EDGES such as canopy.tif:0,2,10. Or by slope:EDGES,
         elevation:EDGES, aspect or class. Give two to cross them.
@@ -1624,6 +1694,145 @@ def points(
         Read again for exact quantiles. Default: up to 2^26 errors.
     alpha : float, default 0.05
         The level of the tests.
+    x_column : str or int, default None
+        The column of the easting or longitude, by name or number.
+    y_column : str or int, default None
+        The column of the northing or latitude.
+    z_column : str or int, default None
+        The column or field of the height.
+    swap_axes : bool, default False
+        The points' x is the northing, and their y the easting.
+    quality : Literal['good', 'any'], default 'good'
+        Of altimetry, use the points that pass its quality flags, or any.
+    lidar_class : str or int or Sequence[str or int], default ()
+        A lidar class to use, or 'all'. It may be a list. Default: 2, ground.
+    points_rmse : float, default None
+        The survey's own accuracy, in metres. Default: reference_rmse.
+    residuals : bool, default None
+        Write each point's residual. Default: up to 500,000 points.
+    coregister : bool, default False
+        Estimate and apply the 3D shift first.
+    tilt : bool, default False
+        Estimate and apply a tilt, as well as the shift.
+    correction : Any, default None
+        Apply this saved correction.json instead of estimating.
+    dem_crs : Any, default None
+        Supply or override the CRS, for example EPSG:25832 or a .prj file.
+    dem_nodata : float or Literal['none'], default None
+        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
+    dem_unit : str, default None
+        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
+    dem_positive : Literal['up', 'down'], default None
+        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
+    dem_vertical : str or PathLike[str] or int, default None
+        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    dem_variable : str or int, default None
+        The variable or band with the heights, if there are several.
+    reference_crs : Any, default None
+        Supply or override the CRS, for example EPSG:25832 or a .prj file.
+    reference_nodata : float or Literal['none'], default None
+        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
+    reference_unit : str, default None
+        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
+    reference_positive : Literal['up', 'down'], default None
+        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
+    reference_vertical : str or PathLike[str] or int, default None
+        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    points_crs : Any, default None
+        Supply or override the CRS, for example EPSG:25832 or a .prj file.
+    points_nodata : float or Literal['none'], default None
+        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
+    points_unit : str, default None
+        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
+    points_positive : Literal['up', 'down'], default None
+        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
+    points_vertical : str or PathLike[str] or int, default None
+        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+
+    Returns
+    -------
+    PointAccuracy
+        Its attributes mirror metrics.json. With `output`, it and each point's residual are saved.
+
+    Examples
+    --------
+    >>> result = demcompare.points("dem.tif", "checkpoints.csv", sigma_spec=0.1)
+    >>> result.overall.rmse, result.tests.variance_test.passed
+    """
+
+@overload
+def rank(*inputs: Any, dry_run: Literal[True], **options: Any) -> DryRun: ...
+@overload
+def rank(
+    dems: Rasters | Sequence[Rasters],
+    *,
+    title: str | None = None,
+    tables: bool = False,
+    figures: Literal["png", "svg", "pdf"] | None = None,
+    output: str | PathLike[str] | None = None,
+    report: bool = True,
+    chunk: int | None = None,
+    workers: int | None = None,
+    processes: int | None = None,
+    scheduler: Any = None,
+    cluster: dict[str, Any] | None = None,
+    progress: bool = False,
+    resume: bool = False,
+    dry_run: Literal[False] = False,
+    grid: Literal["coarser", "dem", "reference"] = "coarser",
+    resampling: Literal["auto", "nearest", "bilinear", "cubic", "average"] = "auto",
+    include: Rasters | Features | Sequence[Rasters | Features] = (),
+    exclude: Rasters | Features | Sequence[Rasters | Features] = (),
+    mask_crs: Any = None,
+    classes: Rasters | Features | None = None,
+    class_field: str | None = None,
+    classes_crs: Any = None,
+    x_column: str | int | None = None,
+    y_column: str | int | None = None,
+    z_column: str | int | None = None,
+    swap_axes: bool = False,
+    quality: Literal["good", "any"] = "good",
+    lidar_class: str | int | Sequence[str | int] = (),
+    require: str | Sequence[str] = (),
+    reference: Rasters | Features | DataFrame | None = None,
+    coregister: bool = False,
+    square: float = 10000.0,
+    tie_height: float = 0.5,
+    tie_slope: float = 0.5,
+    tie_roughness: float = 0.2,
+    dem_crs: Any = None,
+    dem_nodata: float | Literal["none"] | None | Sequence[float | Literal["none"] | None] = None,
+    dem_unit: str | None | Sequence[str | None] = None,
+    dem_positive: Literal["up", "down"] | None | Sequence[Literal["up", "down"] | None] = None,
+    dem_vertical: str | PathLike[str] | int | None | Sequence[str | PathLike[str] | int | None] = None,
+    dem_variable: str | int | None | Sequence[str | int | None] = None,
+    reference_crs: Any = None,
+    reference_nodata: float | Literal["none"] | None = None,
+    reference_unit: str | None = None,
+    reference_positive: Literal["up", "down"] | None = None,
+    reference_vertical: str | PathLike[str] | int | None = None,
+    reference_variable: str | int | None = None,
+) -> Ranking:
+    """Rank several DEMs against a reference, on the cells or points that all of them have.
+
+    It follows the DEMIX exercise (Bielski and others 2024). From three DEMs, it also gives each one's own noise,
+    which
+    needs no reference.
+
+    Parameters
+    ----------
+    dems : Rasters or Sequence[Rasters]
+        Two or more models, each in any form.
+    title : str, default None
+        The title of the report.
+    tables : bool, default False
+        Also write each table as CSV, into output/tables.
+    figures : Literal['png', 'svg', 'pdf'], default None
+        Also write each figure, into output/figures.
+    output : str or PathLike[str], default None
+        The folder for the results; it is created.
+    report : bool, default True
+        Write report.html, and gather what it draws.
     chunk : int, default None
         Block edge in cells, from 64. Changes no count or quantile.
     workers : int, default None
@@ -1638,142 +1847,19 @@ def points(
         Show progress on standard error.
     resume : bool, default False
         Keep partial results in output, and use those already there.
-    x_column : str or int, default None
-        The column of the easting or longitude, by name or number.
-    y_column : str or int, default None
-        The column of the northing or latitude.
-    z_column : str or int, default None
-        The column or field of the height.
-    swap_axes : bool, default False
-        The points' x is the northing, and their y the easting.
-    quality : Literal['good', 'any'], default 'good'
-        Of altimetry, use the points that pass its quality flags, or any.
-    lidar_class : str or int or Sequence[str or int], default ()
-        A lidar class to use, or 'all'. It may be a list. Default: 2, ground.
-    residuals : bool, default None
-        Write each point's residual. Default: up to 500,000 points.
-    coregister : bool, default False
-        Estimate and apply the 3D shift first.
-    tilt : bool, default False
-        Estimate and apply a tilt, as well as the shift.
-    correction : Any, default None
-        Apply this saved correction.json instead of estimating.
-
-    Returns
-    -------
-    PointAccuracy
-        Its attributes mirror metrics.json. With `output`, it and each point's residual are saved.
-
-    Examples
-    --------
-    >>> result = demcompare.points("dem.tif", "checkpoints.csv", sigma_spec=0.1)
-    >>> result.overall.rmse, result.tests.variance_test.passed
-    """
-
-def rank(
-    dems: Source | Sequence[Source],
-    *,
-    title: str | None = None,
-    tables: bool = False,
-    figures: Literal["png", "svg", "pdf"] | None = None,
-    output: str | PathLike[str] | None = None,
-    report: bool = True,
-    grid: Literal["coarser", "dem", "reference"] = "coarser",
-    resampling: Literal["auto", "nearest", "bilinear", "cubic", "average"] = "auto",
-    dem_crs: Any = None,
-    dem_nodata: float | Literal["none"] | None = None,
-    dem_unit: str | None = None,
-    dem_positive: Literal["up", "down"] | None = None,
-    dem_vertical: str | PathLike[str] | int | Sequence[str | PathLike[str] | int] = (),
-    dem_variable: str | int | None = None,
-    reference_crs: Any = None,
-    reference_nodata: float | Literal["none"] | None = None,
-    reference_unit: str | None = None,
-    reference_positive: Literal["up", "down"] | None = None,
-    reference_vertical: str | PathLike[str] | int | None = None,
-    reference_variable: str | int | None = None,
-    include: Source | Features | Sequence[Source | Features] = (),
-    exclude: Source | Features | Sequence[Source | Features] = (),
-    mask_crs: Any = None,
-    classes: Source | Features | None = None,
-    class_field: str | None = None,
-    classes_crs: Any = None,
-    x_column: str | int | None = None,
-    y_column: str | int | None = None,
-    z_column: str | int | None = None,
-    swap_axes: bool = False,
-    quality: Literal["good", "any"] = "good",
-    lidar_class: str | int | Sequence[str | int] = (),
-    require: str | Sequence[str] = (),
-    chunk: int | None = None,
-    workers: int | None = None,
-    processes: int | None = None,
-    scheduler: Any = None,
-    cluster: dict[str, Any] | None = None,
-    progress: bool = False,
-    resume: bool = False,
-    reference: Source | Features | DataFrame | None = None,
-    coregister: bool = False,
-    square: float = 10000.0,
-    tie_height: float = 0.5,
-    tie_slope: float = 0.5,
-    tie_roughness: float = 0.2,
-) -> Ranking:
-    """Rank several DEMs against a reference, on the cells or points that all of them have.
-
-    It follows the DEMIX exercise (Bielski and others 2024). From three DEMs, it also gives each one's own noise,
-    which
-    needs no reference.
-
-    Parameters
-    ----------
-    dems : Source or Sequence[Source]
-        Two or more models, each in any form.
-    title : str, default None
-        The title of the report.
-    tables : bool, default False
-        Also write each table as CSV, into output/tables.
-    figures : Literal['png', 'svg', 'pdf'], default None
-        Also write each figure, into output/figures.
-    output : str or PathLike[str], default None
-        The folder for the results; it is created.
-    report : bool, default True
-        Write report.html, and gather what it draws.
+    dry_run : bool, default False
+        Only tell the passes, bytes and memory that the job takes.
     grid : Literal['coarser', 'dem', 'reference'], default 'coarser'
         Whose cells to compare on.
     resampling : Literal['auto', 'nearest', 'bilinear', 'cubic', 'average'], default 'auto'
         auto, nearest, bilinear, cubic or average. 'auto' averages much finer cells, and else is bilinear.
-    dem_crs : Any, default None
-        Supply or override the CRS, for example EPSG:25832 or a .prj file.
-    dem_nodata : float or Literal['none'], default None
-        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
-    dem_unit : str, default None
-        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
-    dem_positive : Literal['up', 'down'], default None
-        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
-    dem_vertical : str or PathLike[str] or int or Sequence[str or PathLike[str] or int], default ()
-        The vertical datum of all models; or repeat it, once for each.
-    dem_variable : str or int, default None
-        The variable or band with the heights, if there are several.
-    reference_crs : Any, default None
-        Supply or override the CRS, for example EPSG:25832 or a .prj file.
-    reference_nodata : float or Literal['none'], default None
-        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
-    reference_unit : str, default None
-        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
-    reference_positive : Literal['up', 'down'], default None
-        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
-    reference_vertical : str or PathLike[str] or int, default None
-        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
-    reference_variable : str or int, default None
-        The variable or band with the heights, if there are several.
-    include : Source or Features or Sequence[Source or Features], default ()
+    include : Rasters or Features or Sequence[Rasters or Features], default ()
         Use only this area: polygons, or a raster's non-zero cells. It may be a list.
-    exclude : Source or Features or Sequence[Source or Features], default ()
+    exclude : Rasters or Features or Sequence[Rasters or Features], default ()
         Leave this area out. It may be a list.
     mask_crs : Any, default None
         Supply or override the CRS of the masks.
-    classes : Source or Features, default None
+    classes : Rasters or Features, default None
         Give statistics for each class of this raster or polygon layer.
     class_field : str, default None
         The field that holds the class.
@@ -1793,21 +1879,7 @@ def rank(
         A lidar class to use, or 'all'. It may be a list. Default: 2, ground.
     require : str or Sequence[str], default ()
         A rule such as 'rmse<=0.10'; if it fails, the exit status is 3. It may be a list.
-    chunk : int, default None
-        Block edge in cells, from 64. Changes no count or quantile.
-    workers : int, default None
-        Threads in this process. Default: all cores.
-    processes : int, default None
-        Run on this many local worker processes instead.
-    scheduler : Any, default None
-        Run on this dask.distributed scheduler.
-    cluster : dict[str, Any], default None
-        Start a SLURM or PBS cluster with these settings.
-    progress : bool, default False
-        Show progress on standard error.
-    resume : bool, default False
-        Keep partial results in output, and use those already there.
-    reference : Source or Features or DataFrame, default None
+    reference : Rasters or Features or DataFrame, default None
         A more accurate model, or points. Without it, give three DEMs or more.
     coregister : bool, default False
         First shift each model onto the reference, or onto the first.
@@ -1819,6 +1891,33 @@ def rank(
         Criteria of slope tie within this many percent.
     tie_roughness : float, default 0.2
         Criteria of roughness tie within this many percent.
+    dem_crs : Any, default None
+        Supply or override the CRS, for example EPSG:25832 or a .prj file. Once for all models, or once for each.
+    dem_nodata : float or Literal['none'] or None or Sequence[float or Literal['none'] or None], default None
+        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids. Once for
+        all models, or once for each.
+    dem_unit : str or None or Sequence[str or None], default None
+        The unit of the heights: m, dm, cm, mm, km, ft or us-ft. Once for all models, or once for each.
+    dem_positive : Literal['up', 'down'] or None or Sequence[Literal['up', 'down'] or None], default None
+        Whether the values are heights (up) or depths (down), if the file does not say or is wrong. Once for all
+        models, or once for each.
+    dem_vertical : str or PathLike[str] or int or None or Sequence[str or PathLike[str] or int or None], default None
+        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid. Once for all
+        models, or once for each.
+    dem_variable : str or int or None or Sequence[str or int or None], default None
+        The variable or band with the heights, if there are several. Once for all models, or once for each.
+    reference_crs : Any, default None
+        Supply or override the CRS, for example EPSG:25832 or a .prj file.
+    reference_nodata : float or Literal['none'], default None
+        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
+    reference_unit : str, default None
+        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
+    reference_positive : Literal['up', 'down'], default None
+        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
+    reference_vertical : str or PathLike[str] or int, default None
+        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    reference_variable : str or int, default None
+        The variable or band with the heights, if there are several.
 
     Returns
     -------
@@ -1832,22 +1931,24 @@ def rank(
     """
 
 def aspect(
-    dem: Source,
+    dem: Rasters,
     *,
+    chunk: int | None = None,
     dem_crs: Any = None,
     dem_nodata: float | Literal["none"] | None = None,
     dem_unit: str | None = None,
     dem_positive: Literal["up", "down"] | None = None,
     dem_vertical: str | PathLike[str] | int | None = None,
     dem_variable: str | int | None = None,
-    chunk: int | None = None,
 ) -> xr.DataArray:
     """The downhill bearing in degrees, clockwise from grid north.
 
     Parameters
     ----------
-    dem : Source
+    dem : Rasters
         The model under test: a raster, a folder, pattern, list or archive of tiles, or a URL.
+    chunk : int, default None
+        The edge of the array's chunks, in cells.
     dem_crs : Any, default None
         Supply or override the CRS, for example EPSG:25832 or a .prj file.
     dem_nodata : float or Literal['none'], default None
@@ -1860,8 +1961,6 @@ def aspect(
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
     dem_variable : str or int, default None
         The variable or band with the heights, if there are several.
-    chunk : int, default None
-        The edge of the array's chunks, in cells.
 
     Returns
     -------
@@ -1874,11 +1973,16 @@ def aspect(
     """
 
 def difference(
-    dem: Source,
-    reference: Source,
+    dem: Rasters,
+    reference: Rasters,
     *,
     grid: Literal["coarser", "dem", "reference"] = "coarser",
     resampling: Literal["auto", "nearest", "bilinear", "cubic", "average"] = "auto",
+    include: Rasters | Features | Sequence[Rasters | Features] = (),
+    exclude: Rasters | Features | Sequence[Rasters | Features] = (),
+    mask_crs: Any = None,
+    max_dh: float | None = None,
+    chunk: int | None = None,
     dem_crs: Any = None,
     dem_nodata: float | Literal["none"] | None = None,
     dem_unit: str | None = None,
@@ -1891,24 +1995,29 @@ def difference(
     reference_positive: Literal["up", "down"] | None = None,
     reference_vertical: str | PathLike[str] | int | None = None,
     reference_variable: str | int | None = None,
-    include: Source | Features | Sequence[Source | Features] = (),
-    exclude: Source | Features | Sequence[Source | Features] = (),
-    mask_crs: Any = None,
-    max_dh: float | None = None,
-    chunk: int | None = None,
 ) -> xr.DataArray:
     """The DEM minus the reference on the comparison grid, in metres.
 
     Parameters
     ----------
-    dem : Source
+    dem : Rasters
         The model under test: a raster, a folder, pattern, list or archive of tiles, or a URL.
-    reference : Source
+    reference : Rasters
         The more accurate model, in any of the same forms.
     grid : Literal['coarser', 'dem', 'reference'], default 'coarser'
         Whose cells to compare on.
     resampling : Literal['auto', 'nearest', 'bilinear', 'cubic', 'average'], default 'auto'
         auto, nearest, bilinear, cubic or average. 'auto' averages much finer cells, and else is bilinear.
+    include : Rasters or Features or Sequence[Rasters or Features], default ()
+        Use only this area: polygons, or a raster's non-zero cells. It may be a list.
+    exclude : Rasters or Features or Sequence[Rasters or Features], default ()
+        Leave this area out. It may be a list.
+    mask_crs : Any, default None
+        Supply or override the CRS of the masks.
+    max_dh : float, default None
+        Leave out, and count, errors larger than this many metres.
+    chunk : int, default None
+        The edge of the array's chunks, in cells.
     dem_crs : Any, default None
         Supply or override the CRS, for example EPSG:25832 or a .prj file.
     dem_nodata : float or Literal['none'], default None
@@ -1933,16 +2042,6 @@ def difference(
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
     reference_variable : str or int, default None
         The variable or band with the heights, if there are several.
-    include : Source or Features or Sequence[Source or Features], default ()
-        Use only this area: polygons, or a raster's non-zero cells. It may be a list.
-    exclude : Source or Features or Sequence[Source or Features], default ()
-        Leave this area out. It may be a list.
-    mask_crs : Any, default None
-        Supply or override the CRS of the masks.
-    max_dh : float, default None
-        Leave out, and count, errors larger than this many metres.
-    chunk : int, default None
-        The edge of the array's chunks, in cells.
 
     Returns
     -------
@@ -1955,22 +2054,24 @@ def difference(
     """
 
 def slope(
-    dem: Source,
+    dem: Rasters,
     *,
+    chunk: int | None = None,
     dem_crs: Any = None,
     dem_nodata: float | Literal["none"] | None = None,
     dem_unit: str | None = None,
     dem_positive: Literal["up", "down"] | None = None,
     dem_vertical: str | PathLike[str] | int | None = None,
     dem_variable: str | int | None = None,
-    chunk: int | None = None,
 ) -> xr.DataArray:
     """tan(slope) by Horn's method, so 1 is 45 degrees.
 
     Parameters
     ----------
-    dem : Source
+    dem : Rasters
         The model under test: a raster, a folder, pattern, list or archive of tiles, or a URL.
+    chunk : int, default None
+        The edge of the array's chunks, in cells.
     dem_crs : Any, default None
         Supply or override the CRS, for example EPSG:25832 or a .prj file.
     dem_nodata : float or Literal['none'], default None
@@ -1983,8 +2084,6 @@ def slope(
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
     dem_variable : str or int, default None
         The variable or band with the heights, if there are several.
-    chunk : int, default None
-        The edge of the array's chunks, in cells.
 
     Returns
     -------

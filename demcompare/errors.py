@@ -4,7 +4,9 @@ An error is a value: a `code` for its kind, and the `role` of the input that it 
 never by the message. A message names an option as its flag, `--dem-crs`; each edge words that for its own users.
 """
 
+import contextlib
 import re
+from collections.abc import Iterator
 
 _SECRETS = re.compile(r"(?<=://)[^/@\s]*@|(://[^\s?'\"]*)\?[^\s'\"]*[^\s'\".,:)]")
 
@@ -42,6 +44,16 @@ class NothingToCompare(InputError):
     """The inputs can be read, but have no valid place in common."""
 
     code = "nothing-to-compare"
+
+
+@contextlib.contextmanager
+def concerning(role: str) -> Iterator[None]:
+    """An error within this is about that input, unless it names another."""
+    try:
+        yield
+    except Failure as error:
+        error.role = error.role or role
+        raise
 
 
 class ResultWarning(UserWarning):

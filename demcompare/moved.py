@@ -8,6 +8,7 @@ from typing import Any
 
 _MOVED = {
     "analyses.clusters": {"Cluster": "analyses.gross_clusters"},
+    "analyses.plausibility": {"": "inputs.checks"},
     "analyses.displacements": {"": "workflows.horizontal.displacements"},
     "results.assessment": {
         "": "assessment.result",

@@ -2,20 +2,18 @@
 
 from demcompare.report.dependences import aspect, classes, groups, slope, slopes
 from demcompare.report.distributions import bootstrap, flat_histogram, histogram, model_residuals, qq, saati, tails
-from demcompare.report.map_plots import accuracy_map, gross_error_map, quantile_surface
+from demcompare.report.error_maps import accuracy_map, gross_error_map, quantile_surface
 from demcompare.workflows.accept.plots import tile_map
 from demcompare.workflows.change.charts import averaging, error_spread, stable_ground, variogram, zone_changes
-from demcompare.workflows.change.plots import change_map
-from demcompare.workflows.compare.charts import correction, heights, interpolation_loss, profile, relative, trend
-from demcompare.workflows.compare.plots import contours, dh_map, shift_field
-from demcompare.workflows.ground.plots import ground_closeup
-from demcompare.workflows.horizontal.charts import displacement_histogram
-from demcompare.workflows.horizontal.plots import displacement_map
-from demcompare.workflows.plan.charts import sample_size
-from demcompare.workflows.plan.plots import positions
-from demcompare.workflows.points.charts import power
-from demcompare.workflows.points.plots import residual_map
-from demcompare.workflows.rank.plots import winners
+from demcompare.workflows.change.report import change_map
+from demcompare.workflows.compare.charts import heights, interpolation_loss, profile, relative, trend
+from demcompare.workflows.compare.layers import contours, dh_map, shift_field
+from demcompare.workflows.compare.report import correction
+from demcompare.workflows.ground.report import ground_closeup
+from demcompare.workflows.horizontal.report import displacement_histogram, displacement_map
+from demcompare.workflows.plan.report import positions, sample_size
+from demcompare.workflows.points.report import power, residual_map
+from demcompare.workflows.rank.report import winners
 
 __all__ = [
     "accuracy_map",

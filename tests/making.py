@@ -12,6 +12,10 @@ import shapely
 import xarray as xr
 from rasterio import Affine
 
+from demcompare.inputs.aligned import Aligned
+from demcompare.options.fields import checked
+from demcompare.workflows.compare.options import CompareOptions
+
 CRS, WEST, NORTH, CELL = "EPSG:25832", 500000.0, 6200000.0, 2.0
 TRANSFORM = Affine(CELL, 0, WEST, 0, -CELL, NORTH)
 FIGURES = (
@@ -116,6 +120,11 @@ def write_tiles(folder, values, edge, transform=TRANSFORM, crs=CRS, overlap=0, s
         for left in range(0, values.shape[1], edge)
         if (top, left) not in skip
     ]
+
+
+def aligned(dem, reference, **options):
+    given = checked(CompareOptions, {"dem": dem, "reference": reference, **options})
+    return Aligned.pair(given.dem, given.reference, given)
 
 
 def labelled(values, transform=TRANSFORM, crs=CRS):

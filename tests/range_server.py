@@ -2,8 +2,8 @@
 
 It is a process of its own, since GDAL may hold the GIL while it waits for an answer. Files in the folder steer it.
 Requests for cells fail as many times as `failures` says. With `signature`, only GET with that query is allowed. With
-`busy`, the next request is told to come back in so many seconds. `latency` delays each answer. Each answer adds a line
-to `log`: its bytes, and how many requests were waiting.
+`busy`, the next request is told to come back in so many seconds. `latency` delays each answer. With `etags`, each has
+one. Each answer adds a line to `log`: its bytes, and how many requests were waiting.
 """
 
 import contextlib
@@ -53,9 +53,10 @@ class Handler(BaseHTTPRequestHandler):
         if failures and self.command == "GET" and (stop > 100_000 or file.name == "1.1"):
             (folder / "failures").write_text(str(failures - 1))
             return 503, {}, b""
+        version = {"ETag": f'"{file.stat().st_mtime_ns}"'} if self.setting("etags") else {}
         if not asked:
-            return 200, {}, content
-        return 206, {"Content-Range": f"bytes {start}-{stop - 1}/{len(content)}"}, content[start:stop]
+            return 200, version, content
+        return 206, version | {"Content-Range": f"bytes {start}-{stop - 1}/{len(content)}"}, content[start:stop]
 
     do_HEAD = do_GET
 

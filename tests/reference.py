@@ -102,6 +102,7 @@ def api_page():
             more = ", ".join(f"`{each.name}`" for each in given if each.name not in first)
             text += f"\n### `{name}({', '.join(first + ['...'] * bool(more))})`\n\n"
             text += _described(function, parameters=not more) + "\n" + f"\nOptions: {more}.\n" * bool(more)
+    text += f"\n## `Source(data, ...)`\n\n{_described(public.pop('Source'), parameters=True)}\n"
     classes = [[f"`{name}`", " ".join(kind.__doc__.split())] for name, kind in public.items() if inspect.isclass(kind)]
     text += "\n## Classes\n\nThe attributes of a result are [the keys of its JSON](keys.md).\n\n"
     text += _table(["Class", "Is"], classes) + "\n## Methods of results\n"

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import textwrap
 from pathlib import Path
+from typing import Literal
 
 import demcompare
 
@@ -17,13 +18,13 @@ HEAD = """\
 # Made from public.pyi and the options by `python -m tests.signatures`. Do not edit.
 from collections.abc import Sequence
 from os import PathLike
-from typing import Any, Literal
+from typing import Any, Literal, overload
 
 import xarray as xr
 from numpy.typing import ArrayLike
 from pandas import DataFrame
 
-from .options.fields import Features, Source
+from .options.forms import Features, Rasters
 """
 
 
@@ -40,8 +41,15 @@ def definition(function):
         for part in textwrap.wrap(line, 114, subsequent_indent=re.match(" *", line)[0], break_on_hyphens=False) or [""]
     ]
     text = textwrap.indent("\n".join(lines), "    ").lstrip()
-    arguments = signature.replace(return_annotation=signature.empty)
-    return imports, f'def {function.__name__}{arguments} -> {returned}:\n    """{text}\n    """\n'
+    name, parameters, planning = function.__name__, list(signature.parameters.values()), ""
+    if "dry_run" in signature.parameters and " | DryRun" in returned:
+        # The type of the result follows that argument.
+        returned = returned.removesuffix(" | DryRun")
+        planning = (
+            f"@overload\ndef {name}(*inputs: Any, dry_run: Literal[True], **options: Any) -> DryRun: ...\n@overload\n"
+        )
+        parameters = [own.replace(annotation=Literal[False]) if own.name == "dry_run" else own for own in parameters]
+    return imports, f'{planning}def {name}{inspect.Signature(parameters)} -> {returned}:\n    """{text}\n    """\n'
 
 
 def stub():

@@ -1,10 +1,13 @@
 """Each benchmark once, at a tiny size. Only exact counts are asserted, never a time."""
 
+from dataclasses import replace
+
 import pytest
 
 from benchmarks import cases, change, clusters, deliveries, kernels, lidar, objects, peers, satellites, scale, sources
 from benchmarks.__main__ import plot, table
 from benchmarks.datasets import Data
+from benchmarks.processes import in_turns
 from benchmarks.regression import is_slower
 
 
@@ -26,8 +29,23 @@ def test_inputs(tiny, tmp_path):
 
 
 @pytest.mark.slow
-def test_options_sizes_and_kernels(tiny):
-    assert cases.options(tiny, 1)["one pass"]["over_one_pass"] == 1
+def test_each_option_is_run_and_held_against_the_one_pass(tiny, monkeypatch):
+    printed = {}
+
+    def with_known_times(lines, repeats):
+        """The real runs, of which the first took 2 s, the next 3 s, and so on."""
+        runs = in_turns(lines, repeats)
+        printed.update({name: run.printed for name, (run,) in runs.items()})
+        return {name: [replace(run, seconds=seconds)] for seconds, (name, (run,)) in enumerate(runs.items(), 2)}
+
+    monkeypatch.setattr(cases, "in_turns", with_known_times)
+    assert [row["over_one_pass"] for row in cases.options(tiny, 1).values()] == [1, 1.5, 2, 2.5, 3, 3.5]
+    assert {result["overall"]["n"] for result in printed.values()} == {512**2}
+    assert [name for name, result in printed.items() if result["exact"]] == ["exact"]
+
+
+@pytest.mark.slow
+def test_sizes_and_kernels(tiny):
     assert [each["n"] for each in cases.sizes(tiny, 1).values()] == [128**2, 256**2, 512**2, 10 * 512**2]
     assert {"Terrain", "Pairs", "Loss"} <= set(kernels.measure(tiny, 1))
 

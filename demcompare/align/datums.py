@@ -20,7 +20,7 @@ from demcompare.geo.vertical import ELLIPSOID, Datum
 from demcompare.geo.window import Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic, open_mosaic
-from demcompare.io.rasters.tile import Overrides
+from demcompare.options.source import Input
 
 _TOLERANCE = 0.0002
 """Metres of error from interpolating PROJ's offsets between nodes."""
@@ -111,7 +111,7 @@ def datum_conversion(dem: Mosaic, reference_datum: Datum | None, grid: Grid) -> 
 
 def _by_geoid(source: Datum, target: Datum, grid: Grid) -> Adjustment:
     geoid, sign = (source, 1.0) if source.kind == "grid" else (target, -1.0)
-    mosaic = open_mosaic(geoid.definition, Overrides("geoid"))
+    mosaic = open_mosaic(Input(geoid.definition, role="geoid"))
     if not mosaic.crs:
         raise InputError(
             f"{mosaic.name} has no CRS, so it cannot convert a vertical datum. Give it one with gdal_edit."

@@ -7,14 +7,14 @@ import os
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, cast
+from typing import Protocol
 
 import numpy as np
 
 from demcompare.align.overlap import own_grid
 from demcompare.align.surface import Surface
 from demcompare.arrays import Array, Flags, Floats
-from demcompare.errors import InputError
+from demcompare.errors import InputError, concerning
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
@@ -22,10 +22,10 @@ from demcompare.io.locations import Location
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.chunked import ChunkedReader
 from demcompare.io.rasters.listing import is_archive_with_rasters
-from demcompare.io.rasters.mosaic import is_path, open_mosaic
-from demcompare.io.rasters.tile import Overrides
-from demcompare.options.fields import are_features
-from demcompare.records import Notice
+from demcompare.io.rasters.mosaic import open_mosaic
+from demcompare.options.fields import are_features, is_path
+from demcompare.options.source import Input
+from demcompare.records import Notice, notices_of
 
 MOST_CLASSES = 1000
 RASTER_LAYERS = (".tif", ".tiff", ".asc", ".vrt", ".zarr", ".nc")
@@ -59,6 +59,10 @@ class OpenedLayer:
     """What the layer's numbers 0, 1, 2 ... stand for; None if they stand for themselves."""
     notices: tuple[Notice, ...] = ()
 
+    @property
+    def paths(self) -> list[str]:
+        return [file.path for file in self.files]
+
 
 @dataclass(frozen=True)
 class Selection:
@@ -76,6 +80,9 @@ class Selection:
         return Selection(
             tuple(layer.subset(window) for layer in self.included), tuple(each for each in excluded if not each.empty)
         )
+
+    def chunked_readers(self) -> list[ChunkedReader]:
+        return [reader for layer in (*self.included, *self.excluded) for reader in layer.chunked_readers()]
 
     def within(self, areas: Sequence[Layer]) -> Selection:
         """Only its cells that lie in one of these areas too."""
@@ -126,29 +133,28 @@ def too_many_classes(name: str) -> InputError:
 
 def may_be_features(source: object) -> bool:
     """Told without loading the readers of vectors."""
-    return are_features(source) or (
-        is_path(source) and Location(os.fspath(cast(str, source))).suffix not in RASTER_LAYERS
-    )
+    return are_features(source) or (is_path(source) and Location(os.fspath(source)).suffix not in RASTER_LAYERS)
 
 
 def open_layer(
-    source: Any, grid: Grid, role: str, crs: object, dem_crs: str, *, field: str | None = None
+    source: Input, grid: Grid, dem_crs: str, field: str | None = None, field_flag: str = "--class-field"
 ) -> OpenedLayer:
-    """`role` is "mask", "classes" or "by". A file with no CRS is taken to have the grid's, and a geometry the DEM's."""
-    field_flag, role = "--by LAYER:FIELD" if role == "by" else "--class-field", "mask" if role == "mask" else "classes"
-    opened = _open_polygons(source, grid, role, crs, dem_crs, field, field_flag) if may_be_features(source) else None
-    layer, has_crs = opened or _open_raster(source, grid, role, crs)
-    if layer.layer.empty and not has_crs:
-        raise InputError(
-            f"{layer.name} has no CRS, and does not overlap the models in theirs. Give it with --{role}-crs."
-        )
+    """A mask or a layer of classes. A file with no CRS is taken to have the grid's, and a geometry the DEM's."""
+    with concerning(source.role):
+        polygons = _open_polygons(source, grid, dem_crs, field, field_flag) if may_be_features(source.data) else None
+        layer, has_crs = polygons or _open_raster(source, grid)
+        flag, doubts = source.flag("crs"), {}
+        if layer.layer.empty and not has_crs:
+            raise InputError(
+                f"{layer.name} has no CRS, and does not overlap the models in theirs. Give it with {flag}."
+            )
     if layer.layer.empty:
-        message = f"{layer.name} does not overlap the models. Check it, and its CRS (--{role}-crs)."
-        return replace(layer, notices=(Notice(code="layer-outside", message=message),))
-    if not has_crs and grid.crs:
-        message = f"{layer.name} has no CRS, and was taken to be in {crss.label(grid.crs)}. If not, give --{role}-crs."
-        return replace(layer, notices=(Notice(code="assumed-crs", message=message),))
-    return layer
+        doubts["layer-outside"] = f"{layer.name} does not overlap the models. Check it, and its CRS ({flag})."
+    elif not has_crs and grid.crs:
+        doubts["assumed-crs"] = (
+            f"{layer.name} has no CRS, and was taken to be in {crss.label(grid.crs)}. If not, give {flag}."
+        )
+    return replace(layer, notices=tuple(notices_of(doubts, source.role)))
 
 
 def refuse_without_grid_crs(name: str, crs: str, grid: Grid) -> None:
@@ -156,35 +162,35 @@ def refuse_without_grid_crs(name: str, crs: str, grid: Grid) -> None:
         raise InputError(f"{name} has a CRS but the models have none. Give theirs with --dem-crs and --reference-crs.")
 
 
-def _open_raster(source: Any, grid: Grid, role: str, crs: object) -> tuple[OpenedLayer, bool]:
-    mosaic = open_mosaic(source, Overrides(role, crs, heights=False))
+def _open_raster(source: Input, grid: Grid) -> tuple[OpenedLayer, bool]:
+    mosaic = open_mosaic(source)
     has_crs = bool(crss.usable_on(mosaic.crs, grid.crs))
     refuse_without_grid_crs(mosaic.name, mosaic.crs * has_crs, grid)
     if not has_crs and grid.crs:
-        mosaic = open_mosaic(source, Overrides(role, grid.crs, heights=False))
+        mosaic = open_mosaic(replace(source, crs=grid.crs))
     surface = Surface.place(mosaic, grid, "nearest")
     return OpenedLayer(mosaic.name, surface, mosaic.files, mosaic.stamp, lambda: own_grid(mosaic)), has_crs
 
 
 def _open_polygons(
-    source: Any, grid: Grid, role: str, given: object, dem_crs: str, field: str | None, field_flag: str
+    source: Input, grid: Grid, dem_crs: str, field: str | None, field_flag: str
 ) -> tuple[OpenedLayer, bool] | None:
     from demcompare.align.polygons import PolygonLayer, read_polygons
     from demcompare.io.features.in_memory import open_features
 
-    if (file := open_features(source, dem_crs)) is None:
+    if (file := open_features(source.data, dem_crs)) is None:
         return None
     if file.files and is_archive_with_rasters(file.path):
         raise InputError(f"{file.path} holds both rasters and vectors. Unpack it, and give the layer that is meant.")
-    name = os.fspath(source) if file.files else file.path
-    crs = crss.usable_on(file.crs if given is None else crss.from_option(given, f"--{role}-crs"), grid.crs)
+    name, of_classes = os.fspath(source.data) if file.files else file.path, source.role == "classes"
+    crs = crss.usable_on(file.crs if source.crs is None else crss.from_option(source.crs, source.flag("crs")), grid.crs)
     refuse_without_grid_crs(name, crs, grid)
     # Geometries without fields are each a class, numbered from 1.
-    named = role == "classes" and bool(file.files or file.fields or field)
+    named = of_classes and bool(file.files or file.fields or field)
     field = file.field_named(field, field_flag) if named else None
-    polygons, values = read_polygons(file, crs or grid.crs, grid, field, numbered=role == "classes")
+    polygons, values = read_polygons(file, crs or grid.crs, grid, field, numbered=of_classes)
     labels = None
-    if role == "classes":
+    if of_classes:
         labels, values = _numbered(values, name)
     layer = PolygonLayer.of(polygons[~np.isnan(values)], values[~np.isnan(values)], grid.window)
     files = tuple(map(Location, file.files))

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import shapely
 
+from demcompare.align.mapping import enclosing
 from demcompare.align.overlap import bounds_in
 from demcompare.arrays import Array, Floats
 from demcompare.errors import InputError
@@ -20,6 +22,8 @@ from demcompare.io.rasters.chunked import ChunkedReader
 from demcompare.kernels.polygons import burn_polygons
 
 _MOST_VERTICES = 1024
+_MOST_PAIRS = 1 << 20
+"""Of a position and a polygon that may hold it, tested at once."""
 
 
 def snapped(points: Array) -> Array:
@@ -43,6 +47,10 @@ class PolygonLayer:
         order = np.argsort(-owners, kind="stable")
         return cls(pieces[order], shapely.bounds(pieces[order]).reshape(-1, 4), values[owners[order]]).subset(window)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Geometries that are pickled one by one take ten times as long."""
+        return _from_wkb, (shapely.to_wkb(self.pieces).tolist(), self.boxes, self.values)
+
     @property
     def empty(self) -> bool:
         return not len(self.pieces)
@@ -57,14 +65,14 @@ class PolygonLayer:
 
     def at(self, columns: Array, rows: Array) -> Floats:
         """The value at each position, by the polygon that holds the position itself."""
-        values = np.full(len(columns), np.nan)
-        for piece, (left, top, right, bottom), value in zip(self.pieces, self.boxes, self.values, strict=True):
-            near = np.flatnonzero((columns >= left) & (columns <= right) & (rows >= top) & (rows <= bottom))
-            if not len(near):
-                continue
-            # This makes a copy too. The test prepares the geometry, which threads must not share.
-            values[near[shapely.intersects_xy(shapely.transform(piece, snapped), columns[near], rows[near])]] = value
-        return values
+        winners = np.full(len(columns), -1)
+        # This makes copies too. They are prepared for the tests, and threads must not share a prepared geometry.
+        pieces = shapely.transform(self.pieces, snapped)
+        shapely.prepare(pieces)
+        for piece, position in _pairs(self.boxes, columns, rows):
+            inside = shapely.intersects_xy(pieces[piece], columns[position], rows[position])
+            np.maximum.at(winners, position[inside], piece[inside])
+        return np.asarray(np.append(self.values.astype(float), np.nan)[winners])
 
     def read(self, window: Window, cache: ChunkCache) -> Floats:
         """Each cell's value, and NaN outside every polygon."""
@@ -81,6 +89,37 @@ class PolygonLayer:
                 values,
             )
         return values
+
+
+def _from_wkb(pieces: list[bytes], boxes: Array, values: Array) -> PolygonLayer:
+    return PolygonLayer(shapely.from_wkb(np.array(pieces, object)), boxes, values)
+
+
+def _pairs(boxes: Array, columns: Array, rows: Array) -> Iterator[tuple[Array, Array]]:
+    """The indices of boxes, and of the positions in or near each. Those are found by sorting them into bins."""
+    if not len(boxes) or (window := enclosing(columns, rows, 0)) is None:
+        return
+    bins = int(np.clip(np.sqrt(len(columns)), 1, 255))
+
+    def binned(x: Array, y: Array) -> list[Array]:
+        shares = (x - window.left) / window.width, (y - window.top) / window.height
+        return [np.clip(np.nan_to_num(share) * bins, 0, bins - 1).astype(np.int64) for share in shares]
+
+    across, down = binned(columns, rows)
+    keys = (down * bins + across).astype(np.uint16)
+    order, firsts = np.argsort(keys, kind="stable"), np.append(0, np.cumsum(np.bincount(keys, minlength=bins**2)))
+    (left, top), (right, bottom) = binned(*boxes.T[:2]), binned(*boxes.T[2:])
+    box, row = _spread(top, bottom + 1)
+    starts, stops = firsts[row * bins + left[box]], firsts[row * bins + right[box] + 1]
+    for some in np.split(np.arange(len(box)), np.flatnonzero(np.diff(np.cumsum(stops - starts) // _MOST_PAIRS)) + 1):
+        owners, places = _spread(starts[some], stops[some])
+        yield box[some][owners], order[places]
+
+
+def _spread(starts: Array, stops: Array) -> tuple[Array, Array]:
+    """Every number in some ranges, after the index of its range."""
+    owners = np.repeat(np.arange(len(starts)), stops - starts)
+    return owners, np.arange(len(owners)) + (stops - np.cumsum(stops - starts))[owners]
 
 
 def _cut_up(polygons: Array, window: Window) -> tuple[Array, Array]:

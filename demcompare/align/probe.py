@@ -1,16 +1,14 @@
-"""A scene at scattered positions, given as columns and rows of its grid. Only their surroundings are read."""
+"""A stack at scattered positions, given as columns and rows of its grid. Only their surroundings are read."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from demcompare.align.layers import Layer
 from demcompare.align.mapping import enclosing
-from demcompare.align.scene import Scene
+from demcompare.align.stack import DEM, Readable, Stack
 from demcompare.align.surface import Surface
 from demcompare.arrays import Array
 from demcompare.geo import ground
@@ -19,7 +17,7 @@ from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.kernels import interpolate
 from demcompare.kernels.terrain import NO_SLOPE, classify_terrain
 
-_BLOCK = 512
+_BLOCK, _PART = 512, 2048
 
 
 def by_square(columns: Array, rows: Array, edge: int) -> Iterator[tuple[Array, Window]]:
@@ -45,7 +43,7 @@ def _interpolated(kernel: Any, values: Array, window: Window, columns: Array, ro
 
 def _from_tiles(surface: Surface, kernel: Any, cache: ChunkCache, columns: Array, rows: Array) -> Array:
     """Straight from each tile's own cells, rather than from those resampled to the grid."""
-    found, winners = np.full(len(columns), np.nan), np.full(len(columns), np.inf)
+    probed, winners = np.full(len(columns), np.nan), np.full(len(columns), np.inf)
     for placement in surface.placements:
         x, y = placement.mapping.points(columns, rows)
         for members, window in by_square(x, y, _BLOCK):
@@ -56,11 +54,11 @@ def _from_tiles(surface: Surface, kernel: Any, cache: ChunkCache, columns: Array
                 )
                 rank = _interpolated(interpolate.nearest, ranks, window, x[members], y[members])
                 wins = ~np.isnan(values) & (rank < winners[members])
-                found[members[wins]], winners[members[wins]] = values[wins], rank[wins]
-    return found
+                probed[members[wins]], winners[members[wins]] = values[wins], rank[wins]
+    return probed
 
 
-def layer_at(layer: Layer, cache: ChunkCache, columns: Array, rows: Array) -> Array:
+def layer_at(layer: Readable, cache: ChunkCache, columns: Array, rows: Array) -> Array:
     if isinstance(layer, Surface):
         return _from_tiles(layer, interpolate.nearest, cache, columns, rows)
     from demcompare.align.polygons import PolygonLayer
@@ -69,64 +67,93 @@ def layer_at(layer: Layer, cache: ChunkCache, columns: Array, rows: Array) -> Ar
     return layer.at(columns, rows)
 
 
-@dataclass(frozen=True)
-class Probes:
+class Probes(NamedTuple):
     """What the DEM and the layers have at each position."""
 
     heights: Array
+    unadjusted: Array
+    """The heights before a correction or a change of datum."""
+    flat: Array
+    """Whether those are level."""
     inside: Array
     untagged: Array
     groups: Array
     tangents: Array
     selected: Array
-    classes: Array
-    further: Array
-    """A column for each of the scene's further layers."""
+    layers: dict[str, Array]
+    """By their names in the stack."""
 
     @classmethod
-    def outside(cls, count: int, further: int) -> Probes:
-        nothing, no = np.full(count, np.nan), np.zeros(count, bool)
-        return cls(
-            nothing,
-            no,
-            no.copy(),
-            np.full(count, NO_SLOPE, np.uint16),
-            np.zeros(count, np.float32),
-            ~no,
-            nothing.copy(),
-            np.full((count, further), np.nan),
-        )
+    def outside(cls, count: int, layers: Iterable[str]) -> Probes:
+        nothing, no = np.full((2, count), np.nan), np.zeros((3, count), bool)
+        terrain = np.full(count, NO_SLOPE, np.uint16), np.zeros(count, np.float32)
+        values = {name: np.full(count, np.nan) for name in layers}
+        return cls(nothing[0], nothing[1], no[0], no[1], no[2], *terrain, np.ones(count, bool), values)
+
+    @property
+    def slopes(self) -> Array:
+        """tan(slope), or NaN where there is none."""
+        return np.where(self.groups == NO_SLOPE, np.nan, self.tangents)
 
     def fill(self, members: Array, other: Probes) -> None:
-        for name, values in vars(other).items():
-            getattr(self, name)[members] = values
+        for own, values in zip(self[:-1], other[:-1], strict=True):
+            own[members] = values
+        for name, values in other.layers.items():
+            self.layers[name][members] = values
 
 
-def probe(scene: Scene, cache: ChunkCache, columns: Array, rows: Array) -> Probes:
+def parts_at(stack: Stack, columns: Array, rows: Array) -> Iterator[tuple[Array, Stack]]:
+    """The indices of the positions in each large square that has tiles of the DEM, and the stack around them."""
+    for members, window in by_square(np.where(within(stack.grid.window, columns, rows), columns, np.nan), rows, _PART):
+        if not (part := stack.subset(window))[DEM].empty:
+            yield members, part
+
+
+def within(window: Window, columns: Array, rows: Array) -> Array:
+    return np.asarray(
+        (columns >= window.left) & (columns < window.right) & (rows >= window.top) & (rows < window.bottom)
+    )
+
+
+def probe(stack: Stack, cache: ChunkCache, columns: Array, rows: Array) -> Probes:
     """Heights are bilinear. Slope and aspect are those of the cell that holds the position."""
-    dem, found = scene.dem, Probes.outside(len(columns), len(scene.further))
+    probes = Probes.outside(len(columns), stack.layers)
+    for members, part in parts_at(stack, columns, rows):
+        probes.fill(members, probe_part(part, cache, columns[members], rows[members]))
+        cache.next_row()
+    return probes
+
+
+def probe_part(stack: Stack, cache: ChunkCache, columns: Array, rows: Array) -> Probes:
+    dem, probed = stack[DEM], Probes.outside(len(columns), stack.layers)
     for members, window in by_square(columns, rows, _BLOCK):
         if not dem.touches(window):
             continue
         x, y, inner = columns[members], rows[members], window.padded(-1, -1)
-        values, untagged = dem.read_flagged(window, cache)
-        heights = _interpolated(interpolate.bilinear, values, window, x, y)
+        raw, untagged = dem.read_unadjusted(window, cache)
+        values = dem.adjust(raw, window, cache)
         if len(dem.placements) > 1 or dem.method != "none":
-            raw = replace(dem, adjustments=()).read(window, cache)
             change = _interpolated(interpolate.nearest, values - raw, window, x, y) if dem.adjustments else 0.0
-            heights = _from_tiles(dem, interpolate.bilinear, cache, x, y) + change
+            unadjusted = _from_tiles(dem, interpolate.bilinear, cache, x, y)
+            heights = unadjusted + change
+        else:
+            heights = _interpolated(interpolate.bilinear, values, window, x, y)
+            unadjusted = _interpolated(interpolate.bilinear, raw, window, x, y) if dem.adjustments else heights
+        probed.unadjusted[members] = unadjusted
         groups, tangents = np.empty(inner.shape, np.uint16), np.empty(inner.shape, np.float32)
-        classify_terrain(
-            values, ground.steps(scene.grid, np.arange(inner.top, inner.bottom)).to_gradient, 1, groups, tangents
-        )
+        to_gradient = ground.steps(stack.grid, np.arange(inner.top, inner.bottom)).to_gradient
+        classify_terrain(values, to_gradient, 1, groups, tangents)
         cells = np.floor(y).astype(np.int64) - inner.top, np.floor(x).astype(np.int64) - inner.left
-        found.heights[members], found.inside[members] = heights, dem.footprints(inner)[cells] | ~np.isnan(heights)
-        found.groups[members], found.tangents[members] = groups[cells], tangents[cells]
+        probed.heights[members], probed.inside[members] = heights, dem.footprints(inner)[cells] | ~np.isnan(heights)
+        probed.groups[members], probed.tangents[members] = groups[cells], tangents[cells]
+        if dem.adjustments:
+            classify_terrain(raw, to_gradient, 1, groups, tangents)
+        probed.flat[members] = (tangents[cells] == 0) & (groups[cells] != NO_SLOPE)
         if untagged is not None:
-            found.untagged[members] = _interpolated(interpolate.bilinear, untagged.astype(np.float32), window, x, y) > 0
-    found.selected[:] = scene.selection.among(lambda layer: layer_at(layer, cache, columns, rows), (len(columns),))
-    if scene.classes is not None:
-        found.classes[:] = layer_at(scene.classes, cache, columns, rows)
-    for index, layer in enumerate(scene.further):
-        found.further[:, index] = layer_at(layer, cache, columns, rows)
-    return found
+            probed.untagged[members] = (
+                _interpolated(interpolate.bilinear, untagged.astype(np.float32), window, x, y) > 0
+            )
+    probed.selected[:] = stack.selection.among(lambda layer: layer_at(layer, cache, columns, rows), (len(columns),))
+    for name, layer in stack.layers.items():
+        probed.layers[name][:] = layer_at(layer, cache, columns, rows)
+    return probed

@@ -126,7 +126,10 @@ class Surface:
         return Surface(self.grid, tuple(placements), self.dtype, adjustments)
 
     def chunked_readers(self) -> list[ChunkedReader]:
-        readers = (tile.reader for placement in self.placements for tile in placement.tile_set.tiles)
+        tiles = [tile for placement in self.placements for tile in placement.tile_set.tiles]
+        if tiles and tiles[0].sample:
+            tiles += [tile for window in tiles[0].sample.windows for tile, _ in window]
+        readers = (tile.reader for tile in tiles)
         return [reader for reader in readers if isinstance(reader, ChunkedReader)]
 
     def read(self, window: Window, cache: ChunkCache) -> Floats:
@@ -135,15 +138,24 @@ class Surface:
 
     def read_flagged(self, window: Window, cache: ChunkCache) -> tuple[Floats, Flags | None]:
         """Also the cells that draw on an untagged void, if there may be any."""
+        values, untagged = self.read_unadjusted(window, cache)
+        return self.adjust(values, window, cache), untagged
+
+    def read_unadjusted(self, window: Window, cache: ChunkCache) -> tuple[Floats, Flags | None]:
+        """The same, before any correction or change of datum."""
         inside = window.clipped(self.grid.window)
         values, untagged = self._mosaic(inside, cache)
-        for adjustment in self.adjustments if inside.cells else ():
-            values = adjustment.apply(values, inside, cache)
-        if inside == window:
-            return values, untagged
         return _framed(values, inside, window, np.nan), None if untagged is None else _framed(
             untagged, inside, window, False
         )
+
+    def adjust(self, values: Floats, window: Window, cache: ChunkCache) -> Floats:
+        if not (self.adjustments and (inside := window.clipped(self.grid.window)).cells):
+            return values
+        values = values[inside.within(window)]
+        for adjustment in self.adjustments:
+            values = adjustment.apply(values, inside, cache)
+        return _framed(values, inside, window, np.nan)
 
     def footprints(self, window: Window) -> Flags:
         """The cells whose centre lies in a tile."""
@@ -201,6 +213,8 @@ class Surface:
 
 
 def _framed(values: Array, inside: Window, window: Window, fill: float) -> Array:
+    if inside == window:
+        return values
     framed = np.full(window.shape, fill, values.dtype)
     if inside.cells:
         framed[inside.within(window)] = values

@@ -5,9 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from demcompare.analyses.block_errors import BlockErrors
-from demcompare.analyses.context import Context
-from demcompare.analyses.plugin import Analysis, Measured
+from demcompare.analyses.difference import BlockErrors
+from demcompare.analyses.plugin import ErrorAnalysis, Measured
 from demcompare.arrays import Array
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
@@ -36,17 +35,17 @@ def _cells_differ(grid: Grid) -> bool:
     return bool(areas.max() > _WORTH_TELLING * areas.min())
 
 
-class AreaWeights(Analysis):
+class AreaWeights(ErrorAnalysis):
     name = "area weights"
 
-    def __init__(self, context: Context) -> None:
+    def begin(self) -> None:
         self._sums, self._smallest, self._largest = np.zeros(3), math.inf, 0.0
 
-    @classmethod
-    def is_wanted(cls, context: Context) -> bool:
-        return _cells_differ(context.grid)
+    @property
+    def is_wanted(self) -> bool:
+        return _cells_differ(self.difference.grid)
 
-    def add(self, errors: BlockErrors) -> None:
+    def add_errors(self, errors: BlockErrors) -> None:
         if errors.compared:
             areas = _areas(errors.block.grid, np.arange(errors.window.top, errors.window.bottom))
             sums = np.zeros((len(areas), 3))
@@ -59,9 +58,8 @@ class AreaWeights(Analysis):
         ends = np.array([self._smallest]), np.array([self._largest])
         return {"areas": Tally.of(np.zeros(1, np.int64), np.ones(1, np.int64), self._sums[None], *ends)}
 
-    @classmethod
-    def finalise(cls, measured: Measured) -> ByArea | None:
-        tally, centre = measured.summary.get("areas"), measured.context.centre
+    def finalise(self, measured: Measured) -> ByArea | None:
+        tally, centre = measured.summary.get("areas"), measured.difference.centre
         if tally is None or (ratio := float(tally.highs[0, 0] / tally.lows[0, 0])) <= _WORTH_TELLING:
             return None
         mean, square = tally.sums[0, 1:] / tally.sums[0, 0]

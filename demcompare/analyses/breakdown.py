@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from demcompare.align.layers import MOST_CLASSES, ClassValue
-from demcompare.analyses.block_errors import BlockErrors
+from demcompare.align.stack import CLASSES
 from demcompare.analyses.classes import SketchesByNumber
-from demcompare.analyses.context import Context
-from demcompare.analyses.plugin import Analysis, Measured
+from demcompare.analyses.difference import BlockErrors
+from demcompare.analyses.plugin import ErrorAnalysis, Measured
 from demcompare.analyses.points import PointErrors
 from demcompare.arrays import Array
 from demcompare.geo.window import Halo
@@ -54,49 +55,55 @@ class Breakdown(Record):
 
 
 def group_numbers(
-    groupings: Sequence[Grouping],
-    terrain: tuple[Array, Array],
-    heights: Array,
-    classes: Array | None,
-    further: Sequence[Array],
+    groupings: Sequence[Grouping], terrain: tuple[Array, Array], heights: Array, layer: Callable[[str], Array]
 ) -> Array:
-    """A row for each grouping. `terrain` has each place's terrain group and tan(slope)."""
+    """A row for each grouping. `terrain` has each place's terrain group and tan(slope); `layer` reads a layer."""
     groups, tangents = terrain
 
-    def values_of(source: str | int) -> Array:
+    def values_of(source: str) -> Array:
         if source == "slope":
             return np.where(groups == NO_SLOPE, np.nan, tangents)
         if source == "aspect":
             return np.where((groups == NO_SLOPE) | (groups < SECTORS), np.nan, groups % SECTORS)
-        found = further[source] if isinstance(source, int) else heights if source == "elevation" else classes
-        return np.full(groups.shape, np.nan) if found is None else found
+        return heights if source == "elevation" else layer(CLASSES if source == "class" else source)
 
-    return np.array([each.numbers(values_of).ravel() for each in groupings]).reshape(len(groupings), groups.size)
+    rows = [grouping.numbers(values_of).ravel() for grouping in groupings]
+    return np.array(rows).reshape(len(groupings), groups.size)
 
 
-def groups_in_block(errors: BlockErrors, context: Context) -> Array:
+def groups_in_block(errors: BlockErrors, groupings: Sequence[Grouping]) -> Array:
     """Only of the cells that are compared."""
     block = errors.block
-    numbers = group_numbers(context.groupings, errors.terrain, block.reference[block.own], block.classes, block.further)
+
+    def layer(name: str) -> Array:
+        return np.asarray(
+            block.at(name, block.window) if name in block.stack.layers else np.full(block.window.shape, np.nan)
+        )
+
+    numbers = group_numbers(groupings, errors.terrain, errors.unmasked[1][block.own], layer)
     numbers[:, np.isnan(errors.offsets).ravel()] = np.nan
     return numbers
 
 
-class ByGroups(Analysis):
+@dataclass
+class ByGroups(ErrorAnalysis):
     name = "groups"
     halo = Halo(1, 1)
 
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
-        self._sketches = [SketchesByNumber(each.name, context) for each in context.groupings]
+    groupings: tuple[Grouping, ...] = ()
+    quantiles: tuple[float, ...] = ()
+    """The further ones that the user wants, overall and of each group."""
 
-    @classmethod
-    def is_wanted(cls, context: Context) -> bool:
-        return bool(context.groupings)
+    def begin(self) -> None:
+        self._sketches = [SketchesByNumber(grouping.name, self.difference) for grouping in self.groupings]
 
-    def add(self, errors: BlockErrors) -> None:
+    @property
+    def is_wanted(self) -> bool:
+        return bool(self.groupings)
+
+    def add_errors(self, errors: BlockErrors) -> None:
         if errors.compared:
-            self._add(groups_in_block(errors, self.context), errors.offsets.ravel(), errors.terrain[1])
+            self._add(groups_in_block(errors, self.groupings), errors.offsets.ravel(), errors.terrain[1])
 
     def add_points(self, errors: PointErrors, offsets: Array, keys: Array) -> None:
         self._add(np.ascontiguousarray(errors.numbers.T), offsets, errors.tangents)
@@ -108,9 +115,8 @@ class ByGroups(Analysis):
     def summary(self) -> Summary:
         return {name: tally for each in self._sketches for name, tally in each.summary().items()}
 
-    @classmethod
-    def finalise(cls, measured: Measured) -> Breakdown | None:
-        if (grouping := next((each for each in measured.context.groupings if each.name == BY), None)) is None:
+    def finalise(self, measured: Measured) -> Breakdown | None:
+        if (grouping := next((each for each in self.groupings if each.name == BY), None)) is None:
             return None
         found = {grouping.levels_of(number): sketch for number, sketch in measured.grouped[BY].items()}
         levels = [
@@ -122,7 +128,7 @@ class ByGroups(Analysis):
                 of={
                     factor.name: own[level] for factor, own, level in zip(grouping.factors, levels, place, strict=True)
                 },
-                quantiles=quantiles_in(found.get(place), measured.context.quantiles),
+                quantiles=quantiles_in(found.get(place), self.quantiles),
                 **describe(found.get(place)),
             )
             for place in itertools.product(*levels)
@@ -149,7 +155,7 @@ def _levels(factor: Factor, met: set[int], of_classes: Sequence[ClassValue] | No
             key=lambda level: level if factor.source == "aspect" else (isinstance(named[level], str), named[level]),
         )
         return {level: named[level] for level in order}
-    ends = [f"{edge:.10g}" + "%" * (factor.source == "slope") for edge in factor.edges]
+    ends = [f"{edge:.10g}%" if factor.source == "slope" else f"{edge:.10g}" for edge in factor.edges]
     names = [f"under {ends[0]}", *(f"{low} to {high}" for low, high in itertools.pairwise(ends)), f"{ends[-1]} or more"]
     return {level: name for level, name in enumerate(names) if level in met or 0 < level < len(ends)}
 

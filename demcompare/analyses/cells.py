@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from demcompare.analyses.block_errors import BlockErrors
-from demcompare.analyses.context import Context
-from demcompare.analyses.plugin import Analysis, Measured
+from demcompare.analyses.difference import BlockErrors, Difference
+from demcompare.analyses.plugin import ErrorAnalysis, Measured
 from demcompare.records import Record
 from demcompare.stats.tally import Summary, Tally
 
@@ -24,57 +23,49 @@ class CellAccount(Record):
     beyond_max_dh: int
 
 
-class Cells(Analysis):
+class Cells(ErrorAnalysis):
     name = "cells"
 
-    def __init__(self, context: Context) -> None:
-        self._counts = np.zeros(12, np.int64)
+    def begin(self) -> None:
+        self._counts = np.zeros(8, np.int64)
 
-    def add(self, errors: BlockErrors) -> None:
+    def add_errors(self, errors: BlockErrors) -> None:
         block = errors.block
         in_dem, in_reference, selected, compared = errors.valid_cells
         in_both = selected
-        if block.selected is not None:
-            dem, reference = ~np.isnan(block.dem[block.own]), ~np.isnan(block.reference[block.own])
+        in_tiles = 0
+        if errors.selected is not None:
+            dem, reference = (~np.isnan(model[block.own]) for model in errors.unmasked)
             in_dem, in_reference, in_both = (
                 int(np.count_nonzero(valid)) for valid in (dem, reference, dem & reference)
             )
-        in_masks = *errors.valid_cells[:2], block.included_in_tiles
-        self._counts += (in_dem, in_reference, in_both, selected, compared, *block.untagged, *in_masks, *block.at_seams)
+            if block.stack.selection.included:
+                tiled = block.stack[self.difference.dem].footprints(block.window) | dem
+                in_tiles = int(np.count_nonzero(errors.selected[block.own] & tiled))
+        self._counts += (in_dem, in_reference, in_both, selected, compared, *errors.valid_cells[:2], in_tiles)
 
     def summary(self) -> Summary:
         return {"cells": Tally.dense(self._counts)}
 
-    @classmethod
-    def finalise(cls, measured: Measured) -> CellAccount:
-        return account_of(measured.summary, measured.context)
+    def finalise(self, measured: Measured) -> CellAccount:
+        return account_of(measured.summary, measured.difference)
 
 
 def _counts(summary: Summary) -> list[int]:
-    return [int(count) for count in summary["cells"].counts] if "cells" in summary else [0] * 12
+    return [int(count) for count in summary["cells"].counts] if "cells" in summary else [0] * 8
 
 
-def account_of(summary: Summary, context: Context) -> CellAccount:
+def account_of(summary: Summary, difference: Difference) -> CellAccount:
     in_dem, in_reference, in_both, selected, compared = _counts(summary)[:5]
     return CellAccount(
-        total=context.grid.cells,
+        total=difference.grid.cells,
         compared=compared,
         void_in_dem=in_reference - in_both,
         void_in_reference=in_dem - in_both,
-        void_in_both=context.grid.cells - in_dem - in_reference + in_both,
+        void_in_both=difference.grid.cells - in_dem - in_reference + in_both,
         masked=in_both - selected,
         beyond_max_dh=selected - compared,
     )
-
-
-def untagged_voids(summary: Summary) -> list[int]:
-    """The cells that draw on one, in the DEM and in the reference."""
-    return _counts(summary)[5:7]
-
-
-def lost_at_seams(summary: Summary) -> list[int]:
-    """Of the DEM and of the reference."""
-    return _counts(summary)[10:]
 
 
 class SelectedCells(NamedTuple):
@@ -89,4 +80,4 @@ class SelectedCells(NamedTuple):
     @classmethod
     def of(cls, summary: Summary) -> "SelectedCells":
         counts = _counts(summary)
-        return cls(counts[3], *counts[7:10])
+        return cls(counts[3], *counts[5:])

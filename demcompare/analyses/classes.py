@@ -1,13 +1,14 @@
 """Errors by land cover or zone."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from demcompare.align.layers import MOST_CLASSES, ClassValue, class_value, too_many_classes
-from demcompare.analyses.block_errors import BlockErrors
-from demcompare.analyses.context import Context
-from demcompare.analyses.plugin import Analysis, Measured
+from demcompare.align.stack import CLASSES
+from demcompare.analyses.difference import BlockErrors, Difference
+from demcompare.analyses.plugin import ErrorAnalysis, Measured
 from demcompare.analyses.points import PointErrors
 from demcompare.arrays import Array
 from demcompare.errors import InputError
@@ -26,10 +27,10 @@ class ClassStatistics(Statistics):
 class SketchesByNumber:
     """Of groups that are met as the errors come. Each has its own centre: forest may lie 15 m from open ground."""
 
-    def __init__(self, name: str, context: Context) -> None:
-        self._name, self._context = name, context
+    def __init__(self, name: str, difference: Difference) -> None:
+        self._name, self._difference = name, difference
         # Group 0 stands for none.
-        self._table = SketchTable(np.array([context.centre]))
+        self._table = SketchTable(np.array([difference.centre]))
         self.met = np.empty(0)
 
     def add(self, numbers: Array, offsets: Array, covariates: Array) -> Array:
@@ -42,12 +43,12 @@ class SketchesByNumber:
 
     def _index(self) -> tuple[Array, Array, Array]:
         order = np.argsort(self.met)
-        return self.met[order], order + 1, self._table.centres - self._context.centre
+        return self.met[order], order + 1, self._table.centres - self._difference.centre
 
     def _meet(self, numbers: Array) -> None:
         self.met = np.append(self.met, numbers)
         _refuse_too_many(self._name, len(self.met))
-        self._table.extend(np.array([_centre(self._context, self._name, each) for each in numbers.tolist()]))
+        self._table.extend(np.array([_centre(self._difference, self._name, each) for each in numbers.tolist()]))
 
     def summary(self) -> Summary:
         summary: Summary = {}
@@ -56,42 +57,47 @@ class SketchesByNumber:
         return summary
 
 
-class ByClass(Analysis):
+@dataclass
+class ByClass(ErrorAnalysis):
     name = "classes"
 
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
-        self._sketches, self._cover = SketchesByNumber(CLASS, context), SketchTable(np.full(2, context.centre))
+    has_classes: bool = False
+    vegetated: tuple[float, ...] | None = None
+    """The classes that are not open ground, if the user names any."""
 
-    @classmethod
-    def is_wanted(cls, context: Context) -> bool:
-        return context.has_classes
+    def begin(self) -> None:
+        self._sketches, self._cover = (
+            SketchesByNumber(CLASS, self.difference),
+            SketchTable(np.full(2, self.difference.centre)),
+        )
+
+    @property
+    def is_wanted(self) -> bool:
+        return self.has_classes
 
     def add_points(self, errors: PointErrors, offsets: Array, keys: Array) -> None:
         self._add(errors.classes, offsets, keys)
 
-    def add(self, errors: BlockErrors) -> None:
-        block = errors.block
-        assert block.classes is not None
-        values = block.classes
+    def add_errors(self, errors: BlockErrors) -> None:
+        values = errors.block.at(CLASSES, errors.window)
         if errors.compared < values.size:
-            values = np.where(np.isnan(block.dem[block.own]) & np.isnan(block.reference[block.own]), np.nan, values)
+            dem, reference = (model[errors.block.own] for model in errors.unmasked)
+            values = np.where(np.isnan(dem) & np.isnan(reference), np.nan, values)
         self._add(values.ravel(), errors.offsets.ravel(), errors.keys.ravel())
 
     def _add(self, values: Array, offsets: Array, keys: Array) -> None:
         """Each error's class, its offset from the common centre and that offset's key."""
         nothing = np.zeros(values.size, np.float32)
         places = self._sketches.add(values, offsets, nothing)
-        if self.context.vegetated is not None:
-            vegetated = np.append(False, np.isin(self._sketches.met, self.context.vegetated)).astype(np.uint16)
+        if self.vegetated is not None:
+            vegetated = np.append(False, np.isin(self._sketches.met, self.vegetated)).astype(np.uint16)
             self._cover.add(vegetated[places], keys, offsets, nothing)
 
     def summary(self) -> Summary:
-        return self._sketches.summary() | ({} if self.context.vegetated is None else self._cover.summary("cover"))
+        return self._sketches.summary() | ({} if self.vegetated is None else self._cover.summary("cover"))
 
-    @classmethod
-    def finalise(cls, measured: Measured) -> list[ClassStatistics]:
-        return [ClassStatistics(value=value, **describe(each)) for value, each in measured.classes.items()]
+    def finalise(self, measured: Measured) -> list[ClassStatistics]:
+        return [ClassStatistics(value=value, **describe(sketch)) for value, sketch in measured.classes.items()]
 
 
 def sketch_name(grouping: str, number: float) -> str:
@@ -110,8 +116,8 @@ def centres_of(grouping: str, numbers: Array, dh: Array, least: int = 1) -> dict
     return {sketch_name(grouping, each): centre_of(dh[numbers == each]) for each in met[counts >= least].tolist()}
 
 
-def _centre(context: Context, grouping: str, number: float) -> float:
-    return context.group_centres.get(sketch_name(grouping, number), context.centre)
+def _centre(difference: Difference, grouping: str, number: float) -> float:
+    return difference.group_centres.get(sketch_name(grouping, number), difference.centre)
 
 
 def _refuse_too_many(grouping: str, count: int) -> None:
@@ -120,11 +126,11 @@ def _refuse_too_many(grouping: str, count: int) -> None:
         raise too_many_classes("The --classes layer") if grouping == CLASS else InputError(remedy)
 
 
-def sketches(summary: Summary, context: Context, grouping: str = CLASS) -> dict[float, Sketch | None]:
+def sketches(summary: Summary, difference: Difference, grouping: str = CLASS) -> dict[float, Sketch | None]:
     numbers = numbers_among(summary, grouping)
     _refuse_too_many(grouping, len(numbers))
     return {
-        each: pooled(summary, sketch_name(grouping, each), _centre(context, grouping, each), [0]) for each in numbers
+        each: pooled(summary, sketch_name(grouping, each), _centre(difference, grouping, each), [0]) for each in numbers
     }
 
 
@@ -140,9 +146,9 @@ def named_numbers(met: Iterable[float], labels: Sequence[ClassValue] | None) -> 
 
 
 def named_sketches(
-    summary: Summary, context: Context, labels: Sequence[ClassValue] | None
+    summary: Summary, difference: Difference, labels: Sequence[ClassValue] | None
 ) -> dict[ClassValue, Sketch | None]:
-    found = sketches(summary, context)
+    found = sketches(summary, difference)
     return {name: found.get(number) for name, number in named_numbers(found, labels).items()}
 
 
@@ -156,8 +162,8 @@ def numbers_of(names: Sequence[object], labels: Sequence[ClassValue] | None) -> 
     return tuple(sorted(numbers)) if names else None
 
 
-def cover_sketches(summary: Summary, context: Context) -> tuple[Sketch | None, Sketch | None] | None:
+def cover_sketches(summary: Summary, difference: Difference) -> tuple[Sketch | None, Sketch | None] | None:
     """Open ground and vegetated, if they were told apart."""
     if "cover/counts" not in summary:
         return None
-    return pooled(summary, "cover", context.centre, [0]), pooled(summary, "cover", context.centre, [1])
+    return pooled(summary, "cover", difference.centre, [0]), pooled(summary, "cover", difference.centre, [1])

@@ -6,30 +6,25 @@ each sends back only their figures.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from demcompare.align.scene import Block, Scene
-from demcompare.analyses.block_errors import BlockErrors
-from demcompare.analyses.context import Context
+from demcompare.align.stack import Block
+from demcompare.analyses.plugin import ErrorAnalysis
 from demcompare.analyses.regions import MapCells
 from demcompare.arrays import Array
-from demcompare.engine.engine import Channel, Engine
 from demcompare.engine.layout import Layout
-from demcompare.engine.passes import Scenes
-from demcompare.engine.plan import PlannedPass
-from demcompare.engine.riders import Once, PassRunner
 from demcompare.errors import InputError
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.squares import Squares
-from demcompare.geo.window import Halo
 from demcompare.stats.regions import MAP_BANDS, SparseRegions
 from demcompare.stats.statistics import NMAD_FACTOR
 from demcompare.stats.tally import Summary, Tally, merge
 
-MAPPING, MOST_SQUARES = "Mapping", 1 << 22
+MOST_SQUARES, _MOST_SKETCHED = 1 << 22, 10_000
 
 
 def chosen_squares(grid: Grid, metres: float | None) -> Squares | None:
@@ -47,9 +42,9 @@ def chosen_squares(grid: Grid, metres: float | None) -> Squares | None:
     return squares
 
 
-def planned_mapping(context: Context) -> list[PlannedPass]:
-    wanted = context.maps_afterwards
-    return [PlannedPass(name=MAPPING, riders=["accuracy map"], cells=round(context.covered_cells))] * wanted
+def takes_a_pass(squares: Squares | None, covered_cells: float) -> bool:
+    """Whether the chosen squares are too many for sketches."""
+    return squares is not None and covered_cells / math.prod(squares.edge) > _MOST_SKETCHED
 
 
 def _quantile(rising: Array, counts: Array, share: float) -> Array:
@@ -72,51 +67,37 @@ def _exact_figures(block: Block, squares: Squares, max_dh: float | None, gross_l
     return Tally.of(numbers, counts, np.column_stack([median, nmad, _quantile(sizes, counts, 0.95), gross]))
 
 
-@dataclass(frozen=True)
-class _Mapping:
-    context: Context
+@dataclass
+class FineMap(ErrorAnalysis):
+    """Squares that fit into a block get exact figures. Larger ones get them from sketches."""
+
+    name = "accuracy map"
+
     squares: Squares
     ends: tuple[float, float]
     """The lowest and the highest offset from the centre."""
     gross_limit: float
-    name: str = "accuracy map"
-    scene: int = 0
-    halo: Halo = field(default_factory=Halo)
 
-    def start(self, channel: Channel) -> _MapOfTask:
-        return _MapOfTask(self)
-
-
-class _MapOfTask:
-    """Squares that fit into a block get exact figures. Larger ones get them from sketches."""
-
-    def __init__(self, step: _Mapping) -> None:
-        self._step, self._parts, self._sketches = step, list[Summary](), MapCells(step.context, step.squares)
+    def begin(self) -> None:
+        self._parts, self._sketches = list[Summary](), MapCells(self.squares).of(self.difference).start()
 
     def add(self, block: Block) -> None:
-        step = self._step
-        if Layout.holds_in_a_block(step.squares.edge):
-            self._parts.append({"map": _exact_figures(block, step.squares, step.context.max_dh, step.gross_limit)})
+        if Layout.holds_in_a_block(self.squares.edge):
+            self._parts.append({"map": _exact_figures(block, self.squares, self.difference.max_dh, self.gross_limit)})
         else:
-            self._sketches.add(BlockErrors(block, step.context))
+            self._sketches.add(block)
 
     def summary(self) -> Summary:
         if not (sketches := self._sketches.summary()):
             return merge(*self._parts)
-        regions = SparseRegions.of(sketches, self._step.context.centre, *self._step.ends)
-        counts, *figures = regions.map_bands(self._step.gross_limit)
+        regions = SparseRegions.of(sketches, self.difference.centre, *self.ends)
+        counts, *figures = regions.map_bands(self.gross_limit)
         return {"map": Tally.of(regions.numbers, counts, np.column_stack(figures))}
 
 
-def measure_map(
-    scene: Scene, context: Context, ends: tuple[float, float], gross_limit: float, engine: Engine
-) -> tuple[Array, Array]:
+def figures_of_squares(summary: Summary) -> tuple[Array, Array]:
     """The numbers of the squares that have errors, and a row for each of `MAP_BANDS`."""
-    assert context.map_squares is not None
-    step = _Mapping(context, context.map_squares, ends, gross_limit)
-    rider, layout = Once(lambda: [step]), Layout.of_whole_squares(scene.grid.shape, step.squares.edge)
-    PassRunner(engine, Scenes.of(scene), None, layout=layout).carry(MAPPING, [rider])
-    found = (rider.summary or {})["map"]
-    bands = np.empty((len(MAP_BANDS), len(found.keys)), np.float32 if found.counts.max() < 1 << 24 else np.float64)
-    bands[0], bands[1:] = found.counts, found.sums.T
-    return found.keys, bands
+    tally = summary["map"]
+    bands = np.empty((len(MAP_BANDS), len(tally.keys)), np.float32 if tally.counts.max() < 1 << 24 else np.float64)
+    bands[0], bands[1:] = tally.counts, tally.sums.T
+    return tally.keys, bands

@@ -8,13 +8,13 @@ the length of the rims, not with the number of gross errors.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from demcompare.analyses.block_errors import BlockErrors
-from demcompare.analyses.context import Context
-from demcompare.analyses.plugin import Analysis, Measured
+from demcompare.align.stack import Block
+from demcompare.analyses.plugin import ErrorAnalysis, Measured
 from demcompare.arrays import Array, Flags
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
@@ -39,24 +39,28 @@ class Cluster(Record):
     bounds: list[float]
 
 
-class GrossClusters(Analysis):
+@dataclass
+class GrossClusters(ErrorAnalysis):
     name = "gross errors"
 
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
+    centre: float
+    threshold: float
+    """An error is gross if it lies farther than this from the centre."""
+
+    def begin(self) -> None:
         self._pieces: list[_Pieces] = []
         self._windows: list[Window] = []
 
-    def add(self, errors: BlockErrors) -> None:
-        dh = errors.block.dh(errors.window, self.context.max_dh)
-        if (flagged := gross.flags(dh, *self.context.gross_limit)).any():
-            self._pieces.append(_Pieces.labelled(dh, flagged, errors.window))
-            self._windows.append(errors.window)
+    def add(self, block: Block) -> None:
+        dh = block.dh(block.window, self.difference.max_dh)
+        if (flagged := gross.flags(dh, self.centre, self.threshold)).any():
+            self._pieces.append(_Pieces.labelled(dh, flagged, block.window))
+            self._windows.append(block.window)
 
     def summary(self) -> Summary:
         if not self._pieces:
             return {}
-        across = self.context.grid.shape[1] + 2
+        across = self.difference.grid.shape[1] + 2
         table, rim = _Pieces.stacked(self._pieces).joined(across).pruned(Window.around(self._windows))
         # A piece's key is its worst cell, which no other piece has.
         keys, cells = table[:, 3] * across + table[:, 4], rim[:, 0] * across + rim[:, 1]
@@ -66,11 +70,13 @@ class GrossClusters(Analysis):
             "clusters/rim": Tally.of(cells[by_cell], np.ones(len(cells)), keys[rim[by_cell, 2]]),
         }
 
-    @classmethod
-    def finalise(cls, measured: Measured) -> list[Cluster]:
+    def finalise(self, measured: Measured) -> list[Cluster]:
         if "clusters/pieces" not in measured.summary:
             return []
-        grid, pieces, rim = measured.context.grid, *(measured.summary[f"clusters/{each}"] for each in ("pieces", "rim"))
+        grid, pieces, rim = (
+            measured.difference.grid,
+            *(measured.summary[f"clusters/{each}"] for each in ("pieces", "rim")),
+        )
         across, owners = grid.shape[1] + 2, np.searchsorted(pieces.keys, rim.sums[:, 0].astype(np.int64))
         table = _Pieces(pieces.sums, np.column_stack([*np.divmod(rim.keys, across), owners])).joined(across).table
         return [_cluster(rank, row, grid) for rank, row in enumerate(table[_ranked(table)[:LISTED]].tolist(), 1)]

@@ -1,10 +1,11 @@
 """Interpolation loss: what each model would lose at a wider spacing (Jacobsen 5.2)."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from demcompare.analyses.block_errors import BlockErrors
-from demcompare.analyses.context import Context
-from demcompare.analyses.plugin import Analysis, Measured
+from demcompare.analyses.difference import BlockErrors
+from demcompare.analyses.plugin import ErrorAnalysis, Measured
 from demcompare.geo.window import Halo
 from demcompare.kernels.neighbours import LOSS_STEPS, add_losses
 from demcompare.records import Number, Record
@@ -32,15 +33,19 @@ class InterpolationLoss(Record):
     reference: ModelLoss
 
 
-class Loss(Analysis):
+@dataclass
+class Loss(ErrorAnalysis):
     name = "interpolation loss"
     halo = Halo(max(LOSS_STEPS), max(LOSS_STEPS))
 
-    def __init__(self, context: Context) -> None:
+    resampled: tuple[bool, bool] = (False, False)
+    """Whether the DEM is, and the reference."""
+
+    def begin(self) -> None:
         self._triples = np.zeros((2, len(LOSS_STEPS)), np.int64)
         self._sums = np.zeros((2, len(LOSS_STEPS), 3))
 
-    def add(self, errors: BlockErrors) -> None:
+    def add_errors(self, errors: BlockErrors) -> None:
         spacing = errors.steps.spacing
         for index, model in enumerate((errors.dem, errors.reference)):
             if errors.valid_cells[index]:
@@ -56,9 +61,8 @@ class Loss(Analysis):
     def summary(self) -> Summary:
         return {"loss": Tally.dense(self._triples.ravel(), self._sums.reshape(-1, 3))}
 
-    @classmethod
-    def finalise(cls, measured: Measured) -> InterpolationLoss:
-        summary, resampled = measured.summary, measured.context.resampled
+    def finalise(self, measured: Measured) -> InterpolationLoss:
+        summary, resampled = measured.summary, self.resampled
 
         def model(index: int) -> ModelLoss:
             triples = summary["loss"].counts.reshape(2, -1)[index]
@@ -68,7 +72,7 @@ class Loss(Analysis):
             usable = (rmse > 0) & np.isfinite(rmse)
             return ModelLoss(
                 steps=[
-                    LossStep(step=k, n=int(n), rmse=each) for k, n, each in zip(LOSS_STEPS, triples, rmse, strict=True)
+                    LossStep(step=k, n=int(n), rmse=loss) for k, n, loss in zip(LOSS_STEPS, triples, rmse, strict=True)
                 ],
                 exponent=weighted_line(
                     np.log(np.array(LOSS_STEPS)[usable]), np.log(rmse[usable]), np.ones(usable.sum())

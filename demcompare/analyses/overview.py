@@ -1,13 +1,12 @@
 """Every so-manyth cell, for the maps of the report."""
 
-import contextlib
+import logging
 
 import numpy as np
 
 from demcompare.align.surface import Surface
-from demcompare.analyses.block_errors import BlockErrors
-from demcompare.analyses.context import Context
-from demcompare.analyses.plugin import Analysis, Measured
+from demcompare.analyses.difference import BlockErrors
+from demcompare.analyses.plugin import ErrorAnalysis, Measured
 from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
@@ -61,32 +60,30 @@ def _read_relief(part: Surface, cache: ChunkCache, window: Window) -> Summary:
 
 
 def draw_relief(surface: Surface, engine: Engine, drawing: Drawing) -> None:
-    """For a run that reads only parts of its model. A backdrop is worth no long read, and no failure."""
+    """For a run that reads only parts of its model. A backdrop is worth no long read."""
     tiles = [tile for each in surface.placements for tile in each.tile_set.tiles]
     if surface.covered_cells <= _MOST_READ_FOR_RELIEF and not (
         surface.chunked_readers() or any(each.remote for each in tiles)
     ):
         layout = Layout.regular(surface.grid.shape, (2048, 2048))
         works = [Work(_read_relief, part, (layout.window(task),)) for task, part in layout.tasks(surface)]
-        with contextlib.suppress(InputError):
+        try:
             put_relief(merge(*engine.map(None, works)), surface.grid, drawing)
+        except InputError as error:
+            # No figure draws on the tile that is damaged, or the run would have stopped at it.
+            logging.getLogger("demcompare").warning("The map has no relief: %s", error)
 
 
-class Overview(Analysis):
+class Overview(ErrorAnalysis):
     name = "overview"
     halo = Halo(1, 1)
 
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
+    def begin(self) -> None:
         self._parts: list[Summary] = []
 
-    @classmethod
-    def is_wanted(cls, context: Context) -> bool:
-        return context.mapped
-
-    def add(self, errors: BlockErrors) -> None:
-        pixels, cells = overview_cells(self.context.grid, errors.window)
-        heights = errors.block.reference[errors.block.own][cells]
+    def add_errors(self, errors: BlockErrors) -> None:
+        pixels, cells = overview_cells(self.difference.grid, errors.window)
+        heights = errors.unmasked[1][errors.block.own][cells]
         groups, tangents = errors.terrain
         columns_of = errors.offsets[cells], heights, np.where(groups[cells] != NO_SLOPE, tangents[cells], np.nan)
         known = ~np.isnan(heights)
@@ -96,11 +93,10 @@ class Overview(Analysis):
     def summary(self) -> Summary:
         return merge(*self._parts)
 
-    @classmethod
-    def finalise(cls, measured: Measured) -> tuple[Grid, Array]:
+    def finalise(self, measured: Measured) -> tuple[Grid, Array]:
         """The bands dh, height and tan(slope)."""
-        context = measured.context
-        grid, tally = overview_grid(context.grid)[0], measured.summary["overview"]
+        difference = measured.difference
+        grid, tally = overview_grid(difference.grid)[0], measured.summary["overview"]
         bands = np.full((3, grid.cells), np.nan, np.float32)
-        bands[:, tally.keys] = (tally.sums + np.array([context.centre, 0, 0])).T
+        bands[:, tally.keys] = (tally.sums + np.array([difference.centre, 0, 0])).T
         return grid, bands.reshape(3, *grid.shape)

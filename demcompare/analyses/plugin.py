@@ -1,40 +1,82 @@
-"""What an analysis is, and how a result lists its analyses.
+"""What an analysis of errors is, and how a result lists its analyses.
 
-An analysis is one file: the record that it gives, and a class that summarises blocks and finalises their merged
-summary. Summaries are tables that all merge in one way, so an analysis never sees tasks, workers or `--resume`.
-
-A result lists an analysis by having a field for it, `heights: Annotated[Frequencies, Heights]`. That one line has the
+An analysis is one file: the record that it gives, and a class that summarises errors and finalises their merged
+summary. A result lists one by having a field for it, `heights: Annotated[Frequencies, Heights]`. That one line has the
 analysis run, widens the blocks' halo if need be, and stores its record.
 """
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 from demcompare.align.layers import ClassValue
-from demcompare.align.scene import Block
-from demcompare.analyses.block_errors import BlockErrors
-from demcompare.analyses.context import Context
+from demcompare.align.stack import Block
+from demcompare.analyses.difference import BlockErrors, Difference
 from demcompare.analyses.points import PointErrors
 from demcompare.arrays import Array
-from demcompare.engine.engine import Channel
-from demcompare.geo.window import Halo
+from demcompare.engine.passes import Analysis
 from demcompare.records import Record
 from demcompare.stats.regions import SparseRegions
-from demcompare.stats.sketch import Sketch, keys_of
+from demcompare.stats.sketch import Sketch
 from demcompare.stats.tally import Summary
 
 Groups: TypeAlias = Callable[[Sequence[int]], Sketch | None]
 """Gives the sketch of some terrain groups together."""
 
 
+@dataclass
+class ErrorAnalysis(Analysis):
+    """Of one model minus another. One that only reads another's summary needs nothing but `needs` and `finalise`."""
+
+    needs: ClassVar[tuple[type[ErrorAnalysis], ...]] = ()
+    """The analyses whose summaries its `finalise` reads too."""
+    difference: Difference = field(init=False)
+
+    def of(self, difference: Difference) -> Self:
+        """The same analysis, about these errors."""
+        bound = copy.copy(self)
+        bound.difference = difference
+        return bound
+
+    @property
+    def as_delivered(self) -> bool:
+        return self.difference.as_delivered
+
+    @property
+    def is_wanted(self) -> bool:
+        """Whether errors are to be summarised for it."""
+        return True
+
+    def add(self, block: Block) -> None:
+        self.add_errors(block.once(self.difference))
+
+    def add_errors(self, errors: BlockErrors) -> None:
+        """Take in the errors of one block."""
+
+    def add_points(self, errors: PointErrors, offsets: Array, keys: Array) -> None:
+        """Take in some points, with their errors' offsets from the centre and the sketch's keys for those."""
+
+    def finalise(self, measured: Measured) -> Any:
+        """Its record."""
+        raise NotImplementedError(f"The analysis '{self.name}' has no record of its own.")
+
+
+Kind = TypeVar("Kind", bound=ErrorAnalysis)
+
+
+def among(analyses: Iterable[ErrorAnalysis], kind: type[Kind]) -> Kind | None:
+    return next((analysis for analysis in analyses if type(analysis) is kind), None)
+
+
 @dataclass(frozen=True)
 class Measured:
     """All that the passes found: the merged summary, and the sketches that several analyses draw on."""
 
-    context: Context
+    difference: Difference
+    analyses: Sequence[ErrorAnalysis]
     summary: Summary
     overall: Sketch
     groups: Groups
@@ -49,111 +91,42 @@ class Measured:
     labels: Sequence[ClassValue] | None = None
     """What the numbers of the classes stand for, unless for themselves."""
 
+    def analysis(self, kind: type[Kind]) -> Kind:
+        """As it was configured."""
+        analysis = among(self.analyses, kind)
+        assert analysis is not None, kind
+        return analysis
+
     @property
     def ends(self) -> tuple[float, float]:
-        """The lowest and the highest offset from the context's centre."""
+        """The lowest and the highest offset from the centre."""
         moments = self.overall.moments
-        shift = moments.centre - self.context.centre
+        shift = moments.centre - self.difference.centre
         return moments.lowest + shift, moments.highest + shift
 
     def regions(self, table: str) -> SparseRegions:
-        return SparseRegions.of(self.summary, self.context.centre, *self.ends, table)
+        return SparseRegions.of(self.summary, self.difference.centre, *self.ends, table)
 
 
-class Analysis:
-    """One is made for each task. One that only reads another's summary needs nothing but `needs` and `finalise`."""
-
-    name: ClassVar[str]
-    halo: ClassVar[Halo] = Halo()
-    """The cells that it looks at around a block. A block may have more: see `errors.block.halo`."""
-    needs: ClassVar[tuple[type[Analysis], ...]] = ()
-    """The analyses whose summaries its `finalise` reads too."""
-
-    def __init__(self, context: Context) -> None:
-        self.context = context
-
-    @classmethod
-    def is_wanted(cls, context: Context) -> bool:
-        """Whether blocks are to be summarised for it."""
-        return True
-
-    def add(self, errors: BlockErrors) -> None:
-        """Take in one block."""
-
-    def add_points(self, errors: PointErrors, offsets: Array, keys: Array) -> None:
-        """Take in some points, with their errors' offsets from the centre and the sketch's keys for those."""
-
-    def summary(self) -> Summary:
-        """Of all that was added. No other analysis may have a tally of the same name."""
-        return {}
-
-    @classmethod
-    def finalise(cls, measured: Measured) -> Any:
-        """Its record."""
-        raise NotImplementedError(f"The analysis '{cls.name}' has no record of its own.")
-
-
-def _listed(record: type[Record]) -> dict[str, type[Analysis]]:
+def _listed(record: type[Record]) -> dict[str, type[ErrorAnalysis]]:
     return {
-        name: each
+        name: kind
         for name, info in record.model_fields.items()
-        for each in info.metadata
-        if isinstance(each, type) and issubclass(each, Analysis)
+        for kind in info.metadata
+        if isinstance(kind, type) and issubclass(kind, ErrorAnalysis)
     }
 
 
-def analyses_of(record: type[Record], *more: type[Analysis]) -> tuple[type[Analysis], ...]:
-    """Those that its fields list, these others, and all that they need."""
+def analyses_of(record: type[Record], *configured: ErrorAnalysis) -> list[ErrorAnalysis]:
+    """Those that its fields list, these others, and all that they need. The rest have their default parameters."""
 
-    def with_needs(kinds: Iterable[type[Analysis]]) -> list[type[Analysis]]:
-        return [each for kind in kinds for each in (*with_needs(kind.needs), kind)]
+    def with_needs(kinds: Iterable[type[ErrorAnalysis]]) -> list[type[ErrorAnalysis]]:
+        return [needed for kind in kinds for needed in (*with_needs(kind.needs), kind)]
 
-    return tuple(dict.fromkeys(with_needs([*_listed(record).values(), *more])))
+    kinds = dict.fromkeys(with_needs([*_listed(record).values(), *map(type, configured)]))
+    return [among(configured, kind) or kind() for kind in kinds]
 
 
 def finalised(record: type[Record], measured: Measured) -> dict[str, Any]:
     """The values of the fields that list an analysis."""
-    return {name: kind.finalise(measured) for name, kind in _listed(record).items()}
-
-
-@dataclass(frozen=True)
-class Summarising:
-    """The step of a pass that runs some analyses, on blocks or on points."""
-
-    name: str
-    context: Context
-    analyses: Sequence[type[Analysis]]
-    scene: int = 0
-
-    @property
-    def halo(self) -> Halo:
-        return Halo.widest(kind.halo for kind in self.analyses)
-
-    def start(self, channel: Channel | None = None) -> _Running:
-        return _Running(self.context, [kind(self.context) for kind in self.analyses if kind.is_wanted(self.context)])
-
-
-@dataclass(frozen=True)
-class _Running:
-    context: Context
-    analyses: Sequence[Analysis]
-
-    def add(self, block: Block) -> None:
-        errors = BlockErrors(block, self.context)
-        for analysis in self.analyses:
-            analysis.add(errors)
-
-    def add_points(self, errors: PointErrors) -> None:
-        offsets = errors.dh - self.context.centre
-        keys = keys_of(offsets)
-        for analysis in self.analyses:
-            analysis.add_points(errors, offsets, keys)
-
-    def summary(self) -> Summary:
-        summary: Summary = {}
-        for analysis in self.analyses:
-            own = analysis.summary()
-            if taken := own.keys() & summary.keys():
-                raise ValueError(f"The analysis '{analysis.name}' and another both have a tally '{taken.pop()}'.")
-            summary |= own
-        return summary
+    return {name: measured.analysis(kind).finalise(measured) for name, kind in _listed(record).items()}

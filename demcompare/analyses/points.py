@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from demcompare.arrays import Array
-from demcompare.io.rasters.chunked import ChunkedReader
 from demcompare.kernels.terrain import NO_SLOPE
 from demcompare.stats.sketch import Sketch
 
@@ -23,15 +22,17 @@ class PointErrors:
     groups: Array
     tangents: Array
     classes: Array
+    tracks: Array
+    """For altimetry, the key of each one's track."""
     numbers: Array
     """A column for each grouping."""
 
     @classmethod
-    def joined(cls, parts: Sequence[PointErrors]) -> PointErrors:
-        return cls(*(np.concatenate(column) for column in zip(*(vars(part).values() for part in parts), strict=True)))
-
-    def only(self, chosen: Array | slice) -> PointErrors:
-        return PointErrors(*(column[chosen] for column in vars(self).values()))
+    def of(cls, table: Sequence[Array] | Array) -> PointErrors:
+        """From the columns of a table, in the order of the fields."""
+        columns, rows, dh, groups, tangents, classes, tracks, *numbers = table
+        narrow = groups.astype(np.uint16, copy=False), tangents.astype(np.float32, copy=False)
+        return cls(columns, rows, dh, *narrow, classes, tracks.astype(np.int64), np.reshape(numbers, (-1, len(dh))).T)
 
     def sketch(self, chosen: Array) -> Sketch | None:
         return Sketch.exact(self.dh[chosen], self.tangents[chosen])
@@ -39,5 +40,9 @@ class PointErrors:
     def of_groups(self, groups: Sequence[int]) -> Sketch | None:
         return self.sketch(np.isin(np.arange(NO_SLOPE + 1), groups)[self.groups])
 
-    def chunked_readers(self) -> list[ChunkedReader]:
-        return []
+
+def by_group(groups: Array, values: Array) -> dict[int, Array]:
+    """The values of each group, in their order."""
+    order = np.argsort(groups, kind="stable")
+    numbers, firsts = np.unique(groups[order].astype(np.int64), return_index=True)
+    return dict(zip(numbers.tolist(), np.split(values[order], firsts[1:]), strict=False))

@@ -6,9 +6,8 @@ import math
 
 import numpy as np
 
-from demcompare.analyses.block_errors import BlockErrors
-from demcompare.analyses.context import Context
-from demcompare.analyses.plugin import Analysis, Measured
+from demcompare.analyses.difference import BlockErrors, Difference
+from demcompare.analyses.plugin import ErrorAnalysis, Measured
 from demcompare.arrays import Array
 from demcompare.geo import ground
 from demcompare.geo.window import Halo
@@ -47,9 +46,9 @@ class RelativeAccuracy(Record):
 class _Lattice:
     """Anchor cells a fixed stride apart. Each is paired along its row and its column at every lag."""
 
-    def __init__(self, context: Context) -> None:
-        self.shape = height, width = context.grid.shape
-        share = context.covered_cells / context.grid.cells
+    def __init__(self, difference: Difference) -> None:
+        self.shape = height, width = difference.grid.shape
+        share = difference.covered_cells / difference.grid.cells
         # A prime stride does not fall into step with tile seams, stripes or an upsampled model.
         strides = (n for n in itertools.count(1) if all(n % d for d in range(2, math.isqrt(n) + 1)))
         self.stride = stride = next(n for n in strides if -(-height // n) * -(-width // n) * share <= _MOST_ANCHORS)
@@ -66,19 +65,19 @@ class _Lattice:
         return lines[phases == 0], lines[self._sampled_phases[phases]]
 
 
-class Pairs(Analysis):
+class Pairs(ErrorAnalysis):
     """Every pair at the ten short lags, and a fixed sample of pairs at longer ones."""
 
     name = "relative accuracy"
     halo = Halo(0, max(LAGS))
 
-    def __init__(self, context: Context) -> None:
+    def begin(self) -> None:
         self._pairs, self._squares = np.zeros((len(LAGS), 2), np.int64), np.zeros((len(LAGS), 2))
-        self._lattice = _Lattice(context)
+        self._lattice = _Lattice(self.difference)
         self._lines = functools.cache(self._lattice.lines)
         self._keys, self._offsets = [np.empty(0, np.int64)], [np.empty(0, np.float32)]
 
-    def add(self, errors: BlockErrors) -> None:
+    def add_errors(self, errors: BlockErrors) -> None:
         if not errors.compared:
             return
         window = errors.window
@@ -98,16 +97,15 @@ class Pairs(Analysis):
             "sample": Tally.of(keys, np.ones(len(keys)), np.concatenate(self._offsets)[first]),
         }
 
-    @classmethod
-    def finalise(cls, measured: Measured) -> RelativeAccuracy:
-        summary, context = measured.summary, measured.context
-        cell = ground.central_cell_size(context.grid)
+    def finalise(self, measured: Measured) -> RelativeAccuracy:
+        summary, difference = measured.summary, measured.difference
+        cell = ground.central_cell_size(difference.grid)
         pairs, squares = summary["lags"].counts.reshape(-1, 2), summary["lags"].sums.reshape(-1, 2)
         lags = [
             Lag(lag=lag, n=int(pairs[i].sum()), **_figures(lag, pairs[i], squares[i], cell))
             for i, lag in enumerate(LAGS)
         ]
-        return RelativeAccuracy(lags=lags, sampled=_sampled(summary["sample"], context, cell))
+        return RelativeAccuracy(lags=lags, sampled=_sampled(summary["sample"], difference, cell))
 
 
 def _figures(lag: int, pairs: Array, squares: Array, cell: tuple[float, float]) -> dict[str, float]:
@@ -116,8 +114,8 @@ def _figures(lag: int, pairs: Array, squares: Array, cell: tuple[float, float]) 
     return {"rsz": rsz, "rsz_x": rsz_x, "rsz_y": rsz_y, "distance_x": lag * cell[0], "distance_y": lag * cell[1]}
 
 
-def _sampled(sample: Tally, context: Context, cell: tuple[float, float]) -> list[SampledLag]:
-    lattice = _Lattice(context)
+def _sampled(sample: Tally, difference: Difference, cell: tuple[float, float]) -> list[SampledLag]:
+    lattice = _Lattice(difference)
     width = lattice.shape[1]
     rows, columns = np.divmod(sample.keys, width)
     is_anchor = (rows % lattice.stride == lattice.first[0]) & (columns % lattice.stride == lattice.first[1])

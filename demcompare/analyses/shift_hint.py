@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from demcompare.analyses.plugin import Analysis, Groups, Measured
+from demcompare.analyses.plugin import ErrorAnalysis, Groups, Measured
 from demcompare.analyses.terrain import LEAST_CELLS, Terrain
 from demcompare.kernels.terrain import SECTORS, SLOPE_EDGES
 from demcompare.records import Number, Record
@@ -19,12 +19,11 @@ class ShiftHint(Record):
     r_squared: Number
 
 
-class LikelyShift(Analysis):
+class LikelyShift(ErrorAnalysis):
     name = "shift hint"
     needs = (Terrain,)
 
-    @classmethod
-    def finalise(cls, measured: Measured) -> ShiftHint | None:
+    def finalise(self, measured: Measured) -> ShiftHint | None:
         return _fitted(measured.groups)
 
 

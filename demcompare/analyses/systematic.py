@@ -1,13 +1,13 @@
 """Errors against X, Y and Z (Jacobsen 5.4)."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from demcompare.analyses import heights
-from demcompare.analyses.block_errors import BlockErrors
-from demcompare.analyses.context import Context
-from demcompare.analyses.plugin import Analysis, Measured
+from demcompare.analyses.difference import BlockErrors, Difference
+from demcompare.analyses.plugin import ErrorAnalysis, Measured
 from demcompare.arrays import Array
 from demcompare.kernels.regions import add_to_bands
 from demcompare.kernels.terrain import BINS_PER_METRE
@@ -35,43 +35,50 @@ class Trends(Record):
     z: Trend
 
 
-def _bin_widths(context: Context) -> tuple[int, int]:
-    height, width = context.grid.shape
+def _bin_widths(difference: Difference) -> tuple[int, int]:
+    height, width = difference.grid.shape
     return -(-height // _BINS), -(-width // _BINS)
 
 
-class SystematicErrors(Analysis):
+@dataclass
+class SystematicErrors(ErrorAnalysis):
     name = "trends"
     needs = (heights.Heights,)
 
-    def __init__(self, context: Context) -> None:
-        self._widths, self._totals = _bin_widths(context), np.zeros((2, _BINS, 2))
+    smoothing: float = 0.01
+    """The width of the smooth functions, as a share of each axis."""
 
-    def add(self, errors: BlockErrors) -> None:
+    def begin(self) -> None:
+        self._widths, self._totals = _bin_widths(self.difference), np.zeros((2, _BINS, 2))
+
+    def add_errors(self, errors: BlockErrors) -> None:
         if errors.compared:
             add_to_bands(errors.offsets, errors.window.top, errors.window.left, self._widths, self._totals)
 
     def summary(self) -> Summary:
         return {f"lines/{axis}": Tally.dense(*totals.T) for axis, totals in zip("yx", self._totals, strict=True)}
 
-    @classmethod
-    def finalise(cls, measured: Measured) -> Trends:
-        summary, context, smoothing = measured.summary, measured.context, measured.context.smoothing
-        trends, grid = {}, context.grid
-        for axis, (name, width) in enumerate(zip("yx", _bin_widths(context), strict=True)):
+    def finalise(self, measured: Measured) -> Trends:
+        summary, difference, smoothing = measured.summary, measured.difference, self.smoothing
+        trends, grid = {}, difference.grid
+        for axis, (name, width) in enumerate(zip("yx", _bin_widths(difference), strict=True)):
             edges = np.append(np.arange(0, grid.shape[axis], width), grid.shape[axis])
             middles, tally = (edges[:-1] + edges[1:]) / 2, summary[f"lines/{name}"]
             across = np.full(len(middles), grid.shape[1 - axis] / 2)
             positions = grid.transform.apply(middles, across)[0] if axis else grid.transform.apply(across, middles)[1]
             trends[name] = _trend(
-                positions, tally.counts[: len(middles)], tally.sums[: len(middles), 0], context.centre, smoothing
+                positions, tally.counts[: len(middles)], tally.sums[: len(middles), 0], difference.centre, smoothing
             )
         tally = summary["heights"]
         width = math.ceil((np.ptp(tally.keys) + 1) / _BINS)
         bins = (tally.keys - tally.keys[0]) // width
         positions = heights.lower_edges(tally)[0] + (np.arange(bins[-1] + 1) + 0.5) * width / BINS_PER_METRE
         trends["z"] = _trend(
-            positions, np.bincount(bins, tally.counts), np.bincount(bins, tally.sums[:, 0]), context.centre, smoothing
+            positions,
+            np.bincount(bins, tally.counts),
+            np.bincount(bins, tally.sums[:, 0]),
+            difference.centre,
+            smoothing,
         )
         return Trends(**trends)
 

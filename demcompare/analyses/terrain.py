@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from demcompare.analyses.block_errors import BlockErrors
-from demcompare.analyses.context import Context
-from demcompare.analyses.plugin import Analysis, Groups, Measured
+from demcompare.analyses.breakdown import ByGroups
+from demcompare.analyses.difference import BlockErrors, Difference
+from demcompare.analyses.plugin import ErrorAnalysis, Groups, Measured
 from demcompare.analyses.points import PointErrors
 from demcompare.arrays import Array
 from demcompare.geo.window import Halo
@@ -83,14 +83,14 @@ class AspectAnalysis(Record):
     classes: list[AspectClass]
 
 
-class Terrain(Analysis):
+class Terrain(ErrorAnalysis):
     name = "slope and aspect"
     halo = Halo(1, 1)
 
-    def __init__(self, context: Context) -> None:
-        self._table = SketchTable(np.full(NO_SLOPE + 1, context.centre))
+    def begin(self) -> None:
+        self._table = SketchTable(np.full(NO_SLOPE + 1, self.difference.centre))
 
-    def add(self, errors: BlockErrors) -> None:
+    def add_errors(self, errors: BlockErrors) -> None:
         if errors.compared:
             groups, tangents = errors.terrain
             self._table.add(groups, errors.keys, errors.offsets, tangents)
@@ -101,8 +101,7 @@ class Terrain(Analysis):
     def summary(self) -> Summary:
         return self._table.summary("terrain")
 
-    @classmethod
-    def finalise(cls, measured: Measured) -> SlopeAnalysis:
+    def finalise(self, measured: Measured) -> SlopeAnalysis:
         groups = measured.groups
         count, edges = len(SLOPE_EDGES), [*SLOPE_EDGES, None]
         sketches = [sketch_of(groups, [slope]) for slope in range(count)]
@@ -121,15 +120,15 @@ class Terrain(Analysis):
         )
 
 
-class Overall(Analysis):
+class Overall(ErrorAnalysis):
     """In the place of `Terrain`, where only the overall figures are wanted."""
 
     name = "overall"
 
-    def __init__(self, context: Context) -> None:
-        self._table, self._zeros = SketchTable(np.array([context.centre])), np.zeros(0, np.float32)
+    def begin(self) -> None:
+        self._table, self._zeros = SketchTable(np.array([self.difference.centre])), np.zeros(0, np.float32)
 
-    def add(self, errors: BlockErrors) -> None:
+    def add_errors(self, errors: BlockErrors) -> None:
         if errors.compared:
             self._add(errors.offsets, errors.keys)
 
@@ -145,12 +144,11 @@ class Overall(Analysis):
         return self._table.summary("overall")
 
 
-class Aspects(Analysis):
+class Aspects(ErrorAnalysis):
     name = "aspect"
     needs = (Terrain,)
 
-    @classmethod
-    def finalise(cls, measured: Measured) -> AspectAnalysis:
+    def finalise(self, measured: Measured) -> AspectAnalysis:
         groups = measured.groups
         sloping = range(1, len(SLOPE_EDGES))
         classes = [
@@ -166,16 +164,16 @@ class Aspects(Analysis):
 
 def _chosen_classes(measured: Measured) -> list[SlopeClass]:
     """Those of --slope-edges. The fits and the rules keep to the usual ones."""
-    chosen = (each.factors[0].edges or () for each in measured.context.groupings if each.name == SLOPES)
+    chosen = (by.factors[0].edges or () for by in measured.analysis(ByGroups).groupings if by.name == SLOPES)
     edges = [each / 100 for each in next(chosen, ())]
     spans = enumerate(itertools.zip_longest(edges, edges[1:]), 1)
     return [slope_class(measured.grouped[SLOPES].get(level), low, high) for level, (low, high) in spans]
 
 
-def groups_of(summary: Summary, context: Context) -> Groups:
+def groups_of(summary: Summary, difference: Difference) -> Groups:
     # A compacted summary has its overall sketch apart, and coarse groups.
     coarse = "overall/counts" in summary
-    remembered = functools.cache(functools.partial(pooled, summary, "terrain", context.centre, coarse=coarse))
+    remembered = functools.cache(functools.partial(pooled, summary, "terrain", difference.centre, coarse=coarse))
     return lambda groups: remembered(tuple(groups))
 
 
@@ -184,10 +182,10 @@ def sketch_of(groups: Groups, slopes: Iterable[int], sectors: Iterable[int] = ra
     return groups([slope * SECTORS + sector for slope in slopes for sector in sectors])
 
 
-def overall(summary: Summary, context: Context) -> Sketch | None:
+def overall(summary: Summary, difference: Difference) -> Sketch | None:
     if "overall/counts" in summary:
-        return pooled(summary, "overall", context.centre, [0])
-    return groups_of(summary, context)(range(NO_SLOPE + 1))
+        return pooled(summary, "overall", difference.centre, [0])
+    return groups_of(summary, difference)(range(NO_SLOPE + 1))
 
 
 def slope_class(sketch: Sketch | None, low: float, high: float | None) -> SlopeClass:

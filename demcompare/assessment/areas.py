@@ -7,15 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from demcompare.align.scene import Scene
-from demcompare.analyses.fine_map import measure_map
-from demcompare.analyses.plugin import Measured
-from demcompare.analyses.regions import ChosenMapCells, MapCells, default_squares
+from demcompare.analyses.fine_map import figures_of_squares
+from demcompare.analyses.plugin import Measured, among
+from demcompare.analyses.regions import ChosenMapCells, MapCells
 from demcompare.arrays import Array
-from demcompare.engine.engine import Engine
 from demcompare.geo.squares import Squares
 from demcompare.records import Number, Record
 from demcompare.results.drawing import Drawing
+from demcompare.stats.tally import Summary
 
 _WORST_AREAS = 20
 
@@ -34,6 +33,11 @@ class Area(Record):
     gross_fraction: Number
 
 
+def gross_limit(measured: Measured) -> float:
+    """On the map, an error is gross by the rule 3rmse."""
+    return 3 * measured.overall.moments.figures()["rmse"]
+
+
 @dataclass(frozen=True)
 class AccuracyMap:
     squares: Squares
@@ -45,16 +49,17 @@ class AccuracyMap:
     """The columns of the squares that are well filled."""
 
     @classmethod
-    def of(cls, measured: Measured, scene: Scene, engine: Engine) -> AccuracyMap:
-        context, limit = measured.context, 3 * measured.overall.moments.figures()["rmse"]
-        if context.maps_afterwards:
-            numbers, figures = measure_map(scene, context, measured.ends, limit, engine)
+    def of(cls, measured: Measured, fine: tuple[Squares, Summary] | None = None) -> AccuracyMap:
+        """`fine` is what a pass of `FineMap` gave, if the squares were too many for sketches."""
+        if fine is not None:
+            squares, (numbers, figures) = fine[0], figures_of_squares(fine[1])
         else:
-            regions = measured.regions((ChosenMapCells if context.map_squares else MapCells).table)
-            numbers, figures = regions.numbers, regions.map_bands(limit)
+            cells = among(measured.analyses, ChosenMapCells) or measured.analysis(MapCells)
+            regions = measured.regions(cells.table)
+            squares, numbers, figures = cells.squares, regions.numbers, regions.map_bands(gross_limit(measured))
         filled = np.flatnonzero(figures[0] >= np.median(figures[0]) / 10)
         order = filled[np.argsort(-figures[3, filled], kind="stable")]
-        return cls(context.map_squares or default_squares(context), numbers, figures, order)
+        return cls(squares, numbers, figures, order)
 
     def draw(self, drawing: Drawing) -> None:
         grid, exact = self.squares.grid, self.figures[0].max() < 1 << 24

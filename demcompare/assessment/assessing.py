@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from demcompare.analyses import terrain
-from demcompare.analyses.breakdown import quantiles_in
+from demcompare.analyses.breakdown import ByGroups, quantiles_in
 from demcompare.analyses.plugin import Measured, finalised
 from demcompare.assessment import standards
 from demcompare.assessment.circumstances import Circumstances
@@ -69,5 +69,5 @@ def assess(
         ),
         "quantile_regression": None,
         "worst_areas": [],
-        "quantiles": quantiles_in(sketch, measured.context.quantiles),
+        "quantiles": quantiles_in(sketch, measured.analysis(ByGroups).quantiles),
     }

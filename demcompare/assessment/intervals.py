@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from demcompare.analyses.plugin import Measured
-from demcompare.analyses.regions import MapCells, bootstrap_squares
+from demcompare.analyses.regions import MapCells
 from demcompare.stats.area_intervals import Blocks, of_blocks
 from demcompare.stats.bootstrap import Bootstrap, Confidence, widest
 from demcompare.stats.point_intervals import of_points
@@ -14,7 +14,7 @@ _SURELY_CORRELATED = 0.9
 
 def intervals(measured: Measured, overall: Statistics) -> tuple[Confidence, Bootstrap]:
     regions = measured.regions(MapCells.table)
-    blocks = Blocks.of(regions, bootstrap_squares(regions.numbers, measured.context))
+    blocks = Blocks.of(regions, measured.analysis(MapCells).bootstrap_squares(regions.numbers))
     if measured.independent is None:
         ends, method = of_blocks(blocks, measured.overall.distribution, overall)
         return Confidence.of(ends), method

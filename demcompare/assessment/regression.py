@@ -46,7 +46,7 @@ class Sample:
 
 def regress(sample: Sample, measured: Measured, quantile: float, drawing: Drawing) -> QuantileRegression:
     """Also puts the surface into the drawing."""
-    grid = measured.context.grid
+    grid = measured.difference.grid
     chosen = np.sort(np.random.default_rng(0).permutation(len(sample.dh))[: quantile_regression.MOST_POINTS])
     sizes, tangents = np.abs(sample.dh[chosen]).astype(np.float64), sample.tangents[chosen]
     share = _surface(grid, sample.columns[chosen], sample.rows[chosen], sizes, quantile, drawing)

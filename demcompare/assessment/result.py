@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, ClassVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
+import numpy as np
 from pydantic import Field
 
 from demcompare.analyses.breakdown import Breakdown, ByGroups, Quantile
@@ -12,6 +14,7 @@ from demcompare.analyses.classes import ByClass, ClassStatistics
 from demcompare.analyses.terrain import AspectAnalysis, Aspects, SlopeAnalysis, Terrain
 from demcompare.assessment.areas import Area
 from demcompare.assessment.regression import QuantileRegression
+from demcompare.assessment.rules import FIGURES
 from demcompare.assessment.standards import Standards
 from demcompare.assessment.verdict import Judged
 from demcompare.errors import InputError
@@ -66,11 +69,9 @@ class Assessment(Judged):
         --------
         >>> demcompare.compare("dem.tif", "reference.tif", map_cell=100).accuracy_map().nmad.plot()
         """
-        from demcompare.assessment.datasets import map_dataset
-
         if "map" not in self._drawing:
             raise InputError("This result has no accuracy map. Give map_cell, or for rasters leave report=True.")
-        return map_dataset(self)
+        return _map_dataset(self)
 
     def to_xarray(self) -> xr.Dataset:
         """The statistics along the dimension `figure`, beside the variables of `accuracy_map` if there is one.
@@ -82,9 +83,7 @@ class Assessment(Judged):
         --------
         >>> demcompare.compare("dem.tif", "reference.tif").to_xarray().by_slope.sel(figure="nmad").plot()
         """
-        from demcompare.assessment.datasets import statistics_dataset
-
-        return statistics_dataset(self)
+        return _statistics_dataset(self)
 
     def _in_brief(self) -> str:
         names = ("median", "nmad", "mean", "rmse", "le95")
@@ -109,3 +108,67 @@ class Assessment(Judged):
                     write(grid.window, values)
         if self.worst_areas:
             FeatureTable.of_records(self.worst_areas, crs).write(folder / WORST_AREAS, "Polygon")
+
+
+def _map_dataset(result: Assessment) -> xr.Dataset:
+    import rioxarray  # noqa: F401 - gives the dataset its .rio accessor
+    import xarray as xr
+
+    grid, bands = result._drawing.raster("map", result.grid.wkt or "")
+    variables = {
+        name: (
+            ("y", "x"),
+            band.copy(),
+            {"units": "1" if name in ("n", "gross_fraction") else "m"},
+            {"grid_mapping": "spatial_ref"},
+        )
+        for name, band in zip(MAP_BANDS, bands, strict=True)
+    }
+    return xr.Dataset(variables, writers.coordinates(grid), result._attributes)
+
+
+def _figures(rows: Sequence[Statistics]) -> Any:
+    return np.array([[getattr(row, name) for name in FIGURES] for row in rows], float)
+
+
+def _labels(values: Sequence[Any]) -> Any:
+    return np.array([*map(str, values)] if any(isinstance(row, str) for row in values) else values)
+
+
+def _breakdown(breakdown: Breakdown, taken: Sequence[Any]) -> xr.DataArray:
+    import xarray as xr
+
+    values = np.full((*(len(layer.levels) for layer in breakdown.layers), len(FIGURES)), np.nan)
+    values[..., FIGURES.index("n")] = 0
+    for group, figures in zip(breakdown.groups, _figures(breakdown.groups), strict=True):
+        values[tuple(layer.levels.index(group.of[layer.name]) for layer in breakdown.layers)] = figures
+    axes = {
+        f"{layer.name}_level" if layer.name in taken else layer.name: _labels(layer.levels)
+        for layer in breakdown.layers
+    }
+    return xr.DataArray(values, axes, [*axes, "figure"])
+
+
+def _statistics_dataset(result: Assessment) -> xr.Dataset:
+    """With the map, if it has one."""
+    import xarray as xr
+
+    dataset = _map_dataset(result) if "map" in result._drawing else xr.Dataset(attrs=result._attributes)
+    dataset = dataset.assign_coords(figure=list(FIGURES))
+    dataset["overall"] = "figure", _figures([result.overall])[0]
+    intervals = [getattr(result.confidence, name, (None, None)) for name in FIGURES]
+    dataset["confidence"] = xr.DataArray(np.array(intervals, float), {"end": ["low", "high"]}, ("figure", "end"))
+    tables: dict[str, tuple[str, Sequence[Statistics], list[Any]]] = {
+        "by_slope": ("slope_from", result.slope.classes, [row.from_ for row in result.slope.classes]),
+        "by_aspect": ("sector", result.aspect.classes, [row.name for row in result.aspect.classes]),
+        "by_class": ("class_value", result.classes, [row.value for row in result.classes]),
+    }
+    for name, (along, rows, labels) in tables.items():
+        if rows:
+            dataset[name] = xr.DataArray(_figures(rows), {along: _labels(labels)}, (along, "figure"))
+    for name in ("dh", "abs_dh") if result.quantiles else ():
+        values, shares = ([getattr(row, key) for row in result.quantiles] for key in (name, "p"))
+        dataset[f"{name}_quantile"] = xr.DataArray(values, {"p": shares}, "p")
+    if result.by is not None:
+        dataset["by"] = _breakdown(result.by, [*dataset.variables, "by"])
+    return dataset

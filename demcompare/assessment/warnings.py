@@ -7,41 +7,11 @@ from collections.abc import Sequence
 from demcompare.align.layers import OpenedLayer
 from demcompare.analyses.classes import ClassStatistics
 from demcompare.assessment.rules import EVERY, Requirement
-from demcompare.geo.units import METRES
 from demcompare.options.groups import Acceptance
-from demcompare.records import Notice
+from demcompare.records import Notice, notices_of
 from demcompare.stats.statistics import Statistics
 
 _LOW_COVERAGE = 0.9
-
-
-def vertical_offset(errors: Statistics, *datums: object) -> list[Notice]:
-    if errors.median is None or errors.nmad is None or None not in datums:
-        return []
-    if abs(errors.median) <= max(5.0, 5 * errors.nmad):
-        return []
-    message = (
-        f"The DEM lies {abs(errors.median):.2f} m {'above' if errors.median > 0 else 'below'} the reference, far more "
-        "than the errors scatter. They may be on different vertical datums: give --dem-vertical and "
-        "--reference-vertical."
-    )
-    return [Notice(code="vertical-offset", message=message)]
-
-
-def wrong_ratio(ratio: float | None, share: float | None) -> list[Notice]:
-    if ratio is None or share is None:
-        return []
-    where = f"In {share:.0%} of the places compared, the DEM's heights are"
-    if ratio < 0:
-        message = (
-            f"{where} the reference's with the opposite sign. If one holds depths, say so with --dem-positive or "
-            "--reference-positive."
-        )
-        return [Notice(code="opposite-sign", message=message)]
-    unit = min(METRES, key=lambda name: abs(METRES[name] * max(ratio, 1 / ratio) - 1))
-    unit, flag = unit.removeprefix("us-"), "--dem-unit" if ratio > 1 else "--reference-unit"
-    message = f"{where} {ratio:.3g} times the reference's. One is probably in another unit: try {flag} {unit}."
-    return [Notice(code="likely-unit", message=message)]
 
 
 def about_acceptance(errors: Statistics, classes: Sequence[ClassStatistics], options: Acceptance) -> list[Notice]:
@@ -56,7 +26,7 @@ def about_acceptance(errors: Statistics, classes: Sequence[ClassStatistics], opt
             f"--vegetated names {', '.join(absent)}, but the classes are: {', '.join(names[:50]) or 'none'}."
         )
     alike = similar_names([each.value for each in classes if isinstance(each.value, str)], "classes")
-    return [*(Notice(code=code, message=message) for code, message in found.items()), *alike]
+    return [*notices_of(found), *alike]
 
 
 def similar_names(names: Sequence[str], what: str) -> list[Notice]:

@@ -26,7 +26,6 @@ class Filtered(NamedTuple):
     surface: Floats
     terrain: Floats
     objects: Flags
-    untagged_voids: int
 
 
 @dataclass(frozen=True)
@@ -49,29 +48,27 @@ class BareEarth:
         return replace(self, surface=self.surface.subset(window), selection=self.selection.subset(window))
 
     def chunked_readers(self) -> list[ChunkedReader]:
-        layers = (self.surface, *self.selection.included, *self.selection.excluded)
-        return [reader for layer in layers for reader in layer.chunked_readers()]
+        return [*self.surface.chunked_readers(), *self.selection.chunked_readers()]
 
     def read(self, window: Window, cache: ChunkCache) -> Floats:
         return self.filter(window, cache).terrain
 
     def filter(self, window: Window, cache: ChunkCache) -> Filtered:
         """For a window inside the grid. Voids stay voids."""
-        surface, untagged = self._heights(window, cache)
+        surface = self._heights(window, cache)
         terrain, objects = surface.copy(), np.zeros(window.shape, bool)
         if not np.isnan(surface).all():
             groups, (rows, columns) = self._groups(window).padded(1, 1), self.scales.group
             top, left = window.top - groups.top * rows, window.left - groups.left * columns
             floor, ceiling, level = self._coarse_terrain(groups, cache)
             replace_objects(terrain, top, left, rows, columns, floor, ceiling, level, objects)
-        return Filtered(surface, terrain, objects, untagged)
+        return Filtered(surface, terrain, objects)
 
-    def _heights(self, window: Window, cache: ChunkCache) -> tuple[Floats, int]:
-        heights, untagged = self.surface.read_flagged(window, cache)
-        heights, inside = heights.astype(np.float32), window.clipped(self.surface.grid.window)
+    def _heights(self, window: Window, cache: ChunkCache) -> Floats:
+        heights, inside = self.surface.read(window, cache).astype(np.float32), window.clipped(self.surface.grid.window)
         if inside.cells and (selected := self.selection.read(inside, cache)) is not None:
             heights[inside.within(window)][~selected] = np.nan
-        return heights, 0 if untagged is None else int(untagged.sum())
+        return heights
 
     def _groups(self, window: Window) -> Window:
         """Groups start at the grid's corner, wherever the window does."""
@@ -88,7 +85,7 @@ class BareEarth:
             bottom = min(top + height, groups.bottom)
             cells = Window(top * rows, bottom * rows, groups.left * columns, groups.right * columns)
             lowest, highest, mean = (each[top - groups.top : bottom - groups.top] for each in pooled)
-            pool(self._heights(cells, cache)[0], rows, columns, lowest, highest, mean)
+            pool(self._heights(cells, cache), rows, columns, lowest, highest, mean)
         return pooled
 
     def _coarse_terrain(self, groups: Window, cache: ChunkCache) -> list[Floats]:

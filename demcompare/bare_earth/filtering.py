@@ -7,92 +7,92 @@ import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from demcompare.align.layers import Selection
-from demcompare.align.overlap import located_grid
-from demcompare.align.surface import Surface
+from demcompare.align.stack import DEM, Stack
 from demcompare.arrays import Array
 from demcompare.bare_earth.filter import BareEarth
-from demcompare.bare_earth.removal import FILTERING, Removal
+from demcompare.bare_earth.removal import Removal
 from demcompare.bare_earth.scales import Scales
-from demcompare.engine.engine import Engine
-from demcompare.engine.graph import Work
+from demcompare.engine.engine import Channel, Engine
+from demcompare.engine.graph import LazyWorks, Work
 from demcompare.engine.layout import Layout
+from demcompare.engine.plan import PlannedPass
+from demcompare.engine.sampling import summarise_window
+from demcompare.engine.saved_work import key_of
 from demcompare.errors import InputError
 from demcompare.geo.grid import Grid
 from demcompare.geo.vertical import Datum
 from demcompare.geo.window import Window
-from demcompare.inputs.warnings import untagged_voids
+from demcompare.inputs.aligned import Aligned
+from demcompare.inputs.checks import Checks, voids_in
+from demcompare.inputs.warnings import about_voids
 from demcompare.io.output import writers
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic, open_mosaic
-from demcompare.io.rasters.tile import Overrides
-from demcompare.options.ground import GroundFilter
+from demcompare.options.groups import GroundFilter
+from demcompare.options.source import Input
 from demcompare.records import Notice
+from demcompare.stats.tally import Summary, Tally, merge
 
 _NO_CLASS = 255
 _COARSEST_CELL = 10.0
 
 
-class _Counts(NamedTuple):
-    cells: int
-    objects: int
-    millimetres: int
-    """The sum of the objects' heights. Integers add up alike in any order."""
-    untagged_voids: int
-    highest: float
+class Filtering:
+    """A pass of its own: its tasks are squares, with a halo as wide as the largest object."""
 
+    def __init__(self, dsm: Aligned, options: GroundFilter, chunk: int | None) -> None:
+        self._dsm, self.stack = dsm, dsm.stack
+        self._earth = earth = BareEarth(dsm.stack[DEM], Scales.of(options, dsm.grid), dsm.stack.selection)
+        self._block = chunk or _block_edge(earth)
+        edge = -(-self._block // writers.TILE) * writers.TILE
+        self.layout = Layout.regular(dsm.grid.shape, (edge, edge), (earth.halo, earth.halo))
+        self.planned = PlannedPass(name="Filtering", riders=["bare earth"], cells=round(dsm.stack.overlap_cells))
 
-def filtered(dsm: Mosaic, options: GroundFilter, engine: Engine, path: Path) -> tuple[Mosaic, Removal]:
-    """The bare earth as a model to compare in the DSM's place. It is written to `path`."""
-    removal, notices = write_bare_earth(dsm, located_grid(dsm), options, Selection(), engine, {"dtm": path}, None)
-    return replace(reopened(path), name=dsm.name, datum=dsm.datum, notices=(*dsm.notices, *notices)), removal
+    def write(
+        self, engine: Engine, paths: Mapping[str, Path], *, plateaus: bool = True
+    ) -> tuple[Removal, list[Notice]]:
+        """Any of dtm, ndsm and objects. Of the checks of the input, `plateaus` may be left to a later pass."""
+        dsm, checks = self._dsm[DEM], self._dsm.checks()
+        tasks = [(self.layout.window(task), part) for task, part in self.layout.tasks(self._earth)]
+        works = LazyWorks(
+            len(tasks), lambda task: Work(_filter, tasks[task][1], (tasks[task][0], self._block, list(paths), checks))
+        )
+        with contextlib.ExitStack() as files:
+            contents = {name: _content(name, self._dsm.grid, dsm.datum) for name in paths}
+            write = {name: files.enter_context(writers.geotiff(path, contents[name])) for name, path in paths.items()}
 
+            def receive(rasters: Mapping[str, Array]) -> None:
+                for name in paths:
+                    write[name](Window(*rasters["window"].tolist()), rasters[name])
 
-def reopened(path: Path) -> Mosaic:
-    return open_mosaic(path, Overrides("dem", nodata="none"))
+            sizes = [window.cells for window, _ in tasks]
+            summary = engine.reduce(
+                self.planned.name, works, sizes, lambda: key_of("filtered", list(paths)), receive, replayed=True
+            )
+            cells, objects, millimetres = summary["removed"].counts.tolist() if tasks else (0, 0, 0)
+            if not cells:
+                raise InputError(
+                    f"{dsm.name} has no valid cell to filter. Check --dem-nodata, --include and --exclude.",
+                    role=dsm.role,
+                )
+        removal = Removal(
+            cells=cells,
+            ground=cells - objects,
+            objects=objects,
+            ground_fraction=1 - objects / cells,
+            mean_object_height=millimetres / 1000 / objects if objects else None,
+            max_object_height=summary["removed"].highs.max() if objects else None,
+        )
+        doubts = self._dsm.findings(summary) if plateaus else about_voids(dsm, *voids_in(summary, DEM))
+        return removal, [*doubts, *_coarse_cells(self._earth.scales)]
 
-
-def write_bare_earth(
-    dsm: Mosaic,
-    grid: Grid,
-    options: GroundFilter,
-    selection: Selection,
-    engine: Engine,
-    paths: Mapping[str, Path],
-    chunk: int | None,
-) -> tuple[Removal, list[Notice]]:
-    earth = BareEarth(Surface.place(dsm, grid, "auto"), Scales.of(options, grid), selection)
-    block = chunk or _block_edge(earth)
-    edge = -(-block // writers.TILE) * writers.TILE
-    layout = Layout.regular(grid.shape, (edge, edge), (earth.halo, earth.halo))
-    tasks = [(layout.window(task), part) for task, part in layout.tasks(earth)]
-    counts: list[_Counts] = []
-    with contextlib.ExitStack() as stack:
-        write = [
-            stack.enter_context(writers.geotiff(path, _content(name, grid, dsm.datum))) for name, path in paths.items()
-        ]
-
-        def receive(index: int, done: tuple[list[Array], list[_Counts]]) -> None:
-            for put, values in zip(write, done[0], strict=True):
-                put(tasks[index][0], values)
-            counts.append(_total(done[1]))
-
-        engine.stream(FILTERING, [Work(_filter, part, (window, block, list(paths))) for window, part in tasks], receive)
-        if not (total := _total(counts)).cells:
-            raise InputError(f"{dsm.name} has no valid cell to filter. Check --dem-nodata, --include and --exclude.")
-    removal = Removal(
-        cells=total.cells,
-        ground=total.cells - total.objects,
-        objects=total.objects,
-        ground_fraction=1 - total.objects / total.cells,
-        mean_object_height=total.millimetres / 1000 / total.objects if total.objects else None,
-        max_object_height=total.highest if total.objects else None,
-    )
-    return removal, [*untagged_voids([dsm], [total.untagged_voids]), *_coarse_cells(earth.scales)]
+    def reopened(self, path: Path) -> Mosaic:
+        """The bare earth that was written there, as a model in the DSM's place."""
+        dsm, earth = self._dsm[DEM], open_mosaic(Input(path, role="dem", nodata="none"))
+        return replace(earth, name=dsm.name, source=dsm.source, datum=dsm.datum, notices=dsm.notices)
 
 
 def _block_edge(earth: BareEarth) -> int:
@@ -107,26 +107,32 @@ def _content(name: str, grid: Grid, datum: Datum | None = None) -> writers.Conte
 
 
 def _filter(
-    earth: BareEarth, cache: ChunkCache, window: Window, edge: int, names: Sequence[str]
-) -> tuple[list[Array], list[_Counts]]:
-    rasters = {name: np.empty(window.shape, _content(name, earth.surface.grid).dtype) for name in names}
-    counts = []
+    earth: BareEarth,
+    cache: ChunkCache,
+    window: Window,
+    edge: int,
+    names: Sequence[str],
+    checks: Checks,
+    channel: Channel,
+) -> Summary:
+    grid, summaries = earth.surface.grid, []
+    rasters = {name: np.empty(window.shape, _content(name, grid).dtype) for name in names}
     for top, left in itertools.product(range(window.top, window.bottom, edge), range(window.left, window.right, edge)):
         block = Window(top, top + edge, left, left + edge).clipped(window)
-        surface, terrain, objects, untagged = earth.filter(block, cache)
+        checked = summarise_window(Stack(grid, {DEM: earth.surface}, earth.selection), cache, checks, block)
+        surface, terrain, objects = earth.filter(block, cache)
         void, above = np.isnan(surface), np.subtract(surface, terrain, out=surface)
-        found = {"dtm": terrain, "ndsm": above, "objects": np.where(void, np.uint8(_NO_CLASS), objects)}
+        values = {"dtm": terrain, "ndsm": above, "objects": np.where(void, np.uint8(_NO_CLASS), objects)}
         for name, raster in rasters.items():
-            raster[block.within(window)] = found[name]
+            raster[block.within(window)] = values[name]
         heights = above[objects]
-        millimetres = int(np.round(heights * 1000).sum(dtype=np.int64))
-        counts.append(_Counts(int((~void).sum()), heights.size, millimetres, untagged, float(heights.max(initial=0))))
-    return list(rasters.values()), counts
-
-
-def _total(counts: Sequence[_Counts]) -> _Counts:
-    cells, objects, millimetres, untagged, highest = zip(_Counts(0, 0, 0, 0, 0.0), *counts, strict=True)
-    return _Counts(sum(cells), sum(objects), sum(millimetres), sum(untagged), max(highest))
+        # Whole millimetres add up alike in any order.
+        counts = np.array([(~void).sum(), heights.size, np.round(heights * 1000).sum(dtype=np.int64)])
+        summaries.append(
+            checked | {"removed": Tally.of(np.arange(3), counts, highs=np.full(3, heights.max(initial=0)))}
+        )
+    channel.send({"window": np.array(window), **rasters})
+    return merge(*summaries)
 
 
 def _coarse_cells(scales: Scales) -> list[Notice]:

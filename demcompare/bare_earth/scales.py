@@ -11,7 +11,7 @@ from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
-from demcompare.options.ground import GroundFilter
+from demcompare.options.groups import GroundFilter
 
 _GROUP = 2.0
 """Metres. Finer cells are filtered in groups of about this size, by their lowest, which sees through most crowns."""

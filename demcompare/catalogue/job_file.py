@@ -22,7 +22,7 @@ def read_job(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
     try:
         return _interpret(table, path.parent)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+        raise InputError(f"{path}: {error}", code=error.code, role=error.role) from error
 
 
 def _interpret(table: dict[str, Any], folder: Path) -> tuple[str, dict[str, Any]]:
@@ -52,16 +52,22 @@ def _section(table: dict[str, Any], options: type, folder: Path, also_known: tup
     for key, value in values.items():
         if key not in flags:
             raise InputError(unknown_key(key, [*flags, *also_known]))
-        if flags[key][1].path or (key.endswith("_crs") and str(value).lower().endswith((".prj", ".wkt"))):
-            values[key] = (
-                [_anchored(key, each, folder) for each in value]
-                if isinstance(value, list)
-                else _anchored(key, value, folder)
-            )
+        values[key] = _anchored(key, value, folder, is_path=flags[key][1].path)
     return values
 
 
-def _anchored(key: str, value: object, folder: Path) -> object:
+def _anchored(key: str, value: object, folder: Path, *, is_path: bool) -> object:
+    """With its paths relative to the folder."""
+    if isinstance(value, list):
+        return [_anchored(key, item, folder, is_path=is_path) for item in value]
+    if isinstance(value, dict) and is_path:
+        # A source, with its own metadata.
+        return {
+            name: _anchored(f"{key}_{name}", item, folder, is_path=name in ("path", "vertical"))
+            for name, item in value.items()
+        }
+    if not (is_path or (key.endswith("_crs") and str(value).lower().endswith((".prj", ".wkt")))):
+        return value
     if key.endswith("_vertical") and re.fullmatch(r"(?is)(\w+:)?[\d+]+|\w+\[.*|[^./\\]+", str(value)):
         return value
     if key == "by" and str(value).partition(":")[0] in BUILT_IN_GROUPS:

@@ -8,10 +8,11 @@ from typing import Any
 
 import pydantic
 
-from demcompare.catalogue.commands import commands, part_of
 from demcompare.errors import InputError
 from demcompare.io.manifest import METRICS
 from demcompare.results.base import FORMAT, Result
+from demcompare.results.folder import recover
+from demcompare.workflows import part_of, workflows
 
 
 def load(folder: str | os.PathLike[str]) -> Any:
@@ -32,6 +33,7 @@ def load(folder: str | os.PathLike[str]) -> Any:
     >>> demcompare.load("out").overall.nmad
     """
     path = Path(folder) if Path(folder).is_file() else Path(folder) / METRICS
+    recover(path.parent)
     try:
         stored = json.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
@@ -60,6 +62,6 @@ def load(folder: str | os.PathLike[str]) -> Any:
 
 def _reader(command: str) -> Callable[[dict[str, Any]], Result] | None:
     """A workflow's `from_stored` is also the place for its migrations."""
-    if command == "report" or command not in commands():
+    if command not in workflows():
         return None
     return getattr(part_of(command, "result"), "from_stored", None)

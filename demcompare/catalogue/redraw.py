@@ -2,11 +2,12 @@
 
 from pathlib import Path
 
-from demcompare.catalogue.commands import ReportOptions, commands, part_of
 from demcompare.catalogue.loading import load
 from demcompare.lifecycle import present, public
+from demcompare.options.groups import ReportOptions
 from demcompare.results.base import Result
 from demcompare.results.folder import owning
+from demcompare.workflows import part_of, workflows
 
 
 @public(ReportOptions, warns=False)
@@ -27,5 +28,5 @@ def redraw(options: ReportOptions) -> Result:
     part_of(result.command, "report")
     with owning(folder, amending=True) as outputs:
         assert outputs.staging is not None
-        present(result, outputs.staging, options, commands()[result.command].options, report=True)
+        present(result, outputs.staging, options, workflows()[result.command].options, report=True)
     return result

@@ -10,13 +10,14 @@ from typing import Annotated, Any
 import typer
 
 from demcompare.catalogue.commands import commands
-from demcompare.cli.running import execute, guarded
-from demcompare.options.command import Command
-from demcompare.options.fields import Flag, flag_name, flags_of
+from demcompare.cli.running import execute, guarded, print_as_json
+from demcompare.errors import InputError
+from demcompare.options.fields import flags_of
+from demcompare.options.flag import Command, Flag, flag_name
 from demcompare.version import __version__
 
 _PLACES = {"workers", "processes", "scheduler", "cluster"}
-_OVERRIDING = ("output", "report", "resume", "chunk", "workers", "processes", "scheduler", "progress")
+_OVERRIDING = ("output", "report", "resume", "dry_run", "chunk", "workers", "processes", "scheduler", "progress")
 
 
 class _PlainHelp:
@@ -31,22 +32,22 @@ class _PlainHelp:
 class _Group(_PlainHelp, typer.core.TyperGroup): ...
 
 
-class _Command(_PlainHelp, typer.core.TyperCommand): ...
+class _Command(_PlainHelp, typer.core.TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> Any:
+        as_json = "--json" in args
+        try:
+            return super().parse_args(ctx, args)
+        except Exception as error:
+            # Typer words an error of usage itself, and does not export its class.
+            if as_json and getattr(error, "exit_code", None) == 2 and (words := getattr(error, "format_message", None)):
+                print_as_json(InputError(words(), code="bad-option"))
+            raise
 
 
 Json = Annotated[
     bool,
     typer.Option(
         "--json", metavar=" ", help="Print the result as JSON instead of the table.", rich_help_panel="Output"
-    ),
-]
-DryRun = Annotated[
-    bool,
-    typer.Option(
-        "--dry-run",
-        metavar=" ",
-        help="Only tell the passes, bytes and memory that the job takes.",
-        rich_help_panel="Running",
     ),
 ]
 
@@ -83,39 +84,35 @@ def _parameter(field: dataclasses.Field[Any], flag: Flag, command: Command) -> i
     if not flag.metavar:
         # Progress is off by default in Python, but on here.
         negatable = field.default is not False or name == "progress"
-        names, value_type = [flag_name(name) + f"/{flag_name(f'no_{name}')}" * negatable], bool
+        names, value_type = [f"{flag_name(name)}/{flag_name(f'no_{name}')}" if negatable else flag_name(name)], bool
     shown = isinstance(field.default, str | float | int) and not isinstance(field.default, bool)
     text = f"{flag.help} Default: {field.default}." if shown else flag.help
     option = typer.Option(
         *names, help=text, metavar=flag.metavar or " ", rich_help_panel=flag.panel, show_default=False
     )
     # A dry run needs no output folder, so there it is asked for later.
-    required = (
-        name == "output" and command.needs_output and not command.has_dry_run
-    ) or field.default is dataclasses.MISSING
+    needs_output = command.needs_output and "dry_run" not in flags_of(command.options)
+    required = (name == "output" and needs_output) or field.default is dataclasses.MISSING
     return inspect.Parameter(
         name, kind, annotation=Annotated[value_type, option], default=inspect.Parameter.empty if required else None
     )
 
 
 def _shell(name: str, command: Command) -> Callable[..., None]:
-    def shell(*, json: bool, dry_run: bool = False, **values: Any) -> None:
+    def shell(*, json: bool, **values: Any) -> None:
         given = {key: value for key, value in values.items() if value is not None}
-        guarded(lambda: execute(name, given, as_json=json, dry_run=dry_run))
+        guarded(lambda: execute(name, given, as_json=json), as_json=json)
 
-    parameters = [
-        _parameter(field, flag, command) for field, flag in flags_of(command.options).values() if flag.on_command_line
-    ]
-    return _with_parameters(shell, parameters, {"json": Json, **({"dry_run": DryRun} if command.has_dry_run else {})})
+    listed = sorted(flags_of(command.options).values(), key=lambda option: _place_in_help(option[1].panel))
+    return _with_parameters(shell, [_parameter(field, flag, command) for field, flag in listed if flag.on_command_line])
 
 
-def _with_parameters(
-    shell: Callable[..., None], parameters: list[inspect.Parameter], switches: dict[str, Any]
-) -> Callable[..., None]:
-    parameters += [
-        inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, annotation=kind, default=False)
-        for key, kind in switches.items()
-    ]
+def _place_in_help(panel: str) -> int:
+    return 2 if panel.endswith("metadata") else {"Output": 0, "Running": 3}.get(panel, 1)
+
+
+def _with_parameters(shell: Callable[..., None], parameters: list[inspect.Parameter]) -> Callable[..., None]:
+    parameters.append(inspect.Parameter("json", inspect.Parameter.KEYWORD_ONLY, annotation=Json, default=False))
     shell.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     shell.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return shell
@@ -124,7 +121,7 @@ def _with_parameters(
 def _job_shell() -> Callable[..., None]:
     """Takes the flags that say how and where a job runs, which then override its file."""
 
-    def shell(*, job: str, json: bool, dry_run: bool, **flags: Any) -> None:
+    def shell(*, job: str, json: bool, **flags: Any) -> None:
         def from_file() -> int:
             from demcompare.catalogue.job_file import read_job
 
@@ -132,16 +129,16 @@ def _job_shell() -> Callable[..., None]:
             given = {key: value for key, value in flags.items() if value is not None}
             if given.keys() & _PLACES:
                 values = {key: value for key, value in values.items() if key not in _PLACES}
-            return execute(name, values | given, as_json=json, dry_run=dry_run)
+            return execute(name, values | given, as_json=json)
 
-        guarded(from_file)
+        guarded(from_file, as_json=json)
 
     job = typer.Argument(metavar="JOB.toml", help="Its keys are the command's flags; paths are relative to it.")
     compare = commands()["compare"]
     known = flags_of(compare.options)
     parameters = [inspect.Parameter("job", inspect.Parameter.KEYWORD_ONLY, annotation=Annotated[str, job])]
     parameters += [_parameter(*known[name], compare) for name in _OVERRIDING]
-    return _with_parameters(shell, parameters, {"json": Json, "dry_run": DryRun})
+    return _with_parameters(shell, parameters)
 
 
 def application(only: str = "") -> typer.Typer:

@@ -22,12 +22,26 @@ from demcompare.errors import InputError, RunError
 from demcompare.options.batch import BatchCluster
 from demcompare.options.fields import checked
 from demcompare.options.groups import Running
-from demcompare.records import Notice
+from demcompare.records import Notice, notices_of
 
 _CONNECT_SECONDS = 15
 _NO_JOBQUEUE = "A [cluster] needs the extra 'cluster', which is one more package. Run: pip install dask-jobqueue"
-_UNWATCHED = {"distributed.worker.profile.enabled": False, "distributed.admin.system-monitor.gil.enabled": False}
-"""With no dashboard nobody sees the workers' profiles, and taking them holds the GIL."""
+_UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
+"""With no dashboard nobody sees the workers' profiles, and taking them holds the GIL. Ticks keep the caller busy."""
+_RESIDENT_BYTES = 900 << 20
+"""What a worker holds beside a task's arrays: libraries, the compiler if kernels are not cached yet, and summaries."""
+USUAL_WORKING_BYTES = 300 << 20
+_USABLE_SHARE = 0.75
+"""Dask pauses a worker at 80% of its limit, and kills it at 95%."""
+
+
+def memory_limit(working_bytes: int) -> int:
+    """The limit to ask for, for a worker of one thread whose task holds arrays of so many bytes."""
+    return round((_RESIDENT_BYTES + working_bytes) / _USABLE_SHARE)
 
 
 def check(options: Running) -> BatchCluster | None:
@@ -37,6 +51,10 @@ def check(options: Running) -> BatchCluster | None:
     if options.cluster is None:
         return None
     _check_tls(batch := checked(BatchCluster, options.cluster, "cluster.{}".format))
+    try:
+        dask.utils.parse_bytes(batch.memory)
+    except ValueError as error:
+        raise InputError(f"cluster.memory is {batch.memory!r}, which is no size. Write it like '32GB'.") from error
     return batch
 
 
@@ -83,44 +101,61 @@ def planned_workers(options: Running) -> int:
 
 def doubts(options: Running, memory_per_worker: int) -> list[Notice]:
     """For a dry run: what would otherwise show only after the wait in the queue."""
-    found = {}
+    messages = {}
     if batch := check(options):
         if importlib.util.find_spec("dask_jobqueue") is None:
-            found["cluster-not-installed"] = _NO_JOBQUEUE
+            messages["cluster-not-installed"] = _NO_JOBQUEUE
         needed = batch.cores * memory_per_worker
-        try:
-            given = dask.utils.parse_bytes(batch.memory)
-        except ValueError as error:
-            raise InputError(f"cluster.memory is {batch.memory!r}, which is no size. Write it like '32GB'.") from error
-        if given < needed:
-            found["cluster-memory"] = (
+        if dask.utils.parse_bytes(batch.memory) < needed:
+            messages["cluster-memory"] = (
                 f"Each job has {batch.memory}, but its {batch.cores} workers may need {needed / 1e9:.1f} GB. Raise "
                 "cluster.memory, or lower cluster.cores."
             )
-    return [Notice(code=code, message=message) for code, message in found.items()]
+    return notices_of(messages)
 
 
 @contextlib.contextmanager
 def executor_for(options: Running) -> Iterator[Executor]:
-    batch = check(options)
-    if batch is None and options.processes is None and options.scheduler is None:
-        yield _already_there(options)
+    batch, memory = check(options), memory_limit(USUAL_WORKING_BYTES)
+    if batch is None and options.scheduler is None and _is_inside_task():
+        # Waiting for tasks of its own would deadlock once every thread of the cluster did so.
+        yield Threads(options.workers or options.processes or 1)
+    elif batch is None and options.processes is None and options.scheduler is None:
+        yield _already_there(options, memory)
     elif hasattr(options.scheduler, "nthreads"):
         if options.scheduler.status in ("closing", "closed"):
             raise InputError("The Client given as scheduler is closed. Call this while it is open, or make a new one.")
-        yield Distributed(options.scheduler)
+        with _thread_given_up():
+            yield Distributed(options.scheduler, memory)
     else:
         with contextlib.ExitStack() as stack:
             address = options.scheduler
             if address is None:
-                address = stack.enter_context(batch_cluster(batch) if batch else _local_cluster(options.processes))
+                cluster = batch_cluster(batch) if batch else _local_cluster(options.processes or 1, memory)
+                address = stack.enter_context(cluster)
             if batch:
                 _submit(address, batch)
             client = stack.enter_context(_connect(address))
-            yield Distributed(client, 1 if options.scheduler is not None else planned_workers(options))
+            stack.enter_context(_thread_given_up())
+            yield Distributed(client, memory, 1 if options.scheduler is not None else planned_workers(options))
 
 
-def _already_there(options: Running) -> Executor:
+def _is_inside_task() -> bool:
+    with contextlib.suppress(KeyError, ValueError):
+        return sys.modules["distributed"].get_worker() is not None
+    return False
+
+
+@contextlib.contextmanager
+def _thread_given_up() -> Iterator[None]:
+    """A task that waits for a scheduler leaves its thread to other tasks meanwhile, which may be its own."""
+    import distributed
+
+    with distributed.worker_client() if _is_inside_task() else contextlib.nullcontext():
+        yield
+
+
+def _already_there(options: Running, memory: int) -> Executor:
     if options.workers is not None:
         return Threads(options.workers)
     cores = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
@@ -131,7 +166,8 @@ def _already_there(options: Running) -> Executor:
         import distributed
 
         with contextlib.suppress(ValueError):
-            return Distributed(configured if hasattr(configured, "nthreads") else distributed.get_client())
+            client = configured if hasattr(configured, "nthreads") else distributed.get_client()
+            return Distributed(client, memory)
     if configured in (None, "threads", "threading"):
         return Threads(cores)
     return Configured(dask.base.get_scheduler(), cores)
@@ -144,12 +180,13 @@ def _connect(address: Any) -> Any:
         return distributed.Client(address, set_as_default=False, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
-            f"No Dask scheduler answers at {address} ({error}). Check --scheduler, as in tcp://HOST:8786."
+            f"No Dask scheduler answers at {address} ({error}). Check --scheduler, as in tcp://HOST:8786.",
+            code="no-scheduler",
         ) from error
 
 
 @contextlib.contextmanager
-def _local_cluster(processes: int | None) -> Iterator[Any]:
+def _local_cluster(processes: int, memory: int) -> Iterator[Any]:
     import distributed
 
     if _is_worker_importing_the_script():
@@ -162,6 +199,8 @@ def _local_cluster(processes: int | None) -> Iterator[Any]:
             cluster = distributed.LocalCluster(
                 n_workers=processes,
                 threads_per_worker=1,
+                # With less than it needs, a worker would only pause or be restarted.
+                memory_limit=max(distributed.system.MEMORY_LIMIT // processes, memory),
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},

@@ -11,6 +11,7 @@ import contextlib
 import functools
 import itertools
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,22 +19,26 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from demcompare.arrays import Flags
 from demcompare.engine.clusters import executor_for
 from demcompare.engine.executors import Executor, Submission, Threads, report_nothing
-from demcompare.engine.graph import Graph, Work, add_merge_tree, add_work
-from demcompare.engine.partial_results import PartialResults
+from demcompare.engine.graph import Graph, LazyWorks, Work, add_merge_tree, add_work
 from demcompare.engine.plan import RunPlan
 from demcompare.engine.process import return_freed_memory
 from demcompare.engine.progress import Progress
+from demcompare.engine.saved_work import Resumption, key_of
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.options.groups import Running
-from demcompare.stats.tally import Summary, merge
+from demcompare.stats.packing import pack, pack_arrays, unpack, unpack_arrays
+from demcompare.stats.tally import Summary, Tally, merge
 
 Value = TypeVar("Value")
 _LARGEST_GROUP = 16
 _TASKS_PER_WORKER = 256
 _TASKS_PER_WORKER_IF_HELD, _TASKS_PER_WORKER_IF_SENDING = 8, 2
 """In one graph, where Dask chunks or parts of a raster wait in memory. They keep memory flat at any size."""
+_WORK_PER_SAVE = 6
+"""After a save, this many times its duration passes before the next."""
 
 
 @dataclass(frozen=True)
@@ -46,11 +51,19 @@ class Channel:
     """Takes something to be written, which is too large to be part of a summary."""
 
 
+def _send_nothing(message: object) -> None:
+    raise AssertionError("This pass has no receiver.")
+
+
+NO_CHANNEL = Channel(functools.partial(report_nothing, 0), _send_nothing)
+"""For work that is no part of a pass."""
+
+
 @dataclass(frozen=True)
 class Engine:
     executor: Executor
     progress: Progress = field(default_factory=lambda: Progress(RunPlan(""), shown=False))
-    partial: PartialResults | None = None
+    resumption: Resumption | None = None
 
     @property
     def workers(self) -> int:
@@ -86,56 +99,131 @@ class Engine:
         name: str,
         works: Sequence[Work[Summary]],
         cells: Sequence[int],
-        fingerprint: Callable[[], str],
+        key: Callable[[], str],
         receive: Callable[[Any], None] | None = None,
         resend: Sequence[Work[Summary]] = (),
+        *,
+        replayed: bool = False,
+        least_group: int = 1,
     ) -> Summary:
         """One pass: the merged summary of all tasks. Each is called with a `Channel` as its last argument.
 
-        What they send goes to `receive`, one at a time. A resumed pass has lost what its finished tasks sent, so for
-        those it runs the work in `resend`, if there is any.
+        `key` gives a digest of what the summary depends on. What the tasks send goes to `receive`, one at a time. A
+        resumed pass has lost what its finished tasks sent. So for those it runs the work in `resend`; or, if it is
+        `replayed`, tasks send dictionaries of arrays, which are saved too. Workers merge at least `least_group`
+        summaries into one.
         """
         return_freed_memory()
-        store, token = self.partial, fingerprint() if self.partial else ""
-        state = store.load(name, token, len(works)) if store else (np.zeros(len(works), bool), {})
-        earlier, saved = state[0], True
-        pending = np.flatnonzero(~earlier | bool(resend)).tolist()
-        counter = _CellCounter(self.progress, name, cells, pending)
-        carried, lock = receive is not None and not self.in_process, threading.Lock()
+        total, lock = _RunningTotal(self.resumption, name, key, len(works)), threading.Lock()
+        earlier, replayed = total.done, replayed and self.resumption is not None
+        carried = receive is not None and (replayed or not self.in_process)
 
         def send(message: Any) -> None:
             assert receive is not None
             with lock:
-                receive(message)
+                receive(unpack_arrays(message) if replayed else message)
+
+        def still_to_run(task: int) -> bool:
+            if not (earlier[task] and replayed):
+                return not earlier[task] or bool(resend)
+            for message in (messages := total.messages_of(task)) or ():
+                send(message)
+            return messages is None
+
+        pending = list(filter(still_to_run, range(len(works))))
+        counter = _CellCounter(self.progress, name, cells, pending)
 
         def deliver(group: Sequence[int], value: Any) -> None:
-            nonlocal state, saved
             summary, messages = value if carried else (value, ())
             for message in messages:
                 send(message)
-            done = state[0].copy()
-            done[list(group)] = True
-            # One assignment, so that an interrupt never finds the two out of step.
-            state, saved = (done, merge(state[1], summary)), False
-            saved = store is None or store.save(name, token, *state)
+            if replayed:
+                total.keep_messages(group[0], messages)
+            total.add(group, {} if replayed and earlier[group[0]] else summary)
             counter.finish(group)
 
         listening = self.executor.listening(counter.report) if self.progress.shown else None
-        with listening or contextlib.nullcontext(report_nothing) as report:
-            connected = [
-                _connected(
-                    resend[task] if resend and earlier[task] else work,
+        with listening or contextlib.nullcontext(report_nothing) as report, contextlib.closing(total):
+
+            def connected(task: int) -> Work[Any]:
+                work, advance = (
+                    resend[task] if resend and earlier[task] else works[task],
                     functools.partial(report, task),
-                    None if carried else send if receive else _send_nothing,
                 )
-                for task, work in enumerate(works)
-            ]
-            try:
-                self.executor.run(reduction(connected, pending, deliver, self.workers, merged=not carried))
-            finally:
-                if store and not saved:
-                    store.save(name, token, *state, now=True)
-        return state[1]
+                if carried:
+                    return Work(_carrying, work.part, (work.function, work.arguments, advance, replayed))
+                return replace(
+                    work, arguments=(*work.arguments, Channel(advance, send if receive else NO_CHANNEL.send))
+                )
+
+            all_works, workers = LazyWorks(len(works), connected), self.workers
+            if isinstance(works, LazyWorks):
+                # Works that are made on demand are large, and so go out a few at a time.
+                alone = [[task] for task in pending]
+                self.executor.run(submissions(all_works, alone, deliver, workers * _TASKS_PER_WORKER_IF_HELD))
+            else:
+                self.executor.run(reduction(all_works, pending, deliver, workers, least_group, merged=not carried))
+        return total.summary
+
+
+class _RunningTotal:
+    """The merged summary of a pass so far, and the tasks that are in it.
+
+    They are saved together, so no task is ever counted twice, and the size does not grow with the run.
+    """
+
+    def __init__(self, resumption: Resumption | None, name: str, key: Callable[[], str], tasks: int) -> None:
+        self._resumption, self._work, self._name = resumption, resumption.work if resumption else None, name
+        self._key = key().encode() if self._work else b""
+        self._state, self._unsaved, self._next_save = (np.zeros(tasks, bool), Summary()), False, 0.0
+        if resumption and self._work and (saved := self._work.get(name)) is not None:
+            if saved.startswith(self._key):
+                summary = unpack(saved[len(self._key) :])
+                self._state = summary.pop("done").counts > 0, summary
+            else:
+                resumption.note_discarded()
+
+    @property
+    def done(self) -> Flags:
+        return self._state[0]
+
+    @property
+    def summary(self) -> Summary:
+        return self._state[1]
+
+    def add(self, tasks: Sequence[int], summary: Summary) -> None:
+        done = self.done.copy()
+        done[list(tasks)] = True
+        # One assignment, so that an interrupt never finds the two out of step.
+        self._state, self._unsaved = (done, merge(self.summary, summary)), True
+        if time.monotonic() >= self._next_save:
+            self._save()
+
+    def _save(self) -> None:
+        if not (self._resumption and self._work and self._unsaved):
+            return
+        started, (done, summary) = time.monotonic(), self._state
+        with self._resumption.saving():
+            self._work.put(self._name, self._key + pack(summary | {"done": Tally.dense(done)}), packed=True)
+            self._work.commit()
+            self._unsaved = False
+        self._next_save = time.monotonic() + _WORK_PER_SAVE * (time.monotonic() - started)
+
+    close = _save
+
+    def keep_messages(self, task: int, messages: Sequence[bytes]) -> None:
+        if self._resumption and self._work:
+            with self._resumption.saving():
+                for number, message in enumerate(messages):
+                    self._work.put(key_of(self._key, task, number), message, packed=True)
+                self._work.put(key_of(self._key, task), b"%d" % len(messages))
+
+    def messages_of(self, task: int) -> list[bytes] | None:
+        """None if any is lost."""
+        if self._work is None or (count := self._work.get(key_of(self._key, task))) is None:
+            return None
+        messages = [self._work.get(key_of(self._key, task, number)) for number in range(int(count))]
+        return None if None in messages else list(filter(None, messages))
 
 
 class _CellCounter:
@@ -159,22 +247,18 @@ class _CellCounter:
             self.report(task, self._cells[task])
 
 
-def _connected(work: Work[Summary], advance: Callable[[int], None], send: Callable[[Any], None] | None) -> Work[Any]:
-    """Without `send`, the task's result is its summary and the list of what it sent."""
-    if send is None:
-        return Work(_carrying, work.part, (work.function, work.arguments, advance))
-    return replace(work, arguments=(*work.arguments, Channel(advance, send)))
-
-
 def _carrying(
-    part: Any, cache: ChunkCache, function: Callable[..., Summary], arguments: Any, advance: Callable[[int], None]
+    part: Any,
+    cache: ChunkCache,
+    function: Callable[..., Summary],
+    arguments: Any,
+    advance: Callable[[int], None],
+    packed: bool,
 ) -> tuple[Summary, list[Any]]:
+    """A task's summary, and the list of what it sent."""
     messages: list[Any] = []
-    return function(part, cache, *arguments, Channel(advance, messages.append)), messages
-
-
-def _send_nothing(message: object) -> None:
-    raise AssertionError("This pass has no receiver.")
+    summary = function(part, cache, *arguments, Channel(advance, messages.append))
+    return summary, [pack_arrays(message) for message in messages] if packed else messages
 
 
 def reduction(
@@ -182,13 +266,14 @@ def reduction(
     pending: Sequence[int],
     deliver: Callable[[Sequence[int], Summary], None],
     workers: int,
+    least_group: int = 1,
     *,
     merged: bool = True,
 ) -> Iterator[Submission]:
     if not merged:
         return submissions(works, [[task] for task in pending], deliver, workers * _TASKS_PER_WORKER_IF_SENDING)
     held = any(work.part.chunked_readers() for work in works)
-    size = int(np.clip(len(works) // 64, 1, 4 if held else _LARGEST_GROUP))
+    size = int(np.clip(len(works) // 64, least_group, 4 if held else _LARGEST_GROUP))
     groups = [pending[start : start + size] for start in range(0, len(pending), size)]
     tasks_at_once = workers * (_TASKS_PER_WORKER_IF_HELD if held else _TASKS_PER_WORKER)
     return submissions(works, groups, deliver, max(1, tasks_at_once // size))
@@ -215,12 +300,12 @@ def submissions(
 
 @contextlib.contextmanager
 def start_engine(
-    options: Running, plan: RunPlan | None = None, partial: PartialResults | None = None
+    options: Running, plan: RunPlan | None = None, resumption: Resumption | None = None
 ) -> Iterator[Engine]:
     with executor_for(options) as executor:
         progress, finished = Progress(plan or RunPlan(""), shown=options.progress), False
         try:
-            yield Engine(executor, progress, partial)
+            yield Engine(executor, progress, resumption)
             finished = True
         finally:
             progress.close(finished=finished)

@@ -1,127 +1,103 @@
-"""One pass over a scene, as a task runs it: each block is read once and handed to every step that rides on the pass."""
+"""One pass over a stack, as a task runs it: each block is read once, and handed to every analysis of the pass."""
 
 from __future__ import annotations
 
+import copy
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, Self
 
-from demcompare.align.scene import Block, Scene
-from demcompare.engine.engine import Channel
+from demcompare.align.stack import Block, Stack
+from demcompare.engine.engine import NO_CHANNEL, Channel
 from demcompare.geo.window import Halo, Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.io.rasters.chunked import ChunkedReader
 from demcompare.stats.tally import Summary
 
-_LARGEST_BLOCK = 2048
 
+@dataclass
+class Analysis:
+    """Turns blocks into a summary. Its fields are its parameters, among them the names of the models that it reads.
 
-class Collector(Protocol):
-    """A step at work on the blocks of one task."""
-
-    def add(self, block: Block) -> None: ...
-
-    def summary(self) -> Summary: ...
-
-
-class Step(Protocol):
-    """What a rider has done with each block of one pass. It is sent to the workers, and its repr must tell it apart."""
-
-    @property
-    def name(self) -> str: ...
-
-    @property
-    def scene(self) -> int:
-        """Which of the pass's scenes it looks at."""
-
-    @property
-    def halo(self) -> Halo: ...
-
-    def start(self, channel: Channel) -> Collector: ...
-
-
-@dataclass(frozen=True)
-class Scenes:
-    """Scenes of one area that are read together, so that the tiles they share are decoded once.
-
-    A DEM before and after its correction lies on two grids. Blocks are laid out on the first scene's, and each stands
-    for about the same ground on the others. Every cell of every grid is in exactly one block.
+    Each task works on a copy of its own. Summaries all merge in one way, so an analysis never sees tasks, workers or
+    `--resume`. Saved work is kept under its repr, which must therefore tell it from any other.
     """
 
-    scenes: tuple[Scene, ...]
-    offsets: tuple[tuple[int, int], ...]
-    """The row and column of the first grid's corner, on each grid."""
-
-    @classmethod
-    def of(cls, *scenes: Scene) -> Scenes:
-        corner = scenes[0].grid.transform.apply(0.0, 0.0)
-        places = [scene.grid.transform.invert(*corner) for scene in scenes]
-        return cls(scenes, tuple((round(row), round(column)) for column, row in places))
-
-    def window_on(self, index: int, window: Window) -> Window:
-        if not index:
-            return window
-        first, own = self.scenes[0].grid.shape, self.scenes[index].grid.shape
-
-        def moved(edge: int, axis: int) -> int:
-            inner = min(max(edge + self.offsets[index][axis], 0), own[axis])
-            return 0 if edge <= 0 else own[axis] if edge >= first[axis] else inner
-
-        return Window(*map(moved, window, (0, 0, 1, 1)))
-
-    def blocks_on(self, index: int, window: Window) -> list[Window]:
-        # After a long shift, a block on the rim stands for much more than itself.
-        own = self.window_on(index, window)
-        if own.cells > max(2 * window.cells, _LARGEST_BLOCK**2):
-            return list(own.squares(_LARGEST_BLOCK))
-        return [own] if own.cells else []
+    name: ClassVar[str]
+    halo: ClassVar[Halo] = Halo()
+    """The cells that it looks at around a block. A block may have more: see `block.halo`."""
+    overhangs: ClassVar[bool] = False
+    """Whether it answers for cells in the halo after a block, and so needs blocks that have data only there."""
+    channel: Channel = field(init=False, repr=False, compare=False)
+    """Of a running one, for what is too large to be part of a summary."""
 
     @property
-    def empty(self) -> bool:
-        return all(scene.empty for scene in self.scenes)
+    def purpose(self) -> str:
+        """What a further pass is named after."""
+        return self.name
 
-    def subset(self, window: Window) -> Scenes:
-        parts = (scene.subset(self.window_on(index, window)) for index, scene in enumerate(self.scenes))
-        return Scenes(tuple(parts), self.offsets)
+    @property
+    def as_delivered(self) -> bool:
+        """Whether it looks at the stack's inputs as they were before a correction."""
+        return False
 
-    def chunked_readers(self) -> list[ChunkedReader]:
-        return [reader for scene in self.scenes for reader in scene.chunked_readers()]
+    def start(self, channel: Channel = NO_CHANNEL) -> Self:
+        running = copy.copy(self)
+        running.channel = channel
+        running.begin()
+        return running
+
+    def begin(self) -> None:
+        """Set up what one task sums into."""
+
+    def add(self, block: Block) -> None:
+        """Take in one block."""
+
+    def summary(self) -> Summary:
+        """Of all that was added. No other analysis of the same rider may have a tally of the same name."""
+        return {}
 
 
 @dataclass(frozen=True)
 class Pass:
     name: str
-    steps: Sequence[tuple[int, Step]]
+    analyses: Sequence[tuple[int, Analysis]]
     """Each with the number of its rider."""
     halo: Halo
-    writes: bool = False
+    margin: int = 0
+    """Further cells to read after the halo, where a raster is written from the cells around each."""
 
     def summarise(
-        self, scenes: Scenes, cache: ChunkCache, rows_of_blocks: Sequence[Sequence[Window]], channel: Channel
+        self, stack: Stack, cache: ChunkCache, rows_of_blocks: Sequence[Sequence[Window]], channel: Channel
     ) -> Summary:
-        collectors = [(rider, step.scene, step.start(channel)) for rider, step in self.steps]
-        done, indices = 0, sorted({step.scene for _, step in self.steps})
+        running = [(rider, analysis.start(channel)) for rider, analysis in self.analyses]
+        halo, done = Halo(self.halo.before, self.halo.after + self.margin), 0
+        overhang = self.halo.after if any(analysis.overhangs for _, analysis in running) else 0
+        stages = sorted({analysis.as_delivered for _, analysis in running})
         for row in rows_of_blocks:
-            for place, index in itertools.product(row, indices):
-                scene = scenes.scenes[index]
-                for window in scenes.blocks_on(index, place):
-                    if not scene.touches(window.padded(0, self.halo.after) if self.writes else window):
+            for place, as_delivered in itertools.product(row, stages):
+                part = stack.delivered if as_delivered and stack.delivered else stack
+                for window in [place] if part is stack else stack.delivered_blocks(place):
+                    if not part.touches(window.padded(0, overhang)):
                         continue
-                    block = scene.block(window, self.halo, cache)
-                    for _, wanted, collector in collectors:
-                        if wanted == index:
-                            collector.add(block)
-                    # The next block then gets this one's memory, which is still in the processor's cache.
-                    del block
+                    with Block(part, window, halo, cache, overhang) as block:
+                        for _, analysis in running:
+                            if analysis.as_delivered == as_delivered:
+                                analysis.add(block)
             cache.next_row()
             done += sum(place.cells for place in row)
             channel.advance(done)
-        return {
-            f"{rider}:{name}": tally
-            for rider, _, collector in collectors
-            for name, tally in collector.summary().items()
-        }
+        return by_rider(running)
+
+
+def by_rider(running: Iterable[tuple[int, Analysis]]) -> Summary:
+    """Their summaries as one, from which `of_rider` takes each rider's again."""
+    summary: Summary = {}
+    for rider, analysis in running:
+        for name, tally in analysis.summary().items():
+            if summary.setdefault(f"{rider}:{name}", tally) is not tally:
+                raise ValueError(f"The analysis '{analysis.purpose}' and another both have a tally '{name}'.")
+    return summary
 
 
 def of_rider(summary: Summary, rider: int) -> Summary:

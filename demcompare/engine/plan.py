@@ -1,9 +1,9 @@
 """The plan of a run: its passes over the data, each with the analyses and writers that ride on it.
 
 Reading is nearly all that a run costs, so an option adds a rider to a pass that is made anyway, and adds a pass only
-when it needs the result of an earlier one. The plan is made from headers alone. `--dry-run` prints it, progress counts
-it, and `--resume` saves under the names of its passes. The data can still overrule it: whole-metre errors need no
-exact pass, and errors that the sketch cannot resolve need one more.
+when it needs the result of an earlier one. The plan follows from a workflow's steps, and so from headers alone.
+`--dry-run` prints it, progress counts it, and `--resume` saves under the names of its passes. The data can still skip a
+pass or repeat one: whole-metre errors need no exact pass, and errors that the sketch cannot resolve are read again.
 """
 
 from collections.abc import Sequence
@@ -30,4 +30,4 @@ class RunPlan:
 
     @property
     def whole_passes(self) -> int:
-        return sum(each.whole for each in self.passes)
+        return sum(planned.whole for planned in self.passes)

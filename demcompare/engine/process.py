@@ -16,22 +16,26 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 
 
 @functools.cache
+def _glibc() -> ctypes.CDLL | None:
+    return ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
+
+
+@functools.cache
 def keep_freed_memory() -> None:
     """Keep freed arrays for the next block, rather than have the system map them again.
 
     These are the values that glibc reaches by itself in time, but not in a Dask worker, where the nanny has fixed them
     far lower. They cannot be read back, so they are set in workers and by the command, never in a caller's process.
     """
-    if platform.libc_ver()[0] == "glibc":
-        set_option = ctypes.CDLL(None).mallopt
-        set_option(_MMAP_THRESHOLD, 32 << 20)
-        set_option(_TRIM_THRESHOLD, 64 << 20)
+    if glibc := _glibc():
+        glibc.mallopt(_MMAP_THRESHOLD, 32 << 20)
+        glibc.mallopt(_TRIM_THRESHOLD, 64 << 20)
 
 
 def return_freed_memory() -> None:
     """What the calling thread has freed is of no use to the threads of a pass, which each have a heap of their own."""
-    if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).malloc_trim(0)
+    if glibc := _glibc():
+        glibc.malloc_trim(0)
 
 
 _thread = threading.local()
@@ -59,5 +63,6 @@ def check_version(theirs: str, ours: str, who: str) -> None:
     if theirs != ours:
         raise InputError(
             f"{who} has version {theirs} of demcompare, and the calling process {ours}. Their figures must not be "
-            "mixed: install the same version everywhere."
+            "mixed: install the same version everywhere.",
+            code="worker-version",
         )

@@ -32,8 +32,6 @@ class Progress:
     """Counts the cells of the plan's passes. Any thread may call it."""
 
     def __init__(self, plan: RunPlan, *, shown: bool) -> None:
-        self.made: list[str] = []
-        """The names of the passes so far."""
         self._plan, self._ahead, self._lock = plan, list(plan.passes), threading.RLock()
         self._display: _Bar | _Lines | None = _Lines(_LOG.info) if _LOG.isEnabledFor(logging.INFO) else None
         if shown:
@@ -46,16 +44,19 @@ class Progress:
         return self._display is not None
 
     def begin(self, name: str, resumed: float = 0.0) -> None:
-        """A pass, of which a share may be done already. Planned ones before it have proved needless."""
+        """A pass, of which a share may be done already. The count of passes is the plan's, whatever the data decide.
+
+        Planned passes before this one have proved needless. One that was not planned repeats the last.
+        """
         with self._lock:
             self._behind += self._cells
-            names = [each.name for each in self._ahead]
+            names = [planned.name for planned in self._ahead]
             if name in names:
                 self._cells = self._ahead[names.index(name)].cells
                 del self._ahead[: names.index(name) + 1]
-            self.made.append(name)
             self._resumed += resumed * self._cells
-            self._doing = f"pass {len(self.made)} of {len(self.made) + len(self._ahead)}"
+            self._doing = f"pass {max(len(self._plan.passes) - len(self._ahead), 1)} of {len(self._plan.passes)}"
+            self._doing += "" if name in names else ", read again"
             self._share = resumed
             if resumed < 1:
                 self._show()
@@ -82,8 +83,8 @@ class Progress:
         if self._display is None:
             return
         done, elapsed = self._behind + self._share * self._cells, time.monotonic() - self._started
-        total = self._behind + self._cells + sum(each.cells for each in self._ahead)
-        if not all(each.cells for each in self._plan.passes) or not total:
+        total = self._behind + self._cells + sum(planned.cells for planned in self._ahead)
+        if not all(planned.cells for planned in self._plan.passes) or not total:
             counted = f"{amount(done)} {self._plan.unit} so far, " if done else ""
             self._display.show(self._plan.activity, None, f"{counted}{self._doing}")
             return
@@ -98,7 +99,9 @@ class Progress:
         if self._display is not None:
             elapsed = _clock(time.monotonic() - self._started)
             took = f"of {amount(self._behind + self._cells)} {self._plan.unit} in {elapsed}"
-            self._display.close(f"{self._plan.activity}: 100% {took}" if finished and self.made else "")
+            self._display.close(
+                f"{self._plan.activity}: 100% {took}" if finished and len(self._ahead) < len(self._plan.passes) else ""
+            )
             self._display = None
 
 

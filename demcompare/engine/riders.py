@@ -2,29 +2,28 @@
 
 A rider is whatever needs to see every block: the statistics, a file being written, the search for gross errors. Each
 says on which passes it expects to ride, and the plan is those expectations side by side. The run then asks the same
-riders for their next steps, makes one pass for all that have any, and goes on until none has.
+riders for their next analyses, makes one pass for all that have any, and goes on until none has.
 """
 
 from __future__ import annotations
 
 import contextlib
 import functools
-import hashlib
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Protocol
 
 import numpy as np
 
-from demcompare.align.scene import Block
+from demcompare.align.stack import Block, Stack
 from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
 from demcompare.engine.layout import Layout
-from demcompare.engine.passes import Pass, Scenes, Step, of_rider
+from demcompare.engine.passes import Analysis, Pass, of_rider
 from demcompare.engine.plan import PlannedPass
+from demcompare.engine.saved_work import key_of
 from demcompare.engine.writing import Writing
 from demcompare.geo.window import Halo, Window
 from demcompare.io.output import writers
@@ -35,88 +34,102 @@ _CELLS_CARRIED = 1 << 24
 """In a task that must keep what it writes until it ends."""
 
 
-class Rider(Protocol):
+class Rider:
+    halo = Halo()
+    """The widest of its analyses', for the dry run."""
+    writes = False
+
     @property
     def expected(self) -> Sequence[str]:
         """What it expects to do on each pass, by the headers alone. Empty text is a pass that it waits out."""
+        return ()
 
-    def next_steps(self) -> Sequence[Step]:
+    def next_analyses(self, runner: PassRunner) -> Sequence[Analysis]:
         """Empty while it waits for another rider's result, and when it is done."""
+        raise NotImplementedError
 
     def receive(self, summary: Summary) -> None:
-        """The merged summary of those steps."""
+        """The merged summary of those analyses."""
 
 
 @dataclass
-class Once:
-    """A rider whose steps ride on the first pass."""
+class Once(Rider):
+    """A rider whose analyses need one pass. They are made when the pass begins, from what earlier steps have found."""
 
-    steps: Callable[[], Sequence[Step]]
-    """It may open files, which the pass closes."""
-    expected: Sequence[str] = ()
-    summary: Summary | None = None
+    purpose: str
+    analyses: Callable[[PassRunner], Sequence[Analysis]]
+    halo: Halo = field(default_factory=Halo)
+    writes: bool = False
+    summary: Summary = field(default_factory=dict, init=False)
+    done: bool = field(default=False, init=False)
 
-    def next_steps(self) -> Sequence[Step]:
-        return self.steps() if self.summary is None else []
+    @property
+    def expected(self) -> list[str]:
+        return [self.purpose]
+
+    def next_analyses(self, runner: PassRunner) -> Sequence[Analysis]:
+        return [] if self.done else self.analyses(runner)
 
     def receive(self, summary: Summary) -> None:
-        self.summary = summary
+        self.summary, self.done = summary, True
 
 
 def pass_name(activity: str, purpose: str, earlier: Sequence[str]) -> str:
     name = f"{activity}, {purpose}" if earlier else activity
-    repeats = sum(each.startswith(name) for each in earlier)
+    repeats = sum(other.startswith(name) for other in earlier)
     return f"{name} {repeats + 1}" if repeats else name
 
 
 def planned_passes(activity: str, riders: Sequence[Rider], cells: int) -> list[PlannedPass]:
     passes: list[PlannedPass] = []
     for aboard in itertools.zip_longest(*(rider.expected for rider in riders)):
-        purposes = list(filter(None, aboard))
-        name = pass_name(activity, purposes[0], [each.name for each in passes])
+        purposes = list(dict.fromkeys(filter(None, aboard)))
+        name = pass_name(activity, purposes[0], [planned.name for planned in passes])
         passes.append(PlannedPass(name=name, riders=purposes, cells=cells))
     return passes
 
 
 def lay_out(
-    scenes: Scenes, halo: Halo, chunk: int | None, workers: int, *, resumable: bool, writes: bool, in_process: bool
+    stack: Stack, halo: Halo, chunk: int | None, workers: int, *, resumable: bool, writes: bool, in_process: bool
 ) -> Layout:
-    storages = [surface.storage() for scene in scenes.scenes for surface in scene.surfaces]
+    storages = [surface.storage() for part in (stack, stack.delivered) if part for surface in part.models.values()]
     # Saved parts must fit a later run that has other workers.
     sharing = (1, _TASKS_WHEN_RESUMABLE) if resumable else (workers, 1)
     carried = {"most_cells": _CELLS_CARRIED} if writes and (resumable or not in_process) else {}
-    return Layout.sweeping(
-        scenes.scenes[0].grid.shape, storages, halo, chunk, *sharing, writers.TILE * writes, **carried
-    )
+    written_tile = writers.TILE if writes else 0
+    return Layout.sweeping(stack.grid.shape, storages, halo, chunk, *sharing, written_tile, **carried)
 
 
 class PassRunner:
-    """Makes passes over some scenes, which it cuts into tasks once for each kind of pass."""
+    """Makes passes over a stack, which it cuts into tasks once for each kind of pass."""
 
     def __init__(
-        self, engine: Engine, scenes: Scenes, chunk: int | None, variant: str = "", layout: Layout | None = None
+        self, engine: Engine, stack: Stack, chunk: int | None, variant: object = "", layout: Layout | None = None
     ) -> None:
-        """`variant` tells these scenes from others that the same options and inputs might lead to."""
-        self.engine, self.scenes, self._chunk, self._variant = engine, scenes, chunk, variant
+        """`variant` tells this stack from others that the same options and inputs might lead to."""
+        self.engine, self.stack, self._chunk, self._variant = engine, stack, chunk, variant
         self._layout = layout
         self._writers: dict[str, Callable[[Window, Array], None]] = {}
         self._files = contextlib.ExitStack()
         self.tasks = functools.cache(self._tasks)
 
-    def _tasks(self, halo: Halo, writes: bool) -> list[tuple[Scenes, list[list[Window]]]]:
+    def _tasks(self, halo: Halo, writes: bool, margin: int = 0) -> list[tuple[Stack, list[list[Window]]]]:
         engine = self.engine
-        place = {"resumable": engine.partial is not None, "in_process": engine.in_process}
-        layout = self._layout or lay_out(self.scenes, halo, self._chunk, engine.workers, writes=writes, **place)
-        return [(part, layout.blocks(task)) for task, part in layout.tasks(self.scenes)]
+        place = {"resumable": engine.resumption is not None, "in_process": engine.in_process}
+        layout = self._layout or lay_out(self.stack, halo, self._chunk, engine.workers, writes=writes, **place)
+        layout = replace(layout, halo=(layout.halo[0], layout.halo[1] + margin))
+        return [(part, layout.blocks(task)) for task, part in layout.tasks(self.stack)]
 
     def writing(
-        self, name: str, path: Path, content: writers.Content, function: Callable[[Block, Window], Array]
+        self, path: Path, content: writers.Content, values: Callable[[Block, Window], Array], margin: int = 0
     ) -> Writing:
-        """Opens a raster file until the end of the next pass, and gives the step that fills it."""
+        """Opens a raster file until the end of the next pass, and gives the analysis that fills it."""
         if path.suffix.lower() == ".zarr":
-            return Writing(name, function, content, self._files.enter_context(writers.zarr_store(path, content)))
-        self._writers[name] = self._files.enter_context(writers.geotiff(path, content))
-        return Writing(name, function, content)
+            return Writing(
+                path.name, values, content, margin, self._files.enter_context(writers.zarr_store(path, content))
+            )
+        self._writers[path.name] = self._files.enter_context(writers.geotiff(path, content))
+        return Writing(path.name, values, content, margin)
 
     def carry(self, activity: str, riders: Sequence[Rider]) -> None:
         """Make passes until every rider is done."""
@@ -124,18 +137,21 @@ class PassRunner:
         while True:
             with self._files:
                 self._writers.clear()
-                steps = [(number, step) for number, rider in enumerate(riders) for step in rider.next_steps()]
-                if not steps:
+                aboard = [
+                    (number, analysis) for number, rider in enumerate(riders) for analysis in rider.next_analyses(self)
+                ]
+                if not aboard:
                     return
-                names.append(pass_name(activity, steps[0][1].name, names))
-                writes = any(isinstance(step, Writing) for _, step in steps)
-                summary = self.run(Pass(names[-1], steps, Halo.widest(step.halo for _, step in steps), writes))
-            for number in dict(steps):
+                names.append(pass_name(activity, aboard[0][1].purpose, names))
+                halo = Halo.widest(analysis.halo for _, analysis in aboard)
+                margin = max(analysis.margin if isinstance(analysis, Writing) else 0 for _, analysis in aboard)
+                summary = self.run(Pass(names[-1], aboard, halo, margin))
+            for number in dict(aboard):
                 riders[number].receive(of_rider(summary, number))
 
     def run(self, one_pass: Pass) -> Summary:
-        tasks = self.tasks(one_pass.halo, one_pass.writes)
-        writing = [each for each in one_pass.steps if isinstance(each[1], Writing)]
+        writing = [(rider, analysis) for rider, analysis in one_pass.analyses if isinstance(analysis, Writing)]
+        tasks = self.tasks(one_pass.halo, bool(writing), one_pass.margin)
 
         def works(of: Pass) -> list[Work[Summary]]:
             return [Work(of.summarise, part, (blocks,)) for part, blocks in tasks]
@@ -144,16 +160,16 @@ class PassRunner:
             one_pass.name,
             works(one_pass),
             [cells_of(blocks) for _, blocks in tasks],
-            lambda: self.fingerprint(one_pass, [(blocks[0][0], blocks[-1][-1]) for _, blocks in tasks]),
+            lambda: self.key(one_pass, [(blocks[0][0], blocks[-1][-1]) for _, blocks in tasks]),
             (lambda tile: self._writers[tile[0]](*tile[1:])) if self._writers else None,
-            works(replace(one_pass, steps=writing)) if writing else (),
+            works(replace(one_pass, analyses=writing)) if writing else (),
         )
 
-    def fingerprint(self, one_pass: Pass, more: object) -> str:
+    def key(self, one_pass: Pass, *more: object) -> str:
         """Of what a pass's summary depends on, beyond the run's identity."""
-        summarising = [each for each in one_pass.steps if not isinstance(each[1], Writing)]
+        summarising = [(rider, analysis) for rider, analysis in one_pass.analyses if not isinstance(analysis, Writing)]
         with np.printoptions(threshold=1 << 30, floatmode="unique"):
-            return hashlib.sha256(repr((summarising, more, self._variant)).encode()).hexdigest()
+            return key_of(summarising, more, self._variant)
 
 
 def cells_of(rows_of_blocks: Sequence[Sequence[Window]]) -> int:

@@ -7,27 +7,22 @@ import random
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-import numpy as np
-
-from demcompare.align.scene import Scene
+from demcompare.align.stack import Block, Stack
 from demcompare.align.surface import Surface
-from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
-from demcompare.geo.window import Window
+from demcompare.engine.passes import Analysis
+from demcompare.geo.window import Window, spread_points
+from demcompare.io.rasters.chunk_cache import ChunkCache
+from demcompare.stats.tally import Summary, merge
 
-Data = TypeVar("Data", Scene, Surface)
+Data = TypeVar("Data", Stack, Surface)
 Value = TypeVar("Value")
 
 
-def spread_points(count: int) -> Array:
-    """In the unit square, evenly spread however many of the first are taken (Roberts' R2 sequence)."""
-    return np.asarray((0.5 + np.arange(count)[:, None] * np.array([0.7548776662466927, 0.5698402909980532])) % 1)
-
-
-def _has_all(part: Scene | Surface) -> bool:
-    if isinstance(part, Scene):
-        return not (part.dem.empty or part.reference.empty or part.selection.nothing)
+def _has_all(part: Stack | Surface) -> bool:
+    if isinstance(part, Stack):
+        return not (any(surface.empty for surface in part.models.values()) or part.selection.nothing)
     return not part.empty
 
 
@@ -59,6 +54,19 @@ def sample_windows(whole: Data, edge: int, tries: int, halo: int = 0, inset: int
         if span.cells == 1 and span not in seen:
             seen[span] = None
             yield cells(span), part
+
+
+def summarise_sample(stack: Stack, analysis: Analysis, engine: Engine, edge: int, count: int) -> Summary:
+    """Its summary of so many windows, for a run that makes no pass over the whole."""
+    windows = itertools.islice(sample_windows(stack, edge, 4 * count, max(analysis.halo)), count)
+    return merge(*engine.map(None, [Work(summarise_window, part, (analysis, window)) for window, part in windows]))
+
+
+def summarise_window(stack: Stack, cache: ChunkCache, analysis: Analysis, window: Window) -> Summary:
+    running = analysis.start()
+    with Block(stack, window, analysis.halo, cache) as block:
+        running.add(block)
+    return running.summary()
 
 
 def first_useful(

@@ -8,43 +8,39 @@ Zarr is written by the workers. A GeoTIFF has one writer, in the calling process
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from demcompare.align.scene import Block
+from demcompare.align.stack import Block
 from demcompare.arrays import Array
-from demcompare.engine.engine import Channel
-from demcompare.geo.window import Halo, Window
+from demcompare.engine.passes import Analysis
+from demcompare.geo.window import Window
 from demcompare.io.output import writers
 from demcompare.stats.tally import Summary
 
 
-@dataclass(frozen=True)
-class Writing:
-    """A step. `function(block, window)` gives the raster's values on any cells that the block holds."""
+@dataclass
+class Writing(Analysis):
+    name = "writing"
+    overhangs = True
 
-    name: str
-    function: Callable[[Block, Window], Array]
+    file: str
+    values: Callable[[Block, Window], Array]
+    """Gives the raster's values on any cells that the block holds."""
     content: writers.Content
+    margin: int = 0
+    """The cells that this takes beyond each one that it gives."""
     store: writers.ZarrTarget | None = None
-    scene: int = 0
-    halo: Halo = field(default_factory=Halo)
 
-    def start(self, channel: Channel) -> _Tiles:
-        return _Tiles(self, self.store.write if self.store else lambda *tile: channel.send((self.name, *tile)))
-
-
-class _Tiles:
-    def __init__(self, step: Writing, write: Callable[[Window, Array], None]) -> None:
-        self._step, self._write = step, write
+    def begin(self) -> None:
         self._unfinished: dict[Window, tuple[Array, int]] = {}
         """With the number of cells that each still lacks."""
 
     def add(self, block: Block) -> None:
-        content, edge = self._step.content, writers.TILE
-        moved = Window(*(end and end + block.halo.after for end in block.window)).clipped(block.grid.window)
-        values = self._step.function(block, moved).astype(content.dtype, copy=False)
+        content, edge = self.content, writers.TILE
+        moved = Window(*(end and end + block.overhang for end in block.window)).clipped(block.grid.window)
+        values = self.values(block, moved).astype(content.dtype, copy=False)
         for part in moved.squares(edge):
             tile = Window(0, edge, 0, edge).moved(part.top // edge * edge, part.left // edge * edge)
             tile = tile.clipped(block.grid.window)
@@ -56,6 +52,12 @@ class _Tiles:
                 self._unfinished[tile] = cells, lacking - part.cells
             else:
                 self._write(tile, cells)
+
+    def _write(self, tile: Window, cells: Array) -> None:
+        if self.store:
+            self.store.write(tile, cells)
+        else:
+            self.channel.send((self.file, tile, cells))
 
     def summary(self) -> Summary:
         # What these lack lies in blocks without data.

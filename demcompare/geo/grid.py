@@ -99,11 +99,11 @@ class Grid:
         x, y = self.transform.apply(float(window.left), float(window.top))
         return Grid(window.shape, self.transform._replace(c=x, f=y), self.crs)
 
-    def coarsened(self, factor: int) -> Grid:
-        """With cells `factor` times as large, over at least the same area."""
-        a, b, c, d, e, f = self.transform
-        shape = -(-self.shape[0] // factor), -(-self.shape[1] // factor)
-        return Grid(shape, Transform(a * factor, b * factor, c, d * factor, e * factor, f), self.crs)
+    def coarsened(self, rows: int, columns: int | None = None) -> Grid:
+        """With a cell for each so many rows and columns (by default as many), over at least the same area."""
+        (a, b, c, d, e, f), columns = self.transform, columns or rows
+        shape = -(-self.shape[0] // rows), -(-self.shape[1] // columns)
+        return Grid(shape, Transform(a * columns, b * rows, c, d * columns, e * rows, f), self.crs)
 
     def moved(self, dx: float, dy: float) -> Grid:
         origin = self.transform

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from demcompare.arrays import Array
-from demcompare.geo.grid import Grid, Transform
+from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 
 
@@ -23,9 +23,7 @@ class Squares:
     @property
     def grid(self) -> Grid:
         """With a cell for each."""
-        (a, b, c, d, e, f), (rows, columns) = self.cells.transform, self.edge
-        shape = -(-self.cells.shape[0] // rows), -(-self.cells.shape[1] // columns)
-        return Grid(shape, Transform(a * columns, b * rows, c, d * columns, e * rows, f), self.cells.crs)
+        return self.cells.coarsened(*self.edge)
 
     @property
     def _across(self) -> int:

@@ -5,6 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+import numpy as np
+
+from demcompare.arrays import Array
+
 
 class Window(NamedTuple):
     """Rows `top` to `bottom` and columns `left` to `right`, the ends excluded."""
@@ -90,3 +94,8 @@ class Halo(NamedTuple):
     @classmethod
     def widest(cls, halos: Iterable[Halo]) -> Halo:
         return cls(*map(max, zip(cls(), *halos, strict=True)))
+
+
+def spread_points(count: int) -> Array:
+    """In the unit square, evenly spread however many of the first are taken (Roberts' R2 sequence)."""
+    return np.asarray((0.5 + np.arange(count)[:, None] * np.array([0.7548776662466927, 0.5698402909980532])) % 1)

@@ -52,6 +52,9 @@ class InputDescription(Record):
     frame: str | None = None
     epoch: Number = None
     transformations: list[AppliedOperation] = []
+    name: str | None = None
+    date: str | None = None
+    """Both as its `Source` gives them."""
 
 
 class ComparisonGrid(GridDescription):
@@ -109,5 +112,7 @@ def describe_model(
         conversions=[*conversions, *positions, *conversion.words],
         frame=crss.frame_name(model.crs) or None if model.crs else None,
         epoch=model.epoch,
+        name=model.source.name,
+        date=model.source.date,
         transformations=describe_operations([*(each.operation for each in moves), *conversion.operations]),
     )

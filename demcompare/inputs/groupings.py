@@ -16,10 +16,10 @@ from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo.grid import Grid
 from demcompare.io.locations import Location
-from demcompare.io.rasters.mosaic import is_path
 from demcompare.kernels.terrain import SECTOR_NAMES
-from demcompare.options.fields import BUILT_IN_GROUPS, are_features
+from demcompare.options.fields import BUILT_IN_GROUPS, are_features, is_path
 from demcompare.options.groups import Breakdowns
+from demcompare.options.source import Input
 
 BY, SLOPES = "by", "slopes"
 """The names of the two groupings."""
@@ -30,8 +30,8 @@ _SPAN = 2.0**26
 @dataclass(frozen=True)
 class Factor:
     name: str
-    source: str | int
-    """One of `BUILT_IN_GROUPS`, or the place of its layer among a scene's further ones."""
+    source: str
+    """One of `BUILT_IN_GROUPS`, or the name of its layer in the stack."""
     edges: tuple[float, ...] | None = None
     labels: Sequence[ClassValue] | None = None
 
@@ -54,7 +54,7 @@ class Grouping:
     name: str
     factors: tuple[Factor, ...]
 
-    def numbers(self, values_of: Callable[[str | int], Array]) -> Array:
+    def numbers(self, values_of: Callable[[str], Array]) -> Array:
         """Each place's group, or NaN where a factor has no value."""
         first, *second = (factor.levels(values_of(factor.source)) for factor in self.factors)
         return first * _SPAN + second[0] if second else first
@@ -121,9 +121,11 @@ def _requests(given: Sequence[Any]) -> list[tuple[str | None, Any, Any]]:
     return [(None, *_split(item)) for item in given]
 
 
-def open_groupings(options: Breakdowns, grid: Grid, dem_crs: str) -> tuple[tuple[Grouping, ...], list[OpenedLayer]]:
+def open_groupings(
+    options: Breakdowns, grid: Grid, dem_crs: str
+) -> tuple[tuple[Grouping, ...], dict[str, OpenedLayer]]:
     """And the layers that they need."""
-    factors, layers, requests = list[Factor](), list[OpenedLayer](), _requests(options.by)
+    factors, layers, requests = list[Factor](), dict[str, OpenedLayer](), _requests(options.by)
     if len(requests) > 2:
         raise InputError(f"--by takes one layer, or two to cross; not {len(requests)}. Make a run for each pair.")
     for name, source, detail in requests:
@@ -132,15 +134,15 @@ def open_groupings(options: Breakdowns, grid: Grid, dem_crs: str) -> tuple[tuple
         else:
             binned = detail is not None and not (isinstance(detail, str) and re.match(r"(?!inf\b)[^\W\d]", detail))
             crs, field = getattr(options, "classes_crs", None), None if binned else detail
-            layers.append(layer := open_layer(source, grid, "by", crs, dem_crs, field=field))
+            given, place = Input.layer(source, "classes", crs), f"by {len(layers)}"
+            layer = layers[place] = open_layer(given, grid, dem_crs, field, "--by LAYER:FIELD")
             if detail is not None and binned == (layer.labels is not None):
                 kind, wanted = ("has polygons", "a field") if binned else ("is a raster", "edges such as 0,2,10")
                 raise InputError(f"{layer.name} {kind}, so --by takes {wanted} for it; not {detail!r}.")
             edges = _edges(detail, None, "--by") if binned else None
-            factor = Factor(field or _name_of(source), len(layers) - 1, edges, layer.labels)
-        factors.append(
-            replace(factor, name=name or factor.name + " 2" * any(each.name == factor.name for each in factors))
-        )
+            factor = Factor(given.name or field or _name_of(given.data), place, edges, layer.labels)
+        taken = any(other.name == factor.name for other in factors)
+        factors.append(replace(factor, name=name or (f"{factor.name} 2" if taken else factor.name)))
     if math.prod(len(each.edges) + 1 if each.edges else len(each.labels or "1") for each in factors) > MOST_CLASSES:
         raise InputError(f"--by gives more than {MOST_CLASSES:,} groups. Give fewer edges or classes.")
     groupings = [Grouping(BY, tuple(factors))] if factors else []

@@ -1,4 +1,4 @@
-"""From options to a height model, of which only the headers are read."""
+"""From a source to a height model, of which only the headers are read."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -7,31 +7,22 @@ from typing import Any
 import numpy as np
 
 from demcompare.align.overlap import own_grid
+from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.transformation import area_of
 from demcompare.io.locations import Location
 from demcompare.io.rasters import stac
-from demcompare.io.rasters.mosaic import Mosaic, is_path, open_mosaic
-from demcompare.io.rasters.tile import Overrides
+from demcompare.io.rasters.mosaic import Mosaic, open_mosaic
 from demcompare.io.rasters.xyz import XyzReader
+from demcompare.options.fields import is_path
+from demcompare.options.source import Input
 
 _MOST_BOXES = 2000
 
 
-def overrides_of(options: Any, role: str) -> Overrides:
-    """From the options that start with the word `role`."""
-
-    def text(name: str) -> str | None:
-        value = getattr(options, f"{role}_{name}", None)
-        return None if value is None else os.fspath(value) if is_path(value) else str(value)
-
-    crs, nodata = getattr(options, f"{role}_crs"), getattr(options, f"{role}_nodata")
-    return Overrides(role, crs, nodata, text("unit"), text("vertical"), text("variable"), text("positive"))
-
-
-def open_model(options: Any, role: str, beside: Sequence[stac.Box] | None = None) -> Mosaic:
+def open_model(source: Input, beside: Sequence[stac.Box] | None = None) -> Mosaic:
     """Of a catalogue, only the items that meet a box `beside` it are opened."""
-    return open_mosaic(getattr(options, role), overrides_of(options, role), _meeting(beside))
+    return open_mosaic(source, _meeting(beside))
 
 
 def _meeting(boxes: Sequence[stac.Box] | None) -> Callable[[stac.Box], bool]:
@@ -52,30 +43,38 @@ def boxes_of(model: Mosaic) -> list[stac.Box] | None:
     return None if None in boxes else [box for box in boxes if box]
 
 
-def open_together(inputs: Sequence[tuple[Any, Overrides]]) -> list[Mosaic]:
+def open_together(*sources: Input) -> list[Mosaic]:
     """Models that are compared where they overlap. Catalogues come last: the others tell which items to open."""
-    opened = {index: open_mosaic(*each) for index, each in enumerate(inputs) if not is_catalogue(each[0])}
-    catalogues = {index: each for index, each in enumerate(inputs) if index not in opened}
+    catalogues = [source for source in sources if is_catalogue(source.data)]
+    opened = {source: open_mosaic(source) for source in sources if source not in catalogues}
     extents = [boxes_of(model) for model in opened.values()] if catalogues else []
-    for source, overrides in catalogues.values() if len(catalogues) > 1 else ():
-        listed = stac.Catalogue(overrides.variable).tiles(
-            source if stac.is_object(source) else Location(os.fspath(source))
-        )
-        extents.append(None if any(box is None for _, box in listed) else [box for _, box in listed if box])
-    tests = [_meeting(each) for each in extents]
-    for index, (source, overrides) in catalogues.items():
-        opened[index] = open_mosaic(source, overrides, lambda box: all(test(box) for test in tests))
-    return [opened[index] for index in range(len(inputs))]
+    for source in catalogues if len(catalogues) > 1 else ():
+        data = source.data if stac.is_object(source.data) else Location(os.fspath(source.data))
+        boxes = [box for _, box in stac.Catalogue(source.variable).tiles(data)]
+        extents.append(None if None in boxes else [box for box in boxes if box])
+    tests = [_meeting(boxes) for boxes in extents]
+    opened |= {source: open_mosaic(source, lambda box: all(test(box) for test in tests)) for source in catalogues}
+    return [opened[source] for source in sources]
 
 
-def open_pair(options: Any) -> tuple[Mosaic, Mosaic]:
-    dem, reference = open_together(
-        [(getattr(options, role), overrides_of(options, role)) for role in ("dem", "reference")]
-    )
-    return dem, reference
+def open_unless_points(*sources: Input) -> list[Mosaic] | InputError | None:
+    """The models, if the last source is a raster. If it is points: why it is no raster, or None.
+
+    A table or a GeoPackage may be either, so it is tried as a raster first.
+    """
+    from demcompare.io.features.points import are_in_memory, holds_points
+
+    data = sources[-1].data
+    if is_catalogue(data) or not (is_path(data) and holds_points(str(data))):
+        return None if are_in_memory(data) else open_together(*sources)
+    try:
+        last = open_mosaic(sources[-1])
+    except InputError as error:
+        return error
+    return None if _is_scattered(last) else [*(open_model(source, boxes_of(last)) for source in sources[:-1]), last]
 
 
-def is_scattered(model: Mosaic) -> bool:
+def _is_scattered(model: Mosaic) -> bool:
     """Checkpoints at whole metres also make a grid, mostly of voids."""
     tile, reader = model.tiles[0], model.tiles[0].reader
     is_table = isinstance(reader, XyzReader) and len(model.tiles) == 1 and reader.location.suffix != ".xyz"

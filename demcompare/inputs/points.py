@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from demcompare.errors import InputError
+from demcompare.errors import InputError, concerning
 from demcompare.geo import crs as crss
 from demcompare.geo import units, vertical
 from demcompare.geo.vertical import Datum
@@ -17,8 +16,8 @@ from demcompare.io.features.points import open_points
 from demcompare.io.rasters.datum_flags import given_datum, given_height_crs
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.io.rasters.stac import Box
-from demcompare.io.rasters.tile import Overrides
 from demcompare.options.groups import PointColumns
+from demcompare.options.source import Input
 from demcompare.records import Notice, Record
 
 
@@ -29,6 +28,8 @@ class PointsDescription(Record):
     unit: str
     vertical_datum: str | None
     transformations: list[AppliedOperation] = []
+    name: str | None = None
+    date: str | None = None
 
 
 @dataclass(frozen=True)
@@ -39,41 +40,46 @@ class OpenedPoints:
     unit: str
     downward: bool
     datum: Datum | None
+    given: Input
     notices: list[Notice]
 
     @classmethod
-    def open(
-        cls, given: Any, options: PointColumns, class_field: str | None, overrides: Overrides, dem: Mosaic | None
-    ) -> OpenedPoints:
+    def open(cls, given: Input, options: PointColumns, class_field: str | None, dem: Mosaic | None) -> OpenedPoints:
+        with concerning(given.role):
+            return cls._open(given, options, class_field, dem)
+
+    @classmethod
+    def _open(cls, given: Input, options: PointColumns, class_field: str | None, dem: Mosaic | None) -> OpenedPoints:
         x, y, z = (
-            None if each is None else str(each) for each in (options.x_column, options.y_column, options.z_column)
+            None if column is None else str(column) for column in (options.x_column, options.y_column, options.z_column)
         )
         columns = Columns(
             x,
             y,
             z,
             class_field,
-            [str(each) for each in options.lidar_class],
+            [str(code) for code in options.lidar_class],
             options.swap_axes,
             options.quality == "any",
         )
         host = dem.crs if dem else ""
-        source, notices = open_points(given, columns, host), []
-        whole = source.crs if overrides.crs is None else crss.from_option(overrides.crs, overrides.flag("crs"))
+        source, notices = open_points(given.data, columns, host), []
+        whole = source.crs if given.crs is None else crss.from_option(given.crs, given.flag("crs"))
         if not (crs := crss.usable_on(whole, host or whole)):
             crs = crss.from_option(crss.LON_LAT, "") if source.in_degrees else host
-            why = "the DEM's" + f", {crss.label(crs)}" * bool(crs)
+            why = f"the DEM's, {crss.label(crs)}" if crs else "the DEM's"
             why = "WGS 84, as its headers say latitude and longitude" if source.in_degrees else why
-            message = f"The CRS of {source.name} was taken to be {why}. If not, give {overrides.flag('crs')}."
-            notices.append(Notice(code="assumed-crs", message=message))
+            message = f"The CRS of {source.name} was taken to be {why}. If not, give {given.flag('crs')}."
+            notices.append(Notice(code="assumed-crs", message=message, role=given.role))
         axis = vertical.height_axis(
-            given_height_crs(overrides) or (whole if vertical.height_axis(whole).unit else source.crs)
+            given_height_crs(given) or (whole if vertical.height_axis(whole).unit else source.crs)
         )
         if source.ellipsoidal and axis.datum is None:
             axis = replace(axis, datum=vertical.ELLIPSOID)
-        datum = vertical.in_frame_of(given_datum(overrides) or axis.datum, crs)
-        downward = overrides.positive == "down" if overrides.positive else axis.downward
-        return cls(source, crs, _unit(source, overrides, axis, crs, dem, notices), downward, datum, notices)
+        datum = vertical.in_frame_of(given_datum(given) or axis.datum, crs)
+        downward = given.positive == "down" if given.positive else axis.downward
+        unit = _unit(source, given, axis, crs, dem, notices)
+        return cls(source, crs, unit, downward, datum, given, notices)
 
     @property
     def metres(self) -> float:
@@ -99,28 +105,27 @@ class OpenedPoints:
         return PointsDescription(
             path=self.source.name,
             crs=crss.label(self.crs) if self.crs else None,
-            columns=self.source.columns + ", as depths" * self.downward,
+            columns=f"{self.source.columns}, as depths" if self.downward else self.source.columns,
             unit=self.unit,
+            name=self.given.name,
+            date=self.given.date,
             vertical_datum=self.datum.name if self.datum else None,
         )
 
 
 def _unit(
-    source: PointSource,
-    overrides: Overrides,
-    axis: vertical.HeightAxis,
-    crs: str,
-    dem: Mosaic | None,
-    notices: list[Notice],
+    source: PointSource, given: Input, axis: vertical.HeightAxis, crs: str, dem: Mosaic | None, notices: list[Notice]
 ) -> str:
-    stated = overrides.unit or source.unit or axis.unit
+    stated = given.unit or source.unit or axis.unit
     if stated is None and not crss.full_turn(crs) and crss.metres_per_unit(crs) != 1:
         stated = dem.units[0] if dem and crss.same(crs, dem.crs) and dem.units[0].endswith("ft") else "m"
         message = (
             f"{source.name} is in a CRS that is not in metres, and its heights were taken to be in {stated}. If not, "
-            "give --reference-unit."
+            f"give {given.flag('unit')}."
         )
-        notices.append(Notice(code="assumed-unit", message=message))
+        notices.append(Notice(code="assumed-unit", message=message, role=given.role))
     if (unit := units.unit_named(stated or "m")) is None:
-        raise InputError(f"'{stated}' is not a unit of height. Give --reference-unit one of {', '.join(units.METRES)}.")
+        raise InputError(
+            f"'{stated}' is not a unit of height. Give {given.flag('unit')} one of {', '.join(units.METRES)}."
+        )
     return unit

@@ -4,7 +4,6 @@ The identity decides whether saved work may be used again. It is taken from ever
 that they affect no figure, so a new option is safe without anyone remembering this file.
 """
 
-import dataclasses
 import hashlib
 import os
 from collections.abc import Collection, Sequence
@@ -13,33 +12,35 @@ from typing import Any, cast
 import numpy as np
 
 from demcompare.io.locations import Location
-from demcompare.io.rasters.mosaic import is_path
-from demcompare.options.fields import Flag, are_features, flags_of
+from demcompare.options.batch import BatchCluster
+from demcompare.options.fields import are_features, flags_of, is_path
+from demcompare.options.flag import Flag
+from demcompare.options.groups import Output
+from demcompare.options.source import Source
 from demcompare.records import Record
 from demcompare.version import __version__
 
 
-def describe_settings(options: Any) -> dict[str, Any]:
-    """Every option as JSON."""
+def describe_settings(options: Output) -> dict[str, Any]:
+    """Every option as JSON, less what may hold a secret."""
 
     def plain(value: Any, is_source: bool) -> Any:
+        if isinstance(value, Source):
+            return {"path": plain(value.data, True)} | {
+                key: plain(said, key == "vertical") for key, said in value.stated().items()
+            }
         if are_features(value) and not isinstance(value, tuple):
             return f"<{type(value).__name__}>"
         if isinstance(value, np.ndarray | np.number) and value.ndim < 2:
             return plain(value.tolist(), is_source)
         if isinstance(value, dict) and is_source:
-            return {str(name): plain(each, is_source) for name, each in value.items()}
+            return {str(name): plain(item, is_source) for name, item in value.items()}
         if isinstance(value, list | tuple | range):
-            return [plain(each, is_source) for each in value]
+            return [plain(item, is_source) for item in value]
         if is_path(value):
             path = os.fspath(value)
-            return str(
-                Location(
-                    os.path.abspath(path)
-                    if is_source and (os.path.exists(path) or "*" in path) and not Location(path).remote
-                    else path
-                )
-            )
+            is_local = is_source and (os.path.exists(path) or "*" in path) and not Location(path).remote
+            return str(Location(os.path.abspath(path) if is_local else path))
         if isinstance(value, float) and value - value != 0:
             return str(value)
         if value is None or isinstance(value, bool | int | float | dict):
@@ -47,35 +48,41 @@ def describe_settings(options: Any) -> dict[str, Any]:
         return value.to_wkt() if hasattr(value, "to_wkt") else f"<{type(value).__name__}>"
 
     flags = flags_of(type(options))
-    names = (field.name for field in dataclasses.fields(options) if field.name not in ("output", "progress"))
-    return {name: plain(getattr(options, name), flags[name][1].path) for name in sorted(names)}
+    names = sorted(options.given.keys() - {"output", "progress", "dry_run"})
+    settings = {name: plain(options.given[name], flags[name][1].path) for name in names}
+    if cluster := settings.get("cluster"):
+        secret = [name for name, (_, flag) in flags_of(BatchCluster).items() if flag.secret]
+        settings["cluster"] = {key: value for key, value in cluster.items() if key not in secret}
+    return settings
 
 
-def identity(options: Any, stamps: Sequence[str], without: Collection[str] = ()) -> str:
+def identity(options: Output, stamps: Sequence[str], without: Collection[str] = ()) -> str:
     """`stamps` are those of the opened inputs, which know the files behind a folder, a pattern or a list."""
     settings = describe_settings(options)
     shaping = {
-        name: (settings[name], [_content(each, flag) for each in _each(getattr(options, name))])
+        name: (settings[name], [_content(part, flag) for part in _parts(options.given[name])])
         for name, (_, flag) in flags_of(type(options)).items()
         if flag.affects_figures and name not in without
     }
     return hashlib.sha256(repr((__version__, shaping, stamps)).encode()).hexdigest()
 
 
-def named_files(options: Any) -> list[str]:
+def named_files(options: Output) -> list[str]:
     """The files that options name as inputs, such as a saved correction or a list of tiles."""
-    named = (getattr(options, name) for name, (_, flag) in flags_of(type(options)).items() if _is_input(flag))
-    return [os.fspath(each) for value in named for each in _each(value) if is_path(each) and os.path.isfile(each)]
+    named = (options.given[name] for name, (_, flag) in flags_of(type(options)).items() if _is_input(flag))
+    return [os.fspath(part) for value in named for part in _parts(value) if is_path(part) and os.path.isfile(part)]
 
 
 def _is_input(flag: Flag) -> bool:
-    return flag.path and flag.panel != "Output"
+    return flag.path and not flag.written
 
 
-def _each(value: object) -> Sequence[Any]:
+def _parts(value: object) -> Sequence[Any]:
+    """The single values in a list, a table or a source."""
+    value = {"path": value.data, **value.stated()} if isinstance(value, Source) else value
     inner = [*value.values()] if isinstance(value, dict) else value
     is_nested = isinstance(inner, list | tuple) and not are_features(inner)
-    return [each for part in cast(Any, inner) for each in _each(part)] if is_nested else [value]
+    return [part for item in cast(Any, inner) for part in _parts(item)] if is_nested else [value]
 
 
 def _content(value: Any, flag: Flag) -> str:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import IO
 
 from demcompare.errors import InputError
+from demcompare.io.versions import Version, time_mark
 
 MOST_MEMBERS = 200_000
 MOST_BYTES_IN_TAR_GZ = 16 << 30
@@ -28,9 +29,7 @@ def kind_of(name: str) -> str:
 
 @dataclass(frozen=True, slots=True)
 class Member:
-    size: int
-    version: str
-    """Changes with the content."""
+    version: Version
     entry: zipfile.ZipInfo | tarfile.TarInfo
 
 
@@ -49,7 +48,7 @@ def _in_zip(stream: IO[bytes], name: str) -> Iterator[tuple[str, Member]]:
             if entry.flag_bits & 1:
                 raise InputError(f"{name} is locked with a password. Unpack it first.")
             if not entry.is_dir():
-                yield entry.filename, Member(entry.file_size, f"{entry.date_time} {entry.CRC}", entry)
+                yield entry.filename, Member(Version(entry.file_size, f"{entry.date_time} {entry.CRC}"), entry)
 
 
 def _in_tar(stream: IO[bytes], name: str) -> Iterator[tuple[str, Member]]:
@@ -60,7 +59,7 @@ def _in_tar(stream: IO[bytes], name: str) -> Iterator[tuple[str, Member]]:
             if entry.issym() or entry.islnk():
                 raise InputError(f"{name} holds a link, {entry.name}, which cannot be followed there. Unpack it first.")
             if entry.isfile():
-                yield posixpath.normpath(entry.name), Member(entry.size, str(entry.mtime), entry)
+                yield posixpath.normpath(entry.name), Member(Version(entry.size, time_mark(entry.mtime)), entry)
 
 
 @contextlib.contextmanager

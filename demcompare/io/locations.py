@@ -9,14 +9,18 @@ import gzip
 import os
 import posixpath
 import re
+import uuid
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, cast
 from urllib import parse
 
 from demcompare.errors import InputError
-from demcompare.io import archives, urls
+from demcompare.io import archives, disks, urls, versions
+from demcompare.io.versions import Version
+
+_PROCESS = uuid.uuid4().hex
 
 
 def matching(pattern: str) -> list[str]:
@@ -28,8 +32,8 @@ def matching(pattern: str) -> list[str]:
     return glob.glob(glob.escape(folder) + rest, recursive=True)
 
 
-def _either_case(found: re.Match[str]) -> str:
-    return found[0] if found[0].startswith("[") else f"[{found[0].lower()}{found[0].upper()}]"
+def _either_case(letter: re.Match[str]) -> str:
+    return letter[0] if letter[0].startswith("[") else f"[{letter[0].lower()}{letter[0].upper()}]"
 
 
 def is_hidden(name: str) -> bool:
@@ -46,16 +50,17 @@ def members_of(path: str) -> list[Location]:
 
 
 def entries_of(path: str) -> Mapping[str, archives.Member]:
-    return _entries(path, "" if urls.is_remote(path) else Location(path).stamp())
+    return _entries(path, None if urls.is_remote(path) else versions.version_of(path))
 
 
 @functools.lru_cache(maxsize=4)
-def _entries(path: str, stamp: str) -> dict[str, archives.Member]:
+def _entries(path: str, version: Version | None) -> dict[str, archives.Member]:
     name = str(Location(path))
     try:
         with _raw(path) as stream:
             return archives.read_members(stream, name)
     except archives.DAMAGE as error:
+        Location(path).rule_out_faults(error, disks.WHOLE)
         raise InputError(
             f"{name} is not a readable {archives.kind_of(name)} file ({error}). Fetch it again."
         ) from error
@@ -75,7 +80,10 @@ def _names_in(path: str, folder: str | None) -> dict[str, str]:
     else:
         try:
             names = os.listdir(path or ".")
-        except OSError:
+        except OSError as error:
+            # A folder that may not be listed can still be read from.
+            if not isinstance(error, PermissionError):
+                disks.raise_fault(error, path)
             names = []
     return {name.casefold(): name for name in names}
 
@@ -83,7 +91,7 @@ def _names_in(path: str, folder: str | None) -> dict[str, str]:
 @contextlib.contextmanager
 def _raw(path: str) -> Iterator[IO[bytes]]:
     if not (url := urls.http_url(path)):
-        with open(path, "rb") as file:
+        with disks.reading(path), open(path, "rb") as file:
             yield file
         return
     import aiohttp
@@ -97,7 +105,7 @@ def _raw(path: str) -> Iterator[IO[bytes]]:
             yield file
     except (aiohttp.ClientError, FileNotFoundError, TimeoutError):
         # Their messages hold the URL's query.
-        raise OSError(f"the server answers {urls.status_of(url) or 'nothing'}") from None
+        raise OSError(f"the server answers {urls.answer_to(url)[0] or 'nothing'}") from None
 
 
 @dataclass(frozen=True, slots=True, order=True)
@@ -107,6 +115,8 @@ class Location:
     """The name inside the archive at `path`, if any."""
     described: tuple[float | None, str] | None = field(default=None, compare=False, repr=False)
     """The nodata value and the unit that a catalogue gives for it."""
+    seen: tuple[str, Version] | None = field(default=None, compare=False, repr=False)
+    """Of a file on disk: the process that read its header, and its version then."""
 
     def __str__(self) -> str:
         # A signed URL's query, and a password in it, are secrets that must not reach a result.
@@ -167,9 +177,9 @@ class Location:
             other = self.beside(name)
             return other if other.openable and urls.exists(other.path) else None
         place = (self.path, posixpath.dirname(self.member)) if self.member else (os.path.dirname(self.path), None)
-        if (found := _names_in(*place).get(name.casefold())) is None:
+        if (spelling := _names_in(*place).get(name.casefold())) is None:
             return None
-        return self.beside(name if not self.member and self.beside(name).on_disk else found)
+        return self.beside(name if not self.member and self.beside(name).on_disk else spelling)
 
     @contextlib.contextmanager
     def open(self, *, as_stored: bool = False) -> Iterator[IO[bytes]]:
@@ -187,21 +197,38 @@ class Location:
         """Bytes on disk, if that can be told cheaply."""
         return os.path.getsize(self.path) if not self.member and os.path.isfile(self.path) else None
 
+    def version(self) -> Version:
+        """The one that this run reads. A file in an archive has its own, which outlasts repacking."""
+        return entries_of(self.path)[self.member].version if self.member else versions.first_seen(self.path)
+
     def stamp(self) -> str:
-        """Changes when the content may have changed."""
-        if self.remote:
-            return self._remote_stamp()
-        path = Path(self.path)
-        files = sorted(path.rglob("*")) if path.is_dir() else [path] if path.exists() else []
-        states = [(file.name, file.stat()) for file in files]
-        return str([(name, state.st_size, state.st_mtime_ns, state.st_ctime_ns) for name, state in states])
+        """Changes when the content may have changed. Without a version, it is another in every run."""
+        known = [versions.first_seen(self.path)]
+        if self.member and not known[0].mark:
+            known = [file.version() for file in (self, self.sidecar(f"{self.name}.msk")) if file]
+        return repr(known) if all(version.mark for version in known) else versions.this_run()
 
-    def _remote_stamp(self) -> str:
-        import fsspec
+    def watched(self) -> Location:
+        """Call before the first read. If the file then changes, the run stops."""
+        if self.remote and not self.openable:
+            return self
+        version = versions.first_seen(self.path)
+        return replace(self, seen=(_PROCESS, version)) if os.path.isfile(self.path) else self
 
-        try:
-            system, path = fsspec.core.url_to_fs(self.path.removeprefix("/vsicurl/"))
-            details = system.info(path)
-        except Exception:
-            return ""
-        return str([details.get(key) for key in ("size", "ETag", "etag", "Last-Modified", "LastModified")])
+    def check_still_there(self) -> None:
+        """After a read of a watched file. This stops a run early, and guards a lazy array, which has no end."""
+        if self.seen is None:
+            return
+        (process, before), now = self.seen, versions.version_of(self.path)
+        if now == versions.ABSENT or (process != _PROCESS and not os.access(self.path, os.R_OK)):
+            raise disks.unseen(self.path)
+        # A worker may have its own copy, with another time.
+        if now.size != before.size or (now.mark != before.mark and process == _PROCESS):
+            raise versions.changed(self.path)
+
+    def rule_out_faults(self, error: BaseException, megabytes: int = disks.HEADER) -> None:
+        """After a read has failed. Returns only if the file's own content may be the cause."""
+        if not self.remote:
+            self.check_still_there()
+            disks.raise_fault(error, str(self))
+            disks.try_reading(self.path, megabytes)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import csv
 import io
 import itertools
@@ -11,13 +12,14 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import IO, TYPE_CHECKING, Protocol
+from typing import IO, TYPE_CHECKING, Any, Protocol
 
 from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo.units import unit_named
 from demcompare.io.archives import DAMAGE
 from demcompare.io.columns import names_coordinates, role_of
+from demcompare.io.locations import Location
 from demcompare.io.numbers import angle_in, can_have_mark, is_number, numbers_in
 
 if TYPE_CHECKING:
@@ -27,6 +29,7 @@ _SPACES = " "
 _DELIMITERS = ("\t", ";", "|", ",", _SPACES)
 _OPEN_QUOTE = re.compile(r'^(?:(?:"(?:[^"]|"")*+"|[^"\t;|,][^\t;|,]*+|)[\t;|,])*+"(?:[^"]|"")*+$')
 _MOST_LINES_IN_A_ROW = 20
+_PLAIN_LINES_BEFORE_A_CUT, _BYTES_SEARCHED = 100, 1 << 17
 _SUMMARY_ROW = r"(?:(?:sub|grand )?totals?|summe?|mean|average|median|minimum|maximum|rmse?|st(?:d|d? ?dev))[.:]?"
 """The name of a spreadsheet's own figures, under the points. Their mean would pass for one more point."""
 
@@ -134,6 +137,8 @@ class TextTable:
     sample: tuple[tuple[str, ...], ...]
     preamble: tuple[str, ...]
     """The lines above the first row."""
+    whole_size: int
+    """Its bytes, if they were all seen, and else 0."""
 
     @classmethod
     def sniff(cls, location: Readable) -> TextTable:
@@ -160,7 +165,8 @@ class TextTable:
         if at is not None:
             _check_header_fits(location, headers[at], sample[:200], delimiter)
         header = () if at is None else _with_units(headers[at], rows[at + 1 : first_row])
-        return cls(location, encoding, delimiter, header, records[first_row][0], sample[:200], tuple(lines[:first_row]))
+        preamble, whole_size = tuple(lines[:first_row]), len(head) if len(head) < size else 0
+        return cls(location, encoding, delimiter, header, records[first_row][0], sample[:200], preamble, whole_size)
 
     @property
     def width(self) -> int:
@@ -170,42 +176,72 @@ class TextTable:
         counts = Counter(i for row in self.sample for i, field in enumerate(row) if _is_figure(field))
         return sorted(i for i, count in counts.items() if 2 * count >= len(self.sample))
 
-    def chunks(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[dict[int, Array]]:
+    @property
+    def _plain_size(self) -> int:
+        """The bytes of a file on disk whose lines can be found without unpacking or decoding it; else 0."""
+        if not isinstance(file := self.location, Location) or file.gzipped:
+            return 0
+        return (file.size() or 0) if self.encoding in ("utf-8-sig", "cp1252") else 0
+
+    def spans(self, size: int) -> Sequence[range | None]:
+        """Ranges of about so many bytes, each of whole rows. None stands for all of a table that cannot be cut."""
+        if (end := self._plain_size) <= size:
+            return [None]
+        with self._reading(), self.location.open() as stream:
+            titles = sum(map(len, stream.read(1 << 20).splitlines(keepends=True)[: self.first_row]))
+            cuts = sorted({_cut_after(stream, offset) or end for offset in range(titles + size, end, size)} | {0, end})
+        return list(itertools.starmap(range, itertools.pairwise(cuts)))
+
+    def rows_in(self, span: range | None) -> int:
+        """An estimate from the first rows, or 0 if the table's size is not known."""
+        row_bytes = sum(len(field) + 1 for row in self.sample for field in row) / len(self.sample)
+        return round((self.whole_size or self._plain_size if span is None else len(span)) / row_bytes)
+
+    def chunks(
+        self, numbers: Sequence[int], texts: Sequence[int] = (), span: range | None = None, rows: int = 1 << 19
+    ) -> Iterator[dict[int, Array]]:
         """Columns by position: floats, NaN where there is no number, or text. Blank rows are left out."""
         import pandas as pd
 
         decimal = self._decimal_mark(numbers)
+        with (
+            self._reading(pd.errors.ParserError),
+            self.location.open() as stream,
+            pd.read_csv(
+                self._text(stream, span),
+                sep=r"\s+" if self.delimiter == _SPACES else self.delimiter,
+                header=None,
+                names=range(self.width + 1),
+                index_col=False,
+                skipinitialspace=True,
+                decimal=decimal if decimal and decimal != self.delimiter else ".",
+                dtype=dict.fromkeys(texts, str),
+                keep_default_na=False,
+                na_values=[""],
+                low_memory=False,
+                chunksize=rows,
+            ) as frames,
+        ):
+            for frame in map(self._data_rows, frames):
+                columns = {i: numbers_in(frame[i], decimal) for i in numbers}
+                yield columns | {i: frame[i].fillna("").astype(str).str.strip().to_numpy(object) for i in texts}
+
+    @contextlib.contextmanager
+    def _reading(self, *more: type[Exception]) -> Iterator[None]:
+        faults: tuple[type[BaseException], ...] = (*DAMAGE, UnicodeError, *more)
         try:
-            with (
-                self.location.open() as stream,
-                pd.read_csv(
-                    self._from_first_row(stream),
-                    sep=r"\s+" if self.delimiter == _SPACES else self.delimiter,
-                    header=None,
-                    names=range(self.width + 1),
-                    index_col=False,
-                    skipinitialspace=True,
-                    decimal=decimal if decimal and decimal != self.delimiter else ".",
-                    dtype=dict.fromkeys(texts, str),
-                    keep_default_na=False,
-                    na_values=[""],
-                    low_memory=False,
-                    chunksize=1 << 19,
-                ) as frames,
-            ):
-                for frame in frames:
-                    rows = self._data_rows(frame)
-                    columns = {i: numbers_in(rows[i], decimal) for i in numbers}
-                    yield columns | {i: rows[i].fillna("").astype(str).str.strip().to_numpy(object) for i in texts}
-        except (*DAMAGE, pd.errors.ParserError, UnicodeError) as error:
+            yield
+        except faults as error:
             raise InputError(
                 f"{self.location} cannot be read as a table ({str(error).strip()}). Mend that line, or save it as CSV."
             ) from error
 
-    def _from_first_row(self, stream: IO[bytes]) -> IO[str]:
-        """pandas would count rows, and take a quote in a title line for the start of one."""
-        text = io.TextIOWrapper(stream, self.encoding, errors="replace")
-        for _ in range(self.first_row):
+    def _text(self, stream: IO[bytes], span: range | None) -> IO[str]:
+        """Without the titles. pandas would count rows, and take a quote in a title line for the start of one."""
+        text = io.TextIOWrapper(
+            stream if span is None else io.BufferedReader(_Span(stream, span)), self.encoding, errors="replace"
+        )
+        for _ in range(0 if span and span.start else self.first_row):
             text.readline()
         return text
 
@@ -238,6 +274,37 @@ class TextTable:
             f"{self.location} mixes decimal points and decimal commas, so its numbers are ambiguous. "
             "Save it with one decimal mark and no thousands separator."
         )
+
+
+class _Span(io.RawIOBase):
+    """A range of a file's bytes, as a file."""
+
+    def __init__(self, stream: IO[bytes], span: range) -> None:
+        self._stream, self._stop = stream, span.stop
+        stream.seek(span.start)
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        content = self._stream.read(min(len(buffer), self._stop - self._stream.tell()))
+        buffer[: len(content)] = content
+        return len(content)
+
+
+def _cut_after(stream: IO[bytes], offset: int) -> int | None:
+    """The place of a line break between two rows, if one is near.
+
+    A quoted field may hold line breaks, so many lines in which no quote stays open must come first. Should the break
+    be inside a field even so, the range before it ends in an open quote, which pandas refuses.
+    """
+    stream.seek(offset)
+    lines, plain = stream.read(_BYTES_SEARCHED).splitlines(keepends=True), 0
+    for number, line in enumerate(lines[1:-1], 1):
+        plain = 0 if line.count(b'"') % 2 else plain + 1
+        if plain == _PLAIN_LINES_BEFORE_A_CUT:
+            return offset + sum(map(len, lines[: number + 1])) - 1
+    return None
 
 
 def _check_header_fits(

@@ -1,4 +1,4 @@
-"""Asking a server: whether it has a file, and again when it is busy."""
+"""Asking a server: what it says of a file, and again when it is busy."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import base64
 import re
 import time
 from collections.abc import Callable
+from email.message import Message
 from typing import TypeVar
 from urllib import parse
 
@@ -35,8 +36,8 @@ def encoded(url: str) -> str:
     return parts._replace(path=parse.quote(parts.path, "/%:@+=,")).geturl()
 
 
-def _ask(url: str, method: str = "GET") -> tuple[int, float | None]:
-    """The status, or 0 without an answer, and the seconds to wait. By GET, since a signed URL may allow no other."""
+def _ask(url: str, method: str = "GET") -> tuple[int, Message]:
+    """The status, or 0 without an answer, and the headers. By GET, since a signed URL may allow no other."""
     import http.client
     from urllib import error, request
 
@@ -51,12 +52,12 @@ def _ask(url: str, method: str = "GET") -> tuple[int, float | None]:
             (asking.add_unredirected_header if name == "Authorization" else asking.add_header)(name, value)
         with request.urlopen(asking, timeout=30) as answer:
             # Some servers answer any unknown name with a web page.
-            return 404 if answer.headers.get_content_type() == "text/html" else answer.status, None
+            return 404 if answer.headers.get_content_type() == "text/html" else answer.status, answer.headers
     except error.HTTPError as refusal:
         with refusal:
-            return refusal.code, _seconds(refusal.headers.get("Retry-After", ""))
+            return refusal.code, refusal.headers
     except (OSError, ValueError, http.client.HTTPException):
-        return 0, None
+        return 0, Message()
 
 
 def _seconds(text: str) -> float | None:
@@ -68,14 +69,25 @@ def _seconds(text: str) -> float | None:
     return max(email.utils.mktime_tz(date) - time.time(), 0.0) if date else None
 
 
-def status_of(url: str) -> int:
+def answer_to(url: str) -> tuple[int, Message]:
     """After waiting for as long as the server asks."""
     deadline = time.monotonic() + MOST_WAITED
     while True:
-        status, wait = _ask(url)
+        status, headers = _ask(url)
+        wait = _seconds(headers.get("Retry-After", ""))
         if status not in _BUSY or wait is None or time.monotonic() + wait > deadline:
-            return status
+            return status, headers
         time.sleep(max(wait, 0.2))
+
+
+def final_answer(url: str) -> tuple[int, Message]:
+    """Raises OSError if the server stays busy or silent, since that tells nothing of the file."""
+    for wait in (*RETRY_WAITS, 0):
+        status, headers = answer_to(url)
+        if status not in (0, *_BUSY):
+            return status, headers
+        time.sleep(wait)
+    raise OSError(f"the server answers {status or 'nothing'}")
 
 
 def allows_only_get(path: str) -> bool:
@@ -92,21 +104,18 @@ def allows_only_get(path: str) -> bool:
 
 
 def exists(url: str) -> bool:
-    """A store may answer 403 for what it lacks. Raises OSError if it stays busy, since that tells nothing."""
-    for wait in (*RETRY_WAITS, 0):
-        if (status := status_of(url)) not in _BUSY:
-            return 200 <= status < 300
-        time.sleep(wait)
-    raise OSError(f"the server answers {status}")
+    """A store may answer 403 for what it lacks."""
+    return final_answer(url)[0] < 300
 
 
 def retried(action: Callable[[], Value], path: str) -> Value:
-    for wait in RETRY_WAITS if is_remote(path) else ():
+    """A disk gets a second attempt too, so that a passing fault is not taken for damage."""
+    for wait in RETRY_WAITS if is_remote(path) else (0,):
         try:
             return action()
         except Exception:
             # Neither GDAL nor fsspec heeds Retry-After.
             if url := http_url(path):
-                status_of(url)
+                answer_to(url)
             time.sleep(wait)
     return action()

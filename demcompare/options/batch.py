@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
-from demcompare.options.fields import Flag
+from demcompare.options.flag import Flag
 from demcompare.options.groups import Count
 
 
@@ -26,7 +26,11 @@ class BatchCluster:
     job_name: Annotated[str | None, Flag("The jobs' name in the queue.")] = None
     local_directory: Annotated[str | None, Flag("Scratch space on the nodes.")] = None
     log_directory: Annotated[str | None, Flag("Where the jobs' logs go.", path=True)] = None
-    job_script_prologue: Annotated[tuple[str, ...], Flag("Shell lines before the worker starts.", repeatable=True)] = ()
-    job_extra_directives: Annotated[tuple[str, ...], Flag("More options for the batch system.", repeatable=True)] = ()
+    job_script_prologue: Annotated[
+        tuple[str, ...], Flag("Shell lines before the worker starts.", repeatable=True, secret=True)
+    ] = ()
+    job_extra_directives: Annotated[
+        tuple[str, ...], Flag("More options for the batch system.", repeatable=True, secret=True)
+    ] = ()
     job_directives_skip: Annotated[tuple[str, ...], Flag("Directives to leave out.", repeatable=True)] = ()
     worker_extra_args: Annotated[tuple[str, ...], Flag("More arguments for dask worker.", repeatable=True)] = ()

@@ -1,76 +1,100 @@
-"""What is said about an option, and how options are checked. Imports nothing heavy."""
+"""How options are listed and checked. Imports nothing heavy.
+
+A command's options are a dataclass. Users see it flat: each input with a role stands beside its flags, such as `dem`,
+`dem_crs` and `dem_unit`. `checked` folds those into one `Input`, which is all that a workflow sees.
+"""
 
 from __future__ import annotations
 
 import dataclasses
+import datetime
 import difflib
 import functools
-import inspect
 import os
-import re
-import types
 import typing
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeAlias, TypeVar
+from dataclasses import replace
+from typing import Annotated, Any, TypeGuard, TypeVar
 
 from demcompare.errors import InputError
-
-if TYPE_CHECKING:
-    import xarray as xr
-    from geopandas import GeoDataFrame, GeoSeries
-    from numpy.typing import ArrayLike
-    from pystac import ItemCollection, STACObject
-    from shapely import Geometry
-
-    Catalogue: TypeAlias = STACObject | ItemCollection | Sequence[STACObject]
-
-    Source: TypeAlias = (
-        str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | xr.DataArray | xr.Dataset | Catalogue
-    )
-    Features: TypeAlias = str | os.PathLike[str] | GeoDataFrame | GeoSeries | Geometry | Sequence[Geometry]
-    Numbers: TypeAlias = str | ArrayLike | None
-else:
-    Source = Features = Numbers = Any
+from demcompare.options.flag import Flag, flag_name
+from demcompare.options.source import METADATA, Input, Source
 
 Options = TypeVar("Options")
-Result = TypeVar("Result")
-Arguments = ParamSpec("Arguments")
-_LOOSELY_CHECKED = {
-    "points": "Features | DataFrame",
-    "reference": "Source | Features | DataFrame",
-    "slope_edges": "str | ArrayLike",
-    "quantiles": "str | ArrayLike",
-    "correction": "Any",
-    "by": "Any",
-}
-"""The types of some options that are checked only when they are opened."""
+Value = TypeVar("Value")
+
 BUILT_IN_GROUPS = ("slope", "aspect", "elevation", "class")
 """What --by takes in the place of a layer."""
+_ROLE_TITLES = {"dem": "DEM", "dtm": "DTM", "reference": "Reference", "points": "Points"}
+_GIVEN = "given"
+"""The field in which options keep their flat values."""
 
 
-@dataclass(frozen=True)
-class Flag:
-    help: str
-    panel: str = ""
-    metavar: str = ""
-    path: bool = False
-    """In a job file it is relative to that file."""
-    repeatable: bool = False
-    on_command_line: bool = True
-    affects_figures: bool = True
-    """If not, it is no part of a run's identity, and may differ when the run is resumed."""
+def _for_each_class(function: Callable[[type], Value]) -> Callable[[type], Value]:
+    """`functools.cache`, whose own type takes no dataclass for hashable."""
+    return functools.cache(function)
 
 
-def flags_of(options: type) -> dict[str, tuple[dataclasses.Field[Any], Flag]]:
-    """Positional fields first."""
+def _declared(options: type) -> dict[str, tuple[dataclasses.Field[Any], Any]]:
+    """Each field with its annotation, positional ones first."""
     hints = typing.get_type_hints(options, include_extras=True)
     fields = sorted(dataclasses.fields(options), key=lambda field: bool(field.kw_only))
-    return {field.name: (field, hints[field.name].__metadata__[-1]) for field in fields}
+    return {field.name: (field, hints[field.name]) for field in fields if field.name != _GIVEN}
 
 
-def flag_name(name: str) -> str:
-    return "--" + name.replace("_", "-")
+def _roles(options: type) -> dict[str, Flag]:
+    """The inputs that have flags of their own, by field."""
+    flags = {name: hint.__metadata__[-1] for name, (_, hint) in _declared(options).items()}
+    return {name: flag for name, flag in flags.items() if flag.role}
+
+
+def _metadata_flags(role: str, inputs: Mapping[str, Flag]) -> dict[str, Any]:
+    """The annotations of --ROLE-crs and its kin, which are those of the fields of `Source`."""
+    served = {name: flag for name, flag in inputs.items() if role in (flag.role, flag.second_role)}
+    several, annotations = any(flag.repeatable for flag in served.values()), {}
+    for name, hint in typing.get_type_hints(Source, include_extras=True).items():
+        # Points have columns, and no variables.
+        if name in METADATA and (name != "variable" or served.keys() != {"points"}):
+            kind, flag = typing.get_args(hint)
+            flag = replace(flag, panel=f"{_ROLE_TITLES[role]} metadata", needs=tuple(served), repeatable=several)
+            if several:
+                kind, flag = Sequence[kind], replace(flag, help=f"{flag.help} Once for all models, or once for each.")  # type: ignore[valid-type]
+            annotations[f"{role}_{name}"] = Annotated[kind, flag]
+    return annotations
+
+
+@_for_each_class
+def flat(options: type) -> type:
+    """The options as users give them."""
+    inputs, fields = _roles(options), list[Any]()
+    for name, (field, hint) in _declared(options).items():
+        hint = Annotated[Any, inputs[name]] if name in inputs else hint
+        fields.append((name, hint, dataclasses.field(default=field.default, kw_only=bool(field.kw_only))))
+    for role in dict.fromkeys(role for flag in inputs.values() for role in (flag.role, flag.second_role) if role):
+        for name, hint in _metadata_flags(role, inputs).items():
+            fields.append((name, hint, dataclasses.field(default=None, kw_only=True)))
+    return dataclasses.make_dataclass(options.__name__, fields, frozen=True, eq=False, repr=False)
+
+
+@_for_each_class
+def flags_of(options: type) -> dict[str, tuple[dataclasses.Field[Any], Flag]]:
+    """Positional fields first."""
+    return {name: (field, hint.__metadata__[-1]) for name, (field, hint) in _declared(flat(options)).items()}
+
+
+def chosen(options: Any) -> list[str]:
+    """The names of the options that the user has moved from their defaults."""
+    defaults = {name: field.default for name, (field, _) in flags_of(type(options)).items()}
+    return [name for name, value in options.given.items() if not _same(value, defaults[name])]
+
+
+def _same(first: object, second: object) -> bool:
+    """Arrays and data frames are never compared by their cells."""
+    if isinstance(first, tuple) and isinstance(second, tuple):
+        return not first and not second
+    return first is second or (
+        isinstance(first, str | int | float) and isinstance(second, str | int | float) and first == second
+    )
 
 
 def unknown_key(key: str, known: Collection[str]) -> str:
@@ -83,26 +107,111 @@ def nearest(word: str, known: Collection[str]) -> str:
 
 def checked(options: type[Options], values: Mapping[str, Any], spell: Callable[[str], str] = flag_name) -> Options:
     """The options with their values converted, or an error that names each one at fault."""
+    known, given = flags_of(options), {}
+    for name, value in values.items():
+        if name not in known:
+            raise InputError(unknown_key(name, known), code="bad-option")
+        field, flag = known[name]
+        # pydantic would take True for the number 1.
+        if isinstance(value, bool) and flag.metavar:
+            raise InputError(f"{spell(name)} cannot be {value}. Give a value for it.", code="bad-option")
+        if value is not None or field.default is not None:
+            given[name] = _listed(value) if flag.repeatable else value
+    converted: object = _validated(flat(options), given, spell)
+    given = {name: getattr(converted, name) for name in known}
+    for name in (name for name, (_, flag) in known.items() if flag.path and name != "by"):
+        given[name] = _with_sources(given[name], name)
+    fields = {name: given[name] for name in _declared(options)}
+    fields |= {name: _folded(name, flag, given, _roles(options)) for name, flag in _roles(options).items()}
+    return options(**fields, **({_GIVEN: given} if _GIVEN in typing.get_type_hints(options) else {}))
+
+
+def _validated(kind: type[Options], values: Mapping[str, Any], spell: Callable[[str], str]) -> Options:
     import pydantic
 
-    known = flags_of(options)
-    for key in values:
-        if key not in known:
-            raise InputError(unknown_key(key, known))
-    given = {key: _listed(value) if known[key][1].repeatable else value for key, value in values.items()}
-    for key, value in given.items():
-        # pydantic would take True for the number 1.
-        if isinstance(value, bool) and known[key][1].metavar:
-            raise InputError(f"{spell(key)} cannot be {value}. Give a value for it.")
     try:
-        return pydantic.TypeAdapter(options).validate_python(given)
+        return typing.cast(Options, _adapter(kind).validate_python(values))
     except pydantic.ValidationError as error:
         faults: dict[str, str] = {}
         for fault in error.errors():
             name = spell(str(fault["loc"][0]))
             said = "is missing" if fault["type"] == "missing" else f"cannot be {fault['input']!r}. {fault['msg']}"
             faults.setdefault(name, f"{name} {said}.")
-        raise InputError(" ".join(faults.values())) from None
+        raise InputError(" ".join(faults.values()), code="bad-option") from None
+
+
+@_for_each_class
+def _adapter(kind: type) -> Any:
+    import pydantic
+
+    return pydantic.TypeAdapter(kind)
+
+
+def _with_sources(value: Any, option: str) -> Any:
+    """With each source checked. One may also be a table with a `path`, as in job files and in a result's settings."""
+    if isinstance(value, tuple) and any(isinstance(item, Source | dict) for item in value):
+        return tuple(_with_sources(item, option) for item in value)
+    if isinstance(value, Source):
+        value = {"path": value.data, **value.stated()}
+    if not isinstance(value, dict) or option == "correction":
+        return value
+    keys = ["path", *(field.name for field in dataclasses.fields(Source)[1:])]
+    if unknown := [key for key in value if key not in keys]:
+        raise InputError(f"In {option}, {unknown_key(str(unknown[0]), keys)}", code="bad-option")
+    if value.get("path") is None:
+        raise InputError(
+            f'{option} has no path. Write a source as {{ path = "a.tif", unit = "m" }}.', code="bad-option"
+        )
+    stated = {"data" if key == "path" else key: item for key, item in value.items()}
+    source = _validated(Source, stated, lambda key: f"The {key} of {option}")
+    return replace(source, date=_checked_date(source.date, option))
+
+
+def _checked_date(date: object, option: str) -> str | None:
+    if date is None or isinstance(date, datetime.date):
+        return date.isoformat() if date else None
+    try:
+        datetime.datetime.fromisoformat(str(date))
+    except ValueError:
+        raise InputError(f"The date of {option} is {date!r}. Write it like 2024-06-01.", code="bad-option") from None
+    return str(date)
+
+
+def _folded(name: str, flag: Flag, given: Mapping[str, Any], inputs: Mapping[str, Flag]) -> Any:
+    """An input with what its flags say. If it is a list of models, so is the result."""
+    if given[name] is None:
+        return None
+    taken = any(other != name and inputs[other].role == flag.role and given[other] is not None for other in inputs)
+    roles = [role for role in (flag.role, flag.second_role) if role]
+    roles = roles[1:] if taken and flag.second_role else roles
+    sources = given[name] if flag.repeatable else (given[name],)
+    flags: list[dict[str, Any]] = [{} for _ in sources]
+    for role, key in ((role, key) for role in roles for key in METADATA):
+        if (value := given.get(f"{role}_{key}")) is None or (flag.repeatable and not value):
+            continue
+        values = value if flag.repeatable else (value,)
+        if len(values) not in (1, len(sources)):
+            raise InputError(
+                f"Give --{role}-{key} once for all models, or {len(sources)} times: once for each, in their order.",
+                code="bad-option",
+                role=role,
+            )
+        for number, source in enumerate(sources):
+            flags[number][key] = value = values[number % len(values)]
+            own = getattr(source, key) if isinstance(source, Source) else None
+            # One value for several models is only their default.
+            if own is not None and len(values) == len(sources) and str(own) != str(value):
+                raise InputError(
+                    f"--{role}-{key} is {value!r}, but the source itself says {own!r}. Leave one out.",
+                    code="bad-option",
+                    role=role,
+                )
+    folded = tuple(Input.of(source, roles[0], own) for source, own in zip(sources, flags, strict=True))
+    return folded if flag.repeatable else folded[0]
+
+
+def is_path(source: object) -> TypeGuard[str | os.PathLike[str]]:
+    return isinstance(source, str | os.PathLike)
 
 
 def are_features(source: object) -> bool:
@@ -114,99 +223,13 @@ def are_features(source: object) -> bool:
     if comes_from(source, "geopandas") or comes_from(source, "shapely"):
         return True
     is_list = isinstance(source, list | tuple) or (hasattr(source, "flat") and getattr(source, "shape", ())[1:] == ())
-    given = (
-        [each for each in typing.cast(Any, source) if each is not None]
-        if is_list and hasattr(source, "__len__")
-        else []
-    )
-    return bool(given) and all(comes_from(each, "shapely") for each in given)
+    if not (is_list and hasattr(source, "__len__")):
+        return False
+    kinds = {type(item): item for item in typing.cast(Any, source) if item is not None}
+    return bool(kinds) and all(comes_from(item, "shapely") for item in kinds.values())
 
 
 def _listed(value: object) -> tuple[object, ...]:
     if isinstance(value, list | tuple) and are_features(value):
         return (value,)
     return () if value is None else tuple(value) if isinstance(value, list | tuple) else (value,)
-
-
-def takes(
-    options: Callable[Arguments, Options],
-) -> Callable[[Callable[[Options], Result]], Callable[Arguments, Result]]:
-    """Give a function of one options object the options' fields as its own, checked arguments."""
-    kind = typing.cast(type[Options], options)
-    types_of = _types_of(kind)
-    parameters = [
-        each.replace(annotation=_Text(types_of[name])) for name, each in inspect.signature(options).parameters.items()
-    ]
-    signature = inspect.Signature(parameters)
-
-    def decorate(function: Callable[[Options], Result]) -> Callable[Arguments, Result]:
-        @functools.wraps(function)
-        def public(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-            for key in kwargs:
-                if key == "dry_run":
-                    remedy = (
-                        "Call demcompare.dry_run with"
-                        if function.__name__ == "compare"
-                        else "Run the command with --dry-run and"
-                    )
-                    raise TypeError(f"{function.__name__}() has no dry_run. {remedy} its arguments.")
-                if key not in signature.parameters:
-                    raise TypeError(f"{function.__name__}(): {unknown_key(key, signature.parameters)}")
-            # A first argument that is a list may also be given as several.
-            several = len(args) > 1 and next(iter(flags_of(kind).values()))[1].repeatable
-            listed = (args,) if several else args
-            return function(checked(kind, signature.bind(*listed, **kwargs).arguments, str))
-
-        returned = (
-            _Text(function.__annotations__["return"])
-            if isinstance(function.__annotations__["return"], str)
-            else function.__annotations__["return"]
-        )
-        public.__signature__ = signature.replace(return_annotation=returned)  # type: ignore[attr-defined]
-        section = _parameters(kind, types_of)
-        public.__doc__ = (inspect.getdoc(function) or "").replace("\nReturns\n", f"\n{section}\nReturns\n")
-        return public
-
-    return decorate
-
-
-class _Text(str):
-    """A type by its name, which a signature shows without quotes. Its module need not be loaded."""
-
-    __repr__ = str.__str__
-
-
-def _types_of(options: type) -> dict[str, str]:
-    hints, found = typing.get_type_hints(options), {}
-    for name, (field, flag) in flags_of(options).items():
-        if Any in (hints[name], *typing.get_args(hints[name])):
-            is_layer = flag.metavar in ("AREA", "LAYER") or name == "footprints"
-            usual = "Source | Features" if is_layer else "Source" if flag.path else "Any"
-            text = usual if name == "reference" and field.default is not None else _LOOSELY_CHECKED.get(name, usual)
-            text += " | None" * (field.default is None and text != "Any")
-        else:
-            text = _type_text(hints[name])
-        one = text.removeprefix("Sequence[").removesuffix("]") if text.startswith("Sequence[") else text
-        found[name] = f"{one} | Sequence[{one}]" if flag.repeatable and "Sequence" not in one and one != "Any" else text
-    return found
-
-
-def _type_text(hint: Any) -> str:
-    origin, inner = typing.get_origin(hint), typing.get_args(hint)
-    if origin is typing.Literal:
-        return f"Literal[{', '.join(map(repr, inner))}]"
-    if origin in (typing.Union, types.UnionType):
-        return " | ".join(map(_type_text, inner))
-    name = "None" if hint is type(None) else str((origin or hint).__name__)
-    return f"{name}[{', '.join(map(_type_text, inner))}]" if inner else name
-
-
-def _parameters(options: type, types_of: dict[str, str]) -> str:
-    """That section of a NumPy-style docstring."""
-    text = "Parameters\n----------\n"
-    for name, (field, flag) in flags_of(options).items():
-        kind = types_of[name].removesuffix(" | None").replace(" | ", " or ")
-        default = "" if field.default is dataclasses.MISSING else f", default {field.default!r}"
-        said = re.sub(r"--([a-z-]+)", lambda found: found[1].replace("-", "_"), flag.help).replace("OUT", "output")
-        text += f"{name} : {kind}{default}\n    {said.replace(' Repeatable.', ' It may be a list.')}\n"
-    return text

@@ -1,30 +1,24 @@
 """Options that several commands share."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
 from annotated_types import Ge, Gt, Le, Lt
 
-from demcompare.options.fields import Features, Flag, Numbers, Source
+from demcompare.options.flag import Flag
+from demcompare.options.forms import Features, Numbers, Rasters
+from demcompare.options.source import Input
 
 PathText = str | os.PathLike[str]
 Positive = Annotated[float, Gt(0), Le(1e9)]
 Count = Annotated[int, Ge(1)]
 Chance = Annotated[float, Gt(0), Le(0.5)]
-Direction = Literal["up", "down"] | None
-Nodata = float | Literal["none"] | None
 
 _RUNNING, _OUTPUT, _GRID, _SELECTION = "Running", "Output", "Comparison grid", "Masks and classes"
-_DEM, _REFERENCE = "DEM metadata", "Reference metadata"
-
-_CRS = "Supply or override the CRS, for example EPSG:25832 or a .prj file."
-_NODATA = "The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids."
-_UNIT = "The unit of the heights: m, dm, cm, mm, km, ft or us-ft."
-_VERTICAL = "The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid."
-_POSITIVE = "Whether the values are heights (up) or depths (down), if the file does not say or is wrong."
-_VARIABLE = "The variable or band with the heights, if there are several."
+_FILTER = "Ground filter"
+_AREAS = ("include", "exclude", "stable", "area", "tile_index", "water")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,9 +37,18 @@ class Presentation:
 class Output(Presentation):
     output: Annotated[
         PathText | None,
-        Flag("The folder for the results; it is created.", _OUTPUT, "OUT", path=True, affects_figures=False),
+        Flag(
+            "The folder for the results; it is created.", _OUTPUT, "OUT", path=True, written=True, affects_figures=False
+        ),
     ] = None
     report: Annotated[bool, Flag("Write report.html, and gather what it draws.", _OUTPUT)] = True
+    given: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    """Every option as the user gave it, for the result's settings."""
+
+
+@dataclass(frozen=True)
+class ReportOptions(Presentation):
+    folder: Annotated[PathText, Flag("A folder that a command wrote with -o.", metavar="OUT", path=True)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,33 +74,21 @@ class Running:
 
 
 @dataclass(frozen=True, kw_only=True)
-class DemMetadata:
-    dem_crs: Annotated[Any, Flag(_CRS, _DEM, "CRS")] = None
-    dem_nodata: Annotated[Nodata, Flag(_NODATA, _DEM, "VALUE")] = None
-    dem_unit: Annotated[str | None, Flag(_UNIT, _DEM, "UNIT")] = None
-    dem_positive: Annotated[Direction, Flag(_POSITIVE, _DEM, "up|down")] = None
-    dem_vertical: Annotated[PathText | int | None, Flag(_VERTICAL, _DEM, "DATUM", path=True)] = None
-    dem_variable: Annotated[str | int | None, Flag(_VARIABLE, _DEM, "NAME")] = None
+class Planning(Running, Output):
+    """What every command has that reads rasters."""
 
-
-@dataclass(frozen=True, kw_only=True)
-class ReferenceHeights:
-    reference_crs: Annotated[Any, Flag(_CRS, _REFERENCE, "CRS")] = None
-    reference_nodata: Annotated[Nodata, Flag(_NODATA, _REFERENCE, "VALUE")] = None
-    reference_unit: Annotated[str | None, Flag(_UNIT, _REFERENCE, "UNIT")] = None
-    reference_positive: Annotated[Direction, Flag(_POSITIVE, _REFERENCE, "up|down")] = None
-    reference_vertical: Annotated[PathText | int | None, Flag(_VERTICAL, _REFERENCE, "DATUM", path=True)] = None
-
-
-@dataclass(frozen=True, kw_only=True)
-class ReferenceMetadata(ReferenceHeights):
-    reference_variable: Annotated[str | int | None, Flag(_VARIABLE, _REFERENCE, "NAME")] = None
+    resume: Annotated[
+        bool, Flag("Keep partial results in OUT, and use those already there.", _RUNNING, affects_figures=False)
+    ] = False
+    dry_run: Annotated[
+        bool, Flag("Only tell the passes, bytes and memory that the job takes.", _RUNNING, affects_figures=False)
+    ] = False
 
 
 @dataclass(frozen=True, kw_only=True)
 class Masks:
     include: Annotated[
-        Source | Features | None,
+        Rasters | Features | None,
         Flag(
             "Use only this area: polygons, or a raster's non-zero cells. Repeatable.",
             _SELECTION,
@@ -107,20 +98,22 @@ class Masks:
         ),
     ] = ()
     exclude: Annotated[
-        Source | Features | None,
+        Rasters | Features | None,
         Flag("Leave this area out. Repeatable.", _SELECTION, "AREA", path=True, repeatable=True),
     ] = ()
-    mask_crs: Annotated[Any, Flag("Supply or override the CRS of the masks.", _SELECTION, "CRS")] = None
+    mask_crs: Annotated[Any, Flag("Supply or override the CRS of the masks.", _SELECTION, "CRS", needs=_AREAS)] = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Classes:
     classes: Annotated[
-        Source | Features | None,
+        Rasters | Features | None,
         Flag("Give statistics for each class of this raster or polygon layer.", _SELECTION, "LAYER", path=True),
     ] = None
     class_field: Annotated[str | None, Flag("The field that holds the class.", _SELECTION, "NAME")] = None
-    classes_crs: Annotated[Any, Flag("Supply or override the CRS of the classes.", _SELECTION, "CRS")] = None
+    classes_crs: Annotated[
+        Any, Flag("Supply or override the CRS of the classes.", _SELECTION, "CRS", needs=("classes", "by"))
+    ] = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,16 +124,33 @@ class Trimming:
 
 
 @dataclass(frozen=True)
-class Dem(DemMetadata):
+class Dem:
     dem: Annotated[
-        Source,
-        Flag("The model under test: a raster, a folder, pattern, list or archive of tiles, or a URL.", path=True),
+        Input,
+        Flag(
+            "The model under test: a raster, a folder, pattern, list or archive of tiles, or a URL.",
+            path=True,
+            role="dem",
+        ),
     ]
 
 
 @dataclass(frozen=True)
-class Pair(Masks, ReferenceMetadata, Dem):
-    reference: Annotated[Source, Flag("The more accurate model, in any of the same forms.", path=True)]
+class SurfaceModel:
+    dem: Annotated[
+        Input,
+        Flag(
+            "The surface model: a raster, a folder, pattern, list or archive of tiles, or a URL.",
+            metavar="DSM",
+            path=True,
+            role="dem",
+        ),
+    ]
+
+
+@dataclass(frozen=True)
+class Pair(Masks, Dem):
+    reference: Annotated[Input, Flag("The more accurate model, in any of the same forms.", path=True, role="reference")]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -244,15 +254,27 @@ class Breakdowns:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Assessing(Acceptance, Breakdowns, Classes, Masks, Planning):
+    """What is asked of a DEM's errors, whether against a raster or at points."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class Significance:
     alpha: Annotated[Chance, Flag("The level of the tests.", "Acceptance", "P")] = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
-class Resuming:
-    resume: Annotated[
-        bool, Flag("Keep partial results in OUT, and use those already there.", _RUNNING, affects_figures=False)
-    ] = False
+class GroundFilter:
+    max_object_size: Annotated[
+        Positive, Flag("The widest object to remove, in metres across its narrow side.", _FILTER, "METRES")
+    ] = 150.0
+    slope_tolerance: Annotated[
+        Annotated[float, Ge(0), Le(100)],
+        Flag("The tan(slope) by which the ground may break away without being an object.", _FILTER, "TAN"),
+    ] = 0.3
+    height_tolerance: Annotated[
+        Annotated[float, Ge(0), Le(1000)], Flag("Bumps up to this many metres are ground.", _FILTER, "METRES")
+    ] = 0.4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -275,6 +297,9 @@ class PointColumns:
 
 @dataclass(frozen=True, kw_only=True)
 class PointListing(PointColumns):
+    points_rmse: Annotated[
+        Positive | None, Flag("The survey's own accuracy, in metres. Default: --reference-rmse.", "Points", "METRES")
+    ] = None
     residuals: Annotated[bool | None, Flag("Write each point's residual. Default: up to 500,000 points.", "Output")] = (
         None
     )

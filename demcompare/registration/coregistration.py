@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from demcompare.align.overlap import own_grid
-from demcompare.align.scene import Scene
+from demcompare.align.stack import DEM, REFERENCE, Stack
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
 from demcompare.engine.sampling import first_useful, sample_windows
 from demcompare.errors import InputError
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
-from demcompare.inputs.pair import OpenedPair
+from demcompare.inputs.aligned import Aligned
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.options.groups import Masks
-from demcompare.registration.correction import Correction, Frame, HeightCorrection, Rotation, StandardErrors
+from demcompare.registration.correction import Correction, Frame, HeightCorrection, Rotation, StandardErrors, shifted
 from demcompare.registration.estimate import estimate
 from demcompare.registration.heights import Terms
 from demcompare.registration.rotation import Similarity, estimate_similarity
@@ -40,19 +40,19 @@ def frame_of(dem: Mosaic) -> Frame:
     )
 
 
-def widened_scene(pair: OpenedPair, options: Masks, dem: Mosaic, coarser: int = 1) -> Scene:
+def widened_stack(pair: Aligned, dem: Mosaic, coarser: int = 1) -> Stack:
     """Around the overlap as well, since a shifted DEM may belong there."""
 
     def widened(grid: Grid) -> Grid:
         grid = grid.coarsened(coarser)
         return grid.cut(grid.window.padded(EDGE, EDGE))
 
-    masks = Masks(include=options.include, exclude=options.exclude, mask_crs=options.mask_crs)
-    return OpenedPair.of(dem, pair.reference, masks, reshape=widened).scene
+    masks = Masks(include=pair.options.include, exclude=pair.options.exclude, mask_crs=pair.options.mask_crs)
+    return Aligned.of({DEM: dem, REFERENCE: pair[REFERENCE]}, masks, grid=widened).stack
 
 
-def _patches(scene: Scene, engine: Engine, wanted: int) -> list[SampledPatch]:
-    windows = sample_windows(scene, EDGE, 8 * wanted, MARGIN, inset=EDGE)
+def _patches(stack: Stack, engine: Engine, wanted: int) -> list[SampledPatch]:
+    windows = sample_windows(stack, EDGE, 8 * wanted, MARGIN, inset=EDGE)
     works = (Work(SampledPatch.read, part, (window,)) for window, part in windows)
     return first_useful(engine, works, wanted, lambda patch: patch.useful)
 
@@ -61,31 +61,30 @@ def _patches(scene: Scene, engine: Engine, wanted: int) -> list[SampledPatch]:
 class _Estimator:
     """Each estimate is of what is left after the DEM has been moved by an earlier one."""
 
-    pair: OpenedPair
-    options: Masks
+    pair: Aligned
     engine: Engine
     frame: Frame
-    narrowed: Callable[[Scene], Scene]
+    narrowed: Callable[[Stack], Stack]
 
     @property
     def can_look_farther(self) -> bool:
         """A shift may be longer than the margin, and larger cells see farther."""
-        return min(self.pair.scene.grid.shape) >= EDGE * 2
+        return min(self.pair.grid.shape) >= EDGE * 2
 
-    def _scene(self, earlier: Similarity, coarser: int) -> Scene:
+    def _stack(self, earlier: Similarity, coarser: int) -> Stack:
         nothing = Correction(dx=0, dy=0, dz=0, frame=self.frame)
-        dem = self.pair.dem if earlier == Similarity() else _after(nothing, earlier).shifted(self.pair.dem)
-        return self.narrowed(widened_scene(self.pair, self.options, dem, coarser))
+        dem = self.pair[DEM] if earlier == Similarity() else shifted(self.pair[DEM], _after(nothing, earlier))
+        return self.narrowed(widened_stack(self.pair, dem, coarser))
 
     def correction(self, terms: Terms, earlier: Similarity, coarser: int = 1) -> Correction | None:
         wanted = FEW_PATCHES if coarser > 1 else _PATCHES_FOR_CURVES if terms.systematic else PATCHES
-        scene = self._scene(earlier, coarser)
-        found = estimate(_patches(scene, self.engine, wanted), scene, self.frame, terms, _CELLS)
+        stack = self._stack(earlier, coarser)
+        found = estimate(_patches(stack, self.engine, wanted), stack.grid, self.frame, terms, _CELLS)
         return found and _after(found, earlier)
 
     def similarity(self, terms: Terms, earlier: Similarity, coarser: int = 1) -> Similarity | None:
-        scene = self._scene(earlier, coarser)
-        found = estimate_similarity(_patches(scene, self.engine, PATCHES), scene, self.frame, terms, _CELLS // 2)
+        stack = self._stack(earlier, coarser)
+        found = estimate_similarity(_patches(stack, self.engine, PATCHES), stack.grid, self.frame, terms, _CELLS // 2)
         return found and earlier.then(found)
 
 
@@ -97,14 +96,10 @@ def _after(rest: Correction, earlier: Similarity) -> Correction:
 
 
 def estimate_correction(
-    pair: OpenedPair,
-    options: Masks,
-    terms: Terms,
-    engine: Engine,
-    narrowed: Callable[[Scene], Scene] = lambda scene: scene,
+    pair: Aligned, terms: Terms, engine: Engine, narrowed: Callable[[Stack], Stack] = lambda stack: stack
 ) -> Correction:
     """`narrowed` may select fewer cells than the masks do."""
-    estimator = _Estimator(pair, options, engine, frame_of(pair.dem), narrowed)
+    estimator = _Estimator(pair, engine, frame_of(pair[DEM]), narrowed)
     found = (_with_rotation(estimator, terms) if terms.rotation else None) or _with_shift(estimator, terms)
     if found is None:
         raise InputError(
@@ -129,7 +124,7 @@ def _with_rotation(estimator: _Estimator, terms: Terms) -> Correction | None:
     found = estimator.similarity(terms, Similarity())
     if found is None and estimator.can_look_farther:
         # Over a large area, a small angle moves the corners far.
-        coarser = max(_COARSER, min(estimator.pair.scene.grid.shape) // (8 * EDGE))
+        coarser = max(_COARSER, min(estimator.pair.grid.shape) // (8 * EDGE))
         rough = estimator.similarity(Terms(), Similarity(), min(coarser, _MOST_COARSER))
         found = rough and estimator.similarity(terms, rough)
     if found is None or (correction := estimator.correction(terms, found)) is None:
@@ -139,6 +134,11 @@ def _with_rotation(estimator: _Estimator, terms: Terms) -> Correction | None:
     return correction.model_copy(update={"standard_error": StandardErrors(**errors), "horizontal_determined": True})
 
 
-def corrected(pair: OpenedPair, correction: Correction, options: Masks) -> OpenedPair:
-    heights = functools.partial(HeightCorrection, correction)
-    return OpenedPair.of(correction.shifted(pair.dem), pair.reference, options, heights)
+def corrected(aligned: Aligned, corrections: Mapping[str, Correction]) -> Aligned:
+    """With the models of these names corrected."""
+    models = {
+        **aligned.models,
+        **{name: shifted(aligned[name], correction) for name, correction in corrections.items()},
+    }
+    heights = {name: functools.partial(HeightCorrection, correction) for name, correction in corrections.items()}
+    return Aligned.of(models, aligned.options, adjustments=heights)

@@ -156,40 +156,42 @@ class Correction(Record):
     def _in_its_format(cls, fields: Any) -> Any:
         return fields | {"format": FORMAT} if isinstance(fields, dict) and fields.get("rotation") else fields
 
-    def shifted(self, dem: Mosaic) -> Mosaic:
-        """With its georeference moved; nothing is resampled."""
-        if bool(dem.crs) != bool(self.frame.wkt):
-            raise InputError(f"Only one of {dem.name} and the correction has a CRS. Give it with --dem-crs.")
-        if (self.tilt or self.systematic or self.rotation) and self.frame.is_far_from(dem.extents):
-            raise InputError(
-                f"{dem.name} lies far from where this correction was estimated, "
-                f"and its {'rotation' if self.rotation else 'tilt'} means nothing there. "
-                "Check --correction and --dem-crs, or estimate one for this DEM."
-            )
-        moves = {crs: self._move_near(grid) for crs, grid in {each.crs: each for each in dem.extents}.items()}
-        return dem.moved(lambda grid: moves[grid.crs](grid))
 
-    def _move_near(self, sample: Grid) -> Callable[[Grid], Grid]:
-        """One move for all tiles in a CRS, so that they stay on one lattice."""
-        frame, change = self.frame, self.rotation.change if self.rotation else np.zeros((2, 2))
-        anchor, place, to_map = frame.origin, np.zeros(2), np.diag(1 / np.array(frame.metres_per_unit))
-        if not crss.same(sample.crs, frame.wkt):
-            anchor = sample.centre
-            place = np.array(frame.metres(np.array(anchor[0]), np.array(anchor[1]), sample.crs))
-            to_cells = frame.from_metres(sample, sample.shape[1] / 2, sample.shape[0] / 2)
-            to_map = np.reshape(sample.transform, (2, 3))[:, :2] @ to_cells
-        dx, dy = (to_map @ (change @ place + (self.dx, self.dy))).tolist()
-        if self.rotation is None:
-            return lambda grid: grid.moved(dx, dy)
-        on_map = to_map @ change @ np.linalg.inv(to_map)
+def shifted(dem: Mosaic, correction: Correction) -> Mosaic:
+    """The DEM with its georeference moved; nothing is resampled."""
+    if bool(dem.crs) != bool(correction.frame.wkt):
+        raise InputError(f"Only one of {dem.name} and the correction has a CRS. Give it with --dem-crs.")
+    if (correction.tilt or correction.systematic or correction.rotation) and correction.frame.is_far_from(dem.extents):
+        raise InputError(
+            f"{dem.name} lies far from where this correction was estimated, "
+            f"and its {'rotation' if correction.rotation else 'tilt'} means nothing there. "
+            "Check --correction and --dem-crs, or estimate one for this DEM."
+        )
+    moves = {crs: _move_near(grid, correction) for crs, grid in {extent.crs: extent for extent in dem.extents}.items()}
+    return dem.moved(lambda grid: moves[grid.crs](grid))
 
-        def turned(grid: Grid) -> Grid:
-            matrix = np.reshape(grid.transform, (2, 3))
-            from_anchor = matrix - [[0, 0, anchor[0]], [0, 0, anchor[1]]]
-            from_anchor[0, 2] += crss.unwrapped(np.array(grid.centre[0]), grid.crs, anchor[0]) - grid.centre[0]
-            return replace(grid, transform=Transform(*(matrix + on_map @ from_anchor).ravel().tolist())).moved(dx, dy)
 
-        return turned
+def _move_near(sample: Grid, correction: Correction) -> Callable[[Grid], Grid]:
+    """One move for all tiles in a CRS, so that they stay on one lattice."""
+    frame, change = correction.frame, correction.rotation.change if correction.rotation else np.zeros((2, 2))
+    anchor, place, to_map = frame.origin, np.zeros(2), np.diag(1 / np.array(frame.metres_per_unit))
+    if not crss.same(sample.crs, frame.wkt):
+        anchor = sample.centre
+        place = np.array(frame.metres(np.array(anchor[0]), np.array(anchor[1]), sample.crs))
+        to_cells = frame.from_metres(sample, sample.shape[1] / 2, sample.shape[0] / 2)
+        to_map = np.reshape(sample.transform, (2, 3))[:, :2] @ to_cells
+    dx, dy = (to_map @ (change @ place + (correction.dx, correction.dy))).tolist()
+    if correction.rotation is None:
+        return lambda grid: grid.moved(dx, dy)
+    on_map = to_map @ change @ np.linalg.inv(to_map)
+
+    def turned(grid: Grid) -> Grid:
+        matrix = np.reshape(grid.transform, (2, 3))
+        from_anchor = matrix - [[0, 0, anchor[0]], [0, 0, anchor[1]]]
+        from_anchor[0, 2] += crss.unwrapped(np.array(grid.centre[0]), grid.crs, anchor[0]) - grid.centre[0]
+        return replace(grid, transform=Transform(*(matrix + on_map @ from_anchor).ravel().tolist())).moved(dx, dy)
+
+    return turned
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from demcompare.align.scene import Scene
 from demcompare.arrays import Array
+from demcompare.geo.grid import Grid
 from demcompare.registration import search
 from demcompare.registration.correction import Correction, Frame, StandardErrors
 from demcompare.registration.fit import Fit, scatter, tukey_loss
@@ -27,13 +27,13 @@ LARGEST_STANDARD_ERROR = 0.5
 
 
 def estimate(
-    patches: Sequence[SampledPatch], scene: Scene, frame: Frame, terms: Terms, most_cells: int
+    patches: Sequence[SampledPatch], grid: Grid, frame: Frame, terms: Terms, most_cells: int
 ) -> Correction | None:
     """None if the models have too few cells in common."""
     if not (patches := [patch for patch in patches if patch.useful]):
         return None
-    from_metres = frame.from_metres(scene.grid, scene.grid.shape[1] / 2, scene.grid.shape[0] / 2)
-    cells, to_metres = SampledCells.draw(patches, scene, frame, from_metres, most_cells), np.linalg.inv(from_metres)
+    from_metres = frame.from_metres(grid, grid.shape[1] / 2, grid.shape[0] / 2)
+    cells, to_metres = SampledCells.draw(patches, grid, frame, from_metres, most_cells), np.linalg.inv(from_metres)
     if search.relief(patches, from_metres) >= LEAST_RELIEF:
         start = best_start(cells.thinned(TRIAL_CELLS), to_metres, search.candidates(patches), terms)
         moved = None if start is None else fitted(cells, to_metres, start, terms, horizontal=True)
@@ -42,7 +42,7 @@ def estimate(
             and search.agreement(patches, moved.shift) > _LEAST_AGREEMENT
             and is_determined(replace(moved, cells=cells.thinned(_PROBED_CELLS)))
         ):
-            located = sharpened(moved, smoothed_cells(patches, scene, frame, from_metres, most_cells))
+            located = sharpened(moved, smoothed_cells(patches, grid, frame, from_metres, most_cells))
             # A shift too small to matter, or to improve the fit, is not worth the resampling that it brings.
             unshifted = located.residuals(np.zeros(2))
             size = np.abs(located.shift).max()
@@ -54,10 +54,10 @@ def estimate(
 
 
 def smoothed_cells(
-    patches: Sequence[SampledPatch], scene: Scene, frame: Frame, from_metres: Array, most_cells: int
+    patches: Sequence[SampledPatch], grid: Grid, frame: Frame, from_metres: Array, most_cells: int
 ) -> SampledCells | None:
     smooth = [patch for each in patches if not np.isnan((patch := each.smoothed()).dem).all()]
-    return SampledCells.draw(smooth, scene, frame, from_metres, most_cells) if smooth else None
+    return SampledCells.draw(smooth, grid, frame, from_metres, most_cells) if smooth else None
 
 
 def sharpened(fit: Fit, smooth: SampledCells | None) -> Fit:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from demcompare.align.scene import Scene
 from demcompare.arrays import Array
+from demcompare.geo.grid import Grid
 from demcompare.registration import search
 from demcompare.registration.correction import Frame
 from demcompare.registration.estimate import (
@@ -43,25 +43,25 @@ class Similarity:
 
 
 def estimate_similarity(
-    patches: Sequence[SampledPatch], scene: Scene, frame: Frame, terms: Terms, most_cells: int
+    patches: Sequence[SampledPatch], grid: Grid, frame: Frame, terms: Terms, most_cells: int
 ) -> Similarity | None:
     """None if the terrain does not fix it."""
     if not (patches := [patch for patch in patches if patch.useful]):
         return None
-    from_metres = frame.from_metres(scene.grid, scene.grid.shape[1] / 2, scene.grid.shape[0] / 2)
-    to_metres, cells = np.linalg.inv(from_metres), SampledCells.draw(patches, scene, frame, from_metres, most_cells)
+    from_metres = frame.from_metres(grid, grid.shape[1] / 2, grid.shape[0] / 2)
+    to_metres, cells = np.linalg.inv(from_metres), SampledCells.draw(patches, grid, frame, from_metres, most_cells)
     places, cell = cells.east + 1j * cells.north, np.sqrt(abs(np.linalg.det(to_metres)))
     centre, arm = complex(places.mean()), max(float(places.std() / cell), 1.0)
     cells = cells.turnable(from_metres, centre, arm)
     starts = [np.append(shift, [0, 0]) for shift in search.candidates(patches)]
-    if (turned := _from_own_shifts(patches, scene, frame, to_metres)) is not None:
+    if (turned := _from_own_shifts(patches, grid, frame, to_metres)) is not None:
         at_centre, change = (turned.factor - 1) * centre + turned.shift, (turned.factor - 1) * arm
         starts.append(np.array([*from_metres @ (at_centre.real, at_centre.imag), change.real, change.imag]))
     straight = Terms(terms.tilt, terms.systematic and "linear")
     start = best_start(cells.thinned(TRIAL_CELLS), to_metres, starts, straight)
     if start is None or (fit := fitted(cells, to_metres, start, straight, horizontal=True)) is None:
         return None
-    smooth = smoothed_cells(patches, scene, frame, from_metres, most_cells)
+    smooth = smoothed_cells(patches, grid, frame, from_metres, most_cells)
     fit = sharpened(fit, smooth and smooth.turnable(from_metres, centre, arm))
     influence = fit.influence(horizontal=True)
     probes = 3 * np.vstack([np.eye(4), -np.eye(4)])
@@ -78,16 +78,14 @@ def estimate_similarity(
     return Similarity(complex(1 + stretch, turn), complex(east, north), tuple(influence.of_horizontal(meaning)))
 
 
-def _from_own_shifts(
-    patches: Sequence[SampledPatch], scene: Scene, frame: Frame, to_metres: Array
-) -> Similarity | None:
+def _from_own_shifts(patches: Sequence[SampledPatch], grid: Grid, frame: Frame, to_metres: Array) -> Similarity | None:
     """Each patch is matched alone. Every two matches give a similarity, and the one that most agree with is refined."""
     places, moves = [], []
     for patch in patches[:_MOST_PATCHES]:
         rows, columns = np.nonzero(~np.isnan(patch.dem))
         if len(rows) > EDGE**2 / 16 and (shift := search.likeliest(patch)) is not None:
             middle = np.array(patch.window.left + columns.mean() + 0.5), np.array(patch.window.top + rows.mean() + 0.5)
-            places.append(complex(*frame.metres(*scene.grid.transform.apply(*middle), scene.grid.crs)))
+            places.append(complex(*frame.metres(*grid.transform.apply(*middle), grid.crs)))
             moves.append(complex(*to_metres @ shift))
     if len(places) < 3:
         return None

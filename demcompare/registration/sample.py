@@ -7,8 +7,9 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from demcompare.align.scene import Scene
+from demcompare.align.stack import DEM, REFERENCE, Stack
 from demcompare.arrays import Array
+from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.kernels import interpolate
@@ -31,19 +32,19 @@ class SampledPatch:
     """With the margin. Masks apply here, since they are drawn where things truly are."""
 
     @classmethod
-    def read(cls, scene: Scene, cache: ChunkCache, window: Window) -> SampledPatch:
+    def read(cls, pair: Stack, cache: ChunkCache, window: Window) -> SampledPatch:
         full = Window(window.top, window.top + EDGE, window.left, window.left + EDGE)
         around = full.padded(MARGIN, MARGIN)
         dem, own = np.full((2, EDGE, EDGE), np.nan)
-        dem[window.within(full)] = scene.dem.read(window, cache)
+        dem[window.within(full)] = pair[DEM].read(window, cache)
         if np.isnan(dem).all():
             return cls(full, dem, dem, np.full((1, 1), np.nan))
-        if scene.dem.adjustments:
-            own[window.within(full)] = replace(scene.dem, adjustments=()).read(window, cache)
-        reference = _bridged(_bridged(scene.reference.read(around, cache)))
-        if (selected := scene.selection.read(around, cache)) is not None:
+        if pair[DEM].adjustments:
+            own[window.within(full)] = replace(pair[DEM], adjustments=()).read(window, cache)
+        reference = _bridged(_bridged(pair[REFERENCE].read(around, cache)))
+        if (selected := pair.selection.read(around, cache)) is not None:
             reference[~selected] = np.nan
-        return cls(full, dem, own if scene.dem.adjustments else dem, reference)
+        return cls(full, dem, own if pair[DEM].adjustments else dem, reference)
 
     def smoothed(self) -> SampledPatch:
         """Both models alike. A wall becomes a ramp, whose position can be told to a fraction of a cell."""
@@ -79,9 +80,7 @@ class SampledCells:
     """Compact groups of cells, of about equal size."""
 
     @classmethod
-    def draw(
-        cls, patches: Sequence[SampledPatch], scene: Scene, frame: Frame, centre: Array, most: int
-    ) -> SampledCells:
+    def draw(cls, patches: Sequence[SampledPatch], grid: Grid, frame: Frame, centre: Array, most: int) -> SampledCells:
         """`centre` is the frame's matrix from metres at the centre of the grid."""
         dem = np.array([patch.dem for patch in patches])
         valid = np.flatnonzero(~np.isnan(dem))
@@ -89,11 +88,8 @@ class SampledCells:
         index, rows, columns = np.unravel_index(chosen, dem.shape)
         tops, lefts = np.array([patch.window[::2] for patch in patches]).T
         grid_rows, grid_columns = tops[index] + rows, lefts[index] + columns
-        east, north = frame.metres(*scene.grid.transform.apply(grid_columns + 0.5, grid_rows + 0.5), scene.grid.crs)
-        here = [
-            frame.from_metres(scene.grid, left + EDGE / 2, top + EDGE / 2)
-            for top, left in zip(tops, lefts, strict=True)
-        ]
+        east, north = frame.metres(*grid.transform.apply(grid_columns + 0.5, grid_rows + 0.5), grid.crs)
+        here = [frame.from_metres(grid, left + EDGE / 2, top + EDGE / 2) for top, left in zip(tops, lefts, strict=True)]
         return cls(
             stack=np.concatenate([patch.reference for patch in patches]),
             dem=dem.ravel()[chosen],

@@ -4,21 +4,19 @@ from __future__ import annotations
 
 import itertools
 
-from demcompare.align.scene import Scene
+from demcompare.align.stack import DEM, Stack
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
 from demcompare.engine.layout import Layout
 from demcompare.engine.plan import PlannedPass
-from demcompare.engine.sampling import spread_points
 from demcompare.errors import InputError
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
-from demcompare.geo.window import Window
-from demcompare.inputs.pair import OpenedPair
+from demcompare.geo.window import Window, spread_points
+from demcompare.inputs.aligned import Aligned
 from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.options.groups import Masks
 from demcompare.records import Record
-from demcompare.registration.coregistration import FEW_PATCHES, frame_of, widened_scene
+from demcompare.registration.coregistration import FEW_PATCHES, frame_of, widened_stack
 from demcompare.registration.correction import Frame, StandardErrors
 from demcompare.registration.estimate import estimate
 from demcompare.registration.heights import Terms
@@ -43,10 +41,10 @@ class TileShift(Record):
     converged: bool
 
 
-def planned_shift_field(pair: OpenedPair, metres: float) -> PlannedPass:
+def planned_shift_field(pair: Aligned, metres: float) -> PlannedPass:
     """Refuses squares that are too small."""
-    width, height = _square(pair.scene.grid, metres)
-    covered = min(surface.covered_cells for surface in pair.scene.surfaces)
+    width, height = _square(pair.grid, metres)
+    covered = pair.stack.overlap_cells
     if min(width, height) < 32 or covered / (width * height) > _MOST_TILES:
         raise InputError(
             f"--shift-field {metres:g} gives tiles under 32 cells wide, or over {_MOST_TILES:,} of them. Give more "
@@ -60,30 +58,30 @@ def _square(grid: Grid, metres: float) -> list[int]:
     return [round(metres / size) for size in ground.central_cell_size(grid)]
 
 
-def shift_field(pair: OpenedPair, options: Masks, metres: float, engine: Engine) -> list[TileShift]:
+def shift_field(pair: Aligned, metres: float, engine: Engine) -> list[TileShift]:
     """The shift of the DEM as delivered, for each square of the area that has data."""
-    scene, frame = widened_scene(pair, options, pair.dem), frame_of(pair.dem)
-    width, height = _square(scene.grid, metres)
+    stack, frame = widened_stack(pair, pair[DEM]), frame_of(pair[DEM])
+    width, height = _square(stack.grid, metres)
     rows, columns = (
         [*range(EDGE, size - EDGE, step), size - EDGE]
-        for size, step in zip(scene.grid.shape, (height, width), strict=True)
+        for size, step in zip(stack.grid.shape, (height, width), strict=True)
     )
     layout = Layout(rows, columns, range(len(rows)), range(len(columns)), (MARGIN, MARGIN + EDGE))
-    works = [Work(_tile_shift, part, (layout.window(task), frame)) for task, part in layout.tasks(scene)]
+    works = [Work(_tile_shift, part, (layout.window(task), frame)) for task, part in layout.tasks(stack)]
     return sorted(filter(None, engine.map(NAME, works)), key=lambda tile: (-tile.y, tile.x))
 
 
-def _tile_shift(scene: Scene, cache: ChunkCache, tile: Window, frame: Frame) -> TileShift | None:
+def _tile_shift(stack: Stack, cache: ChunkCache, tile: Window, frame: Frame) -> TileShift | None:
     counts = -(-tile.height // EDGE), -(-tile.width // EDGE)
     spots = dict.fromkeys(map(tuple, (spread_points(8 * FEW_PATCHES) * counts).astype(int).tolist()))
     windows = (
         Window(0, EDGE, 0, EDGE).moved(tile.top + j * EDGE, tile.left + i * EDGE).clipped(tile) for j, i in spots
     )
-    useful = (patch for window in windows if (patch := SampledPatch.read(scene, cache, window)).useful)
-    found = estimate(list(itertools.islice(useful, FEW_PATCHES)), scene, frame, Terms(), _CELLS_IN_A_SQUARE)
+    useful = (patch for window in windows if (patch := SampledPatch.read(stack, cache, window)).useful)
+    found = estimate(list(itertools.islice(useful, FEW_PATCHES)), stack.grid, frame, Terms(), _CELLS_IN_A_SQUARE)
     if found is None:
         return None
-    place = scene.grid.cut(tile)
+    place = stack.grid.cut(tile)
     return TileShift(
         x=place.centre[0],
         y=place.centre[1],

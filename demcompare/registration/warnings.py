@@ -1,6 +1,6 @@
 """Doubts about a correction."""
 
-from demcompare.records import Notice
+from demcompare.records import Notice, notices_of
 from demcompare.registration.correction import Correction
 from demcompare.stats.statistics import Statistics
 
@@ -11,24 +11,24 @@ def about_correction(
     """`rotation` is whether one was asked for."""
     if correction is None or before is None:
         return []
-    found = {}
+    messages = {}
     if not correction.horizontal_determined:
-        found["shift-undetermined"] = (
+        messages["shift-undetermined"] = (
             "The terrain does not fix a horizontal shift, as on a plain or one even slope. Only heights were corrected."
         )
     elif rotation and correction.standard_error.rotation is None:
-        found["rotation-undetermined"] = (
+        messages["rotation-undetermined"] = (
             "The terrain fixes a shift, but not a rotation and a scale: its relief may lie in one small part. The DEM "
             "was not turned."
         )
     if not correction.converged:
-        found["not-converged"] = (
+        messages["not-converged"] = (
             f"The correction had not settled after {correction.iterations} iterations. Mask what has changed between "
             "the models."
         )
     allowed = 1.05 if (after.rmse or 0) > (before.rmse or 0) else 1.1
     if before.nmad and after.nmad and after.nmad > allowed * before.nmad:
-        found["correction-worsens"] = (
+        messages["correction-worsens"] = (
             f"The correction raises NMAD from {before.nmad:.3f} to {after.nmad:.3f} m. It does not suit this pair."
         )
-    return [Notice(code=code, message=message) for code, message in found.items()]
+    return notices_of(messages)

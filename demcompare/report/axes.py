@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import matplotlib as mpl
@@ -10,10 +9,11 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from demcompare.report.canvas import draw_map, draw_picture
 from demcompare.report.charts import Axis, Chart, Series
-from demcompare.results.base import Result
+from demcompare.report.layers import Map
+from demcompare.report.pictures import Picture
 
-SIZE = (5.2, 3.9)
 STYLE: dict[Any, Any] = {
     "font.size": 9.5,
     "axes.spines.top": False,
@@ -34,18 +34,23 @@ STYLE: dict[Any, Any] = {
 _MARKERS = {"": "", "dot": ".", "circle": "o", "ring": "o", "diamond": "D", "triangle": "^"}
 
 
-def draw_on(
-    ax: Axes | None, draw: Callable[..., Any], result: Result, choices: dict[str, Any], *, is_chart: bool, polar: bool
-) -> Axes:
+def is_polar(drawn: Chart | Map | Picture) -> bool:
+    return isinstance(drawn, Chart) and drawn.polar
+
+
+def draw_on(ax: Axes | None, drawn: Chart | Map | Picture, inches: tuple[float, float]) -> Axes:
+    """Without axes, on a new figure of this size."""
     with mpl.rc_context(STYLE):
         if ax is None:
             from matplotlib import pyplot
 
-            ax = pyplot.figure(figsize=SIZE, layout="constrained").add_subplot(polar=polar)
-        if is_chart:
-            (_draw_polar if polar else _draw_chart)(draw(result, **choices), ax)
+            ax = pyplot.figure(figsize=inches, layout="constrained").add_subplot(polar=is_polar(drawn))
+        if isinstance(drawn, Map):
+            draw_map(drawn, ax)
+        elif isinstance(drawn, Picture):
+            draw_picture(drawn, ax)
         else:
-            draw(result, ax, **choices)
+            (_draw_polar if drawn.polar else _draw_chart)(drawn, ax)
     return ax
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -77,7 +78,7 @@ class Chart:
 
 def rows_named(names: Sequence[object], label: str = "", least: int = 0) -> Axis:
     """The first at the top."""
-    return Axis(label, max(len(names), least) - 0.4, -0.6, names=[str(each)[:24] for each in names])
+    return Axis(label, max(len(names), least) - 0.4, -0.6, names=[str(name)[:24] for name in names])
 
 
 def numbers(values: Any) -> Array:
@@ -87,3 +88,9 @@ def numbers(values: Any) -> Array:
 
 def column(rows: Sequence[Any], name: str) -> Array:
     return numbers([getattr(row, name) for row in rows])
+
+
+def round_step(least: float) -> float:
+    """The first step from `least` on that is 1, 2 or 5 times a power of ten."""
+    power = 10.0 ** math.floor(math.log10(least))
+    return next(digit * power for digit in (1, 2, 5, 10) if digit * power >= least * (1 - 1e-12))

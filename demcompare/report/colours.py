@@ -14,7 +14,8 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = (
     "#56b4e9",
     "#f0e442",
 )
-GREY, DARK, BLACK = "#b8bec6", "#444444", "#000000"
+WHITE, GREY, DARK, BLACK = "#ffffff", "#b8bec6", "#444444", "#000000"
+NO_DATA = "#a9b5a5"
 
 # Cynthia Brewer's RdBu, YlOrRd and YlGn; and viridis.
 DIVERGING = (
@@ -43,14 +44,14 @@ def rgb(colour: str) -> Array:
 def painted(shares: Array, palette: tuple[str, ...]) -> Array:
     """With one more axis, of red, green and blue. Shares beyond 0 and 1 get the colours of the ends."""
     stops = np.linspace(0, 1, len(palette))
-    return np.stack([np.interp(shares, stops, each) for each in np.transpose([*map(rgb, palette)])], axis=-1)
+    return np.stack([np.interp(shares, stops, channel) for channel in np.transpose([*map(rgb, palette)])], axis=-1)
 
 
 def distinct(count: int) -> list[str]:
     """Beyond seven they repeat, darker each time."""
     first = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW)
     tones = (rgb(first[index % 7]) * 0.62 ** (index // 7) for index in range(count))
-    return ["#" + bytes(np.round(255 * each).astype(np.uint8)).hex() for each in tones]
+    return ["#" + bytes(np.round(255 * tone).astype(np.uint8)).hex() for tone in tones]
 
 
 def usual_reach(values: Array) -> float:

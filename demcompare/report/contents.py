@@ -1,4 +1,4 @@
-"""What a page has, apart from its plots. Each workflow registers that of its own results with `contents`."""
+"""What a page has, apart from its charts. Each workflow registers that of its own results with `contents`."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 from demcompare.assessment.result import Assessment
 from demcompare.inputs.descriptions import InputDescription
+from demcompare.report import dependences, distributions, error_maps  # noqa: F401 - they list their figures
 from demcompare.report.layers import Map
 from demcompare.report.pictures import Picture
 from demcompare.report.sections import RUN
@@ -38,6 +39,8 @@ class Contents:
     map: Callable[[], Map | None] = lambda: None
     judges: bool = False
     """Whether a reader might take the page for a verdict, though no rule was set."""
+    options: Mapping[str, object] = field(default_factory=dict)
+    """Those of its command that the result's settings do not hold, for the line that repeats the run."""
 
 
 def short_name(path: str) -> str:
@@ -53,22 +56,26 @@ INTERVALS = " The range under a figure is its 95% interval."
 
 
 def accuracy_headlines(result: Assessment, counted: str) -> list[Headline]:
-    like, found = precision_of(result), []
+    like, headlines = precision_of(result), []
     for key in dict.fromkeys([*result.normality.quote, "rmse"]):
         interval = interval_text(getattr(result.confidence, key), like)
-        found.append(Headline(NAMES[key], f"{metres(getattr(result.overall, key), like)} m", interval))
-    return [*found, Headline(counted, f"{result.overall.n:,}")]
+        headlines.append(Headline(NAMES[key], f"{metres(getattr(result.overall, key), like)} m", interval))
+    return [*headlines, Headline(counted, f"{result.overall.n:,}")]
+
+
+def preparation_of(model: InputDescription) -> list[str]:
+    """What was done to an input to bring it onto the grid."""
+    return [*([f"resampled ({model.resampling})"] if model.resampling != "none" else []), *model.conversions]
 
 
 def describe_input(role: str, model: InputDescription) -> list[str]:
-    size = " x ".join(f"{each:.4g}" for each in model.grid.cell_size)
-    steps = [*([f"resampled ({model.resampling})"] if model.resampling != "none" else []), *model.conversions]
+    size = " x ".join(f"{edge:.4g}" for edge in model.grid.cell_size)
     parts = [
         model.path,
         f"{model.tiles:,} file(s), cells of {size} m in {model.grid.crs or 'no CRS'}",
         f"vertical datum {model.vertical_datum or 'not declared'}",
     ]
-    return [role, "; ".join(parts + steps)]
+    return [role, "; ".join(parts + preparation_of(model))]
 
 
 def provenance(rows: list[list[str]]) -> Table:

@@ -24,10 +24,10 @@ _MOST_CLASSES = 25
     "Accuracy against slope",
     "Each point is one slope class, hollow if it has under 100 errors. Lines a + b tan(slope) are fitted if two or "
     "more are full.",
-    when=lambda result: result.overall.std and sum(each.n >= _LEAST for each in result.slope.classes) > 1,
+    when=lambda result: result.overall.std and sum(group.n >= _LEAST for group in result.slope.classes) > 1,
 )
 def slope(result: Assessment) -> Chart:
-    classes = [each for each in result.slope.classes if each.n >= _LEAST]
+    classes = [group for group in result.slope.classes if group.n >= _LEAST]
     tangents, few = column(classes, "mean_tan"), column(classes, "n") < 100
     drawn = Chart(Axis("tan(slope)", 0), Axis("Scatter (m)", 0))
     for name, text, colour in (("std", "SZ (std)", RED), ("nmad", "NMAD", BLUE)):
@@ -46,22 +46,21 @@ def slope(result: Assessment) -> Chart:
     "Accuracy by aspect",
     "By the downhill direction; the black ring is zero. Radar gives an oval; a median that swings from one side "
     "to the other means a shift.",
-    when=lambda result: result.overall.std and sum(each.n >= _LEAST for each in result.aspect.classes) >= 6,
-    polar=True,
+    when=lambda result: result.overall.std and sum(group.n >= _LEAST for group in result.aspect.classes) >= 6,
 )
 def aspect(result: Assessment) -> Chart:
     classes = [*result.aspect.classes, result.aspect.classes[0]]
-    drawn = Chart(Axis(names=[each.name for each in classes[:-1]]), Axis("m"), polar=True)
+    drawn = Chart(Axis(names=[group.name for group in classes[:-1]]), Axis("m"), polar=True)
     for name, text, colour in (("std", "SZ (std)", RED), ("nmad", "NMAD", BLUE), ("median", "Median", GREEN)):
         drawn.line(range(len(classes)), column(classes, name), colour, text, marker="circle")
     drawn.line(np.linspace(0, len(classes) - 1, 97), np.zeros(97), BLACK, width=0.6)
     return drawn
 
 
-def frequencies(found: Frequencies, edges: Array, x: Axis) -> Chart:
+def frequencies(counted: Frequencies, edges: Array, x: Axis) -> Chart:
     drawn = Chart(x, Axis("Share (%)"), Axis("Cumulated (%)", 0, 102))
-    drawn.steps(100 * numbers(found.fractions), edges, GREY, "Share")
-    drawn.line(edges, np.append(0, 100 * numbers(found.cumulative)), BLUE, "Cumulated", on_the_right=True)
+    drawn.steps(100 * numbers(counted.fractions), edges, GREY, "Share")
+    drawn.line(edges, np.append(0, 100 * numbers(counted.cumulative)), BLUE, "Cumulated", on_the_right=True)
     return drawn
 
 
@@ -79,8 +78,10 @@ def slopes(result: Assessment) -> Chart:
 
 
 def _by_group(groups: Sequence[tuple[object, Statistics]], label: str) -> Chart:
-    least = sorted((each.n for _, each in groups), reverse=True)[:_MOST_CLASSES][-1]
-    names, shown = zip(*[(name, each) for name, each in groups if each.n >= max(least, 1)][:_MOST_CLASSES], strict=True)
+    least = sorted((group.n for _, group in groups), reverse=True)[:_MOST_CLASSES][-1]
+    names, shown = zip(
+        *[(name, group) for name, group in groups if group.n >= max(least, 1)][:_MOST_CLASSES], strict=True
+    )
     drawn, rows = Chart(Axis("dh (m)"), rows_named(names, label)), range(len(shown))
     drawn.vertical(0)
     drawn.spans(column(shown, "median"), column(shown, "nmad"), rows, BLUE)
@@ -94,10 +95,10 @@ def _by_group(groups: Sequence[tuple[object, Statistics]], label: str) -> Chart:
     TERRAIN,
     "Accuracy by class",
     "The median of each class, with one NMAD to either side, and its LE95. At most the 25 largest classes are drawn.",
-    when=lambda result: any(each.n for each in result.classes),
+    when=lambda result: any(group.n for group in result.classes),
 )
 def classes(result: Assessment) -> Chart:
-    return _by_group([(each.value, each) for each in result.classes], "Class")
+    return _by_group([(group.value, group) for group in result.classes], "Class")
 
 
 @chart(
@@ -105,7 +106,7 @@ def classes(result: Assessment) -> Chart:
     TERRAIN,
     "Accuracy by your groups",
     "The median of each group, with one NMAD to either side, and its LE95. At most the 25 largest groups are drawn.",
-    when=lambda result: result.by and any(each.n for each in result.by.groups),
+    when=lambda result: result.by and any(group.n for group in result.by.groups),
     place=-1,
 )
 def groups(result: Assessment) -> Chart:

@@ -1,4 +1,4 @@
-"""How a figure is declared. Each is listed for the report, and has a public form in `demcompare.plots`."""
+"""How a figure is declared. Each is listed for the report and `--figures`, and is a function in `demcompare.plots`."""
 
 from __future__ import annotations
 
@@ -8,10 +8,16 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
 from demcompare.errors import InputError
+from demcompare.report.charts import Chart
+from demcompare.report.layers import Map
+from demcompare.report.pictures import Picture
 from demcompare.results.base import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+Choices = dict[str, Any]
+Drawn = Chart | Map | Picture
 
 
 class PlotFunction(Protocol):
@@ -20,71 +26,70 @@ class PlotFunction(Protocol):
 
 @dataclass(frozen=True)
 class Figure:
-    name: str
-    section: str
-    """Empty for one that draws on Matplotlib's axes itself. The page has its own form of those: a map, or a picture."""
-    title: str
-    """A format string, which is given the choices."""
+    declare: Callable[..., Drawn | None]
+    """Of a result and one set of choices. It gives None if the result has no data for it."""
+    kind: type
+    """Of the results that have it."""
     caption: str
-    draw: Callable[..., Any]
-    choices: Callable[[Any], list[dict[str, Any]]]
-    """One set of arguments for each figure that a result has the data for."""
-    polar: bool
-    place: int
+    section: str = ""
+    """Empty for a map, which the page has among its layers or pictures."""
+    title: str = ""
+    """A format string, which is given the choices."""
+    when: Callable[[Any], object] = lambda result: True
+    each: Callable[[Any], Iterable[Choices]] = lambda result: [{}]
+    """One set of choices for each form of it."""
+    place: int = 0
     """In its section: lower comes first."""
+    inches: tuple[float, float] = (5.2, 3.9)
+
+    @property
+    def name(self) -> str:
+        return self.declare.__name__
+
+    def forms(self, result: Result, chosen: Choices | None = None) -> Iterator[tuple[Choices, Drawn]]:
+        """Those that the result has the data for, and that agree with what was chosen."""
+        for choices in self.each(result) if isinstance(result, self.kind) and self.when(result) else ():
+            if (chosen or {}).items() <= choices.items() and (drawn := self.declare(result, **choices)) is not None:
+                yield choices, drawn
 
 
 FIGURES: list[Figure] = []
 
 
-def figures_of(result: Result) -> Iterator[tuple[Figure, dict[str, Any]]]:
+def figures_in_order() -> list[Figure]:
     # The order must not depend on which modules happened to be imported first.
-    for figure in sorted(FIGURES, key=lambda figure: (figure.place, figure.draw.__module__)):
-        yield from ((figure, choices) for choices in figure.choices(result))
+    return sorted(FIGURES, key=lambda figure: (figure.place, figure.declare.__module__))
 
 
 def chart(
-    kind: type,
-    section: str,
-    title: str,
-    caption: str,
-    *,
-    when: Callable[[Any], object] = lambda result: True,
-    each: Callable[[Any], Iterable[dict[str, Any]]] = lambda result: [{}],
-    polar: bool = False,
-    place: int = 0,
-) -> Callable[[Callable[..., Any]], PlotFunction]:
-    """For a function of a result that gives a `Chart`."""
-
-    def choices(result: Result) -> list[dict[str, Any]]:
-        return list(each(result)) if isinstance(result, kind) and when(result) else []
-
-    def decorate(draw: Callable[..., Any]) -> PlotFunction:
-        FIGURES.append(figure := Figure(draw.__name__, section, title, caption, draw, choices, polar, place))
-        return _public(figure)
-
-    return decorate
+    kind: type, section: str, title: str, caption: str, **conditions: Any
+) -> Callable[[Callable[..., Chart]], PlotFunction]:
+    """For a function of a result that gives a `Chart`. The conditions are the last fields of `Figure`."""
+    return lambda declare: _listed(Figure(declare, kind, caption, section, title, **conditions))
 
 
-def plot(kind: type, caption: str, **conditions: Any) -> Callable[[Callable[..., None]], PlotFunction]:
-    """For a function of a result and of Matplotlib's axes."""
-    return chart(kind, "", "", caption, **conditions)
+def still_map(kind: type, caption: str, **conditions: Any) -> Callable[[Callable[..., Drawn | None]], PlotFunction]:
+    """For a function of a result that selects some of the page's layers, or one of its pictures."""
+    return lambda declare: _listed(Figure(declare, kind, caption, **conditions))
 
 
-def _public(figure: Figure) -> PlotFunction:
-    @functools.wraps(figure.draw, ("__module__", "__name__", "__qualname__"))
+def _listed(figure: Figure) -> PlotFunction:
+    """Lists the figure, and gives its public function."""
+    FIGURES.append(figure)
+
+    @functools.wraps(figure.declare, ("__module__", "__name__", "__qualname__"))
     def public(result: Result, ax: Axes | None = None, **chosen: Any) -> Axes:
-        from demcompare.report.axes import draw_on
+        from demcompare.report.axes import draw_on, is_polar
 
-        available = figure.choices(result)
-        if (match := next((each for each in available if chosen.items() <= each.items()), None)) is None:
-            has = (
-                f"data only for {available}" if available else "no data for it; a run without its report keeps no maps"
-            )
+        _, drawn = next(figure.forms(result, chosen), (None, None))
+        if drawn is None:
+            has = "no data for it; a run without its report keeps no maps"
+            if available := [choices for choices, _ in figure.forms(result)]:
+                has = f"data only for {available}"
             raise InputError(f"{figure.name} cannot be drawn so: this result has {has}.")
-        if figure.polar and ax is not None and ax.name != "polar":
+        if is_polar(drawn) and ax is not None and ax.name != "polar":
             raise InputError(f"{figure.name} needs polar axes. Make them with subplot_kw={{'polar': True}}.")
-        return draw_on(ax, figure.draw, result, match, is_chart=bool(figure.section), polar=figure.polar)
+        return draw_on(ax, drawn, figure.inches)
 
     del public.__wrapped__
     public.__doc__ = f"{figure.caption}\n\nDraws on `ax`, or on a new figure, and returns the axes."

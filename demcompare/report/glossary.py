@@ -61,5 +61,5 @@ class Glossary:
     def first_in(self, markup: str) -> list[tuple[str, str]]:
         """The terms that this part of the page is the first to use, in its order, with their meanings."""
         text = " ".join(dict.fromkeys(re.sub(r"<[^>]*>", "\n", markup).splitlines()))
-        found = {term: match.start() for term in self._left if (match := _PATTERNS[term].search(text))}
-        return [(term, self._left.pop(term)) for term in sorted(found, key=found.__getitem__)]
+        places = {term: match.start() for term in self._left if (match := _PATTERNS[term].search(text))}
+        return [(term, self._left.pop(term)) for term in sorted(places, key=places.__getitem__)]

@@ -1,25 +1,23 @@
-"""The page's map as plain data, and the layers that any set of height errors has."""
+"""A map as plain data. `map_data` encodes it for the page's script, and `canvas` draws it with Matplotlib."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from demcompare.arrays import Array
-from demcompare.assessment.result import Assessment
-from demcompare.geo.grid import Grid
+from demcompare.geo import crs as crss
+from demcompare.geo.grid import Grid, Transform
 from demcompare.inputs.descriptions import GridDescription
-from demcompare.report.colours import BLACK, DIVERGING, HEAT, RISING, usual_reach
-from demcompare.report.spacing import around
 from demcompare.report.words import metres
 from demcompare.results.base import Result
 from demcompare.results.features import FeatureTable
-from demcompare.stats.statistics import Statistics
 
-_MOST_SQUARES = 250_000
+_MOST_VERTICES = 300_000
+_WARPED_CELLS = 600
 
 
 @dataclass(frozen=True)
@@ -39,12 +37,12 @@ class Kind:
     name: str
     colour: str
     stressed: bool = False
-    """If so, an area is also hatched and named, so that it needs no colour to be seen."""
+    """If so, it is drawn boldly and on top. On the page an area is also hatched and named, so it needs no colour."""
 
 
 @dataclass(frozen=True)
 class RasterLayer:
-    """The map shows one at a time. A click gives the values of all."""
+    """A map shows one at a time. On the page, a click gives the values of all."""
 
     name: str
     caption: str
@@ -55,11 +53,15 @@ class RasterLayer:
     drawn_where: Array | None = None
     fitted: bool = False
     """If so, a click gives its value only while it is shown, since that is no measurement."""
+    quantity: str = ""
+    """What its colour bar is labelled, if not with its name."""
+    void: Array | None = None
+    """Where there are no data, if NaN also stands for "nothing to show"."""
 
 
 @dataclass(frozen=True)
 class FeatureLayer:
-    """Drawn over the raster. Points with the columns `east` and `north` are arrows."""
+    """Areas or points, drawn over the raster. Points with the columns `east` and `north` are arrows."""
 
     name: str
     caption: str
@@ -69,7 +71,26 @@ class FeatureLayer:
     """What a click shows, a text for each feature. The first names it."""
     kind_of: Array | None = None
     shown: bool = True
+    """Whether the page opens with it."""
     crosses: bool = False
+    """If so, the points of stressed kinds are crosses."""
+    quantity: str = ""
+    """What its kinds are classes of, as the title of a figure's legend."""
+
+    @property
+    def kind_numbers(self) -> Array:
+        return np.zeros(len(self.features), int) if self.kind_of is None else np.asarray(self.kind_of, int)
+
+    def arrows(self) -> tuple[Array, float] | None:
+        """East and north, in units of the typical length that the key shows; and that length in metres."""
+        if "east" not in self.features.columns:
+            return None
+        vectors = np.column_stack([self.features.columns["east"], self.features.columns["north"]])
+        lengths = np.hypot(*vectors.T)
+        # Places without an arrow must not shrink the key.
+        typical = np.quantile(lengths[lengths > 0], 0.8) if (lengths > 0).any() else 0
+        typical = float(f"{max(typical, 1e-3):.1g}")
+        return vectors / typical, typical
 
 
 Layer = RasterLayer | FeatureLayer
@@ -77,88 +98,88 @@ Layer = RasterLayer | FeatureLayer
 
 @dataclass(frozen=True)
 class Map:
+    """Layers over shaded relief. A layer may be in another CRS than the map."""
+
     crs: str
     bounds: Sequence[float]
-    layers: Sequence[Layer] = field(default_factory=list)
+    layers: Sequence[Layer] = ()
     relief: tuple[Grid, Array] | None = None
     starts_bare: bool = False
-    """Whether it opens with no raster over the relief."""
+    """Whether the page opens with no raster over the relief."""
+    labels: Sequence[tuple[float, float, str]] = ()
+    """Words at an x and y, the weightiest first, for a figure that cannot be clicked."""
 
     def around(self, x: Array, y: Array, share: float = 0.08) -> Map:
-        return replace(self, bounds=around(x, y, self.bounds, share))
+        """Narrowed to these points and a margin, since they may fill only a corner of the DEM."""
+        margin = share * (max(np.ptp(x), np.ptp(y)) or self.bounds[2] - self.bounds[0])
+        return replace(self, bounds=[x.min() - margin, y.min() - margin, x.max() + margin, y.max() + margin])
+
+    def positions(self, x: Array, y: Array, crs: str) -> Array:
+        """From another CRS into the map's, as a row for each point."""
+        if crs and self.crs and not crss.same(crs, self.crs):
+            x, y = crss.project(np.asarray(x, float), np.asarray(y, float), crs, self.crs)
+        return np.column_stack([crss.unwrapped(np.asarray(x), self.crs, (self.bounds[0] + self.bounds[2]) / 2), y])
+
+    def points(self, table: FeatureTable) -> Array:
+        return self.positions(table.columns["x"], table.columns["y"], table.crs)
+
+    def rings(self, table: FeatureTable) -> tuple[Array, Array, Array]:
+        """All vertices in the map's CRS; where each ring starts, and the last ends; and each ring's feature."""
+        import shapely
+
+        outlines = table.geometries
+        west, south, east, north = shapely.total_bounds(outlines)
+        tolerance = max(east - west, north - south) / 50_000
+        while shapely.get_num_coordinates(outlines).sum() > _MOST_VERTICES + 5 * len(outlines):
+            outlines, tolerance = shapely.simplify(outlines, tolerance, preserve_topology=False), 3 * tolerance
+        parts, owners = shapely.get_parts(outlines, return_index=True)
+        rings, part = shapely.get_rings(shapely.orient_polygons(parts), return_index=True)
+        x, y = shapely.get_coordinates(rings).T
+        return (
+            self.positions(x, y, table.crs),
+            np.append(0, np.cumsum(shapely.get_num_coordinates(rings))),
+            owners[part],
+        )
+
+    def cells(self, grid: Grid, *bands: Array) -> tuple[Grid, Sequence[Array]]:
+        """The bands on a grid in the map's CRS: as they are, or else their nearest values."""
+        if not (grid.crs and self.crs) or crss.same(grid.crs, self.crs):
+            return grid, bands
+        (west, south, east, north), size = self.bounds, _WARPED_CELLS
+        onto = Transform((east - west) / size, 0, west, 0, (south - north) / size, north)
+        x, y = crss.project(*onto.apply(*np.indices((size, size))[::-1] + 0.5), self.crs, grid.crs)
+        x = crss.unwrapped(x, grid.crs, grid.centre[0])
+        return Grid((size, size), onto, self.crs), [values_at(grid, band, x, y) for band in bands]
 
 
-def map_of(result: Result, grid: GridDescription, layers: Sequence[Layer], *, starts_bare: bool = False) -> Map | None:
-    """Over the relief that the result has kept, if any."""
-    crs, relief = grid.wkt or "", None
-    if name := next((each for each in ("relief", "overview", "change") if each in result._drawing), None):
+def values_at(grid: Grid, values: Array, x: Array, y: Array) -> Array:
+    """Of the cells that hold these points; NaN outside the grid."""
+    columns, rows = grid.transform.invert(x, y)
+    inside = (columns >= 0) & (columns < grid.shape[1]) & (rows >= 0) & (rows < grid.shape[0])
+    picked = np.full(x.shape, np.nan)
+    picked[inside] = values[rows[inside].astype(int), columns[inside].astype(int)]
+    return picked
+
+
+def map_of(
+    result: Result, grid: GridDescription, layers: Iterable[Layer], *, starts_bare: bool = False, relief: str = ""
+) -> Map | None:
+    """The layers over the result's relief, if it has any. `relief` names another raster whose last band has heights."""
+    crs, heights = grid.wkt or "", None
+    if (name := relief or ("relief" if "relief" in result._drawing else "overview")) in result._drawing:
         coarse, bands = result._drawing.raster(name, crs)
-        relief = coarse, bands[-1]
-    return Map(crs, grid.bounds, layers, relief, starts_bare) if layers else None
+        heights = coarse, bands[-1]
+    return Map(crs, grid.bounds, listed, heights, starts_bare) if (listed := list(layers)) else None
+
+
+def selection(view: Map | None, main: str, *others: str, labels: Sequence[tuple[float, float, str]] = ()) -> Map | None:
+    """The map with only these layers, for a figure. None if it lacks the main one, or has nothing to draw in it."""
+    layers = view.layers if view else ()
+    drawn = {layer.name: layer for layer in layers if isinstance(layer, FeatureLayer) or layer.colours}
+    if view is None or main not in drawn:
+        return None
+    return replace(view, layers=[drawn[name] for name in (main, *others) if name in drawn], labels=labels)
 
 
 def texts(values: Array, like: float | None = None, unit: str = " m") -> list[str]:
-    return ["" if each != each else metres(each, like) + unit for each in values.tolist()]
-
-
-def reach_of_errors(errors: Statistics) -> float:
-    """A symmetric range that gross errors do not widen."""
-    return float(
-        f"{abs(errors.median or 0) + 3 * (errors.nmad or errors.le68 or errors.le95 or errors.rmse or 1 / 3):.2g}"
-    )
-
-
-def difference_layers(result: Assessment) -> Iterator[RasterLayer]:
-    if "overview" not in result._drawing:
-        return
-    (grid, (dh, _)), errors = result._drawing.raster("overview", result.grid.wkt or ""), result.overall
-    stride = round(grid.cell_size[0] / math.hypot(result.grid.transform[0], result.grid.transform[3]))
-    caption = "Red is where the DEM is too high, and blue too low. Colours that follow the hillsides mean a shift."
-    caption += f" One cell in {stride} is drawn each way, so small faults may not show." * (stride > 1)
-    reach = reach_of_errors(errors)
-    yield RasterLayer("Height differences", caption, grid, dh, Scale(DIVERGING, -reach, reach))
-    if errors.median and errors.nmad and abs(errors.median) > 2 * errors.nmad:
-        reach, caption = float(f"{3 * errors.nmad:.2g}"), "The pattern of the errors, which their offset hides."
-        yield RasterLayer(
-            "Differences less the median", caption, grid, dh - errors.median, Scale(DIVERGING, -reach, reach)
-        )
-
-
-def _worst_of_each(grid: Grid, bands: Array, factor: int) -> tuple[Grid, Array]:
-    coarse = grid.coarsened(factor)
-    padded = np.full((len(bands), *np.multiply(coarse.shape, factor)), np.nan, np.float32)
-    padded[:, : grid.shape[0], : grid.shape[1]] = bands
-    grouped = (
-        padded.reshape(len(bands), coarse.shape[0], factor, -1, factor)
-        .swapaxes(2, 3)
-        .reshape(len(bands), *coarse.shape, -1)
-    )
-    worst = np.nan_to_num(grouped[3], nan=-1).argmax(axis=-1)
-    return coarse, np.take_along_axis(grouped, worst[None, ..., None], -1)[..., 0]
-
-
-def accuracy_layers(result: Assessment) -> Iterator[Layer]:
-    crs, like = result.grid.wkt or "", result.overall.nmad
-    if "map" in result._drawing and result.overall.rmse:
-        (grid, bands), caption = result._drawing.raster("map", crs), "Each square has the figure of its own errors."
-        if (factor := math.ceil(math.sqrt(np.count_nonzero(bands[0]) / _MOST_SQUARES))) > 1:
-            grid, bands = _worst_of_each(grid, bands, factor)
-            caption = f"Of each {factor} by {factor} squares, the one with the highest LE95. accuracy_map.tif has all."
-        n, median, nmad, le95, gross = bands
-        yield RasterLayer("LE95 by square", caption, grid, le95, Scale(RISING, 0, usual_reach(le95)))
-        yield RasterLayer("NMAD by square", caption, grid, nmad, Scale(RISING, 0, usual_reach(nmad)))
-        reach = usual_reach(median)
-        yield RasterLayer("Median by square", caption, grid, median, Scale(DIVERGING, -reach, reach))
-        caption = "The share of errors over three times the RMSE. Squares with none are left clear."
-        scale = Scale(HEAT, 0, min(usual_reach(100 * gross[gross > 0]), 100), "%") if (gross > 0).any() else None
-        yield RasterLayer("Gross errors by square", caption, grid, 100 * gross, scale, gross > 0)
-        yield RasterLayer("Errors in the square", "", grid, np.where(n > 0, n, np.nan), None)
-    if "surface" in result._drawing and result.overall.rmse:
-        (grid, (values,)), share = result._drawing.raster("surface", crs), f"{100 * result.settings['quantile']:g}%"
-        caption = f"A smooth surface under which {share} of the errors' sizes lie: a broad trend, and no measurement."
-        yield RasterLayer("Quantile surface", caption, grid, values, Scale(RISING, 0, usual_reach(values)), fitted=True)
-    if result.worst_areas:
-        areas = FeatureTable.of_records(result.worst_areas[:10], crs)
-        facts = {"Rank": [*map(str, areas.columns["rank"])], "LE95": texts(areas.columns["le95"], like)}
-        kinds = [Kind("One of the ten worst squares", BLACK, stressed=True)]
-        yield FeatureLayer("Worst areas", "The squares with the highest LE95.", areas, kinds, facts, shown=False)
+    return ["" if math.isnan(value) else metres(value, like) + unit for value in values.tolist()]

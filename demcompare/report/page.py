@@ -14,9 +14,10 @@ import jinja2
 import numpy as np
 from markupsafe import Markup
 
-from demcompare.report import dependences, distributions, map_data, svg  # noqa: F401 - the first two list their charts
+from demcompare.report import map_data, svg
+from demcompare.report.charts import Chart
 from demcompare.report.contents import Contents, contents
-from demcompare.report.figures import figures_of
+from demcompare.report.figures import figures_in_order
 from demcompare.report.glossary import Glossary
 from demcompare.report.layers import Map
 from demcompare.report.pictures import Picture
@@ -43,23 +44,26 @@ class _Section:
 
 def _sections(result: Result, parts: Contents) -> dict[str, _Section]:
     crs = getattr(getattr(result, "grid", None), "wkt", None) or ""
-    found = defaultdict[str, _Section](lambda: _Section(crs))
-    for figure, choices in figures_of(result):
-        if figure.section:
-            chart, title = figure.draw(result, **choices), figure.title.format(**choices)
+    sections = defaultdict[str, _Section](lambda: _Section(crs))
+    for figure in figures_in_order():
+        for choices, chart in figure.forms(result) if figure.section else ():
+            assert isinstance(chart, Chart)
+            title = figure.title.format(**choices)
             legend = [(Markup(sample), label) for sample, label in svg.legend(chart)]
             drawn = {"title": title, "caption": figure.caption, "svg": Markup(svg.svg(chart, title)), "legend": legend}
-            found[figure.section].charts.append(drawn)
+            sections[figure.section].charts.append(drawn)
     for table in parts.tables:
         if table.rows:
-            found[table.section].tables.append(table)
+            sections[table.section].tables.append(table)
     for title, pictures in parts.pictures.items():
         if listed := list(pictures):
-            found[title].pictures = listed
+            sections[title].pictures = listed
     for title, result_within in parts.appendices.items():
         inner = _sections(result_within, contents(result_within))
-        found[title] = replace(inner.pop(SUMMARY, found[title]), sentences=conclusions(result_within), inner=inner)
-    return dict(found)
+        sections[title] = replace(
+            inner.pop(SUMMARY, sections[title]), sentences=conclusions(result_within), inner=inner
+        )
+    return dict(sections)
 
 
 def _in_order(sections: dict[str, _Section]) -> dict[str, _Section]:
@@ -71,8 +75,8 @@ def _place(view: Map | None, place: tuple[float, ...] | None, crs: str) -> str:
     """West, south, east and north on the map, or a point twice."""
     if view is None or place is None:
         return ""
-    x, y = map_data.moved_to(view, np.array(place[::2]), np.array(place[1::2]), crs)
-    return " ".join(f"{each:.10g}" for each in (x.min(), y.min(), x.max(), y.max())) if np.isfinite(x + y).all() else ""
+    x, y = view.positions(np.array(place[::2]), np.array(place[1::2]), crs).T
+    return " ".join(f"{edge:.10g}" for edge in (x.min(), y.min(), x.max(), y.max())) if np.isfinite(x + y).all() else ""
 
 
 def _file(name: str) -> str:
@@ -86,9 +90,9 @@ def render(result: Result, options: type, title: str | None = None) -> str:
     if verdict and verdict.rules:
         sections[RULES] = _Section("", tables=[rules_table(verdict.rules)])
     if more := [
-        each
-        for each in dict.fromkeys([*findings, *conclusions(result)])
-        if each not in " ".join(findings[:_MOST_FINDINGS])
+        sentence
+        for sentence in dict.fromkeys([*findings, *conclusions(result)])
+        if sentence not in " ".join(findings[:_MOST_FINDINGS])
     ]:
         sections["More findings"] = _Section("", sentences=more)
     if view is not None:
@@ -114,7 +118,7 @@ def render(result: Result, options: type, title: str | None = None) -> str:
         summary=sections.pop(SUMMARY, None),
         sections=_in_order({RUN: _Section("")} | sections),
         titles={"open": OPEN, "maps": MAPS, "run": RUN},
-        command=command_of(result, options, names),
+        command=command_of(result.command, {**result.settings, **parts.options}, options, names),
         digest=result._folder.digest,
         view=view,
         map_data=view and Markup(map_data.encoded(view, names.tidy)),

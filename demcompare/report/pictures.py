@@ -1,4 +1,4 @@
-"""Small images for the page."""
+"""Small images for the page, some of which are also figures."""
 
 from __future__ import annotations
 
@@ -22,6 +22,11 @@ class Picture:
     text: str = ""
     """If it has words of its own, it is shown small, beside them."""
     place: tuple[float, ...] | None = None
+    """Where its link leads on the map."""
+    grid: Grid | None = None
+    """The cells that it covers. With them it can be a figure, which has coordinates."""
+    key: str = ""
+    """A line above that figure."""
 
     @property
     def address(self) -> str:

@@ -6,10 +6,11 @@ import dataclasses
 import re
 import shlex
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from demcompare.options.fields import flag_name, flags_of
+from demcompare.options.fields import flags_of
+from demcompare.options.flag import flag_name
 from demcompare.results.base import Result
 
 _LOCAL = re.compile(r"/(?!/)|~[/\\]|\.\.?[/\\]|[A-Za-z]:[/\\]|\\\\|file://")
@@ -21,36 +22,41 @@ _NOT_REPEATED = ("workers", "processes", "scheduler", "cluster", "progress", "re
 def _texts(value: Any) -> Iterator[str]:
     if isinstance(value, str):
         yield value
-    for each in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
-        yield from _texts(each)
+    for part in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+        yield from _texts(part)
 
 
 def _inputs(result: Result) -> Iterator[str]:
     """As the options and the descriptions name them."""
-    yield from _texts({name: each for name, each in result.settings.items() if name not in ("title", "require")})
+    yield from _texts({name: value for name, value in result.settings.items() if name not in ("title", "require")})
     for name in ("inputs", "dem", "reference"):
         described = getattr(result, name, None)
-        for each in (described, getattr(described, "inputs", None)):
-            for part in (each, *(vars(each).values() if hasattr(each, "model_dump") else ())):
+        for record in (described, getattr(described, "inputs", None)):
+            for part in (record, *(vars(record).values() if hasattr(record, "model_dump") else ())):
                 yield str(getattr(part, "path", ""))
 
 
+def short_paths(paths: Iterable[str]) -> dict[str, str]:
+    """Each path with as few of its folders as tell it from the others. A pattern keeps the folder that it is in."""
+    split = {path: tuple(re.findall(r"[^/\\]+", path)) for path in paths}
+    endings = Counter(parts[start:] for parts in set(split.values()) for start in range(len(parts)))
+    short = {}
+    for path, parts in split.items():
+        depth = 1 + max((len(parts) - i for i, part in enumerate(parts) if {"*", "?"} & set(part)), default=0)
+        while depth < len(parts) and endings[parts[-depth:]] > 1:
+            depth += 1
+        short[path] = "/".join(parts[-depth:])
+    return short
+
+
 class Names:
-    """Each input keeps as few of its folders as tell it from the others."""
+    """Takes the local folders of a result's inputs out of any text."""
 
     def __init__(self, result: Result) -> None:
-        paths = {each.rstrip("/\\"): re.findall(r"[^/\\]+", each) for each in _inputs(result) if _LOCAL.match(each)}
-        paths = {path: parts for path, parts in paths.items() if parts}
-        distinct = {tuple(parts) for parts in paths.values()}
-        endings = Counter(parts[start:] for parts in distinct for start in range(len(parts)))
-        self._short = {}
-        for path, parts in paths.items():
-            depth = 1 + max((len(parts) - i for i, part in enumerate(parts) if {"*", "?"} & set(part)), default=0)
-            while depth < len(parts) and endings[tuple(parts[-depth:])] > 1:
-                depth += 1
-            self._short[path] = "/".join(parts[-depth:])
+        self._short = short_paths(filter(None, (path.rstrip("/\\") for path in _inputs(result) if _LOCAL.match(path))))
+        for path, short in list(self._short.items()):
             # What lies beside an input, such as the tiles of a list or of a pattern.
-            if len(parts) > depth + 1:
+            if len(re.findall(r"[^/\\]+", path)) > (depth := 1 + short.count("/")) + 1:
                 self._short.setdefault(re.sub(rf"(?:[/\\]*[^/\\]+){{{depth}}}$", "", path) + "/", "")
         longest_first = sorted(self._short, key=len, reverse=True)
         self._known = re.compile(r"(?<![\w.:/])(?:" + "|".join(map(re.escape, longest_first or ["\0"])) + ")")
@@ -58,13 +64,20 @@ class Names:
     def tidy(self, text: str) -> str:
         if "/" not in text and "\\" not in text:
             return text
-        return _ANY_FOLDER.sub("", self._known.sub(lambda found: self._short[found[0]], text))
+        return _ANY_FOLDER.sub("", self._known.sub(lambda path: self._short[path[0]], text))
+
+
+def _is_binned(value: list[Any]) -> bool:
+    """Whether it is a layer with the edges of its bins, which the command line spells LAYER:EDGES."""
+    match value:
+        case [str(), [int() | float(), *_]]:
+            return True
+    return False
 
 
 def _word(value: Any) -> str:
     if isinstance(value, list):
-        is_binned = len(value) == 2 and isinstance(value[0], str) and isinstance(value[1], list)
-        return (":" if is_binned else ",").join(map(_word, value))
+        return (":" if _is_binned(value) else ",").join(map(_word, value))
     if isinstance(value, str) and re.match(r"[A-Z]+CR?S\[", value):
         from demcompare.geo.crs import label
 
@@ -81,38 +94,32 @@ def _literal(value: Any) -> str:
     )
 
 
-def command_of(result: Result, options: type, names: Names) -> str:
+def command_of(command: str, settings: Mapping[str, Any], options: type, names: Names) -> str:
     """To be run in a folder with the inputs. It is a call in Python, if any of them was no file."""
     given: dict[str, Any] = {}
     for name, (field, flag) in flags_of(options).items():
-        value = result.settings.get(name, field.default)
-        if result.command == "demo" and name == "delivery":
-            value = "planted" in type(result).model_fields
+        value = settings.get(name, field.default)
         usual = [] if field.default == () else field.default
         if name not in _NOT_REPEATED and value is not dataclasses.MISSING and value not in (usual, field.default, None):
             given[name] = value, field, flag
     if any(re.fullmatch(r"<\w+>", text) for value, _, _ in given.values() for text in _texts(value)) or any(
         isinstance(value, dict | list)
         and flag.path
-        and (not flag.repeatable or any(isinstance(each, dict) for each in value))
+        and (not flag.repeatable or any(isinstance(part, dict) for part in value))
         for value, _, flag in given.values()
     ):
         words = [
-            f"{name}=" * bool(field.kw_only) + re.sub(r"'(<\w+>)'", r"\1", _literal(value))
+            (f"{name}=" if field.kw_only else "") + re.sub(r"'(<\w+>)'", r"\1", _literal(value))
             for name, (value, field, _) in given.items()
         ]
-        return names.tidy(f"demcompare.{result.command}({', '.join([*words, 'output=' + repr('out')])})")
+        return names.tidy(f"demcompare.{command}({', '.join([*words, 'output=' + repr('out')])})")
     words = []
     for name, (value, field, flag) in given.items():
         if isinstance(value, bool):
             words.append(flag_name(name if value else f"no_{name}"))
             continue
-        listed = (
-            flag.repeatable
-            and isinstance(value, list)
-            and not (name == "by" and isinstance(value[-1], list) and not isinstance(value[-1][0], str))
-        )
-        for each in value if listed else [value]:
-            word = shlex.quote(names.tidy(_word(each)))
+        is_repeated = flag.repeatable and isinstance(value, list) and not _is_binned(value)
+        for part in value if is_repeated else [value]:
+            word = shlex.quote(names.tidy(_word(part)))
             words.append(word if not field.kw_only else flag_name(name) + ("=" if word.startswith("-") else " ") + word)
-    return " ".join(["demcompare", result.command, *words, "-o out"])
+    return " ".join(["demcompare", command, *words, "-o out"])

@@ -10,8 +10,7 @@ from html import escape
 import numpy as np
 
 from demcompare.arrays import Array
-from demcompare.report.charts import Axis, Chart, Series
-from demcompare.report.spacing import round_step
+from demcompare.report.charts import Axis, Chart, Series, round_step
 
 _WIDTH, _HEIGHT, _LETTER = 440, 290, 7.2
 _DASHES = {"dashed": ' stroke-dasharray="6 4"', "dotted": ' stroke-dasharray="1.5 3"'}
@@ -57,12 +56,12 @@ class _Scale:
         low, high = sorted((self.low, self.high))
         if self.axis.logarithmic:
             decades = range(math.floor(low), math.ceil(high) + 1, math.ceil((high - low) / most))
-            values = [each * 10.0**power for power in decades for each in ((1, 2, 5) if high - low < 2.1 else (1,))]
-            return [(each, f"{each:g}") for each in values if low <= math.log10(each) <= high]
+            values = [digit * 10.0**power for power in decades for digit in ((1, 2, 5) if high - low < 2.1 else (1,))]
+            return [(value, f"{value:g}") for value in values if low <= math.log10(value) <= high]
         step = round_step((high - low) / most)
         step = max(step, 1) if self.axis.whole_numbers else step
-        values = [each * step for each in range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)]
-        return [(each, f"{each:.10g}") for each in values]
+        values = [steps * step for steps in range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)]
+        return [(value, f"{value:.10g}") for value in values]
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -81,16 +80,16 @@ def _path(x: Array, y: Array) -> str:
 
 def _drawn(series: Series, x: Array, y: Array) -> str:
     """Its line and its markers, through these places."""
-    colour, found = series.colour, ""
+    colour, markup = series.colour, ""
     if series.line != "none":
         stroke = f'stroke="{colour}" stroke-width="{1.2 * series.width:.1f}"{_DASHES.get(series.line, "")}'
-        found += f'<path d="{_path(x, y)}" fill="none" {stroke}/>'
+        markup += f'<path d="{_path(x, y)}" fill="none" {stroke}/>'
     if series.marker:
         known = ~np.isnan(x + y)
         marks = "".join(f"M{a:.1f} {b:.1f}{_MARKERS[series.marker]}" for a, b in zip(x[known], y[known], strict=True))
         fill = f'"#fff" stroke="{colour}"' if series.marker == "ring" else f'"{colour}"'
-        found += f'<path d="{marks}" fill={fill}/>'
-    return found
+        markup += f'<path d="{marks}" fill={fill}/>'
+    return markup
 
 
 def _marks(series: Series, across: _Scale, up: _Scale) -> str:
@@ -121,15 +120,15 @@ def _text(x: float, y: float, words: str, anchor: str = "middle", more: str = ""
 
 
 def _extents(chart: Chart, *, right: bool) -> tuple[list[Array], list[Array]]:
-    x, y = [each.x for each in chart.series], [each.y for each in chart.series if each.on_the_right == right]
-    x += [each.x + sign * each.reach for each in chart.series if each.reach is not None for sign in (-1, 1)]
-    kinds = {each.kind for each in chart.series}
-    return x + [np.zeros(1)] * ("bars" in kinds), y + [np.zeros(1)] * ("steps" in kinds)
+    x, y = [series.x for series in chart.series], [series.y for series in chart.series if series.on_the_right == right]
+    x += [series.x + sign * series.reach for series in chart.series if series.reach is not None for sign in (-1, 1)]
+    kinds = {series.kind for series in chart.series}
+    return [*x, np.zeros(1)] if "bars" in kinds else x, [*y, np.zeros(1)] if "steps" in kinds else y
 
 
 def _cartesian(chart: Chart) -> Iterator[str]:
     (xs, ys), bottom = _extents(chart, right=False), _HEIGHT - 42
-    filled = any(each.kind == "steps" for each in chart.series) and chart.y.low is None and not chart.y.logarithmic
+    filled = any(series.kind == "steps" for series in chart.series) and chart.y.low is None and not chart.y.logarithmic
     up = _Scale.of(replace(chart.y, low=0) if filled else chart.y, ys).between(bottom, 8)
     # Many names get smaller letters.
     size = min(1, 17 / max(len(chart.y.names), 1))
@@ -141,7 +140,7 @@ def _cartesian(chart: Chart) -> Iterator[str]:
         at = float(across(np.array(value)))
         yield f'<path class="grid" d="M{at:.1f} 8V{bottom}"/>' + _text(at, bottom + 17, text)
     for value, text in up.ticks(6):
-        at, font = float(up(np.array(value))), f' font-size="{13 * size:.1f}"' * (size < 1)
+        at, font = float(up(np.array(value))), f' font-size="{13 * size:.1f}"' if size < 1 else ""
         yield f'<path class="grid" d="M{left:.1f} {at:.1f}H{end}"/>' + _text(left - 6, at + 4, text, "end", font)
     yield _text((left + end) / 2, _HEIGHT - 5, chart.x.label)
     yield _text(-bottom / 2, 13, chart.y.label, more=' transform="rotate(-90)"')
@@ -155,7 +154,7 @@ def _cartesian(chart: Chart) -> Iterator[str]:
     # An inner viewport clips the marks.
     box = left, 4, end - left + 4, bottom - 4
     yield '<svg x="{0:.1f}" y="{1}" width="{2:.1f}" height="{3}" viewBox="{0:.1f} {1} {2:.1f} {3}">'.format(*box)
-    yield from (_marks(each, across, second if each.on_the_right else up) for each in chart.series)
+    yield from (_marks(series, across, second if series.on_the_right else up) for series in chart.series)
     yield f'</svg><path class="axis" d="M{left:.1f} 8V{bottom}H{end}"/>'
 
 
@@ -168,9 +167,9 @@ def _polar(chart: Chart) -> Iterator[str]:
         yield _text(x + (radius + 13) * east, y - (radius + 11) * north + 4, name)
     rings = [(float(out(np.array(value))), text) for value, text in out.ticks(4)]
     yield from (f'<circle class="grid" cx="{x}" cy="{y}" r="{at:.1f}"/>' for at, _ in rings)
-    for each in chart.series:
-        bearings, distances = turn * each.x, out(each.y)
-        yield _drawn(each, x + distances * np.sin(bearings), y - distances * np.cos(bearings))
+    for series in chart.series:
+        bearings, distances = turn * series.x, out(series.y)
+        yield _drawn(series, x + distances * np.sin(bearings), y - distances * np.cos(bearings))
     yield from (_text(x + 0.38 * at, y - 0.92 * at + 4, f"{text} {chart.y.label}", "start") for at, text in rings)
 
 
@@ -189,7 +188,7 @@ def legend(chart: Chart) -> list[tuple[str, str]]:
         return line + _drawn(replace(series, line="none"), np.array([13.0]), np.array([6.0]))
 
     return [
-        (f'<svg aria-hidden="true" viewBox="0 0 26 12">{sample(each)}</svg>', each.label)
-        for each in chart.series
-        if each.label
+        (f'<svg aria-hidden="true" viewBox="0 0 26 12">{sample(series)}</svg>', series.label)
+        for series in chart.series
+        if series.label
     ]

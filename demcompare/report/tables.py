@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from demcompare.analyses.breakdown import GroupStatistics
 from demcompare.assessment.result import Assessment
 from demcompare.report.sections import DISTRIBUTION, GROSS, MAPS, TERRAIN, TESTS
-from demcompare.report.words import metres
+from demcompare.report.words import metres, slope_range
 from demcompare.stats.bootstrap import Bootstrap
 from demcompare.stats.models import MODEL_NAMES
 from demcompare.stats.statistics import Statistics
@@ -49,7 +49,7 @@ class Table:
 def statistics_table(
     section: str, title: str, rows: Sequence[tuple[str, Statistics]], like: float | None, note: str = ""
 ) -> Table:
-    body = [[name, f"{each.n:,}", *(metres(getattr(each, key), like) for key in NAMES)] for name, each in rows]
+    body = [[name, f"{errors.n:,}", *(metres(getattr(errors, key), like) for key in NAMES)] for name, errors in rows]
     return Table(section, f"{title} (m)", ["Group", "n", *NAMES.values()], body, note)
 
 
@@ -89,11 +89,11 @@ def _all_figures(result: Assessment) -> Iterator[Table]:
         for key in ("skewness", "kurtosis", "bowley", "moors")
         if (value := getattr(errors, key)) is not None
     )
-    note = (
-        _basis_of_intervals(resampling)
-        + "The bound is the most that a figure can differ from its exact value. " * (not result.exact)
-        + f"{shape}. Bowley and Moors are the robust counterparts of skewness and kurtosis." * bool(shape)
-    )
+    note = _basis_of_intervals(resampling)
+    if not result.exact:
+        note += "The bound is the most that a figure can differ from its exact value. "
+    if shape:
+        note += f"{shape}. Bowley and Moors are the robust counterparts of skewness and kurtosis."
     shown = 3 if result.exact else 4
     yield Table(
         DISTRIBUTION,
@@ -106,19 +106,24 @@ def _all_figures(result: Assessment) -> Iterator[Table]:
 
 def named_groups(result: Assessment) -> list[tuple[str, GroupStatistics]]:
     """Those of --by."""
-    return [(", ".join(map(str, each.of.values())), each) for each in (result.by.groups if result.by else ())]
+    return [(", ".join(map(str, group.of.values())), group) for group in (result.by.groups if result.by else ())]
 
 
 def _chosen(result: Assessment) -> Iterator[Table]:
     like = precision_of(result)
     rows = [
-        [f"{100 * each.p:g}%", metres(each.dh, like), metres(each.abs_dh, like), metres(each.error_bound or None)]
-        for each in result.quantiles
+        [
+            f"{100 * quantile.p:g}%",
+            metres(quantile.dh, like),
+            metres(quantile.abs_dh, like),
+            metres(quantile.error_bound or None),
+        ]
+        for quantile in result.quantiles
     ]
     yield Table(DISTRIBUTION, "Your quantiles (m)", ["Share", "dh", "abs(dh)", "Bound"], rows)
     if result.by is not None:
-        note = f"{result.by.ungrouped:,} errors lie where a layer has no value." * bool(result.by.ungrouped)
-        title = f"By {' and '.join(each.name for each in result.by.layers)}"
+        note = f"{result.by.ungrouped:,} errors lie where a layer has no value." if result.by.ungrouped else ""
+        title = f"By {' and '.join(layer.name for layer in result.by.layers)}"
         yield statistics_table(TERRAIN, title, named_groups(result), like, note)
 
 
@@ -128,7 +133,7 @@ def _basis_of_intervals(method: Bootstrap) -> str:
         basis = f"The intervals allow for errors that are shared between {method.units} blocks of the area. "
     elif method.correlated:
         basis = "Points near each other share their errors, and the intervals allow for that. "
-    return basis * (method.std is not None) + (f"{method.open_ends} " if method.open_ends else "")
+    return ("" if method.std is None else basis) + (f"{method.open_ends} " if method.open_ends else "")
 
 
 def _models(result: Assessment) -> Iterator[Table]:
@@ -136,12 +141,12 @@ def _models(result: Assessment) -> Iterator[Table]:
     models = [(name, getattr(result.models, name)) for name in MODEL_NAMES]
     rows = [
         [
-            name.capitalize() + " (best)" * (name == result.models.best),
-            metres(each.location, like),
-            metres(each.scale, like),
-            interval_text(each.interval95, like),
+            name.capitalize() + (" (best)" if name == result.models.best else ""),
+            metres(model.location, like),
+            metres(model.scale, like),
+            interval_text(model.interval95, like),
         ]
-        for name, each in models
+        for name, model in models
     ]
     test = result.normality
     note = (
@@ -168,9 +173,8 @@ def _gross_errors(result: Assessment) -> Iterator[Table]:
         for name, rule in result.gross_errors.items()
     ]
     note = "The last four columns are of what remains. Saati's rule cuts deep into clean, normal errors too."
-    note += " Counts are from the sketch." * any(
-        rule.count_bound for name, rule in result.gross_errors.items() if name != "saati"
-    )
+    if any(rule.count_bound for name, rule in result.gross_errors.items() if name != "saati"):
+        note += " Counts are from the sketch."
     yield Table(
         GROSS,
         "Rules for gross errors (m)",
@@ -182,18 +186,14 @@ def _gross_errors(result: Assessment) -> Iterator[Table]:
 
 def _by_group(result: Assessment) -> Iterator[Table]:
     like = precision_of(result)
-    slopes = [
-        (f"{100 * each.from_:g}% to {100 * each.to:g}%" if each.to else f"{100 * each.from_:g}% and more", each)
-        for each in result.slope.classes
-        if each.n
-    ]
+    slopes = [(slope_range(group.from_, group.to), group) for group in result.slope.classes if group.n]
     splits = [
-        (f"{word} {split.at:.0%}", each)
+        (f"{word} {split.at:.0%}", group)
         for split in result.slope.splits
-        for word, each in (("Under", split.below), ("From", split.above))
-        if each.n
+        for word, group in (("Under", split.below), ("From", split.above))
+        if group.n
     ]
-    yield statistics_table(TERRAIN, "By class", [(str(each.value), each) for each in result.classes], like)
+    yield statistics_table(TERRAIN, "By class", [(str(group.value), group) for group in result.classes], like)
     yield statistics_table(TERRAIN, "By slope", [*slopes, *splits], like)
 
 

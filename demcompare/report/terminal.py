@@ -7,7 +7,7 @@ from demcompare.assessment.result import Assessment
 from demcompare.inputs.descriptions import GridDescription
 from demcompare.report.tables import Table, named_groups
 from demcompare.report.verdicts import verdict_of
-from demcompare.report.words import conclusions, metres
+from demcompare.report.words import conclusions, metres, slope_range
 from demcompare.results.dry_run import DryRun
 from demcompare.stats.statistics import Statistics
 
@@ -43,13 +43,15 @@ def facts(rows: Iterable[tuple[str, str]]) -> Parts:
 
 def _statistics(rows: Sequence[tuple[str, Statistics]]) -> Table:
     decimals = 2 if (rows[0][1].rmse or 0) >= 10 else 3
-    body = [[name, f"{each.n:,}", *(fixed(getattr(each, key), decimals) for key in _COLUMNS)] for name, each in rows]
+    body = [
+        [name, f"{errors.n:,}", *(fixed(getattr(errors, key), decimals) for key in _COLUMNS)] for name, errors in rows
+    ]
     more = [[f"{len(body) - MOST_ROWS} more"]] if len(body) > MOST_ROWS else []
     return columns(["metres", "n", *_COLUMNS.values()], body[:MOST_ROWS] + more)
 
 
 def grid_in_words(grid: GridDescription) -> str:
-    size = " x ".join(f"{each:.4g}" for each in grid.cell_size)
+    size = " x ".join(f"{edge:.4g}" for edge in grid.cell_size)
     return f"{grid.width:,} x {grid.height:,} cells of {size} m, {grid.crs or 'no CRS'}"
 
 
@@ -63,15 +65,16 @@ def assessment_synopsis(
 ) -> Parts:
     rows = stages or [("all", result.overall)]
     rows += named_groups(result)
-    for each in result.slope.classes if result.settings.get("slope_edges") is not None else ():
-        rows.append((f"slope >={100 * each.from_:g}%" + (f", <{100 * each.to:g}%" if each.to else ""), each))
-    for split in result.slope.splits[-1:] if result.settings.get("slope_edges") is None else ():
+    if result.settings.get("slope_edges") is not None:
+        rows += [(f"slope {slope_range(group.from_, group.to)}", group) for group in result.slope.classes]
+    else:
+        split = result.slope.splits[-1]
         rows += [(f"slope <{split.at:.0%}", split.below), (f"slope >={split.at:.0%}", split.above)]
-    yield _statistics(rows + [(f"class {each.value}", each) for each in result.classes] + list(more))
+    yield _statistics(rows + [(f"class {group.value}", group) for group in result.classes] + list(more))
     if result.quantiles:
         yield columns(
             ["quantile", "dh", "abs(dh)"],
-            ([f"{each.p:g}", fixed(each.dh), fixed(each.abs_dh)] for each in result.quantiles),
+            ([f"{quantile.p:g}", fixed(quantile.dh), fixed(quantile.abs_dh)] for quantile in result.quantiles),
         )
     if "le68" in result.normality.quote:
         yield f"The overall LE68 is {metres(result.overall.le68)} m."
@@ -102,7 +105,7 @@ def verdict_lines(result: object) -> list[str]:
     if (verdict := verdict_of(result)) is None:
         return []
     rules = [
-        f"{'PASS' if each.passed else 'FAIL'}  {each.rule}  ({fixed(each.value, 4)}) {each.note}".rstrip()
-        for each in verdict.rules
+        f"{'PASS' if outcome.passed else 'FAIL'}  {outcome.rule}  ({fixed(outcome.value, 4)}) {outcome.note}".rstrip()
+        for outcome in verdict.rules
     ]
     return [*rules, " ".join([f"{verdict.headline}.", *verdict.beside])]

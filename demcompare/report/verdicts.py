@@ -32,18 +32,19 @@ class VerdictWords:
     @property
     def first_rules(self) -> list[Outcome]:
         """Those that are not met, if there are any, as far as there is room."""
-        return ([each for each in self.rules if not each.passed] or list(self.rules))[:_MOST_RULES]
+        return ([outcome for outcome in self.rules if not outcome.passed] or list(self.rules))[:_MOST_RULES]
 
 
 def outcome_in_words(outcome: Outcome) -> str:
     asked, value = rule_in_words(outcome.rule, outcome.value)
-    found = f" Found: {value}." * bool(value) + f" {outcome.note}" * (not outcome.failing)
-    return f"{'Met' if outcome.passed else 'Not met'}: {asked[0].lower()}{asked[1:]}.{found}".rstrip()
+    detail = (f" Found: {value}." if value else "") + ("" if outcome.failing else f" {outcome.note}")
+    return f"{'Met' if outcome.passed else 'Not met'}: {asked[0].lower()}{asked[1:]}.{detail}".rstrip()
 
 
 def rules_table(outcomes: Sequence[Outcome]) -> Table:
     rows = [
-        [*rule_in_words(each.rule, each.value), "Met" if each.passed else "Not met", each.note] for each in outcomes
+        [*rule_in_words(outcome.rule, outcome.value), "Met" if outcome.passed else "Not met", outcome.note]
+        for outcome in outcomes
     ]
     return Table(RULES, "", ["Rule", "Found", "Outcome", "Note"], rows, prose=True)
 
@@ -57,6 +58,6 @@ def verdict_of(result: object) -> VerdictWords | None:
 def rules_verdict(result: Judged) -> VerdictWords | None:
     if not (rules := result.requirements):
         return None
-    failed = sum(not each.passed for each in rules)
+    failed = sum(not outcome.passed for outcome in rules)
     headline = f"Not accepted: {failed} of {len(rules)} rules not met" if failed else "Rules met"
     return VerdictWords(not failed, headline, (), rules)

@@ -22,6 +22,11 @@ def significance(p_value: float) -> str:
     return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
 
 
+def slope_range(low: float, high: float | None) -> str:
+    """The name of a slope class, from its edges as tan(slope)."""
+    return f"{100 * low:g} to {100 * high:g}%" if high else f"{100 * low:g}% or more"
+
+
 def displacement(east: float, north: float) -> str:
     like = math.hypot(east, north)
     return (
@@ -44,13 +49,13 @@ def key_findings(result: object) -> list[str]:
 def errors_plainly(result: Assessment) -> list[str]:
     """What `errors_in_words` says, but for the advice to statisticians."""
     errors, like = result.overall, result.overall.le50 or result.overall.rmse
-    found = [each for each in errors_in_words(result) if each != result.normality.conclusion]
+    sentences = list(errors_in_words(result, advice=False))
     if not errors.rmse:
-        return found
+        return sentences
     size = f"Half of the errors are within {metres(errors.le50, like)} m, and 95% within {metres(errors.le95, like)} m."
     if not _is_biased(result):
-        found.insert(0, f"The median error is {metres(errors.median, like)} m.")
-    return [size, *found, f"The errors run from {metres(errors.min)} m to {metres(errors.max)} m."]
+        sentences.insert(0, f"The median error is {metres(errors.median, like)} m.")
+    return [size, *sentences, f"The errors run from {metres(errors.min)} m to {metres(errors.max)} m."]
 
 
 def correction_in_words(correction: Correction) -> str:
@@ -84,32 +89,33 @@ def _is_biased(result: Assessment) -> bool:
     return (low or 0) * (high or 0) > 0 and abs(overall.median or 0) > 0.2 * (overall.nmad or 0)
 
 
-def errors_in_words(result: Assessment) -> Iterator[str]:
+def errors_in_words(result: Assessment, *, advice: bool = True) -> Iterator[str]:
+    """The advice is on which figures to quote."""
     overall = result.overall
     if overall.min == overall.max == 0:
         yield "The DEM and the reference are identical."
         return
-    yield result.normality.conclusion
+    if advice:
+        yield result.normality.conclusion
     if overall.median and _is_biased(result):
         yield (
             f"The DEM lies {metres(abs(overall.median))} m {'above' if overall.median > 0 else 'below'} the "
             "reference, by the median."
         )
-    slopes = [each for each in result.slope.classes if each.n >= 100 and each.nmad]
+    slopes = [group for group in result.slope.classes if group.n >= 100 and group.nmad]
     flat = result.slope.splits[0].below.nmad if result.slope.splits[0].below.n >= 100 else None
     doubled = [
-        each
-        for index, each in enumerate(slopes)
-        if flat and each.from_ >= 0.1 and all((later.nmad or 0) >= 2 * flat for later in slopes[index:])
+        group
+        for index, group in enumerate(slopes)
+        if flat and group.from_ >= 0.1 and all((later.nmad or 0) >= 2 * flat for later in slopes[index:])
     ]
     if doubled:
         first = doubled[0]
-        slope = f"{100 * first.from_:g}" + (f" to {100 * first.to:g}%" if first.to else "% or more")
         yield (
             f"Errors at least double above {100 * first.from_:g}% slope: NMAD is {metres(flat)} m under 10%, and "
-            f"{metres(first.nmad)} m at {slope}."
+            f"{metres(first.nmad)} m at {slope_range(first.from_, first.to)}."
         )
-    classes = sorted((each for each in result.classes if each.n >= 20), key=lambda each: each.le95 or 0)
+    classes = sorted((group for group in result.classes if group.n >= 20), key=lambda group: group.le95 or 0)
     if len(classes) > 1 and (classes[-1].le95 or 0) > 1.5 * (classes[0].le95 or 0):
         worst, best = classes[-1], classes[0]
         yield (

@@ -63,6 +63,8 @@ class HeldFeatures:
 
 
 class Result(Record):
+    """What every result that can be saved in a folder has in common."""
+
     format: int = 1
     version: str = __version__
     command: str

@@ -65,12 +65,9 @@ class FeatureTable:
     @property
     def geometries(self) -> Array:
         """None where a feature has no place."""
-        import shapely
+        from demcompare.io.output.geopackage import as_points
 
-        if self.outlines is not None:
-            return self.outlines
-        x, y = self.columns["x"], self.columns["y"]
-        return np.where(np.isnan(x + y), np.array(None), shapely.points(x, y))
+        return as_points(self.columns["x"], self.columns["y"]) if self.outlines is None else self.outlines
 
     def write(self, path: Path, kind: str) -> None:
         """As a GeoPackage, whose geometries are of this kind."""

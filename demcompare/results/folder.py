@@ -1,7 +1,10 @@
 """The folder that a run owns.
 
-A folder must tell the truth about one run. So the run locks it, writes everything out of sight, and only when all is
-whole takes out the earlier run's files and moves its own in, metrics.json last. If that is interrupted, it is undone.
+A folder must tell the truth about one run. So the run locks it and writes everything out of sight. Only when all is
+whole does it set the earlier run's files aside, replace metrics.json, and move its own files in. That one rename is the
+commit: there is always a metrics.json, and never beside another run's files. If the run is killed on the way, a
+journal lets the next reader bring back the files that belong to it.
+
 Files that the user put there, and files that this run reads, are left alone.
 """
 
@@ -9,7 +12,9 @@ from __future__ import annotations
 
 import contextlib
 import glob
+import json
 import os
+import shutil
 import uuid
 import zlib
 from collections.abc import Iterator, Sequence
@@ -18,7 +23,7 @@ from pathlib import Path
 import filelock
 
 from demcompare.errors import InputError
-from demcompare.io import manifest
+from demcompare.io import manifest, versions
 from demcompare.io.manifest import MANIFEST, METRICS
 from demcompare.io.output import files
 
@@ -26,6 +31,11 @@ DRAWING, REPORT, CORRECTION = "drawing.npz", "report.html", "correction.json"
 ACCURACY_MAP, QUANTILE_SURFACE, WORST_AREAS = "accuracy_map.tif", "quantile_surface.tif", "worst_areas.gpkg"
 USUAL_FILES = (METRICS, DRAWING, REPORT, ACCURACY_MAP, QUANTILE_SURFACE, WORST_AREAS)
 _STAGING, _LOCK = ".unfinished", ".demcompare-lock"
+_JOURNAL = f"{_STAGING}/journal.json"
+_SECONDS_TO_COMMIT = 60
+
+_Moves = list[tuple[Path, Path]]
+"""Each file's hidden path, and its place."""
 
 
 def refuse_overwriting(folder: Path, names: Sequence[str], inputs: Sequence[str]) -> None:
@@ -48,23 +58,34 @@ class Outputs:
         # Named after the folder, so that what a killed run left is found by the next.
         mark = f"{zlib.crc32(os.fsencode(self._folder.resolve())):08x}" if self._folder else uuid.uuid4().hex[:8]
         self._elsewhere[path] = path.with_name(f".{path.stem}.{mark}.unfinished{path.suffix}")
-        for left in (self._elsewhere[path], *path.parent.glob(f".{glob.escape(self._elsewhere[path].stem)}.*")):
+        for left in (self._elsewhere[path], *path.parent.glob(f"*{glob.escape(self._elsewhere[path].stem)}.*")):
             files.remove(left)
         return self._elsewhere[path]
 
     def move_in(self, *, amending: bool) -> None:
-        moves = [(written, path) for path, written in self._elsewhere.items()]
-        removals = self._plan_folder(self._folder, moves, amending) if self._folder else []
-        _replace_together(moves, removals)
+        arriving = [(written, path) for path, written in self._elsewhere.items()]
+        if self._folder is None:
+            for written, path in arriving:
+                files.put_in_place(written, path)
+            return
+        removals = self._plan_folder(self._folder, arriving, amending)
+        places = dict.fromkeys([*removals, *(path for _, path in reversed(arriving))])
+        _commit(self._folder, [(self._aside(path), path) for path in places if os.path.lexists(path)], arriving)
         for emptied in {path.parent for path in removals} - {self._folder}:
             with contextlib.suppress(OSError):
                 emptied.rmdir()
 
-    def _plan_folder(self, folder: Path, moves: list[tuple[Path, Path]], amending: bool) -> list[Path]:
-        """Adds the folder's files to `moves`, and gives those that are to go."""
+    def _aside(self, path: Path) -> Path:
+        if written := self._elsewhere.get(path):
+            return written.with_name(f"{written.stem}.old")
+        assert self._folder is not None
+        return self._folder / _STAGING / "old" / path.relative_to(self._folder)
+
+    def _plan_folder(self, folder: Path, moves: _Moves, amending: bool) -> list[Path]:
+        """Adds the folder's files to `moves`, with metrics.json first, and gives those that are to go."""
         assert self.staging is not None
         staging, home = self.staging, folder.resolve()
-        read = {Path(os.path.realpath(each)) for each in self._inputs}
+        read = {Path(os.path.realpath(path)) for path in self._inputs}
         read |= {parent for path in read if path.is_relative_to(home) for parent in path.parents}
         new = {path.relative_to(staging).as_posix(): path for path in sorted(staging.rglob("*")) if path.is_file()}
         metrics, earlier = new.pop(METRICS, None), manifest.own_files(folder)
@@ -81,43 +102,94 @@ class Outputs:
         moves += [(path, folder / name) for name, path in new.items()]
         if owned:
             manifest.write(staging / MANIFEST, owned)
-            moves.append((staging / MANIFEST, folder / MANIFEST))
-        moves += [(metrics, folder / METRICS)] if metrics else []
-        return [folder / name for name in earlier if name not in owned] + [folder / MANIFEST] * (not owned)
+            moves.insert(0, (staging / MANIFEST, folder / MANIFEST))
+        if metrics:
+            moves.insert(0, (metrics, folder / METRICS))
+        return [folder / name for name in earlier if name not in owned] + ([] if owned else [folder / MANIFEST])
 
     def discard(self) -> None:
-        for written in (*self._elsewhere.values(), *([self.staging.parent] if self.staging else [])):
+        if self._folder and (self._folder / _JOURNAL).exists():
+            # The earlier result could not be put back, and still lies there.
+            return
+        for path, written in self._elsewhere.items():
             files.remove(written)
+            files.remove(self._aside(path))
+        if self._folder:
+            files.remove(self._folder / _STAGING)
 
 
-def _replace_together(moves: Sequence[tuple[Path, Path]], removals: Sequence[Path]) -> None:
-    """The last file to come is the first to go, so that metrics.json never stands beside another run's files."""
-    leaving = [path for path in (*(path for _, path in reversed(moves)), *removals) if os.path.lexists(path)]
-    aside = [(path, files.temporary_beside(path)) for path in dict.fromkeys(leaving)]
-    steps, begun = [*aside, *moves], 0
+def _commit(folder: Path, leaving: _Moves, arriving: _Moves) -> None:
+    """The first file to arrive is the commit. It takes the place of the earlier one, which is set aside as a copy."""
+    if not arriving:
+        return
+
+    def name(path: Path) -> str:
+        return str(path.relative_to(folder) if path.is_relative_to(folder) else path.absolute())
+
+    journal = [[(name(hidden), name(path)) for hidden, path in moves] for moves in (leaving, arriving)]
+    files.write_text(folder / _JOURNAL, json.dumps(journal))
+    begun: _Moves = []
     try:
-        for source, target in steps:
-            begun += 1
-            target.parent.mkdir(parents=True, exist_ok=True)
-            source.replace(target)
+        for aside, path in leaving:
+            if path == arriving[0][1] and path.is_file():
+                aside.parent.mkdir(parents=True, exist_ok=True)
+                with files.replacing(aside) as copy:
+                    shutil.copy2(path, copy)
+            else:
+                _move(path, aside)
+        for written, path in arriving:
+            begun.append((written, path))
+            _move(written, path)
     except BaseException:
-        for source, target in reversed(steps[:begun]):
-            if not os.path.lexists(source):
-                target.replace(source)
+        for written, path in reversed(begun):
+            if not os.path.lexists(written):
+                path.replace(written)
+        _follow_journal(folder)
         raise
-    for _, path in aside:
-        files.remove(path)
+    (folder / _JOURNAL).unlink()
+
+
+def _move(source: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    source.replace(target)
+
+
+def _follow_journal(folder: Path) -> None:
+    """Puts back the earlier run's files if the commit was not made, and else moves in the rest of the new ones."""
+    try:
+        journal = json.loads((folder / _JOURNAL).read_text(encoding="utf-8"))
+        leaving, arriving = ([(folder / hidden, folder / path) for hidden, path in moves] for moves in journal)
+        committed = not os.path.lexists(arriving[0][0])
+    except (FileNotFoundError, NotADirectoryError):
+        return
+    except (ValueError, TypeError, LookupError) as error:
+        raise InputError(f"{folder / _JOURNAL} is damaged. Remove it, and run the command again.") from error
+    for hidden, path in arriving if committed else leaving:
+        # The folder may be a stranger's, so its journal must not move or replace just any file.
+        inside = all(end.parent.resolve().is_relative_to(folder.resolve()) for end in (hidden, path))
+        beside = hidden.parent == path.parent and _STAGING in hidden.name
+        if (inside or beside) and os.path.lexists(hidden) and not os.path.lexists(path):
+            _move(hidden, path)
+    (folder / _JOURNAL).unlink()
+
+
+def recover(folder: Path) -> None:
+    """Call before reading a result. It completes the folder of a run that was killed while it moved its files in."""
+    if os.path.exists(folder / _JOURNAL):
+        with _locked(folder, _SECONDS_TO_COMMIT), files.writing(folder):
+            _follow_journal(folder)
 
 
 @contextlib.contextmanager
-def _locked(folder: Path) -> Iterator[None]:
+def _locked(folder: Path, seconds: float = 0) -> Iterator[None]:
     """The system ends the lock with its process, so a killed run leaves none."""
-    lock = filelock.FileLock(folder / _LOCK, timeout=0)
+    lock = filelock.FileLock(folder / _LOCK, timeout=seconds)
     try:
         lock.acquire()
     except filelock.Timeout:
         raise InputError(
-            f"Another run is writing to {folder}. Wait for it to end, or give another folder with -o."
+            f"Another run is writing to {folder}. Wait for it to end, or give another folder with -o.",
+            code="folder-in-use",
         ) from None
     except (NotImplementedError, OSError):
         # Some cluster file systems have no locks.
@@ -132,14 +204,17 @@ def _locked(folder: Path) -> Iterator[None]:
 @contextlib.contextmanager
 def owning(folder: Path | None, inputs: Sequence[str] = (), *, amending: bool = False) -> Iterator[Outputs]:
     """If anything fails, an earlier result stays as it was. When `amending`, its files stay in any case."""
+    versions.watch(inputs)
     with contextlib.ExitStack() as stack:
         outputs = Outputs(folder, inputs)
         if folder is not None and outputs.staging is not None:
             files.make_folder(folder)
             stack.enter_context(_locked(folder))
             stack.enter_context(files.writing(folder))
+            _follow_journal(folder)
             outputs.discard()
             outputs.staging.mkdir(parents=True)
         stack.callback(outputs.discard)
         yield outputs
+        versions.check_unchanged()
         outputs.move_in(amending=amending)

@@ -9,8 +9,7 @@ from pydantic import Field
 
 from demcompare.arrays import Array
 from demcompare.records import Number, Record
-from demcompare.stats.distribution import Distribution
-from demcompare.stats.moments import Moments
+from demcompare.stats.distribution import Distribution, Moments
 from demcompare.stats.sketch import Sketch
 from demcompare.stats.statistics import NMAD_FACTOR, ErrorBound, Statistics, describe, median_and_mad, quantile_figures
 

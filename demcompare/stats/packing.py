@@ -1,23 +1,27 @@
-"""A summary as few bytes, without pickle and without loss."""
+"""A summary, or some arrays, as few bytes, without pickle and without loss."""
 
 import io
 import itertools
 import json
 import math
 import zlib
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from demcompare.arrays import Array
+from demcompare.stats.rows import Rows
 from demcompare.stats.tally import Summary, Tally
 
 
 def pack(summary: Summary, level: int = 1) -> bytes:
-    header, parts = {}, []
+    header, parts = dict[str, list[object]](), []
     for name, tally in summary.items():
         columns = [np.diff(tally.keys, prepend=0), tally.counts, tally.sums, tally.lows, tally.highs]
         columns = list(map(_narrowest, columns))
         header[name] = [(each.dtype.str, each.shape) for each in columns]
+        header[name] += [tally.most, tally.texts.T.tolist()] if isinstance(tally, Rows) else []
         # Column by column and byte by byte, like values lie together, and compress far better.
         parts += [each.T.ravel().view(np.uint8).reshape(-1, each.itemsize).T.tobytes() for each in columns]
     return zlib.compress(b"".join([json.dumps(header).encode(), b"\n", *parts]), level)
@@ -34,8 +38,10 @@ def unpack(packed: bytes) -> Summary:
         return np.asarray(planes.T.ravel().view(kind).reshape(shape[::-1]).T)
 
     for name, described in json.loads(header).items():
-        steps, *rest = itertools.starmap(column, described)
+        steps, *rest = itertools.starmap(column, described[:5])
         summary[name] = Tally.of(np.cumsum(steps, dtype=np.int64), *rest)
+        if described[5:]:
+            summary[name] = Rows.with_texts(summary[name], *described[5:])
     return summary
 
 
@@ -45,3 +51,30 @@ def _narrowest(values: Array) -> Array:
     with np.errstate(over="ignore"):
         narrow = values.astype(np.float32)
     return narrow if np.array_equal(narrow, values, equal_nan=True) else values
+
+
+def pack_arrays(arrays: Mapping[str, Array]) -> bytes:
+    """An array of objects may hold text, bytes and None."""
+    header, parts = dict[str, Any](), []
+    for name, values in arrays.items():
+        if values.dtype.hasobject:
+            # JSON has no bytes, so they go as a list of one text.
+            header[name] = [[item.hex()] if isinstance(item, bytes) else item for item in values.tolist()]
+        else:
+            header[name] = {"type": values.dtype.str, "shape": values.shape}
+            parts.append(values.tobytes())
+    return zlib.compress(b"".join([json.dumps(header).encode(), b"\n", *parts]), 1)
+
+
+def unpack_arrays(packed: bytes) -> dict[str, Array]:
+    header, _, body = zlib.decompress(packed).partition(b"\n")
+    arrays, stream = {}, io.BytesIO(body)
+    for name, described in json.loads(header).items():
+        if isinstance(described, list):
+            arrays[name] = np.array(
+                [bytes.fromhex(*item) if isinstance(item, list) else item for item in described], object
+            )
+        else:
+            arrays[name] = np.empty(described["shape"], described["type"])
+            stream.readinto(arrays[name].reshape(-1).view(np.uint8).data)
+    return arrays

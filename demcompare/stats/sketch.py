@@ -20,8 +20,7 @@ from demcompare.kernels import errors
 from demcompare.kernels.errors import KEYS, MAGNITUDES, NO_KEY
 from demcompare.kernels.grouped import add_errors
 from demcompare.kernels.intrinsics import COPIES
-from demcompare.stats.distribution import Distribution
-from demcompare.stats.moments import Moments
+from demcompare.stats.distribution import Distribution, Moments
 from demcompare.stats.tally import Summary, Tally
 
 _BINS_IN_ONE = 8

@@ -28,7 +28,7 @@ _SUPPORT = 9.0
 
 
 @dataclass(frozen=True)
-class Squares:
+class SquareSums:
     """Some squares of one size, sorted by row and column, with the sum and the count of their errors."""
 
     edge: int
@@ -41,13 +41,13 @@ class Squares:
     def keys(self) -> Array:
         return np.asarray((self.rows << 31) + self.columns)
 
-    def doubled(self) -> Squares:
+    def doubled(self) -> SquareSums:
         keys, owners = np.unique((self.rows >> 1 << 31) + (self.columns >> 1), return_inverse=True)
         sums, counts = (np.bincount(owners, each) for each in (self.sums, self.counts))
-        return Squares(2 * self.edge, keys >> 31, keys & ((1 << 31) - 1), sums, counts)
+        return SquareSums(2 * self.edge, keys >> 31, keys & ((1 << 31) - 1), sums, counts)
 
-    def only(self, chosen: Array) -> Squares:
-        return Squares(self.edge, self.rows[chosen], self.columns[chosen], self.sums[chosen], self.counts[chosen])
+    def only(self, chosen: Array) -> SquareSums:
+        return SquareSums(self.edge, self.rows[chosen], self.columns[chosen], self.sums[chosen], self.counts[chosen])
 
     def pairs(self, apart: tuple[int, int]) -> tuple[Array, Array]:
         keys = self.keys
@@ -83,7 +83,7 @@ class Semivariance:
         return model.nugget * self.noise_share + shared
 
 
-def of_cells(cells: Squares, steps: Sequence[int]) -> Iterator[Semivariance]:
+def of_cells(cells: SquareSums, steps: Sequence[int]) -> Iterator[Semivariance]:
     """By Dowd's estimator, along rows and along columns. Each of the squares holds one cell's error."""
     for apart in (each for step in steps for each in ((step, 0), (0, step))):
         first, second = cells.pairs(apart)
@@ -92,7 +92,7 @@ def of_cells(cells: Squares, steps: Sequence[int]) -> Iterator[Semivariance]:
             yield Semivariance(1, (apart[0] * cells.edge, apart[1] * cells.edge), len(first), value)
 
 
-def of_squares(squares: Squares) -> Iterator[Semivariance]:
+def of_squares(squares: SquareSums) -> Iterator[Semivariance]:
     """Between neighbours. Large squares are few, so a winsorised mean takes the place of Dowd's median."""
     if not len(squares.counts):
         return

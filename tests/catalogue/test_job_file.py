@@ -65,7 +65,7 @@ def test_the_examples_load(path):
 def test_a_dry_run_tells_what_would_fail_after_the_queue(files, monkeypatch, name):
     def doubts(memory):
         inputs = files[:1] if name == "accept" else files
-        found = function_of(name, dry_run=True)(*inputs, cluster={"kind": "slurm", "cores": 16, "memory": memory})
+        found = function_of(name)(*inputs, dry_run=True, cluster={"kind": "slurm", "cores": 16, "memory": memory})
         return [each.code for each in found.warnings if each.code.startswith("cluster")]
 
     assert doubts("32GB") == []

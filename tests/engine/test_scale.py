@@ -7,10 +7,10 @@ import pickle
 import re
 import resource
 import signal
+import sqlite3
 import subprocess
 import sys
 import threading
-import zipfile
 from pathlib import Path
 
 import distributed
@@ -21,21 +21,20 @@ from rasterio import Affine
 
 import demcompare
 from demcompare.catalogue.job_file import read_job
-from demcompare.engine import clusters, partial_results
+from demcompare.engine import clusters, saved_work
 from demcompare.engine.engine import start_engine
 from demcompare.engine.graph import Work
 from demcompare.engine.layout import Layout
-from demcompare.engine.passes import Pass, Scenes
+from demcompare.engine.passes import Pass
 from demcompare.engine.process import Abandoned
 from demcompare.engine.riders import lay_out
 from demcompare.geo.window import Halo, Window
-from demcompare.inputs.pair import OpenedPair
 from demcompare.io.rasters.chunk_cache import ChunkCache
+from demcompare.io.rasters.tile import Sample
 from demcompare.options.fields import checked
 from demcompare.options.groups import Running
-from demcompare.workflows.compare.options import CompareOptions
 from tests import plain
-from tests.making import NORTH, WEST, assert_same, codes, command, labelled, pair, write, write_tiles
+from tests.making import NORTH, WEST, aligned, assert_same, codes, command, labelled, pair, write, write_tiles
 
 DEM, REFERENCE = pair((1100, 1300))
 
@@ -169,7 +168,7 @@ def test_a_stopped_run_goes_on_from_its_partial_results(tmp_path, stop):
         log = process.stderr.read()
     assert (process.returncode, "Traceback" in log) == (-stop if stop == signal.SIGKILL else 1, False)
     assert not (tmp_path / "out/metrics.json").exists()
-    saved = tmp_path / "out/partial/comparing.partial.npz"
+    saved = tmp_path / "out/partial/work.partial.sqlite"
     assert saved.stat().st_size < 0.05 * 2 * dem.stat().st_size
     with np.load(saved, allow_pickle=False) as parts:
         assert parts["done"].any()
@@ -195,10 +194,10 @@ def counting_tasks(fail_at=None):
 
 
 def flip_a_byte(path):
-    with zipfile.ZipFile(path) as archive:
-        middle = max(archive.infolist(), key=lambda member: member.compress_size).header_offset + 500
+    with contextlib.closing(sqlite3.connect(path)) as saved:
+        (summary,) = saved.execute("SELECT value FROM work WHERE key = 'Comparing'").fetchone()
     content = bytearray(path.read_bytes())
-    content[middle] ^= 1
+    content[content.rindex(summary[-300:-200])] ^= 1
     path.write_bytes(content)
 
 
@@ -215,7 +214,7 @@ def test_stale_or_damaged_parts_are_not_used(tmp_path, files, change):
     }
     with counting_tasks(fail_at=20), pytest.raises(KeyboardInterrupt):
         demcompare.compare(**options, output=tmp_path, resume=True)
-    saved, before = tmp_path / "partial/comparing.partial.npz", options["dem"].stat()
+    saved, before = tmp_path / "partial/work.partial.sqlite", options["dem"].stat()
     if change == "input":
         os.utime(write(options["dem"], DEM[::-1]), ns=(before.st_atime_ns, before.st_mtime_ns))
     options |= {"max_dh": 1} if change == "setting" else {}
@@ -259,7 +258,7 @@ def test_a_full_disk_loses_nothing(tmp_path, files, clean, flags):
 
 
 def test_a_run_goes_on_when_partial_results_cannot_be_saved(tmp_path, files, clean):
-    (tmp_path / partial_results.FOLDER).write_text("in the way")
+    (tmp_path / saved_work.FOLDER).write_text("in the way")
     result = demcompare.compare(*files, output=tmp_path, resume=True, report=False)
     assert "resume-not-saved" in codes(result)
     assert_same(result, clean)
@@ -302,12 +301,17 @@ def test_cost_follows_the_data(strewn):
     assert planned["bytes_to_read"] == sum(file.stat().st_size for folder in strewn[:2] for file in folder.iterdir())
 
 
+def tiles_in(part):
+    return set(re.findall(rb"(?:dem|reference)/\d+\.tif", pickle.dumps(part)))
+
+
 def test_tasks_carry_only_their_own_tiles(strewn):
-    scene = OpenedPair.open(CompareOptions(*strewn[:2])).scene
-    for _, part in lay_out(
-        Scenes.of(scene), Halo(4, 32), None, 2, resumable=False, writes=False, in_process=True
-    ).tasks(scene):
-        assert 2 <= len(set(re.findall(rb"(?:dem|reference)/\d+\.tif", pickle.dumps(part)))) <= 4
+    stack = aligned(*strewn[:2]).stack
+    for _, part in lay_out(stack, Halo(4, 32), None, 2, resumable=False, writes=False, in_process=True).tasks(stack):
+        assert len(tiles_in(part)) <= 4 + 2 * 12, "The 12 windows that settle each input's fills may lie in any tile."
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(Sample, "__reduce__", lambda _: (tuple, ()))
+            assert 2 <= len(tiles_in(part)) <= 4
 
 
 def test_a_few_tiles_do_not_cost_a_read_of_a_national_reference(strewn):
@@ -359,7 +363,7 @@ def test_each_stored_chunk_is_decoded_little_more_than_once(tmp_path, monkeypatc
 def test_a_thread_borrows_the_chunks_that_another_holds_and_none_outlives_its_task(tmp_path, monkeypatch):
     heights = np.arange(64 * 64, dtype="f4").reshape(64, 64)
     path = write(tmp_path / "z.tif", heights)
-    scene = OpenedPair.open(CompareOptions(path, path, reference_unit="dm")).scene
+    stack = aligned(path, path, reference_unit="dm").stack
     decoded, fetch, turn = [], ChunkCache._fetch, threading.Barrier(2, timeout=60)
     monkeypatch.setattr(
         ChunkCache, "_fetch", lambda self, tile, window: decoded.append(window) or fetch(self, tile, window)
@@ -375,7 +379,7 @@ def test_a_thread_borrows_the_chunks_that_another_holds_and_none_outlives_its_ta
 
     with start_engine(Running(workers=2)) as engine:
         for runs in (1, 2):
-            for dh in engine.map(None, [Work(read, scene, (waits,)) for waits in (0, 1)]):
+            for dh in engine.map(None, [Work(read, stack, (waits,)) for waits in (0, 1)]):
                 np.testing.assert_allclose(dh, 0.9 * heights.astype(float))
             # Once for each unit, and not for each thread.
             assert len(decoded) == 2 * runs
@@ -430,7 +434,7 @@ def test_flags_override_a_job_file(tmp_path, files):
 
 
 def test_a_running_task_ends_when_another_fails(files):
-    surface, running, ended = OpenedPair.open(CompareOptions(*files)).scene.reference, threading.Event(), []
+    surface, running, ended = aligned(*files).stack["reference"], threading.Event(), []
 
     def read_on(part, cache):
         running.set()

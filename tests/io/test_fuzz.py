@@ -21,7 +21,8 @@ from demcompare.io.numbers import angle_in
 from demcompare.io.rasters import sidecars
 from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.mosaic import open_mosaic
-from demcompare.io.rasters.tile import Overrides
+from demcompare.options.fields import checked
+from demcompare.options.source import Input
 from demcompare.registration.stored import read_correction
 from demcompare.workflows.accept.contract import Contract
 from demcompare.workflows.accept.options import AcceptOptions
@@ -63,7 +64,7 @@ def read_points(path):
 
 
 def read_xyz(path):
-    for tile in open_mosaic(path, Overrides("dem")).tiles:
+    for tile in open_mosaic(path, Input(None, role="dem")).tiles:
         window = tile.stored._replace(bottom=min(tile.stored.bottom, 99), right=min(tile.stored.right, 99))
         assert tile.reader.open().read(window).shape == window.shape
 
@@ -80,7 +81,9 @@ PARSERS = {
     "job.toml": ((FORMAT_1 / "job.toml").read_bytes(), read_job),
     "standard.toml": (
         (FORMAT_1 / "standard.toml").read_bytes(),
-        lambda path: Contract.of(AcceptOptions("tiles", reference="reference.tif", standard=path)),
+        lambda path: Contract.of(
+            checked(AcceptOptions, {"tiles": "tiles", "reference": "reference.tif", "standard": path})
+        ),
     ),
     "dem.tfw": (b"2\n0\n0\n-2\n500001\n6199999\n", lambda path: sidecars.read_world_file(Location(str(path)))),
     "dem.aux.xml": (

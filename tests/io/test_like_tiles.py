@@ -9,7 +9,7 @@ from demcompare.errors import InputError
 from demcompare.io.locations import Location
 from demcompare.io.process_settings import while_reading
 from demcompare.io.rasters import scanning
-from demcompare.io.rasters.tile import Overrides
+from demcompare.options.source import Input
 from tests.making import write
 
 VALUES = np.arange(48, dtype="f4").reshape(6, 8)
@@ -23,10 +23,10 @@ def scanned(folder):
     """The headers of a scan of all files, and of each alone, and how many of the first GDAL read."""
     locations, calls = [Location(str(each)) for each in sorted(folder.glob("*.tif"))], []
     with while_reading, pytest.MonkeyPatch.context() as patch:
-        alone = [scanning.scan_each([each], Overrides("dem"))[0] for each in locations]
+        alone = [scanning.scan_each([each], Input(None, role="dem"))[0] for each in locations]
         read = scanning.read_headers
         patch.setattr(scanning, "read_headers", lambda *given, **more: calls.append(1) or read(*given, **more))
-        together = scanning.scan_each(locations, Overrides("dem"))
+        together = scanning.scan_each(locations, Input(None, role="dem"))
     return *(
         [str(each) if isinstance(each, InputError) else each for each in found] for found in (together, alone)
     ), len(calls)

@@ -15,9 +15,10 @@ import demcompare
 from benchmarks.intervals import correlated
 from demcompare import InputError
 from demcompare.io.rasters.chunk_cache import ChunkCache
+from demcompare.options.groups import Running
 from demcompare.registration.coregistration import estimate_correction
 from demcompare.registration.heights import Terms
-from tests.making import CRS, NORTH, WEST, assert_same, centres, codes, command, hills, labelled, write
+from tests.making import CRS, NORTH, WEST, aligned, assert_same, centres, codes, command, hills, labelled, write
 
 SHAPE = (400, 450)
 
@@ -130,17 +131,14 @@ def test_the_sample_is_bounded_at_any_size(tmp_path, monkeypatch):
     import dask.array
 
     from demcompare.engine.engine import start_engine
-    from demcompare.inputs.pair import OpenedPair
-    from demcompare.workflows.compare.options import CompareOptions
 
     huge = labelled(dask.array.random.default_rng(0).random((60_000, 60_000), chunks=600))
     read, fetch = [], ChunkCache._fetch
     monkeypatch.setattr(
         ChunkCache, "_fetch", lambda self, tile, window: read.append(window.cells) or fetch(self, tile, window)
     )
-    options = CompareOptions(huge, huge, coregister=True)
-    with start_engine(options) as engine:
-        assert estimate_correction(OpenedPair.open(options), options, Terms(), engine).dz == pytest.approx(0, abs=1e-9)
+    with start_engine(Running()) as engine:
+        assert estimate_correction(aligned(huge, huge), Terms(), engine).dz == pytest.approx(0, abs=1e-9)
     assert sum(read) < 5e6
 
 

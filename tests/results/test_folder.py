@@ -1,8 +1,12 @@
 """A result folder tells the truth about one run."""
 
+import functools
 import itertools
 import json
+import os
 import shutil
+import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -10,7 +14,7 @@ import pytest
 import demcompare
 from demcompare import InputError
 from demcompare.io import manifest
-from demcompare.results.folder import owning
+from demcompare.results.folder import owning, recover
 from tests.making import assert_same, command, pair, write, write_tiles
 
 DEM, REFERENCE = pair()
@@ -114,3 +118,75 @@ def test_our_own_rasters_never_become_tiles(tmp_path, files, source):
 def test_dh_cannot_take_the_name_of_another_output(tmp_path, files):
     with pytest.raises(InputError, match="writes itself"):
         demcompare.dry_run(*files, output=tmp_path, save_dh=tmp_path / "accuracy_map.tif")
+
+
+def deliver(out, elsewhere, run, names):
+    """A result whose every file says which run wrote it."""
+    with owning(out) as outputs:
+        for name in names:
+            (outputs.staging / name).parent.mkdir(exist_ok=True)
+            (outputs.staging / name).write_text(run)
+        outputs.stand_in(elsewhere / "dh.tif").write_text(run)
+        (store := outputs.stand_in(out / "dh.zarr")).mkdir()
+        (store / "0.0").write_text(run)
+
+
+def was_killed(action, moment):
+    """Runs it in a process that ends, with no cleaning up, before its rename or removal of that number."""
+    with warnings.catch_warnings(action="ignore"):
+        child = os.fork()
+    if not child:
+        calls = itertools.count()
+        steps = ("os.rename", "os.remove", "os.rmdir")
+        sys.addaudithook(lambda event, _: event in steps and next(calls) == moment and os._exit(9))
+        try:
+            action()
+            os._exit(0)
+        finally:
+            os._exit(1)
+    status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    assert status in (0, 9)
+    return status == 9
+
+
+def visible(folder):
+    return {name: text.decode() for name, text in snapshot(folder).items() if "/." not in f"/{name}"}
+
+
+@pytest.mark.parametrize("reader", ["load", "a killed load", "the next run"])
+def test_a_kill_at_any_moment_leaves_the_old_result_or_the_new(tmp_path, reader):
+    names = {"old": ["metrics.json", "report.html", "tables/a.csv"], "new": ["metrics.json", "report.html", "b.tif"]}
+    survivors = []
+    for moment in itertools.count():
+        home = tmp_path / str(moment)
+        out = home / "out"
+        deliver(out, home, "old", names["old"])
+        if not was_killed(functools.partial(deliver, out, home, "new", names["new"]), moment):
+            break
+        survivors.append(run := (out / "metrics.json").read_text())
+        assert set(visible(home).values()) == {run}
+        if reader == "the next run":
+            with pytest.raises(ZeroDivisionError), owning(out):
+                _ = 1 / 0
+        else:
+            for later in itertools.count() if reader == "a killed load" else ():
+                if not was_killed(functools.partial(recover, out), later):
+                    break
+            with pytest.raises(InputError, match="not JSON"):
+                demcompare.load(out)
+        assert visible(home) == dict.fromkeys(
+            ["dh.tif", "out/dh.zarr/0.0", *(f"out/{name}" for name in names[run])], run
+        )
+        deliver(out, home, "last", ["metrics.json"])
+        assert listed(home) == {"dh.tif", "out/dh.zarr/0.0", "out/metrics.json", f"out/{manifest.MANIFEST}"}
+    assert min(survivors.count("old"), survivors.count("new")) > 5
+
+
+def test_a_journal_cannot_reach_outside_its_folder(tmp_path, files):
+    out = shutil.copytree(FORMAT_1 / "compare", tmp_path / "out")
+    (out / ".unfinished").mkdir()
+    (out / ".unfinished/x").write_text("x")
+    moves = [["absent", "metrics.json"], ["../dem.tif", "taken.tif"], [".unfinished/x", "../planted"]]
+    (out / ".unfinished/journal.json").write_text(json.dumps([[], moves]))
+    demcompare.load(out)
+    assert {path.name for path in tmp_path.iterdir()} == {"dem.tif", "reference.tif", "out"}

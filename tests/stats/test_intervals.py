@@ -10,21 +10,26 @@ from demcompare.stats.blocks import BlockModel
 from demcompare.stats.point_intervals import of_points
 from tests.making import CELL, NORTH, WEST, labelled
 
+# For each figure of SHOWN, the most that its median interval may be, in widths of the exact one: about 1.2 times what
+# `python -m benchmarks.intervals` measures. Twenty points cannot bound LE95 from above, so that interval is open.
+WIDEST = {
+    "20 points": (1.3, 1.3, 1.4, 1.3, 1.7, 1.4, None),
+    "300 points": (1.25, 1.3, 1.25, 1.25, 1.3, 1.25, 1.45),
+    "100 points, skewed": (1.4, 1.3, 1.25, 1.3, 1.25, 1.25, 2.0),
+    "100 points, 4% blunders": (1.4, 1.3, 2.5, 2.5, 1.3, 1.25, 2.4),
+    "range 4 cells": (1.35, 1.4, 1.4, 1.4, 1.4, 1.4, 1.4),
+    "range 35%": (1.4, 1.45, 2.5, 2.4, 2.4, 2.2, 2.4),
+    "7 strips at 35 degrees": (1.75, 2.2, 2.3, 2.3, 2.2, 2.3, 2.5),
+}
+
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "kind", ["20 points", "100 points, skewed", "100 points, 4% blunders", "range 35%", "7 strips at 35 degrees"]
-)
-def test_intervals_hold_the_truth(kind):
-    for name, (share, _) in zip(SHOWN, measure(KINDS[kind], 200), strict=True):
+@pytest.mark.parametrize("kind", WIDEST)
+def test_intervals_hold_the_truth_and_are_not_wide(kind):
+    runs = 120 if kind in ("300 points", "range 4 cells") else 200
+    for name, (share, width), widest in zip(SHOWN, measure(KINDS[kind], runs), WIDEST[kind], strict=True):
         assert share >= 0.9, name
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", ["300 points", "range 4 cells"])
-def test_intervals_of_plain_errors_are_not_wide(kind):
-    for name, (share, width) in zip(SHOWN, measure(KINDS[kind], 120), strict=True):
-        assert (share >= 0.9, width < 1.5) == (True, True), name
+        assert np.isinf(width) if widest is None else width < widest, name
 
 
 @pytest.mark.parametrize("n", [5, 6, 20, 71, 72, 300])

@@ -15,9 +15,8 @@ import shapely
 import demcompare
 from benchmarks.satellites import BEAMS, write_atl06
 from demcompare import InputError
-from demcompare.engine import partial_results
 from demcompare.io.features import altimetry
-from demcompare.workflows.points import passes, run
+from demcompare.workflows.points import listing, passes
 from tests.making import NORTH, WEST, centres, codes, command, labelled, write
 from tests.registration.test_correction import terrain
 
@@ -74,10 +73,10 @@ def test_intervals_allow_for_the_bias_of_each_pass(tmp_path):
 def test_a_stopped_run_goes_on(tmp_path, monkeypatch):
     for number in range(8):
         granule(tmp_path / f"{number}.h5", number / 10, seed=number)
-    monkeypatch.setattr(altimetry, "_MOST_IN_A_BATCH", 1)
-    monkeypatch.setattr(partial_results, "_WORK_PER_SAVE", 0)
+    monkeypatch.setattr(altimetry, "_MOST_IN_A_PARTITION", 1)
+    monkeypatch.setattr("demcompare.engine.engine._WORK_PER_SAVE", 0)
     monkeypatch.setattr(passes, "MOST_HELD", 100)
-    monkeypatch.setattr(run, "_LISTED_UP_TO", 100)
+    monkeypatch.setattr(listing, "_LISTED_UP_TO", 100)
     options, read, reads = ABOVE | {"exact": False, "workers": 1, "output": tmp_path / "out"}, altimetry._read, []
     expected = demcompare.points(LEVEL, tmp_path, **options)
 
@@ -91,7 +90,9 @@ def test_a_stopped_run_goes_on(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="gone"):
         demcompare.points(LEVEL, tmp_path, resume=True, **options)
     found = demcompare.points(LEVEL, tmp_path, resume=True, **options)
-    assert reads[6:10] == ["0.h5", "5.h5", "6.h5", "7.h5"]
+    # Each run first looks into two granules. Three more were finished before the fault, and are not read again.
+    assert sorted(reads[:2]) == sorted(reads[6:8]) == ["0.h5", "4.h5"]
+    assert sorted(reads[2:5] + reads[8:]) == [f"{number}.h5" for number in range(8)]
     for name in ("points", "overall", "confidence", "beams", "granules", "quantile_regression", "warnings"):
         assert getattr(found, name) == getattr(expected, name), name
     assert [each.median for each in found.granules] == pytest.approx(np.arange(8) / 10, abs=0.02)

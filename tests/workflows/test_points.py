@@ -223,7 +223,7 @@ def write_cloud(path, x, y, z, classes):
 
 @pytest.mark.parametrize("exact", [True, False])
 def test_a_cloud_is_streamed(tmp_path, monkeypatch, exact):
-    monkeypatch.setattr(clouds, "BATCH", 7000)
+    monkeypatch.setattr(clouds, "_IN_A_PARTITION", 7000)
     monkeypatch.setattr("demcompare.workflows.points.passes.MOST_HELD", 5000)
     chance = np.random.default_rng(1)
     x, y = np.round(WEST + chance.uniform(-9, 420, 40_000), 3), np.round(NORTH - chance.uniform(0, 300, 40_000), 3)

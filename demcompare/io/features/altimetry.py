@@ -17,14 +17,14 @@ from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.io.archives import DAMAGE
-from demcompare.io.features.point_source import BATCH, Batch, Columns, PointSource
+from demcompare.io.features.point_source import BATCH, Batch, Columns, Partition, PointSource, runs_of
 from demcompare.io.locations import Location
 
 GRANULES = (".h5", ".hdf5", ".he5")
 _FILL = 3.4e38
 _YEAR = 365.25 * 86400
 _MOST_UNPACKED = 256 << 20
-_MOST_IN_A_BATCH = 64
+_MOST_IN_A_PARTITION = 64
 ITRF2014, ITRF2020 = "EPSG:7912", "EPSG:9989"
 
 
@@ -174,14 +174,9 @@ def _read(location: Location, product: Product, columns: Columns) -> Batch:
 def open_altimetry(name: str, files: Sequence[Location], granules: Sequence[Granule], columns: Columns) -> PointSource:
     if columns.x or columns.y or columns.swapped:
         raise InputError(f"The positions in {name} are known. Leave out --x-column, --y-column and --swap-axes.")
-    batches: list[list[Callable[[], Batch]]] = [[]]
-    held = 0
-    for count, read in (part for each in granules for part in each.parts):
-        if batches[-1] and (held + count > BATCH // 2 or len(batches[-1]) == _MOST_IN_A_BATCH):
-            batches, held = [*batches, []], 0
-        batches[-1].append(read)
-        held += count
-    if not batches[0]:
+    parts = [part for granule in granules for part in granule.parts]
+    groups = [parts[run.start : run.stop] for run in runs_of([n for n, _ in parts], BATCH // 2, _MOST_IN_A_PARTITION)]
+    if not groups:
         raise InputError(f"{name} has no points. Check the request that made it.")
     # ITRF2014 and ITRF2020 differ by under a centimetre, so granules of both are taken together.
     crs = Counter(each.crs for each in granules).most_common(1)[0][0]
@@ -190,13 +185,18 @@ def open_altimetry(name: str, files: Sequence[Location], granules: Sequence[Gran
     epochs = [each.epoch for each in granules if each.epoch]
     return PointSource(
         name,
-        lambda: (Batch.joined([read() for read in batch]) for batch in batches),
+        [Partition(functools.partial(_batches, group), sum(count for count, _ in group)) for group in groups],
         crss.from_option(crs, f"The CRS of {name},"),
         unit="m",
         columns=" and ".join(dict.fromkeys(f"{each.height} of {each.product}" for each in granules)),
         files=tuple(dict.fromkeys(each.path for each in files)),
-        records=sum(count for each in granules for count, _ in each.parts),
+        records=sum(count for count, _ in parts),
         ellipsoidal=True,
         epoch=round(float(np.median(epochs)), 2) if epochs else None,
-        parts=batches,
+        is_altimetry=True,
     )
+
+
+def _batches(parts: Sequence[tuple[int, Callable[[], Batch]]], size: int) -> Iterator[Batch]:
+    for run in runs_of([count for count, _ in parts], size):
+        yield Batch.joined([read() for _, read in parts[run.start : run.stop]])

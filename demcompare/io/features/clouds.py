@@ -1,11 +1,12 @@
-"""Lidar point clouds in LAS and LAZ, streamed."""
+"""Lidar point clouds in LAS and LAZ. A partition is a file, or a range of its records."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any
+import struct
+from collections.abc import Iterator
+from typing import IO, Any
 
 import numpy as np
 import pyproj
@@ -14,37 +15,38 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.vertical import height_axis
 from demcompare.io.archives import DAMAGE
-from demcompare.io.features.point_source import BATCH, Batch, Columns, PointSource
+from demcompare.io.features.point_source import Batch, Columns, Partition, PointSource
 from demcompare.io.locations import Location
 
 _GROUND = 2
+_IN_A_PARTITION = 1_000_000
+"""Twenty of the usual LAZ chunks."""
+_POINTWISE, _CHUNKS_VARY = 1, 0xFFFFFFFF
 _PROJECTED_KEY, _VERTICAL_CRS_KEY, _VERTICAL_UNIT_KEY, _USER_DEFINED = 3072, 4096, 4099, 32767
 _UNIT_CODES = {9001: "m", 9002: "ft", 9003: "us-ft"}
 
 
 @contextlib.contextmanager
-def _opened(path: Location) -> Iterator[Any]:
+def _opened(path: Location) -> Iterator[tuple[Any, IO[bytes]]]:
     import laspy
     import lazrs
 
     try:
         with path.open() as stream, laspy.open(stream, closefd=False) as reader:
-            yield reader
+            yield reader, stream
     except InputError:
         raise
     except (laspy.LaspyException, lazrs.LazrsError, ValueError, *DAMAGE) as error:
         raise InputError(f"{path} is damaged, truncated or not a point cloud ({error}). Fetch it again.") from error
 
 
-def _declared(path: Location) -> tuple[str, str | None]:
+def _declared(header: Any) -> tuple[str, str | None]:
     """The CRS, and the unit of heights. Of GeoKeys and WKT, the header's bit says which is not stale."""
-    with _opened(path) as reader:
-        header, systems = reader.header, {}
-        records = [*header.vlrs, *(header.evlrs or ())]
-        for record in (each for each in records if hasattr(each, "parse_crs")):
-            with contextlib.suppress(RuntimeError):
-                systems[hasattr(record, "geo_keys")] = record.parse_crs()
-        keys = {key.id: key.value_offset for record in records for key in getattr(record, "geo_keys", ())}
+    records, systems = [*header.vlrs, *(header.evlrs or ())], {}
+    for record in (record for record in records if hasattr(record, "parse_crs")):
+        with contextlib.suppress(RuntimeError):
+            systems[hasattr(record, "geo_keys")] = record.parse_crs()
+    keys = {key.id: key.value_offset for record in records for key in getattr(record, "geo_keys", ())}
     by_wkt, by_keys = (systems[kind].to_wkt() if systems.get(kind) else "" for kind in (False, True))
     # laspy takes the lon/lat system under a projection that has no code for the CRS.
     by_keys = "" if keys.get(_PROJECTED_KEY) == _USER_DEFINED else by_keys
@@ -60,9 +62,20 @@ def _declared(path: Location) -> tuple[str, str | None]:
     return crs, unit
 
 
-def _records(path: Location) -> int:
-    with _opened(path) as reader:
-        return int(reader.header.point_count)
+def _ranges(path: Location, header: Any, stream: IO[bytes]) -> list[range]:
+    """The records of each partition. A file is cut only where a reader can jump to."""
+    count, step = header.point_count, _IN_A_PARTITION
+    if count <= step or path.member or path.gzipped or not stream.seekable():
+        return [range(count)]
+    if header.are_points_compressed:
+        compressor, chunk = struct.unpack_from("<H10xI", header.vlrs.get("LasZipVlr")[0].record_data)
+        stream.seek(header.offset_to_point_data)
+        has_chunk_table = int.from_bytes(stream.read(8), "little", signed=True) > header.offset_to_point_data
+        # Among chunks of varying size, as in COPC, lazrs jumps to the wrong point.
+        if compressor == _POINTWISE or chunk in (0, _CHUNKS_VARY) or not has_chunk_table:
+            return [range(count)]
+        step = max(step // chunk, 1) * chunk
+    return [range(start, min(start + step, count)) for start in range(0, count, step)]
 
 
 def open_clouds(name: str, paths: list[Location], columns: Columns) -> PointSource:
@@ -70,46 +83,48 @@ def open_clouds(name: str, paths: list[Location], columns: Columns) -> PointSour
     if words != ["all"] and not all(word.isascii() and word.isdigit() for word in words):
         raise InputError(f"--lidar-class {','.join(words)} is not a class. Give numbers such as 2, or 'all'.")
     wanted = None if words == ["all"] else [int(word) for word in words]
-    declared = {_declared(path): path for path in paths}
+    declared, partitions = {}, []
+    for path in paths:
+        with _opened(path) as (reader, stream):
+            header, ranges = reader.header, _ranges(path, reader.header, stream)
+        fields = list(header.point_format.dimension_names)
+        if columns.classes is not None and columns.classes not in fields:
+            raise InputError(
+                f"{path} has no field '{columns.classes}'. Give --class-field one of: {', '.join(fields)}."
+            )
+        declared[_declared(header)] = path
+        read = functools.partial(_batches, path, wanted, columns.classes)
+        bounds = (header.x_min, header.x_max), (header.y_min, header.y_max)
+        partitions += [Partition(functools.partial(read, records), len(records), bounds) for records in ranges]
     (crs, unit), first = next(iter(declared.items()))
     for (other, other_unit), path in declared.items():
         if not crss.same(crs, other) or unit != other_unit:
             raise InputError(f"{first} and {path} declare different systems or units. Assess them apart.")
-    batches = functools.partial(_batches, name, paths, wanted, columns.classes)
     return PointSource(
         name,
-        batches,
+        partitions,
         crs,
         False,
         unit,
         f"lidar class {', '.join(words)}",
         is_cloud=True,
-        files=tuple(dict.fromkeys(each.path for each in paths)),
-        records=sum(map(_records, paths)),
+        files=tuple(dict.fromkeys(path.path for path in paths)),
+        records=sum(partition.records for partition in partitions),
     )
 
 
-def _batches(name: str, paths: Sequence[Location], wanted: list[int] | None, field: str | None) -> Iterator[Batch]:
-    seen, given = np.zeros(256, bool), 0
-    for path in paths:
-        with _opened(path) as reader:
-            dimensions, read = list(reader.header.point_format.dimension_names), 0
-            if field is not None and field not in dimensions:
-                raise InputError(f"{path} has no field '{field}'. Give --class-field one of: {', '.join(dimensions)}.")
-            for points in reader.chunk_iterator(BATCH):
-                read += len(points)
-                kinds = np.asarray(points.classification)
-                seen[kinds] = True
-                kept = (True if wanted is None else np.isin(kinds, wanted)) & ~np.asarray(points.withheld, bool)
-                given += int(kept.sum())
-                x, y, z = (np.asarray(points[axis])[kept] for axis in "xyz")
-                yield Batch(x, y, z, None, np.asarray(points[field])[kept] if field else None, len(points) - len(x))
-            if read < reader.header.point_count:
+def _batches(path: Location, wanted: list[int] | None, field: str | None, records: range, size: int) -> Iterator[Batch]:
+    with _opened(path) as (reader, _):
+        if records.start:
+            reader.seek(records.start)
+        for start in records[::size]:
+            count = min(size, records.stop - start)
+            if len(points := reader.read_points(count)) < count:
                 raise InputError(
-                    f"{path} is truncated: it has {read:,} of {reader.header.point_count:,} points. Fetch it again."
+                    f"{path} is truncated: it has fewer than its {reader.header.point_count:,} points. Fetch it again."
                 )
-    if not given:
-        present = ", ".join(map(str, np.flatnonzero(seen))) or "none"
-        raise InputError(
-            f"{name} has no point of the wanted class; its classes are {present}. Choose with --lidar-class."
-        )
+            kinds = np.asarray(points.classification)
+            kept = (True if wanted is None else np.isin(kinds, wanted)) & ~np.asarray(points.withheld, bool)
+            x, y, z = (np.asarray(points[axis])[kept] for axis in "xyz")
+            classes = np.asarray(points[field])[kept] if field else None
+            yield Batch(x, y, z, None, classes, np.bincount(kinds[~kept]).tolist())

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,13 @@ class FeaturesInMemory(VectorFile):
     def batches(self, fields: list[str], size: int) -> Iterator[tuple[Array, dict[str, Array]]]:
         for part in (slice(start, start + size) for start in range(0, self.features, size)):
             yield self.geometries[part].copy(), {field: self._values(field, part) for field in fields}
+
+    def slices(self, size: int) -> list[FeaturesInMemory]:
+        def cut(part: slice) -> FeaturesInMemory:
+            geometries, columns = self.geometries[part], {name: own.iloc[part] for name, own in self.columns.items()}
+            return replace(self, features=len(geometries), geometries=geometries, columns=columns)
+
+        return [cut(slice(start, start + size)) for start in range(0, self.features, size)]
 
     def bounds(self) -> tuple[float, float, float, float]:
         west, south, east, north = shapely.total_bounds(self.geometries) if self.features else (np.nan,) * 4

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import TypeAlias
@@ -14,7 +15,7 @@ from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.io.features.point_columns import Titles
-from demcompare.io.features.point_source import BATCH, Batch, Columns, PointSource
+from demcompare.io.features.point_source import BATCH, Batch, Columns, Partition, PointSource
 from demcompare.io.features.vectors import VectorFile
 from demcompare.io.numbers import numbers_in
 
@@ -25,25 +26,27 @@ _WITHOUT_DATUM = ("GeoJSON", "GeoJSONSeq", "KML", "LIBKML", "GPX")
 """They have no way to name one, yet are read as if above the ellipsoid."""
 
 
-def from_vectors(file: VectorFile, name: str, columns: Columns) -> PointSource:
-    def read(fields: list[str], size: int) -> Iterator[tuple[Array, dict[str, Array]]]:
-        for geometries, values in file.batches(fields, size):
-            # A drawing also has its lines, and the labels of its points, which GDAL gives as points too.
-            if file.driver == "DXF":
-                kept = np.isin(shapely.get_type_id(geometries), _POINTS) & pd.isna(values["Text"])
-                geometries, values = geometries[kept], {field: each[kept] for field, each in values.items()}
-            yield geometries, values
-
-    def with_text(fields: list[str], size: int) -> Iterator[tuple[Array, dict[str, Array]]]:
-        return read(list(dict.fromkeys([*fields, *["Text"] * (file.driver == "DXF")])), size)
-
-    source = from_features(Titles(name, file.fields, file.numeric, len(file.fields)), columns, with_text)
+def from_vectors(file: VectorFile, name: str, columns: Columns, slices: Sequence[VectorFile] = ()) -> PointSource:
+    """`slices` are the partitions of features in memory. A file is one, since skipping to a feature is not safe."""
+    parts = [(functools.partial(_features, part), max(part.features, 0)) for part in slices or [file]]
+    source = from_features(Titles(name, file.fields, file.numeric, len(file.fields)), columns, parts)
     crs = crss.horizontal_part(file.crs) if file.driver in _WITHOUT_DATUM else file.crs
     return replace(source, crs=crs, records=max(file.features, 0))
 
 
-def from_features(titles: Titles, columns: Columns, read: Reading) -> PointSource:
-    sample = next(read([], 1000), (np.empty(0, object), {}))[0]
+def _features(file: VectorFile, fields: list[str], size: int) -> Iterator[tuple[Array, dict[str, Array]]]:
+    if file.driver != "DXF":
+        yield from file.batches(fields, size)
+        return
+    # A drawing also has its lines, and the labels of its points, which GDAL gives as points too.
+    for geometries, values in file.batches(list(dict.fromkeys([*fields, "Text"])), size):
+        kept = np.isin(shapely.get_type_id(geometries), _POINTS) & pd.isna(values["Text"])
+        yield geometries[kept], {field: column[kept] for field, column in values.items()}
+
+
+def from_features(titles: Titles, columns: Columns, parts: Sequence[tuple[Reading, int]]) -> PointSource:
+    """Each part is a partition's reader, and the number of its features."""
+    sample = next((geometries for read, _ in parts for geometries, _ in read([], 1000)), np.empty(0, object))
     sample = sample[np.isin(shapely.get_type_id(sample), _POINTS)]
     has_heights = np.nan_to_num(shapely.get_coordinates(sample, include_z=True)[:, 2]).any()
     z = None if has_heights and columns.z is None else titles.height(columns)
@@ -56,12 +59,13 @@ def from_features(titles: Titles, columns: Columns, read: Reading) -> PointSourc
         if field or axis == "z"
     )
 
-    def batches() -> Iterator[Batch]:
-        for geometries, values in read(list(dict.fromkeys(filter(None, fields))), BATCH // 4):
+    def batches(read: Reading, size: int) -> Iterator[Batch]:
+        for geometries, values in read(list(dict.fromkeys(filter(None, fields))), min(size, BATCH // 4)):
             yield _batch(titles, geometries, [None if field is None else values[field] for field in fields])
 
     unit, ellipsoidal = (None, False) if z is None else (titles.unit_of(z), titles.is_ellipsoidal(z))
-    return PointSource(titles.name, batches, unit=unit, columns=used, ellipsoidal=ellipsoidal)
+    partitions = [Partition(functools.partial(batches, read), records) for read, records in parts]
+    return PointSource(titles.name, partitions, unit=unit, columns=used, ellipsoidal=ellipsoidal)
 
 
 def _batch(titles: Titles, geometries: Array, fields: Sequence[Array | None]) -> Batch:

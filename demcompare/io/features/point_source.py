@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from demcompare.arrays import Array
+from demcompare.errors import InputError
 
 BATCH = 1 << 20
+"""The most records that are held at once, and about how many make a partition."""
+Bounds: TypeAlias = tuple[tuple[float, float], tuple[float, float]]
+"""The lowest and the highest x, and those of y."""
 
 
 @dataclass(frozen=True)
@@ -21,8 +25,8 @@ class Batch:
     """NaN where a point has no height; likewise x and y."""
     names: Array | None = None
     classes: Array | None = None
-    passed_over: int = 0
-    """Records that were read with these, but are of another lidar class."""
+    passed_over: Sequence[int] = ()
+    """For each lidar class, how many records were read with these but are not wanted."""
     outside: int = 0
     """Points that were read with these, and dropped since they lie beyond the DEM."""
     poor: Array | None = None
@@ -33,25 +37,48 @@ class Batch:
     """The granule and the beam."""
 
     @property
-    def _arrays(self) -> dict[str, Any]:
-        return {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
+    def records(self) -> int:
+        return len(self.x) + self.outside + sum(self.passed_over)
 
-    def only(self, chosen: Array) -> Batch:
-        return replace(self, **{name: each[chosen] for name, each in self._arrays.items()})
+    @property
+    def _arrays(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+
+    def only(self, chosen: Array | slice) -> Batch:
+        return replace(self, **{name: column[chosen] for name, column in self._arrays.items()})
 
     @classmethod
     def joined(cls, parts: Sequence[Batch]) -> Batch:
         """Of altimetry."""
-        firsts = np.cumsum([0, *(len(each.track_names) for each in parts)])
-        parts = [replace(each, tracks=each.tracks + first) for each, first in zip(parts, firsts, strict=False)]
+        firsts = np.cumsum([0, *(len(part.track_names) for part in parts)])
+        parts = [replace(part, tracks=part.tracks + first) for part, first in zip(parts, firsts, strict=False)]
         arrays: dict[str, Any] = {
-            name: np.concatenate([each._arrays[name] for each in parts]) for name in parts[0]._arrays
+            name: np.concatenate([part._arrays[name] for part in parts]) for name in parts[0]._arrays
         }
-        return cls(
-            **arrays,
-            outside=sum(each.outside for each in parts),
-            track_names=[name for each in parts for name in each.track_names],
-        )
+        return cls(**arrays, track_names=[name for part in parts for name in part.track_names])
+
+
+@dataclass(frozen=True)
+class Partition:
+    """A part of a source that one task reads by itself. How a source is cut depends on nothing but the source."""
+
+    read: Callable[[int], Iterator[Batch]]
+    """Takes the size of a batch. It is sent to a worker, so it holds no points but the partition's own."""
+    records: int = 0
+    """About how many it has, or 0 if only reading them tells."""
+    bounds: Bounds | None = None
+    """As a header states them, which may be wrong."""
+
+
+def runs_of(sizes: Sequence[int], most: int, longest: int = BATCH) -> list[range]:
+    """Neighbouring parts, such as row groups, taken together while they have no more than `most` records."""
+    starts, held = list[int](), 0
+    for index, size in enumerate(sizes):
+        if not starts or held + size > most or index - starts[-1] == longest:
+            starts.append(index)
+            held = 0
+        held += size
+    return list(map(range, starts, [*starts[1:], len(sizes)]))
 
 
 @dataclass(frozen=True)
@@ -70,7 +97,7 @@ class Columns:
 @dataclass(frozen=True)
 class PointSource:
     name: str
-    batches: Callable[[], Iterator[Batch]]
+    partitions: Sequence[Partition]
     crs: str = ""
     in_degrees: bool = False
     """Whether the headers say latitude and longitude."""
@@ -78,11 +105,32 @@ class PointSource:
     columns: str = ""
     """Which were used, in words."""
     is_cloud: bool = False
+    is_altimetry: bool = False
     files: tuple[str, ...] = ()
     records: int = 0
     """How many there are to read, or 0 if only reading them tells."""
     ellipsoidal: bool = False
     """Whether the height's title says so."""
     epoch: float | None = None
-    parts: Sequence[Sequence[Callable[[], Batch]]] = ()
-    """For altimetry, the readers of each batch, which workers can call."""
+
+    @property
+    def expected_records(self) -> int:
+        """An estimate where the number is not known, and 0 if there is not even that."""
+        return self.records or sum(partition.records for partition in self.partitions)
+
+    def batches(self) -> Iterator[Batch]:
+        """All points in order, read by the calling process."""
+        points, lidar_classes = 0, set[int]()
+        for batch in (batch for partition in self.partitions for batch in partition.read(BATCH)):
+            points += len(batch.x)
+            lidar_classes.update(np.flatnonzero(batch.passed_over).tolist())
+            yield batch
+        self.check_lidar_class(points, sorted(lidar_classes))
+
+    def check_lidar_class(self, points: int, passed_over: Sequence[int]) -> None:
+        """After all is read. `passed_over` are the classes of the records that were not wanted."""
+        if self.is_cloud and not points:
+            present = ", ".join(map(str, passed_over)) or "none"
+            raise InputError(
+                f"{self.name} has no point of the wanted class; its classes are {present}. Choose with --lidar-class."
+            )

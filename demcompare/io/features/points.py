@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 from demcompare.errors import InputError
 from demcompare.io import archives, urls
 from demcompare.io.features import altimetry, clouds
-from demcompare.io.features.point_source import Batch, Columns, PointSource
+from demcompare.io.features.point_source import BATCH, Columns, Partition, PointSource
 from demcompare.io.features.point_tables import from_frame, from_text
 from demcompare.io.locations import Location, is_archive, matching, members_of
 from demcompare.io.tables import TextTable, holds_numbers
@@ -39,7 +38,7 @@ def open_points(source: Any, columns: Columns, dem_crs: str = "") -> PointSource
         from demcompare.io.features.point_features import from_vectors
 
         features = FeaturesInMemory.of(source, dem_crs)
-        opened = from_vectors(features, features.path, columns)
+        opened = from_vectors(features, features.path, columns, features.slices(BATCH))
     elif is_table:
         opened = from_frame(source, columns)
     elif isinstance(source, str | os.PathLike):
@@ -48,16 +47,26 @@ def open_points(source: Any, columns: Columns, dem_crs: str = "") -> PointSource
         raise InputError(
             f"The points are a {type(source).__name__}. Give the path of a file, a data frame or geometries."
         )
+    if not columns.swapped:
+        return opened
+    return replace(opened, partitions=[*map(_swapped, opened.partitions)], columns=f"{opened.columns}, x and y swapped")
 
-    def swapped() -> Iterator[Batch]:
-        return (replace(batch, x=batch.y, y=batch.x) for batch in opened.batches())
 
-    return replace(opened, batches=swapped, columns=f"{opened.columns}, x and y swapped") if columns.swapped else opened
+def _swapped(partition: Partition) -> Partition:
+    return Partition(
+        lambda size: (replace(batch, x=batch.y, y=batch.x) for batch in partition.read(size)),
+        partition.records,
+        partition.bounds and partition.bounds[::-1],
+    )
+
+
+def _path_and_layer(source: str) -> tuple[str, str]:
+    path, _, layer = source.partition("::")
+    return path if urls.is_remote(path) else os.path.abspath(os.path.expanduser(path)), layer
 
 
 def _open_path(source: str, columns: Columns) -> PointSource:
-    path, _, layer = source.partition("::")
-    path = path if urls.is_remote(path) else os.path.abspath(os.path.expanduser(path))
+    path, layer = _path_and_layer(source)
     files = _files_at(path)
     if found := [each for each in files if each.suffix in _CLOUDS]:
         return clouds.open_clouds(str(Location(path)), found, columns)
@@ -139,11 +148,11 @@ def _open_file(file: Location, layer: str, columns: Columns) -> PointSource:
 
     if (vectors := VectorFile.at(file, layer)) is None:
         raise InputError(f"{file} is not a readable vector file. Export it again.")
-    return from_vectors(vectors, str(file) + f"::{layer}" * bool(layer), columns)
+    return from_vectors(vectors, f"{file}::{layer}" if layer else str(file), columns)
 
 
 def holds_points(path: str) -> bool:
     """By its name, for a command that takes rasters too. A table or a GeoPackage may be either."""
-    files = _files_at(os.path.abspath(os.path.expanduser(path.partition("::")[0])))
+    files = _files_at(_path_and_layer(path)[0])
     only_points = {*altimetry.GRANULES, *_CLOUDS, *_WORKBOOKS, *_PARQUET, *_VECTORS, *_TEXT}
     return any(each.suffix in only_points for each in files)

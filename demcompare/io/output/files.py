@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import shutil
+import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -15,12 +16,12 @@ def make_folder(folder: Path) -> None:
     """Fails now, not after hours of work, if the folder cannot be written to."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        probe = temporary_beside(folder / "probe")
-        probe.touch()
-        probe.unlink()
+        tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        kind = RunError if error.errno in (errno.ENOSPC, errno.EDQUOT) else InputError
-        raise kind(f"The folder {folder} cannot be written to ({error.strerror}). Choose another.") from error
+        message = f"The folder {folder} cannot be written to ({error.strerror}). Choose another."
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EIO):
+            raise RunError(message, code="write-failed") from error
+        raise InputError(message) from error
 
 
 def refuse_overwriting(outputs: Iterable[Path], inputs: Iterable[str]) -> None:
@@ -56,27 +57,37 @@ def writing(path: Path) -> Iterator[None]:
     except OSError as error:
         raise RunError(
             f"{path} could not be written ({error.strerror or error}). Free some space or choose another place; "
-            "earlier results are untouched."
+            "earlier results are untouched.",
+            code="write-failed",
         ) from error
 
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Gives a path to write a file or folder to, which takes the place of `path` only on success."""
-    temporary, earlier = temporary_beside(path), temporary_beside(path)
+    temporary = temporary_beside(path)
     try:
         with writing(path):
             yield temporary
-            if temporary.is_dir() and path.exists():
+        put_in_place(temporary, path)
+    finally:
+        remove(temporary)
+
+
+def put_in_place(written: Path, path: Path) -> None:
+    earlier = temporary_beside(path)
+    try:
+        with writing(path):
+            if written.is_dir() and path.exists():
                 path.rename(earlier)
-            elif temporary.is_file():
-                with temporary.open("rb+") as written:
-                    os.fsync(written.fileno())
-            temporary.replace(path)
+            elif written.is_file():
+                # A network's disk may tell only now that it is full.
+                with written.open("rb+") as file:
+                    os.fsync(file.fileno())
+            written.replace(path)
     finally:
         if earlier.exists() and not path.exists():
             earlier.rename(path)
-        remove(temporary)
     remove(earlier)
 
 

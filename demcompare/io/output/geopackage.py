@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -16,33 +17,53 @@ from demcompare.io.output.files import replacing
 class GeoPackage:
     def __init__(self, path: Path, crs: str) -> None:
         self._path, self._crs = path, crs
-        self._layers: set[str] = set()
+        self._features = Counter[str]()
 
     def add(self, layer: str, kind: str, geometries: Array, fields: Mapping[str, Array]) -> None:
         """`kind` is a geometry type such as "Point". Text fields are object arrays, and NaN becomes null."""
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                pyogrio.raw.write(
-                    self._path,
-                    shapely.to_wkb(geometries),
-                    list(fields.values()),
-                    list(fields),
-                    layer=layer,
-                    driver="GPKG",
-                    geometry_type=kind,
-                    crs=self._crs or None,
-                    append=layer in self._layers,
-                )
-        except RuntimeError as error:
-            raise OSError(str(error)) from error
-        self._layers.add(layer)
+        with _as_os_error():
+            pyogrio.raw.write(
+                self._path,
+                shapely.to_wkb(geometries),
+                list(fields.values()),
+                list(fields),
+                layer=layer,
+                driver="GPKG",
+                geometry_type=kind,
+                crs=self._crs or None,
+                append=layer in self._features,
+            )
+        self._features[layer] += len(geometries)
+
+    def read_back(self) -> None:
+        """GDAL only logs a write that fails while it closes the file, which is when it makes the spatial index."""
+        for layer, features in self._features.items():
+            with _as_os_error():
+                stored = pyogrio.read_info(self._path, layer)
+            if stored["features"] != features or not stored["capabilities"]["fast_spatial_filter"]:
+                raise OSError("it does not read back as it was written")
+
+
+@contextlib.contextmanager
+def _as_os_error() -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except RuntimeError as error:
+        raise OSError(str(error)) from error
 
 
 @contextlib.contextmanager
 def geopackage(path: Path, crs: str) -> Iterator[GeoPackage]:
     """The file appears only once it is whole. At least one batch, even an empty one, must be added."""
     with replacing(path) as temporary:
-        yield GeoPackage(temporary, crs)
+        yield (package := GeoPackage(temporary, crs))
+        package.read_back()
+
+
+def as_points(x: Array, y: Array) -> Array:
+    """None where there is no position."""
+    return np.where(np.isnan(x + y), np.array(None), shapely.points(x, y))
 
 
 def as_multipolygons(outlines: Array) -> Array:

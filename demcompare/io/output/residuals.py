@@ -8,8 +8,6 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from demcompare.arrays import Array
 
 if TYPE_CHECKING:
@@ -51,16 +49,13 @@ def write_columns(columns: Mapping[str, Array], path: Path) -> None:
 def residual_files(folder: Path, crs: str) -> Iterator[Callable[[Mapping[str, Array]], None]]:
     """Gives the function that appends rows, which have the columns x and y."""
     import pandas as pd
-    import shapely
 
-    from demcompare.io.output.geopackage import geopackage
+    from demcompare.io.output.geopackage import as_points, geopackage
 
     with geopackage(folder / FILES[1], crs) as package:
 
         def append(columns: Mapping[str, Array]) -> None:
-            write_csv(pd.DataFrame(columns), folder / FILES[0], append=(folder / FILES[0]).exists())
-            points = shapely.points(columns["x"], columns["y"])
-            points[np.isnan(columns["x"] + columns["y"])] = None
-            package.add("residuals", "Point", points, columns)
+            write_csv(pd.DataFrame(dict(columns)), folder / FILES[0], append=(folder / FILES[0]).exists())
+            package.add("residuals", "Point", as_points(columns["x"], columns["y"]), columns)
 
         yield append

@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 import contextlib
+import filecmp
+import logging
+import logging.handlers
+import sys
+import threading
 import warnings
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import deflate
 import numpy as np
 import rasterio
 
@@ -18,11 +25,14 @@ from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.geo.vertical import Datum, declaring, tag_for
 from demcompare.geo.window import Window
-from demcompare.io.output.files import replacing
+from demcompare.io.output.files import replacing, temporary_beside
 from demcompare.io.rasters.header import DATUM_TAG, DERIVED_TAG
+from demcompare.io.rasters.tiff_chunks import Packing
+from demcompare.io.rasters.tiff_directory import TiffDirectory, UnusualTiff
 
 TILE = 512
 """Windows start on multiples of this, so that no two of them share a stored chunk."""
+_LISTENING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -92,7 +102,7 @@ def geotiff(path: Path, content: Content) -> Iterator[Callable[[Window, Array], 
         "sparse_ok": True,
         "num_threads": "ALL_CPUS",
     }
-    written: list[Window] = []
+    checksums: dict[Window, int] = {}
     if content.cloud_optimised or content.quick:
         profile |= {"compress": "zstd", "zstd_level": 1}
     with replacing(path) as temporary, rasterio.Env(GDAL_PAM_ENABLED="NO"):
@@ -102,39 +112,74 @@ def geotiff(path: Path, content: Content) -> Iterator[Callable[[Window, Array], 
             dataset.units = (content.unit,) * len(content.bands)
 
             def write(window: Window, values: Array) -> None:
-                place = rasterio.windows.Window(window.left, window.top, window.width, window.height)
-                dataset.write(values.astype(content.dtype, copy=False).reshape(-1, *window.shape), window=place)
-                written.append(window)
+                cells = values.astype(content.dtype, copy=False).reshape(-1, *window.shape)
+                dataset.write(cells, window=rasterio.windows.Window.from_slices(*window.slices))
+                checksums[window] = _checksum(cells)
 
             yield write
-        _check_complete(temporary, written)
+        _read_back(temporary, checksums)
         if content.cloud_optimised:
-            _make_cog(temporary, written)
+            _make_cog(temporary)
+            _read_back(temporary, checksums)
 
 
-def _make_cog(path: Path, written: list[Window]) -> None:
+def _make_cog(path: Path) -> None:
+    with replacing(path) as copy:
+        # Overviews have no checksums to be read back against. But a complaint that is harmless comes out alike twice.
+        if _copy_as_cog(path, copy):
+            first = copy.replace(temporary_beside(copy))
+            try:
+                _copy_as_cog(path, copy)
+                if not filecmp.cmp(first, copy, shallow=False):
+                    raise OSError("its overviews are damaged")
+            finally:
+                first.unlink()
+
+
+def _copy_as_cog(path: Path, copy: Path) -> bool:
+    """Whether GDAL complained on the way."""
     import rasterio.shutil
 
     options = {"compress": "deflate", "level": 3, "predictor": "yes", "sparse_ok": True, "bigtiff": "if_safer"}
-    with replacing(path) as copy:
+    log, complaints = logging.getLogger("rasterio"), logging.handlers.BufferingHandler(sys.maxsize)
+    with _LISTENING:
+        level = log.level
+        log.addHandler(complaints)
+        # That is the level at which rasterio logs GDAL's errors.
+        log.setLevel(logging.INFO)
         try:
             rasterio.shutil.copy(path, copy, driver="COG", resampling="average", num_threads="ALL_CPUS", **options)
         except Exception as error:
             # GDAL's errors have no public base class.
-            raise OSError(f"{path.name} could not be written: {error}") from error
-        _check_complete(copy, written)
+            raise OSError(str(error)) from error
+        finally:
+            log.setLevel(level)
+            log.removeHandler(complaints)
+    return any(record.thread == threading.get_ident() for record in complaints.buffer)
 
 
-def _check_complete(path: Path, written: list[Window]) -> None:
-    """GDAL only logs a write that fails while it closes a file."""
-    size = path.stat().st_size
-    with path.open("ab") as probe:
-        probe.write(bytes(1 << 16))
-        probe.flush()
-        probe.truncate(size)
-    with rasterio.open(path) as dataset:
-        for window in written[-2:]:
-            dataset.read(1, window=((window.top, window.bottom), (window.left, window.right)))
+def _checksum(cells: Array) -> int:
+    # A tile of voids is not stored, and so comes back with another NaN.
+    return int(deflate.crc32(np.ascontiguousarray(np.fmax(cells, -np.inf) if cells.dtype.kind == "f" else cells).data))
+
+
+def _read_back(path: Path, checksums: dict[Window, int]) -> None:
+    """GDAL only logs most writes that fail, and goes on. If the disk soon has room again, nothing else shows it."""
+    with (
+        rasterio.open(path) as dataset,
+        path.open("rb", buffering=0) as file,
+        contextlib.suppress(UnusualTiff, zlib.error),
+    ):
+        packing = Packing.of(dataset)
+        directory = packing and TiffDirectory(file)
+
+        def read(window: Window) -> Array:
+            cells = packing.read(directory, window) if packing and directory else None
+            return dataset.read(window=rasterio.windows.Window.from_slices(*window.slices)) if cells is None else cells
+
+        if all(_checksum(read(window)) == checksum for window, checksum in checksums.items()):
+            return
+    raise OSError("it does not read back as it was written")
 
 
 @dataclass(frozen=True)

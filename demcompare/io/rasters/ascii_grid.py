@@ -5,14 +5,15 @@ import re
 
 from demcompare.errors import InputError
 from demcompare.io.locations import Location
+from demcompare.io.versions import Version
 
 _HEADER = re.compile(rb"(?:\s*(?:n(?:cols|rows|odata\w*)|[xy]ll\w+|cellsize|d[xy])\s+\S+)*", re.IGNORECASE)
 _UNDERSTOOD = re.compile(rb"[-+]?(?:[0-9.,]*[0-9][.,]?(?:e[-+]?[0-9]+)?|nan|inf|null)|\x1a", re.IGNORECASE)
 
 
 @functools.lru_cache(maxsize=4096)
-def check_ascii_grid(location: Location, stamp: str) -> None:
-    """`stamp` tells versions of the file apart, so that each is checked once."""
+def check_ascii_grid(location: Location, version: Version) -> None:
+    """Each version of the file is checked once."""
     with location.open() as stream:
         text = _HEADER.sub(b"", stream.read(1 << 22) + stream.readline(), count=1)
         while text:

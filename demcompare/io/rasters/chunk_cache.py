@@ -8,21 +8,26 @@ cannot do this job: it holds stored values rather than metres, and is one lock f
 
 from __future__ import annotations
 
+import functools
 import itertools
+import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 from weakref import WeakValueDictionary
+
+import numpy as np
 
 from demcompare.arrays import Array, Floats
 from demcompare.geo.window import Window
 from demcompare.io.rasters.chunked import ChunkedReader, assemble
-from demcompare.io.rasters.decoding import Decoding
+from demcompare.io.rasters.decoding import Decoding, with_untagged_voids
 from demcompare.io.rasters.fetching import fetcher
+from demcompare.io.rasters.fills import Fills
 from demcompare.io.rasters.header import Handle, Reader
 from demcompare.io.rasters.parsed_text import parsed_text
-from demcompare.io.rasters.tile import Tile
+from demcompare.io.rasters.tile import Sample, Tile
 
 Pieces: TypeAlias = Mapping[str, Sequence[tuple[Window, Array]]]
 """Computed parts of Dask arrays, by the array's name."""
@@ -35,6 +40,20 @@ _MOST_AHEAD = 24
 class _Decoded:
     values: Floats
     untagged: bool
+    unusual: bool
+    """Whether it may hold fills. They are not blanked here, since the sample is read from the same chunks."""
+
+
+@dataclass
+class _Settled:
+    fills: Fills | None = None
+    lock: threading.Lock = field(default_factory=threading.Lock)
+
+
+@functools.lru_cache(maxsize=64)
+def _settled(sample: str) -> _Settled:
+    """So that a process reads a sample once, though each of its tasks brings a copy."""
+    return _Settled()
 
 
 class _Kept(NamedTuple):
@@ -66,6 +85,7 @@ class ChunkCache:
         """Stand-ins that are quicker to hash."""
         self._kept: OrderedDict[tuple[object, Window], _Kept] = OrderedDict()
         self._last_fetched: dict[object, Window] = {}
+        self._own_samples: dict[Tile, Sample] = {}
         self._bytes = 0
         self._row = 0
 
@@ -85,6 +105,33 @@ class ChunkCache:
 
     def parts(self, tile: Tile, window: Window) -> Iterator[tuple[tuple[slice, slice], Floats]]:
         """Read-only pieces that together fill a window of the tile's grid, each with its place in the window."""
+        for in_window, values, chunk in self._parts_with_fills(tile, window):
+            self.met_untagged |= chunk.untagged
+            if chunk.unusual and (fills := self._fills_of(tile).among(values, tile.decoding)).any():
+                self.met_untagged = True
+                yield in_window, with_untagged_voids(values, fills)
+            else:
+                yield in_window, values
+
+    def _fills_of(self, tile: Tile) -> Fills:
+        if (sample := tile.sample or self._own_samples.get(tile)) is None:
+            sample = self._own_samples[tile] = Sample.of([tile])
+        with (settled := _settled(sample.name)).lock:
+            if settled.fills is None:
+                windows = [self._sampled(window) for window in sample.windows]
+                settled.fills = Fills.of(windows, sample.windows[0][0][0].decoding)
+            return settled.fills
+
+    def _sampled(self, in_tiles: Sequence[tuple[Tile, Window]]) -> Floats:
+        metres = np.full(in_tiles[0][1].shape, np.nan)
+        for tile, window in in_tiles:
+            inside = window.clipped(tile.grid.window)
+            for cells, values, _ in self._parts_with_fills(tile, inside):
+                covered = metres[inside.within(window)][cells]
+                np.copyto(covered, values, where=np.isnan(covered))
+        return metres
+
+    def _parts_with_fills(self, tile: Tile, window: Window) -> Iterator[tuple[tuple[slice, slice], Floats, _Decoded]]:
         wanted, source = tile.in_storage(window), self._sources.setdefault((tile.reader, tile.decoding), object())
         # All are worked out first, since each copy or decoding pushes Python out of the processor's cache.
         cuts = [(held, *tile.places(held, wanted)) for held in self._read_windows(tile, wanted)]
@@ -92,8 +139,7 @@ class ChunkCache:
             self._fetch_ahead(tile, source, [held for held, _, _ in cuts])
         for held, in_chunk, in_window in cuts:
             chunk = self._chunk(tile, source, held)
-            self.met_untagged |= chunk.untagged
-            yield in_window, chunk.values[in_chunk]
+            yield in_window, chunk.values[in_chunk], chunk
 
     def _fetch_ahead(self, tile: Tile, source: object, needed: list[Window]) -> None:
         """What is needed now; and if that follows on what was needed last, as much again in the same direction."""
@@ -105,8 +151,8 @@ class ChunkCache:
             ahead = [box.moved(0, step * box.width) for step in (1, 2)]
         elif last and last.bottom == box.top and box.width == tile.stored.width:
             ahead = [box.moved(step * box.height, 0) for step in (1, 2)]
-        inside = (each.clipped(tile.stored) for each in ahead)
-        new += [held for each in inside if each.cells for held in self._read_windows(tile, each)]
+        inside = (window.clipped(tile.stored) for window in ahead)
+        new += [held for window in inside if window.cells for held in self._read_windows(tile, window)]
         fetcher.start(tile.reader, new[:_MOST_AHEAD])
 
     @staticmethod

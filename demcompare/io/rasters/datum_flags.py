@@ -9,7 +9,7 @@ from demcompare.geo import vertical
 from demcompare.geo.vertical import Datum
 from demcompare.io.locations import Location
 from demcompare.io.rasters.header import Header
-from demcompare.io.rasters.tile import Overrides
+from demcompare.options.source import Input
 
 
 def _vertical_crs(given: str) -> str:
@@ -23,7 +23,7 @@ def _vertical_crs(given: str) -> str:
     return ""
 
 
-def given_datum(overrides: Overrides) -> Datum | None:
+def given_datum(overrides: Input) -> Datum | None:
     if (given := overrides.vertical) is None:
         return None
     if given.lower() in ("ellipsoid", "ellipsoidal"):
@@ -39,7 +39,7 @@ def given_datum(overrides: Overrides) -> Datum | None:
     return datum
 
 
-def given_height_crs(overrides: Overrides) -> str:
+def given_height_crs(overrides: Input) -> str:
     """The given vertical CRS, if it is in feet or points down. The usual code in metres only names its datum."""
     datum = given_datum(overrides)
     if datum is None or datum.kind != "crs":
@@ -57,4 +57,4 @@ def tagged_datum(header: Header, crs: str) -> Datum | None:
             f"{header.name} has heights above the geoid {header.datum}, which is not there. Give that grid with "
             "--dem-vertical or --reference-vertical."
         )
-    return vertical.in_frame_of(given_datum(Overrides("dem", vertical=header.datum)), crs)
+    return vertical.in_frame_of(given_datum(Input(None, role="dem", vertical=header.datum)), crs)

@@ -9,20 +9,23 @@ from functools import lru_cache
 import numpy as np
 
 from demcompare.arrays import Array, Flags, Floats
-from demcompare.kernels.voids import all_between, any_outside, blank_voids, count_and_gap
+from demcompare.kernels.voids import all_between, any_outside, blank_voids
 
 _UNTAGGED_BITS: dict[int, np.unsignedinteger] = {4: np.uint32(0x7FE00000), 8: np.uint64(0x7FFC << 48)}
 """A NaN of its own marks untagged voids. It survives copying, scaling and a change of precision."""
 VOID_CODES, IMPOSSIBLE_METRES = (-9999, -10000), 32767.0
 """What is taken for a void even if no tag says so."""
-USUAL_METRES, _LAND = (-300.0, 9000.0), (-500.0, 9000.0)
-FILL_GAP, _SHARED, _MOST_FILLS = 300.0, 16, 3
-"""A fill lies so many metres from any other height in its chunk. Unless it is all nines, so many cells share it."""
+USUAL_METRES = (-300.0, 9000.0)
+"""No value between these is taken for a fill."""
 
 
 def untagged_voids(values: Floats) -> Flags:
     bits = _UNTAGGED_BITS[values.itemsize]
     return np.asarray(values.view(bits.dtype) == bits)
+
+
+def with_untagged_voids(values: Floats, voids: Flags) -> Floats:
+    return np.where(voids, _UNTAGGED_BITS[values.itemsize].view(values.dtype), values)
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,8 +48,8 @@ class Decoding:
     def dtype(self) -> np.dtype[np.floating]:
         return self._exact if (self.scale, self.offset) == (1, 0) else np.dtype(np.float64)
 
-    def decode(self, stored: Array) -> tuple[Floats, bool]:
-        """May reuse `stored`. Also tells whether it had untagged voids."""
+    def decode(self, stored: Array) -> tuple[Floats, bool, bool]:
+        """May reuse `stored`. Also tells whether it had untagged voids, and unusual heights that may be fills."""
         if stored.dtype.kind == "i" and self.stored.kind == "u":
             # NetCDF's _Unsigned.
             stored = stored.astype(self.stored)
@@ -55,46 +58,23 @@ class Decoding:
             values[np.ma.getmaskarray(stored)] = np.nan
         if self.valid is not None:
             values[(values < self.valid[0]) | (values > self.valid[1])] = np.nan
-        cells, untagged = values.reshape(-1), 0
+        cells, untagged, unusual = values.reshape(-1), 0, False
         if len(self.nodata) > 2:
             cells[np.isin(cells, np.array(self.nodata[2:], cells.dtype))] = np.nan
         if not all_between(cells, *_plain_range(self)):
             untagged = blank_voids(cells, *_void_rules(self))
-            untagged += self._blank_fills(cells) if self.find_untagged else 0
+            unusual = self.find_untagged and any_outside(cells, *_usual_range(self))
         if (self.scale, self.offset) != (1, 0):
             values = values.astype(np.float64)
             inverse = round(1 / self.scale)
             # Dividing by 100 gives whole metres exactly, where multiplying by 0.01 does not.
             values = values / inverse if inverse and 1 / inverse == self.scale else values * self.scale
             values += self.offset
-        return values, untagged > 0
+        return values, untagged > 0, unusual
 
-    def _blank_fills(self, cells: Floats) -> int:
-        """Fills that no list could name: lowest or highest values that are no usual heights, and far from the rest."""
-        blanked, usual = 0, _usual_range(self)
-        while any_outside(cells, *usual):
-            ends = ((np.fmin.reduce(cells), 1), (np.fmax.reduce(cells), -1))
-            unusual = (each for each in ends if not usual[0] < each[0] < usual[1])
-            if (fill := next((cells == end for end, way in unusual if self._is_fill(cells, end, way)), None)) is None:
-                break
-            cells[fill] = _UNTAGGED_BITS[cells.itemsize].view(cells.dtype)
-            blanked += int(np.count_nonzero(fill))
-        return blanked
-
-    def _is_fill(self, cells: Floats, value: float, inward: int) -> bool:
-        """The next values may be fills too, as -888 beside -999, and the gap then lies beyond them."""
-        for earlier in range(_MOST_FILLS):
-            shared, gap = count_and_gap(cells, value)
-            metres = value * self.scale + self.offset
-            if gap == np.inf:
-                # The Dead Sea is as flat as a fill, and may be all that a chunk has.
-                return not earlier and (is_nines(value) or (shared >= _SHARED**3 and not _LAND[0] < metres < _LAND[1]))
-            if not (is_nines(value) or shared >= _SHARED) or USUAL_METRES[0] < metres < USUAL_METRES[1]:
-                return False
-            if gap * abs(self.scale) > FILL_GAP:
-                return True
-            cells, value = cells[cells != value], value + inward * gap
-        return False
+    def as_stored(self, metres: Array) -> Array:
+        """In float32, which drops the rounding errors of scaling there and back."""
+        return ((metres.astype(np.float64) - self.offset) / self.scale).astype(np.float32)
 
 
 def is_nines(value: float) -> bool:

@@ -6,16 +6,17 @@ import contextlib
 import os
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import IO, Any
 
 import numpy as np
 import rasterio
+from rasterio.enums import MaskFlags
 
 from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo.window import Window
-from demcompare.io import urls
+from demcompare.io import disks, urls, versions
 from demcompare.io.locations import Location
 from demcompare.io.rasters.ascii_grid import check_ascii_grid
 from demcompare.io.rasters.tiff_chunks import Packing
@@ -57,13 +58,15 @@ def hides_sidecars(location: Location) -> bool:
 
 
 @contextlib.contextmanager
-def refusing(location: Location, what: str, *, listing: bool = False) -> Iterator[None]:
+def refusing(location: Location, what: str, *, listing: bool = False, megabytes: int = disks.HEADER) -> Iterator[None]:
+    """Words GDAL's errors. Before it blames the file, it sees whether the disk gives its first `megabytes`."""
     try:
         # Setting up an environment takes as long as decoding a small tile, so a task holds one for all.
         special = location.remote or listing or not rasterio.env.hasenv()
         with environment(location, listing=listing) if special else contextlib.nullcontext():
             yield
     except (*_FAILURES, OSError) as error:
+        location.rule_out_faults(error, megabytes)
         cause: BaseException = error
         while cause.__cause__ is not None:
             cause = cause.__cause__
@@ -71,6 +74,11 @@ def refusing(location: Location, what: str, *, listing: bool = False) -> Iterato
         detail = detail.replace(location.path.partition("?")[2] or "\0", "") if location.remote else detail
         remedy = "Check the address and the server" if location.remote else "Replace the file or leave it out"
         raise InputError(f"{location} {what} ({detail}). {remedy}.") from None if location.remote else error
+
+
+def has_mask(dataset: Any, band: int) -> bool:
+    """One of its own, inside the file or beside it."""
+    return not set(dataset.mask_flag_enums[band - 1]) & {MaskFlags.all_valid, MaskFlags.nodata, MaskFlags.alpha}
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,6 +97,8 @@ class GdalReader:
     """Whether GDAL must list the folder, to find sidecars in another letter case."""
     options: tuple[tuple[str, str], ...] = ()
     packing: Packing | None = None
+    sources: tuple[Location, ...] = field(default=(), compare=False, repr=False)
+    """Of a VRT: files that GDAL opens by itself, and may pass over if it cannot see them."""
 
     @property
     def text_file(self) -> Location | None:
@@ -113,8 +123,10 @@ class _GdalHandle:
     def read(self, window: Window) -> Array:
         location = self._reader.location
         what = "cannot be read" if location.remote else "is damaged or truncated"
-        with refusing(location, what, listing=self._reader.listing):
-            return urls.retried(lambda: self._attempt(window), location.path)
+        with refusing(location, what, listing=self._reader.listing, megabytes=disks.WHOLE):
+            values = urls.retried(lambda: self._attempt(window), location.path)
+        location.check_still_there()
+        return values
 
     def _attempt(self, window: Window) -> Array:
         reader, part = self._reader, ((window.top, window.bottom), (window.left, window.right))
@@ -130,7 +142,7 @@ class _GdalHandle:
         except BaseException:
             self.close()
             raise
-        return np.ma.array(values, mask=np.any([~(each > 0) for each in masks], axis=0)) if masks else values
+        return np.ma.array(values, mask=np.any([~(mask > 0) for mask in masks], axis=0)) if masks else values
 
     def _the_short_way(self, window: Window) -> Array | None:
         if (packing := self._reader.packing) is None:
@@ -143,13 +155,18 @@ class _GdalHandle:
 
     def _open(self) -> None:
         reader = self._reader
+        for file in filter(None, (reader.mask_file, *reader.sources)):
+            file.check_still_there()
         # Parsing the CRS again would take most of the time for a small tile.
         quick = {"driver": "GTiff", "GEOREF_SOURCES": "NONE"} if reader.driver == "GTiff" else {}
         self._dataset = rasterio.open(reader.dataset, **quick, **dict(reader.options))
+        # GDAL takes a mask that it cannot read for none.
+        if reader.masked and not has_mask(self._dataset, reader.band):
+            raise disks.unseen(f"The mask of {reader.location}")
         if reader.mask_file:
             self._mask = rasterio.open(reader.mask_file.for_gdal, driver="GTiff")
         if reader.driver == "AAIGrid" and reader.location.openable:
-            check_ascii_grid(reader.location, reader.location.stamp())
+            check_ascii_grid(reader.location, versions.version_of(reader.location.path))
 
     def close(self) -> None:
         for opened in (self._dataset, self._mask, self._file):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 import os
 import re
 from dataclasses import replace
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 import rasterio
 import rasterio.shutil
-from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.enums import ColorInterp
 
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
@@ -22,7 +21,7 @@ from demcompare.geo.window import Window
 from demcompare.io import urls
 from demcompare.io.locations import Location
 from demcompare.io.rasters import gdal, sidecars
-from demcompare.io.rasters.header import DATUM_TAG, DERIVED_TAG, Header, check_size, choose_variable
+from demcompare.io.rasters.header import DATUM_TAG, DERIVED_TAG, Header, check_size, choose_variable, chunks_in
 from demcompare.io.rasters.tiff_chunks import Packing
 
 _UNIT_TAGS = ("elevationunits", "zunits", "zunit", "verticalunits", "verticalunit", "heightunits")
@@ -30,6 +29,7 @@ _UNIT_TAGS = ("elevationunits", "zunits", "zunit", "verticalunits", "verticaluni
 
 def read_headers(location: Location, variable: str | None, flag: str, *, verifying: bool = False) -> list[Header]:
     """One header; or for a huge GeoTIFF that is mostly unwritten, one for each part with data."""
+    sidecars.check_readable(location)
     listing = sidecars.differ_in_case(location)
     with gdal.refusing(location, "is not a readable raster", listing=listing):
         return urls.retried(lambda: _read_headers(location, variable, flag, verifying, listing), location.path)
@@ -63,8 +63,7 @@ def _read_headers(location: Location, variable: str | None, flag: str, verifying
             band,
             dataset.driver,
             dataset.count,
-            masked=not set(dataset.mask_flag_enums[band - 1])
-            & {MaskFlags.all_valid, MaskFlags.nodata, MaskFlags.alpha},
+            masked=gdal.has_mask(dataset, band),
             alpha=colours.index(ColorInterp.alpha) + 1 if ColorInterp.alpha in colours and len(colours) > 1 else None,
             listing=listing,
             options=tuple(options.items()),
@@ -126,7 +125,7 @@ def _band(location: Location, dataset: Any, variable: str | None, flag: str) -> 
         if len(bands) == 1 if variable is None else variable in names:
             return band
     cause = f"has {len(bands)} bands" if variable is None else f"has no band {variable}"
-    raise InputError(f"{location} {cause}. Give the number of the one to use with {flag}.")
+    raise InputError(f"{location} {cause}. Give the number of the one to use with {flag}.", code="needs-option")
 
 
 def _check_length(location: Location, dataset: Any) -> None:
@@ -146,13 +145,13 @@ def _check_length(location: Location, dataset: Any) -> None:
 def _written_parts(header: Header, dataset: Any, band: int) -> list[Header]:
     assert header.location is not None
     assert header.chunk is not None
-    whole, (rows, columns) = Window.of(header.shape), header.chunk
+    whole = Window.of(header.shape)
     mostly_empty = whole.cells > max(1 << 28, 200 * (header.location.size() or whole.cells))
     if not (dataset.driver == "GTiff" and header.nodata and mostly_empty):
         return [header]
     parts: dict[tuple[int, int], list[Window]] = {}
-    for j, i in itertools.product(range(-(-whole.height // rows)), range(-(-whole.width // columns))):
+    for j, i, held in chunks_in(whole, header.chunk):
         if dataset.get_tag_item(f"BLOCK_OFFSET_{i}_{j}", "TIFF", bidx=band):
-            block = Window(j * rows, (j + 1) * rows, i * columns, (i + 1) * columns).clipped(whole)
+            block = held.clipped(whole)
             parts.setdefault((block.top >> 12, block.left >> 12), []).append(block)
     return [replace(header, part=Window.around(blocks)) for blocks in parts.values()]

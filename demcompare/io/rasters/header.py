@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -69,6 +71,15 @@ class Header:
     """Whether it has the `DERIVED_TAG`."""
 
 
+def chunks_in(window: Window, chunk: tuple[int, int]) -> Iterator[tuple[int, int, Window]]:
+    """The row, the column and all the cells of each stored chunk that the window meets."""
+    rows, columns = chunk
+    down = range(window.top // rows, (window.bottom - 1) // rows + 1)
+    along = range(window.left // columns, (window.right - 1) // columns + 1)
+    for j, i in itertools.product(down, along):
+        yield j, i, Window(j * rows, (j + 1) * rows, i * columns, (i + 1) * columns)
+
+
 def check_size(name: str, shape: tuple[int, int], chunk: tuple[int, int] = (1, 1)) -> None:
     height, width = shape
     if max(shape) > MOST_CELLS_ALONG or height * width > MOST_CELLS:
@@ -91,5 +102,5 @@ def choose_variable(name: str, variables: list[str], wanted: str | None, flag: s
     if wanted is None and len(variables) == 1:
         return variables[0]
     if wanted not in variables:
-        raise InputError(f"{name} has the variables {', '.join(variables)}. Name one with {flag}.")
+        raise InputError(f"{name} has the variables {', '.join(variables)}. Name one with {flag}.", code="needs-option")
     return wanted

@@ -16,6 +16,7 @@ from demcompare.geo import crs as crss
 from demcompare.geo.grid import Transform
 from demcompare.geo.units import METRES, unit_named
 from demcompare.geo.window import Window
+from demcompare.io import disks
 from demcompare.io.locations import Location
 from demcompare.io.rasters.chunked import ChunkedReader
 from demcompare.io.rasters.header import DERIVED_TAG, Header, Reader, check_size, choose_variable
@@ -34,6 +35,8 @@ class VariableReader:
     in_memory: bool
     address: str = ""
     """Of the store."""
+    metadata: Location | None = None
+    """Of a Zarr array on disk. Where that cannot be seen, every chunk looks like one that was never written."""
 
     def open(self) -> VariableReader:
         return self
@@ -45,11 +48,16 @@ class VariableReader:
 
     def read(self, window: Window) -> Array:
         try:
-            return retried(lambda: np.array(self.variable[window.within(self.held)].values), self.address)
+            values = retried(lambda: np.array(self.variable[window.within(self.held)].values), self.address)
         except Exception as error:
+            if not is_remote(self.address):
+                disks.raise_fault(error, self.name)
             raise InputError(f"{self.name} is damaged or cannot be read ({error}). Check it or fetch it again.") from (
                 None if is_remote(self.address) else error
             )
+        if self.metadata:
+            self.metadata.check_still_there()
+        return values
 
     def close(self) -> None:
         """xarray owns whatever is open."""

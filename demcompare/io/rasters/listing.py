@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from demcompare.errors import InputError
-from demcompare.io import archives, manifest
+from demcompare.io import archives, disks, manifest
 from demcompare.io.locations import Location, is_archive, is_hidden, matching, members_of
 from demcompare.io.rasters import stac
 from demcompare.io.rasters.gdal_headers import is_placed_raster
@@ -111,7 +111,7 @@ class _Listing:
             named = [each for each in members_of(archive) if fnmatch.fnmatchcase(each.member.casefold(), pattern)]
             return self._rasters_among(named, complaint)
         if not any(mark in path for mark in "*?["):
-            error = InputError(f"{source} does not exist. Check the path.")
+            error = InputError(f"{source} does not exist. Check the path.", code="input-absent")
             if not enclosing_lists:
                 raise error
             return self._note(path, error)
@@ -130,9 +130,11 @@ class _Listing:
         try:
             return [found for path in paths for found in self.expand(path, enclosing_lists | {location.path})]
         except InputError as error:
-            raise InputError(f"{location} is not a raster, so it was read as a list of them, but: {error}") from error
+            message = f"{location} is not a raster, so it was read as a list of them, but: {error}"
+            raise InputError(message, code=error.code) from error
 
     def _note(self, path: str, error: InputError) -> list[Location]:
+        disks.raise_fault(error, path)
         if self.broken is None:
             raise error
         self.broken[Location(path)] = error
@@ -140,7 +142,9 @@ class _Listing:
 
     def _candidates(self, path: str, *, descend: bool = True) -> Iterator[Location]:
         if os.path.isdir(path) and not _is_raster_folder(path):
-            for name in os.listdir(path) if descend else ():
+            with disks.reading(path):
+                names = os.listdir(path) if descend else []
+            for name in names:
                 inner = os.path.join(path, name)
                 # An earlier result may lie among the tiles, and its rasters are not heights.
                 if not is_hidden(name) and not _is_result_folder(inner):

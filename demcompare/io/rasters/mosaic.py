@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from demcompare.errors import InputError
+from demcompare.errors import InputError, concerning
 from demcompare.geo import crs as crss
 from demcompare.geo import vertical
 from demcompare.geo.grid import Grid
@@ -22,7 +22,9 @@ from demcompare.io.rasters.datum_flags import given_datum, given_height_crs, tag
 from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.listing import list_rasters
 from demcompare.io.rasters.scanning import scan_all
-from demcompare.io.rasters.tile import Overrides, Tile, height_unit, settle
+from demcompare.io.rasters.tile import Sample, Tile, height_unit, settle
+from demcompare.options.fields import is_path
+from demcompare.options.source import Input
 from demcompare.records import Notice
 
 _WIDEST_MARGIN = 24
@@ -32,7 +34,7 @@ _WIDEST_MARGIN = 24
 @dataclass(frozen=True)
 class Mosaic:
     name: str
-    role: str
+    source: Input
     tiles: tuple[Tile, ...]
     """Where they overlap, the first valid value wins."""
     extents: tuple[Grid, ...]
@@ -43,6 +45,10 @@ class Mosaic:
     notices: tuple[Notice, ...] = ()
     epoch: float | None = None
     """The year that its coordinates hold for, if the files say."""
+
+    @property
+    def role(self) -> str:
+        return self.source.role
 
     @property
     def crs(self) -> str:
@@ -76,15 +82,17 @@ class Mosaic:
         return digest.hexdigest()
 
 
-def is_path(source: object) -> bool:
-    return isinstance(source, str | os.PathLike)
-
-
-def open_mosaic(source: Any, overrides: Overrides, wanted: Callable[[stac.Box], bool] = lambda box: True) -> Mosaic:
-    """Reads headers only. `source` is a path or URL of any kind, several of them, or an xarray or pystac object.
+def open_mosaic(source: Input, wanted: Callable[[stac.Box], bool] = lambda box: True) -> Mosaic:
+    """Reads headers only. The data is a path or URL of any kind, several of them, or an xarray or pystac object.
 
     Of a STAC catalogue, only the items whose boxes are `wanted` are opened.
     """
+    with concerning(source.role):
+        mosaic = _open(source.data, source, wanted)
+    return replace(mosaic, notices=tuple(notice.model_copy(update={"role": source.role}) for notice in mosaic.notices))
+
+
+def _open(source: Any, overrides: Input, wanted: Callable[[stac.Box], bool]) -> Mosaic:
     sources, catalogue = (
         source if isinstance(source, list | tuple) else [source],
         stac.Catalogue(overrides.variable, wanted),
@@ -126,9 +134,7 @@ def without_derived(headers: list[Header]) -> tuple[list[Header], set[Location |
     return [each for each in headers if not each.derived], {each.location for each in headers if each.derived}
 
 
-def from_headers(
-    name: str, headers: Sequence[Header], overrides: Overrides, files: tuple[Location, ...] = ()
-) -> Mosaic:
+def from_headers(name: str, headers: Sequence[Header], overrides: Input, files: tuple[Location, ...] = ()) -> Mosaic:
     """A header with an empty part adds to the extent alone."""
     given = crss.from_option(overrides.crs, overrides.flag("crs")) if overrides.crs is not None else ""
     given_heights = given_height_crs(overrides)
@@ -146,15 +152,18 @@ def from_headers(
     if not tiles:
         raise InputError(f"{name} has no valid cell: nothing was ever written to it. Check the path.")
     _check_crs(tiles, overrides)
+    if tiles[0].decoding.find_untagged:
+        sample = Sample.of(tiles)
+        tiles = [replace(tile, sample=sample) for tile in tiles]
     datum = vertical.in_frame_of(given_datum(overrides), tiles[0].grid.crs) or _common_datum(datums, overrides)
     notices = tuple(mosaic_notices(name, tiles, units, overrides)) if overrides.heights else ()
     epochs = Counter(header.epoch for header in headers if header.epoch).most_common(1)
     stored_in, epoch = tuple(unit or "m" for unit in units), epochs[0][0] if epochs else None
-    return Mosaic(name, overrides.role, tuple(tiles), tuple(extents), files, datum, stored_in, notices, epoch)
+    return Mosaic(name, overrides, tuple(tiles), tuple(extents), files, datum, stored_in, notices, epoch)
 
 
 def settled(
-    header: Header, overrides: Overrides, crs: str, given_heights: str
+    header: Header, overrides: Input, crs: str, given_heights: str
 ) -> tuple[Tile, Grid, str | None, Datum | None]:
     """The tile in this CRS, the grid of its whole file, and the unit and the datum of its heights."""
     # A horizontal CRS given by the user leaves the file's word on heights standing.
@@ -169,7 +178,7 @@ def settled(
     return *settle(header, overrides, crs, unit, downward=downward), unit, datum
 
 
-def _check_crs(tiles: list[Tile], overrides: Overrides) -> None:
+def _check_crs(tiles: list[Tile], overrides: Input) -> None:
     without = [tile for tile in tiles if not tile.grid.crs]
     if 0 < len(without) < len(tiles):
         raise InputError(
@@ -178,7 +187,7 @@ def _check_crs(tiles: list[Tile], overrides: Overrides) -> None:
         )
 
 
-def _common_datum(datums: dict[Datum | None, str], overrides: Overrides) -> Datum | None:
+def _common_datum(datums: dict[Datum | None, str], overrides: Input) -> Datum | None:
     declared = [datum for datum in datums if datum is not None]
     for other in declared[1:]:
         if not other.same_as(declared[0]):
@@ -189,7 +198,7 @@ def _common_datum(datums: dict[Datum | None, str], overrides: Overrides) -> Datu
     return declared[0] if declared else None
 
 
-def mosaic_notices(name: str, tiles: list[Tile], units: Counter[str | None], overrides: Overrides) -> list[Notice]:
+def mosaic_notices(name: str, tiles: list[Tile], units: Counter[str | None], overrides: Input) -> list[Notice]:
     notices = []
     crs = tiles[0].grid.crs
     if None in units and len(set(units) - {"m"}) > 1:

@@ -16,8 +16,9 @@ import numpy as np
 import xarray as xr
 
 from demcompare.arrays import Array
-from demcompare.errors import InputError
+from demcompare.errors import Failure, InputError
 from demcompare.geo.window import Window
+from demcompare.io import disks
 from demcompare.io.archives import DAMAGE
 from demcompare.io.locations import Location
 from demcompare.io.rasters import labelled
@@ -34,9 +35,11 @@ def _refusing(location: Location) -> Iterator[None]:
     try:
         with _LIBRARY:
             yield
-    except InputError:
+        location.check_still_there()
+    except Failure:
         raise
     except (*DAMAGE, ValueError, RuntimeError) as error:
+        location.rule_out_faults(error, disks.WHOLE)
         raise InputError(f"{location} is damaged, truncated or not NetCDF ({error}). Fetch it again.") from error
 
 
@@ -126,4 +129,4 @@ def instead_of_gdal(reader: GdalReader) -> Header | None:
     location = reader.location if reader.location.openable or not named else Location(os.path.abspath(named[1]))
     if not location.openable or (named and "/" in named[2]):
         return None
-    return read_header(location, named[2] if named else None, "")
+    return read_header(location.watched(), named[2] if named else None, "")

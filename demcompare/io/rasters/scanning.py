@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import os
 import warnings
 from collections.abc import Callable, Sequence
@@ -12,29 +13,31 @@ from typing import TypeVar
 
 from demcompare.errors import InputError
 from demcompare.geo.window import Window
+from demcompare.io import disks
 from demcompare.io.locations import Location
 from demcompare.io.rasters import gdal, sidecars, vrt, xyz
 from demcompare.io.rasters.gdal_headers import read_headers
 from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.like_tiles import LikeTiles, Scanned
 from demcompare.io.rasters.listing import is_index, is_xyz, is_zarr
-from demcompare.io.rasters.tile import Overrides
+from demcompare.options.source import Input
 
 Item = TypeVar("Item")
 
 _THREADS = min(8, 2 * (os.cpu_count() or 1))
 DEEPEST_VRT, _MOST_REMOTE_TILES = 8, 200
+_MOST_SOURCES = 200
+"""Every task carries those of a VRT that GDAL reads. So many are enough to show that a worker lacks a mount."""
 
 
-def scan_all(locations: Sequence[Location], overrides: Overrides) -> Scanned:
+def scan_all(locations: Sequence[Location], overrides: Input) -> Scanned:
     # catch_warnings is not safe in threads, so it stands around them all.
     with warnings.catch_warnings(action="ignore"):
-        scanned = _in_parallel(_scanner(locations, lambda location: _scan(location, overrides)), locations)
-    headers = xyz.on_common_lattice([header for found, _ in scanned for header in found])
-    return headers, [file for _, inner in scanned for file in inner]
+        headers, inner = _joined(_in_parallel(_scanner(locations, lambda file: _scan(file, overrides)), locations))
+    return xyz.on_common_lattice(headers), inner
 
 
-def scan_each(locations: Sequence[Location], overrides: Overrides) -> list[Header | InputError]:
+def scan_each(locations: Sequence[Location], overrides: Input) -> list[Header | InputError]:
     """One header for all of each file, or why it has none."""
     systems: dict[str, str] = {}
     scanner = _scanner(locations, lambda location: _scan(location, overrides))
@@ -43,22 +46,27 @@ def scan_each(locations: Sequence[Location], overrides: Overrides) -> list[Heade
         try:
             if is_index(location):
                 header = read_headers(location, overrides.variable, overrides.flag("variable"))[0]
-            elif found := scanner(location)[0]:
-                header = found[0]
+            elif parts := scanner(location)[0]:
+                header = parts[0]
             else:
                 return InputError(f"{location} has no cell: nothing was ever written to it.")
-        except (InputError, OSError) as error:
-            return InputError(str(error))
+        except InputError as error:
+            disks.raise_fault(error, str(location))
+            # Without its traceback, since there may be 100,000.
+            return InputError(*error.args, code=error.code, role=error.role)
+        except OSError as error:
+            location.rule_out_faults(error)
+            return InputError(f"{location} cannot be read ({error.strerror or error}).")
         # One string for each CRS, since there may be 100,000 headers.
         return replace(header, part=None, crs=systems.setdefault(header.crs, header.crs))
 
     with warnings.catch_warnings(action="ignore"):
         scanned = _in_parallel(scan, locations)
-    headers = [each for each in scanned if isinstance(each, Header)]
+    headers = [outcome for outcome in scanned if isinstance(outcome, Header)]
     with contextlib.suppress(InputError):
         headers = xyz.on_common_lattice(headers)
     mended = iter(headers)
-    return [next(mended) if isinstance(each, Header) else each for each in scanned]
+    return [next(mended) if isinstance(outcome, Header) else outcome for outcome in scanned]
 
 
 def _scanner(locations: Sequence[Location], read: Callable[[Location], Scanned]) -> Callable[[Location], Scanned]:
@@ -66,25 +74,30 @@ def _scanner(locations: Sequence[Location], read: Callable[[Location], Scanned])
 
 
 def _in_parallel(scan: Callable[[Location], Item], locations: Sequence[Location]) -> list[Item]:
-    # The first goes ahead, since the others are mostly like it.
-    first, pool = [scan(each) for each in locations[:1]], ThreadPoolExecutor(_THREADS)
+    """Each file is watched from before its header is read."""
+    run, pool = contextvars.copy_context(), ThreadPoolExecutor(_THREADS)
+
+    def in_run(location: Location) -> Item:
+        return run.copy().run(lambda: scan(location.watched()))
+
     try:
-        return [*first, *pool.map(scan, locations[1:])]
+        # The first goes ahead, since the others are mostly like it.
+        return [*map(in_run, locations[:1]), *pool.map(in_run, locations[1:])]
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def _scan(location: Location, overrides: Overrides) -> Scanned:
+def _scan(location: Location, overrides: Input) -> Scanned:
     if location.described is None:
         return _scan_file(location, overrides)
     # In a catalogue, a variable that is no band's number has named the asset.
     band = overrides.variable if (overrides.variable or "").isdigit() or location.suffix in (".nc", ".zarr") else None
     (headers, inner), (nodata, unit) = _scan_file(location, replace(overrides, variable=band)), location.described
     given = () if nodata is None else (nodata,)
-    return [replace(each, nodata=each.nodata or given, unit=each.unit or unit) for each in headers], inner
+    return [replace(header, nodata=header.nodata or given, unit=header.unit or unit) for header in headers], inner
 
 
-def _scan_file(location: Location, overrides: Overrides) -> Scanned:
+def _scan_file(location: Location, overrides: Input) -> Scanned:
     flag = overrides.flag("variable")
     if is_zarr(location):
         from demcompare.io.rasters import zarr_stores
@@ -100,7 +113,7 @@ def _scan_file(location: Location, overrides: Overrides) -> Scanned:
     return _through_gdal(location, overrides, 0)
 
 
-def _through_gdal(location: Location, overrides: Overrides, depth: int) -> Scanned:
+def _through_gdal(location: Location, overrides: Input, depth: int) -> Scanned:
     """The last header of a VRT is that of its whole extent."""
     if is_index(location) and location.suffix != ".vrt":
         return _indexed(location, overrides, depth)
@@ -125,15 +138,18 @@ def _through_gdal(location: Location, overrides: Overrides, depth: int) -> Scann
     if contents.tiles is None or whole.transform is None or _too_many_to_open(contents.files):
         return [*_computed(whole, contents, overrides), extent], contents.files
     bands = {tile.location: replace(overrides, variable=tile.band) for tile in contents.tiles}
-    found = dict(
-        zip(bands, _in_parallel(lambda file: _through_gdal(file, bands[file], depth + 1), list(bands)), strict=True)
-    )
+    scanned = _in_parallel(lambda file: _through_gdal(file, bands[file], depth + 1), list(bands))
+    headers_of = {file: headers for file, (headers, _) in zip(bands, scanned, strict=True)}
     placed = [
-        tile.placed(each, found[tile.location][0][-1], whole)
+        tile.placed(header, headers_of[tile.location][-1], whole)
         for tile in contents.tiles
-        for each in found[tile.location][0]
+        for header in headers_of[tile.location]
     ]
-    return [*placed, extent], [*contents.files, *(file for _, inner in found.values() for file in inner)]
+    return [*placed, extent], [*contents.files, *_joined(scanned)[1]]
+
+
+def _joined(scanned: Sequence[Scanned]) -> Scanned:
+    return [header for headers, _ in scanned for header in headers], [file for _, inner in scanned for file in inner]
 
 
 def _too_many_to_open(files: Sequence[Location]) -> bool:
@@ -141,23 +157,21 @@ def _too_many_to_open(files: Sequence[Location]) -> bool:
     return sum(file.remote for file in files) > _MOST_REMOTE_TILES
 
 
-def _indexed(location: Location, overrides: Overrides, depth: int) -> Scanned:
+def _indexed(location: Location, overrides: Input, depth: int) -> Scanned:
     """A tile index of GDAL's stands for its tiles, like a list."""
     from demcompare.io.rasters.tile_index import TileIndex
 
     index = TileIndex.read(location) if depth <= DEEPEST_VRT else None
     if index and not _too_many_to_open(index.files):
-        found = _in_parallel(_scanner(index.files, lambda file: _through_gdal(file, overrides, depth + 1)), index.files)
-        return [each for headers, _ in found for each in headers], [
-            *index.files,
-            *(each for _, inner in found for each in inner),
-        ]
+        scanner = _scanner(index.files, lambda file: _through_gdal(file, overrides, depth + 1))
+        headers, inner = _joined(_in_parallel(scanner, index.files))
+        return headers, [*index.files, *inner]
     whole = read_headers(location, overrides.variable, overrides.flag("variable"))[0]
     contents = vrt.Contents(index.files if index else [], None, index.places_on(whole) if index else [], False)
     return _computed(whole, contents, overrides), contents.files
 
 
-def _computed(whole: Header, contents: vrt.Contents, overrides: Overrides) -> list[Header]:
+def _computed(whole: Header, contents: vrt.Contents, overrides: Input) -> list[Header]:
     """For a VRT that warps, scales or resamples, which GDAL reads. Where it has no source, GDAL gives zeros."""
     assert isinstance(whole.reader, gdal.GdalReader)
     gaps_unknown = not contents.covered or any(file.suffix == ".vrt" for file in contents.files)
@@ -165,8 +179,12 @@ def _computed(whole: Header, contents: vrt.Contents, overrides: Overrides) -> li
     if gaps_unknown and overrides.heights and not marks_voids:
         raise InputError(
             f"{whole.name} has no nodata value, so any gap in it would read as 0 m. Build it with one, or give "
-            f"{overrides.flag('nodata')} 0; if it has no gaps, give {overrides.flag('nodata')} none."
+            f"{overrides.flag('nodata')} 0; if it has no gaps, give {overrides.flag('nodata')} none.",
+            code="needs-option",
         )
+    local = [file for file in contents.files[:: len(contents.files) // _MOST_SOURCES + 1] if not file.remote]
+    sources = [*local, *filter(None, (file.sidecar(f"{file.name}.msk") for file in local))]
+    whole = replace(whole, reader=replace(whole.reader, sources=tuple(file.watched() for file in sources)))
     if not whole.unit and not contents.changes_values and contents.files and not contents.files[0].remote:
         for first in read_headers(contents.files[0], "1", "")[:1]:
             whole = replace(whole, unit=first.unit, downward=whole.downward or first.downward)

@@ -14,6 +14,7 @@ import rasterio
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Transform
+from demcompare.io import disks
 from demcompare.io.locations import Location
 from demcompare.io.rasters import gdal
 from demcompare.io.rasters.header import Header
@@ -29,6 +30,14 @@ def _stem(location: Location) -> str:
 def _world_files(location: Location) -> list[str]:
     suffix = location.suffix
     return [_stem(location) + each for each in (f"{suffix[:2]}{suffix[-1:]}w", f"{suffix}w", ".wld")]
+
+
+def check_readable(location: Location) -> None:
+    """GDAL takes one that it cannot read for none. A mask is read with the cells, so it is watched too."""
+    if location.on_disk and not location.member:
+        mask, more = (location.sidecar(f"{location.name}.{suffix}") for suffix in ("msk", "aux.xml"))
+        for file in filter(None, (mask and mask.watched(), more)):
+            disks.try_reading(file.path, 1)
 
 
 def differ_in_case(location: Location) -> bool:
@@ -53,7 +62,7 @@ def applied(header: Header, reader: gdal.GdalReader) -> Header:
     if gdal.hides_sidecars(location) or reader.listing:
         with ThreadPoolExecutor(2) as pool:
             mask, more = pool.map(location.sidecar, (f"{location.name}.msk", f"{location.name}.aux.xml"))
-        header = replace(header, reader=replace(reader, mask_file=mask))
+        header = replace(header, reader=replace(reader, mask_file=mask and mask.watched()))
         header = with_aux_xml(header, more, reader.band) if more else header
     if header.transform is None and (world := next(filter(None, map(location.sidecar, _world_files(location))), None)):
         header = replace(header, transform=read_world_file(world))

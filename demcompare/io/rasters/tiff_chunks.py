@@ -6,7 +6,6 @@ opening the file in GDAL, two copies, and its slow floating-point predictor. Wha
 
 from __future__ import annotations
 
-import itertools
 import sys
 import zlib
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ import numpy as np
 
 from demcompare.arrays import Array
 from demcompare.geo.window import Window
+from demcompare.io.rasters.header import chunks_in
 from demcompare.io.rasters.tiff_directory import TiffDirectory
 from demcompare.kernels.tiff import LZW_SLACK, restore_floats, unpack_lzw
 
@@ -66,13 +66,10 @@ class Packing:
 
     def read(self, directory: TiffDirectory, window: Window) -> Array | None:
         """None if a chunk is unwritten or unusual. Raises zlib.error if one fails its checksum."""
-        rows, columns = self.chunk
-        down = range(window.top // rows, (window.bottom - 1) // rows + 1)
-        along = range(window.left // columns, (window.right - 1) // columns + 1)
-        is_view = len(down) * len(along) == 1 and self.predictor != "3"
+        chunks = list(chunks_in(window, self.chunk))
+        is_view = len(chunks) == 1 and self.predictor != "3"
         values = np.empty((0, 0) if is_view else window.shape, self.dtype)
-        for j, i in itertools.product(down, along):
-            held = Window(j * rows, (j + 1) * rows, i * columns, (i + 1) * columns)
+        for j, i, held in chunks:
             common, top, left = held.clipped(window), held.top - window.top, held.left - window.left
             if (stored := self._unpacked(directory, j, i)) is None or len(stored) < common.bottom - held.top:
                 return None
@@ -131,9 +128,20 @@ def _from_zstd(packed: bytes, packing: Packing) -> Array | None:
     try:
         return np.frombuffer(imagecodecs.zstd_decode(packed, out=np.empty(packing.size, np.uint8).data), np.uint8)
     except imagecodecs.ZstdError as error:
-        if "checksum" in str(error):
+        # GDAL stops short of a checksum, which this bit of the frame's header announces.
+        if packed[4:5] and packed[4] & 4 and not _is_longer(packed, packing):
             raise zlib.error("a chunk fails its checksum") from error
         return None
+
+
+def _is_longer(packed: bytes, packing: Packing) -> bool:
+    """Whether a ZSTD frame is sound, and merely holds more than a chunk."""
+    import imagecodecs
+
+    try:
+        return bool(imagecodecs.zstd_decode(packed, out=8 * packing.size))
+    except imagecodecs.ZstdError:
+        return False
 
 
 def _from_lerc(packed: bytes, packing: Packing) -> Array | None:

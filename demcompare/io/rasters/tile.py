@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Literal
+import uuid
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
@@ -13,30 +13,11 @@ from demcompare.geo import units, vertical
 from demcompare.geo.grid import Grid, Transform
 from demcompare.geo.window import Window
 from demcompare.io.rasters.decoding import Decoding
+from demcompare.io.rasters.fills import sample_windows
 from demcompare.io.rasters.header import Header, Reader
+from demcompare.options.source import Input
 
 _READ_CELLS = 1 << 18
-
-
-@dataclass(frozen=True)
-class Overrides:
-    """What the user says about one input, over whatever its files say."""
-
-    role: str
-    """The start of this input's flags: dem, reference, classes ..."""
-    crs: object = None
-    nodata: float | Literal["none"] | None = None
-    unit: str | None = None
-    vertical: str | None = None
-    variable: str | None = None
-    positive: str | None = None
-    heights: bool = True
-    """False for masks and classes, whose values have no unit and no impossible range."""
-    verifying: bool = False
-    """Whether every checksum in a file is to be checked, even where that is slower."""
-
-    def flag(self, name: str) -> str:
-        return f"--{self.role}-{name}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +35,8 @@ class Tile:
     read_shape: tuple[int, int] | None
     """The shape that is decoded and kept at a time: whole chunks, enough to be worth a call."""
     remote: bool = False
+    sample: Sample | None = field(default=None, compare=False, repr=False)
+    """Of its source. Without one it is judged alone, as a delivered tile is, whatever happens to the others."""
 
     def in_storage(self, window: Window) -> Window:
         """Where cells of `grid` are stored."""
@@ -80,12 +63,30 @@ class Tile:
         return self if reader is self.reader else replace(self, reader=reader)
 
 
-def height_unit(header: Header, overrides: Overrides, crs: str) -> str | None:
+@dataclass(frozen=True)
+class Sample:
+    """The windows of a source that settle its fills, each with its place in every tile that it meets."""
+
+    windows: Sequence[Sequence[tuple[Tile, Window]]]
+    name: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @classmethod
+    def of(cls, tiles: Sequence[Tile]) -> Sample:
+        def part(tile: Tile, window: Window) -> tuple[Tile, Window]:
+            return tile.cropped(window.clipped(tile.grid.window)), window
+
+        windows = sample_windows([tile.grid for tile in tiles])
+        return cls([[part(tiles[number], place) for number, place in window] for window in windows])
+
+
+def height_unit(header: Header, overrides: Input, crs: str) -> str | None:
     """The unit that the user, the band or the CRS gives, if any."""
     if overrides.unit is not None:
         if (given := units.unit_named(overrides.unit)) is None:
             known = ", ".join(units.METRES)
-            raise InputError(f"{overrides.flag('unit')} {overrides.unit} is not a unit. Give one of {known}.")
+            raise InputError(
+                f"{overrides.flag('unit')} {overrides.unit} is not a unit. Give one of {known}.", code="needs-option"
+            )
         return given
     stated = [text for text in (header.unit, vertical.height_axis(crs).unit) if text]
     stated = [text for text in stated if text.lower() not in ("unknown", "unspecified", "none", "1", "elevation")]
@@ -93,12 +94,13 @@ def height_unit(header: Header, overrides: Overrides, crs: str) -> str | None:
     if None in named or len({round(units.METRES[name], 4) for name in named if name}) > 1:
         raise InputError(
             f"{header.name} gives its unit as {' and as '.join(map(repr, stated))}, which is not one known unit "
-            f"of height. Say which it is with {overrides.flag('unit')}."
+            f"of height. Say which it is with {overrides.flag('unit')}.",
+            code="needs-option",
         )
     return named[-1] if named else None
 
 
-def settle(header: Header, overrides: Overrides, crs: str, unit: str | None, *, downward: bool) -> tuple[Tile, Grid]:
+def settle(header: Header, overrides: Input, crs: str, unit: str | None, *, downward: bool) -> tuple[Tile, Grid]:
     """The tile, and the grid of the whole file, which is larger if only a part of it is used."""
     if header.dtype.kind not in "biuf":
         raise InputError(f"{header.name} holds {header.dtype} values, which are not heights. Check the path.")
@@ -127,7 +129,7 @@ def settle(header: Header, overrides: Overrides, crs: str, unit: str | None, *, 
     return tile, whole.upright()[0]
 
 
-def _tags(header: Header, overrides: Overrides) -> tuple[float, ...]:
+def _tags(header: Header, overrides: Input) -> tuple[float, ...]:
     if overrides.nodata is None or overrides.nodata == "none":
         return header.nodata
     # A tag that could be a height may be the mistake that the user is mending. One that could not, stays.
@@ -156,13 +158,14 @@ def _without_zone_prefix(grid: Grid) -> Grid:
     return grid.moved(-millions * 1e6, 0) if millions >= 2 and millions == crss.utm_zone(grid.crs) else grid
 
 
-def _check_plausible(name: str, grid: Grid, overrides: Overrides) -> None:
+def _check_plausible(name: str, grid: Grid, overrides: Input) -> None:
     turn = crss.full_turn(grid.crs)
     x, y = grid.centre
     if turn and (abs(y) > turn / 4 or abs(x) > 1.5 * turn):
         raise InputError(
             f"{name} lies at {x:.7g}, {y:.7g}, which are not degrees, but its CRS is {crss.label(grid.crs)}. "
-            f"Give the right one with {overrides.flag('crs')}."
+            f"Give the right one with {overrides.flag('crs')}.",
+            code="needs-option",
         )
 
 

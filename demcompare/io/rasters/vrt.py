@@ -104,7 +104,8 @@ def read_contents(location: Location, *, allow_absent: bool = False) -> Contents
     files = [_location(location, name) for name in root.iter() if name.tag in ("SourceFilename", "SourceDataset")]
     for file in () if allow_absent else files:
         if os.path.isabs(file.path) and not file.path.startswith("/vsi") and not file.on_disk:
-            raise InputError(f"{file}, which {location} names, does not exist. Restore it or rebuild the VRT.")
+            message = f"{file}, which {location} names, does not exist. Restore it or rebuild the VRT."
+            raise InputError(message, code="input-absent")
     changes_values = any(each.tag in ("ScaleRatio", "LUT", "PixelFunctionType") for each in root.iter())
     bands = root.findall("VRTRasterBand")
     if len(bands) != 1 or root.get("subClass") or bands[0].get("subClass") or root.find(".//MaskBand") is not None:

@@ -40,6 +40,7 @@ class XyzReader:
         return self
 
     def read(self, window: Window) -> Array:
+        self.location.check_still_there()
         values = np.full(window.shape, np.nan)
         for x, y, z in _points(self.location):
             columns, rows = (np.floor(position).astype(np.int64) for position in self.transform.invert(x, y))
@@ -49,6 +50,7 @@ class XyzReader:
             values[cells] = heights
             if any(((other < heights) | (other > heights)).any() for other in (values[cells], earlier)):
                 raise InputError(f"{self.location} gives two heights for one cell, so it is not a grid. Grid it first.")
+        self.location.check_still_there()
         return values
 
     def close(self) -> None:

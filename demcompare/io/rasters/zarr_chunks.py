@@ -6,7 +6,6 @@ unpacks its own. An unwritten or unusual chunk is left to that package, as is an
 
 from __future__ import annotations
 
-import itertools
 import json
 import os
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ import numpy as np
 
 from demcompare.arrays import Array
 from demcompare.geo.window import Window
-from demcompare.io.rasters.header import Handle, Header, Reader
+from demcompare.io.rasters.header import Handle, Header, Reader, chunks_in
 
 _COMPRESSORS = ("blosc", "zstd", "gzip", "zlib", "lz4")
 
@@ -56,11 +55,8 @@ class ZarrChunks:
         return self
 
     def read(self, window: Window) -> Array:
-        (rows, columns), values = self.chunk, np.empty(window.shape, self.dtype)
-        down = range(window.top // rows, (window.bottom - 1) // rows + 1)
-        along = range(window.left // columns, (window.right - 1) // columns + 1)
-        for j, i in itertools.product(down, along):
-            held = Window(j * rows, (j + 1) * rows, i * columns, (i + 1) * columns)
+        values = np.empty(window.shape, self.dtype)
+        for j, i, held in chunks_in(window, self.chunk):
             common, stored = held.clipped(window), self._unpacked(j, i)
             part = self.long_way.open().read(common) if stored is None else stored[common.within(held)]
             values[common.within(window)] = part

@@ -56,6 +56,7 @@ def read_header(location: Location, variable: str | None, flag: str) -> Header |
     try:
         group, store = urls.retried(lambda: _finest(location), location.path)
     except Exception as error:
+        location.rule_out_faults(error)
         raise InputError(
             f"{location} is not a readable Zarr store ({error}). Give the group, or the level of a multiscale store, "
             "that holds the heights and their coordinates."
@@ -64,8 +65,11 @@ def read_header(location: Location, variable: str | None, flag: str) -> Header |
         return None
     header = labelled.array_header(store, str(location), variable, flag, location)
     heights = labelled.heights_in(store, str(location), variable, flag)
-    if not location.on_disk or location.member or store[heights.name].dims[-2:] != heights.dims:
+    if not location.on_disk or location.member:
         return header
-    return replace(
-        header, reader=ZarrChunks.of(os.path.join(location.path, group, str(heights.name)), header) or header.reader
-    )
+    folder = os.path.join(location.path, group, str(heights.name))
+    metadata = Location(f"{folder}/zarr.json" if os.path.exists(f"{folder}/zarr.json") else f"{folder}/.zarray")
+    assert isinstance(header.reader, labelled.VariableReader)
+    header = replace(header, reader=replace(header.reader, metadata=metadata.watched()))
+    short_way = ZarrChunks.of(folder, header) if store[heights.name].dims[-2:] == heights.dims else None
+    return replace(header, reader=short_way or header.reader)

@@ -2,115 +2,191 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, cast
 
-from demcompare.align.scene import Scene
+import shapely
+
+from demcompare.align import stack
+from demcompare.align.stack import DEM
 from demcompare.assessment.result import Assessment
+from demcompare.assessment.rules import Outcome
+from demcompare.engine.saved_work import SavedWork
 from demcompare.errors import NothingToCompare
-from demcompare.inputs.pair import OpenedPair
-from demcompare.lifecycle import Run
+from demcompare.geo import ground
+from demcompare.inputs.aligned import Aligned
+from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.records import Notice
 from demcompare.stats.statistics import Statistics
-from demcompare.workflows.accept.comparing import compare_delivery
-from demcompare.workflows.accept.contract import CHECKPOINTS, REFERENCE, Contract
+from demcompare.steps import Run
+from demcompare.workflows.accept.checks.offsets import tiles_with_patches
+from demcompare.workflows.accept.checks.rules import TileErrors, outcome_for_all
+from demcompare.workflows.accept.comparing import ComparingDelivery
+from demcompare.workflows.accept.contract import CHECKPOINTS, REFERENCE
 from demcompare.workflows.accept.findings import counted, some_of
-from demcompare.workflows.accept.measures import TileMeasures
-from demcompare.workflows.accept.planning import Preparation
-from demcompare.workflows.accept.state import Store
-from demcompare.workflows.accept.tile_errors import PointsByTile
+from demcompare.workflows.accept.inspector import Inspector
+from demcompare.workflows.accept.options import AcceptOptions
+from demcompare.workflows.accept.plugin import Inspection
+from demcompare.workflows.accept.tile_errors import PointsByTile, with_tile_numbers
 from demcompare.workflows.compare.result import Comparison
 from demcompare.workflows.points.result import PointAccuracy
-from demcompare.workflows.points.run import assess_points
+from demcompare.workflows.points.run import AtPoints
+from demcompare.workflows.points.survey import PointSurvey
 
 
-@dataclass
 class Accuracy:
-    reference: Comparison | None = None
-    checkpoints: PointAccuracy | None = None
-    scene: Scene | None = None
-    """Of the comparison."""
-    by_tile: dict[int, Statistics] = field(default_factory=dict)
-    """The errors against the reference, or else at the points, of the tiles that have any."""
-    notices: list[Notice] = field(default_factory=list)
+    """Plans both from the headers, and then measures the tiles that could be read."""
 
-    @classmethod
-    def measure(
-        cls, preparation: Preparation, tiles: Mapping[int, TileMeasures], run: Run, store: Store, *, faulty: bool
-    ) -> Accuracy:
-        """If the delivery is `faulty`, having nothing to compare may be its fault, and must not stop the run."""
-        accuracy = cls()
-        for step in (accuracy._against_reference, accuracy._at_points) if tiles else ():
-            try:
-                step(preparation, tiles, run, store)
-            except NothingToCompare as error:
-                if not faulty:
-                    raise
-                accuracy.notices.append(Notice(code="nothing-compared", message=str(error)))
-        return accuracy
+    def __init__(self, options: AcceptOptions, inspection: Inspection, reference: Mosaic | None) -> None:
+        self._options, self._inspection, self._reference = options, inspection, reference
+        self.reference: Comparison | None = None
+        self.checkpoints: PointAccuracy | None = None
+        self.by_tile: dict[int, Statistics] = {}
+        """The errors against the reference, or else at the points, of the tiles that have any."""
+        self.notices: list[Notice] = []
+        self.nothing_compared: NothingToCompare | None = None
+        """This stops the run, unless the delivery has faults that may be its cause."""
+        delivery, ordered = inspection.delivery, inspection.expected.ordered
+        self.comparing: ComparingDelivery | None = None
+        try:
+            self.comparing = self._comparing(delivery.placed) if reference and delivery.placed else None
+        except NothingToCompare as error:
+            # If the tiles miss the ordered area too, that is their fault and not the reference's.
+            if ordered is None or shapely.intersects(ordered, delivery.footprints).any():
+                raise
+            self.notices.append(Notice(code="nothing-compared", message=str(error)))
+        self.at_points = self._at_points(delivery.placed) if options.points is not None and delivery.placed else None
 
-    def _against_reference(
-        self, preparation: Preparation, tiles: Mapping[int, TileMeasures], run: Run, store: Store
-    ) -> None:
-        planned, comparison = preparation.planned, preparation.comparison
-        if comparison is None:
-            return
-        if len(tiles) < len(planned.delivery.placed):
-            # The extent stays, so that the squares still fit when a damaged tile is mended.
-            readable = replace(planned.delivery.mosaic(list(tiles)), extents=comparison.pair.dem.extents)
-            pair = OpenedPair.of(readable, comparison.pair.reference, comparison.options)
-            comparison = replace(comparison, pair=pair)
-        self.scene = comparison.pair.scene
-        self.reference, notices = compare_delivery(
-            comparison, preparation.inspector, planned.delivery, run, store, preparation.squares
+    def _options_for(self, evidence: str) -> AcceptOptions:
+        """They look only at the expected area, and each judges its own rules."""
+        options, contract = self._options, self._inspection.contract
+        return replace(
+            options,
+            include=options.include or (() if options.area is None else (options.area,)),
+            exclude=(*cast(Any, options.exclude), *(() if options.water is None else (options.water,))),
+            sigma_spec=options.sigma_spec or (contract.standard.accuracy_class if contract.standard else None),
+            require=tuple(rule.text for rule in contract.rules_on(evidence)),
         )
-        compared = {number: each.errors for number, each in tiles.items() if each.errors and each.errors.n}
-        self.by_tile |= compared
-        # The delivery's own coverage and voids are warned of once.
-        self.notices += [
-            *notices,
-            *(each for each in self.reference.warnings if each.code != "low-coverage" and not self._of_the_tiles(each)),
-        ]
-        if unseen := [
-            planned.delivery.files[number].name
-            for number, each in tiles.items()
-            if each.with_height and number not in compared
-        ]:
-            message = f"The reference or the masks leave no error in {counted(len(unseen), 'tile')}: {some_of(unseen)}."
-            self.notices.append(Notice(code="tiles-not-compared", message=message))
 
-    def _at_points(self, preparation: Preparation, tiles: Mapping[int, TileMeasures], run: Run, store: Store) -> None:
-        planned = preparation.planned
-        opened = preparation.survey if len(tiles) == len(planned.delivery.placed) else planned.survey(list(tiles))
-        if opened is None:
+    def _comparing(self, numbers: Sequence[int]) -> ComparingDelivery:
+        options, delivery = self._options_for(REFERENCE), self._inspection.delivery
+        if options.classes is None:
+            # The classes are then a column of the points.
+            options = replace(options, class_field=None, vegetated=options.vegetated if options.points is None else ())
+        # The extent stays that of all tiles, so that the squares still fit when a damaged one is mended.
+        tiles = replace(
+            delivery.mosaic(numbers),
+            extents=tuple(dict.fromkeys(delivery.tile(number).grid for number in delivery.placed)),
+        )
+        assert self._reference is not None
+        return ComparingDelivery(options, Aligned.of({DEM: tiles, stack.REFERENCE: self._reference}, options))
+
+    def _at_points(self, numbers: Sequence[int]) -> AtPoints:
+        options, delivery = self._options_for(CHECKPOINTS), self._inspection.delivery
+        assert options.points is not None
+        at_points = AtPoints(
+            options,
+            with_tile_numbers(PointSurvey.open(delivery.mosaic(numbers), options.points, options), delivery, numbers),
+        )
+        self._points_by_tile, at_points.draws_relief = PointsByTile(), False
+        at_points.measure(self._points_by_tile, self._points_by_tile.holding)
+        return at_points
+
+    @contextlib.contextmanager
+    def _may_find_nothing(self) -> Iterator[None]:
+        try:
+            yield
+        except NothingToCompare as error:
+            self.nothing_compared = self.nothing_compared or error
+            self.notices.append(Notice(code="nothing-compared", message=str(error)))
+
+    def compare(self, run: Run, store: SavedWork, earlier: SavedWork | None, inspector: Inspector) -> None:
+        inspection, comparing = self._inspection, self.comparing
+        if comparing is None or not inspection.tiles:
             return
-        by_tile = PointsByTile(planned.delivery, list(tiles), opened[0].scene.grid)
-        with planned.naming_the_points_flags():
-            self.checkpoints = assess_points(*opened, planned.contract.rules_on(CHECKPOINTS), run, by_tile.add)
-        self.by_tile = by_tile.statistics() | self.by_tile
-        if (masked := self.checkpoints.points.masked) and not opened[0].source.is_cloud:
-            message = f"{counted(masked, 'checkpoint')} lie outside the area, on water or in a mask, and were left out."
-            self.notices.append(Notice(code="points-masked", message=message))
-        self.notices += [
-            Notice(code=each.code, message=planned.points_wording(each.message))
-            for each in self.checkpoints.warnings
-            if not self._of_the_tiles(each)
-        ]
+        with self._may_find_nothing():
+            if len(inspection.tiles) < len(inspection.delivery.placed):
+                self.comparing = self._comparing(list(inspection.tiles))
+                self.comparing.options = comparing.options
+                comparing = self.comparing
+                comparing.measure()
+            # A rule may need slope classes that are finer than they are kept.
+            comparing.keep_in(store, None if any(rule.slopes for rule in comparing.rules) else earlier, inspector)
+            self.reference = comparing.carry_out(run)
+            self.by_tile = {number: errors for number, errors in inspection.of(TileErrors).items() if errors.n}
+            self.notices += [*comparing.about_reuse, *_beyond_the_tiles(self.reference)]
+            if unseen := [
+                inspection.delivery.files[number].name
+                for number, tile in inspection.tiles.items()
+                if tile.with_height and number not in self.by_tile
+            ]:
+                message = (
+                    f"The reference or the masks leave no error in {counted(len(unseen), 'tile')}: {some_of(unseen)}."
+                )
+                self.notices.append(Notice(code="tiles-not-compared", message=message))
 
-    @staticmethod
-    def _of_the_tiles(notice: Notice) -> bool:
-        return notice.code == "undeclared-nodata" and "--dem-nodata" in notice.message
+    def assess_points(self, run: Run) -> None:
+        tiles, at_points = self._inspection.tiles, self.at_points
+        if at_points is None or not tiles:
+            return
+        with self._may_find_nothing():
+            at_points = (
+                at_points if len(tiles) == len(self._inspection.delivery.placed) else self._at_points(list(tiles))
+            )
+            self.checkpoints = at_points.carry_out(run)
+            self.by_tile = self._points_by_tile.statistics() | self.by_tile
+            if (masked := self.checkpoints.points.masked) and not at_points.survey.source.is_cloud:
+                message = (
+                    f"{counted(masked, 'checkpoint')} lie outside the area, on water or in a mask, and were left out."
+                )
+                self.notices.append(Notice(code="points-masked", message=message))
+            self.notices += _beyond_the_tiles(self.checkpoints)
 
     @property
     def results(self) -> dict[str, Assessment | None]:
         return {REFERENCE: self.reference, CHECKPOINTS: self.checkpoints}
 
-    def was_tested(self, contract: Contract, tiles: Mapping[int, TileMeasures]) -> bool:
+    def was_tested(self, inspection: Inspection) -> bool:
         """Whether any limit on the errors was held against errors."""
-        on_errors = [each for each in contract.clauses if each.rule.figure not in ("coverage", "cell_size", "n")]
-        on_errors = [each for each in on_errors if not (each.rule.every_tile and "rule" in contract.waived)]
+        contract = inspection.contract
+        on_errors = [clause for clause in contract.clauses if clause.rule.figure not in ("coverage", "cell_size", "n")]
+        on_errors = [clause for clause in on_errors if not (clause.rule.every_tile and "rule" in contract.waived)]
         return bool(
-            any(self.results[each.evidence] if each.evidence else self.by_tile for each in on_errors)
+            any(self.results[clause.evidence] if clause.evidence else self.by_tile for clause in on_errors)
             or (contract.standard and (self.reference or self.checkpoints))
-            or (contract.tolerance and "offset" not in contract.waived and any(each.patches for each in tiles.values()))
+            or (contract.tolerance and "offset" not in contract.waived and tiles_with_patches(inspection))
         )
+
+    def judge_rules(self, inspection: Inspection, coverage: float | None, *, has_points: bool) -> list[Outcome]:
+        """The outcome of each rule, and of the standard."""
+        delivery, contract, outcomes = inspection.delivery, inspection.contract, []
+        judged = {name: iter(result.requirements) for name, result in self.results.items() if result}
+        no_errors = Outcome(rule="", value=None, passed=False, note="No error could be measured.")
+        for clause in contract.clauses:
+            if clause.rule.every_tile:
+                outcome = outcome_for_all(inspection, clause.rule)
+            elif clause.evidence:
+                outcome = next(judged.get(clause.evidence, iter(())), no_errors)
+            elif clause.rule.figure == "coverage":
+                outcome = clause.rule.judge(coverage)
+            else:
+                cell_size = round(max(ground.central_cell_size(delivery.frame)), 6) if delivery.placed else None
+                outcome = clause.rule.judge(cell_size)
+            outcomes.append(outcome.model_copy(update={"rule": clause.text}))
+        if standard := contract.standard:
+            result = self.checkpoints if has_points else self.reference
+            outcomes.append(
+                standard.judge(result.standards) if result else no_errors.model_copy(update={"rule": standard.name})
+            )
+        return outcomes
+
+
+def _beyond_the_tiles(result: Assessment) -> list[Notice]:
+    """The delivery's own coverage and voids are warned of once."""
+    return [
+        notice
+        for notice in result.warnings
+        if notice.code != "low-coverage" and (notice.code, notice.role) != ("undeclared-nodata", "dem")
+    ]

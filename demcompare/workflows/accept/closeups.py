@@ -1,16 +1,14 @@
-"""The cells around each fault, read again for the report."""
+"""The close-ups of the faults: the cells around each are read again in the run, and painted for the page."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import shapely
 
-from demcompare.align.layers import Selection
-from demcompare.align.scene import Scene
+from demcompare.align.stack import DEM, Stack
 from demcompare.align.surface import Surface
 from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
@@ -18,23 +16,24 @@ from demcompare.engine.graph import Work
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo import ground
+from demcompare.geo.grid import Grid, Transform
 from demcompare.geo.window import Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
+from demcompare.report.colours import DIVERGING, HEIGHTS, painted, rgb
+from demcompare.report.pictures import shade
+from demcompare.report.words import metres
 from demcompare.results.drawing import Drawing
-from demcompare.workflows.accept.delivery import Delivery
+from demcompare.workflows.accept.checks import kind_of
+from demcompare.workflows.accept.delivery import Delivery, moved_between, window_of
 from demcompare.workflows.accept.findings import MOST_LISTED, Finding
-from demcompare.workflows.accept.outlines import moved_between, window_of
 
-MOST_CLOSEUPS = 120
-OF_ERRORS = ("offset", "rule")
-_CELLS = {"spike": 21, "seam": 64, "unit": 64, "rounded": 64, "water": 200, "offset": 200}
-"""Across. Any other fault is shown with its whole tile."""
+_MOST_CLOSEUPS = 120
 _PIXELS, _WIDEST = 200, 2000
 
 
-def _cells(scene: Scene, cache: ChunkCache, window: Window, of_errors: bool) -> Array:
+def _cells(stack: Stack, cache: ChunkCache, window: Window, of_errors: bool) -> Array:
     try:
-        values = scene.dh(cache, window) if of_errors else scene.dem.read(window, cache)
+        values = stack.dh(cache, window) if of_errors else stack[DEM].read(window, cache)
     except InputError:
         values = np.full(window.shape, np.nan)
     stride = -(-max(window.shape) // _PIXELS)
@@ -42,42 +41,96 @@ def _cells(scene: Scene, cache: ChunkCache, window: Window, of_errors: bool) -> 
 
 
 def gather(
-    found: Sequence[Finding],
+    findings: Sequence[Finding],
     delivery: Delivery,
     readable: Sequence[int],
-    compared: Scene | None,
+    compared: Stack | None,
     engine: Engine,
     drawing: Drawing,
 ) -> None:
-    """The first of each kind for each tile. Each is kept under its finding's number, with the tile's outline."""
+    """The first of finding kind for finding tile. Each is kept under its finding's number, with the tile's outline."""
     if not readable:
         return
     mosaic, frame = delivery.mosaic(readable), delivery.frame
     left, top, right, bottom = shapely.total_bounds(delivery.footprints)
     grid = frame.cut(window_of(shapely.box(left, top, right, bottom)).padded(_WIDEST, _WIDEST))
     surface = Surface.place(mosaic, grid, "nearest")
-    heights = Scene(grid, surface, replace(surface, placements=()), Selection())
+    heights = Stack(grid, {DEM: surface})
     outlines = dict(zip((file.name for file in delivery.files), delivery.footprints, strict=True))
     usual = max(delivery.tile(readable[len(readable) // 2]).grid.shape)
     chosen: dict[object, int] = {}
-    for number, each in enumerate(found[:MOST_LISTED]):
-        if each.severity == "fail" and each.x is not None and len(chosen) < MOST_CLOSEUPS:
-            chosen.setdefault((each.tile or number, each.code), number)
+    for number, finding in enumerate(findings[:MOST_LISTED]):
+        if finding.severity == "fail" and finding.x is not None and len(chosen) < _MOST_CLOSEUPS:
+            chosen.setdefault((finding.tile or number, finding.code), number)
     works = []
     for number in chosen.values():
-        each = found[number]
-        scene = compared if compared is not None and each.code in OF_ERRORS else heights
-        outline = outlines.get(each.tile or "")
-        outline = outline and moved_between(np.array([outline]), frame, scene.grid)[0]
-        x, y = crss.project(np.array(each.x), np.array(each.y), frame.crs, scene.grid.crs)
-        column, row = map(float, scene.grid.transform.invert(x, y))
-        edge = _CELLS.get(each.code) or min(round(1.5 * (max(window_of(outline).shape) if outline else usual)), _WIDEST)
-        if outline and each.code not in _CELLS and edge < _WIDEST:
+        finding = findings[number]
+        kind = kind_of(finding.code)
+        stack = compared if compared is not None and kind.closeup == "errors" else heights
+        outline = outlines.get(finding.tile or "")
+        outline = outline and moved_between(np.array([outline]), frame, stack.grid)[0]
+        x, y = crss.project(np.array(finding.x), np.array(finding.y), frame.crs, stack.grid.crs)
+        column, row = map(float, stack.grid.transform.invert(x, y))
+        edge = kind.closeup_cells or min(round(1.5 * (max(window_of(outline).shape) if outline else usual)), _WIDEST)
+        if outline and not kind.closeup_cells and edge < _WIDEST:
             column, row = outline.centroid.coords[0]
         window = Window(0, edge, 0, edge).moved(math.floor(row - edge // 2), math.floor(column - edge // 2))
-        works.append(Work(_cells, scene.subset(window), (window, scene is compared)))
+        works.append(Work(_cells, stack.subset(window), (window, stack is compared)))
         box = np.subtract(outline.bounds if outline else [np.nan] * 4, [window.left, window.top] * 2) / edge
-        across = edge * ground.central_cell_size(scene.grid)[0]
-        drawing.arrays[f"closeup.{number}.place"] = np.array([*box, across, scene is compared])
+        across = edge * ground.central_cell_size(stack.grid)[0]
+        drawing.arrays[f"closeup.{number}.place"] = np.array([*box, across, stack is compared])
     for number, values in zip(chosen.values(), engine.map(None, works), strict=True):
         drawing.arrays[f"closeup.{number}"] = values
+
+
+def closeup(drawing: Drawing, number: int, finding: Finding) -> tuple[str, Array]:
+    """Its caption, and its pixels."""
+    values = drawing.arrays[f"closeup.{number}"].astype(np.float64)
+    *box, across, of_errors = drawing.arrays[f"closeup.{number}.place"].tolist()
+    known, caption = (
+        values[~np.isnan(values)],
+        f"{across:,.0f} m across. " if across >= 10 else f"{across:.1f} m across. ",
+    )
+    pixels = np.empty((*values.shape, 3))
+    pixels[:] = rgb("#3b4351")
+    if len(known):
+        colours, meaning = _painted(values, known, finding, of_errors=bool(of_errors), cell=across / values.shape[1])
+        pixels, caption = np.where(np.isnan(values)[..., None], pixels, colours), caption + meaning
+    caption += " Dark grey has no data." if len(known) < values.size else ""
+    pixels = pixels[np.ix_(*(np.arange(_PIXELS) * size // _PIXELS for size in values.shape))]
+    # Dashes would hide a seam.
+    if np.isfinite(box).all() and kind_of(finding.code).closeup != "steps":
+        left, top, right, bottom = np.multiply(box, _PIXELS)
+        y, x = np.ogrid[:_PIXELS, :_PIXELS]
+        inside = np.minimum(np.minimum(x + 0.5 - left, right - x - 0.5), np.minimum(y + 0.5 - top, bottom - y - 0.5))
+        if (outline := (np.abs(inside) <= 1) & ((x + y) % 10 < 6)).any():
+            pixels[outline], caption = (0.0, 0.0, 0.0), f"{caption} The dashes outline the tile."
+    return caption, pixels
+
+
+def _painted(values: Array, known: Array, finding: Finding, *, of_errors: bool, cell: float) -> tuple[Array, str]:
+    style = kind_of(finding.code).closeup
+    if of_errors or style == "steps":
+        shown = values if of_errors else _unevenness(values)
+        reach = float(np.nanquantile(np.abs(shown), 0.99)) if np.isfinite(shown).any() else 0.0
+        colours = painted(np.nan_to_num(shown) / (2 * reach or 1) + 0.5, DIVERGING)
+        against = "the reference" if of_errors else "the cells around"
+        return colours, f"Red is above {against} and blue below, by up to {metres(reach)} m."
+    low, high = float(known.min()), float(known.max())
+    if style == "level" and finding.value and np.isfinite(level := values[len(values) // 2, values.shape[1] // 2]):
+        colours = painted(np.nan_to_num(values - level) / (2 * finding.value) + 0.5, DIVERGING)
+        return colours, f"Red is above {level:.2f} m and blue below, by {finding.value:.2f} m or more at the darkest."
+    colours = painted((np.nan_to_num(values) - low) / (high - low or 1), HEIGHTS)
+    light = shade(Grid(values.shape, Transform(cell, 0.0, 0.0, 0.0, -cell, 0.0), ""), values)
+    colours *= np.minimum(0.55 + 0.6 * light, 1)[..., None]
+    return colours, f"Heights from {low:.1f} m (green) to {high:.1f} m (pale), shaded."
+
+
+def _unevenness(z: Array) -> Array:
+    """Each height above its smoothed surroundings, twice over, so that even curved ground gives 0 and a step shows."""
+    from scipy import ndimage
+
+    for _ in range(2):
+        framed = np.pad(z, 6, mode="reflect", reflect_type="odd")
+        z = z - ndimage.gaussian_filter(framed, 2, radius=4)[6:-6, 6:-6]
+    return z

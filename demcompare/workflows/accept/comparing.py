@@ -11,33 +11,29 @@ import math
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
-from demcompare.align.scene import Scene
+from demcompare.align.stack import DEM, Stack
 from demcompare.analyses.compaction import compacted
-from demcompare.analyses.first_look import first_look
-from demcompare.analyses.plugin import Summarising
+from demcompare.analyses.measurement import Exact
+from demcompare.analyses.plugin import ErrorAnalysis
+from demcompare.analyses.regions import HALVED_FROM
 from demcompare.engine.engine import Channel, Engine
 from demcompare.engine.graph import Work
 from demcompare.engine.layout import Layout
-from demcompare.engine.passes import Pass, Scenes, of_rider
-from demcompare.engine.riders import PassRunner, cells_of
+from demcompare.engine.passes import Pass, of_rider
+from demcompare.engine.riders import PassRunner, Rider, cells_of
+from demcompare.engine.saved_work import SavedWork, key_of
 from demcompare.geo.window import Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.lifecycle import Run
-from demcompare.records import Notice
+from demcompare.records import Notice, notices_of
 from demcompare.stats.packing import pack, unpack
 from demcompare.stats.tally import Summary, merge
-from demcompare.workflows.accept.delivery import Delivery
-from demcompare.workflows.accept.inspecting import Inspector
-from demcompare.workflows.accept.state import Store, key_of
-from demcompare.workflows.compare import coverage
-from demcompare.workflows.compare.finishing import finish
-from demcompare.workflows.compare.planning import PlannedComparison
-from demcompare.workflows.compare.result import Comparison
-from demcompare.workflows.compare.riders import ACTIVITY
+from demcompare.steps import Run
+from demcompare.workflows.accept.inspector import Inspector
+from demcompare.workflows.compare.coverage import of_overlap
+from demcompare.workflows.compare.run import Comparing
 
 _LEAST_EDGE, _MOST_EDGE = 256, 4096
 _MERGED_AT_ONCE = 64
@@ -51,87 +47,100 @@ def _square_edge(windows: Collection[Window]) -> int:
     return int(np.clip(2 ** round(math.log2(2 * usual or 1)), _LEAST_EDGE, _MOST_EDGE))
 
 
+def _compacted(summary: Summary) -> Summary:
+    """The first rider is that of the errors."""
+    return summary | {f"0:{name}": tally for name, tally in compacted(of_rider(summary, 0)).items()}
+
+
 def _summarise_and_send(
-    scenes: Scenes, cache: ChunkCache, one_pass: Pass, blocks: list[list[Window]], key: str, channel: Channel
+    stack: Stack, cache: ChunkCache, one_pass: Pass, blocks: list[list[Window]], key: str, channel: Channel
 ) -> Summary:
-    summary = one_pass.summarise(scenes, cache, blocks, channel)
-    channel.send((key, pack(compacted(of_rider(summary, 0)), 6)))
+    summary = one_pass.summarise(stack, cache, blocks, channel)
+    channel.send((key, pack(_compacted(summary), 6)))
     return summary
 
 
-class KeptSquares(PassRunner):
-    def __init__(
-        self,
-        engine: Engine,
-        scene: Scene,
-        chunk: int | None,
-        edge: int,
-        versions: Mapping[str, str],
-        store: Store,
-        earlier: Store | None,
-    ) -> None:
-        """`versions` are by the tiles' names."""
-        super().__init__(engine, Scenes.of(scene), chunk, key_of(*sorted(versions.values())))
-        self._edge, self._versions, self._store, self._earlier = edge, versions, store, earlier
-        self.squares = self.reused = 0
-        self.centres: tuple[float, list[tuple[str, float]]] = (0.0, [])
-        """That the kept sketches are around: the overall one, and each group's."""
+class _KeptSquares(PassRunner):
+    versions: Mapping[str, str]
+    """By the tiles' names."""
+    edge: int
+    store: SavedWork
+    earlier: SavedWork | None
+    squares = reused = 0
 
     def run(self, one_pass: Pass) -> Summary:
-        ((_, step),) = one_pass.steps
-        if (context := cast(Summarising, step).context).refinement is not None:
+        first = one_pass.analyses[0][1]
+        assert isinstance(first, ErrorAnalysis)
+        if isinstance(first, Exact):
             return super().run(one_pass)
-        self.centres = context.centre, list(context.group_centres.items())
-        scene, pending, kept = self.scenes.scenes[0], [], list[Summary]()
-        layout, common = Layout.squares(scene.grid.shape, self._edge, one_pass.halo), key_of(step, scene.confined_to)
-        for task, part in layout.tasks(self.scenes):
+        centres = first.difference.centre, list(first.difference.group_centres.items())
+        self.store.put("centres", json.dumps(centres).encode())
+        pending, kept = [], list[Summary]()
+        layout, common = (
+            Layout.squares(self.stack.grid.shape, self.edge, one_pass.halo),
+            key_of(one_pass.analyses, self.stack.confined_to),
+        )
+        for task, part in layout.tasks(self.stack):
             self.squares += 1
-            names = (tile.name for each in part.scenes[0].dem.placements for tile in each.tile_set.tiles)
-            key = key_of(common, layout.window(task), [self._versions[name] for name in names])
-            if self._earlier is None or (saved := self._earlier.get(key)) is None:
+            names = (tile.name for placement in part[DEM].placements for tile in placement.tile_set.tiles)
+            key = key_of(common, layout.window(task), [self.versions[name] for name in names])
+            if self.earlier is None or (saved := self.earlier.get(key)) is None:
                 pending.append((part, layout.blocks(task), key))
                 continue
-            self._store.put(key, saved)
+            self.store.put(key, saved, packed=True)
             kept = [*kept, unpack(saved)] if len(kept) < _MERGED_AT_ONCE else [merge(*kept), unpack(saved)]
             self.reused += 1
         fresh = self.engine.reduce(
             one_pass.name,
             [Work(_summarise_and_send, part, (one_pass, blocks, key)) for part, blocks, key in pending],
             [cells_of(blocks) for _, blocks, _ in pending],
-            lambda: self.fingerprint(one_pass, [key for _, _, key in pending]),
-            lambda message: self._store.put(*message),
+            lambda: self.key(one_pass, [key for _, _, key in pending]),
+            lambda message: self.store.put(*message, packed=True),
         )
-        if not kept:
-            return fresh
-        return {f"0:{name}": tally for name, tally in merge(*kept, compacted(of_rider(fresh, 0))).items()}
+        return merge(*kept, _compacted(fresh)) if kept else fresh
 
 
-def compare_delivery(
-    planned: PlannedComparison, inspector: Inspector, delivery: Delivery, run: Run, store: Store, earlier: Store | None
-) -> tuple[Comparison, list[Notice]]:
-    """`earlier` is None if its squares are not to be used."""
-    options, scene, riders = planned.options, planned.pair.scene, planned.riders
-    errors = riders.errors
-    errors.context = replace(errors.context, kept=True)
-    # The squares' sketches merge only around one centre. If most tiles are new, the old one may be far off.
-    saved = earlier.get("centres") if earlier and 2 * len(inspector.contents.changed) < len(delivery.placed) else None
-    if saved:
-        centre, group_centres = json.loads(saved)
-        errors.context = replace(errors.context, centre=centre, group_centres=dict(group_centres))
-    else:
-        errors.context = first_look(scene, run.engine, errors.context)
-    versions = {delivery.tile(number).name: version for number, version in inspector.contents.versions.items()}
-    edge = _square_edge(inspector.on_grid.values())
-    runner = KeptSquares(run.engine, scene, options.chunk, edge, versions, store, earlier if saved else None)
-    runner.carry(ACTIVITY, riders.all)
-    store.put("centres", json.dumps(runner.centres).encode())
-    message = (
-        "The comparison with the reference was made again in full, since tiles all over it, the extent of the "
-        "delivery, or --no-report have changed."
-    )
-    notices = (
-        [Notice(code="previous-discarded", message=message)]
-        if earlier and runner.squares > _FEW_SQUARES and not runner.reused
-        else []
-    )
-    return finish(planned, planned.pair, riders, run, {"coverage": coverage.of_overlap(errors.summary)}), notices
+class ComparingDelivery(Comparing):
+    halved_from = 8 * HALVED_FROM
+    """The summaries are kept, and so must be small beside the data."""
+
+    def keep_in(self, store: SavedWork, earlier: SavedWork | None, inspector: Inspector) -> None:
+        """Call this before its steps run. `earlier` is None if its squares are not to be used."""
+        self._store, self._had_earlier, self._inspector = store, earlier is not None, inspector
+        # The squares' sketches merge only around one centre. If most tiles are new, the old one may be far off.
+        few_are_new = 2 * len(inspector.contents.changed) < len(inspector.inspection.delivery.placed)
+        self._centres = earlier.get("centres") if earlier and few_are_new else None
+        self._earlier = earlier if self._centres else None
+
+    def riders(self, run: Run | None) -> list[Rider]:
+        riders = super().riders(run)
+        if run and self._centres:
+            centre, group_centres = json.loads(self._centres)
+            self.errors.difference = replace(self.errors.difference, centre=centre, group_centres=dict(group_centres))
+            self.errors.centred = True
+        return riders
+
+    def runner(self, engine: Engine) -> PassRunner:
+        inspection, versions = self._inspector.inspection, self._inspector.contents.versions
+        self._runner = runner = _KeptSquares(
+            engine, self.stack(), self.options.chunk, key_of(*sorted(versions.values()))
+        )
+        runner.versions = {inspection.delivery.tile(number).name: version for number, version in versions.items()}
+        runner.edge, runner.store, runner.earlier = (
+            _square_edge(inspection.on_compared.values()),
+            self._store,
+            self._earlier,
+        )
+        return runner
+
+    def coverage(self, run: Run) -> float | None:
+        return of_overlap(self.errors.summary)
+
+    @property
+    def about_reuse(self) -> list[Notice]:
+        message = (
+            "The comparison with the reference was made again in full, since tiles all over it, the extent of the "
+            "delivery, or --no-report have changed."
+        )
+        in_vain = self._had_earlier and self._runner.squares > _FEW_SQUARES and not self._runner.reused
+        return notices_of({"previous-discarded": message} if in_vain else {})

@@ -16,10 +16,11 @@ from demcompare.errors import InputError
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.io.toml_files import read_toml, underscored
-from demcompare.options.fields import Flag, checked, nearest
+from demcompare.options.fields import checked
+from demcompare.options.flag import Flag
 from demcompare.options.groups import PathText, Requirements
 from demcompare.records import Notice
-from demcompare.workflows.accept.options import CODES, AcceptOptions, Limits
+from demcompare.workflows.accept.options import AcceptOptions, Limits
 
 FORMAT = 1
 REFERENCE, CHECKPOINTS = "reference", "checkpoints"
@@ -46,8 +47,8 @@ class NamedStandard:
         name = text.strip().lower()
         if (level := name.removeprefix("usgs-").upper()) in USGS_RMSE and name.startswith("usgs-"):
             return cls(name, level=level)
-        found = re.fullmatch(r"asprs-([0-9]{1,4}(?:\.[0-9]{1,3})?)cm", name)
-        return cls(name, accuracy_class=round(float(found[1]) / 100, 6)) if found and float(found[1]) else None
+        asprs = re.fullmatch(r"asprs-([0-9]{1,4}(?:\.[0-9]{1,3})?)cm", name)
+        return cls(name, accuracy_class=round(float(asprs[1]) / 100, 6)) if asprs and float(asprs[1]) else None
 
     def judge(self, said: Standards) -> Outcome:
         """By the statement that `points` or `compare` makes, so that the two cannot disagree."""
@@ -99,7 +100,7 @@ class Contract:
                 clauses.append(_clause(text, evidence, options))
             except _NoEvidence:
                 untested.append(repr(text))
-        untested += ["its tolerance"] * (own.tolerance is not None and REFERENCE not in evidence)
+        untested += ["its tolerance"] if own.tolerance is not None and REFERENCE not in evidence else []
         untested += [named.name] if named and not evidence else []
         title = own.name or (options.standard and os.path.basename(options.standard))
         lacking = " or ".join(
@@ -109,10 +110,6 @@ class Contract:
         notices = [Notice(code="standard-untested", message=message)] if untested else []
         max_void = _share(own.max_void if options.max_void is None else options.max_void, notices)
         waived = tuple(dict.fromkeys(code.strip().lower() for code in (*own.waive, *options.waive)))
-        if unknown := [code for code in waived if code not in CODES]:
-            raise InputError(
-                f"--waive {unknown[0]} is no kind of finding. The nearest is '{nearest(unknown[0], CODES)}'."
-            )
         return cls(
             max_void,
             options.max_spike or own.max_spike,
@@ -126,7 +123,7 @@ class Contract:
         )
 
     def rules_on(self, evidence: str) -> list[Requirement]:
-        return [each.rule for each in self.clauses if each.evidence == evidence]
+        return [clause.rule for clause in self.clauses if clause.evidence == evidence]
 
     def spike_limit(self, grid: Grid) -> float:
         return self.max_spike or max(_LEAST_SPIKE, 2 * max(ground.central_cell_size(grid)))
@@ -137,8 +134,8 @@ class _NoEvidence(InputError):
 
 
 def _clause(text: str, evidence: Sequence[str], options: AcceptOptions) -> Clause:
-    found = re.match(rf"\s*({REFERENCE}|{CHECKPOINTS})\.", text, re.IGNORECASE)
-    prefix, bare = (found[1].lower(), text[found.end() :]) if found else ("", text)
+    named = re.match(rf"\s*({REFERENCE}|{CHECKPOINTS})\.", text, re.IGNORECASE)
+    prefix, bare = (named[1].lower(), text[named.end() :]) if named else ("", text)
     figures = {REFERENCE: RASTER_FIGURES, CHECKPOINTS: FIGURES, "": (*FIGURES, *_OF_THE_DELIVERY)}[prefix]
     rule = Requirement.parse(bare, figures)
     if not prefix and rule.figure in _OF_THE_DELIVERY:

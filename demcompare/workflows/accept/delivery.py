@@ -1,14 +1,20 @@
-"""A delivery as its headers describe it: where each tile lies, and which tiles touch."""
+"""A delivery as its headers describe it: its files, where each tile lies, and which tiles touch.
+
+All geometry is done on the frame, in the columns and rows of the grid that most tiles are on.
+"""
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 import math
+import os
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import shapely
@@ -20,19 +26,68 @@ from demcompare.geo import ground
 from demcompare.geo.grid import Grid, Transform
 from demcompare.geo.vertical import Datum, in_frame_of
 from demcompare.geo.window import Window
-from demcompare.inputs.models import overrides_of
 from demcompare.io.locations import Location, is_archive
+from demcompare.io.rasters import vrt
 from demcompare.io.rasters.datum_flags import given_datum
-from demcompare.io.rasters.mosaic import Mosaic, mosaic_notices
-from demcompare.io.rasters.tile import Overrides, Tile
+from demcompare.io.rasters.header import Header
+from demcompare.io.rasters.listing import list_rasters
+from demcompare.io.rasters.mosaic import Mosaic, mosaic_notices, source_name, without_derived
+from demcompare.io.rasters.scanning import DEEPEST_VRT, scan_each
+from demcompare.io.rasters.stac import Catalogue
+from demcompare.io.rasters.tile import Tile
+from demcompare.options.fields import is_path
+from demcompare.options.source import Input
 from demcompare.records import Notice
-from demcompare.workflows.accept.files import DeliveredFile, list_files
-from demcompare.workflows.accept.headers import HeaderCheck
-from demcompare.workflows.accept.options import AcceptOptions
-from demcompare.workflows.accept.outlines import footprint, moved_between, window_of
 
 _TOUCHING = 0.6
 """In cells."""
+_SNAP = 1024
+"""Corners are rounded to this fraction of a cell, so that tiles which meet leave no crack."""
+
+
+class ListedChecksum(NamedTuple):
+    kind: str
+    digest: str
+    source: str
+    """The name of the list."""
+
+
+@dataclass(slots=True)
+class DeliveredFile:
+    name: str
+    """Its path within the delivery."""
+    location: Location
+    header: Header | None = None
+    fault: InputError | None = None
+    """Why it cannot be read."""
+    tile: Tile | None = None
+    """Once it has a place."""
+    unit: str | None = None
+    datum: Datum | None = None
+    lattice: int | None = None
+    """Tiles of one number lie a whole number of cells apart. None for one that is off the grid."""
+    corner: tuple[int, int] = (0, 0)
+    """The row and column of its first cell on that lattice."""
+    oddities: list[tuple[str, bool]] = field(default_factory=list)
+    """How its header differs from most tiles', each with whether that fails it."""
+    checksums: list[ListedChecksum] = field(default_factory=list)
+
+    @property
+    def absent(self) -> bool:
+        """A list or a VRT names it, but it is not there."""
+        return (
+            self.header is None
+            and os.path.isabs(self.location.path)
+            and not (self.location.path.startswith("/vsi") or os.path.lexists(self.location.path))
+        )
+
+    def cause(self, error: object) -> str:
+        """An error's message as a contractor needs it: with no local path, and no advice to whoever runs this."""
+        text = str(error).replace(self.location.for_gdal, self.name).replace(str(self.location), self.name)
+        text = text.replace(
+            " Give the number of the one to use with --dem-variable.", " One is expected, or --dem-variable."
+        )
+        return text.replace(" Replace the file or leave it out.", "").replace(" Fetch it again.", "")
 
 
 @dataclass(frozen=True)
@@ -43,21 +98,13 @@ class Delivery:
     """The cells of most tiles, over all of them."""
     footprints: Array
     """Each file's outline on the frame, or None."""
-    header_faults: Sequence[tuple[DeliveredFile, str, bool]]
     datum: Datum | None
-    overrides: Overrides
+    overrides: Input
 
     @classmethod
-    def open(cls, options: AcceptOptions, notices: list[Notice]) -> Delivery:
-        overrides = replace(overrides_of(options, "dem"), verifying=True)
-        name, files = list_files(options.delivery, overrides, notices)
-        check = HeaderCheck(files, overrides)
-        if check.usual is None:
-            # What stops every tile, and has a flag to settle it, is the user's to say and no fault of the delivery.
-            causes = [*(file.fault for file in files), *(message for _, message, _ in check.faults)]
-            if cause := next((each for each in causes if "--dem-" in each), ""):
-                raise InputError(cause)
-        frame = check.usual or Grid((1, 1), Transform(1.0, 0.0, 0.0, 0.0, -1.0, 0.0), "")
+    def of(cls, name: str, files: Sequence[DeliveredFile], usual: Grid | None, overrides: Input) -> Delivery:
+        """Of files that have been given their places. `usual` is the grid of a tile on the commonest lattice."""
+        frame = usual or Grid((1, 1), Transform(1.0, 0.0, 0.0, 0.0, -1.0, 0.0), "")
         boxes = [
             Window.of(file.tile.grid.shape).moved(*file.corner) for file in files if file.tile and file.lattice == 0
         ]
@@ -65,7 +112,7 @@ class Delivery:
         footprints = np.array([file.tile and footprint(file.tile.grid, frame) for file in files], object)
         declared = Counter(file.datum for file in files if file.tile and file.datum).most_common(1)
         datum = in_frame_of(given_datum(overrides), frame.crs) or (declared[0][0] if declared else None)
-        return cls(name, files, frame, footprints, check.faults, datum, overrides)
+        return cls(name, files, frame, footprints, datum, overrides)
 
     def with_absent(self, paths: Sequence[str]) -> Delivery:
         """With files that should have come too, if they are named as those that did."""
@@ -137,7 +184,7 @@ class Delivery:
         notices = mosaic_notices(self.name, tiles, Counter(dict(units.most_common(1))), self.overrides)
         return Mosaic(
             self.name,
-            "dem",
+            self.overrides,
             tuple(tiles),
             tuple(dict.fromkeys(tile.grid for tile in tiles)),
             tuple(self.files[number].location for number in numbers),
@@ -167,7 +214,107 @@ class Delivery:
             size = np.median(boxes[:, 2:] - boxes[:, :2], axis=0)
             if np.abs((terms - middle) @ fit - boxes[:, :2]).max() > 0.02 * size.min() + 1:
                 continue
-            for number in (each for each in lost if tuple(names[each][::2]) == pattern):
+            for number in (other for other in lost if tuple(names[other][::2]) == pattern):
                 corner = np.round((np.array([1, *map(float, names[number][1::2])]) - middle) @ fit)
                 if np.abs(boxes[:, :2] - corner).max(axis=1).min() > size.min() / 2:
                     self.footprints[number] = shapely.box(*corner, *(corner + size))
+
+
+def list_files(overrides: Input, notices: list[Notice]) -> tuple[str, list[DeliveredFile]]:
+    """The delivery's name, and its files in name order. One that cannot be read is noted, and stops nothing."""
+    delivery = overrides.data
+    sources = delivery if isinstance(delivery, list | tuple) else [delivery]
+    if not (sources and all(map(is_path, sources))):
+        raise InputError(
+            f"The delivery is a {type(delivery).__name__}. accept judges files: give their folder or paths."
+        )
+    paths, broken = [os.fspath(source) for source in sources], dict[Location, InputError]()
+    try:
+        locations = list(
+            dict.fromkeys(
+                inner
+                for listed in list_rasters(paths, broken, notices, Catalogue(overrides.variable))
+                for inner in _tiles_of(listed)
+            )
+        )
+    except InputError:
+        if not broken:
+            raise
+        locations = []
+    scanned = dict(zip(locations, scan_each(locations, overrides), strict=True))
+    passed_over = without_derived([header for header in scanned.values() if isinstance(header, Header)])[1]
+    headers = {location: header for location, header in (scanned | broken).items() if location not in passed_over}
+    root, files = _root(paths, list(headers)), []
+    for location, header in headers.items():
+        file = DeliveredFile(str(location).removeprefix(root).lstrip("/") or os.path.basename(root), location)
+        file.header, file.fault = (header, None) if isinstance(header, Header) else (None, header)
+        files.append(file)
+    return source_name(paths), sorted(files, key=lambda file: (file.name.casefold(), file.name))
+
+
+def _tiles_of(location: Location, depth: int = 0) -> list[Location]:
+    """A VRT that only lays tiles side by side stands for those tiles."""
+    if location.suffix == ".vrt" and location.openable and depth < DEEPEST_VRT:
+        with contextlib.suppress(InputError):
+            if (contents := vrt.read_contents(location, allow_absent=True)).tiles is not None:
+                return [tile for file in dict.fromkeys(contents.files) for tile in _tiles_of(file, depth + 1)]
+    return [location]
+
+
+def _root(paths: Sequence[str], locations: Sequence[Location]) -> str:
+    given = os.path.abspath(os.path.expanduser(paths[0]))
+    if len(paths) == 1 and (os.path.isdir(given) or is_archive(given)):
+        return given
+    if (
+        len(paths) == 1
+        and os.path.isfile(given)
+        and all(str(location).startswith(os.path.dirname(given) + "/") for location in locations)
+    ):
+        return os.path.dirname(given)
+    # Not os.path.commonpath, which would spoil a URL's two slashes.
+    folders = zip(*(str(location).split("/")[:-1] for location in locations), strict=False)
+    return "/".join(names[0] for names in itertools.takewhile(lambda names: len(set(names)) == 1, folders))
+
+
+def moved_between(geometries: Array, source: Grid, target: Grid) -> Array:
+    """From the columns and rows of one grid to those of another."""
+    if not crss.same(source.crs, target.crs):
+        geometries = shapely.segmentize(geometries, 64)
+
+    def convert(points: Array) -> Array:
+        x, y = crss.project(*source.transform.apply(points[:, 0], points[:, 1]), source.crs, target.crs)
+        if len(x):
+            middle = np.array(
+                crss.project(np.array(source.centre[0]), np.array(source.centre[1]), source.crs, target.crs)[0]
+            )
+            x = crss.unwrapped(x, target.crs, float(crss.unwrapped(middle, target.crs, target.centre[0])))
+        return np.column_stack(target.transform.invert(x, y))
+
+    return np.asarray(shapely.transform(geometries, convert))
+
+
+def footprint(grid: Grid, frame: Grid) -> Any:
+    """None if it does not fit the frame's projection."""
+    height, width = grid.shape
+    if crss.same(grid.crs, frame.crs):
+        turns = float(crss.unwrapped(np.array(grid.centre[0]), grid.crs, frame.centre[0])) - grid.centre[0]
+        onto = grid.moved(turns, 0).transform.onto(frame.transform)
+        corners = np.column_stack(onto.apply(np.array([0, width, width, 0]), np.array([0, 0, height, height])))
+    else:
+        corners = shapely.get_coordinates(moved_between(np.array([shapely.box(0, 0, width, height)]), grid, frame))
+    if not np.isfinite(corners).all():
+        return None
+    whole = np.round(corners)
+    # Headers round the origin and the cell size, by up to a hundredth of a cell.
+    outline = shapely.Polygon(np.where(np.abs(corners - whole) <= 0.02, whole, np.round(corners * _SNAP) / _SNAP))
+    return outline if len(corners) == 4 or outline.is_valid else None
+
+
+def on_the_map(geometries: Array, frame: Grid) -> Array:
+    return np.asarray(shapely.transform(geometries, lambda points: np.column_stack(frame.transform.apply(*points.T))))
+
+
+def window_of(geometry: Any) -> Window:
+    """The cells whose centres lie in its bounding box."""
+    left, top, right, bottom = (math.ceil(end - 0.5) for end in geometry.bounds)
+    return Window(top, bottom, left, right)

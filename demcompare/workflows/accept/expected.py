@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,13 +28,11 @@ from demcompare.io.features.vectors import in_cells, polygons_of
 from demcompare.io.rasters import gdal
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic, open_mosaic
-from demcompare.io.rasters.tile import Overrides
+from demcompare.options.source import Input
 from demcompare.records import Notice
-from demcompare.workflows.accept.delivery import Delivery
+from demcompare.workflows.accept.delivery import Delivery, on_the_map
 from demcompare.workflows.accept.options import AcceptOptions
-from demcompare.workflows.accept.outlines import on_the_map
 
-_RIVER = re.compile(r"river|stream|creek|canal|brook|fluss|rivi.re|r.o\b|vandl.b|elv\b", re.IGNORECASE)
 _EVERYWHERE = Window(-(1 << 40), 1 << 40, -(1 << 40), 1 << 40)
 
 
@@ -50,23 +47,23 @@ class Shapes:
     paths: Sequence[str]
 
     @classmethod
-    def read(cls, source: Any, flag: str, crs: object, frame: Grid, notices: list[Notice]) -> Shapes:
-        path = name_of(source)
-        if (file := open_features(source, frame.crs) if may_be_features(source) else None) is not None:
+    def read(cls, source: Input, flag: str, frame: Grid, notices: list[Notice]) -> Shapes:
+        path = name_of(source.data)
+        if (file := open_features(source.data, frame.crs) if may_be_features(source.data) else None) is not None:
             geometries, fields = file.read(list(file.fields))
             (polygons, features), own, paths = polygons_of(shapely.force_2d(geometries)), file.crs, list(file.files)
         elif flag == "--tile-index":
             raise InputError(f"{path} does not exist, or is not a vector file. Give polygons with {flag}.")
         else:
-            mask = open_mosaic(source, Overrides("mask", crs, heights=False))
+            mask = open_mosaic(source)
             polygons, own, fields, paths = _outlines_of(mask), mask.crs, {}, mask.paths
             features = np.arange(len(polygons))
         if not len(polygons) and flag != "--water":
             raise InputError(f"{path} has no polygon. Give {flag} an area.")
-        if (own or crs) and not frame.crs:
+        if (own or source.crs) and not frame.crs:
             raise InputError(f"{path} has a CRS but the tiles have none. Give theirs with --dem-crs.")
-        system, assumed = crs_of(path, own, crs, "--mask-crs", frame)
-        notices += assumed if frame.crs else []
+        system, assumed = crs_of(path, own, source, frame)
+        notices += assumed
         if flag == "--water":
             # A national layer may reach beyond the projection.
             near = shapely.intersects(polygons, _surroundings(frame, system))
@@ -134,7 +131,7 @@ class Expected:
         given = {"--area": options.area, "--tile-index": options.tile_index, "--water": options.water}
         # Without a single header, there is no frame to put them on.
         layers = {
-            flag: Shapes.read(source, flag, options.mask_crs, delivery.frame, notices)
+            flag: Shapes.read(Input.layer(source, "mask", options.mask_crs), flag, delivery.frame, notices)
             for flag, source in given.items()
             if source is not None and delivery.placed
         }
@@ -168,25 +165,6 @@ class Expected:
 
     def is_water(self, outline: Any) -> bool:
         return self.water is not None and bool(self.water.union.covers(outline))
-
-    def is_river(self, polygon: int) -> bool:
-        """Marked as one, or long and narrow. Its surface may then slope."""
-        assert self.water is not None
-        for name, values in self.water.fields.items():
-            value = values[self.water.features[polygon]]
-            if isinstance(value, str):
-                # "Riverside Lake" is no river.
-                named = (
-                    _RIVER.fullmatch(value.split()[-1])
-                    if "name" in name.lower() and value.split()
-                    else _RIVER.search(value)
-                )
-                if named or (_RIVER.search(name) and value.lower() in ("yes", "y", "true", "1")):
-                    return True
-            elif _RIVER.search(name) and value == 1:
-                return True
-        outline = self.water.polygons[polygon]
-        return bool(outline.area > 8 * (2 * shapely.maximum_inscribed_circle(outline).length) ** 2)
 
 
 def in_pieces(polygons: Array) -> PolygonLayer:

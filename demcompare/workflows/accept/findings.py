@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Literal
 
@@ -11,7 +11,6 @@ import numpy as np
 from demcompare.arrays import Array
 from demcompare.records import Number, Record
 from demcompare.results.features import FeatureTable
-from demcompare.workflows.accept.options import CODES
 
 MOST_LISTED = 10_000
 VERDICTS = ("accepted", "accepted, with notes", "rejected", "missing")
@@ -27,51 +26,60 @@ class Finding(Record):
     y: Number = None
     """In the CRS of the result's grid. None for a file whose place is not known."""
     message: str
+    score: Number = None
+    """Of a note that is only probably a fault: the higher, the likelier."""
+
+    @property
+    def place(self) -> tuple[float, float] | None:
+        return None if self.x is None or self.y is None else (self.x, self.y)
+
+    @property
+    def subject(self) -> str:
+        return self.tile or "A gap among the tiles"
 
 
-def finding(
-    code: str,
-    tile: str | None,
-    message: str,
-    place: Sequence[float] | None,
-    value: float | None = None,
-    *,
-    fails: bool = True,
-) -> Finding:
-    x, y = (None, None) if place is None else place
-    return Finding(code=code, severity="fail" if fails else "note", tile=tile, value=value, x=x, y=y, message=message)
+def in_order(findings: Iterable[Finding], codes: Iterable[str], waived: Collection[str]) -> list[Finding]:
+    """Failures first, and each tile's gravest before any tile's second, so that a cut list names the most tiles.
 
-
-def in_order(found: Iterable[Finding], waived: Collection[str]) -> list[Finding]:
-    """Failures first, and each tile's gravest before any tile's second, so that a cut list names the most tiles."""
+    `codes` are in order of gravity. Notes that have a score come before the others, the highest first.
+    """
     eased = (
-        each.model_copy(update={"severity": "note", "message": f"{each.message} (Waived.)"})
-        if each.code in waived and each.severity == "fail"
-        else each
-        for each in found
+        finding.model_copy(update={"severity": "note", "message": f"{finding.message} (Waived.)"})
+        if finding.code in waived and finding.severity == "fail"
+        else finding
+        for finding in findings
     )
-    graded = sorted(eased, key=lambda each: (each.severity, CODES.index(each.code), each.tile or ""))
-    seen: Counter[object] = Counter()
+    ranks, seen = {code: rank for rank, code in enumerate(codes)}, Counter[object]()
 
-    def turn(each: Finding) -> tuple[str, int]:
-        seen[each.severity, each.tile] += each.tile is not None
-        return each.severity, max(seen[each.severity, each.tile], 1)
+    def turn(finding: Finding) -> tuple[str, float, int]:
+        seen[finding.severity, finding.tile] += finding.tile is not None
+        score = finding.score if finding.severity == "note" and finding.score is not None else -np.inf
+        return finding.severity, -score, max(seen[finding.severity, finding.tile], 1)
 
-    return sorted(graded, key=turn)
+    return sorted(sorted(eased, key=lambda finding: (ranks[finding.code], finding.tile or "")), key=turn)
 
 
-def findings_table(found: Sequence[Finding], crs: str) -> FeatureTable:
-    kinds = {name: float if name in ("value", "x", "y") else object for name in Finding.model_fields}
+def faults_by_tile(findings: Sequence[Finding]) -> list[list[Finding]]:
+    """The faults of each tile that has any, the gravest first. A missing area without a name stands alone."""
+    faults = defaultdict[object, list[Finding]](list)
+    for number, finding in enumerate(findings):
+        if finding.severity == "fail":
+            faults[finding.tile or number].append(finding)
+    return list(faults.values())
+
+
+def findings_table(findings: Sequence[Finding], crs: str) -> FeatureTable:
+    kinds = {name: float if name in ("value", "x", "y", "score") else object for name in Finding.model_fields}
     return FeatureTable(
-        {name: np.array([getattr(each, name) for each in found], kind) for name, kind in kinds.items()}, crs
+        {name: np.array([getattr(finding, name) for finding in findings], kind) for name, kind in kinds.items()}, crs
     )
 
 
 def verdict_numbers(tiles: Mapping[str, Array]) -> list[int]:
     """Each tile's index of `VERDICTS`."""
     return [
-        VERDICTS.index(each) or int(bool(codes))
-        for each, codes in zip(tiles["verdict"], tiles["findings"], strict=True)
+        VERDICTS.index(verdict) or int(bool(codes))
+        for verdict, codes in zip(tiles["verdict"], tiles["findings"], strict=True)
     ]
 
 
@@ -80,8 +88,8 @@ def area_in_words(square_metres: float) -> str:
 
 
 def some_of(names: Sequence[str], most: int = 4) -> str:
-    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

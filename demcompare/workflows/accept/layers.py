@@ -1,43 +1,46 @@
-"""The tables and layers that have a row for every tile and every finding, and are too long for metrics.json."""
+"""What has a row or a shape for every tile, and is too long for metrics.json: the tables, and the map's relief."""
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import shapely
 
+from demcompare.analyses.overview import overview_grid
 from demcompare.arrays import Array
 from demcompare.io.output.geopackage import as_multipolygons
 from demcompare.results.drawing import Drawing
 from demcompare.results.features import FeatureTable
 from demcompare.stats.statistics import Statistics
-from demcompare.workflows.accept.delivery import Delivery
+from demcompare.workflows.accept.cells import CellWindow, OpenTile
+from demcompare.workflows.accept.checks.files import Checksums
+from demcompare.workflows.accept.checks.missing import completeness
+from demcompare.workflows.accept.checks.voids import Voids
+from demcompare.workflows.accept.delivery import on_the_map, window_of
 from demcompare.workflows.accept.findings import Finding, findings_table, verdict_numbers
-from demcompare.workflows.accept.measures import TileMeasures
-from demcompare.workflows.accept.missing import Gap
-from demcompare.workflows.accept.outlines import on_the_map
+from demcompare.workflows.accept.plugin import CellMeasure, Inspection
 
 _FIGURES = ("n", "median", "nmad", "rmse", "le95")
+_SAMPLES_IN_ALL, _CELLS_TO_A_KEPT_SAMPLE = 300_000, 2000
 
 
-def layers_of(
-    delivery: Delivery,
-    tiles: Mapping[int, TileMeasures],
-    errors: Mapping[int, Statistics] | None,
-    gaps: Sequence[Gap],
-    found: Sequence[Finding],
-) -> dict[str, FeatureTable]:
+def layers_of(inspection: Inspection, findings: Sequence[Finding], *, with_errors: bool) -> dict[str, FeatureTable]:
     """The tiles, the findings, and any missing areas that have no name."""
-    codes, failing, frame = defaultdict[str | None, dict[str, None]](dict), set(), delivery.frame
-    for each in found:
-        codes[each.tile][each.code if each.severity == "fail" else f"{each.code} (note)"] = None
-        failing |= {each.tile} if each.severity == "fail" else set()
-    missing = [gap for gap in gaps if gap.beside is None]
+    delivery, frame = inspection.delivery, inspection.delivery.frame
+    codes = defaultdict[str | None, dict[str, None]](dict)
+    for finding in findings:
+        codes[finding.tile][finding.code if finding.severity == "fail" else f"{finding.code} (note)"] = None
+    failing = {finding.tile for finding in findings if finding.severity == "fail"}
+    missing = [gap for gap in inspection.derived(completeness).gaps if gap.beside is None]
     named = [gap for gap in missing if gap.name is not None]
     names = [*(file.name for file in delivery.files), *(gap.name for gap in named)]
-    measures = [tiles.get(number, TileMeasures()) for number in range(len(names))]
+    void_fractions, digests = np.full(len(names), np.nan), inspection.of(Checksums)
+    for number, tile in inspection.tiles.items():
+        void_fractions[number] = inspection.of(Voids)[number].cells / tile.expected if tile.expected else np.nan
     verdicts = [
         "missing" if file.absent else "rejected" if file.name in failing else "accepted" for file in delivery.files
     ]
@@ -45,13 +48,13 @@ def layers_of(
         "name": np.array(names, object),
         "verdict": np.array(verdicts + ["missing"] * len(named), object),
         "findings": np.array(["; ".join(codes.get(name, ())) for name in names], object),
-        "void_fraction": np.array([each.voids / each.expected if each.expected else np.nan for each in measures]),
-        "sha256": np.array([each.digests.get("sha256", "") for each in measures], object),
+        "void_fraction": void_fractions,
+        "sha256": np.array([digests.get(number, {}).get("sha256", "") for number in range(len(names))], object),
     }
-    if errors is not None:
-        figures = [errors.get(number, Statistics(n=0)) for number in range(len(names))]
+    if with_errors:
+        figures = [inspection.errors.get(number, Statistics(n=0)) for number in range(len(names))]
         columns |= {
-            name: np.array([getattr(each, name) for each in figures], int if name == "n" else float)
+            name: np.array([getattr(errors, name) for errors in figures], int if name == "n" else float)
             for name in _FIGURES
         }
 
@@ -60,7 +63,7 @@ def layers_of(
 
     layers = {
         "tiles": placed(columns, [*delivery.footprints, *(gap.outline for gap in named)]),
-        "findings": findings_table(found, frame.crs),
+        "findings": findings_table(findings, frame.crs),
     }
     unnamed = [gap.outline for gap in missing if gap.name is None]
     return layers | ({"missing": placed({}, unnamed)} if unnamed else {})
@@ -80,6 +83,76 @@ def draw_tiles(layers: Mapping[str, FeatureTable], drawing: Drawing) -> None:
         "tiles.rings": ring.astype(np.int32),
         "tiles.verdicts": np.array([*verdict_numbers(columns), *[3] * len(gaps)], np.uint8)[owners[part]],
     }
+
+
+class Samples(NamedTuple):
+    """A tile's heights on a coarse lattice."""
+
+    shape: tuple[int, int]
+    heights: bytes
+    """float32, row by row."""
+    cells: int
+    """Of the tile."""
+
+
+class Relief(CellMeasure[Samples]):
+    """The lattice includes a tile's first and last rows and columns, so that neighbours join smoothly."""
+
+    @classmethod
+    def parameters_for(cls, inspection: Inspection, number: int) -> int:
+        return len(inspection.delivery.files)
+
+    @classmethod
+    def key(cls, tiles: int) -> None:
+        return None
+
+    def __init__(self, tile: OpenTile, tiles: int) -> None:
+        self.tile, stride = tile, math.sqrt(tile.raster.grid.cells * tiles / _SAMPLES_IN_ALL)
+        self._rows, self._columns = (_spread(size, size / stride) for size in tile.raster.grid.shape)
+        self._heights = np.full((len(self._rows), len(self._columns)), np.nan, np.float32)
+
+    def add(self, cells: CellWindow) -> None:
+        rows, columns, (height, width) = self._rows - cells.window.top, self._columns - cells.window.left, cells.z.shape
+        down, along = (rows >= 0) & (rows < height), (columns >= 0) & (columns < width)
+        self._heights[np.ix_(down, along)] = cells.z[np.ix_(rows[down], columns[along])]
+
+    def result(self) -> Samples:
+        return Samples((len(self._rows), len(self._columns)), self._heights.tobytes(), self.tile.raster.grid.cells)
+
+    @classmethod
+    def for_keeping(cls, samples: Samples) -> Samples:
+        share = min(math.sqrt(samples.cells / _CELLS_TO_A_KEPT_SAMPLE / math.prod(samples.shape)), 1)
+        rows, columns = (_spread(size, share * size) for size in samples.shape)
+        heights = np.frombuffer(samples.heights, np.float32).reshape(samples.shape)[np.ix_(rows, columns)]
+        return Samples((len(rows), len(columns)), heights.tobytes(), samples.cells)
+
+
+def _spread(size: int, count: float) -> Array:
+    return np.linspace(0, size - 1, max(min(round(count), size), 2)).round().astype(int)
+
+
+def draw_relief(inspection: Inspection, drawing: Drawing) -> None:
+    delivery, kept = inspection.delivery, inspection.of(Relief)
+    if not kept:
+        return
+    boxes = shapely.bounds(delivery.footprints[list(kept)])
+    whole = window_of(shapely.box(*boxes[:, :2].min(axis=0), *boxes[:, 2:].max(axis=0)))
+    grid, stride = overview_grid(delivery.frame.cut(whole))
+    boxes, owners = (boxes - [whole.left, whole.top] * 2) / stride - 0.5, np.full(grid.shape, -1)
+    for owner, (left, top, right, bottom) in enumerate(np.ceil(boxes).astype(int).clip(0).tolist()):
+        owners[top:bottom, left:right] = owner
+    values = np.frombuffer(b"".join(samples.heights for samples in kept.values()), np.float32)
+    shapes = np.array([samples.shape for samples in kept.values()])
+    starts, (rows, columns) = np.cumsum(shapes.prod(axis=1)) - shapes.prod(axis=1), np.nonzero(owners >= 0)
+    own = owners[rows, columns]
+    (left, top, right, bottom), (down, across) = boxes[own].T, shapes[own].T
+    y, x = (rows - top) / (bottom - top) * (down - 1), (columns - left) / (right - left) * (across - 1)
+    j, i = np.minimum(y.astype(int), down - 2), np.minimum(x.astype(int), across - 2)
+    first = starts[own] + j * across + i
+    above, below = (values[at] + (values[at + 1] - values[at]) * (x - i) for at in (first, first + across))
+    heights = np.full(grid.shape, np.nan, np.float32)
+    heights[rows, columns] = above + (below - above) * (y - j)
+    drawing.put_raster("relief", grid, heights[None])
 
 
 class TileLayers:

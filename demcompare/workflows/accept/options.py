@@ -2,41 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated
 
-from demcompare.options.command import Command
-from demcompare.options.fields import Features, Flag, Source
-from demcompare.options.groups import (
-    Acceptance,
-    Alignment,
-    Breakdowns,
-    Classes,
-    DemMetadata,
-    Direction,
-    Masks,
-    Nodata,
-    Output,
-    PathText,
-    PointListing,
-    Positive,
-    ReferenceMetadata,
-    Resuming,
-    Running,
-    Significance,
-)
+from demcompare.options.flag import Command, Flag
+from demcompare.options.forms import Features
+from demcompare.options.groups import Alignment, Assessing, PathText, PointListing, Positive, Significance
+from demcompare.options.source import Input
 
-_EXPECTED, _LIMITS, _EVIDENCE, _POINTS = "What is expected", "Limits", "Evidence", "Points"
-CODES = (
-    "unreadable", "missing-tile", "header", "empty", "constant", "unit", "void", "seam", "rounded", "spike", "water",
-    "offset", "rule",
-)  # fmt: skip
-"""The kinds of finding, the gravest first."""
+_EXPECTED, _LIMITS, _EVIDENCE = "What is expected", "Limits", "Evidence"
 
 
 @dataclass(frozen=True)
-class DeliveredTiles(DemMetadata):
+class DeliveredTiles:
     delivery: Annotated[
-        Source, Flag("The tiles: a folder, pattern, list, archive or VRT. The --dem flags describe them.", path=True)
+        Input,
+        Flag(
+            "The tiles: a folder, pattern, list, archive or VRT. The --dem flags describe them.", path=True, role="dem"
+        ),
     ]
 
 
@@ -74,43 +56,30 @@ class Limits:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Evidence(PointListing, ReferenceMetadata):
+class Evidence(PointListing):
     standard: Annotated[
         PathText | None,
         Flag("usgs-ql0 to usgs-ql3, asprs-<N>cm, or a TOML file of your own.", "Acceptance", "NAME", path=True),
     ] = None
-    reference: Annotated[Source | None, Flag("Also compare with this model.", _EVIDENCE, "DEM", path=True)] = None
-    points: Annotated[Any, Flag("Also assess against these checkpoints.", _EVIDENCE, "FILE", path=True)] = None
-    points_crs: Annotated[
-        Any, Flag("The CRS of the points. Without --reference, the --reference-... flags do too.", _POINTS, "CRS")
+    reference: Annotated[
+        Input | None, Flag("Also compare with this model.", _EVIDENCE, "DEM", path=True, role="reference")
     ] = None
-    points_nodata: Annotated[Nodata, Flag("As --reference-nodata, for the points.", _POINTS, "VALUE")] = None
-    points_unit: Annotated[str | None, Flag("As --reference-unit, for the points.", _POINTS, "UNIT")] = None
-    points_positive: Annotated[Direction, Flag("As --reference-positive, for the points.", _POINTS, "up|down")] = None
-    points_vertical: Annotated[
-        PathText | int | None, Flag("As --reference-vertical, for the points.", _POINTS, "DATUM", path=True)
-    ] = None
-    points_rmse: Annotated[
-        Positive | None, Flag("The survey's own accuracy, in metres. Default: --reference-rmse.", _POINTS, "METRES")
+    points: Annotated[
+        Input | None,
+        Flag(
+            "Also assess against these checkpoints. --points-... flags describe them; without --reference, so "
+            "do --reference-... flags.",
+            _EVIDENCE,
+            "FILE",
+            path=True,
+            role="reference",
+            second_role="points",
+        ),
     ] = None
 
 
 @dataclass(frozen=True, kw_only=True)
-class AcceptOptions(
-    Resuming,
-    Running,
-    Significance,
-    Acceptance,
-    Breakdowns,
-    Classes,
-    Masks,
-    Alignment,
-    Evidence,
-    Limits,
-    Expectation,
-    DeliveredTiles,
-    Output,
-):
+class AcceptOptions(Significance, Assessing, Alignment, Evidence, Limits, Expectation, DeliveredTiles):
     pass
 
 
@@ -118,5 +87,4 @@ COMMAND = Command(
     AcceptOptions,
     "Accept or reject a delivery of tiles, and name those that go back.",
     "delivery/ -o out --area project.gpkg",
-    has_dry_run=True,
 )

@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
-from demcompare.assessment.rules import rule_in_words
 from demcompare.assessment.warnings import percent
 from demcompare.report.colours import BLACK, GREEN, RED, YELLOW
 from demcompare.report.contents import Contents, Headline, provenance, short_name
@@ -19,9 +18,9 @@ from demcompare.report.sections import FAULTS, GOES_BACK, NOTES, TILES
 from demcompare.report.tables import NAMES, Table
 from demcompare.report.terminal import grid_in_words
 from demcompare.results.features import FeatureTable
-from demcompare.workflows.accept.findings import VERDICTS, Finding, findings_table, verdict_numbers
-from demcompare.workflows.accept.pictures import closeup
-from demcompare.workflows.accept.reasons import REASONS, by_tile, name_of, place_of, reasons_of
+from demcompare.workflows.accept.checks import kind_of
+from demcompare.workflows.accept.closeups import closeup
+from demcompare.workflows.accept.findings import VERDICTS, Finding, faults_by_tile, findings_table, verdict_numbers
 from demcompare.workflows.accept.result import DeliveryAcceptance
 from demcompare.workflows.compare import layers as of_a_comparison
 from demcompare.workflows.points import layers as of_points
@@ -33,37 +32,33 @@ _TILE_KINDS = [
 ]
 
 
-def _message(result: DeliveryAcceptance, found: Finding) -> str:
-    message = found.message
-    for rule in result.requirements if found.code == "rule" else ():
-        asked = rule_in_words(rule.rule)[0]
-        message = message.replace(f"the rule {rule.rule}:", f"the rule that {asked[0].lower()}{asked[1:]}:")
-    return re.sub(r"(?<=: its )(rmse|nmad|mad|mae|le\d\d)\b", lambda figure: figure[0].upper(), message)
+def _message(result: DeliveryAcceptance, finding: Finding) -> str:
+    reworded = kind_of(finding.code).for_the_page
+    return reworded(finding.message, result.requirements) if reworded else finding.message
 
 
 def _what_goes_back(result: DeliveryAcceptance) -> Table:
-    tiles = sorted(by_tile(result)[:_MOST_ROWS], key=lambda own: (own[0].tile is None, name_of(own[0])))
+    tiles = sorted(faults_by_tile(result.findings)[:_MOST_ROWS], key=lambda own: (own[0].tile is None, own[0].subject))
     rows = [
         [
-            name_of(own[0]),
-            reasons_of(own).capitalize(),
-            " ".join(_message(result, each) for each in own[:3]) + f" And {len(own) - 3:,} more." * (len(own) > 3),
+            own[0].subject,
+            "; ".join(dict.fromkeys(kind_of(fault.code).words for fault in own)).capitalize(),
+            " ".join(_message(result, fault) for fault in own[:3])
+            + (f" And {len(own) - 3:,} more." if own[3:] else ""),
         ]
         for own in tiles
     ]
-    note = f"These are the first {len(rows):,}. " * (len(rows) < len(result.redeliver))
+    note = f"These are the first {len(rows):,}. " if len(rows) < len(result.redeliver) else ""
     note += "redeliver.txt names every tile that goes back, and findings.gpkg has every fault."
-    return Table(
-        GOES_BACK, "", ["Tile", "Why", "What was found"], rows, note, True, [place_of(own[0]) for own in tiles]
-    )
+    return Table(GOES_BACK, "", ["Tile", "Why", "What was found"], rows, note, True, [own[0].place for own in tiles])
 
 
 def _notes(result: DeliveryAcceptance) -> Table:
-    listed = [each for each in result.findings if each.severity == "note"][:_MOST_NOTES]
-    rows = [[name_of(each), REASONS[each.code].capitalize(), _message(result, each)] for each in listed]
+    listed = [finding for finding in result.findings if finding.severity == "note"][:_MOST_NOTES]
+    rows = [[note.subject, kind_of(note.code).words.capitalize(), _message(result, note)] for note in listed]
     more = sum(result.finding_counts["note"].values()) - len(rows)
-    note = f"findings.gpkg has {more:,} more." * bool(more)
-    return Table(NOTES, "", ["Tile", "Kind", "What was found"], rows, note, True, [*map(place_of, listed)])
+    rest = f"findings.gpkg has {more:,} more." if more else ""
+    return Table(NOTES, "", ["Tile", "Kind", "What was found"], rows, rest, True, [note.place for note in listed])
 
 
 def _tile_facts(tiles: FeatureTable) -> dict[str, list[str]]:
@@ -72,7 +67,7 @@ def _tile_facts(tiles: FeatureTable) -> dict[str, list[str]]:
         "Tile": columns["name"].tolist(),
         "Verdict": [VERDICTS[each] for each in verdict_numbers(columns)],
         "Findings": [
-            re.sub(r"[a-z-]+(?![a-z)])", lambda code: REASONS.get(code[0], code[0]), each or "")
+            re.sub(r"[a-z-]+(?![a-z)])", lambda code: kind_of(code[0]).words, each or "")
             for each in columns["findings"]
         ],
         "Void": texts(100 * columns["void_fraction"], 10, "%"),
@@ -88,10 +83,9 @@ def _all_tiles(result: DeliveryAcceptance) -> Table:
     errors, total = np.nan_to_num(tiles.columns.get("rmse", np.zeros(len(tiles)))), len(tiles)
     tiles = tiles.only(np.sort(np.lexsort((-errors, -np.array(verdict_numbers(tiles.columns))))[:_MOST_ROWS]))
     facts = _tile_facts(tiles) | {"SHA-256": [(each or "")[:12] for each in tiles.columns["sha256"]]}
-    note = (
-        f"The worst {len(tiles):,} of {total:,}. " * (len(tiles) < total) + "tiles.csv has all, with whole checksums."
-    )
-    note += " A rule on all errors together rejects no single tile." * ("n" in tiles.columns)
+    note = f"The worst {len(tiles):,} of {total:,}. " if len(tiles) < total else ""
+    note += "tiles.csv has all, with whole checksums."
+    note += " A rule on all errors together rejects no single tile." if "n" in tiles.columns else ""
     places = [*map(tuple, shapely.bounds(tiles.geometries).tolist())]
     return Table(TILES, "", list(facts), list(zip(*facts.values(), strict=True)), note, places=places)
 
@@ -144,12 +138,11 @@ def _map(result: DeliveryAcceptance) -> Map | None:
 
 
 def _pictures(result: DeliveryAcceptance) -> Iterator[Picture]:
-    for number, each in sorted(enumerate(result.findings), key=lambda pair: (pair[1].tile is None, name_of(pair[1]))):
+    for number, fault in sorted(enumerate(result.findings), key=lambda pair: (pair[1].tile is None, pair[1].subject)):
         if f"closeup.{number}" in result._drawing:
-            caption, pixels = closeup(result._drawing, number, each)
-            yield Picture(
-                f"{name_of(each)}: {REASONS[each.code]}", caption, pixels, _message(result, each), place_of(each)
-            )
+            caption, pixels = closeup(result._drawing, number, fault)
+            title = f"{fault.subject}: {kind_of(fault.code).words}"
+            yield Picture(title, caption, pixels, _message(result, fault), fault.place)
 
 
 def contents_of(result: DeliveryAcceptance) -> Contents:
@@ -165,13 +158,13 @@ def contents_of(result: DeliveryAcceptance) -> Contents:
     rows = [["Delivery", f"{result.delivery}; {grid_in_words(result.grid)}"], ["Limits", applied]]
     rows += [["Standard", limits.standard]] if limits.standard else []
     appendices = {"Against the reference": result.reference, "At the checkpoints": result.checkpoints}
+    sign = " Errors are the delivery minus the reference, so positive means too high."
     return Contents(
         "Delivery report",
         f"The tiles in {short_name(result.delivery)}",
         headlines,
         [_what_goes_back(result), _notes(result), _all_tiles(result), provenance(rows)],
-        "Every cell of every tile was inspected."
-        + " Errors are the delivery minus the reference, so positive means too high." * any(appendices.values()),
+        "Every cell of every tile was inspected." + (sign if any(appendices.values()) else ""),
         {FAULTS: _pictures(result)},
         {title: each for title, each in appendices.items() if each is not None},
         lambda: _map(result),

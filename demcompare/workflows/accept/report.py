@@ -9,8 +9,8 @@ from demcompare.report.sections import GOES_BACK
 from demcompare.report.terminal import MOST_ROWS, Parts, columns, grid_in_words, synopsis
 from demcompare.report.verdicts import Fault, VerdictWords, verdict_of
 from demcompare.report.words import conclusions, key_findings, metres
-from demcompare.workflows.accept.findings import counted, some_of
-from demcompare.workflows.accept.reasons import REASONS, by_tile, name_of, place_of
+from demcompare.workflows.accept.checks import kind_of
+from demcompare.workflows.accept.findings import counted, faults_by_tile, some_of
 from demcompare.workflows.accept.result import DeliveryAcceptance
 from demcompare.workflows.compare import report as _of_a_comparison  # noqa: F401 - registers what this includes
 from demcompare.workflows.points import report as _of_points  # noqa: F401
@@ -24,7 +24,7 @@ _NOT_COVERED = {
 
 @verdict_of.register
 def _verdict(result: DeliveryAcceptance) -> VerdictWords:
-    tiles, unmet = result.tiles, sum(not each.passed for each in result.requirements)
+    tiles, unmet = result.tiles, sum(not rule.passed for rule in result.requirements)
     causes = {
         f"{tiles.rejected:,} of {counted(tiles.total, 'tile')} must go back": tiles.rejected,
         f"{tiles.missing:,} {'is' if tiles.missing == 1 else 'are'} missing": tiles.missing
@@ -34,12 +34,12 @@ def _verdict(result: DeliveryAcceptance) -> VerdictWords:
     headline = (
         f"Accepted: {counted(tiles.total, 'tile')}"
         if result.accepted
-        else f"Rejected: {', '.join(each for each, holds in causes.items() if holds)}"
+        else f"Rejected: {', '.join(cause for cause, holds in causes.items() if holds)}"
     )
-    within = " within the outline of the tiles" * ("completeness" in result.untested)
+    within = " within the outline of the tiles" if "completeness" in result.untested else ""
     beside = [] if result.coverage is None else [f"Coverage is {percent(result.coverage)}{within}."]
     if result.untested:
-        beside.append(f"Not tested: {'; and '.join(_NOT_COVERED[each] for each in result.untested)}.")
+        beside.append(f"Not tested: {'; and '.join(_NOT_COVERED[name] for name in result.untested)}.")
     if "accuracy" not in result.untested and tiles.with_errors < tiles.total:
         beside.append(f"Accuracy was measured in only {tiles.with_errors:,} of the {tiles.total:,} tiles.")
     if result.limits.waived:
@@ -49,11 +49,11 @@ def _verdict(result: DeliveryAcceptance) -> VerdictWords:
             f"Since the previous delivery: {len(changes.mended):,} mended, {len(changes.still_failing):,} still "
             f"failing and {len(changes.newly_failing):,} newly failing."
         )
-    failing = by_tile(result)
+    failing = faults_by_tile(result.findings)
     shown = failing[: _MOST_IN_THE_VERDICT - 3 * (len(failing) > _MOST_IN_THE_VERDICT)]
     faults = [
-        Fault(name_of(own[0]), REASONS[own[0].code], place_of(own[0]))
-        for own in sorted(shown, key=lambda own: name_of(own[0]))
+        Fault(own[0].subject, kind_of(own[0].code).words, own[0].place)
+        for own in sorted(shown, key=lambda own: own[0].subject)
     ]
     if len(shown) < len(failing):
         faults.append(
@@ -68,58 +68,58 @@ def _counts(result: DeliveryAcceptance, severity: str) -> str:
 
 @key_findings.register
 def _key_findings(result: DeliveryAcceptance) -> list[str]:
-    gravest, tiles = Counter(own[0].code for own in by_tile(result)), result.tiles
-    found = [f"{tiles.total - tiles.rejected:,} of the {counted(tiles.total, 'tile')} delivered have no fault."]
+    gravest, tiles = Counter(own[0].code for own in faults_by_tile(result.findings)), result.tiles
+    lines = [f"{tiles.total - tiles.rejected:,} of the {counted(tiles.total, 'tile')} delivered have no fault."]
     if gravest.total() > _MOST_IN_THE_VERDICT and max(gravest.values()) > 1:
-        found.append(
-            f"The commonest reasons: {', '.join(f'{REASONS[code]} ({n:,})' for code, n in gravest.most_common(4))}."
-        )
-    for title, each in (("Against the reference", result.reference), ("At the checkpoints", result.checkpoints)):
-        if each is not None:
-            errors = each.overall
-            found.append(
+        reasons = ", ".join(f"{kind_of(code).words} ({count:,})" for code, count in gravest.most_common(4))
+        lines.append(f"The commonest reasons: {reasons}.")
+    for title, evidence in (("Against the reference", result.reference), ("At the checkpoints", result.checkpoints)):
+        if evidence is not None:
+            errors = evidence.overall
+            lines.append(
                 f"{title}, half of the errors are within {metres(errors.le50)} m, "
                 f"and 95% within {metres(errors.le95)} m."
             )
     if not (result.reference or result.checkpoints):
-        found.append("The tiles were checked against each other. An error that all of them share would not show.")
+        lines.append("The tiles were checked against each other. An error that all of them share would not show.")
     if (changes := result.since_previous) and changes.mended:
-        found.append(f"Mended: {some_of(changes.mended, 10)}.")
+        lines.append(f"Mended: {some_of(changes.mended, 10)}.")
     notes = sum(result.finding_counts["note"].values())
-    return [*found, f"Lesser oddities, which reject nothing: {notes:,}." if notes else "No lesser oddities were noted."]
+    return [*lines, f"Lesser oddities, which reject nothing: {notes:,}." if notes else "No lesser oddities were noted."]
 
 
 @conclusions.register
 def _conclusions(result: DeliveryAcceptance) -> list[str]:
-    found = [f"Faults: {_counts(result, 'fail')}.", f"Notes, which reject nothing: {_counts(result, 'note')}."]
-    for title, each in (("Against the reference", result.reference), ("At the checkpoints", result.checkpoints)):
-        if each is not None:
-            errors = each.overall
+    lines = [f"Faults: {_counts(result, 'fail')}.", f"Notes, which reject nothing: {_counts(result, 'note')}."]
+    for title, evidence in (("Against the reference", result.reference), ("At the checkpoints", result.checkpoints)):
+        if evidence is not None:
+            errors = evidence.overall
             figures = (
                 f"median {metres(errors.median, errors.nmad)} m, NMAD {metres(errors.nmad)} m, RMSE "
                 f"{metres(errors.rmse)} m"
             )
-            found.append(f"{title}: {figures}, from {counted(errors.n, 'error')}.")
+            lines.append(f"{title}: {figures}, from {counted(errors.n, 'error')}.")
     if (changes := result.since_previous) and changes.mended:
-        found.append(f"Mended: {some_of(changes.mended, 10)}.")
-    return found
+        lines.append(f"Mended: {some_of(changes.mended, 10)}.")
+    return lines
 
 
 @synopsis.register
 def _synopsis(result: DeliveryAcceptance) -> Parts:
     yield f"{counted(result.tiles.total, 'tile')}, on {grid_in_words(result.grid)}"
-    if failing := by_tile(result):
+    if failing := faults_by_tile(result.findings):
         rows = [
-            [name_of(own[0]), ", ".join(dict.fromkeys(each.code for each in own)), own[0].message]
+            [own[0].subject, ", ".join(dict.fromkeys(fault.code for fault in own)), own[0].message]
             for own in failing[:MOST_ROWS]
         ]
-        rows += [["and more", "", "See redeliver.txt and findings.gpkg."]] * (len(failing) > MOST_ROWS)
+        rows += [["and more", "", "See redeliver.txt and findings.gpkg."]] if len(failing) > MOST_ROWS else []
         yield replace(columns(["tile", "faults", "the gravest"], rows), prose=True)
     yield from conclusions(result)
 
 
 @contents.register
 def _contents(result: DeliveryAcceptance) -> Contents:
+    from demcompare.workflows.accept import plots  # noqa: F401 - lists the map of the tiles
     from demcompare.workflows.accept.page import contents_of
 
     return contents_of(result)

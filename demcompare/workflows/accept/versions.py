@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import uuid
 from collections.abc import Sequence
-from pathlib import Path
 
-from demcompare.io.locations import Location, entries_of
+from demcompare.engine.saved_work import SavedWork, key_of
+from demcompare.io.locations import Location
+from demcompare.io.versions import this_run
 from demcompare.records import Record
 from demcompare.workflows.accept.delivery import Delivery
-from demcompare.workflows.accept.state import Store, key_of
 
 
 class _Known(Record):
@@ -21,19 +20,12 @@ class _Known(Record):
 
 
 def _size_and_time(location: Location) -> tuple[int, str]:
-    if not location.on_disk:
-        # A server that tells nothing of a file may have changed it.
-        return 0, location.stamp() or uuid.uuid4().hex
-    if location.member:
-        member = entries_of(location.path)[location.member]
-        return member.size, member.version
-    path = Path(location.path)
-    states = [file.stat() for file in (sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path])]
-    return sum(each.st_size for each in states), key_of(*(each.st_mtime_ns for each in states))
+    version = location.version()
+    return version.size, version.mark or this_run()
 
 
 class FileVersions:
-    def __init__(self, delivery: Delivery, earlier: Store | None) -> None:
+    def __init__(self, delivery: Delivery, earlier: SavedWork | None) -> None:
         self._delivery, self._known, self._earlier = delivery, dict[int, _Known](), dict[int, _Known]()
         self.changed: list[int] = []
         """The tiles that are new or differ, or may."""
@@ -58,8 +50,8 @@ class FileVersions:
     def _set(self, number: int, known: _Known) -> None:
         file, tile = self._delivery.files[number], self._delivery.tile(number)
         # A sidecar can move a tile or mask its cells.
-        mask = Location(f"{file.location.path}.msk")
-        sidecar = _size_and_time(mask) if mask.on_disk else None
+        mask = file.location.sidecar(f"{file.location.name}.msk") if file.location.on_disk else None
+        sidecar = mask and _size_and_time(mask)
         self._known[number] = known
         self.versions[number] = key_of(file.name, known.content, tile.grid, tile.decoding, tile.flips, sidecar)
 
@@ -74,6 +66,6 @@ class FileVersions:
             self._set(number, self._known[number].model_copy(update={"content": self._earlier[number].content}))
         self.changed = [number for number in self.changed if number not in same]
 
-    def record(self, number: int, sha256: str, store: Store) -> None:
+    def record(self, number: int, sha256: str, store: SavedWork) -> None:
         known = self._known[number].model_copy(update={"sha256": sha256})
         store.put(key_of("file", self._delivery.files[number].name), known.model_dump_json().encode())

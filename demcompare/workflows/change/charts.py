@@ -11,6 +11,7 @@ from demcompare.report.sections import ERROR_MODEL, ZONES
 from demcompare.workflows.change.result import Change, Lag, largest
 
 _MOST_BARS = 25
+_FIGURES = {"Volume": ("volume", "Volume (m\u00b3)"), "Mean change": ("mean", "Mean change (m)")}
 
 
 @chart(
@@ -18,18 +19,13 @@ _MOST_BARS = 25
     ZONES,
     "{figure} of each zone",
     f"With the 95% interval; grey cannot be told from no change. Of many zones, the {_MOST_BARS} largest are shown.",
-    each=lambda result: [{"figure": name} for name in ("Volume", "Mean change") if result.total.volume is not None],
+    each=lambda result: [{"figure": name} for name in _FIGURES if result.total.volume is not None],
 )
 def zone_changes(result: Change, figure: str) -> Chart:
-    zones, name = (
-        largest([each for each in result.zones if each.volume is not None], _MOST_BARS),
-        figure.split()[0].lower(),
-    )
+    zones = largest([zone for zone in result.zones if zone.volume is not None], _MOST_BARS)
+    name, label = _FIGURES[figure]
     values, margins, rows = column(zones, name), DETECTED * column(zones, f"{name}_se"), np.arange(len(zones))
-    drawn = Chart(
-        Axis("Volume (m\u00b3)" if name == "volume" else "Mean change (m)"),
-        rows_named([each.name for each in zones], least=3),
-    )
+    drawn = Chart(Axis(label), rows_named([zone.name for zone in zones], least=3))
     for colour, own in ((BLUE, values > margins), (RED, values < -margins), (GREY, ~(np.abs(values) > margins))):
         drawn.bars(values[own], rows[own], colour)
     drawn.spans(values, margins, rows, BLACK)
@@ -64,10 +60,8 @@ def stable_ground(result: Change) -> Chart:
 )
 def error_spread(result: Change, factor: str) -> Chart:
     spread = result.error_model.spread
-    classes, (along, scale) = (
-        getattr(spread, factor),
-        ("Slope (%)", 100) if factor == "slope" else ("Largest curvature (1/m)", 1),
-    )
+    classes = getattr(spread, factor)
+    along, scale = ("Slope (%)", 100) if factor == "slope" else ("Largest curvature (1/m)", 1)
     drawn = Chart(Axis(along), Axis("Sigma (m)", 0, 1.15 * spread.scale * max(classes.factor)))
     drawn.line(np.multiply(classes.at, scale), spread.scale * np.array(classes.factor), BLUE, marker="circle")
     return drawn
@@ -85,7 +79,7 @@ def _of_lags(lags: list[Lag], power: float, along: str, up: Axis) -> Chart:
     ERROR_MODEL,
     "Variogram",
     "Of dh / sigma on stable ground, by Dowd's estimator. Where it lies under its plateau, cells share their errors.",
-    when=lambda result: any(each.semivariance for each in result.error_model.variogram),
+    when=lambda result: any(lag.semivariance for lag in result.error_model.variogram),
     place=1,
 )
 def variogram(result: Change) -> Chart:
@@ -98,11 +92,11 @@ def variogram(result: Change) -> Chart:
     "How errors average out",
     "The scatter between the means of neighbouring squares of stable ground. The model must follow it at the size of "
     "the zones. The largest squares are few, so their points stray.",
-    when=lambda result: any(each.semivariance for each in result.error_model.squares),
+    when=lambda result: any(lag.semivariance for lag in result.error_model.squares),
     place=1,
 )
 def averaging(result: Change) -> Chart:
-    lags = [each for each in result.error_model.squares if each.semivariance]
+    lags = [lag for lag in result.error_model.squares if lag.semivariance]
     drawn = _of_lags(lags, 0.5, "Side of the square (m)", Axis("Scatter of the mean (sigma)", logarithmic=True))
     sides, cell = column(lags, "distance"), np.sqrt(numbers(result.grid.cell_size).prod())
     drawn.line(sides, cell / sides, GREY, "If cells were independent", line="dashed")

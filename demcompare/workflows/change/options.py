@@ -3,40 +3,31 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, Any, Literal
 
-from demcompare.options.command import Command
-from demcompare.options.fields import Features, Flag, Source
-from demcompare.options.groups import (
-    Alignment,
-    Correcting,
-    DemMetadata,
-    Masks,
-    Output,
-    Positive,
-    ReferenceMetadata,
-    Requirements,
-    Resuming,
-    Running,
-    Trimming,
-)
+from demcompare.options.flag import Command, Flag
+from demcompare.options.forms import Features, Rasters
+from demcompare.options.groups import Alignment, Correcting, Masks, Planning, Positive, Requirements, Trimming
+from demcompare.options.source import Input
 
 _ZONES = "Zones and stable ground"
 
 
 @dataclass(frozen=True)
-class ChangeOptions(
-    Resuming, Running, Requirements, Correcting, Trimming, Masks, ReferenceMetadata, DemMetadata, Alignment, Output
-):
-    later: Annotated[Source, Flag("The later model, in any form. The --dem-... flags are about it.", path=True)]
-    earlier: Annotated[Source, Flag("The earlier model. The --reference-... flags are about it.", path=True)]
+class ChangeOptions(Requirements, Correcting, Trimming, Masks, Alignment, Planning):
+    later: Annotated[
+        Input, Flag("The later model, in any form. The --dem-... flags are about it.", path=True, role="dem")
+    ]
+    earlier: Annotated[
+        Input, Flag("The earlier model. The --reference-... flags are about it.", path=True, role="reference")
+    ]
     _: KW_ONLY
     zones: Annotated[
-        Source | Features | None,
+        Rasters | Features | None,
         Flag("Polygons to measure, which may overlap, or a raster of their numbers.", _ZONES, "LAYER", path=True),
     ] = None
     zone_field: Annotated[str | None, Flag("The field that names each zone.", _ZONES, "NAME")] = None
-    zones_crs: Annotated[Any, Flag("Supply or override the CRS of the zones.", _ZONES, "CRS")] = None
+    zones_crs: Annotated[Any, Flag("Supply or override the CRS of the zones.", _ZONES, "CRS", needs=("zones",))] = None
     stable: Annotated[
-        Source | Features | None,
+        Rasters | Features | None,
         Flag(
             "Ground that has not changed. Repeatable. Default: all outside the zones.",
             _ZONES,
@@ -53,18 +44,9 @@ class ChangeOptions(
     coregister: Annotated[bool, Flag("Fit the later model to the earlier on stable ground first.", "Correction")] = True
     rasters: Annotated[bool, Flag("Write dh.tif and sigma.tif.", "Output", affects_figures=False)] = True
 
-    @property
-    def dem(self) -> Source:
-        return self.later
-
-    @property
-    def reference(self) -> Source:
-        return self.earlier
-
 
 COMMAND = Command(
     ChangeOptions,
     "Measure volumes of change in zones, with standard errors.",
     "2025.tif 2020.tif -o out --zones glaciers.gpkg --zone-field name",
-    has_dry_run=True,
 )

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import rasterio.features
@@ -20,11 +19,12 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.areas import CellAreas, true_areas_of
 from demcompare.geo.grid import Grid
+from demcompare.inputs.warnings import crs_of
 from demcompare.io.features.in_memory import open_features
 from demcompare.io.features.vectors import VectorFile, polygons_of
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import open_mosaic
-from demcompare.io.rasters.tile import Overrides
+from demcompare.options.source import Input
 from demcompare.records import Notice
 from demcompare.workflows.change.options import ChangeOptions
 
@@ -39,7 +39,7 @@ class Outlines:
     owners: Array
     """The zone that each polygon is part of; rising."""
     crs: str
-    files: Sequence[str]
+    paths: Sequence[str]
     stamp: Callable[[], str]
     notices: Sequence[Notice] = ()
 
@@ -82,14 +82,14 @@ class PlacedZones:
 
 
 def read_outlines(options: ChangeOptions, grid: Grid, dem_crs: str) -> Outlines:
-    source: Any = options.zones
-    given, file = options.zones_crs, open_features(source, dem_crs) if may_be_features(source) else None
+    source = Input.layer(options.zones, "zones", options.zones_crs)
+    file = open_features(source.data, dem_crs) if may_be_features(source.data) else None
     if file is not None:
-        name, crs = file.path, file.crs if given is None else crss.from_option(given, "--zones-crs")
+        name, crs = file.path, file.crs
         names, geometries = _features(file, options.zone_field)
         files, stamp = list(file.files), file.stamp
     else:
-        mosaic = open_mosaic(source, Overrides("zones", given, heights=False))
+        mosaic = open_mosaic(source)
         if options.zone_field is not None:
             raise InputError(f"{mosaic.name} is a raster, whose values are the zones' names. Leave out --zone-field.")
         name, crs, files, stamp = mosaic.name, mosaic.crs, mosaic.paths, mosaic.stamp
@@ -97,12 +97,9 @@ def read_outlines(options: ChangeOptions, grid: Grid, dem_crs: str) -> Outlines:
     polygons, owners = polygons_of(shapely.force_2d(geometries))
     if not len(polygons):
         raise InputError(f"{name} holds no polygons, so there is nothing to measure. Give --zones a layer of areas.")
-    crs, notices = crss.usable_on(crs, grid.crs), []
+    crs, notices = crs_of(name, crs, source, grid)
     refuse_without_grid_crs(name, crs, grid)
-    if grid.crs and not crs:
-        message = f"{name} has no CRS, and was taken to be in {crss.label(grid.crs)}. If not, give --zones-crs."
-        notices.append(Notice(code="assumed-crs", message=message))
-    return Outlines(name, names, polygons, owners, crs or grid.crs, files, stamp, notices)
+    return Outlines(name, names, polygons, owners, crs, files, stamp, notices)
 
 
 def _features(file: VectorFile, wanted: str | None) -> tuple[list[ClassValue | None], Array]:

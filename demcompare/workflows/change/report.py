@@ -1,26 +1,38 @@
 """What the result says, in the terminal and on the page."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
+import numpy as np
+import shapely
+
+from demcompare.kernels.zones import DETECTED
+from demcompare.report.colours import BLUE, DIVERGING, GREY, RED, RISING, usual_reach
 from demcompare.report.contents import Contents, Headline, contents, describe_input, provenance, short_name
-from demcompare.report.layers import map_of
+from demcompare.report.figures import still_map
+from demcompare.report.layers import FeatureLayer, Kind, Layer, Map, RasterLayer, Scale, map_of, selection
 from demcompare.report.sections import ERROR_MODEL, ZONES
 from demcompare.report.tables import Table, statistics_table
 from demcompare.report.terminal import Parts, columns, synopsis
 from demcompare.report.words import conclusions, correction_in_words, metres
+from demcompare.results.features import FeatureTable
+from demcompare.workflows.change import charts  # noqa: F401 - lists them
 from demcompare.workflows.change.result import Change, ZoneChange, largest
 
-_IN_THE_TERMINAL, _ON_THE_PAGE = 15, 2000
+_IN_THE_TERMINAL, _ON_THE_PAGE, _ON_THE_MAP = 15, 2000, 20_000
+
+
+def _with_margin(value: float | None, error: float | None) -> list[str]:
+    """The value and its 95% margin, both to the digits that the margin leaves. Only a dash if either is unknown."""
+    if value is None or error is None:
+        return [metres(None)]
+    margin = 1.96 * error
+    like = max(10 * margin, 1e-4 * abs(value), 1e-9)
+    return [_rounded(value, like, "+"), f"\u00b1 {_rounded(margin, like)}"]
 
 
 def with_error(value: float | None, error: float | None) -> str:
-    """With its 95% margin, both to the digits that the margin leaves."""
-    if value is None or error is None:
-        return metres(None)
-    margin = 1.96 * error
-    like = max(10 * margin, 1e-4 * abs(value), 1e-9)
-    return f"{_rounded(value, like, '+')} \u00b1 {_rounded(margin, like)}"
+    return " ".join(_with_margin(value, error))
 
 
 def _rounded(value: float, like: float, sign: str = "") -> str:
@@ -36,34 +48,34 @@ def _rows(result: Change, zones: Sequence[ZoneChange], *, parts: bool) -> tuple[
     large = result.total.area > 1e7
     per, area, volume = (1e6, "km\u00b2", "million m\u00b3") if large else (1.0, "m\u00b2", "m\u00b3")
     header = ["Zone", f"Area ({area})", "Valid", "Mean (m)", f"Volume ({volume})"]
-    header += ["Mean (m/year)"] * bool(result.settings.get("years")) + ["Detected gain", "Detected loss"] * parts
+    has_rate = bool(result.settings.get("years"))
+    header += ["Mean (m/year)"] if has_rate else []
+    header += ["Detected gain", "Detected loss"] if parts else []
 
     def row(zone: ZoneChange) -> list[str]:
-        size, error, *detected = (
-            None if each is None else each / per
-            for each in (zone.volume, zone.volume_se, zone.detected_gain, zone.detected_loss)
+        size, error, gain, loss = (
+            None if figure is None else figure / per
+            for figure in (zone.volume, zone.volume_se, zone.detected_gain, zone.detected_loss)
         )
         name = metres(None) if zone.name is None else str(zone.name)
-        found = [name, metres(zone.area / per), f"{zone.valid_fraction:.0%}", with_error(zone.mean, zone.mean_se)]
-        found += [
-            with_error(size, error),
-            *[with_error(zone.mean_rate, zone.mean_rate_se)] * bool(result.settings.get("years")),
-        ]
-        return found + [metres(each) for each in detected] * parts
+        cells = [name, metres(zone.area / per), f"{zone.valid_fraction:.0%}"]
+        cells += [with_error(zone.mean, zone.mean_se), with_error(size, error)]
+        cells += [with_error(zone.mean_rate, zone.mean_rate_se)] if has_rate else []
+        return [*cells, metres(gain), metres(loss)] if parts else cells
 
     return header, [*map(row, zones)]
 
 
 def _note(result: Change, most: int) -> str:
-    rest = f" These are the {most} largest volumes of {len(result.zones):,}; zones.csv has all." * (
-        len(result.zones) > most
-    )
-    return f"\u00b1 is the 95% margin: 1.96 standard errors.{rest}"
+    note = "\u00b1 is the 95% margin: 1.96 standard errors."
+    if len(result.zones) > most:
+        note += f" These are the {most} largest volumes of {len(result.zones):,}; zones.csv has all."
+    return note
 
 
 @conclusions.register
 def _conclusions(result: Change) -> list[str]:
-    total, model, found = result.total, result.error_model, []
+    total, model, sentences = result.total, result.error_model, []
     if total.volume is not None and total.volume_se is not None:
         where = (
             "The overlap"
@@ -73,27 +85,27 @@ def _conclusions(result: Change) -> list[str]:
             else "Together, the zones"
         )
         doubt = "" if abs(total.volume) > 1.96 * total.volume_se else " That cannot be told from no change."
-        found.append(
+        sentences.append(
             f"{where} changed by {with_error(total.volume, total.volume_se)} m\u00b3, or "
             f"{with_error(total.mean, total.mean_se)} m on average, at 95% confidence.{doubt}"
         )
-    if len(measured := [each for each in result.zones if each.volume is not None]) > 1:
+    if len(measured := [zone for zone in result.zones if zone.volume is not None]) > 1:
         gained, lost = (
-            sum(sign * (each.volume or 0) > 1.96 * (each.volume_se or 0) for each in measured) for sign in (1, -1)
+            sum(sign * (zone.volume or 0) > 1.96 * (zone.volume_se or 0) for zone in measured) for sign in (1, -1)
         )
-        found.append(
+        sentences.append(
             f"Of {len(measured):,} zones, {gained:,} gained and {lost:,} lost more than their margin. Without "
             "any change, one in twenty would."
         )
-    ranges = ", ".join(f"{float(f'{each.range:.2g}'):,.10g} m" for each in model.ranges)
+    ranges = ", ".join(f"{float(f'{part.range:.2g}'):,.10g} m" for part in model.ranges)
     source = {"given": "The given stable ground", "outside the zones": "Stable ground, outside the zones,"}
-    found.append(
+    sentences.append(
         f"{source.get(result.stable.source, 'The whole overlap, taken as stable,')} has an NMAD of "
         f"{metres(result.overall.nmad)} m"
         + (f" ({metres(result.before.nmad)} m before the correction)" if result.before else "")
         + (f". Its errors are correlated over ranges of {ranges}." if ranges else ". Its errors show no correlation.")
     )
-    return [*found, *([correction_in_words(result.correction)] if result.correction else [])]
+    return [*sentences, *([correction_in_words(result.correction)] if result.correction else [])]
 
 
 @synopsis.register
@@ -105,30 +117,86 @@ def _synopsis(result: Change) -> Parts:
     ]
 
 
+def _change_layers(result: Change) -> Iterator[RasterLayer]:
+    if "change" not in result._drawing:
+        return
+    grid, (dh, sigma, _) = result._drawing.raster("change", result.grid.wkt or "")
+    clear = np.abs(dh[np.abs(dh) > 4 * sigma])
+    reach = float(f"{max(np.quantile(clear, 0.9) if clear.size else 0, 6 * np.nanmedian(sigma)) or 1:.2g}")
+    scale, caption = Scale(DIVERGING[::-1], -reach, reach), "Later minus earlier: red is lost, and blue gained."
+    yield RasterLayer(
+        "Detected change",
+        f"{caption} Only changes over 1.96 sigma, which one cell in twenty has by chance.",
+        grid,
+        np.where(np.abs(dh) > DETECTED * sigma, dh, np.nan),
+        scale,
+        quantity="Later minus earlier",
+        void=np.isnan(dh),
+    )
+    yield RasterLayer("All change", caption, grid, dh, scale)
+    caption = "The scatter that each cell's change has."
+    yield RasterLayer("Sigma", caption, grid, sigma, Scale(RISING, 0, usual_reach(sigma)))
+
+
+def _zone_layers(result: Change) -> Iterator[Layer]:
+    if result.settings.get("zones") and (zones := result._features("zones")):
+        volumes, margins = zones.columns["volume"], DETECTED * zones.columns["volume_se"]
+        chosen = np.sort(np.argsort(-np.nan_to_num(np.abs(volumes)), kind="stable")[:_ON_THE_MAP])
+        kinds = [Kind("No clear change", GREY), Kind("Lost", RED, stressed=True), Kind("Gained", BLUE, stressed=True)]
+        caption = "By whether their volume is beyond its margin."
+        if len(chosen) < len(zones):
+            caption += f" The {_ON_THE_MAP:,} largest."
+        header, rows = _rows(result, [result.zones[number] for number in chosen], parts=False)
+        facts = dict(zip(header, zip(*rows, strict=True), strict=True))
+        kind_of = (volumes < -margins) + 2 * (volumes > margins)
+        yield FeatureLayer("Zones", caption, zones.only(chosen), kinds, facts, kind_of[chosen])
+    elif (line := result._drawing.arrays.get("outlines", np.empty(0))).size:
+        # A result that was parted from zones.gpkg still has the rings, with NaN between them.
+        gaps = np.isnan(line[0])
+        rings = shapely.polygons(shapely.linearrings(line.T[~gaps], indices=np.cumsum(gaps)[~gaps]))
+        table, facts = FeatureTable({}, result.grid.wkt or "", rings), {"Zone": ("",) * len(rings)}
+        yield FeatureLayer("Zones", "Only their outlines are known.", table, [Kind("Zone", GREY)], facts)
+
+
+def _map(result: Change) -> Map | None:
+    return map_of(result, result.grid, [*_change_layers(result), *_zone_layers(result)], relief="change")
+
+
+@still_map(
+    Change,
+    "Cells that changed by over 1.96 sigma, over the earlier relief: red is lost, and blue gained. Even on stable "
+    "ground, one cell in twenty does by chance. Lines are the zones, and grey-green is void.",
+    inches=(9.6, 6),
+)
+def change_map(result: Change) -> Map | None:
+    return selection(_map(result), "Detected change", "Zones")
+
+
+def _places_of(result: Change, zones: Sequence[ZoneChange]) -> tuple[list[tuple[float, ...] | None], str]:
+    """Their bounds, and the CRS of those. The total has none."""
+    if (table := result._features("zones")) is None:
+        return [], ""
+    outlines = dict(zip(map(id, result.zones), table.geometries, strict=True))
+    return [tuple(shapely.bounds(outlines[id(zone)])) if id(zone) in outlines else None for zone in zones], table.crs
+
+
 @contents.register
 def _contents(result: Change) -> Contents:
-    from demcompare.workflows.change import charts  # noqa: F401 - lists them
-    from demcompare.workflows.change.layers import layers_of, places_of
-
-    def facts_of(zones: Sequence[ZoneChange]) -> dict[str, Sequence[str]]:
-        header, rows = _rows(result, zones, parts=False)
-        return dict(zip(header, zip(*rows, strict=True), strict=True))
-
     total, model, zones = result.total, result.error_model, _listed(result, _ON_THE_PAGE)
-    volume, _, margin = with_error(total.volume, total.volume_se).partition(" ")
-    mean, _, of_mean = with_error(total.mean, total.mean_se).partition(" ")
+    volume, *margin = _with_margin(total.volume, total.volume_se)
+    mean, *margin_of_mean = _with_margin(total.mean, total.mean_se)
     headlines = [
-        Headline("Volume", f"{volume} m\u00b3", margin),
-        Headline("Mean change", f"{mean} m", of_mean),
+        Headline("Volume", f"{volume} m\u00b3", *margin),
+        Headline("Mean change", f"{mean} m", *margin_of_mean),
         Headline("Valid area", f"{total.valid_fraction:.0%}", f"of {metres(total.area)} m\u00b2"),
         Headline("Stable NMAD", f"{metres(result.overall.nmad)} m", f"{result.stable.cells:,} cells"),
     ]
     stages = [*([("Before, in a sample", result.before)] if result.before else []), ("As measured", result.overall)]
     structures = [["Each cell's own", "", f"{model.nugget:.3g}"]]
-    structures += [[each.shape.capitalize(), metres(each.range), f"{each.variance:.3g}"] for each in model.ranges]
+    structures += [[part.shape.capitalize(), metres(part.range), f"{part.variance:.3g}"] for part in model.ranges]
     tables = [
         Table(
-            ZONES, "", *_rows(result, zones, parts=True), _note(result, _ON_THE_PAGE), False, *places_of(result, zones)
+            ZONES, "", *_rows(result, zones, parts=True), _note(result, _ON_THE_PAGE), False, *_places_of(result, zones)
         ),
         statistics_table(ERROR_MODEL, "dh on stable ground", stages, result.overall.nmad),
         Table(ERROR_MODEL, "Parts of the error", ["", "Range (m)", "Variance (sigma\u00b2)"], structures),
@@ -141,5 +209,5 @@ def _contents(result: Change) -> Contents:
         headlines,
         tables,
         "Change is the later model minus the earlier. The \u00b1 under a figure is its 95% interval.",
-        map=lambda: map_of(result, result.grid, [*layers_of(result, facts_of)]),
+        map=lambda: _map(result),
     )

@@ -2,43 +2,60 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import itertools
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from demcompare.align.overlap import describe_extents
-from demcompare.analyses.context import Context
+from demcompare.align.stack import DEM, Stack
+from demcompare.analyses import terrain
+from demcompare.analyses.difference import Difference
 from demcompare.analyses.measurement import Measurement
-from demcompare.analyses.plausibility import Plausibility
-from demcompare.analyses.terrain import Overall, Terrain
+from demcompare.arrays import Array
+from demcompare.assessment.rules import parse_rules
+from demcompare.assessment.verdict import verdict
 from demcompare.engine.engine import Engine
-from demcompare.engine.passes import Scenes, Step
-from demcompare.engine.riders import Once, PassRunner
+from demcompare.engine.passes import Analysis
+from demcompare.engine.riders import Once, PassRunner, Rider
 from demcompare.errors import InputError
+from demcompare.geo import ground
 from demcompare.geo.areas import CellAreas
-from demcompare.inputs.pair import OpenedPair
+from demcompare.inputs.aligned import Aligned, open_masks
+from demcompare.inputs.settings import describe_settings
 from demcompare.io.output import writers
-from demcompare.lifecycle import Run, public
+from demcompare.lifecycle import StackWorkflow, execute, public
 from demcompare.registration.coregistration import corrected, estimate_correction
+from demcompare.registration.correction import Correction, shifted
 from demcompare.registration.heights import Terms
+from demcompare.registration.stored import saved_correction
+from demcompare.registration.warnings import about_correction
+from demcompare.results.dry_run import DryRun
+from demcompare.stats.histogram import histogram
 from demcompare.stats.sketch import Sketch, centre_of
 from demcompare.stats.spread import fit_spread, robust_mean
+from demcompare.stats.statistics import Statistics, describe
+from demcompare.stats.variogram import fit_covariance
+from demcompare.steps import Run, Step
 from demcompare.workflows.change import report  # noqa: F401 - registers the result's report
-from demcompare.workflows.change.finishing import Prepared, finish
+from demcompare.workflows.change.blocks import HALO, STABLE, ZONES, Sigmas, StableCells
+from demcompare.workflows.change.describing import describe_errors, drawing_of, geometries
 from demcompare.workflows.change.measuring import Measuring
 from demcompare.workflows.change.options import ChangeOptions
-from demcompare.workflows.change.planning import ACTIVITY, PlannedChange
-from demcompare.workflows.change.result import Change
+from demcompare.workflows.change.outlines import read_outlines
+from demcompare.workflows.change.registration_error import FittedTerms
+from demcompare.workflows.change.result import RASTERS, ZONE_FILES, Change, StableGround, ZoneChange
 from demcompare.workflows.change.sample import StableSample
-from demcompare.workflows.change.scene import ChangeScene, Sigmas
 from demcompare.workflows.change.stable_squares import StableSquares
-from demcompare.workflows.change.warnings import LEAST_STABLE_CELLS
+from demcompare.workflows.change.volumes import Volumes
+from demcompare.workflows.change.warnings import LEAST_STABLE_CELLS, about_stable_ground, about_zones
 from demcompare.workflows.change.zone_sums import Bands, ZoneSums, square_levels
+
+_ACTIVITY = "Measuring change"
 
 
 @public(ChangeOptions)
-def change(options: ChangeOptions) -> Change:
+def change(options: ChangeOptions) -> Change | DryRun:
     """Measure the change from an earlier model to a later one, in each zone, with its standard error.
 
     The later model is first fitted to the earlier on stable ground, where the errors' spread and correlation are then
@@ -54,91 +71,205 @@ def change(options: ChangeOptions) -> Change:
     >>> result = demcompare.change("later.tif", "earlier.tif", zones="zones.gpkg", zone_field="name", years=5)
     >>> result.total.volume, result.total.volume_se, result.zones[0].mean_rate
     """
-    planned = PlannedChange.open(options)
-    with planned.job().running() as run:
-        result = _measure(_prepare(planned, run.engine), run)
-        run.deliver(result)
-    return result
+    return execute(_MeasuringChange(options))
 
 
-def _sample(planned: PlannedChange, pair: OpenedPair, engine: Engine) -> StableSample:
-    sample = StableSample.read(planned.on_stable_ground(pair.scene), engine, planned.options.max_dh)
-    if sample is None or sample.known.sum() < LEAST_STABLE_CELLS:
-        cause = "The zones may cover it all: give unchanged ground with --stable, or wider models."
-        if planned.options.stable or planned.outlines is None:
-            cause = "Check --stable, the masks, --max-dh and the voids."
-        raise InputError(
-            f"Only {0 if sample is None else sample.known.sum()} stable cells were found that are valid in both "
-            f"models, and telling change from error takes {LEAST_STABLE_CELLS}. {cause} "
-            + describe_extents(pair.dem, pair.reference)
+class _MeasuringChange(StackWorkflow[Change]):
+    options: ChangeOptions
+
+    def __init__(self, options: ChangeOptions) -> None:
+        self._rules, self._saved = parse_rules(options.require, has_classes=False), saved_correction(options)
+        if not options.coregister and (options.tilt or options.rotation or options.systematic):
+            raise InputError(
+                "--tilt, --rotation and --systematic need the co-registration. Leave out --no-coregister.",
+                code="bad-option",
+            )
+        if options.zones is None and options.zone_field is not None:
+            raise InputError(
+                "--zone-field names a field of the zones. Give that layer with --zones.", code="bad-option"
+            )
+        pair = Aligned.pair(options.later, options.earlier, options)
+        super().__init__(_ACTIVITY, options, pair, options.max_dh)
+        if self._saved:
+            shifted(pair[DEM], self._saved)
+        self._open_areas()
+        self._correction: Correction | None = None
+        self._before: Sketch | None = None
+        if options.coregister or self._saved:
+            self.steps.append(Step("estimating the correction", self._correct))
+        self.steps += [
+            Step("looking at the stable ground", self._model_the_errors),
+            self.sweep(_ACTIVITY, self._riders),
+        ]
+        self.writes = [*(RASTERS if options.rasters else ()), *ZONE_FILES]
+        if options.systematic != "smooth":
+            self.lacks("--systematic smooth", "smoothing")
+
+    def _open_areas(self) -> None:
+        options, pair = self.options, self.aligned
+        self._outlines = None if options.zones is None else read_outlines(options, pair.grid, pair[DEM].crs)
+        self._zones = self._outlines.on(pair.grid) if self._outlines else None
+        if self._zones and not self._zones.cells.touches(pair.grid.window):
+            raise InputError(
+                f"No zone of {self._zones.outlines.source} covers a cell of the models. Check the layer, and its CRS "
+                f"(--zones-crs). {pair.extents}",
+                role="zones",
+            )
+        stable = open_masks(options.stable, options, pair.grid, pair[DEM].crs)
+        if stable and all(area.layer.empty for area in stable):
+            raise InputError(
+                "The ground given with --stable does not overlap the models. Check it, and --mask-crs.", role="mask"
+            )
+        self.inputs = [*stable, *filter(None, [self._outlines])]
+
+    def _on_stable_ground(self, stack: Stack) -> Stack:
+        """The same stack, in which only stable cells are selected."""
+        selection, options = stack.selection, self.options
+        if options.stable:
+            areas = open_masks(options.stable, options, stack.grid, self.delivered[DEM].crs)
+            return replace(stack, selection=selection.within([area.layer for area in areas]))
+        zones = () if self._outlines is None else (self._outlines.on(stack.grid).cells,)
+        return replace(stack, selection=replace(selection, excluded=(*selection.excluded, *zones)))
+
+    def _stable_sample(self, engine: Engine, max_dh: float | None) -> StableSample:
+        sample = StableSample.read(self._on_stable_ground(self.aligned.stack), engine, max_dh)
+        if sample is None or sample.known.sum() < LEAST_STABLE_CELLS:
+            cause = "The zones may cover it all: give unchanged ground with --stable, or wider models."
+            if self.options.stable or self._outlines is None:
+                cause = "Check --stable, the masks, --max-dh and the voids."
+            raise InputError(
+                f"Only {0 if sample is None else sample.known.sum()} stable cells were found that are valid in both "
+                f"models, and telling change from error takes {LEAST_STABLE_CELLS}. {cause} {self.aligned.extents}"
+            )
+        return sample
+
+    def _apply(self, correction: Correction) -> None:
+        self._correction = self.variant = correction
+        self.aligned = corrected(self.delivered, {DEM: correction})
+
+    def _correct(self, run: Run) -> None:
+        self._before = Sketch.exact(self._stable_sample(run.engine, None).errors)
+        terms = Terms.of(self.options)
+        self._apply(self._saved or estimate_correction(self.aligned, terms, run.engine, self._on_stable_ground))
+
+    def _model_the_errors(self, run: Run) -> None:
+        options, sample = self.options, self._stable_sample(run.engine, self.max_dh)
+        curvatures = sample.terrain.curvature[sample.known]
+        sigmas = Sigmas(fit_spread(sample.errors - np.median(sample.errors), sample.slopes, curvatures))
+        if self._correction and not self._saved:
+            # The fit sits on the peak of dh, with its own interpolation. A volume needs a mean of 0 on the final grid.
+            offset = robust_mean(sample.errors, sigmas.of(sample.terrain)[sample.known])
+            self._apply(self._correction.model_copy(update={"dz": self._correction.dz - offset}))
+            sample = replace(sample, dh=sample.dh - offset)
+        stack = self.aligned.stack
+        self._sample, self._zones = sample, self._outlines.on(stack.grid) if self._outlines else None
+        sums = ZoneSums(
+            square_levels(self._zones, stack.grid, stack.covered_cells),
+            CellAreas.of(stack.grid),
+            steep=max(1.2 * float(np.quantile(np.nan_to_num(sample.slopes), 0.99)), 0.05),
+            fills=options.fill is not None,
+            bands=Bands.spanning(sample.heights) if options.fill == "elevation" else None,
         )
-    return sample
+        squares = StableSquares.of(float(np.median(sample.errors)), sample.share * stack.covered_cells)
+        self._measuring = Measuring(sigmas, sums, squares, self.max_dh, options.report)
 
+    def stack(self) -> Stack:
+        stack = self.aligned.stack
+        if self.options.stable:
+            stack = replace(stack, layers={STABLE: self._on_stable_ground(stack).selection})
+        if self._zones:
+            # A zone's cells count toward its area even where there is no tile.
+            stack = replace(
+                stack,
+                layers={**stack.layers, ZONES: self._zones.cells},
+                anchors=(*(stack.anchors or stack.models), ZONES),
+            )
+        return stack
 
-def _prepare(planned: PlannedChange, engine: Engine) -> Prepared:
-    options, pair, correction, before = planned.options, planned.pair, planned.saved, None
-    engine.progress.note("looking at the stable ground")
-    if planned.estimates or correction:
-        unlimited = replace(planned, options=replace(options, max_dh=None))
-        before = Sketch.exact(_sample(unlimited, pair, engine).errors)
-        engine.progress.note("estimating the correction")
-        correction = correction or estimate_correction(
-            pair, options, Terms.of(options), engine, planned.on_stable_ground
+    def _riders(self, run: Run | None) -> list[Rider]:
+        stack, centre = self.aligned.stack, centre_of(self._sample.errors) if run else 0.0
+        stable = Difference(stack.grid, stack.covered_cells, within=StableCells(), max_dh=self.max_dh, centre=centre)
+        by_slope = any(rule.slopes for rule in self._rules)
+        self._errors = Measurement(
+            [terrain.Terrain() if by_slope else terrain.Overall()], stable, stack.covered_cells, False, centred=True
         )
-        pair = corrected(pair, correction, options)
-    sample = _sample(planned, pair, engine)
-    sigmas = Sigmas(
-        fit_spread(sample.errors - np.median(sample.errors), sample.slopes, sample.terrain.curvature[sample.known])
-    )
-    if correction and planned.estimates:
-        # The fit sits on the peak of dh, with its own interpolation. A volume needs a mean of 0 on the final grid.
-        offset = robust_mean(sample.errors, sigmas.of(sample.terrain)[sample.known])
-        correction, sample = (
-            correction.model_copy(update={"dz": correction.dz - offset}),
-            replace(sample, dh=sample.dh - offset),
-        )
-        pair = corrected(planned.pair, correction, options)
-    scene = pair.scene
-    zones = planned.outlines.on(scene.grid) if planned.outlines else None
-    sums = ZoneSums(
-        square_levels(zones, scene.grid, scene.covered_cells),
-        CellAreas.of(scene.grid),
-        steep=max(1.2 * float(np.quantile(np.nan_to_num(sample.slopes), 0.99)), 0.05),
-        fills=options.fill is not None,
-        bands=Bands.spanning(sample.heights) if options.fill == "elevation" else None,
-    )
-    squares = StableSquares.of(float(np.median(sample.errors)), sample.share * scene.covered_cells)
-    return Prepared(
-        planned,
-        pair,
-        correction,
-        zones,
-        sample,
-        before,
-        Measuring(sigmas, sums, squares, options.max_dh, options.report),
-    )
+        self._sums = Once("zones and variogram", lambda _: [self._measuring], HALO)
 
-
-def _measure(prepared: Prepared, run: Run) -> Change:
-    planned, step, scene = prepared.planned, prepared.step, prepared.pair.scene
-    options, rasters = planned.options, planned.rasters
-    stable = planned.on_stable_ground(scene).selection if options.stable else None
-    zoned = ChangeScene.of(scene, prepared.zones.cells if prepared.zones else None, stable, writes=bool(rasters))
-    runner = PassRunner(run.engine, Scenes.of(zoned), options.chunk, repr(prepared.correction))
-    context = Context(scene.grid, scene.covered_cells, centre_of(prepared.sample.errors), options.max_dh, mapped=False)
-    kind = Terrain if any(rule.slopes for rule in planned.rules) else Overall
-    errors = Measurement((kind, Plausibility), context, scene.covered_cells, exact=False)
-
-    def steps() -> Iterator[Step]:
-        yield step
-        for name, values in zip(rasters, (step.dh, step.sigma), strict=False):
+        def rasters(runner: PassRunner) -> list[Analysis]:
+            assert run is not None
             assert run.folder is not None
-            content = writers.Content(scene.grid, [name.removesuffix(".tif")], cloud_optimised=True)
-            yield runner.writing(name, run.folder / name, content, values)
+            # Sigma takes the terrain around each cell.
+            return [
+                runner.writing(
+                    run.folder / name,
+                    writers.Content(stack.grid, [name.removesuffix(".tif")], cloud_optimised=True),
+                    values,
+                    1,
+                )
+                for name, values in zip(RASTERS, (self._measuring.dh, self._measuring.sigma), strict=True)
+            ]
 
-    zones = Once(lambda: list(steps()))
-    runner.carry(ACTIVITY, [errors, zones])
-    measured = errors.measured()
-    assert measured is not None
-    run.engine.progress.note("fitting the variogram")
-    return finish(prepared, zones.summary or {}, measured, run.warnings)
+        writes = self.options.rasters and (run is None or run.folder is not None)
+        return [self._errors, self._sums, *([Once(" and ".join(RASTERS), rasters, writes=True)] if writes else [])]
+
+    def finish(self, run: Run) -> Change:
+        run.engine.progress.note("fitting the variogram")
+        options, grid, summary, measuring = self.options, self.aligned.grid, self._sums.summary, self._measuring
+        correction, stable, sample = self._correction, self._errors.measured(), self._sample
+        assert stable is not None
+        semivariances = measuring.stable.semivariances(summary)
+        model = fit_covariance(semivariances, ground.central_cell_size(grid), 2 * ground.radius(grid))
+        fitted = FittedTerms.of(
+            None if self._saved else correction, grid, sample, measuring.sigmas.of(sample.terrain), model
+        )
+        volumes = Volumes.of(measuring.zones, summary, self._zones)
+        *zones, total = self._rows(
+            volumes.figures(model, grid, correction, FittedTerms.stored(self._saved) if self._saved else fitted)
+        )
+        overall, before = (
+            Statistics(**describe(stable.overall)),
+            Statistics(**describe(self._before)) if self._before else None,
+        )
+        within, beyond = summary["stable"].counts.tolist()
+        outcomes = [
+            rule.judge_statistics(
+                Statistics(**describe(terrain.sketch_of(stable.groups, rule.slopes))) if rule.slopes else overall
+            )
+            for rule in self._rules
+        ]
+        result = Change(
+            format=correction.format if correction else 1,
+            settings=describe_settings(options),
+            warnings=self.aligned.findings(self.checked, {DEM: overall}, before),
+            zones=zones or [total.model_copy(update={"name": "overlap"})],
+            total=total,
+            stable=StableGround(
+                source="given" if options.stable else "outside the zones" if zones else "the whole overlap",
+                cells=overall.n,
+                outlier_share=beyond / max(within + beyond, 1),
+                histogram=histogram(stable.overall.distribution),
+                histogram_before=histogram(self._before.distribution) if self._before else None,
+            ),
+            overall=overall,
+            correction=correction,
+            before=before,
+            error_model=describe_errors(measuring, model, semivariances),
+            **self.aligned.describe_pair(),
+            **verdict(outcomes),
+        )
+        sampled = Statistics(**describe(Sketch.exact(sample.errors))) if before else overall
+        result.warnings.extend(about_correction(correction, before, sampled, rotation=options.rotation))
+        result.warnings.extend(
+            about_stable_ground(result, volumes, measuring.stable.whole(summary), math.sqrt(fitted.covariance[0, 0]))
+        )
+        result.warnings.extend(about_zones(result, volumes))
+        result._outlines, result._drawing = geometries(self._zones, grid), drawing_of(summary, grid, self._zones)
+        return result
+
+    def _rows(self, figures: dict[str, Array]) -> list[ZoneChange]:
+        """One for each zone, and a last for their union."""
+        for name, end in itertools.product(("mean", "volume"), ("", "_se")) if self.options.years else ():
+            figures[f"{name}_rate{end}"] = figures[name + end] / (self.options.years or 1)
+        names = [*(self._outlines.names if self._outlines else ()), "total"]
+        rows = zip(names, np.column_stack(list(figures.values())), strict=True)
+        return [ZoneChange(name=name, **dict(zip(figures, row.tolist(), strict=True))) for name, row in rows]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from demcompare.align.scene import Scene
+from demcompare.align.stack import REFERENCE, Block, Stack
 from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
@@ -16,7 +16,7 @@ from demcompare.geo.window import Halo, Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.registration.coregistration import PATCHES
 from demcompare.registration.sample import EDGE
-from demcompare.workflows.change.scene import TerrainShape
+from demcompare.workflows.change.blocks import TerrainShape
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class StableSample:
     """About how much of the area is stable."""
 
     @classmethod
-    def read(cls, stable: Scene, engine: Engine, max_dh: float | None) -> StableSample | None:
+    def read(cls, stable: Stack, engine: Engine, max_dh: float | None) -> StableSample | None:
         tried: list[Window] = []
 
         def works() -> Iterator[Work[tuple[Window, Array]]]:
@@ -39,11 +39,11 @@ class StableSample:
                 tried.append(window)
                 yield Work(_layers, part, (window, max_dh))
 
-        if not (found := first_useful(engine, works(), PATCHES, lambda each: not np.isnan(each[1][0]).all())):
+        if not (samples := first_useful(engine, works(), PATCHES, lambda sample: not np.isnan(sample[1][0]).all())):
             return None
-        dh, heights, *terrain = np.concatenate([layers for _, layers in found], axis=1)
+        dh, heights, *terrain = np.concatenate([layers for _, layers in samples], axis=1)
         share = np.isfinite(dh).sum() / sum(window.cells for window in tried)
-        return cls(np.array([window[::2] for window, _ in found]), dh, heights, TerrainShape(*terrain), float(share))
+        return cls(np.array([window[::2] for window, _ in samples]), dh, heights, TerrainShape(*terrain), float(share))
 
     @property
     def known(self) -> Array:
@@ -64,8 +64,8 @@ class StableSample:
         return np.repeat(self.corners[:, 1], EDGE)[:, None] + steps, (self.corners[:, :1] + steps).reshape(-1, 1)
 
 
-def _layers(scene: Scene, cache: ChunkCache, window: Window, max_dh: float | None) -> tuple[Window, Array]:
-    block, layers = scene.block(window, Halo(1, 1), cache), np.full((5, EDGE, EDGE), np.nan, np.float32)
-    shape = TerrainShape.of(block.reference, scene.grid, window)
-    layers[:, : window.height, : window.width] = block.dh(window, max_dh), block.reference[block.own], *shape
+def _layers(stack: Stack, cache: ChunkCache, window: Window, max_dh: float | None) -> tuple[Window, Array]:
+    block, layers = Block(stack, window, Halo(1, 1), cache), np.full((5, EDGE, EDGE), np.nan, np.float32)
+    shape = TerrainShape.of(block, window)
+    layers[:, : window.height, : window.width] = block.dh(window, max_dh), block.at(REFERENCE, window), *shape
     return window, layers

@@ -16,8 +16,8 @@ from demcompare.arrays import Array
 from demcompare.kernels.spread import add_standardised
 from demcompare.stats import variogram
 from demcompare.stats.tally import Summary, Tally
-from demcompare.stats.variogram import Semivariance, Squares
-from demcompare.workflows.change.scene import SQUARE, ChangeBlock
+from demcompare.stats.variogram import Semivariance, SquareSums
+from demcompare.workflows.change.blocks import SQUARE, ZonedBlock
 
 OUTLIER = 6.0
 """Sigmas. Beyond it a cell is taken to have changed, and stays out of the squares' means."""
@@ -38,8 +38,8 @@ class StableSquares:
             strides.append(math.ceil(math.sqrt(stable_cells / edge**2 / _MOST_SQUARES)))
         return cls(centre, strides)
 
-    def summarise(self, block: ChangeBlock, dh: Array, sigma: Array) -> Summary:
-        window, stable = block.squares, block.stable(block.squares)
+    def summarise(self, block: ZonedBlock, dh: Array, sigma: Array) -> Summary:
+        window, stable = block.squares, block.stable
         by_square = np.zeros((3, -(-window.height // SQUARE), -(-window.width // SQUARE)))
         add_standardised(dh, sigma, stable, self.centre, OUTLIER, SQUARE, by_square)
         found = {"stable": Tally.dense(by_square[1:].sum(axis=(1, 2)))}
@@ -70,11 +70,11 @@ class StableSquares:
             found[f"cells/{level}"] = Tally.of(keys[known], np.ones(known.sum()), corners[known])
         return found
 
-    def _squares(self, summary: Summary, kind: str, level: int) -> Squares:
+    def _squares(self, summary: Summary, kind: str, level: int) -> SquareSums:
         tally = summary.get(f"{kind}/{level}") or Tally.of(np.zeros(0), np.zeros(0), np.zeros(0))
-        return Squares(1 << level, tally.keys >> 31, tally.keys & ((1 << 31) - 1), tally.sums[:, 0], tally.counts)
+        return SquareSums(1 << level, tally.keys >> 31, tally.keys & ((1 << 31) - 1), tally.sums[:, 0], tally.counts)
 
-    def whole(self, summary: Summary) -> Squares:
+    def whole(self, summary: Summary) -> SquareSums:
         """The smallest squares of which none is left out."""
         return self._squares(summary, "squares", len(self.strides) - 1)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
+from demcompare.align.stack import DEM, REFERENCE
 from demcompare.align.zones import Runs
 from demcompare.arrays import Array
 from demcompare.geo.areas import CellAreas
@@ -15,8 +16,8 @@ from demcompare.kernels import interpolate
 from demcompare.kernels.zones import SUMS, add_bands, add_runs, add_squares, weigh
 from demcompare.stats.tally import Summary, Tally
 from demcompare.stats.weighted_sums import FINE_LEVELS, SIDE_BITS, Weights, square_keys
+from demcompare.workflows.change.blocks import TerrainShape, ZonedBlock
 from demcompare.workflows.change.outlines import PlacedZones
-from demcompare.workflows.change.scene import ChangeBlock, TerrainShape
 
 _ALL_SQUARES, _SQUARES_OF_A_ZONE, _SQUARES_OF_THE_UNION = 2e6, (40, 1500), 200_000
 BAND_BITS = 10
@@ -67,7 +68,7 @@ class ZoneSums:
     fills: bool
     bands: Bands | None
 
-    def summarise(self, block: ChangeBlock, dh: Array, sigma: Array, terrain: TerrainShape) -> Summary:
+    def summarise(self, block: ZonedBlock, dh: Array, sigma: Array, terrain: TerrainShape) -> Summary:
         window, union = block.squares, len(self.levels) - 1
         if block.runs is not None and not len(block.runs.table):
             return {}
@@ -75,25 +76,24 @@ class ZoneSums:
         interpolate.spread(self.areas.nodes, self.areas.step, window.top, window.left, area)
         if block.runs is None:
             runs = Runs.over(window.shape)
-            later, earlier = (block.held(each, window) for each in (block.dem, block.reference))
-            area[np.isnan(later) & np.isnan(earlier)] = 0
-            if (masks := block.unmasked.selected) is not None:
-                area *= block.held(masks, window)
+            area[np.isnan(block[DEM]) & np.isnan(block[REFERENCE])] = 0
+            if block.selected is not None:
+                area *= block.selected
         else:
             runs = block.runs.with_union(union)
         sums, energies = np.zeros((len(runs.numbers), len(SUMS))), np.zeros((len(runs.numbers), FINE_LEVELS))
         add_runs(runs.table, dh, sigma, area, terrain.east, terrain.north, self.steep**2, sums)
         weights = np.empty(window.shape)
         weigh(dh, sigma, area, weights)
-        found = {"weights": self._squares(block, runs, weights, energies)}
-        found["zones"] = Tally.of(runs.numbers, np.zeros(len(sums)), np.hstack([sums, energies]))
+        summary = {"weights": self._squares(block, runs, weights, energies)}
+        summary["zones"] = Tally.of(runs.numbers, np.zeros(len(sums)), np.hstack([sums, energies]))
         if self.fills:
             valid = np.where(np.isnan(dh), 0, area)
             for name, areas in (("valid areas", valid), ("void areas", area - valid)):
-                found[name] = self._squares(block, runs, areas, 0 * energies)
-        return found | ({} if self.bands is None else {"bands": _by_band(block, runs, dh, area, self.bands)})
+                summary[name] = self._squares(block, runs, areas, 0 * energies)
+        return summary | ({} if self.bands is None else {"bands": _by_band(block, runs, dh, area, self.bands)})
 
-    def _squares(self, block: ChangeBlock, runs: Runs, values: Array, energies: Array) -> Tally:
+    def _squares(self, block: ZonedBlock, runs: Runs, values: Array, energies: Array) -> Tally:
         levels, table = self.levels[runs.numbers], runs.table
         room = int((((table[:, 3] - table[:, 2]) >> levels[table[:, 0]]) + 2).sum())
         places, sums = np.empty((room, 3), np.int64), np.empty(room)
@@ -107,9 +107,9 @@ class ZoneSums:
         return Weights.of(self.levels, energies, keys, sums)
 
 
-def _by_band(block: ChangeBlock, runs: Runs, dh: Array, area: Array, bands: Bands) -> Tally:
+def _by_band(block: ZonedBlock, runs: Runs, dh: Array, area: Array, bands: Bands) -> Tally:
     """By the earlier model's height, or else the later's."""
-    later, earlier = (block.held(each, block.squares) for each in (block.dem, block.reference))
+    later, earlier = block[DEM], block[REFERENCE]
     numbers = bands.of(np.where(np.isnan(earlier), later, earlier))
     first = int(numbers.min(initial=max(numbers.max(), 0), where=numbers >= 0))
     sums = np.zeros((len(runs.numbers), max(numbers.max() - first, 0) + 1, 4))

@@ -6,12 +6,10 @@ from demcompare.geo import ground
 from demcompare.report.charts import Axis, Chart, column, numbers
 from demcompare.report.colours import BLUE, DARK, GREEN, GREY, ORANGE, RED
 from demcompare.report.dependences import frequencies
-from demcompare.report.distributions import density_chart, observed
 from demcompare.report.figures import chart
 from demcompare.report.sections import CLOSEUPS, DETAIL, TERRAIN, TRENDS
-from demcompare.workflows.compare.pictures import profile_row, windows_of
+from demcompare.workflows.compare.layers import profile_row, windows_of
 from demcompare.workflows.compare.result import Comparison
-from demcompare.workflows.compare.stages import stages
 
 
 @chart(
@@ -34,7 +32,7 @@ def heights(result: Comparison) -> Chart:
 )
 def relative(result: Comparison) -> Chart:
     lags, sampled = result.relative.lags, result.relative.sampled
-    far = [lags[-1], *(each for each in sampled if each.lag > lags[-1].lag)]
+    far = [lags[-1], *(lag for lag in sampled if lag.lag > lags[-1].lag)]
     drawn = Chart(Axis("Distance (m)", logarithmic=True), Axis("Scatter (m)", 0))
     for axis, text, colour in (("x", "RSZ along rows", BLUE), ("y", "RSZ along columns", ORANGE)):
         drawn.line(column(lags, f"distance_{axis}"), column(lags, f"rsz_{axis}"), colour, text, marker="circle")
@@ -57,24 +55,9 @@ def interpolation_loss(result: Comparison) -> Chart:
     cell, both = float(numbers(result.grid.cell_size).mean()), result.interpolation_loss
     drawn = Chart(Axis("Spacing (m)", 0), Axis("RMS loss (m)", 0))
     for text, loss, colour in (("DEM", both.dem, RED), ("Reference", both.reference, BLUE)):
-        text += " (resampled)" * loss.resampled + ("" if loss.exponent is None else f", exponent {loss.exponent:.2f}")
+        text += " (resampled)" if loss.resampled else ""
+        text += "" if loss.exponent is None else f", exponent {loss.exponent:.2f}"
         drawn.line(cell * column(loss.steps, "step"), column(loss.steps, "rmse"), colour, text, marker="circle")
-    return drawn
-
-
-@chart(
-    Comparison,
-    TRENDS,
-    "Before and after",
-    "The errors as delivered, and after the correction or the filter. A good correction makes the peak narrow, and "
-    "centres it on zero.",
-    when=lambda result: result.delivered,
-)
-def correction(result: Comparison) -> Chart:
-    assert result.delivered is not None
-    drawn = density_chart()
-    drawn.steps(*observed(result.delivered.histogram), GREY, "As delivered")
-    drawn.steps(*observed(result.histogram), BLUE, stages(result)[1][0].capitalize(), opacity=0)
     return drawn
 
 
@@ -89,15 +72,15 @@ def correction(result: Comparison) -> Chart:
     ],
 )
 def trend(result: Comparison, axis: str) -> Chart:
-    found = getattr(result.systematic, axis.lower())
+    binned = getattr(result.systematic, axis.lower())
     along = "Height of the reference (m)" if axis == "Z" else f"{axis} in {result.grid.crs or 'the grid'}"
-    positions, drawn = numbers(found.positions), Chart(Axis(along), Axis("dh (m)"))
+    positions, drawn = numbers(binned.positions), Chart(Axis(along), Axis("dh (m)"))
     if result.delivered is not None:
         before = getattr(result.delivered.systematic, axis.lower())
         drawn.line(before.positions, before.mean, GREY, "As delivered")
-    drawn.points(positions, found.mean, DARK, "Mean", "dot")
-    drawn.line(positions, found.smooth, BLUE, "Smooth")
-    drawn.line(positions, found.linear.a + found.linear.b * positions, RED, "Linear", line="dashed")
+    drawn.points(positions, binned.mean, DARK, "Mean", "dot")
+    drawn.line(positions, binned.smooth, BLUE, "Smooth")
+    drawn.line(positions, binned.linear.a + binned.linear.b * positions, RED, "Linear", line="dashed")
     return drawn
 
 

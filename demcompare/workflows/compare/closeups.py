@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from demcompare.align.layers import Selection
 from demcompare.align.mapping import enclosing
-from demcompare.align.scene import Scene
+from demcompare.align.stack import DEM, Stack
 from demcompare.arrays import Array
 from demcompare.assessment.areas import AccuracyMap, Area
 from demcompare.engine.engine import Engine
@@ -30,8 +27,8 @@ def _corners(given: object, grid: Grid, flag: str) -> tuple[Array, Array]:
     except ValueError as error:
         raise InputError(f"{flag} needs four numbers, X1,Y1,X2,Y2, in the CRS of the comparison grid.") from error
     columns, rows = grid.transform.invert(numbers[:, 0], numbers[:, 1])
-    found = enclosing(columns, rows, 0)
-    if found is None or not np.isfinite(numbers).all() or not found.clipped(grid.window).cells:
+    cells = enclosing(columns, rows, 0)
+    if cells is None or not np.isfinite(numbers).all() or not cells.clipped(grid.window).cells:
         raise InputError(
             f"{flag} lies outside the comparison grid, which spans {', '.join(f'{end:.10g}' for end in grid.bounds)}."
         )
@@ -58,22 +55,29 @@ def _around(area: Area, grid: Grid) -> Window:
     return Window(top, top + _EDGE, left, left + _EDGE).clipped(grid.window)
 
 
-def gather(scene: Scene, engine: Engine, options: CompareOptions, accuracy: AccuracyMap, drawing: Drawing) -> None:
-    window, line = chosen_views(options, scene.grid)
-    windows = {"typical": _around(accuracy.typical, scene.grid), "worst": _around(accuracy.area(0), scene.grid)}
+def gather(
+    pair: Stack,
+    engine: Engine,
+    window: Window | None,
+    line: tuple[Array, Array] | None,
+    accuracy: AccuracyMap,
+    drawing: Drawing,
+) -> None:
+    """`window` and `line` are the user's own."""
+    windows = {"typical": _around(accuracy.typical, pair.grid), "worst": _around(accuracy.area(0), pair.grid)}
     if windows["typical"] == windows["worst"]:
         del windows["typical"]
     windows |= {"chosen": window} if window else {}
-    works = [Work(Scene.both_models, scene.subset(each), (each,)) for each in windows.values()]
-    for (name, each), heights in zip(windows.items(), engine.map(None, works), strict=True):
-        drawing.put_raster(f"window.{name}", scene.grid.cut(each), heights)
+    works = [Work(Stack.heights, pair.subset(cells), (cells,)) for cells in windows.values()]
+    for (name, cells), heights in zip(windows.items(), engine.map(None, works), strict=True):
+        drawing.put_raster(f"window.{name}", pair.grid.cut(cells), heights)
     if line is not None:
         along, down = np.diff(line).ravel()
         share = np.linspace(0, 1, int(np.clip(np.hypot(along, down) + 1, 2, _PROFILE_POINTS)))
         columns, rows = line[0][0] + share * along, line[1][0] + share * down
-        bare = replace(scene, selection=Selection(), classes=None, further=())
         heights_along = [
-            probe_all(replace(bare, dem=surface), engine, columns, rows).heights for surface in scene.surfaces
+            probe_all(Stack(pair.grid, {DEM: surface}), engine, columns, rows).heights
+            for surface in pair.models.values()
         ]
-        length = np.hypot(*np.multiply((along, down), ground.central_cell_size(scene.grid)))
+        length = np.hypot(*np.multiply((along, down), ground.central_cell_size(pair.grid)))
         drawing.arrays["profile"] = np.array([share * length, *heights_along])

@@ -3,45 +3,21 @@
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
-from demcompare.options.command import Command
-from demcompare.options.fields import Flag
-from demcompare.options.ground import GroundFilter
-from demcompare.options.groups import (
-    Acceptance,
-    Alignment,
-    Breakdowns,
-    Classes,
-    CorrectingBySquares,
-    Output,
-    Pair,
-    PathText,
-    Resuming,
-    Running,
-    Trimming,
-)
+from demcompare.options.flag import Command, Flag
+from demcompare.options.groups import Alignment, Assessing, CorrectingBySquares, GroundFilter, Pair, PathText, Trimming
 
 _Corners = str | tuple[float, float, float, float] | None
 
 
 @dataclass(frozen=True, kw_only=True)
-class CompareOptions(
-    Resuming,
-    Running,
-    GroundFilter,
-    Acceptance,
-    Breakdowns,
-    CorrectingBySquares,
-    Trimming,
-    Classes,
-    Pair,
-    Alignment,
-    Output,
-):
+class CompareOptions(GroundFilter, Assessing, CorrectingBySquares, Trimming, Pair, Alignment):
     coregister: Annotated[bool, Flag("Estimate and apply the 3D shift first.", "Correction")] = False
     filter_ground: Annotated[bool, Flag("Filter the DEM to bare earth first, into OUT/dtm.tif.", "Ground filter")] = (
         False
     )
-    save_dh: Annotated[PathText | None, Flag("Write dh to this .tif or .zarr.", "Output", "PATH", path=True)] = None
+    save_dh: Annotated[
+        PathText | None, Flag("Write dh to this .tif or .zarr.", "Output", "PATH", path=True, written=True)
+    ] = None
     find_gross_errors: Annotated[
         Literal["3rmse", "3sigma", "5std", "10std", "saati"] | None,
         Flag(
@@ -54,6 +30,4 @@ class CompareOptions(
     profile: Annotated[_Corners, Flag("Draw a profile along this line too.", "Output", "X1,Y1,X2,Y2")] = None
 
 
-COMMAND = Command(
-    CompareOptions, "Compare a DEM with a reference, over every cell.", "dem.tif reference.tif -o out", has_dry_run=True
-)
+COMMAND = Command(CompareOptions, "Compare a DEM with a reference, over every cell.", "dem.tif reference.tif -o out")

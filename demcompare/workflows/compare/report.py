@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from demcompare.assessment.warnings import percent
-from demcompare.registration.correction import Correction
+from demcompare.report.charts import Chart
+from demcompare.report.colours import BLUE, GREY
 from demcompare.report.contents import (
     INTERVALS,
     Contents,
@@ -11,9 +12,12 @@ from demcompare.report.contents import (
     accuracy_headlines,
     contents,
     describe_input,
+    preparation_of,
     provenance,
     short_name,
 )
+from demcompare.report.distributions import density_chart, observed
+from demcompare.report.figures import chart
 from demcompare.report.layers import map_of
 from demcompare.report.sections import CLOSEUPS, GROSS, TRENDS
 from demcompare.report.tables import Table, assessment_tables, precision_of, statistics_table
@@ -29,14 +33,51 @@ from demcompare.report.words import (
     metres,
     removal_in_words,
 )
-from demcompare.workflows.compare.layers import layers_of
-from demcompare.workflows.compare.pictures import contour_pictures
+from demcompare.stats.statistics import Statistics
+from demcompare.workflows.compare import charts  # noqa: F401 - lists them
+from demcompare.workflows.compare.layers import contour_pictures, layers_of
 from demcompare.workflows.compare.result import Comparison
-from demcompare.workflows.compare.stages import stages
 
 
-def _as_delivered(correction: Correction) -> list[str]:
-    """With a tilt, dz is the height at just one place, and says nothing of the whole."""
+def _changes(result: Comparison) -> str:
+    """What was done to the DEM before it was measured."""
+    done = {"filtered": result.ground, "corrected": result.correction}
+    return " and ".join(word for word, change in done.items() if change)
+
+
+def _stages(result: Comparison) -> list[tuple[str, Statistics]]:
+    """The errors as delivered, as changed, and without the gross ones, after Saati. Empty if nothing was changed."""
+    if result.before is None:
+        return []
+    return [
+        ("as delivered", result.before),
+        (_changes(result), result.overall),
+        ("without gross errors (Saati)", result.gross_errors["saati"].remaining),
+    ]
+
+
+@chart(
+    Comparison,
+    TRENDS,
+    "Before and after",
+    "The errors as delivered, and after the correction or the filter. A good correction makes the peak narrow, and "
+    "centres it on zero.",
+    when=lambda result: result.delivered,
+    place=-1,
+)
+def correction(result: Comparison) -> Chart:
+    assert result.delivered is not None
+    drawn = density_chart()
+    drawn.steps(*observed(result.delivered.histogram), GREY, "As delivered")
+    drawn.steps(*observed(result.histogram), BLUE, _changes(result).capitalize(), opacity=0)
+    return drawn
+
+
+def _as_delivered(result: Comparison) -> list[str]:
+    """Where the DEM lay, if this run estimated its correction and was not given one."""
+    if (correction := result.correction) is None or result.settings.get("correction"):
+        return []
+    # With a tilt, dz is the height at just one place, and says nothing of the whole.
     shift = f"{displacement(-correction.dx, -correction.dy)} of" if correction.dx or correction.dy else ""
     height = "" if correction.tilt else f"{metres(abs(correction.dz))} m {'above' if correction.dz <= 0 else 'below'}"
     if shift and height:
@@ -46,20 +87,20 @@ def _as_delivered(correction: Correction) -> list[str]:
 
 @conclusions.register
 def _conclusions(result: Comparison) -> list[str]:
-    found = [
+    sentences = [
         *([removal_in_words(result.ground)] if result.ground else []),
-        *(_as_delivered(result.correction) if result.correction and not result.settings.get("correction") else ()),
+        *_as_delivered(result),
         *([correction_in_words(result.correction)] if result.correction else []),
         *errors_in_words(result),
     ]
     if result.before is not None and (rule := result.gross_errors["saati"]).count:
-        found.append(
+        sentences.append(
             f"Saati's rule for gross errors is stricter, and drops {rule.fraction:.0%} of the cells. What it leaves is "
             "the core of the errors, and not the DEM's accuracy."
         )
     near, std = result.relative.lags[0], result.overall.std
     if near.rsz and std and near.rsz < 0.7 * std:
-        found.append(
+        sentences.append(
             f"Neighbouring cells agree better than distant ones: {metres(near.rsz)} m against {metres(std)} m."
         )
     if (
@@ -68,19 +109,17 @@ def _conclusions(result: Comparison) -> list[str]:
         and max(near.rsz_x / near.rsz_y, near.rsz_y / near.rsz_x)
         > 1.5 * max((near.distance_x or 1) / (near.distance_y or 1), (near.distance_y or 1) / (near.distance_x or 1))
     ):
-        found.append(
+        sentences.append(
             f"Errors change faster {'from west to east' if near.rsz_x > near.rsz_y else 'from north to south'}, which "
             "points to stripes."
         )
-    return found
+    return sentences
 
 
 @key_findings.register
 def _key_findings(result: Comparison) -> list[str]:
-    estimated = result.correction and not result.settings.get("correction")
-    found = _as_delivered(result.correction) if result.correction and estimated else []
-    changed = "".join(f"All figures are of the {name} DEM." for name, _ in stages(result)[1:2])
-    return [*filter(None, [" ".join([*found, changed]).strip()]), *errors_plainly(result)]
+    changed = [] if result.before is None else [f"All figures are of the {_changes(result)} DEM."]
+    return [*filter(None, [" ".join(_as_delivered(result) + changed)]), *errors_plainly(result)]
 
 
 @synopsis.register
@@ -88,8 +127,8 @@ def _synopsis(result: Comparison) -> Parts:
     cells = result.cells
     yield f"dh = DEM - reference, on {grid_in_words(result.grid)}"
     for name, model in (("DEM", result.inputs.dem), ("Reference", result.inputs.reference)):
-        steps = [*([f"resampled ({model.resampling})"] if model.resampling != "none" else []), *model.conversions]
-        yield from [f"{name}: {'; '.join(steps)}"] if steps else []
+        if steps := preparation_of(model):
+            yield f"{name}: {'; '.join(steps)}"
     left_out = {
         "void in the DEM": cells.void_in_dem,
         "void in the reference": cells.void_in_reference,
@@ -98,55 +137,33 @@ def _synopsis(result: Comparison) -> Parts:
         "beyond --max-dh": cells.beyond_max_dh,
     }
     yield ", ".join([f"Cells: {cells.compared:,} compared", *(f"{n:,} {why}" for why, n in left_out.items() if n)])
-    yield from assessment_synopsis(result, stages(result))
+    yield from assessment_synopsis(result, _stages(result))
+
+
+def _clusters_table(result: Comparison) -> Table:
+    clusters, rows = result.gross_clusters or [], []
+    for cluster in clusters:
+        place = f"{cluster.x:.9g}", f"{cluster.y:.9g}"
+        rows.append(
+            [str(cluster.rank), *place, f"{cluster.area:,.0f}", *map(metres, (cluster.mean_dh, cluster.worst_dh))]
+        )
+    header = ["Rank", "X", "Y", "Area (m\u00b2)", "Mean dh (m)", "Worst dh (m)"]
+    places = [(cluster.x, cluster.y) for cluster in clusters]
+    return Table(GROSS, "The largest clusters", header, rows, "gross_errors.gpkg has their outlines.", places=places)
 
 
 @contents.register
 def _contents(result: Comparison) -> Contents:
-    from demcompare.workflows.compare import charts  # noqa: F401 - lists them
-
-    like, tables, inputs = precision_of(result), assessment_tables(result), result.inputs
-    if result.before is not None:
-        named = [(name[0].upper() + name[1:], each) for name, each in stages(result)]
-        tables.append(
-            statistics_table(
-                TRENDS,
-                "Three stages",
-                named,
-                like,
-                "The rest of this report is about the second stage, with its gross errors.",
-            )
-        )
-    rows = [
-        [
-            str(each.rank),
-            f"{each.x:.9g}",
-            f"{each.y:.9g}",
-            f"{each.area:,.0f}",
-            metres(each.mean_dh),
-            metres(each.worst_dh),
-        ]
-        for each in result.gross_clusters or []
+    inputs = result.inputs
+    stages = [(name[0].upper() + name[1:], errors) for name, errors in _stages(result)]
+    note = "The rest of this report is about the second stage, with its gross errors."
+    given = [describe_input("DEM", inputs.dem), describe_input("Reference", inputs.reference)]
+    tables = [
+        *assessment_tables(result),
+        statistics_table(TRENDS, "Three stages", stages, precision_of(result), note),
+        _clusters_table(result),
+        provenance([*given, ["Cells", account(result.cells.to_dict())]]),
     ]
-    tables.append(
-        Table(
-            GROSS,
-            "The largest clusters",
-            ["Rank", "X", "Y", "Area (m\u00b2)", "Mean dh (m)", "Worst dh (m)"],
-            rows,
-            "gross_errors.gpkg has their outlines.",
-            places=[(each.x, each.y) for each in result.gross_clusters or []],
-        )
-    )
-    tables.append(
-        provenance(
-            [
-                describe_input("DEM", inputs.dem),
-                describe_input("Reference", inputs.reference),
-                ["Cells", account(result.cells.to_dict())],
-            ]
-        )
-    )
     convention = "Every error is the DEM minus the reference, so positive means that the DEM is too high."
     return Contents(
         "DEM accuracy report",
@@ -155,7 +172,7 @@ def _contents(result: Comparison) -> Contents:
         tables,
         convention + INTERVALS,
         {CLOSEUPS: contour_pictures(result)},
-        map=lambda: map_of(result, result.grid, [*layers_of(result)]),
+        map=lambda: map_of(result, result.grid, layers_of(result)),
         judges=True,
     )
 

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from demcompare.align.resampling import Method
-from demcompare.align.scene import Scene
+from demcompare.align.stack import DEM, REFERENCE, Stack
 from demcompare.align.surface import Surface
 from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
@@ -29,17 +29,19 @@ _LEFT = math.sqrt(0.5)
 """If less of the scatter than this is left, most of the variance is gone."""
 
 
-def resampling_error(scene: Scene, errors: Statistics, engine: Engine) -> list[Notice]:
-    resampled = [surface for surface in scene.surfaces if surface.method != "none"]
+def resampling_error(pair: Stack, errors: Statistics, engine: Engine) -> list[Notice]:
+    resampled = [surface for surface in pair.models.values() if surface.method != "none"]
     if not resampled or (errors.nmad or 0) < 0.001:
         return []
     finest = max(surface.storage().source_cells_per_cell for surface in resampled)
     edge = int(np.clip(_SOURCE_EDGE / math.sqrt(finest), 8, _EDGE))
-    works = (Work(_alternatives, part, (window,)) for window, part in sample_windows(scene, edge, 12 * _WINDOWS))
-    samples = first_useful(engine, works, _WINDOWS, lambda found: bool(np.isfinite(found[""]).any()))
+    works = (Work(_alternatives, part, (window,)) for window, part in sample_windows(pair, edge, 12 * _WINDOWS))
+    samples = first_useful(engine, works, _WINDOWS, lambda sample: bool(np.isfinite(sample[""]).any()))
     outcomes = []
-    for flag in {flag for each in samples for flag in each} - {""}:
-        dh, other = (np.concatenate([each[name].ravel() for each in samples if flag in each]) for name in ("", flag))
+    for flag in {flag for sample in samples for flag in sample} - {""}:
+        dh, other = (
+            np.concatenate([sample[name].ravel() for sample in samples if flag in sample]) for name in ("", flag)
+        )
         both = np.isfinite(dh + other)
         # The windows must speak for the whole.
         if both.sum() >= _LEAST_CELLS and (scatter := _nmad(dh[both])) > (errors.nmad or 0) / 2:
@@ -62,28 +64,29 @@ def _nmad(values: Array) -> float:
     return float(NMAD_FACTOR * np.median(np.abs(values - np.median(values))))
 
 
-def _alternatives(scene: Scene, cache: ChunkCache, window: Window) -> dict[str, Array]:
+def _alternatives(pair: Stack, cache: ChunkCache, window: Window) -> dict[str, Array]:
     """The errors as they are, under no name, and as they would be with each of some flags."""
-    found = {"": scene.dh(cache, window)}
-    for name, surface in zip(("dem", "reference"), scene.surfaces, strict=True):
+    errors = {"": pair.dh(cache, window)}
+    for name, surface in pair.models.items():
         if surface.method == "none":
             continue
         ratio = surface.storage().source_cells_per_cell
         methods: list[Method] = ["cubic", "bilinear", "average"] if ratio > 2 else ["cubic"]
         for method in set(methods) - {surface.method}:
-            other = _resampled(surface, method)
-            changed = replace(scene, dem=other) if name == "dem" else replace(scene, reference=other)
-            found[f"--resampling {method}"] = changed.dh(cache, window)
+            changed = pair.with_models(**{name: _resampled(surface, method)})
+            errors[f"--resampling {method}"] = changed.dh(cache, window)
         if ratio < 0.5:
             from scipy import ndimage
 
             # On the coarser grid, the other model's detail would not count.
-            fine = scene.reference.read(window, cache) if name == "dem" else -scene.dem.read(window, cache)
+            fine = pair[REFERENCE].read(window, cache) if name == DEM else -pair[DEM].read(window, cache)
             smooth = ndimage.gaussian_filter(fine, 0.3 / math.sqrt(ratio), mode="constant", cval=np.nan, truncate=2.0)
-            found["--grid coarser"] = found[""] + fine - smooth
-    return found
+            errors["--grid coarser"] = errors[""] + fine - smooth
+    return errors
 
 
 def _resampled(surface: Surface, method: Method) -> Surface:
-    placements = (each if each.method == "none" else replace(each, method=method) for each in surface.placements)
+    placements = (
+        placed if placed.method == "none" else replace(placed, method=method) for placed in surface.placements
+    )
     return replace(surface, placements=tuple(placements))

@@ -8,7 +8,6 @@ from demcompare.analyses.cells import CellAccount, Cells
 from demcompare.analyses.gross_clusters import Cluster
 from demcompare.analyses.heights import Heights
 from demcompare.analyses.loss import InterpolationLoss, Loss
-from demcompare.analyses.plausibility import Doubts, Plausibility
 from demcompare.analyses.relative import Pairs, RelativeAccuracy
 from demcompare.analyses.shift_hint import LikelyShift, ShiftHint
 from demcompare.analyses.systematic import SystematicErrors, Trends
@@ -16,6 +15,7 @@ from demcompare.analyses.terrain import Frequencies
 from demcompare.assessment.areas import Area
 from demcompare.assessment.result import Assessment
 from demcompare.bare_earth.removal import Removal
+from demcompare.inputs.checks import Doubts
 from demcompare.inputs.descriptions import ComparisonGrid, Inputs
 from demcompare.records import Number, Record
 from demcompare.registration.correction import Correction
@@ -48,7 +48,7 @@ class Comparison(Assessment):
     relative: Annotated[RelativeAccuracy, Pairs]
     systematic: Annotated[Trends, SystematicErrors]
     shift_hint: Annotated[ShiftHint | None, LikelyShift]
-    doubts: Annotated[Doubts | None, Plausibility] = None
+    doubts: Doubts | None = None
     by_area: Annotated[ByArea | None, AreaWeights] = None
     """Where the cells' areas differ by over a tenth."""
     coverage: Number = None
@@ -65,19 +65,15 @@ class Comparison(Assessment):
 
     _LAYERS = ("worst_areas", "shift_field", "gross_errors")
 
-    @property
-    def _listed_features(self) -> dict[str, FeatureTable]:
-        listed = {"shift_field": self.shift_field, "gross_errors": self.gross_clusters}
-        return {name: FeatureTable.of_records(rows, self.grid.wkt) for name, rows in listed.items() if rows is not None}
-
     def _features(self, name: str) -> FeatureTable | None:
-        listed = self._listed_features
-        return listed[name] if name in listed else super()._features(name)
+        rows = {"shift_field": self.shift_field, "gross_errors": self.gross_clusters}.get(name)
+        return super()._features(name) if rows is None else FeatureTable.of_records(rows, self.grid.wkt)
 
     def _write_extras(self, folder: Path) -> None:
         super()._write_extras(folder)
-        for name, table in self._listed_features.items():
-            table.write(folder / f"{name}.gpkg", "Polygon")
+        for name, rows in (("shift_field", self.shift_field), ("gross_errors", self.gross_clusters)):
+            if rows is not None:
+                FeatureTable.of_records(rows, self.grid.wkt).write(folder / f"{name}.gpkg", "Polygon")
 
 
 def from_stored(stored: dict[str, Any]) -> Result:

@@ -2,32 +2,74 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import tempfile
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from demcompare.analyses.first_look import first_look
-from demcompare.engine.passes import Scenes
-from demcompare.engine.riders import PassRunner
-from demcompare.inputs.pair import OpenedPair
-from demcompare.lifecycle import Run, public
+import numpy as np
+
+from demcompare.align.stack import DEM, REFERENCE, Block, Stack
+from demcompare.analyses import cells, classes
+from demcompare.analyses.breakdown import ByGroups
+from demcompare.analyses.difference import Difference
+from demcompare.analyses.fine_map import FineMap, chosen_squares, takes_a_pass
+from demcompare.analyses.loss import Loss
+from demcompare.analyses.measurement import Measurement
+from demcompare.analyses.overview import Overview, overview_grid
+from demcompare.analyses.plugin import ErrorAnalysis, Measured, analyses_of, finalised
+from demcompare.analyses.regions import HALVED_FROM, ChosenMapCells, MapCells
+from demcompare.analyses.systematic import SystematicErrors
+from demcompare.analyses.terrain import Terrain
+from demcompare.assessment.areas import AccuracyMap, gross_limit
+from demcompare.assessment.assessing import assess
+from demcompare.assessment.circumstances import Circumstances, square_km
+from demcompare.assessment.regression import QuantileRegression, Sample, regress
+from demcompare.assessment.rules import RASTER_FIGURES, parse_rules
+from demcompare.assessment.warnings import about_acceptance, absent_classes, low_coverage, unclassified
+from demcompare.engine.engine import Engine
+from demcompare.engine.layout import Layout
+from demcompare.engine.riders import Once, PassRunner, Rider
+from demcompare.errors import InputError, NothingToCompare
+from demcompare.geo.squares import Squares
+from demcompare.inputs.aligned import Aligned
+from demcompare.inputs.checks import doubts_in
+from demcompare.inputs.groupings import quantiles_of
+from demcompare.inputs.settings import describe_settings
+from demcompare.io.output import files, writers
+from demcompare.lifecycle import StackWorkflow, execute, public
+from demcompare.options.groups import Assessing, Correcting, CorrectingBySquares, GroundFilter, Masks, Trimming
+from demcompare.records import Notice
+from demcompare.registration import shift_field
 from demcompare.registration.coregistration import corrected, estimate_correction
+from demcompare.registration.correction import Correction, shifted
 from demcompare.registration.heights import Terms
-from demcompare.registration.shift_field import shift_field
-from demcompare.workflows.compare import report  # noqa: F401 - registers the result's report
+from demcompare.registration.stored import saved_correction
+from demcompare.registration.warnings import about_correction
+from demcompare.results.drawing import Drawing
+from demcompare.results.dry_run import DryRun
+from demcompare.results.folder import USUAL_FILES
+from demcompare.stats.histogram import histogram
+from demcompare.stats.statistics import Statistics, describe
+from demcompare.steps import Run, Step, cost_of, sweep
+from demcompare.workflows.compare import (
+    closeups,
+    gross_errors,
+    report,  # noqa: F401 - registers the result's report
+    warnings,
+)
 from demcompare.workflows.compare.coverage import coverage
-from demcompare.workflows.compare.finishing import finish
 from demcompare.workflows.compare.options import CompareOptions
-from demcompare.workflows.compare.planning import TERRAIN_MODEL, PlannedComparison
-from demcompare.workflows.compare.result import Comparison
-from demcompare.workflows.compare.riders import ACTIVITY, GROSS_ERROR_MASK, Riders
+from demcompare.workflows.compare.resampling_error import resampling_error
+from demcompare.workflows.compare.result import Comparison, Delivered
+
+ACTIVITY, _TERRAIN_MODEL = "Comparing", "dtm.tif"
 
 
 @public(CompareOptions)
-def compare(options: CompareOptions) -> Comparison:
+def compare(options: CompareOptions) -> Comparison | DryRun:
     """Compare a DEM with a reference over every cell. Errors are the DEM minus the reference.
 
     Inputs are paths or xarray.DataArrays, Dask-backed or not. An active distributed.Client is used.
@@ -42,45 +84,279 @@ def compare(options: CompareOptions) -> Comparison:
     >>> result = demcompare.compare("dem.tif", "reference.tif", coregister=True)
     >>> result.overall.nmad, result.correction.dz
     """
-    planned = PlannedComparison.open(options)
-    with planned.job().running() as run:
-        result = run_comparison(planned, run)
-        run.deliver(result)
-    return result
+    return execute(comparing(options))
 
 
-def run_comparison(planned: PlannedComparison, run: Run) -> Comparison:
-    options, pair, engine, changes = planned.options, planned.pair, run.engine, dict[str, Any]()
-    with contextlib.ExitStack() as stack:
-        if options.filter_ground:
-            # Imported here, since its kernels and SciPy would slow every start.
-            from demcompare.bare_earth.filtering import filtered
+@public(CompareOptions)
+def dry_run(options: CompareOptions) -> DryRun:
+    """What `compare` would take with the same arguments. Every function that reads rasters also takes `dry_run=True`.
 
-            place = run.folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            terrain_model, changes["ground"] = filtered(pair.dem, options, engine, place / TERRAIN_MODEL)
-            pair = OpenedPair.of(terrain_model, pair.reference, options)
-        if options.shift_field is not None:
-            changes["shift_field"] = shift_field(pair, options, options.shift_field, engine)
-        correction = planned.saved
-        if planned.estimates:
-            engine.progress.note("estimating the correction")
-            correction = estimate_correction(pair, options, Terms.of(options), engine)
-        pair = corrected(pair, correction, options) if correction else pair
-        riders = _measure(planned, pair, run, repr(correction))
-        changes["coverage"] = coverage(pair, options, riders.errors.summary, engine)
-        pair = replace(pair, dem=replace(planned.pair.dem, notices=pair.dem.notices))
-        return finish(planned, pair, riders, run, changes | {"correction": correction})
+    Returns
+    -------
+    DryRun
+        The cells, bytes and memory, and the `plan` of passes.
+
+    Examples
+    --------
+    >>> demcompare.dry_run("lidar/", "reference.tif", exact=True).passes
+    2
+    """
+    planned = execute(comparing(replace(options, dry_run=True)))
+    assert isinstance(planned, DryRun)
+    return planned
 
 
-def _measure(planned: PlannedComparison, pair: OpenedPair, run: Run, variant: str) -> Riders:
-    options, delivered = planned.options, None if pair is planned.pair else planned.pair
-    riders, scenes = Riders.of(options, pair, delivered), [each.scene for each in (pair, delivered) if each]
-    runner = PassRunner(run.engine, Scenes.of(*scenes), options.chunk, variant)
-    for measurement in filter(None, (riders.errors, riders.before)):
-        measurement.context = first_look(scenes[measurement.scene], run.engine, measurement.context)
-    if riders.dh and options.save_dh:
-        riders.dh.open = functools.partial(runner.writing, "dh", run.outputs.stand_in(Path(options.save_dh)))
-    if riders.gross_errors and run.folder:
-        riders.gross_errors.open = functools.partial(runner.writing, "mask", run.folder / GROSS_ERROR_MASK)
-    runner.carry(ACTIVITY, riders.all)
-    return riders
+def comparing(options: CompareOptions) -> Comparing:
+    """The steps that all options of `compare` call for."""
+    if options.find_gross_errors == "3sigma" and options.sigma_spec is None:
+        raise InputError("The rule 3sigma needs the specified accuracy. Give --sigma-spec.", code="bad-option")
+    workflow = Comparing(options, Aligned.pair(options.dem, options.reference, options))
+    closeups.chosen_views(options, workflow.aligned.grid)
+    if options.filter_ground:
+        workflow.filter_ground(options)
+    else:
+        workflow.lacks("--filter-ground", GroundFilter)
+    workflow.correct(options, coregister=options.coregister)
+    workflow.measure(None if options.save_dh is None else Path(options.save_dh), options.find_gross_errors)
+    return workflow
+
+
+class Comparing(StackWorkflow[Comparison]):
+    """Its steps are added in the order of the methods: `filter_ground` and `correct` if wanted, and then `measure`."""
+
+    options: Assessing
+    result_type: type[Comparison] = Comparison
+    halved_from: float = HALVED_FROM
+
+    def __init__(self, options: Assessing, pair: Aligned) -> None:
+        super().__init__(ACTIVITY, options, pair, options.max_dh if isinstance(options, Trimming) else None)
+        if options.class_field is not None and options.classes is None:
+            raise InputError(
+                "--class-field names a field of the class layer. Give that layer with --classes.", code="bad-option"
+            )
+        self.rules = parse_rules(options.require, has_classes=options.classes is not None, figures=RASTER_FIGURES)
+        self.urgent += absent_classes(self.rules, pair.layers.classes)
+        self.correction: Correction | None = None
+        self.fields: dict[str, Any] = {}
+        """Of the result, as far as the steps have found them."""
+        self._changes_the_dem, self._doubts = False, list[Notice]()
+        self._fine_map: Once | None = None
+
+    def filter_ground(self, options: GroundFilter) -> None:
+        # Imported here, since its kernels and SciPy would slow every start.
+        from demcompare.bare_earth.filtering import Filtering
+
+        filtering = Filtering(Aligned.of({DEM: self.aligned[DEM]}, Masks()), options, None)
+
+        def filter_to_a_file(run: Run) -> None:
+            folder = run.folder or Path(run.closing.enter_context(tempfile.TemporaryDirectory()))
+            self.fields["ground"], self._doubts = filtering.write(
+                run.engine, {"dtm": folder / _TERRAIN_MODEL}, plateaus=False
+            )
+            self.aligned = Aligned.of(
+                {**self.aligned.models, DEM: filtering.reopened(folder / _TERRAIN_MODEL)}, self.options
+            )
+
+        self.steps.append(
+            Step("filtering", filter_to_a_file, [filtering.planned], lambda: cost_of(filtering.stack, filtering.layout))
+        )
+        self.writes.append(_TERRAIN_MODEL)
+        self._changes_the_dem = True
+
+    def correct(self, options: CorrectingBySquares, *, coregister: bool) -> None:
+        saved, metres = saved_correction(options, coregister=coregister), options.shift_field
+        if saved:
+            shifted(self.aligned[DEM], saved)
+
+        def shift_each_square(run: Run) -> None:
+            self.fields["shift_field"] = shift_field.shift_field(self.aligned, metres or 0, run.engine)
+
+        def apply(run: Run) -> None:
+            self.correction = self.variant = saved or estimate_correction(self.aligned, Terms.of(options), run.engine)
+            self.aligned = corrected(self.aligned, {DEM: self.correction})
+
+        if metres is not None:
+            self.steps.append(
+                Step("shifting each square", shift_each_square, [shift_field.planned_shift_field(self.aligned, metres)])
+            )
+            self.writes.append("shift_field.gpkg")
+        if saved or coregister or options.tilt or options.rotation or options.systematic:
+            self.steps.append(Step("estimating the correction", apply))
+            self._changes_the_dem = True
+
+    def measure(self, save_dh: Path | None = None, gross_rule: str | None = None) -> None:
+        self._save_dh, self._gross_rule = save_dh, gross_rule
+        self.writes += [gross_errors.MASK, "gross_errors.gpkg"] if gross_rule else []
+        if save_dh is not None:
+            self._check_dh_path(save_dh)
+        self._maps_afterwards = takes_a_pass(self._chosen_squares(), self.aligned.stack.covered_cells)
+        self.steps.append(self.sweep(ACTIVITY, self.riders))
+        if self._maps_afterwards:
+            self.steps.append(
+                sweep("Mapping", self.options, self.stack, self._mapping, self._mapper, self._whole_squares())
+            )
+
+    def _check_dh_path(self, path: Path) -> None:
+        files.refuse_overwriting([path], self.aligned.paths)
+        writers.check_path(path, self.aligned.grid, "--save-dh")
+        folder = self.options.output
+        if folder and path.resolve() in [Path(folder, name).resolve() for name in (*self.writes, *USUAL_FILES)]:
+            raise InputError(
+                f"--save-dh {path} is a file that the run writes itself. Choose another name.", code="bad-option"
+            )
+
+    def stack(self) -> Stack:
+        return replace(self.aligned.stack, delivered=self.delivered.stack if self._changes_the_dem else None)
+
+    def riders(self, run: Run | None) -> list[Rider]:
+        options, stack, grid = self.options, self.aligned.stack, self.aligned.grid
+        chosen = self._chosen_squares()
+        trends = SystematicErrors(options.smoothing) if isinstance(options, Correcting) else SystematicErrors()
+        analyses = analyses_of(
+            Comparison,
+            trends,
+            classes.ByClass(
+                options.classes is not None, classes.numbers_of(options.vegetated, self.aligned.class_labels)
+            ),
+            ByGroups(self.aligned.layers.groupings, quantiles_of(options)),
+            Loss((stack[DEM].method != "none", stack[REFERENCE].method != "none")),
+            MapCells.usual(
+                grid, stack.covered_cells, drawn=options.report and not chosen, halved_from=self.halved_from
+            ),
+            *([ChosenMapCells(chosen)] if chosen and not self._maps_afterwards else []),
+            *([Overview()] if options.report else []),
+        )
+        self.errors, self._before, self._gross = self._measurement(stack, analyses), None, None
+        riders: list[Rider] = [self.errors]
+        if self._changes_the_dem:
+            self._before = self._measurement(
+                self.delivered.stack, analyses_of(Delivered, trends, Terrain()), as_delivered=True
+            )
+            riders.append(self._before)
+        if self._save_dh is not None:
+            path = run.outputs.stand_in(self._save_dh) if run else self._save_dh
+            content, dh = writers.Content(grid, ["dh"], quick=True), functools.partial(Block.dh, max_dh=self.max_dh)
+            riders.append(Once("dh", lambda runner: [runner.writing(path, content, dh)], writes=True))
+        if self._gross_rule is not None:
+            self._gross = gross_errors.GrossErrors(self._gross_rule, self.errors, run.folder if run else None)
+            riders.append(self._gross)
+        return riders
+
+    def _measurement(
+        self, stack: Stack, analyses: Sequence[ErrorAnalysis], *, as_delivered: bool = False
+    ) -> Measurement:
+        difference = Difference(stack.grid, stack.covered_cells, as_delivered=as_delivered, max_dh=self.max_dh)
+        return Measurement(analyses, difference, stack.overlap_cells, self.options.exact, self.options.sigma_spec)
+
+    def _chosen_squares(self) -> Squares | None:
+        return chosen_squares(self.aligned.grid, self.options.map_cell)
+
+    def _mapper(self, engine: Engine) -> PassRunner:
+        return PassRunner(engine, self.aligned.stack, None, self.variant, self._whole_squares())
+
+    def _whole_squares(self) -> Layout:
+        squares = self._chosen_squares()
+        assert squares is not None
+        return Layout.of_whole_squares(self.aligned.grid.shape, squares.edge)
+
+    def _mapping(self, run: Run | None) -> list[Rider]:
+        def analyses(runner: PassRunner) -> list[FineMap]:
+            measured, squares = self._measured(), self._chosen_squares()
+            assert squares is not None
+            return [FineMap(squares, measured.ends, gross_limit(measured)).of(measured.difference)]
+
+        self._fine_map = Once(FineMap.name, analyses)
+        return [self._fine_map]
+
+    def _measured(self) -> Measured:
+        if (measured := self.errors.measured(self.aligned.class_labels)) is None:
+            why = warnings.why_nothing_was_compared(cells.account_of(self.errors.summary, self.errors.difference))
+            raise NothingToCompare(f"{why} {self.aligned.extents}")
+        return measured
+
+    def coverage(self, run: Run) -> float | None:
+        return coverage(self.aligned, self.errors.summary, run.engine, required=bool(self.rules))
+
+    def finish(self, run: Run) -> Comparison:
+        options, pair, correction, measured = self.options, self.aligned, self.correction, self._measured()
+        fields, drawing = dict[str, Any](self.fields, correction=correction, coverage=self.coverage(run)), Drawing()
+        circumstances = Circumstances(
+            from_raster=True,
+            square_km=square_km(pair.stack[DEM]),
+            trimmed=None
+            if self.max_dh is None
+            else cells.account_of(measured.summary, measured.difference).beyond_max_dh,
+            corrected=correction is not None,
+            filtered="ground" in fields,
+            coverage=fields["coverage"],
+        )
+        fields |= assess(Comparison, measured, options, self.rules, circumstances) | self._mapped(
+            measured, run, drawing
+        )
+        if self._before is not None:
+            fields |= _as_delivered(self._before.measured())
+        if self._gross is not None:
+            fields["gross_clusters"] = self._gross.clusters.finalise(
+                replace(measured, summary=self._gross.summary or {})
+            )
+        overall, by_class, rotation = (
+            fields["overall"],
+            fields["classes"],
+            isinstance(options, Correcting) and options.rotation,
+        )
+        result = self.result_type(
+            **fields,
+            **replace(pair, models=self.delivered.models).describe_pair(),
+            format=correction.format if correction else 1,
+            settings=describe_settings(options),
+            doubts=doubts_in(self.checked, [DEM, REFERENCE]),
+            warnings=[
+                *self._doubts,
+                *pair.findings(self.checked, {DEM: overall}, fields.get("before")),
+                *warnings.cell_area(fields["by_area"]),
+                *resampling_error(pair.stack, overall, run.engine),
+                *warnings.likely_shift(fields["shift_hint"], overall, pair.grid, corrected=correction is not None),
+                *about_correction(correction, fields.get("before"), overall, rotation=rotation),
+                *about_acceptance(overall, by_class, options),
+                *(unclassified(overall, by_class, "cells") if any(rule.class_name for rule in self.rules) else []),
+                *(low_coverage(fields["coverage"]) if self.rules else []),
+            ],
+        )
+        result._drawing = drawing
+        return result
+
+    def _mapped(self, measured: Measured, run: Run, drawing: Drawing) -> dict[str, Any]:
+        """Draws what the report and the maps need, and gives the result's fields about them."""
+        options, fields, squares = self.options, dict[str, Any](), self._chosen_squares()
+        if not (options.report or squares or self.rules):
+            return fields
+        accuracy = AccuracyMap.of(measured, (squares, self._fine_map.summary) if squares and self._fine_map else None)
+        fields["worst_area"] = next(iter(accuracy.worst), None) if self.rules else None
+        if options.report or squares:
+            accuracy.draw(drawing)
+            fields["worst_areas"] = accuracy.worst
+        if options.report:
+            views = (
+                closeups.chosen_views(options, self.aligned.grid)
+                if isinstance(options, CompareOptions)
+                else (None, None)
+            )
+            closeups.gather(self.aligned.stack, run.engine, *views, accuracy, drawing)
+            fields["quantile_regression"] = _from_the_overview(options.quantile, measured, drawing)
+        return fields
+
+
+def _as_delivered(measured: Measured | None) -> dict[str, Any]:
+    if measured is None:
+        return {"before": Statistics(n=0)}
+    delivered = Delivered(histogram=histogram(measured.overall.distribution), **finalised(Delivered, measured))
+    return {"before": Statistics(**describe(measured.overall)), "delivered": delivered}
+
+
+def _from_the_overview(quantile: float, measured: Measured, drawing: Drawing) -> QuantileRegression:
+    grid, (dh, reference, tangents) = measured.analysis(Overview).finalise(measured)
+    drawing.put_raster("overview", grid, np.array([dh, reference]))
+    rows, columns = np.nonzero(~np.isnan(dh))
+    stride = overview_grid(measured.difference.grid)[1]
+    sample = Sample((columns + 0.5) * stride, (rows + 0.5) * stride, dh[rows, columns], tangents[rows, columns])
+    return regress(sample, measured, quantile, drawing)

@@ -4,14 +4,11 @@ import math
 
 from demcompare.analyses.area_weights import ByArea
 from demcompare.analyses.cells import CellAccount
-from demcompare.analyses.plausibility import Doubts
 from demcompare.analyses.shift_hint import ShiftHint
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.records import Notice
-from demcompare.stats.statistics import NMAD_FACTOR, Statistics
-
-_MODELS = {"dem": "the DEM", "reference": "the reference"}
+from demcompare.stats.statistics import Statistics
 
 
 def why_nothing_was_compared(cells: CellAccount) -> str:
@@ -25,53 +22,14 @@ def why_nothing_was_compared(cells: CellAccount) -> str:
     )
 
 
-def about_cells(doubts: Doubts, by_area: ByArea | None, errors: Statistics) -> list[Notice]:
-    found = []
-    for plateau in doubts.plateaus:
-        whose = " and ".join(_MODELS[name] for name in plateau.models)
-        flags = " and ".join(f"--{name}-nodata {plateau.height:g}" for name in plateau.models)
-        message = (
-            f"About {plateau.share:.1%} of the cells lie on a plateau at {plateau.height:g} m in {whose}, and were "
-            f"counted. If that is sea or a fill, leave it out with {flags}, or with --exclude."
-        )
-        found.append(Notice(code="plateau", message=message))
-    if errors.le95 == 0 and not found:
-        message = (
-            f"{'Every error is' if errors.rmse == 0 else 'Over 95% of the errors are'} exactly 0, so the models are "
-            "not independent. Check that the reference is the right file, and that the DEM was not made from it."
-        )
-        found.append(Notice(code="identical", message=message))
-    if by_area is not None:
-        message = (
-            f"The cells' areas differ by a factor of {by_area.cell_ratio:.3g} with latitude, and each counts once. By "
-            f"area, the mean is {by_area.mean:.4g} m and the RMSE {by_area.rmse:.4g} m."
-        )
-        found.append(Notice(code="cell-area", message=message))
-    return found
-
-
-def rounded_heights(doubts: Doubts, errors: Statistics) -> list[Notice]:
-    """If the rounding is coarse beside the errors."""
-    steps, std = list(doubts.rounded_to.values()), errors.std or 0.0
-    if not steps or not std:
+def cell_area(by_area: ByArea | None) -> list[Notice]:
+    if by_area is None:
         return []
-    step, noise = max(steps), math.hypot(*steps) / math.sqrt(12)
-    unit = {1.0: "whole metres", 0.3048: "whole feet"}.get(step, f"{step:g} m")
-    if steps == [step, step] and (errors.mad or 0) < 5.5 * step:
-        message = (
-            f"Both models' heights are rounded to {unit}. So the median and the LE figures move in steps of {step:g} "
-            f"m, and NMAD can only be 0, {NMAD_FACTOR * step:.2f} m and so on. Judge by std or rmse instead; the "
-            f"rounding adds up to {noise:.2f} m to them, in quadrature."
-        )
-    elif noise > 0.4 * std:
-        whose = " and of ".join(_MODELS[name] for name in doubts.rounded_to)
-        message = (
-            f"The heights of {whose} are rounded to {unit}, which alone can give a std of {noise:.2f} m; here it is "
-            f"{std:.2f} m. Use unrounded heights, or judge by std and take the rounding out of it in quadrature."
-        )
-    else:
-        return []
-    return [Notice(code="rounded-heights", message=message)]
+    message = (
+        f"The cells' areas differ by a factor of {by_area.cell_ratio:.3g} with latitude, and each counts once. By "
+        f"area, the mean is {by_area.mean:.4g} m and the RMSE {by_area.rmse:.4g} m."
+    )
+    return [Notice(code="cell-area", message=message)]
 
 
 def likely_shift(hint: ShiftHint | None, errors: Statistics, grid: Grid, *, corrected: bool) -> list[Notice]:

@@ -3,39 +3,16 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-from demcompare.options.command import Command
-from demcompare.options.fields import Flag, Source
-from demcompare.options.groups import (
-    Acceptance,
-    Alignment,
-    Breakdowns,
-    Classes,
-    CorrectingBySquares,
-    Dem,
-    Masks,
-    Output,
-    PointColumns,
-    ReferenceMetadata,
-    Running,
-)
+from demcompare.options.flag import Command, Flag
+from demcompare.options.groups import Alignment, Assessing, CorrectingBySquares, Dem, PointColumns, Trimming
+from demcompare.options.source import Input
 
 
 @dataclass(frozen=True)
-class CorrectOptions(
-    PointColumns,
-    Running,
-    Acceptance,
-    Breakdowns,
-    CorrectingBySquares,
-    Classes,
-    Masks,
-    ReferenceMetadata,
-    Dem,
-    Alignment,
-    Output,
-):
+class CorrectOptions(PointColumns, Assessing, CorrectingBySquares, Trimming, Dem, Alignment):
     reference: Annotated[
-        Source | None, Flag("The more accurate model, or points. Not needed with --correction.", path=True)
+        Input | None,
+        Flag("The more accurate model, or points. Not needed with --correction.", path=True, role="reference"),
     ] = None
 
 

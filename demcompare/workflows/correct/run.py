@@ -2,41 +2,43 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import cast
 
 from demcompare.align.overlap import own_grid
-from demcompare.align.surface import Surface
-from demcompare.engine.plan import PlannedPass, RunPlan
-from demcompare.engine.rasters import Raster
+from demcompare.align.stack import DEM, REFERENCE, Block
+from demcompare.engine.riders import Once, PassRunner, Rider
+from demcompare.engine.writing import Writing
 from demcompare.errors import InputError
+from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.descriptions import describe_model
-from demcompare.inputs.models import is_scattered, open_model
+from demcompare.inputs.models import open_model, open_unless_points
 from demcompare.inputs.settings import describe_settings
-from demcompare.io.features.points import are_in_memory, holds_points
 from demcompare.io.output import writers
-from demcompare.io.rasters.mosaic import Mosaic, is_path
-from demcompare.lifecycle import Job, Run, public
-from demcompare.options.fields import flags_of
-from demcompare.registration.correction import Correction, HeightCorrection
-from demcompare.registration.stored import read_correction
-from demcompare.workflows.compare.options import CompareOptions
-from demcompare.workflows.compare.planning import PlannedComparison
+from demcompare.io.rasters.mosaic import Mosaic
+from demcompare.lifecycle import StackWorkflow, execute, public
+from demcompare.options.groups import Acceptance, Alignment, Breakdowns, Classes, Masks, PointColumns, Trimming
+from demcompare.options.source import Input
+from demcompare.registration.correction import Correction, HeightCorrection, shifted
+from demcompare.registration.heights import Terms
+from demcompare.registration.stored import read_correction, saved_correction
+from demcompare.results.dry_run import DryRun
+from demcompare.steps import Run, sweep
 from demcompare.workflows.compare.result import Comparison
-from demcompare.workflows.compare.run import run_comparison
+from demcompare.workflows.compare.run import Comparing
 from demcompare.workflows.correct import report  # noqa: F401 - registers the result's report
 from demcompare.workflows.correct.options import CorrectOptions
 from demcompare.workflows.correct.result import Corrected
-from demcompare.workflows.points.options import PointsOptions
-from demcompare.workflows.points.planning import PlannedPoints
 from demcompare.workflows.points.result import PointAccuracy
-from demcompare.workflows.points.run import run_planned
+from demcompare.workflows.points.run import AtPoints
+from demcompare.workflows.points.survey import PointSurvey
 
-CORRECTED, _WRITING = "corrected.tif", "Writing the DEM"
+_ACTIVITY, _WRITING, _CORRECTED = "Correcting", "Writing the DEM", "corrected.tif"
 
 
 @public(CorrectOptions)
-def correct(options: CorrectOptions) -> Comparison | PointAccuracy | Corrected:
+def correct(options: CorrectOptions) -> Comparison | PointAccuracy | Corrected | DryRun:
     """Estimate the DEM's correction against the reference, or take a saved one, and apply it.
 
     With `output`, it writes corrected.tif and correction.json.
@@ -52,78 +54,95 @@ def correct(options: CorrectOptions) -> Comparison | PointAccuracy | Corrected:
     >>> demcompare.correct("later.tif", correction=result.correction, output="applied")
     """
     if options.reference is None:
-        return _apply_only(options)
-    planned = _planned(options)
-    dem = planned.survey.dem if isinstance(planned, PlannedPoints) else planned.pair.dem
-    with _with_writing(planned.job(), dem).running() as run:
-        found = run_planned(planned, run) if isinstance(planned, PlannedPoints) else run_comparison(planned, run)
-        result = found.model_copy(update={"command": "correct"})
-        assert result.correction is not None
-        _write(dem, result.correction, run)
-        run.deliver(result, CorrectOptions)
-    return result
+        return execute(_Applying(options))
+    if isinstance(models := open_unless_points(options.dem, options.reference), list):
+        workflow: Comparing | AtPoints = _to_a_raster(options, models)
+    else:
+        workflow = _to_points(options, options.reference, models)
+    workflow.activity, workflow.fields["command"], dem = _ACTIVITY, "correct", workflow.delivered[DEM]
+    workflow.writes.append(_CORRECTED)
+    if _writes(options):
+        # It takes a pass of its own, since the comparison covers only the overlap, and perhaps on other cells.
+        workflow.steps.append(
+            sweep(_WRITING, options, lambda: _on_own_cells(dem, workflow.correction).stack, _writing(dem))
+        )
+    return cast(Comparison | PointAccuracy | DryRun, execute(workflow))
 
 
-def _planned(options: CorrectOptions) -> PlannedComparison | PlannedPoints:
-    """The reference is points if it is no raster. A table may be either."""
+def _to_a_raster(options: CorrectOptions, models: list[Mosaic]) -> Comparing:
+    workflow = Comparing(options, Aligned.of(dict(zip((DEM, REFERENCE), models, strict=True)), options))
+    workflow.correct(options, coregister=options.correction is None)
+    workflow.measure()
+    workflow.lacks("points", PointColumns)
+    return workflow
 
-    def shared(kind: type) -> dict[str, Any]:
-        known = flags_of(kind)
-        own = {name: value for name, value in vars(options).items() if name in known}
-        return own | {"coregister": options.correction is None}
 
-    reference, as_raster = options.reference, ""
-    if not are_in_memory(reference):
-        try:
-            planned = PlannedComparison.open(CompareOptions(**shared(CompareOptions)))
-        except InputError as error:
-            if not (is_path(reference) and holds_points(str(reference))):
-                raise
-            as_raster = f" As a raster: {error}"
-        else:
-            if not is_scattered(planned.pair.reference):
-                return planned
+def _to_points(options: CorrectOptions, points: Input, as_raster: InputError | None) -> AtPoints:
     try:
-        points = PlannedPoints.open(PointsOptions(**shared(PointsOptions), points=reference))
+        workflow = AtPoints(options, PointSurvey.open(options.dem, points, options))
     except InputError as error:
-        raise InputError(f"As points: {error}{as_raster}") from error
+        if as_raster is None or error.role != points.role:
+            raise
+        raise InputError(f"As points: {error} As a raster: {as_raster}", role=points.role) from error
     if options.rotation or options.systematic or options.shift_field:
-        raise InputError("Points fix a shift and a tilt. --rotation, --systematic and --shift-field need a raster.")
-    return points
+        raise InputError(
+            "Points fix a shift and a tilt. --rotation, --systematic and --shift-field need a raster.",
+            code="bad-option",
+        )
+    workflow.correct(Terms(options.tilt), saved_correction(options))
+    workflow.measure()
+    workflow.lacks("raster as its reference", Alignment, "smoothing", "reference_variable")
+    return workflow
 
 
-def _apply_only(options: CorrectOptions) -> Corrected:
-    if options.correction is None:
-        raise InputError("There is nothing to correct by. Give a REFERENCE, or a saved correction with --correction.")
-    if options.require:
-        raise InputError("--require cannot be tested without a reference. Give a REFERENCE, or leave the rule out.")
-    correction, dem = read_correction(options.correction), open_model(options, "dem")
-    result = Corrected(
-        format=correction.format,
-        settings=describe_settings(options),
-        warnings=list(dem.notices),
-        dem=describe_model(dem),
-        correction=correction,
-    )
-    with _with_writing(Job(options, RunPlan(""), dem.paths), dem).running() as run:
-        _write(dem, correction, run)
-        run.deliver(result)
-    return result
+def _writes(options: CorrectOptions) -> bool:
+    """A dry run may be given no folder, and still tells of the run that has one."""
+    return options.output is not None or options.dry_run
 
 
-def _with_writing(job: Job, dem: Mosaic) -> Job:
-    """It takes a pass of its own, since the comparison covers only the overlap, and perhaps on other cells."""
-    writing = PlannedPass(name=_WRITING, riders=[CORRECTED], cells=sum(tile.grid.cells for tile in dem.tiles))
-    passes = [*job.plan.passes, *([] if job.options.output is None else [writing])]
-    return replace(job, plan=RunPlan("Correcting", passes, job.plan.unit), writes=[*job.writes, CORRECTED])
+def _on_own_cells(dem: Mosaic, correction: Correction | None) -> Aligned:
+    """And on its own vertical datum, in metres."""
+    moved = shifted(dem, correction) if correction else dem
+    heights = {DEM: functools.partial(HeightCorrection, correction)} if correction else None
+    return Aligned.of({DEM: moved}, Masks(), grid=own_grid(moved), adjustments=heights)
 
 
-def _write(dem: Mosaic, correction: Correction, run: Run) -> None:
-    """On the DEM's own cells and vertical datum, in metres."""
-    if run.folder is not None:
-        moved = correction.shifted(dem)
-        grid = own_grid(moved)
-        surface = Surface.place(moved, grid, "auto").adjusted(HeightCorrection(correction, grid))
-        content = writers.Content(grid, ["height"], datum=dem.datum, heights=True)
-        raster = Raster(lambda part, cache, window: part.read(window, cache), surface, content)
-        raster.write(run.folder / CORRECTED, run.engine, _WRITING)
+def _writing(dem: Mosaic) -> Callable[[Run | None], list[Rider]]:
+    def analyses(run: Run | None, runner: PassRunner) -> list[Writing]:
+        assert run is not None
+        assert run.folder is not None
+        content = writers.Content(runner.stack.grid, ["height"], datum=dem.datum, heights=True)
+        return [runner.writing(run.folder / _CORRECTED, content, lambda block, window: Block.at(block, DEM, window))]
+
+    return lambda run: [Once(_CORRECTED, functools.partial(analyses, run), writes=True)]
+
+
+class _Applying(StackWorkflow[Corrected]):
+    """A saved correction, with nothing to compare with."""
+
+    def __init__(self, options: CorrectOptions) -> None:
+        if options.correction is None:
+            raise InputError(
+                "There is nothing to correct by. Give a REFERENCE, or a saved correction with --correction.",
+                code="bad-option",
+            )
+        if options.require:
+            raise InputError(
+                "--require cannot be tested without a reference. Give a REFERENCE, or leave the rule out.",
+                code="bad-option",
+            )
+        self._correction, self._dem = read_correction(options.correction), open_model(options.dem)
+        super().__init__(_ACTIVITY, options, _on_own_cells(self._dem, self._correction))
+        self.steps = [self.sweep(_WRITING, _writing(self._dem)) if _writes(options) else self.check_a_sample()]
+        self.writes = [_CORRECTED]
+        self.lacks("reference", Acceptance, Alignment, Breakdowns, Classes, Masks, PointColumns, Trimming)
+        self.lacks("reference", "tilt", "rotation", "systematic", "smoothing", "shift_field")
+
+    def finish(self, run: Run) -> Corrected:
+        return Corrected(
+            format=self._correction.format,
+            settings=describe_settings(self.options),
+            warnings=self.aligned.findings(self.checked),
+            dem=describe_model(self._dem),
+            correction=self._correction,
+        )

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-from demcompare.options.command import Command
-from demcompare.options.fields import Flag
+from demcompare.options.flag import Command, Flag
 from demcompare.options.groups import Output, Running
 
 

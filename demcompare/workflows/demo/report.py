@@ -34,6 +34,6 @@ def _contents(result: Demo) -> Contents:
 @contents.register
 def _contents_of_delivery(result: DeliveryDemo) -> Contents:
     judged = contents.dispatch(DeliveryAcceptance)(result)
-    rows = [[each.tile, each.fault, ", ".join(result.found_in(each.tile)) or "nothing"] for each in result.planted]
+    rows = [[fault.tile, fault.fault, ", ".join(result.found_in(fault.tile)) or "nothing"] for fault in result.planted]
     planted = Table(_TRUTH, "", ["Tile", "Fault", "Found"], rows, prose=True)
-    return replace(judged, tables=[*judged.tables, planted])
+    return replace(judged, tables=[*judged.tables, planted], options={"delivery": True})

@@ -23,7 +23,7 @@ class Truth(Record):
 
 
 class Demo(Comparison):
-    """Class 1 is open ground, and class 2 forest."""
+    """The comparison of made-up models, with their true errors. Class 1 is open ground, and class 2 forest."""
 
     truth: Truth
 
@@ -47,6 +47,8 @@ class PlantedFault(Record):
 
 
 class DeliveryDemo(DeliveryAcceptance):
+    """The acceptance of a made-up delivery, with the faults that were planted in it."""
+
     planted: list[PlantedFault]
 
     def found_in(self, tile: str) -> list[str]:

@@ -1,21 +1,23 @@
 """A comparison, or a delivery, whose answer is known."""
 
+from __future__ import annotations
+
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.io.output import files, writers
-from demcompare.lifecycle import public
+from demcompare.lifecycle import public, run_whole
+from demcompare.options.fields import checked, flags_of
+from demcompare.options.groups import Output, Running
 from demcompare.workflows.accept.options import AcceptOptions
-from demcompare.workflows.accept.planning import prepared
-from demcompare.workflows.accept.run import run_acceptance
+from demcompare.workflows.accept.run import Accepting
 from demcompare.workflows.compare.options import CompareOptions
-from demcompare.workflows.compare.planning import PlannedComparison
-from demcompare.workflows.compare.run import run_comparison
+from demcompare.workflows.compare.run import comparing
 from demcompare.workflows.demo import report  # noqa: F401 - registers the result's report
 from demcompare.workflows.demo.delivery import FAULTS, tile_name, write_delivery
 from demcompare.workflows.demo.examples import write_examples
@@ -37,7 +39,7 @@ TRUTH = Truth(
 
 
 @public(DemoOptions)
-def demo(options: DemoOptions) -> Any:
+def demo(options: DemoOptions) -> Demo | DeliveryDemo:
     """Generate a DEM with known errors and its reference, and compare them. With `output` the inputs are kept.
 
     Returns
@@ -51,7 +53,7 @@ def demo(options: DemoOptions) -> Any:
     """
     if options.examples and options.output is None:
         raise InputError("--examples writes files into the output folder. Give one with -o.")
-    shared = {name: value for name, value in vars(options).items() if name not in ("delivery", "examples")}
+    shared = {name: options.given[name] for kind in (Running, Output) for name in flags_of(kind)}
     with tempfile.TemporaryDirectory() as scratch:
         files.make_folder(folder := Path(options.output or scratch))
         land = generate(TRUTH)
@@ -67,39 +69,31 @@ def _compare_a_pair(land: Landscape, folder: Path, shared: dict[str, Any]) -> De
         content = writers.Content(land.grid, [name], "" if name == "landcover" else "m", heights=name != "landcover")
         with writers.geotiff(paths[name], content) as write:
             write(land.grid.window, values)
-    comparing = CompareOptions(
-        paths["dem"],
-        paths["reference"],
-        classes=paths["landcover"],
-        vegetated=(2,),
-        coregister=True,
-        shift_field=2560,
-        find_gross_errors="3rmse",
-        require=("class[1].nmad<=0.5",),
-        **shared,
-    )
-    planned = PlannedComparison.open(comparing)
-    with planned.job().running() as run:
-        found = run_comparison(planned, run)
-        result = Demo.model_validate({**dict(found), "command": "demo", "truth": TRUTH})
-        result._drawing = found._drawing
-        run.deliver(result, DemoOptions)
-    return result
+    arguments = {
+        "dem": paths["dem"],
+        "reference": paths["reference"],
+        "classes": paths["landcover"],
+        "vegetated": 2,
+        "coregister": True,
+        "shift_field": 2560,
+        "find_gross_errors": "3rmse",
+        "require": "class[1].nmad<=0.5",
+    }
+    workflow = comparing(checked(CompareOptions, shared | arguments))
+    workflow.result_type, workflow.fields = Demo, {"command": "demo", "truth": TRUTH}
+    return cast(Demo, run_whole(workflow, DemoOptions))
 
 
 def _judge_a_delivery(land: Landscape, folder: Path, shared: dict[str, Any]) -> DeliveryDemo:
-    given: dict[str, Any] = shared | write_delivery(land, folder, "demo_") | {"points_crs": crss.label(land.grid.crs)}
-    accepting = AcceptOptions(
-        standard="usgs-ql1",
-        points_rmse=0.005,
-        tolerance=0.15,
-        require=("coverage>=0.995", "tile[*].rmse<=0.1"),
-        **given,
-    )
+    arguments: dict[str, Any] = {
+        **write_delivery(land, folder, "demo_"),
+        "points_crs": crss.label(land.grid.crs),
+        "standard": "usgs-ql1",
+        "points_rmse": 0.005,
+        "tolerance": 0.15,
+        "require": ("coverage>=0.995", "tile[*].rmse<=0.1"),
+    }
     planted = [PlantedFault(tile=tile_name(*place), code=code, fault=fault) for place, (code, fault) in FAULTS.items()]
-    with prepared(accepting) as preparation, preparation.job.running() as run:
-        found = run_acceptance(preparation, run)
-        result = DeliveryDemo.model_validate({**dict(found), "command": "demo", "planted": planted})
-        result._drawing, result._held = found._drawing, found._held
-        run.deliver(result, DemoOptions)
-    return result
+    workflow = Accepting(checked(AcceptOptions, shared | arguments))
+    workflow.result_type, workflow.fields = DeliveryDemo, {"command": "demo", "planted": planted}
+    return cast(DeliveryDemo, run_whole(workflow, DemoOptions))

@@ -1,17 +1,18 @@
 """What the result says, in the terminal and on the page."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from demcompare.report.colours import RISING, usual_reach
+from demcompare.report.colours import NO_DATA, RISING, rgb, usual_reach
 from demcompare.report.contents import Contents, Headline, contents, describe_input, provenance, short_name
+from demcompare.report.figures import still_map
 from demcompare.report.layers import Map, RasterLayer, Scale
 from demcompare.report.pictures import Picture, shade
 from demcompare.report.sections import CLOSEUPS
 from demcompare.report.terminal import Parts, facts, fixed, grid_in_words, synopsis
 from demcompare.report.words import conclusions, metres, removal_in_words
 from demcompare.workflows.ground.result import Ground
+
+_SHADED = ("surface", "bare earth")
 
 
 @conclusions.register
@@ -41,16 +42,28 @@ def _map(result: Ground) -> Map | None:
     caption = (
         "One window at full resolution, over its bare earth. Hilltops among the objects call for other tolerances."
     )
-    layer = RasterLayer("Height of the objects", caption, grid, objects, Scale(RISING, 0, usual_reach(objects)))
+    scale = Scale(RISING, 0, usual_reach(objects))
+    layer = RasterLayer("Height of the objects", caption, grid, objects, scale, void=np.isnan(surface))
     return Map(grid.crs, grid.bounds, [layer], (grid, earth))
 
 
-def _pictures(result: Ground) -> Iterator[Picture]:
-    if "filtered" in result._drawing:
-        grid, both = result._drawing.raster("filtered", result.grid.wkt or "")
-        caption = "The map's window. Houses or trees that stay in the bare earth call for other tolerances."
-        for title, heights in zip(("The surface", "The bare earth"), both, strict=True):
-            yield Picture(title, caption, np.repeat(0.15 + shade(grid, heights, gain=1.0)[..., None], 3, axis=-1))
+def _picture(result: Ground, view: str) -> Picture:
+    grid, both = result._drawing.raster("filtered", result.grid.wkt or "")
+    heights = both[_SHADED.index(view)]
+    pixels = np.where(np.isnan(heights)[..., None], rgb(NO_DATA), 0.15 + shade(grid, heights, gain=1.0)[..., None])
+    caption = "The map's window. Houses or trees that stay in the bare earth call for other tolerances."
+    return Picture(f"The {view}", caption, pixels, grid=grid)
+
+
+@still_map(
+    Ground,
+    "One window at full resolution. Houses or trees that stay in the bare earth, or hilltops among the objects, call "
+    "for other tolerances.",
+    when=lambda result: "filtered" in result._drawing,
+    each=lambda result: [{"view": view} for view in (*_SHADED, "objects")],
+)
+def ground_closeup(result: Ground, view: str) -> Map | Picture | None:
+    return _picture(result, view) if view in _SHADED else _map(result)
 
 
 @contents.register
@@ -67,6 +80,6 @@ def _contents(result: Ground) -> Contents:
         short_name(result.inputs.dem.path),
         headlines,
         [provenance(rows)],
-        pictures={CLOSEUPS: _pictures(result)},
+        pictures={CLOSEUPS: (_picture(result, view) for view in _SHADED if "filtered" in result._drawing)},
         map=lambda: _map(result),
     )

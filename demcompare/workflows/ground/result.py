@@ -13,7 +13,7 @@ class GroundInputs(Record):
 
 
 class Ground(Result):
-    """Attributes mirror metrics.json."""
+    """What the ground filter removed. Attributes mirror metrics.json."""
 
     command: str = "ground"
     inputs: GroundInputs

@@ -7,26 +7,21 @@ from pathlib import Path
 
 import numpy as np
 
-from demcompare.align.layers import Selection
-from demcompare.align.overlap import located_grid
-from demcompare.align.scene import Scene
+from demcompare.align.stack import DEM, Stack
 from demcompare.align.surface import Surface
-from demcompare.bare_earth.filtering import reopened, write_bare_earth
-from demcompare.bare_earth.removal import FILTERING, planned_filtering
-from demcompare.engine import clusters
+from demcompare.bare_earth.filtering import Filtering
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
-from demcompare.engine.plan import RunPlan
 from demcompare.engine.sampling import sample_windows
 from demcompare.errors import InputError
-from demcompare.geo.grid import Grid
-from demcompare.inputs.descriptions import describe_grid, describe_model
-from demcompare.inputs.layers import Layers
+from demcompare.inputs.aligned import Aligned
+from demcompare.inputs.descriptions import describe_grid
 from demcompare.inputs.models import open_model
 from demcompare.inputs.settings import describe_settings
-from demcompare.io.rasters.mosaic import Mosaic
-from demcompare.lifecycle import Job, public
+from demcompare.lifecycle import Workflow, execute, public
 from demcompare.results.drawing import Drawing
+from demcompare.results.dry_run import DryRun
+from demcompare.steps import Run, Step, cost_of
 from demcompare.workflows.ground import report  # noqa: F401 - registers the result's report
 from demcompare.workflows.ground.options import GroundOptions
 from demcompare.workflows.ground.result import Ground, GroundInputs
@@ -35,7 +30,7 @@ _CLOSEUP = 400
 
 
 @public(GroundOptions)
-def ground(options: GroundOptions) -> Ground:
+def ground(options: GroundOptions) -> Ground | DryRun:
     """Remove buildings and trees from a surface model, and write the bare earth to `output`/dtm.tif.
 
     Returns
@@ -47,39 +42,52 @@ def ground(options: GroundOptions) -> Ground:
     --------
     >>> demcompare.ground("dsm.tif", output="bare").ground.ground_fraction
     """
-    if options.output is None:
-        raise InputError("ground writes dtm.tif to a folder. Give one with output.")
-    clusters.check(options)
-    dsm = open_model(options, "dem")
-    grid = located_grid(dsm)
-    layers = Layers.open(options, grid, dsm.crs)
-    wanted = {"dtm": True, "ndsm": options.save_ndsm, "objects": options.save_objects}
-    files = {name: f"{name}.tif" for name in wanted if wanted[name]}
-    plan = RunPlan(FILTERING, [planned_filtering(dsm)])
-    with Job(options, plan, [*dsm.paths, *layers.paths], list(files.values())).running() as run:
-        engine, folder = run.engine, run.folder
-        assert folder is not None
-        paths = {name: folder / file for name, file in files.items()}
-        removal, notices = write_bare_earth(dsm, grid, options, layers.selection, engine, paths, options.chunk)
+    if options.output is None and not options.dry_run:
+        raise InputError("ground writes dtm.tif to a folder. Give one with -o.", code="bad-option")
+    return execute(_FindingGround(options))
+
+
+class _FindingGround(Workflow[Ground]):
+    def __init__(self, options: GroundOptions) -> None:
+        super().__init__("Filtering", options)
+        self._dsm = Aligned.of({DEM: open_model(options.dem)}, options)
+        self._filtering = filtering = Filtering(self._dsm, options, options.chunk)
+        wanted = {"dtm": True, "ndsm": options.save_ndsm, "objects": options.save_objects}
+        self.inputs, self.writes = [self._dsm], [f"{name}.tif" for name in wanted if wanted[name]]
+        self.steps = [
+            Step("filtering", self._filter, [filtering.planned], lambda: cost_of(filtering.stack, filtering.layout))
+        ]
+
+    def _filter(self, run: Run) -> None:
+        assert run.folder is not None
+        self._paths = {Path(file).stem: run.folder / file for file in self.writes}
+        self._removal, self._doubts = self._filtering.write(run.engine, self._paths)
+
+    def finish(self, run: Run) -> Ground:
         result = Ground(
-            settings=describe_settings(options),
-            inputs=GroundInputs(dem=describe_model(dsm)),
-            grid=describe_grid(grid),
-            warnings=[*dsm.notices, *layers.notices, *notices],
-            ground=removal,
-            files=list(files.values()),
+            settings=describe_settings(self.options),
+            inputs=GroundInputs(dem=self._dsm.describe(DEM)),
+            grid=describe_grid(self._dsm.grid),
+            warnings=self._doubts,
+            ground=self._removal,
+            files=self.writes,
         )
-        if options.report:
-            _keep_closeup(dsm, grid, paths["dtm"], engine, result._drawing)
-        run.deliver(result)
-    return result
+        if self.options.report:
+            self._keep_closeup(run.engine, result._drawing)
+        return result
 
-
-def _keep_closeup(dsm: Mosaic, grid: Grid, terrain: Path, engine: Engine, drawing: Drawing) -> None:
-    """Of a few windows, the one where most was removed."""
-    scene = Scene(grid, Surface.place(dsm, grid, "auto"), Surface.place(reopened(terrain), grid, "auto"), Selection())
-    windows = list(itertools.islice(sample_windows(scene, _CLOSEUP, 32), 8))
-    pairs = engine.map(None, [Work(Scene.both_models, part, (window,)) for window, part in windows])
-    if pairs:
-        best = int(np.argmax([np.count_nonzero(surface > earth) for surface, earth in pairs]))
-        drawing.put_raster("filtered", grid.cut(windows[best][0]), pairs[best])
+    def _keep_closeup(self, engine: Engine, drawing: Drawing) -> None:
+        """Of a few windows, the one where most was removed."""
+        grid = self._dsm.grid
+        both = Stack(
+            grid,
+            {
+                DEM: self._dsm.stack[DEM],
+                "dtm": Surface.place(self._filtering.reopened(self._paths["dtm"]), grid, "auto"),
+            },
+        )
+        windows = list(itertools.islice(sample_windows(both, _CLOSEUP, 32), 8))
+        pairs = engine.map(None, [Work(Stack.heights, part, (window,)) for window, part in windows])
+        if pairs:
+            best = int(np.argmax([np.count_nonzero(surface > earth) for surface, earth in pairs]))
+            drawing.put_raster("filtered", grid.cut(windows[best][0]), pairs[best])

@@ -7,8 +7,10 @@ import shapely
 
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import LazyWorks, Work
+from demcompare.engine.saved_work import key_of
 from demcompare.geo.window import Window
 from demcompare.io.output.geopackage import GeoPackage, as_multipolygons
+from demcompare.stats.tally import Summary
 from demcompare.workflows.horizontal.building import REASONS, Measurement
 from demcompare.workflows.horizontal.displacements import DisplacementList
 from demcompare.workflows.horizontal.footprints import FootprintIndex
@@ -25,19 +27,23 @@ class BuildingSurvey:
     def __init__(self, sites: SiteAreas, package: GeoPackage | None) -> None:
         self._sites, self._package = sites, package
         self.displacements = DisplacementList(sites.names)
-        self.untagged_voids = np.zeros(2, int)
         self._dropped = np.zeros(len(REASONS), int)
         self._used = self._axis_parallel = self._corners = 0
 
-    def run(self, whole: Neighbourhood, index: FootprintIndex, edge: int, engine: Engine) -> None:
+    def run(self, whole: Neighbourhood, index: FootprintIndex, edge: int, engine: Engine) -> list[int]:
+        """Gives how many buildings are on or beside an untagged void, in the DSM and in the DTM."""
         blocks = [Window(j * edge, (j + 1) * edge, i * edge, (i + 1) * edge) for j, i in sorted(index.blocks)]
 
-        def work(number: int) -> Work[Surveyed]:
+        def work(number: int) -> Work[Summary]:
             block, halo, reach = blocks[number], whole.halo, whole.footprint_halo
             part = whole.subset(block.padded(halo, halo))
             return Work(Neighbourhood.survey, part, (block, index.near(block.padded(reach, reach))))
 
-        engine.stream(MEASURING, LazyWorks(len(blocks), work), lambda _, surveyed: self._add(surveyed))
+        works, sizes = LazyWorks(len(blocks), work), [block.cells for block in blocks]
+        summary = engine.reduce(
+            MEASURING, works, sizes, lambda: key_of(blocks), lambda sent: self._add(Surveyed(**sent)), replayed=True
+        )
+        return list(summary["untagged"].counts.tolist())
 
     def account(self) -> BuildingAccount:
         return BuildingAccount(
@@ -52,7 +58,6 @@ class BuildingSurvey:
         used, sites = block.reasons == USED, self._sites.at(block.centres)
         measured = dict(zip(Measurement._fields, block.measurements[used].T, strict=True))
         self.displacements.add(block.numbers[used], block.centres[used], block.measurements[used, :2], sites[used])
-        self.untagged_voids += block.untagged_voids
         self._dropped += np.bincount(block.reasons[~used], minlength=len(REASONS))
         self._used += int(used.sum())
         self._axis_parallel += int(measured["axis_parallel"].sum())
@@ -74,7 +79,9 @@ class BuildingSurvey:
         reasons = {"reason": np.array(REASONS, object)[block.reasons[~used]]}
         for layer, rows, fields in (("buildings", used, measured), ("dropped", ~used, reasons)):
             shared = {name: values[rows] for name, values in common.items()}
-            self._package.add(layer, "MultiPolygon", as_multipolygons(block.outlines[rows]), shared | fields)
+            self._package.add(
+                layer, "MultiPolygon", as_multipolygons(shapely.from_wkb(block.outlines[rows])), shared | fields
+            )
         owners, x, y, east, north = block.corners.T
         errors = {"building": block.numbers[owners.astype(int)], "east": east, "north": north}
         self._package.add("corners", "Point", shapely.points(x, y), errors)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -13,12 +14,14 @@ from demcompare.align.layers import Selection
 from demcompare.align.surface import Surface
 from demcompare.arrays import Array, Flags, Floats
 from demcompare.bare_earth.filter import BareEarth
+from demcompare.engine.engine import Channel
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.chunked import ChunkedReader
 from demcompare.kernels.rays import fill_between
+from demcompare.stats.tally import Summary, Tally
 from demcompare.workflows.horizontal.building import REASONS, Measurement, Outline, Reason, measure, search_margin
 from demcompare.workflows.horizontal.footprints import LONGEST_BUILDING, Footprints, Merged, merge_touching
 from demcompare.workflows.horizontal.options import Buildings
@@ -27,14 +30,14 @@ USED = -1
 _FOR_WANT_OF_DATA: tuple[Reason, ...] = ("few-returns", "walls-in-voids")
 
 
-@dataclass(frozen=True)
-class Surveyed:
+class Surveyed(NamedTuple):
     """A row for each building. Coordinates are in the DSM's CRS."""
 
     numbers: Array
     features: Array
     parts: Array
     outlines: Array
+    """As WKB."""
     centres: Array
     areas: Array
     reasons: Array
@@ -43,8 +46,6 @@ class Surveyed:
     """The fields of a Measurement."""
     corners: Array
     """A row for each corner: its building's row, x, y, east and north."""
-    untagged_voids: Array
-    """Buildings on or beside any, in the DSM and in the DTM."""
 
 
 @dataclass(frozen=True)
@@ -87,11 +88,10 @@ class Neighbourhood:
         return replace(self, dsm=dsm, terrain=terrain, selection=selection)
 
     def chunked_readers(self) -> list[ChunkedReader]:
-        layers: tuple[Surface | BareEarth, ...] = (self.dsm, self.terrain)
-        masks = (*self.selection.included, *self.selection.excluded)
-        return [reader for group in (layers, masks) for layer in group for reader in layer.chunked_readers()]
+        return [reader for part in (self.dsm, self.terrain, self.selection) for reader in part.chunked_readers()]
 
-    def survey(self, cache: ChunkCache, block: Window, footprints: Footprints) -> Surveyed:
+    def survey(self, cache: ChunkCache, block: Window, footprints: Footprints, channel: Channel) -> Summary:
+        """Sends the buildings, and counts those on or beside an untagged void, in the DSM and in the DTM."""
         merged = merge_touching(footprints, block, self.grid.shape, self.cell)
         centres = shapely.get_coordinates(shapely.centroid(merged.outlines))
         steps = ground.steps(self.grid, np.clip(centres[:, 1] - 0.5, 0, self.grid.shape[0] - 1))
@@ -119,18 +119,19 @@ class Neighbourhood:
         reasons[cut & np.isin(reasons, [REASONS.index(each) for each in _FOR_WANT_OF_DATA])] = REASONS.index("no-data")
         table = np.concatenate(corners)
         table[:, 1:3] = self._on_map(table[:, 1:3])
-        return Surveyed(
+        outlines = shapely.to_wkb(shapely.transform(merged.outlines, self._on_map))
+        rows = (
             merged.numbers,
             merged.features,
             merged.parts,
-            shapely.transform(merged.outlines, self._on_map),
+            outlines,
             self._on_map(centres),
             areas,
             reasons,
             measurements,
-            table,
-            untagged,
         )
+        channel.send(Surveyed(*rows, table)._asdict())
+        return {"untagged": Tally.dense(untagged)}
 
     def _on_map(self, points: Array) -> Array:
         return np.column_stack(self.grid.transform.apply(points[:, 0], points[:, 1]))

@@ -5,12 +5,12 @@ from typing import Annotated, Any
 
 from annotated_types import Ge, Gt, Le
 
-from demcompare.options.command import Command
-from demcompare.options.fields import Features, Flag, Source
-from demcompare.options.ground import GroundFilter, SurfaceModel
-from demcompare.options.groups import Direction, Masks, Nodata, Output, PathText, Positive, Requirements, Running
+from demcompare.options.flag import Command, Flag
+from demcompare.options.forms import Features
+from demcompare.options.groups import GroundFilter, Masks, Planning, Positive, Requirements, SurfaceModel
+from demcompare.options.source import Input
 
-_BUILDINGS, _SITES, _DTM = "Buildings", "Sites", "Terrain model"
+_BUILDINGS, _SITES = "Buildings", "Sites"
 
 
 @dataclass(frozen=True)
@@ -18,19 +18,6 @@ class Footprints(SurfaceModel):
     footprints: Annotated[
         Features, Flag("Building polygons in any vector format, or a table of digitised corner pairs.", path=True)
     ]
-
-
-@dataclass(frozen=True, kw_only=True)
-class TerrainModel:
-    dtm: Annotated[Source | None, Flag("The bare earth. Default: the DSM, filtered.", _DTM, "DTM", path=True)] = None
-    dtm_crs: Annotated[Any, Flag("As --dem-crs, for the DTM.", _DTM, "CRS")] = None
-    dtm_nodata: Annotated[Nodata, Flag("As --dem-nodata, for the DTM.", _DTM, "VALUE")] = None
-    dtm_unit: Annotated[str | None, Flag("As --dem-unit, for the DTM.", _DTM, "UNIT")] = None
-    dtm_positive: Annotated[Direction, Flag("As --dem-positive, for the DTM.", _DTM, "up|down")] = None
-    dtm_vertical: Annotated[
-        PathText | int | None, Flag("As --dem-vertical, for the DTM.", _DTM, "DATUM", path=True)
-    ] = None
-    dtm_variable: Annotated[str | int | None, Flag("As --dem-variable, for the DTM.", _DTM, "NAME")] = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,13 +39,15 @@ class Sites:
     sites: Annotated[Features | None, Flag("Give figures for each of these polygons.", _SITES, "LAYER", path=True)] = (
         None
     )
-    site_field: Annotated[str | None, Flag("The field that names the site.", _SITES, "NAME")] = None
-    sites_crs: Annotated[Any, Flag("Supply or override the CRS of the sites.", _SITES, "CRS")] = None
+    site_field: Annotated[str | None, Flag("The field that names the site.", _SITES, "NAME", needs=("sites",))] = None
+    sites_crs: Annotated[Any, Flag("Supply or override the CRS of the sites.", _SITES, "CRS", needs=("sites",))] = None
 
 
 @dataclass(frozen=True, kw_only=True)
-class HorizontalOptions(Running, Requirements, Masks, GroundFilter, Sites, TerrainModel, Buildings, Footprints, Output):
-    pass
+class HorizontalOptions(Requirements, Masks, GroundFilter, Sites, Buildings, Footprints, Planning):
+    dtm: Annotated[
+        Input | None, Flag("The bare earth. Default: the DSM, filtered.", _BUILDINGS, "DTM", path=True, role="dtm")
+    ] = None
 
 
 COMMAND = Command(

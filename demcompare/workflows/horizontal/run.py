@@ -5,43 +5,44 @@ from __future__ import annotations
 import contextlib
 import operator
 import os
-from dataclasses import dataclass
+from dataclasses import replace
 
-from demcompare.align.datums import Conversion, datum_conversion
 from demcompare.align.layers import Selection
-from demcompare.align.overlap import describe_extents, located_grid
-from demcompare.align.surface import Surface
+from demcompare.align.overlap import located_grid
+from demcompare.align.stack import DEM
 from demcompare.analyses.overview import draw_relief
 from demcompare.assessment.rules import EVERY, Outcome, Requirement, parse_rules
 from demcompare.assessment.verdict import verdict
 from demcompare.assessment.warnings import similar_names
 from demcompare.bare_earth.filter import BareEarth
 from demcompare.bare_earth.scales import Scales
-from demcompare.engine import clusters
-from demcompare.engine.engine import Engine
-from demcompare.engine.plan import PlannedPass, RunPlan
+from demcompare.engine.layout import Layout
+from demcompare.engine.plan import PlannedPass
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.transformation import transformation
-from demcompare.inputs.descriptions import InputDescription, describe_grid, describe_model
-from demcompare.inputs.layers import Layers
+from demcompare.inputs.aligned import Aligned
+from demcompare.inputs.descriptions import describe_grid, describe_model
 from demcompare.inputs.models import open_model
 from demcompare.inputs.settings import describe_settings
-from demcompare.inputs.warnings import approximate_transformation, crs_of, untagged_voids
+from demcompare.inputs.warnings import about_voids, approximate_transformation, crs_of
 from demcompare.io.features import corner_pairs
 from demcompare.io.features.in_memory import name_of, open_features
 from demcompare.io.features.vectors import VectorFile
 from demcompare.io.locations import Location
 from demcompare.io.output.geopackage import GeoPackage, geopackage
-from demcompare.io.rasters.mosaic import Mosaic
-from demcompare.lifecycle import Job, public
+from demcompare.lifecycle import OpenedFiles, StackWorkflow, execute, public
+from demcompare.options.groups import GroundFilter
+from demcompare.options.source import Input
 from demcompare.records import Notice
+from demcompare.results.dry_run import DryRun
+from demcompare.steps import Run, Step, cost_of
 from demcompare.workflows.horizontal import report  # noqa: F401 - registers the result's report
 from demcompare.workflows.horizontal.building_survey import MEASURING, BuildingSurvey
 from demcompare.workflows.horizontal.digitised import average_pairs
-from demcompare.workflows.horizontal.displacements import FIGURES, DisplacementList
+from demcompare.workflows.horizontal.displacements import FIGURES
 from demcompare.workflows.horizontal.footprints import index_footprints
 from demcompare.workflows.horizontal.neighbourhood import Neighbourhood
 from demcompare.workflows.horizontal.options import Buildings, HorizontalOptions
@@ -54,23 +55,14 @@ from demcompare.workflows.horizontal.result import (
 )
 from demcompare.workflows.horizontal.sites import SiteAreas
 
-BUILDINGS = "buildings.gpkg"
+BUILDINGS, _DTM = "buildings.gpkg", "dtm"
 _EDGE = 1536
 _LEAST_FOR_NSSDA = 20
 _LEAST_AXIS_RATIO = 0.6
 
 
-@dataclass(frozen=True)
-class _Measured:
-    displacements: DisplacementList
-    account: BuildingAccount
-    footprints: FootprintsDescription
-    notices: list[Notice]
-    dtm: InputDescription | None = None
-
-
 @public(HorizontalOptions)
-def horizontal(options: HorizontalOptions) -> Horizontal:
+def horizontal(options: HorizontalOptions) -> Horizontal | DryRun:
     """Measure how far buildings in a surface model lie from their footprints: the DSM minus the map, in metres.
 
     With `output`, the result is saved, and each building goes to buildings.gpkg.
@@ -84,129 +76,148 @@ def horizontal(options: HorizontalOptions) -> Horizontal:
     --------
     >>> demcompare.horizontal("dsm.tif", "buildings.gpkg").horizontal.plane.rmse
     """
-    clusters.check(options)
-    rules = parse_rules(options.require, has_classes=True, figures=FIGURES)
-    dsm = open_model(options, "dem")
-    dtm = None if options.dtm is None else open_model(options, "dtm")
-    sites = SiteAreas.open(options, located_grid(dsm))
-    layers, source = Layers.open(options, sites.grid, dsm.crs), name_of(options.footprints)
-    if (file := open_features(options.footprints, dsm.crs)) is None and Location(
-        source
-    ).suffix not in corner_pairs.SUFFIXES:
-        raise InputError(
-            f"{source} does not exist, or is not a vector file. Give building polygons, or a .csv of corner pairs."
+    return execute(_MeasuringBuildings(options))
+
+
+class _MeasuringBuildings(StackWorkflow[Horizontal]):
+    options: HorizontalOptions
+
+    def __init__(self, options: HorizontalOptions) -> None:
+        self._rules = parse_rules(options.require, has_classes=True, figures=FIGURES)
+        super().__init__(MEASURING, options, _aligned(options))
+        grid, source = self.aligned.grid, Input.layer(options.footprints, "footprints", options.footprints_crs)
+        self._sites, self._path = SiteAreas.open(options, grid), name_of(source.data)
+        self._doubts: list[Notice] = []
+        self.inputs, self.writes = [OpenedFiles(self._sites.files, self._sites.notices)], [BUILDINGS]
+        if (file := open_features(source.data, grid.crs)) is not None:
+            self._plan_the_survey(file, source)
+        elif Location(self._path).suffix not in corner_pairs.SUFFIXES:
+            message = (
+                f"{self._path} does not exist, or is not a vector file. Give building polygons, or a .csv of "
+                "corner pairs."
+            )
+            raise InputError(message, role=source.role)
+        elif options.dtm is not None or options.include or options.exclude:
+            message = f"{self._path} holds corners that are already measured. Leave out --dtm, --include and --exclude."
+            raise InputError(message, code="bad-option")
+        else:
+            self.inputs.append(OpenedFiles([self._path]))
+            self.steps = [Step("averaging the corners", lambda run: self._average_corners(source, run))]
+            self.lacks("buildings to measure", GroundFilter, "min_area", "min_height", "max_shift")
+
+    def _plan_the_survey(self, file: VectorFile, source: Input) -> None:
+        options, stack, edge = self.options, self.aligned.stack, self.options.chunk or _EDGE
+        crs, notices = crs_of(file.path, file.crs, source, stack.grid)
+        notices += approximate_transformation(file.path, source.role, transformation(stack.grid, crs), stack.grid)
+        self.inputs.append(OpenedFiles(file.files, [*notices, *_dtm_unit(self.aligned)]))
+        if options.dtm is not None:
+            self.lacks("ground to filter, as --dtm gives it", GroundFilter)
+        terrain = stack.models.get(_DTM) or BareEarth(stack[DEM], Scales.of(options, stack.grid), Selection())
+        limits = Buildings(min_area=options.min_area, min_height=options.min_height, max_shift=options.max_shift)
+        whole = Neighbourhood(stack[DEM], terrain, stack.selection, limits)
+        reading = PlannedPass(name=MEASURING, riders=["buildings"], cells=round(stack[DEM].covered_cells))
+        # Only blocks with buildings are read, so this cost is an upper limit.
+        layout = Layout.regular(stack.grid.shape, (edge, edge), (whole.margin, whole.margin))
+        survey = Step(
+            "measuring",
+            lambda run: self._survey(whole, file, crs, edge, run),
+            [reading],
+            lambda: cost_of(stack, layout),
         )
-    inputs = [*dsm.paths, *(dtm.paths if dtm else ()), *layers.paths, *sites.files, file.path if file else source]
-    reading = PlannedPass(name=MEASURING, riders=["buildings"], cells=sum(tile.grid.cells for tile in dsm.tiles))
-    with Job(options, RunPlan(MEASURING, [reading]) if file else RunPlan(""), inputs, [BUILDINGS]).running() as run:
-        folder = run.folder
-        with geopackage(folder / BUILDINGS, sites.grid.crs) if folder else contextlib.nullcontext() as package:
-            if file is None:
-                measured = _from_pairs(options, source, sites, package)
-            else:
-                measured = _from_footprints(options, dsm, dtm, file, sites, layers, package, run.engine)
-        accuracy = HorizontalAccuracy(**measured.displacements.figures())
+        self.steps = [survey, self.check_a_sample()]
+
+    def _package(self, run: Run) -> contextlib.AbstractContextManager[GeoPackage | None]:
+        return geopackage(run.folder / BUILDINGS, self.aligned.grid.crs) if run.folder else contextlib.nullcontext()
+
+    def _survey(self, whole: Neighbourhood, file: VectorFile, crs: str, edge: int, run: Run) -> None:
+        with self._package(run) as package, index_footprints(file, crs, whole.grid, edge) as index:
+            survey = BuildingSurvey(self._sites, package)
+            untagged = survey.run(whole, index, edge, run.engine)
+            self._displacements, self._account = survey.displacements, survey.account()
+            if not self._account.used:
+                raise InputError(_why_none_was_used(self._account, whole.grid))
+        for model, count in zip(self.aligned.models.values(), untagged, strict=False):
+            self._doubts += about_voids(model, count, what="buildings")
+        self._footprints = FootprintsDescription(
+            path=os.path.abspath(file.path) if os.path.exists(file.path) else str(Location(file.path)),
+            kind="polygons",
+            crs=crss.label(crs),
+            features=index.features,
+            unusable=index.features - index.with_area,
+            outside=index.with_area - index.on_grid,
+        )
+
+    def _average_corners(self, source: Input, run: Run) -> None:
+        path, pairs = self._path, corner_pairs.read_corner_pairs(self._path)
+        crs, self._doubts = crs_of(path, crss.LON_LAT if pairs.lon_lat else "", source, self.aligned.grid)
+        with self._package(run) as package:
+            self._displacements, self._account, table = average_pairs(
+                os.path.abspath(path), pairs, crs, self._sites, package
+            )
+        self._footprints = table
+        self._doubts += similar_names(sorted(set(() if pairs.sites is None else pairs.sites)), "sites")
+        if table.unusable or table.outside:
+            message = (
+                f"Left out of {path}: {table.unusable} rows that lack a coordinate, and {table.outside} outside "
+                "the DSM."
+            )
+            self._doubts.append(Notice(code="rows-left-out", message=message, role=source.role))
+
+    def finish(self, run: Run) -> Horizontal:
+        aligned, accuracy = self.aligned, HorizontalAccuracy(**self._displacements.figures())
+        told = {(notice.code, notice.role) for notice in self._doubts}
+        sampled = [
+            notice
+            for notice in aligned.findings(self.checked, what="sampled cells")
+            if (notice.code, notice.role) not in told
+        ]
+        dtm = aligned.describe(_DTM) if _DTM in aligned.models else None
         result = Horizontal(
-            settings=describe_settings(options),
-            inputs=HorizontalInputs(dem=describe_model(dsm), dtm=measured.dtm, footprints=measured.footprints),
-            grid=describe_grid(sites.grid),
-            warnings=[*dsm.notices, *sites.notices, *measured.notices, *_doubts(accuracy, measured.account)],
-            **verdict([_judged(rule, accuracy) for rule in rules]),
-            buildings=measured.account,
+            settings=describe_settings(self.options),
+            inputs=HorizontalInputs(dem=describe_model(aligned[DEM]), dtm=dtm, footprints=self._footprints),
+            grid=describe_grid(aligned.grid),
+            warnings=[*self._doubts, *sampled, *_doubts(accuracy, self._account)],
+            **verdict([_judged(rule, accuracy) for rule in self._rules]),
+            buildings=self._account,
             horizontal=accuracy,
-            sample=measured.displacements.sample(),
+            sample=self._displacements.sample(),
         )
-        if options.report:
-            draw_relief(Surface.place(dsm, sites.grid, "auto"), run.engine, result._drawing)
-        run.deliver(result)
-    return result
+        if self.options.report:
+            draw_relief(aligned.stack[DEM], run.engine, result._drawing)
+        return result
+
+
+def _aligned(options: HorizontalOptions) -> Aligned:
+    """On all of the DSM's cells."""
+    models = {DEM: open_model(options.dem)}
+    if options.dtm is not None:
+        models[_DTM] = open_model(options.dtm)
+        located_grid(models[_DTM])
+    # The two come from one survey as a rule, so a geoid that is given for one alone holds for both.
+    geoid = next((model.datum for model in models.values() if model.datum and model.datum.kind == "grid"), None)
+    models = {name: replace(model, datum=model.datum or geoid) for name, model in models.items()}
+    return Aligned.of(models, options, grid=located_grid(models[DEM]))
 
 
 def _judged(rule: Requirement, accuracy: HorizontalAccuracy) -> Outcome:
     figure = operator.attrgetter(FIGURES[rule.figure])
     if rule.class_name == EVERY:
-        return rule.judge_every("site", {str(each.name): rule.judge(figure(each)) for each in accuracy.sites if each.n})
+        return rule.judge_every("site", {str(site.name): rule.judge(figure(site)) for site in accuracy.sites if site.n})
     sites = (site for site in accuracy.sites if str(site.name) == rule.class_name)
-    found = accuracy if rule.class_name is None else next(sites, None)
-    if found is None:
+    judged = accuracy if rule.class_name is None else next(sites, None)
+    if judged is None:
         return rule.absent("site", [site.name for site in accuracy.sites])
-    return rule.judge(figure(found))
+    return rule.judge(figure(judged))
 
 
-def _from_footprints(
-    options: HorizontalOptions,
-    dsm: Mosaic,
-    dtm: Mosaic | None,
-    file: VectorFile,
-    sites: SiteAreas,
-    layers: Layers,
-    package: GeoPackage | None,
-    engine: Engine,
-) -> _Measured:
-    grid, edge = sites.grid, options.chunk or _EDGE
-    crs, notices = crs_of(file.path, file.crs, options.footprints_crs, "--footprints-crs", grid)
-    surface = Surface.place(dsm, grid, "auto")
-    models = [dsm] if dtm is None else [dsm, dtm]
-    terrain, described = (
-        (BareEarth(surface, Scales.of(options, grid), Selection()), None) if dtm is None else _placed(dtm, dsm, grid)
-    )
-    rules = Buildings(min_area=options.min_area, min_height=options.min_height, max_shift=options.max_shift)
-    with index_footprints(file, crs, grid, edge) as index:
-        survey = BuildingSurvey(sites, package)
-        survey.run(Neighbourhood(surface, terrain, layers.selection, rules), index, edge, engine)
-        if not (account := survey.account()).used:
-            raise InputError(_why_none_was_used(account, grid))
-    footprints = FootprintsDescription(
-        path=os.path.abspath(file.path) if os.path.exists(file.path) else str(Location(file.path)),
-        kind="polygons",
-        crs=crss.label(crs),
-        features=index.features,
-        unusable=index.features - index.with_area,
-        outside=index.with_area - index.on_grid,
-    )
-    notices += [
-        *(dtm.notices if dtm else ()),
-        *_dtm_unit(options, dsm, dtm),
-        *layers.notices,
-        *approximate_transformation(file.path, transformation(grid, crs), grid),
-        *untagged_voids(models, survey.untagged_voids.tolist()[: len(models)], "buildings"),
-    ]
-    return _Measured(survey.displacements, account, footprints, notices, described)
-
-
-def _from_pairs(options: HorizontalOptions, path: str, sites: SiteAreas, package: GeoPackage | None) -> _Measured:
-    if options.dtm is not None or options.include or options.exclude:
-        raise InputError(f"{path} holds corners that are already measured. Leave out --dtm, --include and --exclude.")
-    pairs = corner_pairs.read_corner_pairs(path)
-    crs, notices = crs_of(
-        path, crss.LON_LAT if pairs.lon_lat else "", options.footprints_crs, "--footprints-crs", sites.grid
-    )
-    displacements, account, table = average_pairs(os.path.abspath(path), pairs, crs, sites, package)
-    notices += similar_names(sorted(set(() if pairs.sites is None else pairs.sites)), "sites")
-    if table.unusable or table.outside:
-        message = (
-            f"Left out of {path}: {table.unusable} rows that lack a coordinate, and {table.outside} outside the DSM."
-        )
-        notices.append(Notice(code="rows-left-out", message=message))
-    return _Measured(displacements, account, table, notices)
-
-
-def _placed(dtm: Mosaic, dsm: Mosaic, grid: Grid) -> tuple[Surface, InputDescription]:
-    located_grid(dtm)
-    terrain = Surface.place(dtm, grid, "auto")
-    if terrain.empty:
-        raise InputError(f"The DSM and the DTM do not overlap. {describe_extents(dsm, dtm)} Check --dtm-crs.")
-    conversion = datum_conversion(dtm, dsm.datum, grid) if dtm.datum and dsm.datum else Conversion()
-    return terrain.adjusted(*conversion.adjustments), describe_model(dtm, terrain.method, conversion)
-
-
-def _dtm_unit(options: HorizontalOptions, dsm: Mosaic, dtm: Mosaic | None) -> list[Notice]:
-    if dtm is None or options.dem_unit is None or options.dtm_unit is not None or dsm.units == dtm.units:
+def _dtm_unit(aligned: Aligned) -> list[Notice]:
+    dsm, dtm = aligned[DEM], aligned.models.get(_DTM)
+    if dtm is None or dsm.source.unit is None or dtm.source.unit is not None or dsm.units == dtm.units:
         return []
     message = (
         f"--dem-unit is for the DSM alone, and {dtm.name} was taken to be in {dtm.units[0]}. If not, give --dtm-unit."
     )
-    return [Notice(code="assumed-unit", message=message)]
+    return [Notice(code="assumed-unit", message=message, role=dtm.role)]
 
 
 def _why_none_was_used(account: BuildingAccount, grid: Grid) -> str:

@@ -15,6 +15,7 @@ from demcompare.errors import InputError
 from demcompare.geo.grid import Grid
 from demcompare.inputs.warnings import crs_of
 from demcompare.io.features.in_memory import name_of, open_features
+from demcompare.options.source import Input
 from demcompare.records import Notice
 from demcompare.workflows.horizontal.displacements import NO_SITE
 from demcompare.workflows.horizontal.options import Sites
@@ -34,10 +35,13 @@ class SiteAreas:
     def open(cls, options: Sites, grid: Grid) -> SiteAreas:
         if options.sites is None:
             return cls(grid)
-        source = name_of(options.sites)
-        if (file := open_features(options.sites, grid.crs)) is None:
-            raise InputError(f"{source} does not exist, or is not a vector file. Give polygons with --sites.")
-        crs, notices = crs_of(source, file.crs, options.sites_crs, "--sites-crs", grid)
+        given = Input.layer(options.sites, "sites", options.sites_crs)
+        source = name_of(given.data)
+        if (file := open_features(given.data, grid.crs)) is None:
+            raise InputError(
+                f"{source} does not exist, or is not a vector file. Give polygons with --sites.", role="sites"
+            )
+        crs, notices = crs_of(source, file.crs, given, grid)
         usual = next((name for name in file.fields if name.lower() in ("site", "name")), None)
         column = (
             file.field_named(options.site_field or usual, "--site-field") if file.fields or options.site_field else None
@@ -49,7 +53,7 @@ class SiteAreas:
             raise InputError(f"{source} has more than {MOST_CLASSES:,} sites. Check --site-field, or group them first.")
         if not names:
             message = f"No named site of {source} overlaps the DSM. Check it, and its CRS (--sites-crs)."
-            notices.append(Notice(code="layer-outside", message=message))
+            notices.append(Notice(code="layer-outside", message=message, role="sites"))
         notices += similar_names([name for name in names if isinstance(name, str)], "sites")
         index: dict[ClassValue | None, int] = {name: number for number, name in enumerate(names)}
         numbers = np.array([index.get(label, NO_SITE) for label in labels], int)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from demcompare.options.command import Command
+from demcompare.options.flag import Command
 from demcompare.options.groups import Dem, PointColumns
 
 

@@ -1,12 +1,13 @@
 """How an input is read."""
 
-import contextlib
+from __future__ import annotations
+
 import itertools
-from typing import Any
 
 import numpy as np
 
 from demcompare.align.overlap import own_grid
+from demcompare.align.stack import DEM
 from demcompare.align.surface import Surface
 from demcompare.arrays import Array
 from demcompare.engine.engine import start_engine
@@ -15,19 +16,18 @@ from demcompare.engine.sampling import sample_windows
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.window import Window
+from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.descriptions import describe_model
-from demcompare.inputs.models import is_scattered, open_model, overrides_of
+from demcompare.inputs.models import open_model, open_unless_points
 from demcompare.inputs.points import OpenedPoints
-from demcompare.inputs.warnings import untagged_voids
 from demcompare.io.features.point_source import Batch
-from demcompare.io.features.points import holds_points
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.decoding import VOID_CODES
 from demcompare.io.rasters.gdal import GdalReader
 from demcompare.io.rasters.header import Reader
-from demcompare.io.rasters.mosaic import Mosaic, is_path
+from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.lifecycle import public
-from demcompare.options.groups import Running
+from demcompare.options.groups import Masks, Running
 from demcompare.records import Notice
 from demcompare.workflows.info import report  # noqa: F401 - registers the result's report
 from demcompare.workflows.info.options import InfoOptions
@@ -37,7 +37,7 @@ _WINDOWS, _EDGE = 16, 512
 
 
 @public(InfoOptions)
-def info(options: InfoOptions) -> Any:
+def info(options: InfoOptions) -> Info | PointsInfo:
     """How an input would be read, from its headers and a small sample of its cells.
 
     Returns
@@ -49,26 +49,21 @@ def info(options: InfoOptions) -> Any:
     --------
     >>> demcompare.info("lidar/").grid.crs
     """
+    if isinstance(opened := open_unless_points(options.dem), list):
+        return _of_raster(opened[0])
     try:
-        model = open_model(options, "dem")
-    except InputError as error:
-        if not (is_path(options.dem) and holds_points(str(options.dem))):
-            raise
-        try:
-            return _of_points(options)
-        except InputError as as_points:
-            raise InputError(f"As points: {as_points} As a raster: {error}") from as_points
-    if is_scattered(model):
-        with contextlib.suppress(InputError):
-            return _of_points(options)
-    return _of_raster(model)
+        return _of_points(options)
+    except InputError as as_points:
+        if opened is None:
+            return _of_raster(open_model(options.dem))
+        raise InputError(f"As points: {as_points} As a raster: {opened}", role="dem") from as_points
 
 
 def _of_points(options: InfoOptions) -> PointsInfo:
-    points = OpenedPoints.open(options.dem, options, None, overrides_of(options, "dem"), None)
+    points = OpenedPoints.open(options.dem, options, None, None)
     batch = next((each for each in points.source.batches() if len(each.z)), Batch(*np.empty((3, 0))))
-    heights, untagged = batch.z * points.metres, np.isin(batch.z, VOID_CODES) & (options.dem_nodata != "none")
-    heights[untagged | (batch.z == options.dem_nodata)] = np.nan
+    heights, untagged = batch.z * points.metres, np.isin(batch.z, VOID_CODES) & (options.dem.nodata != "none")
+    heights[untagged | (batch.z == options.dem.nodata)] = np.nan
     return PointsInfo(
         **dict(points.describe()),
         records=points.source.records or None,
@@ -88,13 +83,15 @@ def _described(heights: Array, untagged: int) -> HeightSample:
 
 
 def _of_raster(model: Mosaic) -> Info:
-    surface = Surface.place(model, own_grid(model), "nearest")
+    aligned = Aligned.of({DEM: model}, Masks(), grid=own_grid(model))
+    surface = Surface.place(model, aligned.grid, "nearest")
     windows = itertools.islice(sample_windows(surface, _EDGE, 4 * _WINDOWS), _WINDOWS)
     with start_engine(Running()) as engine:
         samples = engine.map(None, [Work(_sample, part, (window,)) for window, part in windows])
+        checked = aligned.check_a_sample(engine, _EDGE, _WINDOWS)
     heights = np.concatenate([values for values, _ in samples])
     untagged = sum(count for _, count in samples)
-    warnings = [*model.notices, *untagged_voids([model], [untagged], "sampled cells")]
+    warnings = [*model.notices, *aligned.findings(checked, what="sampled cells")]
     if not model.crs:
         warnings.append(
             Notice(code="no-crs", message=f"{model.name} has no CRS. Give it with --dem-crs or --reference-crs.")

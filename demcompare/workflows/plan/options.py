@@ -5,20 +5,21 @@ from typing import Annotated
 
 from annotated_types import Ge, Le
 
-from demcompare.options.command import Command
-from demcompare.options.fields import Flag, Source
-from demcompare.options.groups import Chance, DemMetadata, Masks, Output, Positive, Running, Significance
+from demcompare.options.flag import Command, Flag
+from demcompare.options.groups import Chance, Masks, Planning, Positive, Significance
+from demcompare.options.source import Input
 
 
 @dataclass(frozen=True, kw_only=True)
-class PlanOptions(Running, Masks, DemMetadata, Significance, Output):
+class PlanOptions(Masks, Significance, Planning):
     sigma_spec: Annotated[Positive, Flag("The specified accuracy, in metres.", "Acceptance", "METRES")]
     sigma_expected: Annotated[Positive, Flag("The accuracy that the DEM is expected to have.", "Acceptance", "METRES")]
     beta: Annotated[
         Chance, Flag("The allowed chance of failing a DEM with the expected accuracy.", "Acceptance", "P")
     ] = 0.05
     dem: Annotated[
-        Source | None, Flag("Also choose well-spread random positions inside this DEM.", "Positions", "DEM", path=True)
+        Input | None,
+        Flag("Also choose well-spread random positions inside this DEM.", "Positions", "DEM", path=True, role="dem"),
     ] = None
     count: Annotated[
         Annotated[int, Ge(1), Le(200_000)] | None,

@@ -2,28 +2,33 @@
 
 import numpy as np
 
-from demcompare.report.colours import BLUE
+from demcompare.report.charts import Axis, Chart
+from demcompare.report.colours import BLUE, RED
 from demcompare.report.contents import Contents, Headline, contents
+from demcompare.report.figures import chart, still_map
 from demcompare.report.layers import FeatureLayer, Kind, Map, map_of
+from demcompare.report.sections import TESTS
 from demcompare.report.terminal import Parts, columns, fixed, synopsis
 from demcompare.report.words import conclusions
 from demcompare.results.features import FeatureTable
 from demcompare.stats import hypotheses
 from demcompare.workflows.plan.result import Plan
 
+_POSITIONS = "Random positions, spread evenly over the valid part of the DEM."
+
 
 @conclusions.register
 def _conclusions(result: Plan) -> list[str]:
     test, enough = result.quantile_test, result.quantile_test.n_for_power
     critical = hypotheses.critical_count(np.array(enough), result.settings["alpha"])
-    found = [
+    sentences = [
         f"Survey {result.variance_test.n} checkpoints if the errors will be normal. If not, survey {enough}, of which "
         f"over {critical} must be within {result.settings['sigma_spec']:g} m.",
         f"The quantile test's {test.n} is by the usual formula, which is approximate and gives a power of "
         f"{test.power:.2f}.",
         "Each land-cover class should have at least 20.",
     ]
-    return found + ([f"{len(result.positions)} positions were chosen in the DEM."] if result.positions else [])
+    return sentences + ([f"{len(result.positions)} positions were chosen in the DEM."] if result.positions else [])
 
 
 @synopsis.register
@@ -41,20 +46,18 @@ def _synopsis(result: Plan) -> Parts:
 def _map(result: Plan) -> Map | None:
     if result.grid is None or not result.positions:
         return None
-    table, caption = (
-        FeatureTable.of_records(result.positions, result.grid.wkt),
-        "Random positions, spread evenly over the valid part of the DEM.",
-    )
-    facts = {"Position": table.columns["name"].tolist()}
-    return map_of(
-        result, result.grid, [FeatureLayer("Checkpoints", caption, table, [Kind("To be surveyed", BLUE)], facts)]
-    )
+    table = FeatureTable.of_records(result.positions, result.grid.wkt)
+    kinds, facts = [Kind("To be surveyed", BLUE)], {"Position": table.columns["name"].tolist()}
+    return map_of(result, result.grid, [FeatureLayer("Checkpoints", _POSITIONS, table, kinds, facts)])
+
+
+@still_map(Plan, _POSITIONS)
+def positions(result: Plan) -> Map | None:
+    return _map(result)
 
 
 @contents.register
 def _contents(result: Plan) -> Contents:
-    from demcompare.workflows.plan import charts  # noqa: F401 - lists them
-
     tests = {"Variance test": result.variance_test, "Quantile test": result.quantile_test}
     headlines = [Headline(name, f"{test.n:,} points", f"power {test.power:.2f}") for name, test in tests.items()]
     subject = (
@@ -62,3 +65,23 @@ def _contents(result: Plan) -> Contents:
         "is expected"
     )
     return Contents("Checkpoint plan", subject, headlines, [], map=lambda: _map(result))
+
+
+@chart(
+    Plan,
+    TESTS,
+    "Power against the number of checkpoints",
+    "The chance that a DEM with the expected accuracy passes each test. The diamonds are the planned numbers.",
+)
+def sample_size(result: Plan) -> Chart:
+    given = [result.settings[name] for name in ("sigma_spec", "sigma_expected", "alpha")]
+    sizes = np.unique(np.linspace(2, 1.5 * result.quantile_test.n_for_power, 400).astype(np.int64))
+    drawn = Chart(Axis("Checkpoints"), Axis("Chance of passing"))
+    for text, power, test, colour in (
+        ("Variance test", hypotheses.variance_power, result.variance_test, RED),
+        ("Quantile test", hypotheses.quantile_power, result.quantile_test, BLUE),
+    ):
+        drawn.line(sizes, power(sizes, *given), colour, f"{text}, n = {test.n}")
+        drawn.points(test.n, test.power or 0, colour, marker="diamond")
+    drawn.horizontal(1 - result.settings["beta"])
+    return drawn

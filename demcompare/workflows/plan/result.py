@@ -27,6 +27,8 @@ class Position(Record):
 
 
 class Plan(Result):
+    """How many checkpoints a test needs, and where they may lie."""
+
     command: str = "plan"
     variance_test: PlannedTest
     quantile_test: PlannedTest

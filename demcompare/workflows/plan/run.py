@@ -8,23 +8,24 @@ from pathlib import Path
 import numpy as np
 
 from demcompare.align.overlap import own_grid
-from demcompare.align.scene import Scene
-from demcompare.align.surface import Surface
+from demcompare.align.stack import DEM, Stack
 from demcompare.analyses.overview import draw_relief
 from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
-from demcompare.engine.plan import RunPlan
 from demcompare.engine.probing import probe_all
-from demcompare.engine.sampling import spread_points
 from demcompare.errors import InputError
+from demcompare.geo.window import spread_points
+from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.descriptions import describe_grid
-from demcompare.inputs.layers import Layers
 from demcompare.inputs.models import open_model
 from demcompare.inputs.settings import describe_settings
 from demcompare.io.output.residuals import write_columns
-from demcompare.lifecycle import Job, public
+from demcompare.lifecycle import Workflow, execute, public
+from demcompare.options.groups import Masks
+from demcompare.results.dry_run import DryRun
 from demcompare.results.features import FeatureTable
 from demcompare.stats import hypotheses
+from demcompare.steps import Run, Step, cost_of
 from demcompare.workflows.plan import report  # noqa: F401 - registers the result's report
 from demcompare.workflows.plan.options import PlanOptions
 from demcompare.workflows.plan.result import Plan, PlannedTest, Position
@@ -35,7 +36,7 @@ _FILES = ("checkpoints.csv", "checkpoints.gpkg")
 
 
 @public(PlanOptions)
-def plan(options: PlanOptions) -> Plan:
+def plan(options: PlanOptions) -> Plan | DryRun:
     """The checkpoints that the variance test and the quantile test need, and with `dem`, their positions.
 
     Returns
@@ -48,29 +49,46 @@ def plan(options: PlanOptions) -> Plan:
     >>> demcompare.plan(sigma_spec=0.10, sigma_expected=0.075).variance_test.n
     68
     """
-    variance, quantile = _sample_sizes(options)
-    result = Plan(
-        settings=describe_settings(options), warnings=[], variance_test=variance, quantile_test=quantile, positions=[]
-    )
-    if options.dem is None:
-        with Job(options, RunPlan("")).running() as run:
-            run.deliver(result)
-        return result
-    dem = open_model(options, "dem")
-    grid = own_grid(dem)
-    surface, layers = Surface.place(dem, grid, "bilinear"), Layers.open(options, grid, dem.crs)
-    count = options.count or max(variance.n, quantile.n_for_power)
-    with Job(options, RunPlan("Choosing positions"), [*dem.paths, *layers.paths], _FILES).running() as run:
-        positions = _positions(Scene(grid, surface, surface, layers.selection), options, count, run.engine)
-        result = result.model_copy(
-            update={"grid": describe_grid(grid), "positions": positions, "warnings": layers.notices}
+    return execute(_Planning(options))
+
+
+class _Planning(Workflow[Plan]):
+    options: PlanOptions
+
+    def __init__(self, options: PlanOptions) -> None:
+        super().__init__("Choosing positions", options)
+        variance, quantile = _sample_sizes(options)
+        self._result = Plan(
+            settings=describe_settings(options),
+            warnings=[],
+            positions=[],
+            variance_test=variance,
+            quantile_test=quantile,
         )
-        if options.report:
-            draw_relief(surface, run.engine, result._drawing)
+        if options.dem is None:
+            self.lacks("--dem", Masks, "count", "seed")
+            return
+        model = open_model(options.dem)
+        self._dem = dem = Aligned.of({DEM: model}, options, grid=own_grid(model), resampling="bilinear")
+        self.inputs, self.writes = [dem], list(_FILES)
+        # It reads only around the positions, so this cost is an upper limit.
+        self.steps = [Step("choosing positions", self._choose, cost=lambda: cost_of(dem.stack))]
+
+    def _choose(self, run: Run) -> None:
+        dem, result = self._dem, self._result
+        count = self.options.count or max(result.variance_test.n, result.quantile_test.n_for_power)
+        positions = _positions(dem.stack, self.options, count, run.engine)
+        doubts = dem.findings(dem.check_a_sample(run.engine), what="sampled cells")
+        self._result = result = result.model_copy(
+            update={"grid": describe_grid(dem.grid), "positions": positions, "warnings": doubts}
+        )
+        if self.options.report:
+            draw_relief(dem.stack[DEM], run.engine, result._drawing)
         if run.folder is not None:
             _write_positions(result, run.folder)
-        run.deliver(result)
-    return result
+
+    def finish(self, run: Run) -> Plan:
+        return self._result
 
 
 def _sample_sizes(options: PlanOptions) -> tuple[PlannedTest, PlannedTest]:
@@ -108,14 +126,14 @@ def _sample_sizes(options: PlanOptions) -> tuple[PlannedTest, PlannedTest]:
     )
 
 
-def _candidates(scene: Scene, options: PlanOptions, count: int) -> tuple[Array, Array]:
+def _candidates(stack: Stack, options: PlanOptions, count: int) -> tuple[Array, Array]:
     """An evenly spread sequence with a random start, so that every place is equally likely."""
     chance = np.random.default_rng(options.seed)
     # The sequence alone is nearly a lattice, which could fall into step with flight lines.
     jitter = chance.random((_MOST_TRIES, 2)) * 0.4 / np.sqrt(count)
-    spots, grid = (spread_points(_MOST_TRIES) + chance.random(2) + jitter) % 1, scene.grid
-    main = scene.dem.placements[0]
-    if scene.covered_cells == grid.cells or main.mapping.shift is None:
+    spots, grid = (spread_points(_MOST_TRIES) + chance.random(2) + jitter) % 1, stack.grid
+    main = stack[DEM].placements[0]
+    if stack.covered_cells == grid.cells or main.mapping.shift is None:
         return spots[:, 0] * grid.shape[1], spots[:, 1] * grid.shape[0]
     # Few points of the whole extent would hit sparse tiles, so the first axis runs through the tiles in turn.
     top, bottom, left, right = (main.tile_set.boxes - np.repeat(main.mapping.shift, 2)).T
@@ -125,16 +143,16 @@ def _candidates(scene: Scene, options: PlanOptions, count: int) -> tuple[Array, 
     return left[tiles] + share * (right - left)[tiles], top[tiles] + spots[:, 1] * (bottom - top)[tiles]
 
 
-def _positions(scene: Scene, options: PlanOptions, count: int, engine: Engine) -> list[Position]:
-    columns, rows = _candidates(scene, options, count)
+def _positions(stack: Stack, options: PlanOptions, count: int, engine: Engine) -> list[Position]:
+    columns, rows = _candidates(stack, options, count)
     found, tried = np.empty(0, np.int64), 0
     while len(found) < count and tried < _MOST_TRIES:
         batch = np.arange(tried, min(tried + max(2 * count, tried), _MOST_TRIES))
-        probes = probe_all(scene, engine, columns[batch], rows[batch])
+        probes = probe_all(stack, engine, columns[batch], rows[batch])
         found, tried = np.append(found, batch[probes.selected & ~np.isnan(probes.heights)]), tried + len(batch)
     if len(found) < count:
         raise InputError(f"Only {len(found)} valid positions were found in the DEM. Check its voids and the masks.")
-    x, y = scene.grid.transform.apply(columns[found[:count]], rows[found[:count]])
+    x, y = stack.grid.transform.apply(columns[found[:count]], rows[found[:count]])
     return [Position(name=f"CP{i + 1:0{len(str(count))}}", x=x[i], y=y[i]) for i in range(count)]
 
 

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from demcompare.report.colours import DIVERGING
-from demcompare.report.layers import FeatureLayer, Kind, Layer, accuracy_layers, texts
+from demcompare.report.error_maps import accuracy_layers
+from demcompare.report.layers import FeatureLayer, Kind, Layer, texts
 from demcompare.report.sections import POINTS
 from demcompare.report.tables import Table, precision_of
 from demcompare.results.features import FeatureTable
@@ -38,10 +39,8 @@ def worst_points_table(result: PointAccuracy) -> Table:
         [name or "(no name)", dh, z, f"{x:.9g}", f"{y:.9g}"]
         for name, dh, z, (x, y) in zip(columns["name"], *figures, places, strict=True)
     ]
-    header, note = (
-        ["Point", "dh (m)", "Its height (m)", "X", "Y"],
-        f"The {len(rows)} largest of {result.points.used:,} errors.",
-    )
+    header = ["Point", "dh (m)", "Its height (m)", "X", "Y"]
+    note = f"The {len(rows)} largest of {result.points.used:,} errors."
     return Table(POINTS, "", header, rows, note, places=places, crs=worst.crs)
 
 
@@ -56,9 +55,8 @@ def layers_of(result: PointAccuracy) -> Iterator[Layer]:
         }
         names = np.array([*worst.columns.get("name", ()), *[""] * sample.shape[1]], object)
         table = FeatureTable(columns | {"name": names}, worst.crs)
-        caption += " The worst points are drawn, and a random sample of the rest." * (
-            sample.shape[1] < result.points.used
-        )
+        if sample.shape[1] < result.points.used:
+            caption += " The worst points are drawn, and a random sample of the rest."
     if table is not None:
         edges = np.divide(result.residual_classes.edges, 10 if (result.overall.le68 or 0) < 0.15 else 1)
         spans = [
@@ -66,13 +64,14 @@ def layers_of(result: PointAccuracy) -> Iterator[Layer]:
             *(f"{a:g} to {b:g}" for a, b in itertools.pairwise(edges)),
             f"Over {edges[-1]:g}",
         ]
-        colours = [DIVERGING[each] for each in (0, 1, 2, 3, 5, 7, 8, 9, 10)]
+        colours = [DIVERGING[step] for step in (0, 1, 2, 3, 5, 7, 8, 9, 10)]
         kinds = [
             Kind(f"{span} m", colour, abs(index - 4) > 2)
             for index, (span, colour) in enumerate(zip(spans, colours, strict=True))
         ]
         facts = {
-            "Checkpoint": [each or "" for each in table.columns["name"]],
+            "Checkpoint": [name or "" for name in table.columns["name"]],
             "dh": texts(table.columns["dh"], precision_of(result)),
         }
-        yield FeatureLayer("Checkpoints", caption, table, kinds, facts, np.searchsorted(edges, table.columns["dh"]))
+        kind_of = np.searchsorted(edges, table.columns["dh"])
+        yield FeatureLayer("Checkpoints", caption, table, kinds, facts, kind_of, quantity="dh")

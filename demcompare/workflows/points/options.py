@@ -3,44 +3,21 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, Any
 
-from demcompare.options.command import Command
-from demcompare.options.fields import Flag
-from demcompare.options.groups import (
-    Acceptance,
-    Breakdowns,
-    Classes,
-    Dem,
-    Masks,
-    Output,
-    PointListing,
-    ReferenceHeights,
-    Resuming,
-    Running,
-    Significance,
-    Trimming,
-)
+from demcompare.options.flag import Command, Flag
+from demcompare.options.groups import Assessing, Dem, PointListing, Significance, Trimming
+from demcompare.options.source import Input
 
 
 @dataclass(frozen=True)
-class PointsOptions(
-    PointListing,
-    Resuming,
-    Running,
-    Significance,
-    Acceptance,
-    Breakdowns,
-    Trimming,
-    Classes,
-    Masks,
-    ReferenceHeights,
-    Dem,
-    Output,
-):
+class PointsOptions(PointListing, Significance, Assessing, Trimming, Dem):
     points: Annotated[
-        Any,
+        Input,
         Flag(
-            "A table, workbook, Parquet or vector file, LAS, LAZ or altimetry. --reference-... flags describe it.",
+            "A table, workbook, Parquet or vector file, LAS, LAZ or altimetry. --points-... flags describe it, and so "
+            "do --reference-... flags.",
             path=True,
+            role="reference",
+            second_role="points",
         ),
     ]
     _: KW_ONLY
@@ -55,5 +32,4 @@ COMMAND = Command(
     PointsOptions,
     "Assess a DEM against checkpoints, a lidar cloud or altimetry.",
     "dem.tif survey.csv -o out --sigma-spec 0.1",
-    has_dry_run=True,
 )

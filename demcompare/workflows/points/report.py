@@ -3,6 +3,10 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
+from demcompare.report.charts import Axis, Chart
+from demcompare.report.colours import BLACK, BLUE, GREEN, RED
 from demcompare.report.contents import (
     INTERVALS,
     Contents,
@@ -13,8 +17,9 @@ from demcompare.report.contents import (
     provenance,
     short_name,
 )
-from demcompare.report.layers import Map, map_of
-from demcompare.report.sections import TERRAIN, TRENDS
+from demcompare.report.figures import chart, still_map
+from demcompare.report.layers import Map, map_of, selection
+from demcompare.report.sections import TERRAIN, TESTS, TRENDS
 from demcompare.report.tables import Table, assessment_tables, precision_of, statistics_table
 from demcompare.report.terminal import Parts, assessment_synopsis, synopsis
 from demcompare.report.verdicts import VerdictWords, rules_verdict, verdict_of
@@ -27,6 +32,7 @@ from demcompare.report.words import (
     metres,
     significance,
 )
+from demcompare.stats import hypotheses
 from demcompare.stats.statistics import Statistics
 from demcompare.workflows.points.layers import layers_of, worst_points_table
 from demcompare.workflows.points.result import PointAccuracy
@@ -34,43 +40,40 @@ from demcompare.workflows.points.result import PointAccuracy
 
 @conclusions.register
 def _conclusions(result: PointAccuracy) -> list[str]:
-    found, tests, spec = (
-        [*([correction_in_words(result.correction)] if result.correction else []), *errors_in_words(result)],
-        result.tests,
-        result.settings.get("sigma_spec"),
-    )
+    sentences = [*([correction_in_words(result.correction)] if result.correction else []), *errors_in_words(result)]
+    tests, spec = result.tests, result.settings.get("sigma_spec")
     where = " on open ground" if result.standards.asprs.vegetated_n else ""
     if tests.bias_test and result.bootstrap.method == "points":
         differs = "differs" if tests.bias_test.significant else "does not differ"
-        found.append(
+        sentences.append(
             f"The mean{where or f' of {metres(result.overall.mean)} m'} {differs} significantly from zero "
             f"({significance(tests.bias_test.p_value or 0.0)})."
         )
     if test := tests.variance_test:
         limit = metres(math.sqrt(test.critical or 0))
-        found.append(
+        sentences.append(
             f"The variance test for {spec:g} m{where} is {'passed' if test.passed else 'not passed'}: std is "
             f"{metres(math.sqrt(test.statistic or 0))} m, and must be under {limit} m."
         )
     if test := tests.quantile_test:
-        found.append(
+        sentences.append(
             f"The quantile test for {spec:g} m{where} is {'passed' if test.passed else 'not passed'}: "
             f"{test.statistic:,.0f} errors are within it, and over {test.critical:,.0f} must be."
         )
     if result.requirements and tests.quantile_test:
-        found.append("The verdict rests on the requirements alone, not on these tests.")
-    return found
+        sentences.append("The verdict rests on the requirements alone, not on these tests.")
+    return sentences
 
 
 @key_findings.register
 def _key_findings(result: PointAccuracy) -> list[str]:
-    found, worst = errors_plainly(result), result.worst_points[:1]
-    found[2:2] = [
-        f"The worst point is {each.name}, with an error of {metres(each.dh)} m." for each in worst if each.name
+    sentences, worst = errors_plainly(result), result.worst_points[:1]
+    sentences[2:2] = [
+        f"The worst point is {point.name}, with an error of {metres(point.dh)} m." for point in worst if point.name
     ]
     if result.correction:
-        found.insert(0, f"All figures are of the corrected DEM. {correction_in_words(result.correction)}")
-    return found
+        sentences.insert(0, f"All figures are of the corrected DEM. {correction_in_words(result.correction)}")
+    return sentences
 
 
 def _stages(result: PointAccuracy) -> list[tuple[str, Statistics]]:
@@ -78,13 +81,15 @@ def _stages(result: PointAccuracy) -> list[tuple[str, Statistics]]:
 
 
 def _own_tables(result: PointAccuracy) -> list[Table]:
-    granules = sorted((each for each in result.granules or () if each.n), key=lambda each: -(each.rmse or 0))
+    granules = sorted(
+        (granule for granule in result.granules or () if granule.n), key=lambda granule: -(granule.rmse or 0)
+    )
     like, note = precision_of(result), "The highest RMSE first, which may mean clouds. metrics.json has all."
     return [
         worst_points_table(result),
         statistics_table(TRENDS, "Before and after the correction", _stages(result), like),
-        statistics_table(TERRAIN, "By beam", [(each.name, each) for each in result.beams or ()], like),
-        statistics_table(TERRAIN, "By granule", [(each.name, each) for each in granules[:30]], like, note),
+        statistics_table(TERRAIN, "By beam", [(beam.name, beam) for beam in result.beams or ()], like),
+        statistics_table(TERRAIN, "By granule", [(granule.name, granule) for granule in granules[:30]], like, note),
     ]
 
 
@@ -96,19 +101,28 @@ def _synopsis(result: PointAccuracy) -> Parts:
     yield f"dh = DEM - point, with {result.inputs.reference.columns}, in {result.inputs.reference.crs}"
     yield f"Points: {counts}"
     yield from assessment_synopsis(
-        result, _stages(result), [(f"beam {each.name}", each) for each in result.beams or () if each.n]
+        result, _stages(result), [(f"beam {beam.name}", beam) for beam in result.beams or () if beam.n]
     )
 
 
 def _map(result: PointAccuracy) -> Map | None:
-    view = map_of(result, result.grid, [*layers_of(result)], starts_bare=True)
+    view = map_of(result, result.grid, layers_of(result), starts_bare=True)
     return view.around(*result._drawing.arrays["points"][:2]) if view and "points" in result._drawing else view
+
+
+@still_map(
+    PointAccuracy,
+    "Each point in Hejmanowska's classes, or a tenth of them for small errors: red where the DEM is too high, blue "
+    "where too low. Of many points, a random sample is drawn.",
+    when=lambda result: "points" in result._drawing,
+    inches=(6.4, 4.4),
+)
+def residual_map(result: PointAccuracy) -> Map | None:
+    return selection(_map(result), "Checkpoints")
 
 
 @contents.register
 def _contents(result: PointAccuracy) -> Contents:
-    from demcompare.workflows.points import charts  # noqa: F401 - lists them
-
     dem, points = result.inputs.dem, result.inputs.reference
     source = (
         f"{points.path}; {points.columns}; in {points.crs}; heights in {points.unit}; vertical datum "
@@ -136,3 +150,24 @@ def _verdict(result: PointAccuracy) -> VerdictWords | None:
     used = f"They were held against {result.points.used:,} of {result.points.total:,} points."
     verdict = rules_verdict(result)
     return verdict and replace(verdict, beside=[used, "Nothing is known of the DEM between those."])
+
+
+@chart(
+    PointAccuracy,
+    TESTS,
+    "Power of the tests",
+    "The chance that a DEM of each true accuracy passes with this many points. A steep curve means that the tests "
+    "can tell good from bad.",
+    when=lambda result: result.tests.variance_test,
+)
+def power(result: PointAccuracy) -> Chart:
+    n, spec, alpha = np.array(result.standards.asprs.n), result.settings["sigma_spec"], result.settings["alpha"]
+    sigmas = np.linspace(0.25, 1.25, 101) * spec
+    drawn = Chart(Axis("True standard deviation (m)"), Axis("Chance of passing"))
+    tests = ("Variance test", hypotheses.variance_power, RED), ("Quantile test", hypotheses.quantile_power, BLUE)
+    for text, chance, colour in tests:
+        drawn.line(sigmas, [chance(n, spec, sigma, alpha) for sigma in sigmas], colour, text)
+    drawn.vertical(spec, BLACK, "Specified", width=0.8)
+    assert result.tests.variance_test is not None
+    drawn.vertical(np.sqrt(result.tests.variance_test.statistic or 0), GREEN, "Observed std", line="dashed")
+    return drawn

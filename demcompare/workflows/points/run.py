@@ -2,48 +2,52 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from demcompare.align.stack import DEM
 from demcompare.analyses.overview import draw_relief
-from demcompare.arrays import Array
 from demcompare.assessment.areas import AccuracyMap
 from demcompare.assessment.assessing import assess
 from demcompare.assessment.circumstances import Circumstances, square_km
 from demcompare.assessment.regression import Sample, regress
-from demcompare.assessment.rules import Requirement
-from demcompare.assessment.warnings import about_acceptance, absent_classes, unclassified, vertical_offset
-from demcompare.engine.engine import Engine
+from demcompare.assessment.rules import parse_rules
+from demcompare.assessment.warnings import about_acceptance, absent_classes, unclassified
+from demcompare.engine.passes import of_rider
+from demcompare.engine.riders import Rider
 from demcompare.inputs.descriptions import describe_grid
 from demcompare.inputs.settings import describe_settings
-from demcompare.inputs.warnings import untagged_voids
-from demcompare.io.output import residuals as residual_io
+from demcompare.io.output.residuals import FILES
 from demcompare.kernels.terrain import NO_SLOPE
-from demcompare.lifecycle import Run, public
-from demcompare.records import Notice
-from demcompare.registration.correction import Correction
+from demcompare.lifecycle import Opened, Workflow, execute, public
+from demcompare.options.groups import Assessing, PointListing, Significance
+from demcompare.registration.correction import Correction, shifted
+from demcompare.registration.heights import Terms
+from demcompare.registration.stored import saved_correction
 from demcompare.registration.warnings import about_correction
 from demcompare.results.drawing import Drawing
-from demcompare.results.features import FeatureTable
+from demcompare.results.dry_run import DryRun
 from demcompare.stats import hypotheses
 from demcompare.stats.statistics import Statistics, describe
+from demcompare.steps import Run, Step
 from demcompare.workflows.points import report  # noqa: F401 - registers the result's report
-from demcompare.workflows.points.listing import listing
+from demcompare.workflows.points.correcting import corrected, drawing_pass
+from demcompare.workflows.points.listing import Listing, worst_points
 from demcompare.workflows.points.options import PointsOptions
+from demcompare.workflows.points.partitions import PartitionRunner
 from demcompare.workflows.points.passes import PointPasses
-from demcompare.workflows.points.planning import PlannedPoints
-from demcompare.workflows.points.residuals import RESIDUAL_EDGES, STATUSES, PointSurvey, Residuals
+from demcompare.workflows.points.residuals import RESIDUAL_EDGES, STATUSES
 from demcompare.workflows.points.result import PointAccount, PointAccuracy, ResidualClasses
+from demcompare.workflows.points.survey import PointSurvey, checking
+from demcompare.workflows.points.tracks import track_fields
 from demcompare.workflows.points.warnings import about_points, check_enough, signs_of_misreading
-
-_LISTED_UP_TO = 500_000
 
 
 @public(PointsOptions)
-def points(options: PointsOptions) -> PointAccuracy:
+def points(options: PointsOptions) -> PointAccuracy | DryRun:
     """Assess a DEM against checkpoints, a lidar cloud or altimetry. Errors are the DEM minus the points' heights.
 
     The points are a text table, LAS or LAZ, a vector file, granules of ICESat-2 or GEDI, or a pandas.DataFrame.
@@ -58,147 +62,124 @@ def points(options: PointsOptions) -> PointAccuracy:
     >>> result = demcompare.points("dem.tif", "checkpoints.csv", sigma_spec=0.1)
     >>> result.overall.rmse, result.tests.variance_test.passed
     """
-    planned = PlannedPoints.open(options)
-    with planned.job().running() as run:
-        result = run_planned(planned, run)
-        run.deliver(result)
-    return result
+    saved = saved_correction(options, coregister=options.coregister)
+    workflow = AtPoints(options, PointSurvey.open(options.dem, options.points, options))
+    if saved or options.coregister or options.tilt:
+        workflow.correct(Terms(options.tilt), saved)
+    workflow.measure()
+    return execute(workflow)
 
 
-def run_planned(planned: PlannedPoints, run: Run) -> PointAccuracy:
-    options, survey = planned.options, planned.survey
-    if not planned.corrects:
-        return assess_points(survey, options, planned.rules, run)
-    correction, before = planned.correction(run.engine)
-    survey = PointSurvey.of(options, survey.dem, survey.points, correction)
-    result = assess_points(survey, options, planned.rules, run, correction=correction)
-    warnings = [*result.warnings, *about_correction(correction, before, result.overall)]
-    return result.model_copy(
-        update={"format": correction.format, "correction": correction, "before": before, "warnings": warnings}
-    )
+class AtPoints(Workflow[PointAccuracy]):
+    """Its steps are added in the order of the methods: `correct` if wanted, and then `measure`."""
 
+    options: Assessing
 
-def assess_points(
-    survey: PointSurvey,
-    options: PointsOptions,
-    rules: Sequence[Requirement],
-    run: Run,
-    watch: Callable[[Residuals], None] | None = None,
-    correction: Correction | None = None,
-) -> PointAccuracy:
-    """`watch` sees each batch once, so no saved work is used with it. `correction` is the one that the survey has."""
-    gathered, doubts, rows = _gather(survey, options, run, watch, repr(correction))
-    survey = replace(survey, notices=[*survey.notices, *doubts, *([] if watch else run.warnings)])
-    result = _finalise(
-        survey, gathered, run.engine, options, rules, corrected=correction is not None, with_relief=watch is None
-    )
-    if rows:
-        columns = {name: np.concatenate([each[name] for each in rows]) for name in rows[0]}
-        result._held.tables["residuals"] = FeatureTable(columns, survey.crs)
-    return result
-
-
-def _gather(
-    survey: PointSurvey, options: PointsOptions, run: Run, watch: Callable[[Residuals], None] | None, variant: str
-) -> tuple[PointPasses, list[Notice], list[dict[str, Array]]]:
-    """With the rows of the residuals, if they are few enough to hold."""
-    gathered, folder, head, skipped = PointPasses(survey, options), run.folder, list[Residuals](), set[int]()
-    if partial := None if watch or options.residuals else run.engine.partial:
-        gathered.restore(partial, variant)
-    done, stream = gathered.batches, gathered.residuals(run.engine, skipped=skipped)
-    # The first batches are always read. They tell whether the points are few enough to list, and if they were misread.
-    while sum(len(each.status) for each in head) <= _LISTED_UP_TO and (residuals := next(stream, None)):
-        head.append(residuals)
-    skipped.update(range(len(head), done))
-    few, rows = sum(len(each.status) for each in head) <= _LISTED_UP_TO, []
-    listed = few if options.residuals is None else options.residuals
-    first = next((each for each in head if len(each.status)), None)
-    with contextlib.ExitStack() as stack:
-        append = (
-            stack.enter_context(residual_io.residual_files(folder, survey.crs)) if folder and listed and first else None
+    def __init__(self, options: Assessing, survey: PointSurvey) -> None:
+        if isinstance(options, PointListing) and options.points_rmse:
+            options = replace(options, reference_rmse=options.points_rmse)
+        super().__init__("Comparing", options, "points")
+        self.rules = parse_rules(
+            options.require, has_classes=options.classes is not None or options.class_field is not None
         )
-        for index, residuals in enumerate(_drained(head, stream)):
-            if index < done or residuals is None:
-                continue
-            if listed and (append or few) and len(residuals.status):
-                columns = listing(residuals, survey, int(gathered.statuses.sum()))
-                rows += [columns] * few
-                if append:
-                    append(columns)
-            gathered.add(residuals, run.engine)
-            if watch:
-                watch(residuals)
-            if partial:
-                gathered.save(partial, variant)
-    check_enough(survey, gathered.statuses, first)
-    return gathered, signs_of_misreading(survey, first, run.engine) if first else [], rows
+        self.survey, self.delivered = survey, survey.aligned
+        self.fields: dict[str, Any] = {}
+        """Of the result, as far as the steps have found them."""
+        self.urgent, self.writes = absent_classes(self.rules, survey.aligned.layers.classes), list(FILES)
+        self.draws_relief = options.report
+        self.ignored |= survey.ignored_options
+
+    def opened(self) -> list[Opened]:
+        return [self.survey]
+
+    @property
+    def correction(self) -> Correction | None:
+        return self.survey.correction
+
+    def correct(self, terms: Terms, saved: Correction | None) -> None:
+        if saved:
+            shifted(self.survey.dem, saved)
+
+        def apply(run: Run) -> None:
+            self.survey, self.fields["before"] = corrected(self.survey, run.engine, terms, saved)
+
+        self.steps.append(Step("estimating the correction", apply, [drawing_pass(self.survey)], self.survey.cost))
+
+    def measure(self, *more: Rider) -> None:
+        """`more` ride along."""
+        planned = PointPasses(self.survey, self.options).planned(*more)
+        self.steps.append(Step("reading the points", lambda run: self._read(run, more), planned, self.survey.cost))
+
+    def _read(self, run: Run, more: Sequence[Rider]) -> None:
+        survey, wanted = self.survey, self.options.residuals if isinstance(self.options, PointListing) else None
+        self._runner = runner = PartitionRunner(
+            run.engine, survey.source, [survey.lookup], survey.labels, survey.correction
+        )
+        self._passes, self._checks = PointPasses(survey, self.options), checking([survey])
+        self._listing = Listing(runner, wanted, run.folder, survey.crs)
+        with self._listing.riding() as listers:
+            self._passes.make(runner, self._checks, *more, *listers)
+            statuses = self._passes.counts("statuses")
+            check_enough(
+                survey, statuses, self._passes.rows("readings").columns[:2] if any(statuses) else np.empty((2, 0))
+            )
+
+    def finish(self, run: Run) -> PointAccuracy:
+        survey, passes, options, grid = self.survey, self._passes, self.options, self.survey.stack.grid
+        statuses, held, some, drawing = passes.counts("statuses"), passes.held, passes.sample, Drawing()
+        account = PointAccount(total=sum(statuses), **dict(zip(STATUSES, statuses, strict=True)))
+        measured, correction = passes.measured(held, self._runner.labels), survey.correction
+        circumstances = Circumstances(
+            from_raster=False,
+            square_km=square_km(survey.stack[DEM]),
+            trimmed=None if survey.lookup.max_dh is None else account.beyond_max_dh,
+            corrected=correction is not None,
+        )
+        fields = self.fields | assess(PointAccuracy, measured, options, self.rules, circumstances)
+        overall, by_class = fields["overall"], fields["classes"]
+        if survey.source.is_altimetry:
+            fields |= track_fields(passes.rows("track names"), measured, held, overall, fields["confidence"])
+        sample = Sample(some.columns, some.rows, some.dh, np.where(some.groups == NO_SLOPE, np.nan, some.tangents))
+        fields["quantile_regression"] = regress(sample, measured, options.quantile, drawing)
+        if options.report:
+            drawing.arrays["points"] = np.array([*grid.transform.apply(some.columns, some.rows), some.dh])
+        if options.map_cell or (options.report and measured.independent is None):
+            accuracy = AccuracyMap.of(measured)
+            accuracy.draw(drawing)
+            fields["worst_areas"] = accuracy.worst
+        if self.draws_relief:
+            draw_relief(survey.stack[DEM], run.engine, drawing)
+        result = PointAccuracy(
+            **fields,
+            format=correction.format if correction else 1,
+            correction=correction,
+            inputs=survey.describe(),
+            settings=describe_settings(options),
+            grid=describe_grid(grid),
+            warnings=[
+                *signs_of_misreading(survey, passes.rows("readings"), held, run.engine),
+                *survey.findings(of_rider(self._checks.summary, 0), overall),
+                *about_points(account, by_class),
+                *unclassified(overall, by_class, "points"),
+                *about_acceptance(overall, by_class, options),
+                *about_correction(correction, fields.get("before"), overall),
+            ],
+            points=account,
+            worst_points=worst_points(passes.rows("worst"), grid, self._runner),
+            tests=_tests(Statistics(**describe(measured.cover[0])), passes.counts("within spec")[0], options),
+            residual_classes=ResidualClasses(edges=list(RESIDUAL_EDGES), counts=passes.counts("residual classes")),
+        )
+        result._drawing = drawing
+        if self._listing.table is not None:
+            result._held.tables["residuals"] = self._listing.table
+        return result
 
 
-def _drained(head: list[Residuals], rest: Iterator[Residuals | None]) -> Iterator[Residuals | None]:
-    while head:
-        yield head.pop(0)
-    yield from rest
-
-
-def _tests(open_ground: Statistics, within_spec: int, options: PointsOptions) -> hypotheses.PointTests:
-    n, std, spec, alpha = open_ground.n, open_ground.std, options.sigma_spec, options.alpha
+def _tests(open_ground: Statistics, within_spec: int, options: Assessing) -> hypotheses.PointTests:
+    n, std, spec = open_ground.n, open_ground.std, options.sigma_spec
+    alpha = (options if isinstance(options, Significance) else Significance()).alpha
     return hypotheses.PointTests(
         bias_test=None if std is None else hypotheses.bias_test(n, open_ground.mean or 0.0, std, alpha),
         variance_test=None if std is None or spec is None else hypotheses.variance_test(n, std, spec, alpha),
         quantile_test=None if spec is None or not n else hypotheses.quantile_test(n, within_spec, alpha),
     )
-
-
-def _finalise(
-    survey: PointSurvey,
-    gathered: PointPasses,
-    engine: Engine,
-    options: PointsOptions,
-    rules: Sequence[Requirement],
-    *,
-    corrected: bool,
-    with_relief: bool,
-) -> PointAccuracy:
-    measured = gathered.finish(engine)
-    trimmed = None if options.max_dh is None else int(gathered.statuses[STATUSES.index("beyond_max_dh")])
-    circumstances = Circumstances(
-        from_raster=False, square_km=square_km(survey.scene.dem), trimmed=trimmed, corrected=corrected
-    )
-    fields, drawing, some = assess(PointAccuracy, measured, options, rules, circumstances), Drawing(), gathered.sample
-    assert some is not None
-    fields |= gathered.tracks.fields(measured, fields["overall"], fields["confidence"])
-    sample = Sample(some.columns, some.rows, some.dh, np.where(some.groups == NO_SLOPE, np.nan, some.tangents))
-    fields["quantile_regression"] = regress(sample, measured, options.quantile, drawing)
-    if options.report:
-        drawing.arrays["points"] = np.array([*survey.scene.grid.transform.apply(some.columns, some.rows), some.dh])
-        if with_relief:
-            draw_relief(survey.scene.dem, engine, drawing)
-    if options.map_cell or (options.report and measured.independent is None):
-        accuracy = AccuracyMap.of(measured, survey.scene, engine)
-        accuracy.draw(drawing)
-        fields["worst_areas"] = accuracy.worst
-    account = PointAccount(
-        total=int(gathered.statuses.sum()), **dict(zip(STATUSES, gathered.statuses.tolist(), strict=True))
-    )
-    overall, known_datum = fields["overall"], survey.inputs.reference.vertical_datum
-    result = PointAccuracy(
-        **fields,
-        inputs=survey.inputs,
-        settings=describe_settings(options),
-        grid=describe_grid(survey.scene.grid),
-        warnings=[
-            *survey.notices,
-            *untagged_voids([survey.dem], [gathered.untagged], "points"),
-            *vertical_offset(overall, survey.dem.datum, known_datum),
-            *about_points(account, fields["classes"]),
-            *unclassified(overall, fields["classes"], "points"),
-            *absent_classes(rules, survey.layers.classes),
-            *about_acceptance(overall, fields["classes"], options),
-        ],
-        points=account,
-        worst_points=gathered.worst,
-        tests=_tests(Statistics(**describe(measured.cover[0])), gathered.within_spec, options),
-        residual_classes=ResidualClasses(edges=list(RESIDUAL_EDGES), counts=gathered.residual_classes.tolist()),
-    )
-    result._drawing = drawing
-    return result

@@ -30,18 +30,18 @@ _MOST_DENSE_BYTES = 64 << 20
 
 
 @dataclass(frozen=True)
-class Grouping:
+class CellGroups:
     groups: Array
     places: Array
     """For each cell, its group's place among those; beyond them for none."""
 
     @classmethod
-    def by_slope(cls, tangents: Array) -> Grouping:
+    def by_slope(cls, tangents: Array) -> CellGroups:
         places = sum((tangents >= edge for edge in SLOPES[1:]), np.isnan(tangents) * np.uint16(NO_SLOPE))
         return cls(np.arange(NO_SLOPE + 1), np.ravel(places))
 
     @classmethod
-    def by_class(cls, classes: Array) -> Grouping:
+    def by_class(cls, classes: Array) -> CellGroups:
         values = np.unique(classes[~np.isnan(classes)])
         if (
             len(values) > MOST_CLASSES
@@ -97,7 +97,7 @@ class SquareSketches:
         return _Dense(groups, np.zeros((*shape, len(coarse_bins()[1])), dtype), np.zeros((*shape, 3)))
 
     def add(
-        self, number: int, errors: Iterable[tuple[int, Array, Array]], slopes: Grouping, classes: Grouping | None
+        self, number: int, errors: Iterable[tuple[int, Array, Array]], slopes: CellGroups, classes: CellGroups | None
     ) -> None:
         """Of some cells of a square: for each series its number, its errors' sketch keys, and their offsets."""
         square = self._open.setdefault(number, _Square())

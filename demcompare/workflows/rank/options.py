@@ -1,51 +1,35 @@
 """The options of `rank`."""
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Annotated, Any
+from typing import Annotated
 
 from annotated_types import Ge, Le
 
-from demcompare.options.command import Command
-from demcompare.options.fields import Flag
-from demcompare.options.groups import (
-    Alignment,
-    Classes,
-    DemMetadata,
-    Masks,
-    Output,
-    PathText,
-    PointColumns,
-    Positive,
-    ReferenceMetadata,
-    Requirements,
-    Resuming,
-    Running,
-)
+from demcompare.options.flag import Command, Flag
+from demcompare.options.groups import Alignment, Classes, Masks, Planning, PointColumns, Positive, Requirements
+from demcompare.options.source import Input
 
 _RANKING = "Ranking"
 _Tolerance = Annotated[float, Ge(0), Le(1e6)]
 
 
 @dataclass(frozen=True)
-class RankOptions(
-    Resuming, Running, Requirements, PointColumns, Classes, Masks, ReferenceMetadata, DemMetadata, Alignment, Output
-):
-    dems: Annotated[Any, Flag("Two or more models, each in any form.", "", "DEM", path=True, repeatable=True)]
+class RankOptions(Requirements, PointColumns, Classes, Masks, Alignment, Planning):
+    dems: Annotated[
+        tuple[Input, ...],
+        Flag("Two or more models, each in any form.", "", "DEM", path=True, repeatable=True, role="dem"),
+    ]
     _: KW_ONLY
     reference: Annotated[
-        Any, Flag("A more accurate model, or points. Without it, give three DEMs or more.", _RANKING, "DEM", path=True)
-    ] = None
-    dem_vertical: Annotated[
-        Sequence[PathText | int],
+        Input | None,
         Flag(
-            "The vertical datum of all models; or repeat it, once for each.",
-            "DEM metadata",
-            "DATUM",
+            "A more accurate model, or points. Without it, give three DEMs or more.",
+            _RANKING,
+            "DEM",
             path=True,
-            repeatable=True,
+            role="reference",
         ),
-    ] = ()  # type: ignore[assignment]
+    ] = None
     coregister: Annotated[bool, Flag("First shift each model onto the reference, or onto the first.", "Correction")] = (
         False
     )
@@ -63,5 +47,4 @@ COMMAND = Command(
     RankOptions,
     "Rank several DEMs on the cells that all of them have.",
     "copernicus.tif srtm.tif aster.tif --reference lidar.tif -o out",
-    has_dry_run=True,
 )

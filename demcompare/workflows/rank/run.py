@@ -2,32 +2,67 @@
 
 from __future__ import annotations
 
-from demcompare.align.scene import Scene
-from demcompare.analyses.context import Context
-from demcompare.analyses.first_look import first_look
+import functools
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from demcompare.align.layers import ClassValue
+from demcompare.align.stack import DEM, REFERENCE, Stack
+from demcompare.analyses.difference import Difference
 from demcompare.analyses.measurement import Measurement
 from demcompare.analyses.overview import draw_relief, put_relief
 from demcompare.analyses.terrain import Overall
-from demcompare.engine.engine import Engine
-from demcompare.engine.passes import Scenes
-from demcompare.engine.riders import Once, PassRunner
-from demcompare.inputs.pair import OpenedPair
-from demcompare.lifecycle import public
-from demcompare.registration.coregistration import estimate_correction
+from demcompare.assessment.rules import parse_rules
+from demcompare.assessment.verdict import verdict
+from demcompare.engine.passes import of_rider
+from demcompare.engine.plan import PlannedPass
+from demcompare.engine.riders import Once, PassRunner, Rider
+from demcompare.errors import InputError
+from demcompare.geo import ground
+from demcompare.geo.grid import Grid
+from demcompare.geo.squares import Squares
+from demcompare.geo.transformation import transformation
+from demcompare.inputs.aligned import Aligned
+from demcompare.inputs.descriptions import describe_grid
+from demcompare.inputs.models import open_together, open_unless_points
+from demcompare.inputs.settings import describe_settings
+from demcompare.inputs.warnings import vertical_offset
+from demcompare.io.locations import Location
+from demcompare.io.rasters.mosaic import Mosaic
+from demcompare.lifecycle import Opened, StackWorkflow, execute, public
+from demcompare.options.fields import is_path
+from demcompare.options.groups import PointColumns
+from demcompare.options.source import Input
+from demcompare.records import Notice
+from demcompare.registration.coregistration import corrected, estimate_correction
 from demcompare.registration.correction import Correction
 from demcompare.registration.heights import Terms
+from demcompare.results.dry_run import DryRun
 from demcompare.stats.statistics import Statistics, describe
+from demcompare.stats.tally import Summary
+from demcompare.steps import Cost, Run, Step
+from demcompare.workflows.points import correcting
+from demcompare.workflows.points.partitions import PartitionRunner
+from demcompare.workflows.points.survey import PointSurvey, checking
 from demcompare.workflows.rank import report  # noqa: F401 - registers the result's report
-from demcompare.workflows.rank.at_points import measure_at_points
-from demcompare.workflows.rank.finishing import Found, finish
+from demcompare.workflows.rank.at_points import criteria_at_points
+from demcompare.workflows.rank.criteria import QUANTITIES, SERIES, finished
+from demcompare.workflows.rank.measuring import HALO, CommonCells, Criteria
 from demcompare.workflows.rank.options import RankOptions
-from demcompare.workflows.rank.planning import ACTIVITY, Placed, PlannedRanking
-from demcompare.workflows.rank.result import Ranking
-from demcompare.workflows.rank.scene import ModelStatistics, RankStep
+from demcompare.workflows.rank.ranks import about_models, own_noise, ranked
+from demcompare.workflows.rank.result import RankedModel, Ranking
+
+_ACTIVITY = "Ranking"
+_LEAST_EDGE, _MOST_SQUARES = 32, 200_000
 
 
 @public(RankOptions)
-def rank(options: RankOptions) -> Ranking:
+def rank(options: RankOptions) -> Ranking | DryRun:
     """Rank several DEMs against a reference, on the cells or points that all of them have.
 
     It follows the DEMIX exercise (Bielski and others 2024). From three DEMs, it also gives each one's own noise, which
@@ -43,42 +78,231 @@ def rank(options: RankOptions) -> Ranking:
     >>> result = demcompare.rank(["optical.tif", "older.tif"], reference="national.tif", square=1000)
     >>> [(model.name, model.mean_rank) for model in result.models]
     """
-    planned = PlannedRanking.open(options)
-    placed = planned.placed()
-    with planned.job(placed).running() as run:
-        found = measure_at_points(planned, run.engine) if planned.at_points else _measure(planned, placed, run.engine)
-        result = finish(planned, found, run.warnings)
-        if options.report and planned.at_points:
-            draw_relief(found.placed.scene.dem, run.engine, result._drawing)
-        put_relief(found.summary, found.placed.scene.grid, result._drawing)
-        run.deliver(result)
-    return result
+    count, most = len(options.dems), SERIES // len(QUANTITIES)
+    if not (3 if options.reference is None else 2) <= count <= most:
+        raise InputError(
+            f"rank needs two DEMs with --reference, or three without, and takes at most {most}. It was given {count}. "
+            "For one DEM, use compare.",
+            code="bad-option",
+        )
+    if (options.require or options.classes is not None) and options.reference is None:
+        raise InputError(
+            "--require and --classes are about errors, which take a reference. Give --reference.", code="bad-option"
+        )
+    if options.reference is None:
+        return execute(_OnCells(options, open_together(*options.dems)))
+    if isinstance(models := open_unless_points(*options.dems, options.reference), list):
+        return execute(_OnCells(options, models))
+    return execute(_AtPoints(options, [PointSurvey.open(dem, options.reference, options) for dem in options.dems]))
 
 
-def _corrections(planned: PlannedRanking, engine: Engine) -> list[Correction | None]:
-    options, base = planned.options, planned.reference or planned.models[0]
-    engine.progress.note("estimating the corrections")
-    return [
-        None if model is base else estimate_correction(OpenedPair.of(model, base, options), options, Terms(), engine)
-        for model in planned.models
+class _Ranking(StackWorkflow[Ranking]):
+    """All but the reading. The models are known by their places, since a user's names could be any."""
+
+    options: RankOptions
+
+    def __init__(self, options: RankOptions, models: Sequence[Mosaic]) -> None:
+        """The last of the models may be the reference."""
+        self._rules = parse_rules(options.require, has_classes=False)
+        if any(rule.slopes for rule in self._rules):
+            raise InputError(
+                "In rank, --require is about each model's overall figures. Leave the range of slopes out.",
+                code="bad-option",
+            )
+        self._names = {f"model {number}": name for number, name in enumerate(_names(options.dems), 1)}
+        super().__init__(
+            _ACTIVITY, options, Aligned.of(dict(zip([*self._names, REFERENCE], models, strict=False)), options)
+        )
+        self._corrections: dict[str, Correction] = {}
+        self._squares()
+
+    def _squares(self) -> Squares:
+        return _squares(self.aligned.grid, self.options.square, self.aligned.stack.covered_cells)
+
+    def _result(
+        self,
+        criteria: Criteria,
+        summary: Summary,
+        errors: dict[str, Statistics],
+        labels: Sequence[ClassValue] | None,
+        reference: Any,
+        doubts: list[Notice],
+    ) -> Ranking:
+        common, _, alone = own_noise(summary.get("products"))
+        own_cells = summary["products"].counts
+        own: list[dict[str, Any]] = [
+            {
+                "name": name,
+                "coverage": own_cells[number] / max(own_cells[-1], 1),
+                "std_alone": math.sqrt(alone[number]) if alone[number] >= 0 else None,
+                "overall": errors.get(model),
+                "correction": self._corrections.get(model),
+                "input": replace(self.aligned, models=self.delivered.models).describe(model),
+            }
+            for number, (model, name) in enumerate(self._names.items())
+        ]
+        order, fields, winners = np.argsort(alone, kind="stable"), dict[str, Any](squares=0), None
+        if (figures := finished(summary, criteria.series_centres)) is not None:
+            order, fields, winners = ranked(figures, own, self.options, criteria.squares.grid, labels)
+        outcomes = [
+            rule.judge_every("model", {model["name"]: rule.judge_statistics(model["overall"]) for model in own})
+            for rule in self._rules
+        ]
+        result = Ranking(
+            settings=describe_settings(self.options),
+            warnings=[*doubts, *about_models(own, alone)],
+            reference=reference,
+            grid=describe_grid(self.aligned.grid),
+            common=common,
+            models=[RankedModel(**own[number]) for number in order],
+            **fields,
+            **verdict(outcomes),
+        )
+        if winners is not None:
+            result._drawing.put_raster("winners", criteria.squares.grid, winners)
+        return result
+
+
+class _OnCells(_Ranking):
+    def __init__(self, options: RankOptions, models: Sequence[Mosaic]) -> None:
+        super().__init__(options, models)
+        if options.coregister:
+            self.steps.append(Step("estimating the corrections", self._correct))
+        self.steps.append(self.sweep(_ACTIVITY, self._riders))
+        self.lacks("points", PointColumns)
+        if options.classes is None:
+            self.lacks("--classes", "class_field")
+        if options.reference is None:
+            self.lacks("--reference", "square", "tie_height", "tie_slope", "tie_roughness")
+
+    def _correct(self, run: Run) -> None:
+        aligned = self.aligned
+        for name in (name for name in self._names if name != aligned.base):
+            pair = Aligned.of({DEM: aligned[name], REFERENCE: aligned[aligned.base]}, self.options)
+            self._corrections[name] = estimate_correction(pair, Terms(), run.engine)
+        self.aligned, self.variant = corrected(aligned, self._corrections), self._corrections
+
+    def stack(self) -> Stack:
+        return replace(self.aligned.stack, anchors=(REFERENCE,) if self.options.reference else ())
+
+    def _riders(self, run: Run | None) -> list[Rider]:
+        stack, base = self.aligned.stack, self.aligned.base
+        self._errors = {
+            name: Measurement(
+                [Overall()],
+                Difference(stack.grid, stack.covered_cells, name, base, CommonCells()),
+                stack.covered_cells,
+                False,
+            )
+            for name in self._names
+        }
+
+        def criteria(runner: PassRunner) -> list[Criteria]:
+            centres = [errors.look(runner.stack, runner.engine).centre for errors in self._errors.values()]
+            self._criteria = Criteria(list(self._names), base, centres, self._squares(), self.options.report)
+            return [self._criteria]
+
+        self._sums = Once("criteria and own noise" if base == REFERENCE else "own noise", criteria, HALO)
+        return [self._sums, *(self._errors.values() if base == REFERENCE else ())]
+
+    def finish(self, run: Run) -> Ranking:
+        aligned, summary = self.aligned, self._sums.summary
+        variances = np.diag(own_noise(summary.get("products"))[1])
+        if aligned.base == REFERENCE:
+            errors = {name: Statistics(**describe(measurement.overall)) for name, measurement in self._errors.items()}
+            doubts, reference = aligned.findings(self.checked, errors), aligned.describe(REFERENCE)
+        else:
+            errors, doubts, reference = {}, aligned.findings(self.checked), None
+            for name, median, variance in zip(self._names, self._criteria.centres, variances, strict=True):
+                doubts += vertical_offset(
+                    median, math.sqrt(max(variance, 0)), aligned.titled(name), aligned.titled(aligned.base)
+                )
+        result = self._result(self._criteria, summary, errors, aligned.class_labels, reference, doubts)
+        put_relief(summary, aligned.grid, result._drawing)
+        return result
+
+
+class _AtPoints(_Ranking):
+    def __init__(self, options: RankOptions, surveys: Sequence[PointSurvey]) -> None:
+        # Each model is brought to the points' datum by itself, so on their common grid they need none.
+        super().__init__(options, [replace(survey.dem, datum=None) for survey in surveys])
+        self._surveys, self.unit = dict(zip(self._names, surveys, strict=True)), "points"
+        self.delivered = replace(self.aligned, models={name: survey.dem for name, survey in self._surveys.items()})
+        for name, survey in self._surveys.items() if options.coregister else ():
+            drawing = correcting.drawing_pass(survey, f"{correcting.DRAWING}, {name}")
+            self.steps.append(
+                Step(
+                    "estimating a correction",
+                    functools.partial(self._correct, name, drawing.name),
+                    [drawing],
+                    survey.cost,
+                )
+            )
+        reading = PlannedPass(name=_ACTIVITY, riders=["criteria"], cells=surveys[0].planned_records)
+        self.steps.append(Step("reading the points", self._read, [reading], self._cost))
+        self.ignored |= surveys[0].ignored_options
+        self.lacks("raster as its reference", "resampling", "reference_variable")
+
+    def opened(self) -> list[Opened]:
+        return list(self._surveys.values())
+
+    def _cost(self) -> Cost:
+        first, files = (
+            next(iter(self._surveys.values())),
+            {path for survey in self._surveys.values() for path in survey.paths},
+        )
+        return replace(first.cost(), tiles=len(files), bytes_to_read=sum(Location(path).size() or 0 for path in files))
+
+    def _correct(self, name: str, pass_name: str, run: Run) -> None:
+        self._surveys[name] = survey = correcting.corrected(self._surveys[name], run.engine, Terms(), None, pass_name)[
+            0
+        ]
+        assert survey.correction is not None
+        self._corrections[name] = survey.correction
+
+    def _read(self, run: Run) -> None:
+        self.aligned = corrected(self.aligned, self._corrections) if self._corrections else self.aligned
+        first, *_ = surveys = list(self._surveys.values())
+        self._runner = PartitionRunner(
+            run.engine, first.source, [survey.lookup for survey in surveys], first.labels, self._corrections
+        )
+        move, self._checks = transformation(self.aligned.grid, first.crs, first.lookup.move.epoch), checking(surveys)
+        uncentred = Criteria(list(self._names), REFERENCE, (), self._squares())
+        self._measured = criteria_at_points(self._runner, _ACTIVITY, move, uncentred, self._checks)
+
+    def finish(self, run: Run) -> Ranking:
+        (criteria, summary, overall), doubts = self._measured, []
+        errors = dict(zip(self._names, overall, strict=True))
+        for number, (name, survey) in enumerate(self._surveys.items()):
+            doubts += survey.findings(of_rider(self.checked, number), errors[name], self.delivered.titled(name))
+        first = next(iter(self._surveys))
+        result = self._result(
+            criteria, summary, errors, self._runner.labels, self._surveys[first].describe().reference, doubts
+        )
+        if self.options.report:
+            draw_relief(self.aligned.stack[first], run.engine, result._drawing)
+        return result
+
+
+def _squares(grid: Grid, metres: float, covered_cells: float) -> Squares:
+    """Of equal size, so that no sliver at an edge gets a vote."""
+    sizes = ground.central_cell_size(grid)[::-1]
+    counts = [max(round(cells * size / metres), 1) for cells, size in zip(grid.shape, sizes, strict=True)]
+    rows, columns = (-(-cells // count) for cells, count in zip(grid.shape, counts, strict=True))
+    if metres < _LEAST_EDGE * min(sizes) or covered_cells / (rows * columns) > _MOST_SQUARES:
+        raise InputError(
+            f"--square {metres:g} gives squares under {_LEAST_EDGE} cells wide, or over {_MOST_SQUARES:,} of them. "
+            "Give more metres."
+        )
+    return Squares(grid, (rows, columns))
+
+
+def _names(dems: Sequence[Input]) -> list[str]:
+    """A source's own, or else its path, less the secrets of a URL. An array or a list is named by its place."""
+    names = [
+        source.name or (str(Location(os.fspath(source.data))) if is_path(source.data) else f"model {number}")
+        for number, source in enumerate(dems, 1)
     ]
-
-
-def _measure(planned: PlannedRanking, placed: Placed, engine: Engine) -> Found:
-    corrections: list[Correction | None] = [None] * len(planned.models)
-    if planned.options.coregister:
-        corrections = _corrections(planned, engine)
-        placed = planned.placed(corrections)
-    scene = placed.scene
-    pairs = (Scene(scene.grid, model, scene.reference, scene.selection) for model in scene.models)
-    contexts = [first_look(pair, engine, Context(scene.grid, scene.covered_cells, mapped=False)) for pair in pairs]
-    measurements = [Measurement((Overall,), each, scene.covered_cells, exact=False) for each in contexts]
-    step = RankStep(placed.squares, [each.centre for each in contexts], scene.has_reference, planned.options.report)
-    statistics = [ModelStatistics(each, number) for number, each in enumerate(measurements) if scene.has_reference]
-    criteria = Once(lambda: [step])
-    PassRunner(engine, Scenes.of(scene), planned.options.chunk, repr(corrections)).carry(
-        ACTIVITY, [criteria, *statistics]
-    )
-    overall = [Statistics(**describe(each.overall)) if scene.has_reference else None for each in measurements]
-    labels = placed.layers.classes.labels if placed.layers.classes else None
-    return Found(placed, step, criteria.summary or {}, overall, corrections, labels)
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"{twice[0]} is given twice. Give each model once, and under a name of its own.", role="dem")
+    return names

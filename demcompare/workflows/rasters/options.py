@@ -5,7 +5,7 @@ from typing import Annotated
 
 from annotated_types import Ge, Le
 
-from demcompare.options.fields import Flag
+from demcompare.options.flag import Flag
 from demcompare.options.groups import Alignment, Dem, Pair, Trimming
 
 

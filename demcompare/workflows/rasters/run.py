@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from demcompare.align.overlap import located_grid, own_grid
-from demcompare.align.scene import Scene
+from demcompare.align.stack import Stack
 from demcompare.align.surface import Surface
 from demcompare.arrays import Array
-from demcompare.engine.rasters import Raster
+from demcompare.engine.rasters import lazy_raster
 from demcompare.geo import ground
 from demcompare.geo.window import Window
+from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.models import open_model
-from demcompare.inputs.pair import OpenedPair
 from demcompare.io.output.writers import Content
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic
@@ -40,11 +40,9 @@ def difference(options: DifferenceOptions) -> xr.DataArray:
     --------
     >>> float(demcompare.difference("dem.tif", "reference.tif").mean())
     """
-    pair = OpenedPair.open(options)
-    scene = pair.scene
-    content = Content(scene.grid, ["dh"], dtype="float64")
-    dh = Raster(functools.partial(Scene.dh, max_dh=options.max_dh), scene, content).lazy(options.chunk)
-    return _labelled_as(dh, getattr(options, pair.host), getattr(pair, pair.host))
+    pair = Aligned.pair(options.dem, options.reference, options)
+    dh, content = functools.partial(Stack.dh, max_dh=options.max_dh), Content(pair.grid, ["dh"], dtype="float64")
+    return _labelled_as(lazy_raster(dh, pair.stack, content, options.chunk), pair[pair.host])
 
 
 @public(TerrainOptions)
@@ -80,21 +78,22 @@ def aspect(options: TerrainOptions) -> xr.DataArray:
 
 
 def _terrain(options: TerrainOptions, name: str, unit: str) -> xr.DataArray:
-    dem = open_model(options, "dem")
+    dem = open_model(options.dem)
     surface = Surface.place(dem, located_grid(dem), "auto")
     function = functools.partial(_terrain_window, name=name)
-    found = Raster(function, surface, Content(surface.grid, [name], unit, "float64"), halo=1).lazy(options.chunk)
-    return _labelled_as(found, options.dem, dem)
+    return _labelled_as(
+        lazy_raster(function, surface, Content(surface.grid, [name], unit, "float64"), options.chunk, 1), dem
+    )
 
 
-def _labelled_as(array: xr.DataArray, source: Any, model: Mosaic) -> xr.DataArray:
+def _labelled_as(array: xr.DataArray, model: Mosaic) -> xr.DataArray:
     """With the input's own coordinates to the last bit, since xarray drops the labels that two arrays do not share."""
     grid = own_grid(model)
     a, _, c, _, e, f = grid.transform
     for name, count, step, start in (("x", grid.shape[1], a, c), ("y", grid.shape[0], e, f)):
         if name in array.coords:
             # A file's are worked out as rioxarray does.
-            given = getattr(source, "coords", {}).get(name, np.arange(count) * step + (0.5 * step + start))
+            given = getattr(model.source.data, "coords", {}).get(name, np.arange(count) * step + (0.5 * step + start))
             labels, own = np.sort(np.asarray(given, np.float64)), array[name].to_numpy()
             nearest = labels[np.searchsorted(labels, own - abs(step) / 2).clip(0, len(labels) - 1)]
             array = array.assign_coords(

@@ -5,7 +5,7 @@ import pyogrio
 import pytest
 import shapely
 
-from demcompare.workflows.accept import inspection
+from demcompare.workflows.accept import cells as tile_cells
 from tests.deliveries import EDGE, Delivery, found, name, only
 from tests.making import CELL, NORTH, WEST, codes, write, write_features
 
@@ -126,7 +126,7 @@ def test_spikes_are_those_of_the_whole_raster(tmp_path, monkeypatch, window_cell
         z[40, 99:101] += 20
         return z
 
-    monkeypatch.setattr(inspection, "_WINDOW_CELLS", window_cells)
+    monkeypatch.setattr(tile_cells, "_WINDOW_CELLS", window_cells)
     delivery = Delivery(tmp_path, (2, 2), edge=100, change=spiked)
     result = delivery.accept()
     cells = sorted([int((NORTH - each.y) / CELL), int((each.x - WEST) / CELL)] for each in result.findings)

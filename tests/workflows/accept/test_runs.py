@@ -9,23 +9,9 @@ import pyogrio
 import pytest
 
 import demcompare
-from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.workflows.accept import run as accept_run
 from tests.deliveries import EDGE, Delivery, found, name
 from tests.making import assert_same, codes, command
-
-
-@pytest.fixture
-def decoded(monkeypatch):
-    """The names of the files of which cells are read."""
-    names, fetch = set(), ChunkCache._fetch
-
-    def noting(cache, tile, window):
-        names.add(os.path.basename(tile.name))
-        return fetch(cache, tile, window)
-
-    monkeypatch.setattr(ChunkCache, "_fetch", noting)
-    return names
 
 
 def assert_as_fresh(again, fresh):

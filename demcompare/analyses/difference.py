@@ -1,0 +1,102 @@
+"""One model minus another: which errors are meant, and those of one block."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from demcompare.align.stack import DEM, REFERENCE, Block
+from demcompare.arrays import Array, Flags, Floats
+from demcompare.geo import ground
+from demcompare.geo.grid import Grid
+from demcompare.kernels import errors
+from demcompare.kernels.terrain import classify_terrain
+
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True, eq=False)
+class Difference:
+    """The errors that some analyses are about. Nothing in it depends on the block size."""
+
+    grid: Grid
+    covered_cells: float
+    """About how many cells have tiles, which sets the spacing of samples."""
+    dem: str = DEM
+    reference: str = REFERENCE
+    within: Callable[[Block], Flags | None] | None = None
+    """Gives the cells that count, where those are not all that the masks leave."""
+    as_delivered: bool = False
+    max_dh: float | None = None
+    centre: float = 0.0
+    """Errors are summed as offsets from it, and their sketches are finest around it."""
+    group_centres: Mapping[str, float] = field(default_factory=dict)
+    """Of the sketches of classes and other groups, by their names in a summary."""
+
+    def __call__(self, block: Block) -> BlockErrors:
+        return BlockErrors(block, self)
+
+
+class _once(Generic[Value]):
+    """Like functools.cached_property, which before Python 3.12 makes all threads wait on one lock."""
+
+    def __init__(self, function: Callable[[Any], Value]) -> None:
+        self.function = function
+
+    def __get__(self, instance: Any, owner: type) -> Value:
+        value = instance.__dict__[self.function.__name__] = self.function(instance)
+        return value
+
+
+class BlockErrors:
+    """A block's errors, worked out once for all analyses."""
+
+    def __init__(self, block: Block, difference: Difference) -> None:
+        self.block, self.window = block, block.window
+        self.selected = block.once(difference.within) if difference.within else block.selected
+        self.unmasked: tuple[Floats, Floats] = block[difference.dem], block[difference.reference]
+        self.dem, self.reference = (
+            model if self.selected is None else np.where(self.selected, model, np.nan) for model in self.unmasked
+        )
+        """With the halo, and void outside the masks."""
+        self._rule = difference.centre, difference.max_dh or np.inf, block.halo.before
+        self.offsets = np.empty(self.window.shape)
+        """dh minus the centre on the block's own cells; NaN where a cell is not compared."""
+        self.keys = np.empty(self.window.shape, np.uint16)
+        self.valid_cells = errors.difference(self.dem, self.reference, *self._rule, self.offsets, self.keys)
+        """Inside the masks: in the DEM, in the reference, in both, and compared."""
+        self.compared = self.valid_cells[3]
+
+    @_once
+    def narrow(self) -> Floats:
+        """The offsets as float32, from the block's first cell to the end of its halo."""
+        offsets = np.empty(self.window.padded(0, self.block.halo.after).shape, np.float32)
+        errors.narrow_difference(self.dem, self.reference, *self._rule, offsets)
+        return offsets
+
+    @_once
+    def terrain(self) -> tuple[Array, Array]:
+        """Each cell's terrain group and tan(slope). It takes a halo of one cell."""
+        groups, tangents = np.empty(self.window.shape, np.uint16), np.empty(self.window.shape, np.float32)
+        classify_terrain(self.unmasked[1], self.steps.to_gradient, self.block.halo.before, groups, tangents)
+        return groups, tangents
+
+    @property
+    def steps(self) -> RowSteps:
+        return _steps(self.block.grid, self.window.top, self.window.bottom)
+
+
+class RowSteps(NamedTuple):
+    to_gradient: Array
+    spacing: Array
+    """Each row's metres along x and along y."""
+
+
+@functools.lru_cache(maxsize=256)
+def _steps(grid: Grid, top: int, bottom: int) -> RowSteps:
+    steps = ground.steps(grid, np.arange(top, bottom))
+    return RowSteps(steps.to_gradient, np.column_stack([steps.along_row, steps.along_column]))

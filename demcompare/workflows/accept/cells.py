@@ -1,0 +1,245 @@
+"""A tile as the measures see it, on a worker: its cells a window at a time, its errors, and its neighbours."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from demcompare.align.polygons import PolygonLayer
+from demcompare.align.stack import DEM, Stack
+from demcompare.align.surface import Surface
+from demcompare.align.tile_set import TileSet
+from demcompare.arrays import Array, Flags, Floats
+from demcompare.errors import InputError
+from demcompare.geo.grid import Grid
+from demcompare.geo.window import Window
+from demcompare.io.locations import Location
+from demcompare.io.rasters.chunk_cache import ChunkCache
+from demcompare.io.rasters.decoding import is_nines, untagged_voids
+from demcompare.io.rasters.mosaic import Mosaic
+from demcompare.io.rasters.tile import Tile
+from demcompare.kernels.voids import count_and_gap
+from demcompare.options.source import Input
+
+_WINDOW_CELLS = 1 << 23
+_PATCH, _PATCHES_AT_ONCE = 32, 32
+_LEAST_FILL = 4
+"""In cells."""
+
+
+@dataclass(frozen=True, slots=True)
+class Neighbour:
+    number: int
+    raster: Tile
+    box: Window
+    """Where it lies, in the cells of the tile that it is a neighbour of."""
+    on_same_cells: bool
+
+    def placed_on(self, grid: Grid, method: str = "nearest") -> Surface:
+        return Surface.place(
+            Mosaic(self.raster.name, Input(None, role="dem"), (self.raster,), (self.raster.grid,)), grid, method
+        )
+
+
+@dataclass
+class OpenTile:
+    """Windows are in the tile's own rows and columns, and may reach beyond it."""
+
+    number: int
+    location: Location
+    raster: Tile
+    neighbours: Sequence[Neighbour]
+    on_compared: Window | None
+    """Its place on the grid of the comparison."""
+    least_wall: float
+    """A hole that is filled with 0 or -99 is a void, if higher walls than this set it apart from any ground."""
+    cache: ChunkCache
+    walls: list[float] = field(default_factory=list)
+    """Around every such hole, high enough or not."""
+    borrowed: bool = False
+    """Whether a measure has looked beyond the tile, so that its result depends on the tiles around."""
+
+    def read(self, window: Window) -> Floats:
+        """NaN beyond the tile."""
+        return _read(self.raster, window, self.cache)
+
+    def read_neighbour(self, other: Neighbour, window: Window, method: str = "nearest") -> Floats:
+        """Raises InputError if it is damaged."""
+        self.borrowed |= window.clipped(self.raster.grid.window) != window
+        if other.on_same_cells:
+            return _read(other.raster, window.moved(-other.box.top, -other.box.left), self.cache)
+        return other.placed_on(self.raster.grid.cut(window), method).read(Window.of(window.shape), self.cache)
+
+    def read_if_sound(self, other: Neighbour, window: Window) -> Floats | None:
+        """A damaged neighbour has a finding of its own."""
+        try:
+            return self.read_neighbour(other, window)
+        except InputError:
+            return None
+
+    def fill_from_neighbours(self, values: Floats, window: Window) -> None:
+        """Gives the NaN among the values of this window the heights that other tiles have there."""
+        self.borrowed |= window.clipped(self.raster.grid.window) != window
+        for other in self.neighbours:
+            if other.box.meets(window) and (theirs := self.read_if_sound(other, window)) is not None:
+                np.copyto(values, theirs, where=np.isnan(values))
+
+    def cell_windows(self, halo: int, ordered: PolygonLayer | None, water: PolygonLayer | None) -> Iterator[CellWindow]:
+        """`halo` is at least 1, and the layers are in the tile's own cells. Raises InputError if it is damaged."""
+        for window in _windows(self.raster):
+            if window.top and not window.left:
+                self.cache.next_row()
+            self.cache.met_untagged = False
+            cells = CellWindow(window, self.read(window.padded(halo, halo)), halo)
+            cells.untagged = int(np.count_nonzero(untagged_voids(cells.z))) if self.cache.met_untagged else 0
+            if self.raster.decoding.find_untagged:
+                self._blank_fills(cells)
+            if ordered is not None:
+                cells.expected = cells.ordered = ~np.isnan(ordered.read(window, self.cache))
+            if water is not None and not water.subset(window).empty:
+                cells.water = water.read(window, self.cache)
+                cells.expected = np.isnan(cells.water) & (True if cells.ordered is None else cells.ordered)
+            yield cells
+            del cells  # Or two windows would be held at once.
+
+    def _blank_fills(self, cells: CellWindow) -> None:
+        """The frame is always one cell, so that no measure's halo changes it."""
+        framed = cells.framed(1).reshape(-1)
+        for end in (np.fmin.reduce(framed), np.fmax.reduce(framed)):
+            if end == 0 or is_nines(end):
+                shared, wall = count_and_gap(framed, end)
+                if shared >= _LEAST_FILL and wall < math.inf:
+                    self.walls.append(wall)
+                    if wall > self.least_wall:
+                        cells.untagged += int(np.count_nonzero(cells.z == end))
+                        framed[framed == end] = cells.padded[cells.padded == end] = np.nan
+
+    def error_windows(self, stack: Stack) -> Iterator[ErrorWindow]:
+        """`stack` is the delivery against the reference. Windows without any error are left out."""
+        assert self.on_compared is not None
+        top, bottom, left, right = self.on_compared
+        stack = stack.subset(self.on_compared)
+        stack = stack.with_models(dem=_alone(stack[DEM], self.raster.name))
+        rows, columns = patch_edges(top, bottom).tolist(), patch_edges(left, right).tolist()
+        for patches in Window(0, len(rows) - 1, 0, len(columns) - 1).squares(_PATCHES_AT_ONCE):
+            window = Window(rows[patches.top], rows[patches.bottom], columns[patches.left], columns[patches.right])
+            dh = stack.dh(self.cache, window)
+            _blank_straddling(dh, stack[DEM], window)
+            if not np.isnan(dh).all():
+                yield ErrorWindow(window, patches, dh, stack)
+
+
+@dataclass
+class CellWindow:
+    """A part of a tile, in metres with NaN for voids. All measures get the same arrays, so none may change them."""
+
+    window: Window
+    padded: Floats
+    halo: int
+    untagged: int = 0
+    """How many of its voids the file does not tag so."""
+    ordered: Flags | None = None
+    """None if all cells are."""
+    expected: Flags | None = None
+    """Ordered, and not on water. None if all cells are."""
+    water: Floats | None = None
+    """The number of the polygon of water that each cell lies in, or NaN. None if none does."""
+
+    @property
+    def z(self) -> Floats:
+        return self.padded[self.halo : -self.halo, self.halo : -self.halo]
+
+    def framed(self, halo: int) -> Floats:
+        """With so many cells around, up to the measure's `halo`. Beyond the tile they are NaN."""
+        spare, (height, width) = self.halo - halo, self.padded.shape
+        if spare < 0:
+            raise ValueError(f"A measure that looks at {halo} cells around must say so in its `halo`.")
+        return np.ascontiguousarray(self.padded[spare : height - spare, spare : width - spare])
+
+    @cached_property
+    def expected_heights(self) -> Floats:
+        return self.z if self.expected is None else self.z[self.expected]
+
+    @cached_property
+    def void(self) -> Flags:
+        return np.isnan(self.z)
+
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        """Of the expected heights."""
+        low, high = (float(end.reduce(self.expected_heights, axis=None, initial=np.nan)) for end in (np.fmin, np.fmax))
+        return low, high
+
+    def count(self, flags: Flags) -> int:
+        """Of the expected cells, those that are flagged."""
+        return int(np.count_nonzero(flags if self.expected is None else flags & self.expected))
+
+
+class ErrorWindow(NamedTuple):
+    """A part of a tile against the reference, on the grid of the comparison."""
+
+    window: Window
+    patches: Window
+    """The same part, counted in the tile's patches: see `patch_edges`."""
+    dh: Array
+    stack: Stack
+    """Of this tile alone, to read more of it or of the reference."""
+
+
+def patch_edges(start: int, stop: int) -> Array:
+    return np.round(np.linspace(start, stop, max(round((stop - start) / _PATCH), 1) + 1)).astype(int)
+
+
+def row_medians(values: Array) -> Array:
+    """Passing over NaN. Sorting is many times quicker than `np.nanmedian`."""
+    ordered, counts, rows = np.sort(values, axis=1), (~np.isnan(values)).sum(axis=1), np.arange(len(values))
+    return np.asarray(
+        (ordered[rows, np.maximum(counts - 1, 0) // 2].astype(np.float64) + ordered[rows, counts // 2]) / 2
+    )
+
+
+def _read(tile: Tile, window: Window, cache: ChunkCache) -> Floats:
+    values, inside = np.empty(window.shape, tile.decoding.dtype), window.clipped(tile.grid.window)
+    if inside != window:
+        values.fill(np.nan)
+    for cells, part in cache.parts(tile, inside) if inside.cells else ():
+        values[inside.within(window)][cells] = part
+    return values
+
+
+def _windows(tile: Tile) -> Iterator[Window]:
+    height, width = tile.grid.shape
+    striped = tile.read_shape is not None and tile.read_shape[1] == width
+    across = width if striped or width <= 4096 else 2048
+    down = max(_WINDOW_CELLS // across // (1 if tile.grid.cells <= _WINDOW_CELLS else 2), 64)
+    for top, left in itertools.product(range(0, height, down), range(0, width, across)):
+        yield Window(top, top + down, left, left + across).clipped(tile.grid.window)
+
+
+def _alone(surface: Surface, name: str) -> Surface:
+    """One tile by itself, so that it is not hidden by another that overlaps it, nor blamed for that."""
+    placements = []
+    for placement in surface.placements:
+        whole = placement.tile_set
+        if own := [index for index, tile in enumerate(whole.tiles) if tile.name == name]:
+            tile_set = TileSet(whole.lattice, [whole.tiles[index] for index in own], whole.boxes[own], whole.ranks[own])
+            placements.append(replace(placement, tile_set=tile_set))
+    return replace(surface, placements=tuple(placements))
+
+
+def _blank_straddling(dh: Array, tile: Surface, window: Window) -> None:
+    """The mean over only most of a coarse cell is off by the slope, which is no error of the tile's."""
+    for placement in (part for part in tile.placements if part.method == "average"):
+        for patch in placement.patches(window):
+            outside = np.isnan(placement.tile_set.footprints(patch.source)).astype(np.float32)
+            dh[patch.window.within(window)][~(patch.resample(outside) <= 1e-6)] = np.nan
+
+
+def nearest_the_middle(rows: Array, columns: Array) -> int:
+    return int(np.argmin((rows - rows.mean()) ** 2 + (columns - columns.mean()) ** 2))

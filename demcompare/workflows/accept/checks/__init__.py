@@ -1,0 +1,38 @@
+"""The checks of a delivery. Every module in this folder is one, and gives itself as `CHECK`."""
+
+import functools
+import importlib
+import pkgutil
+from collections.abc import Collection, Mapping, Sequence
+
+from demcompare.errors import InputError
+from demcompare.options.fields import nearest
+from demcompare.workflows.accept.plugin import Check, FindingKind
+
+
+@functools.cache
+def all_checks() -> Sequence[Check]:
+    names = sorted(module.name for module in pkgutil.iter_modules(__path__))
+    return [importlib.import_module(f"{__name__}.{name}").CHECK for name in names]
+
+
+@functools.cache
+def finding_kinds() -> Mapping[str, FindingKind]:
+    """By their codes, the gravest first."""
+    kinds = sorted((kind for check in all_checks() for kind in check.kinds), key=lambda kind: kind.rank)
+    if len(by_code := {kind.code: kind for kind in kinds}) < len(kinds):
+        raise ValueError(f"Two checks have the same code, among {[kind.code for kind in kinds]}.")
+    return by_code
+
+
+def kind_of(code: str) -> FindingKind:
+    """A stored result may have a code that this release does not know."""
+    return finding_kinds().get(code) or FindingKind(code, code, rank=1000)
+
+
+def refuse_unknown(waived: Collection[str]) -> None:
+    for code in waived:
+        if code not in finding_kinds():
+            raise InputError(
+                f"--waive {code} is no kind of finding. The nearest is '{nearest(code, finding_kinds())}'."
+            )

@@ -1,0 +1,278 @@
+"""Giving each tile its place, and finding those whose header differs from most tiles'.
+
+A tile with a wrong header is still inspected, so that all its faults are found in one run. If its CRS is wrong or
+absent but its coordinates fit among the others, it is taken to lie there; else it would also be called missing.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+import shapely
+
+from demcompare.arrays import Array
+from demcompare.errors import InputError
+from demcompare.geo import crs as crss
+from demcompare.geo.grid import Grid
+from demcompare.io.rasters.datum_flags import given_height_crs
+from demcompare.io.rasters.mosaic import settled
+from demcompare.options.source import Input
+from demcompare.stats.components import connected
+from demcompare.workflows.accept.delivery import DeliveredFile, footprint
+from demcompare.workflows.accept.findings import Finding
+from demcompare.workflows.accept.plugin import Check, FindingKind, Inspection
+
+Value = TypeVar("Value")
+_ALIGNED = 0.01
+"""In cells, at either end of a tile."""
+_FARTHEST = 1 << 25
+"""In cells from the middle of the delivery."""
+
+
+def _judge(inspection: Inspection) -> Iterator[Finding]:
+    for number, file in enumerate(inspection.delivery.files):
+        for message, fails in file.oddities:
+            yield inspection.finding("header", number, message, fails=fails)
+
+
+CHECK = Check([FindingKind("header", "its header is wrong", rank=30)], _judge)
+
+
+def place_tiles(files: Sequence[DeliveredFile], overrides: Input) -> Grid | None:
+    """Sets each file's `tile`, `lattice`, `corner` and `oddities`. Gives a grid on the lattice that most are on."""
+    headers = _Headers(files, overrides)
+    if headers.usual is None:
+        # What stops every tile, and has a flag to settle it, is the user's to say and no fault of the delivery.
+        for file, error in [*((file, file.fault) for file in files), *headers.refused]:
+            if error and error.code == "needs-option":
+                raise InputError(file.cause(error), code=error.code, role="dem")
+    return headers.usual
+
+
+class _Headers:
+    def __init__(self, files: Sequence[DeliveredFile], overrides: Input) -> None:
+        self.refused: list[tuple[DeliveredFile, InputError]] = []
+        self._overrides, self._heights = overrides, given_height_crs(overrides)
+        self._given = crss.from_option(overrides.crs, overrides.flag("crs")) if overrides.crs is not None else ""
+        readable = [file for file in files if file.header is not None]
+        self.crs = self._settle_all(readable)
+        placed = [file for file in readable if file.tile is not None]
+        self.usual: Grid | None = None
+        if placed:
+            self._check_systems(placed)
+            self._check_cells(placed)
+            self._check_values(placed)
+        self._drop_strays(placed)
+
+    def _settle(self, file: DeliveredFile, crs: str) -> InputError | None:
+        assert file.header is not None
+        try:
+            file.tile, _, file.unit, file.datum = settled(file.header, self._overrides, crs, self._heights)
+        except InputError as error:
+            return error
+        return None
+
+    def _settle_all(self, files: Sequence[DeliveredFile]) -> str:
+        own = {file.name: self._given or (file.header.crs if file.header else "") for file in files}
+        horizontal = {crs: crss.horizontal_part(crs) for crs in own.values()}
+        kinds = _kinds([horizontal[crs] for crs in own.values() if horizontal[crs]], crss.same)
+        usual = _most(kinds[horizontal[crs]] for crs in own.values() if horizontal[crs]) if kinds else ""
+        for file in files:
+            crs = own[file.name]
+            if usual and not horizontal[crs]:
+                _fault(file, f"It has no CRS, where most tiles have {crss.label(usual)}.")
+            if (error := self._settle(file, crs if horizontal[crs] or not usual else usual)) is None:
+                continue
+            if usual and not crss.same(horizontal[crs], usual) and self._settle(file, usual) is None:
+                _fault(file, self._other_crs(horizontal[crs], usual))
+            else:
+                _fault(file, file.cause(error))
+                self.refused.append((file, error))
+        return usual
+
+    @staticmethod
+    def _other_crs(crs: str, usual: str) -> str:
+        own, most = crss.label(crs), crss.label(usual)
+        return f"Its CRS is {own}{' as defined in another way' if own == most else ''}, where most tiles have {most}."
+
+    def _check_systems(self, files: Sequence[DeliveredFile]) -> None:
+        others: dict[str, list[DeliveredFile]] = defaultdict(list)
+        for file in files:
+            others[self.crs if crss.same(_grid(file).crs, self.crs) else _grid(file).crs].append(file)
+        usual = others.pop(self.crs, [])
+        if not (others and usual):
+            return
+        frame = _grid(usual[0])
+        tree = shapely.STRtree([footprint(_grid(file), frame) for file in usual])
+        for crs, group in others.items():
+            as_labelled = np.array([footprint(_grid(file), frame) for file in group], object)
+            by_numbers = np.array([footprint(replace(_grid(file), crs=self.crs), frame) for file in group], object)
+            adjoin, fit = (
+                np.isin(range(len(group)), tree.query(boxes, "dwithin", 1)[0]) for boxes in (as_labelled, by_numbers)
+            )
+            collide = np.isin(range(len(group)), tree.query(shapely.centroid(by_numbers), "within")[0])
+            zone = _are_zones(crs, self.crs)
+            for members in _touching_groups(by_numbers):
+                mislabelled = fit[members].any() and not collide[members].any() and not (zone and adjoin[members].any())
+                for file in (group[index] for index in members):
+                    message = self._other_crs(crs, self.crs)
+                    if mislabelled and self._settle(file, self.crs) is None:
+                        _fault(file, f"{message} Its coordinates fit theirs, so the label is probably wrong.")
+                    else:
+                        _fault(file, f"{message} It is another UTM zone." if zone else message, fails=not zone)
+            self._mark_tie(group, usual)
+
+    def _check_cells(self, files: Sequence[DeliveredFile]) -> None:
+        longest = max(max(_grid(file).shape) for file in files)
+
+        def alike(first: tuple[Any, ...], second: tuple[Any, ...]) -> bool:
+            gap = max(abs(a - b) for a, b in zip(first[1:], second[1:], strict=True))
+            return crss.same(first[0], second[0]) and bool(gap * longest <= _ALIGNED * math.hypot(first[1], first[3]))
+
+        shapes = [
+            (_grid(file).crs, *(float(f"{_grid(file).transform[i]:.11g}") for i in (0, 1, 3, 4))) for file in files
+        ]
+        kinds, groups = _kinds(shapes, alike), defaultdict[tuple[Any, ...], list[DeliveredFile]](list)
+        for file, shape in zip(files, shapes, strict=True):
+            groups[kinds[shape]].append(file)
+        ranked = sorted(groups.values(), key=lambda group: (not crss.same(_grid(group[0]).crs, self.crs), -len(group)))
+        self.usual = usual = self._align(ranked[0], 0)
+        rows = {round(_grid(file).centre[1] / usual.cell_size[1]) for file in ranked[0]}
+        for number, group in enumerate(ranked[1:], 1):
+            grid = _grid(group[0])
+            sizes = f"Its cells are {_size(grid)}, where most tiles have {_size(usual)}."
+            if not crss.same(grid.crs, usual.crs):
+                if np.allclose(grid.cell_size, usual.cell_size, rtol=1e-4):
+                    self._align(group, number)
+                    continue
+            elif crss.full_turn(grid.crs) and math.isclose(grid.cell_size[1], usual.cell_size[1], rel_tol=1e-6):
+                poleward = abs(grid.centre[1]) > abs(usual.centre[1])
+                if poleward == (grid.cell_size[0] > usual.cell_size[0]) and not any(
+                    round(_grid(file).centre[1] / usual.cell_size[1]) in rows for file in group
+                ):
+                    self._align(group, number)
+                    for file in group:
+                        _fault(file, f"{sizes} The spacing changes with latitude.", fails=False)
+                    continue
+            for file in group:
+                _fault(file, sizes if _size(grid) != _size(usual) else "Its grid is turned against that of most tiles.")
+            self._mark_tie(group, ranked[0])
+
+    def _align(self, files: Sequence[DeliveredFile], number: int) -> Grid:
+        """Of tiles with one cell size: puts those on the commonest lattice on it, and gives one of them."""
+        x, y = np.array([_grid(file).transform[2::3] for file in files]).T
+        places = np.column_stack(_grid(files[0]).transform.invert(x, y))
+        phases = list(map(tuple, (np.round(places / _ALIGNED) % round(1 / _ALIGNED)).tolist()))
+        first = phases.index(_most(phases))
+        places -= places[first]
+        whole = np.round(places)
+        aligned = (np.abs(places - whole) <= _ALIGNED).all(axis=1)
+        for file, fits, (column, row), (across, down) in zip(
+            files, aligned, whole.tolist(), places - whole, strict=True
+        ):
+            if fits:
+                file.lattice, file.corner = number, (int(row), int(column))
+            else:
+                message = (
+                    f"It is off the grid of most tiles by {abs(across):.2f} cells across and {abs(down):.2f} down."
+                )
+                _fault(file, message)
+        strays = [file for file in files if file.lattice is None]
+        if len({phase for phase, fits in zip(phases, aligned, strict=True) if not fits}) == 1:
+            self._mark_tie(strays, [file for file in files if file.lattice is not None])
+        return _grid(files[first])
+
+    def _check_values(self, files: Sequence[DeliveredFile]) -> None:
+        datums = _kinds([file.datum for file in files if file.datum], lambda a, b: a.same_as(b))
+        properties: dict[str, Callable[[DeliveredFile], str]] = {
+            "data type": lambda file: file.tile.decoding.stored.name if file.tile else "",
+            "unit of height": lambda file: file.unit or "m",
+        }
+        if self._overrides.vertical is None:
+            properties["vertical datum"] = lambda file: datums[file.datum].name if file.datum else "not declared"
+        if self._overrides.nodata in (None, "none"):
+            properties["nodata tag"] = _nodata
+        for name, value_of in properties.items():
+            groups = defaultdict[str, list[DeliveredFile]](list)
+            for file in files:
+                groups[value_of(file)].append(file)
+            usual = max(groups, key=lambda value: len(groups[value]))
+            for value in [other for other in groups if other != usual]:
+                for file in groups[value]:
+                    _fault(file, f"Its {name} is {value}, where that of most tiles is {usual}.")
+                self._mark_tie(groups[value], groups[usual])
+
+    def _mark_tie(self, odd: Sequence[DeliveredFile], usual: Sequence[DeliveredFile]) -> None:
+        """After the faults of the odd ones: if they are as many as the usual ones, nobody can tell which are right."""
+        if len(odd) == len(usual) and odd[-1].oddities[-1][1]:
+            said = (
+                f"{odd[0].name} says otherwise: {odd[-1].oddities[-1][0]} There are as many of each, so both are named."
+            )
+            for file in usual:
+                _fault(file, said.replace("most tiles", "the others"))
+
+    def _drop_strays(self, files: Sequence[DeliveredFile]) -> None:
+        if (frame := self.usual) is None:
+            return
+        for file in files:
+            if file.lattice == 0:
+                far = max(map(abs, file.corner)) > _FARTHEST
+            else:
+                far = (outline := footprint(_grid(file), frame)) is None or max(map(abs, outline.bounds)) > _FARTHEST
+            if far:
+                _fault(file, "Its georeference puts it nowhere near the other tiles.")
+                file.tile = None
+
+
+def _fault(file: DeliveredFile, message: str, *, fails: bool = True) -> None:
+    file.oddities.append((message, fails))
+
+
+def _grid(file: DeliveredFile) -> Grid:
+    assert file.tile is not None
+    return file.tile.grid
+
+
+def _most(values: Iterable[Value]) -> Value:
+    return Counter(values).most_common(1)[0][0]
+
+
+def _kinds(values: Sequence[Value], alike: Callable[[Value, Value], bool]) -> dict[Value, Value]:
+    """For each value, the commonest one that it is like."""
+    kinds: dict[Value, Value] = {}
+    distinct: list[Value] = []
+    for value, _ in Counter(values).most_common():
+        kinds[value] = next((kind for kind in distinct[:100] if alike(kind, value)), value)
+        distinct += [value] if kinds[value] is value else []
+    return kinds
+
+
+def _are_zones(first: str, second: str) -> bool:
+    zones = crss.utm_zone(first), crss.utm_zone(second)
+    return (
+        None not in zones
+        and crss.parsed(first).datum == crss.parsed(second).datum
+        and (zones[0] != zones[1] or crss.parsed(first).utm_zone != crss.parsed(second).utm_zone)
+    )
+
+
+def _touching_groups(outlines: Array) -> list[Array]:
+    labels = connected(len(outlines), *shapely.STRtree(outlines).query(outlines, "dwithin", 1))
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+def _size(grid: Grid) -> str:
+    across, down = (f"{size:.7g}" for size in grid.cell_size)
+    return (across if across == down else f"{across} x {down}") + (" degrees" if crss.full_turn(grid.crs) else " wide")
+
+
+def _nodata(file: DeliveredFile) -> str:
+    tags = file.header.nodata if file.header else ()
+    # The ends of float32 get written with all sorts of rounding.
+    return ", ".join(f"{tag:.3g}" if abs(tag) > 1e30 else f"{tag:.7g}" for tag in tags) or "absent"

@@ -1,0 +1,216 @@
+"""The parts of the expected area for which nothing was delivered, as tiles."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+
+from demcompare.arrays import Array
+from demcompare.io.features.vectors import polygons_of
+from demcompare.workflows.accept.delivery import Delivery, on_the_map
+from demcompare.workflows.accept.expected import Shapes, in_pieces
+from demcompare.workflows.accept.findings import Finding, area_in_words
+from demcompare.workflows.accept.plugin import Check, FindingKind, Inspection
+
+_MOST_SQUARES = 200_000
+
+
+@dataclass(frozen=True)
+class Gap:
+    outline: Any
+    name: str | None = None
+    """From the index, if it has one."""
+    beside: int | None = None
+    """The delivered file that should have covered it too. Without one, a whole tile is missing."""
+    tiles: int = 1
+
+
+@dataclass(frozen=True)
+class Completeness:
+    ordered: Any
+    """With its water. Without an area or index: the footprints, and the gaps that they enclose."""
+    gaps: Sequence[Gap]
+    misplaced: Sequence[int]
+    """The files that lie elsewhere than the sheet of their name."""
+    uncovered: float
+    """The expected cells of the frame that no readable tile lies on."""
+
+
+def _judge(inspection: Inspection) -> Iterator[Finding]:
+    delivery, whole = inspection.delivery, inspection.derived(completeness)
+    for number, file in enumerate(delivery.files):
+        if file.absent:
+            message = "A list of the tiles names it, but it did not come. Deliver it."
+            yield inspection.finding("missing-tile", number, message)
+    for number in whole.misplaced:
+        message = "It lies elsewhere than the sheet of its name in the index. Check its georeference and its name."
+        yield inspection.finding("header", number, message)
+    edge = whole.ordered.boundary if inspection.expected.area is None else None
+    for gap in whole.gaps:
+        inner, area = gap.outline.point_on_surface(), gap.outline.area * delivery.cell_area()
+        place, size = delivery.frame.transform.apply(inner.x, inner.y), area_in_words(area)
+        west, south, east, north = on_the_map(np.array([gap.outline]), delivery.frame)[0].bounds
+        where = f"from x {west:.9g} to {east:.9g} and y {south:.9g} to {north:.9g}"
+        if gap.beside is None:
+            message = f"Nothing was delivered for {size}, {where}. Deliver it."
+            yield inspection.finding("missing-tile", gap.name, message, area, place=place)
+            continue
+        # A tile may be cut to a coast or to the project's edge, which an index does not show.
+        doubtful = edge is not None and shapely.dwithin(edge, gap.outline, 0.5)
+        message = f"It falls short: nothing was delivered for {size} of its sheet, {where}. "
+        message += "That may be the project's edge; --area would tell." if doubtful else "Deliver it whole."
+        yield inspection.finding("missing-tile", gap.beside, message, area, place=place, fails=not doubtful)
+
+
+CHECK = Check([FindingKind("missing-tile", "not delivered", rank=20)], _judge)
+
+
+def completeness(inspection: Inspection) -> Completeness:
+    """It also gives a footprint to each file without a header, if the index or its name tells where it lies."""
+    delivery, expected, readable = inspection.delivery, inspection.expected, list(inspection.tiles)
+    names = expected.index and _index_names(expected.index, delivery)
+    misplaced = (
+        _place_by_index(delivery, expected.index, names) if expected.index and isinstance(names, np.ndarray) else []
+    )
+    delivery.guess_places()
+    covered = shapely.union_all(delivery.footprints[readable])
+    unreadable = shapely.union_all(np.delete(delivery.footprints, readable))
+    if (ordered := expected.ordered) is None:
+        parts = polygons_of(np.array([shapely.union(covered, unreadable)]))[0]
+        ordered = shapely.union_all(shapely.polygons(shapely.get_exterior_ring(parts)))
+    bare = shapely.difference(ordered, covered)
+    if expected.water is not None and not bare.is_empty:
+        water = expected.water.polygons
+        bare = shapely.difference(bare, shapely.union_all(water[shapely.STRtree(water).query(bare, "intersects")]))
+    bare = _without_slivers(np.array([bare]))
+    missing = (
+        bare
+        if unreadable.is_empty
+        else _without_slivers(np.array([shapely.difference(shapely.multipolygons(bare), unreadable)]))
+    )
+    gaps: list[Gap] = []
+    if expected.index is not None and len(missing):
+        gaps = _by_sheets(missing, expected.index.polygons, names if isinstance(names, np.ndarray) else None, delivery)
+        missing = _without_slivers(np.array([shapely.difference(shapely.multipolygons(missing), expected.index.union)]))
+    stems = {stem_of(delivery.files[number].name) for number in misplaced}
+    gaps = [gap for gap in gaps if stem_of(gap.name or "") not in stems]
+    return Completeness(ordered, gaps + _by_tiling(missing, delivery), misplaced, float(shapely.area(bare).sum()))
+
+
+def _index_names(index: Shapes, delivery: Delivery) -> Array | None:
+    """Each polygon's value of the field that best matches the names of the files that lie on them."""
+    files, polygons = shapely.STRtree(index.polygons).query(shapely.centroid(delivery.footprints), "within")
+    some = slice(None, None, len(files) // 200 + 1)
+    stems = [stem_of(delivery.files[number].name) for number in files[some]]
+
+    def score(values: Array) -> float:
+        named = [stem_of(str(value)) for value in values[index.features[polygons[some]]]]
+        alike = (
+            1.0 if a == b else 0.9 if a and a in b else 0.8 * difflib.SequenceMatcher(None, a, b).ratio()
+            for a, b in zip(named, stems, strict=True)
+        )
+        # A field with one value for all, such as the project's name, may well be part of every file's name.
+        return (sum(alike) + 0.01) * len(set(map(str, values))) / len(values)
+
+    # A vendor or a date names no tile. Numbers do only if the files have them in their names.
+    distinct = [
+        values
+        for values in index.fields.values()
+        if len(set(map(str, values))) > 0.5 * len(values) and values.dtype.kind in "Oiu"
+    ]
+    fitting = [
+        values
+        for values in distinct
+        if score(values) > 0.6 * len(stems)
+        or (values.dtype == object and not re.match(r"\d{4}[-/]\d\d[-/]\d\d", str(values[0])))
+    ]
+    return max(fitting, key=score).astype(object)[index.features] if fitting else None
+
+
+def stem_of(name: str) -> str:
+    """Without folders and extensions, as an index may give a name."""
+    return re.sub(r"(\.[a-z][a-z0-9]{1,4})+$", "", re.split(r"[/\\]", name)[-1].strip().casefold())
+
+
+def _place_by_index(delivery: Delivery, index: Shapes, names: Array) -> list[int]:
+    """A file with no header lies where the index has its name. Gives those that lie elsewhere, if most do not."""
+    sheets = defaultdict[str, list[Any]](list)
+    for name, polygon in zip(names, index.polygons, strict=True):
+        sheets[stem_of(str(name))].append(polygon)
+    named = {number: own for number, file in enumerate(delivery.files) if (own := sheets.get(stem_of(file.name)))}
+    misplaced = []
+    for number, own in named.items():
+        if (outline := delivery.footprints[number]) is None:
+            delivery.footprints[number] = own[0]
+        elif shapely.area(shapely.intersection(own, outline)).sum() < min(outline.area, shapely.area(own).sum()) / 2:
+            misplaced.append(number)
+    return misplaced if 2 * len(misplaced) < len(named) else []
+
+
+def _by_sheets(missing: Array, sheets: Array, names: Array | None, delivery: Delivery | None) -> list[Gap]:
+    """Cut along the outlines of the tiles that there should be. With a delivery, tiles that fall short are named."""
+    pieces = in_pieces(missing).pieces
+    meeting, piece = shapely.STRtree(pieces).query(sheets, "intersects")
+    common = shapely.intersection(sheets[meeting], pieces[piece])
+    solid = shapely.area(common) > 0
+    parts = defaultdict[int, list[Any]](list)
+    for sheet, part in zip(meeting[solid].tolist(), common[solid], strict=True):
+        parts[sheet].append(part)
+    centres = shapely.STRtree(shapely.centroid(delivery.footprints) if delivery else [])
+    gaps = []
+    # An index may list a sheet twice.
+    for sheet, own in sorted(
+        {shapely.normalize(sheets[sheet]).wkb: (sheet, own) for sheet, own in parts.items()}.values(),
+        key=lambda pair: pair[0],
+    ):
+        if len(outline := _without_slivers(np.array([shapely.union_all(own)]))):
+            beside = min(centres.query(sheets[sheet], "contains").tolist(), default=None)
+            name = None if names is None or names[sheet] in (None, "") else str(names[sheet])
+            gaps.append(Gap(shapely.multipolygons(outline), name, beside, int(beside is None)))
+    return gaps
+
+
+def _by_tiling(missing: Array, delivery: Delivery) -> list[Gap]:
+    """Cut along the lattice of the delivered tiles, continued."""
+    if not len(missing):
+        return []
+    boxes = shapely.bounds(delivery.footprints[delivery.placed])
+    sizes = list(map(tuple, np.round(boxes[:, 2:] - boxes[:, :2]).tolist()))
+    size = np.maximum(Counter(sizes).most_common(1)[0][0], 1)
+    usual = boxes[(np.array(sizes) == size).all(axis=1), :2] if size.min() > 1 else boxes[:, :2]
+    pitch = np.array([_pitch(usual[:, axis], size[axis]) for axis in (0, 1)])
+    origin = np.array(Counter(map(tuple, (np.round(usual) % pitch).tolist())).most_common(1)[0][0]) + (size - pitch) / 2
+    regular = (np.abs((boxes[:, :2] + (size - pitch) / 2 - origin + 1) % pitch) <= 2).all(axis=1).mean() >= 0.8
+    spans = np.floor((shapely.bounds(missing) - np.tile(origin, 2)) / np.tile(pitch, 2)).astype(np.int64)
+    vast = np.prod(spans[:, 2:] - spans[:, :2] + 1.0, axis=1) > _MOST_SQUARES
+    squares = {
+        (column, row)
+        for left, top, right, bottom in spans[~vast].tolist()
+        for row in range(top, bottom + 1)
+        for column in range(left, right + 1)
+    }
+    corners = origin + pitch * np.reshape(sorted(squares, key=lambda square: square[::-1]), (-1, 2))
+    sheets = shapely.box(*corners.T, *(corners + pitch).T)
+    whole = [Gap(part, tiles=math.ceil(part.area / pitch.prod())) for part in missing[vast]]
+    return whole + _by_sheets(missing[~vast], sheets, None, delivery if regular else None)
+
+
+def _pitch(starts: Array, size: float) -> float:
+    """Tiles that overlap lie closer together than they are wide."""
+    steps = np.diff(np.unique(np.round(starts)))
+    steps = steps[(steps > size / 2) & (steps <= size)]
+    return float(Counter(steps.tolist()).most_common(1)[0][0]) if len(steps) else size
+
+
+def _without_slivers(geometries: Array) -> Array:
+    """Their polygons, but for those that are nowhere a cell wide."""
+    parts = polygons_of(geometries)[0]
+    return np.asarray(parts[~shapely.is_empty(shapely.buffer(parts, -0.45, join_style="mitre"))])

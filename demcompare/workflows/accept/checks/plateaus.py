@@ -1,0 +1,66 @@
+"""Much of a delivery at one height, which may be sea or a fill. It is a warning, and no finding.
+
+With a reference or with points, the checks that every workflow makes of its inputs tell of it instead.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from demcompare.align.stack import DEM
+from demcompare.inputs import warnings
+from demcompare.inputs.checks import LARGE_SHARE, Plateau, level_among
+from demcompare.workflows.accept.cells import CellWindow, OpenTile
+from demcompare.workflows.accept.findings import Finding
+from demcompare.workflows.accept.plugin import CellMeasure, Check, Inspection
+
+_STRIDE, _KEPT = 7, 3
+
+
+class Levels(NamedTuple):
+    sampled: int
+    counts: list[tuple[int, int]]
+    """The commonest heights of level ground in centimetres, and how many of the sampled cells have each."""
+
+
+class LevelGround(CellMeasure[Levels]):
+    halo = 2
+
+    def __init__(self, tile: OpenTile, parameters: object) -> None:
+        super().__init__(tile, parameters)
+        self._sampled, self._counts = 0, Counter[int]()
+
+    def add(self, cells: CellWindow) -> None:
+        top, left = -cells.window.top % _STRIDE, -cells.window.left % _STRIDE
+        lattice = slice(top, None, _STRIDE), slice(left, None, _STRIDE)
+        rows, columns = np.nonzero(~cells.void[lattice] & (True if cells.expected is None else cells.expected[lattice]))
+        rows, columns = cells.halo + top + _STRIDE * rows, cells.halo + left + _STRIDE * columns
+        level = cells.padded[rows, columns][level_among(cells.padded, rows, columns)]
+        heights, counts = np.unique(np.round(level * 100.0).astype(np.int64), return_counts=True)
+        self._sampled += len(rows)
+        self._counts.update(dict(zip(heights.tolist(), counts.tolist(), strict=True)))
+
+    def result(self) -> Levels:
+        return Levels(self._sampled, sorted(self._counts.items(), key=lambda level: (-level[1], level[0]))[:_KEPT])
+
+
+def _judge(inspection: Inspection) -> list[Finding]:
+    tiles, counts = inspection.of(LevelGround).values(), Counter[int]()
+    for tile in tiles:
+        counts.update(dict(tile.counts))
+    sampled = max(sum(tile.sampled for tile in tiles), 1)
+    plateaus = [
+        Plateau(models=[DEM], height=height / 100, share=count / sampled)
+        for height, count in sorted(counts.items())
+        if count >= LARGE_SHARE * sampled
+    ]
+    if not inspection.errors:
+        delivery = {DEM: warnings.Titled("the delivery", inspection.delivery.overrides, None)}
+        inspection.notices += warnings.about_plateaus(plateaus, delivery, "cells", "--water")
+    return []
+
+
+CHECK = Check([], _judge, [LevelGround])

@@ -1,0 +1,208 @@
+"""Voids, empty tiles and the coverage.
+
+Without an area, a void that reaches the outside may be sea, so it is followed across tiles.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+
+from demcompare.arrays import Array, Flags
+from demcompare.geo.window import Window
+from demcompare.stats.components import connected
+from demcompare.workflows.accept.cells import CellWindow, Neighbour, OpenTile, nearest_the_middle
+from demcompare.workflows.accept.checks.missing import completeness
+from demcompare.workflows.accept.delivery import Delivery, moved_between
+from demcompare.workflows.accept.findings import Finding, area_in_words
+from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, Inspection
+
+_PARTS_KEPT = 16
+_LEAST_SHORE = 10
+"""In cells."""
+
+
+class VoidPart(NamedTuple):
+    """Void cells that touch each other. Rows and columns are the tile's own."""
+
+    cells: int
+    """Of those that are expected."""
+    row: int
+    column: int
+    spans: list[tuple[int, int, int, int]]
+    """Top, bottom, left and right of where it lies along each side of the window that it was found in."""
+    leaves_area: bool
+
+
+class TileVoids(NamedTuple):
+    cells: int
+    """Expected cells that have a height neither here nor in a tile that overlaps."""
+    counted_before: int
+    """Expected cells that lie in an earlier tile too."""
+    filled_before: int
+    """Of this tile's heights, those that an earlier tile has too."""
+    parts: list[VoidPart]
+
+
+class Voids(CellMeasure[TileVoids]):
+    def __init__(self, tile: OpenTile, parameters: None) -> None:
+        self.tile, self._parts = tile, list[VoidPart]()
+        self._cells = self._counted_before = self._filled_before = 0
+
+    def add(self, cells: CellWindow) -> None:
+        overlapping = [other for other in self.tile.neighbours if other.box.clipped(cells.window).cells]
+        void = self._void_in_all(cells, overlapping) if overlapping else cells.void
+        if count := cells.count(void):
+            self._cells += count
+            self._parts += _void_parts(void, cells.ordered, cells.expected, cells.window)
+
+    def _void_in_all(self, cells: CellWindow, overlapping: Sequence[Neighbour]) -> Flags:
+        void, covered, filled = cells.void.copy(), np.zeros_like(cells.void), np.zeros_like(cells.void)
+        for other in overlapping:
+            common, earlier = other.box.clipped(cells.window), other.number < self.tile.number
+            part = common.within(cells.window)
+            if (earlier or void[part].any()) and (theirs := self.tile.read_if_sound(other, common)) is not None:
+                void[part] &= np.isnan(theirs)
+                if earlier:
+                    grid = self.tile.raster.grid.cut(common)
+                    covered[part] |= other.on_same_cells or other.placed_on(grid).footprints(grid.window)
+                    filled[part] |= ~np.isnan(theirs)
+        self._counted_before += cells.count(covered)
+        self._filled_before += cells.count(filled & ~cells.void)
+        return void
+
+    def result(self) -> TileVoids:
+        return TileVoids(self._cells, self._counted_before, self._filled_before, self._parts)
+
+
+def _void_parts(void: Flags, ordered: Flags | None, expected: Flags | None, window: Window) -> list[VoidPart]:
+    """The largest void, and the largest of those that may go on beyond the window or the ordered area."""
+    from scipy import ndimage
+
+    labels, count = ndimage.label(void, np.ones((3, 3)))
+    sizes = np.bincount(labels[void if expected is None else void & expected], minlength=count + 1)
+    leaving = np.bincount(labels[void & ~ordered] if ordered is not None else [0], minlength=count + 1) > 0
+    sides, open_ended = (labels[0], labels[-1], labels[:, 0], labels[:, -1]), leaving.copy()
+    open_ended[np.concatenate(sides)] = True
+    largest = np.argsort(-sizes[1:], kind="stable") + 1
+    kept = dict.fromkeys([*largest[:1].tolist(), *largest[open_ended[largest]][:_PARTS_KEPT].tolist()])
+    numbers = np.zeros(count + 1, np.uint8)
+    numbers[list(kept)] = range(1, len(kept) + 1)
+    parts, (top, bottom, left, right) = [], window
+    for label, box in zip(kept, ndimage.find_objects(numbers[labels]), strict=True):
+        own = labels[box] == label
+        rows, columns = np.nonzero(own & expected[box] if expected is not None and sizes[label] else own)
+        middle, spans = nearest_the_middle(rows, columns), []
+        for side, line in enumerate(sides):
+            if len(along := np.flatnonzero(line == label)):
+                first, last = int(along[0]), int(along[-1]) + 1
+                edge = (top, bottom, left, right)[side]
+                spans.append(
+                    (edge, edge, left + first, left + last) if side < 2 else (top + first, top + last, edge, edge)
+                )
+        row, column = top + box[0].start + int(rows[middle]), left + box[1].start + int(columns[middle])
+        parts.append(
+            VoidPart(cells=int(sizes[label]), row=row, column=column, spans=spans, leaves_area=bool(leaving[label]))
+        )
+    return parts
+
+
+def _judge(inspection: Inspection) -> Iterator[Finding]:
+    delivery, limit = inspection.delivery, inspection.contract.max_void
+    tiles, voids = inspection.tiles, inspection.of(Voids)
+    # Without an area, the voids that reach this outline are only notes.
+    ordered = None if inspection.expected.area else inspection.derived(completeness).ordered
+    over = {
+        number: tile
+        for number, tile in tiles.items()
+        if voids[number].cells > limit * tile.expected or (tile.expected and not tile.with_height)
+    }
+    if not over:
+        return
+    any_height = any(tile.with_height for tile in tiles.values())
+    parts = [(number, part) for number in (tiles if ordered else over) for part in voids[number].parts]
+    outside, bodies, seas = _follow(parts, delivery, ordered if any_height else None)
+    # A coast does not keep to the edges of tiles, so a sea also takes in parts of tiles that have heights.
+    shores = np.bincount(seas, [part.cells * bool(tiles[number].with_height) for number, part in parts])
+    for index, (number, _) in enumerate(parts):
+        if not tiles[number].with_height and shores[seas[index]] < _LEAST_SHORE:
+            outside[index] = False
+    own = defaultdict[int, list[int]](list)
+    for index, (number, _) in enumerate(parts):
+        own[number].append(index)
+    for number, tile in over.items():
+        count, cell = voids[number].cells, delivery.cell_area(number)
+        enclosed = count - sum(parts[index][1].cells for index in own[number] if outside[index])
+        fails = enclosed > limit * tile.expected if tile.with_height else bool(enclosed) or not count
+        doubt = "It reaches the outside, so it may be a coast or the project's edge; --area would tell."
+        if not tile.with_height:
+            odd = ": its values are fills or beyond any height, perhaps in another unit" if tile.untagged else ""
+            message = f"It has no height at all{odd}. {'Deliver it again.' if fails else doubt}"
+            yield inspection.finding("empty", number, message, 1.0, fails=fails)
+            continue
+        candidates = [index for index in own[number] if not (fails and outside[index])] or own[number]
+        sizes = Counter[int]()
+        for index in candidates:
+            sizes[bodies[index]] += parts[index][1].cells
+        body, cells = sizes.most_common(1)[0]
+        part = max((parts[index][1] for index in candidates if bodies[index] == body), key=lambda part: part.cells)
+        message = (
+            f"{count / tile.expected:.1%} of it has no height, where {100 * limit:g}% is allowed. The largest "
+            f"void is {area_in_words(cells * cell)}. {'Fill the voids.' if fails else doubt}"
+        )
+        place = delivery.position(number, part.row, part.column)
+        yield inspection.finding("void", number, message, count / tile.expected, place=place, fails=fails)
+
+
+CHECK = Check(
+    [FindingKind("empty", "it has no heights", rank=40), FindingKind("void", "holes with no heights", rank=70)],
+    _judge,
+    [Voids],
+)
+
+
+def _follow(parts: Sequence[tuple[int, VoidPart]], delivery: Delivery, ordered: Any | None) -> tuple[Array, ...]:
+    """For each part: whether it reaches the outside, and the labels of its void within its tile and across tiles."""
+    owners, lines, reaches = [], [], []
+    for number, indices in itertools.groupby(range(len(parts)), lambda index: parts[index][0]):
+        spans = [(index, span) for index in indices for span in parts[index][1].spans]
+        if spans:
+            ends = np.array([span for _, span in spans], float)[:, [2, 0, 3, 1]].reshape(-1, 2, 2)
+            lines += moved_between(shapely.linestrings(ends), delivery.tile(number).grid, delivery.frame).tolist()
+            owners += [index for index, _ in spans]
+            # Where tiles overlap, their rims lie that far apart.
+            window = delivery.tile(number).grid.window
+            depths = [
+                min(delivery.box_of(other, number).clipped(window).shape) for other in delivery.neighbours(number)
+            ]
+            reaches += [0.6 + min(max(depths, default=0), min(window.shape) / 4)] * len(spans)
+    rims, owner, tile_of = np.array(lines, object), np.array(owners, int), np.array([number for number, _ in parts])
+    first, second = owner[shapely.STRtree(rims).query(rims, "dwithin", reaches)] if lines else (owner, owner)
+    same_tile = tile_of[first] == tile_of[second]
+    bodies = connected(len(parts), first[same_tile], second[same_tile])
+    if ordered is None:
+        return np.zeros(len(parts), bool), bodies, bodies
+    shapely.prepare(edge := ordered.boundary)
+    leaving = np.array([part.leaves_area for _, part in parts], bool)
+    leaving[owner[shapely.dwithin(edge, rims, 0.6)]] = True
+    seas = connected(len(parts), first, second)
+    return np.isin(seas, seas[leaving]), bodies, seas
+
+
+def coverage_of(inspection: Inspection) -> float | None:
+    """The share of the expected area that has a height. A cell that several tiles have counts once."""
+    if not inspection.tiles:
+        return 0.0
+    delivery, with_height, expected = inspection.delivery, 0.0, 0.0
+    for number, tile in inspection.tiles.items():
+        voids, on_frame = inspection.of(Voids)[number], delivery.files[number].lattice == 0
+        cell = 1.0 if on_frame else delivery.footprints[number].area / delivery.tile(number).grid.cells
+        with_height += cell * (tile.with_height - voids.filled_before)
+        expected += cell * (tile.expected - voids.counted_before)
+    expected += inspection.derived(completeness).uncovered
+    return min(with_height / expected, 1.0) if expected else None

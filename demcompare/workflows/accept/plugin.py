@@ -1,0 +1,201 @@
+"""What a check of a delivery is.
+
+A check is one file in `checks`: the kinds of finding that it gives, what it has the workers measure, and a function
+that judges what they measured. Measures are kept for `--previous` and `--resume`. Judging is done anew in every run,
+so a limit or a waiver that only the judge reads can change without a tile being read again.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar, cast
+
+import numpy as np
+
+from demcompare.assessment.rules import Outcome
+from demcompare.geo.grid import Grid
+from demcompare.geo.window import Window
+from demcompare.records import Notice
+from demcompare.stats.statistics import Statistics
+from demcompare.workflows.accept.cells import CellWindow, ErrorWindow, Neighbour, OpenTile
+from demcompare.workflows.accept.contract import Contract
+from demcompare.workflows.accept.delivery import Delivery
+from demcompare.workflows.accept.expected import Expected
+from demcompare.workflows.accept.findings import Finding
+
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class FindingKind:
+    code: str
+    words: str
+    """Why a tile goes back, in a few plain words."""
+    rank: int
+    """The gravest kind has the lowest."""
+    hidden_by: str = ""
+    """The code of a fault that causes this one too. A tile that has both is told only of that."""
+    closeup: Literal["heights", "errors", "steps", "level"] = "heights"
+    """Its picture in the report: shaded heights, dh, heights above those around, or above that at the finding."""
+    closeup_cells: int | None = None
+    """Across. By default the picture shows the whole tile."""
+    for_the_page: Callable[[str, Sequence[Outcome]], str] | None = None
+    """Puts a message in plainer words, given the outcomes of the rules."""
+
+
+class Measure(Generic[Value]):
+    """What a worker finds out about one tile. One is made for each tile. This kind reads the file, and no cell.
+
+    The result is anything but None that pydantic can store, by the return type of `result`. Keep it small, as a
+    NamedTuple is: the calling process holds that of every tile.
+    """
+
+    def __init__(self, tile: OpenTile, parameters: Any) -> None:
+        self.tile, self.parameters = tile, parameters
+
+    def result(self) -> Value:
+        raise NotImplementedError
+
+    @classmethod
+    def parameters_for(cls, inspection: Inspection, number: int) -> Any:
+        """All that the result depends on besides the tiles, as plain values."""
+        return None
+
+    @classmethod
+    def key(cls, parameters: Any) -> object:
+        """A kept result is used only if this is the same. Leave out what `for_judging` can make up for."""
+        return parameters
+
+    @classmethod
+    def for_keeping(cls, result: Value) -> Value:
+        """All that is kept of a tile must be far smaller than the tile."""
+        return result
+
+    @classmethod
+    def for_judging(cls, result: Value, parameters: Any) -> Value | None:
+        """What this run needs of a new or a kept result. None if that holds too little: the tile is then read again."""
+        return result
+
+
+class CellMeasure(Measure[Value]):
+    """Sees every cell of the tile. All such measures share one decoding."""
+
+    halo: ClassVar[int] = 0
+    """The cells that it looks at around a window."""
+
+    def add(self, cells: CellWindow) -> None:
+        raise NotImplementedError
+
+
+class Heights(NamedTuple):
+    """Of a tile's expected cells."""
+
+    expected: int = 0
+    with_height: int = 0
+    untagged: int = 0
+    lowest: float = math.nan
+    highest: float = math.nan
+
+
+class HeightCounts(CellMeasure[Heights]):
+    """Made for every tile, whatever the checks."""
+
+    _so_far = Heights()
+
+    def add(self, cells: CellWindow) -> None:
+        before, count, (low, high) = self._so_far, cells.expected_heights.size, cells.extremes
+        self._so_far = Heights(
+            before.expected + count,
+            before.with_height + count - cells.count(cells.void),
+            before.untagged + cells.untagged,
+            float(np.fmin(before.lowest, low)),
+            float(np.fmax(before.highest, high)),
+        )
+
+    def result(self) -> Heights:
+        return self._so_far
+
+
+class ErrorMeasure(Measure[Value]):
+    """Sees the tile against the reference. It is made only if there is one, and the tile lies on it."""
+
+    def add(self, errors: ErrorWindow) -> None:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class EdgeMeasure(Generic[Value]):
+    """Of two tiles that touch. Each pair is measured once, and kept for as long as neither changes."""
+
+    measure: Callable[[OpenTile, Neighbour], Value]
+    applies: Callable[[Window, Window], bool] = field(compare=False)
+    """Takes the windows of the tile and of its neighbour, both in the tile's cells."""
+
+
+@dataclass(frozen=True)
+class Check:
+    kinds: Sequence[FindingKind]
+    judge: Callable[[Inspection], Iterable[Finding]]
+    measures: Sequence[type[Measure[Any]] | EdgeMeasure[Any]] = ()
+
+
+@dataclass
+class Inspection:
+    """A delivery, what it is held to, and all that was measured of it. Tiles go by their numbers among its files."""
+
+    delivery: Delivery
+    expected: Expected
+    contract: Contract
+    compared: Grid | None = None
+    """The grid of the comparison with the reference, if there is one."""
+    on_compared: dict[int, Window] = field(default_factory=dict)
+    damaged: dict[int, str] = field(default_factory=dict)
+    """The tiles whose cells cannot be read, and why."""
+    errors: Mapping[int, Statistics] = field(default_factory=dict)
+    """Against the reference, or else at the points, of the tiles that have any."""
+    notices: list[Notice] = field(default_factory=list)
+    """A judge may add to them."""
+    measured: dict[object, dict[Any, Any]] = field(default_factory=lambda: defaultdict(dict))
+    load: Callable[[type[Measure[Any]], int], Any] = field(init=False)
+    """Gives a tile's result as it was kept, with what `for_judging` left out."""
+    _derived: dict[object, Any] = field(default_factory=dict)
+
+    @property
+    def tiles(self) -> Mapping[int, Heights]:
+        """Those that could be read."""
+        return self.of(HeightCounts)
+
+    def of(self, measure: type[Measure[Value]]) -> Mapping[int, Value]:
+        """Each tile's result. A judge may ask for another check's too."""
+        return self.measured[measure]
+
+    def of_edges(self, measure: EdgeMeasure[Value]) -> Mapping[tuple[int, int], Value]:
+        """By the numbers of the tile and its neighbour."""
+        return self.measured[measure]
+
+    def derived(self, function: Callable[[Inspection], Value]) -> Value:
+        """What several judges need is worked out once."""
+        if function not in self._derived:
+            self._derived[function] = function(self)
+        return cast(Value, self._derived[function])
+
+    def finding(
+        self,
+        code: str,
+        tile: int | str | None,
+        message: str,
+        value: float | None = None,
+        *,
+        place: tuple[float, float] | None = None,
+        fails: bool = True,
+        score: float | None = None,
+    ) -> Finding:
+        """`tile` is a file's number, or the name of one that is missing. The place is by default the tile's centre."""
+        if not isinstance(tile, str | None):
+            place, tile = place or self.delivery.centre(tile), self.delivery.files[tile].name
+        x, y = place or (None, None)
+        severity: Literal["fail", "note"] = "fail" if fails else "note"
+        return Finding(code=code, severity=severity, tile=tile, value=value, x=x, y=y, message=message, score=score)

@@ -1,0 +1,97 @@
+"""What `change` derives from a block: its zones, its stable ground, the terrain's shape and sigma."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from demcompare.align.stack import REFERENCE, Block
+from demcompare.align.zones import Zones
+from demcompare.arrays import Array, Flags, Floats
+from demcompare.geo import ground
+from demcompare.geo.window import Halo, Window
+from demcompare.kernels.spread import look_up_sigmas, tabulated_places, terrain_shape
+from demcompare.stats.spread import SpreadModel
+from demcompare.stats.weighted_sums import FINE_LEVELS
+
+SQUARE = 1 << (FINE_LEVELS - 1)
+"""A block answers for the squares of this many cells whose corner it has, so that none of them is ever split."""
+HALO = Halo(1, SQUARE)
+ZONES, STABLE = "zones", "stable"
+"""Their names in a stack. Without the second, all that the masks leave outside the zones is stable."""
+
+
+class TerrainShape(NamedTuple):
+    east: Floats
+    north: Floats
+    """The gradient."""
+    curvature: Floats
+
+    @classmethod
+    def of(cls, block: Block, window: Window) -> TerrainShape:
+        """Of the earlier model. The block must hold one cell around the window."""
+        heights = np.ascontiguousarray(block.at(REFERENCE, window.padded(1, 1)))
+        steps, shape = (
+            ground.steps(block.grid, np.arange(window.top, window.bottom)),
+            np.empty((3, *window.shape), np.float32),
+        )
+        spacing = np.column_stack([steps.along_row, steps.along_column])
+        terrain_shape(heights, steps.to_gradient, spacing, shape[0], shape[1], shape[2])
+        return cls(*shape)
+
+
+@dataclass(frozen=True)
+class Sigmas:
+    """The model of the spread, as a table."""
+
+    model: SpreadModel
+
+    @functools.cached_property
+    def _table(self) -> Array:
+        slopes, curvatures = tabulated_places()
+        return self.model.sigma(slopes[:, None], curvatures).astype(np.float32)
+
+    def of(self, shape: TerrainShape) -> Floats:
+        sigmas = np.empty_like(shape.east)
+        look_up_sigmas(shape.east, shape.north, shape.curvature, self._table, self.model.without_slope, sigmas)
+        return sigmas
+
+
+class ZonedBlock:
+    def __init__(self, block: Block) -> None:
+        self.squares = Window(*(-(-end // SQUARE) * SQUARE for end in block.window)).clipped(block.grid.window)
+        """The cells that it answers for when it comes to zones."""
+        self._block, self._cells, zones = block, self.squares.within(block.padded), block.stack.layers.get(ZONES)
+        runs = zones.runs(block.padded) if isinstance(zones, Zones) else None
+        self.runs = runs and runs.cut(self._cells)
+        """In the squares."""
+        self.stable_with_halo: Flags | None = block[STABLE] if STABLE in block.stack.layers else block.selected
+        if runs is not None and STABLE not in block.stack.layers:
+            self.stable_with_halo = ~runs.covered if block.selected is None else block.selected & ~runs.covered
+
+    def __getitem__(self, name: str) -> Floats:
+        """A model, in the squares."""
+        return np.asarray(self._block.at(name, self.squares))
+
+    @property
+    def selected(self) -> Flags | None:
+        return None if self._block.selected is None else self._block.selected[self._cells]
+
+    @property
+    def stable(self) -> Flags:
+        return (
+            np.ones(self.squares.shape, bool)
+            if self.stable_with_halo is None
+            else self.stable_with_halo[self._cells].copy()
+        )
+
+
+@dataclass(frozen=True)
+class StableCells:
+    """For a `Difference` that counts only those."""
+
+    def __call__(self, block: Block) -> Flags | None:
+        return block.once(ZonedBlock).stable_with_halo
