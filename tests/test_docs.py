@@ -123,11 +123,13 @@ def test_the_keys_of_each_record_stand_together_and_no_other_is_listed():
 
 def warning_codes():
     """Those given as `code=`, or as the keys of a dictionary, in the functions that make warnings."""
-    for text in (text for path in (ROOT / "demcompare").rglob("*.py") if "Notice(" in (text := text_of(path))):
+    for text in (
+        text for path in (ROOT / "demcompare").rglob("*.py") if re.search(r"Notice\(|notices_of", text := text_of(path))
+    ):
         for function in ast.walk(ast.parse(text)):
             if not isinstance(function, ast.FunctionDef):
                 continue
-            by_variable = re.search(r"Notice\(code=code|_notices\(found\)", ast.unparse(function))
+            by_variable = re.search(r"Notice\(code=code|notices_of\(|self._messages\[", ast.unparse(function))
             for node in ast.walk(function):
                 if isinstance(node, ast.Call) and ast.unparse(node.func) in ("Notice", "self._note"):
                     named = [*node.args[:1], *(each.value for each in node.keywords if each.arg == "code")]
@@ -149,12 +151,12 @@ def test_the_version_is_the_same_everywhere():
 
 
 @pytest.mark.slow
-def test_the_architecture_page_adds_an_analysis_and_a_workflow(tmp_path):
+def test_the_architecture_page_adds_an_analysis_a_workflow_and_a_check(tmp_path):
     package, page = shutil.copytree(ROOT / "demcompare", tmp_path / "demcompare"), ROOT / "docs/architecture.md"
     for path, text in re.findall(r"^```py\n# (\S+)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL):
         (tmp_path / path).parent.mkdir(exist_ok=True)
         (tmp_path / path).write_text(text)
-    (package / "workflows/extent/__init__.py").touch()
+    (package / "workflows/agree/__init__.py").touch()
     field, export = re.findall(r"^```text\n(.*\n)```", page.read_text(), re.MULTILINE)
     listing = package / "workflows/compare/result.py"
     listed = listing.read_text().replace("    coverage:", f"{field}    coverage:")
@@ -165,6 +167,16 @@ def test_the_architecture_page_adds_an_analysis_and_a_workflow(tmp_path):
     place = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path)}}
     compared = command("compare", "dem.tif", "reference.tif", "-o", "out", "--no-report", "--json", **place)
     assert json.loads(compared.stdout)["signs"] == {"below": (dem < reference).sum(), "above": (dem > reference).sum()}
-    assert f"{np.isfinite(dem).sum():,} cells" in command("extent", "dem.tif", "-o", "out", **place).stdout
-    code = "import demcompare; assert demcompare.extent('dem.tif').cells == demcompare.load('out').cells"
+    write(tmp_path / "raised.tif", reference + 0.25)
+    agreeing = (np.ptp([dem, reference, reference + 0.25], axis=0) <= 0.5).sum()
+    line = ["agree", "dem.tif", "reference.tif", "raised.tif", "--tolerance", 0.5, "-o", "out"]
+    assert json.loads(command(*line, "--dry-run", "--json", **place).stdout)["passes"] == 1
+    assert f"agree in {agreeing:,} cells" in command(*line, "--resume", "--processes", 1, **place).stdout
+    write(tmp_path / "tiles/cliff.tif", reference + 60 * (np.arange(reference.shape[1]) > 99))
+    code = f"""
+import demcompare
+assert demcompare.load('out').cells == {agreeing}
+assert demcompare.agree('dem.tif', demcompare.Source('dem.tif', nodata=-1)).cells == {np.isfinite(dem).sum()}
+assert 'cliff' in [finding.code for finding in demcompare.accept('tiles').findings]
+"""
     subprocess.run([sys.executable, "-c", code], check=True, **place)

@@ -33,6 +33,7 @@ from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.tile import Sample
 from demcompare.options.fields import checked
 from demcompare.options.groups import Running
+from demcompare.stats.packing import unpack
 from tests import plain
 from tests.making import NORTH, WEST, aligned, assert_same, codes, command, labelled, pair, write, write_tiles
 
@@ -170,8 +171,8 @@ def test_a_stopped_run_goes_on_from_its_partial_results(tmp_path, stop):
     assert not (tmp_path / "out/metrics.json").exists()
     saved = tmp_path / "out/partial/work.partial.sqlite"
     assert saved.stat().st_size < 0.05 * 2 * dem.stat().st_size
-    with np.load(saved, allow_pickle=False) as parts:
-        assert parts["done"].any()
+    with contextlib.closing(saved_work.SavedWork(saved, writable=True)) as work:
+        assert unpack(work.get("Comparing")[len(saved_work.key_of()) :])["done"].counts.any()
     again = command(*arguments, "--workers", 3)
     assert int(re.search(r"Comparing: (\d+)%", again.stderr)[1]) > 50
     assert_same(demcompare.load(tmp_path / "out"), demcompare.compare(dem, reference, exact=False))

@@ -28,6 +28,12 @@ class Demo(Comparison):
     truth: Truth
 
     def truth_and_found(self) -> list[tuple[str, float, float]]:
+        """Each planted error, with its true size and the size that the comparison gave.
+
+        Examples
+        --------
+        >>> demcompare.demo().truth_and_found()[0]
+        """
         assert self.correction is not None
         truth, (open_ground, forest) = self.truth, self.classes
         return [
@@ -52,6 +58,13 @@ class DeliveryDemo(DeliveryAcceptance):
     planted: list[PlantedFault]
 
     def found_in(self, tile: str) -> list[str]:
+        """The codes of the findings that fail this tile.
+
+        Examples
+        --------
+        >>> result = demcompare.demo(delivery=True)
+        >>> result.found_in(result.planted[0].tile)
+        """
         return list(dict.fromkeys(each.code for each in self.findings if each.tile == tile and each.severity == "fail"))
 
 
