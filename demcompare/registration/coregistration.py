@@ -1,4 +1,4 @@
-"""Estimating a correction from a bounded sample of the whole area, and applying it to a pair."""
+"""Estimating a correction from a bounded sample of the whole area, applying it to models, and the doubts about it."""
 
 from __future__ import annotations
 
@@ -18,11 +18,12 @@ from demcompare.geo.grid import Grid
 from demcompare.inputs.aligned import Aligned
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.options.groups import Masks
+from demcompare.records import Notice, notices_of
 from demcompare.registration.correction import Correction, Frame, HeightCorrection, Rotation, StandardErrors, shifted
-from demcompare.registration.estimate import estimate
-from demcompare.registration.heights import Terms
-from demcompare.registration.rotation import Similarity, estimate_similarity
+from demcompare.registration.estimate import Similarity, estimate, estimate_similarity
+from demcompare.registration.fit import Terms
 from demcompare.registration.sample import EDGE, MARGIN, SampledPatch
+from demcompare.stats.statistics import Statistics
 
 PATCHES, _PATCHES_FOR_CURVES, FEW_PATCHES = 48, 192, 9
 _CELLS = 250_000
@@ -142,3 +143,32 @@ def corrected(aligned: Aligned, corrections: Mapping[str, Correction]) -> Aligne
     }
     heights = {name: functools.partial(HeightCorrection, correction) for name, correction in corrections.items()}
     return Aligned.of(models, aligned.options, adjustments=heights)
+
+
+def about_correction(
+    correction: Correction | None, before: Statistics | None, after: Statistics, *, rotation: bool = False
+) -> list[Notice]:
+    """`rotation` is whether one was asked for."""
+    if correction is None or before is None:
+        return []
+    messages = {}
+    if not correction.horizontal_determined:
+        messages["shift-undetermined"] = (
+            "The terrain does not fix a horizontal shift, as on a plain or one even slope. Only heights were corrected."
+        )
+    elif rotation and correction.standard_error.rotation is None:
+        messages["rotation-undetermined"] = (
+            "The terrain fixes a shift, but not a rotation and a scale: its relief may lie in one small part. The DEM "
+            "was not turned."
+        )
+    if not correction.converged:
+        messages["not-converged"] = (
+            f"The correction had not settled after {correction.iterations} iterations. Mask what has changed between "
+            "the models."
+        )
+    allowed = 1.05 if (after.rmse or 0) > (before.rmse or 0) else 1.1
+    if before.nmad and after.nmad and after.nmad > allowed * before.nmad:
+        messages["correction-worsens"] = (
+            f"The correction raises NMAD from {before.nmad:.3f} to {after.nmad:.3f} m. It does not suit this pair."
+        )
+    return notices_of(messages)

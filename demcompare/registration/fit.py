@@ -4,16 +4,21 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from demcompare.arrays import Array
-from demcompare.registration.heights import HeightModel, Terms
-from demcompare.registration.influence import Influence
+from demcompare.options.groups import Correcting
+from demcompare.registration.correction import Curve, Systematic, Tilt
 from demcompare.registration.sample import REACH, SampledCells
+from demcompare.stats.blocks import NORMAL_95, BlockModel
+from demcompare.stats.lines import roughness_penalty
 from demcompare.stats.statistics import NMAD_FACTOR
 
+_KNOTS = 161
+_PULL_TO_LINE = 1e-4
+"""Keeps a curve near the straight line where it has no data, and the system solvable."""
 LEAST_CELLS = 10
 _TUKEY = 4.0
 _SETTLED = 2e-4
@@ -22,6 +27,135 @@ _LEAST_SCALE = 1e-6
 _STRATA = 4
 _FIFTH_OF_NORMAL = 0.253
 """A fifth of normal errors lie within so many sigmas."""
+
+
+@dataclass(frozen=True)
+class Terms:
+    tilt: bool = False
+    systematic: Literal["linear", "smooth"] | None = None
+    smoothing: float = 0.01
+    rotation: bool = False
+
+    @classmethod
+    def of(cls, options: Correcting) -> Terms:
+        return cls(options.tilt, options.systematic, options.smoothing, options.rotation)
+
+
+@dataclass(frozen=True)
+class HeightModel:
+    """The vertical part of a correction, as a linear model of position and height.
+
+    Its columns are 1; then x and y; then z; then a hat function for each knot of each curve.
+    """
+
+    axes: int
+    """How many of x, y and z take part."""
+    centres: Array
+    spans: Array
+    knots: list[Array]
+    widths: list[float]
+    """The smoothing of each curve, in knots."""
+
+    @classmethod
+    def over(cls, terms: Terms, positions: Array, noise: float) -> HeightModel:
+        """`positions` has the rows x, y and z."""
+        lows, highs = np.quantile(positions, [0.0005, 0.9995], axis=1)
+        # On level ground a function of z would fit the noise, and flatten the DEM's detail.
+        axes = (3 if positions[2].std() > 5 * noise else 2) if terms.systematic else 2 * terms.tilt
+        spans = np.maximum(highs - lows, 1e-6)
+        curves = range(axes if terms.systematic == "smooth" else 0)
+        knots = [lows[axis] + spans[axis] * np.linspace(0, 1, _KNOTS) for axis in curves]
+        shares = terms.smoothing, terms.smoothing, max(terms.smoothing, 3 * noise / spans[2])
+        return cls(
+            axes, np.array([0, 0, positions[2].mean()]), spans, knots, [shares[axis] * _KNOTS for axis in curves]
+        )
+
+    def design(self, positions: Array) -> Any:
+        scaled = (positions - self.centres[:, None]) / self.spans[:, None]
+        linear = np.vstack([np.ones(positions.shape[1]), scaled[: self.axes]]).T
+        if not self.knots:
+            return linear
+        from scipy import sparse
+
+        parts = [sparse.csr_array(linear)]
+        for knots, along in zip(self.knots, positions, strict=False):
+            place = np.interp(along, knots, np.arange(_KNOTS))
+            first = np.minimum(place.astype(np.int64), _KNOTS - 2)
+            shares, columns = np.column_stack([1 + first - place, place - first]), np.column_stack([first, first + 1])
+            parts.append(
+                sparse.csr_array((shares.ravel(), columns.ravel(), 2 * np.arange(len(place) + 1)), (len(place), _KNOTS))
+            )
+        return sparse.hstack(parts, format="csr")
+
+    def normal_matrix(self, instruments: Any, design: Any, weights: Array) -> Array:
+        product = instruments.T @ (design * weights[:, None])
+        matrix = np.array(product.toarray() if self.knots else product)
+        for index, width in enumerate(self.widths):
+            span = slice(1 + self.axes + index * _KNOTS, 1 + self.axes + (index + 1) * _KNOTS)
+            matrix[span, span] += (
+                weights.sum() / _KNOTS * (roughness_penalty(_KNOTS, width) + _PULL_TO_LINE * np.eye(_KNOTS))
+            )
+        # A strip one cell wide has no tilt across it.
+        return np.asarray(matrix + 1e-12 * weights.sum() * np.eye(len(matrix)))
+
+    def tilt(self, values: Array) -> Tilt | None:
+        return Tilt(x=values[1] / self.spans[0], y=values[2] / self.spans[1]) if self.axes else None
+
+    def systematic(self, values: Array) -> Systematic:
+        heights = values[1 + self.axes :].reshape(-1, _KNOTS)
+        curves = {
+            axis: Curve(positions=knots.tolist(), values=each.tolist())
+            for axis, knots, each in zip("xyz", self.knots, heights, strict=False)
+        }
+        scale = values[3] / self.spans[2] if self.axes == 3 else 0.0
+        return Systematic(height_scale=scale, mean_height=self.centres[2], **curves)
+
+
+@dataclass(frozen=True)
+class Influence:
+    """How uncertain a fit is, from how its districts pull on it.
+
+    Arrays have a row for each district, but for `coupling`.
+    """
+
+    on_terms: Array
+    """How far it moves each term of the fit: the horizontal ones, and then the offset and the plane."""
+    larger_district: Array
+    sizes: Array
+    """The weight of its cells."""
+    places: Array
+    design: Array
+    """The mean of the offset's and the plane's columns."""
+    residuals: Array
+    coupling: Array
+    """How the offset and the plane follow each horizontal term: on a hillside, a wrong shift is a wrong height."""
+    inlier_share: float
+
+    @property
+    def covariance(self) -> Array:
+        """A sandwich estimate, which takes districts as independent."""
+        sums = np.array([np.bincount(self.larger_district, each) for each in self.on_terms.T])
+        districts = len(np.unique(self.larger_district))
+        return np.asarray(sums @ sums.T * districts / max(districts - len(sums), 1))
+
+    def of_horizontal(self, combinations: Array) -> Array:
+        """The standard error of each row times the horizontal terms. 1.96 of them make a 95% interval."""
+        count, (x, y) = combinations.shape[1], self.places.T
+        errors = np.sqrt(np.maximum(np.diag(combinations @ self.covariance[:count, :count] @ combinations.T), 0))
+        if not errors.any() or (model := BlockModel.of(x, y, np.ones(len(x)))) is None:
+            return np.asarray(errors)
+        margins = [model.margins(len(x) * each)[0] for each in combinations @ self.on_terms[:, :count].T]
+        return np.asarray(np.maximum(errors, np.divide(margins, NORMAL_95)))
+
+    def of_vertical(self) -> Array:
+        """The same, of the offset and the plane."""
+        errors = np.sqrt(np.maximum(np.diag(self.covariance)[self.coupling.shape[1] :], 0))
+        used = self.sizes > 0.01 * self.sizes.mean()
+        x, y = self.places[used].T
+        if (model := BlockModel.of(x, y, self.sizes[used], self.design[used])) is None:
+            return np.asarray(errors)
+        shared = np.hypot(model.margins(self.residuals[used]) / NORMAL_95, self.of_horizontal(self.coupling))
+        return np.asarray(np.maximum(errors, shared))
 
 
 def densest(values: Array) -> float:

@@ -19,7 +19,7 @@ from demcompare.records import Record
 from demcompare.registration.coregistration import FEW_PATCHES, frame_of, widened_stack
 from demcompare.registration.correction import Frame, StandardErrors
 from demcompare.registration.estimate import estimate
-from demcompare.registration.heights import Terms
+from demcompare.registration.fit import Terms
 from demcompare.registration.sample import EDGE, MARGIN, SampledPatch
 
 NAME = "Shift field"

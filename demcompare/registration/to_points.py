@@ -20,8 +20,7 @@ from demcompare.errors import InputError
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.registration.correction import Correction, Frame, Tilt
 from demcompare.registration.estimate import LEAST_RELIEF, best_start, described, fitted, is_determined
-from demcompare.registration.fit import LEAST_CELLS, Fit, densest, scatter
-from demcompare.registration.heights import Terms
+from demcompare.registration.fit import LEAST_CELLS, Fit, Terms, densest, scatter
 from demcompare.registration.sample import SampledCells, districts_of
 
 MOST_POINTS = 8000

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from demcompare.inputs.settings import identity
 from demcompare.options.fields import checked, flags_of
-from demcompare.registration.stored import read_correction
+from demcompare.registration.correction import read_correction
 from demcompare.workflows.compare.options import CompareOptions
 
 FREE = {"output", "tables", "figures", "workers", "processes", "scheduler", "cluster", "progress", "resume", "require"}

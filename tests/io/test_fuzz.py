@@ -23,7 +23,7 @@ from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.mosaic import open_mosaic
 from demcompare.options.fields import checked
 from demcompare.options.source import Input
-from demcompare.registration.stored import read_correction
+from demcompare.registration.correction import read_correction
 from demcompare.workflows.accept.contract import Contract
 from demcompare.workflows.accept.options import AcceptOptions
 from tests.io.test_point_formats import FORMS

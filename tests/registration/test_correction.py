@@ -17,7 +17,7 @@ from demcompare import InputError
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.options.groups import Running
 from demcompare.registration.coregistration import estimate_correction
-from demcompare.registration.heights import Terms
+from demcompare.registration.fit import Terms
 from tests.making import CRS, NORTH, WEST, aligned, assert_same, centres, codes, command, hills, labelled, write
 
 SHAPE = (400, 450)

@@ -23,7 +23,7 @@ from demcompare.workflows.accept.closeups import closeup
 from demcompare.workflows.accept.findings import VERDICTS, Finding, faults_by_tile, findings_table, verdict_numbers
 from demcompare.workflows.accept.result import DeliveryAcceptance
 from demcompare.workflows.compare import layers as of_a_comparison
-from demcompare.workflows.points import layers as of_points
+from demcompare.workflows.points import report as of_points
 
 _MOST_ROWS, _MOST_NOTES, _MOST_MARKED = 2000, 500, 300
 _TILE_KINDS = [

@@ -5,18 +5,125 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import shapely
 
-from demcompare.align.stack import REFERENCE, Block
-from demcompare.analyses.overview import overview_cells
+from demcompare.align.stack import DEM, REFERENCE, Block
+from demcompare.align.zones import Runs
+from demcompare.analyses.overview import overview_cells, overview_grid
 from demcompare.arrays import Array
 from demcompare.engine.passes import Analysis
+from demcompare.geo.areas import CellAreas
+from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
+from demcompare.kernels import interpolate
+from demcompare.kernels.zones import SUMS, add_bands, add_runs, add_squares, weigh
+from demcompare.results.drawing import Drawing
 from demcompare.stats.tally import Summary, Tally, merge
+from demcompare.stats.weighted_sums import FINE_LEVELS, SIDE_BITS, Weights, square_keys
 from demcompare.workflows.change.blocks import HALO, Sigmas, TerrainShape, ZonedBlock
-from demcompare.workflows.change.stable_squares import StableSquares
-from demcompare.workflows.change.zone_sums import ZoneSums
+from demcompare.workflows.change.outlines import PlacedZones
+from demcompare.workflows.change.stable_ground import StableSquares
 
-_BLOCKS_AT_ONCE = 32
+_ALL_SQUARES, _SQUARES_OF_A_ZONE, _SQUARES_OF_THE_UNION = 2e6, (40, 1500), 200_000
+BAND_BITS = 10
+_BLOCKS_AT_ONCE, _MOST_DRAWN = 32, 2000
+
+
+@dataclass(frozen=True)
+class Bands:
+    """Of height. What lies beyond the ends belongs to them."""
+
+    lowest: float
+    height: float
+
+    @classmethod
+    def spanning(cls, heights: Array) -> Bands:
+        """About 50 over the relief of these, each a round number of metres high; and room for far more."""
+        low, high = np.nanquantile(heights, [0.001, 0.999])
+        steps = np.outer(10.0 ** np.arange(-1, 3), [1, 2, 5]).ravel()
+        height = float(steps[np.abs(np.log(steps * 50 / max(high - low, 1))).argmin()])
+        return cls(height * (round((low + high) / 2 / height) - (1 << (BAND_BITS - 1))), height)
+
+    def of(self, heights: Array) -> Array:
+        bands = np.floor((heights.astype(np.float64) - self.lowest) / self.height).clip(0, (1 << BAND_BITS) - 1)
+        return np.asarray(np.nan_to_num(bands, nan=-1).astype(np.int64))
+
+
+def square_levels(zones: PlacedZones | None, grid: Grid, covered_cells: float) -> Array:
+    """For each zone and the union: the finest level at which it meets few enough squares."""
+    count = 0 if zones is None else len(zones.outlines.names)
+    cells, rim = np.zeros((2, count + 1))
+    most = np.full(count + 1, _SQUARES_OF_THE_UNION)
+    cells[-1] = covered_cells
+    if zones is not None:
+        cells[:-1] = np.bincount(zones.owners, shapely.area(zones.polygons), count).clip(0, grid.cells)
+        rim[:-1] = np.bincount(zones.owners, shapely.length(zones.polygons), count)
+        most[:-1] = np.clip(_ALL_SQUARES / max(int(np.count_nonzero(cells)) - 1, 1), *_SQUARES_OF_A_ZONE)
+        cells[-1], rim[-1] = min(cells[:-1].sum(), grid.cells), rim.sum()
+    # A shape meets about cells / edge² + rim / (2 edge) squares.
+    edges = (rim / 2 + np.sqrt(rim**2 / 4 + 4 * most * cells)) / (2 * most)
+    return np.array(np.ceil(np.log2(np.maximum(edges, max(max(grid.shape) / (1 << SIDE_BITS), 1)))), np.int64)
+
+
+@dataclass(frozen=True)
+class ZoneSums:
+    """What is summed over each zone, and over their union, which is numbered after the last."""
+
+    levels: Array
+    areas: CellAreas
+    steep: float
+    """A tan(slope) that stable ground seldom exceeds."""
+    fills: bool
+    bands: Bands | None
+
+    def summarise(self, block: ZonedBlock, dh: Array, sigma: Array, terrain: TerrainShape) -> Summary:
+        window, union = block.squares, len(self.levels) - 1
+        if block.runs is not None and not len(block.runs.table):
+            return {}
+        area = np.empty(window.shape)
+        interpolate.spread(self.areas.nodes, self.areas.step, window.top, window.left, area)
+        if block.runs is None:
+            runs = Runs.over(window.shape)
+            area[np.isnan(block[DEM]) & np.isnan(block[REFERENCE])] = 0
+            if block.selected is not None:
+                area *= block.selected
+        else:
+            runs = block.runs.with_union(union)
+        sums, energies = np.zeros((len(runs.numbers), len(SUMS))), np.zeros((len(runs.numbers), FINE_LEVELS))
+        add_runs(runs.table, dh, sigma, area, terrain.east, terrain.north, self.steep**2, sums)
+        weights = np.empty(window.shape)
+        weigh(dh, sigma, area, weights)
+        summary = {"weights": self._squares(block, runs, weights, energies)}
+        summary["zones"] = Tally.of(runs.numbers, np.zeros(len(sums)), np.hstack([sums, energies]))
+        if self.fills:
+            valid = np.where(np.isnan(dh), 0, area)
+            for name, areas in (("valid areas", valid), ("void areas", area - valid)):
+                summary[name] = self._squares(block, runs, areas, 0 * energies)
+        return summary | ({} if self.bands is None else {"bands": _by_band(block, runs, dh, area, self.bands)})
+
+    def _squares(self, block: ZonedBlock, runs: Runs, values: Array, energies: Array) -> Tally:
+        levels, table = self.levels[runs.numbers], runs.table
+        room = int((((table[:, 3] - table[:, 2]) >> levels[table[:, 0]]) + 2).sum())
+        places, sums = np.empty((room, 3), np.int64), np.empty(room)
+        count = add_squares(table, values, block.squares[::2], levels, energies, places, sums)
+        owners, rows, columns = places[:count].T
+        keys = square_keys(runs.numbers[owners], rows, columns)
+        return Tally.of(keys, np.zeros(count), sums[:count].copy())
+
+    def weights(self, squares: Tally | None, energies: Array) -> Weights:
+        keys, sums = (squares.keys, squares.sums[:, 0]) if squares else (np.zeros(0, np.int64), np.zeros(0))
+        return Weights.of(self.levels, energies, keys, sums)
+
+
+def _by_band(block: ZonedBlock, runs: Runs, dh: Array, area: Array, bands: Bands) -> Tally:
+    """By the earlier model's height, or else the later's."""
+    later, earlier = block[DEM], block[REFERENCE]
+    numbers = bands.of(np.where(np.isnan(earlier), later, earlier))
+    first = int(numbers.min(initial=max(numbers.max(), 0), where=numbers >= 0))
+    sums = np.zeros((len(runs.numbers), max(numbers.max() - first, 0) + 1, 4))
+    add_bands(runs.table, dh, area, numbers - first, sums)
+    owners, used = np.nonzero(sums[..., 0] + sums[..., 1])
+    return Tally.of((runs.numbers[owners] << BAND_BITS) + first + used, np.zeros(len(used)), sums[owners, used])
 
 
 @dataclass
@@ -58,3 +165,22 @@ class Measuring(Analysis):
 
     def summary(self) -> Summary:
         return merge(*self._merged, *self._recent)
+
+
+def drawing_of(summary: Summary, grid: Grid, zones: PlacedZones | None) -> Drawing:
+    drawing, (coarse, stride) = Drawing(), overview_grid(grid)
+    if (tally := summary.get("overview")) is None:
+        return drawing
+    bands = np.full((3, coarse.cells), np.nan, np.float32)
+    bands[:, tally.keys] = tally.sums.T
+    drawing.put_raster("change", coarse, bands.reshape(3, *coarse.shape))
+    if zones is not None:
+        sizes = shapely.area(zones.polygons)
+        largest = np.argsort(-sizes, kind="stable")[:_MOST_DRAWN]
+        rings = shapely.get_rings(
+            shapely.simplify(zones.polygons[largest[sizes[largest] > (5 * stride) ** 2]], stride / 2)
+        )
+        points, ring = shapely.get_coordinates(rings, return_index=True)
+        line = np.insert(points, np.flatnonzero(np.diff(ring)) + 1, np.nan, axis=0)
+        drawing.arrays["outlines"] = np.array(grid.transform.apply(line[:, 0], line[:, 1]))
+    return drawing

@@ -127,3 +127,14 @@ def _traced(surface: Surface, name: str) -> tuple[list[ClassValue | None], Array
     merged = np.array([shapely.union_all(parts[value]) for value in sorted(parts)], object)
     to_map = surface.grid.transform.apply
     return [*sorted(parts)], shapely.transform(merged, lambda points: np.column_stack(to_map(*(points - 1).T)))
+
+
+def geometries(zones: PlacedZones | None, grid: Grid) -> tuple[Array, str]:
+    if zones is None:
+        corners = np.array([[0, 1, 1, 0], [0, 0, 1, 1]]) * np.array(grid.shape)[::-1, None]
+        return np.array(
+            [shapely.MultiPolygon([shapely.Polygon(np.column_stack(grid.transform.apply(*corners)))])]
+        ), grid.crs
+    outlines = zones.outlines
+    whole = np.full(len(outlines.names), None, object)
+    return shapely.multipolygons(outlines.polygons, indices=outlines.owners, out=whole), outlines.crs

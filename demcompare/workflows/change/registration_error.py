@@ -17,7 +17,7 @@ from demcompare.registration.correction import Correction
 from demcompare.registration.sample import EDGE
 from demcompare.stats.correlation import Covariance
 from demcompare.stats.weighted_sums import Weights, between_squares, detail_variances
-from demcompare.workflows.change.sample import StableSample
+from demcompare.workflows.change.stable_ground import StableSample
 
 _MOST_SQUARES, _NODES = 1024, 49
 _EFFICIENCY = 0.9

@@ -25,11 +25,9 @@ from demcompare.inputs.aligned import Aligned, open_masks
 from demcompare.inputs.settings import describe_settings
 from demcompare.io.output import writers
 from demcompare.lifecycle import StackWorkflow, execute, public
-from demcompare.registration.coregistration import corrected, estimate_correction
-from demcompare.registration.correction import Correction, shifted
-from demcompare.registration.heights import Terms
-from demcompare.registration.stored import saved_correction
-from demcompare.registration.warnings import about_correction
+from demcompare.registration.coregistration import about_correction, corrected, estimate_correction
+from demcompare.registration.correction import Correction, saved_correction, shifted
+from demcompare.registration.fit import Terms
 from demcompare.results.dry_run import DryRun
 from demcompare.stats.histogram import histogram
 from demcompare.stats.sketch import Sketch, centre_of
@@ -39,17 +37,13 @@ from demcompare.stats.variogram import fit_covariance
 from demcompare.steps import Run, Step
 from demcompare.workflows.change import report  # noqa: F401 - registers the result's report
 from demcompare.workflows.change.blocks import HALO, STABLE, ZONES, Sigmas, StableCells
-from demcompare.workflows.change.describing import describe_errors, drawing_of, geometries
-from demcompare.workflows.change.measuring import Measuring
+from demcompare.workflows.change.measuring import Bands, Measuring, ZoneSums, drawing_of, square_levels
 from demcompare.workflows.change.options import ChangeOptions
-from demcompare.workflows.change.outlines import read_outlines
+from demcompare.workflows.change.outlines import geometries, read_outlines
 from demcompare.workflows.change.registration_error import FittedTerms
 from demcompare.workflows.change.result import RASTERS, ZONE_FILES, Change, StableGround, ZoneChange
-from demcompare.workflows.change.sample import StableSample
-from demcompare.workflows.change.stable_squares import StableSquares
-from demcompare.workflows.change.volumes import Volumes
-from demcompare.workflows.change.warnings import LEAST_STABLE_CELLS, about_stable_ground, about_zones
-from demcompare.workflows.change.zone_sums import Bands, ZoneSums, square_levels
+from demcompare.workflows.change.stable_ground import StableSample, StableSquares, describe_errors
+from demcompare.workflows.change.volumes import LEAST_STABLE_CELLS, Volumes, about_stable_ground, about_zones
 
 _ACTIVITY = "Measuring change"
 
@@ -253,7 +247,7 @@ class _MeasuringChange(StackWorkflow[Change]):
             overall=overall,
             correction=correction,
             before=before,
-            error_model=describe_errors(measuring, model, semivariances),
+            error_model=describe_errors(measuring.sigmas.model, model, semivariances),
             **self.aligned.describe_pair(),
             **verdict(outcomes),
         )

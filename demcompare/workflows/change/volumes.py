@@ -1,4 +1,7 @@
-"""From the sums of the pass to each zone's figures. Arrays have an entry for each zone, and a last for the union."""
+"""From the sums of the pass to each zone's figures, with its voids filled, and the doubts about those figures.
+
+Arrays have an entry for each zone, and a last for the union.
+"""
 
 from __future__ import annotations
 
@@ -6,19 +9,30 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import shapely
 
 from demcompare.arrays import Array
 from demcompare.geo.grid import Grid
 from demcompare.kernels.zones import SUMS
+from demcompare.records import Notice, notices_of
 from demcompare.registration.correction import Correction
 from demcompare.stats import weighted_sums
 from demcompare.stats.correlation import Covariance
-from demcompare.stats.tally import Summary
+from demcompare.stats.tally import Summary, Tally
+from demcompare.stats.variogram import SquareSums
 from demcompare.stats.weighted_sums import FINE_LEVELS, Weights
-from demcompare.workflows.change.filling import filled
+from demcompare.workflows.change.measuring import BAND_BITS, ZoneSums
 from demcompare.workflows.change.outlines import PlacedZones
 from demcompare.workflows.change.registration_error import FittedTerms, effects
-from demcompare.workflows.change.zone_sums import ZoneSums
+from demcompare.workflows.change.result import Change
+
+_SMOOTHNESS = 1.5
+"""The change itself is taken to have a variogram that grows with this power of the distance. 2 would be a plane."""
+_BEYOND = 4.0
+"""That ratio for what lies beyond the grid, as for the other half of a square."""
+_MOST_FILLED_SQUARES = 1500
+LEAST_STABLE_CELLS = 100
+_LISTED = 10
 
 
 @dataclass(frozen=True)
@@ -84,7 +98,7 @@ class Volumes:
             if len(voids) > 1:
                 # A zone without a valid cell cannot be filled, and stays out of the total.
                 voids[-1] *= (voids * (valid > 0))[:-1].sum() / max((voids * self.on_grid)[:-1].sum(), 1e-300)
-            found["filled_volume"], of_filling = filled(sums, voids, self.summary, self.step, model.cell)
+            found["filled_volume"], of_filling = _filled(sums, voids, self.summary, self.step, model.cell)
             measured, found["volume"] = valid + voids, sums["volume"] + found["filled_volume"]
             variance = variance * (measured / valid) ** 2 + of_filling
         found |= {
@@ -115,3 +129,151 @@ class Volumes:
 
         shares = as_a_patch(*some) / (as_a_patch(*whole) + 1e-300), (some[0] / (whole[0] + 1e-300)) ** 2
         return np.asarray((own * shares[0] + registration * shares[1]) / (own + registration + 1e-300))
+
+
+def _filled(
+    sums: Mapping[str, Array], voids: Array, summary: Summary, zones: ZoneSums, cell: tuple[float, float]
+) -> tuple[Array, Array]:
+    """For each zone and the union, given the area of its voids: their volume, and its variance."""
+    valid = np.maximum(sums["valid_area"], 1e-300)
+    volumes, scatter = voids * sums["volume"] / valid, sums["squares"] - sums["volume"] ** 2 / valid
+    if "bands" in summary:
+        _by_elevation(summary["bands"], voids, volumes, scatter)
+    # The noise is in the zone's own error already.
+    real = np.maximum(scatter / valid - (sums["sigma"] / valid) ** 2, 0)
+    areas = (zones.weights(summary.get(name), np.zeros(0)) for name in ("valid areas", "void areas"))
+    variances = real * voids**2 * _unlikeness(next(areas), next(areas), voids * (real > 0), valid, cell)
+    if len(voids) > 1:
+        # Each zone is filled by its own change, and a void counts once however many zones have it.
+        once = voids[-1] / max((voids[:-1] * (sums["valid_area"][:-1] > 0)).sum(), 1e-300)
+        volumes[-1], variances[-1] = once * volumes[:-1].sum(), once**2 * variances[:-1].sum()
+    return volumes, variances
+
+
+def _by_elevation(bands: Tally, voids: Array, volumes: Array, scatter: Array) -> None:
+    """A band without a valid cell lies between its neighbours. A void without a height gets the zone's mean."""
+    owners, numbers = np.divmod(bands.keys, 1 << BAND_BITS)
+    starts = np.searchsorted(owners, np.arange(len(voids) + 1))
+    for zone in np.flatnonzero(voids):
+        own = slice(starts[zone], starts[zone + 1])
+        void, valid, volume, squares = bands.sums[own].T
+        if (seen := valid > 0).any():
+            means = np.interp(numbers[own], numbers[own][seen], volume[seen] / valid[seen])
+            mean = (means @ void + volume.sum()) / (void.sum() + valid.sum())
+            volumes[zone] = means @ void + mean * (voids[zone] - void.sum())
+            # Beyond the bands that were seen, the trend with height is unknown too.
+            unseen = (
+                void[: seen.argmax()].sum() + void[len(seen) - seen[::-1].argmax() :].sum() + voids[zone] - void.sum()
+            ) / voids[zone]
+            scatter[zone] = unseen * scatter[zone] + (1 - unseen) * (squares.sum() - means @ volume)
+
+
+def _unlikeness(valid: Weights, void: Weights, voids: Array, areas: Array, cell: tuple[float, float]) -> Array:
+    """The variance of the voids' mean change less the valid cells', over that of the change.
+
+    It is near 0 for voids that are strewn among valid cells, and grows as they lie apart from them.
+    """
+    found, starts = np.zeros(len(voids)), (valid.starts, void.starts)
+    for zone in np.flatnonzero(voids[: max(len(voids) - 1, 1)]):
+        first, second = (slice(each[zone], each[zone + 1]) for each in starts)
+        rows, columns = (
+            np.concatenate([getattr(valid, name)[first], getattr(void, name)[second]]) for name in ("rows", "columns")
+        )
+        unseen = void.sums[second].sum()
+        while True:
+            places, owners = np.unique(columns + 1j * rows, return_inverse=True)
+            if len(places) <= _MOST_FILLED_SQUARES:
+                break
+            rows, columns = rows >> 1, columns >> 1
+        count, apart = first.stop - first.start, places[:, None] - places
+        seen = np.bincount(owners[:count], valid.sums[first], len(places)) / areas[zone]
+        lacking = np.bincount(owners[count:], void.sums[second], len(places)) - unseen * seen
+        semivariances = np.hypot(apart.real * cell[0], apart.imag * cell[1]) ** _SMOOTHNESS
+        within = seen @ semivariances @ seen + (0.3 * min(cell)) ** _SMOOTHNESS
+        beyond = _BEYOND * max(voids[zone] - unseen, 0) ** 2
+        found[zone] = (max(-lacking @ semivariances @ lacking, 0) / within + beyond) / voids[zone] ** 2
+    return found
+
+
+def about_stable_ground(result: Change, volumes: Volumes, squares: SquareSums, error_of_mean: float) -> list[Notice]:
+    """`error_of_mean` is how far from 0 the stable ground may lie by chance."""
+    stable, errors, messages = result.stable, result.overall, {}
+    in_zones, area = volumes.sums["valid_cells"][-1], max(volumes.sums["valid_area"][-1], 1e-300)
+    if stable.source == "the whole overlap":
+        messages["no-stable-ground"] = (
+            "With neither --zones nor --stable, the whole overlap was taken as stable. Change that covers much of it "
+            f"{'is removed by the co-registration, and ' if result.correction else ''}counts as error. Give the "
+            "unchanged ground with --stable."
+        )
+    elif stable.cells < max(2000, 0.05 * in_zones):
+        messages["little-stable-ground"] = (
+            f"Only {stable.cells:,} cells are stable, against {in_zones:,.0f} in the zones. They cannot show errors of "
+            "a long range, so the standard errors may be too small. Give more ground with --stable."
+        )
+    if (beyond := _share_beyond(volumes, squares)) > 0.5:
+        messages["stable-ground-one-sided"] = (
+            f"{beyond:.0%} of the zones' area lies beyond the stable ground, and not within it. A tilt between the "
+            "surveys would pass for change there. Give stable ground on the other sides too."
+        )
+    if (steep := volumes.sums["steep"][-1] / area) > 0.2:
+        messages["stable-ground-gentler"] = (
+            f"{steep:.0%} of the zones' area is steeper than {volumes.step.steep:.0%}, which the stable ground hardly "
+            "is. Errors grow with slope, so sigma is a guess there. Give steeper ground with --stable."
+        )
+    if stable.outlier_share > 0.05 and stable.source != "the whole overlap":
+        messages["stable-ground-changed"] = (
+            f"{stable.outlier_share:.0%} of the stable ground differs by over six sigma, as forest, snow or clouds do. "
+            "If the zones have such errors too, their standard errors are too small. Narrow it with --stable."
+        )
+    offset, corrected = errors.median or 0.0, result.correction is not None
+    if abs(offset) > max(3 * error_of_mean, 0.1 * (errors.nmad or 0), 1e-4) and stable.source != "the whole overlap":
+        remedy = "Try --tilt, or narrow it with --stable." if corrected else "Leave out --no-coregister to remove it."
+        messages["stable-ground-offset"] = (
+            f"The stable ground lies {abs(offset):.3g} m {'higher' if offset > 0 else 'lower'} in the later model. The "
+            f"same offset in the zones is {offset * area:+,.0f} m\u00b3, which no standard error includes. {remedy}"
+        )
+    return notices_of(messages)
+
+
+def _share_beyond(volumes: Volumes, squares: SquareSums) -> float:
+    """Of the zones, outside the convex hull of the stable ground and a small margin."""
+    union, (columns, rows) = volumes.weights.owners == len(volumes.areas) - 1, volumes.weights.centres
+    if not union.any() or not len(squares.rows):
+        return 0.0
+    while len(squares.rows) > 5000:
+        squares = squares.doubled()
+    hull = shapely.multipoints((np.column_stack([squares.columns, squares.rows]) + 0.5) * squares.edge).convex_hull
+    # By the hull's width and not its area: along a coast it is a narrow strip.
+    width = 4 * hull.area / max(hull.length, 1)
+    inside = shapely.contains_xy(hull.buffer(squares.edge + 0.05 * width), columns[union], rows[union])
+    return float(np.average(~inside, weights=volumes.weights.sums[union]))
+
+
+def about_zones(result: Change, volumes: Volumes) -> list[Notice]:
+    fractions, messages = np.array([each.valid_fraction for each in result.zones]), {}
+    on_grid, has_cells = volumes.on_grid[: len(fractions)], volumes.sums["cells"][: len(fractions)] > 0
+
+    def named(chosen: np.ndarray) -> str:
+        if len(chosen) == 1:
+            return "the zone" if result.settings["zones"] else "the overlap"
+        names = ", ".join(str(result.zones[index].name) for index in np.flatnonzero(chosen)[:_LISTED])
+        return f"{chosen.sum():,} of {len(chosen):,} zones ({names}{', ...' if chosen.sum() > _LISTED else ''})"
+
+    if (void := has_cells & (fractions < 0.5)).any():
+        rest = "is a guess" if result.settings["fill"] else "is missing from the volume; --fill estimates it"
+        messages["zone-mostly-void"] = (
+            f"In {named(void)}, under half of the area is valid in both models. The rest {rest}."
+        )
+    elif not result.settings["fill"] and (part := has_cells & (fractions < 0.9)).any():
+        # Without zones, the voids include all that only one of the surveys has flown.
+        remedy = (
+            "--fill estimates it." if result.settings["zones"] else "Outline what you want to measure with --zones."
+        )
+        messages["zone-partly-void"] = (
+            f"In {named(part)}, over a tenth of the area is void, and is missing from the volume. {remedy}"
+        )
+    if (outside := ~on_grid).any():
+        messages["zones-outside"] = f"{named(outside)} have no area where the models overlap, and are not in the total."
+    if (small := on_grid & ~has_cells).any():
+        messages["zones-too-small"] = f"{named(small)} hold the centre of no cell, and have no figures."
+    return notices_of(messages)

@@ -43,11 +43,9 @@ from demcompare.lifecycle import StackWorkflow, execute, public
 from demcompare.options.groups import Assessing, Correcting, CorrectingBySquares, GroundFilter, Masks, Trimming
 from demcompare.records import Notice
 from demcompare.registration import shift_field
-from demcompare.registration.coregistration import corrected, estimate_correction
-from demcompare.registration.correction import Correction, shifted
-from demcompare.registration.heights import Terms
-from demcompare.registration.stored import saved_correction
-from demcompare.registration.warnings import about_correction
+from demcompare.registration.coregistration import about_correction, corrected, estimate_correction
+from demcompare.registration.correction import Correction, saved_correction, shifted
+from demcompare.registration.fit import Terms
 from demcompare.results.drawing import Drawing
 from demcompare.results.dry_run import DryRun
 from demcompare.results.folder import USUAL_FILES
@@ -62,7 +60,6 @@ from demcompare.workflows.compare import (
 )
 from demcompare.workflows.compare.coverage import coverage
 from demcompare.workflows.compare.options import CompareOptions
-from demcompare.workflows.compare.resampling_error import resampling_error
 from demcompare.workflows.compare.result import Comparison, Delivered
 
 ACTIVITY, _TERRAIN_MODEL = "Comparing", "dtm.tif"
@@ -314,7 +311,7 @@ class Comparing(StackWorkflow[Comparison]):
                 *self._doubts,
                 *pair.findings(self.checked, {DEM: overall}, fields.get("before")),
                 *warnings.cell_area(fields["by_area"]),
-                *resampling_error(pair.stack, overall, run.engine),
+                *warnings.resampling_error(pair.stack, overall, run.engine),
                 *warnings.likely_shift(fields["shift_hint"], overall, pair.grid, corrected=correction is not None),
                 *about_correction(correction, fields.get("before"), overall, rotation=rotation),
                 *about_acceptance(overall, by_class, options),

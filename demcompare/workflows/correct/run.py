@@ -20,9 +20,8 @@ from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.lifecycle import StackWorkflow, execute, public
 from demcompare.options.groups import Acceptance, Alignment, Breakdowns, Classes, Masks, PointColumns, Trimming
 from demcompare.options.source import Input
-from demcompare.registration.correction import Correction, HeightCorrection, shifted
-from demcompare.registration.heights import Terms
-from demcompare.registration.stored import read_correction, saved_correction
+from demcompare.registration.correction import Correction, HeightCorrection, read_correction, saved_correction, shifted
+from demcompare.registration.fit import Terms
 from demcompare.results.dry_run import DryRun
 from demcompare.steps import Run, sweep
 from demcompare.workflows.compare.result import Comparison

@@ -36,9 +36,8 @@ from demcompare.workflows.points.listing import worst_rows
 from demcompare.workflows.points.partitions import PartitionRunner, PointAnalysis, PointBlock
 from demcompare.workflows.points.residuals import RESIDUAL_EDGES, STATUSES, residual_class
 from demcompare.workflows.points.result import PointAccuracy
-from demcompare.workflows.points.survey import PointSurvey
+from demcompare.workflows.points.survey import PointSurvey, readings_of
 from demcompare.workflows.points.tracks import ByTrack, track_names
-from demcompare.workflows.points.warnings import readings_of
 
 READING, MOST_HELD = "Reading points", 1 << 20
 _MOST_INDEPENDENT = 5000

@@ -24,26 +24,31 @@ from demcompare.io.output.residuals import FILES
 from demcompare.kernels.terrain import NO_SLOPE
 from demcompare.lifecycle import Opened, Workflow, execute, public
 from demcompare.options.groups import Assessing, PointListing, Significance
-from demcompare.registration.correction import Correction, shifted
-from demcompare.registration.heights import Terms
-from demcompare.registration.stored import saved_correction
-from demcompare.registration.warnings import about_correction
+from demcompare.registration.coregistration import about_correction
+from demcompare.registration.correction import Correction, saved_correction, shifted
+from demcompare.registration.fit import Terms
 from demcompare.results.drawing import Drawing
 from demcompare.results.dry_run import DryRun
 from demcompare.stats import hypotheses
 from demcompare.stats.statistics import Statistics, describe
 from demcompare.steps import Run, Step
 from demcompare.workflows.points import report  # noqa: F401 - registers the result's report
-from demcompare.workflows.points.correcting import corrected, drawing_pass
 from demcompare.workflows.points.listing import Listing, worst_points
 from demcompare.workflows.points.options import PointsOptions
 from demcompare.workflows.points.partitions import PartitionRunner
 from demcompare.workflows.points.passes import PointPasses
 from demcompare.workflows.points.residuals import RESIDUAL_EDGES, STATUSES
 from demcompare.workflows.points.result import PointAccount, PointAccuracy, ResidualClasses
-from demcompare.workflows.points.survey import PointSurvey, checking
+from demcompare.workflows.points.survey import (
+    PointSurvey,
+    about_points,
+    check_enough,
+    checking,
+    corrected_to_points,
+    drawing_pass,
+    signs_of_misreading,
+)
 from demcompare.workflows.points.tracks import track_fields
-from demcompare.workflows.points.warnings import about_points, check_enough, signs_of_misreading
 
 
 @public(PointsOptions)
@@ -101,7 +106,7 @@ class AtPoints(Workflow[PointAccuracy]):
             shifted(self.survey.dem, saved)
 
         def apply(run: Run) -> None:
-            self.survey, self.fields["before"] = corrected(self.survey, run.engine, terms, saved)
+            self.survey, self.fields["before"] = corrected_to_points(self.survey, run.engine, terms, saved)
 
         self.steps.append(Step("estimating the correction", apply, [drawing_pass(self.survey)], self.survey.cost))
 

@@ -1,4 +1,4 @@
-"""The criteria of each model in each square of the area.
+"""The criteria of each model in each square of the area, from the cells or the points that all models have.
 
 A square's sketches are large, so they become criteria as soon as all its cells have been seen. Only those of squares
 that two tasks share are sent back, and are finished after the merge in the same way.
@@ -6,18 +6,37 @@ that two tasks share are sent back, and are finished after the merge in the same
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+import functools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from demcompare.align.layers import MOST_CLASSES
-from demcompare.arrays import Array
-from demcompare.errors import InputError
-from demcompare.kernels.criteria import add_to_groups, spread_and_size
+from demcompare.align.probe import within
+from demcompare.align.stack import CLASSES, REFERENCE, Block
+from demcompare.analyses.overview import relief_of
+from demcompare.analyses.points import by_group
+from demcompare.arrays import Array, Flags, Floats
+from demcompare.engine.passes import Analysis
+from demcompare.engine.riders import Once, Rider
+from demcompare.errors import InputError, NothingToCompare
+from demcompare.geo import ground
+from demcompare.geo.grid import Grid
+from demcompare.geo.squares import Squares
+from demcompare.geo.transformation import Transformation
+from demcompare.geo.window import Halo, Window
+from demcompare.kernels.criteria import add_products, add_to_groups, plane_slope, roughness, spread_and_size
+from demcompare.kernels.errors import difference
 from demcompare.stats.regions import Regions, region_summary
-from demcompare.stats.sketch import coarse_bins
+from demcompare.stats.rows import Rows
+from demcompare.stats.sketch import Sketch, SketchTable, centre_of, coarse_bins, keys_of, pooled
+from demcompare.stats.statistics import Statistics, describe
 from demcompare.stats.tally import Summary, Tally, merge
+from demcompare.workflows.points import passes
+from demcompare.workflows.points.holding import Holding, Sketching, Table
+from demcompare.workflows.points.partitions import PartitionRunner, PointAnalysis, PointBlock
+from demcompare.workflows.points.residuals import STATUSES, on_grid
 
 QUANTITIES, CRITERIA = ("height", "slope", "roughness"), ("avd", "std", "rmse", "mae", "le90")
 SLOPES = (0.0, 0.05, 0.2, 0.5)
@@ -27,6 +46,10 @@ NO_SLOPE, WHOLE, FIRST_CLASS = len(SLOPES), len(SLOPES) + 1, 1 << 23
 GROUP_BITS, SERIES = 24, 128
 """A series is one quantity of one model."""
 _MOST_DENSE_BYTES = 64 << 20
+HALO = Halo(3, 3)
+_CELLS_AT_ONCE = 1 << 17
+_EXPECTED = [0, STATUSES.index("on_void"), STATUSES.index("outside")]
+"""The statuses of points at which a model should have a height."""
 
 
 @dataclass(frozen=True)
@@ -198,3 +221,186 @@ def finished(summary: Summary, centres: Sequence[float]) -> tuple[Tally, Tally] 
     ]
     done = [{"criteria": summary["criteria"]}] if "criteria" in summary else []
     return merge(*done, *shared)["criteria"], _criteria(0, _regions(merge(*parts.values())), centres)
+
+
+@dataclass(frozen=True)
+class CommonCells:
+    """Gives the selected cells of a block that every model has, with the halo; None if those are all."""
+
+    def __call__(self, block: Block) -> Flags | None:
+        known = [~np.isnan(block[name]) for name in block.stack.models]
+        common: Flags = np.logical_and.reduce(known if block.selected is None else [*known, block.selected])
+        return None if common.all() else common
+
+
+def _quantities(heights: Floats, to_gradient: Array) -> list[Array]:
+    """The height, the slope and the roughness, within a halo of three cells."""
+    heights, (rows, columns) = np.ascontiguousarray(heights), heights.shape
+    slopes, rough = np.empty((rows - 2, columns - 2)), np.empty((rows - 6, columns - 6))
+    plane_slope(heights, to_gradient, slopes)
+    roughness(slopes, rough)
+    return [heights, slopes, rough]
+
+
+@dataclass
+class CriteriaAnalysis(Analysis):
+    """Without a reference, the models are set against the first, and only their own noise is measured."""
+
+    name = "criteria"
+    halo = HALO
+
+    models: Sequence[str]
+    base: str
+    centres: Sequence[float]
+    """Of each model's heights less the base's."""
+    squares: Squares
+    mapped: bool = False
+
+    @property
+    def series_centres(self) -> list[float]:
+        return [of_series for centre in self.centres for of_series in (centre, 0.0, 0.0)]
+
+    def begin(self) -> None:
+        self.sketches, self._relief = SquareSketches(self.series_centres), list[Summary]()
+        self.products = np.zeros((len(self.models) + 1,) * 2)
+        """Of the models' errors less their centres at common places, for their covariance."""
+        self.own_cells = np.zeros(len(self.models) + 1, np.int64)
+        """How many each model has where the reference has a height, and then how many those are."""
+
+    def add(self, block: Block) -> None:
+        known = {name: ~np.isnan(block.at(name, block.window)) for name in block.stack.models}
+        expected = known[REFERENCE] if self.base == REFERENCE else np.logical_or.reduce(list(known.values()))
+        expected = expected if block.selected is None else expected & block.selected[block.own]
+        self.own_cells += [
+            np.count_nonzero(valid & expected) for valid in (*(known[name] for name in self.models), expected)
+        ]
+        common = block.once(CommonCells())
+        heights = {name: block[name] if common is None else np.where(common, block[name], np.nan) for name in known}
+        if self.mapped:
+            self._relief.append(relief_of(heights[self.base][block.own], block.grid, block.window))
+        for number, square in self.squares.meeting(block.window):
+            part = square.clipped(block.window)
+            for top in range(part.top, part.bottom, rows := max(_CELLS_AT_ONCE // part.width, 1)):
+                self._add_cells(block, heights, number, part._replace(top=top, bottom=min(top + rows, part.bottom)))
+            self.sketches.count(number, part.cells, square.cells)
+
+    def _add_cells(self, block: Block, heights: dict[str, Floats], square: int, window: Window) -> None:
+        cells, has_reference = window.padded(*HALO).within(block.padded), self.base == REFERENCE
+        if not (common := ~np.isnan(heights[self.base][cells][3:-3, 3:-3])).any():
+            return
+        to_gradient = ground.steps(block.grid, np.arange(window.top - 2, window.bottom + 2)).to_gradient
+
+        def quantities(name: str) -> list[Array]:
+            own = heights[name][cells]
+            return _quantities(own, to_gradient) if has_reference else [np.ascontiguousarray(own)]
+
+        truth, keys = quantities(self.base), np.empty(window.shape, np.uint16)
+        of_heights, others = np.empty((len(self.models), *window.shape)), np.empty(window.shape)
+
+        def errors() -> Iterator[tuple[int, Array, Array]]:
+            for number, name in enumerate(self.models):
+                for index, (own, true, halo) in enumerate(zip(quantities(name), truth, (3, 2, 0), strict=False)):
+                    offsets = others if index else of_heights[number]
+                    difference(own, true, 0.0 if index else self.centres[number], np.inf, halo, offsets, keys)
+                    yield len(QUANTITIES) * number + index, keys.ravel(), offsets.ravel()
+
+        if has_reference:
+            truth[2][~common] = np.nan
+            classes = None
+            if CLASSES in block.stack.layers:
+                classes = CellGroups.by_class(block.at(CLASSES, block.window)[window.within(block.window)])
+            self.sketches.add(square, errors(), CellGroups.by_slope(truth[1][2:-2, 2:-2] / 100), classes)
+        else:
+            list(errors())
+        add_products(of_heights.reshape(len(of_heights), -1), self.products)
+
+    def summary(self) -> Summary:
+        return self.sketches.summary() | merge(*self._relief) | {"products": Tally.dense(self.own_cells, self.products)}
+
+
+@dataclass(frozen=True, eq=False)
+class _CommonGrid:
+    grid: Grid
+    move: Transformation
+    squares: Squares
+
+    def _places(self, block: PointBlock) -> Array:
+        return np.array(on_grid(block.batch.x, block.batch.y, self.move, self.grid))
+
+    def table(self, block: PointBlock) -> tuple[Array, list[Array]]:
+        """At the points that all models have: the square, the first model's slope and class, and each one's error."""
+        first, places = block.residuals[0], block.once(self._places)
+        common = np.all([within(self.grid.window, *places), *(model.status == 0 for model in block.residuals)], axis=0)
+        squares = np.zeros(len(common))
+        squares[common] = self.squares.holding(*places[:, common])
+        return np.flatnonzero(common), [
+            squares,
+            first.probes.slopes,
+            first.classes,
+            *(model.dh for model in block.residuals),
+        ]
+
+    def count(self, block: PointBlock) -> Summary:
+        """How many points each model has, and how many it should have."""
+        first, inside = block.residuals[0], within(self.grid.window, *block.once(self._places))
+        valid = [
+            *(model.status == 0 for model in block.residuals),
+            np.isin(first.status, _EXPECTED) & first.probes.selected,
+        ]
+        counts = (np.array(valid) & inside).sum(axis=1)
+        return {"products": Tally.dense(counts, np.zeros((len(counts),) * 2))}
+
+
+def _summary_of_points(table: Sequence[Array] | Array, criteria: CriteriaAnalysis) -> Summary:
+    """More points may come to any square, so none is counted as complete."""
+    squares, tangents, classes, *errors = table
+    offsets, sums = np.array(errors) - np.array(criteria.centres)[:, None], criteria.start()
+    keys, overall = keys_of(offsets).reshape(offsets.shape), SketchTable(np.array(criteria.centres))
+    add_products(offsets, sums.products)
+    for square, own in by_group(squares, np.arange(len(squares))).items():
+        series = ((len(QUANTITIES) * model, keys[model, own], offsets[model, own]) for model in range(len(errors)))
+        slopes = CellGroups.by_slope(tangents[own].astype(np.float32))
+        sums.sketches.add(square, series, slopes, CellGroups.by_class(classes[own]))
+    models = np.repeat(np.arange(len(errors), dtype=np.uint16), len(squares))
+    overall.add(models, keys, offsets, np.zeros(offsets.size, np.float32))
+    return sums.summary() | overall.summary("overall")
+
+
+def _of_batch(table: Table, block: PointBlock, criteria: CriteriaAnalysis) -> Summary:
+    points, columns = table(block)
+    return _summary_of_points([column[points] for column in columns], criteria) if len(points) else {}
+
+
+def criteria_at_points(
+    runner: PartitionRunner, activity: str, move: Transformation, uncentred: CriteriaAnalysis, *more: Rider
+) -> tuple[CriteriaAnalysis, Summary, list[Statistics]]:
+    """The criteria with their centres, their summary, and each model's errors. `move` leads to the points' CRS.
+
+    Each partition is read once, and its points are looked up in every model.
+    """
+    common, centred = _CommonGrid(uncentred.squares.cells, move, uncentred.squares), list[CriteriaAnalysis]()
+    sketches = Once(
+        "criteria", lambda _: [PointAnalysis("criteria", functools.partial(_of_batch, common.table), (centred[0],))]
+    )
+
+    def centred_on(rows: Rows) -> CriteriaAnalysis:
+        return replace(uncentred, centres=[*map(centre_of, rows.columns[3:])])
+
+    def sketching(sample: Rows) -> Once:
+        centred.append(centred_on(sample))
+        return sketches
+
+    holding = Holding("criteria", common.table, passes.MOST_HELD, sampled=True)
+    counts = Once("counts", lambda _: [PointAnalysis("counts", common.count)])
+    runner.carry(activity, [Sketching(holding, runner, sketching), holding, counts, *more])
+    if holding.rows:
+        criteria, table = centred_on(holding.rows), holding.rows.columns
+        summary, overall = _summary_of_points(table, criteria), [*map(Sketch.exact, table[3:])]
+    elif sketches.summary:
+        criteria, summary = centred[0], sketches.summary
+        overall = [pooled(summary, "overall", centre, [model]) for model, centre in enumerate(criteria.centres)]
+    else:
+        raise NothingToCompare(
+            f"No point of {runner.source.name} is valid in all of the models. Check --reference-crs, and the masks."
+        )
+    return criteria, merge(summary, counts.summary), [Statistics(**describe(sketch)) for sketch in overall]

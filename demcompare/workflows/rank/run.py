@@ -1,12 +1,13 @@
-"""Which of several DEMs is best."""
+"""Which of several DEMs is best: the run, and the ranks that follow from each square's criteria."""
 
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,13 @@ from demcompare.analyses.difference import Difference
 from demcompare.analyses.measurement import Measurement
 from demcompare.analyses.overview import draw_relief, put_relief
 from demcompare.analyses.terrain import Overall
+from demcompare.arrays import Array
 from demcompare.assessment.rules import parse_rules
 from demcompare.assessment.verdict import verdict
 from demcompare.engine.passes import of_rider
 from demcompare.engine.plan import PlannedPass
 from demcompare.engine.riders import Once, PassRunner, Rider
-from demcompare.errors import InputError
+from demcompare.errors import InputError, NothingToCompare
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.squares import Squares
@@ -38,27 +40,46 @@ from demcompare.lifecycle import Opened, StackWorkflow, execute, public
 from demcompare.options.fields import is_path
 from demcompare.options.groups import PointColumns
 from demcompare.options.source import Input
-from demcompare.records import Notice
+from demcompare.records import Notice, notices_of
 from demcompare.registration.coregistration import corrected, estimate_correction
 from demcompare.registration.correction import Correction
-from demcompare.registration.heights import Terms
+from demcompare.registration.fit import Terms
 from demcompare.results.dry_run import DryRun
+from demcompare.stats.ranking import Friedman, ranks_of, three_cornered_hat
 from demcompare.stats.statistics import Statistics, describe
-from demcompare.stats.tally import Summary
+from demcompare.stats.tally import Summary, Tally
 from demcompare.steps import Cost, Run, Step
-from demcompare.workflows.points import correcting
 from demcompare.workflows.points.partitions import PartitionRunner
-from demcompare.workflows.points.survey import PointSurvey, checking
+from demcompare.workflows.points.survey import DRAWING, PointSurvey, checking, corrected_to_points, drawing_pass
 from demcompare.workflows.rank import report  # noqa: F401 - registers the result's report
-from demcompare.workflows.rank.at_points import criteria_at_points
-from demcompare.workflows.rank.criteria import QUANTITIES, SERIES, finished
-from demcompare.workflows.rank.measuring import HALO, CommonCells, Criteria
+from demcompare.workflows.rank.criteria import (
+    CRITERIA,
+    FIRST_CLASS,
+    GROUP_BITS,
+    HALO,
+    QUANTITIES,
+    SERIES,
+    SLOPES,
+    WHOLE,
+    CommonCells,
+    CriteriaAnalysis,
+    criteria_at_points,
+    finished,
+)
 from demcompare.workflows.rank.options import RankOptions
-from demcompare.workflows.rank.ranks import about_models, own_noise, ranked
-from demcompare.workflows.rank.result import RankedModel, Ranking
+from demcompare.workflows.rank.result import (
+    AllCriteria,
+    ClassRanking,
+    Criteria,
+    ModelPair,
+    RankedModel,
+    Ranking,
+    SlopeRanking,
+)
 
 _ACTIVITY = "Ranking"
 _LEAST_EDGE, _MOST_SQUARES = 32, 200_000
+_LEAST_IN_A_SQUARE = 20
 
 
 @public(RankOptions)
@@ -121,7 +142,7 @@ class _Ranking(StackWorkflow[Ranking]):
 
     def _result(
         self,
-        criteria: Criteria,
+        criteria: CriteriaAnalysis,
         summary: Summary,
         errors: dict[str, Statistics],
         labels: Sequence[ClassValue] | None,
@@ -197,9 +218,9 @@ class _OnCells(_Ranking):
             for name in self._names
         }
 
-        def criteria(runner: PassRunner) -> list[Criteria]:
+        def criteria(runner: PassRunner) -> list[CriteriaAnalysis]:
             centres = [errors.look(runner.stack, runner.engine).centre for errors in self._errors.values()]
-            self._criteria = Criteria(list(self._names), base, centres, self._squares(), self.options.report)
+            self._criteria = CriteriaAnalysis(list(self._names), base, centres, self._squares(), self.options.report)
             return [self._criteria]
 
         self._sums = Once("criteria and own noise" if base == REFERENCE else "own noise", criteria, HALO)
@@ -229,7 +250,7 @@ class _AtPoints(_Ranking):
         self._surveys, self.unit = dict(zip(self._names, surveys, strict=True)), "points"
         self.delivered = replace(self.aligned, models={name: survey.dem for name, survey in self._surveys.items()})
         for name, survey in self._surveys.items() if options.coregister else ():
-            drawing = correcting.drawing_pass(survey, f"{correcting.DRAWING}, {name}")
+            drawing = drawing_pass(survey, f"{DRAWING}, {name}")
             self.steps.append(
                 Step(
                     "estimating a correction",
@@ -254,9 +275,7 @@ class _AtPoints(_Ranking):
         return replace(first.cost(), tiles=len(files), bytes_to_read=sum(Location(path).size() or 0 for path in files))
 
     def _correct(self, name: str, pass_name: str, run: Run) -> None:
-        self._surveys[name] = survey = correcting.corrected(self._surveys[name], run.engine, Terms(), None, pass_name)[
-            0
-        ]
+        self._surveys[name] = survey = corrected_to_points(self._surveys[name], run.engine, Terms(), None, pass_name)[0]
         assert survey.correction is not None
         self._corrections[name] = survey.correction
 
@@ -267,7 +286,7 @@ class _AtPoints(_Ranking):
             run.engine, first.source, [survey.lookup for survey in surveys], first.labels, self._corrections
         )
         move, self._checks = transformation(self.aligned.grid, first.crs, first.lookup.move.epoch), checking(surveys)
-        uncentred = Criteria(list(self._names), REFERENCE, (), self._squares())
+        uncentred = CriteriaAnalysis(list(self._names), REFERENCE, (), self._squares())
         self._measured = criteria_at_points(self._runner, _ACTIVITY, move, uncentred, self._checks)
 
     def finish(self, run: Run) -> Ranking:
@@ -306,3 +325,119 @@ def _names(dems: Sequence[Input]) -> list[str]:
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"{twice[0]} is given twice. Give each model once, and under a name of its own.", role="dem")
     return names
+
+
+@dataclass(frozen=True)
+class _Ranks:
+    """A row for each ranking, and a column for each model."""
+
+    ranks: Array
+    squares: Array
+    cells: int
+
+    @classmethod
+    def of(cls, criteria: Tally, group: int, models: int, tolerances: Sequence[float]) -> _Ranks | None:
+        own = criteria.keys // SERIES % (1 << GROUP_BITS) == group
+        keys, counts, values = criteria.keys[own], criteria.counts[own], criteria.sums[own]
+        rankings, squares, cells = [], [], 0
+        for quantity, tolerance in enumerate(tolerances):
+            chosen = keys % SERIES % len(QUANTITIES) == quantity
+            cells += 0 if quantity else int(counts[chosen][::models].sum())
+            # A square with a few cells has no vote, unless all are like it.
+            chosen &= counts >= min(_LEAST_IN_A_SQUARE, counts[chosen].max(initial=0))
+            table = values[chosen].reshape(-1, models, len(CRITERIA)).transpose(0, 2, 1).reshape(-1, models)
+            rankings.append(ranks_of(table, tolerance))
+            squares.append(np.repeat(keys[chosen][::models] // SERIES >> GROUP_BITS, len(CRITERIA)))
+        return cls(np.vstack(rankings), np.concatenate(squares), cells) if cells else None
+
+    def as_group(self, names: Sequence[str]) -> dict[str, Any]:
+        test, means = Friedman.of(self.ranks), self.ranks.mean(axis=0)
+        order = np.argsort(means, kind="stable")
+        best = [names[model] for model in order if not test.tells_apart(means[model], means[order[0]])]
+        return {
+            "n": self.cells,
+            "mean_ranks": {names[model]: means[model] for model in order},
+            "best": best,
+            "friedman": test,
+        }
+
+    def winners(self) -> tuple[Array, Array]:
+        """The squares, and in each whether each model has the lowest sum of ranks."""
+        numbers, owners = np.unique(self.squares, return_inverse=True)
+        sums = np.column_stack([np.bincount(owners, ranks) for ranks in self.ranks.T])
+        return numbers, sums == sums.min(axis=1, keepdims=True)
+
+
+def own_noise(products: Tally | None) -> tuple[int, Array, Array]:
+    """How many places all models have, the covariance of their errors, and each one's own variance."""
+    if products is None or (common := round(products.sums[-1, -1])) < 2:
+        raise NothingToCompare("No cell or point is valid in all of the models. Check the masks, or rank fewer models.")
+    means = products.sums[-1, :-1] / common
+    covariance = (products.sums[:-1, :-1] - common * np.outer(means, means)) / (common - 1)
+    return common, covariance, three_cornered_hat(covariance) if len(means) >= 3 else np.full(len(means), np.nan)
+
+
+def ranked(
+    criteria: tuple[Tally, Tally],
+    own: Sequence[dict[str, Any]],
+    options: RankOptions,
+    grid: Grid,
+    labels: Sequence[ClassValue] | None,
+) -> tuple[Array, dict[str, Any], Array]:
+    """The order, the result's fields, and the map of the winners' places. It adds to each model's `own` fields."""
+    names, (by_square, whole) = [fields["name"] for fields in own], criteria
+    tolerances = options.tie_height, options.tie_slope, options.tie_roughness
+
+    def ranks_in(group: int) -> _Ranks | None:
+        return _Ranks.of(by_square, group, len(names), tolerances)
+
+    ranks = ranks_in(WHOLE)
+    assert ranks is not None
+    means, test, (squares, winners) = ranks.ranks.mean(axis=0), Friedman.of(ranks.ranks), ranks.winners()
+    rows = dict(zip(whole.keys.tolist(), zip(whole.counts.tolist(), whole.sums.tolist(), strict=True), strict=True))
+    for number, fields in enumerate(own):
+        series = {
+            name: rows.get(WHOLE * SERIES + len(QUANTITIES) * number + index) for index, name in enumerate(QUANTITIES)
+        }
+        figures = {
+            name: Criteria(n=row[0], **dict(zip(CRITERIA, row[1], strict=True))) for name, row in series.items() if row
+        }
+        wins = (winners[:, number] / winners.sum(axis=1)).mean()
+        fields.update(mean_rank=means[number], wins=wins, criteria=AllCriteria(**figures))
+    order = np.lexsort(([model["overall"].rmse for model in own], means))
+    groups = np.unique(by_square.keys // SERIES % (1 << GROUP_BITS))
+    classes = [
+        ClassRanking(value=labels[number] if labels is not None else number, **in_group.as_group(names))
+        for number in (groups[groups > WHOLE] - FIRST_CLASS).tolist()
+        if (in_group := ranks_in(number + FIRST_CLASS))
+    ]
+    slopes = [
+        SlopeRanking.model_validate({"from": low, "to": high} | in_group.as_group(names))
+        for group, (low, high) in enumerate(zip(SLOPES, [*SLOPES[1:], None], strict=True))
+        if (in_group := ranks_in(group))
+    ]
+    pairs = [
+        ModelPair(a=names[a], b=names[b], differ=test.tells_apart(means[a], means[b]))
+        for a, b in itertools.combinations(order, 2)
+    ]
+    places = np.full(grid.cells, np.nan, np.float32)
+    places[squares] = np.where(winners.sum(axis=1) > 1, -1, winners[:, order].argmax(axis=1))
+    fields = {"squares": len(squares), "friedman": test, "pairs": pairs, "slopes": slopes, "classes": classes}
+    return order, fields, places.reshape(1, *grid.shape)
+
+
+def about_models(own: Sequence[dict[str, Any]], alone: Array) -> list[Notice]:
+    messages = {}
+    if len(own) >= 3:
+        negative = [model["name"] for model, variance in zip(own, alone, strict=True) if variance < 0]
+        messages["shared-errors"] = (
+            "std_alone holds only if the models' errors are independent. Models that share a source, as SRTM and "
+            "NASADEM do, or that see the same trees, look better than they are."
+            + (f" For {', '.join(negative)} the variance comes out negative, so there is none." if negative else "")
+        )
+    if lacking := [f"{model['name']} has {model['coverage']:.0%}" for model in own if model["coverage"] < 0.9]:
+        messages["low-coverage"] = (
+            f"Only places that all models have count, and {', '.join(lacking)} of them. A model with voids on hard "
+            "ground is not ranked there."
+        )
+    return notices_of(messages)

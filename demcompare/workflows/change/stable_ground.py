@@ -1,23 +1,30 @@
-"""Standardised errors of stable ground, summed over squares of every size, for the variogram.
-
-At each size, groups of 4 x 4 squares are kept on a lattice that is fixed to the grid. From the size at which all
-squares fit, none is left out, and larger ones are made from those.
-"""
+"""The stable ground, and the model of the errors that is fitted to it."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from demcompare.align.stack import REFERENCE, Block, Stack
 from demcompare.arrays import Array
+from demcompare.engine.engine import Engine
+from demcompare.engine.graph import Work
+from demcompare.engine.sampling import first_useful, sample_windows
+from demcompare.geo.window import Halo, Window
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.kernels.spread import add_standardised
+from demcompare.registration.coregistration import PATCHES
+from demcompare.registration.sample import EDGE
 from demcompare.stats import variogram
+from demcompare.stats.correlation import Covariance
+from demcompare.stats.spread import SpreadModel
 from demcompare.stats.tally import Summary, Tally
 from demcompare.stats.variogram import Semivariance, SquareSums
-from demcompare.workflows.change.blocks import SQUARE, ZonedBlock
+from demcompare.workflows.change.blocks import SQUARE, TerrainShape, ZonedBlock
+from demcompare.workflows.change.result import CorrelatedError, ErrorModel, Lag
 
 OUTLIER = 6.0
 """Sigmas. Beyond it a cell is taken to have changed, and stays out of the squares' means."""
@@ -25,7 +32,67 @@ _GROUP, _MOST_SQUARES = 4, 70_000
 
 
 @dataclass(frozen=True)
+class StableSample:
+    """Stable ground in the windows that the co-registration looks at too. The spread of dh is fitted to it."""
+
+    corners: Array
+    """The row and the column of each window."""
+    dh: Array
+    """The windows one below the other, with NaN where the ground is not stable."""
+    heights: Array
+    terrain: TerrainShape
+    share: float
+    """About how much of the area is stable."""
+
+    @classmethod
+    def read(cls, stable: Stack, engine: Engine, max_dh: float | None) -> StableSample | None:
+        tried: list[Window] = []
+
+        def works() -> Iterator[Work[tuple[Window, Array]]]:
+            for window, part in sample_windows(stable, EDGE, 8 * PATCHES, 1):
+                tried.append(window)
+                yield Work(_layers, part, (window, max_dh))
+
+        if not (samples := first_useful(engine, works(), PATCHES, lambda sample: not np.isnan(sample[1][0]).all())):
+            return None
+        dh, heights, *terrain = np.concatenate([layers for _, layers in samples], axis=1)
+        share = np.isfinite(dh).sum() / sum(window.cells for window in tried)
+        return cls(np.array([window[::2] for window, _ in samples]), dh, heights, TerrainShape(*terrain), float(share))
+
+    @property
+    def known(self) -> Array:
+        return ~np.isnan(self.dh)
+
+    @property
+    def errors(self) -> Array:
+        return self.dh[self.known].astype(np.float64)
+
+    @property
+    def slopes(self) -> Array:
+        return np.asarray(np.hypot(self.terrain.east, self.terrain.north)[self.known])
+
+    @property
+    def places(self) -> tuple[Array, Array]:
+        """The columns and the rows of the cells, which broadcast to their shape."""
+        steps = np.arange(EDGE) + 0.5
+        return np.repeat(self.corners[:, 1], EDGE)[:, None] + steps, (self.corners[:, :1] + steps).reshape(-1, 1)
+
+
+def _layers(stack: Stack, cache: ChunkCache, window: Window, max_dh: float | None) -> tuple[Window, Array]:
+    block, layers = Block(stack, window, Halo(1, 1), cache), np.full((5, EDGE, EDGE), np.nan, np.float32)
+    shape = TerrainShape.of(block, window)
+    layers[:, : window.height, : window.width] = block.dh(window, max_dh), block.at(REFERENCE, window), *shape
+    return window, layers
+
+
+@dataclass(frozen=True)
 class StableSquares:
+    """Standardised errors of stable ground, summed over squares of every size, for the variogram.
+
+    At each size, groups of 4 x 4 squares are kept on a lattice that is fixed to the grid. From the size at which all
+    squares fit, none is left out, and larger ones are made from those.
+    """
+
     centre: float
     strides: Sequence[int]
     """For each level, every so-manyth group is kept each way. The last is 1."""
@@ -91,3 +158,22 @@ class StableSquares:
             found += variogram.of_squares(squares) if squares.edge > 1 else []
             squares = squares.doubled()
         return found
+
+
+def describe_errors(spread: SpreadModel, model: Covariance, semivariances: Sequence[Semivariance]) -> ErrorModel:
+    def lag(distance: float, alike: list[Semivariance]) -> Lag:
+        value, fitted = np.mean([(pairs.value, pairs.under(model)) for pairs in alike], axis=0)
+        return Lag(distance=distance, pairs=sum(pairs.pairs for pairs in alike), semivariance=value, fitted=fitted)
+
+    cells = sorted((pairs for pairs in semivariances if pairs.edge == 1), key=lambda pairs: pairs.distance(model.cell))
+    edges, side = sorted({pairs.edge for pairs in semivariances} - {1}), math.sqrt(math.prod(model.cell))
+    return ErrorModel(
+        spread=spread,
+        nugget=model.nugget,
+        ranges=[
+            CorrelatedError(shape=structure.shape, range=structure.range, variance=share)
+            for structure, share in model.structures
+        ],
+        variogram=[lag(pairs.distance(model.cell), [pairs]) for pairs in cells],
+        squares=[lag(edge * side, [pairs for pairs in semivariances if pairs.edge == edge]) for edge in edges],
+    )
