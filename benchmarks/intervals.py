@@ -10,9 +10,8 @@ from scipy import ndimage
 
 from demcompare.analyses.regions import MapCells
 from demcompare.geo.grid import Grid, Transform
-from demcompare.stats.area_intervals import Blocks, of_blocks
+from demcompare.stats.bootstrap import Blocks, of_blocks, of_points
 from demcompare.stats.distribution import Distribution
-from demcompare.stats.point_intervals import of_points
 from demcompare.stats.regions import SparseRegions, summarise_groups
 from demcompare.stats.sketch import keys_of
 from demcompare.stats.statistics import Statistics

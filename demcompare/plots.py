@@ -1,7 +1,19 @@
 """Each figure of the report as a function: `plots.histogram(result, ax=None)` returns Matplotlib axes."""
 
-from demcompare.report.dependences import aspect, classes, groups, slope, slopes
-from demcompare.report.distributions import bootstrap, flat_histogram, histogram, model_residuals, qq, saati, tails
+from demcompare.report.error_charts import (
+    aspect,
+    bootstrap,
+    classes,
+    flat_histogram,
+    groups,
+    histogram,
+    model_residuals,
+    qq,
+    saati,
+    slope,
+    slopes,
+    tails,
+)
 from demcompare.report.error_maps import accuracy_map, gross_error_map, quantile_surface
 from demcompare.workflows.accept.plots import tile_map
 from demcompare.workflows.change.report import (

@@ -12,9 +12,8 @@ import numpy as np
 from demcompare.align.layers import MOST_CLASSES, ClassValue
 from demcompare.align.stack import CLASSES
 from demcompare.analyses.classes import SketchesByNumber
-from demcompare.analyses.difference import BlockErrors
+from demcompare.analyses.difference import BlockErrors, PointErrors
 from demcompare.analyses.plugin import ErrorAnalysis, Measured
-from demcompare.analyses.points import PointErrors
 from demcompare.arrays import Array
 from demcompare.geo.window import Halo
 from demcompare.inputs.groupings import BY, Factor, Grouping

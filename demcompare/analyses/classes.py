@@ -7,9 +7,8 @@ import numpy as np
 
 from demcompare.align.layers import MOST_CLASSES, ClassValue, class_value, too_many_classes
 from demcompare.align.stack import CLASSES
-from demcompare.analyses.difference import BlockErrors, Difference
+from demcompare.analyses.difference import BlockErrors, Difference, PointErrors
 from demcompare.analyses.plugin import ErrorAnalysis, Measured
-from demcompare.analyses.points import PointErrors
 from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.kernels.grouped import group_by_class

@@ -1,9 +1,9 @@
-"""One model minus another: which errors are meant, and those of one block."""
+"""One model minus another: which errors are meant, and what an analysis is given for a block or for points."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -14,7 +14,8 @@ from demcompare.arrays import Array, Flags, Floats
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.kernels import errors
-from demcompare.kernels.terrain import classify_terrain
+from demcompare.kernels.terrain import NO_SLOPE, classify_terrain
+from demcompare.stats.sketch import Sketch
 
 Value = TypeVar("Value")
 
@@ -100,3 +101,39 @@ class RowSteps(NamedTuple):
 def _steps(grid: Grid, top: int, bottom: int) -> RowSteps:
     steps = ground.steps(grid, np.arange(top, bottom))
     return RowSteps(steps.to_gradient, np.column_stack([steps.along_row, steps.along_column]))
+
+
+@dataclass(frozen=True)
+class PointErrors:
+    """Of points that are used."""
+
+    columns: Array
+    rows: Array
+    dh: Array
+    groups: Array
+    tangents: Array
+    classes: Array
+    tracks: Array
+    """For altimetry, the key of each one's track."""
+    numbers: Array
+    """A column for each grouping."""
+
+    @classmethod
+    def of(cls, table: Sequence[Array] | Array) -> PointErrors:
+        """From the columns of a table, in the order of the fields."""
+        columns, rows, dh, groups, tangents, classes, tracks, *numbers = table
+        narrow = groups.astype(np.uint16, copy=False), tangents.astype(np.float32, copy=False)
+        return cls(columns, rows, dh, *narrow, classes, tracks.astype(np.int64), np.reshape(numbers, (-1, len(dh))).T)
+
+    def sketch(self, chosen: Array) -> Sketch | None:
+        return Sketch.exact(self.dh[chosen], self.tangents[chosen])
+
+    def of_groups(self, groups: Sequence[int]) -> Sketch | None:
+        return self.sketch(np.isin(np.arange(NO_SLOPE + 1), groups)[self.groups])
+
+
+def by_group(groups: Array, values: Array) -> dict[int, Array]:
+    """The values of each group, in their order."""
+    order = np.argsort(groups, kind="stable")
+    numbers, firsts = np.unique(groups[order].astype(np.int64), return_index=True)
+    return dict(zip(numbers.tolist(), np.split(values[order], firsts[1:]), strict=False))

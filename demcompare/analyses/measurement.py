@@ -16,9 +16,8 @@ from demcompare.align.layers import ClassValue
 from demcompare.align.stack import CLASSES, DEM, REFERENCE, Block, Stack
 from demcompare.analyses import classes, terrain
 from demcompare.analyses.breakdown import ByGroups, groups_in_block
-from demcompare.analyses.difference import BlockErrors, Difference
+from demcompare.analyses.difference import BlockErrors, Difference, PointErrors
 from demcompare.analyses.plugin import ErrorAnalysis, Measured, among
-from demcompare.analyses.points import PointErrors
 from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work

@@ -14,8 +14,7 @@ from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 from demcompare.align.layers import ClassValue
 from demcompare.align.stack import Block
-from demcompare.analyses.difference import BlockErrors, Difference
-from demcompare.analyses.points import PointErrors
+from demcompare.analyses.difference import BlockErrors, Difference, PointErrors
 from demcompare.arrays import Array
 from demcompare.engine.passes import Analysis
 from demcompare.records import Record

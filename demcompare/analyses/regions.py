@@ -11,9 +11,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from demcompare.analyses.difference import BlockErrors
+from demcompare.analyses.difference import BlockErrors, PointErrors
 from demcompare.analyses.plugin import ErrorAnalysis
-from demcompare.analyses.points import PointErrors
 from demcompare.arrays import Array
 from demcompare.geo.grid import Grid
 from demcompare.geo.squares import Squares

@@ -13,9 +13,8 @@ import numpy as np
 from pydantic import Field
 
 from demcompare.analyses.breakdown import ByGroups
-from demcompare.analyses.difference import BlockErrors, Difference
+from demcompare.analyses.difference import BlockErrors, Difference, PointErrors
 from demcompare.analyses.plugin import ErrorAnalysis, Groups, Measured
-from demcompare.analyses.points import PointErrors
 from demcompare.arrays import Array
 from demcompare.geo.window import Halo
 from demcompare.inputs.groupings import SLOPES

@@ -1,4 +1,4 @@
-"""From sketches to everything that rasters and points are both told."""
+"""Turns the sketches of a run into the fields that the results of rasters and of points share."""
 
 from __future__ import annotations
 
@@ -8,16 +8,19 @@ from typing import Any
 from demcompare.analyses import terrain
 from demcompare.analyses.breakdown import ByGroups, quantiles_in
 from demcompare.analyses.plugin import Measured, finalised
+from demcompare.analyses.regions import MapCells
 from demcompare.assessment import standards
-from demcompare.assessment.circumstances import Circumstances
-from demcompare.assessment.intervals import intervals
 from demcompare.assessment.result import Assessment
 from demcompare.assessment.rules import EVERY, Outcome, Requirement
+from demcompare.assessment.standards import Circumstances
 from demcompare.assessment.verdict import verdict
 from demcompare.options.groups import Acceptance
 from demcompare.stats import gross, models
+from demcompare.stats.bootstrap import Blocks, Bootstrap, Confidence, of_blocks, of_points, widest
 from demcompare.stats.histogram import histogram
 from demcompare.stats.statistics import Statistics, describe
+
+_SURELY_CORRELATED = 0.9
 
 
 def assess(
@@ -31,7 +34,7 @@ def assess(
     sketch = measured.overall
     overall, counted = Statistics(**describe(sketch)), histogram(sketch.distribution)
     fields = finalised(kind, measured)
-    confidence, resampling = intervals(measured, overall)
+    confidence, resampling = _intervals(measured, overall)
     open_ground, vegetated = (overall if each is sketch else Statistics(**describe(each)) for each in measured.cover)
 
     def judged(rule: Requirement) -> Outcome:
@@ -71,3 +74,20 @@ def assess(
         "worst_areas": [],
         "quantiles": quantiles_in(sketch, measured.analysis(ByGroups).quantiles),
     }
+
+
+def _intervals(measured: Measured, overall: Statistics) -> tuple[Confidence, Bootstrap]:
+    """The 95% intervals: from the errors themselves if they are independent, and else from blocks of the area."""
+    regions = measured.regions(MapCells.table)
+    blocks = Blocks.of(regions, measured.analysis(MapCells).bootstrap_squares(regions.numbers))
+    if measured.independent is None:
+        ends, method = of_blocks(blocks, measured.overall.distribution, overall)
+        return Confidence.of(ends), method
+    ends, method = of_points(measured.independent)
+    # Checkpoints along a road, or in a few flight strips, tell less than their number says.
+    below = blocks.shares_between(-float("inf"), overall.median or 0.0)
+    if blocks.model is not None and blocks.model.chance_of_correlation(below) > _SURELY_CORRELATED:
+        wider = of_blocks(blocks, measured.overall.distribution, overall)[0]
+        ends = {name: widest(each, wider[name]) for name, each in ends.items()}
+        method = method.model_copy(update={"correlated": True})
+    return Confidence.of(ends), method

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from demcompare.assessment.result import Assessment
 from demcompare.inputs.descriptions import InputDescription
-from demcompare.report import dependences, distributions, error_maps  # noqa: F401 - they list their figures
+from demcompare.report import error_charts, error_maps  # noqa: F401 - they list their figures
 from demcompare.report.layers import Map
 from demcompare.report.pictures import Picture
 from demcompare.report.sections import RUN

@@ -7,7 +7,7 @@ from pathlib import Path
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-from demcompare.report.axes import STYLE, draw_on, is_polar
+from demcompare.report.canvas import STYLE, draw_on, is_polar
 from demcompare.report.contents import contents
 from demcompare.report.figures import figures_in_order
 from demcompare.results.base import Result

@@ -79,7 +79,7 @@ def _listed(figure: Figure) -> PlotFunction:
 
     @functools.wraps(figure.declare, ("__module__", "__name__", "__qualname__"))
     def public(result: Result, ax: Axes | None = None, **chosen: Any) -> Axes:
-        from demcompare.report.axes import draw_on, is_polar
+        from demcompare.report.canvas import draw_on, is_polar
 
         _, drawn = next(figure.forms(result, chosen), (None, None))
         if drawn is None:

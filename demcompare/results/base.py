@@ -19,9 +19,8 @@ from demcompare.io.output import files
 from demcompare.moved import forwarding
 from demcompare.records import Notice, Record
 from demcompare.results.drawing import Drawing
-from demcompare.results.features import FeatureTable
+from demcompare.results.features import FeatureTable, as_dataset, tables_of
 from demcompare.results.folder import CORRECTION, DRAWING, owning
-from demcompare.results.tables import as_dataset, tables_of
 from demcompare.version import __version__
 
 if TYPE_CHECKING:

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from demcompare.arrays import Array
-from demcompare.stats.rows import Rows
-from demcompare.stats.tally import Summary, Tally
+from demcompare.stats.tally import Rows, Summary, Tally
 
 
 def pack(summary: Summary, level: int = 1) -> bytes:

@@ -6,7 +6,8 @@ import rasterio
 from scipy import ndimage, stats
 
 import demcompare
-from demcompare.stats import models, quantile_regression
+from demcompare.assessment.regression import quantile_line
+from demcompare.stats import models
 from tests import plain
 from tests.making import CELL, WEST, assert_same, centres, codes, command, labelled, pair, write
 
@@ -105,7 +106,7 @@ def test_the_quantile_line_has_the_least_check_loss():
         residuals = y - a - b * x
         return (residuals * (0.9 - (residuals < 0))).sum()
 
-    line = quantile_regression.line(x, y, 0.9)
+    line = quantile_line(x, y, 0.9)
     through_pairs = (np.polyfit(x[[i, j]], y[[i, j]], 1)[::-1] for i in range(60) for j in range(i))
     assert loss(line.a, line.b) == pytest.approx(min(loss(*each) for each in through_pairs))
 

@@ -7,7 +7,7 @@ from scipy import stats
 import demcompare
 from benchmarks.intervals import KINDS, SHOWN, measure, strips
 from demcompare.stats.blocks import BlockModel
-from demcompare.stats.point_intervals import of_points
+from demcompare.stats.bootstrap import of_points
 from tests.making import CELL, NORTH, WEST, labelled
 
 # For each figure of SHOWN, the most that its median interval may be, in widths of the exact one: about 1.2 times what

@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 
 from demcompare.align.polygons import PolygonLayer
-from demcompare.analyses.points import by_group
+from demcompare.analyses.difference import by_group
 from demcompare.arrays import Array
 from demcompare.engine.riders import PassRunner, Rider
 from demcompare.stats.sketch import Sketch, SketchTable, centre_of, coarsened, keys_of, pooled

@@ -10,7 +10,7 @@ from demcompare.kernels.zones import DETECTED
 from demcompare.report.charts import Axis, Chart, column, numbers, rows_named
 from demcompare.report.colours import BLACK, BLUE, DARK, DIVERGING, GREY, RED, RISING, usual_reach
 from demcompare.report.contents import Contents, Headline, contents, describe_input, provenance, short_name
-from demcompare.report.distributions import density_chart, observed
+from demcompare.report.error_charts import density_chart, observed
 from demcompare.report.figures import chart, still_map
 from demcompare.report.layers import FeatureLayer, Kind, Layer, Map, RasterLayer, Scale, map_of, selection
 from demcompare.report.sections import ERROR_MODEL, ZONES

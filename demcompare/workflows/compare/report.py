@@ -19,8 +19,7 @@ from demcompare.report.contents import (
     provenance,
     short_name,
 )
-from demcompare.report.dependences import frequencies
-from demcompare.report.distributions import density_chart, observed
+from demcompare.report.error_charts import density_chart, frequencies, observed
 from demcompare.report.figures import chart
 from demcompare.report.layers import map_of
 from demcompare.report.sections import CLOSEUPS, DETAIL, GROSS, TERRAIN, TRENDS

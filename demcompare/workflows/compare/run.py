@@ -25,9 +25,9 @@ from demcompare.analyses.systematic import SystematicErrors
 from demcompare.analyses.terrain import Terrain
 from demcompare.assessment.areas import AccuracyMap, gross_limit
 from demcompare.assessment.assessing import assess
-from demcompare.assessment.circumstances import Circumstances, square_km
 from demcompare.assessment.regression import QuantileRegression, Sample, regress
 from demcompare.assessment.rules import RASTER_FIGURES, parse_rules
+from demcompare.assessment.standards import Circumstances, square_km
 from demcompare.assessment.warnings import about_acceptance, absent_classes, low_coverage, unclassified
 from demcompare.engine.engine import Engine
 from demcompare.engine.layout import Layout

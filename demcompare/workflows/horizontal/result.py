@@ -6,8 +6,7 @@ from demcompare.assessment.verdict import Judged
 from demcompare.inputs.descriptions import GridDescription, InputDescription
 from demcompare.records import Record
 from demcompare.results.base import Result
-from demcompare.results.features import FeatureTable
-from demcompare.results.tables import flattened
+from demcompare.results.features import FeatureTable, flattened
 from demcompare.workflows.horizontal.displacements import Displacements, SampledBuilding, Site
 
 

@@ -12,8 +12,7 @@ import numpy as np
 from demcompare.arrays import Array
 from demcompare.engine.passes import Analysis
 from demcompare.engine.riders import PassRunner, Rider
-from demcompare.stats.rows import Rows, lowest
-from demcompare.stats.tally import Summary, Tally
+from demcompare.stats.tally import Rows, Summary, Tally, lowest
 from demcompare.workflows.points.partitions import PartitionRunner, PointAnalysis, PointBlock
 
 Table: TypeAlias = Callable[[PointBlock], tuple[Array, Sequence[Array]]]

@@ -20,7 +20,7 @@ from demcompare.geo.grid import Grid
 from demcompare.io.output import files
 from demcompare.io.output.residuals import FILES, residual_files
 from demcompare.results.features import FeatureTable
-from demcompare.stats.rows import Rows
+from demcompare.stats.tally import Rows
 from demcompare.workflows.points.holding import Holding, rows_of
 from demcompare.workflows.points.partitions import PartitionRunner, PointBlock
 from demcompare.workflows.points.residuals import RESIDUAL_EDGES, STATUSES, residual_class

@@ -15,11 +15,10 @@ import numpy as np
 from demcompare.align.layers import ClassValue
 from demcompare.analyses import classes
 from demcompare.analyses.breakdown import ByGroups
-from demcompare.analyses.difference import Difference
+from demcompare.analyses.difference import Difference, PointErrors
 from demcompare.analyses.fine_map import chosen_squares
 from demcompare.analyses.measurement import Exact, Measurement
 from demcompare.analyses.plugin import ErrorAnalysis, Measured, analyses_of
-from demcompare.analyses.points import PointErrors
 from demcompare.analyses.regions import ChosenMapCells, MapCells
 from demcompare.arrays import Array
 from demcompare.engine.plan import PlannedPass
@@ -28,9 +27,8 @@ from demcompare.errors import InputError
 from demcompare.geo.squares import Squares
 from demcompare.inputs.groupings import quantiles_of
 from demcompare.options.groups import Assessing
-from demcompare.stats.rows import Rows
 from demcompare.stats.sketch import Sketch, centre_of, keys_of
-from demcompare.stats.tally import Summary, Tally
+from demcompare.stats.tally import Rows, Summary, Tally
 from demcompare.workflows.points.holding import Holding, Sketching, rows_in
 from demcompare.workflows.points.listing import worst_rows
 from demcompare.workflows.points.partitions import PartitionRunner, PointAnalysis, PointBlock

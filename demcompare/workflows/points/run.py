@@ -12,9 +12,9 @@ from demcompare.align.stack import DEM
 from demcompare.analyses.overview import draw_relief
 from demcompare.assessment.areas import AccuracyMap
 from demcompare.assessment.assessing import assess
-from demcompare.assessment.circumstances import Circumstances, square_km
 from demcompare.assessment.regression import Sample, regress
 from demcompare.assessment.rules import parse_rules
+from demcompare.assessment.standards import Circumstances, square_km
 from demcompare.assessment.warnings import about_acceptance, absent_classes, unclassified
 from demcompare.engine.passes import of_rider
 from demcompare.engine.riders import Rider

@@ -14,7 +14,7 @@ from demcompare.align.overlap import describe_extents
 from demcompare.align.probe import within
 from demcompare.align.stack import DEM, REFERENCE, Stack
 from demcompare.analyses.classes import ClassStatistics
-from demcompare.analyses.points import PointErrors
+from demcompare.analyses.difference import PointErrors
 from demcompare.arrays import Array
 from demcompare.engine.clusters import USUAL_WORKING_BYTES
 from demcompare.engine.engine import Engine
@@ -42,10 +42,9 @@ from demcompare.registration.coregistration import frame_of
 from demcompare.registration.correction import Correction, HeightCorrection, shifted
 from demcompare.registration.fit import Terms
 from demcompare.registration.to_points import MOST_POINTS, correction_to_points
-from demcompare.stats.rows import Rows
 from demcompare.stats.sketch import Sketch
 from demcompare.stats.statistics import NMAD_FACTOR, Statistics, describe
-from demcompare.stats.tally import Summary, Tally
+from demcompare.stats.tally import Rows, Summary, Tally
 from demcompare.steps import Cost
 from demcompare.workflows.points.holding import rows_in, rows_of, sample_of
 from demcompare.workflows.points.partitions import PartitionRunner, PointAnalysis, PointBlock

@@ -7,17 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from demcompare.analyses.difference import PointErrors, by_group
 from demcompare.analyses.plugin import ErrorAnalysis, Measured
-from demcompare.analyses.points import PointErrors, by_group
 from demcompare.arrays import Array
-from demcompare.stats.area_intervals import Blocks, of_blocks
 from demcompare.stats.blocks import BlockModel
-from demcompare.stats.bootstrap import Confidence, widest
+from demcompare.stats.bootstrap import Blocks, Confidence, of_blocks, widest
 from demcompare.stats.regions import Regions, summarise_groups
-from demcompare.stats.rows import Rows
 from demcompare.stats.sketch import Sketch
 from demcompare.stats.statistics import Statistics, describe
-from demcompare.stats.tally import Summary, merge
+from demcompare.stats.tally import Rows, Summary, merge
 from demcompare.workflows.points.partitions import PointBlock
 from demcompare.workflows.points.result import TrackStatistics
 

@@ -15,8 +15,8 @@ import numpy as np
 from demcompare.align.layers import MOST_CLASSES
 from demcompare.align.probe import within
 from demcompare.align.stack import CLASSES, REFERENCE, Block
+from demcompare.analyses.difference import by_group
 from demcompare.analyses.overview import relief_of
-from demcompare.analyses.points import by_group
 from demcompare.arrays import Array, Flags, Floats
 from demcompare.engine.passes import Analysis
 from demcompare.engine.riders import Once, Rider
@@ -29,10 +29,9 @@ from demcompare.geo.window import Halo, Window
 from demcompare.kernels.criteria import add_products, add_to_groups, plane_slope, roughness, spread_and_size
 from demcompare.kernels.errors import difference
 from demcompare.stats.regions import Regions, region_summary
-from demcompare.stats.rows import Rows
 from demcompare.stats.sketch import Sketch, SketchTable, centre_of, coarse_bins, keys_of, pooled
 from demcompare.stats.statistics import Statistics, describe
-from demcompare.stats.tally import Summary, Tally, merge
+from demcompare.stats.tally import Rows, Summary, Tally, merge
 from demcompare.workflows.points import passes
 from demcompare.workflows.points.holding import Holding, Sketching, Table
 from demcompare.workflows.points.partitions import PartitionRunner, PointAnalysis, PointBlock
