@@ -63,6 +63,5 @@ class AreaWeights(ErrorAnalysis):
         if tally is None or (ratio := float(tally.highs[0, 0] / tally.lows[0, 0])) <= _WORTH_TELLING:
             return None
         mean, square = tally.sums[0, 1:] / tally.sums[0, 0]
-        return ByArea(
-            mean=centre + mean, rmse=math.sqrt(max(square + centre * (2 * mean + centre), 0)), cell_ratio=ratio
-        )
+        rmse = math.sqrt(max(square + centre * (2 * mean + centre), 0))
+        return ByArea(mean=centre + mean, rmse=rmse, cell_ratio=ratio)

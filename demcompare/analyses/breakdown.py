@@ -1,7 +1,5 @@
 """Errors by the layers, bins and quantiles that the user has chosen."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -56,7 +54,7 @@ class Breakdown(Record):
 def group_numbers(
     groupings: Sequence[Grouping], terrain: tuple[Array, Array], heights: Array, layer: Callable[[str], Array]
 ) -> Array:
-    """A row for each grouping. `terrain` has each place's terrain group and tan(slope); `layer` reads a layer."""
+    """Each place's group, in a row for each grouping. `terrain` is its group and tan(slope); `layer` reads one."""
     groups, tangents = terrain
 
     def values_of(source: str) -> Array:
@@ -71,13 +69,11 @@ def group_numbers(
 
 
 def groups_in_block(errors: BlockErrors, groupings: Sequence[Grouping]) -> Array:
-    """Only of the cells that are compared."""
+    """The group numbers of a block's cells, with NaN where a cell is not compared."""
     block = errors.block
 
     def layer(name: str) -> Array:
-        return np.asarray(
-            block.at(name, block.window) if name in block.stack.layers else np.full(block.window.shape, np.nan)
-        )
+        return block.at(name, block.window) if name in block.stack.layers else np.full(block.window.shape, np.nan)
 
     numbers = group_numbers(groupings, errors.terrain, errors.unmasked[1][block.own], layer)
     numbers[:, np.isnan(errors.offsets).ravel()] = np.nan
@@ -91,7 +87,7 @@ class ByGroups(ErrorAnalysis):
 
     groupings: tuple[Grouping, ...] = ()
     quantiles: tuple[float, ...] = ()
-    """The further ones that the user wants, overall and of each group."""
+    """The further quantiles that the user wants, overall and of each group."""
 
     def begin(self) -> None:
         self._sketches = [SketchesByNumber(grouping.name, self.difference) for grouping in self.groupings]
@@ -112,48 +108,38 @@ class ByGroups(ErrorAnalysis):
             sketches.add(own, offsets, tangents)
 
     def summary(self) -> Summary:
-        return {name: tally for each in self._sketches for name, tally in each.summary().items()}
+        return {name: tally for sketches in self._sketches for name, tally in sketches.summary().items()}
 
     def finalise(self, measured: Measured) -> Breakdown | None:
-        if (grouping := next((each for each in self.groupings if each.name == BY), None)) is None:
+        if (grouping := next((grouping for grouping in self.groupings if grouping.name == BY), None)) is None:
             return None
-        found = {grouping.levels_of(number): sketch for number, sketch in measured.grouped[BY].items()}
-        levels = [
-            _levels(factor, {each[axis] for each in found}, measured.labels)
-            for axis, factor in enumerate(grouping.factors)
-        ]
-        groups = [
-            GroupStatistics(
-                of={
-                    factor.name: own[level] for factor, own, level in zip(grouping.factors, levels, place, strict=True)
-                },
-                quantiles=quantiles_in(found.get(place), self.quantiles),
-                **describe(found.get(place)),
-            )
-            for place in itertools.product(*levels)
-            if place in found or math.prod(map(len, levels)) <= MOST_CLASSES
-        ]
-        layers = [
-            BreakdownLayer(
-                name=factor.name, edges=list(factor.edges) if factor.edges else None, levels=list(own.values())
-            )
-            for factor, own in zip(grouping.factors, levels, strict=True)
-        ]
-        return Breakdown(
-            layers=layers, groups=groups, ungrouped=measured.overall.moments.n - sum(each.n for each in groups)
-        )
+        sketches = {grouping.levels_of(number): sketch for number, sketch in measured.grouped[BY].items()}
+        layers, levels = [], []
+        for axis, factor in enumerate(grouping.factors):
+            names = _levels(factor, {place[axis] for place in sketches}, measured.labels)
+            edges = list(factor.edges) if factor.edges else None
+            layers.append(BreakdownLayer(name=factor.name, edges=edges, levels=list(names.values())))
+            levels.append(names)
+        groups = []
+        for place in itertools.product(*levels):
+            if place in sketches or math.prod(map(len, levels)) <= MOST_CLASSES:
+                sketch = sketches.get(place)
+                of = {layer.name: names[level] for layer, names, level in zip(layers, levels, place, strict=True)}
+                groups.append(
+                    GroupStatistics(of=of, quantiles=quantiles_in(sketch, self.quantiles), **describe(sketch))
+                )
+        ungrouped = measured.overall.moments.n - sum(group.n for group in groups)
+        return Breakdown(layers=layers, groups=groups, ungrouped=ungrouped)
 
 
 def _levels(factor: Factor, met: set[int], of_classes: Sequence[ClassValue] | None) -> dict[int, ClassValue]:
-    """Their names, in order. The open bins at the ends are left out if they are empty."""
+    """The names of a layer's levels, in order. The open bins at the ends are left out if they are empty."""
     if factor.edges is None:
         labels = of_classes if factor.source == "class" else factor.labels
         named = {level: level for level in met} if labels is None else dict(enumerate(labels))
-        order = sorted(
-            named,
-            key=lambda level: level if factor.source == "aspect" else (isinstance(named[level], str), named[level]),
-        )
-        return {level: named[level] for level in order}
+        if factor.source == "aspect":
+            return dict(sorted(named.items()))
+        return dict(sorted(named.items(), key=lambda item: (isinstance(item[1], str), item[1])))
     ends = [f"{edge:.10g}%" if factor.source == "slope" else f"{edge:.10g}" for edge in factor.edges]
     names = [f"under {ends[0]}", *(f"{low} to {high}" for low, high in itertools.pairwise(ends)), f"{ends[-1]} or more"]
     return {level: name for level, name in enumerate(names) if level in met or 0 < level < len(ends)}
@@ -163,7 +149,8 @@ def quantiles_in(sketch: Sketch | None, shares: Sequence[float]) -> list[Quantil
     if sketch is None or not shares:
         return []
     signed, sizes = sketch.distribution, sketch.distribution.distances(0.0)
-    found = [(share, signed.quantile(share), sizes.quantile(share)) for share in shares]
-    return [
-        Quantile(p=p, dh=dh.value, abs_dh=size.value, error_bound=max(dh.bound, size.bound)) for p, dh, size in found
-    ]
+    quantiles = []
+    for share in shares:
+        dh, size = signed.quantile(share), sizes.quantile(share)
+        quantiles.append(Quantile(p=share, dh=dh.value, abs_dh=size.value, error_bound=max(dh.bound, size.bound)))
+    return quantiles

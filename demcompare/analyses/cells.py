@@ -36,9 +36,7 @@ class Cells(ErrorAnalysis):
         in_tiles = 0
         if errors.selected is not None:
             dem, reference = (~np.isnan(model[block.own]) for model in errors.unmasked)
-            in_dem, in_reference, in_both = (
-                int(np.count_nonzero(valid)) for valid in (dem, reference, dem & reference)
-            )
+            in_dem, in_reference, in_both = (int(np.count_nonzero(mask)) for mask in (dem, reference, dem & reference))
             if block.stack.selection.included:
                 tiled = block.stack[self.difference.dem].footprints(block.window) | dem
                 in_tiles = int(np.count_nonzero(errors.selected[block.own] & tiled))
@@ -69,13 +67,13 @@ def account_of(summary: Summary, difference: Difference) -> CellAccount:
 
 
 class SelectedCells(NamedTuple):
-    """Of the cells inside the masks."""
+    """Counts of the cells inside the masks."""
 
     in_both: int
     in_dem: int
     in_reference: int
     in_tiles: int
-    """Of the DEM, void or not. Counted only where an area is included."""
+    """The cells within the DEM's tiles, void or not. They are counted only where an area is included."""
 
     @classmethod
     def of(cls, summary: Summary) -> "SelectedCells":

@@ -24,7 +24,7 @@ class ClassStatistics(Statistics):
 
 
 class SketchesByNumber:
-    """Of groups that are met as the errors come. Each has its own centre: forest may lie 15 m from open ground."""
+    """Sketches of groups that are met on the way. Each has its own centre: forest may lie 15 m from open ground."""
 
     def __init__(self, name: str, difference: Difference) -> None:
         self._name, self._difference = name, difference
@@ -47,7 +47,7 @@ class SketchesByNumber:
     def _meet(self, numbers: Array) -> None:
         self.met = np.append(self.met, numbers)
         _refuse_too_many(self._name, len(self.met))
-        self._table.extend(np.array([_centre(self._difference, self._name, each) for each in numbers.tolist()]))
+        self._table.extend(np.array([_centre(self._difference, self._name, number) for number in numbers.tolist()]))
 
     def summary(self) -> Summary:
         summary: Summary = {}
@@ -65,10 +65,8 @@ class ByClass(ErrorAnalysis):
     """The classes that are not open ground, if the user names any."""
 
     def begin(self) -> None:
-        self._sketches, self._cover = (
-            SketchesByNumber(CLASS, self.difference),
-            SketchTable(np.full(2, self.difference.centre)),
-        )
+        self._sketches = SketchesByNumber(CLASS, self.difference)
+        self._cover = SketchTable(np.full(2, self.difference.centre))
 
     @property
     def is_wanted(self) -> bool:
@@ -85,7 +83,7 @@ class ByClass(ErrorAnalysis):
         self._add(values.ravel(), errors.offsets.ravel(), errors.keys.ravel())
 
     def _add(self, values: Array, offsets: Array, keys: Array) -> None:
-        """Each error's class, its offset from the common centre and that offset's key."""
+        """Takes each error's class, its offset from the common centre, and that offset's key."""
         nothing = np.zeros(values.size, np.float32)
         places = self._sketches.add(values, offsets, nothing)
         if self.vegetated is not None:
@@ -104,15 +102,15 @@ def sketch_name(grouping: str, number: float) -> str:
 
 
 def numbers_among(names: Iterable[str], grouping: str) -> list[float]:
-    """Of the groups that have a sketch or a centre under one of these names."""
+    """The numbers of the groups that have a sketch or a centre under one of these names."""
     return sorted({float(name.split("/")[1]) for name in names if name.startswith(f"{grouping}/")})
 
 
 def centres_of(grouping: str, numbers: Array, dh: Array, least: int = 1) -> dict[str, float]:
-    """Of the groups that have so many of these errors."""
+    """The centre of each group that has at least `least` of these errors, by the name of its sketch."""
     met, counts = np.unique(numbers[~np.isnan(numbers)], return_counts=True)
     _refuse_too_many(grouping, len(met))
-    return {sketch_name(grouping, each): centre_of(dh[numbers == each]) for each in met[counts >= least].tolist()}
+    return {sketch_name(grouping, group): centre_of(dh[numbers == group]) for group in met[counts >= least].tolist()}
 
 
 def _centre(difference: Difference, grouping: str, number: float) -> float:
@@ -129,17 +127,17 @@ def sketches(summary: Summary, difference: Difference, grouping: str = CLASS) ->
     numbers = numbers_among(summary, grouping)
     _refuse_too_many(grouping, len(numbers))
     return {
-        each: pooled(summary, sketch_name(grouping, each), _centre(difference, grouping, each), [0]) for each in numbers
+        number: pooled(summary, sketch_name(grouping, number), _centre(difference, grouping, number), [0])
+        for number in numbers
     }
 
 
 def named_numbers(met: Iterable[float], labels: Sequence[ClassValue] | None) -> dict[ClassValue, float]:
     """Each class's number in its layer, in the order of their names."""
-    named = (
-        {class_value(each): each for each in met}
-        if labels is None
-        else {label: float(i) for i, label in enumerate(labels)}
-    )
+    if labels is None:
+        named = {class_value(number): number for number in met}
+    else:
+        named = {label: float(index) for index, label in enumerate(labels)}
     names = sorted((name for name in named if name is not None), key=lambda name: (isinstance(name, str), name))
     return {name: named[name] for name in names}
 
@@ -147,8 +145,8 @@ def named_numbers(met: Iterable[float], labels: Sequence[ClassValue] | None) -> 
 def named_sketches(
     summary: Summary, difference: Difference, labels: Sequence[ClassValue] | None
 ) -> dict[ClassValue, Sketch | None]:
-    found = sketches(summary, difference)
-    return {name: found.get(number) for name, number in named_numbers(found, labels).items()}
+    by_number = sketches(summary, difference)
+    return {name: by_number.get(number) for name, number in named_numbers(by_number, labels).items()}
 
 
 def numbers_of(names: Sequence[object], labels: Sequence[ClassValue] | None) -> tuple[float, ...] | None:
@@ -162,7 +160,7 @@ def numbers_of(names: Sequence[object], labels: Sequence[ClassValue] | None) -> 
 
 
 def cover_sketches(summary: Summary, difference: Difference) -> tuple[Sketch | None, Sketch | None] | None:
-    """Open ground and vegetated, if they were told apart."""
+    """The sketches of open ground and of vegetated ground, if they were told apart."""
     if "cover/counts" not in summary:
         return None
     return pooled(summary, "cover", difference.centre, [0]), pooled(summary, "cover", difference.centre, [1])

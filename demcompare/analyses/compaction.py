@@ -14,11 +14,11 @@ from demcompare.stats.sketch import coarsened, recounted
 from demcompare.stats.tally import Summary, Tally
 
 _BITS_KEPT = {"sample": [8], "overview": [8, 14, 6], "heights": [23]}
-"""Of the mantissa, for each column of sums."""
+"""How many bits of the mantissa are kept, for each column of a tally's sums."""
 
 
 def compacted(summary: Summary) -> Summary:
-    """Such summaries merge with each other, but not with others."""
+    """The small form of a summary. It merges with other compacted summaries, but not with full ones."""
     if "terrain/counts" not in summary or "overall/counts" in summary:
         return summary
     counts, moments = summary["terrain/counts"], summary["terrain/moments"]

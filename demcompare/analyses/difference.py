@@ -36,7 +36,7 @@ class Difference:
     centre: float = 0.0
     """Errors are summed as offsets from it, and their sketches are finest around it."""
     group_centres: Mapping[str, float] = field(default_factory=dict)
-    """Of the sketches of classes and other groups, by their names in a summary."""
+    """The centres of the sketches of classes and other groups, by their names in a summary."""
 
     def __call__(self, block: Block) -> BlockErrors:
         return BlockErrors(block, self)
@@ -63,13 +63,13 @@ class BlockErrors:
         self.dem, self.reference = (
             model if self.selected is None else np.where(self.selected, model, np.nan) for model in self.unmasked
         )
-        """With the halo, and void outside the masks."""
+        """The two models with the halo, void outside the masks."""
         self._rule = difference.centre, difference.max_dh or np.inf, block.halo.before
         self.offsets = np.empty(self.window.shape)
         """dh minus the centre on the block's own cells; NaN where a cell is not compared."""
         self.keys = np.empty(self.window.shape, np.uint16)
         self.valid_cells = errors.difference(self.dem, self.reference, *self._rule, self.offsets, self.keys)
-        """Inside the masks: in the DEM, in the reference, in both, and compared."""
+        """How many cells inside the masks are valid in the DEM, in the reference and in both, and are compared."""
         self.compared = self.valid_cells[3]
 
     @_once
@@ -105,7 +105,7 @@ def _steps(grid: Grid, top: int, bottom: int) -> RowSteps:
 
 @dataclass(frozen=True)
 class PointErrors:
-    """Of points that are used."""
+    """The errors at the points that are used, and what analyses group them by."""
 
     columns: Array
     rows: Array
@@ -116,7 +116,7 @@ class PointErrors:
     tracks: Array
     """For altimetry, the key of each one's track."""
     numbers: Array
-    """A column for each grouping."""
+    """Each point's group number, in a column for each grouping."""
 
     @classmethod
     def of(cls, table: Sequence[Array] | Array) -> PointErrors:

@@ -4,8 +4,6 @@ It takes a pass of its own, after the one that gives the threshold of gross erro
 each sends back only their figures.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
@@ -28,7 +26,7 @@ MOST_SQUARES, _MOST_SKETCHED = 1 << 22, 10_000
 
 
 def chosen_squares(grid: Grid, metres: float | None) -> Squares | None:
-    """Of the whole number of cells that comes nearest."""
+    """The squares of --map-cell, with the whole number of cells that comes nearest to it."""
     if metres is None:
         return None
     across, down = ground.central_cell_size(grid)
@@ -48,9 +46,9 @@ def takes_a_pass(squares: Squares | None, covered_cells: float) -> bool:
 
 
 def _quantile(rising: Array, counts: Array, share: float) -> Array:
-    """Of each row, whose NaNs come last."""
+    """A quantile of each sorted row, whose NaNs come last."""
     rows, position = np.arange(len(rising)), (counts - 1) * share
-    low, high = (rising[rows, each(position).astype(np.int64)] for each in (np.floor, np.ceil))
+    low, high = (rising[rows, rounded(position).astype(np.int64)] for rounded in (np.floor, np.ceil))
     return np.asarray(low + (high - low) * (position % 1))
 
 

@@ -73,10 +73,8 @@ class GrossClusters(ErrorAnalysis):
     def finalise(self, measured: Measured) -> list[Cluster]:
         if "clusters/pieces" not in measured.summary:
             return []
-        grid, pieces, rim = (
-            measured.difference.grid,
-            *(measured.summary[f"clusters/{each}"] for each in ("pieces", "rim")),
-        )
+        grid = measured.difference.grid
+        pieces, rim = measured.summary["clusters/pieces"], measured.summary["clusters/rim"]
         across, owners = grid.shape[1] + 2, np.searchsorted(pieces.keys, rim.sums[:, 0].astype(np.int64))
         table = _Pieces(pieces.sums, np.column_stack([*np.divmod(rim.keys, across), owners])).joined(across).table
         return [_cluster(rank, row, grid) for rank, row in enumerate(table[_ranked(table)[:LISTED]].tolist(), 1)]
@@ -119,12 +117,12 @@ class _Pieces(NamedTuple):
 
     @classmethod
     def stacked(cls, parts: Sequence[_Pieces]) -> _Pieces:
-        firsts = np.cumsum([0, *(len(each.table) for each in parts)])
-        rims = [each.rim + np.array([0, 0, first]) for each, first in zip(parts, firsts, strict=False)]
-        return cls(np.concatenate([each.table for each in parts]), np.concatenate(rims))
+        firsts = np.cumsum([0, *(len(part.table) for part in parts)])
+        rims = [part.rim + np.array([0, 0, first]) for part, first in zip(parts, firsts, strict=False)]
+        return cls(np.concatenate([part.table for part in parts]), np.concatenate(rims))
 
     def pruned(self, window: Window) -> _Pieces:
-        """Those on the window's rim, and the largest of the others, which are whole."""
+        """Keeps the pieces on the window's rim, and the largest of the others, which are whole."""
         rows, columns = self.rim[:, 0], self.rim[:, 1]
         rim = self.rim[
             np.isin(rows, (window.top, window.bottom - 1)) | np.isin(columns, (window.left, window.right - 1))
@@ -134,12 +132,12 @@ class _Pieces(NamedTuple):
         return _Pieces(self.table[kept], np.column_stack([rim[:, :2], np.searchsorted(kept, rim[:, 2])]))
 
     def joined(self, across: int) -> _Pieces:
-        """`across` is more than the grid's width."""
+        """Joins the pieces whose rim cells touch. `across` must be more than the grid's width."""
         rim = self.rim[np.argsort(self.rim[:, 0] * across + self.rim[:, 1])]
         cells, links = rim[:, 0] * across + rim[:, 1], []
         for step in (1, across - 1, across, across + 1):
-            found = np.minimum(np.searchsorted(cells, cells + step), len(cells) - 1)
-            links.append(np.array([rim[:, 2], rim[found, 2]])[:, cells[found] == cells + step])
+            neighbours = np.minimum(np.searchsorted(cells, cells + step), len(cells) - 1)
+            links.append(np.array([rim[:, 2], rim[neighbours, 2]])[:, cells[neighbours] == cells + step])
         owners = connected(len(self.table), *np.hstack(links))
         count = int(owners.max(initial=-1)) + 1
         return _Pieces(_joined(self.table, owners, count), np.column_stack([rim[:, :2], owners[rim[:, 2]]]))

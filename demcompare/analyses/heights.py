@@ -38,5 +38,5 @@ class Heights(ErrorAnalysis):
 
 
 def lower_edges(tally: Tally) -> Array:
-    """Of the fine bins, in metres."""
+    """The lower edges of the tally's fine bins, in metres."""
     return np.asarray((tally.keys - HEIGHT_BINS // 2) / BINS_PER_METRE)

@@ -6,6 +6,7 @@ import numpy as np
 
 from demcompare.analyses.difference import BlockErrors
 from demcompare.analyses.plugin import ErrorAnalysis, Measured
+from demcompare.arrays import Array
 from demcompare.geo.window import Halo
 from demcompare.kernels.neighbours import LOSS_STEPS, add_losses
 from demcompare.records import Number, Record
@@ -39,47 +40,35 @@ class Loss(ErrorAnalysis):
     halo = Halo(max(LOSS_STEPS), max(LOSS_STEPS))
 
     resampled: tuple[bool, bool] = (False, False)
-    """Whether the DEM is, and the reference."""
+    """Whether the DEM was resampled, and whether the reference was."""
 
     def begin(self) -> None:
         self._triples = np.zeros((2, len(LOSS_STEPS)), np.int64)
         self._sums = np.zeros((2, len(LOSS_STEPS), 3))
 
     def add_errors(self, errors: BlockErrors) -> None:
-        spacing = errors.steps.spacing
+        halo, spacing = errors.block.halo.before, errors.steps.spacing
         for index, model in enumerate((errors.dem, errors.reference)):
             if errors.valid_cells[index]:
-                add_losses(
-                    model,
-                    errors.block.halo.before,
-                    errors.window.width,
-                    spacing,
-                    self._triples[index],
-                    self._sums[index],
-                )
+                add_losses(model, halo, errors.window.width, spacing, self._triples[index], self._sums[index])
 
     def summary(self) -> Summary:
         return {"loss": Tally.dense(self._triples.ravel(), self._sums.reshape(-1, 3))}
 
     def finalise(self, measured: Measured) -> InterpolationLoss:
-        summary, resampled = measured.summary, self.resampled
+        tally = measured.summary["loss"]
+        triples, sums = tally.counts.reshape(2, -1), tally.sums.reshape(2, len(LOSS_STEPS), 3)
+        dem, reference = map(_model_loss, triples, sums, self.resampled)
+        return InterpolationLoss(dem=dem, reference=reference)
 
-        def model(index: int) -> ModelLoss:
-            triples = summary["loss"].counts.reshape(2, -1)[index]
-            with np.errstate(invalid="ignore"):
-                means = summary["loss"].sums.reshape(2, len(LOSS_STEPS), 3)[index] / triples[:, None]
-            rmse = np.sqrt(means[:, 0])
-            usable = (rmse > 0) & np.isfinite(rmse)
-            return ModelLoss(
-                steps=[
-                    LossStep(step=k, n=int(n), rmse=loss) for k, n, loss in zip(LOSS_STEPS, triples, rmse, strict=True)
-                ],
-                exponent=weighted_line(
-                    np.log(np.array(LOSS_STEPS)[usable]), np.log(rmse[usable]), np.ones(usable.sum())
-                ).b,
-                mean_slope=means[0, 1],
-                mean_slope_change=means[0, 2],
-                resampled=resampled[index],
-            )
 
-        return InterpolationLoss(dem=model(0), reference=model(1))
+def _model_loss(triples: Array, sums: Array, resampled: bool) -> ModelLoss:
+    with np.errstate(invalid="ignore"):
+        means = sums / triples[:, None]
+    rmse = np.sqrt(means[:, 0])
+    usable = (rmse > 0) & np.isfinite(rmse)
+    line = weighted_line(np.log(np.array(LOSS_STEPS)[usable]), np.log(rmse[usable]), np.ones(usable.sum()))
+    steps = [LossStep(step=k, n=int(n), rmse=loss) for k, n, loss in zip(LOSS_STEPS, triples, rmse, strict=True)]
+    return ModelLoss(
+        steps=steps, exponent=line.b, mean_slope=means[0, 1], mean_slope_change=means[0, 2], resampled=resampled
+    )

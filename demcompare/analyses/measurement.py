@@ -5,8 +5,6 @@ Further ones make the overall quantiles exact: if that is asked for, or if the s
 promised bounds. If it was centred far from the errors, all is done again.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -71,7 +69,7 @@ class Measurement(Rider):
         return [f"statistics{subject}", *[f"{Exact.name}{subject}"] * further]
 
     def look(self, stack: Stack, engine: Engine) -> Difference:
-        """Centres the sketches, unless they are."""
+        """Centres the sketches by a first look, unless that has been done."""
         if not self.centred:
             stack = stack.delivered if self.difference.as_delivered and stack.delivered else stack
             self.difference, self.centred = _first_look(stack, engine, self.difference, self._groups.groupings), True
@@ -101,9 +99,7 @@ class Measurement(Rider):
         summary, difference = self.summary, self.difference
         if self.overall is None:
             return None
-        by_class = classes.named_sketches(summary, difference, labels)
-        cover = classes.cover_sketches(summary, difference) or (self.overall, None)
-        groups, grouped = terrain.groups_of(summary, difference), {}
+        grouped = {}
         for grouping in self._groups.groupings:
             sketches = classes.sketches(summary, difference, grouping.name)
             grouped[grouping.name] = {number: sketch for number, sketch in sketches.items() if sketch}
@@ -112,13 +108,12 @@ class Measurement(Rider):
             self.analyses,
             summary,
             self.overall,
-            groups,
-            by_class,
-            cover,
-            self._refined,
-            None,
-            grouped,
-            labels,
+            groups=terrain.groups_of(summary, difference),
+            classes=classes.named_sketches(summary, difference, labels),
+            cover=classes.cover_sketches(summary, difference) or (self.overall, None),
+            exact=self._refined,
+            grouped=grouped,
+            labels=labels,
         )
 
     def _wants_exact(self, count: float) -> bool:
@@ -155,9 +150,8 @@ class Measurement(Rider):
             for number, sketch in classes.sketches(self.summary, self.difference, grouping).items():
                 if sketch is not None and not is_sharp(sketch.distribution):
                     figures = quantile_figures(sketch.distribution)
-                    centres[classes.sketch_name(grouping, number)] = round_centre(
-                        figures["median"].value, figures["nmad"].high
-                    )
+                    centre = round_centre(figures["median"].value, figures["nmad"].high)
+                    centres[classes.sketch_name(grouping, number)] = centre
         return replace(self.difference, group_centres={**self.difference.group_centres, **centres}) if centres else None
 
 
@@ -196,9 +190,8 @@ class Exact(ErrorAnalysis):
 
 
 def _first_look(stack: Stack, engine: Engine, difference: Difference, groupings: Sequence[Grouping]) -> Difference:
-    pair = Stack(
-        stack.grid, {DEM: stack[difference.dem], REFERENCE: stack[difference.reference]}, stack.selection, stack.layers
-    )
+    models = {DEM: stack[difference.dem], REFERENCE: stack[difference.reference]}
+    pair = Stack(stack.grid, models, stack.selection, stack.layers)
     finest = max(surface.storage().source_cells_per_cell for surface in pair.models.values())
     edge, halo = int(np.clip(4 * _LOOK_EDGE / np.sqrt(finest), 8, _LOOK_EDGE)), 1 if groupings else 0
     works = (

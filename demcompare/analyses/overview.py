@@ -35,9 +35,8 @@ def overview_cells(grid: Grid, window: Window) -> tuple[Array, tuple[Array, ...]
         np.arange(start + (min(stride, size) // 2 - start) % stride, stop, stride)
         for start, stop, size in zip(window[::2], window[1::2], grid.shape, strict=True)
     )
-    return rows[:, None] // stride * coarse.shape[1] + columns // stride, np.ix_(
-        rows - window.top, columns - window.left
-    )
+    pixels = rows[:, None] // stride * coarse.shape[1] + columns // stride
+    return pixels, np.ix_(rows - window.top, columns - window.left)
 
 
 def relief_of(heights: Array, grid: Grid, window: Window) -> Summary:
@@ -60,11 +59,10 @@ def _read_relief(part: Surface, cache: ChunkCache, window: Window) -> Summary:
 
 
 def draw_relief(surface: Surface, engine: Engine, drawing: Drawing) -> None:
-    """For a run that reads only parts of its model. A backdrop is worth no long read."""
-    tiles = [tile for each in surface.placements for tile in each.tile_set.tiles]
-    if surface.covered_cells <= _MOST_READ_FOR_RELIEF and not (
-        surface.chunked_readers() or any(each.remote for each in tiles)
-    ):
+    """Reads a backdrop for a run that reads only parts of its model, unless that would be a long read."""
+    tiles = [tile for placement in surface.placements for tile in placement.tile_set.tiles]
+    is_local = not (surface.chunked_readers() or any(tile.remote for tile in tiles))
+    if surface.covered_cells <= _MOST_READ_FOR_RELIEF and is_local:
         layout = Layout.regular(surface.grid.shape, (2048, 2048))
         works = [Work(_read_relief, part, (layout.window(task),)) for task, part in layout.tasks(surface)]
         try:
@@ -94,7 +92,7 @@ class Overview(ErrorAnalysis):
         return merge(*self._parts)
 
     def finalise(self, measured: Measured) -> tuple[Grid, Array]:
-        """The bands dh, height and tan(slope)."""
+        """The overview's grid, and its bands: dh, height and tan(slope)."""
         difference = measured.difference
         grid, tally = overview_grid(difference.grid)[0], measured.summary["overview"]
         bands = np.full((3, grid.cells), np.nan, np.float32)

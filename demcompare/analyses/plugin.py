@@ -28,7 +28,7 @@ Groups: TypeAlias = Callable[[Sequence[int]], Sketch | None]
 
 @dataclass
 class ErrorAnalysis(Analysis):
-    """Of one model minus another. One that only reads another's summary needs nothing but `needs` and `finalise`."""
+    """An analysis of one model minus another. One that only reads another's summary has `needs` and `finalise`."""
 
     needs: ClassVar[tuple[type[ErrorAnalysis], ...]] = ()
     """The analyses whose summaries its `finalise` reads too."""
@@ -59,7 +59,7 @@ class ErrorAnalysis(Analysis):
         """Take in some points, with their errors' offsets from the centre and the sketch's keys for those."""
 
     def finalise(self, measured: Measured) -> Any:
-        """Its record."""
+        """Makes the analysis's record from the merged summary."""
         raise NotImplementedError(f"The analysis '{self.name}' has no record of its own.")
 
 
@@ -81,7 +81,7 @@ class Measured:
     groups: Groups
     classes: Mapping[ClassValue, Sketch | None]
     cover: tuple[Sketch | None, Sketch | None]
-    """Open ground, and vegetated."""
+    """The sketches of open ground and of vegetated ground."""
     exact: bool
     independent: Array | None = None
     """The errors themselves, if they are few and far enough apart to be resampled one by one."""
@@ -91,7 +91,7 @@ class Measured:
     """What the numbers of the classes stand for, unless for themselves."""
 
     def analysis(self, kind: type[Kind]) -> Kind:
-        """As it was configured."""
+        """The run's analysis of this kind, as it was configured."""
         analysis = among(self.analyses, kind)
         assert analysis is not None, kind
         return analysis
@@ -117,7 +117,7 @@ def _listed(record: type[Record]) -> dict[str, type[ErrorAnalysis]]:
 
 
 def analyses_of(record: type[Record], *configured: ErrorAnalysis) -> list[ErrorAnalysis]:
-    """Those that its fields list, these others, and all that they need. The rest have their default parameters."""
+    """The analyses that a record's fields list, the configured ones, and all that they need, with their defaults."""
 
     def with_needs(kinds: Iterable[type[ErrorAnalysis]]) -> list[type[ErrorAnalysis]]:
         return [needed for kind in kinds for needed in (*with_needs(kind.needs), kind)]

@@ -34,11 +34,11 @@ class MapCells(ErrorAnalysis):
 
     squares: Squares
     in_a_bootstrap_square: int = 1
-    """How many of them lie along the edge of one square of the bootstrap."""
+    """How many of the map's squares lie along the edge of one square of the bootstrap."""
 
     @classmethod
     def usual(cls, grid: Grid, covered_cells: float, *, drawn: bool, halved_from: float = HALVED_FROM) -> MapCells:
-        """With the squares of the map. If these are not to be `drawn`, the larger ones of the bootstrap do."""
+        """Chooses the squares of the map. If they are not to be `drawn`, the larger ones of the bootstrap do."""
         edge = max(math.ceil(math.sqrt(covered_cells / _WANTED)), -(-max(grid.shape) // _MOST_ALONG), _LEAST_EDGE)
         edge += edge % 2 if edge >= HALVED_FROM else 0
         of_bootstrap = 3 * edge if edge >= 48 and covered_cells == grid.cells else edge
@@ -68,7 +68,9 @@ class MapCells(ErrorAnalysis):
         if numbers.size > len(self._counts):
             room = max(numbers.size, _REGIONS_AT_ONCE)
             self._counts, self._sums = np.zeros((room, len(lows) + 1), np.uint32), np.zeros((room, 3))
-        slots = np.array([[self._slots.setdefault(each, len(self._slots)) for each in row] for row in numbers.tolist()])
+        slots = np.array(
+            [[self._slots.setdefault(square, len(self._slots)) for square in row] for row in numbers.tolist()]
+        )
         corner, self._cells = (window.top % edge[0], window.left % edge[1]), self._cells + errors.compared
         add_to_regions(
             errors.keys, errors.offsets, self.difference.centre, coarse, corner, edge, slots, self._counts, self._sums
@@ -84,8 +86,8 @@ class MapCells(ErrorAnalysis):
         regions, slots = np.ascontiguousarray(np.array(sorted(self._slots.items())).T)
         bins = self._counts.shape[1] - 1
         keys, counts = np.empty((2, min(self._cells, len(regions) * bins)), np.int64)
-        found = take_counts(regions, slots, self._counts, keys, counts)
-        keys, counts = keys[:found].copy(), counts[:found].copy()
+        filled = take_counts(regions, slots, self._counts, keys, counts)
+        keys, counts = keys[:filled].copy(), counts[:filled].copy()
         sizes = np.diff(np.append(0, np.cumsum(counts))[np.searchsorted(keys, regions * bins)], append=counts.sum())
         totals = Tally.of(regions[sizes > 0], sizes[sizes > 0], self._sums[slots[sizes > 0]])
         self._parts.append({f"{self.table}/counts": Tally.of(keys, counts), f"{self.table}/sums": totals})

@@ -33,9 +33,9 @@ class Lag(Record):
 
 class SampledLag(Lag):
     nmad: Number
-    """Of the pairs' differences, over the root of 2: the robust counterpart of `rsz`."""
+    """The NMAD of the pairs' differences, over the root of 2: the robust counterpart of `rsz`."""
     le90: Number
-    """Of the pairs' differences: point-to-point accuracy."""
+    """The LE90 of the pairs' differences: point-to-point accuracy."""
 
 
 class RelativeAccuracy(Record):
@@ -126,15 +126,13 @@ def _sampled(sample: Tally, difference: Difference, cell: tuple[float, float]) -
         partners = np.minimum(np.searchsorted(sample.keys, anchors + distance), len(sample.keys) - 1)
         return np.asarray((offsets[partners] - own)[(sample.keys[partners] == anchors + distance) & allowed])
 
-    found = []
+    lags = []
     for lag in lattice.lags:
         by_axis = changes(lag, columns + lag < width), changes(lag * width, True)
         if len(both := np.concatenate(by_axis)):
-            pairs, squares = (
-                np.array([len(each) for each in by_axis]),
-                np.array([np.square(each).sum() for each in by_axis]),
-            )
+            pairs = np.array([len(along) for along in by_axis])
+            squares = np.array([np.square(along).sum() for along in by_axis])
             nmad = NMAD_FACTOR * np.median(np.abs(both - np.median(both))) / math.sqrt(2)
             le90 = np.quantile(np.abs(both), 0.9)
-            found.append(SampledLag(lag=lag, n=len(both), nmad=nmad, le90=le90, **_figures(lag, pairs, squares, cell)))
-    return found
+            lags.append(SampledLag(lag=lag, n=len(both), nmad=nmad, le90=le90, **_figures(lag, pairs, squares, cell)))
+    return lags

@@ -31,20 +31,14 @@ def _fitted(groups: Groups) -> ShiftHint | None:
     """A shift d makes dh = gradient . d. Fitted to each group's median, within each slope class."""
     rows = []
     for slope in range(1, len(SLOPE_EDGES)):
-        found = [(sector, groups([slope * SECTORS + sector])) for sector in range(SECTORS)]
-        sectors = [(sector, each) for sector, each in found if each is not None and each.moments.n >= LEAST_CELLS / 4]
+        sectors = []
+        for sector in range(SECTORS):
+            sketch = groups([slope * SECTORS + sector])
+            if sketch is not None and sketch.moments.n >= LEAST_CELLS / 4:
+                middle = sketch.distribution.quantile(0.5).value
+                sectors.append((sector * math.tau / SECTORS, sketch.covariate_mean, middle, sketch.moments.n))
         if len(sectors) >= 3:
-            bearing, tangent, median, n = np.array(
-                [
-                    (
-                        sector * math.tau / SECTORS,
-                        each.covariate_mean,
-                        each.distribution.quantile(0.5).value,
-                        each.moments.n,
-                    )
-                    for sector, each in sectors
-                ]
-            ).T
+            bearing, tangent, median, n = np.array(sectors).T
             rise = -tangent * np.sinc(1 / SECTORS)
             columns = np.column_stack([rise * np.sin(bearing), rise * np.cos(bearing), median])
             rows.append(np.column_stack([(columns - np.average(columns, axis=0, weights=n)) * np.sqrt(n)[:, None], n]))
@@ -53,9 +47,5 @@ def _fitted(groups: Groups) -> ShiftHint | None:
     table = np.vstack(rows)
     shift = np.linalg.lstsq(table[:, :2], table[:, 2], rcond=0.05)[0]
     explained, total = float(((table[:, :2] @ shift) ** 2).sum()), float((table[:, 2] ** 2).sum())
-    return ShiftHint(
-        dx=shift[0],
-        dy=shift[1],
-        explained=math.sqrt(explained / table[:, 3].sum()),
-        r_squared=explained / total if total else None,
-    )
+    scatter = math.sqrt(explained / table[:, 3].sum())
+    return ShiftHint(dx=shift[0], dy=shift[1], explained=scatter, r_squared=explained / total if total else None)

@@ -66,21 +66,14 @@ class SystematicErrors(ErrorAnalysis):
             middles, tally = (edges[:-1] + edges[1:]) / 2, summary[f"lines/{name}"]
             across = np.full(len(middles), grid.shape[1 - axis] / 2)
             positions = grid.transform.apply(middles, across)[0] if axis else grid.transform.apply(across, middles)[1]
-            trends[name] = _trend(
-                positions, tally.counts[: len(middles)], tally.sums[: len(middles), 0], difference.centre, smoothing
-            )
+            counts, sums = tally.counts[: len(middles)], tally.sums[: len(middles), 0]
+            trends[name] = _trend(positions, counts, sums, difference.centre, smoothing)
         tally = summary["heights"]
         width = math.ceil((np.ptp(tally.keys) + 1) / _BINS)
         bins = (tally.keys - tally.keys[0]) // width
         positions = heights.lower_edges(tally)[0] + (np.arange(bins[-1] + 1) + 0.5) * width / BINS_PER_METRE
-        trends["z"] = _trend(
-            positions,
-            np.bincount(bins, tally.counts),
-            np.bincount(bins, tally.sums[:, 0]),
-            difference.centre,
-            smoothing,
-        )
-        return Trends(**trends)
+        counts, sums = np.bincount(bins, tally.counts), np.bincount(bins, tally.sums[:, 0])
+        return Trends(**trends, z=_trend(positions, counts, sums, difference.centre, smoothing))
 
 
 def _trend(positions: Array, counts: Array, sums: Array, centre: float, smoothing: float) -> Trend:

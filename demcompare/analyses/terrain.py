@@ -113,14 +113,13 @@ class Terrain(ErrorAnalysis):
             SlopeSplit(at=at, below=together(0, edges.index(at)), above=together(edges.index(at), count))
             for at in _SPLITS
         ]
-        distribution = Frequencies.of(edges, [each.n for each in classes])
-        return SlopeAnalysis(
-            classes=_chosen_classes(measured) or classes, fit=fit(sketches), splits=splits, distribution=distribution
-        )
+        distribution = Frequencies.of(edges, [group.n for group in classes])
+        shown = _chosen_classes(measured) or classes
+        return SlopeAnalysis(classes=shown, fit=fit(sketches), splits=splits, distribution=distribution)
 
 
 class Overall(ErrorAnalysis):
-    """In the place of `Terrain`, where only the overall figures are wanted."""
+    """Takes the place of `Terrain` where only the overall figures are wanted."""
 
     name = "overall"
 
@@ -162,9 +161,9 @@ class Aspects(ErrorAnalysis):
 
 
 def _chosen_classes(measured: Measured) -> list[SlopeClass]:
-    """Those of --slope-edges. The fits and the rules keep to the usual ones."""
+    """The classes of --slope-edges, if it is given. The fits and the rules keep to the usual ones."""
     chosen = (by.factors[0].edges or () for by in measured.analysis(ByGroups).groupings if by.name == SLOPES)
-    edges = [each / 100 for each in next(chosen, ())]
+    edges = [percent / 100 for percent in next(chosen, ())]
     spans = enumerate(itertools.zip_longest(edges, edges[1:]), 1)
     return [slope_class(measured.grouped[SLOPES].get(level), low, high) for level, (low, high) in spans]
 
@@ -177,7 +176,7 @@ def groups_of(summary: Summary, difference: Difference) -> Groups:
 
 
 def sketch_of(groups: Groups, slopes: Iterable[int], sectors: Iterable[int] = range(SECTORS)) -> Sketch | None:
-    """Of some slope classes together."""
+    """The sketch of some slope classes together, in these sectors of aspect."""
     return groups([slope * SECTORS + sector for slope in slopes for sector in sectors])
 
 
@@ -193,10 +192,10 @@ def slope_class(sketch: Sketch | None, low: float, high: float | None) -> SlopeC
 
 
 def fit(sketches: Iterable[Sketch | None]) -> SlopeFit:
-    rows = [
-        (each.covariate_mean, each.moments.n, each.moments.figures()["std"], median_and_mad(each.distribution)[1].value)
-        for each in sketches
-        if each is not None and each.moments.n >= LEAST_CELLS
-    ]
+    rows = []
+    for sketch in sketches:
+        if sketch is not None and sketch.moments.n >= LEAST_CELLS:
+            std, mad = sketch.moments.figures()["std"], median_and_mad(sketch.distribution)[1].value
+            rows.append((sketch.covariate_mean, sketch.moments.n, std, mad))
     tangents, counts, stds, mads = np.reshape(rows, (-1, 4)).T
     return SlopeFit(std=weighted_line(tangents, stds, counts), nmad=weighted_line(tangents, NMAD_FACTOR * mads, counts))

@@ -42,11 +42,11 @@ def gross_limit(measured: Measured) -> float:
 class AccuracyMap:
     squares: Squares
     numbers: Array
-    """Of the squares that have errors."""
+    """The numbers of the squares that have errors."""
     figures: Array
     """A row for each of `MAP_BANDS`, and a column for each of those squares."""
     worst_first: Array
-    """The columns of the squares that are well filled."""
+    """The columns of the squares that are well filled, by falling LE95."""
 
     @classmethod
     def of(cls, measured: Measured, fine: tuple[Squares, Summary] | None = None) -> AccuracyMap:
@@ -69,7 +69,7 @@ class AccuracyMap:
         drawing.put_raster("map", grid, bands.reshape(-1, *grid.shape))
 
     def area(self, place: int) -> Area:
-        """Place 0 is the worst."""
+        """The square at this place in the ranking, where 0 is the worst."""
         column = self.worst_first[place]
         cell = self.squares.cells.cut(self.squares.window(int(self.numbers[column])))
         (n, median, nmad, le95, share), (x, y) = self.figures[:, column].tolist(), cell.centre

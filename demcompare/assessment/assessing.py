@@ -1,7 +1,5 @@
 """Turns the sketches of a run into the fields that the results of rasters and of points share."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -35,41 +33,38 @@ def assess(
     overall, counted = Statistics(**describe(sketch)), histogram(sketch.distribution)
     fields = finalised(kind, measured)
     confidence, resampling = _intervals(measured, overall)
-    open_ground, vegetated = (overall if each is sketch else Statistics(**describe(each)) for each in measured.cover)
+    open_ground, vegetated = (overall if part is sketch else Statistics(**describe(part)) for part in measured.cover)
 
     def judged(rule: Requirement) -> Outcome:
         if rule.figure == "coverage":
             return rule.judge(circumstances.coverage)
         if rule.class_name == EVERY:
-            filled = (each for each in fields["classes"] if each.n)
-            return rule.judge_every("class", {str(each.value): rule.judge_statistics(each) for each in filled})
+            outcomes = {str(group.value): rule.judge_statistics(group) for group in fields["classes"] if group.n}
+            return rule.judge_every("class", outcomes)
         if rule.slopes is not None:
             return rule.judge_statistics(Statistics(**describe(terrain.sketch_of(measured.groups, rule.slopes))))
-        named = (each for each in fields["classes"] if str(each.value) == rule.class_name)
-        found = overall if rule.class_name is None else next(named, None)
-        return rule.absent("class", list(measured.classes)) if found is None else rule.judge_statistics(found)
+        named = (group for group in fields["classes"] if str(group.value) == rule.class_name)
+        errors = overall if rule.class_name is None else next(named, None)
+        return rule.absent("class", list(measured.classes)) if errors is None else rule.judge_statistics(errors)
 
+    def with_proviso(outcome: Outcome) -> Outcome:
+        return outcome.model_copy(update={"note": f"{outcome.note} {circumstances.proviso}".strip()})
+
+    flat = terrain.sketch_of(measured.groups, [0, 1])
     return fields | {
         "exact": measured.exact,
         "overall": overall,
         "confidence": confidence,
         "bootstrap": resampling,
         "histogram": counted,
-        "flat_histogram": histogram(flat.distribution)
-        if (flat := terrain.sketch_of(measured.groups, [0, 1]))
-        else None,
+        "flat_histogram": histogram(flat.distribution) if flat else None,
         "models": models.fit_models(overall, sketch.distribution, counted),
         "normality": models.judge_normality(overall, sketch.distribution),
         "gross_errors": gross.gross_errors(sketch, options.sigma_spec),
         "standards": standards.statements(
             overall, open_ground, vegetated, options.reference_rmse, options.sigma_spec, circumstances
         ),
-        **verdict(
-            [
-                each.model_copy(update={"note": f"{each.note} {circumstances.proviso}".strip()})
-                for each in map(judged, rules)
-            ]
-        ),
+        **verdict([with_proviso(judged(rule)) for rule in rules]),
         "quantile_regression": None,
         "worst_areas": [],
         "quantiles": quantiles_in(sketch, measured.analysis(ByGroups).quantiles),
@@ -88,6 +83,6 @@ def _intervals(measured: Measured, overall: Statistics) -> tuple[Confidence, Boo
     below = blocks.shares_between(-float("inf"), overall.median or 0.0)
     if blocks.model is not None and blocks.model.chance_of_correlation(below) > _SURELY_CORRELATED:
         wider = of_blocks(blocks, measured.overall.distribution, overall)[0]
-        ends = {name: widest(each, wider[name]) for name, each in ends.items()}
+        ends = {name: widest(interval, wider[name]) for name, interval in ends.items()}
         method = method.model_copy(update={"correlated": True})
     return Confidence.of(ends), method

@@ -1,7 +1,5 @@
 """Quantile regression of abs(dh) by linear programming: on classes, on slope, and as a surface (Höhle 5)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,7 +24,7 @@ class ClassQuantile(Record):
 
 
 class QuantileRegression(Record):
-    """Of abs(dh). The line and the surface are fitted to `n` errors, spread over the area."""
+    """A regression of a quantile of abs(dh). The line and the surface are fitted to `n` errors over the area."""
 
     quantile: float
     n: int
@@ -47,24 +45,22 @@ class Sample:
 
 
 def regress(sample: Sample, measured: Measured, quantile: float, drawing: Drawing) -> QuantileRegression:
-    """Also puts the surface into the drawing."""
+    """Fits the quantile by class, by slope and as a surface, which it puts into the drawing."""
     grid = measured.difference.grid
     chosen = np.sort(np.random.default_rng(0).permutation(len(sample.dh))[:_MOST_POINTS])
     sizes, tangents = np.abs(sample.dh[chosen]).astype(np.float64), sample.tangents[chosen]
     share = _surface(grid, sample.columns[chosen], sample.rows[chosen], sizes, quantile, drawing)
     # With one term for each class, the regression's solution is each class's own quantile.
-    by_class = [
-        ClassQuantile(
-            value=value, quantile=sketch.distribution.distances(0).quantile(quantile).value if sketch else None
-        )
-        for value, sketch in measured.classes.items()
-    ]
+    by_class = []
+    for value, sketch in measured.classes.items():
+        own = sketch.distribution.distances(0).quantile(quantile).value if sketch else None
+        by_class.append(ClassQuantile(value=value, quantile=own))
     line = quantile_line(tangents[~np.isnan(tangents)], sizes[~np.isnan(tangents)], quantile)
     return QuantileRegression(quantile=quantile, n=len(chosen), classes=by_class, slope=line, surface_share_below=share)
 
 
 def _surface(grid: Grid, columns: Array, rows: Array, sizes: Array, quantile: float, drawing: Drawing) -> float | None:
-    """Gives the share of the errors that lie under it."""
+    """Fits and draws the surface, and gives the share of the errors that lie under it."""
     if len(sizes) < _LEAST_FOR_A_SURFACE:
         return None
     # Only over the errors: beyond them the surface would be invention.
@@ -101,8 +97,8 @@ def _solve(design: Array, values: Array, quantile: float, penalty: Array | None 
 
 
 def quantile_line(x: Array, values: Array, quantile: float) -> Line:
-    found = _solve(np.column_stack([np.ones_like(x), x]), values, quantile) if len(np.unique(x)) > 2 else None
-    return Line(a=None, b=None) if found is None else Line(a=found[0], b=found[1])
+    terms = _solve(np.column_stack([np.ones_like(x), x]), values, quantile) if len(np.unique(x)) > 2 else None
+    return Line(a=None, b=None) if terms is None else Line(a=terms[0], b=terms[1])
 
 
 def _basis(positions: Array) -> Array:
@@ -121,8 +117,8 @@ def _fit_surface(x: Array, y: Array, values: Array, quantile: float) -> Array | 
     penalty = np.vstack([*bends, 0.05 * np.kron(first, same), 0.05 * np.kron(same, first)])
     # In step with the noise of the loss, which grows as the root of the number of points.
     weight = max(0.05 * np.sqrt(len(values) * quantile * (1 - quantile)), 0.3)
-    found = _solve(design, values, quantile, weight * penalty)
-    return None if found is None else found.reshape(_SPLINES, _SPLINES)
+    coefficients = _solve(design, values, quantile, weight * penalty)
+    return None if coefficients is None else coefficients.reshape(_SPLINES, _SPLINES)
 
 
 def _on_lattice(coefficients: Array, x: Array, y: Array) -> Array:

@@ -91,20 +91,17 @@ class Assessment(Judged):
         return f"{self.sign} in metres: n {self.overall.n:,}, {figures}"
 
     def _features(self, name: str) -> FeatureTable | None:
-        return (
-            FeatureTable.of_records(self.worst_areas, self.grid.wkt)
-            if name == "worst_areas" and self.worst_areas
-            else super()._features(name)
-        )
+        if name == "worst_areas" and self.worst_areas:
+            return FeatureTable.of_records(self.worst_areas, self.grid.wkt)
+        return super()._features(name)
 
     def _write_extras(self, folder: Path) -> None:
         crs = self.grid.wkt or ""
         for name, file, bands in (("map", ACCURACY_MAP, MAP_BANDS), ("surface", QUANTILE_SURFACE, ("quantile",))):
             if name in self._drawing:
                 grid, values = self._drawing.raster(name, crs)
-                with writers.geotiff(
-                    folder / file, writers.Content(grid, bands, "" if name == "map" else "m", values.dtype.name)
-                ) as write:
+                content = writers.Content(grid, bands, "" if name == "map" else "m", values.dtype.name)
+                with writers.geotiff(folder / file, content) as write:
                     write(grid.window, values)
         if self.worst_areas:
             FeatureTable.of_records(self.worst_areas, crs).write(folder / WORST_AREAS, "Polygon")
@@ -115,15 +112,10 @@ def _map_dataset(result: Assessment) -> xr.Dataset:
     import xarray as xr
 
     grid, bands = result._drawing.raster("map", result.grid.wkt or "")
-    variables = {
-        name: (
-            ("y", "x"),
-            band.copy(),
-            {"units": "1" if name in ("n", "gross_fraction") else "m"},
-            {"grid_mapping": "spatial_ref"},
-        )
-        for name, band in zip(MAP_BANDS, bands, strict=True)
-    }
+    variables = {}
+    for name, band in zip(MAP_BANDS, bands, strict=True):
+        units = "1" if name in ("n", "gross_fraction") else "m"
+        variables[name] = ("y", "x"), band.copy(), {"units": units}, {"grid_mapping": "spatial_ref"}
     return xr.Dataset(variables, writers.coordinates(grid), result._attributes)
 
 
@@ -150,7 +142,7 @@ def _breakdown(breakdown: Breakdown, taken: Sequence[Any]) -> xr.DataArray:
 
 
 def _statistics_dataset(result: Assessment) -> xr.Dataset:
-    """With the map, if it has one."""
+    """The statistics as a Dataset, with the accuracy map if the result has one."""
     import xarray as xr
 
     dataset = _map_dataset(result) if "map" in result._drawing else xr.Dataset(attrs=result._attributes)

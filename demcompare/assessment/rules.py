@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from demcompare.errors import InputError
@@ -17,12 +17,7 @@ from demcompare.stats.statistics import Statistics
 FIGURES = tuple(name for name in Statistics.model_fields if name != "error_bound")
 RASTER_FIGURES = (*FIGURES, "coverage")
 EVERY = "*"
-_OPERATORS: dict[str, Callable[[float, float], bool]] = {
-    "<=": operator.le,
-    ">=": operator.ge,
-    "<": operator.lt,
-    ">": operator.gt,
-}
+_OPERATORS = {"<=": operator.le, ">=": operator.ge, "<": operator.lt, ">": operator.gt}
 _RULE = re.compile(
     r"(?:(?P<scope>class|site|slope|tile)\[(?P<which>.+)\]\.)?(?P<absolute>abs\()?(?P<figure>[\w.]+)(?(absolute)\))"
     r" *(?P<operator><=|>=|<|>) *(?P<limit>[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]{1,2})?)",
@@ -76,7 +71,7 @@ class Requirement:
         scope = (parts["scope"] or "").lower()
         which = unicodedata.normalize("NFC", parts["which"].strip()) if scope in ("class", "site") else None
         slopes = _slope_classes(text, parts["which"]) if scope == "slope" else None
-        if scope and figure in figures and figure in ("coverage", "cell_size"):
+        if scope and figure in ("coverage", "cell_size"):
             raise InputError(f"--require {text!r}: {figure} is a figure of the whole. Write it without {scope}[...].")
         if scope == "tile" and parts["which"].strip() != EVERY:
             raise InputError(f"--require {text!r} names one tile, but a rule holds for all of them. Write tile[*].")
@@ -102,45 +97,44 @@ class Requirement:
         return self.judge(getattr(errors, self.figure), getattr(errors.error_bound, self.figure, 0.0))
 
     def judge_every(self, kind: str, outcomes: Mapping[str, Outcome]) -> Outcome:
-        """From the rule's outcome for each class, site or tile that has errors."""
+        """Joins the rule's outcomes for each class, site or tile that has errors into one."""
         if not outcomes:
             return Outcome(rule=self.text, value=None, passed=False, note=f"No {kind} has any errors to judge.")
-        values = [each.value for each in outcomes.values() if each.value is not None]
+        values = [outcome.value for outcome in outcomes.values() if outcome.value is not None]
         worst_value = (max if self.operator.startswith("<") else min)(values, default=None)
-        failing = [name for name, each in outcomes.items() if not each.passed]
-        named = ", ".join(failing[:10]) + f" and {len(failing) - 10:,} more" * (len(failing) > 10)
-        doubt = next((each.note for each in outcomes.values() if each.note), "")
+        failing = [name for name, outcome in outcomes.items() if not outcome.passed]
+        named = ", ".join(failing[:10]) + (f" and {len(failing) - 10:,} more" if len(failing) > 10 else "")
+        doubt = next((outcome.note for outcome in outcomes.values() if outcome.note), "")
         note = f"It fails for {len(failing):,} of {len(outcomes):,}: {named}. {doubt}".strip() if failing else ""
         return Outcome(rule=self.text, value=worst_value, passed=not failing, note=note, failing=failing)
 
 
 def rule_in_words(text: str, value: float | None = None) -> tuple[str, str]:
-    """What it asks, and this value of its figure. What is no rule, such as the name of a standard, stays as it is."""
+    """What a rule asks, and this value of its figure, in words. The name of a standard stays as it is."""
     evidence, _, rest = text.strip().partition(".")
     source = {"reference": " against the reference", "checkpoints": " at the checkpoints"}.get(evidence.lower(), "")
     if (parts := _RULE.fullmatch(rest if source else text.strip())) is None:
         return f"The standard {text} must be met", "" if value is None else f"RMSE {value:.4g} m"
     *axis, figure = parts["figure"].lower().split(".")
-
     limit = float(parts["limit"])
 
     def amount(number: float) -> str:
-        scale, unit = (100, "%") if figure == "coverage" else (1, " m" * (figure not in _SHAPES))
+        scale, unit = (100, "%") if figure == "coverage" else (1, "" if figure in _SHAPES else " m")
         # With digits enough that a value never looks equal to a limit that it misses.
-        digits = next((each for each in range(4, 12) if number != limit != float(f"{number:.{each}g}")), 10)
+        digits = next((count for count in range(4, 12) if number != limit != float(f"{number:.{count}g}")), 10)
         return f"{number:,.0f}" if figure == "n" else f"{scale * number:.{digits}g}{unit}"
 
     name = " ".join([*axis, _FIGURES_IN_WORDS.get(figure, figure.upper() if figure not in _SHAPES else figure)])
     scope, which, where = (parts["scope"] or "").lower(), (parts["which"] or "").strip(), ""
     if scope == "slope":
-        low, _, high = (each.strip(" %") for each in which.partition(":"))
-        where = f" on slopes from {low or 0}%" + f" to {high}%" * bool(high)
+        low, _, high = (end.strip(" %") for end in which.partition(":"))
+        where = f" on slopes from {low or 0}%" + (f" to {high}%" if high else "")
     elif scope:
         where = f" in every {scope}" if which == EVERY else f" in {scope} {which}"
     relation = {"<=": "at most", "<": "under", ">=": "at least", ">": "over"}[parts["operator"]]
-    subject = f"The {'size of the ' * bool(parts['absolute'])}{name}{source}"
+    subject = f"The {'size of the ' if parts['absolute'] else ''}{name}{source}"
     asked = f"{subject} must be {relation} {amount(limit)}{where}"
-    return asked, "" if value is None else amount(value) + " at worst" * (which == EVERY)
+    return asked, "" if value is None else amount(value) + (" at worst" if which == EVERY else "")
 
 
 def _slope_classes(text: str, span: str) -> range:

@@ -23,7 +23,7 @@ class Circumstances:
 
     from_raster: bool
     square_km: float
-    """Of the DEM's tiles."""
+    """The area of the DEM's tiles."""
     trimmed: int | None = None
     """The errors beyond --max-dh; None without that flag."""
     corrected: bool = False
@@ -32,7 +32,7 @@ class Circumstances:
 
     @property
     def proviso(self) -> str:
-        """For the note of every rule."""
+        """The sentences that are added to the note of every rule."""
         sentences = {
             "After the ground filter.": self.filtered,
             "After the correction.": self.corrected,
@@ -42,7 +42,7 @@ class Circumstances:
 
     @property
     def changes(self) -> str:
-        """In words; empty for the DEM as delivered."""
+        """What was done to the DEM or its errors, in words. It is empty for the DEM as delivered."""
         made = {
             "the ground filter": self.filtered,
             "a correction": self.corrected,
@@ -91,7 +91,7 @@ class Standards(Record):
 
 
 def checkpoints_for(square_km: float) -> int:
-    """Ten more for each 1,000 km² after the first."""
+    """The checkpoints that an area calls for: 30, and ten more for each 1,000 km² after the first."""
     return min(_LEAST_CHECKPOINTS + 10 * max(math.ceil(square_km / 1000) - 1, 0), _MOST_CHECKPOINTS)
 
 
@@ -111,7 +111,7 @@ def statements(
             f"No statement is made: the survey (RMSE {100 * survey_rmse:g} cm) is less than twice as accurate as the "
             f"{100 * sigma_spec:g} cm class"
         )
-    caveats = ["A raster is no checkpoint survey, which the standard asks for"] * circumstances.from_raster
+    caveats = ["A raster is no checkpoint survey, which the standard asks for"] if circumstances.from_raster else []
     accuracy = 1.96 * (overall.rmse or 0.0)
     tested = (
         f"Tested {accuracy:.3f} m vertical accuracy at the 95% confidence level, if the errors are normal and unbiased"
@@ -151,14 +151,13 @@ def _asprs(
     doubts = _to_investigate(open_ground, sigma_spec) if sigma_spec and n else []
     area = f"{circumstances.square_km:,.0f}" if circumstances.square_km >= 10 else f"{circumstances.square_km:.2g}"
     included = "and the survey's own error" if survey_rmse else "without the survey's own"
+    outcome = "met" if passed else "not met"
     sentences = [
         refusal,
         f"RMSE on open ground is {100 * rmse:.2f} cm, from {n:,} errors {included}" if n else "There is no open ground",
         "" if enough else f"The standard asks for at least {_LEAST_CHECKPOINTS} checkpoints",
         f"An area of {area} km\u00b2 calls for {wanted} checkpoints" if wanted else "",
-        ""
-        if passed is None
-        else f"The {100 * (sigma_spec or 0):g} cm accuracy class is {'met' if passed else 'not met'}",
+        "" if passed is None else f"The {100 * (sigma_spec or 0):g} cm accuracy class is {outcome}",
         _unchecked(survey_rmse),
         *(f"To be investigated: {doubt}" for doubt in doubts),
         "" if vegetated.le95 is None else f"On vegetated ground LE95 is {100 * vegetated.le95:.2f} cm",
@@ -181,11 +180,11 @@ def _asprs(
 
 def _to_investigate(errors: Statistics, accuracy_class: float) -> list[str]:
     mean, largest = errors.mean or 0.0, max(errors.min or 0.0, errors.max or 0.0, key=abs)
-    found = {
+    doubts = {
         f"the mean error of {100 * mean:+.2f} cm is over 25% of the class": abs(mean) > accuracy_class / 4,
         f"the largest error, {100 * largest:+.1f} cm, is over three times the class": abs(largest) > 3 * accuracy_class,
     }
-    return [doubt for doubt, holds in found.items() if holds]
+    return [doubt for doubt, holds in doubts.items() if holds]
 
 
 def _usgs(open_ground: Statistics, survey_rmse: float | None, refusal: str, caveats: Sequence[str]) -> Usgs:
@@ -199,5 +198,5 @@ def _usgs(open_ground: Statistics, survey_rmse: float | None, refusal: str, cave
     unproven = [level for level in within if _too_weak(survey_rmse or 0.0, USGS_RMSE[level])]
     levels = [level for level in within if level not in unproven]
     met = f"The vertical RMSE on open ground meets {', '.join(levels) or 'no quality level'}"
-    weak = f"The survey is less than twice as accurate as {', '.join(unproven)}, and cannot show it" * bool(unproven)
+    weak = f"The survey is less than twice as accurate as {', '.join(unproven)}, and cannot show it" if unproven else ""
     return Usgs(levels_met=levels, statement=_text(met, weak, _unchecked(survey_rmse), *caveats))

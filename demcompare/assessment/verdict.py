@@ -15,12 +15,12 @@ class Judged(Result):
         return super().__str__() + self._rules_in_brief()
 
     def _rules_in_brief(self) -> str:
-        unmet = sum(not each.passed for each in self.requirements)
-        return (
-            f"; {unmet} of {len(self.requirements)} rules NOT met" if unmet else "; rules met" * bool(self.requirements)
-        )
+        unmet = sum(not outcome.passed for outcome in self.requirements)
+        if unmet:
+            return f"; {unmet} of {len(self.requirements)} rules NOT met"
+        return "; rules met" if self.requirements else ""
 
 
 def verdict(outcomes: list[Outcome]) -> dict[str, Any]:
     """The fields of `Judged`."""
-    return {"requirements": outcomes, "accepted": all(each.passed for each in outcomes) if outcomes else None}
+    return {"requirements": outcomes, "accepted": all(outcome.passed for outcome in outcomes) if outcomes else None}

@@ -15,18 +15,18 @@ _LOW_COVERAGE = 0.9
 
 
 def about_acceptance(errors: Statistics, classes: Sequence[ClassStatistics], options: Acceptance) -> list[Notice]:
-    found, names = {}, [str(each.value) for each in classes]
+    messages, names = {}, [str(group.value) for group in classes]
     if options.reference_rmse is not None and 3 * options.reference_rmse > (errors.rmse or 0):
-        found["weak-reference"] = (
+        messages["weak-reference"] = (
             f"The reference (RMSE {options.reference_rmse:g} m) is not three times as accurate as the result "
             f"({errors.rmse:.3f} m), so its own errors inflate the figures."
         )
     if absent := [str(name) for name in options.vegetated if str(name) not in names]:
-        found["unknown-class"] = (
+        messages["unknown-class"] = (
             f"--vegetated names {', '.join(absent)}, but the classes are: {', '.join(names[:50]) or 'none'}."
         )
-    alike = similar_names([each.value for each in classes if isinstance(each.value, str)], "classes")
-    return [*notices_of(found), *alike]
+    alike = similar_names([group.value for group in classes if isinstance(group.value, str)], "classes")
+    return [*notices_of(messages), *alike]
 
 
 def similar_names(names: Sequence[str], what: str) -> list[Notice]:
@@ -36,7 +36,7 @@ def similar_names(names: Sequence[str], what: str) -> list[Notice]:
 
 
 def unclassified(errors: Statistics, classes: Sequence[ClassStatistics], what: str) -> list[Notice]:
-    count = errors.n - sum(each.n for each in classes)
+    count = errors.n - sum(group.n for group in classes)
     message = (
         f"{count:,} of the {errors.n:,} {what} have no class. They count overall and as open ground, but no rule on a "
         "class sees them."
@@ -50,7 +50,7 @@ def _look_alike(names: Sequence[str]) -> str:
     for name in names:
         bare = "".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".,;")
         spellings.setdefault(bare, []).append(repr(name))
-    return next((" and ".join(each) for each in spellings.values() if len(each) > 1), "")
+    return next((" and ".join(variants) for variants in spellings.values() if len(variants) > 1), "")
 
 
 def low_coverage(coverage: float | None) -> list[Notice]:
@@ -64,12 +64,12 @@ def low_coverage(coverage: float | None) -> list[Notice]:
 
 
 def percent(share: float) -> str:
-    """Never 100% for less than all."""
+    """A share as a percentage, which is never rounded up to 100%."""
     return "100%" if share == 1 else f"{min(share, 0.9999):.{1 + (share > 0.99)}%}"
 
 
 def absent_classes(rules: Sequence[Requirement], layer: OpenedLayer | None) -> list[Notice]:
-    """As far as that is known without reading a cell: polygons list their classes, and a raster's are numbers."""
+    """Warns of rules on absent classes without reading a cell: polygons list theirs, and a raster's are numbers."""
     if layer is None:
         return []
     named = dict.fromkeys(rule.class_name for rule in rules if rule.class_name not in (None, EVERY))

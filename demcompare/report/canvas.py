@@ -1,7 +1,5 @@
 """Draws any `Chart`, `Map` or `Picture` with Matplotlib, in the look that all figures share."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -51,7 +49,7 @@ def is_polar(drawn: Chart | Map | Picture) -> bool:
 
 
 def draw_on(ax: Axes | None, drawn: Chart | Map | Picture, inches: tuple[float, float]) -> Axes:
-    """Without axes, on a new figure of this size."""
+    """Draws on the axes, or if there are none, on a new figure of this size."""
     with mpl.rc_context(STYLE):
         if ax is None:
             from matplotlib import pyplot
@@ -70,9 +68,7 @@ def _draw_series(series: Series, ax: Axes, turn: float = 1.0) -> None:
     named: dict[str, Any] = {"color": series.colour, "label": series.label or None}
     line: dict[str, Any] = named | {"linestyle": series.line, "linewidth": series.width}
     if series.kind == "steps":
-        area: dict[str, Any] = (
-            {"fill": True, "alpha": series.opacity} if series.opacity else {"linewidth": series.width}
-        )
+        area: Any = {"fill": True, "alpha": series.opacity} if series.opacity else {"linewidth": series.width}
         ax.stairs(series.y, series.x, **named | area)
     elif series.kind == "bars":
         ax.barh(series.y, series.x, 0.6, **named)
@@ -127,7 +123,7 @@ def _draw_polar(chart: Chart, ax: Axes) -> None:
 
 
 def draw_map(view: Map, ax: Axes) -> None:
-    """Every layer in its order, with a colour bar for a scale and one legend for all kinds."""
+    """Draws every layer in its order, with a colour bar for a scale and one legend for all kinds."""
     _frame(ax, view.bounds, view.crs)
     over_raster = any(isinstance(layer, RasterLayer) for layer in view.layers)
     if view.relief:
@@ -160,7 +156,7 @@ def draw_picture(picture: Picture, ax: Axes) -> None:
 
 
 def _frame(ax: Axes, bounds: Sequence[float], crs: str) -> None:
-    """Limits, true proportions and labels. A long, thin area is stretched, and says so."""
+    """Sets the limits, true proportions and labels. A long, thin area is stretched, and its title says so."""
     west, south, east, north = bounds
     across, up = ground.metres_per_unit_at(crs, (west + east) / 2, (south + north) / 2)
     shape = (north - south) * up / ((east - west) * across)
@@ -174,13 +170,11 @@ def _frame(ax: Axes, bounds: Sequence[float], crs: str) -> None:
         names = (f"Easting ({unit})", f"Northing ({unit})")
     ax.set(xlabel=names[0], ylabel=names[1])
     if stretch != 1:
-        ax.set_title(
-            f"Drawn {max(stretch, 1 / stretch):.0f} times too {'tall' if stretch > 1 else 'wide'}", fontsize=8.5
-        )
+        direction = "tall" if stretch > 1 else "wide"
+        ax.set_title(f"Drawn {max(stretch, 1 / stretch):.0f} times too {direction}", fontsize=8.5)
     for axis, share in ((ax.xaxis, 1 / (shape * stretch)), (ax.yaxis, shape * stretch)):
-        axis.set_major_locator(
-            ticker.MaxNLocator(4 if share > 0.8 else 2 if share > 0.3 else 1, steps=[1, 2, 5], min_n_ticks=1)
-        )
+        most_steps = 4 if share > 0.8 else 2 if share > 0.3 else 1
+        axis.set_major_locator(ticker.MaxNLocator(most_steps, steps=[1, 2, 5], min_n_ticks=1))
         axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value / divisor:.10g}"))
     ax.tick_params(labelsize=8)
     ax.spines[:].set_visible(True)
@@ -199,9 +193,8 @@ def _draw_raster(ax: Axes, view: Map, layer: RasterLayer) -> Iterator[tuple[str,
     grid, (values, known) = view.cells(layer.grid, shown, known)
     known, drawn = known > 0, ~np.isnan(values)
     if isinstance(scale := layer.colours, Scale):
-        paints = ScalarMappable(
-            colors.Normalize(scale.low, scale.high), colors.LinearSegmentedColormap.from_list("", scale.palette)
-        )
+        palette = colors.LinearSegmentedColormap.from_list("", scale.palette)
+        paints = ScalarMappable(colors.Normalize(scale.low, scale.high), palette)
         pixels, blank = paints.to_rgba(values), NO_DATA
         _colour_bar(ax, paints, f"{layer.quantity or layer.name} ({scale.unit})", "both" if scale.low < 0 else "max")
     else:
@@ -261,10 +254,8 @@ def _draw_points(ax: Axes, view: Map, layer: FeatureLayer, *, over_raster: bool)
             _draw_arrows(ax, points[own], arrows[0][own], arrows[1], kind.colour)
         elif arrows or (layer.crosses and kind.stressed):
             halo = [patheffects.withStroke(linewidth=2.4, foreground=WHITE)]
-            yield (
-                kind.name,
-                ax.plot(*points[own].T, "x", color=kind.colour, ms=5, mew=1.3, path_effects=halo, zorder=4)[0],
-            )
+            crosses = ax.plot(*points[own].T, "x", color=kind.colour, ms=5, mew=1.3, path_effects=halo, zorder=4)
+            yield kind.name, crosses[0]
         else:
             are_dots |= own
             yield kind.name, lines.Line2D([], [], ls="", marker="o", color=kind.colour, ms=5.3, mec=DARK, mew=0.4)
@@ -280,18 +271,17 @@ def _draw_points(ax: Axes, view: Map, layer: FeatureLayer, *, over_raster: bool)
 
 
 def _draw_arrows(ax: Axes, points: Array, vectors: Array, typical: float, colour: str) -> None:
-    """The more there are, the shorter. The key above the map gives the scale."""
+    """The more arrows there are, the shorter they are drawn. The key above the map gives the scale."""
     share = float(np.clip(0.38 / len(points) ** 0.5, 0.02, 0.1))
-    drawn = ax.quiver(
-        *points.T, *vectors.T, color=colour, scale=1 / share, scale_units="width", width=0.004 + share / 25
-    )
+    width = 0.004 + share / 25
+    drawn = ax.quiver(*points.T, *vectors.T, color=colour, scale=1 / share, scale_units="width", width=width)
     ax.quiverkey(drawn, 0.15 + share, 1.04, 1, f"{typical:g} m", labelpos="E")
     # A title keeps room for the key.
     ax.set_title(" ", loc="left")
 
 
 def _draw_labels(ax: Axes, labels: Sequence[tuple[float, float, str]]) -> None:
-    """Each just off its place, unless it would cover an earlier one."""
+    """Puts each label just off its place, unless it would cover an earlier one."""
     ax.apply_aspect()
     taken: list[transforms.Bbox] = []
     box = {"boxstyle": "round,pad=0.2", "facecolor": WHITE, "edgecolor": DARK, "linewidth": 0.4}

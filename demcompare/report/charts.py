@@ -1,7 +1,5 @@
 """A chart as plain data. The page draws it as SVG, and `demcompare.plots` with Matplotlib, which is slow to load."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -21,7 +19,7 @@ class Axis:
     """An end that is None follows the data. `low` may be the greater."""
     logarithmic: bool = False
     names: Sequence[str] = ()
-    """Of the positions 0, 1, 2 and so on, in the place of numbers."""
+    """The labels of the positions 0, 1, 2 and so on, in the place of numbers."""
     whole_numbers: bool = False
 
 
@@ -37,7 +35,7 @@ class Series:
     marker: Literal["", "dot", "circle", "ring", "diamond", "triangle"] = ""
     width: float = 1.4
     opacity: float = 0.0
-    """Of the area under steps. Without any, they are a line."""
+    """The opacity of the area under steps. At 0 the steps are drawn as a line."""
     reach: Array | None = None
     on_the_right: bool = False
 
@@ -48,7 +46,7 @@ class Chart:
     y: Axis
     right: Axis | None = None
     polar: bool = False
-    """If so, x is the place among its `names`, clockwise from the top."""
+    """In a polar chart, x is the place among the axis's `names`, clockwise from the top."""
     series: list[Series] = field(default_factory=list)
 
     def _add(self, kind: Any, x: Any, y: Any, colour: str, label: str, **style: Any) -> None:
@@ -77,12 +75,12 @@ class Chart:
 
 
 def rows_named(names: Sequence[object], label: str = "", least: int = 0) -> Axis:
-    """The first at the top."""
+    """An axis with a row for each name, the first at the top."""
     return Axis(label, max(len(names), least) - 0.4, -0.6, names=[str(name)[:24] for name in names])
 
 
 def numbers(values: Any) -> Array:
-    """None becomes NaN."""
+    """The values as an array of floats, in which None becomes NaN."""
     return np.array(values, float, ndmin=1)
 
 

@@ -4,16 +4,8 @@ import numpy as np
 
 from demcompare.arrays import Array
 
-# Okabe and Ito's.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = (
-    "#0072b2",
-    "#e69f00",
-    "#009e73",
-    "#d55e00",
-    "#cc79a7",
-    "#56b4e9",
-    "#f0e442",
-)
+_OKABE_ITO = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#f0e442")
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = _OKABE_ITO
 WHITE, GREY, DARK, BLACK = "#ffffff", "#b8bec6", "#444444", "#000000"
 NO_DATA = "#a9b5a5"
 
@@ -37,20 +29,19 @@ RISING = ("#440154", "#472d7b", "#3b528b", "#2c728e", "#21918c", "#28ae80", "#5e
 
 
 def rgb(colour: str) -> Array:
-    """From 0 to 1."""
+    """The red, green and blue of a colour, each from 0 to 1."""
     return np.frombuffer(bytes.fromhex(colour[1:]), np.uint8) / 255
 
 
 def painted(shares: Array, palette: tuple[str, ...]) -> Array:
-    """With one more axis, of red, green and blue. Shares beyond 0 and 1 get the colours of the ends."""
+    """The colour of each share, along a new last axis. Shares beyond 0 and 1 get the colours of the ends."""
     stops = np.linspace(0, 1, len(palette))
     return np.stack([np.interp(shares, stops, channel) for channel in np.transpose([*map(rgb, palette)])], axis=-1)
 
 
 def distinct(count: int) -> list[str]:
-    """Beyond seven they repeat, darker each time."""
-    first = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW)
-    tones = (rgb(first[index % 7]) * 0.62 ** (index // 7) for index in range(count))
+    """Colours for so many kinds. Beyond seven they repeat, darker each time."""
+    tones = (rgb(_OKABE_ITO[index % 7]) * 0.62 ** (index // 7) for index in range(count))
     return ["#" + bytes(np.round(255 * tone).astype(np.uint8)).hex() for tone in tones]
 
 

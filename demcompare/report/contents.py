@@ -1,7 +1,5 @@
 """What a page has, apart from its charts. Each workflow registers that of its own results with `contents`."""
 
-from __future__ import annotations
-
 import functools
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -33,14 +31,14 @@ class Contents:
     tables: Sequence[Table]
     convention: str = ""
     pictures: Mapping[str, Iterable[Picture]] = field(default_factory=dict)
-    """By section."""
+    """The pictures of each section, by its title."""
     appendices: Mapping[str, Result] = field(default_factory=dict)
     """Results within this one, whose sections follow under these titles."""
     map: Callable[[], Map | None] = lambda: None
     judges: bool = False
     """Whether a reader might take the page for a verdict, though no rule was set."""
     options: Mapping[str, object] = field(default_factory=dict)
-    """Those of its command that the result's settings do not hold, for the line that repeats the run."""
+    """The options that the result's settings do not hold, for the line that repeats the run."""
 
 
 def short_name(path: str) -> str:

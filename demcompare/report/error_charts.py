@@ -42,11 +42,8 @@ def _curve(
 ) -> None:
     if location is not None and scale:
         fine, (text, colour) = np.linspace(edges[0], edges[-1], 401), _CURVES[name]
-        drawn.line(
-            (fine[1:] + fine[:-1]) / 2,
-            densities(name, location, scale, fine),
-            **{"colour": colour, "label": text} | style,
-        )
+        middles = (fine[1:] + fine[:-1]) / 2
+        drawn.line(middles, densities(name, location, scale, fine), **{"colour": colour, "label": text} | style)
 
 
 def _with_models(result: Assessment) -> Chart:
@@ -152,9 +149,8 @@ def bootstrap(result: Assessment) -> Chart:
     for name, text, colour in (("std", "std", RED), ("mad", "MAD", BLUE)):
         spread, value = getattr(result.bootstrap, name), getattr(result.overall, name)
         if max(spread.counts) < sum(spread.counts):
-            drawn.steps(
-                spread.counts, 100 * (np.array(spread.edges) / value - 1), colour, f"{text} = {value:.3g} m", 0.55
-            )
+            departures = 100 * (np.array(spread.edges) / value - 1)
+            drawn.steps(spread.counts, departures, colour, f"{text} = {value:.3g} m", 0.55)
     return drawn
 
 
@@ -243,9 +239,8 @@ def slopes(result: Assessment) -> Chart:
 
 def _by_group(groups: Sequence[tuple[object, Statistics]], label: str) -> Chart:
     least = sorted((group.n for _, group in groups), reverse=True)[:_MOST_CLASSES][-1]
-    names, shown = zip(
-        *[(name, group) for name, group in groups if group.n >= max(least, 1)][:_MOST_CLASSES], strict=True
-    )
+    largest = [(name, group) for name, group in groups if group.n >= max(least, 1)]
+    names, shown = zip(*largest[:_MOST_CLASSES], strict=True)
     drawn, rows = Chart(Axis("dh (m)"), rows_named(names, label)), range(len(shown))
     drawn.vertical(0)
     drawn.spans(column(shown, "median"), column(shown, "nmad"), rows, BLUE)

@@ -58,15 +58,12 @@ def _square_layers(result: Assessment, most_squares: float = math.inf) -> Iterat
 
 
 def _worst_of_neighbours(grid: Grid, bands: Array, factor: int) -> tuple[Grid, Array]:
-    """Of each `factor` by `factor` squares, the one with the highest LE95."""
+    """Coarsens the map: of each `factor` by `factor` squares, the one with the highest LE95 is kept."""
     coarse = grid.coarsened(factor)
     padded = np.full((len(bands), *np.multiply(coarse.shape, factor)), np.nan, np.float32)
     padded[:, : grid.shape[0], : grid.shape[1]] = bands
-    grouped = (
-        padded.reshape(len(bands), coarse.shape[0], factor, -1, factor)
-        .swapaxes(2, 3)
-        .reshape(len(bands), *coarse.shape, -1)
-    )
+    split = padded.reshape(len(bands), coarse.shape[0], factor, -1, factor)
+    grouped = split.swapaxes(2, 3).reshape(len(bands), *coarse.shape, -1)
     worst = np.nan_to_num(grouped[3], nan=-1).argmax(axis=-1)
     return coarse, np.take_along_axis(grouped, worst[None, ..., None], -1)[..., 0]
 
@@ -84,9 +81,8 @@ def _surface_layers(result: Assessment) -> Iterator[RasterLayer]:
             values = np.where(values_at(squares, bands[0], *centres) == 0, np.nan, values)
     share = f"{100 * result.settings['quantile']:g}%"
     caption = f"A smooth surface under which {share} of the errors' sizes lie: a broad trend, and no measurement."
-    yield RasterLayer(
-        "Quantile surface", caption, grid, values, scale, fitted=True, quantity=f"{share} quantile of abs(dh)"
-    )
+    quantity = f"{share} quantile of abs(dh)"
+    yield RasterLayer("Quantile surface", caption, grid, values, scale, fitted=True, quantity=quantity)
 
 
 _BANDS = {"LE95": "LE95 by square", "NMAD": "NMAD by square", "median": "Median by square"}

@@ -14,7 +14,7 @@ from demcompare.results.base import Result
 
 
 def save_figures(result: Result, folder: Path, kind: str, prefix: str = "") -> None:
-    """Those of a result within this one have the name of its field as their prefix."""
+    """Saves each figure as a file. Those of a result within this one have its field's name as their prefix."""
     folder.mkdir(exist_ok=True)
     appendices = contents(result).appendices.values()
     for field, inner in result:

@@ -27,19 +27,19 @@ class PlotFunction(Protocol):
 @dataclass(frozen=True)
 class Figure:
     declare: Callable[..., Drawn | None]
-    """Of a result and one set of choices. It gives None if the result has no data for it."""
+    """Takes a result and one set of choices, and gives what to draw, or None if the result has no data for it."""
     kind: type
-    """Of the results that have it."""
+    """The class of the results that have this figure."""
     caption: str
     section: str = ""
-    """Empty for a map, which the page has among its layers or pictures."""
+    """The section of the page. It is empty for a map, which the page has among its layers or pictures."""
     title: str = ""
     """A format string, which is given the choices."""
     when: Callable[[Any], object] = lambda result: True
     each: Callable[[Any], Iterable[Choices]] = lambda result: [{}]
-    """One set of choices for each form of it."""
+    """Gives one set of choices for each form of the figure."""
     place: int = 0
-    """In its section: lower comes first."""
+    """Its place in its section: lower comes first."""
     inches: tuple[float, float] = (5.2, 3.9)
 
     @property
@@ -47,7 +47,7 @@ class Figure:
         return self.declare.__name__
 
     def forms(self, result: Result, chosen: Choices | None = None) -> Iterator[tuple[Choices, Drawn]]:
-        """Those that the result has the data for, and that agree with what was chosen."""
+        """The forms that the result has the data for, and that agree with what was chosen."""
         for choices in self.each(result) if isinstance(result, self.kind) and self.when(result) else ():
             if (chosen or {}).items() <= choices.items() and (drawn := self.declare(result, **choices)) is not None:
                 yield choices, drawn
@@ -64,12 +64,12 @@ def figures_in_order() -> list[Figure]:
 def chart(
     kind: type, section: str, title: str, caption: str, **conditions: Any
 ) -> Callable[[Callable[..., Chart]], PlotFunction]:
-    """For a function of a result that gives a `Chart`. The conditions are the last fields of `Figure`."""
+    """Declares a function of a result that gives a `Chart`. The conditions are the last fields of `Figure`."""
     return lambda declare: _listed(Figure(declare, kind, caption, section, title, **conditions))
 
 
 def still_map(kind: type, caption: str, **conditions: Any) -> Callable[[Callable[..., Drawn | None]], PlotFunction]:
-    """For a function of a result that selects some of the page's layers, or one of its pictures."""
+    """Declares a function of a result that selects some of the page's layers, or one of its pictures."""
     return lambda declare: _listed(Figure(declare, kind, caption, **conditions))
 
 

@@ -22,7 +22,7 @@ _WARPED_CELLS = 600
 
 @dataclass(frozen=True)
 class Scale:
-    """Values beyond its ends get the ends' colours."""
+    """A colour scale. Values beyond its ends get the ends' colours."""
 
     palette: Sequence[str]
     low: float
@@ -37,22 +37,22 @@ class Kind:
     name: str
     colour: str
     stressed: bool = False
-    """If so, it is drawn boldly and on top. On the page an area is also hatched and named, so it needs no colour."""
+    """A stressed kind is drawn boldly and on top. The page also hatches and names its areas: they need no colour."""
 
 
 @dataclass(frozen=True)
 class RasterLayer:
-    """A map shows one at a time. On the page, a click gives the values of all."""
+    """A raster of a map, which shows one at a time. On the page, a click gives the values of all."""
 
     name: str
     caption: str
     grid: Grid
     values: Array
     colours: Scale | Sequence[Kind] | None
-    """With kinds, the values are their indices. Without any, it is only for clicks."""
+    """With kinds, the values are their indices. With None, the layer is never drawn, and only answers clicks."""
     drawn_where: Array | None = None
     fitted: bool = False
-    """If so, a click gives its value only while it is shown, since that is no measurement."""
+    """A fitted value is no measurement, so a click gives it only while the layer is shown."""
     quantity: str = ""
     """What its colour bar is labelled, if not with its name."""
     void: Array | None = None
@@ -73,7 +73,7 @@ class FeatureLayer:
     shown: bool = True
     """Whether the page opens with it."""
     crosses: bool = False
-    """If so, the points of stressed kinds are crosses."""
+    """Whether the points of stressed kinds are crosses."""
     quantity: str = ""
     """What its kinds are classes of, as the title of a figure's legend."""
 
@@ -110,12 +110,12 @@ class Map:
     """Words at an x and y, the weightiest first, for a figure that cannot be clicked."""
 
     def around(self, x: Array, y: Array, share: float = 0.08) -> Map:
-        """Narrowed to these points and a margin, since they may fill only a corner of the DEM."""
+        """The map narrowed to these points and a margin, since they may fill only a corner of the DEM."""
         margin = share * (max(np.ptp(x), np.ptp(y)) or self.bounds[2] - self.bounds[0])
         return replace(self, bounds=[x.min() - margin, y.min() - margin, x.max() + margin, y.max() + margin])
 
     def positions(self, x: Array, y: Array, crs: str) -> Array:
-        """From another CRS into the map's, as a row for each point."""
+        """Projects points into the map's CRS, and gives a row of x and y for each."""
         if crs and self.crs and not crss.same(crs, self.crs):
             x, y = crss.project(np.asarray(x, float), np.asarray(y, float), crs, self.crs)
         return np.column_stack([crss.unwrapped(np.asarray(x), self.crs, (self.bounds[0] + self.bounds[2]) / 2), y])
@@ -135,11 +135,8 @@ class Map:
         parts, owners = shapely.get_parts(outlines, return_index=True)
         rings, part = shapely.get_rings(shapely.orient_polygons(parts), return_index=True)
         x, y = shapely.get_coordinates(rings).T
-        return (
-            self.positions(x, y, table.crs),
-            np.append(0, np.cumsum(shapely.get_num_coordinates(rings))),
-            owners[part],
-        )
+        starts = np.append(0, np.cumsum(shapely.get_num_coordinates(rings)))
+        return self.positions(x, y, table.crs), starts, owners[part]
 
     def cells(self, grid: Grid, *bands: Array) -> tuple[Grid, Sequence[Array]]:
         """The bands on a grid in the map's CRS: as they are, or else their nearest values."""
@@ -153,7 +150,7 @@ class Map:
 
 
 def values_at(grid: Grid, values: Array, x: Array, y: Array) -> Array:
-    """Of the cells that hold these points; NaN outside the grid."""
+    """The values of the cells that hold these points; NaN outside the grid."""
     columns, rows = grid.transform.invert(x, y)
     inside = (columns >= 0) & (columns < grid.shape[1]) & (rows >= 0) & (rows < grid.shape[0])
     picked = np.full(x.shape, np.nan)

@@ -4,8 +4,6 @@ It is JSON and binary arrays, deflated together and sent as base64. So no text o
 value passes through an image, whose pixels a browser may alter. Positions are from the map's centre, as float32.
 """
 
-from __future__ import annotations
-
 import base64
 import json
 import zlib
@@ -29,7 +27,7 @@ class _Encoder:
         self.origin = np.add(view.bounds[:2], view.bounds[2:]) / 2
 
     def array(self, values: Array, dtype: str) -> list[Any]:
-        """Its type, offset and length. Its bytes are stored by their place in a number, which deflates better."""
+        """Stores an array, and gives its type, offset and length. Its bytes are shuffled, which deflates better."""
         flat = np.ascontiguousarray(values, f"<{dtype}").ravel()
         self.parts.append(flat.view(np.uint8).reshape(-1, flat.itemsize).T.tobytes())
         self._size += flat.nbytes
@@ -104,6 +102,5 @@ def encoded(view: Map, tidy: Callable[[str], str]) -> str:
         ],
     }
     head = json.dumps(described, separators=(",", ":")).encode()
-    return base64.b64encode(
-        zlib.compress(b"".join([len(head).to_bytes(4, "little"), head, *encoder.parts]), 1)
-    ).decode()
+    content = b"".join([len(head).to_bytes(4, "little"), head, *encoder.parts])
+    return base64.b64encode(zlib.compress(content, 1)).decode()

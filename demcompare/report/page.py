@@ -34,7 +34,7 @@ _MOST_FINDINGS = 5
 @dataclass
 class _Section:
     crs: str
-    """Of the places in its tables."""
+    """The CRS of the places in its tables."""
     charts: list[dict[str, Any]] = field(default_factory=list)
     tables: list[Table] = field(default_factory=list)
     pictures: list[Picture] = field(default_factory=list)
@@ -60,15 +60,23 @@ def _sections(result: Result, parts: Contents) -> dict[str, _Section]:
             sections[title].pictures = listed
     for title, result_within in parts.appendices.items():
         inner = _sections(result_within, contents(result_within))
-        sections[title] = replace(
-            inner.pop(SUMMARY, sections[title]), sentences=conclusions(result_within), inner=inner
-        )
+        summary = inner.pop(SUMMARY, sections[title])
+        sections[title] = replace(summary, sentences=conclusions(result_within), inner=inner)
     return dict(sections)
 
 
 def _in_order(sections: dict[str, _Section]) -> dict[str, _Section]:
     titles = sorted(sections, key=lambda title: SECTIONS.index(title if title in SECTIONS else ""))
     return {title: replace(sections[title], inner=_in_order(sections[title].inner)) for title in titles}
+
+
+def _findings(result: Result) -> tuple[list[str], list[str]]:
+    """The findings that open the page, and all further ones that the opening does not already state."""
+    findings = [(finding,) if isinstance(finding, str) else finding for finding in key_findings(result)]
+    texts = [" ".join(finding) for finding in findings]
+    stated = {sentence for finding in findings[:_MOST_FINDINGS] for sentence in finding}
+    further = dict.fromkeys([*texts[_MOST_FINDINGS:], *conclusions(result)])
+    return texts[:_MOST_FINDINGS], [sentence for sentence in further if sentence not in stated]
 
 
 def _place(view: Map | None, place: tuple[float, ...] | None, crs: str) -> str:
@@ -86,14 +94,11 @@ def _file(name: str) -> str:
 def render(result: Result, options: type, title: str | None = None) -> str:
     """`options` is the class of its command's options."""
     parts, names, verdict = contents(result), Names(result), verdict_of(result)
-    view, sections, findings = parts.map(), _sections(result, parts), key_findings(result)
+    view, sections = parts.map(), _sections(result, parts)
+    opening, more = _findings(result)
     if verdict and verdict.rules:
         sections[RULES] = _Section("", tables=[rules_table(verdict.rules)])
-    if more := [
-        sentence
-        for sentence in dict.fromkeys([*findings, *conclusions(result)])
-        if sentence not in " ".join(findings[:_MOST_FINDINGS])
-    ]:
+    if more:
         sections["More findings"] = _Section("", sentences=more)
     if view is not None:
         sections.setdefault(MAPS, _Section(""))
@@ -114,7 +119,7 @@ def render(result: Result, options: type, title: str | None = None) -> str:
         result=result,
         date=date,
         verdict=verdict,
-        findings=findings[:_MOST_FINDINGS],
+        findings=opening,
         summary=sections.pop(SUMMARY, None),
         sections=_in_order({RUN: _Section("")} | sections),
         titles={"open": OPEN, "maps": MAPS, "run": RUN},
@@ -126,9 +131,5 @@ def render(result: Result, options: type, title: str | None = None) -> str:
         glossary=Glossary(),
         style=Markup(_file("page.css")),
         script=Markup(script),
-        script_digest=Markup(_base64(hashlib.sha256(script.encode()).digest())),
+        script_digest=Markup(base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()),
     )
-
-
-def _base64(content: bytes) -> str:
-    return base64.b64encode(content).decode()

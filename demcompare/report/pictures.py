@@ -1,7 +1,5 @@
 """Small images for the page, some of which are also figures."""
 
-from __future__ import annotations
-
 import base64
 import io
 from dataclasses import dataclass
@@ -30,7 +28,7 @@ class Picture:
 
     @property
     def address(self) -> str:
-        """As data within the page, which may have a hundred of the small ones."""
+        """The image as a data URL. Small ones are JPEG, since a page may have a hundred of them."""
         from PIL import Image
 
         kind, options = ("jpeg", {"quality": 80, "subsampling": 0}) if self.text else ("png", {"compress_level": 3})
@@ -47,9 +45,9 @@ def shade(grid: Grid, heights: Array, gain: float | None = None) -> Array:
     south, east = np.gradient(heights.astype(float), down, across)
     steepness = np.hypot(east, south)
     # Gentle relief is exaggerated until it shows.
-    gain = gain or 0.5 / max(
-        float(np.quantile(steepness[~np.isnan(steepness)], 0.9)) if np.isfinite(steepness).any() else 1, 0.02
-    )
+    if not gain:
+        steep = float(np.quantile(steepness[~np.isnan(steepness)], 0.9)) if np.isfinite(steepness).any() else 1
+        gain = 0.5 / max(steep, 0.02)
     light = -0.5, 0.5, 0.5**0.5
     lit = (light[2] - gain * (east * light[0] - south * light[1])) / np.hypot(1, gain * steepness)
     return np.asarray(np.clip(np.nan_to_num(lit, nan=light[2]), 0, 1))

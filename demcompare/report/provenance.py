@@ -1,7 +1,5 @@
 """What a page says of its run: the inputs by name, and the command that repeats it. A page has no local path."""
 
-from __future__ import annotations
-
 import dataclasses
 import re
 import shlex
@@ -27,7 +25,7 @@ def _texts(value: Any) -> Iterator[str]:
 
 
 def _inputs(result: Result) -> Iterator[str]:
-    """As the options and the descriptions name them."""
+    """Every text in the options and the descriptions that may be the path of an input."""
     yield from _texts({name: value for name, value in result.settings.items() if name not in ("title", "require")})
     for name in ("inputs", "dem", "reference"):
         described = getattr(result, name, None)
@@ -86,16 +84,13 @@ def _word(value: Any) -> str:
 
 
 def _literal(value: Any) -> str:
-    """A list of tiles may be very long."""
-    return (
-        f"{value[:_MOST_LISTED]!r}"[:-1] + ", ...]"
-        if isinstance(value, list) and len(value) > _MOST_LISTED
-        else repr(value)
-    )
+    """The value as Python code. A list of tiles may be very long, and is cut short."""
+    is_long = isinstance(value, list) and len(value) > _MOST_LISTED
+    return f"{value[:_MOST_LISTED]!r}"[:-1] + ", ...]" if is_long else repr(value)
 
 
 def command_of(command: str, settings: Mapping[str, Any], options: type, names: Names) -> str:
-    """To be run in a folder with the inputs. It is a call in Python, if any of them was no file."""
+    """The command that repeats the run in a folder with the inputs, or a Python call if an input was no file."""
     given: dict[str, Any] = {}
     for name, (field, flag) in flags_of(options).items():
         value = settings.get(name, field.default)

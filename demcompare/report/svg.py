@@ -28,7 +28,7 @@ class _Scale:
     axis: Axis
     low: float
     high: float
-    """Logarithms, on such an axis."""
+    """On a logarithmic axis, the ends are logarithms."""
     start: float = 0.0
     stop: float = 1.0
 
@@ -70,7 +70,7 @@ def _warped(values: Array, axis: Axis) -> Array:
 
 
 def _path(x: Array, y: Array) -> str:
-    """It breaks where a value is unknown."""
+    """The SVG path through these points. It breaks where a value is unknown."""
     known = ~np.isnan(x + y)
     starts = ~np.append(False, known[:-1])[: len(known)]
     return "".join(
@@ -79,7 +79,7 @@ def _path(x: Array, y: Array) -> str:
 
 
 def _drawn(series: Series, x: Array, y: Array) -> str:
-    """Its line and its markers, through these places."""
+    """The markup of a series' line and markers, through these places."""
     colour, markup = series.colour, ""
     if series.line != "none":
         stroke = f'stroke="{colour}" stroke-width="{1.2 * series.width:.1f}"{_DASHES.get(series.line, "")}'
@@ -147,9 +147,8 @@ def _cartesian(chart: Chart) -> Iterator[str]:
     second = up
     if chart.right:
         second = _Scale.of(chart.right, _extents(chart, right=True)[1]).between(bottom, 8)
-        yield from (
-            _text(end + 5, float(second(np.array(value))) + 4, text, "start") for value, text in second.ticks(6)
-        )
+        for value, text in second.ticks(6):
+            yield _text(end + 5, float(second(np.array(value))) + 4, text, "start")
         yield _text(-bottom / 2, _WIDTH - 5, chart.right.label, more=' transform="rotate(-90)"')
     # An inner viewport clips the marks.
     box = left, 4, end - left + 4, bottom - 4

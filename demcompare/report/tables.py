@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from demcompare.analyses.breakdown import GroupStatistics
@@ -41,15 +41,19 @@ class Table:
     note: str = ""
     prose: bool = False
     places: Sequence[tuple[float, ...] | None] = ()
-    """For each row, its x and y, or its bounds."""
+    """For each row, the x and y or the bounds that it links to on the map."""
     crs: str = ""
-    """Of those, unless it is that of the result's grid."""
+    """The CRS of the places, unless it is that of the result's grid."""
+
+
+def _in_metres(record: object, fields: Iterable[str], like: float | None) -> list[str]:
+    return [metres(getattr(record, field), like) for field in fields]
 
 
 def statistics_table(
     section: str, title: str, rows: Sequence[tuple[str, Statistics]], like: float | None, note: str = ""
 ) -> Table:
-    body = [[name, f"{errors.n:,}", *(metres(getattr(errors, key), like) for key in NAMES)] for name, errors in rows]
+    body = [[name, f"{errors.n:,}", *_in_metres(errors, NAMES, like)] for name, errors in rows]
     return Table(section, f"{title} (m)", ["Group", "n", *NAMES.values()], body, note)
 
 
@@ -72,18 +76,11 @@ def assessment_tables(result: Assessment) -> list[Table]:
 def _all_figures(result: Assessment) -> Iterator[Table]:
     errors, like, resampling = result.overall, precision_of(result), result.bootstrap
     names = NAMES | {"mae": "MAE", "mad": "MAD", "le50": "LE50"}
-    rows = [
-        [
-            name,
-            metres(getattr(errors, key), like),
-            interval_text(getattr(result.confidence, key), like),
-            metres(getattr(errors.error_bound, key, 0) or None),
-        ]
-        for key, name in names.items()
-    ]
-    rows += [
-        [name, metres(getattr(errors, key), like), "", ""] for key, name in (("min", "Minimum"), ("max", "Maximum"))
-    ]
+    rows = []
+    for key, name in names.items():
+        interval, bound = getattr(result.confidence, key), getattr(errors.error_bound, key, 0)
+        rows.append([name, metres(getattr(errors, key), like), interval_text(interval, like), metres(bound or None)])
+    rows += [["Minimum", metres(errors.min, like), "", ""], ["Maximum", metres(errors.max, like), "", ""]]
     shape = ", ".join(
         f"{key.capitalize()} {value:.2f}"
         for key in ("skewness", "kurtosis", "bowley", "moors")
@@ -94,31 +91,20 @@ def _all_figures(result: Assessment) -> Iterator[Table]:
         note += "The bound is the most that a figure can differ from its exact value. "
     if shape:
         note += f"{shape}. Bowley and Moors are the robust counterparts of skewness and kurtosis."
-    shown = 3 if result.exact else 4
-    yield Table(
-        DISTRIBUTION,
-        "All figures (m)",
-        ["", "Value", "95% interval", "Bound"][:shown],
-        [row[:shown] for row in rows],
-        note,
-    )
+    header = ["", "Value", "95% interval"] + ([] if result.exact else ["Bound"])
+    yield Table(DISTRIBUTION, "All figures (m)", header, [row[: len(header)] for row in rows], note)
 
 
 def named_groups(result: Assessment) -> list[tuple[str, GroupStatistics]]:
-    """Those of --by."""
+    """The groups of --by, each with a name made of its levels."""
     return [(", ".join(map(str, group.of.values())), group) for group in (result.by.groups if result.by else ())]
 
 
 def _chosen(result: Assessment) -> Iterator[Table]:
     like = precision_of(result)
     rows = [
-        [
-            f"{100 * quantile.p:g}%",
-            metres(quantile.dh, like),
-            metres(quantile.abs_dh, like),
-            metres(quantile.error_bound or None),
-        ]
-        for quantile in result.quantiles
+        [f"{100 * row.p:g}%", metres(row.dh, like), metres(row.abs_dh, like), metres(row.error_bound or None)]
+        for row in result.quantiles
     ]
     yield Table(DISTRIBUTION, "Your quantiles (m)", ["Share", "dh", "abs(dh)", "Bound"], rows)
     if result.by is not None:
@@ -138,50 +124,31 @@ def _basis_of_intervals(method: Bootstrap) -> str:
 
 def _models(result: Assessment) -> Iterator[Table]:
     like = precision_of(result)
-    models = [(name, getattr(result.models, name)) for name in MODEL_NAMES]
-    rows = [
-        [
-            name.capitalize() + (" (best)" if name == result.models.best else ""),
-            metres(model.location, like),
-            metres(model.scale, like),
-            interval_text(model.interval95, like),
-        ]
-        for name, model in models
-    ]
-    test = result.normality
-    note = (
-        ""
-        if test.p_value is None
-        else (
+    rows = []
+    for name in MODEL_NAMES:
+        model = getattr(result.models, name)
+        title = name.capitalize() + (" (best)" if name == result.models.best else "")
+        rows.append([title, *_in_metres(model, ("location", "scale"), like), interval_text(model.interval95, like)])
+    test, note = result.normality, ""
+    if test.p_value is not None:
+        note = (
             f"Chi-square test of normality: {test.chi_square:,.1f} on {test.degrees_of_freedom} degrees of freedom, p "
             f"= {test.p_value:.3f}. It rejects any large sample."
         )
-    )
     yield Table(DISTRIBUTION, "Error models (m)", ["", "Location", "Scale", "95% of errors"], rows, note)
 
 
 def _gross_errors(result: Assessment) -> Iterator[Table]:
     like = precision_of(result)
-    rows = [
-        [
-            _RULES[name],
-            metres(rule.threshold, like),
-            f"{rule.count:,}",
-            f"{rule.fraction:.2%}",
-            *(metres(getattr(rule.remaining, key), like) for key in ("mean", "std", "rmse", "nmad")),
-        ]
-        for name, rule in result.gross_errors.items()
-    ]
+    rows = []
+    for name, rule in result.gross_errors.items():
+        remaining = _in_metres(rule.remaining, ("mean", "std", "rmse", "nmad"), like)
+        rows.append([_RULES[name], metres(rule.threshold, like), f"{rule.count:,}", f"{rule.fraction:.2%}", *remaining])
     note = "The last four columns are of what remains. Saati's rule cuts deep into clean, normal errors too."
     if any(rule.count_bound for name, rule in result.gross_errors.items() if name != "saati"):
         note += " Counts are from the sketch."
-    yield Table(
-        GROSS,
-        "Rules for gross errors (m)",
-        ["", "Threshold", "Flagged", "Share", "Mean", "Std", "RMSE", "NMAD"],
-        rows,
-        note,
-    )
+    header = ["", "Threshold", "Flagged", "Share", "Mean", "Std", "RMSE", "NMAD"]
+    yield Table(GROSS, "Rules for gross errors (m)", header, rows, note)
 
 
 def _by_group(result: Assessment) -> Iterator[Table]:
@@ -199,26 +166,13 @@ def _by_group(result: Assessment) -> Iterator[Table]:
 
 def _worst_areas(result: Assessment) -> Iterator[Table]:
     like = precision_of(result)
-    rows = [
-        [
-            f"{area.rank}",
-            f"{area.x:.8g}",
-            f"{area.y:.8g}",
-            f"{area.n:,}",
-            metres(area.median, like),
-            metres(area.nmad, like),
-            metres(area.le95, like),
-        ]
-        for area in result.worst_areas
-    ]
-    yield Table(
-        MAPS,
-        "The worst areas (m)",
-        ["Rank", "X", "Y", "n", "Median", "NMAD", "LE95"],
-        rows,
-        "worst_areas.gpkg has their outlines.",
-        places=[tuple(area.bounds) for area in result.worst_areas],
-    )
+    rows = []
+    for area in result.worst_areas:
+        figures = _in_metres(area, ("median", "nmad", "le95"), like)
+        rows.append([f"{area.rank}", f"{area.x:.8g}", f"{area.y:.8g}", f"{area.n:,}", *figures])
+    header = ["Rank", "X", "Y", "n", "Median", "NMAD", "LE95"]
+    places = [tuple(area.bounds) for area in result.worst_areas]
+    yield Table(MAPS, "The worst areas (m)", header, rows, "worst_areas.gpkg has their outlines.", places=places)
 
 
 def _statements(result: Assessment) -> Iterator[Table]:

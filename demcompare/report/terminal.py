@@ -11,15 +11,7 @@ from demcompare.report.words import conclusions, metres, slope_range
 from demcompare.results.dry_run import DryRun
 from demcompare.stats.statistics import Statistics
 
-_COLUMNS = {
-    "median": "median",
-    "nmad": "NMAD",
-    "mean": "mean",
-    "std": "std",
-    "rmse": "RMSE",
-    "le90": "LE90",
-    "le95": "LE95",
-}
+_COLUMNS = ("median", "NMAD", "mean", "std", "RMSE", "LE90", "LE95")
 MOST_ROWS = 30
 Parts = Iterable[str | Table]
 
@@ -43,11 +35,10 @@ def facts(rows: Iterable[tuple[str, str]]) -> Parts:
 
 def _statistics(rows: Sequence[tuple[str, Statistics]]) -> Table:
     decimals = 2 if (rows[0][1].rmse or 0) >= 10 else 3
-    body = [
-        [name, f"{errors.n:,}", *(fixed(getattr(errors, key), decimals) for key in _COLUMNS)] for name, errors in rows
-    ]
+    keys = [column.lower() for column in _COLUMNS]
+    body = [[name, f"{errors.n:,}", *(fixed(getattr(errors, key), decimals) for key in keys)] for name, errors in rows]
     more = [[f"{len(body) - MOST_ROWS} more"]] if len(body) > MOST_ROWS else []
-    return columns(["metres", "n", *_COLUMNS.values()], body[:MOST_ROWS] + more)
+    return columns(["metres", "n", *_COLUMNS], body[:MOST_ROWS] + more)
 
 
 def grid_in_words(grid: GridDescription) -> str:
@@ -72,22 +63,20 @@ def assessment_synopsis(
         rows += [(f"slope <{split.at:.0%}", split.below), (f"slope >={split.at:.0%}", split.above)]
     yield _statistics(rows + [(f"class {group.value}", group) for group in result.classes] + list(more))
     if result.quantiles:
-        yield columns(
-            ["quantile", "dh", "abs(dh)"],
-            ([f"{quantile.p:g}", fixed(quantile.dh), fixed(quantile.abs_dh)] for quantile in result.quantiles),
-        )
+        quantiles = [[f"{row.p:g}", fixed(row.dh), fixed(row.abs_dh)] for row in result.quantiles]
+        yield columns(["quantile", "dh", "abs(dh)"], quantiles)
     if "le68" in result.normality.quote:
         yield f"The overall LE68 is {metres(result.overall.le68)} m."
-    bound = max(dict(result.overall.error_bound or {}).values(), default=0)
-    yield from [f"Overall quantiles are within {bound:.2g} m of exact."] if bound else []
+    if bound := max(dict(result.overall.error_bound or {}).values(), default=0):
+        yield f"Overall quantiles are within {bound:.2g} m of exact."
     yield from conclusions(result)
 
 
 @synopsis.register
 def _dry_run(result: DryRun) -> Parts:
     passes = [
-        (f"Pass {number}", ", ".join(each.riders) + " (reads only a part)" * (not each.whole))
-        for number, each in enumerate(result.plan, 1)
+        (f"Pass {number}", ", ".join(planned.riders) + ("" if planned.whole else " (reads only a part)"))
+        for number, planned in enumerate(result.plan, 1)
     ]
     return facts(
         [

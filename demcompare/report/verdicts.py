@@ -24,14 +24,14 @@ class VerdictWords:
     passed: bool
     headline: str
     beside: Sequence[str] = ()
-    """What it does not cover."""
+    """Sentences on what the verdict does not cover."""
     rules: Sequence[Outcome] = ()
     faults: Sequence[Fault] = ()
     """The first few things that go back."""
 
     @property
     def first_rules(self) -> list[Outcome]:
-        """Those that are not met, if there are any, as far as there is room."""
+        """The first few rules that are not met, or if all are met, the first few of those."""
         return ([outcome for outcome in self.rules if not outcome.passed] or list(self.rules))[:_MOST_RULES]
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from demcompare.assessment.result import Assessment
 from demcompare.bare_earth.removal import Removal
@@ -10,7 +10,7 @@ from demcompare.registration.correction import Correction
 
 
 def metres(value: float | None, like: float | None = None) -> str:
-    """With three significant digits of `like`, or of itself, and nothing finer than 0.1 mm."""
+    """A length with the decimals that give `like`, or itself, three digits. Nothing is finer than 0.1 mm."""
     if value is None:
         return "\u2013"
     size = abs(like or value)
@@ -29,10 +29,8 @@ def slope_range(low: float, high: float | None) -> str:
 
 def displacement(east: float, north: float) -> str:
     like = math.hypot(east, north)
-    return (
-        f"{metres(abs(east), like)} m {'east' if east >= 0 else 'west'} and {metres(abs(north), like)} m "
-        f"{'north' if north >= 0 else 'south'}"
-    )
+    across = f"{metres(abs(east), like)} m {'east' if east >= 0 else 'west'}"
+    return f"{across} and {metres(abs(north), like)} m {'north' if north >= 0 else 'south'}"
 
 
 @functools.singledispatch
@@ -41,8 +39,8 @@ def conclusions(result: object) -> list[str]:
 
 
 @functools.singledispatch
-def key_findings(result: object) -> list[str]:
-    """For whoever signs, the weightiest first. The page opens with a few of them."""
+def key_findings(result: object) -> Sequence[str | tuple[str, ...]]:
+    """What the page opens with, the weightiest first. The sentences of a tuple stand together as one finding."""
     return conclusions(result)
 
 
@@ -61,11 +59,9 @@ def errors_plainly(result: Assessment) -> list[str]:
 def correction_in_words(correction: Correction) -> str:
     parts = [(name, getattr(correction, name), getattr(correction.standard_error, name)) for name in ("dx", "dy", "dz")]
     said = ", ".join(f"{name} {value:+.3f}" + (f" \u00b1 {error:.3f}" if error else "") for name, value, error in parts)
-    tilt = (
-        f", and {1000 * correction.tilt.x:+.4f} m per km east and {1000 * correction.tilt.y:+.4f} north"
-        if correction.tilt
-        else ""
-    )
+    tilt = ""
+    if correction.tilt:
+        tilt = f", and {1000 * correction.tilt.x:+.4f} m per km east and {1000 * correction.tilt.y:+.4f} north"
     turn = ""
     if (rotation := correction.rotation) is not None:
         sense = "anticlockwise" if rotation.degrees > 0 else "clockwise"
@@ -73,7 +69,7 @@ def correction_in_words(correction: Correction) -> str:
             f"turns the DEM {abs(rotation.degrees):.4f}\u00b0 {sense} about its centre, scales it by "
             f"{rotation.scale:.6f}, and "
         )
-    meaning = " (\u00b1 one standard error)" if "\u00b1" in said else ""
+    meaning = " (\u00b1 one standard error)" if any(error for _, _, error in parts) else ""
     rest = ", with systematic errors removed" if correction.systematic else ""
     return f"The correction {turn}adds {said} m{tilt}{rest}{meaning}."
 
@@ -84,13 +80,13 @@ def removal_in_words(removal: Removal) -> str:
 
 
 def _is_biased(result: Assessment) -> bool:
-    """Surely, and by enough to matter beside the scatter."""
+    """Whether the median surely differs from zero, and by enough to matter beside the scatter."""
     overall, (low, high) = result.overall, result.confidence.median
     return (low or 0) * (high or 0) > 0 and abs(overall.median or 0) > 0.2 * (overall.nmad or 0)
 
 
 def errors_in_words(result: Assessment, *, advice: bool = True) -> Iterator[str]:
-    """The advice is on which figures to quote."""
+    """Sentences on the bias, slopes, classes and gross errors. The `advice` is on which figures to quote."""
     overall = result.overall
     if overall.min == overall.max == 0:
         yield "The DEM and the reference are identical."
@@ -98,10 +94,8 @@ def errors_in_words(result: Assessment, *, advice: bool = True) -> Iterator[str]
     if advice:
         yield result.normality.conclusion
     if overall.median and _is_biased(result):
-        yield (
-            f"The DEM lies {metres(abs(overall.median))} m {'above' if overall.median > 0 else 'below'} the "
-            "reference, by the median."
-        )
+        side = "above" if overall.median > 0 else "below"
+        yield f"The DEM lies {metres(abs(overall.median))} m {side} the reference, by the median."
     slopes = [group for group in result.slope.classes if group.n >= 100 and group.nmad]
     flat = result.slope.splits[0].below.nmad if result.slope.splits[0].below.n >= 100 else None
     doubled = [

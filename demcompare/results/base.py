@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from geopandas import GeoDataFrame
 
 FORMAT = 2
-"""The newest. Only a result whose correction has a rotation is stored in it: earlier releases would drop that."""
+"""The newest format. Only a result whose correction has a rotation is stored in it: earlier releases drop that."""
 
 
 @dataclass
@@ -45,7 +45,7 @@ class StoredFolder:
         return cls(folder.absolute(), _digest(folder / METRICS)) if (folder / METRICS).is_file() else cls()
 
     def file(self, name: str) -> Path | None:
-        """If it is there, and still belongs to this result."""
+        """The path of a file in the folder, if it is there and still belongs to this result."""
         if self.path is None or not ((self.path / name).is_file() and (self.path / METRICS).is_file()):
             return None
         return self.path / name if _digest(self.path / METRICS) == self.digest else None
@@ -77,7 +77,7 @@ class Result(Record):
     _LAYERS: ClassVar[tuple[str, ...]] = ()
     """The names of its features, the main one first. Each is stored as a GeoPackage of that name."""
     _MAIN_TABLE: ClassVar[tuple[str, str] | None] = None
-    """Its name among `tables`, and that of the column that names the rows."""
+    """The main table's name among `tables`, and the name of the column that labels its rows."""
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Each list in the result as a pandas table, by name.
@@ -108,12 +108,12 @@ class Result(Record):
         if (name := name or next(iter(self._LAYERS), "")) not in self._LAYERS:
             known = f"It may have: {', '.join(self._LAYERS)}" if self._LAYERS else "Use tables()"
             raise InputError(f"A result of {self.command} has no features named {name!r}. {known}.")
-        if (found := self._features(name)) is None:
+        if (features := self._features(name)) is None:
             raise InputError(
                 f"This result holds no {name}, and no folder of its own has {name}.gpkg. Run it with output, and "
                 "with the option that makes them."
             )
-        return found.to_geopandas()
+        return features.to_geopandas()
 
     def to_xarray(self) -> xr.Dataset:
         """The main table as a Dataset, with a variable for each figure.
@@ -151,7 +151,7 @@ class Result(Record):
         return self._held.tables.get(name)
 
     def _write(self, folder: Path) -> str:
-        """Gives the digest of metrics.json."""
+        """Writes the result's files into the folder, and gives the digest of metrics.json."""
         for name in (f"{layer}.{kind}" for layer in self._LAYERS for kind in ("gpkg", "csv")):
             if not (folder / name).exists() and (stored := self._folder.file(name)):
                 shutil.copyfile(stored, folder / name)
@@ -164,7 +164,7 @@ class Result(Record):
         return _digest(folder / METRICS)
 
     def _write_extras(self, folder: Path) -> None:
-        """Parts of the result as files for other programs."""
+        """Writes parts of the result as files for other programs."""
 
     def _opened_in(self, folder: Path) -> None:
         """Take up what was stored beside metrics.json."""
@@ -173,12 +173,12 @@ class Result(Record):
             self._drawing = Drawing.read(folder / DRAWING)
 
     def _in_brief(self) -> str:
-        """What a user would ask first."""
+        """The one line that `str` and `repr` show: what a user would ask first."""
         return self.command
 
     def __str__(self) -> str:
         codes = ", ".join(dict.fromkeys(notice.code for notice in self.warnings))
-        return self._in_brief() + f"; warnings: {codes}" * bool(codes)
+        return self._in_brief() + (f"; warnings: {codes}" if codes else "")
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self}>"
@@ -186,12 +186,12 @@ class Result(Record):
     def _repr_html_(self) -> str:
         table, text = self._main_table(), html.escape
         shown = "" if table is None else table.iloc[:, :8].to_html(na_rep="", max_rows=20, float_format=_number)
-        notes = "".join(f"<li><b>{text(each.code)}</b>: {text(each.message)}</li>" for each in self.warnings[:10])
-        methods = ["tables", *["to_xarray"] * (table is not None), *["to_geopandas"] * bool(self._LAYERS)]
+        notes = "".join(f"<li><b>{text(note.code)}</b>: {text(note.message)}</li>" for note in self.warnings[:10])
+        methods = ["tables"] + ([] if table is None else ["to_xarray"]) + (["to_geopandas"] if self._LAYERS else [])
         return (
             f"<p><b>{type(self).__name__}</b>: {text(str(self))}</p><ul>{notes}</ul>{shown}"
             f"<details><summary>Attributes</summary>{', '.join(type(self).model_fields)}</details>"
-            f"<p>More from {', '.join(f'<code>.{each}()</code>' for each in methods)}</p>"
+            f"<p>More from {', '.join(f'<code>.{method}()</code>' for method in methods)}</p>"
         )
 
 

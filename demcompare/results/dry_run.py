@@ -11,15 +11,15 @@ class DryRun(Record):
     grid: GridDescription
     cells: int
     points: int | None = None
-    """If the reference is points, and their headers tell."""
+    """The number of points, if the reference is points and their headers tell it."""
     blocks: int
     blocks_with_data: int
     tasks: int
     tiles: int
     bytes_to_read: int
-    """In one pass, as stored; for remote, zipped or in-memory inputs, uncompressed."""
+    """The bytes of one pass, as stored. Remote, zipped or in-memory inputs count uncompressed."""
     passes: int
-    """Those that read all the data, as against samples."""
+    """The passes that read all the data, and not only samples."""
     plan: list[PlannedPass] = []
     workers: int
     memory_per_worker: int

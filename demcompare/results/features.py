@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from geopandas import GeoDataFrame
 
+_SIDES = ("west", "south", "east", "north")
 _NOT_TABLES = ("settings", "inputs", "grid", "warnings")
 
 
@@ -31,18 +32,15 @@ class FeatureTable:
 
     @classmethod
     def of_records(cls, rows: Sequence[Any], crs: str | None) -> FeatureTable:
-        """Rectangles if they have `bounds`, and else points."""
+        """The records as features: rectangles if they have `bounds`, and else points."""
         flat = [flattened(row.to_dict()) for row in rows]
         columns = {name: _column([row.get(name) for row in flat]) for name in (flat[0] if flat else ("x", "y"))}
         if "bounds_west" not in columns:
             return cls(columns, crs or "")
         import shapely
 
-        return cls(
-            columns,
-            crs or "",
-            shapely.box(*(columns.pop(f"bounds_{name}") for name in ("west", "south", "east", "north"))),
-        )
+        sides = [columns.pop(f"bounds_{side}") for side in _SIDES]
+        return cls(columns, crs or "", shapely.box(*sides))
 
     @classmethod
     def read(cls, path: Path) -> FeatureTable:
@@ -62,18 +60,18 @@ class FeatureTable:
         return len(self.columns["x"] if self.outlines is None else self.outlines)
 
     def only(self, chosen: Array) -> FeatureTable:
-        columns = {name: each[chosen] for name, each in self.columns.items()}
+        columns = {name: column[chosen] for name, column in self.columns.items()}
         return FeatureTable(columns, self.crs, None if self.outlines is None else self.outlines[chosen])
 
     @property
     def geometries(self) -> Array:
-        """None where a feature has no place."""
+        """The Shapely geometries, with None where a feature has no place."""
         from demcompare.io.output.geopackage import as_points
 
         return as_points(self.columns["x"], self.columns["y"]) if self.outlines is None else self.outlines
 
     def write(self, path: Path, kind: str) -> None:
-        """As a GeoPackage, whose geometries are of this kind."""
+        """Writes a GeoPackage, whose geometries are of this kind."""
         from demcompare.io.output.geopackage import geopackage
 
         with geopackage(path, self.crs) as package:
@@ -86,7 +84,7 @@ class FeatureTable:
 
 
 def _column(values: list[Any]) -> Array:
-    if any(isinstance(each, str) for each in values):
+    if any(isinstance(value, str) for value in values):
         return np.array(values, object)
     return np.array(values, float if None in values or not values else None)
 
@@ -95,10 +93,10 @@ def flattened(row: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in row.items():
         if key == "quantiles":
-            flat |= {f"{kind}_q{100 * each['p']:g}": each[kind] for each in value for kind in ("dh", "abs_dh")}
+            flat |= {f"{kind}_q{100 * entry['p']:g}": entry[kind] for entry in value for kind in ("dh", "abs_dh")}
             continue
         if isinstance(value, list):
-            value = dict(zip(("west", "south", "east", "north"), value, strict=True)) if key == "bounds" else None
+            value = dict(zip(_SIDES, value, strict=True)) if key == "bounds" else None
         if isinstance(value, dict):
             flat |= flattened(value, f"{prefix}{key}_")
         elif not (value is None and key in ("error_bound", "distances", "line")):
@@ -137,16 +135,13 @@ def tables_of(result: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
 
 
 def as_dataset(table: pd.DataFrame) -> xr.Dataset:
-    """Along the table's index, whose labels may repeat. Text becomes plain strings, which NetCDF can hold."""
+    """A Dataset along the table's index, whose labels may repeat. Text becomes strings that NetCDF can hold."""
     import xarray as xr
 
     def plain(column: Any) -> Any:
-        empty = column.dtype.kind not in "fiub" and column.isna().all()
-        return (
-            column.to_numpy(float if empty else None)
-            if empty or column.dtype.kind in "fiub"
-            else column.fillna("").to_numpy(str)
-        )
+        if column.dtype.kind in "fiub":
+            return column.to_numpy()
+        return column.to_numpy(float) if column.isna().all() else column.fillna("").to_numpy(str)
 
     along = table.index.name
     return xr.Dataset({name: (along, plain(table[name])) for name in table}, {along: plain(table.index)})

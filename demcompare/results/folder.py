@@ -8,8 +8,6 @@ journal lets the next reader bring back the files that belong to it.
 Files that the user put there, and files that this run reads, are left alone.
 """
 
-from __future__ import annotations
-
 import contextlib
 import glob
 import json
@@ -39,7 +37,7 @@ _Moves = list[tuple[Path, Path]]
 
 
 def refuse_overwriting(folder: Path, names: Sequence[str], inputs: Sequence[str]) -> None:
-    """If a file of these or the usual names is an input."""
+    """Raises an error if a file of these names, or of the usual ones, is an input."""
     files.refuse_overwriting([folder / name for name in (*USUAL_FILES, *names)], inputs)
 
 

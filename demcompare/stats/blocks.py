@@ -44,9 +44,9 @@ def _candidates(x: Array, y: Array) -> list[tuple[Array, float]]:
     extent = max(float(distances.max()), 1e-9)
     spacing = max(float(np.median(np.sort(distances, axis=1)[:, 1])), extent / 1000)
     isotropic = [
-        Structure(shape, each)
+        Structure(shape, reach)
         for shape, count in _RANGES.items()
-        for each in np.geomspace(1.5 * spacing, extent, count)
+        for reach in np.geomspace(1.5 * spacing, extent, count)
     ]
     strips = [
         Structure("strips", width, math.pi * turn / _DIRECTIONS)
@@ -56,8 +56,8 @@ def _candidates(x: Array, y: Array) -> list[tuple[Array, float]]:
     # Few blocks hardly tell a long range from a shorter one. Mistaking it for that is the costly error, so long ranges
     # weigh more.
     kinds = {
-        _PRIOR_ISOTROPIC: [(each.among(x, y), math.sqrt(each.range)) for each in isotropic],
-        _PRIOR_STRIPS: [(each.among(x, y), each.range**1.5) for each in strips],
+        _PRIOR_ISOTROPIC: [(structure.among(x, y), math.sqrt(structure.range)) for structure in isotropic],
+        _PRIOR_STRIPS: [(strip.among(x, y), strip.range**1.5) for strip in strips],
         _PRIOR_FEW_STRIPS: [(_side_by_side(along, spacing, count), 1.0) for along in (x, y) for count in range(2, 7)],
     }
     return [
@@ -76,7 +76,7 @@ def _side_by_side(across: Array, spacing: float, count: int) -> Array:
 
 @dataclass(frozen=True)
 class BlockModel:
-    """For the weighted least-squares fit of some terms to a value for each block."""
+    """The uncertainty of a weighted least-squares fit of some terms to a value for each block."""
 
     contrasts: Array
     """By structure: from the blocks' values to residuals that are independent under it."""
@@ -94,13 +94,13 @@ class BlockModel:
 
     @classmethod
     def of_tracks(cls, passes: Array, beams: Array, sizes: Array) -> BlockModel | None:
-        """For tracks of altimetry, each of which may have a bias of its own, of its pass, or of its beam."""
+        """The model for tracks of altimetry, each of which may have a bias of its own, of its pass, or of its beam."""
         own, by_pass, by_beam = np.eye(len(sizes)), passes[:, None] == passes, beams[:, None] == beams
         # With one pass or one beam, its bias cannot be told from the DEM's.
         shared = [
-            each * share + own * (1 - share) for each in (by_pass, by_beam) if not each.all() for share in (0.5, 0.9, 1)
+            same * share + own * (1 - share) for same in (by_pass, by_beam) if not same.all() for share in (0.5, 0.9, 1)
         ]
-        candidates = [(each, (1 - _PRIOR_INDEPENDENT) / (1 + len(shared))) for each in (own, *shared)]
+        candidates = [(matrix, (1 - _PRIOR_INDEPENDENT) / (1 + len(shared))) for matrix in (own, *shared)]
         return cls._of(candidates, sizes, np.ones((len(sizes), 1))) if len(sizes) >= LEAST_BLOCKS else None
 
     @classmethod

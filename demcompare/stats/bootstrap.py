@@ -115,14 +115,13 @@ def of_points(dh: Array) -> tuple[Ends, Bootstrap]:
         for name, share in {"median": 0.5, **LINEAR_ERRORS}.items()
         if math.isinf(ends[name][1])
     ]
+    reason = f"The truth may lie above the largest of {n} errors. To bound it, {', '.join(needed)} points."
     return ends, Bootstrap(
         method="points",
         units=n,
         std=Spread.of(np.sqrt(drawn["variance"][0])),
         mad=Spread.of(drawn["mad"][0]),
-        open_ends=f"The truth may lie above the largest of {n} errors. To bound it, {', '.join(needed)} points."
-        if needed
-        else None,
+        open_ends=reason if needed else None,
     )
 
 
@@ -148,10 +147,10 @@ def _moments(samples: Array) -> dict[str, Array]:
         "variance": (samples - samples.mean(axis=1, keepdims=True)) ** 2 * (n / (n - 1)),
     }
     mad = np.median(np.abs(samples - np.median(samples, axis=1, keepdims=True)), axis=1)
-    found = {
-        name: np.array([each.mean(axis=1), each.std(axis=1) / math.sqrt(n - 1)]) for name, each in averaged.items()
-    }
-    return found | {"mad": mad[None]}
+    figures = {"mad": mad[None]}
+    for name, terms in averaged.items():
+        figures[name] = np.array([terms.mean(axis=1), terms.std(axis=1) / math.sqrt(n - 1)])
+    return figures
 
 
 def _of_average(drawn: Array, n: int) -> tuple[float, float]:
@@ -166,7 +165,7 @@ def _of_average(drawn: Array, n: int) -> tuple[float, float]:
 
 
 def _of_size(drawn: Array, n: int) -> tuple[float, float]:
-    """Of an average of positive terms. Their skew makes the lower end the nearer one."""
+    """The interval of an average of positive terms. Their skew makes the lower end the nearer one."""
     values, errors = drawn
     relative = scipy.special.stdtrit(n - 1, 1 - _TAIL) * errors[-1] / values[-1] if values[-1] else 0.0
     low = min(values[-1] * math.exp(-relative), float(np.quantile(values, _TAIL)))
@@ -187,12 +186,12 @@ class Blocks:
 
     @classmethod
     def of(cls, regions: SparseRegions, squares: tuple[Array, Array]) -> Blocks:
-        """Each region has the row and column of a square, which no block splits."""
+        """Groups the regions into blocks. Each region has the row and column of a square, which no block splits."""
         (rows, columns), square = np.unique(squares, axis=1, return_inverse=True)
         counts = np.bincount(square.ravel(), regions.totals.counts)
         labels = np.unique(compact_blocks(columns, rows, counts), return_inverse=True)[1]
         sizes = np.bincount(labels, counts)
-        x, y = (np.bincount(labels, counts * each) / sizes for each in (columns, rows))
+        x, y = (np.bincount(labels, counts * axis) / sizes for axis in (columns, rows))
         return cls(regions.pooled(labels[square.ravel()]), sizes, BlockModel.of(x, y, sizes))
 
     @property
@@ -240,7 +239,7 @@ def of_blocks(blocks: Blocks, distribution: Distribution, errors: Statistics) ->
 def _allowing_for_shared(
     name: str, ends: tuple[float, float], errors: Statistics, sigma: float | None, centres: Array, margin: float
 ) -> tuple[float, float]:
-    """Of a measure of spread, given the blocks' centres and the margin of their average.
+    """Widens the interval of a measure of spread, given the blocks' centres and the margin of their average.
 
     A few strips may be alike in size by chance, and what all blocks share does not show between them at all.
     """

@@ -65,7 +65,7 @@ def distances_between(edge: int, apart: tuple[int, int], cell: tuple[float, floa
 
 @dataclass(frozen=True)
 class Covariance:
-    """Of errors on a grid: each cell's own noise, and isotropic structures with their variances."""
+    """The covariance of errors on a grid: each cell's own noise, and isotropic structures with their variances."""
 
     nugget: float
     structures: tuple[tuple[Structure, float], ...]
@@ -77,14 +77,14 @@ class Covariance:
         return self.nugget + sum(variance for _, variance in self.structures)
 
     def at(self, distances: Array) -> Array:
-        shared = sum(variance * each.at(distances) for each, variance in self.structures)
+        shared = sum(variance * structure.at(distances) for structure, variance in self.structures)
         return np.asarray(self.nugget * (distances == 0) + shared)
 
     def between_squares(self, edge: int, apart: tuple[int, int]) -> float:
-        """Of their means."""
+        """The covariance of the means of two squares of `edge` cells a side, which lie so many squares `apart`."""
         distances, shares = distances_between(edge, apart, self.cell)
         return float(self.at(distances) @ shares)
 
     def beyond(self, metres: float) -> Covariance:
-        """Only the structures of a longer range."""
-        return Covariance(0.0, tuple(each for each in self.structures if each[0].range > metres), self.cell)
+        """The covariance of only those structures whose range is longer than this."""
+        return Covariance(0.0, tuple(term for term in self.structures if term[0].range > metres), self.cell)

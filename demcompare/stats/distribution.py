@@ -67,7 +67,7 @@ class Distribution:
         return Estimate(low + (high - low) * (earlier + 0.5) / count, low, high)
 
     def count_below(self, values: Array) -> Array:
-        """Taking each bin as evenly filled."""
+        """How many values lie below each of these, taking each bin as evenly filled."""
         offsets = values - self.centre
         index = np.minimum(np.searchsorted(self.highs, offsets), len(self.counts) - 1)
         low, high = self.lows[index], self.highs[index]
@@ -88,7 +88,7 @@ class Distribution:
         return np.asarray(touched & (self.highs > self.lows))
 
     def replacing(self, replaced: Array, lows: Array, highs: Array, counts: Array) -> Distribution:
-        """With finer bins in the place of the flagged ones."""
+        """The distribution with finer bins in the place of the flagged ones."""
         kept = ~replaced
         lows = np.concatenate([self.lows[kept], lows])
         order = np.argsort(lows, kind="stable")
@@ -160,14 +160,14 @@ class Moments:
 
     @classmethod
     def binned(cls, distribution: Distribution) -> Moments:
-        """With every value at the middle of its bin; exact where each bin holds one value."""
+        """The moments with every value at the middle of its bin. They are exact where each bin holds one value."""
         middles, counts, centre = (distribution.lows + distribution.highs) / 2, distribution.counts, distribution.centre
         powers = tuple(float((counts * middles**power).sum()) for power in (1, 2, 3, 4))
         absolute = float((counts * np.abs(middles + centre)).sum())
         return cls(distribution.n, centre, powers, absolute, float(middles[0]), float(middles[-1]))
 
     def figures(self) -> dict[str, float]:
-        """NaN stands for a figure that is undefined."""
+        """The figures that follow from the sums. NaN stands for one that is undefined."""
         n = self.n
         with np.errstate(all="ignore"):
             s1, s2, s3, s4 = np.array(self.powers) / n

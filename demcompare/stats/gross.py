@@ -84,9 +84,8 @@ def saati_rule(sketch: Sketch) -> SaatiRule:
     quantile = int(_PERCENTS[np.flatnonzero(~outlying)[-1]]) + 1 if outlying[-1] else None
     factor = saati_lambda(quantile) if quantile is not None and quantile < 100 else math.nan
     fields: dict[str, Any] = _applied(sketch, median.value, factor * mad.value) | {"lambda": factor}
-    return SaatiRule(
-        **fields, quantile=quantile, distances=distances.tolist(), line=(distances - best)[[0, -1]].tolist()
-    )
+    line = (distances - best)[[0, -1]]
+    return SaatiRule(**fields, quantile=quantile, distances=distances.tolist(), line=line.tolist())
 
 
 def _applied(sketch: Sketch, centre: float, threshold: float) -> dict[str, Any]:
@@ -107,16 +106,16 @@ def _applied(sketch: Sketch, centre: float, threshold: float) -> dict[str, Any]:
     # The bounds must hold however the values of a split bin fall.
     extremes = [keeping(np.array(choice)) for choice in itertools.product((0, 1), repeat=len(split))]
     if len(split) and kept.n:
-        figures = [quantile_figures(each) for each in extremes if each.n]
+        figures = [quantile_figures(extreme) for extreme in extremes if extreme.n]
         bounds = {
-            name: max(abs(end - remaining[name]) for each in figures for end in each[name]) for name in figures[0]
+            name: max(abs(end - remaining[name]) for case in figures for end in case[name]) for name in figures[0]
         }
         remaining["error_bound"] = ErrorBound(**bounds)
     return {
         "centre": centre,
         "threshold": threshold,
         "count": whole.n - kept.n,
-        "count_bound": max(abs(each.n - kept.n) for each in extremes),
+        "count_bound": max(abs(extreme.n - kept.n) for extreme in extremes),
         "fraction": 1 - kept.n / whole.n,
         "remaining": Statistics(**remaining),
     }

@@ -22,7 +22,7 @@ class Histogram(Record):
 
 
 def histogram(distribution: Distribution) -> Histogram:
-    """Over six NMAD each side of the median, and wider for heavy tails."""
+    """The histogram over six NMAD on each side of the median, and wider for heavy tails."""
     median, mad = median_and_mad(distribution)
     tail = distribution.distances(median.value).quantile(0.99).value
     nmad = NMAD_FACTOR * mad.value

@@ -33,21 +33,14 @@ class PointTests(Record):
     quantile_test: Verdict | None = None
 
 
-def _chi_square_quantile(probability: float, n: Array) -> Array:
-    return np.asarray(scipy.special.chdtri(n - 1, 1 - probability))
-
-
 def critical_variance(n: Array, sigma_spec: float, alpha: float) -> Array:
-    return np.asarray(sigma_spec**2 * _chi_square_quantile(alpha, n) / (n - 1))
+    return np.asarray(sigma_spec**2 * scipy.special.chdtri(n - 1, 1 - alpha) / (n - 1))
 
 
 def _at_least(count: Array, n: Array, share: float) -> Array:
     """P(Y >= count) for a binomial Y."""
-    return np.where(
-        count > n,
-        0.0,
-        np.where(count < 1, 1.0, scipy.special.betainc(np.maximum(count, 1), np.maximum(n - count + 1, 1), share)),
-    )
+    tail = scipy.special.betainc(np.maximum(count, 1), np.maximum(n - count + 1, 1), share)
+    return np.where(count > n, 0.0, np.where(count < 1, 1.0, tail))
 
 
 def critical_count(n: Array, alpha: float) -> Array:
@@ -80,11 +73,8 @@ def quantile_level(n: Array, alpha: float) -> Array:
 
 def arcsine_sample_size(sigma_spec: float, sigma: float, alpha: float, beta: float) -> float:
     gap = math.asin(math.sqrt(round(share_within(sigma_spec, sigma), 3))) - math.asin(math.sqrt(_SHARE))
-    return (
-        float(np.ceil(((scipy.special.ndtri(alpha) + scipy.special.ndtri(beta)) / (2 * gap)) ** 2))
-        if gap > 0
-        else math.inf
-    )
+    normal = scipy.special.ndtri(alpha) + scipy.special.ndtri(beta)
+    return float(np.ceil((normal / (2 * gap)) ** 2)) if gap > 0 else math.inf
 
 
 def variance_test(n: int, std: float, sigma_spec: float, alpha: float) -> Verdict:

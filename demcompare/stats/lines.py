@@ -25,13 +25,13 @@ def weighted_line(x: Array, y: Array, weights: Array) -> Line:
 
 
 def roughness_penalty(count: int, width: float) -> Array:
-    """Whittaker's, on third differences. It halves a wave that is 2 pi `width` points long."""
+    """Whittaker's penalty on third differences. It halves a wave that is 2 pi `width` points long."""
     differences = np.diff(np.eye(count), 3, axis=0)
     return np.asarray(width**6 * differences.T @ differences)
 
 
 def smoothed(values: Array, weights: Array, width: float) -> Array:
-    """Of evenly spaced values, some of which may have no weight."""
+    """Smooths evenly spaced values, some of which may have no weight."""
     if np.count_nonzero(weights) < 4:
         return values
     weights = weights / weights.mean()

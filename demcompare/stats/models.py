@@ -23,7 +23,7 @@ class Model(Record):
     scale: Number
     interval95: list[Number]
     fit_rmse: Number
-    """Between its density and the histogram's, in 1/m."""
+    """The RMS difference between the model's density and the histogram's, in 1/m."""
 
 
 class Models(Record):
@@ -54,7 +54,7 @@ def interval95(name: ModelName, location: float, scale: float) -> list[float | N
 
 
 def densities(name: ModelName, location: float, scale: float, edges: Array) -> Array:
-    """The mean in each bin."""
+    """A model's mean density in each bin."""
     with np.errstate(all="ignore"):
         z = (edges - location) / scale
         below = 0.5 + np.sign(z) * (1 - np.exp(-np.abs(z))) / 2 if name == "laplace" else scipy.special.ndtr(z)
@@ -69,13 +69,13 @@ def fit_models(errors: Statistics, distribution: Distribution, histogram: Histog
     deviation = float(np.average(np.abs(middles - errors.median), weights=distribution.counts))
 
     def model(name: ModelName, location: float | None, scale: float | None) -> Model:
-        location, scale = (math.nan if each is None else each for each in (location, scale))
+        location, scale = (math.nan if value is None else value for value in (location, scale))
         misfit = np.sqrt(np.mean((densities(name, location, scale, edges) - observed) ** 2)) if scale > 0 else None
         return Model(location=location, scale=scale, interval95=interval95(name, location, scale), fit_rmse=misfit)
 
     parameters = (errors.mean, errors.std), (errors.median, errors.nmad), (errors.median, deviation)
-    models = {name: model(name, *each) for name, each in zip(MODEL_NAMES, parameters, strict=True)}
-    misfits = {name: each.fit_rmse for name, each in models.items() if each.fit_rmse is not None}
+    models = {name: model(name, *pair) for name, pair in zip(MODEL_NAMES, parameters, strict=True)}
+    misfits = {name: fit.fit_rmse for name, fit in models.items() if fit.fit_rmse is not None}
     return Models(
         gauss=models["gauss"],
         robust=models["robust"],
@@ -86,7 +86,7 @@ def fit_models(errors: Statistics, distribution: Distribution, histogram: Histog
 
 
 def _chi_square(errors: Statistics, distribution: Distribution) -> tuple[float, int] | None:
-    """Over classes that are equally likely under the fitted normal distribution."""
+    """The statistic and its degrees of freedom, over classes that the fitted normal makes equally likely."""
     classes = min(20, errors.n // 5)
     if classes < 4 or not errors.std or errors.mean is None:
         return None
@@ -100,11 +100,8 @@ def _conclusion(errors: Statistics) -> tuple[bool | None, list[str], str]:
     if errors.skewness is None or errors.kurtosis is None or errors.std is None or errors.nmad is None:
         return None, classical, "All errors are equal, so every figure says the same."
     if errors.n < FEW:
-        return (
-            None,
-            classical,
-            f"With {errors.n} errors their shape cannot be judged. Quote the mean, std and RMSE, with their intervals.",
-        )
+        advice = "Quote the mean, std and RMSE, with their intervals."
+        return None, classical, f"With {errors.n} errors their shape cannot be judged. {advice}"
     chance = 1 / math.sqrt(errors.n)
     faults = {
         "are skewed": abs(errors.skewness) > max(0.5, 3 * math.sqrt(6) * chance),
@@ -113,8 +110,8 @@ def _conclusion(errors: Statistics) -> tuple[bool | None, list[str], str]:
     }
     if not any(faults.values()):
         return True, classical, "The errors look normal. Quote the mean, std and RMSE."
-    found = " and ".join([fault for fault, present in faults.items() if present][:2])
-    return False, robust, f"The errors do not look normal: they {found}. Quote the median, NMAD, LE68 and LE95."
+    named = " and ".join([fault for fault, present in faults.items() if present][:2])
+    return False, robust, f"The errors do not look normal: they {named}. Quote the median, NMAD, LE68 and LE95."
 
 
 def judge_normality(errors: Statistics, distribution: Distribution) -> Normality:

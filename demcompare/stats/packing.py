@@ -19,10 +19,10 @@ def pack(summary: Summary, level: int = 1) -> bytes:
     for name, tally in summary.items():
         columns = [np.diff(tally.keys, prepend=0), tally.counts, tally.sums, tally.lows, tally.highs]
         columns = list(map(_narrowest, columns))
-        header[name] = [(each.dtype.str, each.shape) for each in columns]
+        header[name] = [(column.dtype.str, column.shape) for column in columns]
         header[name] += [tally.most, tally.texts.T.tolist()] if isinstance(tally, Rows) else []
         # Column by column and byte by byte, like values lie together, and compress far better.
-        parts += [each.T.ravel().view(np.uint8).reshape(-1, each.itemsize).T.tobytes() for each in columns]
+        parts += [column.T.ravel().view(np.uint8).reshape(-1, column.itemsize).T.tobytes() for column in columns]
     return zlib.compress(b"".join([json.dumps(header).encode(), b"\n", *parts]), level)
 
 
@@ -70,9 +70,8 @@ def unpack_arrays(packed: bytes) -> dict[str, Array]:
     arrays, stream = {}, io.BytesIO(body)
     for name, described in json.loads(header).items():
         if isinstance(described, list):
-            arrays[name] = np.array(
-                [bytes.fromhex(*item) if isinstance(item, list) else item for item in described], object
-            )
+            items = [bytes.fromhex(*item) if isinstance(item, list) else item for item in described]
+            arrays[name] = np.array(items, object)
         else:
             arrays[name] = np.empty(described["shape"], described["type"])
             stream.readinto(arrays[name].reshape(-1).view(np.uint8).data)

@@ -15,17 +15,15 @@ ALPHA = 0.05
 
 
 def ranks_of(values: Array, tolerances: Array | float = 0.0) -> Array:
-    """For each row, from 1. All within the tolerance above the lowest that is left share their mean rank."""
+    """Each row's ranks, from 1. All within the tolerance above the lowest that is left share their mean rank."""
     order = np.argsort(values, axis=1, kind="stable")
     ordered, count = np.take_along_axis(values, order, axis=1), values.shape[1]
     firsts, lowest = np.zeros(values.shape, np.int64), ordered[:, 0]
     for place in range(1, count):
         # Sums differ in their last digits between runs, and that must not break a tie.
         tied = ordered[:, place] <= lowest + tolerances + 1e-9 * np.abs(lowest)
-        firsts[:, place], lowest = (
-            np.where(tied, firsts[:, place - 1], place),
-            np.where(tied, lowest, ordered[:, place]),
-        )
+        firsts[:, place] = np.where(tied, firsts[:, place - 1], place)
+        lowest = np.where(tied, lowest, ordered[:, place])
     sizes, ranks = (firsts[:, :, None] == firsts[:, None]).sum(axis=2), np.empty(values.shape)
     np.put_along_axis(ranks, order, firsts + (sizes + 1) / 2, axis=1)
     return ranks
@@ -52,10 +50,9 @@ class Friedman(Record):
         return cls(chi2=chi2, p_value=p_value, rankings=rankings, critical_difference=critical)
 
     def tells_apart(self, first: float, second: float) -> bool:
-        """Two mean ranks."""
-        return (
-            self.p_value is not None and self.p_value < ALPHA and abs(first - second) > (self.critical_difference or 0)
-        )
+        """Whether two mean ranks differ significantly."""
+        rejects = self.p_value is not None and self.p_value < ALPHA
+        return rejects and abs(first - second) > (self.critical_difference or 0)
 
 
 def three_cornered_hat(covariance: Array) -> Array:

@@ -45,7 +45,7 @@ class Refinement:
         for size in (*(figures[name] for name in LINEAR_ERRORS), *map(distribution.distances(0.0).quantile, shares)):
             if size.bound:
                 ranges += [(size.low, size.high), (-size.high, -size.low)]
-        ranges += [found[1:] for found in map(distribution.quantile, (*OCTILES, *shares)) if found.bound]
+        ranges += [estimate[1:] for estimate in map(distribution.quantile, (*OCTILES, *shares)) if estimate.bound]
         # A quantile lies between two order statistics, whose bins may be apart from its own range.
         flagged = _with_neighbours(distribution, ranges) | distribution.bins_around([(t, t) for t in thresholds])
         if not flagged.any():

@@ -14,7 +14,7 @@ from demcompare.stats.tally import Summary, Tally
 
 
 def region_summary(regions: Array, counts: Array, sums: Array) -> Summary:
-    """From rising region numbers, with a row of counts by coarse bin and a row of three sums for each."""
+    """The summary of rising region numbers, each with a row of counts by coarse bin and a row of three sums."""
     bins = len(coarse_bins()[1])
     rows, columns = np.divmod(np.flatnonzero(counts[:, :bins] != 0), bins)
     sizes = np.bincount(rows, counts[rows, columns], len(regions))
@@ -25,12 +25,10 @@ def region_summary(regions: Array, counts: Array, sums: Array) -> Summary:
 
 
 def summarise_groups(numbers: Array, keys: Array, offsets: Array, centre: float, name: str = "regions") -> Summary:
-    """From each error's region, its sketch key, and its offset from the centre."""
-    (regions, index, sizes), (coarse, lows, _) = (
-        np.unique(numbers, return_inverse=True, return_counts=True),
-        coarse_bins(),
-    )
-    sums = [np.bincount(index, each) for each in (offsets, offsets**2, np.abs(offsets + centre))]
+    """The regions' summary, from each error's region, its sketch key, and its offset from the centre."""
+    regions, index, sizes = np.unique(numbers, return_inverse=True, return_counts=True)
+    coarse, lows, _ = coarse_bins()
+    sums = [np.bincount(index, terms) for terms in (offsets, offsets**2, np.abs(offsets + centre))]
     return {
         f"{name}/counts": Tally.of(*np.unique(numbers * len(lows) + coarse[keys], return_counts=True)),
         f"{name}/sums": Tally.of(regions, sizes, np.column_stack(sums)),
@@ -53,20 +51,15 @@ class SparseRegions:
     @classmethod
     def of(cls, summary: Summary, centre: float, lowest: float, highest: float, name: str = "regions") -> SparseRegions:
         _, lows, highs = coarse_bins()
-        return cls(
-            summary[f"{name}/counts"],
-            summary[f"{name}/sums"],
-            np.maximum(lows, lowest),
-            np.minimum(highs, highest),
-            centre,
-        )
+        lows, highs = np.maximum(lows, lowest), np.minimum(highs, highest)
+        return cls(summary[f"{name}/counts"], summary[f"{name}/sums"], lows, highs, centre)
 
     @property
     def numbers(self) -> Array:
         return self.totals.keys
 
     def pooled(self, labels: Array) -> Regions:
-        """One for each label. There is a label for each region, and they run from 0."""
+        """Pools the regions that share a label. There is a label for each region, and labels run from 0."""
         keys, count = self.counts.keys, labels.max() + 1
         lengths = np.diff(np.searchsorted(keys, self.numbers * len(self.lows)), append=len(keys))
         bins = keys % len(self.lows)
@@ -74,7 +67,7 @@ class SparseRegions:
         places = np.repeat(labels * used.sum(), lengths)
         places += (np.cumsum(used) - 1)[bins]
         counts = np.bincount(places, self.counts.counts, count * used.sum()).reshape(count, -1)
-        sums = np.column_stack([np.bincount(labels, each) for each in self.totals.sums.T])
+        sums = np.column_stack([np.bincount(labels, column) for column in self.totals.sums.T])
         return Regions(np.arange(count), counts, sums, self.lows[used], self.highs[used], self.centre)
 
     def map_bands(self, gross_limit: float) -> Array:
@@ -101,24 +94,18 @@ class Regions:
         return replace(sparse.pooled(np.arange(len(sparse.numbers))), numbers=sparse.numbers)
 
     def mixed(self, weights: Array) -> Regions:
-        """A region for each row of weights."""
-        return Regions(
-            np.arange(len(weights)), weights @ self.counts, weights @ self.sums, self.lows, self.highs, self.centre
-        )
+        """Weighted sums of the regions: one new region for each row of weights."""
+        return replace(self, numbers=np.arange(len(weights)), counts=weights @ self.counts, sums=weights @ self.sums)
 
-    def figures(self, limit: float = 0.0) -> dict[str, Array]:
-        """For each region. `beyond` is the share of abs(dh) over the limit."""
+    def figures(self) -> dict[str, Array]:
+        """The statistics by name, each with a value for every region."""
         out = np.empty((len(self.counts), 3 + len(LINEAR_ERRORS)))
-        binned_figures(self.lows, self.highs, self.counts, self.centre, np.array([*LINEAR_ERRORS.values()]), limit, out)
+        binned_figures(self.lows, self.highs, self.counts, self.centre, np.array([*LINEAR_ERRORS.values()]), 0.0, out)
         # The bisection's last digits are noise, and whole metres should come out whole.
-        figures = dict(zip(("median", "mad", *LINEAR_ERRORS, "beyond"), np.round(out, 9).T, strict=True))
+        figures = dict(zip(("median", "mad", *LINEAR_ERRORS), np.round(out[:, :-1], 9).T, strict=True))
         n = self.counts.sum(axis=1)
         offset, square, size = self.sums.T / n
         variance, mean = np.maximum(square - offset**2, 0), self.centre + offset
-        sums = {
-            "mean": mean,
-            "std": np.sqrt(variance * n / np.maximum(n - 1, 1)),
-            "rmse": np.sqrt(mean**2 + variance),
-            "mae": size,
-        }
-        return {"n": n, **figures, "nmad": NMAD_FACTOR * figures["mad"], **sums}
+        std, rmse = np.sqrt(variance * n / np.maximum(n - 1, 1)), np.sqrt(mean**2 + variance)
+        nmad = NMAD_FACTOR * figures["mad"]
+        return {"n": n, **figures, "nmad": nmad, "mean": mean, "std": std, "rmse": rmse, "mae": size}

@@ -36,15 +36,14 @@ class Sketch:
 
     @classmethod
     def exact(cls, values: Array, covariates: Array | None = None) -> Sketch | None:
-        """Of values that are all at hand; None if there are none."""
+        """The exact sketch of values that are all at hand; None if there are none."""
         if not len(values):
             return None
         centre = centre_of(values)
         offsets, counts = np.unique(values - centre, return_counts=True)
         distribution = Distribution(centre, offsets, offsets, counts)
-        return cls(
-            distribution, Moments.binned(distribution), math.nan if covariates is None else float(covariates.mean())
-        )
+        covariate_mean = math.nan if covariates is None else float(covariates.mean())
+        return cls(distribution, Moments.binned(distribution), covariate_mean)
 
 
 def centre_of(sample: Array) -> float:
@@ -129,7 +128,7 @@ class SketchTable:
         add_errors(*cells, self.centres, self._units.ravel(), self._carries.ravel(), *sums, self._extremes)
 
     def summary(self, name: str, groups: slice | None = None) -> Summary:
-        """The chosen groups, numbered from 0."""
+        """The summary of the chosen groups, which are numbered from 0 in it."""
         groups = groups or slice(len(self.centres))
         units, carries = self._units[groups].ravel(), self._carries[groups].ravel()
         keys = np.flatnonzero(units != 0)
@@ -156,7 +155,7 @@ def _coarse_keys() -> Array:
 
 
 def recounted(keys: Array, counts: Array) -> Tally:
-    """Of keys in any order, and with repeats."""
+    """A tally from keys in any order, and with repeats."""
     unique, index = np.unique(keys, return_inverse=True)
     return Tally.of(unique, np.bincount(index, counts, len(unique)))
 
@@ -184,8 +183,5 @@ def pooled(summary: Summary, name: str, centre: float, groups: Iterable[int], *,
     n, sums = int(totals.counts[chosen].sum()), totals.sums[chosen].sum(axis=0)
     lowest, highest = float(totals.lows[chosen].min()), float(totals.highs[chosen].max())
     ends = np.maximum(lows[filled], lowest), np.minimum(highs[filled], highest)
-    return Sketch(
-        Distribution(centre, *ends, counts[filled]),
-        Moments(n, centre, tuple(sums[:4]), sums[4], lowest, highest),
-        sums[5] / n,
-    )
+    moments = Moments(n, centre, tuple(sums[:4]), sums[4], lowest, highest)
+    return Sketch(Distribution(centre, *ends, counts[filled]), moments, sums[5] / n)

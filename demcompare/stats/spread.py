@@ -1,7 +1,5 @@
 """The spread of errors as a function of slope and curvature (Hugonnet and others 2022)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from demcompare.arrays import Array
@@ -24,7 +22,7 @@ def robust_spread(deviations: Array) -> float:
 
 
 def robust_mean(errors: Array, sigmas: Array) -> float:
-    """Tukey's, from 0. It leaves out what lies beyond six sigma, and is otherwise close to the weighted mean."""
+    """Tukey's biweight mean, begun at 0. It leaves out what lies beyond six sigma, and weighs the rest."""
     mean = 0.0
     for _ in range(8):
         weights = np.maximum(1 - ((errors - mean) / (6 * sigmas)) ** 2, 0) ** 2 / sigmas**2
@@ -45,9 +43,8 @@ class Dependence(Record):
             return np.ones(values.shape)
         middle = (len(self.at) - 1) // 2
         rise = max((self.factor[-1] - self.factor[middle]) / (self.at[-1] - self.at[middle]), 0)
-        return np.asarray(
-            np.interp(values, self.at, self.factor) + rise * np.clip(values - self.at[-1], 0, 4 * self.at[-1])
-        )
+        beyond = np.clip(values - self.at[-1], 0, 4 * self.at[-1])
+        return np.asarray(np.interp(values, self.at, self.factor) + rise * beyond)
 
 
 class SpreadModel(Record):
@@ -72,17 +69,17 @@ class _Classes:
             if min(below - last, len(ordered) - below) >= _LEAST_IN_A_CLASS:
                 edges, last = [*edges, edge], below
         labels = np.searchsorted(edges, values)
-        self._members = [np.flatnonzero(labels == each) for each in range(len(edges) + 1)] if edges else []
-        self._at = [float(np.median(values[each])) for each in self._members]
+        self._members = [np.flatnonzero(labels == label) for label in range(len(edges) + 1)] if edges else []
+        self._at = [float(np.median(values[members])) for members in self._members]
 
     def dependence(self, deviations: Array) -> Dependence:
         whole = max(robust_spread(deviations), LEAST_SPREAD) if self._members else 1.0
-        factors = [max(robust_spread(deviations[each]) / whole, _LEAST_FACTOR) for each in self._members]
-        return Dependence(at=self._at, factor=factors, n=[len(each) for each in self._members])
+        factors = [max(robust_spread(deviations[members]) / whole, _LEAST_FACTOR) for members in self._members]
+        return Dependence(at=self._at, factor=factors, n=[len(members) for members in self._members])
 
 
 def fit_spread(deviations: Array, slopes: Array, curvatures: Array) -> SpreadModel:
-    """From errors less their median. Each factor is fitted to what the other leaves."""
+    """Fits the model to errors less their median. Each factor is fitted to what the other leaves."""
     known, whole = np.isfinite(slopes + curvatures), max(robust_spread(deviations), LEAST_SPREAD)
     inner, slopes, curvatures = deviations[known], slopes[known], curvatures[known]
     by_slope, by_curvature = _Classes(slopes), _Classes(curvatures)

@@ -80,7 +80,7 @@ Summary: TypeAlias = dict[str, Tally]
 def merge(*summaries: Summary) -> Summary:
     """Associative and commutative: exactly for counts and extremes, and to rounding for sums."""
     names = dict.fromkeys(name for summary in summaries for name in summary)
-    return {name: _merge_all([each[name] for each in summaries if name in each]) for name in names}
+    return {name: _merge_all([part[name] for part in summaries if name in part]) for name in names}
 
 
 def _merge_all(tallies: Sequence[Tally]) -> Tally:

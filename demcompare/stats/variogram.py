@@ -43,7 +43,7 @@ class SquareSums:
 
     def doubled(self) -> SquareSums:
         keys, owners = np.unique((self.rows >> 1 << 31) + (self.columns >> 1), return_inverse=True)
-        sums, counts = (np.bincount(owners, each) for each in (self.sums, self.counts))
+        sums, counts = (np.bincount(owners, values) for values in (self.sums, self.counts))
         return SquareSums(2 * self.edge, keys >> 31, keys & ((1 << 31) - 1), sums, counts)
 
     def only(self, chosen: Array) -> SquareSums:
@@ -52,9 +52,9 @@ class SquareSums:
     def pairs(self, apart: tuple[int, int]) -> tuple[Array, Array]:
         keys = self.keys
         wanted = keys + (apart[1] << 31) + apart[0]
-        found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-        first = np.flatnonzero(keys[found] == wanted) if len(keys) else found
-        return first, found[first]
+        places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        first = np.flatnonzero(keys[places] == wanted) if len(keys) else places
+        return first, places[first]
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,13 @@ class Semivariance:
     noise_share: float = 1.0
     """The mean of 1 / count: how much of a cell's own noise is left in a square's mean."""
 
+    @property
+    def freedom(self) -> float:
+        """Its degrees of freedom. Neighbouring pairs overlap, and a median uses a third of what pairs tell."""
+        if self.edge == 1:
+            return 1 / (1 / _MOST_FREEDOM["cells"] + 8 / self.pairs)
+        return 1 / (1 / _MOST_FREEDOM["squares"] + 1.5 / self.pairs)
+
     def distance(self, cell: tuple[float, float]) -> float:
         return self.edge * math.hypot(self.apart[0] * cell[0], self.apart[1] * cell[1])
 
@@ -79,13 +86,13 @@ class Semivariance:
         return float(structure.at(near) @ near_shares - structure.at(far) @ far_shares)
 
     def under(self, model: Covariance) -> float:
-        shared = sum(variance * self.of(each, model.cell) for each, variance in model.structures)
+        shared = sum(variance * self.of(structure, model.cell) for structure, variance in model.structures)
         return model.nugget * self.noise_share + shared
 
 
 def of_cells(cells: SquareSums, steps: Sequence[int]) -> Iterator[Semivariance]:
-    """By Dowd's estimator, along rows and along columns. Each of the squares holds one cell's error."""
-    for apart in (each for step in steps for each in ((step, 0), (0, step))):
+    """Semivariances along rows and columns, by Dowd's estimator. Each of the squares holds one cell's error."""
+    for apart in (offset for step in steps for offset in ((step, 0), (0, step))):
         first, second = cells.pairs(apart)
         if len(first) >= _LEAST_PAIRS_OF_CELLS:
             value = robust_spread(cells.sums[first] - cells.sums[second]) ** 2 / 2
@@ -93,7 +100,7 @@ def of_cells(cells: SquareSums, steps: Sequence[int]) -> Iterator[Semivariance]:
 
 
 def of_squares(squares: SquareSums) -> Iterator[Semivariance]:
-    """Between neighbours. Large squares are few, so a winsorised mean takes the place of Dowd's median."""
+    """Semivariances of neighbouring squares. Large ones are few, so a winsorised mean replaces Dowd's median."""
     if not len(squares.counts):
         return
     full = squares.only(squares.counts >= 0.4 * np.quantile(squares.counts, 0.75))
@@ -103,31 +110,19 @@ def of_squares(squares: SquareSums) -> Iterator[Semivariance]:
             sizes = np.abs(full.sums[first] / full.counts[first] - full.sums[second] / full.counts[second])
             limit = 3.5 * robust_spread(sizes) if len(sizes) >= 20 else np.inf
             share = float(np.mean(1 / full.counts[first] + 1 / full.counts[second])) / 2
-            yield Semivariance(
-                squares.edge, apart, len(first), float(np.mean(np.minimum(sizes, limit) ** 2)) / 2, share
-            )
+            value = float(np.mean(np.minimum(sizes, limit) ** 2)) / 2
+            yield Semivariance(squares.edge, apart, len(first), value, share)
 
 
-def fit_covariance(found: Sequence[Semivariance], cell: tuple[float, float], extent: float) -> Covariance:
-    """By the likelihood of variances. A range is added, and the others are tried anew, while the data support it."""
-    if not (found := [each for each in found if each.value > 0]):
+def fit_covariance(observed: Sequence[Semivariance], cell: tuple[float, float], extent: float) -> Covariance:
+    """Fits by the likelihood of variances. A range is added, and the others tried anew, while the data support it."""
+    if not (observed := [point for point in observed if point.value > 0]):
         return Covariance(1.0, (), cell)
     ranges = np.geomspace(1.5 * min(cell), extent, max(int(math.log(extent / min(cell), 1.25)), 2))
-    candidates = [Structure(shape, float(each)) for shape in _SHAPES for each in ranges]
-    effects = np.array([[each.noise_share, *(each.of(one, cell) for one in candidates)] for each in found])
-    values = np.array([each.value for each in found])
-    # Neighbouring pairs overlap, and a median uses a third of what pairs tell.
-    freedom = np.array(
-        [
-            1
-            / (
-                1 / _MOST_FREEDOM["cells"] + 8 / each.pairs
-                if each.edge == 1
-                else 1 / _MOST_FREEDOM["squares"] + 1.5 / each.pairs
-            )
-            for each in found
-        ]
-    )
+    candidates = [Structure(shape, float(reach)) for shape in _SHAPES for reach in ranges]
+    effects = np.array([[point.noise_share, *(point.of(one, cell) for one in candidates)] for point in observed])
+    values = np.array([point.value for point in observed])
+    freedom = np.array([point.freedom for point in observed])
 
     def fitted(chosen: Sequence[int]) -> tuple[float, Array]:
         design, expected = effects[:, [0, *chosen]], values
@@ -139,7 +134,7 @@ def fit_covariance(found: Sequence[Semivariance], cell: tuple[float, float], ext
         return float(freedom @ (ratios - 1 - np.log(ratios))), variances
 
     def best_with(others: Sequence[int]) -> list[int]:
-        options = ([*others, each] for each in range(1, effects.shape[1]) if each not in others)
+        options = ([*others, index] for index in range(1, effects.shape[1]) if index not in others)
         return min(options, key=lambda chosen: fitted(chosen)[0])
 
     kept: list[int] = []
@@ -151,5 +146,5 @@ def fit_covariance(found: Sequence[Semivariance], cell: tuple[float, float], ext
             break
         kept = tried
     nugget, *variances = fitted(kept)[1].tolist()
-    structures = [(candidates[each - 1], variance) for each, variance in zip(kept, variances, strict=True) if variance]
-    return Covariance(nugget, tuple(sorted(structures, key=lambda each: each[0].range)), cell)
+    structures = [(candidates[term - 1], variance) for term, variance in zip(kept, variances, strict=True) if variance]
+    return Covariance(nugget, tuple(sorted(structures, key=lambda pair: pair[0].range)), cell)

@@ -48,7 +48,7 @@ class Weights:
         return np.searchsorted(self.owners, np.arange(len(self.levels) + 1))
 
     def totals(self, values: Array | float = 1.0) -> Array:
-        """Of the weights times a value for each square."""
+        """For each sum, the total of its weights times a value for each square."""
         return np.bincount(self.owners, self.sums * values, len(self.levels))
 
     @property
@@ -87,29 +87,28 @@ def detail_variances(model: Covariance, level: int) -> Array:
         distances, pairs = overlaps(edge, (column, row))
         pairs *= edge**2 * (1 + (row > 0)) * (1 + (column > 0))
         whole, missed = whole + pairs @ model.at(distances), missed + pairs @ (model.at(distances) - table[row, column])
-    energies = -np.diff([overlaps(1 << each, (0, 0))[1].sum(axis=1) for each in range(level + 2)], axis=0).T
-    haar = np.array([4.0**each * -np.diff(between_squares(model, each).diagonal()[:2])[0] for each in range(level + 1)])
+    energies = -np.diff([overlaps(1 << k, (0, 0))[1].sum(axis=1) for k in range(level + 2)], axis=0).T
+    haar = np.array([4.0**k * -np.diff(between_squares(model, k).diagonal()[:2])[0] for k in range(level + 1)])
     whole = np.maximum(whole, 1e-300)
     design = np.vstack([energies * haar / whole[:, None], _PULL_TO_HAAR * np.eye(level + 1)])
-    factors = np.linalg.lstsq(
-        design, np.append(missed / whole, _PULL_TO_HAAR * (np.arange(level + 1) < level)), rcond=None
-    )[0]
+    targets = np.append(missed / whole, _PULL_TO_HAAR * (np.arange(level + 1) < level))
+    factors = np.linalg.lstsq(design, targets, rcond=None)[0]
     return np.asarray(haar * factors)
 
 
 def _of_squares(weights: Weights, model: Covariance) -> Array:
     tables = np.array([between_squares(model, level) for level in range(int(weights.levels.max(initial=0)) + 1)])
     distances = min(model.cell) * 2.0 ** (np.arange(32 * 32) / 32)
-    found = np.zeros(len(weights.levels))
+    totals = np.zeros(len(weights.levels))
     sum_over_pairs(
         weights.starts, weights.levels, weights.rows, weights.columns, weights.sums, tables,
-        np.divide(model.cell, min(model.cell)), model.at(distances), found,
+        np.divide(model.cell, min(model.cell)), model.at(distances), totals,
     )  # fmt: skip
-    return found
+    return totals
 
 
 def variances(weights: Weights, model: Covariance, most_squares: int = 4096) -> Array:
-    """Of each sum. One with more squares than that is first made coarser, so there should be few such."""
+    """The variance of each sum. One with over `most_squares` is first made coarser, so there should be few such."""
     top = int(weights.levels.max(initial=0))
     # The energy of the weights once they are averaged over the squares of each level.
     smoothed = np.full((len(weights.levels), max(top + 24, FINE_LEVELS)), np.nan)
@@ -126,17 +125,16 @@ def variances(weights: Weights, model: Covariance, most_squares: int = 4096) -> 
         share = (level - FINE_LEVELS + 1) / np.maximum(gathered - FINE_LEVELS + 1, 1)
         between = level < gathered
         smoothed[between, level] = finest[between] ** (1 - share[between]) * own[between] ** share[between]
-    found, coarser = _of_squares(weights, model), _coarser(weights, index >= 0)
+    totals, coarser = _of_squares(weights, model), _coarser(weights, index >= 0)
     smoothed[index, coarser.levels] = coarser.totals(coarser.sums) / 4.0**coarser.levels
     for level in np.unique(weights.levels[weights.levels > 0]).tolist():
         alike = weights.levels == level
-        found[alike] -= np.diff(smoothed[alike, : level + 2]) @ detail_variances(model, level)
-    return np.asarray(np.maximum(found, 0))
+        totals[alike] -= np.diff(smoothed[alike, : level + 2]) @ detail_variances(model, level)
+    return np.asarray(np.maximum(totals, 0))
 
 
 def _coarser(weights: Weights, chosen: Array) -> Weights:
     halved = chosen[weights.owners].astype(np.int64)
-    keys, merged = np.unique(
-        square_keys(weights.owners, weights.rows >> halved, weights.columns >> halved), return_inverse=True
-    )
+    keys = square_keys(weights.owners, weights.rows >> halved, weights.columns >> halved)
+    keys, merged = np.unique(keys, return_inverse=True)
     return Weights.of(weights.levels + chosen, weights.energies, keys, np.bincount(merged, weights.sums))

@@ -215,9 +215,9 @@ def _conclusions(result: Comparison) -> list[str]:
 
 
 @key_findings.register
-def _key_findings(result: Comparison) -> list[str]:
+def _key_findings(result: Comparison) -> list[str | tuple[str, ...]]:
     changed = [] if result.before is None else [f"All figures are of the {_changes(result)} DEM."]
-    return [*filter(None, [" ".join(_as_delivered(result) + changed)]), *errors_plainly(result)]
+    return [*filter(None, [(*_as_delivered(result), *changed)]), *errors_plainly(result)]
 
 
 @synopsis.register

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -132,13 +132,13 @@ def _conclusions(result: PointAccuracy) -> list[str]:
 
 
 @key_findings.register
-def _key_findings(result: PointAccuracy) -> list[str]:
+def _key_findings(result: PointAccuracy) -> Sequence[str | tuple[str, ...]]:
     sentences, worst = errors_plainly(result), result.worst_points[:1]
     sentences[2:2] = [
         f"The worst point is {point.name}, with an error of {metres(point.dh)} m." for point in worst if point.name
     ]
     if result.correction:
-        sentences.insert(0, f"All figures are of the corrected DEM. {correction_in_words(result.correction)}")
+        return [("All figures are of the corrected DEM.", correction_in_words(result.correction)), *sentences]
     return sentences
 
 

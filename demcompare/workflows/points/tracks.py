@@ -85,6 +85,6 @@ def _exact(groups: Array, dh: Array) -> dict[int, dict[str, Any]]:
 def _sketched(regions: Regions) -> dict[int, dict[str, Any]]:
     figures = regions.figures()
     return {
-        int(number): {name: values[index] for name, values in figures.items() if name != "beyond"}
+        int(number): {name: values[index] for name, values in figures.items()}
         for index, number in enumerate(regions.numbers)
     }
