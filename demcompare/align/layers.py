@@ -19,8 +19,7 @@ from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.io.locations import Location
-from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.io.rasters.chunk_cache import ChunkCache, ChunkedReader
 from demcompare.io.rasters.listing import is_archive_with_rasters
 from demcompare.io.rasters.mosaic import open_mosaic
 from demcompare.options.fields import are_features, is_path
@@ -176,7 +175,7 @@ def _open_polygons(
     source: Input, grid: Grid, dem_crs: str, field: str | None, field_flag: str
 ) -> tuple[OpenedLayer, bool] | None:
     from demcompare.align.polygons import PolygonLayer, read_polygons
-    from demcompare.io.features.in_memory import open_features
+    from demcompare.io.features.vectors import open_features
 
     if (file := open_features(source.data, dem_crs)) is None:
         return None

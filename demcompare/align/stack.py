@@ -13,8 +13,7 @@ from demcompare.align.surface import Surface
 from demcompare.arrays import Flags, Floats
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Halo, Window
-from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.io.rasters.chunk_cache import ChunkCache, ChunkedReader
 
 Value = TypeVar("Value")
 

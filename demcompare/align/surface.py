@@ -7,24 +7,126 @@ what is sent to a worker. Heights are changed (another datum, a correction) afte
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
 
-from demcompare.align import mapping as mappings
-from demcompare.align.resampling import Method, Patch, choose_method, patches
+from demcompare.align.mapping import Mapping, area_ratio, between, enclosing, meridian_of
 from demcompare.align.tile_set import TileSet, gather
 from demcompare.arrays import Array, Flags, Floats
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.io.rasters.chunk_cache import ChunkCache, ChunkedReader
 from demcompare.io.rasters.decoding import untagged_voids
 from demcompare.io.rasters.mosaic import Mosaic
+from demcompare.kernels import average, average_small, interpolate
 
+Method: TypeAlias = Literal["none", "nearest", "bilinear", "cubic", "average"]
+
+_MOST_SOURCE_CELLS = 1 << 22
 _SEAM_REACH = 2
+
+
+def choose_method(wanted: str, mapping: Mapping, source_cells_per_cell: float) -> Method:
+    if mapping.shift is not None:
+        return "none"
+    if wanted == "auto":
+        return "average" if source_cells_per_cell >= 4 * (1 - 1e-6) else "bilinear"
+    methods: tuple[Method, ...] = ("nearest", "bilinear", "cubic", "average")
+    return next(method for method in methods if method == wanted)
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Target cells whose source cells are few enough to hold at once."""
+
+    window: Window
+    source: Window
+    columns: Array
+    rows: Array
+    """Source positions of the cells' centres, or for `average` of their corners."""
+    method: Method
+    source_cells_per_cell: float = 1.0
+    """Over the whole grid, so that no window gets another kernel's rounding."""
+
+    def resample(self, values: Floats) -> Floats:
+        """From the values of the `source` window."""
+        if self.method == "none":
+            return values
+        out = np.empty(self.window.shape, values.dtype)
+        origin = values, self.source.top, self.source.left
+        by_axes = self.columns.ndim == 1
+        if self.method == "average":
+            small = self.source_cells_per_cell <= average_small.MOST_SOURCE_CELLS
+            kernel = average.average_by_axes if by_axes else average_small.average_small if small else average.average
+            kernel(*origin, self.columns, self.rows.ravel() if by_axes else self.rows, out)
+        elif self.method == "bilinear" and by_axes:
+            interpolate.bilinear_by_axes(*origin, self.columns, self.rows.ravel(), out)
+        else:
+            columns, rows = (
+                np.broadcast_to(each, out.shape).flatten() if by_axes else each.ravel()
+                for each in (self.columns, self.rows)
+            )
+            _POINTWISE[self.method](*origin, columns, rows, out.ravel())
+        return out
+
+    def centres(self) -> Patch:
+        """The same cells, taking the nearest source cell."""
+        if self.method != "average":
+            return (
+                self if self.method == "none" else Patch(self.window, self.source, self.columns, self.rows, "nearest")
+            )
+        columns, rows = np.broadcast_arrays(self.columns, self.rows)
+        middles = ((each[:-1, :-1] + each[1:, 1:]) / 2 for each in (columns, rows))
+        return Patch(self.window, self.source, next(middles), next(middles), "nearest")
+
+
+_POINTWISE: dict[str, Callable[..., None]] = {
+    "nearest": interpolate.nearest,
+    "bilinear": interpolate.bilinear,
+    "cubic": interpolate.cubic,
+}
+
+
+@dataclass(frozen=True)
+class Placement:
+    """One set of tiles on the cells of another grid."""
+
+    tile_set: TileSet
+    mapping: Mapping
+    method: Method
+    source_cells_per_cell: float
+
+    def patches(self, window: Window) -> Iterator[Patch]:
+        """Split a window until each part's source is small, leaving out the parts that have no data."""
+        if self.mapping.shift is not None:
+            if self.tile_set.touches(shifted := window.moved(*self.mapping.shift)):
+                yield Patch(window, shifted, np.empty(0), np.empty(0), "none")
+            return
+        read_shape = self.tile_set.tiles[0].read_shape
+        striped = read_shape is not None and read_shape[1] > 8 * read_shape[0]
+        corners = int(self.method == "average")
+        positions = self.mapping.positions(window.padded(0, corners), 0.0 if corners else 0.5)
+        pending = [window]
+        while pending:
+            part = pending.pop()
+            columns, rows = _cut(positions, part.padded(0, corners).within(window))
+            source = enclosing(columns, rows, 2)
+            if source is None or not self.tile_set.touches(source):
+                continue
+            if source.cells <= _MOST_SOURCE_CELLS or (part.cells == 1 and source.cells <= 64 * _MOST_SOURCE_CELLS):
+                columns, rows = np.ascontiguousarray(columns), np.ascontiguousarray(rows)
+                yield Patch(part, source, columns, rows, self.method, self.source_cells_per_cell)
+            elif part.cells > 1:
+                by_rows = part.height > 1 and (striped or part.height >= part.width)
+                pending += reversed(part.halves(by_rows=by_rows))
+
+
+def _cut(positions: Sequence[Array], cells: tuple[slice, slice]) -> tuple[Array, Array]:
+    columns, rows = positions
+    return (columns[cells[1]], rows[cells[0]]) if columns.ndim == 1 else (columns[cells], rows[cells])
 
 
 class Adjustment(Protocol):
@@ -33,21 +135,6 @@ class Adjustment(Protocol):
     def apply(self, heights: Floats, window: Window, cache: ChunkCache) -> Floats: ...
 
     def subset(self, window: Window) -> Adjustment: ...
-
-
-@dataclass(frozen=True)
-class Placement:
-    tile_set: TileSet
-    mapping: mappings.Mapping
-    method: Method
-    source_cells_per_cell: float
-
-    def patches(self, window: Window) -> Iterator[Patch]:
-        read_shape = self.tile_set.tiles[0].read_shape
-        striped = read_shape is not None and read_shape[1] > 8 * read_shape[0]
-        return patches(
-            window, self.mapping, self.method, self.source_cells_per_cell, self.tile_set.touches, striped=striped
-        )
 
 
 @dataclass(frozen=True)
@@ -73,9 +160,9 @@ class Surface:
     def place(cls, mosaic: Mosaic, grid: Grid, resampling: str) -> Surface:
         systems = {tile.grid.crs for tile in mosaic.tiles}
         placements = []
-        for tile_set in gather(mosaic.tiles, {crs: mappings.meridian_of(grid, crs) for crs in systems}):
-            mapping = mappings.between(grid, tile_set.lattice, mosaic.epoch)
-            ratio = mappings.area_ratio(mapping, grid.window)
+        for tile_set in gather(mosaic.tiles, {crs: meridian_of(grid, crs) for crs in systems}):
+            mapping = between(grid, tile_set.lattice, mosaic.epoch)
+            ratio = area_ratio(mapping, grid.window)
             placements.append(Placement(tile_set, mapping, choose_method(resampling, mapping, ratio), ratio))
         placements.sort(key=lambda placement: -placement.tile_set.cells / placement.source_cells_per_cell)
         dtype = np.result_type(*{tile.decoding.dtype for tile in mosaic.tiles})

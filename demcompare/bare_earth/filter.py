@@ -14,8 +14,7 @@ from demcompare.bare_earth.morphology import pits, spread
 from demcompare.bare_earth.objects import bare_groups
 from demcompare.bare_earth.scales import Scales
 from demcompare.geo.window import Window
-from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.io.rasters.chunk_cache import ChunkCache, ChunkedReader
 from demcompare.kernels.pooling import pool, replace_objects
 from demcompare.kernels.rays import fill_between
 

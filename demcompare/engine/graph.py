@@ -25,8 +25,7 @@ from demcompare.errors import Failure
 from demcompare.geo.window import Window
 from demcompare.io.process_settings import while_reading
 from demcompare.io.rasters import gdal
-from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.io.rasters.chunk_cache import ChunkCache, ChunkedReader
 from demcompare.io.rasters.parsed_text import parsed_text
 from demcompare.stats.tally import merge
 

@@ -15,8 +15,7 @@ from typing import Protocol, Self, TypeVar
 
 from demcompare.align.surface import Storage
 from demcompare.geo.window import Window
-from demcompare.io.rasters.chunk_cache import MOST_BYTES
-from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.io.rasters.chunk_cache import MOST_BYTES, ChunkedReader
 
 _BLOCK = 512
 _TASK_CELLS = 1 << 27

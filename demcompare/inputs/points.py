@@ -13,9 +13,9 @@ from demcompare.geo.vertical import Datum
 from demcompare.inputs.descriptions import AppliedOperation
 from demcompare.io.features.point_source import Columns, PointSource
 from demcompare.io.features.points import open_points
-from demcompare.io.rasters.datum_flags import given_datum, given_height_crs
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.io.rasters.stac import Box
+from demcompare.io.rasters.tile import given_datum, given_height_crs
 from demcompare.options.groups import PointColumns
 from demcompare.options.source import Input
 from demcompare.records import Notice, Record

@@ -1,4 +1,7 @@
-"""Where a file is: on disk, behind a URL, or in an archive at either. Readers need not know which."""
+"""Where a file is: on disk, behind a URL, or in an archive at either. Readers need not know which.
+
+Zip and tar files are read in place, and never unpacked onto the disk.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,10 @@ import gzip
 import os
 import posixpath
 import re
+import tarfile
 import uuid
+import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -17,10 +23,59 @@ from typing import IO, cast
 from urllib import parse
 
 from demcompare.errors import InputError
-from demcompare.io import archives, disks, urls, versions
-from demcompare.io.versions import Version
+from demcompare.io import disks, urls, versions
+from demcompare.io.versions import Version, time_mark
 
+MOST_MEMBERS = 200_000
+MOST_BYTES_IN_TAR_GZ = 16 << 30
+"""Unpacked. It has no index, so reaching a file means unpacking all before it."""
+DAMAGE = (OSError, EOFError, zipfile.BadZipFile, tarfile.TarError, zlib.error, NotImplementedError)
+"""What reading a damaged file raises, in an archive or not."""
 _PROCESS = uuid.uuid4().hex
+
+
+def archive_kind(name: str) -> str:
+    """zip or tar, or empty for any other file."""
+    name = name.lower()
+    return "zip" if name.endswith(".zip") else "tar" if name.endswith((".tar", ".tgz", ".tar.gz")) else ""
+
+
+@dataclass(frozen=True, slots=True)
+class Member:
+    version: Version
+    entry: zipfile.ZipInfo | tarfile.TarInfo
+
+
+def _in_zip(stream: IO[bytes], name: str) -> Iterator[tuple[str, Member]]:
+    with zipfile.ZipFile(stream) as archive:
+        for entry in archive.infolist():
+            if entry.flag_bits & 1:
+                raise InputError(f"{name} is locked with a password. Unpack it first.")
+            if not entry.is_dir():
+                yield entry.filename, Member(Version(entry.file_size, f"{entry.date_time} {entry.CRC}"), entry)
+
+
+def _in_tar(stream: IO[bytes], name: str) -> Iterator[tuple[str, Member]]:
+    with tarfile.open(fileobj=stream) as archive:
+        for entry in archive:
+            if entry.offset_data + entry.size > MOST_BYTES_IN_TAR_GZ and not name.lower().endswith(".tar"):
+                raise InputError(f"{name} unpacks to over {MOST_BYTES_IN_TAR_GZ >> 30} GB. Unpack it first.")
+            if entry.issym() or entry.islnk():
+                raise InputError(f"{name} holds a link, {entry.name}, which cannot be followed there. Unpack it first.")
+            if entry.isfile():
+                yield posixpath.normpath(entry.name), Member(Version(entry.size, time_mark(entry.mtime)), entry)
+
+
+@contextlib.contextmanager
+def _opened_member(stream: IO[bytes], member: Member) -> Iterator[IO[bytes]]:
+    if isinstance(member.entry, zipfile.ZipInfo):
+        with zipfile.ZipFile(stream) as archive, archive.open(member.entry) as inner:
+            yield inner
+        return
+    with tarfile.open(fileobj=stream) as tar:
+        content = tar.extractfile(member.entry)
+        assert content is not None
+        yield content
 
 
 def matching(pattern: str) -> list[str]:
@@ -41,7 +96,7 @@ def is_hidden(name: str) -> bool:
 
 
 def is_archive(path: str) -> bool:
-    return bool(archives.kind_of(str(Location(path)))) and (os.path.isfile(path) or bool(urls.http_url(path)))
+    return bool(archive_kind(str(Location(path)))) and (os.path.isfile(path) or bool(urls.http_url(path)))
 
 
 def members_of(path: str) -> list[Location]:
@@ -49,21 +104,25 @@ def members_of(path: str) -> list[Location]:
     return [Location(path, name) for name in entries_of(path) if not any(map(is_hidden, Path(name).parts))]
 
 
-def entries_of(path: str) -> Mapping[str, archives.Member]:
+def entries_of(path: str) -> Mapping[str, Member]:
     return _entries(path, None if urls.is_remote(path) else versions.version_of(path))
 
 
 @functools.lru_cache(maxsize=4)
-def _entries(path: str, version: Version | None) -> dict[str, archives.Member]:
+def _entries(path: str, version: Version | None) -> dict[str, Member]:
     name = str(Location(path))
+    kind = archive_kind(name)
     try:
         with _raw(path) as stream:
-            return archives.read_members(stream, name)
-    except archives.DAMAGE as error:
+            members: dict[str, Member] = {}
+            for count, (inner, member) in enumerate((_in_zip if kind == "zip" else _in_tar)(stream, name)):
+                if count >= MOST_MEMBERS:
+                    raise InputError(f"{name} holds over {MOST_MEMBERS:,} files. Unpack it first.")
+                members[inner] = member
+            return members
+    except DAMAGE as error:
         Location(path).rule_out_faults(error, disks.WHOLE)
-        raise InputError(
-            f"{name} is not a readable {archives.kind_of(name)} file ({error}). Fetch it again."
-        ) from error
+        raise InputError(f"{name} is not a readable {kind} file ({error}). Fetch it again.") from error
 
 
 def forget_listings() -> None:
@@ -158,7 +217,7 @@ class Location:
         if "?" in url and (file := Location(url)).name.lower().endswith((".bag", ".tar.gz", ".tgz")):
             path += f"#{file.name}"
         if self.member:
-            path = f"/vsi{archives.kind_of(str(Location(self.path)))}/{{{path}}}/{self.member}"
+            path = f"/vsi{archive_kind(str(Location(self.path)))}/{{{path}}}/{self.member}"
         return f"/vsigzip/{path}" if self.gzipped and self.openable else path
 
     def beside(self, relative: str) -> Location:
@@ -189,7 +248,7 @@ class Location:
             if self.member:
                 if (member := entries_of(self.path).get(self.member)) is None:
                     raise FileNotFoundError(f"the archive has no {self.member}")
-                stream = stack.enter_context(archives.opened(stream, member))
+                stream = stack.enter_context(_opened_member(stream, member))
             unpacks = self.gzipped and not as_stored
             yield cast(IO[bytes], stack.enter_context(gzip.open(stream))) if unpacks else stream
 

@@ -16,7 +16,7 @@ import rasterio
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.io.locations import forget_listings
-from demcompare.io.rasters.fetching import fetcher
+from demcompare.io.rasters.chunk_cache import fetcher
 from demcompare.io.rasters.parsed_text import parsed_text
 
 _CACHE_BYTES = 16 << 20

@@ -17,10 +17,10 @@ from demcompare.catalogue.job_file import read_job
 from demcompare.io.features.point_source import Columns
 from demcompare.io.features.points import open_points
 from demcompare.io.locations import Location
-from demcompare.io.numbers import angle_in
-from demcompare.io.rasters import sidecars
+from demcompare.io.rasters import gdal_headers
 from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.mosaic import open_mosaic
+from demcompare.io.tables import angle_in
 from demcompare.options.fields import checked
 from demcompare.options.source import Input
 from demcompare.registration.correction import read_correction
@@ -85,11 +85,11 @@ PARSERS = {
             checked(AcceptOptions, {"tiles": "tiles", "reference": "reference.tif", "standard": path})
         ),
     ),
-    "dem.tfw": (b"2\n0\n0\n-2\n500001\n6199999\n", lambda path: sidecars.read_world_file(Location(str(path)))),
+    "dem.tfw": (b"2\n0\n0\n-2\n500001\n6199999\n", lambda path: gdal_headers.read_world_file(Location(str(path)))),
     "dem.aux.xml": (
         b'<PAMDataset><GeoTransform>0,1,0,0,0,-1</GeoTransform><PAMRasterBand band="1"><NoDataValue>0</NoDataValue>'
         b"<Scale>2</Scale></PAMRasterBand></PAMDataset>",
-        lambda path: sidecars.with_aux_xml(HEADER, Location(str(path)), 1),
+        lambda path: gdal_headers.with_aux_xml(HEADER, Location(str(path)), 1),
     ),
     "correction.json": ((FORMAT_1 / "correction.json").read_bytes(), read_correction),
     "metrics.json": ((FORMAT_1 / "horizontal/metrics.json").read_bytes(), demcompare.load),
@@ -151,7 +151,7 @@ def test_damaged_keywords_of_a_prj_and_any_angle(tmp_path):
     units = set()
     for content in mutations(b"Projection UTM\nZone 10\nDatum NAD83\nZunits 3.2808\nUnits METERS\n", 150):
         (tmp_path / "dem.prj").write_bytes(content)
-        units.add(sidecars.with_prj(HEADER, Location(str(tmp_path / "dem.asc"))).unit)
+        units.add(gdal_headers.with_prj(HEADER, Location(str(tmp_path / "dem.asc"))).unit)
     assert {"", "ft"} <= units
     angles = [angle_in(each.decode(errors="replace")) for each in mutations("N 56\u00b012'03.5".encode(), 2000)]
     assert all(abs(angle) <= 1001 for angle in angles if angle is not None)

@@ -21,7 +21,7 @@ from rasterio import Affine
 import demcompare
 from demcompare.io import workbooks
 from demcompare.io.features import point_features
-from demcompare.io.numbers import angle_in
+from demcompare.io.tables import angle_in
 from tests.io.forms import SHAPE
 from tests.io.forms import Z as DEM
 from tests.making import CRS, centres, codes, labelled

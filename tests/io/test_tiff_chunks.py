@@ -11,7 +11,7 @@ import demcompare
 from demcompare.geo.window import Window
 from demcompare.io.locations import Location
 from demcompare.io.rasters import gdal_headers
-from demcompare.io.rasters.tiff_directory import TiffDirectory
+from demcompare.io.rasters.tiff import TiffDirectory
 from demcompare.kernels.tiff import LZW_SLACK, unpack_lzw
 from tests.making import write
 

@@ -7,7 +7,7 @@ import pytest
 import demcompare
 from demcompare.engine import clusters
 from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.io.rasters.fills import sample_windows
+from demcompare.io.rasters.decoding import sample_windows
 from demcompare.io.rasters.mosaic import open_mosaic
 from demcompare.options.groups import Running
 from demcompare.options.source import Input

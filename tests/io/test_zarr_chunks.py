@@ -9,7 +9,7 @@ from zarr import codecs
 from demcompare.geo.window import Window
 from demcompare.io.locations import Location
 from demcompare.io.rasters import zarr_stores
-from demcompare.io.rasters.zarr_chunks import ZarrChunks
+from demcompare.io.rasters.zarr_stores import ZarrChunks
 
 VALUES = np.random.default_rng(0).integers(1, 999, (90, 90)).astype("f4")
 VALUES[:40, :32] = 7

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import io
+import json
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,9 +17,8 @@ import numpy as np
 from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
-from demcompare.io.archives import DAMAGE
 from demcompare.io.features.point_source import BATCH, Batch, Columns, Partition, PointSource, runs_of
-from demcompare.io.locations import Location
+from demcompare.io.locations import DAMAGE, Location
 
 GRANULES = (".h5", ".hdf5", ".he5")
 _FILL = 3.4e38
@@ -26,6 +26,11 @@ _YEAR = 365.25 * 86400
 _MOST_UNPACKED = 256 << 20
 _MOST_IN_A_PARTITION = 64
 ITRF2014, ITRF2020 = "EPSG:7912", "EPSG:9989"
+_HEIGHTS, _FLAG = ("h_li", "h_mean"), "atl06_quality_summary"
+_TRACKS = ("rgt", "cycle", "gt", "spot")
+"""SlideRule's columns."""
+_BEAMS = {10 * (1 + number): f"gt{1 + number // 2}{'lr'[number % 2]}" for number in range(6)}
+_ROWS_AT_ONCE = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -120,7 +125,7 @@ def _product(file: Any, location: Location) -> Product:
     )
 
 
-def read_header(location: Location, columns: Columns) -> Granule:
+def _hdf5_header(location: Location, columns: Columns) -> Granule:
     with _opened(location) as file:
         product = _product(file, location)
         groups = [group for _, group in _segments(file, product)]
@@ -141,7 +146,7 @@ def read_header(location: Location, columns: Columns) -> Granule:
         )
 
 
-def without_fills(values: Array, fill: Any = np.nan) -> Array:
+def _without_fills(values: Array, fill: Any = np.nan) -> Array:
     values = np.asarray(values, np.float64)
     return np.where((np.abs(values) >= _FILL) | (values == np.ravel(fill)[0]), np.nan, values)
 
@@ -151,7 +156,7 @@ def _read(location: Location, product: Product, columns: Columns) -> Batch:
         found: Any = next((group[name] for name in names if name in group), None)
         if getattr(found, "shape", None) != group[product.places[0]].shape:
             raise InputError(f"{location} has no '{names[-1]}' with a value for each point of {group.name}. {remedy}")
-        return without_fills(found[()], found.attrs.get("_FillValue", np.nan))
+        return _without_fills(found[()], found.attrs.get("_FillValue", np.nan))
 
     none = np.zeros(0)
     beams = [Batch(none, none, none, None, none if columns.classes else None, poor=none > 0, tracks=none.astype(int))]
@@ -171,7 +176,8 @@ def _read(location: Location, product: Product, columns: Columns) -> Batch:
     return Batch.joined(beams)
 
 
-def open_altimetry(name: str, files: Sequence[Location], granules: Sequence[Granule], columns: Columns) -> PointSource:
+def open_altimetry(name: str, files: Sequence[Location], columns: Columns) -> PointSource:
+    granules = [(_hdf5_header if file.suffix in GRANULES else _sliderule_header)(file, columns) for file in files]
     if columns.x or columns.y or columns.swapped:
         raise InputError(f"The positions in {name} are known. Leave out --x-column, --y-column and --swap-axes.")
     parts = [part for granule in granules for part in granule.parts]
@@ -200,3 +206,72 @@ def open_altimetry(name: str, files: Sequence[Location], granules: Sequence[Gran
 def _batches(parts: Sequence[tuple[int, Callable[[], Batch]]], size: int) -> Iterator[Batch]:
     for run in runs_of([count for count, _ in parts], size):
         yield Batch.joined([read() for _, read in parts[run.start : run.stop]])
+
+
+def is_sliderule(location: Location) -> bool:
+    from demcompare.io.features.parquet import opened
+
+    with opened(location) as file:
+        names, metadata = set(file.schema_arrow.names), file.schema_arrow.metadata or {}
+    return (
+        b"geo" in metadata
+        and bool(names & set(_HEIGHTS))
+        and bool(names & {*_TRACKS, _FLAG} or b"sliderule" in metadata)
+    )
+
+
+def _sliderule_header(location: Location, columns: Columns) -> Granule:
+    from demcompare.io.features.parquet import opened
+
+    with opened(location) as file:
+        names, geo = file.schema_arrow.names, json.loads(file.schema_arrow.metadata[b"geo"])
+        sizes = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
+        first = next(file.iter_batches(1, columns=["time"]), None) if "time" in names else None
+        time: Any = first[0][0].as_py() if first else None
+    height = columns.z or next(each for each in _HEIGHTS if each in names)
+    if lacking := [each for each in (height, columns.classes) if each and each not in names]:
+        raise InputError(f"{location} has no column '{lacking[0]}'. Give one of: {', '.join(names)}.")
+    stated = crss.from_option(geo["columns"][geo["primary_column"]].get("crs") or ITRF2014, f"The CRS of {location},")
+    read = functools.partial(_read_sliderule, location, geo["primary_column"], height, columns)
+    return Granule(
+        "SlideRule",
+        height,
+        next((each for each in (ITRF2014, ITRF2020) if crss.parsed(each).name == crss.parsed(stated).name), stated),
+        time.year + time.timetuple().tm_yday / 366 if hasattr(time, "year") else None,
+        [(size, functools.partial(read, group)) for group, size in enumerate(sizes) if size],
+    )
+
+
+def _read_sliderule(location: Location, geometry: str, height: str, columns: Columns, group: int) -> Batch:
+    import shapely
+
+    from demcompare.io.features.parquet import geometries_of, opened
+
+    with opened(location) as file:
+        flag = None if columns.any_quality else _FLAG
+        wanted = [
+            each for each in file.schema_arrow.names if each in (geometry, height, flag, columns.classes, *_TRACKS)
+        ]
+        parts = []
+        for rows in file.iter_batches(_ROWS_AT_ONCE, [group], wanted):
+            values = {name: rows[name].to_numpy(False) for name in wanted if name != geometry}
+            points, poor = geometries_of(rows[geometry]), values.get(flag or "", np.zeros(len(rows))) != 0
+            tracks, names = _tracks(values, location.name, len(rows))
+            x, y, z = shapely.get_x(points), shapely.get_y(points), _without_fills(values[height])
+            parts.append(
+                Batch(x, y, z, None, values.get(columns.classes or ""), poor=poor, tracks=tracks, track_names=names)
+            )
+    return Batch.joined(parts)
+
+
+def _tracks(values: dict[str, Array], file: str, count: int) -> tuple[Array, list[tuple[str, str]]]:
+    """One pass of the satellite is a reference ground track in a cycle."""
+    import pandas as pd
+
+    keys = pd.DataFrame({name: values.get(name, np.zeros(count, int)) for name in _TRACKS})
+    numbers = keys.groupby(list(_TRACKS), dropna=False, sort=False).ngroup().to_numpy()
+    names = [
+        (f"track {rgt}, cycle {cycle}" if "rgt" in values else file, str(_BEAMS.get(gt, gt or f"spot {spot}")))
+        for rgt, cycle, gt, spot in keys.drop_duplicates().itertuples(index=False)
+    ]
+    return numbers, names

@@ -14,9 +14,8 @@ import pyproj
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.vertical import height_axis
-from demcompare.io.archives import DAMAGE
 from demcompare.io.features.point_source import Batch, Columns, Partition, PointSource
-from demcompare.io.locations import Location
+from demcompare.io.locations import DAMAGE, Location
 
 _GROUND = 2
 _IN_A_PARTITION = 1_000_000

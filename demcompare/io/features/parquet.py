@@ -17,12 +17,10 @@ import shapely
 from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
-from demcompare.io.archives import DAMAGE
-from demcompare.io.features.point_columns import Titles
 from demcompare.io.features.point_features import from_features
 from demcompare.io.features.point_source import BATCH, Columns, PointSource, runs_of
-from demcompare.io.features.point_tables import TablePart, columns_of, from_table
-from demcompare.io.locations import Location
+from demcompare.io.features.point_tables import TablePart, Titles, columns_of, from_table
+from demcompare.io.locations import DAMAGE, Location
 
 MOST_COLUMNS = 10_000
 

@@ -14,10 +14,10 @@ import shapely
 from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
-from demcompare.io.features.point_columns import Titles
 from demcompare.io.features.point_source import BATCH, Batch, Columns, Partition, PointSource
+from demcompare.io.features.point_tables import Titles
 from demcompare.io.features.vectors import VectorFile
-from demcompare.io.numbers import numbers_in
+from demcompare.io.tables import numbers_in
 
 Reading: TypeAlias = Callable[[list[str], int], Iterator[tuple[Array, dict[str, Array]]]]
 """Takes some fields and a batch's size, and gives batches of geometries and of those fields."""

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from demcompare.errors import InputError
-from demcompare.io import archives, urls
+from demcompare.io import urls
 from demcompare.io.features import altimetry, clouds
 from demcompare.io.features.point_source import BATCH, Columns, Partition, PointSource
 from demcompare.io.features.point_tables import from_frame, from_text
-from demcompare.io.locations import Location, is_archive, matching, members_of
+from demcompare.io.locations import Location, archive_kind, is_archive, matching, members_of
 from demcompare.io.tables import TextTable, holds_numbers
 from demcompare.options.fields import are_features
 
@@ -34,8 +34,8 @@ def _has_point_geometry(source: Any) -> bool:
 def open_points(source: Any, columns: Columns, dem_crs: str = "") -> PointSource:
     is_table = hasattr(source, "columns") and hasattr(source, "iloc")
     if are_features(source) and (not is_table or (_has_point_geometry(source) and columns.x is None)):
-        from demcompare.io.features.in_memory import FeaturesInMemory
         from demcompare.io.features.point_features import from_vectors
+        from demcompare.io.features.vectors import FeaturesInMemory
 
         features = FeaturesInMemory.of(source, dem_crs)
         opened = from_vectors(features, features.path, columns, features.slices(BATCH))
@@ -71,8 +71,7 @@ def _open_path(source: str, columns: Columns) -> PointSource:
     if found := [each for each in files if each.suffix in _CLOUDS]:
         return clouds.open_clouds(str(Location(path)), found, columns)
     if found := _altimetry_among(files):
-        granules = [_granule(each, columns) for each in found]
-        return altimetry.open_altimetry(str(Location(path)), found, granules, columns)
+        return altimetry.open_altimetry(str(Location(path)), found, columns)
     file = _the_table(path, files) if is_archive(path) else files[0] if len(files) == 1 else Location(path)
     if not file.openable:
         raise InputError(f"{source} does not exist. Check the path.")
@@ -84,20 +83,8 @@ def _open_path(source: str, columns: Columns) -> PointSource:
 
 
 def _altimetry_among(files: list[Location]) -> list[Location]:
-    found = [each for each in files if each.suffix in altimetry.GRANULES]
-    if tables := [each for each in files if each.suffix in _PARQUET]:
-        from demcompare.io.features.sliderule import is_sliderule
-
-        found += filter(is_sliderule, tables)
-    return found
-
-
-def _granule(file: Location, columns: Columns) -> altimetry.Granule:
-    if file.suffix in altimetry.GRANULES:
-        return altimetry.read_header(file, columns)
-    from demcompare.io.features.sliderule import read_header
-
-    return read_header(file, columns)
+    granules = [file for file in files if file.suffix in altimetry.GRANULES]
+    return granules + [file for file in files if file.suffix in _PARQUET and altimetry.is_sliderule(file)]
 
 
 def _files_at(path: str) -> list[Location]:
@@ -115,7 +102,7 @@ def _files_at(path: str) -> list[Location]:
 
 
 def _the_table(archive: str, members: list[Location]) -> Location:
-    if inner := next((each for each in members if archives.kind_of(each.member)), None):
+    if inner := next((each for each in members if archive_kind(each.member)), None):
         raise InputError(f"{archive} holds another zip or tar file, {inner.member}. Unpack the outer one first.")
     if any(each.suffix == ".gdbtable" for each in members):
         return Location(archive)

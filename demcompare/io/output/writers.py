@@ -27,8 +27,7 @@ from demcompare.geo.vertical import Datum, declaring, tag_for
 from demcompare.geo.window import Window
 from demcompare.io.output.files import replacing, temporary_beside
 from demcompare.io.rasters.header import DATUM_TAG, DERIVED_TAG
-from demcompare.io.rasters.tiff_chunks import Packing
-from demcompare.io.rasters.tiff_directory import TiffDirectory, UnusualTiff
+from demcompare.io.rasters.tiff import Packing, TiffDirectory, UnusualTiff
 
 TILE = 512
 """Windows start on multiples of this, so that no two of them share a stored chunk."""

@@ -8,23 +8,22 @@ cannot do this job: it holds stored values rather than metres, and is one lock f
 
 from __future__ import annotations
 
+import bisect
 import functools
 import itertools
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 from weakref import WeakValueDictionary
 
 import numpy as np
 
 from demcompare.arrays import Array, Floats
 from demcompare.geo.window import Window
-from demcompare.io.rasters.chunked import ChunkedReader, assemble
-from demcompare.io.rasters.decoding import Decoding, with_untagged_voids
-from demcompare.io.rasters.fetching import fetcher
-from demcompare.io.rasters.fills import Fills
+from demcompare.io.rasters.decoding import Decoding, Fills, with_untagged_voids
 from demcompare.io.rasters.header import Handle, Reader
 from demcompare.io.rasters.parsed_text import parsed_text
 from demcompare.io.rasters.tile import Sample, Tile
@@ -34,6 +33,7 @@ Pieces: TypeAlias = Mapping[str, Sequence[tuple[Window, Array]]]
 
 MOST_BYTES = 320 << 20
 _MOST_AHEAD = 24
+_FETCH_THREADS, _MOST_FETCHED_CELLS = 12, 1 << 25
 
 
 @dataclass(slots=True, weakref_slot=True)
@@ -203,3 +203,123 @@ class ChunkCache:
         elif len(self._handles) > self.most_open:
             self._handles.popitem(last=False)[1].close()
         return values
+
+
+class _Fetcher:
+    """Chunks of remote rasters: fetched side by side, ahead of need, and kept for a while.
+
+    A distant server takes as long to answer as a chunk takes to decode, and waiting needs no core. So a task that walks
+    along a file has its next chunks fetched by other threads. Transfer is paid by the byte, and a run looks at some
+    chunks several times before its pass, so fetched chunks are kept until the reading ends. This works on any reader's
+    chunks, whatever the format and the protocol.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._cells = threading.Lock(), 0
+        self._pool: ThreadPoolExecutor | None = None
+        self._chunks: OrderedDict[tuple[Reader, Window], Future[Array]] = OrderedDict()
+        self._idle: list[tuple[Reader, Handle]] = []
+        """Open files, since opening one takes requests of its own."""
+
+    def _fetch(self, reader: Reader, window: Window) -> Array:
+        with self._lock:
+            at = next((i for i, (known, _) in enumerate(self._idle) if known == reader), None)
+            handle = None if at is None else self._idle.pop(at)[1]
+        handle = handle or reader.open()
+        try:
+            return handle.read(window)
+        finally:
+            with self._lock:
+                self._idle.append((reader, handle))
+                surplus = self._idle.pop(0) if len(self._idle) > 2 * _FETCH_THREADS else None
+            if surplus:
+                surplus[1].close()
+
+    def start(self, reader: Reader, windows: Iterable[Window]) -> list[Future[Array]]:
+        futures = []
+        with self._lock:
+            self._pool = self._pool or ThreadPoolExecutor(_FETCH_THREADS, "demcompare-fetch")
+            for window in windows:
+                if (future := self._chunks.pop((reader, window), None)) is None:
+                    self._cells += window.cells
+                if future is None or (future.done() and future.exception()):
+                    future = self._pool.submit(self._fetch, reader, window)
+                self._chunks[reader, window] = future
+                futures.append(future)
+            while self._cells > _MOST_FETCHED_CELLS and len(self._chunks) > 2 * _FETCH_THREADS:
+                self._cells -= self._chunks.popitem(last=False)[0][1].cells
+        return futures
+
+    def read(self, reader: Reader, window: Window) -> Array:
+        return self.start(reader, [window])[0].result().copy()
+
+    def close(self) -> None:
+        with self._lock:
+            pool, self._pool, self._cells = self._pool, None, 0
+            self._chunks.clear()
+        if pool is not None:
+            pool.shutdown(cancel_futures=True)
+        while self._idle:
+            self._idle.pop()[1].close()
+
+
+fetcher = _Fetcher()
+
+
+@dataclass(frozen=True)
+class Chunks:
+    """The tasks that make an array's chunks."""
+
+    graph: Mapping[Any, Any]
+    name: str
+    row_edges: list[int]
+    column_edges: list[int]
+
+    def touching(self, window: Window) -> Iterator[tuple[tuple[str, int, int], Window]]:
+        """The key and the cells of each chunk that has cells in the window."""
+        rows, columns = self.row_edges, self.column_edges
+        for j in range(bisect.bisect_right(rows, window.top) - 1, bisect.bisect_left(rows, window.bottom)):
+            for i in range(bisect.bisect_right(columns, window.left) - 1, bisect.bisect_left(columns, window.right)):
+                yield (self.name, j, i), Window(rows[j], rows[j + 1], columns[i], columns[i + 1])
+
+
+@dataclass(frozen=True)
+class ChunkedReader:
+    """A Dask array as a raster. Its chunks are computed by the scheduler and handed to the task."""
+
+    name: str
+    needed: Window
+    chunk: tuple[int, int]
+    chunks: Chunks | None = field(compare=False, repr=False)
+    """Known only where the graph is built; a worker gets the computed cells instead."""
+
+    @classmethod
+    def of(cls, array: Any) -> ChunkedReader:
+        blocks = array.to_delayed()
+        first = blocks[0, 0]
+        edges = ([0, *itertools.accumulate(sizes)] for sizes in array.chunks)
+        chunks = Chunks(dict(first.__dask_graph__()), first.key[0], *edges)
+        return cls(array.name, Window.of(array.shape), array.chunksize, chunks)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ChunkedReader, (self.name, self.needed, self.chunk, None)
+
+    def cropped(self, window: Window) -> ChunkedReader:
+        return replace(self, needed=window)
+
+    def open(self) -> NoReturn:
+        raise TypeError("A Dask array is read through the pieces that the engine supplies.")
+
+
+def assemble(pieces: Sequence[tuple[Window, Array]], window: Window) -> Array:
+    values = np.empty(window.shape, pieces[0][1].dtype)
+    filled = 0
+    for held, piece in pieces:
+        if (common := held.clipped(window)).cells:
+            if np.ma.isMaskedArray(piece) and not np.ma.isMaskedArray(values):
+                values = np.ma.array(values, mask=False)
+            values[common.within(window)] = piece[common.within(held)]
+            filled += common.cells
+    if filled < window.cells:
+        raise AssertionError(f"The pieces supplied do not cover {window}.")
+    return values

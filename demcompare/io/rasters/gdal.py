@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
+import re
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -18,14 +20,15 @@ from demcompare.errors import InputError
 from demcompare.geo.window import Window
 from demcompare.io import disks, urls, versions
 from demcompare.io.locations import Location
-from demcompare.io.rasters.ascii_grid import check_ascii_grid
-from demcompare.io.rasters.tiff_chunks import Packing
-from demcompare.io.rasters.tiff_directory import TiffDirectory, UnusualTiff
+from demcompare.io.rasters.tiff import Packing, TiffDirectory, UnusualTiff
+from demcompare.io.versions import Version
 
 # rasterio lets some of GDAL's errors through under a class that has no public name.
 _GDAL_ERROR: type[Exception] = getattr(getattr(rasterio, "_err", None), "CPLE_BaseError", rasterio.errors.RasterioError)
 _FAILURES = (rasterio.errors.RasterioError, _GDAL_ERROR, rasterio.errors.CRSError, UnicodeError, zlib.error)
 _TEXT_DRIVERS = ("AAIGrid", "GRASSASCIIGrid", "GSAG", "ISG", "XYZ")
+_ASCII_HEADER = re.compile(rb"(?:\s*(?:n(?:cols|rows|odata\w*)|[xy]ll\w+|cellsize|d[xy])\s+\S+)*", re.IGNORECASE)
+_ASCII_NUMBER = re.compile(rb"[-+]?(?:[0-9.,]*[0-9][.,]?(?:e[-+]?[0-9]+)?|nan|inf|null)|\x1a", re.IGNORECASE)
 
 
 def environment(location: Location | None = None, *, listing: bool = False) -> Any:
@@ -166,10 +169,28 @@ class _GdalHandle:
         if reader.mask_file:
             self._mask = rasterio.open(reader.mask_file.for_gdal, driver="GTiff")
         if reader.driver == "AAIGrid" and reader.location.openable:
-            check_ascii_grid(reader.location, versions.version_of(reader.location.path))
+            _check_ascii_grid(reader.location, versions.version_of(reader.location.path))
 
     def close(self) -> None:
         for opened in (self._dataset, self._mask, self._file):
             if opened is not None:
                 opened.close()
         self._dataset = self._mask = self._file = self._directory = None
+
+
+@functools.lru_cache(maxsize=4096)
+def _check_ascii_grid(location: Location, version: Version) -> None:
+    """GDAL reads any word in an ASCII grid as 0, so the text is checked first, once for each version of the file."""
+    with location.open() as stream:
+        text = _ASCII_HEADER.sub(b"", stream.read(1 << 22) + stream.readline(), count=1)
+        while text:
+            if text.translate(None, b"0123456789.,+-eE \t\r\n") or any(
+                b"-" + gap in text for gap in (b" ", b"\t", b"\r", b"\n")
+            ):
+                for word in sorted(set(text.split())):
+                    if not _ASCII_NUMBER.fullmatch(word):
+                        raise InputError(
+                            f"{location} has '{word[:20].decode(errors='replace')}' in the place of a number. Replace "
+                            "it with the NODATA_value."
+                        )
+            text = stream.read(1 << 22) + stream.readline()

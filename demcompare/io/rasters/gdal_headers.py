@@ -1,12 +1,14 @@
-"""What a raster that GDAL reads says of itself, wherever its format says it."""
+"""What a raster that GDAL reads says of itself, in its own file or in the sidecars beside it."""
 
 from __future__ import annotations
 
 import contextlib
 import os
 import re
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import rasterio
@@ -18,19 +20,21 @@ from demcompare.geo import crs as crss
 from demcompare.geo.grid import Transform
 from demcompare.geo.units import unit_named
 from demcompare.geo.window import Window
-from demcompare.io import urls
+from demcompare.io import disks, urls
 from demcompare.io.locations import Location
-from demcompare.io.rasters import gdal, sidecars
+from demcompare.io.rasters import gdal
 from demcompare.io.rasters.header import DATUM_TAG, DERIVED_TAG, Header, check_size, choose_variable, chunks_in
-from demcompare.io.rasters.tiff_chunks import Packing
+from demcompare.io.rasters.tiff import Packing
 
 _UNIT_TAGS = ("elevationunits", "zunits", "zunit", "verticalunits", "verticalunit", "heightunits")
+MOST_SIDECAR_BYTES = 16 << 20
+_WITH_PRJ = ("AAIGrid", "AIG", "EHdr", "SAGA", "GSAG", "GSBG", "GS7BG")
 
 
 def read_headers(location: Location, variable: str | None, flag: str, *, verifying: bool = False) -> list[Header]:
     """One header; or for a huge GeoTIFF that is mostly unwritten, one for each part with data."""
-    sidecars.check_readable(location)
-    listing = sidecars.differ_in_case(location)
+    _check_sidecars_readable(location)
+    listing = _sidecars_differ_in_case(location)
     with gdal.refusing(location, "is not a readable raster", listing=listing):
         return urls.retried(lambda: _read_headers(location, variable, flag, verifying, listing), location.path)
 
@@ -69,7 +73,7 @@ def _read_headers(location: Location, variable: str | None, flag: str, verifying
             options=tuple(options.items()),
             packing=Packing.of(dataset, verifying) if is_local_tiff else None,
         )
-        return _written_parts(sidecars.applied(_described(dataset, reader), reader), dataset, band)
+        return _written_parts(_with_sidecars(_described(dataset, reader), reader), dataset, band)
 
 
 def _described(dataset: Any, reader: gdal.GdalReader) -> Header:
@@ -155,3 +159,108 @@ def _written_parts(header: Header, dataset: Any, band: int) -> list[Header]:
             block = held.clipped(whole)
             parts.setdefault((block.top >> 12, block.left >> 12), []).append(block)
     return [replace(header, part=Window.around(blocks)) for blocks in parts.values()]
+
+
+def _stem(location: Location) -> str:
+    return os.path.splitext(location.name.removesuffix(".gz"))[0]
+
+
+def _world_files(location: Location) -> list[str]:
+    suffix = location.suffix
+    return [_stem(location) + each for each in (f"{suffix[:2]}{suffix[-1:]}w", f"{suffix}w", ".wld")]
+
+
+def _check_sidecars_readable(location: Location) -> None:
+    """GDAL ignores a sidecar that it cannot read. A mask is read with the cells, so it is watched too."""
+    if location.on_disk and not location.member:
+        mask, more = (location.sidecar(f"{location.name}.{suffix}") for suffix in ("msk", "aux.xml"))
+        for file in filter(None, (mask and mask.watched(), more)):
+            disks.try_reading(file.path, 1)
+
+
+def _sidecars_differ_in_case(location: Location) -> bool:
+    """Whether a sidecar is spelled otherwise than GDAL would guess."""
+    if not location.on_disk or os.path.isdir(location.path):
+        return False
+    names = [f"{location.name}.msk", f"{location.name}.aux.xml", f"{_stem(location)}.hdr", *_world_files(location)]
+    return any((found := location.sidecar(name)) and found.name != name for name in names)
+
+
+def _text(location: Location) -> str:
+    with location.open() as stream:
+        if len(content := stream.read(MOST_SIDECAR_BYTES + 1)) > MOST_SIDECAR_BYTES:
+            raise InputError(f"{location} is over {MOST_SIDECAR_BYTES >> 20} MB, which no sidecar is. Remove it.")
+    return content.decode("utf-8-sig", errors="replace")
+
+
+def _with_sidecars(header: Header, reader: gdal.GdalReader) -> Header:
+    """Adds what the files beside a raster say, where GDAL does not find them or does not pass it on."""
+    location = reader.location
+    if not location.openable:
+        return header
+    if gdal.hides_sidecars(location) or reader.listing:
+        with ThreadPoolExecutor(2) as pool:
+            mask, more = pool.map(location.sidecar, (f"{location.name}.msk", f"{location.name}.aux.xml"))
+        header = replace(header, reader=replace(reader, mask_file=mask and mask.watched()))
+        header = with_aux_xml(header, more, reader.band) if more else header
+    if header.transform is None and (world := next(filter(None, map(location.sidecar, _world_files(location))), None)):
+        header = replace(header, transform=read_world_file(world))
+    return with_prj(header, location) if reader.driver in _WITH_PRJ or not header.crs else header
+
+
+def with_prj(header: Header, location: Location) -> Header:
+    if os.path.isdir(location.path) and not location.member:
+        location = Location(f"{location.path}/hdr.adf")
+    if (file := location.sidecar("prj.adf" if location.suffix == ".adf" else f"{_stem(location)}.prj")) is None:
+        return header
+    text = _text(file)
+    # In ArcInfo's keywords. A number there is the units in a metre.
+    if (found := re.search(r"(?im)^\s*zunits\s+(\S+)", text)) and not header.unit and found[1].upper() != "NO":
+        number = f"{float(found[1]):.3g}" if re.fullmatch(r"\d+\.?\d*", found[1]) else ""
+        header = replace(header, unit={"1": "m", "3.28": "ft", "10": "dm", "100": "cm"}.get(number, found[1]))
+    return header if header.crs else replace(header, crs=_crs_in(text))
+
+
+def _crs_in(prj: str) -> str:
+    with contextlib.suppress(InputError):
+        return crss.from_option(prj.strip(), "")
+    # Only GDAL knows ArcInfo's keywords, and only beside a raster.
+    with (
+        rasterio.MemoryFile(b"ncols 1\nnrows 1\nxllcorner 0\nyllcorner 0\ncellsize 2\n0", filename="a.asc") as grid,
+        rasterio.MemoryFile(
+            prj.encode() or b" ", dirname=os.path.basename(os.path.dirname(grid.name)), filename="a.prj"
+        ),
+        grid.open() as dataset,
+    ):
+        return str(dataset.crs.to_wkt(version="WKT2_2019")) if dataset.crs else ""
+
+
+def read_world_file(file: Location) -> Transform:
+    try:
+        a, d, b, e, x, y = map(float, _text(file).replace(",", ".").split())
+    except ValueError:
+        raise InputError(f"{file} is not a world file, which has six numbers. Mend it or remove it.") from None
+    return Transform(a, b, x - (a + b) / 2, d, e, y - (d + e) / 2)
+
+
+def with_aux_xml(header: Header, file: Location, band: int) -> Header:
+    """As in GDAL, it overrides the raster's own word."""
+    try:
+        root = ElementTree.fromstring(_text(file))
+
+        def of_band(tag: str) -> str:
+            return (root.findtext(f"PAMRasterBand[@band='{band}']/{tag}") or "").strip()
+
+        if text := root.findtext("GeoTransform"):
+            c, a, b, f, d, e = map(float, text.split(","))
+            header = replace(header, transform=Transform(a, b, c, d, e, f))
+        return replace(
+            header,
+            crs=crss.from_option(text, "Its CRS") if (text := root.findtext("SRS")) else header.crs,
+            nodata=(float(text),) if (text := of_band("NoDataValue")) else header.nodata,
+            scale=float(of_band("Scale") or header.scale),
+            offset=float(of_band("Offset") or header.offset),
+            unit=of_band("UnitType") or header.unit,
+        )
+    except (ElementTree.ParseError, ValueError, LookupError) as error:
+        raise InputError(f"{file} is damaged ({str(error)[:200]}). Mend it or remove it.") from error

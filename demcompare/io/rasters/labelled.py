@@ -18,7 +18,7 @@ from demcompare.geo.units import METRES, unit_named
 from demcompare.geo.window import Window
 from demcompare.io import disks
 from demcompare.io.locations import Location
-from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.io.rasters.chunk_cache import ChunkedReader
 from demcompare.io.rasters.header import DERIVED_TAG, Header, Reader, check_size, choose_variable
 from demcompare.io.urls import is_remote, retried
 

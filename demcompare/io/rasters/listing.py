@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from demcompare.errors import InputError
-from demcompare.io import archives, disks, manifest
-from demcompare.io.locations import Location, is_archive, is_hidden, matching, members_of
+from demcompare.io import disks, manifest
+from demcompare.io.locations import Location, archive_kind, is_archive, is_hidden, matching, members_of
 from demcompare.io.rasters import stac
 from demcompare.io.rasters.gdal_headers import is_placed_raster
 from demcompare.io.tables import first_lines, holds_numbers
@@ -152,7 +152,7 @@ class _Listing:
         elif is_archive(path):
             try:
                 members = members_of(path)
-                if inner := next((each.member for each in members if archives.kind_of(each.member)), ""):
+                if inner := next((each.member for each in members if archive_kind(each.member)), ""):
                     raise InputError(f"{path} holds another zip or tar file, {inner}. Unpack the outer one first.")
             except InputError as error:
                 members = self._note(path, error)

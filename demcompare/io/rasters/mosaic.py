@@ -18,11 +18,10 @@ from demcompare.geo.grid import Grid
 from demcompare.geo.vertical import Datum
 from demcompare.io.locations import Location
 from demcompare.io.rasters import stac
-from demcompare.io.rasters.datum_flags import given_datum, given_height_crs, tagged_datum
 from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.listing import list_rasters
 from demcompare.io.rasters.scanning import scan_all
-from demcompare.io.rasters.tile import Sample, Tile, height_unit, settle
+from demcompare.io.rasters.tile import Sample, Tile, given_datum, given_height_crs, height_unit, settle, tagged_datum
 from demcompare.options.fields import is_path
 from demcompare.options.source import Input
 from demcompare.records import Notice

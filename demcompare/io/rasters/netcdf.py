@@ -19,8 +19,7 @@ from demcompare.arrays import Array
 from demcompare.errors import Failure, InputError
 from demcompare.geo.window import Window
 from demcompare.io import disks
-from demcompare.io.archives import DAMAGE
-from demcompare.io.locations import Location
+from demcompare.io.locations import DAMAGE, Location
 from demcompare.io.rasters import labelled
 from demcompare.io.rasters.gdal import GdalReader
 from demcompare.io.rasters.header import Header

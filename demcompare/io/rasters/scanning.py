@@ -8,18 +8,21 @@ import os
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
+import rasterio
+
 from demcompare.errors import InputError
+from demcompare.geo.grid import Transform
 from demcompare.geo.window import Window
 from demcompare.io import disks
 from demcompare.io.locations import Location
-from demcompare.io.rasters import gdal, sidecars, vrt, xyz
-from demcompare.io.rasters.gdal_headers import read_headers
+from demcompare.io.rasters import gdal, vrt, xyz
+from demcompare.io.rasters.gdal_headers import read_headers, with_prj
 from demcompare.io.rasters.header import Header
-from demcompare.io.rasters.like_tiles import LikeTiles, Scanned
 from demcompare.io.rasters.listing import is_index, is_xyz, is_zarr
+from demcompare.io.rasters.tiff import TiffDirectory, UnusualTiff
 from demcompare.options.source import Input
 
 Item = TypeVar("Item")
@@ -28,6 +31,12 @@ _THREADS = min(8, 2 * (os.cpu_count() or 1))
 DEEPEST_VRT, _MOST_REMOTE_TILES = 8, 200
 _MOST_SOURCES = 200
 """Every task carries those of a VRT that GDAL reads. So many are enough to show that a worker lacks a mount."""
+Scanned = tuple[list[Header], list[Location]]
+"""Headers, and the further files that they draw on."""
+
+_MOST_KINDS, _MOST_CELLS = 64, 1 << 28
+"""A larger file may be mostly unwritten, and then has a header for each part."""
+_SETTINGS_THAT_LOOK_ELSEWHERE = ("GDAL_GEOREF_SOURCES", "GDAL_PAM_PROXY_DIR")
 
 
 def scan_all(locations: Sequence[Location], overrides: Input) -> Scanned:
@@ -70,7 +79,7 @@ def scan_each(locations: Sequence[Location], overrides: Input) -> list[Header | 
 
 
 def _scanner(locations: Sequence[Location], read: Callable[[Location], Scanned]) -> Callable[[Location], Scanned]:
-    return LikeTiles(read).scan if len(locations) > 2 else read
+    return _LikeTiles(read).scan if len(locations) > 2 else read
 
 
 def _in_parallel(scan: Callable[[Location], Item], locations: Sequence[Location]) -> list[Item]:
@@ -109,7 +118,7 @@ def _scan_file(location: Location, overrides: Input) -> Scanned:
 
         return [netcdf.read_header(location, overrides.variable, flag)], []
     if is_xyz(location):
-        return [sidecars.with_prj(xyz.read_header(location), location)], []
+        return [with_prj(xyz.read_header(location), location)], []
     return _through_gdal(location, overrides, 0)
 
 
@@ -159,9 +168,7 @@ def _too_many_to_open(files: Sequence[Location]) -> bool:
 
 def _indexed(location: Location, overrides: Input, depth: int) -> Scanned:
     """A tile index of GDAL's stands for its tiles, like a list."""
-    from demcompare.io.rasters.tile_index import TileIndex
-
-    index = TileIndex.read(location) if depth <= DEEPEST_VRT else None
+    index = vrt.TileIndex.read(location) if depth <= DEEPEST_VRT else None
     if index and not _too_many_to_open(index.files):
         scanner = _scanner(index.files, lambda file: _through_gdal(file, overrides, depth + 1))
         headers, inner = _joined(_in_parallel(scanner, index.files))
@@ -189,3 +196,82 @@ def _computed(whole: Header, contents: vrt.Contents, overrides: Input) -> list[H
         for first in read_headers(contents.files[0], "1", "")[:1]:
             whole = replace(whole, unit=first.unit, downward=whole.downward or first.downward)
     return [replace(whole, part=place.clipped(Window.of(whole.shape))) for place in contents.covered] or [whole]
+
+
+@dataclass(frozen=True)
+class _Exemplar:
+    header: Header
+    inset: float
+    """The tiepoint is a cell's corner (0) or its centre (0.5)."""
+
+    def transform(self, tiepoint: tuple[float, ...]) -> Transform:
+        """With GDAL's order of operations, and so its rounding."""
+        assert self.header.transform is not None
+        (column, row, _, x, y, _), (a, _, _, _, e, _) = tiepoint, self.header.transform
+        return Transform(a, 0.0, x - column * a - self.inset * a, 0.0, e, y - row * e - self.inset * e)
+
+    def header_of(self, location: Location, tiepoint: tuple[float, ...]) -> Header:
+        assert isinstance(self.header.reader, gdal.GdalReader)
+        reader = replace(self.header.reader, location=location, dataset=location.path)
+        place = self.transform(tiepoint)
+        return replace(self.header, name=str(location), location=location, reader=reader, transform=place)
+
+
+@dataclass(frozen=True)
+class _LikeTiles:
+    """Copies the header of a GeoTIFF whose tags are, byte for byte, those of one that GDAL has read, but for its place.
+
+    It serves one scan of many files. Threads may share it.
+    """
+
+    read: Callable[[Location], Scanned]
+    """Reads a header through GDAL."""
+    _exemplars: dict[object, _Exemplar | None] = field(default_factory=dict)
+
+    def scan(self, location: Location) -> Scanned:
+        if (tags := _own_tags(location)) is None:
+            return self.read(location)
+        description, tiepoint = tags
+        if exemplar := self._exemplars.get(description):
+            return [exemplar.header_of(location, tiepoint)], []
+        headers, inner = self.read(location)
+        if description not in self._exemplars and len(self._exemplars) < _MOST_KINDS:
+            self._exemplars[description] = _as_exemplar(headers[0], tiepoint) if len(headers) == 1 else None
+        return headers, inner
+
+
+def _own_tags(location: Location) -> tuple[object, tuple[float, ...]] | None:
+    """Of a plain file that no sidecar can overrule."""
+    if location.remote or location.member or location.described or location.gzipped:
+        return None
+    name = os.path.basename(location.path)
+    stem, suffix = os.path.splitext(name)
+    overruling = (f"{name}.aux.xml", f"{name}.aux", f"{stem}.aux", f"{name}.msk")
+    if suffix.lower() not in (".tif", ".tiff") or any(map(location.sidecar, overruling)):
+        return None
+    try:
+        with open(location.path, "rb", buffering=0) as file:
+            directory = TiffDirectory(file)
+            return directory.description(), directory.tiepoint()
+    except (OSError, UnusualTiff):
+        return None
+
+
+def _as_exemplar(header: Header, tiepoint: tuple[float, ...]) -> _Exemplar | None:
+    """None unless all that GDAL said comes from the tags, and its place follows from the tiepoint."""
+    reader = header.reader
+    if not isinstance(reader, gdal.GdalReader) or (reader.driver, reader.listing) != ("GTiff", False):
+        return None
+    if header.transform is None or header.transform.e > 0 or header.shape[0] * header.shape[1] > _MOST_CELLS:
+        return None
+    if any(map(rasterio.env.get_gdal_config, _SETTINGS_THAT_LOOK_ELSEWHERE)):
+        return None
+    with (
+        gdal.refusing(reader.location, "is not a readable raster"),
+        rasterio.open(reader.dataset, driver="GTiff", GEOREF_SOURCES="INTERNAL") as dataset,
+    ):
+        if not dataset.crs or Transform(*dataset.transform[:6]) != header.transform:
+            return None
+    exemplars = (_Exemplar(header, inset) for inset in (0.0, 0.5))
+    fitting = [each for each in exemplars if each.transform(tiepoint) == header.transform]
+    return fitting[0] if len(fitting) == 1 else None

@@ -16,8 +16,7 @@ from urllib import parse, request
 
 from demcompare.errors import InputError
 from demcompare.io import urls
-from demcompare.io.archives import DAMAGE
-from demcompare.io.locations import Location
+from demcompare.io.locations import DAMAGE, Location
 
 Box = tuple[float, float, float, float]
 """West, south, east and north in degrees. West is the larger across the antimeridian."""

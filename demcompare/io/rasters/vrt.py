@@ -1,15 +1,19 @@
-"""A VRT that only lays tiles side by side is read as those tiles.
+"""A VRT or a tile index that only lays tiles side by side is read as those tiles.
 
 Its gaps are then voids, where GDAL would give zeros; empty areas cost nothing; a bad tile is named; and
 no worker parses the whole index. Any other VRT is left to GDAL.
 """
 
+from __future__ import annotations
+
 import os
 from dataclasses import dataclass, replace
 from xml.etree import ElementTree
 
+import numpy as np
 import rasterio
 
+from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid, Transform
@@ -20,7 +24,8 @@ from demcompare.io.rasters import gdal
 from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.tile import no_heights
 
-_PLAIN = {"SourceFilename", "SourceBand", "SourceProperties", "SrcRect", "DstRect", "NODATA", "UseMaskBand"}
+_PLAIN_SOURCE_TAGS = {"SourceFilename", "SourceBand", "SourceProperties", "SrcRect", "DstRect", "NODATA", "UseMaskBand"}
+_PLAIN_INDEX_KEYS = "LOCATION_FIELD RESX RESY BAND_COUNT DATA_TYPE COLOR_INTERPRETATION RESAMPLING MASK_BAND"
 
 
 def _adds_heights(tile: str, vrt: str) -> bool:
@@ -124,10 +129,10 @@ def read_contents(location: Location, *, allow_absent: bool = False) -> Contents
 
 
 def _location(vrt: Location, name: ElementTree.Element) -> Location:
-    return named_by(vrt, (name.text or "").strip(), relative=name.get("relativeToVRT") == "1")
+    return _named_by(vrt, (name.text or "").strip(), relative=name.get("relativeToVRT") == "1")
 
 
-def named_by(index: Location, path: str, *, relative: bool) -> Location:
+def _named_by(index: Location, path: str, *, relative: bool) -> Location:
     """As in GDAL, a path counts from the file that a link points at."""
     if relative and not path.startswith("/") and ":" not in path:
         return (
@@ -166,9 +171,44 @@ def _source(vrt: Location, element: ElementTree.Element) -> Source | None:
     )
     if name is None or part is None or place is None or part.shape != place.shape:
         return None
-    if element.tag not in ("SimpleSource", "ComplexSource") or any(child.tag not in _PLAIN for child in element):
+    if element.tag not in ("SimpleSource", "ComplexSource") or any(
+        child.tag not in _PLAIN_SOURCE_TAGS for child in element
+    ):
         return None
     location, nodata = _location(vrt, name), element.findtext("NODATA")
     if not (location.on_disk or location.remote or os.path.isabs(location.path)):
         return None
     return Source(location, element.findtext("SourceBand", "1"), part, place, (float(nodata),) if nodata else ())
+
+
+@dataclass(frozen=True)
+class TileIndex:
+    """GDAL's tile index (GTI): a vector layer that names a raster for each footprint. GDAL reads its gaps as 0."""
+
+    files: list[Location]
+    """With the winner of an overlap first."""
+    footprints: Array
+    crs: str
+
+    @classmethod
+    def read(cls, location: Location) -> TileIndex | None:
+        """None if it does more than name tiles."""
+        from demcompare.io.features.vectors import VectorFile
+
+        file = None if location.suffix == ".gti" else VectorFile.at(location, "")
+        if file is None or file.metadata.keys() - set(_PLAIN_INDEX_KEYS.split()):
+            return None
+        field = file.field_named(file.metadata.get("LOCATION_FIELD", "location"), "its LOCATION_FIELD")
+        footprints, values = file.read([field])
+        return cls(
+            [_named_by(location, str(name), relative=True) for name in values[field][::-1]], footprints, file.crs
+        )
+
+    def places_on(self, whole: Header) -> list[Window]:
+        import shapely
+
+        from demcompare.io.features.vectors import in_cells
+
+        assert whole.transform is not None
+        outlines = in_cells(self.footprints, self.crs or whole.crs, Grid(whole.shape, whole.transform, whole.crs))
+        return [Window(*box) for box in np.round(shapely.bounds(outlines))[:, [1, 3, 0, 2]].astype(int).tolist()]

@@ -28,13 +28,12 @@ from demcompare.geo.vertical import Datum, in_frame_of
 from demcompare.geo.window import Window
 from demcompare.io.locations import Location, is_archive
 from demcompare.io.rasters import vrt
-from demcompare.io.rasters.datum_flags import given_datum
 from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.listing import list_rasters
 from demcompare.io.rasters.mosaic import Mosaic, mosaic_notices, source_name, without_derived
 from demcompare.io.rasters.scanning import DEEPEST_VRT, scan_each
 from demcompare.io.rasters.stac import Catalogue
-from demcompare.io.rasters.tile import Tile
+from demcompare.io.rasters.tile import Tile, given_datum
 from demcompare.options.fields import is_path
 from demcompare.options.source import Input
 from demcompare.records import Notice

@@ -23,8 +23,7 @@ from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.inputs.warnings import crs_of
-from demcompare.io.features.in_memory import name_of, open_features
-from demcompare.io.features.vectors import in_cells, polygons_of
+from demcompare.io.features.vectors import in_cells, name_of, open_features, polygons_of
 from demcompare.io.rasters import gdal
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic, open_mosaic

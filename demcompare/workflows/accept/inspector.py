@@ -30,8 +30,7 @@ from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.io import disks
 from demcompare.io.locations import Location
-from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.io.rasters.chunk_cache import ChunkCache, ChunkedReader
 from demcompare.records import Notice
 from demcompare.workflows.accept.cells import Neighbour, OpenTile
 from demcompare.workflows.accept.checks import all_checks

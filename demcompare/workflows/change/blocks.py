@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from demcompare.align.polygons import Zones
 from demcompare.align.stack import REFERENCE, Block
-from demcompare.align.zones import Zones
 from demcompare.arrays import Array, Flags, Floats
 from demcompare.geo import ground
 from demcompare.geo.window import Halo, Window

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
+from demcompare.align.polygons import Runs
 from demcompare.align.stack import DEM, REFERENCE, Block
-from demcompare.align.zones import Runs
 from demcompare.analyses.overview import overview_cells, overview_grid
 from demcompare.arrays import Array
 from demcompare.engine.passes import Analysis
-from demcompare.geo.areas import CellAreas
 from demcompare.geo.grid import Grid
+from demcompare.geo.ground import CellAreas
 from demcompare.geo.window import Window
 from demcompare.kernels import interpolate
 from demcompare.kernels.zones import SUMS, add_bands, add_runs, add_squares, weigh

@@ -11,17 +11,15 @@ import shapely
 
 from demcompare.align.layers import ClassValue, class_value, may_be_features, refuse_without_grid_crs
 from demcompare.align.overlap import own_grid
-from demcompare.align.polygons import polygons_in_cells
+from demcompare.align.polygons import Zones, polygons_in_cells
 from demcompare.align.surface import Surface
-from demcompare.align.zones import Zones
 from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
-from demcompare.geo.areas import CellAreas, true_areas_of
 from demcompare.geo.grid import Grid
+from demcompare.geo.ground import CellAreas, true_areas_of
 from demcompare.inputs.warnings import crs_of
-from demcompare.io.features.in_memory import open_features
-from demcompare.io.features.vectors import VectorFile, polygons_of
+from demcompare.io.features.vectors import VectorFile, open_features, polygons_of
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import open_mosaic
 from demcompare.options.source import Input

@@ -20,7 +20,7 @@ from demcompare.engine.passes import Analysis
 from demcompare.engine.riders import Once, PassRunner, Rider
 from demcompare.errors import InputError
 from demcompare.geo import ground
-from demcompare.geo.areas import CellAreas
+from demcompare.geo.ground import CellAreas
 from demcompare.inputs.aligned import Aligned, open_masks
 from demcompare.inputs.settings import describe_settings
 from demcompare.io.output import writers

@@ -7,9 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from demcompare.align.resampling import Method
 from demcompare.align.stack import DEM, REFERENCE, Stack
-from demcompare.align.surface import Surface
+from demcompare.align.surface import Method, Surface
 from demcompare.analyses.area_weights import ByArea
 from demcompare.analyses.cells import CellAccount
 from demcompare.analyses.shift_hint import ShiftHint

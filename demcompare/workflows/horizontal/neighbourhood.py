@@ -18,8 +18,7 @@ from demcompare.engine.engine import Channel
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.io.rasters.chunk_cache import ChunkCache, ChunkedReader
 from demcompare.kernels.rays import fill_between
 from demcompare.stats.tally import Summary, Tally
 from demcompare.workflows.horizontal.building import REASONS, Measurement, Outline, Reason, measure, search_margin

@@ -29,8 +29,7 @@ from demcompare.inputs.models import open_model
 from demcompare.inputs.settings import describe_settings
 from demcompare.inputs.warnings import about_voids, approximate_transformation, crs_of
 from demcompare.io.features import corner_pairs
-from demcompare.io.features.in_memory import name_of, open_features
-from demcompare.io.features.vectors import VectorFile
+from demcompare.io.features.vectors import VectorFile, name_of, open_features
 from demcompare.io.locations import Location
 from demcompare.io.output.geopackage import GeoPackage, geopackage
 from demcompare.lifecycle import OpenedFiles, StackWorkflow, execute, public

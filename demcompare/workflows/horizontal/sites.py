@@ -14,7 +14,7 @@ from demcompare.assessment.warnings import similar_names
 from demcompare.errors import InputError
 from demcompare.geo.grid import Grid
 from demcompare.inputs.warnings import crs_of
-from demcompare.io.features.in_memory import name_of, open_features
+from demcompare.io.features.vectors import name_of, open_features
 from demcompare.options.source import Input
 from demcompare.records import Notice
 from demcompare.workflows.horizontal.displacements import NO_SITE

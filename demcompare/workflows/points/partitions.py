@@ -29,8 +29,7 @@ from demcompare.engine.probing import probe_all
 from demcompare.engine.riders import PassRunner
 from demcompare.errors import RunError
 from demcompare.io.features.point_source import BATCH, Batch, Partition, PointSource
-from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.io.rasters.chunk_cache import ChunkCache, ChunkedReader
 from demcompare.stats.tally import Summary, Tally, merge
 from demcompare.workflows.points.residuals import Lookup, Residuals, class_numbers
 

@@ -20,8 +20,7 @@ from demcompare.geo.transformation import Transformation
 from demcompare.geo.window import Window
 from demcompare.inputs.groupings import Grouping
 from demcompare.io.features.point_source import Batch, Bounds
-from demcompare.io.rasters.decoding import IMPOSSIBLE_METRES, USUAL_METRES, VOID_CODES, is_nines
-from demcompare.io.rasters.fills import FILL_GAP
+from demcompare.io.rasters.decoding import FILL_GAP, IMPOSSIBLE_METRES, USUAL_METRES, VOID_CODES, is_nines
 
 STATUSES = ("used", "no_position", "no_height", "poor_quality", "outside", "on_void", "masked", "beyond_max_dh")
 """A point gets the first that applies, after `used`."""

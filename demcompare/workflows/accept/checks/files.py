@@ -13,8 +13,7 @@ from typing import IO
 
 from demcompare.errors import InputError
 from demcompare.io import disks
-from demcompare.io.archives import DAMAGE
-from demcompare.io.locations import Location, is_hidden, members_of
+from demcompare.io.locations import DAMAGE, Location, is_hidden, members_of
 from demcompare.io.tables import first_lines
 from demcompare.records import Notice
 from demcompare.workflows.accept.delivery import Delivery, ListedChecksum
