@@ -158,7 +158,7 @@ class Route:
     doubts: list[str]
 
     def between(self, source: Datum, target: Datum) -> list[DatumShift]:
-        """Neither is a geoid grid of the user's."""
+        """The steps between two datums, neither of which is a geoid grid of the user's."""
         if source.kind == target.kind == "ellipsoid":
             return self._across_frames(source.definition, target.definition)
         if source.kind == "ellipsoid":
@@ -183,28 +183,28 @@ class Route:
         if frame and not is_world_frame(frame):
             return [self._step(frame, ELLIPSOID, frame, target)]
         # PROJ takes WGS 84 for the national geoid's own frame, and leaves out the step between them.
-        found = self._step(crss.LON_LAT, ELLIPSOID, crss.LON_LAT, target)
-        if frame and not found.operation.shifts_frames and (national := _frame_of_geoid(found.operation)):
-            return [*self._across_frames(frame, national), found]
-        return [found]
+        to_geoid = self._step(crss.LON_LAT, ELLIPSOID, crss.LON_LAT, target)
+        if frame and not to_geoid.operation.shifts_frames and (national := _frame_of_geoid(to_geoid.operation)):
+            return [*self._across_frames(frame, national), to_geoid]
+        return [to_geoid]
 
     def _across_frames(self, source: str, target: str) -> list[DatumShift]:
-        names = [crss.frame_name(each) for each in (source, target)]
+        names = [crss.frame_name(frame) for frame in (source, target)]
         # ETRS89 slides along the ellipsoid of the ITRF, and hardly leaves it.
-        if all(is_world_frame(each) or crss.frame_name(each).startswith("ETR") for each in (source, target)):
+        if all(is_world_frame(frame) or crss.frame_name(frame).startswith("ETR") for frame in (source, target)):
             return []
-        first, second = (_stand_in(each) for each in (source, target))
+        first, second = (_stand_in(frame) for frame in (source, target))
         if crss.frame_name(first) == crss.frame_name(second):
             return []
         with contextlib.suppress(_NoWay):
-            if (found := self._step(first, ELLIPSOID, second, ELLIPSOID)).operation.shifts_frames:
+            if (shift := self._step(first, ELLIPSOID, second, ELLIPSOID)).operation.shifts_frames:
                 if "WGS 84" in names:
                     self.doubts.append(
                         "Heights above the ellipsoid of WGS 84 were taken to be in ITRF2014, and converted between "
                         f"the frames {' and '.join(names)}. If that label stands for the national frame, give the "
                         "right CRS."
                     )
-                return [found]
+                return [shift]
         self.doubts.append(
             f"The ellipsoids of the frames {' and '.join(names)} were taken to be one, since PROJ has no shift of "
             "heights between them. They may be a metre apart."
@@ -216,7 +216,11 @@ class Route:
         systems = with_heights(crss.parsed(frame), source), with_heights(crss.parsed(other_frame), target)
         usable, grids, _ = operations(*systems, area_of(self.grid))
         to_lon_lat = transformation(self.grid, frame, self.epoch)
-        shifts = [DatumShift(each, replace(to_lon_lat, epoch=self.epoch)) for each in usable if not each.is_ballpark]
+        shifts = [
+            DatumShift(operation, replace(to_lon_lat, epoch=self.epoch))
+            for operation in usable
+            if not operation.is_ballpark
+        ]
         if shifts:
             return max(shifts, key=lambda shift: np.isfinite(shift.offsets(*probes_of(self.grid))).sum())
         cause = (
@@ -244,8 +248,8 @@ def _stand_in(frame: str) -> str:
 
 
 def _frame_of_geoid(operation: Operation) -> str:
-    """As in "NAD83(2011) to NAVD88 height (3)"."""
-    step = next((each for each in operation.name.split(" + ") if " height" in each), "")
+    """The frame that an operation's name gives, as in "NAD83(2011) to NAVD88 height (3)"."""
+    step = next((part for part in operation.name.split(" + ") if " height" in part), "")
     for name in step.removeprefix("Inverse of ").split(" to "):
         if " height" not in name:
             with contextlib.suppress(InputError):

@@ -28,10 +28,8 @@ class SmoothField:
 
     @classmethod
     def over(cls, function: Function, window: Window, tolerance: float, longest: float = 128) -> SmoothField:
-        """With the longest step that is accurate enough over most of the window."""
-        columns, rows = np.meshgrid(
-            np.linspace(window.left, window.right, 5), np.linspace(window.top, window.bottom, 5)
-        )
+        """The field with the longest step that is accurate enough over most of the window."""
+        columns, rows = window.points(5)
         offsets = np.array([-1.0, 0.0, 1.0])
         for step in (step for step in _STEPS if step <= longest):
             around = np.broadcast_arrays(
@@ -44,10 +42,11 @@ class SmoothField:
         return cls(function, 1, tolerance)
 
     def at(self, window: Window, phase: float = 0.5) -> Sequence[Array]:
-        """At the centres of the window's cells, or with phase 0 at their first corners."""
+        """The values at the centres of the window's cells, or with phase 0 at their first corners."""
         step = self.step
         if step == 1:
-            return self._exactly(window, phase, np.ones(window.shape, bool), shaped=True)
+            everywhere = np.ones(window.shape, bool)
+            return [values.reshape(window.shape) for values in self._exactly(window, phase, everywhere)]
         top, left = window.top // step, window.left // step
         rows = np.arange(top - 1, (window.bottom - 1) // step + 3) * step + phase
         columns = np.arange(left - 1, (window.right - 1) // step + 3) * step + phase
@@ -59,18 +58,16 @@ class SmoothField:
         rough = ~(_interpolation_errors(nodes) <= self.tolerance)
         rough = rough[:-1, :-1] | rough[1:, :-1] | rough[:-1, 1:] | rough[1:, 1:]
         if rough.any():
-            patches = np.ix_(
-                np.arange(window.top, window.bottom) // step - top, np.arange(window.left, window.right) // step - left
-            )
-            cells = rough[patches]
+            down = np.arange(window.top, window.bottom) // step - top
+            along = np.arange(window.left, window.right) // step - left
+            cells = rough[np.ix_(down, along)]
             for values, field in zip(self._exactly(window, phase, cells), fields, strict=True):
                 field[cells] = values
         return fields
 
-    def _exactly(self, window: Window, phase: float, cells: Array, *, shaped: bool = False) -> Sequence[Array]:
+    def _exactly(self, window: Window, phase: float, cells: Array) -> Sequence[Array]:
         rows, columns = np.nonzero(cells)
-        values = self.function(columns + window.left + phase, rows + window.top + phase)
-        return [each.reshape(window.shape) for each in values] if shaped else values
+        return self.function(columns + window.left + phase, rows + window.top + phase)
 
 
 def _interpolation_errors(nodes: Sequence[Array]) -> Array:

@@ -75,10 +75,9 @@ class Selection:
         return bool(self.included) and all(layer.empty for layer in self.included)
 
     def subset(self, window: Window) -> Selection:
+        included = tuple(layer.subset(window) for layer in self.included)
         excluded = (layer.subset(window) for layer in self.excluded)
-        return Selection(
-            tuple(layer.subset(window) for layer in self.included), tuple(each for each in excluded if not each.empty)
-        )
+        return Selection(included, tuple(layer for layer in excluded if not layer.empty))
 
     def chunked_readers(self) -> list[ChunkedReader]:
         return [reader for layer in (*self.included, *self.excluded) for reader in layer.chunked_readers()]
@@ -91,17 +90,16 @@ class Selection:
         """None if every cell is selected."""
         if not (self.included or self.excluded):
             return None
-
         return self.among(lambda layer: layer.read(window, cache), window.shape)
 
     def among(self, values_of: Callable[[Layer], Array], shape: tuple[int, ...]) -> Flags:
         """Which places are selected, given how to get a layer's values at them."""
 
         def inside(layers: Sequence[Layer]) -> Flags:
-            found = np.zeros(shape, bool)
+            in_any = np.zeros(shape, bool)
             for layer in layers:
-                found |= np.abs(values_of(layer)) > 0
-            return found
+                in_any |= np.abs(values_of(layer)) > 0
+            return in_any
 
         return (inside(self.included) if self.included else True) & ~inside(self.excluded)
 
@@ -131,7 +129,7 @@ def too_many_classes(name: str) -> InputError:
 
 
 def may_be_features(source: object) -> bool:
-    """Told without loading the readers of vectors."""
+    """Whether the source may be vectors, told without loading their readers."""
     return are_features(source) or (is_path(source) and Location(os.fspath(source)).suffix not in RASTER_LAYERS)
 
 
@@ -164,7 +162,7 @@ def refuse_without_grid_crs(name: str, crs: str, grid: Grid) -> None:
 def _open_raster(source: Input, grid: Grid) -> tuple[OpenedLayer, bool]:
     mosaic = open_mosaic(source)
     has_crs = bool(crss.usable_on(mosaic.crs, grid.crs))
-    refuse_without_grid_crs(mosaic.name, mosaic.crs * has_crs, grid)
+    refuse_without_grid_crs(mosaic.name, mosaic.crs if has_crs else "", grid)
     if not has_crs and grid.crs:
         mosaic = open_mosaic(replace(source, crs=grid.crs))
     surface = Surface.place(mosaic, grid, "nearest")
@@ -193,13 +191,12 @@ def _open_polygons(
         labels, values = _numbered(values, name)
     layer = PolygonLayer.of(polygons[~np.isnan(values)], values[~np.isnan(values)], grid.window)
     files = tuple(map(Location, file.files))
-    return OpenedLayer(
-        name, layer, files, file.stamp, lambda: Grid.spanning(file.bounds(), crs or grid.crs), labels
-    ), bool(crs)
+    opened = OpenedLayer(name, layer, files, file.stamp, lambda: Grid.spanning(file.bounds(), crs or grid.crs), labels)
+    return opened, bool(crs)
 
 
 def class_value(value: object) -> ClassValue | None:
-    """As it goes into JSON: whole numbers as integers, and None for no value."""
+    """A class as it goes into JSON: whole numbers as integers, and None for no value."""
     if isinstance(value, int | float | np.number | np.bool_):
         number = float(value)
         return None if not np.isfinite(number) else int(number) if number.is_integer() else number
@@ -209,11 +206,8 @@ def class_value(value: object) -> ClassValue | None:
 
 def _numbered(values: Array, name: str) -> tuple[tuple[ClassValue, ...], Array]:
     # A layer has many features, and few values.
-    named = (
-        [*map(functools.cache(class_value), values.tolist())]
-        if values.dtype.kind in "iu"
-        else [*map(class_value, values)]
-    )
+    whole = values.dtype.kind in "iu"
+    named = list(map(functools.cache(class_value), values.tolist()) if whole else map(class_value, values))
     labels = sorted({value for value in named if value is not None})
     if len(labels) > MOST_CLASSES:
         raise too_many_classes(name)

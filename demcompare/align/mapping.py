@@ -34,7 +34,7 @@ def enclosing(columns: Array, rows: Array, margin: float) -> Window | None:
 
 @dataclass(frozen=True)
 class Linear:
-    """Between grids in one CRS."""
+    """The mapping between grids in one CRS."""
 
     matrix: Transform
     shift: tuple[int, int] | None
@@ -58,10 +58,8 @@ class Linear:
 
     def positions(self, window: Window, phase: float) -> tuple[Array, Array]:
         """Source columns and rows. If `by_axes`, a single row of the first and column of the second."""
-        columns, rows = (
-            np.arange(window.left, window.right) + phase,
-            np.arange(window.top, window.bottom)[:, None] + phase,
-        )
+        columns = np.arange(window.left, window.right) + phase
+        rows = np.arange(window.top, window.bottom)[:, None] + phase
         if self.by_axes:
             return self.matrix.a * columns + self.matrix.c, self.matrix.e * rows + self.matrix.f
         return self.matrix.apply(columns, rows)
@@ -79,7 +77,7 @@ class Projection:
     source: Grid
     meridian: float
     chosen: Transformation | None = None
-    """Without it, only for finding extents."""
+    """Without one, PROJ chooses point by point, which is good only for finding extents."""
 
     def __call__(self, columns: Array, rows: Array) -> tuple[Array, Array]:
         way = self.chosen or Transformation(self.target.crs, self.source.crs)
@@ -89,6 +87,8 @@ class Projection:
 
 @dataclass(frozen=True)
 class Projected:
+    """The mapping between grids in two CRSs, interpolated between exact positions."""
+
     points: Projection
     field: SmoothField
     shift = None
@@ -99,33 +99,26 @@ class Projected:
         return columns, rows
 
     def reach(self, window: Window) -> Window | None:
-        columns, rows = self.points(*sample_points(window, 17))
+        columns, rows = self.points(*window.points(17))
         if np.isnan(columns).any():
             # Part of the window is beyond the projection, and nothing bounds where the rest lands.
             return None if np.isnan(columns).all() and window.cells < 1 << 26 else Window(-_FAR, _FAR, -_FAR, _FAR)
-        margins = [
-            3 + math.ceil(max(np.abs(np.diff(each, 2, axis=axis)).max() for axis in (0, 1))) for each in (columns, rows)
-        ]
-        found = enclosing(columns, rows, 0)
-        assert found is not None
-        return Window(
-            found.top - margins[1], found.bottom + margins[1], found.left - margins[0], found.right + margins[0]
-        )
+        along, down = _margin(columns), _margin(rows)
+        inner = enclosing(columns, rows, 0)
+        assert inner is not None
+        return Window(inner.top - down, inner.bottom + down, inner.left - along, inner.right + along)
 
 
 Mapping: TypeAlias = Linear | Projected
 
 
+def _margin(positions: Array) -> int:
+    """The cells that resampling reaches, and those by which a projection may bend between sampled positions."""
+    return 3 + math.ceil(max(float(np.abs(np.diff(positions, 2, axis=axis)).max()) for axis in (0, 1)))
+
+
 def _corners(window: Window) -> tuple[Array, Array]:
     return np.array([window.left, window.right] * 2, float), np.repeat([float(window.top), window.bottom], 2)
-
-
-def sample_points(window: Window, count: int) -> tuple[Array, Array]:
-    """Columns and rows of a square of points from edge to edge."""
-    columns, rows = np.meshgrid(
-        np.linspace(window.left, window.right, count), np.linspace(window.top, window.bottom, count)
-    )
-    return columns, rows
 
 
 def meridian_of(target: Grid, crs: str) -> float:
@@ -144,7 +137,7 @@ def between(target: Grid, source: Grid, epoch: float | None = None) -> Mapping:
         return Linear.over(target.transform.onto(source.transform), target.window)
     projection = Projection(target, source, meridian_of(target, source.crs), transformation(target, source.crs, epoch))
     # Two names for one system, or one system in two units, are no reason to resample.
-    columns, rows = sample_points(target.window.padded(0, 1), 5)
+    columns, rows = target.window.padded(0, 1).points(5)
     x, y = projection(columns, rows)
     a, e = (x[0, -1] - x[0, 0]) / columns[0, -1], (y[-1, 0] - y[0, 0]) / rows[-1, 0]
     matrix = Transform(float(a), 0.0, float(x[0, 0]), 0.0, float(e), float(y[0, 0]))
@@ -159,7 +152,7 @@ def area_ratio(points: Projection | Linear | Projected, window: Window) -> float
     if isinstance(points, Linear):
         return abs(points.matrix.determinant)
     function = points.points if isinstance(points, Projected) else points
-    columns, rows = (each[1:-1, 1:-1] for each in sample_points(window, 5))
+    columns, rows = (axis[1:-1, 1:-1] for axis in window.points(5))
     (x, y), (x1, y1), (x2, y2) = (function(columns, rows), function(columns + 0.1, rows), function(columns, rows + 0.1))
     areas = 100 * np.abs((x1 - x) * (y2 - y) - (x2 - x) * (y1 - y))
     areas = areas[np.isfinite(areas) & (areas > 0)]

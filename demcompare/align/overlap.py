@@ -91,18 +91,17 @@ def located_grid(model: Mosaic) -> Grid:
 
 
 def _without_crs(models: list[Mosaic]) -> InputError:
-    names, flags = " and ".join(each.name for each in models), " and ".join(f"--{each.role}-crs" for each in models)
-    return InputError(
-        f"{names} {'has' if len(models) == 1 else 'have'} no CRS. Give it with {flags}, for example EPSG:25832."
-    )
+    names = " and ".join(model.name for model in models)
+    flags = " and ".join(f"--{model.role}-crs" for model in models)
+    verb = "has" if len(models) == 1 else "have"
+    return InputError(f"{names} {verb} no CRS. Give it with {flags}, for example EPSG:25832.")
 
 
 def _outline(grid: Grid) -> tuple[Array, Array]:
     """Columns and rows of a closed path around a grid."""
     up, ones = np.linspace(0, 1, _EDGE_POINTS), np.ones(_EDGE_POINTS)
-    return np.concatenate([up, ones, 1 - up, 0 * up]) * grid.shape[1], np.concatenate(
-        [0 * up, up, ones, 1 - up]
-    ) * grid.shape[0]
+    along, down = np.concatenate([up, ones, 1 - up, 0 * up]), np.concatenate([0 * up, up, ones, 1 - up])
+    return along * grid.shape[1], down * grid.shape[0]
 
 
 def _centres_within(boxes: Array) -> Window:
@@ -134,7 +133,7 @@ def _shared_boxes(host: Grid, frame: Grid) -> Array:
         # Each point stands for the stretch of edge around it.
         inside |= np.roll(inside, 1) | np.roll(inside, -1)
         inner = np.column_stack([own_rows, own_rows, own_columns, own_columns])[inside]
-    ends = [combine(each[:-1], each[1:]) for each in (rows, columns) for combine in (np.minimum, np.maximum)]
+    ends = [combine(path[:-1], path[1:]) for path in (rows, columns) for combine in (np.minimum, np.maximum)]
     boxes = np.column_stack(ends)
     boxes = boxes[(ends[0] < height) & (ends[1] > 0) & (ends[2] < width) & (ends[3] > 0)]
     return np.concatenate([np.clip(boxes, 0, [height, height, width, width]), inner])
@@ -212,21 +211,18 @@ def describe_extents(*mosaics: Mosaic) -> str:
     def extent(mosaic: Mosaic) -> str:
         frame = _frames(mosaic)[0]
         west, south, east, north = frame.bounds
-        return (
-            f"{mosaic.name} spans x {west:.10g} to {east:.10g} and y {south:.10g} to {north:.10g} in "
-            f"{crss.label(frame.crs)}"
-        )
+        spans = f"x {west:.10g} to {east:.10g} and y {south:.10g} to {north:.10g}"
+        return f"{mosaic.name} spans {spans} in {crss.label(frame.crs)}"
 
     return "; ".join(map(extent, mosaics)) + "."
 
 
 def bounds_in(grid: Grid, crs: str, margin: float = 0.0) -> tuple[float, float, float, float]:
     """West, south, east and north of a grid in another CRS, widened by a share of its size."""
-    columns, rows = np.meshgrid(np.linspace(0, grid.shape[1], 65), np.linspace(0, grid.shape[0], 65))
-    x, y = crss.project(*grid.transform.apply(columns, rows), grid.crs, crs)
+    x, y = crss.project(*grid.transform.apply(*grid.window.points(65)), grid.crs, crs)
     x = crss.unwrapped(x, crs, meridian_of(grid, crs))
     if np.isnan(x).all():
         return (0.0, 0.0, 0.0, 0.0)
-    west, south, east, north = (float(end(each)) for end in (np.nanmin, np.nanmax) for each in (x, y))
+    west, south, east, north = (float(end(axis)) for end in (np.nanmin, np.nanmax) for axis in (x, y))
     dx, dy = margin * (east - west), margin * (north - south)
     return west - dx, south - dy, east + dx, north + dy

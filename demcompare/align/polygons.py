@@ -27,8 +27,8 @@ _MOST_PAIRS = 1 << 20
 
 
 def snapped(points: Array) -> Array:
-    """To a millionth of a cell. An outline through the centres of cells then does not wander with the rounding of a
-    transform, nor when it is moved by whole cells.
+    """The points rounded to a millionth of a cell. An outline through the centres of cells then does not wander with
+    the rounding of a transform, nor when it is moved by whole cells.
     """
     return np.asarray(np.round(points * 2.0**20) / 2.0**20)
 
@@ -57,7 +57,7 @@ class PolygonLayer:
 
     def subset(self, window: Window) -> PolygonLayer:
         left, top, right, bottom = self.boxes.T
-        hits = (top < window.bottom) & (bottom > window.top) & (left < window.right) & (right > window.left)
+        hits = window.meets_each(top, bottom, left, right)
         return PolygonLayer(self.pieces[hits], self.boxes[hits], self.values[hits])
 
     def chunked_readers(self) -> list[ChunkedReader]:
@@ -81,13 +81,8 @@ class PolygonLayer:
             rings, owners = shapely.get_rings(near.pieces, return_index=True)
             points = snapped(shapely.get_coordinates(rings)) - (window.left, window.top)
             last_rings = np.cumsum(np.bincount(owners, minlength=len(near.pieces))) - 1
-            burn_polygons(
-                points,
-                np.cumsum(shapely.get_num_coordinates(rings), dtype=np.int64),
-                last_rings,
-                near.values.astype(float),
-                values,
-            )
+            ring_ends = np.cumsum(shapely.get_num_coordinates(rings), dtype=np.int64)
+            burn_polygons(points, ring_ends, last_rings, near.values.astype(float), values)
         return values
 
 
@@ -109,17 +104,17 @@ def _pairs(boxes: Array, columns: Array, rows: Array) -> Iterator[tuple[Array, A
     keys = (down * bins + across).astype(np.uint16)
     order, firsts = np.argsort(keys, kind="stable"), np.append(0, np.cumsum(np.bincount(keys, minlength=bins**2)))
     (left, top), (right, bottom) = binned(*boxes.T[:2]), binned(*boxes.T[2:])
-    box, row = _spread(top, bottom + 1)
+    box, row = _expanded(top, bottom + 1 - top)
     starts, stops = firsts[row * bins + left[box]], firsts[row * bins + right[box] + 1]
     for some in np.split(np.arange(len(box)), np.flatnonzero(np.diff(np.cumsum(stops - starts) // _MOST_PAIRS)) + 1):
-        owners, places = _spread(starts[some], stops[some])
+        owners, places = _expanded(starts[some], stops[some] - starts[some])
         yield box[some][owners], order[places]
 
 
-def _spread(starts: Array, stops: Array) -> tuple[Array, Array]:
-    """Every number in some ranges, after the index of its range."""
-    owners = np.repeat(np.arange(len(starts)), stops - starts)
-    return owners, np.arange(len(owners)) + (stops - np.cumsum(stops - starts))[owners]
+def _expanded(firsts: Array, counts: Array) -> tuple[Array, Array]:
+    """Ranges of so many numbers from each first, end to end: the index of each number's range, and the numbers."""
+    owners = np.repeat(np.arange(len(firsts)), counts)
+    return owners, np.arange(len(owners)) + (firsts - np.cumsum(counts) + counts)[owners]
 
 
 def _cut_up(polygons: Array, window: Window) -> tuple[Array, Array]:
@@ -127,12 +122,9 @@ def _cut_up(polygons: Array, window: Window) -> tuple[Array, Array]:
     done: list[tuple[Array, Array]] = []
     while True:
         left, top, right, bottom = shapely.bounds(pieces).reshape(-1, 4).T
-        near = (top < window.bottom) & (bottom > window.top) & (left < window.right) & (right > window.left)
-        large = (
-            near
-            & (shapely.get_num_coordinates(pieces) > _MOST_VERTICES)
-            & (np.maximum(right - left, bottom - top) > 64)
-        )
+        near = window.meets_each(top, bottom, left, right)
+        detailed = shapely.get_num_coordinates(pieces) > _MOST_VERTICES
+        large = near & detailed & (np.maximum(right - left, bottom - top) > 64)
         done.append((pieces[near & ~large], owners[near & ~large]))
         if not large.any():
             return np.concatenate([part for part, _ in done]), np.concatenate([part for _, part in done])
@@ -141,14 +133,13 @@ def _cut_up(polygons: Array, window: Window) -> tuple[Array, Array]:
         wide, x, y = right - left > bottom - top, np.round((left + right) / 2), np.round((top + bottom) / 2)
         first = shapely.box(left, top, np.where(wide, x, right), np.where(wide, bottom, y))
         second = shapely.box(np.where(wide, x, left), np.where(wide, top, y), right, bottom)
-        pieces, halves = polygons_of(
-            shapely.intersection(np.tile(mended(pieces[large]), 2), np.concatenate([first, second]))
-        )
+        cut = shapely.intersection(np.tile(mended(pieces[large]), 2), np.concatenate([first, second]))
+        pieces, halves = polygons_of(cut)
         owners = np.tile(owners[large], 2)[halves]
 
 
 def _boxes_around(grid: Grid, crs: str) -> Iterator[tuple[float, tuple[float, float, float, float]]]:
-    """In another CRS. On lon/lat there is one a turn to either side as well, and each comes with its shift."""
+    """The grid's box in another CRS, with its shift. On lon/lat there is also a box one turn to either side."""
     west, south, east, north = bounds_in(grid, crs, margin=0.05)
     turn = crss.full_turn(crs)
     for shift in [0.0] if turn is None else [0.0, -turn, turn]:
@@ -158,7 +149,7 @@ def _boxes_around(grid: Grid, crs: str) -> Iterator[tuple[float, tuple[float, fl
 def _in_box(
     polygons: Array, box: tuple[float, ...], shift: float, crs: str, grid: Grid, name: str
 ) -> tuple[Array, Array]:
-    """In columns and rows, each with the index of the polygon that it came from."""
+    """The polygons that meet a box, in columns and rows, each with the index of the polygon that it came from."""
     west, south, east, north = shapely.bounds(polygons).reshape(-1, 4).T
     index = np.flatnonzero((west <= box[2]) & (east >= box[0]) & (south <= box[3]) & (north >= box[1]))
     polygons = polygons[index]
@@ -168,39 +159,36 @@ def _in_box(
         polygons[beyond] = shapely.intersection(polygons[beyond], shapely.box(*box))
         polygons, inner = polygons_of(polygons)
         index = index[inner]
-    polygons = in_cells(
-        shapely.transform(polygons, lambda points: points - (shift, 0.0)) if shift else polygons, crs, grid
-    )
+    if shift:
+        polygons = shapely.transform(polygons, lambda points: points - (shift, 0.0))
+    polygons = in_cells(polygons, crs, grid)
     if not np.isfinite(shapely.get_coordinates(polygons)).all():
         raise InputError(f"{name} has polygons that cannot be projected to {crss.label(grid.crs)}. Check its CRS.")
     return polygons, index
 
 
 def polygons_in_cells(polygons: Array, crs: str, grid: Grid, name: str) -> tuple[Array, Array]:
-    """Those near a grid, in its columns and rows, each with the index of the polygon that it came from."""
-    found = [_in_box(polygons, box, shift, crs, grid, name) for shift, box in _boxes_around(grid, crs)]
-    return np.concatenate([each for each, _ in found]), np.concatenate([index for _, index in found])
+    """The polygons near a grid, in its columns and rows, each with the index of the polygon that it came from."""
+    boxes = [_in_box(polygons, box, shift, crs, grid, name) for shift, box in _boxes_around(grid, crs)]
+    return np.concatenate([inside for inside, _ in boxes]), np.concatenate([index for _, index in boxes])
 
 
 def read_polygons(
     file: VectorFile, crs: str, grid: Grid, field: str | None, *, numbered: bool = False
 ) -> tuple[Array, Array]:
     """The polygons near a grid, in its columns and rows, and each one's value: the field's, its number, or 1."""
-    found, values = [], []
+    near, values = [], []
     for shift, box in _boxes_around(grid, crs):
         geometries, fields = file.read([field] if field else [], None if numbered and not field else box)
         polygons, owners = polygons_of(shapely.force_2d(geometries) if shapely.has_z(geometries).any() else geometries)
         if len(geometries) and not len(polygons):
             raise InputError(f"{file.path} holds points or lines, which have no area. Give polygons.")
         polygons, index = _in_box(polygons, box, shift, crs, grid, file.path)
-        found.append(polygons)
-        values.append(fields[field][owners[index]] if field else owners[index] * numbered + 1.0)
-    return np.concatenate(found), np.concatenate(values)
-
-
-def _expanded(firsts: Array, counts: Array) -> Array:
-    """The ranges of so many numbers from each first, end to end."""
-    return np.asarray(np.repeat(firsts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum()))
+        near.append(polygons)
+        values.append(
+            fields[field][owners[index]] if field else owners[index] + 1.0 if numbered else np.ones(len(index))
+        )
+    return np.concatenate(near), np.concatenate(values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -230,7 +218,7 @@ class Zones:
         numbers, firsts, counts = np.unique(owners[polygon[ring[crossing]]], return_index=True, return_counts=True)
         ends = ((np.minimum, edges[:, ::2].min(axis=1)), (np.minimum, edges[:, 1]))
         ends += ((np.maximum, edges[:, ::2].max(axis=1)), (np.maximum, edges[:, 3]))  # type: ignore[assignment]
-        boxes = np.column_stack([combine.reduceat(each, firsts) for combine, each in ends]) if len(edges) else edges
+        boxes = np.column_stack([combine.reduceat(end, firsts) for combine, end in ends]) if len(edges) else edges
         return cls(numbers, boxes, counts, edges)
 
     @property
@@ -239,26 +227,24 @@ class Zones:
 
     def _meeting(self, window: Window) -> Array:
         left, top, right, bottom = self.boxes.T
-        return np.flatnonzero(
-            (top < window.bottom) & (bottom > window.top) & (left < window.right) & (right > window.left)
-        )
+        return np.flatnonzero(window.meets_each(top, bottom, left, right))
 
     def touches(self, window: Window) -> bool:
         return bool(len(self._meeting(window)))
 
     def subset(self, window: Window) -> Zones:
         near, counts = self._meeting(window), self.edge_counts
-        edges = self.edges[_expanded((np.cumsum(counts) - counts)[near], counts[near])]
+        owners, places = _expanded((np.cumsum(counts) - counts)[near], counts[near])
+        edges = self.edges[places]
         # Edges to either side stay: they tell inside from outside.
         kept = (edges[:, 1] < window.bottom) & (edges[:, 3] > window.top)
-        left = np.bincount(np.repeat(np.arange(len(near)), counts[near])[kept], minlength=len(near))
+        left = np.bincount(owners[kept], minlength=len(near))
         return Zones(self.numbers[near], self.boxes[near], left, edges[kept])
 
     def runs(self, window: Window) -> Runs:
         near = self.subset(window)
         first, last = (np.clip(np.ceil(near.edges[:, end] - 0.5), window.top, window.bottom) for end in (1, 3))
-        counts = (last - first).astype(np.int64)
-        rows, edge = _expanded(first.astype(np.int64), counts), np.repeat(np.arange(len(counts)), counts)
+        edge, rows = _expanded(first.astype(np.int64), (last - first).astype(np.int64))
         x0, y0, x1, y1 = near.edges[edge].T
         columns = np.ceil(x0 + (rows + 0.5 - y0) * (x1 - x0) / (y1 - y0) - 0.5).clip(window.left, window.right)
         owners = np.repeat(np.arange(len(near.numbers)), near.edge_counts)[edge]
@@ -301,12 +287,11 @@ class Runs:
         shape = rows.stop - rows.start, columns.stop - columns.start
         table = self.table - (0, rows.start, columns.start, columns.start)
         table[:, 2:] = table[:, 2:].clip(0, shape[1])
-        return Runs(
-            self.numbers, table[(table[:, 1] >= 0) & (table[:, 1] < shape[0]) & (table[:, 3] > table[:, 2])], shape
-        )
+        inside = (table[:, 1] >= 0) & (table[:, 1] < shape[0]) & (table[:, 3] > table[:, 2])
+        return Runs(self.numbers, table[inside], shape)
 
     def with_union(self, number: int) -> Runs:
-        """With a last zone of that number, which has each cell that is in any."""
+        """These runs with a last zone of that number, which has each cell that is in any."""
         span = self.shape[1] + 1
         starts, stops = (np.sort(self.table[:, 1] * span + self.table[:, end]) for end in (2, 3))
         begins = np.flatnonzero(starts > np.append(-1, stops[:-1]))

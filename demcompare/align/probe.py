@@ -42,16 +42,15 @@ def _interpolated(kernel: Any, values: Array, window: Window, columns: Array, ro
 
 
 def _from_tiles(surface: Surface, kernel: Any, cache: ChunkCache, columns: Array, rows: Array) -> Array:
-    """Straight from each tile's own cells, rather than from those resampled to the grid."""
+    """Interpolates straight from each tile's own cells, rather than from those resampled to the grid."""
     probed, winners = np.full(len(columns), np.nan), np.full(len(columns), np.inf)
     for placement in surface.placements:
         x, y = placement.mapping.points(columns, rows)
         for members, window in by_square(x, y, _BLOCK):
             if placement.tile_set.touches(window):
                 ranks = np.full(window.shape, np.nan)
-                values = _interpolated(
-                    kernel, placement.tile_set.read(window, cache, surface.dtype, ranks), window, x[members], y[members]
-                )
+                cells = placement.tile_set.read(window, cache, surface.dtype, ranks)
+                values = _interpolated(kernel, cells, window, x[members], y[members])
                 rank = _interpolated(interpolate.nearest, ranks, window, x[members], y[members])
                 wins = ~np.isnan(values) & (rank < winners[members])
                 probed[members[wins]], winners[members[wins]] = values[wins], rank[wins]
@@ -74,7 +73,7 @@ class Probes(NamedTuple):
     unadjusted: Array
     """The heights before a correction or a change of datum."""
     flat: Array
-    """Whether those are level."""
+    """Whether the unadjusted heights are level there."""
     inside: Array
     untagged: Array
     groups: Array
@@ -110,9 +109,8 @@ def parts_at(stack: Stack, columns: Array, rows: Array) -> Iterator[tuple[Array,
 
 
 def within(window: Window, columns: Array, rows: Array) -> Array:
-    return np.asarray(
-        (columns >= window.left) & (columns < window.right) & (rows >= window.top) & (rows < window.bottom)
-    )
+    along = (columns >= window.left) & (columns < window.right)
+    return np.asarray(along & (rows >= window.top) & (rows < window.bottom))
 
 
 def probe(stack: Stack, cache: ChunkCache, columns: Array, rows: Array) -> Probes:
@@ -150,9 +148,8 @@ def probe_part(stack: Stack, cache: ChunkCache, columns: Array, rows: Array) -> 
             classify_terrain(raw, to_gradient, 1, groups, tangents)
         probed.flat[members] = (tangents[cells] == 0) & (groups[cells] != NO_SLOPE)
         if untagged is not None:
-            probed.untagged[members] = (
-                _interpolated(interpolate.bilinear, untagged.astype(np.float32), window, x, y) > 0
-            )
+            share = _interpolated(interpolate.bilinear, untagged.astype(np.float32), window, x, y)
+            probed.untagged[members] = share > 0
     probed.selected[:] = stack.selection.among(lambda layer: layer_at(layer, cache, columns, rows), (len(columns),))
     for name, layer in stack.layers.items():
         probed.layers[name][:] = layer_at(layer, cache, columns, rows)

@@ -82,7 +82,7 @@ class Stack:
         return any(anchor.touches(window) for anchor in self.anchoring)
 
     def subset(self, window: Window) -> Stack:
-        """Able to serve this window, and with no more tiles and polygons than it takes."""
+        """A stack that can serve this window, with no more tiles and polygons than it takes."""
         return replace(
             self,
             models={name: surface.subset(window) for name, surface in self.models.items()},

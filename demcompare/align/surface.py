@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, Protocol, TypeAlias
+from typing import Literal, Protocol, TypeAlias, cast
 
 import numpy as np
 
@@ -34,8 +34,7 @@ def choose_method(wanted: str, mapping: Mapping, source_cells_per_cell: float) -
         return "none"
     if wanted == "auto":
         return "average" if source_cells_per_cell >= 4 * (1 - 1e-6) else "bilinear"
-    methods: tuple[Method, ...] = ("nearest", "bilinear", "cubic", "average")
-    return next(method for method in methods if method == wanted)
+    return cast(Method, wanted)
 
 
 @dataclass(frozen=True)
@@ -49,10 +48,10 @@ class Patch:
     """Source positions of the cells' centres, or for `average` of their corners."""
     method: Method
     source_cells_per_cell: float = 1.0
-    """Over the whole grid, so that no window gets another kernel's rounding."""
+    """It is that of the whole grid, so that no window gets another kernel's rounding."""
 
     def resample(self, values: Floats) -> Floats:
-        """From the values of the `source` window."""
+        """The target cells, from the values of the `source` window."""
         if self.method == "none":
             return values
         out = np.empty(self.window.shape, values.dtype)
@@ -66,8 +65,8 @@ class Patch:
             interpolate.bilinear_by_axes(*origin, self.columns, self.rows.ravel(), out)
         else:
             columns, rows = (
-                np.broadcast_to(each, out.shape).flatten() if by_axes else each.ravel()
-                for each in (self.columns, self.rows)
+                np.broadcast_to(axis, out.shape).flatten() if by_axes else axis.ravel()
+                for axis in (self.columns, self.rows)
             )
             _POINTWISE[self.method](*origin, columns, rows, out.ravel())
         return out
@@ -75,11 +74,9 @@ class Patch:
     def centres(self) -> Patch:
         """The same cells, taking the nearest source cell."""
         if self.method != "average":
-            return (
-                self if self.method == "none" else Patch(self.window, self.source, self.columns, self.rows, "nearest")
-            )
+            return self if self.method == "none" else replace(self, method="nearest")
         columns, rows = np.broadcast_arrays(self.columns, self.rows)
-        middles = ((each[:-1, :-1] + each[1:, 1:]) / 2 for each in (columns, rows))
+        middles = ((corners[:-1, :-1] + corners[1:, 1:]) / 2 for corners in (columns, rows))
         return Patch(self.window, self.source, next(middles), next(middles), "nearest")
 
 
@@ -152,7 +149,7 @@ class Storage:
 class Surface:
     grid: Grid
     placements: tuple[Placement, ...]
-    """The one with the most ground first."""
+    """The placement that covers the most ground comes first."""
     dtype: np.dtype[np.floating]
     adjustments: tuple[Adjustment, ...] = ()
 
@@ -183,7 +180,7 @@ class Surface:
     @property
     def covered_cells(self) -> float:
         """Roughly how many cells of the grid lie in a tile."""
-        return min(sum(each.tile_set.cells / each.source_cells_per_cell for each in self.placements), self.grid.cells)
+        return min(sum(part.tile_set.cells / part.source_cells_per_cell for part in self.placements), self.grid.cells)
 
     def storage(self) -> Storage:
         if self.empty:
@@ -196,19 +193,17 @@ class Surface:
         return Storage((rows / scale, columns / scale), (int(top), int(left)), first.source_cells_per_cell, computed)
 
     def touches(self, window: Window) -> bool:
-        reaches = ((each.tile_set, each.mapping.reach(window)) for each in self.placements)
+        reaches = ((part.tile_set, part.mapping.reach(window)) for part in self.placements)
         return any(reach is not None and tile_set.touches(reach) for tile_set, reach in reaches)
 
     def subset(self, window: Window) -> Surface:
-        """Able to serve this window, and with no more tiles than it takes."""
+        """A surface that can serve this window, with no more tiles than it takes."""
         window = window.clipped(self.grid.window)
         placements = []
         for placement in self.placements:
             reach = placement.mapping.reach(window)
             if reach is not None and (tile_set := placement.tile_set.subset(reach)) is not None:
-                placements.append(
-                    Placement(tile_set, placement.mapping, placement.method, placement.source_cells_per_cell)
-                )
+                placements.append(replace(placement, tile_set=tile_set))
         adjustments = tuple(adjustment.subset(window) for adjustment in self.adjustments)
         return Surface(self.grid, tuple(placements), self.dtype, adjustments)
 
@@ -224,17 +219,16 @@ class Surface:
         return self.read_flagged(window, cache)[0]
 
     def read_flagged(self, window: Window, cache: ChunkCache) -> tuple[Floats, Flags | None]:
-        """Also the cells that draw on an untagged void, if there may be any."""
+        """As `read`, and also gives the cells that draw on an untagged void, if there may be any."""
         values, untagged = self.read_unadjusted(window, cache)
         return self.adjust(values, window, cache), untagged
 
     def read_unadjusted(self, window: Window, cache: ChunkCache) -> tuple[Floats, Flags | None]:
-        """The same, before any correction or change of datum."""
+        """As `read_flagged`, before any correction or change of datum."""
         inside = window.clipped(self.grid.window)
         values, untagged = self._mosaic(inside, cache)
-        return _framed(values, inside, window, np.nan), None if untagged is None else _framed(
-            untagged, inside, window, False
-        )
+        untagged = None if untagged is None else _framed(untagged, inside, window, False)
+        return _framed(values, inside, window, np.nan), untagged
 
     def adjust(self, values: Floats, window: Window, cache: ChunkCache) -> Floats:
         if not (self.adjustments and (inside := window.clipped(self.grid.window)).cells):
@@ -249,18 +243,17 @@ class Surface:
         covered = np.zeros(window.shape, bool)
         for placement in self.placements:
             for patch in placement.patches(window):
-                covered[patch.window.within(window)] |= (
-                    patch.centres().resample(placement.tile_set.footprints(patch.source)) == 0
-                )
+                in_tiles = patch.centres().resample(placement.tile_set.footprints(patch.source)) == 0
+                covered[patch.window.within(window)] |= in_tiles
         return covered
 
     def lost_at_seams(self, window: Window) -> Flags | None:
         """The cells in a tile that cannot be resampled, since that would take cells of a tile on another lattice."""
+        if len(self.placements) < 2:
+            return None
         around = window.padded(_SEAM_REACH, _SEAM_REACH)
-        if (
-            len(self.placements) < 2
-            or len(parts := [each for each in self.placements if replace(self, placements=(each,)).touches(around)]) < 2
-        ):
+        parts = [part for part in self.placements if replace(self, placements=(part,)).touches(around)]
+        if len(parts) < 2:
             return None
         from scipy import ndimage
 
@@ -273,13 +266,13 @@ class Surface:
         return np.asarray(((inside > whole) & (near > 1))[window.within(around)])
 
     def _mosaic(self, window: Window, cache: ChunkCache) -> tuple[Floats, Flags | None]:
-        found = [(each.tile_set, patch) for each in self.placements if window.cells for patch in each.patches(window)]
-        contested = len({id(tile_set) for tile_set, _ in found}) > 1
-        alone = len(found) == 1 and found[0][1].window == window
+        patches = [(own.tile_set, patch) for own in self.placements if window.cells for patch in own.patches(window)]
+        contested = len({id(tile_set) for tile_set, _ in patches}) > 1
+        alone = len(patches) == 1 and patches[0][1].window == window
         values = np.full((0, 0) if alone else window.shape, np.nan, self.dtype)
         winners = np.full(window.shape if contested else (0, 0), np.inf)
         untagged = None
-        for tile_set, patch in found:
+        for tile_set, patch in patches:
             cells = patch.window.within(window)
             ranks = np.full(patch.source.shape, np.nan) if contested else None
             cache.met_untagged = False

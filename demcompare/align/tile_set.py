@@ -45,9 +45,7 @@ class TileSet:
     def _touching(self, window: Window) -> list[tuple[int, Window]]:
         near: Iterable[int] = range(len(self.tiles))
         if len(self.tiles) > _FEW_TILES:
-            top, bottom, left, right = self.boxes.T
-            meets = (top < window.bottom) & (bottom > window.top) & (left < window.right) & (right > window.left)
-            near = np.flatnonzero(meets).tolist()
+            near = np.flatnonzero(window.meets_each(*self.boxes.T)).tolist()
         return [(i, box) for i in near if (box := Window(*self.boxes[i].tolist())).meets(window)]
 
     def touches(self, window: Window) -> bool:
@@ -57,12 +55,10 @@ class TileSet:
         """The tiles that this window needs, if any."""
         if not (hits := self._touching(window)):
             return None
-        tiles = [
-            tile.cropped(box.clipped(window).moved(-box.top, -box.left))
-            if (tile := self.tiles[i]).read_shape is None
-            else tile
-            for i, box in hits
-        ]
+        tiles = []
+        for index, box in hits:
+            tile = self.tiles[index]
+            tiles.append(tile if tile.read_shape else tile.cropped(box.clipped(window).moved(-box.top, -box.left)))
         chosen = [i for i, _ in hits]
         return TileSet(self.lattice, tiles, self.boxes[chosen], self.ranks[chosen])
 

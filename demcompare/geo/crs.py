@@ -66,7 +66,7 @@ def from_option(value: object, flag: str) -> str:
 
 @lru_cache(maxsize=512)
 def horizontal_part(crs: str) -> str:
-    """Without the height axis, so that no transformation shifts heights. Empty if it places nothing."""
+    """The CRS without its height axis, so that no transformation shifts heights. Empty if it places nothing."""
     if not crs:
         return ""
     whole = parsed(crs)
@@ -115,7 +115,7 @@ def is_dynamic(crs: str) -> bool:
 
 @lru_cache(maxsize=512)
 def frame_name(crs: str) -> str:
-    """That of the lon/lat system under it."""
+    """The name of the lon/lat system under a CRS."""
     lon_lat = parsed(crs).geodetic_crs
     return str(lon_lat.name) if lon_lat else ""
 
@@ -130,7 +130,7 @@ def full_turn(crs: str) -> float | None:
 
 @lru_cache(maxsize=512)
 def metres_per_unit(crs: str) -> float:
-    """For lon/lat, along the equator."""
+    """The length of a CRS's unit. For lon/lat it is measured along the equator."""
     if not crs:
         return 1.0
     factor = float(parsed(crs).axis_info[0].unit_conversion_factor)
@@ -174,17 +174,15 @@ def _transformer(source: str, target: str) -> pyproj.Transformer:
 def _on_one_body(source: str, target: str) -> pyproj.Transformer | None:
     """Maps of the Moon and Mars use spheres of many radii, which PROJ takes for other bodies. Lon/lat is the same."""
     first, second = parsed(source).ellipsoid, parsed(target).ellipsoid
-    if (
-        not (first and second)
-        or is_on_earth(source)
-        or abs(first.semi_major_metre / second.semi_major_metre - 1) > 0.01
-    ):
+    if not (first and second) or is_on_earth(source):
+        return None
+    if abs(first.semi_major_metre / second.semi_major_metre - 1) > 0.01:
         return None
     halves = (
         pyproj.Transformer.from_crs(parsed(source), parsed(source).geodetic_crs, always_xy=True),
         pyproj.Transformer.from_crs(parsed(target).geodetic_crs, parsed(target), always_xy=True),
     )
-    steps = (each.to_proj4().removeprefix("+proj=pipeline +step ") for each in halves)
+    steps = (half.to_proj4().removeprefix("+proj=pipeline +step ") for half in halves)
     return pyproj.Transformer.from_pipeline(" +step ".join(["+proj=pipeline", *steps]))
 
 
@@ -199,13 +197,13 @@ def project(x: Array, y: Array, source: str, target: str) -> tuple[Array, Array]
 def transformed(
     transformer: pyproj.Transformer, x: Array, y: Array, epoch: float | None = None, *, backward: bool = False
 ) -> tuple[Array, Array, Array]:
-    """Of points at height 0; NaN where it does not reach."""
+    """The x, y and z of points at height 0, after a transformation. NaN where it does not reach."""
     # pyproj takes a one-element array for a scalar, so there are always at least two.
     given = [np.append(x, 0.0), np.append(y, 0.0), np.zeros(np.size(x) + 1)]
     given += [] if epoch is None else [np.full(np.size(x) + 1, epoch)]
-    found = np.array(transformer.transform(*given, direction="INVERSE" if backward else "FORWARD")[:3])  # type: ignore[call-overload]
-    found[:, ~np.isfinite(found).all(axis=0)] = np.nan
-    xs, ys, zs = (each[:-1].reshape(np.shape(x)) for each in found)
+    moved = np.array(transformer.transform(*given, direction="INVERSE" if backward else "FORWARD")[:3])  # type: ignore[call-overload]
+    moved[:, ~np.isfinite(moved).all(axis=0)] = np.nan
+    xs, ys, zs = (axis[:-1].reshape(np.shape(x)) for axis in moved)
     return xs, ys, zs
 
 

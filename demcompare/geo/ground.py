@@ -18,7 +18,7 @@ _NEARLY_EQUAL = 0.005
 
 
 @dataclass(frozen=True)
-class Steps:
+class CellSteps:
     """For each row, the metres east and north of one step along the row and down the column."""
 
     row_east: Array
@@ -42,7 +42,7 @@ class Steps:
         return np.asarray(np.stack(terms, axis=1) / determinant[:, None])
 
 
-def steps(grid: Grid, rows: Array) -> Steps:
+def steps(grid: Grid, rows: Array) -> CellSteps:
     """Lon/lat and cylindrical maps get true distances, row by row; other maps their nominal ones."""
     a, b, _, d, e, _ = grid.transform
     if _varies_by_row(grid.crs):
@@ -50,7 +50,7 @@ def steps(grid: Grid, rows: Array) -> Steps:
         east, north = _true_metres_per_unit(grid.crs, x, y)
     else:
         east = north = np.full(len(rows), crss.metres_per_unit(grid.crs))
-    return Steps(a * east, d * north, b * east, e * north)
+    return CellSteps(a * east, d * north, b * east, e * north)
 
 
 def central_cell_size(grid: Grid) -> tuple[float, float]:
@@ -155,10 +155,10 @@ class CellAreas:
         return cls(np.full((2, 2), own), max(grid.shape), nominal=True)
 
     def near(self, columns: Array, rows: Array) -> Array:
-        """Of the node nearest to each place."""
+        """The area at the node nearest to each place."""
         row, column = (
-            np.clip(np.round(each / self.step), 0, size - 1).astype(int)
-            for each, size in zip((rows, columns), self.nodes.shape, strict=True)
+            np.clip(np.round(places / self.step), 0, size - 1).astype(int)
+            for places, size in zip((rows, columns), self.nodes.shape, strict=True)
         )
         return np.asarray(self.nodes[row, column])
 
@@ -173,7 +173,7 @@ def _true_areas(grid: Grid, columns: Array, rows: Array) -> Array:
 
 
 def true_areas_of(polygons: Array, crs: str) -> Array:
-    """On the ellipsoid, for polygons of any size."""
+    """The square metres of polygons of any size, on the ellipsoid."""
     import shapely
 
     system = crss.parsed(crs)
@@ -184,6 +184,6 @@ def true_areas_of(polygons: Array, crs: str) -> Array:
     points, ring = shapely.get_coordinates(rings, return_index=True)
     degrees = np.array(crss.project(points[:, 0], points[:, 1], crs, lon_lat)) * 360 / (crss.full_turn(lon_lat) or 360)
     outlines = np.split(degrees, np.flatnonzero(np.diff(ring)) + 1, axis=1) if len(rings) else []
-    sizes = np.abs([geod.polygon_area_perimeter(*each)[0] for each in outlines])
+    sizes = np.abs([geod.polygon_area_perimeter(*outline)[0] for outline in outlines])
     # A polygon's first ring is its outline, and the others are holes.
     return np.bincount(owners, np.where(np.diff(owners, prepend=-1) > 0, sizes, -sizes), len(polygons))

@@ -14,7 +14,7 @@ from demcompare.geo.window import Window
 
 @dataclass(frozen=True)
 class Squares:
-    """They are numbered row by row."""
+    """The squares of a grid, numbered row by row."""
 
     cells: Grid
     edge: tuple[int, int]
@@ -22,7 +22,7 @@ class Squares:
 
     @property
     def grid(self) -> Grid:
-        """With a cell for each."""
+        """A grid with one cell for each square."""
         return self.cells.coarsened(*self.edge)
 
     @property
@@ -34,16 +34,15 @@ class Squares:
         return Window(0, height, 0, width).moved(row * height, column * width).clipped(self.cells.window)
 
     def numbers(self, window: Window) -> Array:
-        """Of those that meet a window, in their rows and columns."""
+        """The numbers of the squares that meet a window, laid out in their rows and columns."""
         height, width = self.edge
         rows = np.arange(window.top // height, (window.bottom - 1) // height + 1)
         return rows[:, None] * self._across + np.arange(window.left // width, (window.right - 1) // width + 1)
 
     def meeting(self, window: Window) -> Iterator[tuple[int, Window]]:
-        """Each with its number, and all its cells."""
+        """The number and all the cells of each square that meets a window."""
         return ((number, self.window(number)) for number in self.numbers(window).ravel().tolist())
 
     def holding(self, columns: Array, rows: Array) -> Array:
-        return np.asarray(
-            rows.astype(np.int64) // self.edge[0] * self._across + columns.astype(np.int64) // self.edge[1]
-        )
+        down, along = rows.astype(np.int64) // self.edge[0], columns.astype(np.int64) // self.edge[1]
+        return np.asarray(down * self._across + along)

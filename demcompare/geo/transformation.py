@@ -28,7 +28,7 @@ Area = tuple[float, float, float, float]
 
 @dataclass(frozen=True)
 class Operation:
-    """One of PROJ's."""
+    """One of PROJ's coordinate operations, in a form that can be sent to a worker."""
 
     pipeline: str
     name: str
@@ -38,11 +38,11 @@ class Operation:
     """Where the calling process looks for grids."""
 
     @classmethod
-    def of(cls, found: pyproj.Transformer) -> Operation:
-        steps = [each for each in found.description.split(" + ") if not re.match("axis order|Conversion from", each)]
+    def of(cls, proj: pyproj.Transformer) -> Operation:
+        steps = [step for step in proj.description.split(" + ") if not re.match("axis order|Conversion from", step)]
         users = pyproj.datadir.get_user_data_dir()  # type: ignore[attr-defined]
         folders = (*pyproj.datadir.get_data_dir().split(os.pathsep), users)
-        return cls(found.to_proj4(), " + ".join(steps), found.accuracy if found.accuracy >= 0 else None, folders)
+        return cls(proj.to_proj4(), " + ".join(steps), proj.accuracy if proj.accuracy >= 0 else None, folders)
 
     @property
     def is_ballpark(self) -> bool:
@@ -50,7 +50,7 @@ class Operation:
 
     @property
     def shifts_frames(self) -> bool:
-        """In three dimensions. A shift that is meant for maps sets the heights aside."""
+        """Whether it shifts frames in three dimensions. A shift that is meant for maps sets the heights aside."""
         return "proj=helmert" in self.pipeline and "+v_3" not in self.pipeline
 
     def apply(self, x: Array, y: Array, epoch: float | None, *, backward: bool = False) -> tuple[Array, Array, Array]:
@@ -66,39 +66,36 @@ class Operation:
 
 @lru_cache(maxsize=64)
 def _compiled(pipeline: str, folders: tuple[str, ...]) -> pyproj.Transformer:
-    def with_folder(found: re.Match[str]) -> str:
-        paths = (os.path.join(folder, found[0]) for folder in folders)
-        return next((f'"{path}"' for path in paths if os.path.isfile(path)), found[0])
+    def with_folder(name: re.Match[str]) -> str:
+        paths = (os.path.join(folder, name[0]) for folder in folders)
+        return next((f'"{path}"' for path in paths if os.path.isfile(path)), name[0])
 
     return pyproj.Transformer.from_pipeline(re.sub(r"(?<=grids=)[^\s,]+(?!\S)", with_folder, pipeline))
 
 
 def operations(source: pyproj.CRS, target: pyproj.CRS, area: Area | None) -> tuple[list[Operation], list[str], float]:
-    """The usable ones, the best first; and of the best of the others, the grids that it lacks and its accuracy."""
+    """The usable operations, best first. Also the missing grids and the accuracy of the best unusable one."""
     crss.find_system_grids()
     with warnings.catch_warnings(action="ignore"):
         group = TransformerGroup(source, target, always_xy=True, area_of_interest=area and AreaOfInterest(*area))
     lacking = next(iter(group.unavailable_operations), None)
     grids = [grid.short_name for grid in lacking.grids if not grid.available] if lacking else []
     # An optional grid (@name) would be skipped without a word.
-    usable = [each for each in map(Operation.of, group.transformers) if "=@" not in each.pipeline]
+    usable = [operation for operation in map(Operation.of, group.transformers) if "=@" not in operation.pipeline]
     return usable, grids, lacking.accuracy if lacking else np.inf
 
 
 def probes_of(grid: Grid) -> tuple[Array, Array]:
-    """x and y of a few points all over it."""
-    columns, rows = np.meshgrid(np.linspace(0, grid.shape[1], 9), np.linspace(0, grid.shape[0], 9))
-    return grid.transform.apply(columns.ravel(), rows.ravel())
+    """The x and y of a few points all over a grid."""
+    return grid.transform.apply(*map(np.ravel, grid.window.points(9)))
 
 
 def area_of(grid: Grid) -> Area | None:
     lon, lat = crss.project(*probes_of(grid), grid.crs, crss.LON_LAT)
     if not (known := np.isfinite(lon)).any():
         return None
-    lon, lat = (
-        crss.unwrapped(lon[known], crss.LON_LAT, float(lon[known][known.sum() // 2])),
-        np.clip(lat[known], -90, 90),
-    )
+    lon = crss.unwrapped(lon[known], crss.LON_LAT, float(lon[known][known.sum() // 2]))
+    lat = np.clip(lat[known], -90, 90)
     west, east = (-180, 180) if np.ptp(lon) > 180 else crss.unwrapped(np.array([lon.min(), lon.max()]), crss.LON_LAT, 0)
     return float(west), float(lat.min()), float(east), float(lat.max())
 
@@ -125,7 +122,7 @@ class Transformation:
 
 
 def transformation(grid: Grid, target: str, epoch: float | None = None) -> Transformation:
-    """From the grid's CRS: the best operation of those that reach the most of the grid."""
+    """The way from the grid's CRS, by the best operation of those that reach the most of the grid."""
     source = grid.crs
     if crss.same(source, target) or not (crss.is_on_earth(source) and crss.is_on_earth(target)):
         return Transformation(source, target)
@@ -142,10 +139,10 @@ def _chosen(grid: Grid, target: str, epoch: float | None, search_path: str) -> T
         remedy = f"Install the PROJ grid {' and '.join(grids)}" if grids else "If one is wrong, correct it with a flag"
         raise InputError(f"PROJ has no way from {crss.label(grid.crs)} to {crss.label(target)} here. {remedy}.")
     probes, best, reached = probes_of(grid), usable[0], -1.0
-    for each in usable:
+    for operation in usable:
         # A shift grid that ends at a coast must not yield to a guess that reaches everywhere.
-        count = 0.5 if each.is_ballpark else int(np.isfinite(each.apply(*probes, epoch)[0]).sum())
-        best, reached = (each, count) if count > reached else (best, reached)
+        count = 0.5 if operation.is_ballpark else int(np.isfinite(operation.apply(*probes, epoch)[0]).sum())
+        best, reached = (operation, count) if count > reached else (best, reached)
         if reached == len(probes[0]):
             break
     worth_having = best.is_ballpark or 0 <= better < (best.accuracy or 0)

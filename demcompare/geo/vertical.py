@@ -107,7 +107,7 @@ def with_heights(lon_lat: pyproj.CRS, datum: Datum) -> pyproj.CRS:
 
 @lru_cache(maxsize=16)
 def _in_metres_upward(crs: str) -> pyproj.CRS:
-    """By its EPSG code where it has one: GeoTIFF keeps little else of a vertical CRS."""
+    """A vertical CRS in metres upward, by its EPSG code if any: GeoTIFF keeps little else of a vertical CRS."""
     for entry in pyproj.database.query_crs_info("EPSG", PJType.VERTICAL_CRS):
         code = f"EPSG:{entry.code}"
         axis = crss.parsed(code).axis_info[0]
@@ -125,5 +125,5 @@ def declaring(crs: str, datum: Datum | None) -> str:
 
 
 def tag_for(datum: Datum | None) -> str | None:
-    """As --dem-vertical takes it, for a datum that a GeoTIFF's CRS cannot express."""
+    """A datum that a GeoTIFF's CRS cannot express, in the words that --dem-vertical takes."""
     return None if datum is None else {"ellipsoid": "ellipsoid", "grid": datum.definition}.get(datum.kind)

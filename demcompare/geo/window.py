@@ -52,6 +52,15 @@ class Window(NamedTuple):
             self.top < other.bottom and self.bottom > other.top and self.left < other.right and self.right > other.left
         )
 
+    def meets_each(self, top: Array, bottom: Array, left: Array, right: Array) -> Array:
+        """Which of many boxes overlap it."""
+        return np.asarray((top < self.bottom) & (bottom > self.top) & (left < self.right) & (right > self.left))
+
+    def points(self, count: int) -> tuple[Array, Array]:
+        """The columns and rows of `count` by `count` points from edge to edge."""
+        columns, rows = np.linspace(self.left, self.right, count), np.linspace(self.top, self.bottom, count)
+        return np.meshgrid(columns, rows)
+
     def clipped(self, other: Window) -> Window:
         return Window(
             max(self.top, other.top),
@@ -97,5 +106,5 @@ class Halo(NamedTuple):
 
 
 def spread_points(count: int) -> Array:
-    """In the unit square, evenly spread however many of the first are taken (Roberts' R2 sequence)."""
+    """Points in the unit square, evenly spread however many of the first are taken (Roberts' R2 sequence)."""
     return np.asarray((0.5 + np.arange(count)[:, None] * np.array([0.7548776662466927, 0.5698402909980532])) % 1)

@@ -52,7 +52,7 @@ def is_surveyed(name: str) -> bool:
 
 
 def is_estimated(name: str) -> bool:
-    """As photogrammetry programs list their own solution beside the survey."""
+    """Whether it names an estimate, as photogrammetry programs list their own solution beside the survey."""
     return len(words := _words(name)) > 1 and bool({"est", "estimated", "adjusted", "computed"}.intersection(words))
 
 
@@ -61,7 +61,7 @@ def is_ellipsoidal(name: str) -> bool:
 
 
 def unit_in(title: str) -> str | None:
-    """As in "Height (m)", "Elevation (ft NAVD88)", "z_ftUS" and "ElevFt"."""
+    """The unit in a title, as in "Height (m)", "Elevation (ft NAVD88)", "z_ftUS" and "ElevFt"."""
     if (bracketed := re.search(r"[(\[](.*?)[)\]]", title)) and (unit := unit_named(bracketed[1])):
         return unit
     words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).lower())[1:]

@@ -51,7 +51,7 @@ def try_reading(path: str, megabytes: int) -> None:
 
 
 def unseen(name: str) -> RunError:
-    """For a file that the calling process has seen."""
+    """The error for a file that the calling process has seen, and that is now missing."""
     return RunError(
         f"{name} is gone, or a worker cannot see it. Workers need the same inputs at the same paths.",
         code="input-unseen",

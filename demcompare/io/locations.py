@@ -28,14 +28,25 @@ from demcompare.io.versions import Version, time_mark
 
 MOST_MEMBERS = 200_000
 MOST_BYTES_IN_TAR_GZ = 16 << 30
-"""Unpacked. It has no index, so reaching a file means unpacking all before it."""
+"""The limit is on the unpacked size. It has no index, so reaching a file means unpacking all before it."""
 DAMAGE = (OSError, EOFError, zipfile.BadZipFile, tarfile.TarError, zlib.error, NotImplementedError)
 """What reading a damaged file raises, in an archive or not."""
 _PROCESS = uuid.uuid4().hex
 
 
+@contextlib.contextmanager
+def blaming(name: object, fault: str, remedy: str, *errors: type[BaseException]) -> Iterator[None]:
+    """Turns these errors of a library into an InputError that names the file. Our own pass unchanged."""
+    try:
+        yield
+    except InputError:
+        raise
+    except errors as error:
+        raise InputError(f"{name} {fault} ({error}). {remedy}.") from error
+
+
 def archive_kind(name: str) -> str:
-    """zip or tar, or empty for any other file."""
+    """Gives "zip" or "tar", or nothing for any other file."""
     name = name.lower()
     return "zip" if name.endswith(".zip") else "tar" if name.endswith((".tar", ".tgz", ".tar.gz")) else ""
 
@@ -79,7 +90,7 @@ def _opened_member(stream: IO[bytes], member: Member) -> Iterator[IO[bytes]]:
 
 
 def matching(pattern: str) -> list[str]:
-    """Paths, in any letter case. The folders before the first wildcard are taken as they are, brackets and all."""
+    """The matching paths, in any letter case. Folders before the first wildcard stay as they are, brackets and all."""
     folder = pattern
     while not os.path.isdir(folder) and os.path.dirname(folder) != folder:
         folder = os.path.dirname(folder)
@@ -97,6 +108,11 @@ def is_hidden(name: str) -> bool:
 
 def is_archive(path: str) -> bool:
     return bool(archive_kind(str(Location(path)))) and (os.path.isfile(path) or bool(urls.http_url(path)))
+
+
+def archive_around(path: str) -> str:
+    """The archive that a path leads into, or nothing."""
+    return next(filter(is_archive, map(str, Path(path).parents)), "")
 
 
 def members_of(path: str) -> list[Location]:
@@ -257,7 +273,7 @@ class Location:
         return os.path.getsize(self.path) if not self.member and os.path.isfile(self.path) else None
 
     def version(self) -> Version:
-        """The one that this run reads. A file in an archive has its own, which outlasts repacking."""
+        """The version that this run reads. A file in an archive has its own, which outlasts repacking."""
         return entries_of(self.path)[self.member].version if self.member else versions.first_seen(self.path)
 
     def stamp(self) -> str:
@@ -275,7 +291,7 @@ class Location:
         return replace(self, seen=(_PROCESS, version)) if os.path.isfile(self.path) else self
 
     def check_still_there(self) -> None:
-        """After a read of a watched file. This stops a run early, and guards a lazy array, which has no end."""
+        """Call after a read of a watched file. This stops a run early, and guards a lazy array, which has no end."""
         if self.seen is None:
             return
         (process, before), now = self.seen, versions.version_of(self.path)
@@ -286,7 +302,7 @@ class Location:
             raise versions.changed(self.path)
 
     def rule_out_faults(self, error: BaseException, megabytes: int = disks.HEADER) -> None:
-        """After a read has failed. Returns only if the file's own content may be the cause."""
+        """Call after a read has failed. Returns only if the file's own content may be the cause."""
         if not self.remote:
             self.check_still_there()
             disks.raise_fault(error, str(self))

@@ -44,13 +44,13 @@ _ANGLE = re.compile(
 )
 
 
-class Readable(Protocol):
+class NamedBytes(Protocol):
     """A `Location`, or anything else that has a name and bytes."""
 
     def open(self) -> AbstractContextManager[IO[bytes]]: ...
 
 
-def _head(location: Readable, size: int) -> tuple[bytes, str]:
+def _head(location: NamedBytes, size: int) -> tuple[bytes, str]:
     try:
         with location.open() as stream:
             head = stream.read(size)
@@ -74,7 +74,7 @@ def _lines(head: bytes, encoding: str, *, whole: bool) -> list[str]:
     return lines if whole else lines[:-1]
 
 
-def first_lines(location: Readable, size: int = 1 << 16) -> list[str]:
+def first_lines(location: NamedBytes, size: int = 1 << 16) -> list[str]:
     head, encoding = _head(location, size)
     return _lines(head, encoding, whole=len(head) < size)
 
@@ -116,9 +116,9 @@ def _records(lines: Sequence[str]) -> list[tuple[int, str]]:
 def _best_delimiter(lines: Sequence[str]) -> tuple[str, int]:
     """The delimiter that gives the most rows of numbers, and how many it gives."""
     sample = lines[:200]
-    rows = {each: sum(_numbers(_split(line, each)) >= 3 for line in sample) for each in _DELIMITERS}
+    rows = {mark: sum(_numbers(_split(line, mark)) >= 3 for line in sample) for mark in _DELIMITERS}
     if not any(rows.values()):
-        rows = {each: -sum(_numbers(_split(line, each)) < 2 for line in sample) for each in _DELIMITERS}
+        rows = {mark: -sum(_numbers(_split(line, mark)) < 2 for line in sample) for mark in _DELIMITERS}
     best = max(_DELIMITERS, key=rows.__getitem__)
     if best == "," and 0 < rows[","] <= rows[_SPACES] and not any(re.search(r"\d\s*,\s|\s,", line) for line in sample):
         # As in "500095,5 5199945,5 496,53".
@@ -126,7 +126,7 @@ def _best_delimiter(lines: Sequence[str]) -> tuple[str, int]:
     return best, max(rows[best], 0)
 
 
-def holds_numbers(location: Readable) -> bool:
+def holds_numbers(location: NamedBytes) -> bool:
     lines = [line for line in first_lines(location) if line.strip()]
     delimiter, rows = _best_delimiter(lines)
     # Names such as "tile 1 2 3.tif" have numbers too, but end in an extension.
@@ -137,7 +137,7 @@ def holds_numbers(location: Readable) -> bool:
 class TextTable:
     """The layout of a table, found from its first lines."""
 
-    location: Readable
+    location: NamedBytes
     encoding: str
     delimiter: str
     header: tuple[str, ...]
@@ -151,7 +151,7 @@ class TextTable:
     """Its bytes, if they were all seen, and else 0."""
 
     @classmethod
-    def sniff(cls, location: Readable) -> TextTable:
+    def sniff(cls, location: NamedBytes) -> TextTable:
         size = 1 << 20
         head, encoding = _head(location, size)
         records = _records(_lines(head, encoding, whole=len(head) < size)[:2000])
@@ -168,9 +168,8 @@ class TextTable:
         named = [i for i, header in headers.items() if names_coordinates(header)]
         wide = [i for i, header in headers.items() if len(header) >= usual and sum(map(bool, header)) >= 3]
         at = max(named or [i for i in wide if not _is_row_of_units(rows[i])], default=None)
-        first_row = min(
-            (i for i in range(0 if at is None else at, start) if i in full or (is_data[i] and named)), default=start
-        )
+        above = range(0 if at is None else at, start)
+        first_row = min((i for i in above if i in full or (is_data[i] and named)), default=start)
         sample = tuple(tuple(row) for row, data in zip(rows[first_row:], is_data[first_row:], strict=True) if data)
         if at is not None:
             _check_header_fits(location, headers[at], sample[:200], delimiter)
@@ -247,10 +246,9 @@ class TextTable:
             ) from error
 
     def _text(self, stream: IO[bytes], span: range | None) -> IO[str]:
-        """Without the titles. pandas would count rows, and take a quote in a title line for the start of one."""
-        text = io.TextIOWrapper(
-            stream if span is None else io.BufferedReader(_Span(stream, span)), self.encoding, errors="replace"
-        )
+        """The text after the titles. pandas would count rows, and take a quote in a title line for the start of one."""
+        content = stream if span is None else io.BufferedReader(_Span(stream, span))
+        text = io.TextIOWrapper(content, self.encoding, errors="replace")
         for _ in range(0 if span and span.start else self.first_row):
             text.readline()
         return text
@@ -318,7 +316,7 @@ def _cut_after(stream: IO[bytes], offset: int) -> int | None:
 
 
 def _check_header_fits(
-    location: Readable, header: Sequence[str], rows: Sequence[Sequence[str]], delimiter: str
+    location: NamedBytes, header: Sequence[str], rows: Sequence[Sequence[str]], delimiter: str
 ) -> None:
     """A decimal comma between commas, or a column with no title, would move numbers under the wrong names."""
     longer = [row for row in rows if any(map(is_number, row[len(header) :]))]
@@ -341,9 +339,8 @@ def _with_units(header: tuple[str, ...], below: Sequence[Sequence[str]]) -> tupl
     """A row of units under the titles joins them."""
     for row in filter(_is_row_of_units, below):
         # Between spaces, the column of names has no place of its own.
-        units = [""] * (len(header) - len(row)) * (
-            unit_named(row[0]) is not None and role_of(header[0]) is None
-        ) + list(row)
+        skips_names = unit_named(row[0]) is not None and role_of(header[0]) is None
+        units = [""] * (len(header) - len(row) if skips_names else 0) + list(row)
         pairs = itertools.zip_longest(header, units[: len(header)], fillvalue="")
         return tuple(f"{title} ({unit.strip('()[]')})" if unit_named(unit) else title for title, unit in pairs)
     return header
@@ -363,24 +360,21 @@ def _header(fields: list[str], delimiter: str) -> tuple[str, ...]:
 
 
 def angle_in(text: str) -> float | None:
-    """In degrees, if it has a degree sign, a hemisphere or three parts: 56°12'03.5"N, W 9 30.25 or -9 30 15."""
-    if len(text) > 40 or (found := _ANGLE.fullmatch(text.strip())) is None:
+    """The degrees, if it has a degree sign, a hemisphere or three parts: 56°12'03.5"N, W 9 30.25 or -9 30 15."""
+    if len(text) > 40 or (match := _ANGLE.fullmatch(text.strip())) is None:
         return None
-    parts, side = [each for each in found.group(2, 3, 4) if each], (found["before"] or "") + (found["after"] or "")
+    parts, side = [part for part in match.group(2, 3, 4) if part], (match["before"] or "") + (match["after"] or "")
     lettered = side.isalpha() and (len(parts) > 1 or not parts[0].isdigit())
     marked = lettered or bool(re.search("[\u00b0\u00ba]", text)) or (len(parts) == 3 and len(parts[1]) < 3)
-    values = [float(each.replace(",", ".")) for each in parts]
+    values = [float(part.replace(",", ".")) for part in parts]
     if not marked or len(side) > 1 or not all(map(str.isdigit, parts[:-1])) or max(values[1:], default=0) > 60:
         return None
     return sum(value / 60**place for place, value in enumerate(values)) * (-1 if side and side in "-\u2212SW" else 1)
 
 
 def is_number(field: str) -> bool:
-    return (
-        len(field) < 64
-        and any(map(str.isdigit, field.lower().partition("e")[0]))
-        and _NUMBER.fullmatch(field) is not None
-    )
+    has_digits = any(map(str.isdigit, field.lower().partition("e")[0]))
+    return len(field) < 64 and has_digits and _NUMBER.fullmatch(field) is not None
 
 
 def _grouped(mark: str) -> str:

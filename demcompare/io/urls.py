@@ -25,13 +25,13 @@ def is_remote(path: str) -> bool:
 
 
 def http_url(path: str) -> str:
-    """Empty for any other path."""
+    """The HTTP or HTTPS URL in a path, or nothing for any other path."""
     url = path.removeprefix("/vsicurl/")
     return url if url.startswith(("http://", "https://")) else ""
 
 
 def encoded(url: str) -> str:
-    """With its query as it was, since a signature holds for just that spelling."""
+    """The URL with its path quoted and its query as it was, since a signature holds for just that spelling."""
     parts = parse.urlsplit(url)
     return parts._replace(path=parse.quote(parts.path, "/%:@+=,")).geturl()
 
@@ -70,7 +70,7 @@ def _seconds(text: str) -> float | None:
 
 
 def answer_to(url: str) -> tuple[int, Message]:
-    """After waiting for as long as the server asks."""
+    """The status and the headers, after waiting for as long as the server asks."""
     deadline = time.monotonic() + MOST_WAITED
     while True:
         status, headers = _ask(url)
@@ -91,7 +91,7 @@ def final_answer(url: str) -> tuple[int, Message]:
 
 
 def allows_only_get(path: str) -> bool:
-    """As a signed URL may. It is asked once for each server, since learning a size by GET starts a whole transfer."""
+    """Whether HEAD is refused, as by a signed URL. Asked once a server: a size by GET starts a whole transfer."""
     if not (url := http_url(path)):
         return False
     parts = parse.urlsplit(url)

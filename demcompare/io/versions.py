@@ -43,7 +43,7 @@ def time_mark(seconds: float) -> str:
 
 
 def version_of(path: str) -> Version:
-    """Of a file, a folder or a URL, as it is now."""
+    """The version that a file, a folder or a URL has now."""
     if urls.is_remote(path):
         return _on_server(url) if (url := urls.http_url(path)) else _in_object_store(path)
     with disks.reading(path):
@@ -118,7 +118,7 @@ _watch: ContextVar[_Watch] = ContextVar("watch")
 
 @contextlib.contextmanager
 def watching() -> Iterator[None]:
-    """Around a run. If it fails while an input has changed, the change is named as the cause."""
+    """Stands around a run. If that fails while an input has changed, the change is named as the cause."""
     token = _watch.set(_Watch())
     try:
         yield
@@ -166,7 +166,7 @@ def changed(name: str) -> RunError:
 
 
 def _versions_of(paths: list[str]) -> dict[str, Version]:
-    """Side by side, since a network's disk is slow to answer."""
+    """Asks for them side by side, since a network's disk is slow to answer."""
     shares = [paths[start::_THREADS] for start in range(min(_THREADS, len(paths)))]
     with ThreadPoolExecutor(_THREADS) as pool:
         asked = pool.map(lambda share: [(path, version_of(path)) for path in share], shares)

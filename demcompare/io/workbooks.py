@@ -15,7 +15,7 @@ import numpy as np
 
 from demcompare.errors import InputError
 from demcompare.io.columns import names_coordinates
-from demcompare.io.locations import Location
+from demcompare.io.locations import Location, blaming
 from demcompare.io.tables import TextTable
 
 MOST_BYTES, MOST_COLUMNS, MOST_ROWS = 256 << 20, 256, 1 << 20
@@ -38,17 +38,16 @@ class _Sheet:
 def _opened(location: Location) -> Iterator[Any]:
     import openpyxl
 
-    try:
-        with location.open() as stream, warnings.catch_warnings(action="ignore"):
-            if sum(each.file_size for each in zipfile.ZipFile(stream).infolist()) > MOST_BYTES:
-                raise InputError(f"{location} unpacks to over {MOST_BYTES >> 20} MB. Save its sheet as CSV.")
-            with contextlib.closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book:
-                yield book
-    except InputError:
-        raise
-    # openpyxl lets through whatever its parsers raise.
-    except Exception as error:
-        raise InputError(f"{location} is damaged, locked or no workbook ({error}). Save its sheet as CSV.") from error
+    with (
+        # openpyxl lets through whatever its parsers raise.
+        blaming(location, "is damaged, locked or no workbook", "Save its sheet as CSV", Exception),
+        location.open() as stream,
+        warnings.catch_warnings(action="ignore"),
+    ):
+        if sum(entry.file_size for entry in zipfile.ZipFile(stream).infolist()) > MOST_BYTES:
+            raise InputError(f"{location} unpacks to over {MOST_BYTES >> 20} MB. Save its sheet as CSV.")
+        with contextlib.closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book:
+            yield book
 
 
 def _text_of(sheet: Any, name: str) -> bytes:
@@ -69,7 +68,7 @@ def _text_of(sheet: Any, name: str) -> bytes:
 
 
 def read_sheet(location: Location, wanted: str) -> TextTable:
-    """The one that is named, or else the only visible one with coordinates."""
+    """The sheet that is named, or else the only visible one with coordinates."""
     with _opened(location) as book:
         sheets = {sheet.title: sheet for sheet in book.worksheets if wanted or sheet.sheet_state == "visible"}
         texts = {title: _text_of(sheet, str(location)) for title, sheet in sheets.items() if wanted in ("", title)}
@@ -79,7 +78,7 @@ def read_sheet(location: Location, wanted: str) -> TextTable:
     for title, text in texts.items():
         with contextlib.suppress(InputError):
             tables.append(TextTable.sniff(_Sheet(f"{location}::{title}", text)))
-    if len(tables := [each for each in tables if names_coordinates(each.header)] or tables) != 1:
+    if len(tables := [table for table in tables if names_coordinates(table.header)] or tables) != 1:
         raise InputError(
             f"{location} has the sheets {', '.join(sheets)}. Name one, as in {location}::{next(iter(sheets), '')}."
         )

@@ -30,7 +30,7 @@ from demcompare.engine.process import Abandoned
 from demcompare.engine.riders import lay_out
 from demcompare.geo.window import Halo, Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.io.rasters.tile import Sample
+from demcompare.io.rasters.tile import FillSample
 from demcompare.options.fields import checked
 from demcompare.options.groups import Running
 from demcompare.stats.packing import unpack
@@ -311,7 +311,7 @@ def test_tasks_carry_only_their_own_tiles(strewn):
     for _, part in lay_out(stack, Halo(4, 32), None, 2, resumable=False, writes=False, in_process=True).tasks(stack):
         assert len(tiles_in(part)) <= 4 + 2 * 12, "The 12 windows that settle each input's fills may lie in any tile."
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(Sample, "__reduce__", lambda _: (tuple, ()))
+            patch.setattr(FillSample, "__reduce__", lambda _: (tuple, ()))
             assert 2 <= len(tiles_in(part)) <= 4
 
 

@@ -18,7 +18,7 @@ from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.io.features.point_source import BATCH, Batch, Columns, Partition, PointSource, runs_of
-from demcompare.io.locations import DAMAGE, Location
+from demcompare.io.locations import DAMAGE, Location, blaming
 
 GRANULES = (".h5", ".hdf5", ".he5")
 _FILL = 3.4e38
@@ -38,7 +38,7 @@ class Product:
     name: str
     beams: str
     segments: str
-    """The group within a beam's."""
+    """The name of the group that holds the points, within the group of a beam."""
     places: tuple[str, str]
     height: str
     rules: tuple[tuple[tuple[str, ...], int], ...] = ()
@@ -83,24 +83,21 @@ class Granule:
 def _opened(location: Location) -> Iterator[Any]:
     import h5py
 
-    try:
-        with contextlib.ExitStack() as stack:
-            source: Any = location.path
-            if location.member or location.gzipped or not location.on_disk:
-                source = stack.enter_context(location.open())
-                # HDF5 jumps about, and each jump back in a packed file unpacks it again.
-                if not location.remote and len(content := source.read(_MOST_UNPACKED + 1)) <= _MOST_UNPACKED:
-                    source = io.BytesIO(content)
-            yield stack.enter_context(h5py.File(source, "r"))
-    except InputError:
-        raise
-    except (*DAMAGE, KeyError, ValueError, RuntimeError) as error:
-        raise InputError(f"{location} is damaged, truncated or not HDF5 ({error}). Fetch it again.") from error
+    errors = (*DAMAGE, KeyError, ValueError, RuntimeError)
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(blaming(location, "is damaged, truncated or not HDF5", "Fetch it again", *errors))
+        source: Any = location.path
+        if location.member or location.gzipped or not location.on_disk:
+            source = stack.enter_context(location.open())
+            # HDF5 jumps about, and each jump back in a packed file unpacks it again.
+            if not location.remote and len(content := source.read(_MOST_UNPACKED + 1)) <= _MOST_UNPACKED:
+                source = io.BytesIO(content)
+        yield stack.enter_context(h5py.File(source, "r"))
 
 
 def _text(attributes: Mapping[str, Any], *names: str) -> str:
-    found = next((np.ravel(attributes[name])[0] for name in names if name in attributes), "")
-    return (found.decode(errors="replace") if isinstance(found, bytes) else str(found)).strip()
+    value = next((np.ravel(attributes[name])[0] for name in names if name in attributes), "")
+    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
 
 
 def _segments(file: Any, product: Product) -> Iterator[tuple[str, Any]]:
@@ -117,7 +114,7 @@ def _product(file: Any, location: Location) -> Product:
     if product := _PRODUCTS.get(name.upper().replace("GEDI02_A", "GEDI_L2A")):
         return product
     # Subsetting services may drop the attributes.
-    if not name and (product := next((each for each in _PRODUCTS.values() if any(_segments(file, each))), None)):
+    if not name and (product := next((known for known in _PRODUCTS.values() if any(_segments(file, known))), None)):
         return product
     raise InputError(
         f"{location} is {f'the product {name}' if name else 'HDF5 of an unknown kind'}, which is not read as points. "
@@ -131,19 +128,12 @@ def _hdf5_header(location: Location, columns: Columns) -> Granule:
         groups = [group for _, group in _segments(file, product)]
         release = re.search(r"ATL\d+\.(\d+)", _text(file.attrs, "identifier_product_doi"))
         # Both missions count seconds from 2018.
-        seconds = next((float(each["delta_time"][0]) for each in groups if "delta_time" in each), np.nan)
-        return Granule(
-            product.name,
-            columns.z or product.height,
-            ITRF2020 if release and int(release[1]) >= 7 else ITRF2014,
-            2018 + seconds / _YEAR if 0 <= seconds < 100 * _YEAR else None,
-            [
-                (
-                    sum(each[product.places[0]].size for each in groups),
-                    functools.partial(_read, location, product, columns),
-                )
-            ],
-        )
+        seconds = next((float(group["delta_time"][0]) for group in groups if "delta_time" in group), np.nan)
+        epoch = 2018 + seconds / _YEAR if 0 <= seconds < 100 * _YEAR else None
+        crs = ITRF2020 if release and int(release[1]) >= 7 else ITRF2014
+        points = sum(group[product.places[0]].size for group in groups)
+    read = functools.partial(_read, location, product, columns)
+    return Granule(product.name, columns.z or product.height, crs, epoch, [(points, read)])
 
 
 def _without_fills(values: Array, fill: Any = np.nan) -> Array:
@@ -153,10 +143,10 @@ def _without_fills(values: Array, fill: Any = np.nan) -> Array:
 
 def _read(location: Location, product: Product, columns: Columns) -> Batch:
     def variable(group: Any, names: Sequence[str], remedy: str) -> Array:
-        found: Any = next((group[name] for name in names if name in group), None)
-        if getattr(found, "shape", None) != group[product.places[0]].shape:
+        dataset: Any = next((group[name] for name in names if name in group), None)
+        if getattr(dataset, "shape", None) != group[product.places[0]].shape:
             raise InputError(f"{location} has no '{names[-1]}' with a value for each point of {group.name}. {remedy}")
-        return _without_fills(found[()], found.attrs.get("_FillValue", np.nan))
+        return _without_fills(dataset[()], dataset.attrs.get("_FillValue", np.nan))
 
     none = np.zeros(0)
     beams = [Batch(none, none, none, None, none if columns.classes else None, poor=none > 0, tracks=none.astype(int))]
@@ -168,11 +158,8 @@ def _read(location: Location, product: Product, columns: Columns) -> Batch:
             for names, good in () if columns.any_quality else product.rules:
                 poor |= variable(group, names, "Give --quality any to do without it.") != good
             classes = variable(group, [columns.classes], "Check --class-field.") if columns.classes else None
-            beams.append(
-                Batch(
-                    x, y, z, None, classes, poor=poor, tracks=np.zeros(len(x), int), track_names=[(location.name, beam)]
-                )
-            )
+            tracks, track_names = np.zeros(len(x), int), [(location.name, beam)]
+            beams.append(Batch(x, y, z, None, classes, poor=poor, tracks=tracks, track_names=track_names))
     return Batch.joined(beams)
 
 
@@ -185,17 +172,17 @@ def open_altimetry(name: str, files: Sequence[Location], columns: Columns) -> Po
     if not groups:
         raise InputError(f"{name} has no points. Check the request that made it.")
     # ITRF2014 and ITRF2020 differ by under a centimetre, so granules of both are taken together.
-    crs = Counter(each.crs for each in granules).most_common(1)[0][0]
-    if any(not {each.crs, crs} <= {ITRF2014, ITRF2020} and each.crs != crs for each in granules):
+    crs = Counter(granule.crs for granule in granules).most_common(1)[0][0]
+    if any(not {granule.crs, crs} <= {ITRF2014, ITRF2020} and granule.crs != crs for granule in granules):
         raise InputError(f"The files of {name} are in different systems. Assess them apart.")
-    epochs = [each.epoch for each in granules if each.epoch]
+    epochs = [granule.epoch for granule in granules if granule.epoch]
     return PointSource(
         name,
         [Partition(functools.partial(_batches, group), sum(count for count, _ in group)) for group in groups],
         crss.from_option(crs, f"The CRS of {name},"),
         unit="m",
-        columns=" and ".join(dict.fromkeys(f"{each.height} of {each.product}" for each in granules)),
-        files=tuple(dict.fromkeys(each.path for each in files)),
+        columns=" and ".join(dict.fromkeys(f"{granule.height} of {granule.product}" for granule in granules)),
+        files=tuple(dict.fromkeys(file.path for file in files)),
         records=sum(count for count, _ in parts),
         ellipsoidal=True,
         epoch=round(float(np.median(epochs)), 2) if epochs else None,
@@ -213,11 +200,8 @@ def is_sliderule(location: Location) -> bool:
 
     with opened(location) as file:
         names, metadata = set(file.schema_arrow.names), file.schema_arrow.metadata or {}
-    return (
-        b"geo" in metadata
-        and bool(names & set(_HEIGHTS))
-        and bool(names & {*_TRACKS, _FLAG} or b"sliderule" in metadata)
-    )
+    is_marked = bool(names & {*_TRACKS, _FLAG}) or b"sliderule" in metadata
+    return is_marked and b"geo" in metadata and bool(names & set(_HEIGHTS))
 
 
 def _sliderule_header(location: Location, columns: Columns) -> Granule:
@@ -228,15 +212,15 @@ def _sliderule_header(location: Location, columns: Columns) -> Granule:
         sizes = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
         first = next(file.iter_batches(1, columns=["time"]), None) if "time" in names else None
         time: Any = first[0][0].as_py() if first else None
-    height = columns.z or next(each for each in _HEIGHTS if each in names)
-    if lacking := [each for each in (height, columns.classes) if each and each not in names]:
+    height = columns.z or next(name for name in _HEIGHTS if name in names)
+    if lacking := [name for name in (height, columns.classes) if name and name not in names]:
         raise InputError(f"{location} has no column '{lacking[0]}'. Give one of: {', '.join(names)}.")
     stated = crss.from_option(geo["columns"][geo["primary_column"]].get("crs") or ITRF2014, f"The CRS of {location},")
     read = functools.partial(_read_sliderule, location, geo["primary_column"], height, columns)
     return Granule(
         "SlideRule",
         height,
-        next((each for each in (ITRF2014, ITRF2020) if crss.parsed(each).name == crss.parsed(stated).name), stated),
+        next((frame for frame in (ITRF2014, ITRF2020) if crss.parsed(frame).name == crss.parsed(stated).name), stated),
         time.year + time.timetuple().tm_yday / 366 if hasattr(time, "year") else None,
         [(size, functools.partial(read, group)) for group, size in enumerate(sizes) if size],
     )
@@ -249,18 +233,16 @@ def _read_sliderule(location: Location, geometry: str, height: str, columns: Col
 
     with opened(location) as file:
         flag = None if columns.any_quality else _FLAG
-        wanted = [
-            each for each in file.schema_arrow.names if each in (geometry, height, flag, columns.classes, *_TRACKS)
-        ]
+        useful = (geometry, height, flag, columns.classes, *_TRACKS)
+        wanted = [name for name in file.schema_arrow.names if name in useful]
         parts = []
         for rows in file.iter_batches(_ROWS_AT_ONCE, [group], wanted):
             values = {name: rows[name].to_numpy(False) for name in wanted if name != geometry}
             points, poor = geometries_of(rows[geometry]), values.get(flag or "", np.zeros(len(rows))) != 0
             tracks, names = _tracks(values, location.name, len(rows))
             x, y, z = shapely.get_x(points), shapely.get_y(points), _without_fills(values[height])
-            parts.append(
-                Batch(x, y, z, None, values.get(columns.classes or ""), poor=poor, tracks=tracks, track_names=names)
-            )
+            classes = values.get(columns.classes or "")
+            parts.append(Batch(x, y, z, None, classes, poor=poor, tracks=tracks, track_names=names))
     return Batch.joined(parts)
 
 

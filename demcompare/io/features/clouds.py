@@ -15,7 +15,7 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.vertical import height_axis
 from demcompare.io.features.point_source import Batch, Columns, Partition, PointSource
-from demcompare.io.locations import DAMAGE, Location
+from demcompare.io.locations import DAMAGE, Location, blaming
 
 _GROUND = 2
 _IN_A_PARTITION = 1_000_000
@@ -30,13 +30,13 @@ def _opened(path: Location) -> Iterator[tuple[Any, IO[bytes]]]:
     import laspy
     import lazrs
 
-    try:
-        with path.open() as stream, laspy.open(stream, closefd=False) as reader:
-            yield reader, stream
-    except InputError:
-        raise
-    except (laspy.LaspyException, lazrs.LazrsError, ValueError, *DAMAGE) as error:
-        raise InputError(f"{path} is damaged, truncated or not a point cloud ({error}). Fetch it again.") from error
+    errors = (laspy.LaspyException, lazrs.LazrsError, ValueError, *DAMAGE)
+    with (
+        blaming(path, "is damaged, truncated or not a point cloud", "Fetch it again", *errors),
+        path.open() as stream,
+        laspy.open(stream, closefd=False) as reader,
+    ):
+        yield reader, stream
 
 
 def _declared(header: Any) -> tuple[str, str | None]:
@@ -56,8 +56,8 @@ def _declared(header: Any) -> tuple[str, str | None]:
     with contextlib.suppress(InputError):
         heights = crss.from_option(keys.get(_VERTICAL_CRS_KEY, 0), "")
         if crss.parsed(heights).is_vertical and not crss.parsed(heights).is_compound:
-            parts = [crss.parsed(each) for each in (crss.horizontal_part(crs), heights) if each]
-            crs = pyproj.crs.CompoundCRS(" + ".join(each.name for each in parts), parts).to_wkt() if crs else heights
+            parts = [crss.parsed(part) for part in (crss.horizontal_part(crs), heights) if part]
+            crs = pyproj.crs.CompoundCRS(" + ".join(part.name for part in parts), parts).to_wkt() if crs else heights
     return crs, unit
 
 
@@ -78,7 +78,9 @@ def _ranges(path: Location, header: Any, stream: IO[bytes]) -> list[range]:
 
 
 def open_clouds(name: str, paths: list[Location], columns: Columns) -> PointSource:
-    words = [word.strip().lower() for each in columns.lidar_classes for word in str(each).split(",")] or [str(_GROUND)]
+    words = [word.strip().lower() for given in columns.lidar_classes for word in str(given).split(",")] or [
+        str(_GROUND)
+    ]
     if words != ["all"] and not all(word.isascii() and word.isdigit() for word in words):
         raise InputError(f"--lidar-class {','.join(words)} is not a class. Give numbers such as 2, or 'all'.")
     wanted = None if words == ["all"] else [int(word) for word in words]
@@ -103,9 +105,8 @@ def open_clouds(name: str, paths: list[Location], columns: Columns) -> PointSour
         name,
         partitions,
         crs,
-        False,
-        unit,
-        f"lidar class {', '.join(words)}",
+        unit=unit,
+        columns=f"lidar class {', '.join(words)}",
         is_cloud=True,
         files=tuple(dict.fromkeys(path.path for path in paths)),
         records=sum(partition.records for partition in partitions),

@@ -29,7 +29,7 @@ class CornerPairs:
     buildings: Array | None
     sites: Array | None
     lon_lat: bool
-    """Whether the header says so."""
+    """Whether the header names longitudes and latitudes."""
 
 
 def read_corner_pairs(path: str) -> CornerPairs:
@@ -37,8 +37,8 @@ def read_corner_pairs(path: str) -> CornerPairs:
     words = [re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()) for name in table.header]
     roles = [role_of(name) or "" for name in table.header]
     named = [
-        [f"{side}_{_AXES[role]}" for side, hints in _SIDES.items() if role in _AXES and hints.intersection(each)]
-        for each, role in zip(words, roles, strict=True)
+        [f"{side}_{_AXES[role]}" for side, hints in _SIDES.items() if role in _AXES and hints.intersection(title)]
+        for title, role in zip(words, roles, strict=True)
     ]
     if any(named.count([column]) != 1 for column in _COLUMNS):
         raise InputError(
@@ -47,7 +47,7 @@ def read_corner_pairs(path: str) -> CornerPairs:
         )
     numbers = [named.index([column]) for column in _COLUMNS]
     labels = {
-        name: next((i for i, each in enumerate(words) if each[:1] == [name]), None) for name in ("building", "site")
+        name: next((i for i, title in enumerate(words) if title[:1] == [name]), None) for name in ("building", "site")
     }
     chunks = list(table.chunks(numbers, [i for i in labels.values() if i is not None]))
     columns = {i: np.concatenate([chunk[i] for chunk in chunks]) for i in chunks[0]}

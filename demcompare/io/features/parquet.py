@@ -20,20 +20,18 @@ from demcompare.geo import crs as crss
 from demcompare.io.features.point_features import from_features
 from demcompare.io.features.point_source import BATCH, Columns, PointSource, runs_of
 from demcompare.io.features.point_tables import TablePart, Titles, columns_of, from_table
-from demcompare.io.locations import DAMAGE, Location
+from demcompare.io.locations import DAMAGE, Location, blaming
 
 MOST_COLUMNS = 10_000
 
 
 @contextlib.contextmanager
 def opened(location: Location) -> Iterator[Any]:
-    try:
-        with location.open() as stream:
-            yield pa.parquet.ParquetFile(stream, buffer_size=1 << 22, page_checksum_verification=True)
-    except InputError:
-        raise
-    except (*DAMAGE, pa.ArrowException, ValueError, LookupError, TypeError, shapely.errors.GEOSException) as error:
-        raise InputError(f"{location} is damaged, truncated or not Parquet ({error}). Export it again.") from error
+    errors = (*DAMAGE, pa.ArrowException, ValueError, LookupError, TypeError, shapely.errors.GEOSException)
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(blaming(location, "is damaged, truncated or not Parquet", "Export it again", *errors))
+        stream = stack.enter_context(location.open())
+        yield pa.parquet.ParquetFile(stream, buffer_size=1 << 22, page_checksum_verification=True)
 
 
 def from_parquet(location: Location, columns: Columns) -> PointSource:
@@ -60,8 +58,8 @@ def from_parquet(location: Location, columns: Columns) -> PointSource:
         with opened(location) as file:
             for batch in file.iter_batches(size, list(run), columns=[names[i] for i in wanted]):
                 frame = batch.to_pandas(ignore_metadata=True)[[names[i] for i in wanted]]
-                found = columns_of(frame, list(map(wanted.index, numbers)), list(map(wanted.index, texts)))
-                yield {wanted[place]: values for place, values in found.items()}
+                by_place = columns_of(frame, list(map(wanted.index, numbers)), list(map(wanted.index, texts)))
+                yield {wanted[place]: values for place, values in by_place.items()}
 
     def features(run: range, wanted: list[str], size: int) -> Iterator[tuple[Array, dict[str, Array]]]:
         with opened(location) as file:
@@ -90,7 +88,7 @@ def _extremes(groups: Sequence[Any], names: list[str]) -> dict[int, tuple[float,
 
 
 def geometries_of(column: Any) -> Array:
-    """From WKB, or from GeoArrow's points."""
+    """The geometries in a column of WKB, or of GeoArrow's points."""
     column = getattr(column, "storage", column)
     if not pa.types.is_struct(column.type):
         return np.asarray(shapely.from_wkb(column.to_numpy(False)))

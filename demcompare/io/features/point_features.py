@@ -53,11 +53,8 @@ def from_features(titles: Titles, columns: Columns, parts: Sequence[tuple[Readin
     flags = {"--x-column": columns.x, "--y-column": columns.y, "--class-field": columns.classes}
     x, y, kind = (titles.named(wanted, flag) if wanted else None for flag, wanted in flags.items())
     fields = [None if i is None else titles.header[i] for i in (x, y, z, titles.label, kind)]
-    used = ", ".join(
-        f"{axis} = {field or 'the geometry'}"
-        for axis, field in zip("xyz", fields, strict=False)
-        if field or axis == "z"
-    )
+    by_axis = zip("xyz", fields, strict=False)
+    used = ", ".join(f"{axis} = {field or 'the geometry'}" for axis, field in by_axis if field or axis == "z")
 
     def batches(read: Reading, size: int) -> Iterator[Batch]:
         for geometries, values in read(list(dict.fromkeys(filter(None, fields))), min(size, BATCH // 4)):
@@ -73,9 +70,9 @@ def _batch(titles: Titles, geometries: Array, fields: Sequence[Array | None]) ->
     if not np.isin(shapely.get_type_id(geometries), _POINTS).all():
         raise InputError(f"{titles.name} holds lines or polygons. Give points.")
     points, owners = shapely.get_coordinates(geometries, include_z=True, return_index=True)
-    *given, names, classes = (None if each is None else each[owners] for each in fields)
+    *given, names, classes = (None if field is None else field[owners] for field in fields)
     x, y, z = (
-        own if each is None else numbers_in(pd.Series(each), "") for own, each in zip(points.T, given, strict=True)
+        own if field is None else numbers_in(pd.Series(field), "") for own, field in zip(points.T, given, strict=True)
     )
     if given[2] is None and len(points) and not np.nan_to_num(z).any():
         raise InputError(

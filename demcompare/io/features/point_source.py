@@ -49,7 +49,7 @@ class Batch:
 
     @classmethod
     def joined(cls, parts: Sequence[Batch]) -> Batch:
-        """Of altimetry."""
+        """Batches of altimetry as one, with their tracks renumbered."""
         firsts = np.cumsum([0, *(len(part.track_names) for part in parts)])
         parts = [replace(part, tracks=part.tracks + first) for part, first in zip(parts, firsts, strict=False)]
         arrays: dict[str, Any] = {
@@ -103,14 +103,14 @@ class PointSource:
     """Whether the headers say latitude and longitude."""
     unit: str | None = None
     columns: str = ""
-    """Which were used, in words."""
+    """The columns that were used, in words."""
     is_cloud: bool = False
     is_altimetry: bool = False
     files: tuple[str, ...] = ()
     records: int = 0
     """How many there are to read, or 0 if only reading them tells."""
     ellipsoidal: bool = False
-    """Whether the height's title says so."""
+    """Whether the height's title says that it is above the ellipsoid."""
     epoch: float | None = None
 
     @property
@@ -128,7 +128,7 @@ class PointSource:
         self.check_lidar_class(points, sorted(lidar_classes))
 
     def check_lidar_class(self, points: int, passed_over: Sequence[int]) -> None:
-        """After all is read. `passed_over` are the classes of the records that were not wanted."""
+        """Call after all is read. `passed_over` are the classes of the records that were not wanted."""
         if self.is_cloud and not points:
             present = ", ".join(map(str, passed_over)) or "none"
             raise InputError(

@@ -20,7 +20,7 @@ from demcompare.io.tables import TextTable, numbers_in
 
 _LABELS = "id name point pointid pointname pt pid no nr number punkt punktnr punktnummer navn nummer station label fid"
 _RESIDUALS = ("z", "dem", "dh", "residual_class")
-"""In residuals.csv, whose heights are in metres whatever its CRS."""
+"""The columns that mark a residuals.csv, whose heights are in metres whatever its CRS."""
 Reading: TypeAlias = Callable[[list[int], list[int], int], Iterator[dict[int, Array]]]
 """Takes the columns of numbers, those of text and a batch's size, and gives batches of those columns."""
 _IMAGE = re.compile(r".+\.(jpe?g|tiff?|png|dng)", re.IGNORECASE)
@@ -42,10 +42,9 @@ class Titles:
 
     def named(self, wanted: str, flag: str) -> int:
         matches = [i for i, title in enumerate(self.header) if title == wanted]
+        loosely = wanted.strip().lower()
         for bare in (str.strip, lambda title: title.partition(" (")[0]):
-            matches = matches or [
-                i for i, title in enumerate(self.header) if bare(title).lower() == wanted.strip().lower()
-            ]
+            matches = matches or [i for i, title in enumerate(self.header) if bare(title).lower() == loosely]
         if len(matches) == 1:
             return matches[0]
         if wanted.isascii() and wanted.isdigit() and len(wanted) < 9 and 1 <= int(wanted) <= self.width:
@@ -69,56 +68,64 @@ class Titles:
 
     def _with_role(self, role: str) -> list[int]:
         """A column that is empty, or only a program's estimate, yields to any other."""
-        found = [i for i, title in enumerate(self.header) if role_of(title) == role]
-        found = [i for i in found if i in self.numeric] or found
-        return [i for i in found if not is_estimated(self.header[i])] or found
+        named = [i for i, title in enumerate(self.header) if role_of(title) == role]
+        named = [i for i in named if i in self.numeric] or named
+        return [i for i in named if not is_estimated(self.header[i])] or named
 
     def height(self, columns: Columns, position: Sequence[int] = ()) -> int | None:
         if columns.z is not None:
             return self.named(columns.z, "--z-column")
-        found = self._with_role("z")
+        heights = self._with_role("z")
         # A receiver gives each point twice, in the project's system and in its own, each height after its position.
-        if len(found) == 2 and position and all(role_of(self.header[i - 1]) in ("x", "y", "lon", "lat") for i in found):
-            found = [i for i in found if i - 1 in position] or found
-        if len(found) == 2 and position and self._with_role("lon") and role_of(self.title(position[0])) == "x":
-            found = [i for i in found if not self.is_ellipsoidal(i)] or found
-        if len(found) > 1:
+        if (
+            len(heights) == 2
+            and position
+            and all(role_of(self.header[i - 1]) in ("x", "y", "lon", "lat") for i in heights)
+        ):
+            heights = [i for i in heights if i - 1 in position] or heights
+        if len(heights) == 2 and position and self._with_role("lon") and role_of(self.title(position[0])) == "x":
+            heights = [i for i in heights if not self.is_ellipsoidal(i)] or heights
+        if len(heights) > 1:
             raise InputError(
-                f"{self.name} has several heights: {', '.join(map(self.title, found))}. Name one with --z-column."
+                f"{self.name} has several heights: {', '.join(map(self.title, heights))}. Name one with --z-column."
             )
-        others = [i for i in self.numeric if i not in (*found, self.label) and role_of(self.title(i)) is None]
-        if found and others and (is_modelled(self.title(found[0])) or any(map(is_surveyed, map(self.title, others)))):
+        others = [i for i in self.numeric if i not in (*heights, self.label) and role_of(self.title(i)) is None]
+        if (
+            heights
+            and others
+            and (is_modelled(self.title(heights[0])) or any(map(is_surveyed, map(self.title, others))))
+        ):
             raise InputError(
-                f"{self.name} has the height '{self.title(found[0])}', which may be the DEM's own, and the numbers "
+                f"{self.name} has the height '{self.title(heights[0])}', which may be the DEM's own, and the numbers "
                 f"{', '.join(map(self.title, others))}. Name the surveyed height with --z-column."
             )
-        return found[0] if found else None
+        return heights[0] if heights else None
 
     def coordinates(self, columns: Columns) -> list[int]:
-        """x, y and z."""
+        """The columns of x, y and z."""
         filled = {role_of(self.title(i)) for i in self.numeric if i < len(self.header)}
         roles = filled if {"x", "y"} <= filled or {"lon", "lat"} <= filled else set(map(role_of, self.header))
         axes = ("x", "y") if {"x", "y"} <= roles else ("lon", "lat")
         chosen: list[int | None] = []
         for role, wanted, flag in zip(axes, (columns.x, columns.y), ("--x-column", "--y-column"), strict=True):
-            if len(found := [self.named(wanted, flag)] if wanted else self._with_role(role)) > 1:
+            if len(fitting := [self.named(wanted, flag)] if wanted else self._with_role(role)) > 1:
                 raise InputError(
                     f"{self.name} has several columns that could be {role}: {', '.join(self.header)}. Name one with "
                     f"{flag}."
                 )
-            chosen.append(found[0] if found else None)
-        chosen.append(self.height(columns, [each for each in chosen if each is not None]))
+            chosen.append(fitting[0] if fitting else None)
+        chosen.append(self.height(columns, [column for column in chosen if column is not None]))
         free = [i for i in self.numeric if i not in chosen and i != self.label]
         # With no names to go by, the columns must be just x, y and z, in that order.
         if None in chosen and not (self.header and None not in chosen[:2]) and len(free) == chosen.count(None):
-            chosen = [free.pop(0) if each is None else each for each in chosen]
+            chosen = [free.pop(0) if column is None else column for column in chosen]
         if None in chosen or len(set(chosen)) < 3:
             without = f"has no header, and {len(self.numeric)} columns of numbers"
             has = f"has the columns {', '.join(self.header)}" if self.header else without
             raise InputError(
                 f"{self.name} {has}. Say which to use with --x-column, --y-column and --z-column, by name or number."
             )
-        return [each for each in chosen if each is not None]
+        return [column for column in chosen if column is not None]
 
 
 @dataclass(frozen=True)
@@ -150,16 +157,10 @@ def from_table(titles: Titles, columns: Columns, parts: Sequence[TablePart], lab
         return Partition(functools.partial(batches, part.read), part.records, bounds)
 
     used = ", ".join(f"{axis} = {titles.title(column)}" for axis, column in zip("xyz", (x, y, z), strict=True))
+    partitions = [*map(partition, parts)]
     in_degrees = role_of(titles.title(x)) == "lon"
-    return PointSource(
-        titles.name,
-        [*map(partition, parts)],
-        "",
-        in_degrees,
-        titles.unit_of(z),
-        used,
-        ellipsoidal=titles.is_ellipsoidal(z),
-    )
+    unit, ellipsoidal = titles.unit_of(z), titles.is_ellipsoidal(z)
+    return PointSource(titles.name, partitions, in_degrees=in_degrees, unit=unit, columns=used, ellipsoidal=ellipsoidal)
 
 
 def from_text(table: TextTable, columns: Columns) -> PointSource:
@@ -172,10 +173,8 @@ def from_text(table: TextTable, columns: Columns) -> PointSource:
         numeric = numeric[1:] if (steps > 0).all() else numeric
     titles = Titles(str(table.location), table.header, numeric, table.width)
     spans = [None] if is_control_list else table.spans(_BYTES_IN_A_PARTITION)
-    parts = [
-        TablePart(functools.partial(_each_once if is_control_list else _rows, table, span), table.rows_in(span))
-        for span in spans
-    ]
+    read = _each_once if is_control_list else _rows
+    parts = [TablePart(functools.partial(read, table, span), table.rows_in(span)) for span in spans]
     return replace(from_table(titles, columns, parts, label), crs=_stated_crs(table.preamble))
 
 
@@ -195,14 +194,14 @@ def _each_once(
 
 
 def _stated_crs(preamble: Sequence[str]) -> str:
-    """As WKT, a PROJ string or an EPSG code on a line above the table, or in OpenDroneMap's words."""
+    """The CRS on a line above the table: as WKT, a PROJ string or an EPSG code, or in OpenDroneMap's words."""
     for line in preamble:
         if zone := re.fullmatch(r"\s*WGS ?84 UTM (\d\d?) ?([NS])\s*", line, re.IGNORECASE):
             line = f"EPSG:{(32600 if zone[2].upper() == 'N' else 32700) + int(zone[1])}"
         alone = r"^[#\s]*(?:(?:crs|srs|coordinate ?system)\s*[:=]?\s*)?(EPSG:\d+(?:\+\d+)?|\+proj=.*?)[\s,;]*$"
-        if found := re.search(rf"((?:COMPD_|PROJ|GEOG|COMPOUND)CR?S\[.*\])|{alone}", line, re.IGNORECASE):
+        if stated := re.search(rf"((?:COMPD_|PROJ|GEOG|COMPOUND)CR?S\[.*\])|{alone}", line, re.IGNORECASE):
             with contextlib.suppress(InputError):
-                return crss.from_option(found[1] or found[2], "")
+                return crss.from_option(stated[1] or stated[2], "")
     return ""
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from demcompare.errors import InputError
@@ -12,7 +11,7 @@ from demcompare.io import urls
 from demcompare.io.features import altimetry, clouds
 from demcompare.io.features.point_source import BATCH, Columns, Partition, PointSource
 from demcompare.io.features.point_tables import from_frame, from_text
-from demcompare.io.locations import Location, archive_kind, is_archive, matching, members_of
+from demcompare.io.locations import Location, archive_around, archive_kind, is_archive, matching, members_of
 from demcompare.io.tables import TextTable, holds_numbers
 from demcompare.options.fields import are_features
 
@@ -68,10 +67,10 @@ def _path_and_layer(source: str) -> tuple[str, str]:
 def _open_path(source: str, columns: Columns) -> PointSource:
     path, layer = _path_and_layer(source)
     files = _files_at(path)
-    if found := [each for each in files if each.suffix in _CLOUDS]:
-        return clouds.open_clouds(str(Location(path)), found, columns)
-    if found := _altimetry_among(files):
-        return altimetry.open_altimetry(str(Location(path)), found, columns)
+    if lidar := [file for file in files if file.suffix in _CLOUDS]:
+        return clouds.open_clouds(str(Location(path)), lidar, columns)
+    if granules := _altimetry_among(files):
+        return altimetry.open_altimetry(str(Location(path)), granules, columns)
     file = _the_table(path, files) if is_archive(path) else files[0] if len(files) == 1 else Location(path)
     if not file.openable:
         raise InputError(f"{source} does not exist. Check the path.")
@@ -88,33 +87,33 @@ def _altimetry_among(files: list[Location]) -> list[Location]:
 
 
 def _files_at(path: str) -> list[Location]:
-    """In an archive; the clouds or granules in a folder or of a pattern; or one file, perhaps in an archive."""
+    """The files of an archive, the clouds or granules of a folder or pattern, or one file, perhaps in an archive."""
     if is_archive(path):
         return members_of(path)
     if Location(path).remote or os.path.isfile(path) or Location(path).suffix == ".gdb":
         return [Location(path)]
-    if archive := next((str(each) for each in Path(path).parents if is_archive(str(each))), ""):
-        return [each for each in members_of(archive) if str(each) == path]
-    found = sorted(matching(f"{path}/**" if os.path.isdir(path) else path))
-    inner = (member for each in found for member in (members_of(each) if is_archive(each) else [Location(each)]))
-    readable = [each for each in inner if each.suffix in (*_CLOUDS, *altimetry.GRANULES, *_PARQUET)]
-    return [each for each in readable if each.suffix in _CLOUDS] or _altimetry_among(readable)
+    if archive := archive_around(path):
+        return [file for file in members_of(archive) if str(file) == path]
+    matches = sorted(matching(f"{path}/**" if os.path.isdir(path) else path))
+    inner = (member for name in matches for member in (members_of(name) if is_archive(name) else [Location(name)]))
+    readable = [file for file in inner if file.suffix in (*_CLOUDS, *altimetry.GRANULES, *_PARQUET)]
+    return [file for file in readable if file.suffix in _CLOUDS] or _altimetry_among(readable)
 
 
 def _the_table(archive: str, members: list[Location]) -> Location:
-    if inner := next((each for each in members if archive_kind(each.member)), None):
+    if inner := next((file for file in members if archive_kind(file.member)), None):
         raise InputError(f"{archive} holds another zip or tar file, {inner.member}. Unpack the outer one first.")
-    if any(each.suffix == ".gdbtable" for each in members):
+    if any(file.suffix == ".gdbtable" for file in members):
         return Location(archive)
-    found = [each for each in members if each.suffix in (*_WORKBOOKS, *_PARQUET, *_VECTORS) and each.suffix != ".json"]
-    found += [each for each in members if each.suffix in _TEXT and holds_numbers(each)]
-    if len(found := found or [each for each in members if each.suffix == ".json"]) != 1:
-        names = ", ".join(each.member for each in found[:10])
+    tables = [file for file in members if file.suffix in (*_WORKBOOKS, *_PARQUET, *_VECTORS) and file.suffix != ".json"]
+    tables += [file for file in members if file.suffix in _TEXT and holds_numbers(file)]
+    if len(tables := tables or [file for file in members if file.suffix == ".json"]) != 1:
+        names = ", ".join(file.member for file in tables[:10])
         cause = (
-            f"several files of points: {names}. Name one, as in {found[0]}" if found else "no points. Check the path"
+            f"several files of points: {names}. Name one, as in {tables[0]}" if tables else "no points. Check the path"
         )
         raise InputError(f"{archive} holds {cause}.")
-    return found[0]
+    return tables[0]
 
 
 def _open_file(file: Location, layer: str, columns: Columns) -> PointSource:
@@ -139,7 +138,7 @@ def _open_file(file: Location, layer: str, columns: Columns) -> PointSource:
 
 
 def holds_points(path: str) -> bool:
-    """By its name, for a command that takes rasters too. A table or a GeoPackage may be either."""
+    """Whether its name says so, for a command that takes rasters too. A table or a GeoPackage may be either."""
     files = _files_at(_path_and_layer(path)[0])
     only_points = {*altimetry.GRANULES, *_CLOUDS, *_WORKBOOKS, *_PARQUET, *_VECTORS, *_TEXT}
-    return any(each.suffix in only_points for each in files)
+    return any(file.suffix in only_points for file in files)

@@ -20,7 +20,7 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.io import urls
-from demcompare.io.locations import DAMAGE, Location, is_archive, members_of
+from demcompare.io.locations import DAMAGE, Location, blaming, is_archive, members_of
 from demcompare.options.fields import are_features
 
 _FAILURES = (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, pyogrio.errors.FeatureError)
@@ -60,7 +60,7 @@ class VectorFile:
                 layers = [name for name, kind in pyogrio.list_layers(dataset) if kind is not None]
                 if not layers:
                     return None
-                wanted = wanted or "waypoints" * (location.suffix == ".gpx")
+                wanted = wanted or ("waypoints" if location.suffix == ".gpx" else "")
                 if (wanted not in layers) if wanted else len(layers) > 1:
                     raise InputError(f"{path} has the layers {', '.join(layers)}. Name one, as in {path}::{layers[0]}.")
                 details = pyogrio.read_info(dataset, layer=wanted or layers[0], **_options(dataset))
@@ -95,11 +95,9 @@ class VectorFile:
 
     @contextlib.contextmanager
     def _reading(self) -> Iterator[None]:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                yield
-        except (*_FAILURES, OSError, shapely.errors.GEOSException) as error:
-            raise InputError(f"{self.path} is damaged ({error}). Export it again.") from error
+        errors = (*_FAILURES, OSError, shapely.errors.GEOSException)
+        with blaming(self.path, "is damaged", "Export it again", *errors), warnings.catch_warnings(action="ignore"):
+            yield
 
     def read(self, fields: list[str], bounds: tuple[float, ...] | None = None) -> tuple[Array, dict[str, Array]]:
         """Geometries, None where a feature has none, and the values of each field."""
@@ -119,17 +117,16 @@ class VectorFile:
                 with self._reading():
                     if (batch := next(reader, None)) is None:
                         return
-                    encoded = batch[meta["geometry_name"] or "wkb_geometry"]
-                    geometries = shapely.from_wkb(
-                        getattr(encoded, "storage", encoded).to_numpy(False), on_invalid="fix"
-                    )
+                    column = batch[meta["geometry_name"] or "wkb_geometry"]
+                    encoded = getattr(column, "storage", column).to_numpy(False)
+                    geometries = shapely.from_wkb(encoded, on_invalid="fix")
                 yield geometries, {field: batch[field].to_numpy(False) for field in fields}
 
     def bounds(self) -> tuple[float, float, float, float]:
         """West, south, east and north of all features; NaN if there are none."""
         with warnings.catch_warnings(action="ignore"):
-            found = pyogrio.read_info(self.dataset, layer=self.layer, force_total_bounds=True)["total_bounds"]
-        west, south, east, north = found or (np.nan,) * 4
+            bounds = pyogrio.read_info(self.dataset, layer=self.layer, force_total_bounds=True)["total_bounds"]
+        west, south, east, north = bounds or (np.nan,) * 4
         return west, south, east, north
 
     def stamp(self) -> str:
@@ -160,8 +157,8 @@ def has_layers(location: Location) -> bool:
 def _in_archive(path: str) -> Location:
     """GDAL itself looks only at the top of a zip, and only if that ends in lower case."""
     members = members_of(path)
-    places = {f"{posixpath.dirname(each.member)}/" for each in members if each.suffix == ".shp"}
-    places = places or {each.member for each in members if each.suffix in (".gpkg", ".geojson", ".fgb", ".gml", ".kml")}
+    places = {f"{posixpath.dirname(file.member)}/" for file in members if file.suffix == ".shp"}
+    places = places or {file.member for file in members if file.suffix in (".gpkg", ".geojson", ".fgb", ".gml", ".kml")}
     if len(places) > 1:
         raise InputError(f"{path} holds several vector files. Unpack it, and give one of them.")
     return Location(path, places.pop() if places else "")
@@ -179,7 +176,7 @@ def mended(geometries: Array) -> Array:
 
 
 def simple_polygons(geometries: Array) -> tuple[Array, Array]:
-    """As `polygons_of`, of geometries that need no mending."""
+    """As `polygons_of`, for geometries that need no mending."""
     # Taking a geometry apart copies it, even if it has one part.
     if (shapely.get_type_id(geometries) == shapely.GeometryType.POLYGON).all():
         filled = np.flatnonzero(~shapely.is_empty(geometries))
@@ -191,7 +188,7 @@ def simple_polygons(geometries: Array) -> tuple[Array, Array]:
 
 
 def in_cells(polygons: Array, crs: str, grid: Grid) -> Array:
-    """With columns and rows of the grid for coordinates."""
+    """The polygons with the grid's columns and rows as their coordinates."""
     if not crss.same(crs, grid.crs):
         # An edge that is straight in its own CRS bends in another, by under 0.001 cell at this length.
         cell = min(grid.cell_size) * crss.metres_per_unit(grid.crs)
@@ -215,17 +212,17 @@ class FeaturesInMemory(VectorFile):
 
     @classmethod
     def of(cls, source: Any, dem_crs: str) -> FeaturesInMemory:
-        """Without a CRS of their own, they have the DEM's."""
+        """Features without a CRS of their own are taken to be in the DEM's."""
         name, columns = name_of(source), {}
         if hasattr(source, "columns"):
             if source.active_geometry_name not in source.columns:
                 raise InputError(f"The {type(source).__name__} has no geometry column. Name one with set_geometry.")
-            columns = {str(title): each for title, each in source.items() if each.dtype.name != "geometry"}
+            columns = {str(title): column for title, column in source.items() if column.dtype.name != "geometry"}
             source = source.geometry
         own = getattr(source, "crs", None)
         geometries = np.array([source] if isinstance(source, shapely.Geometry) else list(source), object)
         crs = crss.horizontal_part(dem_crs) if own is None else crss.from_option(own, f"The CRS of {name},")
-        numeric = tuple(i for i, each in enumerate(columns.values()) if each.dtype.kind in "fiu")
+        numeric = tuple(i for i, column in enumerate(columns.values()) if column.dtype.kind in "fiu")
         return cls(name, "", "", crs, tuple(columns), len(geometries), "", numeric, {}, geometries, columns)
 
     @property
@@ -262,7 +259,9 @@ class FeaturesInMemory(VectorFile):
         return west, south, east, north
 
     def stamp(self) -> str:
-        digest = hashlib.sha256(repr((self.crs, {name: each.tolist() for name, each in self.columns.items()})).encode())
+        digest = hashlib.sha256(
+            repr((self.crs, {name: column.tolist() for name, column in self.columns.items()})).encode()
+        )
         for encoded in shapely.to_wkb(self.geometries):
             digest.update(encoded or b"-")
         return digest.hexdigest()

@@ -42,7 +42,7 @@ def write_columns(columns: Mapping[str, Array], path: Path) -> None:
     with path.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file:
         table = csv.writer(file, lineterminator="\n")
         table.writerow(columns)
-        table.writerows(map(text, row) for row in zip(*(each.tolist() for each in columns.values()), strict=True))
+        table.writerows(map(text, row) for row in zip(*(column.tolist() for column in columns.values()), strict=True))
 
 
 @contextlib.contextmanager

@@ -44,7 +44,7 @@ class Content:
     dtype: str = "float32"
     nodata: float = np.nan
     datum: Datum | None = None
-    """Of a height model."""
+    """The vertical datum, if it is a height model."""
     heights: bool = False
     """Whether it is a height model. Any other raster is marked, so that it is never taken for a tile of one."""
     cloud_optimised: bool = False
@@ -68,11 +68,8 @@ def check_path(path: Path, grid: Grid, flag: str) -> None:
     if path.suffix.lower() not in (".tif", ".tiff", ".zarr"):
         raise InputError(f"{flag} {path} has an unknown extension. End it in .tif or .zarr.")
     zarr = path.suffix.lower() == ".zarr"
-    if (
-        path.is_dir()
-        and any(path.iterdir())
-        and not (zarr and any((path / n).exists() for n in ("zarr.json", ".zgroup")))
-    ):
+    is_store = zarr and path.is_dir() and any((path / name).exists() for name in ("zarr.json", ".zgroup"))
+    if path.is_dir() and any(path.iterdir()) and not is_store:
         raise InputError(f"{flag} {path} is a folder that holds other files. Choose another path.")
     if zarr and grid.transform.rotated:
         raise InputError(f"A rotated grid has no x and y coordinates for {path}. End {flag} in .tif instead.")

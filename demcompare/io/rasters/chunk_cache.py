@@ -24,9 +24,9 @@ import numpy as np
 from demcompare.arrays import Array, Floats
 from demcompare.geo.window import Window
 from demcompare.io.rasters.decoding import Decoding, Fills, with_untagged_voids
-from demcompare.io.rasters.header import Handle, Reader
+from demcompare.io.rasters.header import Handle, Reader, chunks_in
 from demcompare.io.rasters.parsed_text import parsed_text
-from demcompare.io.rasters.tile import Sample, Tile
+from demcompare.io.rasters.tile import FillSample, Tile
 
 Pieces: TypeAlias = Mapping[str, Sequence[tuple[Window, Array]]]
 """Computed parts of Dask arrays, by the array's name."""
@@ -52,7 +52,7 @@ class _Settled:
 
 @functools.lru_cache(maxsize=64)
 def _settled(sample: str) -> _Settled:
-    """So that a process reads a sample once, though each of its tasks brings a copy."""
+    """The fills of a named sample. A process reads a sample once, though each of its tasks brings a copy."""
     return _Settled()
 
 
@@ -77,7 +77,7 @@ class ChunkCache:
         self.met_untagged = False
         """Set by any read that may hold untagged voids; the caller clears it."""
         self.most_open = 3
-        """Files. A caller that reads from more for each block raises it."""
+        """The most files that stay open. A caller that reads from more for each block raises it."""
         self._pieces, self._before_decoding = pieces or {}, before_decoding
         self._shared_chunks = SharedChunks() if shared_chunks is None else shared_chunks
         self._handles: OrderedDict[Reader, Handle] = OrderedDict()
@@ -85,7 +85,7 @@ class ChunkCache:
         """Stand-ins that are quicker to hash."""
         self._kept: OrderedDict[tuple[object, Window], _Kept] = OrderedDict()
         self._last_fetched: dict[object, Window] = {}
-        self._own_samples: dict[Tile, Sample] = {}
+        self._own_samples: dict[Tile, FillSample] = {}
         self._bytes = 0
         self._row = 0
 
@@ -115,7 +115,7 @@ class ChunkCache:
 
     def _fills_of(self, tile: Tile) -> Fills:
         if (sample := tile.sample or self._own_samples.get(tile)) is None:
-            sample = self._own_samples[tile] = Sample.of([tile])
+            sample = self._own_samples[tile] = FillSample.of([tile])
         with (settled := _settled(sample.name)).lock:
             if settled.fills is None:
                 windows = [self._sampled(window) for window in sample.windows]
@@ -142,7 +142,7 @@ class ChunkCache:
             yield in_window, chunk.values[in_chunk], chunk
 
     def _fetch_ahead(self, tile: Tile, source: object, needed: list[Window]) -> None:
-        """What is needed now; and if that follows on what was needed last, as much again in the same direction."""
+        """Starts to fetch what is needed now, and more in the same direction if that follows on the last read."""
         if not (new := [held for held in needed if (source, held) not in self._kept]):
             return
         box, last, ahead = Window.around(new), self._last_fetched.get(source), []
@@ -159,11 +159,7 @@ class ChunkCache:
     def _read_windows(tile: Tile, wanted: Window) -> list[Window]:
         if tile.read_shape is None:
             return [wanted]
-        rows, columns = tile.read_shape
-        tops = range(wanted.top // rows * rows, wanted.bottom, rows)
-        lefts = range(wanted.left // columns * columns, wanted.right, columns)
-        corners = itertools.product(tops, lefts)
-        return [Window(top, top + rows, left, left + columns).clipped(tile.stored) for top, left in corners]
+        return [held.clipped(tile.stored) for _, _, held in chunks_in(wanted, tile.read_shape)]
 
     def _chunk(self, tile: Tile, source: object, window: Window) -> _Decoded:
         if tile.read_shape is None:
@@ -284,7 +280,7 @@ class Chunks:
 
 
 @dataclass(frozen=True)
-class ChunkedReader:
+class ChunkedReader(Reader):
     """A Dask array as a raster. Its chunks are computed by the scheduler and handed to the task."""
 
     name: str

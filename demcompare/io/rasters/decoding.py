@@ -92,18 +92,18 @@ class Decoding:
         return values, untagged > 0, unusual
 
     def as_stored(self, metres: Array) -> Array:
-        """In float32, which drops the rounding errors of scaling there and back."""
+        """Heights as stored values, in float32, which drops the rounding errors of scaling there and back."""
         return ((metres.astype(np.float64) - self.offset) / self.scale).astype(np.float32)
 
 
 def is_nines(value: float) -> bool:
-    """As in -999, 9999 and -9999.9."""
+    """Whether it is all nines, as -999, 9999 and -9999.9 are."""
     return re.fullmatch(r"-?9{2,}(\.9+)?", f"{value:.7g}") is not None
 
 
 @lru_cache(maxsize=256)
 def _usual_range(decoding: Decoding) -> tuple[float, float]:
-    """In stored values."""
+    """`USUAL_METRES` in stored values."""
     low, high = sorted((end - decoding.offset) / decoding.scale for end in USUAL_METRES)
     return low, high
 
@@ -170,7 +170,7 @@ class Fills:
 
     lowest: float
     highest: float
-    """Of the sampled heights, in metres."""
+    """The ends of the sampled heights, in metres."""
     sampled: Array
     """The metres that are fills in some window."""
     codes: Sequence[float]

@@ -20,6 +20,7 @@ from demcompare.errors import InputError
 from demcompare.geo.window import Window
 from demcompare.io import disks, urls, versions
 from demcompare.io.locations import Location
+from demcompare.io.rasters.header import Reader
 from demcompare.io.rasters.tiff import Packing, TiffDirectory, UnusualTiff
 from demcompare.io.versions import Version
 
@@ -80,12 +81,12 @@ def refusing(location: Location, what: str, *, listing: bool = False, megabytes:
 
 
 def has_mask(dataset: Any, band: int) -> bool:
-    """One of its own, inside the file or beside it."""
+    """Whether the band has a mask of its own, inside the file or beside it."""
     return not set(dataset.mask_flag_enums[band - 1]) & {MaskFlags.all_valid, MaskFlags.nodata, MaskFlags.alpha}
 
 
 @dataclass(frozen=True, slots=True)
-class GdalReader:
+class GdalReader(Reader):
     location: Location
     dataset: str
     band: int
@@ -110,9 +111,6 @@ class GdalReader:
 
     def open(self) -> _GdalHandle:
         return _GdalHandle(self)
-
-    def cropped(self, window: Window) -> GdalReader:
-        return self
 
 
 class _GdalHandle:
@@ -184,9 +182,8 @@ def _check_ascii_grid(location: Location, version: Version) -> None:
     with location.open() as stream:
         text = _ASCII_HEADER.sub(b"", stream.read(1 << 22) + stream.readline(), count=1)
         while text:
-            if text.translate(None, b"0123456789.,+-eE \t\r\n") or any(
-                b"-" + gap in text for gap in (b" ", b"\t", b"\r", b"\n")
-            ):
+            has_lone_minus = any(b"-" + gap in text for gap in (b" ", b"\t", b"\r", b"\n"))
+            if has_lone_minus or text.translate(None, b"0123456789.,+-eE \t\r\n"):
                 for word in sorted(set(text.split())):
                     if not _ASCII_NUMBER.fullmatch(word):
                         raise InputError(

@@ -40,7 +40,7 @@ def read_headers(location: Location, variable: str | None, flag: str, *, verifyi
 
 
 def is_placed_raster(location: Location) -> bool:
-    """For a file whose name does not tell."""
+    """Whether GDAL reads it as a georeferenced raster. It is asked of files whose names do not tell."""
     with contextlib.suppress(InputError), gdal.refusing(location, ""), rasterio.open(location.for_gdal) as dataset:
         return bool(dataset.count and not dataset.transform.is_identity)
     return False
@@ -105,11 +105,11 @@ def _described(dataset: Any, reader: gdal.GdalReader) -> Header:
 
 
 def _epoch(dataset: Any) -> float | None:
-    """rasterio does not give it, but GDAL writes it into a VRT."""
+    """rasterio does not give the coordinate epoch, but GDAL writes it into a VRT."""
     with rasterio.MemoryFile(ext="vrt") as copy:
         rasterio.shutil.copy(dataset, copy.name, driver="VRT")
-        found = re.search(rb'coordinateEpoch="([0-9.]+)"', copy.read())
-    return float(found[1]) if found else None
+        epoch = re.search(rb'coordinateEpoch="([0-9.]+)"', copy.read())
+    return float(epoch[1]) if epoch else None
 
 
 def _subdataset(location: Location, names: list[str], variable: str | None, flag: str) -> str:
@@ -167,7 +167,7 @@ def _stem(location: Location) -> str:
 
 def _world_files(location: Location) -> list[str]:
     suffix = location.suffix
-    return [_stem(location) + each for each in (f"{suffix[:2]}{suffix[-1:]}w", f"{suffix}w", ".wld")]
+    return [_stem(location) + ending for ending in (f"{suffix[:2]}{suffix[-1:]}w", f"{suffix}w", ".wld")]
 
 
 def _check_sidecars_readable(location: Location) -> None:
@@ -183,7 +183,7 @@ def _sidecars_differ_in_case(location: Location) -> bool:
     if not location.on_disk or os.path.isdir(location.path):
         return False
     names = [f"{location.name}.msk", f"{location.name}.aux.xml", f"{_stem(location)}.hdr", *_world_files(location)]
-    return any((found := location.sidecar(name)) and found.name != name for name in names)
+    return any((file := location.sidecar(name)) and file.name != name for name in names)
 
 
 def _text(location: Location) -> str:
@@ -215,9 +215,9 @@ def with_prj(header: Header, location: Location) -> Header:
         return header
     text = _text(file)
     # In ArcInfo's keywords. A number there is the units in a metre.
-    if (found := re.search(r"(?im)^\s*zunits\s+(\S+)", text)) and not header.unit and found[1].upper() != "NO":
-        number = f"{float(found[1]):.3g}" if re.fullmatch(r"\d+\.?\d*", found[1]) else ""
-        header = replace(header, unit={"1": "m", "3.28": "ft", "10": "dm", "100": "cm"}.get(number, found[1]))
+    if (zunits := re.search(r"(?im)^\s*zunits\s+(\S+)", text)) and not header.unit and zunits[1].upper() != "NO":
+        number = f"{float(zunits[1]):.3g}" if re.fullmatch(r"\d+\.?\d*", zunits[1]) else ""
+        header = replace(header, unit={"1": "m", "3.28": "ft", "10": "dm", "100": "cm"}.get(number, zunits[1]))
     return header if header.crs else replace(header, crs=_crs_in(text))
 
 
@@ -244,7 +244,7 @@ def read_world_file(file: Location) -> Transform:
 
 
 def with_aux_xml(header: Header, file: Location, band: int) -> Header:
-    """As in GDAL, it overrides the raster's own word."""
+    """As in GDAL, an .aux.xml file overrides what the raster itself says."""
     try:
         root = ElementTree.fromstring(_text(file))
 

@@ -33,13 +33,27 @@ class Handle(Protocol):
     def close(self) -> None: ...
 
 
-class Reader(Protocol):
+class Reader:
     """Picklable, hashable, and opens nothing until asked."""
 
-    def open(self) -> Handle: ...
+    __slots__ = ()
+
+    def open(self) -> Handle:
+        raise NotImplementedError
 
     def cropped(self, window: Window) -> Reader:
-        """A reader that need serve only this window, for sending to a worker."""
+        """A reader that need serve only this window, for sending to a worker. That of a file is small already."""
+        return self
+
+
+class DirectReader(Reader, Handle):
+    """Holds nothing open between reads, and so is its own handle."""
+
+    def open(self) -> Handle:
+        return self
+
+    def close(self) -> None:
+        """There is nothing to close."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,7 +74,7 @@ class Header:
     downward: bool | None = None
     """Whether the values are depths, if the format says so. Otherwise the CRS does."""
     datum: str | None = None
-    """From the `DATUM_TAG`."""
+    """The vertical datum that the `DATUM_TAG` names."""
     epoch: float | None = None
     """The year that its coordinates hold for, in a frame in which the ground moves."""
     valid: tuple[float, float] | None = None

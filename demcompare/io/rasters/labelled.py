@@ -19,14 +19,14 @@ from demcompare.geo.window import Window
 from demcompare.io import disks
 from demcompare.io.locations import Location
 from demcompare.io.rasters.chunk_cache import ChunkedReader
-from demcompare.io.rasters.header import DERIVED_TAG, Header, Reader, check_size, choose_variable
+from demcompare.io.rasters.header import DERIVED_TAG, DirectReader, Header, Reader, check_size, choose_variable
 from demcompare.io.urls import is_remote, retried
 
 _X_NAMES, _Y_NAMES = ("x", "lon", "longitude", "easting"), ("y", "lat", "latitude", "northing")
 
 
 @dataclass(frozen=True, eq=False)
-class VariableReader:
+class VariableReader(DirectReader):
     """An array in memory, or one that xarray reads from a file when it is sliced."""
 
     name: str
@@ -34,12 +34,9 @@ class VariableReader:
     held: Window
     in_memory: bool
     address: str = ""
-    """Of the store."""
+    """The path or URL of the store."""
     metadata: Location | None = None
     """Of a Zarr array on disk. Where that cannot be seen, every chunk looks like one that was never written."""
-
-    def open(self) -> VariableReader:
-        return self
 
     def cropped(self, window: Window) -> VariableReader:
         if not self.in_memory:
@@ -58,9 +55,6 @@ class VariableReader:
         if self.metadata:
             self.metadata.check_still_there()
         return values
-
-    def close(self) -> None:
-        """xarray owns whatever is open."""
 
 
 def array_header(
@@ -102,15 +96,13 @@ def array_header(
 
 
 def heights_in(source: xr.DataArray | xr.Dataset, name: str, variable: str | None, flag: str) -> xr.DataArray:
-    """With the dimensions y and x, in that order."""
+    """The array of heights, with the dimensions y and x in that order."""
     if isinstance(source, xr.Dataset):
-        source = source.set_coords(
-            [key for key, each in source.data_vars.items() if each.ndim == 0 or "crs_wkt" in each.attrs]
-        )
-        rasters = [str(key) for key, each in source.data_vars.items() if each.ndim >= 2 and not _is_degrees(each)]
-        source = source[
-            choose_variable(name, [key for key in rasters if not key.endswith(("_bnds", "_bounds"))], variable, flag)
-        ]
+        mappings = [key for key, array in source.data_vars.items() if array.ndim == 0 or "crs_wkt" in array.attrs]
+        source = source.set_coords(mappings)
+        rasters = [str(key) for key, array in source.data_vars.items() if array.ndim >= 2 and not _is_degrees(array)]
+        rasters = [key for key in rasters if not key.endswith(("_bnds", "_bounds"))]
+        source = source[choose_variable(name, rasters, variable, flag)]
     return _two_dimensional(source, name)
 
 
@@ -125,7 +117,7 @@ def _void_tags(array: xr.DataArray) -> list[float]:
     tags = [array.attrs.get(key) for key in ("_FillValue", "missing_value", "nodata", "nodatavals")]
     # Zarr 3 has its own. It is 0 by default, and so then says nothing.
     tags += [array.encoding.get("fill_value") or None] if "dtype" in array.encoding and not _is_unpacked(array) else []
-    return [float(each) for tag in tags if tag is not None for each in np.ravel(tag) if each is not None]
+    return [float(value) for tag in tags if tag is not None for value in np.ravel(tag) if value is not None]
 
 
 def _as_stored(value: float, dtype: np.dtype[np.generic]) -> float:
@@ -176,12 +168,12 @@ def _crs(array: xr.DataArray, attributes: Mapping[Any, Any], name: str) -> str:
     stated = [attributes.get(key) for key in ("proj:wkt2", "proj:projjson", "proj:code", "proj:epsg")]
     stated += [gdal.get("wkt"), gdal.get("url"), _grid_mapping(array).get("crs_wkt")]
     try:
-        found = next(filter(None, stated), None) or _rio(array).crs or attributes.get("crs")
+        crs = next(filter(None, stated), None) or _rio(array).crs or attributes.get("crs")
     except Exception as error:
         raise InputError(f"{name} has a CRS that cannot be read ({error}). Set it with .rio.write_crs().") from error
-    if not found and all(dimension in array.coords and _is_degrees(array[dimension]) for dimension in array.dims):
-        found = crss.LON_LAT
-    return crss.from_option(found, f"The CRS of {name},") if found else ""
+    if not crs and all(dimension in array.coords and _is_degrees(array[dimension]) for dimension in array.dims):
+        crs = crss.LON_LAT
+    return crss.from_option(crs, f"The CRS of {name},") if crs else ""
 
 
 def _is_degrees(coordinate: xr.DataArray) -> bool:
@@ -218,7 +210,7 @@ def _transform(array: xr.DataArray, attributes: Mapping[Any, Any], name: str, cr
     y, x = array.dims
     if x not in array.coords or y not in array.coords or (stored and stored.rotated):
         return stored
-    eastings, northings = (_in_units_of(array[each], crs, trusted=stored is None) for each in (x, y))
+    eastings, northings = (_in_units_of(array[dimension], crs, trusted=stored is None) for dimension in (x, y))
     a, c = _axis(eastings, (stored.a, stored.c) if stored else None, name)
     e, f = _axis(northings, (stored.e, stored.f) if stored else None, name)
     if not (a or e):

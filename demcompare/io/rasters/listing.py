@@ -11,7 +11,7 @@ from pathlib import Path
 
 from demcompare.errors import InputError
 from demcompare.io import disks, manifest
-from demcompare.io.locations import Location, archive_kind, is_archive, is_hidden, matching, members_of
+from demcompare.io.locations import Location, archive_around, archive_kind, is_archive, is_hidden, matching, members_of
 from demcompare.io.rasters import stac
 from demcompare.io.rasters.gdal_headers import is_placed_raster
 from demcompare.io.tables import first_lines, holds_numbers
@@ -33,7 +33,7 @@ _SIDECARS = _suffixes(
 )
 _NO_RASTERS = _suffixes("vrt gti shp geojson kml kmz las laz lax log htm html doc docx xls xlsx toml npz sqlite adf")
 _TRIED = 5
-"""Of the files with one unknown extension."""
+"""How many of the files with one unknown extension are opened, to see if they are rasters."""
 
 
 def is_zarr(location: Location) -> bool:
@@ -56,7 +56,7 @@ def _is_ascii_grid(location: Location) -> bool:
 
 
 def is_archive_with_rasters(path: str) -> bool:
-    return is_archive(path) and any(each.suffix in _RASTERS for each in members_of(path))
+    return is_archive(path) and any(file.suffix in _RASTERS for file in members_of(path))
 
 
 def list_rasters(
@@ -72,8 +72,8 @@ def list_rasters(
     """
     listing = _Listing(broken, [] if notices is None else notices, catalogue or stac.Catalogue())
     with warnings.catch_warnings(action="ignore"):
-        found = {location for source in sources for location in listing.expand(source, frozenset())}
-    return sorted(found, key=lambda location: (str(location).casefold(), location))
+        rasters = {location for source in sources for location in listing.expand(source, frozenset())}
+    return sorted(rasters, key=lambda location: (str(location).casefold(), location))
 
 
 @dataclass(frozen=True)
@@ -106,9 +106,9 @@ class _Listing:
 
     def _matching(self, source: str, path: str, enclosing_lists: frozenset[str]) -> list[Location]:
         complaint = f"The pattern {source} matches no raster"
-        if archive := next((str(each) for each in Path(path).parents if is_archive(str(each))), ""):
+        if archive := archive_around(path):
             pattern = os.path.relpath(path, archive).casefold()
-            named = [each for each in members_of(archive) if fnmatch.fnmatchcase(each.member.casefold(), pattern)]
+            named = [file for file in members_of(archive) if fnmatch.fnmatchcase(file.member.casefold(), pattern)]
             return self._rasters_among(named, complaint)
         if not any(mark in path for mark in "*?["):
             error = InputError(f"{source} does not exist. Check the path.", code="input-absent")
@@ -116,7 +116,7 @@ class _Listing:
                 raise error
             return self._note(path, error)
         matches = [match for match in matching(path) if Location(match).suffix not in _SIDECARS]
-        candidates = [each for match in matches for each in self._candidates(match, descend="**" not in path)]
+        candidates = [file for match in matches for file in self._candidates(match, descend="**" not in path)]
         return self._rasters_among(candidates, complaint, frozenset(matches))
 
     def _listed(self, location: Location, enclosing_lists: frozenset[str]) -> list[Location]:
@@ -128,7 +128,7 @@ class _Listing:
             raise InputError(f"{location} is empty. Give a raster, or a list with one path on each line.")
         paths = [name if is_remote(name) else location.beside(name.replace("\\", "/")).path for name in names]
         try:
-            return [found for path in paths for found in self.expand(path, enclosing_lists | {location.path})]
+            return [file for path in paths for file in self.expand(path, enclosing_lists | {location.path})]
         except InputError as error:
             message = f"{location} is not a raster, so it was read as a list of them, but: {error}"
             raise InputError(message, code=error.code) from error
@@ -152,7 +152,7 @@ class _Listing:
         elif is_archive(path):
             try:
                 members = members_of(path)
-                if inner := next((each.member for each in members if archive_kind(each.member)), ""):
+                if inner := next((file.member for file in members if archive_kind(file.member)), ""):
                     raise InputError(f"{path} holds another zip or tar file, {inner}. Unpack the outer one first.")
             except InputError as error:
                 members = self._note(path, error)
@@ -165,28 +165,29 @@ class _Listing:
     ) -> list[Location]:
         """Tables, VRTs and PNGs count only where nothing else does: beside tiles they are notes or previews."""
         rasters, unknown = [], defaultdict[str, list[Location]](list)
-        for each in candidates:
-            by_name = each.suffix in _RASTERS or _is_raster_folder(each.path) or each.name.lower() == "hdr.adf"
-            if by_name or (each.suffix in _TEXT and _is_ascii_grid(each)):
-                rasters.append(each)
-            elif each.suffix not in _SIDECARS | _NO_RASTERS | (_TEXT - {".dat"}) and not is_index(each):
-                unknown[each.suffix].append(each)
-        stems = {os.path.splitext(str(each))[0] for each in rasters}
+        for file in candidates:
+            by_name = file.suffix in _RASTERS or _is_raster_folder(file.path) or file.name.lower() == "hdr.adf"
+            if by_name or (file.suffix in _TEXT and _is_ascii_grid(file)):
+                rasters.append(file)
+            elif file.suffix not in _SIDECARS | _NO_RASTERS | (_TEXT - {".dat"}) and not is_index(file):
+                unknown[file.suffix].append(file)
+        stems = {os.path.splitext(str(file))[0] for file in rasters}
         # An ER Mapper header, for one, describes a file of its own name with no extension.
-        rasters += [each for files in unknown.values() for each in _by_content(files) if str(each) not in stems]
-        tables = [each for each in set(candidates) - set(rasters) if each.suffix in _TEXT]
+        rasters += [file for files in unknown.values() for file in _by_content(files) if str(file) not in stems]
+        tables = [file for file in set(candidates) - set(rasters) if file.suffix in _TEXT]
         if rasters and (grids := sorted(filter(_looks_gridded, tables))):
+            more = f" and {len(grids) - 1:,} more" if len(grids) > 1 else ""
             message = (
-                f"{grids[0]}{f' and {len(grids) - 1:,} more' * (len(grids) > 1)} may be XYZ grids, but lie among other "
-                "rasters and were passed over. To have them read, name them in a list, or end their names in .xyz."
+                f"{grids[0]}{more} may be XYZ grids, but lie among other rasters and were passed over. To have them "
+                "read, name them in a list, or end their names in .xyz."
             )
             self.notices.append(Notice(code="files-passed-over", message=message))
         rasters = (
             rasters
             or list(filter(is_index, candidates))
             or list(filter(holds_numbers, tables))
-            or [each for each in candidates if each.suffix == ".png" and is_placed_raster(each)]
-            or [each for each in candidates if not each.member and each.path in named]
+            or [file for file in candidates if file.suffix == ".png" and is_placed_raster(file)]
+            or [file for file in candidates if not file.member and file.path in named]
         )
         if not rasters:
             raise InputError(f"{complaint}. Check the path, or name the files in a list or with a pattern.")
@@ -194,21 +195,20 @@ class _Listing:
 
 
 def _by_content(files: list[Location]) -> list[Location]:
-    """Of files with one extension. If some are rasters all are, so that a damaged one is named and not passed over."""
+    """The rasters among files of one extension. If some are, all are, so that a damaged one is named, not skipped."""
     if files[0].suffix == ".gpkg":
         from demcompare.io.features.vectors import has_layers
 
-        files = [each for each in files if is_placed_raster(each) or not has_layers(each)]
+        files = [file for file in files if is_placed_raster(file) or not has_layers(file)]
     files = sorted(files)
     return files if any(map(is_placed_raster, files[:: -(-len(files) // _TRIED) or 1])) else []
 
 
 def _looks_gridded(table: Location) -> bool:
-    """Its first rows have three numbers, and keep their first or their second."""
+    """Whether its first rows have three numbers, of which the first or the second repeats."""
     rows = [row for line in first_lines(table, 4096) if len(row := re.split(r"[\s,;]+", line.strip())) == 3][1:]
-    return (
-        len(rows) >= 10 and holds_numbers(table) and any(4 * len({row[i] for row in rows}) < len(rows) for i in (0, 1))
-    )
+    repeats = any(4 * len({row[i] for row in rows}) < len(rows) for i in (0, 1))
+    return len(rows) >= 10 and repeats and holds_numbers(table)
 
 
 def _is_raster_folder(path: str) -> bool:
@@ -217,13 +217,12 @@ def _is_raster_folder(path: str) -> bool:
 
 def _is_result_folder(path: str) -> bool:
     metrics = Location(f"{path}/metrics.json")
-    return metrics.on_disk and {'"format"', '"command"'} <= {
-        line.split(":")[0].strip() for line in first_lines(metrics, 999)
-    }
+    lines = first_lines(metrics, 999) if metrics.on_disk else []
+    return {'"format"', '"command"'} <= {line.split(":")[0].strip() for line in lines}
 
 
 def _without_results(rasters: list[Location]) -> list[Location]:
     """A run with -o among the tiles leaves its rasters there. They count only where there is nothing else."""
-    folders = {os.path.dirname(each.path) for each in rasters}
+    folders = {os.path.dirname(file.path) for file in rasters}
     written = {os.path.join(folder, name) for folder in folders for name in manifest.own_files(Path(folder))}
-    return [each for each in rasters if each.path not in written] or rasters
+    return [file for file in rasters if file.path not in written] or rasters

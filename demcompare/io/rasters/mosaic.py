@@ -21,13 +21,13 @@ from demcompare.io.rasters import stac
 from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.listing import list_rasters
 from demcompare.io.rasters.scanning import scan_all
-from demcompare.io.rasters.tile import Sample, Tile, given_datum, given_height_crs, height_unit, settle, tagged_datum
+from demcompare.io.rasters.tile import FillSample, Tile, given_datum, given_height_crs, settled
 from demcompare.options.fields import is_path
 from demcompare.options.source import Input
 from demcompare.records import Notice
 
 _WIDEST_MARGIN = 24
-"""In cells."""
+"""The cells by which neighbouring tiles may overlap without a warning."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Mosaic:
         return [*(file.path for file in self.files), *geoid]
 
     def moved(self, move: Callable[[Grid], Grid]) -> Mosaic:
-        """With every georeference changed."""
+        """The mosaic with every georeference changed."""
         tiles = tuple(replace(tile, grid=move(tile.grid)) for tile in self.tiles)
         return replace(self, tiles=tiles, extents=tuple(map(move, self.extents)))
 
@@ -69,7 +69,7 @@ class Mosaic:
         digest = hashlib.sha256()
         for file in self.files:
             sidecars = [] if file.remote or file.member else [Location(f"{file.path}.msk")]
-            digest.update("".join(str(each) + each.stamp() for each in (file, *sidecars)).encode())
+            digest.update("".join(str(part) + part.stamp() for part in (file, *sidecars)).encode())
         if self.datum and self.datum.kind == "grid":
             digest.update(Location(self.datum.definition).stamp().encode())
         for tile in self.tiles:
@@ -92,16 +92,14 @@ def open_mosaic(source: Input, wanted: Callable[[stac.Box], bool] = lambda box: 
 
 
 def _open(source: Any, overrides: Input, wanted: Callable[[stac.Box], bool]) -> Mosaic:
-    sources, catalogue = (
-        source if isinstance(source, list | tuple) else [source],
-        stac.Catalogue(overrides.variable, wanted),
-    )
+    sources = source if isinstance(source, list | tuple) else [source]
+    catalogue = stac.Catalogue(overrides.variable, wanted)
     if sources and (all(map(is_path, sources)) or stac.is_object(sources)):
         notices: list[Notice] = []
         if stac.is_object(sources):
             name, locations = stac.name_of(source), sorted({tile for tile, _ in catalogue.tiles(sources)})
         else:
-            paths = [os.fspath(each) for each in sources]
+            paths = [os.fspath(path) for path in sources]
             name, locations = source_name(paths), list_rasters(paths, notices=notices, catalogue=catalogue)
         headers, inner = scan_all(locations, overrides)
         headers, passed_over = without_derived(headers)
@@ -116,9 +114,8 @@ def _open(source: Any, overrides: Input, wanted: Callable[[stac.Box], bool]) -> 
     from demcompare.io.rasters import labelled
 
     name = f"the {overrides.role} array"
-    return from_headers(
-        name, [labelled.array_header(source, name, overrides.variable, overrides.flag("variable"))], overrides
-    )
+    header = labelled.array_header(source, name, overrides.variable, overrides.flag("variable"))
+    return from_headers(name, [header], overrides)
 
 
 def source_name(paths: Sequence[str]) -> str:
@@ -130,7 +127,8 @@ def without_derived(headers: list[Header]) -> tuple[list[Header], set[Location |
     """Our own dh, masks and maps are no tiles of the heights that they lie among. Also gives those left out."""
     if all(header.derived for header in headers):
         return headers, set()
-    return [each for each in headers if not each.derived], {each.location for each in headers if each.derived}
+    left_out = {header.location for header in headers if header.derived}
+    return [header for header in headers if not header.derived], left_out
 
 
 def from_headers(name: str, headers: Sequence[Header], overrides: Input, files: tuple[Location, ...] = ()) -> Mosaic:
@@ -150,40 +148,19 @@ def from_headers(name: str, headers: Sequence[Header], overrides: Input, files: 
             datums[datum] = header.name
     if not tiles:
         raise InputError(f"{name} has no valid cell: nothing was ever written to it. Check the path.")
-    _check_crs(tiles, overrides)
+    if 0 < len(without := [tile for tile in tiles if not tile.grid.crs]) < len(tiles):
+        raise InputError(
+            f"{without[0].name} has no CRS, though other tiles have one. Give the CRS of all with "
+            f"{overrides.flag('crs')}."
+        )
     if tiles[0].decoding.find_untagged:
-        sample = Sample.of(tiles)
+        sample = FillSample.of(tiles)
         tiles = [replace(tile, sample=sample) for tile in tiles]
     datum = vertical.in_frame_of(given_datum(overrides), tiles[0].grid.crs) or _common_datum(datums, overrides)
     notices = tuple(mosaic_notices(name, tiles, units, overrides)) if overrides.heights else ()
     epochs = Counter(header.epoch for header in headers if header.epoch).most_common(1)
     stored_in, epoch = tuple(unit or "m" for unit in units), epochs[0][0] if epochs else None
     return Mosaic(name, overrides, tuple(tiles), tuple(extents), files, datum, stored_in, notices, epoch)
-
-
-def settled(
-    header: Header, overrides: Input, crs: str, given_heights: str
-) -> tuple[Tile, Grid, str | None, Datum | None]:
-    """The tile in this CRS, the grid of its whole file, and the unit and the datum of its heights."""
-    # A horizontal CRS given by the user leaves the file's word on heights standing.
-    of_heights = given_heights or (crs if vertical.height_axis(crs).unit else header.crs)
-    unit, axis = (
-        height_unit(header, overrides, of_heights) if overrides.heights else None,
-        vertical.height_axis(of_heights),
-    )
-    downward = axis.downward if header.downward is None or given_heights else header.downward
-    downward = overrides.positive == "down" if overrides.positive else downward
-    datum = axis.datum or (tagged_datum(header, crs) if overrides.heights and overrides.vertical is None else None)
-    return *settle(header, overrides, crs, unit, downward=downward), unit, datum
-
-
-def _check_crs(tiles: list[Tile], overrides: Input) -> None:
-    without = [tile for tile in tiles if not tile.grid.crs]
-    if 0 < len(without) < len(tiles):
-        raise InputError(
-            f"{without[0].name} has no CRS, though other tiles have one. Give the CRS of all with "
-            f"{overrides.flag('crs')}."
-        )
 
 
 def _common_datum(datums: dict[Datum | None, str], overrides: Input) -> Datum | None:
@@ -221,7 +198,7 @@ def mosaic_notices(name: str, tiles: list[Tile], units: Counter[str | None], ove
 
 
 def _stacked(tiles: list[Tile]) -> tuple[Tile, Tile] | None:
-    """Two of which one lies mostly on the other. A narrow tile at a border may lie in its neighbour's margin."""
+    """Two tiles of which one lies mostly on the other. A narrow tile at a border may lie in its neighbour's margin."""
     if len({tile.name for tile in tiles}) < 2:
         return None
     import shapely

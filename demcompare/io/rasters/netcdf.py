@@ -22,7 +22,7 @@ from demcompare.io import disks
 from demcompare.io.locations import DAMAGE, Location
 from demcompare.io.rasters import labelled
 from demcompare.io.rasters.gdal import GdalReader
-from demcompare.io.rasters.header import Header
+from demcompare.io.rasters.header import Header, Reader
 
 _MOST_HELD = 256 << 20
 _LIBRARY = threading.RLock()
@@ -60,15 +60,14 @@ def _opened(location: Location) -> Iterator[xr.Dataset]:
                 source, engine = xr.backends.NetCDF4DataStore(netCDF4.Dataset("held", memory=content)), "store"
         options: dict[str, Any] = {"mask_and_scale": False, "decode_times": False, "cache": False}
         root = stack.enter_context(xr.open_dataset(source, engine=engine, **options))
-        if not any(each.ndim >= 2 for each in root.data_vars.values()) and engine != "store":
-            root = _group_with_rasters(
-                location, stack.enter_context(xr.open_datatree(source, engine=engine, **options))
-            )
+        if not any(array.ndim >= 2 for array in root.data_vars.values()) and engine != "store":
+            tree = stack.enter_context(xr.open_datatree(source, engine=engine, **options))
+            root = _group_with_rasters(location, tree)
         yield root
 
 
 def _group_with_rasters(location: Location, tree: xr.DataTree) -> xr.Dataset:
-    groups = [node for node in tree.subtree if any(each.ndim >= 2 for each in node.data_vars.values())]
+    groups = [node for node in tree.subtree if any(array.ndim >= 2 for array in node.data_vars.values())]
     if len(groups) > 1:
         path, variable = groups[0].path, next(iter(groups[0].data_vars))
         raise InputError(
@@ -79,15 +78,12 @@ def _group_with_rasters(location: Location, tree: xr.DataTree) -> xr.Dataset:
 
 
 @dataclass(frozen=True)
-class NetcdfReader:
+class NetcdfReader(Reader):
     location: Location
     variable: str | None
 
     def open(self) -> _NetcdfHandle:
         return _NetcdfHandle(self)
-
-    def cropped(self, window: Window) -> NetcdfReader:
-        return self
 
 
 class _NetcdfHandle:

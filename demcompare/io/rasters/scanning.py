@@ -174,11 +174,11 @@ def _indexed(location: Location, overrides: Input, depth: int) -> Scanned:
         headers, inner = _joined(_in_parallel(scanner, index.files))
         return headers, [*index.files, *inner]
     whole = read_headers(location, overrides.variable, overrides.flag("variable"))[0]
-    contents = vrt.Contents(index.files if index else [], None, index.places_on(whole) if index else [], False)
+    contents = vrt.VrtContents(index.files if index else [], None, index.places_on(whole) if index else [], False)
     return _computed(whole, contents, overrides), contents.files
 
 
-def _computed(whole: Header, contents: vrt.Contents, overrides: Input) -> list[Header]:
+def _computed(whole: Header, contents: vrt.VrtContents, overrides: Input) -> list[Header]:
     """For a VRT that warps, scales or resamples, which GDAL reads. Where it has no source, GDAL gives zeros."""
     assert isinstance(whole.reader, gdal.GdalReader)
     gaps_unknown = not contents.covered or any(file.suffix == ".vrt" for file in contents.files)
@@ -205,7 +205,7 @@ class _Exemplar:
     """The tiepoint is a cell's corner (0) or its centre (0.5)."""
 
     def transform(self, tiepoint: tuple[float, ...]) -> Transform:
-        """With GDAL's order of operations, and so its rounding."""
+        """The transform at this tiepoint, with GDAL's order of operations and so its rounding."""
         assert self.header.transform is not None
         (column, row, _, x, y, _), (a, _, _, _, e, _) = tiepoint, self.header.transform
         return Transform(a, 0.0, x - column * a - self.inset * a, 0.0, e, y - row * e - self.inset * e)
@@ -241,7 +241,7 @@ class _LikeTiles:
 
 
 def _own_tags(location: Location) -> tuple[object, tuple[float, ...]] | None:
-    """Of a plain file that no sidecar can overrule."""
+    """The description and the tiepoint of a plain GeoTIFF that no sidecar can overrule."""
     if location.remote or location.member or location.described or location.gzipped:
         return None
     name = os.path.basename(location.path)
@@ -273,5 +273,5 @@ def _as_exemplar(header: Header, tiepoint: tuple[float, ...]) -> _Exemplar | Non
         if not dataset.crs or Transform(*dataset.transform[:6]) != header.transform:
             return None
     exemplars = (_Exemplar(header, inset) for inset in (0.0, 0.5))
-    fitting = [each for each in exemplars if each.transform(tiepoint) == header.transform]
+    fitting = [exemplar for exemplar in exemplars if exemplar.transform(tiepoint) == header.transform]
     return fitting[0] if len(fitting) == 1 else None

@@ -24,7 +24,7 @@ _THREADS = 8
 
 
 def is_object(source: object) -> bool:
-    """One of pystac's, or a list of them."""
+    """Whether it is one of pystac's objects, or a list of them."""
     if isinstance(source, list | tuple):
         return bool(source) and all(map(is_object, source))
     return any(kind.__module__.partition(".")[0] == "pystac" for kind in type(source).__mro__)
@@ -41,7 +41,7 @@ def is_stac(location: Location) -> bool:
 
 
 def boxes_meet(first: Any, second: Any) -> Any:
-    """Either may be four rows of many boxes."""
+    """Whether two boxes overlap. Either may be many boxes, as four rows."""
 
     def span(box: Any) -> Any:
         return box[2] - box[0] + 360 * (box[2] < box[0])
@@ -64,30 +64,28 @@ class Catalogue:
     _seen: set[Location] = field(default_factory=set, init=False)
 
     def tiles(self, source: Any) -> list[tuple[Location, Box | None]]:
-        """From a document's location, or from pystac's objects."""
+        """Each tile with its box, from a document's location or from pystac's objects."""
+        name = name_of(source)
         try:
-            found = list(
-                self._of_file(source, _read(source)) if isinstance(source, Location) else self._of_object(source)
-            )
+            is_file = isinstance(source, Location)
+            tiles = list(self._of_file(source, _read(source)) if is_file else self._of_object(source))
         except (LookupError, TypeError, AttributeError) as error:
-            raise InputError(
-                f"{name_of(source)} is not valid STAC ({error!r}). Check it with a STAC validator."
-            ) from error
-        if not found:
-            raise InputError(f"{name_of(source)} has no item that overlaps the other input. Check both.")
-        return found
+            raise InputError(f"{name} is not valid STAC ({error!r}). Check it with a STAC validator.") from error
+        if not tiles:
+            raise InputError(f"{name} has no item that overlaps the other input. Check both.")
+        return tiles
 
     def _of_object(self, source: Any) -> Iterator[tuple[Location, Box | None]]:
         import pystac
 
         if isinstance(source, list | tuple | pystac.ItemCollection):
-            yield from (tile for each in source for tile in self._of_object(each))
+            yield from (tile for item in source for tile in self._of_object(item))
             return
         if not isinstance(source, pystac.Item | pystac.Catalog):
             raise InputError(f"A {type(source).__name__} lists no tiles. Give an Item, an ItemCollection or a Catalog.")
         home = Location(source.get_self_href() or os.path.abspath("item.json"))
         if isinstance(source, pystac.Item):
-            assets = {key: each.to_dict() for key, each in source.assets.items()}
+            assets = {key: asset.to_dict() for key, asset in source.assets.items()}
             yield from self._of_item(home, {"id": source.id, "bbox": source.bbox, "assets": assets})
         for link in source.links if isinstance(source, pystac.Catalog) else ():
             if link.rel in ("child", "item") and link.is_resolved():
@@ -96,7 +94,8 @@ class Catalogue:
                 yield from self._of_links(home, [link.get_href(transform_href=False) or ""])
 
     def _of_links(self, home: Location, links: list[str]) -> Iterator[tuple[Location, Box | None]]:
-        places = [each for each in dict.fromkeys(_resolved(home, link) for link in links) if each not in self._seen]
+        linked = dict.fromkeys(_resolved(home, link) for link in links)
+        places = [place for place in linked if place not in self._seen]
         self._seen.update(places)
         with ThreadPoolExecutor(_THREADS) as pool:
             for start in range(0, len(places), 32 * _THREADS):
@@ -128,22 +127,21 @@ class Catalogue:
         assets: Mapping[str, Any] = item["assets"]
         if self.asset in assets:
             return str(self.asset)
-        data = [key for key, each in assets.items() if "data" in (each.get("roles") or ())]
+        data = [key for key, asset in assets.items() if "data" in (asset.get("roles") or ())]
         tiffs = [
             key
-            for key, each in assets.items()
-            if "tif" in (each.get("type") or Location(each["href"]).suffix)
-            and not {"thumbnail", "overview"} & set(each.get("roles") or ())
+            for key, asset in assets.items()
+            if "tif" in (asset.get("type") or Location(asset["href"]).suffix)
+            and not {"thumbnail", "overview"} & set(asset.get("roles") or ())
         ]
-        if len(found := [key for key in data if key in tiffs] or data or tiffs) != 1:
-            cause = (
-                f"several assets that may be the heights: {', '.join(found)}" if found else "no data or GeoTIFF asset"
-            )
+        if len(keys := [key for key in data if key in tiffs] or data or tiffs) != 1:
+            several = f"several assets that may be the heights: {', '.join(keys)}"
+            cause = several if keys else "no data or GeoTIFF asset"
             raise InputError(
                 f"The item {item['id']} in {home} has {cause}. Name one of {', '.join(assets)} with --dem-variable or "
                 "--reference-variable."
             )
-        return found[0]
+        return keys[0]
 
 
 def name_of(source: Any) -> str:

@@ -44,11 +44,11 @@ class _Tag(NamedTuple):
     type: int
     length: int
     address: int
-    """Of its values."""
+    """Where its values lie in the file."""
 
 
 class TiffDirectory:
-    """Of a file that stays open while this is used."""
+    """The tags of a little-endian TIFF, as bytes. The file must stay open while this is used."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self.file = file
@@ -65,9 +65,9 @@ class TiffDirectory:
         if address >> 62:
             raise UnusualTiff
         self.file.seek(address)
-        if len(found := self.file.read(size)) < size:
+        if len(content := self.file.read(size)) < size:
             raise UnusualTiff
-        return found
+        return content
 
     def _number(self, address: int, size: int) -> int:
         return int.from_bytes(self._bytes(address, size), "little")
@@ -92,7 +92,7 @@ class TiffDirectory:
         return self._bytes(tag.address, size)
 
     def place_of_chunk(self, row: int, column: int, columns: int) -> tuple[int, int]:
-        """Its offset and its size in the first image, whose cells are so many chunks wide. 0 if it is unwritten."""
+        """A chunk's offset and size in the first image, which is `columns` chunks wide. 0 if it is unwritten."""
         index, place = row * columns + column, []
         for code in _TILE_PLACES if _TILE_PLACES[0] in self._tags else _STRIP_PLACES:
             if (tag := self._tags.get(code)) is None or tag.type not in _UNSIGNED or index >= tag.length:
@@ -127,7 +127,7 @@ class TiffDirectory:
 
 @dataclass(frozen=True, slots=True)
 class Packing:
-    """How such a file's chunks are packed."""
+    """How a GeoTIFF's chunks are packed."""
 
     chunk: tuple[int, int]
     chunks_across: int
@@ -142,7 +142,7 @@ class Packing:
 
     @classmethod
     def of(cls, dataset: Any, however_small: bool = False) -> Packing | None:
-        """Of an open, local GeoTIFF, if it is of that kind."""
+        """The packing of an open, local GeoTIFF, if the short way serves it."""
         structure = dataset.tags(ns="IMAGE_STRUCTURE") | dataset.tags(1, ns="IMAGE_STRUCTURE")
         packing = cls(
             dataset.block_shapes[0],

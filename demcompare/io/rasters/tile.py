@@ -38,8 +38,8 @@ class Tile:
     read_shape: tuple[int, int] | None
     """The shape that is decoded and kept at a time: whole chunks, enough to be worth a call."""
     remote: bool = False
-    sample: Sample | None = field(default=None, compare=False, repr=False)
-    """Of its source. Without one it is judged alone, as a delivered tile is, whatever happens to the others."""
+    sample: FillSample | None = field(default=None, compare=False, repr=False)
+    """Settles the fills of its whole source. Without one the tile is judged alone, as a delivered tile is."""
 
     def in_storage(self, window: Window) -> Window:
         """Where cells of `grid` are stored."""
@@ -67,14 +67,14 @@ class Tile:
 
 
 @dataclass(frozen=True)
-class Sample:
+class FillSample:
     """The windows of a source that settle its fills, each with its place in every tile that it meets."""
 
     windows: Sequence[Sequence[tuple[Tile, Window]]]
     name: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @classmethod
-    def of(cls, tiles: Sequence[Tile]) -> Sample:
+    def of(cls, tiles: Sequence[Tile]) -> FillSample:
         def part(tile: Tile, window: Window) -> tuple[Tile, Window]:
             return tile.cropped(window.clipped(tile.grid.window)), window
 
@@ -82,7 +82,7 @@ class Sample:
         return cls([[part(tiles[number], place) for number, place in window] for window in windows])
 
 
-def height_unit(header: Header, overrides: Input, crs: str) -> str | None:
+def _height_unit(header: Header, overrides: Input, crs: str) -> str | None:
     """The unit that the user, the band or the CRS gives, if any."""
     if overrides.unit is not None:
         if (given := units.unit_named(overrides.unit)) is None:
@@ -103,17 +103,25 @@ def height_unit(header: Header, overrides: Input, crs: str) -> str | None:
     return named[-1] if named else None
 
 
-def settle(header: Header, overrides: Input, crs: str, unit: str | None, *, downward: bool) -> tuple[Tile, Grid]:
-    """The tile, and the grid of the whole file, which is larger if only a part of it is used."""
+def settled(
+    header: Header, overrides: Input, crs: str, given_heights: str
+) -> tuple[Tile, Grid, str | None, Datum | None]:
+    """The tile in this CRS, the grid of its whole file, and the unit and the datum of its heights."""
+    # A horizontal CRS given by the user leaves the file's word on heights standing.
+    of_heights = given_heights or (crs if vertical.height_axis(crs).unit else header.crs)
+    unit = _height_unit(header, overrides, of_heights) if overrides.heights else None
+    axis = vertical.height_axis(of_heights)
+    downward = axis.downward if header.downward is None or given_heights else header.downward
+    downward = overrides.positive == "down" if overrides.positive else downward
+    datum = axis.datum or (_tagged_datum(header, crs) if overrides.heights and overrides.vertical is None else None)
     if header.dtype.kind not in "biuf":
         raise InputError(f"{header.name} holds {header.dtype} values, which are not heights. Check the path.")
     if not math.isfinite(header.scale * header.offset):
         raise InputError(f"{header.name} has the scale {header.scale} and offset {header.offset}. Mend its metadata.")
-    whole = Grid(header.shape, _transform(header, crs), crss.horizontal_part(crs))
-    whole = _without_zone_prefix(whole)
+    whole = _without_zone_prefix(Grid(header.shape, _transform(header, crs), crss.horizontal_part(crs)))
     _check_plausible(header.name, whole, overrides)
     part = header.part or whole.window
-    grid, *flips = whole.cut(part).upright()
+    grid, flips_rows, flips_columns = whole.cut(part).upright()
     metres = units.METRES[unit or "m"] * (-1 if overrides.heights and downward else 1)
     decoding = Decoding(
         stored=header.dtype,
@@ -126,10 +134,9 @@ def settle(header: Header, overrides: Input, crs: str, unit: str | None, *, down
     )
     read_shape = header.chunk and _read_shape(header.chunk, header.shape)
     remote = bool(header.location and header.location.remote)
-    tile = Tile(
-        header.name, grid, header.reader, decoding, whole.window, part, (flips[0], flips[1]), read_shape, remote
-    )
-    return tile, whole.upright()[0]
+    flips = flips_rows, flips_columns
+    tile = Tile(header.name, grid, header.reader, decoding, whole.window, part, flips, read_shape, remote)
+    return tile, whole.upright()[0], unit, datum
 
 
 def _tags(header: Header, overrides: Input) -> tuple[float, ...]:
@@ -192,6 +199,7 @@ def _vertical_crs(given: str) -> str:
 
 
 def given_datum(overrides: Input) -> Datum | None:
+    """The datum that --dem-vertical or a like flag names."""
     if (given := overrides.vertical) is None:
         return None
     if given.lower() in ("ellipsoid", "ellipsoidal"):
@@ -216,8 +224,8 @@ def given_height_crs(overrides: Input) -> str:
     return datum.definition if axis.downward or axis.unit != "metre" else ""
 
 
-def tagged_datum(header: Header, crs: str) -> Datum | None:
-    """That of a height model which demcompare wrote."""
+def _tagged_datum(header: Header, crs: str) -> Datum | None:
+    """The datum in the tag of a height model that demcompare wrote."""
     if header.datum is None:
         return None
     if header.datum != "ellipsoid" and not os.path.isfile(header.datum):

@@ -48,7 +48,7 @@ def _turned(header: Header) -> Header:
 
 
 @dataclass(frozen=True)
-class Source:
+class VrtSource:
     """One file's place in a VRT."""
 
     location: Location
@@ -66,24 +66,23 @@ class Source:
         if _is_upside_down(own, source):
             upright = _turned(own)
             return _turned(self.placed(upright, upright if own is source else source, vrt))
-        inner = (
-            own.transform.onto(source.transform) if own.transform and source.transform else Transform(1, 0, 0, 0, 1, 0)
-        )
+        inner = Transform(1, 0, 0, 0, 1, 0)
+        if own.transform and source.transform:
+            inner = own.transform.onto(source.transform)
         used = self.part.moved(-round(inner.f), -round(inner.c))
         rows, columns = self.place.top - used.top, self.place.left - used.left
         lattice = Grid(vrt.shape, vrt.transform, "").cut(Window.of(own.shape).moved(rows, columns))
         part = used.clipped(own.part or Window.of(own.shape))
         # A tile's tag that could be a height may be what the VRT is there to override.
         keeps_tags = own.location != source.location or not self.nodata + vrt.nodata
+        nodata = self.nodata + vrt.nodata + (own.nodata if keeps_tags else no_heights(own.nodata))
         scaled = vrt if (vrt.scale, vrt.offset) != (1, 0) else own
         return replace(
             own,
             transform=lattice.transform,
             # gdalbuildvrt -a_srs drops what the tiles say of their heights.
             crs=own.crs if _adds_heights(own.crs, vrt.crs) else vrt.crs,
-            nodata=tuple(
-                dict.fromkeys(self.nodata + vrt.nodata + (own.nodata if keeps_tags else no_heights(own.nodata)))
-            ),
+            nodata=tuple(dict.fromkeys(nodata)),
             scale=scaled.scale,
             offset=scaled.offset,
             unit=vrt.unit or own.unit,
@@ -92,16 +91,16 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Contents:
+class VrtContents:
     files: list[Location]
-    tiles: list[Source] | None
+    tiles: list[VrtSource] | None
     """With the winner of an overlap first, which in a VRT is the last. None if the VRT does more."""
     covered: list[Window]
     """Where the sources land, if that is known."""
     changes_values: bool
 
 
-def read_contents(location: Location, *, allow_absent: bool = False) -> Contents:
+def read_contents(location: Location, *, allow_absent: bool = False) -> VrtContents:
     try:
         root = _xml_of(location)
     except ElementTree.ParseError as error:
@@ -111,16 +110,16 @@ def read_contents(location: Location, *, allow_absent: bool = False) -> Contents
         if os.path.isabs(file.path) and not file.path.startswith("/vsi") and not file.on_disk:
             message = f"{file}, which {location} names, does not exist. Restore it or rebuild the VRT."
             raise InputError(message, code="input-absent")
-    changes_values = any(each.tag in ("ScaleRatio", "LUT", "PixelFunctionType") for each in root.iter())
+    changes_values = any(element.tag in ("ScaleRatio", "LUT", "PixelFunctionType") for element in root.iter())
     bands = root.findall("VRTRasterBand")
     if len(bands) != 1 or root.get("subClass") or bands[0].get("subClass") or root.find(".//MaskBand") is not None:
-        return Contents(files, None, [], changes_values)
+        return VrtContents(files, None, [], changes_values)
     elements = [element for element in bands[0] if element.tag.endswith("Source")]
     if not elements:
         raise InputError(f"{location} names no source file, so it has no valid cell. Build it again.")
     tiles = [_source(location, element) for element in reversed(elements)]
     places = [_rectangle(element.find("DstRect"), exact=False) for element in elements]
-    return Contents(
+    return VrtContents(
         files,
         None if None in tiles else [tile for tile in tiles if tile],
         [] if None in places else [place for place in places if place],
@@ -135,9 +134,8 @@ def _location(vrt: Location, name: ElementTree.Element) -> Location:
 def _named_by(index: Location, path: str, *, relative: bool) -> Location:
     """As in GDAL, a path counts from the file that a link points at."""
     if relative and not path.startswith("/") and ":" not in path:
-        return (
-            Location(os.path.realpath(index.path)) if os.path.islink(index.path) and not index.member else index
-        ).beside(path)
+        is_link = os.path.islink(index.path) and not index.member
+        return (Location(os.path.realpath(index.path)) if is_link else index).beside(path)
     return Location(os.path.abspath(path) if os.path.exists(path) else path)
 
 
@@ -163,12 +161,9 @@ def _rectangle(element: ElementTree.Element | None, *, exact: bool = True) -> Wi
     return window if not exact or all(abs(a - b) < 1e-3 for a, b in zip(ends, window, strict=True)) else None
 
 
-def _source(vrt: Location, element: ElementTree.Element) -> Source | None:
-    name, part, place = (
-        element.find("SourceFilename"),
-        _rectangle(element.find("SrcRect")),
-        _rectangle(element.find("DstRect")),
-    )
+def _source(vrt: Location, element: ElementTree.Element) -> VrtSource | None:
+    name = element.find("SourceFilename")
+    part, place = _rectangle(element.find("SrcRect")), _rectangle(element.find("DstRect"))
     if name is None or part is None or place is None or part.shape != place.shape:
         return None
     if element.tag not in ("SimpleSource", "ComplexSource") or any(
@@ -178,7 +173,7 @@ def _source(vrt: Location, element: ElementTree.Element) -> Source | None:
     location, nodata = _location(vrt, name), element.findtext("NODATA")
     if not (location.on_disk or location.remote or os.path.isabs(location.path)):
         return None
-    return Source(location, element.findtext("SourceBand", "1"), part, place, (float(nodata),) if nodata else ())
+    return VrtSource(location, element.findtext("SourceBand", "1"), part, place, (float(nodata),) if nodata else ())
 
 
 @dataclass(frozen=True)

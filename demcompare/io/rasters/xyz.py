@@ -13,7 +13,7 @@ from demcompare.geo.grid import Transform
 from demcompare.geo.window import Window
 from demcompare.io.columns import role_of, unit_in
 from demcompare.io.locations import Location
-from demcompare.io.rasters.header import MOST_CELLS, Header, check_size
+from demcompare.io.rasters.header import MOST_CELLS, DirectReader, Header, check_size
 from demcompare.io.tables import TextTable
 
 _PAGE = 4096
@@ -24,7 +24,7 @@ _FEW_POINTS = 5
 
 
 @dataclass(frozen=True)
-class XyzReader:
+class XyzReader(DirectReader):
     location: Location
     transform: Transform
     points: int
@@ -32,12 +32,6 @@ class XyzReader:
     @property
     def text_file(self) -> Location:
         return self.location
-
-    def open(self) -> XyzReader:
-        return self
-
-    def cropped(self, window: Window) -> XyzReader:
-        return self
 
     def read(self, window: Window) -> Array:
         self.location.check_still_there()
@@ -52,9 +46,6 @@ class XyzReader:
                 raise InputError(f"{self.location} gives two heights for one cell, so it is not a grid. Grid it first.")
         self.location.check_still_there()
         return values
-
-    def close(self) -> None:
-        """The file is open only while it is read."""
 
 
 def _layout(location: Location) -> tuple[TextTable, list[int]]:

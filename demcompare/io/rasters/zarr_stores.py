@@ -24,7 +24,7 @@ from demcompare.io import urls
 from demcompare.io.locations import Location
 from demcompare.io.rasters import labelled
 from demcompare.io.rasters.gdal_headers import is_placed_raster
-from demcompare.io.rasters.header import Handle, Header, Reader, chunks_in
+from demcompare.io.rasters.header import DirectReader, Header, Reader, chunks_in
 
 _COMPRESSORS = ("blosc", "zstd", "gzip", "zlib", "lz4")
 
@@ -46,18 +46,18 @@ def _levels(multiscales: Any) -> list[str]:
     """The groups of a pyramid, in any of the layouts that have been proposed."""
     described = multiscales[0] if isinstance(multiscales, list) else multiscales
     entries = described.get("layout") or described.get("datasets") or described["tile_matrix_set"]["tileMatrices"]
-    return [str(next(each[key] for key in ("asset", "path", "group", "id") if key in each)) for each in entries]
+    return [str(next(entry[key] for key in ("asset", "path", "group", "id") if key in entry)) for entry in entries]
 
 
 def _finest(location: Location) -> tuple[str, xr.Dataset]:
     """The group with the most cells, and its name."""
     root = _open(location, None)
-    if "multiscales" not in root.attrs or any(each.ndim >= 2 for each in root.data_vars.values()):
+    if "multiscales" not in root.attrs or any(array.ndim >= 2 for array in root.data_vars.values()):
         return "", root
     # An asset may name a group, or an array in one.
-    names = dict.fromkeys(each.split("/")[0] for each in _levels(root.attrs["multiscales"]))
+    names = dict.fromkeys(path.split("/")[0] for path in _levels(root.attrs["multiscales"]))
     levels = {name: _open(location, name) for name in names}
-    name = max(levels, key=lambda name: max((each.size for each in levels[name].data_vars.values()), default=0))
+    name = max(levels, key=lambda name: max((array.size for array in levels[name].data_vars.values()), default=0))
     inherited = {key: value for key, value in root.attrs.items() if key.startswith("proj:") and "transform" not in key}
     return name, levels[name].assign_attrs(inherited | levels[name].attrs)
 
@@ -87,7 +87,7 @@ def read_header(location: Location, variable: str | None, flag: str) -> Header |
 
 
 @dataclass(frozen=True, eq=False)
-class ZarrChunks:
+class ZarrChunks(DirectReader):
     first_key: str
     """The path of a chunk's file, up to its row."""
     separator: str
@@ -98,26 +98,20 @@ class ZarrChunks:
 
     @classmethod
     def of(cls, folder: str, header: Header) -> ZarrChunks | None:
-        """Of the array in this folder, if it is of that kind. Its last two axes must be the header's."""
+        """The reader of the array in this folder, if it has a short way. Its last two axes must be the header's."""
         try:
-            found = _version_3(folder) if os.path.exists(f"{folder}/zarr.json") else _version_2(folder)
+            stored = _version_3(folder) if os.path.exists(f"{folder}/zarr.json") else _version_2(folder)
         except (OSError, ValueError, LookupError, TypeError):
             return None
-        if found is None:
+        if stored is None:
             return None
-        shape, chunks, dtype, prefix, separator, compressor = found
+        shape, chunks, dtype, prefix, separator, compressor = stored
         plain = dtype == header.dtype and dtype.kind in "iuf" and dtype.isnative and compressor in (None, *_COMPRESSORS)
         if not plain or tuple(shape[-2:]) != header.shape or set(shape[:-2] + chunks[:-2]) - {1}:
             return None
         first_key = f"{folder}/{prefix}{f'0{separator}' * (len(shape) - 2)}"
         codec = compressor and numcodecs.get_codec({"id": compressor})
         return cls(first_key, separator, (chunks[-2], chunks[-1]), dtype, codec, header.reader)
-
-    def open(self) -> Handle:
-        return self
-
-    def cropped(self, window: Window) -> ZarrChunks:
-        return self
 
     def read(self, window: Window) -> Array:
         values = np.empty(window.shape, self.dtype)
@@ -136,9 +130,6 @@ class ZarrChunks:
         except Exception:
             # Each compressor has errors of its own. The long way reports them.
             return None
-
-    def close(self) -> None:
-        """A file is open only while it is read."""
 
 
 _Stored = tuple[list[int], list[int], np.dtype[np.generic], str, str, str | None]
@@ -163,9 +154,7 @@ def _version_3(folder: str) -> _Stored | None:
     if said.get("storage_transformers"):
         return None
     order = {"little": "<", "big": ">"}[first.get("configuration", {}).get("endian", "little")]
-    dtype, separator = (
-        np.dtype(said["data_type"]).newbyteorder(order),
-        keys.get("configuration", {}).get("separator", "/"),
-    )
+    dtype = np.dtype(said["data_type"]).newbyteorder(order)
+    separator = keys.get("configuration", {}).get("separator", "/")
     compressor = others[0]["name"] if others else None
     return said["shape"], grid["configuration"]["chunk_shape"], dtype, f"c{separator}", separator, compressor

@@ -19,8 +19,7 @@ from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
-from demcompare.io.rasters.mosaic import settled
-from demcompare.io.rasters.tile import given_height_crs
+from demcompare.io.rasters.tile import given_height_crs, settled
 from demcompare.options.source import Input
 from demcompare.stats.components import connected
 from demcompare.workflows.accept.delivery import DeliveredFile, footprint
