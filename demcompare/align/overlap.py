@@ -1,7 +1,5 @@
 """The comparison grid: the cells of one model, cut to where the other lies."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Sequence

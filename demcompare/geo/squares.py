@@ -1,7 +1,5 @@
 """A grid cut into squares of whole cells, for figures that vary over the area."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 

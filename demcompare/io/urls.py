@@ -1,7 +1,5 @@
 """Asking a server: what it says of a file, and again when it is busy."""
 
-from __future__ import annotations
-
 import base64
 import re
 import time

@@ -5,8 +5,6 @@ for any format and any number of passes. It all happens in the calling process, 
 the file, with other times.
 """
 
-from __future__ import annotations
-
 import contextlib
 import hashlib
 import logging

@@ -1,7 +1,5 @@
 """A sheet of an Excel workbook as text, so that it is understood just as a CSV file is."""
 
-from __future__ import annotations
-
 import contextlib
 import csv
 import io

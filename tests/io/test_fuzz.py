@@ -64,7 +64,7 @@ def read_points(path):
 
 
 def read_xyz(path):
-    for tile in open_mosaic(path, Input(None, role="dem")).tiles:
+    for tile in open_mosaic(Input(path, role="dem")).tiles:
         window = tile.stored._replace(bottom=min(tile.stored.bottom, 99), right=min(tile.stored.right, 99))
         assert tile.reader.open().read(window).shape == window.shape
 

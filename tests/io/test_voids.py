@@ -32,7 +32,7 @@ LAYOUTS = {
 
 def sampled_cells():
     sampled = np.zeros(SHAPE, bool)
-    for ((_, window),) in sample_windows([open_mosaic(labelled(LAND), Input(None, role="dem")).tiles[0].grid]):
+    for ((_, window),) in sample_windows([open_mosaic(Input(labelled(LAND), role="dem")).tiles[0].grid]):
         sampled[window.slices] = True
     return sampled
 

@@ -1,7 +1,5 @@
 """Satellite altimetry, known by its content: ICESat-2 ATL06 and ATL08, GEDI L2A, and SlideRule's GeoParquet."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import io

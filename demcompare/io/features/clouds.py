@@ -1,7 +1,5 @@
 """Lidar point clouds in LAS and LAZ. A partition is a file, or a range of its records."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import struct

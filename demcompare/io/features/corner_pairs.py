@@ -1,7 +1,5 @@
 """Building corners that were digitised in a model and on a map."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Points from Parquet, as a plain table or as GeoParquet. A partition is some row groups."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import json

@@ -1,7 +1,5 @@
 """Points from features, which have a geometry and fields: vector files and GeoParquet."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace

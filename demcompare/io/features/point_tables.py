@@ -1,7 +1,5 @@
 """Points from tables: text, workbooks and pandas frames."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import re

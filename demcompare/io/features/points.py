@@ -1,7 +1,5 @@
 """Points with heights, a batch at a time, from a file of any format, plain or in an archive."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Rasters written a window at a time."""
 
-from __future__ import annotations
-
 import contextlib
 import filecmp
 import logging

@@ -1,7 +1,5 @@
 """What a raster that GDAL reads says of itself, in its own file or in the sidecars beside it."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import re

@@ -6,8 +6,6 @@ disk, which leaves memory flat, in files without a name, which vanish even if th
 file is full the one before it is dropped. Neighbouring tasks run at about the same time, so little is parsed again.
 """
 
-from __future__ import annotations
-
 import contextlib
 import os
 import tempfile

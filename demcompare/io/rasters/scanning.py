@@ -1,7 +1,5 @@
 """The headers of many files, each by the reader for its format."""
 
-from __future__ import annotations
-
 import contextlib
 import contextvars
 import os

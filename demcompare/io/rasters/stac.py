@@ -4,8 +4,6 @@ Links are followed here, and only those to children and items. pystac would also
 local copy of a catalogue is on its publisher's server.
 """
 
-from __future__ import annotations
-
 import json
 import os
 from collections.abc import Callable, Iterator, Mapping

@@ -1,7 +1,5 @@
 """Grids written as rows of x, y and z, in any order and with any cells left out."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
