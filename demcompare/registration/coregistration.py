@@ -42,7 +42,7 @@ def frame_of(dem: Mosaic) -> Frame:
 
 
 def widened_stack(pair: Aligned, dem: Mosaic, coarser: int = 1) -> Stack:
-    """Around the overlap as well, since a shifted DEM may belong there."""
+    """A stack that reaches beyond the overlap, since a shifted DEM may belong there."""
 
     def widened(grid: Grid) -> Grid:
         grid = grid.coarsened(coarser)
@@ -80,13 +80,13 @@ class _Estimator:
     def correction(self, terms: Terms, earlier: Similarity, coarser: int = 1) -> Correction | None:
         wanted = FEW_PATCHES if coarser > 1 else _PATCHES_FOR_CURVES if terms.systematic else PATCHES
         stack = self._stack(earlier, coarser)
-        found = estimate(_patches(stack, self.engine, wanted), stack.grid, self.frame, terms, _CELLS)
-        return found and _after(found, earlier)
+        rest = estimate(_patches(stack, self.engine, wanted), stack.grid, self.frame, terms, _CELLS)
+        return rest and _after(rest, earlier)
 
     def similarity(self, terms: Terms, earlier: Similarity, coarser: int = 1) -> Similarity | None:
         stack = self._stack(earlier, coarser)
-        found = estimate_similarity(_patches(stack, self.engine, PATCHES), stack.grid, self.frame, terms, _CELLS // 2)
-        return found and earlier.then(found)
+        rest = estimate_similarity(_patches(stack, self.engine, PATCHES), stack.grid, self.frame, terms, _CELLS // 2)
+        return rest and earlier.then(rest)
 
 
 def _after(rest: Correction, earlier: Similarity) -> Correction:
@@ -101,48 +101,45 @@ def estimate_correction(
 ) -> Correction:
     """`narrowed` may select fewer cells than the masks do."""
     estimator = _Estimator(pair, engine, frame_of(pair[DEM]), narrowed)
-    found = (_with_rotation(estimator, terms) if terms.rotation else None) or _with_shift(estimator, terms)
-    if found is None:
+    correction = (_with_rotation(estimator, terms) if terms.rotation else None) or _with_shift(estimator, terms)
+    if correction is None:
         raise InputError(
             "The models have too few valid cells in common to estimate a correction. Check the masks and voids."
         )
-    return found
+    return correction
 
 
 def _with_shift(estimator: _Estimator, terms: Terms) -> Correction | None:
-    found = estimator.correction(terms, Similarity())
-    if (found is None or not found.horizontal_determined) and estimator.can_look_farther:
+    near = estimator.correction(terms, Similarity())
+    if (near is None or not near.horizontal_determined) and estimator.can_look_farther:
         rough = estimator.correction(Terms(), Similarity(), _COARSER)
         if rough is not None and rough.horizontal_determined:
             rest = estimator.correction(terms, Similarity(shift=complex(rough.dx, rough.dy)))
             if rest is not None and rest.horizontal_determined:
                 return rest
-    return found
+    return near
 
 
 def _with_rotation(estimator: _Estimator, terms: Terms) -> Correction | None:
     """The heights are fitted last, to the DEM as it lies once it is turned."""
-    found = estimator.similarity(terms, Similarity())
-    if found is None and estimator.can_look_farther:
+    similarity = estimator.similarity(terms, Similarity())
+    if similarity is None and estimator.can_look_farther:
         # Over a large area, a small angle moves the corners far.
         coarser = max(_COARSER, min(estimator.pair.grid.shape) // (8 * EDGE))
         rough = estimator.similarity(Terms(), Similarity(), min(coarser, _MOST_COARSER))
-        found = rough and estimator.similarity(terms, rough)
-    if found is None or (correction := estimator.correction(terms, found)) is None:
+        similarity = rough and estimator.similarity(terms, rough)
+    if similarity is None or (correction := estimator.correction(terms, similarity)) is None:
         return None
-    dx, dy, scale, angle = found.errors
+    dx, dy, scale, angle = similarity.errors
     errors = dict(correction.standard_error) | {"dx": dx, "dy": dy, "scale": scale, "rotation": math.degrees(angle)}
     return correction.model_copy(update={"standard_error": StandardErrors(**errors), "horizontal_determined": True})
 
 
 def corrected(aligned: Aligned, corrections: Mapping[str, Correction]) -> Aligned:
-    """With the models of these names corrected."""
-    models = {
-        **aligned.models,
-        **{name: shifted(aligned[name], correction) for name, correction in corrections.items()},
-    }
+    """The same inputs, with the models of these names corrected."""
+    moved = {name: shifted(aligned[name], correction) for name, correction in corrections.items()}
     heights = {name: functools.partial(HeightCorrection, correction) for name, correction in corrections.items()}
-    return Aligned.of(models, aligned.options, adjustments=heights)
+    return Aligned.of({**aligned.models, **moved}, aligned.options, adjustments=heights)
 
 
 def about_correction(

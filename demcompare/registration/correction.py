@@ -27,7 +27,7 @@ from demcompare.records import Number, Record
 from demcompare.results.folder import CORRECTION
 
 FORMAT = 2
-"""The newest. Only a correction with a rotation is stored in it, so that earlier releases read all the others."""
+"""The newest format. Only a correction with a rotation is stored in it, so that earlier releases read the others."""
 
 
 class Frame(Record):
@@ -63,14 +63,17 @@ class Frame(Record):
 
     def is_far_from(self, grids: Sequence[Grid]) -> bool:
         """Whether every one of them lies more than three radii from the origin."""
-        for grid in grids if self.radius else ():
+        if not self.radius:
+            return False
+        for grid in grids:
             east, north = self.metres(np.array(grid.centre[0]), np.array(grid.centre[1]), grid.crs)
-            if math.hypot(east, north) - ground.radius(grid) <= 3 * (self.radius or 0):
+            if math.hypot(east, north) - ground.radius(grid) <= 3 * self.radius:
                 return False
-        return bool(self.radius)
+        return True
 
-    def from_metres(self, grid: Grid, column: float, row: float) -> Array:
-        """The matrix from metres east and north to columns and rows, at one place on a grid."""
+    def from_metres(self, grid: Grid, place: tuple[float, float] | None = None) -> Array:
+        """The matrix from metres east and north to columns and rows, at a column and a row or else at the centre."""
+        column, row = place or (grid.shape[1] / 2, grid.shape[0] / 2)
         columns, rows = column + np.array([0.0, 0.5, 0.0]), row + np.array([0.0, 0.0, 0.5])
         points = np.array(self.metres(*grid.transform.apply(columns, rows), grid.crs))
         return np.asarray(np.linalg.inv(2 * (points[:, 1:] - points[:, :1])))
@@ -183,8 +186,7 @@ def _move_near(sample: Grid, correction: Correction) -> Callable[[Grid], Grid]:
     if not crss.same(sample.crs, frame.wkt):
         anchor = sample.centre
         place = np.array(frame.metres(np.array(anchor[0]), np.array(anchor[1]), sample.crs))
-        to_cells = frame.from_metres(sample, sample.shape[1] / 2, sample.shape[0] / 2)
-        to_map = np.reshape(sample.transform, (2, 3))[:, :2] @ to_cells
+        to_map = np.reshape(sample.transform, (2, 3))[:, :2] @ frame.from_metres(sample)
     dx, dy = (to_map @ (change @ place + (correction.dx, correction.dy))).tolist()
     if correction.rotation is None:
         return lambda grid: grid.moved(dx, dy)
@@ -212,10 +214,8 @@ class HeightCorrection:
         if tilt is None and systematic is None:
             return corrected
         z = heights.astype(np.float64)
-        columns, rows = np.meshgrid(
-            np.arange(window.left, window.right) + 0.5, np.arange(window.top, window.bottom) + 0.5
-        )
-        x, y = self.correction.frame.metres(*self.grid.transform.apply(columns, rows), self.grid.crs)
+        centres = np.meshgrid(np.arange(window.left, window.right) + 0.5, np.arange(window.top, window.bottom) + 0.5)
+        x, y = self.correction.frame.metres(*self.grid.transform.apply(*centres), self.grid.crs)
         if tilt is not None:
             corrected += tilt.x * x + tilt.y * y
         if systematic is not None:
@@ -255,8 +255,11 @@ def read_correction(given: object) -> Correction:
 
 
 def saved_correction(options: Any, *, coregister: bool = False) -> Correction | None:
-    """The one that the options name. They must not also ask for an estimate."""
-    asked = [f"--{name}" for name in ("tilt", "rotation", "systematic") if getattr(options, name, None)]
-    if options.correction is not None and (asked := ["--coregister"] * coregister + asked):
+    """The saved correction that the options name, if any. They must not also ask for an estimate."""
+    if options.correction is None:
+        return None
+    asked = ["--coregister"] if coregister else []
+    asked += [f"--{name}" for name in ("tilt", "rotation", "systematic") if getattr(options, name, None)]
+    if asked:
         raise InputError(f"--correction applies a saved correction. Leave out {' and '.join(asked)}, or it.")
-    return None if options.correction is None else read_correction(options.correction)
+    return read_correction(options.correction)

@@ -17,13 +17,13 @@ from demcompare.registration.sample import EDGE, SampledCells, SampledPatch
 
 LEAST_RELIEF = 0.003
 """Ground whose slope varies less than this, in some direction, cannot fix a shift."""
-TRIAL_CELLS = 15_000
+_TRIAL_CELLS = 15_000
 _PROBED_CELLS = 90_000
 _PROBE = 3
 """Cells by which the answer is moved, to see that the fit then worsens."""
 _LEAST_SIGNIFICANCE = 3.0
 _LEAST_AGREEMENT = 5.0
-LARGEST_STANDARD_ERROR = 0.5
+_LARGEST_STANDARD_ERROR = 0.5
 _MOST_PATCHES = 24
 _AGREEING = 3.0
 """Cells by which a patch's own shift may differ from that of the whole."""
@@ -32,38 +32,36 @@ _AGREEING = 3.0
 def estimate(
     patches: Sequence[SampledPatch], grid: Grid, frame: Frame, terms: Terms, most_cells: int
 ) -> Correction | None:
-    """None if the models have too few cells in common."""
-    if not (patches := [patch for patch in patches if patch.useful]):
+    """The correction that some useful patches call for. None if the models have too few cells in common."""
+    if not patches:
         return None
-    from_metres = frame.from_metres(grid, grid.shape[1] / 2, grid.shape[0] / 2)
-    cells, to_metres = SampledCells.draw(patches, grid, frame, from_metres, most_cells), np.linalg.inv(from_metres)
+    from_metres = frame.from_metres(grid)
+    cells, to_metres = SampledCells.draw(patches, grid, frame, most_cells), np.linalg.inv(from_metres)
     if search.relief(patches, from_metres) >= LEAST_RELIEF:
-        start = best_start(cells.thinned(TRIAL_CELLS), to_metres, search.candidates(patches), terms)
+        start = best_start(cells.thinned(_TRIAL_CELLS), to_metres, search.candidates(patches), terms)
         moved = None if start is None else fitted(cells, to_metres, start, terms, horizontal=True)
         if (
             moved is not None
             and search.agreement(patches, moved.shift) > _LEAST_AGREEMENT
             and is_determined(replace(moved, cells=cells.thinned(_PROBED_CELLS)))
         ):
-            located = sharpened(moved, smoothed_cells(patches, grid, frame, from_metres, most_cells))
+            located = _sharpened(moved, _smoothed_cells(patches, grid, frame, most_cells))
             # A shift too small to matter, or to improve the fit, is not worth the resampling that it brings.
             unshifted = located.residuals(np.zeros(2))
             size = np.abs(located.shift).max()
-            shift = located.shift if size > 1 or (size > 0.001 and gain(located, unshifted) > 0) else np.zeros(2)
+            shift = located.shift if size > 1 or (size > 0.001 and _gain(located, unshifted) > 0) else np.zeros(2)
             if (final := replace(located, cells=cells, shift=shift).iterated(30, horizontal=False)) is not None:
                 return described(final, frame, terms, located)
     unmoved = fitted(cells, to_metres, np.zeros(2), terms, horizontal=False)
     return None if unmoved is None else described(unmoved, frame, terms, None)
 
 
-def smoothed_cells(
-    patches: Sequence[SampledPatch], grid: Grid, frame: Frame, from_metres: Array, most_cells: int
-) -> SampledCells | None:
-    smooth = [patch for each in patches if not np.isnan((patch := each.smoothed()).dem).all()]
-    return SampledCells.draw(smooth, grid, frame, from_metres, most_cells) if smooth else None
+def _smoothed_cells(patches: Sequence[SampledPatch], grid: Grid, frame: Frame, most_cells: int) -> SampledCells | None:
+    smooth = [patch for patch in map(SampledPatch.smoothed, patches) if not np.isnan(patch.dem).all()]
+    return SampledCells.draw(smooth, grid, frame, most_cells) if smooth else None
 
 
-def sharpened(fit: Fit, smooth: SampledCells | None) -> Fit:
+def _sharpened(fit: Fit, smooth: SampledCells | None) -> Fit:
     """On raw cells a robust loss takes walls and cliffs for gross errors, and clings to whole cells.
 
     Smoothed cells do not, but smoothing spreads scattered blunders and voids; then the raw fit stands.
@@ -71,19 +69,20 @@ def sharpened(fit: Fit, smooth: SampledCells | None) -> Fit:
     other = replace(fit, cells=smooth).iterated(30) if smooth and len(smooth.dem) > len(fit.cells.dem) / 10 else None
     if other is None:
         return fit
-    own_error, error = (np.sqrt(np.trace(each.influence(horizontal=True).covariance[:2, :2])) for each in (fit, other))
+    own_error, error = (
+        np.sqrt(np.trace(tried.influence(horizontal=True).covariance[:2, :2])) for tried in (fit, other)
+    )
     return fit if error > 2 * own_error and np.hypot(*(other.shift - fit.shift)[:2]) < 3 * error else other
 
 
 def fitted(cells: SampledCells, to_metres: Array, shift: Array, terms: Terms, *, horizontal: bool) -> Fit | None:
-    """First on a few cells and with straight lines, which is quick and cannot bend into forest."""
-    few = cells.thinned(TRIAL_CELLS)
-    fit = Fit.start(few, to_metres, shift, Terms(tilt=terms.tilt or terms.systematic is not None))
+    """The fit is first made on a few cells and with straight lines, which is quick and cannot bend into forest."""
+    fit = Fit.start(cells.thinned(_TRIAL_CELLS), to_metres, shift, terms.plane)
     fit = fit and fit.iterated(30, horizontal=horizontal)
     if fit is not None and terms.systematic:
         residuals = fit.residuals()
         noise = scatter(np.diff(residuals[~np.isnan(residuals)])) / np.sqrt(2)
-        if (full := Fit.start(cells.thinned(3 * TRIAL_CELLS), to_metres, fit.shift, terms, noise)) is None:
+        if (full := Fit.start(cells.thinned(3 * _TRIAL_CELLS), to_metres, fit.shift, terms, noise)) is None:
             return None
         full.values[:3] = fit.values * np.append(1, full.model.spans[:2] / fit.model.spans[:2])
         fit = replace(full, iterations=fit.iterations).iterated(20, horizontal=horizontal)
@@ -93,7 +92,7 @@ def fitted(cells: SampledCells, to_metres: Array, shift: Array, terms: Terms, *,
 def best_start(cells: SampledCells, to_metres: Array, shifts: Sequence[Array], terms: Terms) -> Array | None:
     best = None
     for shift in shifts:
-        fit = Fit.start(cells, to_metres, shift, Terms(tilt=terms.tilt or terms.systematic is not None))
+        fit = Fit.start(cells, to_metres, shift, terms.plane)
         fit = fit and fit.iterated(12)
         # The shifts come shortest first, and a longer one has to be clearly better.
         if fit is not None and (best is None or fit.spread() < 0.9 * best.spread()):
@@ -101,7 +100,7 @@ def best_start(cells: SampledCells, to_metres: Array, shifts: Sequence[Array], t
     return None if best is None else best.shift
 
 
-def gain(fit: Fit, others: Array) -> float:
+def _gain(fit: Fit, others: Array) -> float:
     """How much lower the fit's loss is than that of other residuals, in standard errors over districts."""
     residuals = fit.residuals()
     both = ~np.isnan(residuals + others)
@@ -120,8 +119,8 @@ def is_determined(fit: Fit) -> bool:
     variances, directions = np.linalg.eigh(fit.influence(horizontal=True).covariance[:2, :2])
     # Whole cells, so that interpolation smooths the noise just as much as at the answer.
     probes = np.round(_PROBE * np.vstack([directions.T, -directions.T]))
-    return bool(variances.max() <= LARGEST_STANDARD_ERROR**2) and all(
-        gain(fit, fit.residuals(fit.shift + probe)) > _LEAST_SIGNIFICANCE for probe in probes
+    return bool(variances.max() <= _LARGEST_STANDARD_ERROR**2) and all(
+        _gain(fit, fit.residuals(fit.shift + probe)) > _LEAST_SIGNIFICANCE for probe in probes
     )
 
 
@@ -169,11 +168,11 @@ class Similarity:
 def estimate_similarity(
     patches: Sequence[SampledPatch], grid: Grid, frame: Frame, terms: Terms, most_cells: int
 ) -> Similarity | None:
-    """None if the terrain does not fix it."""
-    if not (patches := [patch for patch in patches if patch.useful]):
+    """The turn, stretch and shift that some useful patches call for. None if the terrain does not fix them."""
+    if not patches:
         return None
-    from_metres = frame.from_metres(grid, grid.shape[1] / 2, grid.shape[0] / 2)
-    to_metres, cells = np.linalg.inv(from_metres), SampledCells.draw(patches, grid, frame, from_metres, most_cells)
+    from_metres = frame.from_metres(grid)
+    to_metres, cells = np.linalg.inv(from_metres), SampledCells.draw(patches, grid, frame, most_cells)
     places, cell = cells.east + 1j * cells.north, np.sqrt(abs(np.linalg.det(to_metres)))
     centre, arm = complex(places.mean()), max(float(places.std() / cell), 1.0)
     cells = cells.turnable(from_metres, centre, arm)
@@ -182,15 +181,15 @@ def estimate_similarity(
         at_centre, change = (turned.factor - 1) * centre + turned.shift, (turned.factor - 1) * arm
         starts.append(np.array([*from_metres @ (at_centre.real, at_centre.imag), change.real, change.imag]))
     straight = Terms(terms.tilt, terms.systematic and "linear")
-    start = best_start(cells.thinned(TRIAL_CELLS), to_metres, starts, straight)
+    start = best_start(cells.thinned(_TRIAL_CELLS), to_metres, starts, straight)
     if start is None or (fit := fitted(cells, to_metres, start, straight, horizontal=True)) is None:
         return None
-    smooth = smoothed_cells(patches, grid, frame, from_metres, most_cells)
-    fit = sharpened(fit, smooth and smooth.turnable(from_metres, centre, arm))
+    smooth = _smoothed_cells(patches, grid, frame, most_cells)
+    fit = _sharpened(fit, smooth and smooth.turnable(from_metres, centre, arm))
     influence = fit.influence(horizontal=True)
     probes = 3 * np.vstack([np.eye(4), -np.eye(4)])
-    if np.linalg.eigvalsh(influence.covariance[:4, :4]).max() > LARGEST_STANDARD_ERROR**2 or any(
-        gain(fit, fit.residuals(fit.shift + probe)) < 2 for probe in probes
+    if np.linalg.eigvalsh(influence.covariance[:4, :4]).max() > _LARGEST_STANDARD_ERROR**2 or any(
+        _gain(fit, fit.residuals(fit.shift + probe)) < 2 for probe in probes
     ):
         return None
     # From the fit's terms to the shift at the origin, and the change of the factor.

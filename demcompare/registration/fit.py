@@ -40,6 +40,11 @@ class Terms:
     def of(cls, options: Correcting) -> Terms:
         return cls(options.tilt, options.systematic, options.smoothing, options.rotation)
 
+    @property
+    def plane(self) -> Terms:
+        """With a tilt in the place of any systematic errors."""
+        return Terms(tilt=self.tilt or self.systematic is not None)
+
 
 @dataclass(frozen=True)
 class HeightModel:
@@ -66,9 +71,8 @@ class HeightModel:
         curves = range(axes if terms.systematic == "smooth" else 0)
         knots = [lows[axis] + spans[axis] * np.linspace(0, 1, _KNOTS) for axis in curves]
         shares = terms.smoothing, terms.smoothing, max(terms.smoothing, 3 * noise / spans[2])
-        return cls(
-            axes, np.array([0, 0, positions[2].mean()]), spans, knots, [shares[axis] * _KNOTS for axis in curves]
-        )
+        widths = [shares[axis] * _KNOTS for axis in curves]
+        return cls(axes, np.array([0, 0, positions[2].mean()]), spans, knots, widths)
 
     def design(self, positions: Array) -> Any:
         scaled = (positions - self.centres[:, None]) / self.spans[:, None]
@@ -82,9 +86,8 @@ class HeightModel:
             place = np.interp(along, knots, np.arange(_KNOTS))
             first = np.minimum(place.astype(np.int64), _KNOTS - 2)
             shares, columns = np.column_stack([1 + first - place, place - first]), np.column_stack([first, first + 1])
-            parts.append(
-                sparse.csr_array((shares.ravel(), columns.ravel(), 2 * np.arange(len(place) + 1)), (len(place), _KNOTS))
-            )
+            starts = 2 * np.arange(len(place) + 1)
+            parts.append(sparse.csr_array((shares.ravel(), columns.ravel(), starts), (len(place), _KNOTS)))
         return sparse.hstack(parts, format="csr")
 
     def normal_matrix(self, instruments: Any, design: Any, weights: Array) -> Array:
@@ -92,9 +95,8 @@ class HeightModel:
         matrix = np.array(product.toarray() if self.knots else product)
         for index, width in enumerate(self.widths):
             span = slice(1 + self.axes + index * _KNOTS, 1 + self.axes + (index + 1) * _KNOTS)
-            matrix[span, span] += (
-                weights.sum() / _KNOTS * (roughness_penalty(_KNOTS, width) + _PULL_TO_LINE * np.eye(_KNOTS))
-            )
+            penalty = roughness_penalty(_KNOTS, width) + _PULL_TO_LINE * np.eye(_KNOTS)
+            matrix[span, span] += weights.sum() / _KNOTS * penalty
         # A strip one cell wide has no tilt across it.
         return np.asarray(matrix + 1e-12 * weights.sum() * np.eye(len(matrix)))
 
@@ -104,8 +106,8 @@ class HeightModel:
     def systematic(self, values: Array) -> Systematic:
         heights = values[1 + self.axes :].reshape(-1, _KNOTS)
         curves = {
-            axis: Curve(positions=knots.tolist(), values=each.tolist())
-            for axis, knots, each in zip("xyz", self.knots, heights, strict=False)
+            axis: Curve(positions=knots.tolist(), values=along.tolist())
+            for axis, knots, along in zip("xyz", self.knots, heights, strict=False)
         }
         scale = values[3] / self.spans[2] if self.axes == 3 else 0.0
         return Systematic(height_scale=scale, mean_height=self.centres[2], **curves)
@@ -134,7 +136,7 @@ class Influence:
     @property
     def covariance(self) -> Array:
         """A sandwich estimate, which takes districts as independent."""
-        sums = np.array([np.bincount(self.larger_district, each) for each in self.on_terms.T])
+        sums = np.array([np.bincount(self.larger_district, pulls) for pulls in self.on_terms.T])
         districts = len(np.unique(self.larger_district))
         return np.asarray(sums @ sums.T * districts / max(districts - len(sums), 1))
 
@@ -144,11 +146,11 @@ class Influence:
         errors = np.sqrt(np.maximum(np.diag(combinations @ self.covariance[:count, :count] @ combinations.T), 0))
         if not errors.any() or (model := BlockModel.of(x, y, np.ones(len(x)))) is None:
             return np.asarray(errors)
-        margins = [model.margins(len(x) * each)[0] for each in combinations @ self.on_terms[:, :count].T]
+        margins = [model.margins(len(x) * pulls)[0] for pulls in combinations @ self.on_terms[:, :count].T]
         return np.asarray(np.maximum(errors, np.divide(margins, NORMAL_95)))
 
     def of_vertical(self) -> Array:
-        """The same, of the offset and the plane."""
+        """The standard errors of the offset and the plane."""
         errors = np.sqrt(np.maximum(np.diag(self.covariance)[self.coupling.shape[1] :], 0))
         used = self.sizes > 0.01 * self.sizes.mean()
         x, y = self.places[used].T
@@ -187,9 +189,9 @@ def _scales(residuals: Array, gradient: Array) -> Array:
     edges = np.quantile(sloping, np.arange(1, _STRATA) / _STRATA) if sloping.size > 100 else np.empty(0)
     strata = np.searchsorted(edges, steepness)
     parts = [residuals[strata == i] for i in range(len(edges) + 1)]
-    scales = np.array([scatter(each) if each.size else 0.0 for each in parts])
+    scales = np.array([scatter(part) if part.size else 0.0 for part in parts])
     # A stratum that is all forest has no peak on the ground, and must not get a scale that takes the trees in.
-    covered = np.array([_lies_to_one_side(each) for each in parts])
+    covered = np.array([_lies_to_one_side(part) for part in parts])
     if not covered.all():
         scales[covered] = np.minimum(scales[covered], scales[~covered].max())
     return np.asarray(np.maximum(scales, scales.max() / 4)[strata])
@@ -201,8 +203,13 @@ def _lies_to_one_side(residuals: Array) -> bool:
     return bool(abs(median := np.median(some)) > 2 * np.median(np.abs(some - median)))
 
 
+def _inside(residuals: Array, scales: Array | float) -> Array:
+    """1 for a residual of 0, falling to 0 at Tukey's cut-off."""
+    return np.asarray(1 - np.minimum((residuals / (_TUKEY * scales)) ** 2, 1))
+
+
 def tukey_loss(residuals: Array, scales: Array | float) -> Array:
-    return np.asarray(1 - (1 - np.minimum((residuals / (_TUKEY * scales)) ** 2, 1)) ** 3)
+    return np.asarray(1 - _inside(residuals, scales) ** 3)
 
 
 @dataclass(frozen=True)
@@ -244,20 +251,15 @@ class Fit:
         values[0] = densest((heights - cells.dem)[land if land.sum() > known.sum() / 10 else known])
         return cls(cells, to_metres, model, shift, values)
 
-    def state(self, shift: Array) -> State:
-        return self._own_state if shift is self.shift else self._state(shift)
-
     @cached_property
-    def _own_state(self) -> State:
+    def state(self) -> State:
         return self._state(self.shift)
 
     def _state(self, shift: Array) -> State:
         heights, gradient = self.cells.reference(shift)
         known = ~np.isnan(heights)
-        positions, gaps = (
-            _positions(self.cells, self.to_metres @ shift[:2])[:, known],
-            (heights - self.cells.dem)[known],
-        )
+        positions = _positions(self.cells, self.to_metres @ shift[:2])[:, known]
+        gaps = (heights - self.cells.dem)[known]
         design = instruments = self.model.design(positions)
         if self.model.axes == 3:
             positions[2] += gaps - np.median(gaps)
@@ -265,7 +267,7 @@ class Fit:
         return State(known, gaps, np.nan_to_num(gradient[known]), design, instruments)
 
     def iterated(self, most: int, *, horizontal: bool = True) -> Fit | None:
-        """None if it leaves the reference or the margin."""
+        """The fit after at most so many steps. None if its cells leave the reference, or its shift the margin."""
         shift, values, last, converged, iteration = self.shift, self.values, 0 * self.shift, False, 0
         state = None
         while iteration < most and not converged:
@@ -275,7 +277,7 @@ class Fit:
                 return None
             residuals = state.residuals(values)
             scales = _scales(residuals, state.gradient)
-            weights = (1 - np.minimum((residuals / (_TUKEY * scales)) ** 2, 1)) ** 2 * (scales.min() / scales) ** 2
+            weights = _inside(residuals, scales) ** 2 * (scales.min() / scales) ** 2
             # What the heights can explain is taken out of the gradient, which solves for both at once.
             columns = np.column_stack([state.gaps, state.gradient])
             matrix = self.model.normal_matrix(state.instruments, state.design, weights)
@@ -294,8 +296,8 @@ class Fit:
         return Fit(self.cells, self.to_metres, self.model, shift, values, bool(converged), self.iterations + iteration)
 
     def residuals(self, shift: Array | None = None) -> Array:
-        """For every cell; NaN without a reference. At another shift, the height offset follows."""
-        state = self.state(self.shift if shift is None else shift)
+        """Every cell's residual, or NaN without a reference. At another shift, the height offset is fitted anew."""
+        state = self.state if shift is None else self._state(shift)
         residuals = np.full(len(state.known), np.nan)
         residuals[state.known] = state.residuals(self.values)
         if shift is not None and np.isfinite(change := residuals - self.residuals()).any():
@@ -304,30 +306,29 @@ class Fit:
 
     def spread(self) -> float:
         """The scatter on the steeper ground, where a shift shows."""
-        state = self.state(self.shift)
-        return float(_scales(state.residuals(self.values), state.gradient).max())
+        return float(_scales(self.state.residuals(self.values), self.state.gradient).max())
 
     def influence(self, *, horizontal: bool) -> Influence:
-        """Of each district on the shift in cells, the offset and the plane."""
-        state = self.state(self.shift)
+        """The influence of each district on the shift in cells, on the offset and on the plane."""
+        state = self.state
         residuals, terms = state.residuals(self.values), 1 + min(self.model.axes, 2)
         scales, linear = _scales(residuals, state.gradient), state.design[:, :terms]
         linear = linear.toarray() if self.model.knots else linear
         changes = np.column_stack([state.gradient * horizontal, -linear])
-        inside = 1 - np.minimum((residuals / (_TUKEY * scales)) ** 2, 1)
+        inside = _inside(residuals, scales)
         pulls, stiffness = residuals * inside**2 / scales**2, inside * (5 * inside - 4) / scales**2
         bread = np.linalg.pinv((changes * stiffness[:, None]).T @ changes, rcond=1e-12)
         names, district = np.unique(self.cells.district[state.known], return_inverse=True)
 
         def summed(*columns: Array) -> Array:
-            return np.column_stack([np.bincount(district, each) for each in columns])
+            return np.column_stack([np.bincount(district, column) for column in columns])
 
         weights = (inside**2 + 1e-9) / scales**2
         weighted = linear.T * weights
         coupling = np.linalg.lstsq(weighted @ linear, weighted @ state.gradient * horizontal, rcond=1e-9)[0]
         sizes = summed(weights)[:, 0]
         places = self.cells.east[state.known], self.cells.north[state.known]
-        means = summed(*(weights * each for each in (*places, *linear.T))) / sizes[:, None]
+        means = summed(*(weights * column for column in (*places, *linear.T))) / sizes[:, None]
         return Influence(
             on_terms=summed(*(changes * pulls[:, None]).T) @ bread,
             larger_district=SampledCells.joined(names),

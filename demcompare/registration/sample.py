@@ -29,7 +29,7 @@ class SampledPatch:
     own_heights: Array
     """The DEM before any change of datum."""
     reference: Array
-    """With the margin. Masks apply here, since they are drawn where things truly are."""
+    """It includes the margin. Masks apply to the reference, since they are drawn where things truly are."""
 
     @classmethod
     def read(cls, pair: Stack, cache: ChunkCache, window: Window) -> SampledPatch:
@@ -47,7 +47,7 @@ class SampledPatch:
         return cls(full, dem, own if pair[DEM].adjustments else dem, reference)
 
     def smoothed(self) -> SampledPatch:
-        """Both models alike. A wall becomes a ramp, whose position can be told to a fraction of a cell."""
+        """Both models, blurred alike. A wall becomes a ramp, whose position can be told to a fraction of a cell."""
         from scipy import ndimage
 
         def blurred(heights: Array) -> Array:
@@ -80,8 +80,8 @@ class SampledCells:
     """Compact groups of cells, of about equal size."""
 
     @classmethod
-    def draw(cls, patches: Sequence[SampledPatch], grid: Grid, frame: Frame, centre: Array, most: int) -> SampledCells:
-        """`centre` is the frame's matrix from metres at the centre of the grid."""
+    def draw(cls, patches: Sequence[SampledPatch], grid: Grid, frame: Frame, most: int) -> SampledCells:
+        """At most so many of the patches' valid cells, chosen at random."""
         dem = np.array([patch.dem for patch in patches])
         valid = np.flatnonzero(~np.isnan(dem))
         chosen = np.sort(np.random.default_rng(0).permutation(valid)[:most])
@@ -89,7 +89,7 @@ class SampledCells:
         tops, lefts = np.array([patch.window[::2] for patch in patches]).T
         grid_rows, grid_columns = tops[index] + rows, lefts[index] + columns
         east, north = frame.metres(*grid.transform.apply(grid_columns + 0.5, grid_rows + 0.5), grid.crs)
-        here = [frame.from_metres(grid, left + EDGE / 2, top + EDGE / 2) for top, left in zip(tops, lefts, strict=True)]
+        here = [frame.from_metres(grid, middle) for middle in zip(lefts + EDGE / 2, tops + EDGE / 2, strict=True)]
         return cls(
             stack=np.concatenate([patch.reference for patch in patches]),
             dem=dem.ravel()[chosen],
@@ -98,7 +98,7 @@ class SampledCells:
             north=north,
             columns=columns + MARGIN + 0.5,
             rows=index * (EDGE + 2 * MARGIN) + rows + MARGIN + 0.5,
-            turn=(np.array(here) @ np.linalg.inv(centre))[index],
+            turn=(np.array(here) @ np.linalg.inv(frame.from_metres(grid)))[index],
             district=districts_of(grid_columns, grid_rows),
         )
 
@@ -120,7 +120,7 @@ class SampledCells:
         return districts % (_DISTRICTS // 2)
 
     def reference(self, shift: Array) -> tuple[Array, Array]:
-        """Its heights where the shift puts the cells, and their change for each cell more of shift."""
+        """The reference's heights where the shift puts the cells, and their derivatives by the shift."""
         moved = (self.turn.reshape(-1, len(shift)) @ shift).reshape(-1, 2)
         columns, rows = self.columns + moved[:, 0], self.rows + moved[:, 1]
         heights, right, left, below, above = np.empty((5, len(columns)))
@@ -140,12 +140,8 @@ def _bridged(heights: Array) -> Array:
     """With each void filled that lies between two opposite neighbours: interpolating needs sixteen cells."""
     framed = np.pad(heights, 1, constant_values=np.nan)
     rows, columns = np.nonzero(np.isnan(heights))
-    pairs = np.array(
-        [
-            framed[rows + 1 + j, columns + 1 + i] + framed[rows + 1 - j, columns + 1 - i]
-            for j, i in ((0, 1), (1, 0), (1, 1), (1, -1))
-        ]
-    )
+    steps = (0, 1), (1, 0), (1, 1), (1, -1)
+    pairs = [framed[rows + 1 + j, columns + 1 + i] + framed[rows + 1 - j, columns + 1 - i] for j, i in steps]
     with np.errstate(invalid="ignore"):
         heights[rows, columns] = np.nansum(pairs, axis=0) / (2 * np.isfinite(pairs).sum(axis=0))
     return heights
@@ -155,7 +151,7 @@ def districts_of(columns: Array, rows: Array) -> Array:
     """Compact groups of about equal size, by halving along the longer side."""
     district = np.zeros(len(columns), np.int64)
     for level in range(_DISTRICTS.bit_length() - 1):
-        for members in [np.flatnonzero(district == each) for each in range(1 << level)]:
+        for members in [np.flatnonzero(district == number) for number in range(1 << level)]:
             if members.size:
                 along = max(columns[members], rows[members], key=np.ptp)
                 district[members[along > np.median(along)]] += 1 << level

@@ -17,7 +17,7 @@ _MOST_PATCHES = 32
 
 
 def _gradients(models: Array, smoothing: float) -> Array:
-    """Of a stack of windows, smoothed across small voids, as complex numbers; NaN where unknown."""
+    """The gradients of a stack of windows as complex numbers, smoothed across small voids; NaN where unknown."""
     from scipy import ndimage
 
     # Smoothing the heights instead would bend the slopes beside a void or an edge.
@@ -25,8 +25,8 @@ def _gradients(models: Array, smoothing: float) -> Array:
     raw = (along + 1j * down).astype(np.complex64)
     known = ~np.isnan(raw)
     sums, weights = (
-        ndimage.gaussian_filter(each, smoothing, mode="constant", axes=(1, 2), truncate=2.5)
-        for each in (np.where(known, raw, 0), known.astype(np.float32))
+        ndimage.gaussian_filter(values, smoothing, mode="constant", axes=(1, 2), truncate=2.5)
+        for values in (np.where(known, raw, 0), known.astype(np.float32))
     )
     return np.where(known & (weights > 0.3), sums / np.maximum(weights, 0.3), np.nan)
 
@@ -48,9 +48,8 @@ def agreement(patches: Sequence[SampledPatch], shift: Array) -> float:
     left, top = MARGIN + np.round(shift).astype(np.int64)
     some = patches[:_MOST_PATCHES]
     dem = _gradients(np.array([patch.dem for patch in some]), _SMOOTHINGS[0])
-    reference = _gradients(
-        np.array([patch.reference[top : top + EDGE, left : left + EDGE] for patch in some]), _SMOOTHINGS[0]
-    )
+    moved = np.array([patch.reference[top : top + EDGE, left : left + EDGE] for patch in some])
+    reference = _gradients(moved, _SMOOTHINGS[0])
     both = np.array([dem, reference])[:, ~np.isnan(dem + reference)]
     if both.shape[1] < 10:
         return 0.0
@@ -61,7 +60,7 @@ def agreement(patches: Sequence[SampledPatch], shift: Array) -> float:
 
 
 def _correlation(patches: Sequence[SampledPatch], smoothing: float) -> Array:
-    """For every whole shift within the margin, by row and column."""
+    """The correlation of the two models' slopes at every whole shift within the margin, by row and column."""
     from scipy import fft
 
     size = (EDGE + 2 * MARGIN,) * 2
@@ -74,7 +73,7 @@ def _correlation(patches: Sequence[SampledPatch], smoothing: float) -> Array:
         slopes = np.where(known, slopes - slopes[known].mean(), 0)
         # Walls and forest edges must not outweigh the terrain.
         slopes /= np.hypot(np.abs(slopes), np.abs(slopes[known]).mean() + 1e-12)
-        spectra.append([fft.fft2(each, size) for each in (slopes, np.abs(slopes) ** 2, known.astype(np.float32))])
+        spectra.append([fft.fft2(values, size) for values in (slopes, np.abs(slopes) ** 2, known.astype(np.float32))])
     (dem, dem_power, in_dem), (reference, reference_power, in_reference) = spectra
 
     def summed(first: Array, second: Array) -> Array:
@@ -89,7 +88,7 @@ def candidates(patches: Sequence[SampledPatch]) -> list[Array]:
     """Shifts in columns and rows, the shortest first."""
     from scipy import ndimage
 
-    found: list[Array] = []
+    shifts: list[Array] = []
     for smoothing in _SMOOTHINGS:
         correlation = _correlation(patches[:_MOST_PATCHES], smoothing)
         least = max(_LEAST_CORRELATION, 0.8 * correlation.max())
@@ -98,12 +97,12 @@ def candidates(patches: Sequence[SampledPatch]) -> list[Array]:
         merit = correlation[tuple(peaks.T)] - 0.02 * np.hypot(*(peaks - MARGIN).T) / MARGIN
         for peak in peaks[np.argsort(-merit)[:_PEAKS]]:
             shift = np.clip(peak[::-1] - MARGIN, -REACH, REACH).astype(float)
-            if all(np.abs(shift - other).max() > 2 for other in found):
-                found.append(shift)
+            if all(np.abs(shift - other).max() > 2 for other in shifts):
+                shifts.append(shift)
     # Forest edges and walls can hide the terrain's own peak, and most shifts are small.
-    if all(np.abs(other).max() > 2 for other in found):
-        found.append(np.zeros(2))
-    return sorted(found, key=lambda shift: float(np.hypot(*shift)))
+    if all(np.abs(other).max() > 2 for other in shifts):
+        shifts.append(np.zeros(2))
+    return sorted(shifts, key=lambda shift: float(np.hypot(*shift)))
 
 
 def likeliest(patch: SampledPatch) -> Array | None:

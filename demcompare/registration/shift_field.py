@@ -78,18 +78,9 @@ def _tile_shift(stack: Stack, cache: ChunkCache, tile: Window, frame: Frame) -> 
         Window(0, EDGE, 0, EDGE).moved(tile.top + j * EDGE, tile.left + i * EDGE).clipped(tile) for j, i in spots
     )
     useful = (patch for window in windows if (patch := SampledPatch.read(stack, cache, window)).useful)
-    found = estimate(list(itertools.islice(useful, FEW_PATCHES)), stack.grid, frame, Terms(), _CELLS_IN_A_SQUARE)
-    if found is None:
+    correction = estimate(list(itertools.islice(useful, FEW_PATCHES)), stack.grid, frame, Terms(), _CELLS_IN_A_SQUARE)
+    if correction is None:
         return None
     place = stack.grid.cut(tile)
-    return TileShift(
-        x=place.centre[0],
-        y=place.centre[1],
-        bounds=list(place.bounds),
-        dx=found.dx,
-        dy=found.dy,
-        dz=found.dz,
-        horizontal_determined=found.horizontal_determined,
-        standard_error=found.standard_error,
-        converged=found.converged,
-    )
+    shared = {name: value for name, value in correction if name in TileShift.model_fields}
+    return TileShift(x=place.centre[0], y=place.centre[1], bounds=list(place.bounds), **shared)

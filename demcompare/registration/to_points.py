@@ -39,29 +39,28 @@ class _SampledPoints(SampledCells):
 
 
 def _windows(dem: Surface, cache: ChunkCache, columns: Array, rows: Array) -> Array:
-    found, steps = np.empty((len(rows), _EDGE, _EDGE), np.float32), np.arange(-_HALF, _HALF + 1)
+    windows, steps = np.empty((len(rows), _EDGE, _EDGE), np.float32), np.arange(-_HALF, _HALF + 1)
     for members, near in by_square(columns, rows, 256):
         window = near.padded(_HALF, _HALF)
-        down, along = (each[members].astype(int)[:, None] + steps for each in (rows, columns))
-        found[members] = dem.read(window, cache)[down[:, :, None] - window.top, along[:, None] - window.left]
-    return found
+        down, along = (axis[members].astype(int)[:, None] + steps for axis in (rows, columns))
+        windows[members] = dem.read(window, cache)[down[:, :, None] - window.top, along[:, None] - window.left]
+    return windows
 
 
 def _sampled(dem: Surface, frame: Frame, points: Array, engine: Engine) -> _SampledPoints:
     (columns, rows, heights), grid = points, dem.grid
     tasks, stack = list(by_square(columns, rows, 2048)), np.empty((len(rows), _EDGE, _EDGE), np.float32)
     works = [
-        Work(_windows, dem.subset(window.padded(_HALF, _HALF)), (columns[each], rows[each])) for each, window in tasks
+        Work(_windows, dem.subset(window.padded(_HALF, _HALF)), (columns[own], rows[own])) for own, window in tasks
     ]
     engine.stream(None, works, lambda index, windows: stack.__setitem__(tasks[index][0], windows))
-    centre, turn = frame.from_metres(grid, grid.shape[1] / 2, grid.shape[0] / 2), np.empty((len(rows), 2, 2))
+    centre, turn = frame.from_metres(grid), np.empty((len(rows), 2, 2))
     for members, _ in tasks:
-        turn[members] = frame.from_metres(grid, columns[members].mean(), rows[members].mean()) @ np.linalg.inv(centre)
+        turn[members] = frame.from_metres(grid, (columns[members].mean(), rows[members].mean())) @ np.linalg.inv(centre)
     east, north = frame.metres(*grid.transform.apply(columns, rows), grid.crs)
     places = columns % 1 + _HALF, rows % 1 + _HALF + _EDGE * np.arange(len(rows))
-    return _SampledPoints(
-        stack.reshape(-1, _EDGE), heights, heights, east, north, *places, turn, districts_of(columns, rows)
-    )
+    districts = districts_of(columns, rows)
+    return _SampledPoints(stack.reshape(-1, _EDGE), heights, heights, east, north, *places, turn, districts)
 
 
 def _starts(points: SampledCells) -> list[Array]:
@@ -77,22 +76,22 @@ def _starts(points: SampledCells) -> list[Array]:
 
 
 def _has_relief(fit: Fit) -> bool:
-    slopes = fit.state(fit.shift).gradient @ np.linalg.inv(fit.to_metres)
+    slopes = fit.state.gradient @ np.linalg.inv(fit.to_metres)
     return len(slopes) >= LEAST_CELLS and bool(np.linalg.eigvalsh(np.cov(slopes.T))[0] >= LEAST_RELIEF**2)
 
 
 def correction_to_points(dem: Surface, frame: Frame, points: Array, terms: Terms, engine: Engine) -> Correction:
-    """`points` has rows of their columns and rows on the DEM's grid, and of their heights."""
+    """`points` is three arrays: their columns and their rows on the DEM's grid, and their heights."""
     sampled = _sampled(dem, frame, points, engine)
-    to_metres = np.linalg.inv(frame.from_metres(dem.grid, dem.grid.shape[1] / 2, dem.grid.shape[0] / 2))
+    to_metres = np.linalg.inv(frame.from_metres(dem.grid))
     start = best_start(sampled.thinned(3000), to_metres, _starts(sampled.thinned(600)), terms)
     located = None if start is None else fitted(sampled, to_metres, start, terms, horizontal=True)
     located = located if located and _has_relief(located) and is_determined(located) else None
     if (fit := located or fitted(sampled, to_metres, np.zeros(2), terms, horizontal=False)) is None:
         raise InputError(f"A correction takes at least {LEAST_CELLS} points well inside the DEM. Leave it out.")
-    found = described(fit, frame, terms, located)
-    tilt = Tilt(x=-found.tilt.x, y=-found.tilt.y) if found.tilt else None
+    opposite = described(fit, frame, terms, located)
+    tilt = Tilt(x=-opposite.tilt.x, y=-opposite.tilt.y) if opposite.tilt else None
     # The tilt was a function of the position before the DEM's shift.
-    dz = -found.dz + (tilt.x * found.dx + tilt.y * found.dy if tilt else 0)
-    dx, dy = 0 - found.dx, 0 - found.dy
-    return found.model_copy(update={"dx": dx, "dy": dy, "dz": dz, "tilt": tilt, **frame.in_degrees(dx, dy)})
+    dz = -opposite.dz + (tilt.x * opposite.dx + tilt.y * opposite.dy if tilt else 0)
+    dx, dy = 0 - opposite.dx, 0 - opposite.dy
+    return opposite.model_copy(update={"dx": dx, "dy": dy, "dz": dz, "tilt": tilt, **frame.in_degrees(dx, dy)})

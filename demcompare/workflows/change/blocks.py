@@ -21,7 +21,7 @@ SQUARE = 1 << (FINE_LEVELS - 1)
 """A block answers for the squares of this many cells whose corner it has, so that none of them is ever split."""
 HALO = Halo(1, SQUARE)
 ZONES, STABLE = "zones", "stable"
-"""Their names in a stack. Without the second, all that the masks leave outside the zones is stable."""
+"""The names of two layers in a stack. Without `STABLE`, all that the masks leave outside the zones is stable."""
 
 
 class TerrainShape(NamedTuple):
@@ -32,12 +32,10 @@ class TerrainShape(NamedTuple):
 
     @classmethod
     def of(cls, block: Block, window: Window) -> TerrainShape:
-        """Of the earlier model. The block must hold one cell around the window."""
+        """The shape of the earlier model. The block must hold one cell around the window."""
         heights = np.ascontiguousarray(block.at(REFERENCE, window.padded(1, 1)))
-        steps, shape = (
-            ground.steps(block.grid, np.arange(window.top, window.bottom)),
-            np.empty((3, *window.shape), np.float32),
-        )
+        steps = ground.steps(block.grid, np.arange(window.top, window.bottom))
+        shape = np.empty((3, *window.shape), np.float32)
         spacing = np.column_stack([steps.along_row, steps.along_column])
         terrain_shape(heights, steps.to_gradient, spacing, shape[0], shape[1], shape[2])
         return cls(*shape)
@@ -67,7 +65,7 @@ class ZonedBlock:
         self._block, self._cells, zones = block, self.squares.within(block.padded), block.stack.layers.get(ZONES)
         runs = zones.runs(block.padded) if isinstance(zones, Zones) else None
         self.runs = runs and runs.cut(self._cells)
-        """In the squares."""
+        """The runs of each zone's cells within those squares."""
         self.stable_with_halo: Flags | None = block[STABLE] if STABLE in block.stack.layers else block.selected
         if runs is not None and STABLE not in block.stack.layers:
             self.stable_with_halo = ~runs.covered if block.selected is None else block.selected & ~runs.covered
@@ -82,16 +80,14 @@ class ZonedBlock:
 
     @property
     def stable(self) -> Flags:
-        return (
-            np.ones(self.squares.shape, bool)
-            if self.stable_with_halo is None
-            else self.stable_with_halo[self._cells].copy()
-        )
+        if self.stable_with_halo is None:
+            return np.ones(self.squares.shape, bool)
+        return self.stable_with_halo[self._cells].copy()
 
 
 @dataclass(frozen=True)
 class StableCells:
-    """For a `Difference` that counts only those."""
+    """Gives the stable cells of a block, for a `Difference` that counts only those."""
 
     def __call__(self, block: Block) -> Flags | None:
         return block.once(ZonedBlock).stable_with_halo

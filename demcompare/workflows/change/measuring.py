@@ -31,14 +31,14 @@ _BLOCKS_AT_ONCE, _MOST_DRAWN = 32, 2000
 
 @dataclass(frozen=True)
 class Bands:
-    """Of height. What lies beyond the ends belongs to them."""
+    """Bands of height. What lies beyond the lowest or the highest belongs to that band."""
 
     lowest: float
     height: float
 
     @classmethod
     def spanning(cls, heights: Array) -> Bands:
-        """About 50 over the relief of these, each a round number of metres high; and room for far more."""
+        """About 50 bands over the relief of these heights, each a round number of metres, with room for far more."""
         low, high = np.nanquantile(heights, [0.001, 0.999])
         steps = np.outer(10.0 ** np.arange(-1, 3), [1, 2, 5]).ravel()
         height = float(steps[np.abs(np.log(steps * 50 / max(high - low, 1))).argmin()])
@@ -116,7 +116,7 @@ class ZoneSums:
 
 
 def _by_band(block: ZonedBlock, runs: Runs, dh: Array, area: Array, bands: Bands) -> Tally:
-    """By the earlier model's height, or else the later's."""
+    """The sums of each zone in each band. A cell's band is by the earlier model's height, or else the later's."""
     later, earlier = block[DEM], block[REFERENCE]
     numbers = bands.of(np.where(np.isnan(earlier), later, earlier))
     first = int(numbers.min(initial=max(numbers.max(), 0), where=numbers >= 0))
@@ -177,9 +177,8 @@ def drawing_of(summary: Summary, grid: Grid, zones: PlacedZones | None) -> Drawi
     if zones is not None:
         sizes = shapely.area(zones.polygons)
         largest = np.argsort(-sizes, kind="stable")[:_MOST_DRAWN]
-        rings = shapely.get_rings(
-            shapely.simplify(zones.polygons[largest[sizes[largest] > (5 * stride) ** 2]], stride / 2)
-        )
+        visible = zones.polygons[largest[sizes[largest] > (5 * stride) ** 2]]
+        rings = shapely.get_rings(shapely.simplify(visible, stride / 2))
         points, ring = shapely.get_coordinates(rings, return_index=True)
         line = np.insert(points, np.flatnonzero(np.diff(ring)) + 1, np.nan, axis=0)
         drawing.arrays["outlines"] = np.array(grid.transform.apply(line[:, 0], line[:, 1]))

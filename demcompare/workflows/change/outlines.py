@@ -52,7 +52,7 @@ class PlacedZones:
     outlines: Outlines
     grid: Grid
     polygons: Array
-    """Those near the grid, in its columns and rows."""
+    """The polygons near the grid, in its columns and rows."""
     owners: Array
 
     @property
@@ -101,8 +101,8 @@ def read_outlines(options: ChangeOptions, grid: Grid, dem_crs: str) -> Outlines:
 
 
 def _features(file: VectorFile, wanted: str | None) -> tuple[list[ClassValue | None], Array]:
-    """Without a field to name them, they are numbered from 1."""
-    wanted = wanted or next((each for each in file.fields if each.lower() == "name"), None)
+    """The zones' names and geometries. Without a field to name them, they are numbered from 1."""
+    wanted = wanted or next((name for name in file.fields if name.lower() == "name"), None)
     field = wanted and file.field_named(wanted, "--zone-field")
     geometries, fields = file.read([field] if field else [])
     return [*map(class_value, fields[field] if field else range(1, len(geometries) + 1))], geometries
@@ -130,9 +130,8 @@ def _traced(surface: Surface, name: str) -> tuple[list[ClassValue | None], Array
 def geometries(zones: PlacedZones | None, grid: Grid) -> tuple[Array, str]:
     if zones is None:
         corners = np.array([[0, 1, 1, 0], [0, 0, 1, 1]]) * np.array(grid.shape)[::-1, None]
-        return np.array(
-            [shapely.MultiPolygon([shapely.Polygon(np.column_stack(grid.transform.apply(*corners)))])]
-        ), grid.crs
+        outline = shapely.Polygon(np.column_stack(grid.transform.apply(*corners)))
+        return np.array([shapely.MultiPolygon([outline])]), grid.crs
     outlines = zones.outlines
     whole = np.full(len(outlines.names), None, object)
     return shapely.multipolygons(outlines.polygons, indices=outlines.owners, out=whole), outlines.crs

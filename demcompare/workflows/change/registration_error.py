@@ -21,7 +21,7 @@ from demcompare.workflows.change.stable_ground import StableSample
 
 _MOST_SQUARES, _NODES = 1024, 49
 _EFFICIENCY = 0.9
-"""Of the fit's robust loss, beside least squares."""
+"""The efficiency of the fit's robust loss, relative to least squares."""
 
 
 def effects(
@@ -29,15 +29,15 @@ def effects(
 ) -> list[Array]:
     """How far each term moves the heights at these columns and rows: offset, shift, plane, turn and scale."""
     east, north = gradient
-    found = [np.ones_like(east)]
+    terms = [np.ones_like(east)]
     if correction is None:
-        return found
-    found += [east, north] if correction.horizontal_determined else []
+        return terms
+    terms += [east, north] if correction.horizontal_determined else []
     if correction.tilt or correction.rotation:
         x, y = correction.frame.metres(*grid.transform.apply(*places), grid.crs)
-        found += [x, y] if correction.tilt else []
-        found += [north * x - east * y, east * x + north * y] if correction.rotation else []
-    return found
+        terms += [x, y] if correction.tilt else []
+        terms += [north * x - east * y, east * x + north * y] if correction.rotation else []
+    return terms
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class FittedTerms:
         known = [errors.dz, *([errors.dx, errors.dy] if correction.horizontal_determined else [])]
         known += [errors.tilt_x, errors.tilt_y] if correction.tilt else []
         known += [np.radians(errors.rotation or 0), errors.scale] if correction.rotation else []
-        return cls(np.diag([(each or 0.0) ** 2 for each in known]))
+        return cls(np.diag([(error or 0.0) ** 2 for error in known]))
 
     @classmethod
     def of(
@@ -63,9 +63,8 @@ class FittedTerms:
     ) -> FittedTerms:
         """Without a correction, the only term is the mean of the stable ground."""
         gradient = np.nan_to_num(sample.terrain.east), np.nan_to_num(sample.terrain.north)
-        design = np.array(
-            [each * sample.known / sigma for each in effects(correction, grid, sample.places, gradient)], np.float32
-        )
+        terms = effects(correction, grid, sample.places, gradient)
+        design = np.array([term * sample.known / sigma for term in terms], np.float32)
         flat = design.reshape(len(design), -1).astype(np.float64)
         sizes = np.sqrt((flat**2).sum(axis=1)) + 1e-300
         inverse = np.linalg.pinv(flat @ flat.T / sizes / sizes[:, None], rcond=1e-10) / sizes / sizes[:, None]
@@ -79,11 +78,8 @@ class FittedTerms:
         rows, columns = np.nonzero(design[0])
         window, rows = np.divmod(rows, EDGE >> level)
         rows, columns = rows + (sample.corners[window, 0] >> level), columns + (sample.corners[window, 1] >> level)
-        down, along, table = (
-            np.abs(rows[:, None] - rows),
-            np.abs(columns[:, None] - columns),
-            between_squares(model, level),
-        )
+        down, along = np.abs(rows[:, None] - rows), np.abs(columns[:, None] - columns)
+        table = between_squares(model, level)
         shared = model.at(2**level * np.hypot(along * model.cell[0], down * model.cell[1]))
         near = np.maximum(down, along) < len(table)
         shared[near] = table[down[near], along[near]]
@@ -109,5 +105,5 @@ class FittedTerms:
         rows, columns = step * np.indices([int(size / step) + 2 for size in grid.shape])[..., None]
         distances = np.hypot((columns - self.places[0]) * model.cell[0], (rows - self.places[1]) * model.cell[1])
         at_nodes, places = np.moveaxis(long.at(distances) @ self.pulls.T, 2, 0), np.array(weights.centres[::-1]) / step
-        totals = [weights.totals(ndimage.map_coordinates(each, places, order=1, mode="nearest")) for each in at_nodes]
+        totals = [weights.totals(ndimage.map_coordinates(term, places, order=1, mode="nearest")) for term in at_nodes]
         return np.asarray((moved * totals).sum(axis=0))

@@ -169,13 +169,8 @@ def _note(result: Change, most: int) -> str:
 def _conclusions(result: Change) -> list[str]:
     total, model, sentences = result.total, result.error_model, []
     if total.volume is not None and total.volume_se is not None:
-        where = (
-            "The overlap"
-            if not result.settings.get("zones")
-            else "The zone"
-            if len(result.zones) == 1
-            else "Together, the zones"
-        )
+        zones = "The zone" if len(result.zones) == 1 else "Together, the zones"
+        where = zones if result.settings.get("zones") else "The overlap"
         doubt = "" if abs(total.volume) > 1.96 * total.volume_se else " That cannot be told from no change."
         sentences.append(
             f"{where} changed by {with_error(total.volume, total.volume_se)} m\u00b3, or "
@@ -202,11 +197,8 @@ def _conclusions(result: Change) -> list[str]:
 
 @synopsis.register
 def _synopsis(result: Change) -> Parts:
-    return [
-        columns(*_rows(result, _listed(result, _IN_THE_TERMINAL), parts=False)),
-        _note(result, _IN_THE_TERMINAL),
-        *conclusions(result),
-    ]
+    table = columns(*_rows(result, _listed(result, _IN_THE_TERMINAL), parts=False))
+    return [table, _note(result, _IN_THE_TERMINAL), *conclusions(result)]
 
 
 def _change_layers(result: Change) -> Iterator[RasterLayer]:
@@ -265,7 +257,7 @@ def change_map(result: Change) -> Map | None:
 
 
 def _places_of(result: Change, zones: Sequence[ZoneChange]) -> tuple[list[tuple[float, ...] | None], str]:
-    """Their bounds, and the CRS of those. The total has none."""
+    """The bounds of each of these zones, and their CRS. The total has no bounds."""
     if (table := result._features("zones")) is None:
         return [], ""
     outlines = dict(zip(map(id, result.zones), table.geometries, strict=True))
@@ -286,20 +278,13 @@ def _contents(result: Change) -> Contents:
     stages = [*([("Before, in a sample", result.before)] if result.before else []), ("As measured", result.overall)]
     structures = [["Each cell's own", "", f"{model.nugget:.3g}"]]
     structures += [[part.shape.capitalize(), metres(part.range), f"{part.variance:.3g}"] for part in model.ranges]
+    note = _note(result, _ON_THE_PAGE)
     tables = [
-        Table(
-            ZONES, "", *_rows(result, zones, parts=True), _note(result, _ON_THE_PAGE), False, *_places_of(result, zones)
-        ),
+        Table(ZONES, "", *_rows(result, zones, parts=True), note, False, *_places_of(result, zones)),
         statistics_table(ERROR_MODEL, "dh on stable ground", stages, result.overall.nmad),
         Table(ERROR_MODEL, "Parts of the error", ["", "Range (m)", "Variance (sigma\u00b2)"], structures),
         provenance([describe_input("Later", result.inputs.dem), describe_input("Earlier", result.inputs.reference)]),
     ]
     subject = f"{short_name(result.inputs.dem.path)} minus {short_name(result.inputs.reference.path)}"
-    return Contents(
-        "Change report",
-        subject,
-        headlines,
-        tables,
-        "Change is the later model minus the earlier. The \u00b1 under a figure is its 95% interval.",
-        map=lambda: _map(result),
-    )
+    convention = "Change is the later model minus the earlier. The \u00b1 under a figure is its 95% interval."
+    return Contents("Change report", subject, headlines, tables, convention, map=lambda: _map(result))

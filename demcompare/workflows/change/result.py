@@ -53,7 +53,7 @@ class ZoneChange(Record):
 
 
 def largest(zones: Sequence[ZoneChange], most: int) -> list[ZoneChange]:
-    """All in their order if they are few, and else those of the largest volumes."""
+    """All zones in their order if they are few, and else those with the largest volumes."""
     return list(zones) if len(zones) <= most else sorted(zones, key=lambda zone: -abs(zone.volume or 0))[:most]
 
 
@@ -88,7 +88,7 @@ class StableGround(Record):
     source: Literal["given", "outside the zones", "the whole overlap"]
     cells: int
     outlier_share: float
-    """Of its cells, beyond six sigma."""
+    """The share of its cells that lie beyond six sigma."""
     histogram: Histogram
     histogram_before: Histogram | None = None
 
@@ -124,16 +124,14 @@ class Change(Judged):
         >>> print(demcompare.change("later.tif", "earlier.tif", zones="zones.gpkg").to_json())
         """
         head = Result.to_json(self.model_copy(update={"zones": []})).partition('\n "zones": [')
-        lines = ",".join(f"\n  {json.dumps(each.to_dict(), allow_nan=False)}" for each in self.zones)
+        lines = ",".join(f"\n  {json.dumps(zone.to_dict(), allow_nan=False)}" for zone in self.zones)
         return "".join([*head[:2], lines, head[2]])
 
     def _in_brief(self) -> str:
         total = self.total
-        volume = (
-            "no volume"
-            if total.volume is None
-            else f"volume {total.volume:,.0f} m\u00b3 (standard error {total.volume_se or 0:,.0f})"
-        )
+        volume = "no volume"
+        if total.volume is not None:
+            volume = f"volume {total.volume:,.0f} m\u00b3 (standard error {total.volume_se or 0:,.0f})"
         return f"{self.sign} in {len(self.zones):,} zone(s): {volume}"
 
     def _main_table(self) -> Any:
@@ -152,14 +150,12 @@ class Change(Judged):
         names = [
             name for name in ZoneChange.model_fields if all(asked for word, asked in wanted.items() if word in name)
         ]
-        labels = [each.name for each in self.zones]
-        numbered = all(isinstance(each, int) for each in labels)
-        columns = {
-            "name": np.array(labels)
-            if numbered
-            else np.array([None if each is None else str(each) for each in labels], object)
-        }
-        return columns | {name: np.array([getattr(each, name) for each in self.zones], float) for name in names[1:]}
+        labels = [zone.name for zone in self.zones]
+        if all(isinstance(label, int) for label in labels):
+            columns = {"name": np.array(labels)}
+        else:
+            columns = {"name": np.array([None if label is None else str(label) for label in labels], object)}
+        return columns | {name: np.array([getattr(zone, name) for zone in self.zones], float) for name in names[1:]}
 
     def _write_extras(self, folder: Path) -> None:
         write_columns(columns := self._columns, folder / ZONE_FILES[0])

@@ -85,16 +85,14 @@ class _MeasuringChange(StackWorkflow[Change]):
         pair = Aligned.pair(options.later, options.earlier, options)
         super().__init__(_ACTIVITY, options, pair, options.max_dh)
         if self._saved:
-            shifted(pair[DEM], self._saved)
+            shifted(pair[DEM], self._saved)  # Refuses one that does not suit the DEM.
         self._open_areas()
         self._correction: Correction | None = None
         self._before: Sketch | None = None
         if options.coregister or self._saved:
             self.steps.append(Step("estimating the correction", self._correct))
-        self.steps += [
-            Step("looking at the stable ground", self._model_the_errors),
-            self.sweep(_ACTIVITY, self._riders),
-        ]
+        self.steps.append(Step("looking at the stable ground", self._model_the_errors))
+        self.steps.append(self.sweep(_ACTIVITY, self._riders))
         self.writes = [*(RASTERS if options.rasters else ()), *ZONE_FILES]
         if options.systematic != "smooth":
             self.lacks("--systematic smooth", "smoothing")
@@ -173,35 +171,26 @@ class _MeasuringChange(StackWorkflow[Change]):
             stack = replace(stack, layers={STABLE: self._on_stable_ground(stack).selection})
         if self._zones:
             # A zone's cells count toward its area even where there is no tile.
-            stack = replace(
-                stack,
-                layers={**stack.layers, ZONES: self._zones.cells},
-                anchors=(*(stack.anchors or stack.models), ZONES),
-            )
+            anchors = (*(stack.anchors or stack.models), ZONES)
+            stack = replace(stack, layers={**stack.layers, ZONES: self._zones.cells}, anchors=anchors)
         return stack
 
     def _riders(self, run: Run | None) -> list[Rider]:
         stack, centre = self.aligned.stack, centre_of(self._sample.errors) if run else 0.0
         stable = Difference(stack.grid, stack.covered_cells, within=StableCells(), max_dh=self.max_dh, centre=centre)
-        by_slope = any(rule.slopes for rule in self._rules)
-        self._errors = Measurement(
-            [terrain.Terrain() if by_slope else terrain.Overall()], stable, stack.covered_cells, False, centred=True
-        )
+        analysis = terrain.Terrain() if any(rule.slopes for rule in self._rules) else terrain.Overall()
+        self._errors = Measurement([analysis], stable, stack.covered_cells, False, centred=True)
         self._sums = Once("zones and variogram", lambda _: [self._measuring], HALO)
 
         def rasters(runner: PassRunner) -> list[Analysis]:
             assert run is not None
             assert run.folder is not None
-            # Sigma takes the terrain around each cell.
-            return [
-                runner.writing(
-                    run.folder / name,
-                    writers.Content(stack.grid, [name.removesuffix(".tif")], cloud_optimised=True),
-                    values,
-                    1,
-                )
-                for name, values in zip(RASTERS, (self._measuring.dh, self._measuring.sigma), strict=True)
-            ]
+            analyses: list[Analysis] = []
+            for name, values in zip(RASTERS, (self._measuring.dh, self._measuring.sigma), strict=True):
+                content = writers.Content(stack.grid, [name.removesuffix(".tif")], cloud_optimised=True)
+                # Sigma takes the terrain around each cell.
+                analyses.append(runner.writing(run.folder / name, content, values, margin=1))
+            return analyses
 
         writes = self.options.rasters and (run is None or run.folder is not None)
         return [self._errors, self._sums, *([Once(" and ".join(RASTERS), rasters, writes=True)] if writes else [])]
@@ -213,17 +202,13 @@ class _MeasuringChange(StackWorkflow[Change]):
         assert stable is not None
         semivariances = measuring.stable.semivariances(summary)
         model = fit_covariance(semivariances, ground.central_cell_size(grid), 2 * ground.radius(grid))
-        fitted = FittedTerms.of(
-            None if self._saved else correction, grid, sample, measuring.sigmas.of(sample.terrain), model
-        )
+        sigma = measuring.sigmas.of(sample.terrain)
+        fitted = FittedTerms.of(None if self._saved else correction, grid, sample, sigma, model)
+        terms = FittedTerms.stored(self._saved) if self._saved else fitted
         volumes = Volumes.of(measuring.zones, summary, self._zones)
-        *zones, total = self._rows(
-            volumes.figures(model, grid, correction, FittedTerms.stored(self._saved) if self._saved else fitted)
-        )
-        overall, before = (
-            Statistics(**describe(stable.overall)),
-            Statistics(**describe(self._before)) if self._before else None,
-        )
+        *zones, total = self._rows(volumes.figures(model, grid, correction, terms))
+        overall = Statistics(**describe(stable.overall))
+        before = Statistics(**describe(self._before)) if self._before else None
         within, beyond = summary["stable"].counts.tolist()
         outcomes = [
             rule.judge_statistics(
@@ -253,17 +238,17 @@ class _MeasuringChange(StackWorkflow[Change]):
         )
         sampled = Statistics(**describe(Sketch.exact(sample.errors))) if before else overall
         result.warnings.extend(about_correction(correction, before, sampled, rotation=options.rotation))
-        result.warnings.extend(
-            about_stable_ground(result, volumes, measuring.stable.whole(summary), math.sqrt(fitted.covariance[0, 0]))
-        )
+        error_of_mean = math.sqrt(fitted.covariance[0, 0])
+        result.warnings.extend(about_stable_ground(result, volumes, measuring.stable.whole(summary), error_of_mean))
         result.warnings.extend(about_zones(result, volumes))
         result._outlines, result._drawing = geometries(self._zones, grid), drawing_of(summary, grid, self._zones)
         return result
 
     def _rows(self, figures: dict[str, Array]) -> list[ZoneChange]:
-        """One for each zone, and a last for their union."""
-        for name, end in itertools.product(("mean", "volume"), ("", "_se")) if self.options.years else ():
-            figures[f"{name}_rate{end}"] = figures[name + end] / (self.options.years or 1)
+        """A row for each zone, and a last for their union."""
+        if years := self.options.years:
+            for name, end in itertools.product(("mean", "volume"), ("", "_se")):
+                figures[f"{name}_rate{end}"] = figures[name + end] / years
         names = [*(self._outlines.names if self._outlines else ()), "total"]
         rows = zip(names, np.column_stack(list(figures.values())), strict=True)
         return [ZoneChange(name=name, **dict(zip(figures, row.tolist(), strict=True))) for name, row in rows]

@@ -27,7 +27,7 @@ from demcompare.workflows.change.blocks import SQUARE, TerrainShape, ZonedBlock
 from demcompare.workflows.change.result import CorrelatedError, ErrorModel, Lag
 
 OUTLIER = 6.0
-"""Sigmas. Beyond it a cell is taken to have changed, and stays out of the squares' means."""
+"""Beyond so many sigmas a cell is taken to have changed, and stays out of the squares' means."""
 _GROUP, _MOST_SQUARES = 4, 70_000
 
 
@@ -95,7 +95,7 @@ class StableSquares:
 
     centre: float
     strides: Sequence[int]
-    """For each level, every so-manyth group is kept each way. The last is 1."""
+    """For each level, one group in so many is kept each way. The last stride is 1."""
 
     @classmethod
     def of(cls, centre: float, stable_cells: float) -> StableSquares:
@@ -109,7 +109,7 @@ class StableSquares:
         window, stable = block.squares, block.stable
         by_square = np.zeros((3, -(-window.height // SQUARE), -(-window.width // SQUARE)))
         add_standardised(dh, sigma, stable, self.centre, OUTLIER, SQUARE, by_square)
-        found = {"stable": Tally.dense(by_square[1:].sum(axis=(1, 2)))}
+        summary = {"stable": Tally.dense(by_square[1:].sum(axis=(1, 2)))}
 
         def standardised(cells: tuple[Array, ...]) -> Array:
             return np.where(stable[cells], (dh[cells] - self.centre) / sigma[cells], np.nan)
@@ -117,7 +117,7 @@ class StableSquares:
         for level, stride in enumerate(self.strides) if by_square[1:].any() else ():
             step = SQUARE if 1 << level >= SQUARE else 1
             places = (np.arange(window.top, window.bottom, step), np.arange(window.left, window.right, step))
-            rows, columns = (each[(each >> level) // _GROUP % stride == 0] for each in places)
+            rows, columns = (axis[(axis >> level) // _GROUP % stride == 0] for axis in places)
             if not (len(rows) and len(columns)):
                 continue
             index = np.ix_((rows - window.top) // step, (columns - window.left) // step)
@@ -126,16 +126,16 @@ class StableSquares:
                 sums = np.array([np.where(within, errors, 0), within])
             else:
                 sums = by_square[:2, index[0], index[1]]
-            firsts = [np.flatnonzero(np.diff(each >> level, prepend=-1)) for each in (rows, columns)]
+            firsts = [np.flatnonzero(np.diff(axis >> level, prepend=-1)) for axis in (rows, columns)]
             sums = np.add.reduceat(np.add.reduceat(sums, firsts[0], axis=1), firsts[1], axis=2)
             rows, columns = rows[firsts[0]], columns[firsts[1]]
             keys, filled = (rows[:, None] >> level << 31) + (columns >> level), sums[1] > 0
-            found[f"squares/{level}"] = Tally.of(keys[filled], sums[1][filled], sums[0][filled])
+            summary[f"squares/{level}"] = Tally.of(keys[filled], sums[1][filled], sums[0][filled])
             # The corner cell of each square, where this block has it.
             corners = standardised(np.ix_(rows - window.top, columns - window.left))
             known = ~np.isnan(corners) & ((rows[:, None] | columns) % (1 << level) == 0)
-            found[f"cells/{level}"] = Tally.of(keys[known], np.ones(known.sum()), corners[known])
-        return found
+            summary[f"cells/{level}"] = Tally.of(keys[known], np.ones(known.sum()), corners[known])
+        return summary
 
     def _squares(self, summary: Summary, kind: str, level: int) -> SquareSums:
         tally = summary.get(f"{kind}/{level}") or Tally.of(np.zeros(0), np.zeros(0), np.zeros(0))
@@ -146,18 +146,18 @@ class StableSquares:
         return self._squares(summary, "squares", len(self.strides) - 1)
 
     def semivariances(self, summary: Summary) -> list[Semivariance]:
-        """Of cells, from one apart to half the extent; and of the means of neighbouring squares."""
-        found, last, squares = list[Semivariance](), len(self.strides) - 1, self.whole(summary)
+        """Those between cells, from one apart to half the extent, and between the means of neighbouring squares."""
+        lags, last, squares = list[Semivariance](), len(self.strides) - 1, self.whole(summary)
         for level in range(last):
-            found += variogram.of_cells(self._squares(summary, "cells", level), [1, 3] if level == 0 else [1])
-            found += variogram.of_squares(self._squares(summary, "squares", level)) if level else []
+            lags += variogram.of_cells(self._squares(summary, "cells", level), [1, 3] if level == 0 else [1])
+            lags += variogram.of_squares(self._squares(summary, "squares", level)) if level else []
         span = max(np.ptp(squares.rows), np.ptp(squares.columns), 2) / 2 if len(squares.rows) else 1
         steps = np.unique(np.round(np.geomspace(1, span, 2 + int(2 * math.log2(span)))).astype(int)).tolist()
-        found += variogram.of_cells(self._squares(summary, "cells", last), steps)
+        lags += variogram.of_cells(self._squares(summary, "cells", last), steps)
         while len(squares.rows) > 3:
-            found += variogram.of_squares(squares) if squares.edge > 1 else []
+            lags += variogram.of_squares(squares) if squares.edge > 1 else []
             squares = squares.doubled()
-        return found
+        return lags
 
 
 def describe_errors(spread: SpreadModel, model: Covariance, semivariances: Sequence[Semivariance]) -> ErrorModel:

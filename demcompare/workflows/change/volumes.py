@@ -29,7 +29,7 @@ from demcompare.workflows.change.result import Change
 _SMOOTHNESS = 1.5
 """The change itself is taken to have a variogram that grows with this power of the distance. 2 would be a plane."""
 _BEYOND = 4.0
-"""That ratio for what lies beyond the grid, as for the other half of a square."""
+"""The `_unlikeness` of what lies beyond the grid, taken as that of the other half of a square."""
 _MOST_FILLED_SQUARES = 1500
 LEAST_STABLE_CELLS = 100
 _LISTED = 10
@@ -37,36 +37,36 @@ _LISTED = 10
 
 @dataclass(frozen=True)
 class Volumes:
-    step: ZoneSums
+    zone_sums: ZoneSums
     summary: Summary
     sums: Mapping[str, Array]
     weights: Weights
     areas: Array
-    """With what lies beyond the grid."""
+    """Each zone's area, with what lies beyond the grid."""
     on_grid: Array
-    """Whether any of the zone does."""
+    """Whether any of the zone lies on the grid."""
 
     @classmethod
-    def of(cls, step: ZoneSums, summary: Summary, zones: PlacedZones | None) -> Volumes:
-        table = np.zeros((len(step.levels), len(SUMS) + FINE_LEVELS))
+    def of(cls, zone_sums: ZoneSums, summary: Summary, zones: PlacedZones | None) -> Volumes:
+        table = np.zeros((len(zone_sums.levels), len(SUMS) + FINE_LEVELS))
         if (tally := summary.get("zones")) is not None:
             table[tally.keys] = tally.sums
         sums = dict(zip(SUMS, table.T, strict=False))
         areas, on_grid = sums["area"].copy(), np.ones(len(table), bool)
         if zones is not None:
-            inside, whole = zones.areas(step.areas)
+            inside, whole = zones.areas(zone_sums.areas)
             on_grid[:-1] = inside > 0
             # One that holds no cell's centre has only its outline to go by.
             areas[:-1] = np.maximum(np.where(areas[:-1] > 0, areas[:-1], inside), whole)
             counted = sums["area"][:-1]
             areas[-1] *= areas[:-1][counted > 0].sum() / max(counted.sum(), 1e-300)
-        weights = step.weights(summary.get("weights"), table[:, len(SUMS) :])
-        return cls(step, summary, sums, weights, areas, on_grid)
+        weights = zone_sums.weights(summary.get("weights"), table[:, len(SUMS) :])
+        return cls(zone_sums, summary, sums, weights, areas, on_grid)
 
     def moved_by(self, correction: Correction, grid: Grid) -> Array:
         """For each term of the correction, the volume that a unit of it adds."""
         valid, weight = (np.maximum(self.sums[name], 1e-300) for name in ("valid_area", "sigma"))
-        columns, rows = (self.weights.totals(each) / weight for each in self.weights.centres)
+        columns, rows = (self.weights.totals(axis) / weight for axis in self.weights.centres)
         gradient = self.sums["east"] / valid, self.sums["north"] / valid
         moved = np.array(effects(correction, grid, (columns, rows), gradient)) * valid
         if len(valid) > 1:
@@ -84,36 +84,30 @@ class Volumes:
             moved = self.moved_by(correction, grid)
             registration = terms.variances(moved)
             # The covariance is approximate, so it may not cancel everything.
-            variance = np.maximum(
-                own + registration - 2 * terms.shared_with(moved, self.weights, model, grid), 0.1 * own
-            )
-        found = {name: sums[name] for name in ("volume", "gain", "detected_gain", "detected_loss")}
-        found["loss"] = np.maximum(sums["gain"] - sums["volume"], 0)
+            shared = terms.shared_with(moved, self.weights, model, grid)
+            variance = np.maximum(own + registration - 2 * shared, 0.1 * own)
+        figures = {name: sums[name] for name in ("volume", "gain", "detected_gain", "detected_loss")}
+        figures["loss"] = np.maximum(sums["gain"] - sums["volume"], 0)
         for part in ("gain", "loss", "detected_gain", "detected_loss"):
-            found[f"{part}_se"] = np.sqrt(variance * self._share_of_variance(part, model, own, registration))
+            figures[f"{part}_se"] = np.sqrt(variance * self._share_of_variance(part, model, own, registration))
         measured = valid
-        if self.step.fills:
+        if self.zone_sums.fills:
             voids = self.areas - sums["valid_area"]
             voids[voids < 1e-9 * self.areas] = 0
             if len(voids) > 1:
                 # A zone without a valid cell cannot be filled, and stays out of the total.
                 voids[-1] *= (voids * (valid > 0))[:-1].sum() / max((voids * self.on_grid)[:-1].sum(), 1e-300)
-            found["filled_volume"], of_filling = _filled(sums, voids, self.summary, self.step, model.cell)
-            measured, found["volume"] = valid + voids, sums["volume"] + found["filled_volume"]
+            figures["filled_volume"], of_filling = _filled(sums, voids, self.summary, self.zone_sums, model.cell)
+            measured, figures["volume"] = valid + voids, sums["volume"] + figures["filled_volume"]
             variance = variance * (measured / valid) ** 2 + of_filling
-        found |= {
-            "volume_se": np.sqrt(variance),
-            "mean": found["volume"] / measured,
-            "mean_se": np.sqrt(variance) / measured,
-        }
-        known = {
-            "area": self.areas,
-            "valid_fraction": np.minimum(sums["valid_area"] / np.maximum(self.areas, 1e-300), 1),
-        }
-        return known | {name: np.where(valid > 0, values, np.nan) for name, values in found.items()}
+        error = np.sqrt(variance)
+        figures |= {"volume_se": error, "mean": figures["volume"] / measured, "mean_se": error / measured}
+        valid_fraction = np.minimum(sums["valid_area"] / np.maximum(self.areas, 1e-300), 1)
+        known = {"area": self.areas, "valid_fraction": valid_fraction}
+        return known | {name: np.where(valid > 0, values, np.nan) for name, values in figures.items()}
 
     def _share_of_variance(self, part: str, model: Covariance, own: Array, registration: Array) -> Array:
-        """Of some of a zone's cells, as if they lay together."""
+        """The share of a zone's variance that some of its cells have, as if they lay together."""
         whole = self.sums["sigma"], self.sums["sigma_squares"]
         name = "gain" if part == "loss" else part
         some = self.sums[f"{name}_sigma"], self.sums[f"{name}_sigma_squares"]
@@ -121,11 +115,11 @@ class Volumes:
             some = np.maximum(whole[0] - some[0], 0), np.maximum(whole[1] - some[1], 0)
 
         def as_a_patch(weight: Array, squares: Array) -> Array:
-            found = model.nugget * squares
+            total = model.nugget * squares
             for structure, variance in model.structures:
                 cells = 1 + 0.75 * structure.range**2 / (model.cell[0] * model.cell[1])
-                found = found + variance * cells * squares * weight**2 / (cells * squares + weight**2 + 1e-300)
-            return np.asarray(found)
+                total = total + variance * cells * squares * weight**2 / (cells * squares + weight**2 + 1e-300)
+            return np.asarray(total)
 
         shares = as_a_patch(*some) / (as_a_patch(*whole) + 1e-300), (some[0] / (whole[0] + 1e-300)) ** 2
         return np.asarray((own * shares[0] + registration * shares[1]) / (own + registration + 1e-300))
@@ -141,8 +135,8 @@ def _filled(
         _by_elevation(summary["bands"], voids, volumes, scatter)
     # The noise is in the zone's own error already.
     real = np.maximum(scatter / valid - (sums["sigma"] / valid) ** 2, 0)
-    areas = (zones.weights(summary.get(name), np.zeros(0)) for name in ("valid areas", "void areas"))
-    variances = real * voids**2 * _unlikeness(next(areas), next(areas), voids * (real > 0), valid, cell)
+    of_valid, of_voids = (zones.weights(summary.get(name), np.zeros(0)) for name in ("valid areas", "void areas"))
+    variances = real * voids**2 * _unlikeness(of_valid, of_voids, voids * (real > 0), valid, cell)
     if len(voids) > 1:
         # Each zone is filled by its own change, and a void counts once however many zones have it.
         once = voids[-1] / max((voids[:-1] * (sums["valid_area"][:-1] > 0)).sum(), 1e-300)
@@ -162,9 +156,8 @@ def _by_elevation(bands: Tally, voids: Array, volumes: Array, scatter: Array) ->
             mean = (means @ void + volume.sum()) / (void.sum() + valid.sum())
             volumes[zone] = means @ void + mean * (voids[zone] - void.sum())
             # Beyond the bands that were seen, the trend with height is unknown too.
-            unseen = (
-                void[: seen.argmax()].sum() + void[len(seen) - seen[::-1].argmax() :].sum() + voids[zone] - void.sum()
-            ) / voids[zone]
+            below, above = void[: seen.argmax()].sum(), void[len(seen) - seen[::-1].argmax() :].sum()
+            unseen = (below + above + voids[zone] - void.sum()) / voids[zone]
             scatter[zone] = unseen * scatter[zone] + (1 - unseen) * (squares.sum() - means @ volume)
 
 
@@ -173,12 +166,11 @@ def _unlikeness(valid: Weights, void: Weights, voids: Array, areas: Array, cell:
 
     It is near 0 for voids that are strewn among valid cells, and grows as they lie apart from them.
     """
-    found, starts = np.zeros(len(voids)), (valid.starts, void.starts)
+    ratios = np.zeros(len(voids))
     for zone in np.flatnonzero(voids[: max(len(voids) - 1, 1)]):
-        first, second = (slice(each[zone], each[zone + 1]) for each in starts)
-        rows, columns = (
-            np.concatenate([getattr(valid, name)[first], getattr(void, name)[second]]) for name in ("rows", "columns")
-        )
+        first, second = slice(*valid.starts[zone : zone + 2]), slice(*void.starts[zone : zone + 2])
+        rows = np.concatenate([valid.rows[first], void.rows[second]])
+        columns = np.concatenate([valid.columns[first], void.columns[second]])
         unseen = void.sums[second].sum()
         while True:
             places, owners = np.unique(columns + 1j * rows, return_inverse=True)
@@ -191,8 +183,8 @@ def _unlikeness(valid: Weights, void: Weights, voids: Array, areas: Array, cell:
         semivariances = np.hypot(apart.real * cell[0], apart.imag * cell[1]) ** _SMOOTHNESS
         within = seen @ semivariances @ seen + (0.3 * min(cell)) ** _SMOOTHNESS
         beyond = _BEYOND * max(voids[zone] - unseen, 0) ** 2
-        found[zone] = (max(-lacking @ semivariances @ lacking, 0) / within + beyond) / voids[zone] ** 2
-    return found
+        ratios[zone] = (max(-lacking @ semivariances @ lacking, 0) / within + beyond) / voids[zone] ** 2
+    return ratios
 
 
 def about_stable_ground(result: Change, volumes: Volumes, squares: SquareSums, error_of_mean: float) -> list[Notice]:
@@ -217,8 +209,8 @@ def about_stable_ground(result: Change, volumes: Volumes, squares: SquareSums, e
         )
     if (steep := volumes.sums["steep"][-1] / area) > 0.2:
         messages["stable-ground-gentler"] = (
-            f"{steep:.0%} of the zones' area is steeper than {volumes.step.steep:.0%}, which the stable ground hardly "
-            "is. Errors grow with slope, so sigma is a guess there. Give steeper ground with --stable."
+            f"{steep:.0%} of the zones' area is steeper than {volumes.zone_sums.steep:.0%}, which the stable ground "
+            "hardly is. Errors grow with slope, so sigma is a guess there. Give steeper ground with --stable."
         )
     if stable.outlier_share > 0.05 and stable.source != "the whole overlap":
         messages["stable-ground-changed"] = (
@@ -236,7 +228,7 @@ def about_stable_ground(result: Change, volumes: Volumes, squares: SquareSums, e
 
 
 def _share_beyond(volumes: Volumes, squares: SquareSums) -> float:
-    """Of the zones, outside the convex hull of the stable ground and a small margin."""
+    """The share of the zones that lies outside the convex hull of the stable ground and a small margin."""
     union, (columns, rows) = volumes.weights.owners == len(volumes.areas) - 1, volumes.weights.centres
     if not union.any() or not len(squares.rows):
         return 0.0
@@ -250,7 +242,7 @@ def _share_beyond(volumes: Volumes, squares: SquareSums) -> float:
 
 
 def about_zones(result: Change, volumes: Volumes) -> list[Notice]:
-    fractions, messages = np.array([each.valid_fraction for each in result.zones]), {}
+    fractions, messages = np.array([zone.valid_fraction for zone in result.zones]), {}
     on_grid, has_cells = volumes.on_grid[: len(fractions)], volumes.sums["cells"][: len(fractions)] > 0
 
     def named(chosen: np.ndarray) -> str:

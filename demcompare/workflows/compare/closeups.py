@@ -15,6 +15,7 @@ from demcompare.errors import InputError
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
+from demcompare.options.groups import Assessing
 from demcompare.results.drawing import Drawing
 from demcompare.workflows.compare.options import CompareOptions
 
@@ -55,15 +56,9 @@ def _around(area: Area, grid: Grid) -> Window:
     return Window(top, top + _EDGE, left, left + _EDGE).clipped(grid.window)
 
 
-def gather(
-    pair: Stack,
-    engine: Engine,
-    window: Window | None,
-    line: tuple[Array, Array] | None,
-    accuracy: AccuracyMap,
-    drawing: Drawing,
-) -> None:
-    """`window` and `line` are the user's own."""
+def gather(pair: Stack, engine: Engine, options: Assessing, accuracy: AccuracyMap, drawing: Drawing) -> None:
+    """Puts a typical window, the worst one, and any window and line that the user chose into the drawing."""
+    window, line = chosen_views(options, pair.grid) if isinstance(options, CompareOptions) else (None, None)
     windows = {"typical": _around(accuracy.typical, pair.grid), "worst": _around(accuracy.area(0), pair.grid)}
     if windows["typical"] == windows["worst"]:
         del windows["typical"]
@@ -75,9 +70,7 @@ def gather(
         along, down = np.diff(line).ravel()
         share = np.linspace(0, 1, int(np.clip(np.hypot(along, down) + 1, 2, _PROFILE_POINTS)))
         columns, rows = line[0][0] + share * along, line[1][0] + share * down
-        heights_along = [
-            probe_all(Stack(pair.grid, {DEM: surface}), engine, columns, rows).heights
-            for surface in pair.models.values()
-        ]
+        stacks = [Stack(pair.grid, {DEM: surface}) for surface in pair.models.values()]
+        heights_along = [probe_all(stack, engine, columns, rows).heights for stack in stacks]
         length = np.hypot(*np.multiply((along, down), ground.central_cell_size(pair.grid)))
         drawing.arrays["profile"] = np.array([share * length, *heights_along])

@@ -36,7 +36,7 @@ _MOST_COUNTED = 1 << 28
 
 
 def of_overlap(summary: Summary) -> float | None:
-    """Of the unmasked cells where the reference has a height."""
+    """The DEM's coverage of the unmasked cells where the reference has a height."""
     cells = SelectedCells.of(summary)
     return cells.in_both / cells.in_reference if cells.in_reference else None
 
@@ -107,7 +107,7 @@ def _count(whole: _Included, function: Callable[..., tuple[int, int]], engine: E
 
 
 def _in_tiles(part: _Included, cache: ChunkCache, window: Window, counted: Window) -> tuple[int, int]:
-    """The cells that have a height, and all in tiles."""
+    """Of the included cells outside `counted`: how many have a height, and how many lie in a tile."""
     if (common := window.clipped(counted)) == window:
         return 0, 0
     selected = part.stack.selection.read(window, cache)

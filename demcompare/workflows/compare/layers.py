@@ -105,13 +105,13 @@ def windows_of(result: Comparison, least_rows: int) -> list[str]:
 
 
 def profile_row(both: Array) -> int:
-    """The one with the most cells in both models, as near the middle as can be."""
+    """The row with the most cells in both models, as near the middle as can be."""
     valid = np.isfinite(both.sum(axis=0)).sum(axis=1)
     return int(np.argmax(valid - 0.5 * np.abs(np.arange(len(valid)) - len(valid) / 2)))
 
 
 def _enlarged(values: Array, shape: tuple[int, int]) -> Array:
-    """Bilinear, over the same area."""
+    """The same area with more pixels, by bilinear interpolation."""
     for axis, size in enumerate(shape):
         cells = values.shape[axis]
         places = np.clip((np.arange(size) + 0.5) * cells / size - 0.5, 0, cells - 1)

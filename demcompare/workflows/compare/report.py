@@ -201,16 +201,11 @@ def _conclusions(result: Comparison) -> list[str]:
         sentences.append(
             f"Neighbouring cells agree better than distant ones: {metres(near.rsz)} m against {metres(std)} m."
         )
-    if (
-        near.rsz_x
-        and near.rsz_y
-        and max(near.rsz_x / near.rsz_y, near.rsz_y / near.rsz_x)
-        > 1.5 * max((near.distance_x or 1) / (near.distance_y or 1), (near.distance_y or 1) / (near.distance_x or 1))
-    ):
-        sentences.append(
-            f"Errors change faster {'from west to east' if near.rsz_x > near.rsz_y else 'from north to south'}, which "
-            "points to stripes."
-        )
+    if near.rsz_x and near.rsz_y:
+        along, down = near.distance_x or 1, near.distance_y or 1
+        if max(near.rsz_x / near.rsz_y, near.rsz_y / near.rsz_x) > 1.5 * max(along / down, down / along):
+            way = "from west to east" if near.rsz_x > near.rsz_y else "from north to south"
+            sentences.append(f"Errors change faster {way}, which points to stripes.")
     return sentences
 
 
@@ -242,9 +237,8 @@ def _clusters_table(result: Comparison) -> Table:
     clusters, rows = result.gross_clusters or [], []
     for cluster in clusters:
         place = f"{cluster.x:.9g}", f"{cluster.y:.9g}"
-        rows.append(
-            [str(cluster.rank), *place, f"{cluster.area:,.0f}", *map(metres, (cluster.mean_dh, cluster.worst_dh))]
-        )
+        errors = metres(cluster.mean_dh), metres(cluster.worst_dh)
+        rows.append([str(cluster.rank), *place, f"{cluster.area:,.0f}", *errors])
     header = ["Rank", "X", "Y", "Area (m\u00b2)", "Mean dh (m)", "Worst dh (m)"]
     places = [(cluster.x, cluster.y) for cluster in clusters]
     return Table(GROSS, "The largest clusters", header, rows, "gross_errors.gpkg has their outlines.", places=places)

@@ -108,7 +108,7 @@ def comparing(options: CompareOptions) -> Comparing:
     if options.find_gross_errors == "3sigma" and options.sigma_spec is None:
         raise InputError("The rule 3sigma needs the specified accuracy. Give --sigma-spec.", code="bad-option")
     workflow = Comparing(options, Aligned.pair(options.dem, options.reference, options))
-    closeups.chosen_views(options, workflow.aligned.grid)
+    closeups.chosen_views(options, workflow.aligned.grid)  # Refuses those that lie off the grid.
     if options.filter_ground:
         workflow.filter_ground(options)
     else:
@@ -135,7 +135,7 @@ class Comparing(StackWorkflow[Comparison]):
         self.urgent += absent_classes(self.rules, pair.layers.classes)
         self.correction: Correction | None = None
         self.fields: dict[str, Any] = {}
-        """Of the result, as far as the steps have found them."""
+        """The fields of the result that the steps have found so far."""
         self._changes_the_dem, self._doubts = False, list[Notice]()
         self._fine_map: Once | None = None
 
@@ -147,23 +147,19 @@ class Comparing(StackWorkflow[Comparison]):
 
         def filter_to_a_file(run: Run) -> None:
             folder = run.folder or Path(run.closing.enter_context(tempfile.TemporaryDirectory()))
-            self.fields["ground"], self._doubts = filtering.write(
-                run.engine, {"dtm": folder / _TERRAIN_MODEL}, plateaus=False
-            )
-            self.aligned = Aligned.of(
-                {**self.aligned.models, DEM: filtering.reopened(folder / _TERRAIN_MODEL)}, self.options
-            )
+            path = folder / _TERRAIN_MODEL
+            self.fields["ground"], self._doubts = filtering.write(run.engine, {"dtm": path}, plateaus=False)
+            self.aligned = Aligned.of({**self.aligned.models, DEM: filtering.reopened(path)}, self.options)
 
-        self.steps.append(
-            Step("filtering", filter_to_a_file, [filtering.planned], lambda: cost_of(filtering.stack, filtering.layout))
-        )
+        cost = functools.partial(cost_of, filtering.stack, filtering.layout)
+        self.steps.append(Step("filtering", filter_to_a_file, [filtering.planned], cost))
         self.writes.append(_TERRAIN_MODEL)
         self._changes_the_dem = True
 
     def correct(self, options: CorrectingBySquares, *, coregister: bool) -> None:
         saved, metres = saved_correction(options, coregister=coregister), options.shift_field
         if saved:
-            shifted(self.aligned[DEM], saved)
+            shifted(self.aligned[DEM], saved)  # Refuses one that does not suit the DEM.
 
         def shift_each_square(run: Run) -> None:
             self.fields["shift_field"] = shift_field.shift_field(self.aligned, metres or 0, run.engine)
@@ -173,9 +169,8 @@ class Comparing(StackWorkflow[Comparison]):
             self.aligned = corrected(self.aligned, {DEM: self.correction})
 
         if metres is not None:
-            self.steps.append(
-                Step("shifting each square", shift_each_square, [shift_field.planned_shift_field(self.aligned, metres)])
-            )
+            planned = shift_field.planned_shift_field(self.aligned, metres)
+            self.steps.append(Step("shifting each square", shift_each_square, [planned]))
             self.writes.append("shift_field.gpkg")
         if saved or coregister or options.tilt or options.rotation or options.systematic:
             self.steps.append(Step("estimating the correction", apply))
@@ -189,9 +184,8 @@ class Comparing(StackWorkflow[Comparison]):
         self._maps_afterwards = takes_a_pass(self._chosen_squares(), self.aligned.stack.covered_cells)
         self.steps.append(self.sweep(ACTIVITY, self.riders))
         if self._maps_afterwards:
-            self.steps.append(
-                sweep("Mapping", self.options, self.stack, self._mapping, self._mapper, self._whole_squares())
-            )
+            layout = self._whole_squares()
+            self.steps.append(sweep("Mapping", self.options, self.stack, self._mapping, self._mapper, layout))
 
     def _check_dh_path(self, path: Path) -> None:
         files.refuse_overwriting([path], self.aligned.paths)
@@ -209,26 +203,23 @@ class Comparing(StackWorkflow[Comparison]):
         options, stack, grid = self.options, self.aligned.stack, self.aligned.grid
         chosen = self._chosen_squares()
         trends = SystematicErrors(options.smoothing) if isinstance(options, Correcting) else SystematicErrors()
+        vegetated = classes.numbers_of(options.vegetated, self.aligned.class_labels)
+        drawn = options.report and not chosen
         analyses = analyses_of(
             Comparison,
             trends,
-            classes.ByClass(
-                options.classes is not None, classes.numbers_of(options.vegetated, self.aligned.class_labels)
-            ),
+            classes.ByClass(options.classes is not None, vegetated),
             ByGroups(self.aligned.layers.groupings, quantiles_of(options)),
             Loss((stack[DEM].method != "none", stack[REFERENCE].method != "none")),
-            MapCells.usual(
-                grid, stack.covered_cells, drawn=options.report and not chosen, halved_from=self.halved_from
-            ),
+            MapCells.usual(grid, stack.covered_cells, drawn=drawn, halved_from=self.halved_from),
             *([ChosenMapCells(chosen)] if chosen and not self._maps_afterwards else []),
             *([Overview()] if options.report else []),
         )
         self.errors, self._before, self._gross = self._measurement(stack, analyses), None, None
         riders: list[Rider] = [self.errors]
         if self._changes_the_dem:
-            self._before = self._measurement(
-                self.delivered.stack, analyses_of(Delivered, trends, Terrain()), as_delivered=True
-            )
+            few = analyses_of(Delivered, trends, Terrain())
+            self._before = self._measurement(self.delivered.stack, few, as_delivered=True)
             riders.append(self._before)
         if self._save_dh is not None:
             path = run.outputs.stand_in(self._save_dh) if run else self._save_dh
@@ -277,30 +268,24 @@ class Comparing(StackWorkflow[Comparison]):
     def finish(self, run: Run) -> Comparison:
         options, pair, correction, measured = self.options, self.aligned, self.correction, self._measured()
         fields, drawing = dict[str, Any](self.fields, correction=correction, coverage=self.coverage(run)), Drawing()
+        account = cells.account_of(measured.summary, measured.difference)
         circumstances = Circumstances(
             from_raster=True,
             square_km=square_km(pair.stack[DEM]),
-            trimmed=None
-            if self.max_dh is None
-            else cells.account_of(measured.summary, measured.difference).beyond_max_dh,
+            trimmed=None if self.max_dh is None else account.beyond_max_dh,
             corrected=correction is not None,
             filtered="ground" in fields,
             coverage=fields["coverage"],
         )
-        fields |= assess(Comparison, measured, options, self.rules, circumstances) | self._mapped(
-            measured, run, drawing
-        )
+        fields |= assess(Comparison, measured, options, self.rules, circumstances)
+        fields |= self._mapped(measured, run, drawing)
         if self._before is not None:
             fields |= _as_delivered(self._before.measured())
         if self._gross is not None:
-            fields["gross_clusters"] = self._gross.clusters.finalise(
-                replace(measured, summary=self._gross.summary or {})
-            )
-        overall, by_class, rotation = (
-            fields["overall"],
-            fields["classes"],
-            isinstance(options, Correcting) and options.rotation,
-        )
+            searched = replace(measured, summary=self._gross.summary or {})
+            fields["gross_clusters"] = self._gross.clusters.finalise(searched)
+        overall, by_class = fields["overall"], fields["classes"]
+        rotation = isinstance(options, Correcting) and options.rotation
         result = self.result_type(
             **fields,
             **replace(pair, models=self.delivered.models).describe_pair(),
@@ -333,12 +318,7 @@ class Comparing(StackWorkflow[Comparison]):
             accuracy.draw(drawing)
             fields["worst_areas"] = accuracy.worst
         if options.report:
-            views = (
-                closeups.chosen_views(options, self.aligned.grid)
-                if isinstance(options, CompareOptions)
-                else (None, None)
-            )
-            closeups.gather(self.aligned.stack, run.engine, *views, accuracy, drawing)
+            closeups.gather(self.aligned.stack, run.engine, options, accuracy, drawing)
             fields["quantile_regression"] = _from_the_overview(options.quantile, measured, drawing)
         return fields
 

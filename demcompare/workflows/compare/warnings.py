@@ -51,7 +51,7 @@ def cell_area(by_area: ByArea | None) -> list[Notice]:
 
 
 def likely_shift(hint: ShiftHint | None, errors: Statistics, grid: Grid, *, corrected: bool) -> list[Notice]:
-    """If the errors follow the aspect closely, and that makes up a fair part of their scatter."""
+    """Warns if the errors follow the aspect closely, and that makes up a fair part of their scatter."""
     if hint is None or hint.dx is None or hint.dy is None or (hint.r_squared or 0) < 0.6:
         return []
     size = math.hypot(hint.dx, hint.dy)

@@ -21,6 +21,5 @@ def _synopsis(result: Corrected) -> Parts:
 @contents.register
 def _contents(result: Corrected) -> Contents:
     headlines = [Headline(name, f"{getattr(result.correction, name):+.3f} m") for name in ("dx", "dy", "dz")]
-    return Contents(
-        "Applied correction", short_name(result.dem.path), headlines, [provenance([describe_input("DEM", result.dem)])]
-    )
+    tables = [provenance([describe_input("DEM", result.dem)])]
+    return Contents("Applied correction", short_name(result.dem.path), headlines, tables)

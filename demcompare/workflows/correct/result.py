@@ -21,6 +21,5 @@ class Corrected(Result):
 
 
 def from_stored(stored: dict[str, Any]) -> Result:
-    return (PointAccuracy if "points" in stored else Comparison if "overall" in stored else Corrected).model_validate(
-        stored
-    )
+    kind = PointAccuracy if "points" in stored else Comparison if "overall" in stored else Corrected
+    return kind.model_validate(stored)

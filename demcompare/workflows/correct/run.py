@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import cast
 
 from demcompare.align.overlap import own_grid
-from demcompare.align.stack import DEM, REFERENCE, Block
+from demcompare.align.stack import DEM, REFERENCE
 from demcompare.engine.riders import Once, PassRunner, Rider
 from demcompare.engine.writing import Writing
 from demcompare.errors import InputError
@@ -62,9 +62,8 @@ def correct(options: CorrectOptions) -> Comparison | PointAccuracy | Corrected |
     workflow.writes.append(_CORRECTED)
     if _writes(options):
         # It takes a pass of its own, since the comparison covers only the overlap, and perhaps on other cells.
-        workflow.steps.append(
-            sweep(_WRITING, options, lambda: _on_own_cells(dem, workflow.correction).stack, _writing(dem))
-        )
+        step = sweep(_WRITING, options, lambda: _on_own_cells(dem, workflow.correction).stack, _writing(dem))
+        workflow.steps.append(step)
     return cast(Comparison | PointAccuracy | DryRun, execute(workflow))
 
 
@@ -100,7 +99,7 @@ def _writes(options: CorrectOptions) -> bool:
 
 
 def _on_own_cells(dem: Mosaic, correction: Correction | None) -> Aligned:
-    """And on its own vertical datum, in metres."""
+    """The corrected DEM on its own cells and its own vertical datum, in metres."""
     moved = shifted(dem, correction) if correction else dem
     heights = {DEM: functools.partial(HeightCorrection, correction)} if correction else None
     return Aligned.of({DEM: moved}, Masks(), grid=own_grid(moved), adjustments=heights)
@@ -111,7 +110,7 @@ def _writing(dem: Mosaic) -> Callable[[Run | None], list[Rider]]:
         assert run is not None
         assert run.folder is not None
         content = writers.Content(runner.stack.grid, ["height"], datum=dem.datum, heights=True)
-        return [runner.writing(run.folder / _CORRECTED, content, lambda block, window: Block.at(block, DEM, window))]
+        return [runner.writing(run.folder / _CORRECTED, content, lambda block, window: block.at(DEM, window))]
 
     return lambda run: [Once(_CORRECTED, functools.partial(analyses, run), writes=True)]
 

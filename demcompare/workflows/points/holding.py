@@ -21,7 +21,7 @@ _SAMPLE, _ALWAYS_SENT = 20_000, 1 << 12
 
 
 def rows_of(block: PointBlock, points: Array, columns: Sequence[Array], most: int, ranks: Array | None = None) -> Rows:
-    """With a rank for each of the points, only the lowest."""
+    """The rows of these points. If they have ranks, only the `most` with the lowest are kept."""
     if ranks is not None:
         chosen = lowest(ranks, most)
         points, ranks = points[chosen], ranks[chosen]

@@ -37,7 +37,7 @@ def _own_names(block: PointBlock) -> list[Array]:
 
 
 def _names(rows: Rows, ordinals: Array) -> Array:
-    """Points without names are numbered from 1. Two further texts are those of a track."""
+    """Points without names are numbered from 1. A row's texts are its name, its granule and beam, or all three."""
     return rows.texts[:, 0] if rows.texts.shape[1] % 2 else np.array([*map(str, ordinals.tolist())], object)
 
 
@@ -50,22 +50,15 @@ def worst_rows(block: PointBlock) -> Rows:
 def worst_points(worst: Rows, grid: Grid, runner: PartitionRunner) -> list[WorstPoint]:
     worst = worst.by_rank()
     columns, rows, heights, dh = worst.columns
-    table = zip(
-        _names(worst, runner.ordinals(worst.keys)), *grid.transform.apply(columns, rows), heights, dh, strict=True
-    )
+    names = _names(worst, runner.ordinals(worst.keys))
+    table = zip(names, *grid.transform.apply(columns, rows), heights, dh, strict=True)
     return [WorstPoint(**dict(zip(WorstPoint.model_fields, row, strict=True))) for row in table]
 
 
 def _residuals(block: PointBlock) -> tuple[Array, list[Array]]:
     batch, residuals = block.batch, block.residuals[0]
-    numbers = [
-        batch.x,
-        batch.y,
-        residuals.heights,
-        residuals.probes.heights,
-        residuals.probes.slopes,
-        residuals.classes,
-    ]
+    probes = residuals.probes
+    numbers = [batch.x, batch.y, residuals.heights, probes.heights, probes.slopes, residuals.classes]
     tracks = () if batch.tracks is None else np.array(batch.track_names, object).reshape(-1, 2)[batch.tracks].T
     return np.arange(len(batch.x)), [*numbers, residuals.status, *_own_names(block), *tracks]
 
@@ -76,7 +69,7 @@ def _all_rows(block: PointBlock) -> Rows:
 
 @dataclass(frozen=True, eq=False)
 class _Columns(Mapping[str, Array]):
-    """Of residuals.csv. Their words take time and memory, so they are made only if somebody reads them."""
+    """The columns of residuals.csv. Their texts take time and memory, so they are made only if somebody reads them."""
 
     rows: Rows
     ordinals: Array

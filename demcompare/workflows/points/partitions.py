@@ -43,12 +43,12 @@ class PointBlock:
 
     batch: Batch
     on_grid: Array
-    """Which lie on the first DEM's grid."""
+    """For each point, whether it lies on the first DEM's grid."""
     partition: int
     first: int
     """How many points of its partition come before it."""
     first_track: int
-    """Likewise, of tracks."""
+    """How many tracks of its partition come before it."""
     seed: int
     """For random draws. No other batch has it."""
     allowance: float
@@ -60,17 +60,17 @@ class PointBlock:
 
     @functools.cached_property
     def residuals(self) -> list[Residuals]:
-        """For each DEM."""
+        """The points' residuals against each DEM."""
         return self.look_up()
 
     def once(self, make: Callable[[PointBlock], Array]) -> Array:
-        """What several analysiss need of this batch."""
+        """`make(block)`, worked out once for all analyses that ask for it."""
         if make not in self._made:
             self._made[make] = make(self)
         return self._made[make]
 
     def keys(self, points: Array) -> Array:
-        """Of some of its points. Keys rise through the source."""
+        """The keys of some of its points, by their indices. Keys rise through the source."""
         return (self.partition << _PLACE_BITS) + self.first + points
 
     def track_keys(self, tracks: Array) -> Array:
@@ -158,7 +158,7 @@ class _Task:
         met = {f"label:{json.dumps(label)}": _count(numbers[label]) for label in list(numbers)[len(known) :]}
         if records and not complete:
             return met | {"unfinished": _count(self.number, int(strayed))}
-        if all(isinstance(analysis, PointAnalysis) and analysis.sends for _, analysis in one_pass.analyses):
+        if len(_sending(one_pass)) == len(one_pass.analyses):
             # A resumed pass has this task's counts already.
             return {}
         return by_rider(running) | met | counts | {"points": _count(self.number, points)}
@@ -173,6 +173,10 @@ class _Task:
             lookup.residuals(batch, xy, probes(lookup.stack, xy), classes)
             for lookup, xy in zip(self.lookups, places, strict=True)
         ]
+
+
+def _sending(one_pass: Pass) -> list[tuple[int, Analysis]]:
+    return [(rider, analysis) for rider, analysis in one_pass.analyses if getattr(analysis, "sends", False)]
 
 
 def _count(key: int, count: int = 1) -> Tally:
@@ -215,34 +219,26 @@ class PartitionRunner(PassRunner):
         return PointAnalysis(name, function, sends=True)
 
     def ordinals(self, keys: Array) -> Array:
-        """After a pass: the numbers of some points in the whole source, from 1."""
+        """The numbers of some points in the whole source, from 1. They are known only after a pass."""
         partitions, places = np.divmod(keys, 1 << _PLACE_BITS)
         return np.asarray((np.cumsum(self._points) - self._points)[partitions] + places + 1)
 
     def look(self, analysis: PointAnalysis) -> Summary:
         """A first look, at some of the first points of a few partitions."""
-        near = [
-            number
-            for number, partition in enumerate(self.source.partitions)
-            if not self._within(partition.bounds)[0].stack[DEM].empty
-        ]
+        lookups = (self._within(partition.bounds)[0] for partition in self.source.partitions)
+        near = [number for number, lookup in enumerate(lookups) if not lookup.stack[DEM].empty]
         chosen = near[:: max(4, math.ceil(len(near) / _MOST_LOOKED_INTO))]
         one_pass = Pass(analysis.title, [(0, analysis)], analysis.halo)
 
         def attempt(numbers: Sequence[int], again: bool) -> Summary:
             engine, tasks = self._tasks_for(numbers)
-            return merge(
-                *engine.map(None, [Work(_Task.summarise, task, (one_pass, True, NO_CHANNEL)) for task in tasks])
-            )
+            works = [Work(_Task.summarise, task, (one_pass, True, NO_CHANNEL)) for task in tasks]
+            return merge(*engine.map(None, works))
 
         return of_rider(self._finished(attempt, chosen), 0)
 
     def run(self, one_pass: Pass) -> Summary:
-        sending = [
-            (rider, analysis)
-            for rider, analysis in one_pass.analyses
-            if isinstance(analysis, PointAnalysis) and analysis.sends
-        ]
+        sending = _sending(one_pass)
 
         def attempt(numbers: Sequence[int], again: bool) -> Summary:
             engine, tasks = self._tasks_for(numbers, sends=bool(sending))
@@ -288,7 +284,7 @@ class PartitionRunner(PassRunner):
         return merge(summary, rest)
 
     def _tasks_for(self, numbers: Sequence[int], *, sends: bool = False) -> tuple[Engine, list[_Task]]:
-        """And the engine to run them on."""
+        """The engine to run them on, and the tasks of these partitions."""
         source, here = self.source, self._runs_here(sends)
         # Rows that stay in one process cost little, so there a pass to fetch them again is avoided more widely.
         allowance = (16 if here or self.engine.in_process else 2) / (source.expected_records or 1)
@@ -308,7 +304,7 @@ class PartitionRunner(PassRunner):
         return replace(self.engine, executor=_ThisThread(1)) if here else self.engine, tasks
 
     def _runs_here(self, sends: bool) -> bool:
-        """Whether the calling process reads the points, and the workers only the rasters. That takes a reason."""
+        """Whether the calling process reads the points, and the workers only the rasters. It is the exception."""
         partitions = self.source.partitions
         # Checkpoints are read in no time, but may lie on thousands of tiles, which one task would read in turn.
         one_small_table = len(partitions) == 1 and not partitions[0].bounds and 0 < partitions[0].records <= BATCH

@@ -51,7 +51,7 @@ def _errors(block: PointBlock) -> tuple[Array, list[Array]]:
 
 
 def _account(block: PointBlock, vegetated: Sequence[object], sigma_spec: float | None) -> Summary:
-    """All that needs no centre."""
+    """The counts and rows that need no centre, and so are complete after the first pass."""
     residuals = block.residuals[0]
     dh, of_vegetation = residuals.dh[residuals.used], classes.numbers_of(vegetated, block.labels) or ()
     within_spec = (np.abs(dh) < (sigma_spec or 0)) & ~np.isin(residuals.classes[residuals.used], of_vegetation)
@@ -70,9 +70,9 @@ def _summarised(analyses: Sequence[ErrorAnalysis], errors: PointErrors, vegetate
     difference, summary = analyses[0].difference, Summary()
     keys = keys_of(offsets := errors.dh - difference.centre)
     for analysis in analyses:
-        running = (
-            classes.ByClass(True, vegetated).of(difference) if isinstance(analysis, classes.ByClass) else analysis
-        ).start()
+        if isinstance(analysis, classes.ByClass):
+            analysis = classes.ByClass(True, vegetated).of(difference)
+        running = analysis.start()
         running.add_points(errors, offsets, keys)
         summary |= running.summary()
     return summary
@@ -82,9 +82,8 @@ def _analyse(block: PointBlock, analyses: Sequence[ErrorAnalysis], vegetated: Se
     points, columns = _errors(block)
     if not len(points):
         return {}
-    return _summarised(
-        analyses, PointErrors.of([column[points] for column in columns]), classes.numbers_of(vegetated, block.labels)
-    )
+    errors = PointErrors.of([column[points] for column in columns])
+    return _summarised(analyses, errors, classes.numbers_of(vegetated, block.labels))
 
 
 @dataclass
@@ -131,9 +130,8 @@ class PointPasses:
         difference, records = Difference(stack.grid, stack.covered_cells), survey.source.expected_records
         self._measurement = Measurement(analyses, difference, records, options.exact, options.sigma_spec, centred=True)
         self._errors = Holding(Exact.name, _errors, MOST_HELD, sampled=True)
-        self._account = Once(
-            "account", lambda _: [PointAnalysis("account", _account, (options.vegetated, options.sigma_spec))]
-        )
+        account = PointAnalysis("account", _account, (options.vegetated, options.sigma_spec))
+        self._account = Once("account", lambda _: [account])
 
     def planned(self, *more: Rider) -> list[PlannedPass]:
         passes = planned_passes(READING, [self._measurement, *more], self._survey.planned_records)
@@ -148,7 +146,7 @@ class PointPasses:
         runner.carry(READING, [sketching, self._errors, self._account, *more])
 
     def counts(self, name: str) -> list[int]:
-        """Of a tally of the account."""
+        """The counts in one tally of the account."""
         summary = self._account.summary
         return summary[name].counts.tolist() if summary else [0] * len(STATUSES)
 
@@ -186,9 +184,8 @@ class PointPasses:
         difference, source, overall = self._measurement.difference, self._survey.source, Sketch.exact(errors.dh)
         assert overall is not None
         analyses, of_vegetation = self._measurement.analyses, classes.numbers_of(self._vegetated, labels)
-        summary = _summarised(
-            [analysis.of(difference) for analysis in analyses if analysis.is_wanted], errors, of_vegetation
-        )
+        wanted = [analysis.of(difference) for analysis in analyses if analysis.is_wanted]
+        summary = _summarised(wanted, errors, of_vegetation)
         grouped = {
             name: {
                 number: sketch
@@ -202,17 +199,5 @@ class PointPasses:
         vegetated = np.isin(errors.classes, list(of_vegetation or ()))
         cover = errors.sketch(~vegetated), errors.sketch(vegetated)
         sparse = not (source.is_cloud or source.is_altimetry) and len(errors.dh) <= _MOST_INDEPENDENT
-        independent = errors.dh if sparse else None
-        return Measured(
-            difference,
-            analyses,
-            summary,
-            overall,
-            errors.of_groups,
-            by_class,
-            cover,
-            True,
-            independent,
-            grouped,
-            labels,
-        )
+        measured = Measured(difference, analyses, summary, overall, errors.of_groups, by_class, cover, exact=True)
+        return replace(measured, independent=errors.dh if sparse else None, grouped=grouped, labels=labels)

@@ -44,19 +44,19 @@ _MOST_NAMED, _MOST_LISTED = 20_000, 50
 
 
 def _named(result: PointAccuracy) -> FeatureTable | None:
-    """All that were used, if they are few."""
+    """The residuals of all points that were used, if they are few."""
     table = result._features("residuals") if result.points.total <= _MOST_NAMED else None
     return table and table.only(table.columns["status"] == "used")
 
 
 def _worst(result: PointAccuracy) -> FeatureTable:
-    """A result of an earlier release has them only among its residuals."""
+    """The worst points. A result of an earlier release has them only among its residuals."""
     if result.worst_points or (table := _named(result)) is None:
         return FeatureTable.of_records(result.worst_points, result.grid.wkt)
     return table.only(np.argsort(-np.abs(table.columns["dh"]), kind="stable")[:_MOST_LISTED])
 
 
-def worst_points_table(result: PointAccuracy) -> Table:
+def _worst_points_table(result: PointAccuracy) -> Table:
     if not len(worst := _worst(result)):
         return Table(POINTS, "", [], [])
     columns, like = worst.columns, precision_of(result)
@@ -86,11 +86,8 @@ def layers_of(result: PointAccuracy) -> Iterator[Layer]:
             caption += " The worst points are drawn, and a random sample of the rest."
     if table is not None:
         edges = np.divide(result.residual_classes.edges, 10 if (result.overall.le68 or 0) < 0.15 else 1)
-        spans = [
-            f"Under {edges[0]:g}",
-            *(f"{a:g} to {b:g}" for a, b in itertools.pairwise(edges)),
-            f"Over {edges[-1]:g}",
-        ]
+        between = [f"{a:g} to {b:g}" for a, b in itertools.pairwise(edges)]
+        spans = [f"Under {edges[0]:g}", *between, f"Over {edges[-1]:g}"]
         colours = [DIVERGING[step] for step in (0, 1, 2, 3, 5, 7, 8, 9, 10)]
         kinds = [
             Kind(f"{span} m", colour, abs(index - 4) > 2)
@@ -147,12 +144,11 @@ def _stages(result: PointAccuracy) -> list[tuple[str, Statistics]]:
 
 
 def _own_tables(result: PointAccuracy) -> list[Table]:
-    granules = sorted(
-        (granule for granule in result.granules or () if granule.n), key=lambda granule: -(granule.rmse or 0)
-    )
+    granules = [granule for granule in result.granules or () if granule.n]
+    granules.sort(key=lambda granule: -(granule.rmse or 0))
     like, note = precision_of(result), "The highest RMSE first, which may mean clouds. metrics.json has all."
     return [
-        worst_points_table(result),
+        _worst_points_table(result),
         statistics_table(TRENDS, "Before and after the correction", _stages(result), like),
         statistics_table(TERRAIN, "By beam", [(beam.name, beam) for beam in result.beams or ()], like),
         statistics_table(TERRAIN, "By granule", [(granule.name, granule) for granule in granules[:30]], like, note),
@@ -166,9 +162,8 @@ def _synopsis(result: PointAccuracy) -> Parts:
     )
     yield f"dh = DEM - point, with {result.inputs.reference.columns}, in {result.inputs.reference.crs}"
     yield f"Points: {counts}"
-    yield from assessment_synopsis(
-        result, _stages(result), [(f"beam {beam.name}", beam) for beam in result.beams or () if beam.n]
-    )
+    beams = [(f"beam {beam.name}", beam) for beam in result.beams or () if beam.n]
+    yield from assessment_synopsis(result, _stages(result), beams)
 
 
 def _map(result: PointAccuracy) -> Map | None:

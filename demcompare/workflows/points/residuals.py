@@ -23,7 +23,7 @@ from demcompare.io.features.point_source import Batch, Bounds
 from demcompare.io.rasters.decoding import FILL_GAP, IMPOSSIBLE_METRES, USUAL_METRES, VOID_CODES, is_nines
 
 STATUSES = ("used", "no_position", "no_height", "poor_quality", "outside", "on_void", "masked", "beyond_max_dh")
-"""A point gets the first that applies, after `used`."""
+"""A point is `used` unless one of the other statuses applies. It then gets the first that does."""
 RESIDUAL_EDGES = (-2.0, -1.0, -0.5, -0.2, 0.2, 0.5, 1.0, 2.0)
 
 
@@ -33,12 +33,12 @@ class Residuals:
     columns: Array
     rows: Array
     heights: Array
-    """The points' own, in metres."""
+    """The points' own heights, in metres."""
     probes: Probes
     classes: Array
     status: Array
     numbers: Array
-    """A column for each grouping."""
+    """Each point's group, with a column for each grouping."""
 
     @functools.cached_property
     def dh(self) -> Array:
@@ -46,11 +46,11 @@ class Residuals:
 
     @functools.cached_property
     def used(self) -> Array:
-        """Their indices."""
+        """The indices of the points that are compared."""
         return np.flatnonzero(self.status == 0)
 
     def counts(self) -> Array:
-        """Of each status."""
+        """How many points have each status."""
         counts = np.bincount(self.status, minlength=len(STATUSES))
         counts[STATUSES.index("outside")] += self.batch.outside
         return counts
@@ -84,7 +84,7 @@ class Lookup:
     groupings: tuple[Grouping, ...]
 
     def place(self, x: Array, y: Array) -> Array:
-        """Columns and rows."""
+        """The columns and rows of these points on the DEM's grid."""
         return np.array(on_grid(x, y, self.move, self.stack.grid))
 
     def within(self, bounds: Bounds | None) -> Lookup:
@@ -92,10 +92,11 @@ class Lookup:
         if bounds is None or not np.isfinite(bounds).all():
             return self
         lattice = self.place(*map(np.ravel, np.meshgrid(*(np.linspace(*ends, 9) for ends in bounds))))
+        if not np.isfinite(lattice).all():
+            return self
         # The margin allows for edges that the projection bends, and for bounds that were rounded.
-        if not np.isfinite(lattice).all() or not (
-            window := enclosing(lattice[0], lattice[1], 2 + np.ptp(lattice, 1).max() / 100)
-        ):
+        margin = 2 + np.ptp(lattice, 1).max() / 100
+        if not (window := enclosing(lattice[0], lattice[1], margin)):
             return self
         return replace(self, stack=self.stack.subset(window.padded(4, 4)), window=window)
 
@@ -127,7 +128,7 @@ class Lookup:
 
 
 def class_numbers(values: Array, numbers: dict[ClassValue, int]) -> Array:
-    """Of the class names in a column. Those that are new are added to `numbers`."""
+    """The numbers of the class names in a column. Names that are new are added to `numbers`."""
     import pandas as pd
 
     codes, distinct = pd.factorize(values)
@@ -142,16 +143,12 @@ def _are_fills(stored: Array, heights: Array, of_dem: Array) -> Array:
     """The rasters' codes for voids, and other nines where they are no usual height and far from the DEM's."""
     far = ((heights < USUAL_METRES[0]) | (heights > USUAL_METRES[1])) & (np.abs(heights - of_dem) > FILL_GAP)
     nines = list(filter(is_nines, np.unique(stored[far]).tolist()))
-    return np.asarray(
-        np.isin(stored, VOID_CODES) | (np.abs(heights) >= IMPOSSIBLE_METRES) | (far & np.isin(stored, nines))
-    )
+    impossible = np.abs(heights) >= IMPOSSIBLE_METRES
+    return np.asarray(np.isin(stored, VOID_CODES) | impossible | (far & np.isin(stored, nines)))
 
 
 def _as_number(value: object) -> object:
     """Class codes in a text table are numbers, unless a leading zero or the like would be lost."""
     text = str(value).removesuffix(".0")
-    return (
-        int(text)
-        if isinstance(value, str) and text.isascii() and text.isdigit() and len(text) < 16 and str(int(text)) == text
-        else value
-    )
+    is_number = isinstance(value, str) and text.isascii() and text.isdigit() and len(text) < 16
+    return int(text) if is_number and str(int(text)) == text else value

@@ -34,7 +34,7 @@ class PointAccount(Record):
 
 
 class ResidualClasses(Record):
-    """Hejmanowska's. There is one more count than edges, and the two ends are open."""
+    """The points in Hejmanowska's classes. There is one more count than edges, and the two ends are open."""
 
     edges: list[float]
     counts: list[int]
@@ -69,7 +69,7 @@ class PointAccuracy(Assessment):
     beams: list[TrackStatistics] | None = None
     granules: list[TrackStatistics] | None = None
     worst_points: list[WorstPoint] = []
-    """Of those that are used, the largest errors first."""
+    """The used points with the largest errors, the worst first."""
 
     _LAYERS = ("residuals", "worst_areas")
 

@@ -84,12 +84,11 @@ class AtPoints(Workflow[PointAccuracy]):
         if isinstance(options, PointListing) and options.points_rmse:
             options = replace(options, reference_rmse=options.points_rmse)
         super().__init__("Comparing", options, "points")
-        self.rules = parse_rules(
-            options.require, has_classes=options.classes is not None or options.class_field is not None
-        )
+        has_classes = options.classes is not None or options.class_field is not None
+        self.rules = parse_rules(options.require, has_classes=has_classes)
         self.survey, self.delivered = survey, survey.aligned
         self.fields: dict[str, Any] = {}
-        """Of the result, as far as the steps have found them."""
+        """The fields of the result that the steps have found so far."""
         self.urgent, self.writes = absent_classes(self.rules, survey.aligned.layers.classes), list(FILES)
         self.draws_relief = options.report
         self.ignored |= survey.ignored_options
@@ -103,7 +102,7 @@ class AtPoints(Workflow[PointAccuracy]):
 
     def correct(self, terms: Terms, saved: Correction | None) -> None:
         if saved:
-            shifted(self.survey.dem, saved)
+            shifted(self.survey.dem, saved)  # Refuses one that does not suit the DEM.
 
         def apply(run: Run) -> None:
             self.survey, self.fields["before"] = corrected_to_points(self.survey, run.engine, terms, saved)
@@ -111,23 +110,20 @@ class AtPoints(Workflow[PointAccuracy]):
         self.steps.append(Step("estimating the correction", apply, [drawing_pass(self.survey)], self.survey.cost))
 
     def measure(self, *more: Rider) -> None:
-        """`more` ride along."""
+        """Adds the passes over the points, on which `more` riders may come along."""
         planned = PointPasses(self.survey, self.options).planned(*more)
         self.steps.append(Step("reading the points", lambda run: self._read(run, more), planned, self.survey.cost))
 
     def _read(self, run: Run, more: Sequence[Rider]) -> None:
         survey, wanted = self.survey, self.options.residuals if isinstance(self.options, PointListing) else None
-        self._runner = runner = PartitionRunner(
-            run.engine, survey.source, [survey.lookup], survey.labels, survey.correction
-        )
+        self._runner = PartitionRunner(run.engine, survey.source, [survey.lookup], survey.labels, survey.correction)
         self._passes, self._checks = PointPasses(survey, self.options), checking([survey])
-        self._listing = Listing(runner, wanted, run.folder, survey.crs)
+        self._listing = Listing(self._runner, wanted, run.folder, survey.crs)
         with self._listing.riding() as listers:
-            self._passes.make(runner, self._checks, *more, *listers)
+            self._passes.make(self._runner, self._checks, *more, *listers)
             statuses = self._passes.counts("statuses")
-            check_enough(
-                survey, statuses, self._passes.rows("readings").columns[:2] if any(statuses) else np.empty((2, 0))
-            )
+            positions = self._passes.rows("readings").columns[:2] if any(statuses) else np.empty((2, 0))
+            check_enough(survey, statuses, positions)
 
     def finish(self, run: Run) -> PointAccuracy:
         survey, passes, options, grid = self.survey, self._passes, self.options, self.survey.stack.grid

@@ -74,9 +74,8 @@ class PointSurvey:
             # Of a catalogue, only the items near the points are opened.
             boxes = OpenedPoints.open(points, options, from_column, None).boxes() if is_catalogue(dem.data) else None
             dem = open_model(dem, boxes)
-        return cls.of(
-            Aligned.of({DEM: dem}, options, resampling="bilinear"), OpenedPoints.open(points, options, from_column, dem)
-        )
+        aligned = Aligned.of({DEM: dem}, options, resampling="bilinear")
+        return cls.of(aligned, OpenedPoints.open(points, options, from_column, dem))
 
     @classmethod
     def of(cls, aligned: Aligned, points: OpenedPoints, correction: Correction | None = None) -> PointSurvey:
@@ -89,9 +88,8 @@ class PointSurvey:
 
     def corrected(self, correction: Correction) -> PointSurvey:
         heights = {DEM: functools.partial(HeightCorrection, correction)}
-        aligned = Aligned.of(
-            {DEM: shifted(self.dem, correction)}, self.aligned.options, adjustments=heights, resampling="bilinear"
-        )
+        moved = {DEM: shifted(self.dem, correction)}
+        aligned = Aligned.of(moved, self.aligned.options, adjustments=heights, resampling="bilinear")
         return self.of(aligned, self.points, correction)
 
     @property
@@ -117,7 +115,7 @@ class PointSurvey:
 
     @property
     def planned_records(self) -> int:
-        """0 where only reading tells. A table large enough to be cut has an estimate, for the progress display."""
+        """The number of points, or 0 where only reading tells. For a table large enough to be cut it is an estimate."""
         return self.source.expected_records if len(self.source.partitions) > 1 else self.source.records
 
     @property
@@ -139,35 +137,27 @@ class PointSurvey:
 
     @property
     def ignored_options(self) -> dict[str, str]:
-        """Those about other kinds of points, each with the reason."""
+        """The options that are about other kinds of points, each with the reason."""
         reasons = {} if self.source.is_cloud else {"lidar_class": "the points are no lidar cloud"}
         return reasons | ({} if self.source.is_altimetry else {"quality": "the points are no altimetry"})
 
     def describe(self) -> PointInputs:
-        points = self.points.describe().model_copy(
-            update={"transformations": describe_operations([self.lookup.move.operation])}
-        )
+        operations = describe_operations([self.lookup.move.operation])
+        points = self.points.describe().model_copy(update={"transformations": operations})
         return PointInputs(dem=describe_model(self.dem, "bilinear", self.aligned.conversions[DEM]), reference=points)
 
     def cost(self) -> Cost:
         """The bytes are the most that it can read: of the DEM, only what lies around the points is needed."""
-        files, tasks, grid = (
-            [*map(Location, self.source.files), *self.dem.files],
-            len(self.source.partitions),
-            self.stack.grid,
-        )
+        files = [*map(Location, self.source.files), *self.dem.files]
+        grid, tasks, points = self.stack.grid, len(self.source.partitions), self.source.records or None
         size = sum(file.size() or 0 for file in files)
-        return Cost(
-            grid, grid.cells, tasks, tasks, tasks, len(files), size, USUAL_WORKING_BYTES, self.source.records or None
-        )
+        return Cost(grid, grid.cells, tasks, tasks, tasks, len(files), size, USUAL_WORKING_BYTES, points)
 
     def findings(self, checked: Summary, errors: Statistics, title: warnings.Titled | None = None) -> list[Notice]:
         """`checked` is what the rider `checking` gave for this DEM."""
         given = self.points.given
-        inputs = {
-            DEM: title or self.aligned.titled(DEM),
-            REFERENCE: warnings.Titled(given.name or "the reference", given, self.points.datum),
-        }
+        of_points = warnings.Titled(given.name or "the reference", given, self.points.datum)
+        inputs = {DEM: title or self.aligned.titled(DEM), REFERENCE: of_points}
         return [
             *warnings.about_voids(self.dem, *voids_in(checked, DEM), "points"),
             *warnings.about_doubts(doubts_in(checked, list(inputs)), inputs, None, "points"),
@@ -189,23 +179,19 @@ def _check(block: PointBlock, checks: Sequence[Checks]) -> Summary:
         # Points have no plateau, but a table may have 0 where a height is lacking.
         lacking = np.flatnonzero((surveyed == 0) & (np.abs(dem) > FAR_OFF))
         check.count(f"voids/{DEM}", np.array([probes.untagged.sum(), 0]))
-        check.add_samples(
-            {
-                DEM: Sampled(probes.unadjusted[some], dem, np.flatnonzero(probes.flat[some])),
-                REFERENCE: Sampled(surveyed, surveyed, lacking),
-            }
-        )
+        of_dem = Sampled(probes.unadjusted[some], dem, np.flatnonzero(probes.flat[some]))
+        check.add_samples({DEM: of_dem, REFERENCE: Sampled(surveyed, surveyed, lacking)})
     return by_rider(enumerate(running))
+
+
+def _in_words(counts: dict[str, int]) -> str:
+    return ", ".join(f"{count:,} {status.replace('_', ' ')}" for status, count in counts.items() if count)
 
 
 def about_points(account: PointAccount, classes: Sequence[ClassStatistics]) -> list[Notice]:
     messages = {}
-    if unusable := {
-        name: count
-        for name in ("outside", "on_void", "no_height", "no_position", "poor_quality")
-        if (count := getattr(account, name))
-    }:
-        listed = ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in unusable.items())
+    unusable = ("outside", "on_void", "no_height", "no_position", "poor_quality")
+    if listed := _in_words({status: getattr(account, status) for status in unusable}):
         messages["points-left-out"] = f"Of {account.total:,} points, some could not be used: {listed}."
     if few := [f"{row.value} has {row.n}" for row in classes if row.n < 20]:
         messages["few-checkpoints"] = f"Each class should have at least 20 checkpoints, but {', '.join(few[:20])}."
@@ -215,7 +201,7 @@ def about_points(account: PointAccount, classes: Sequence[ClassStatistics]) -> l
 
 
 def readings_of(block: PointBlock) -> Rows:
-    """A sample of x, y, the height and dh, of points that have the first three whether they are used or not."""
+    """A sample of x, y, height and dh, from all points that have a position and a height, used or not."""
     batch, residuals = block.batch, block.residuals[0]
     read = np.flatnonzero(np.isfinite(batch.x + batch.y + residuals.heights))
     columns = [batch.x, batch.y, residuals.heights, residuals.dh]
@@ -228,11 +214,8 @@ def signs_of_misreading(survey: PointSurvey, readings: Rows, held: PointErrors |
     if used.sum() < _LEAST_TRIED:
         return []
     swapped = probe_all(survey.stack, engine, *survey.lookup.place(y, x)).heights - z
-    if (
-        not survey.source.is_altimetry
-        and 2 * (~np.isnan(swapped)).sum() > used.sum()
-        and 3 * _scatter(swapped) < _scatter(dh)
-    ):
+    fits_better = 2 * (~np.isnan(swapped)).sum() > used.sum() and 3 * _scatter(swapped) < _scatter(dh)
+    if fits_better and not survey.source.is_altimetry:
         messages["swapped-axes"] = (
             f"With x and y swapped, the errors scatter by {_scatter(swapped):.3g} m and not {_scatter(dh):.3g} m. If "
             "x is the northing, give --swap-axes."
@@ -257,7 +240,7 @@ def _scatter(errors: Array) -> float:
 
 
 def check_enough(survey: PointSurvey, statuses: Sequence[int], positions: Array) -> None:
-    """`positions` are x and y of some of the points."""
+    """Refuses points of which none, or hardly any, can be compared. `positions` are x and y of some of them."""
     counts, name = dict(zip(STATUSES, statuses, strict=True)), survey.source.name
     inside = counts["used"] + counts["on_void"] + counts["masked"] + counts["beyond_max_dh"]
     if survey.source.is_altimetry and not inside + counts["poor_quality"] + counts["no_height"] and counts["outside"]:
@@ -277,19 +260,15 @@ def check_enough(survey: PointSurvey, statuses: Sequence[int], positions: Array)
             degrees: (x, y, crss.LON_LAT),
             f"{degrees}, and {swap}": (y, x, crss.LON_LAT),
         }
-        remedy = next(
-            (f"They would fit if you {words}." for words, tried in remedies.items() if fits(*tried)), f"Check {flag}."
-        )
+        fitting = (f"They would fit if you {words}." for words, tried in remedies.items() if fits(*tried))
+        remedy = next(fitting, f"Check {flag}.")
         raise NothingToCompare(
             f"{counts['outside']:,} of the {sum(counts.values()):,} points of {name} lie outside the DEM, so the two "
             f"hardly overlap. They were read with {survey.source.columns} in {crss.label(survey.crs)}, around x "
             f"{np.nanmedian(x):.10g} and y {np.nanmedian(y):.10g}; {describe_extents(survey.dem)} {remedy}"
         )
     if not counts["used"]:
-        reasons = (
-            ", ".join(f"{count:,} {status.replace('_', ' ')}" for status, count in counts.items() if count)
-            or "it is empty"
-        )
+        reasons = _in_words(counts) or "it is empty"
         remedy = "--quality" if counts["poor_quality"] else "its columns"
         raise NothingToCompare(
             f"{name} has no valid point to compare ({reasons}). Check {remedy}, the masks and --max-dh."
@@ -303,7 +282,7 @@ def drawing_pass(survey: PointSurvey, name: str = DRAWING) -> PlannedPass:
 def corrected_to_points(
     survey: PointSurvey, engine: Engine, terms: Terms, saved: Correction | None = None, name: str = DRAWING
 ) -> tuple[PointSurvey, Statistics]:
-    """The survey with its correction, and the errors before it. `name` is that of the pass."""
+    """The corrected survey, and the errors before the correction. `name` is that of the pass."""
     drawn = _drawn(survey, engine, name)
     check_enough(survey, drawn.counts().tolist(), np.array([drawn.batch.x, drawn.batch.y]))
     points = np.array([drawn.columns, drawn.rows, drawn.heights])[:, drawn.used[:MOST_POINTS]].copy()

@@ -49,7 +49,7 @@ def track_names(block: PointBlock) -> Rows:
 def track_fields(
     names: Rows, measured: Measured, held: PointErrors | None, overall: Statistics, confidence: Confidence
 ) -> dict[str, Any]:
-    """Of the result. `held` are all errors, if they are few."""
+    """The result's `beams`, `granules` and widened `confidence`. `held` are all errors, if they are few."""
     import pandas as pd
 
     sketches, fields, numbers = measured.regions(ByTrack.name), dict[str, Any](), {}
@@ -70,9 +70,8 @@ def track_fields(
         ]
     tracks = pooled(numbers["beams"] * _PASSES + numbers["granules"] % _PASSES)
     sizes, (beams, passes) = tracks.counts.sum(axis=1), np.divmod(tracks.numbers, _PASSES)
-    along, _ = of_blocks(
-        Blocks(tracks, sizes, BlockModel.of_tracks(passes, beams, sizes)), measured.overall.distribution, overall
-    )
+    blocks = Blocks(tracks, sizes, BlockModel.of_tracks(passes, beams, sizes))
+    along, _ = of_blocks(blocks, measured.overall.distribution, overall)
     across = {name: (low, high) for name, (low, high) in confidence if low is not None and high is not None}
     ends = {name: widest(*(side[name] for side in (along, across) if name in side)) for name in along | across}
     return fields | {"confidence": Confidence.of(ends)}

@@ -41,7 +41,7 @@ QUANTITIES, CRITERIA = ("height", "slope", "roughness"), ("avd", "std", "rmse", 
 SLOPES = (0.0, 0.05, 0.2, 0.5)
 """The lower edges of the slope classes, as tan(slope). They are the first groups."""
 NO_SLOPE, WHOLE, FIRST_CLASS = len(SLOPES), len(SLOPES) + 1, 1 << 23
-"""Further groups. That of a class is its number after the first."""
+"""Further groups. A class has the group `FIRST_CLASS` plus its number."""
 GROUP_BITS, SERIES = 24, 128
 """A series is one quantity of one model."""
 _MOST_DENSE_BYTES = 64 << 20
@@ -65,11 +65,8 @@ class CellGroups:
     @classmethod
     def by_class(cls, classes: Array) -> CellGroups:
         values = np.unique(classes[~np.isnan(classes)])
-        if (
-            len(values) > MOST_CLASSES
-            or (values != np.round(values)).any()
-            or (np.abs(values) >= FIRST_CLASS - WHOLE).any()
-        ):
+        unfit = (values != np.round(values)) | (np.abs(values) >= FIRST_CLASS - WHOLE)
+        if len(values) > MOST_CLASSES or unfit.any():
             raise InputError(
                 f"Classes must be at most {MOST_CLASSES:,} whole numbers under 8 million. Check --classes."
             )
@@ -106,10 +103,10 @@ class _Square:
 
 @dataclass
 class SquareSketches:
-    """Of one task."""
+    """The sketches that one task keeps, by square."""
 
     centres: Sequence[float]
-    """Of each series."""
+    """The centre of each series' sketches."""
     _open: dict[int, _Square] = field(default_factory=dict)
     _done: list[Summary] = field(default_factory=list)
     _whole: _Square = field(default_factory=_Square)
@@ -121,28 +118,21 @@ class SquareSketches:
     def add(
         self, number: int, errors: Iterable[tuple[int, Array, Array]], slopes: CellGroups, classes: CellGroups | None
     ) -> None:
-        """Of some cells of a square: for each series its number, its errors' sketch keys, and their offsets."""
+        """Adds some cells of a square. `errors` has each series' number, sketch keys and offsets from its centre."""
         square = self._open.setdefault(number, _Square())
         square.by_slope = square.by_slope or self._empty(slopes.groups)
         tables = [(slopes, square.by_slope)]
         tables += [(classes, self._empty(classes.groups))] if classes and len(classes.groups) else []
         for series, keys, offsets in errors:
             for grouping, table in tables:
-                add_to_groups(
-                    keys,
-                    offsets,
-                    grouping.places,
-                    self.centres[series],
-                    coarse_bins()[0],
-                    table.counts[series],
-                    table.sums[series],
-                )
+                counts, sums = table.counts[series], table.sums[series]
+                add_to_groups(keys, offsets, grouping.places, self.centres[series], coarse_bins()[0], counts, sums)
         square.others = merge(square.others, *(table.sparse() for _, table in tables[1:]))
         if len(self._open) * square.by_slope.counts.nbytes > _MOST_DENSE_BYTES:
             square.make_sparse()
 
     def count(self, number: int, cells: int, of: int) -> None:
-        """After so many more of its cells have been added, or found void."""
+        """Notes that so many more of a square's cells were added or void. With the last, the square is finished."""
         square = self._open.setdefault(number, _Square())
         square.seen += cells
         if square.seen < of:
@@ -159,9 +149,9 @@ class SquareSketches:
             self._done.append({"criteria": _criteria(number, _regions(sketches), self.centres)})
 
     def summary(self) -> Summary:
-        parts = {f"open {number}": each for number, each in self._open.items()} | {"whole": self._whole}
+        parts = {f"open {number}": square for number, square in self._open.items()} | {"whole": self._whole}
         sketches = {
-            f"{part}|{name}": tally for part, each in parts.items() for name, tally in each.make_sparse().items()
+            f"{part}|{name}": tally for part, square in parts.items() for name, tally in square.make_sparse().items()
         }
         return merge(*self._done) | sketches
 
@@ -174,35 +164,28 @@ def _regions_of(dense: _Dense) -> Regions:
     counts, (_, lows, highs) = dense.counts.reshape(-1, dense.counts.shape[2]), coarse_bins()
     used = np.flatnonzero(counts.max(axis=0))
     filled = (counts := counts.take(used, axis=1)).any(axis=1)
-    return Regions(
-        dense.numbers[filled],
-        counts[filled].astype(float),
-        dense.sums.reshape(-1, 3)[filled],
-        lows[used],
-        highs[used],
-        0.0,
-    )
+    sums = dense.sums.reshape(-1, 3)[filled]
+    return Regions(dense.numbers[filled], counts[filled].astype(float), sums, lows[used], highs[used], 0.0)
 
 
-def _criteria(square: int, every: Regions, centres: Sequence[float]) -> Tally:
-    """With a key for each series and group, and for each series as a whole; the count; and the criteria."""
-    of_series, groups = np.divmod(every.numbers, 1 << GROUP_BITS)
+def _criteria(square: int, regions: Regions, centres: Sequence[float]) -> Tally:
+    """The count and the criteria of each series in each group of a square, and in the square as a whole."""
+    of_series, groups = np.divmod(regions.numbers, 1 << GROUP_BITS)
     present = np.unique(of_series)
     wholes = ((present[:, None] == of_series) & (groups <= NO_SLOPE)).astype(float)
-    counts, sums = (np.vstack([each, wholes @ each]) for each in (every.counts, every.sums))
+    counts, sums = (np.vstack([table, wholes @ table]) for table in (regions.counts, regions.sums))
     series, groups = np.append(of_series, present), np.append(groups, np.full(len(present), WHOLE))
     # The outermost bins have no end.
-    lows, highs, centre = np.maximum(every.lows, -1e9), np.minimum(every.highs, 1e9), np.take(centres, series)
-    n, found = counts.sum(axis=1), np.empty((len(series), len(CRITERIA)))
+    lows, highs, centre = np.maximum(regions.lows, -1e9), np.minimum(regions.highs, 1e9), np.take(centres, series)
+    n, values = counts.sum(axis=1), np.empty((len(series), len(CRITERIA)))
     offset, squared, size = sums.T / n
     variance = np.maximum(squared - offset**2, 0)
-    spread_and_size(counts, lows, highs, offset, centre, 0.9, found[:, 0], found[:, 4])
-    found[:, 1:4] = np.column_stack(
-        [np.sqrt(variance * n / np.maximum(n - 1, 1)), np.sqrt(variance + (centre + offset) ** 2), size]
-    )
+    spread_and_size(counts, lows, highs, offset, centre, 0.9, values[:, 0], values[:, 4])
+    std, rmse = np.sqrt(variance * n / np.maximum(n - 1, 1)), np.sqrt(variance + (centre + offset) ** 2)
+    values[:, 1:4] = np.column_stack([std, rmse, size])
     keys = ((square << GROUP_BITS) + groups) * SERIES + series
     order = np.argsort(keys)
-    return Tally.of(keys[order], n[order], found[order])
+    return Tally.of(keys[order], n[order], values[order])
 
 
 def finished(summary: Summary, centres: Sequence[float]) -> tuple[Tally, Tally] | None:
@@ -214,8 +197,8 @@ def finished(summary: Summary, centres: Sequence[float]) -> tuple[Tally, Tally] 
     if not parts:
         return None
     shared = [
-        {"criteria": _criteria(int(name.split()[1]), _regions(each), centres)}
-        for name, each in parts.items()
+        {"criteria": _criteria(int(name.split()[1]), _regions(sketches), centres)}
+        for name, sketches in parts.items()
         if name != "whole"
     ]
     done = [{"criteria": summary["criteria"]}] if "criteria" in summary else []
@@ -251,7 +234,7 @@ class CriteriaAnalysis(Analysis):
     models: Sequence[str]
     base: str
     centres: Sequence[float]
-    """Of each model's heights less the base's."""
+    """For each model, the centre of its heights less the base's."""
     squares: Squares
     mapped: bool = False
 
@@ -262,17 +245,16 @@ class CriteriaAnalysis(Analysis):
     def begin(self) -> None:
         self.sketches, self._relief = SquareSketches(self.series_centres), list[Summary]()
         self.products = np.zeros((len(self.models) + 1,) * 2)
-        """Of the models' errors less their centres at common places, for their covariance."""
+        """Sums of products of the models' centred errors at common places, for their covariance."""
         self.own_cells = np.zeros(len(self.models) + 1, np.int64)
-        """How many each model has where the reference has a height, and then how many those are."""
+        """How many of the expected cells each model has, and last how many are expected."""
 
     def add(self, block: Block) -> None:
         known = {name: ~np.isnan(block.at(name, block.window)) for name in block.stack.models}
         expected = known[REFERENCE] if self.base == REFERENCE else np.logical_or.reduce(list(known.values()))
         expected = expected if block.selected is None else expected & block.selected[block.own]
-        self.own_cells += [
-            np.count_nonzero(valid & expected) for valid in (*(known[name] for name in self.models), expected)
-        ]
+        self.own_cells[:-1] += [np.count_nonzero(known[name] & expected) for name in self.models]
+        self.own_cells[-1] += np.count_nonzero(expected)
         common = block.once(CommonCells())
         heights = {name: block[name] if common is None else np.where(common, block[name], np.nan) for name in known}
         if self.mapped:
@@ -332,26 +314,20 @@ class _CommonGrid:
         common = np.all([within(self.grid.window, *places), *(model.status == 0 for model in block.residuals)], axis=0)
         squares = np.zeros(len(common))
         squares[common] = self.squares.holding(*places[:, common])
-        return np.flatnonzero(common), [
-            squares,
-            first.probes.slopes,
-            first.classes,
-            *(model.dh for model in block.residuals),
-        ]
+        errors = [model.dh for model in block.residuals]
+        return np.flatnonzero(common), [squares, first.probes.slopes, first.classes, *errors]
 
     def count(self, block: PointBlock) -> Summary:
         """How many points each model has, and how many it should have."""
         first, inside = block.residuals[0], within(self.grid.window, *block.once(self._places))
-        valid = [
-            *(model.status == 0 for model in block.residuals),
-            np.isin(first.status, _EXPECTED) & first.probes.selected,
-        ]
+        expected = np.isin(first.status, _EXPECTED) & first.probes.selected
+        valid = [*(model.status == 0 for model in block.residuals), expected]
         counts = (np.array(valid) & inside).sum(axis=1)
         return {"products": Tally.dense(counts, np.zeros((len(counts),) * 2))}
 
 
 def _summary_of_points(table: Sequence[Array] | Array, criteria: CriteriaAnalysis) -> Summary:
-    """More points may come to any square, so none is counted as complete."""
+    """Summarises some rows of the table. More points may come to any square, so none is counted as complete."""
     squares, tangents, classes, *errors = table
     offsets, sums = np.array(errors) - np.array(criteria.centres)[:, None], criteria.start()
     keys, overall = keys_of(offsets).reshape(offsets.shape), SketchTable(np.array(criteria.centres))
@@ -378,9 +354,8 @@ def criteria_at_points(
     Each partition is read once, and its points are looked up in every model.
     """
     common, centred = _CommonGrid(uncentred.squares.cells, move, uncentred.squares), list[CriteriaAnalysis]()
-    sketches = Once(
-        "criteria", lambda _: [PointAnalysis("criteria", functools.partial(_of_batch, common.table), (centred[0],))]
-    )
+    of_batch = functools.partial(_of_batch, common.table)
+    sketches = Once("criteria", lambda _: [PointAnalysis("criteria", of_batch, (centred[0],))])
 
     def centred_on(rows: Rows) -> CriteriaAnalysis:
         return replace(uncentred, centres=[*map(centre_of, rows.columns[3:])])

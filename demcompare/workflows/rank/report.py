@@ -125,29 +125,22 @@ def _contents(result: Ranking) -> Contents:
         ]
         title = f"Errors of {quantity} ({'m' if quantity == 'height' else '%'})"
         tables.append(Table(sections.CRITERIA, title, ["", *map(str.upper, CRITERIA)], rows))
-    rows = [
-        [
-            title,
-            f"{group.n:,}",
-            *(f"{group.mean_ranks[name]:.2f}{' *' if name in group.best else ''}" for name in names),
-        ]
-        for title, group in _groups(result)
-    ]
-    tables.append(
-        Table(TERRAIN, "Mean ranks", ["", "n", *names.values()], rows, "* is the best, or cannot be told from it.")
-    )
+    rows = []
+    for title, group in _groups(result):
+        ranks = [f"{group.mean_ranks[name]:.2f}{' *' if name in group.best else ''}" for name in names]
+        rows.append([title, f"{group.n:,}", *ranks])
+    note = "* is the best, or cannot be told from it."
+    tables.append(Table(TERRAIN, "Mean ranks", ["", "n", *names.values()], rows, note))
     inputs = [describe_input(names[model.name], model.input) for model in result.models]
     inputs += [
         [names[model.name], correction_in_words(model.correction)] for model in result.models if model.correction
     ]
-    if reference is not None:
-        inputs.append(
-            describe_input("Reference", reference)
-            if isinstance(reference, InputDescription)
-            else ["Points", reference.path]
-        )
+    if isinstance(reference, InputDescription):
+        inputs.append(describe_input("Reference", reference))
+    elif reference is not None:
+        inputs.append(["Points", reference.path])
     headlines = [
-        Headline("Models", f"{len(names)}"),
+        Headline("Models", str(len(names))),
         Headline("Common to all", f"{result.common:,}", "cells or points"),
     ]
     subject = f"{len(names)} models" + (f" against {short_name(reference.path)}" if reference else "")

@@ -97,7 +97,7 @@ class Ranking(Judged):
         return table.loc[:, ~table.columns.str.match("input_|correction_(frame|format)")].rename_axis("model")
 
     def _in_brief(self) -> str:
-        return f"best first: {', '.join(each.name.rstrip('/').rpartition('/')[2] for each in self.models)}"
+        return f"best first: {', '.join(model.name.rstrip('/').rpartition('/')[2] for model in self.models)}"
 
 
 def from_stored(stored: dict[str, Any]) -> Result:

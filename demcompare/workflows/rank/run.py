@@ -118,7 +118,7 @@ def rank(options: RankOptions) -> Ranking | DryRun:
 
 
 class _Ranking(StackWorkflow[Ranking]):
-    """All but the reading. The models are known by their places, since a user's names could be any."""
+    """What ranking on cells and at points share. Models are keyed by their places, since a user's names may be any."""
 
     options: RankOptions
 
@@ -131,14 +131,23 @@ class _Ranking(StackWorkflow[Ranking]):
                 code="bad-option",
             )
         self._names = {f"model {number}": name for number, name in enumerate(_names(options.dems), 1)}
-        super().__init__(
-            _ACTIVITY, options, Aligned.of(dict(zip([*self._names, REFERENCE], models, strict=False)), options)
-        )
+        named = dict(zip([*self._names, REFERENCE], models, strict=False))
+        super().__init__(_ACTIVITY, options, Aligned.of(named, options))
         self._corrections: dict[str, Correction] = {}
-        self._squares()
+        self._squares()  # Refuses a --square that is too small.
 
     def _squares(self) -> Squares:
-        return _squares(self.aligned.grid, self.options.square, self.aligned.stack.covered_cells)
+        """They are of equal size, so that no sliver at an edge gets a vote."""
+        grid, metres = self.aligned.grid, self.options.square
+        sizes = ground.central_cell_size(grid)[::-1]
+        counts = [max(round(cells * size / metres), 1) for cells, size in zip(grid.shape, sizes, strict=True)]
+        rows, columns = (-(-cells // count) for cells, count in zip(grid.shape, counts, strict=True))
+        if metres < _LEAST_EDGE * min(sizes) or self.aligned.stack.covered_cells / (rows * columns) > _MOST_SQUARES:
+            raise InputError(
+                f"--square {metres:g} gives squares under {_LEAST_EDGE} cells wide, or over {_MOST_SQUARES:,} of them. "
+                "Give more metres."
+            )
+        return Squares(grid, (rows, columns))
 
     def _result(
         self,
@@ -149,7 +158,7 @@ class _Ranking(StackWorkflow[Ranking]):
         reference: Any,
         doubts: list[Notice],
     ) -> Ranking:
-        common, _, alone = own_noise(summary.get("products"))
+        common, _, alone = _own_noise(summary.get("products"))
         own_cells = summary["products"].counts
         own: list[dict[str, Any]] = [
             {
@@ -164,14 +173,14 @@ class _Ranking(StackWorkflow[Ranking]):
         ]
         order, fields, winners = np.argsort(alone, kind="stable"), dict[str, Any](squares=0), None
         if (figures := finished(summary, criteria.series_centres)) is not None:
-            order, fields, winners = ranked(figures, own, self.options, criteria.squares.grid, labels)
+            order, fields, winners = _ranked(figures, own, self.options, criteria.squares.grid, labels)
         outcomes = [
             rule.judge_every("model", {model["name"]: rule.judge_statistics(model["overall"]) for model in own})
             for rule in self._rules
         ]
         result = Ranking(
             settings=describe_settings(self.options),
-            warnings=[*doubts, *about_models(own, alone)],
+            warnings=[*doubts, *_about_models(own, alone)],
             reference=reference,
             grid=describe_grid(self.aligned.grid),
             common=common,
@@ -208,15 +217,10 @@ class _OnCells(_Ranking):
 
     def _riders(self, run: Run | None) -> list[Rider]:
         stack, base = self.aligned.stack, self.aligned.base
-        self._errors = {
-            name: Measurement(
-                [Overall()],
-                Difference(stack.grid, stack.covered_cells, name, base, CommonCells()),
-                stack.covered_cells,
-                False,
-            )
-            for name in self._names
-        }
+        self._errors: dict[str, Measurement] = {}
+        for name in self._names:
+            difference = Difference(stack.grid, stack.covered_cells, name, base, CommonCells())
+            self._errors[name] = Measurement([Overall()], difference, stack.covered_cells, False)
 
         def criteria(runner: PassRunner) -> list[CriteriaAnalysis]:
             centres = [errors.look(runner.stack, runner.engine).centre for errors in self._errors.values()]
@@ -228,16 +232,15 @@ class _OnCells(_Ranking):
 
     def finish(self, run: Run) -> Ranking:
         aligned, summary = self.aligned, self._sums.summary
-        variances = np.diag(own_noise(summary.get("products"))[1])
+        variances = np.diag(_own_noise(summary.get("products"))[1])
         if aligned.base == REFERENCE:
             errors = {name: Statistics(**describe(measurement.overall)) for name, measurement in self._errors.items()}
             doubts, reference = aligned.findings(self.checked, errors), aligned.describe(REFERENCE)
         else:
             errors, doubts, reference = {}, aligned.findings(self.checked), None
             for name, median, variance in zip(self._names, self._criteria.centres, variances, strict=True):
-                doubts += vertical_offset(
-                    median, math.sqrt(max(variance, 0)), aligned.titled(name), aligned.titled(aligned.base)
-                )
+                std = math.sqrt(max(variance, 0))
+                doubts += vertical_offset(median, std, aligned.titled(name), aligned.titled(aligned.base))
         result = self._result(self._criteria, summary, errors, aligned.class_labels, reference, doubts)
         put_relief(summary, aligned.grid, result._drawing)
         return result
@@ -251,14 +254,8 @@ class _AtPoints(_Ranking):
         self.delivered = replace(self.aligned, models={name: survey.dem for name, survey in self._surveys.items()})
         for name, survey in self._surveys.items() if options.coregister else ():
             drawing = drawing_pass(survey, f"{DRAWING}, {name}")
-            self.steps.append(
-                Step(
-                    "estimating a correction",
-                    functools.partial(self._correct, name, drawing.name),
-                    [drawing],
-                    survey.cost,
-                )
-            )
+            correct = functools.partial(self._correct, name, drawing.name)
+            self.steps.append(Step("estimating a correction", correct, [drawing], survey.cost))
         reading = PlannedPass(name=_ACTIVITY, riders=["criteria"], cells=surveys[0].planned_records)
         self.steps.append(Step("reading the points", self._read, [reading], self._cost))
         self.ignored |= surveys[0].ignored_options
@@ -268,23 +265,20 @@ class _AtPoints(_Ranking):
         return list(self._surveys.values())
 
     def _cost(self) -> Cost:
-        first, files = (
-            next(iter(self._surveys.values())),
-            {path for survey in self._surveys.values() for path in survey.paths},
-        )
+        first = next(iter(self._surveys.values()))
+        files = {path for survey in self._surveys.values() for path in survey.paths}
         return replace(first.cost(), tiles=len(files), bytes_to_read=sum(Location(path).size() or 0 for path in files))
 
     def _correct(self, name: str, pass_name: str, run: Run) -> None:
-        self._surveys[name] = survey = corrected_to_points(self._surveys[name], run.engine, Terms(), None, pass_name)[0]
+        survey, _ = corrected_to_points(self._surveys[name], run.engine, Terms(), None, pass_name)
         assert survey.correction is not None
-        self._corrections[name] = survey.correction
+        self._surveys[name], self._corrections[name] = survey, survey.correction
 
     def _read(self, run: Run) -> None:
         self.aligned = corrected(self.aligned, self._corrections) if self._corrections else self.aligned
         first, *_ = surveys = list(self._surveys.values())
-        self._runner = PartitionRunner(
-            run.engine, first.source, [survey.lookup for survey in surveys], first.labels, self._corrections
-        )
+        lookups = [survey.lookup for survey in surveys]
+        self._runner = PartitionRunner(run.engine, first.source, lookups, first.labels, self._corrections)
         move, self._checks = transformation(self.aligned.grid, first.crs, first.lookup.move.epoch), checking(surveys)
         uncentred = CriteriaAnalysis(list(self._names), REFERENCE, (), self._squares())
         self._measured = criteria_at_points(self._runner, _ACTIVITY, move, uncentred, self._checks)
@@ -295,29 +289,15 @@ class _AtPoints(_Ranking):
         for number, (name, survey) in enumerate(self._surveys.items()):
             doubts += survey.findings(of_rider(self.checked, number), errors[name], self.delivered.titled(name))
         first = next(iter(self._surveys))
-        result = self._result(
-            criteria, summary, errors, self._runner.labels, self._surveys[first].describe().reference, doubts
-        )
+        reference = self._surveys[first].describe().reference
+        result = self._result(criteria, summary, errors, self._runner.labels, reference, doubts)
         if self.options.report:
             draw_relief(self.aligned.stack[first], run.engine, result._drawing)
         return result
 
 
-def _squares(grid: Grid, metres: float, covered_cells: float) -> Squares:
-    """Of equal size, so that no sliver at an edge gets a vote."""
-    sizes = ground.central_cell_size(grid)[::-1]
-    counts = [max(round(cells * size / metres), 1) for cells, size in zip(grid.shape, sizes, strict=True)]
-    rows, columns = (-(-cells // count) for cells, count in zip(grid.shape, counts, strict=True))
-    if metres < _LEAST_EDGE * min(sizes) or covered_cells / (rows * columns) > _MOST_SQUARES:
-        raise InputError(
-            f"--square {metres:g} gives squares under {_LEAST_EDGE} cells wide, or over {_MOST_SQUARES:,} of them. "
-            "Give more metres."
-        )
-    return Squares(grid, (rows, columns))
-
-
 def _names(dems: Sequence[Input]) -> list[str]:
-    """A source's own, or else its path, less the secrets of a URL. An array or a list is named by its place."""
+    """Each source's own name, or else its path less the secrets of a URL. An array or a list is named by its place."""
     names = [
         source.name or (str(Location(os.fspath(source.data))) if is_path(source.data) else f"model {number}")
         for number, source in enumerate(dems, 1)
@@ -354,12 +334,8 @@ class _Ranks:
         test, means = Friedman.of(self.ranks), self.ranks.mean(axis=0)
         order = np.argsort(means, kind="stable")
         best = [names[model] for model in order if not test.tells_apart(means[model], means[order[0]])]
-        return {
-            "n": self.cells,
-            "mean_ranks": {names[model]: means[model] for model in order},
-            "best": best,
-            "friedman": test,
-        }
+        mean_ranks = {names[model]: means[model] for model in order}
+        return {"n": self.cells, "mean_ranks": mean_ranks, "best": best, "friedman": test}
 
     def winners(self) -> tuple[Array, Array]:
         """The squares, and in each whether each model has the lowest sum of ranks."""
@@ -368,7 +344,7 @@ class _Ranks:
         return numbers, sums == sums.min(axis=1, keepdims=True)
 
 
-def own_noise(products: Tally | None) -> tuple[int, Array, Array]:
+def _own_noise(products: Tally | None) -> tuple[int, Array, Array]:
     """How many places all models have, the covariance of their errors, and each one's own variance."""
     if products is None or (common := round(products.sums[-1, -1])) < 2:
         raise NothingToCompare("No cell or point is valid in all of the models. Check the masks, or rank fewer models.")
@@ -377,7 +353,7 @@ def own_noise(products: Tally | None) -> tuple[int, Array, Array]:
     return common, covariance, three_cornered_hat(covariance) if len(means) >= 3 else np.full(len(means), np.nan)
 
 
-def ranked(
+def _ranked(
     criteria: tuple[Tally, Tally],
     own: Sequence[dict[str, Any]],
     options: RankOptions,
@@ -396,11 +372,10 @@ def ranked(
     means, test, (squares, winners) = ranks.ranks.mean(axis=0), Friedman.of(ranks.ranks), ranks.winners()
     rows = dict(zip(whole.keys.tolist(), zip(whole.counts.tolist(), whole.sums.tolist(), strict=True), strict=True))
     for number, fields in enumerate(own):
-        series = {
-            name: rows.get(WHOLE * SERIES + len(QUANTITIES) * number + index) for index, name in enumerate(QUANTITIES)
-        }
         figures = {
-            name: Criteria(n=row[0], **dict(zip(CRITERIA, row[1], strict=True))) for name, row in series.items() if row
+            quantity: Criteria(n=row[0], **dict(zip(CRITERIA, row[1], strict=True)))
+            for index, quantity in enumerate(QUANTITIES)
+            if (row := rows.get(WHOLE * SERIES + len(QUANTITIES) * number + index))
         }
         wins = (winners[:, number] / winners.sum(axis=1)).mean()
         fields.update(mean_rank=means[number], wins=wins, criteria=AllCriteria(**figures))
@@ -426,7 +401,7 @@ def ranked(
     return order, fields, places.reshape(1, *grid.shape)
 
 
-def about_models(own: Sequence[dict[str, Any]], alone: Array) -> list[Notice]:
+def _about_models(own: Sequence[dict[str, Any]], alone: Array) -> list[Notice]:
     messages = {}
     if len(own) >= 3:
         negative = [model["name"] for model, variance in zip(own, alone, strict=True) if variance < 0]

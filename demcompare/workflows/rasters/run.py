@@ -81,9 +81,8 @@ def _terrain(options: TerrainOptions, name: str, unit: str) -> xr.DataArray:
     dem = open_model(options.dem)
     surface = Surface.place(dem, located_grid(dem), "auto")
     function = functools.partial(_terrain_window, name=name)
-    return _labelled_as(
-        lazy_raster(function, surface, Content(surface.grid, [name], unit, "float64"), options.chunk, 1), dem
-    )
+    content = Content(surface.grid, [name], unit, "float64")
+    return _labelled_as(lazy_raster(function, surface, content, options.chunk, 1), dem)
 
 
 def _labelled_as(array: xr.DataArray, model: Mosaic) -> xr.DataArray:
@@ -96,9 +95,8 @@ def _labelled_as(array: xr.DataArray, model: Mosaic) -> xr.DataArray:
             given = getattr(model.source.data, "coords", {}).get(name, np.arange(count) * step + (0.5 * step + start))
             labels, own = np.sort(np.asarray(given, np.float64)), array[name].to_numpy()
             nearest = labels[np.searchsorted(labels, own - abs(step) / 2).clip(0, len(labels) - 1)]
-            array = array.assign_coords(
-                {name: array[name].copy(data=np.where(np.abs(nearest - own) < abs(step) / 100, nearest, own))}
-            )
+            snapped = np.where(np.abs(nearest - own) < abs(step) / 100, nearest, own)
+            array = array.assign_coords({name: array[name].copy(data=snapped)})
     return array
 
 
