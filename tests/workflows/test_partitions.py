@@ -143,7 +143,7 @@ def test_a_task_has_only_its_tiles_and_wrong_bounds_change_no_figure(tmp_path, m
     given, summarise = [], partitions._Task.summarise
 
     def counting(task, *rest):
-        given.append((task.number, len(task.lookups[0].scene.dem.placements[0].tile_set.tiles)))
+        given.append((task.number, len(task.lookups[0].stack["dem"].placements[0].tile_set.tiles)))
         return summarise(task, *rest)
 
     monkeypatch.setattr(partitions._Task, "summarise", counting)
