@@ -12,9 +12,8 @@ import numpy as np
 
 from demcompare.align.stack import DEM, Stack
 from demcompare.arrays import Array
-from demcompare.bare_earth.filter import BareEarth
+from demcompare.bare_earth.filter import BareEarth, Scales
 from demcompare.bare_earth.removal import Removal
-from demcompare.bare_earth.scales import Scales
 from demcompare.engine.engine import Channel, Engine
 from demcompare.engine.graph import LazyWorks, Work
 from demcompare.engine.layout import Layout

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import demcompare
 from benchmarks import isprs
-from demcompare.bare_earth.morphology import spread
+from demcompare.bare_earth.filter import spread
 from tests import towns
 from tests.making import NORTH, WEST, centres, codes, command, hills, labelled, write, write_features, write_tiles
 

@@ -1,4 +1,4 @@
-"""A delivery's page: what goes back and why, and its map."""
+"""A delivery's page: what goes back and why, and its map, which is also a figure."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ import shapely
 from demcompare.assessment.warnings import percent
 from demcompare.report.colours import BLACK, GREEN, RED, YELLOW
 from demcompare.report.contents import Contents, Headline, provenance, short_name
-from demcompare.report.layers import FeatureLayer, Kind, Layer, Map, map_of, texts
+from demcompare.report.figures import still_map
+from demcompare.report.layers import FeatureLayer, Kind, Layer, Map, map_of, selection, texts
 from demcompare.report.pictures import Picture
 from demcompare.report.sections import FAULTS, GOES_BACK, NOTES, TILES
 from demcompare.report.tables import NAMES, Table
@@ -30,6 +31,9 @@ _TILE_KINDS = [
     Kind(name.capitalize(), colour, stressed=index > 1)
     for index, (name, colour) in enumerate(zip(VERDICTS, (GREEN, YELLOW, RED, "#3b4351"), strict=True))
 ]
+_MOST_NAMED, _MOST_CROSSES = 15, 1000
+_MOST_TILES = 1500
+"""Among more, the crosses would hide the tiles."""
 
 
 def _message(result: DeliveryAcceptance, finding: Finding) -> str:
@@ -169,3 +173,22 @@ def contents_of(result: DeliveryAcceptance) -> Contents:
         {title: each for title, each in appendices.items() if each is not None},
         lambda: _map(result),
     )
+
+
+@still_map(
+    DeliveryAcceptance,
+    "Crosses mark the faults. tiles.gpkg and findings.gpkg have the same for a GIS.",
+    inches=(9.6, 6),
+)
+def tile_map(result: DeliveryAcceptance) -> Map | None:
+    faults = [finding for finding in result.findings if finding.severity == "fail"]
+    # Reversed, so that each tile keeps its gravest fault.
+    gravest = {
+        fault.tile: (fault.x, fault.y, fault.code)
+        for fault in reversed(faults)
+        if fault.x is not None and fault.y is not None
+    }
+    labels = [*gravest.values()] if len(gravest) <= _MOST_NAMED else []
+    marked = result.model_copy(update={"findings": faults[:_MOST_CROSSES] if result.tiles.total <= _MOST_TILES else []})
+    view = selection(_map(marked), "Tiles", "Missing areas", "Findings", labels=labels)
+    return view and replace(view, relief=None)

@@ -119,7 +119,6 @@ def _synopsis(result: DeliveryAcceptance) -> Parts:
 
 @contents.register
 def _contents(result: DeliveryAcceptance) -> Contents:
-    from demcompare.workflows.accept import plots  # noqa: F401 - lists the map of the tiles
     from demcompare.workflows.accept.page import contents_of
 
     return contents_of(result)

@@ -38,14 +38,13 @@ from demcompare.workflows.accept import (
     closeups,
     report,  # noqa: F401 - registers the result's report
 )
-from demcompare.workflows.accept.accuracy import Accuracy
+from demcompare.workflows.accept.accuracy import Accuracy, ComparingDelivery
 from demcompare.workflows.accept.checks import all_checks, finding_kinds, refuse_unknown
 from demcompare.workflows.accept.checks.files import read_checksum_lists
 from demcompare.workflows.accept.checks.headers import place_tiles
 from demcompare.workflows.accept.checks.missing import completeness, stem_of
 from demcompare.workflows.accept.checks.voids import coverage_of
 from demcompare.workflows.accept.checks.water import ordered_tiles
-from demcompare.workflows.accept.comparing import ComparingDelivery
 from demcompare.workflows.accept.contract import Contract
 from demcompare.workflows.accept.delivery import Delivery, list_files
 from demcompare.workflows.accept.expected import Expected

@@ -19,9 +19,7 @@ from demcompare.workflows.accept.run import Accepting
 from demcompare.workflows.compare.options import CompareOptions
 from demcompare.workflows.compare.run import comparing
 from demcompare.workflows.demo import report  # noqa: F401 - registers the result's report
-from demcompare.workflows.demo.delivery import FAULTS, tile_name, write_delivery
-from demcompare.workflows.demo.examples import write_examples
-from demcompare.workflows.demo.landscape import Landscape, generate
+from demcompare.workflows.demo.inputs import FAULTS, Landscape, generate, tile_name, write_delivery, write_examples
 from demcompare.workflows.demo.options import DemoOptions
 from demcompare.workflows.demo.result import DeliveryDemo, Demo, PlantedFault, Truth
 

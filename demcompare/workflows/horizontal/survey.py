@@ -1,11 +1,11 @@
-"""Measuring the buildings of one block."""
+"""Measuring every building of a footprint file, block by block, or saying why one cannot be measured."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import shapely
@@ -14,19 +14,121 @@ from demcompare.align.layers import Selection
 from demcompare.align.surface import Surface
 from demcompare.arrays import Array, Flags, Floats
 from demcompare.bare_earth.filter import BareEarth
-from demcompare.engine.engine import Channel
+from demcompare.engine.engine import Channel, Engine
+from demcompare.engine.graph import LazyWorks, Work
+from demcompare.engine.saved_work import key_of
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.rasters.chunk_cache import ChunkCache, ChunkedReader
+from demcompare.io.output.geopackage import GeoPackage, as_multipolygons
+from demcompare.io.rasters.chunk_cache import ChunkCache
+from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.kernels.displacement import corners, dilution, locate, tally_walls
+from demcompare.kernels.outlines import straighten, survey_roof
 from demcompare.kernels.rays import fill_between
+from demcompare.kernels.walls import FOUND, STATIONS, VOID
 from demcompare.stats.tally import Summary, Tally
-from demcompare.workflows.horizontal.building import REASONS, Measurement, Outline, Reason, measure, search_margin
-from demcompare.workflows.horizontal.footprints import LONGEST_BUILDING, Footprints, Merged, merge_touching
+from demcompare.workflows.horizontal.displacements import DisplacementList
+from demcompare.workflows.horizontal.footprints import (
+    LONGEST_BUILDING,
+    FootprintIndex,
+    Footprints,
+    Merged,
+    merge_touching,
+)
 from demcompare.workflows.horizontal.options import Buildings
+from demcompare.workflows.horizontal.result import BuildingAccount
+from demcompare.workflows.horizontal.sites import SiteAreas
 
+MEASURING = "Measuring buildings"
 USED = -1
 _FOR_WANT_OF_DATA: tuple[Reason, ...] = ("few-returns", "walls-in-voids")
+Reason = Literal[
+    "masked",
+    "too-small",
+    "too-large",
+    "no-data",
+    "few-returns",
+    "not-standing",
+    "trees",
+    "walls-in-voids",
+    "outline-differs",
+    "beyond-max-shift",
+]
+REASONS: tuple[Reason, ...] = get_args(Reason)
+
+_LEAST_VALID, _LEAST_STANDING, _MOST_ROUGH, _LEAST_SEEN = 0.5, 0.7, 0.5, 0.4
+_ROUGHNESS = 0.5
+"""Metres of second difference."""
+_MOST_DILUTION = 1.2
+"""Three walls of a rectangle would give a shift only if the eaves were alike all round."""
+_WIDEST_EAVES = 1.5
+
+
+class BuildingSurvey:
+    """Takes in blocks in any order: counts their buildings, and writes them to the GeoPackage if there is one."""
+
+    def __init__(self, sites: SiteAreas, package: GeoPackage | None) -> None:
+        self._sites, self._package = sites, package
+        self.displacements = DisplacementList(sites.names)
+        self._dropped = np.zeros(len(REASONS), int)
+        self._used = self._axis_parallel = self._corners = 0
+
+    def run(self, whole: Neighbourhood, index: FootprintIndex, edge: int, engine: Engine) -> list[int]:
+        """Gives how many buildings are on or beside an untagged void, in the DSM and in the DTM."""
+        blocks = [Window(j * edge, (j + 1) * edge, i * edge, (i + 1) * edge) for j, i in sorted(index.blocks)]
+
+        def work(number: int) -> Work[Summary]:
+            block, halo, reach = blocks[number], whole.halo, whole.footprint_halo
+            part = whole.subset(block.padded(halo, halo))
+            return Work(Neighbourhood.survey, part, (block, index.near(block.padded(reach, reach))))
+
+        works, sizes = LazyWorks(len(blocks), work), [block.cells for block in blocks]
+        summary = engine.reduce(
+            MEASURING, works, sizes, lambda: key_of(blocks), lambda sent: self._add(Surveyed(**sent)), replayed=True
+        )
+        return list(summary["untagged"].counts.tolist())
+
+    def account(self) -> BuildingAccount:
+        return BuildingAccount(
+            total=self._used + int(self._dropped.sum()),
+            used=self._used,
+            axis_parallel=self._axis_parallel,
+            corners=self._corners,
+            dropped=dict(zip(REASONS, self._dropped.tolist(), strict=True)),
+        )
+
+    def _add(self, block: Surveyed) -> None:
+        used, sites = block.reasons == USED, self._sites.at(block.centres)
+        measured = dict(zip(Measurement._fields, block.measurements[used].T, strict=True))
+        self.displacements.add(block.numbers[used], block.centres[used], block.measurements[used, :2], sites[used])
+        self._dropped += np.bincount(block.reasons[~used], minlength=len(REASONS))
+        self._used += int(used.sum())
+        self._axis_parallel += int(measured["axis_parallel"].sum())
+        self._corners += len(block.corners)
+        if self._package is None:
+            return
+        common = {
+            "building": block.numbers,
+            "feature": block.features,
+            "footprints": block.parts,
+            "area": block.areas,
+            "site": self._sites.labels(sites),
+        }
+        measured |= {
+            "plane": np.hypot(measured["east"], measured["north"]),
+            "walls": measured["walls"].astype(int),
+            "axis_parallel": measured["axis_parallel"].astype(bool),
+        }
+        reasons = {"reason": np.array(REASONS, object)[block.reasons[~used]]}
+        for layer, rows, fields in (("buildings", used, measured), ("dropped", ~used, reasons)):
+            shared = {name: values[rows] for name, values in common.items()}
+            self._package.add(
+                layer, "MultiPolygon", as_multipolygons(shapely.from_wkb(block.outlines[rows])), shared | fields
+            )
+        owners, x, y, east, north = block.corners.T
+        errors = {"building": block.numbers[owners.astype(int)], "east": east, "north": north}
+        self._package.add("corners", "Point", shapely.points(x, y), errors)
 
 
 class Surveyed(NamedTuple):
@@ -208,3 +310,77 @@ def _outlines(polygons: Array, to_metres: Array, margin: int) -> tuple[list[Wind
         for i in range(len(polygons))
     ]
     return [Window(top, bottom, left, right) for left, top, right, bottom in boxes.tolist()], outlines
+
+
+class Measurement(NamedTuple):
+    """In metres. The displacement is the DSM minus the map."""
+
+    east: float
+    north: float
+    offset: float
+    misfit: float
+    roof_share: float
+    wall_share: float
+    walls: int
+    axis_parallel: bool
+
+
+@dataclass(frozen=True)
+class Outline:
+    points: Array
+    """Closed rings in the columns and rows of a patch of heights."""
+    ends: Array
+    to_metres: Array
+    """2 x 2, from columns and rows to east and north. In metres, outer rings run anticlockwise."""
+    to_cells: Array
+    cell: float
+
+
+def search_margin(options: Buildings, cell: float) -> float:
+    """Metres around a footprint that are read to measure it."""
+    return options.max_shift + _WIDEST_EAVES + 1 + 6 * cell
+
+
+def measure(heights: Floats, outline: Outline, options: Buildings) -> tuple[Measurement, Array] | Reason:
+    """From heights above the ground. The array has each corner's column and row, and its error east and north."""
+    cell, to_cells, level = outline.cell, outline.to_cells, options.min_height
+    walls = straighten(outline.points @ outline.to_metres.T, outline.ends, max(0.4, 0.75 * cell))
+    east, north, offset, misfit, sightings = locate(heights, to_cells, walls, cell, level, options.max_shift)
+    if dilution(walls, sightings[:, STATIONS]) > _MOST_DILUTION:
+        return "too-small"
+    fixed = dilution(walls, sightings[:, FOUND]) <= _MOST_DILUTION and not math.isnan(misfit)
+    placed = outline.points + to_cells @ (east, north) if fixed else outline.points
+    cells, valid, objects, judged, rough = survey_roof(heights, placed, outline.ends, level, _ROUGHNESS)
+    seen, stations, found, void, parallel = tally_walls(walls, sightings, to_cells)
+    if not valid:
+        return "no-data"
+    if valid < _LEAST_VALID * cells:
+        return "few-returns"
+    if objects < _LEAST_STANDING * valid:
+        return "not-standing"
+    if rough > _MOST_ROUGH * judged:
+        return "trees"
+    if not fixed or found < _LEAST_SEEN * (stations - void):
+        hidden_by_voids = (sightings[:, FOUND] == 0) & (2 * sightings[:, VOID] > sightings[:, STATIONS])
+        if hidden_by_voids.any():
+            return "walls-in-voids"
+        return "trees" if _among_trees(heights, outline, level) else "outline-differs"
+    if misfit > 0.25 + 0.2 * cell or abs(offset) > _WIDEST_EAVES + 0.5 * cell:
+        return "outline-differs"
+    if math.hypot(east, north) > options.max_shift:
+        return "beyond-max-shift"
+    met = corners(walls, sightings)
+    return (
+        Measurement(east, north, offset, misfit, objects / valid, found / stations, seen, parallel > 0.5),
+        np.hstack([met[:, :2] @ to_cells.T, met[:, :2] - met[:, 2:]]),
+    )
+
+
+def _among_trees(heights: Floats, outline: Outline, level: float) -> bool:
+    """Whether much of what stands just around a footprint is rough."""
+    margin = 2 + _WIDEST_EAVES / outline.cell
+    (left, top), (right, bottom) = outline.points.min(axis=0) - margin, outline.points.max(axis=0) + margin
+    frame = [(left, top), (right, top), (right, bottom), (left, bottom), (left, top)]
+    ends = np.append(outline.ends, len(outline.points) + len(frame))
+    *_, judged, rough = survey_roof(heights, np.vstack([outline.points, frame]), ends, level, _ROUGHNESS)
+    return rough > _MOST_ROUGH / 3 * judged
