@@ -16,9 +16,14 @@ from demcompare.report.error_charts import (
 )
 from demcompare.report.error_maps import accuracy_map, gross_error_map, quantile_surface
 from demcompare.workflows.accept.page import tile_map
-from demcompare.workflows.change.charts import averaging, error_spread, stable_ground, variogram, zone_changes
-from demcompare.workflows.change.report import change_map
-from demcompare.workflows.compare.charts import heights, interpolation_loss, profile, relative, trend
+from demcompare.workflows.change.report import (
+    averaging,
+    change_map,
+    error_spread,
+    stable_ground,
+    variogram,
+    zone_changes,
+)
 from demcompare.workflows.compare.layers import contours, dh_map, shift_field
 from demcompare.workflows.compare.report import correction, heights, interpolation_loss, profile, relative, trend
 from demcompare.workflows.ground.report import ground_closeup

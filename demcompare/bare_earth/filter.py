@@ -23,8 +23,7 @@ from demcompare.errors import InputError
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.io.rasters.chunk_cache import ChunkCache, ChunkedReader
 from demcompare.kernels.continuity import mark_low_outliers, regrow
 from demcompare.kernels.pooling import pool, replace_objects
 from demcompare.kernels.rays import fill_between, walled_all_round, walled_in
@@ -71,9 +70,8 @@ class Scales:
         while 2 * reaches[-1] < options.max_object_size:
             reaches.append(reaches[-1] + step * (1 if reaches[-1] < _BLOCK or step > 1.5 * _GROUP else 2))
         steps = np.array([size[1], size[0], math.hypot(*size), math.hypot(*size)])
-        return cls(
-            (int(group[0]), int(group[1])), np.array(reaches), steps, options.height_tolerance, options.slope_tolerance
-        )
+        rows, columns = map(int, group)
+        return cls((rows, columns), np.array(reaches), steps, options.height_tolerance, options.slope_tolerance)
 
     @property
     def step(self) -> float:
@@ -81,7 +79,7 @@ class Scales:
 
     @property
     def radii(self) -> Array:
-        """Rows and columns of each window."""
+        """The radius of each window, in rows and columns of groups."""
         return np.round(self.reaches[:, None] / self.steps[1::-1]).astype(int)
 
     def windows_to(self, radius: float) -> int:
@@ -113,7 +111,7 @@ class Scales:
 
     @property
     def rounds(self) -> int:
-        """Of regrowth."""
+        """How many times the ground may grow back by one group."""
         return max(round(_REGROWN / self.step), 1)
 
     @property
@@ -165,7 +163,7 @@ class BareEarth:
         return self.filter(window, cache).terrain
 
     def filter(self, window: Window, cache: ChunkCache) -> Filtered:
-        """For a window inside the grid. Voids stay voids."""
+        """Filters a window that lies inside the grid. Voids stay voids."""
         surface = self._heights(window, cache)
         terrain, objects = surface.copy(), np.zeros(window.shape, bool)
         if not np.isnan(surface).all():
@@ -182,20 +180,19 @@ class BareEarth:
         return heights
 
     def _groups(self, window: Window) -> Window:
-        """Groups start at the grid's corner, wherever the window does."""
+        """The groups that cover a window. They start at the grid's corner, wherever the window does."""
         rows, columns = self.scales.group
-        return Window(
-            window.top // rows, -(-window.bottom // rows), window.left // columns, -(-window.right // columns)
-        )
+        bottom, right = -(-window.bottom // rows), -(-window.right // columns)
+        return Window(window.top // rows, bottom, window.left // columns, right)
 
     def _pooled(self, groups: Window, cache: ChunkCache) -> Floats:
-        """The lowest, highest and mean height. The halo is never held in full cells."""
+        """The lowest, highest and mean height of each group. The halo is never held in full cells."""
         rows, columns = self.scales.group
         pooled = np.empty((3, *groups.shape), np.float32)
         for top in range(groups.top, groups.bottom, height := max(_STRIP // rows, 1)):
             bottom = min(top + height, groups.bottom)
             cells = Window(top * rows, bottom * rows, groups.left * columns, groups.right * columns)
-            lowest, highest, mean = (each[top - groups.top : bottom - groups.top] for each in pooled)
+            lowest, highest, mean = pooled[:, top - groups.top : bottom - groups.top]
             pool(self._heights(cells, cache), rows, columns, lowest, highest, mean)
         return pooled
 
@@ -217,7 +214,7 @@ class BareEarth:
         fill_between(known, scales.fill_reach, scales.steps, terrain)
         ceiling = np.fmax(ceiling, terrain + np.float32(scales.tolerance))
         floor = np.where(outliers, terrain - np.float32(scales.outlier_depth / 2), -np.inf)
-        return [each[groups.within(judged)].copy() for each in (floor, ceiling, terrain)]
+        return [heights[groups.within(judged)].copy() for heights in (floor, ceiling, terrain)]
 
 
 def _ceiling(lowest: Floats, bare: Flags) -> Floats:
@@ -232,7 +229,7 @@ def _ceiling(lowest: Floats, bare: Flags) -> Floats:
 
 
 def _bare_groups(lowest: Floats, read: Window, judged: Window, scales: Scales) -> tuple[Flags, Flags, Floats]:
-    """Of the window `judged`: the ground, the low outliers, and an opening for where no ground is in sight."""
+    """Finds the ground and the low outliers within `judged`, and an opening for where no ground is in sight."""
     outliers, inner = _low_outliers(lowest, scales), judged.within(read)
     cleaned = np.where(outliers, np.nan, lowest)
     walled, opened = _walled_objects(cleaned, np.abs(np.subtract(read, judged)), scales)
@@ -246,7 +243,7 @@ def _bare_groups(lowest: Floats, read: Window, judged: Window, scales: Scales) -
 
 
 def _low_outliers(lowest: Floats, scales: Scales) -> Flags:
-    """False returns from below the ground. An opening would sink all that lies between two of them."""
+    """Finds false returns from below the ground. An opening would sink all that lies between two of them."""
     sunken, outliers = _bumps(-lowest, _RIM) > scales.outlier_depth, np.zeros(lowest.shape, bool)
     mark_low_outliers(lowest, sunken, scales.outlier_reach, scales.outlier_depth, scales.step, outliers)
     if outliers.any():
@@ -265,18 +262,11 @@ def _steep_objects(lowest: Floats, scales: Scales) -> Flags:
 
 
 def _walled_objects(lowest: Floats, margins: Array, scales: Scales) -> tuple[Flags, Floats]:
-    """Inside the margins. Also gives the widest opening."""
+    """Finds what stands between walls, inside the margins. Also gives the widest opening."""
     walled, count = np.zeros(lowest.shape, bool), scales.windows_to(_HOUSE)
     raised, _ = _sudden_drops(lowest, scales.radii[:count], scales.limits[:count], scales.carried[:count])
-    walled_in(
-        lowest,
-        raised,
-        margins,
-        min(2 * count + 2, scales.across),
-        scales.steps,
-        scales.jumps + _HIGHER_WALLS[0],
-        walled,
-    )
+    reach = min(2 * count + 2, scales.across)
+    walled_in(lowest, raised, margins, reach, scales.steps, scales.jumps + _HIGHER_WALLS[0], walled)
     raised, opened = _sudden_drops(lowest, scales.radii, scales.limits, scales.carried)
     walled_all_round(lowest, raised, margins, scales.across, scales.steps, scales.jumps + _HIGHER_WALLS[1], walled)
     return walled, opened
@@ -310,7 +300,7 @@ def spread(values: Array, radii: Sequence[int] | Array, combine: np.ufunc) -> Ar
 
 
 def _spread_round(values: Floats, radii: Array, combine: np.ufunc) -> Floats:
-    """In an octagon: a rectangle, grown by a cross so many times that its eight sides are equal."""
+    """Spreads in an octagon: a rectangle, grown by a cross so many times that its eight sides are equal."""
     crosses = round(float(radii.min()) * (2 - math.sqrt(2)))
     values = spread(values, radii - crosses, combine)
     for _ in range(crosses):
@@ -353,7 +343,7 @@ def _sudden_drops(heights: Floats, radii: Array, limits: Array, carried: Array) 
 
 
 def _opening(heights: Floats, radius: int, centres: Floats) -> Floats:
-    """With the square windows that are centred where `centres` is valid."""
+    """The morphological opening by the square windows that are centred where `centres` is valid."""
     eroded = spread(np.where(np.isnan(heights), np.inf, heights), (radius, radius), np.minimum)
     return spread(np.where(np.isnan(centres), -np.inf, eroded), (radius, radius), np.maximum)
 

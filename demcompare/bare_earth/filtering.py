@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -40,7 +40,7 @@ _COARSEST_CELL = 10.0
 
 
 class Filtering:
-    """A pass of its own: its tasks are squares, with a halo as wide as the largest object."""
+    """The pass that filters a whole model. Its tasks are squares, with a halo as wide as the largest object."""
 
     def __init__(self, dsm: Aligned, options: GroundFilter, chunk: int | None) -> None:
         self._dsm, self.stack = dsm, dsm.stack
@@ -53,7 +53,7 @@ class Filtering:
     def write(
         self, engine: Engine, paths: Mapping[str, Path], *, plateaus: bool = True
     ) -> tuple[Removal, list[Notice]]:
-        """Any of dtm, ndsm and objects. Of the checks of the input, `plateaus` may be left to a later pass."""
+        """Writes any of dtm, ndsm and objects. The check for `plateaus` in the input may be left to a later pass."""
         dsm, checks = self._dsm[DEM], self._dsm.checks()
         tasks = [(self.layout.window(task), part) for task, part in self.layout.tasks(self._earth)]
         works = LazyWorks(
@@ -73,10 +73,8 @@ class Filtering:
             )
             cells, objects, millimetres = summary["removed"].counts.tolist() if tasks else (0, 0, 0)
             if not cells:
-                raise InputError(
-                    f"{dsm.name} has no valid cell to filter. Check --dem-nodata, --include and --exclude.",
-                    role=dsm.role,
-                )
+                message = f"{dsm.name} has no valid cell to filter. Check --dem-nodata, --include and --exclude."
+                raise InputError(message, role=dsm.role)
         removal = Removal(
             cells=cells,
             ground=cells - objects,
@@ -95,7 +93,7 @@ class Filtering:
 
 
 def _block_edge(earth: BareEarth) -> int:
-    """Wide enough that the halo is not most of the work, and no wider, for memory's sake."""
+    """Blocks are wide enough that the halo is not most of the work, and no wider, to save memory."""
     return 1536 if earth.scales.group == (1, 1) else 2048 if earth.halo < 600 else 3072
 
 
@@ -106,13 +104,7 @@ def _content(name: str, grid: Grid, datum: Datum | None = None) -> writers.Conte
 
 
 def _filter(
-    earth: BareEarth,
-    cache: ChunkCache,
-    window: Window,
-    edge: int,
-    names: Sequence[str],
-    checks: Checks,
-    channel: Channel,
+    earth: BareEarth, cache: ChunkCache, window: Window, edge: int, names: list[str], checks: Checks, channel: Channel
 ) -> Summary:
     grid, summaries = earth.surface.grid, []
     rasters = {name: np.empty(window.shape, _content(name, grid).dtype) for name in names}
@@ -127,9 +119,8 @@ def _filter(
         heights = above[objects]
         # Whole millimetres add up alike in any order.
         counts = np.array([(~void).sum(), heights.size, np.round(heights * 1000).sum(dtype=np.int64)])
-        summaries.append(
-            checked | {"removed": Tally.of(np.arange(3), counts, highs=np.full(3, heights.max(initial=0)))}
-        )
+        removed = Tally.of(np.arange(3), counts, highs=np.full(3, heights.max(initial=0)))
+        summaries.append(checked | {"removed": removed})
     channel.send({"window": np.array(window), **rasters})
     return merge(*summaries)
 

@@ -21,9 +21,9 @@ from demcompare.align.polygons import PolygonLayer
 from demcompare.align.stack import DEM, Stack
 from demcompare.align.stack import REFERENCE as REFERENCE_MODEL
 from demcompare.analyses.compaction import compacted
+from demcompare.analyses.difference import by_group
 from demcompare.analyses.measurement import Exact
 from demcompare.analyses.plugin import ErrorAnalysis
-from demcompare.analyses.points import by_group
 from demcompare.analyses.regions import HALVED_FROM
 from demcompare.arrays import Array
 from demcompare.assessment.result import Assessment
@@ -67,12 +67,12 @@ from demcompare.workflows.points.survey import PointSurvey
 _LEAST_EDGE, _MOST_EDGE = 256, 4096
 _MERGED_AT_ONCE = 64
 _FEW_SQUARES = 9
-"""One changed tile may reach them all."""
+"""One changed tile may reach this many squares."""
 _TILES = "tiles"
 
 
 class Accuracy:
-    """Plans both from the headers, and then measures the tiles that could be read."""
+    """Plans the comparison and the assessment at points from the headers, and runs them on the readable tiles."""
 
     def __init__(self, options: AcceptOptions, inspection: Inspection, reference: Mosaic | None) -> None:
         self._options, self._inspection, self._reference = options, inspection, reference
@@ -94,8 +94,13 @@ class Accuracy:
             self.notices.append(Notice(code="nothing-compared", message=str(error)))
         self.at_points = self._at_points(delivery.placed) if options.points is not None and delivery.placed else None
 
+    @property
+    def stack(self) -> Stack | None:
+        """The delivery and the reference on one grid, if they are compared."""
+        return self.comparing.aligned.stack if self.comparing else None
+
     def _options_for(self, evidence: str) -> AcceptOptions:
-        """They look only at the expected area, and each judges its own rules."""
+        """The options for the reference or the points. Each sees only the expected area, and has its own rules."""
         options, contract = self._options, self._inspection.contract
         return replace(
             options,
@@ -111,21 +116,17 @@ class Accuracy:
             # The classes are then a column of the points.
             options = replace(options, class_field=None, vegetated=options.vegetated if options.points is None else ())
         # The extent stays that of all tiles, so that the squares still fit when a damaged one is mended.
-        tiles = replace(
-            delivery.mosaic(numbers),
-            extents=tuple(dict.fromkeys(delivery.tile(number).grid for number in delivery.placed)),
-        )
+        extents = tuple(dict.fromkeys(delivery.tile(number).grid for number in delivery.placed))
+        tiles = replace(delivery.mosaic(numbers), extents=extents)
         assert self._reference is not None
         return ComparingDelivery(options, Aligned.of({DEM: tiles, REFERENCE_MODEL: self._reference}, options))
 
     def _at_points(self, numbers: Sequence[int]) -> AtPoints:
         options, delivery = self._options_for(CHECKPOINTS), self._inspection.delivery
         assert options.points is not None
-        at_points = AtPoints(
-            options,
-            with_tile_numbers(PointSurvey.open(delivery.mosaic(numbers), options.points, options), delivery, numbers),
-        )
-        self._points_by_tile, at_points.draws_relief = PointsByTile(), False
+        survey = PointSurvey.open(delivery.mosaic(numbers), options.points, options)
+        at_points = AtPoints(options, _with_tile_numbers(survey, delivery, numbers))
+        self._points_by_tile, at_points.draws_relief = _PointsByTile(), False
         at_points.measure(self._points_by_tile, self._points_by_tile.holding)
         return at_points
 
@@ -152,14 +153,10 @@ class Accuracy:
             self.reference = comparing.carry_out(run)
             self.by_tile = {number: errors for number, errors in inspection.of(TileErrors).items() if errors.n}
             self.notices += [*comparing.about_reuse, *_beyond_the_tiles(self.reference)]
-            if unseen := [
-                inspection.delivery.files[number].name
-                for number, tile in inspection.tiles.items()
-                if tile.with_height and number not in self.by_tile
-            ]:
-                message = (
-                    f"The reference or the masks leave no error in {counted(len(unseen), 'tile')}: {some_of(unseen)}."
-                )
+            with_height = [number for number, tile in inspection.tiles.items() if tile.with_height]
+            if unseen := [inspection.delivery.files[tile].name for tile in with_height if tile not in self.by_tile]:
+                tiles = counted(len(unseen), "tile")
+                message = f"The reference or the masks leave no error in {tiles}: {some_of(unseen)}."
                 self.notices.append(Notice(code="tiles-not-compared", message=message))
 
     def assess_points(self, run: Run) -> None:
@@ -167,15 +164,13 @@ class Accuracy:
         if at_points is None or not tiles:
             return
         with self._may_find_nothing():
-            at_points = (
-                at_points if len(tiles) == len(self._inspection.delivery.placed) else self._at_points(list(tiles))
-            )
+            if len(tiles) < len(self._inspection.delivery.placed):
+                at_points = self._at_points(list(tiles))
             self.checkpoints = at_points.carry_out(run)
             self.by_tile = self._points_by_tile.statistics() | self.by_tile
             if (masked := self.checkpoints.points.masked) and not at_points.survey.source.is_cloud:
-                message = (
-                    f"{counted(masked, 'checkpoint')} lie outside the area, on water or in a mask, and were left out."
-                )
+                points = counted(masked, "checkpoint")
+                message = f"{points} lie outside the area, on water or in a mask, and were left out."
                 self.notices.append(Notice(code="points-masked", message=message))
             self.notices += _beyond_the_tiles(self.checkpoints)
 
@@ -212,14 +207,13 @@ class Accuracy:
             outcomes.append(outcome.model_copy(update={"rule": clause.text}))
         if standard := contract.standard:
             result = self.checkpoints if has_points else self.reference
-            outcomes.append(
-                standard.judge(result.standards) if result else no_errors.model_copy(update={"rule": standard.name})
-            )
+            untested = no_errors.model_copy(update={"rule": standard.name})
+            outcomes.append(standard.judge(result.standards) if result else untested)
         return outcomes
 
 
 def _beyond_the_tiles(result: Assessment) -> list[Notice]:
-    """The delivery's own coverage and voids are warned of once."""
+    """Its warnings, except those on coverage and voids, which are given once for the whole delivery."""
     return [
         notice
         for notice in result.warnings
@@ -228,13 +222,13 @@ def _beyond_the_tiles(result: Assessment) -> list[Notice]:
 
 
 def _square_edge(windows: Collection[Window]) -> int:
-    """Two tiles wide: smaller squares would take too much room, and larger ones too much reading again."""
+    """A square is two tiles wide: smaller ones would take too much room, and larger ones too much reading again."""
     usual = Counter(max(window.shape) for window in windows).most_common(1)[0][0] if windows else 0
     return int(np.clip(2 ** round(math.log2(2 * usual or 1)), _LEAST_EDGE, _MOST_EDGE))
 
 
 def _compacted(summary: Summary) -> Summary:
-    """The first rider is that of the errors."""
+    """Compacts the summary of the first rider, which is that of the errors."""
     return summary | {f"0:{name}": tally for name, tally in compacted(of_rider(summary, 0)).items()}
 
 
@@ -248,7 +242,7 @@ def _summarise_and_send(
 
 class _KeptSquares(PassRunner):
     versions: Mapping[str, str]
-    """By the tiles' names."""
+    """The version of each tile, by its name."""
     edge: int
     store: SavedWork
     earlier: SavedWork | None
@@ -262,10 +256,8 @@ class _KeptSquares(PassRunner):
         centres = first.difference.centre, list(first.difference.group_centres.items())
         self.store.put("centres", json.dumps(centres).encode())
         pending, kept = [], list[Summary]()
-        layout, common = (
-            Layout.squares(self.stack.grid.shape, self.edge, one_pass.halo),
-            key_of(one_pass.analyses, self.stack.confined_to),
-        )
+        layout = Layout.squares(self.stack.grid.shape, self.edge, one_pass.halo)
+        common = key_of(one_pass.analyses, self.stack.confined_to)
         for task, part in layout.tasks(self.stack):
             self.squares += 1
             names = (tile.name for placement in part[DEM].placements for tile in placement.tile_set.tiles)
@@ -308,15 +300,11 @@ class ComparingDelivery(Comparing):
 
     def runner(self, engine: Engine) -> PassRunner:
         inspection, versions = self._inspector.inspection, self._inspector.contents.versions
-        self._runner = runner = _KeptSquares(
-            engine, self.stack(), self.options.chunk, key_of(*sorted(versions.values()))
-        )
+        variant = key_of(*sorted(versions.values()))
+        self._runner = runner = _KeptSquares(engine, self.stack(), self.options.chunk, variant)
         runner.versions = {inspection.delivery.tile(number).name: version for number, version in versions.items()}
-        runner.edge, runner.store, runner.earlier = (
-            _square_edge(inspection.on_compared.values()),
-            self._store,
-            self._earlier,
-        )
+        runner.edge = _square_edge(inspection.on_compared.values())
+        runner.store, runner.earlier = self._store, self._earlier
         return runner
 
     def coverage(self, run: Run) -> float | None:
@@ -332,8 +320,8 @@ class ComparingDelivery(Comparing):
         return notices_of({"previous-discarded": message} if in_vain else {})
 
 
-def with_tile_numbers(survey: PointSurvey, delivery: Delivery, readable: Sequence[int]) -> PointSurvey:
-    """With a layer that has the number of each file. Where tiles overlap, the first has supplied the height."""
+def _with_tile_numbers(survey: PointSurvey, delivery: Delivery, readable: Sequence[int]) -> PointSurvey:
+    """Adds a layer that has the number of each file. Where tiles overlap, the first has supplied the height."""
     stack, numbers = survey.stack, np.array(readable)
     outlines = moved_between(delivery.footprints[numbers], delivery.frame, stack.grid)
     # A point on the outer half of a tile's last cells has its height from the neighbour too.
@@ -370,8 +358,8 @@ def _sketches(block: PointBlock, centres: Array) -> Summary:
     return summary
 
 
-class PointsByTile(Rider):
-    """A rider, on a survey `with_tile_numbers`. Few errors are kept by its `holding`, and many get small sketches.
+class _PointsByTile(Rider):
+    """Each tile's errors at the points. Few errors are kept by its `holding`, and many get small sketches.
 
     A tile may lie far from the others, so the first pass finds a centre for each, and the next fills the sketches.
     """
@@ -398,7 +386,7 @@ class PointsByTile(Rider):
         self._centres[tally.keys] = (tally.highs[:, 0] % 2.0**32).astype(np.uint32).view(np.float32)
 
     def statistics(self) -> dict[int, Statistics]:
-        """By the files' numbers."""
+        """The statistics of each tile that has points, by the number of its file."""
         errors = by_group(*self.holding.rows.columns) if self.holding.rows else {}
         sketches = {tile: Sketch.exact(dh) for tile, dh in errors.items()}
         if self._summary and self._centres is not None:

@@ -42,14 +42,13 @@ class Neighbour:
     on_same_cells: bool
 
     def placed_on(self, grid: Grid, method: str = "nearest") -> Surface:
-        return Surface.place(
-            Mosaic(self.raster.name, Input(None, role="dem"), (self.raster,), (self.raster.grid,)), grid, method
-        )
+        alone = Mosaic(self.raster.name, Input(None, role="dem"), (self.raster,), (self.raster.grid,))
+        return Surface.place(alone, grid, method)
 
 
 @dataclass
 class OpenTile:
-    """Windows are in the tile's own rows and columns, and may reach beyond it."""
+    """A tile on a worker. Windows are in the tile's own rows and columns, and may reach beyond it."""
 
     number: int
     location: Location
@@ -61,23 +60,23 @@ class OpenTile:
     """A hole that is filled with 0 or -99 is a void, if higher walls than this set it apart from any ground."""
     cache: ChunkCache
     walls: list[float] = field(default_factory=list)
-    """Around every such hole, high enough or not."""
+    """The height of the wall around every such hole, high enough or not."""
     borrowed: bool = False
     """Whether a measure has looked beyond the tile, so that its result depends on the tiles around."""
 
     def read(self, window: Window) -> Floats:
-        """NaN beyond the tile."""
+        """Reads heights, with NaN beyond the tile."""
         return _read(self.raster, window, self.cache)
 
     def read_neighbour(self, other: Neighbour, window: Window, method: str = "nearest") -> Floats:
-        """Raises InputError if it is damaged."""
+        """Reads a neighbour's heights on this tile's cells. Raises InputError if it is damaged."""
         self.borrowed |= window.clipped(self.raster.grid.window) != window
         if other.on_same_cells:
             return _read(other.raster, window.moved(-other.box.top, -other.box.left), self.cache)
         return other.placed_on(self.raster.grid.cut(window), method).read(Window.of(window.shape), self.cache)
 
     def read_if_sound(self, other: Neighbour, window: Window) -> Floats | None:
-        """A damaged neighbour has a finding of its own."""
+        """Gives None for a damaged neighbour, which has a finding of its own."""
         try:
             return self.read_neighbour(other, window)
         except InputError:
@@ -109,7 +108,7 @@ class OpenTile:
             del cells  # Or two windows would be held at once.
 
     def _blank_fills(self, cells: CellWindow) -> None:
-        """The frame is always one cell, so that no measure's halo changes it."""
+        """Makes voids of filled holes. It always looks one cell around, so that no measure's halo changes it."""
         framed = cells.framed(1).reshape(-1)
         for end in (np.fmin.reduce(framed), np.fmax.reduce(framed)):
             if end == 0 or is_nines(end):
@@ -143,11 +142,11 @@ class CellWindow:
     padded: Floats
     halo: int
     untagged: int = 0
-    """How many of its voids the file does not tag so."""
+    """How many of its voids the file does not tag as voids."""
     ordered: Flags | None = None
-    """None if all cells are."""
+    """The cells in the ordered area. None if all are."""
     expected: Flags | None = None
-    """Ordered, and not on water. None if all cells are."""
+    """The cells that are ordered and not on water. None if all are."""
     water: Floats | None = None
     """The number of the polygon of water that each cell lies in, or NaN. None if none does."""
 
@@ -156,7 +155,7 @@ class CellWindow:
         return self.padded[self.halo : -self.halo, self.halo : -self.halo]
 
     def framed(self, halo: int) -> Floats:
-        """With so many cells around, up to the measure's `halo`. Beyond the tile they are NaN."""
+        """The heights with so many cells around, up to the measure's `halo`. Beyond the tile they are NaN."""
         spare, (height, width) = self.halo - halo, self.padded.shape
         if spare < 0:
             raise ValueError(f"A measure that looks at {halo} cells around must say so in its `halo`.")
@@ -172,12 +171,12 @@ class CellWindow:
 
     @cached_property
     def extremes(self) -> tuple[float, float]:
-        """Of the expected heights."""
+        """The lowest and the highest of the expected heights."""
         low, high = (float(end.reduce(self.expected_heights, axis=None, initial=np.nan)) for end in (np.fmin, np.fmax))
         return low, high
 
     def count(self, flags: Flags) -> int:
-        """Of the expected cells, those that are flagged."""
+        """Counts the expected cells that are flagged."""
         return int(np.count_nonzero(flags if self.expected is None else flags & self.expected))
 
 
@@ -189,7 +188,7 @@ class ErrorWindow(NamedTuple):
     """The same part, counted in the tile's patches: see `patch_edges`."""
     dh: Array
     stack: Stack
-    """Of this tile alone, to read more of it or of the reference."""
+    """The stack of this tile alone, to read more of it or of the reference."""
 
 
 def patch_edges(start: int, stop: int) -> Array:
@@ -197,11 +196,10 @@ def patch_edges(start: int, stop: int) -> Array:
 
 
 def row_medians(values: Array) -> Array:
-    """Passing over NaN. Sorting is many times quicker than `np.nanmedian`."""
+    """The median of each row, ignoring NaN. Sorting is many times quicker than `np.nanmedian`."""
     ordered, counts, rows = np.sort(values, axis=1), (~np.isnan(values)).sum(axis=1), np.arange(len(values))
-    return np.asarray(
-        (ordered[rows, np.maximum(counts - 1, 0) // 2].astype(np.float64) + ordered[rows, counts // 2]) / 2
-    )
+    lower, upper = ordered[rows, np.maximum(counts - 1, 0) // 2], ordered[rows, counts // 2]
+    return np.asarray((lower.astype(np.float64) + upper) / 2)
 
 
 def _read(tile: Tile, window: Window, cache: ChunkCache) -> Floats:
@@ -234,7 +232,7 @@ def _alone(surface: Surface, name: str) -> Surface:
 
 
 def _blank_straddling(dh: Array, tile: Surface, window: Window) -> None:
-    """The mean over only most of a coarse cell is off by the slope, which is no error of the tile's."""
+    """Blanks coarse cells on the tile's rim. A mean over part of one is off by the slope, not by any error."""
     for placement in (part for part in tile.placements if part.method == "average"):
         for patch in placement.patches(window):
             outside = np.isnan(placement.tile_set.footprints(patch.source)).astype(np.float32)

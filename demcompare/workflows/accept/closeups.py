@@ -24,8 +24,9 @@ from demcompare.report.pictures import shade
 from demcompare.report.words import metres
 from demcompare.results.drawing import Drawing
 from demcompare.workflows.accept.checks import kind_of
-from demcompare.workflows.accept.delivery import Delivery, moved_between, window_of
+from demcompare.workflows.accept.delivery import moved_between, window_of
 from demcompare.workflows.accept.findings import MOST_LISTED, Finding
+from demcompare.workflows.accept.plugin import Inspection
 
 _MOST_CLOSEUPS = 120
 _PIXELS, _WIDEST = 200, 2000
@@ -41,21 +42,15 @@ def _cells(stack: Stack, cache: ChunkCache, window: Window, of_errors: bool) -> 
 
 
 def gather(
-    findings: Sequence[Finding],
-    delivery: Delivery,
-    readable: Sequence[int],
-    compared: Stack | None,
-    engine: Engine,
-    drawing: Drawing,
+    findings: Sequence[Finding], inspection: Inspection, compared: Stack | None, engine: Engine, drawing: Drawing
 ) -> None:
-    """The first of finding kind for finding tile. Each is kept under its finding's number, with the tile's outline."""
+    """Reads the cells around each tile's first fault of each kind, and keeps them under that finding's number."""
+    delivery, readable = inspection.delivery, list(inspection.tiles)
     if not readable:
         return
     mosaic, frame = delivery.mosaic(readable), delivery.frame
-    left, top, right, bottom = shapely.total_bounds(delivery.footprints)
-    grid = frame.cut(window_of(shapely.box(left, top, right, bottom)).padded(_WIDEST, _WIDEST))
-    surface = Surface.place(mosaic, grid, "nearest")
-    heights = Stack(grid, {DEM: surface})
+    grid = frame.cut(window_of(shapely.box(*shapely.total_bounds(delivery.footprints))).padded(_WIDEST, _WIDEST))
+    heights = Stack(grid, {DEM: Surface.place(mosaic, grid, "nearest")})
     outlines = dict(zip((file.name for file in delivery.files), delivery.footprints, strict=True))
     usual = max(delivery.tile(readable[len(readable) // 2]).grid.shape)
     chosen: dict[object, int] = {}
@@ -84,15 +79,12 @@ def gather(
 
 
 def closeup(drawing: Drawing, number: int, finding: Finding) -> tuple[str, Array]:
-    """Its caption, and its pixels."""
+    """The caption and the pixels of a finding's close-up."""
     values = drawing.arrays[f"closeup.{number}"].astype(np.float64)
     *box, across, of_errors = drawing.arrays[f"closeup.{number}.place"].tolist()
-    known, caption = (
-        values[~np.isnan(values)],
-        f"{across:,.0f} m across. " if across >= 10 else f"{across:.1f} m across. ",
-    )
-    pixels = np.empty((*values.shape, 3))
-    pixels[:] = rgb("#3b4351")
+    known = values[~np.isnan(values)]
+    caption = f"{across:,.0f} m across. " if across >= 10 else f"{across:.1f} m across. "
+    pixels = np.full((*values.shape, 3), rgb("#3b4351"), float)
     if len(known):
         colours, meaning = _painted(values, known, finding, of_errors=bool(of_errors), cell=across / values.shape[1])
         pixels, caption = np.where(np.isnan(values)[..., None], pixels, colours), caption + meaning

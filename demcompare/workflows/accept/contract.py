@@ -24,6 +24,7 @@ from demcompare.workflows.accept.options import AcceptOptions, Limits
 
 FORMAT = 1
 REFERENCE, CHECKPOINTS = "reference", "checkpoints"
+_FLAGS = {CHECKPOINTS: "--points", REFERENCE: "--reference"}
 _OF_THE_DELIVERY = ("coverage", "cell_size")
 _MAX_VOID, _LEAST_SPIKE = 0.01, 3.0
 
@@ -38,9 +39,9 @@ class StandardFile(Requirements, Limits):
 class NamedStandard:
     name: str
     level: str = ""
-    """Of the USGS."""
+    """The USGS quality level."""
     accuracy_class: float | None = None
-    """Of the ASPRS, in metres."""
+    """The ASPRS accuracy class, in metres."""
 
     @classmethod
     def named(cls, text: str) -> NamedStandard | None:
@@ -51,12 +52,11 @@ class NamedStandard:
         return cls(name, accuracy_class=round(float(asprs[1]) / 100, 6)) if asprs and float(asprs[1]) else None
 
     def judge(self, said: Standards) -> Outcome:
-        """By the statement that `points` or `compare` makes, so that the two cannot disagree."""
+        """Judges by the statement that `points` or `compare` makes, so that the two cannot disagree."""
+        asprs = said.asprs
         if not self.level:
-            return Outcome(
-                rule=self.name, value=said.asprs.rmse, passed=bool(said.asprs.passed), note=said.asprs.statement
-            )
-        rmse = said.asprs.rmse and math.sqrt(max(said.asprs.rmse**2 - (said.asprs.survey_rmse or 0) ** 2, 0))
+            return Outcome(rule=self.name, value=asprs.rmse, passed=bool(asprs.passed), note=asprs.statement)
+        rmse = asprs.rmse and math.sqrt(max(asprs.rmse**2 - (asprs.survey_rmse or 0) ** 2, 0))
         note = f"{said.usgs.statement} The level's point density and cell size were not tested."
         return Outcome(rule=self.name, value=rmse, passed=self.level in said.usgs.levels_met, note=note)
 
@@ -79,7 +79,7 @@ class Contract:
     waived: tuple[str, ...]
     clauses: Sequence[Clause]
     standard: NamedStandard | None
-    """If there is evidence to hold it against."""
+    """The named standard, if there is evidence to hold it against."""
     title: str | None
     notices: Sequence[Notice]
 
@@ -87,9 +87,8 @@ class Contract:
     def of(cls, options: AcceptOptions) -> Contract:
         """A flag overrides the standard's limit, and adds to its rules."""
         own, named = _read_standard(options.standard)
-        evidence = [
-            name for name, given in ((CHECKPOINTS, options.points), (REFERENCE, options.reference)) if given is not None
-        ]
+        sources = {CHECKPOINTS: options.points, REFERENCE: options.reference}
+        evidence = [name for name, source in sources.items() if source is not None]
         if options.tolerance is not None and REFERENCE not in evidence:
             raise InputError("--tolerance cannot be tested without a reference. Give one with --reference.")
         if named and named.accuracy_class and options.sigma_spec not in (None, named.accuracy_class):
@@ -103,9 +102,7 @@ class Contract:
         untested += ["its tolerance"] if own.tolerance is not None and REFERENCE not in evidence else []
         untested += [named.name] if named and not evidence else []
         title = own.name or (options.standard and os.path.basename(options.standard))
-        lacking = " or ".join(
-            flag for flag, name in (("--points", CHECKPOINTS), ("--reference", REFERENCE)) if name not in evidence
-        )
+        lacking = " or ".join(flag for name, flag in _FLAGS.items() if name not in evidence)
         message = f"Of the standard {title}, there is no evidence for {', '.join(untested)}. Give {lacking}."
         notices = [Notice(code="standard-untested", message=message)] if untested else []
         max_void = _share(own.max_void if options.max_void is None else options.max_void, notices)
@@ -141,7 +138,7 @@ def _clause(text: str, evidence: Sequence[str], options: AcceptOptions) -> Claus
     if not prefix and rule.figure in _OF_THE_DELIVERY:
         return Clause(text, rule, "")
     if not evidence or prefix not in ("", *evidence):
-        flag = {REFERENCE: "--reference", CHECKPOINTS: "--points", "": "--reference or --points"}[prefix]
+        flag = _FLAGS.get(prefix, "--reference or --points")
         raise _NoEvidence(f"--require {text!r} cannot be tested: there are no such errors to judge. Give {flag}.")
     if rule.every_tile:
         if prefix and len(evidence) > 1:

@@ -39,7 +39,7 @@ from demcompare.options.source import Input
 from demcompare.records import Notice
 
 _TOUCHING = 0.6
-"""In cells."""
+"""Tiles that are at most this many cells apart are neighbours."""
 _SNAP = 1024
 """Corners are rounded to this fraction of a cell, so that tiles which meet leave no crack."""
 
@@ -60,7 +60,7 @@ class DeliveredFile:
     fault: InputError | None = None
     """Why it cannot be read."""
     tile: Tile | None = None
-    """Once it has a place."""
+    """None until the file has been given a place."""
     unit: str | None = None
     datum: Datum | None = None
     lattice: int | None = None
@@ -73,7 +73,7 @@ class DeliveredFile:
 
     @property
     def absent(self) -> bool:
-        """A list or a VRT names it, but it is not there."""
+        """Whether a list or a VRT names it, but it is not there."""
         return (
             self.header is None
             and os.path.isabs(self.location.path)
@@ -94,7 +94,7 @@ class Delivery:
     name: str
     files: Sequence[DeliveredFile]
     frame: Grid
-    """The cells of most tiles, over all of them."""
+    """The grid that most tiles are on, extended over all of them."""
     footprints: Array
     """Each file's outline on the frame, or None."""
     datum: Datum | None
@@ -102,11 +102,9 @@ class Delivery:
 
     @classmethod
     def of(cls, name: str, files: Sequence[DeliveredFile], usual: Grid | None, overrides: Input) -> Delivery:
-        """Of files that have been given their places. `usual` is the grid of a tile on the commonest lattice."""
+        """The files must have been given their places. `usual` is the grid of a tile on the commonest lattice."""
         frame = usual or Grid((1, 1), Transform(1.0, 0.0, 0.0, 0.0, -1.0, 0.0), "")
-        boxes = [
-            Window.of(file.tile.grid.shape).moved(*file.corner) for file in files if file.tile and file.lattice == 0
-        ]
+        boxes = [file.tile.grid.window.moved(*file.corner) for file in files if file.tile and file.lattice == 0]
         frame = frame.cut(Window.around(boxes)) if boxes else frame
         footprints = np.array([file.tile and footprint(file.tile.grid, frame) for file in files], object)
         declared = Counter(file.datum for file in files if file.tile and file.datum).most_common(1)
@@ -114,7 +112,7 @@ class Delivery:
         return cls(name, files, frame, footprints, datum, overrides)
 
     def with_absent(self, paths: Sequence[str]) -> Delivery:
-        """With files that should have come too, if they are named as those that did."""
+        """Adds the files that should have come too, if they are named like those that did."""
         homes = {
             re.sub(r"\d+", "", str(file.location)): str(file.location).removesuffix(file.name) for file in self.files
         }
@@ -123,9 +121,8 @@ class Delivery:
             for path in sorted(set(paths))
             if (home := homes.get(re.sub(r"\d+", "", path))) is not None
         ]
-        return replace(
-            self, files=[*self.files, *absent], footprints=np.append(self.footprints, np.full(len(absent), None))
-        )
+        footprints = np.append(self.footprints, np.full(len(absent), None))
+        return replace(self, files=[*self.files, *absent], footprints=footprints)
 
     @cached_property
     def placed(self) -> list[int]:
@@ -147,7 +144,7 @@ class Delivery:
         return np.searchsorted(pairs[0], np.arange(len(outlines) + 1)), pairs[1]
 
     def neighbours(self, number: int) -> list[int]:
-        """Also those at its corners."""
+        """The tiles that touch this one, even if only at a corner."""
         starts, others = self._touching
         return cast(list[int], others[starts[number] : starts[number + 1]].tolist())
 
@@ -155,9 +152,8 @@ class Delivery:
         """Where another tile lies, in the cells of this one."""
         own, theirs = self.files[number], self.files[other]
         if own.lattice is not None and own.lattice == theirs.lattice:
-            return self.tile(other).grid.window.moved(
-                theirs.corner[0] - own.corner[0], theirs.corner[1] - own.corner[1]
-            )
+            rows, columns = theirs.corner[0] - own.corner[0], theirs.corner[1] - own.corner[1]
+            return self.tile(other).grid.window.moved(rows, columns)
         return window_of(moved_between(self.footprints[other : other + 1], self.frame, self.tile(number).grid)[0])
 
     def centre(self, number: int) -> tuple[float, float] | None:
@@ -165,19 +161,18 @@ class Delivery:
         return None if outline is None else self.frame.transform.apply(outline.centroid.x, outline.centroid.y)
 
     def position(self, number: int, row: float, column: float) -> tuple[float, float]:
-        """Of the centre of one of its cells, in the CRS of the frame."""
+        """The coordinates of the centre of a tile's cell, in the CRS of the frame."""
         grid = self.tile(number).grid
-        x, y = crss.project(
-            *grid.transform.apply(np.array(column + 0.5), np.array(row + 0.5)), grid.crs, self.frame.crs
-        )
+        x, y = grid.transform.apply(np.array(column + 0.5), np.array(row + 0.5))
+        x, y = crss.project(x, y, grid.crs, self.frame.crs)
         return float(crss.unwrapped(x, self.frame.crs, self.frame.centre[0])), float(y)
 
     def cell_area(self, number: int | None = None) -> float:
-        """In square metres."""
+        """The area of a cell of that tile, or of the frame, in square metres."""
         return math.prod(ground.central_cell_size(self.frame if number is None else self.tile(number).grid))
 
     def mosaic(self, numbers: Sequence[int]) -> Mosaic:
-        """Of these tiles, as `compare` would have it."""
+        """These tiles as one model, as `compare` would open them."""
         tiles, units = [self.tile(number) for number in numbers], Counter(self.files[number].unit for number in numbers)
         # Tiles that differ in their unit have findings of their own.
         notices = mosaic_notices(self.name, tiles, Counter(dict(units.most_common(1))), self.overrides)
@@ -198,10 +193,8 @@ class Delivery:
         lost = [number for number, outline in enumerate(self.footprints) if outline is None]
         # Of a damaged archive, only its own name is known.
         zipped = any(is_archive(str(self.files[number].location)) for number in lost)
-        wholes = (
-            re.sub(r"(?i)(\.(zip|tar|tgz|tar\.gz))/.*", r"\1", file.name) if zipped else file.name
-            for file in self.files
-        )
+        archive = re.compile(r"(?i)(\.(zip|tar|tgz|tar\.gz))/.*")
+        wholes = (archive.sub(r"\1", file.name) if zipped else file.name for file in self.files)
         names = [re.split(r"(\d+)", name) for name in wholes] if lost else []
         for pattern in {tuple(names[number][::2]) for number in lost}:
             known = [number for number in self.placed if tuple(names[number][::2]) == pattern]
@@ -224,18 +217,12 @@ def list_files(overrides: Input, notices: list[Notice]) -> tuple[str, list[Deliv
     delivery = overrides.data
     sources = delivery if isinstance(delivery, list | tuple) else [delivery]
     if not (sources and all(map(is_path, sources))):
-        raise InputError(
-            f"The delivery is a {type(delivery).__name__}. accept judges files: give their folder or paths."
-        )
+        kind = type(delivery).__name__
+        raise InputError(f"The delivery is a {kind}. accept judges files: give their folder or paths.")
     paths, broken = [os.fspath(source) for source in sources], dict[Location, InputError]()
     try:
-        locations = list(
-            dict.fromkeys(
-                inner
-                for listed in list_rasters(paths, broken, notices, Catalogue(overrides.variable))
-                for inner in _tiles_of(listed)
-            )
-        )
+        listed = list_rasters(paths, broken, notices, Catalogue(overrides.variable))
+        locations = list(dict.fromkeys(tile for location in listed for tile in _tiles_of(location)))
     except InputError:
         if not broken:
             raise
@@ -264,28 +251,24 @@ def _root(paths: Sequence[str], locations: Sequence[Location]) -> str:
     given = os.path.abspath(os.path.expanduser(paths[0]))
     if len(paths) == 1 and (os.path.isdir(given) or is_archive(given)):
         return given
-    if (
-        len(paths) == 1
-        and os.path.isfile(given)
-        and all(str(location).startswith(os.path.dirname(given) + "/") for location in locations)
-    ):
-        return os.path.dirname(given)
+    folder = os.path.dirname(given)
+    if len(paths) == 1 and os.path.isfile(given) and all(str(file).startswith(f"{folder}/") for file in locations):
+        return folder
     # Not os.path.commonpath, which would spoil a URL's two slashes.
     folders = zip(*(str(location).split("/")[:-1] for location in locations), strict=False)
     return "/".join(names[0] for names in itertools.takewhile(lambda names: len(set(names)) == 1, folders))
 
 
 def moved_between(geometries: Array, source: Grid, target: Grid) -> Array:
-    """From the columns and rows of one grid to those of another."""
+    """Converts geometries from the columns and rows of one grid to those of another."""
     if not crss.same(source.crs, target.crs):
         geometries = shapely.segmentize(geometries, 64)
 
     def convert(points: Array) -> Array:
         x, y = crss.project(*source.transform.apply(points[:, 0], points[:, 1]), source.crs, target.crs)
         if len(x):
-            middle = np.array(
-                crss.project(np.array(source.centre[0]), np.array(source.centre[1]), source.crs, target.crs)[0]
-            )
+            centre_x, centre_y = map(np.array, source.centre)
+            middle = np.array(crss.project(centre_x, centre_y, source.crs, target.crs)[0])
             x = crss.unwrapped(x, target.crs, float(crss.unwrapped(middle, target.crs, target.centre[0])))
         return np.column_stack(target.transform.invert(x, y))
 
@@ -293,7 +276,7 @@ def moved_between(geometries: Array, source: Grid, target: Grid) -> Array:
 
 
 def footprint(grid: Grid, frame: Grid) -> Any:
-    """None if it does not fit the frame's projection."""
+    """A grid's outline on the frame, or None if it does not fit the frame's projection."""
     height, width = grid.shape
     if crss.same(grid.crs, frame.crs):
         turns = float(crss.unwrapped(np.array(grid.centre[0]), grid.crs, frame.centre[0])) - grid.centre[0]

@@ -81,11 +81,9 @@ class Shapes:
         return shapely.union_all(self.polygons)
 
     def stamp(self, frame: Grid) -> str:
-        """Of the outlines themselves, so that a file that was only written again is the same."""
-        points = np.round(
-            np.column_stack(frame.transform.apply(*shapely.get_coordinates(self.polygons).T)) / frame.cell_size[0], 1
-        )
-        return hashlib.sha256(points.tobytes()).hexdigest()
+        """A digest of the outlines themselves, so that a file that was only written again is the same."""
+        points = np.column_stack(frame.transform.apply(*shapely.get_coordinates(self.polygons).T))
+        return hashlib.sha256(np.round(points / frame.cell_size[0], 1).tobytes()).hexdigest()
 
 
 def _surroundings(frame: Grid, crs: str) -> Any:
@@ -94,7 +92,7 @@ def _surroundings(frame: Grid, crs: str) -> Any:
 
 
 def _turned(polygons: Array, turn: float, meridian: float) -> Array:
-    """Each within half a turn of the meridian."""
+    """Moves each polygon by whole turns to within half a turn of the meridian."""
     turns = np.round((shapely.get_x(shapely.centroid(polygons)) - meridian) / turn)
     points, owners = shapely.get_coordinates(polygons, return_index=True)
     points[:, 0] -= turn * turns[owners]
@@ -102,17 +100,15 @@ def _turned(polygons: Array, turn: float, meridian: float) -> Array:
 
 
 def _outlines_of(mask: Mosaic) -> Array:
-    """Of a raster's non-zero cells, a window at a time."""
+    """The outlines of a raster's non-zero cells, which are read a window at a time."""
     grid, parts = own_grid(mask), []
     surface = Surface.place(mask, grid, "nearest")
     with gdal.environment(), ChunkCache() as cache:
         for window in filter(surface.touches, grid.window.squares(2048)):
             inside = np.abs(surface.read(window, cache)) > 0
             corner = rasterio.Affine.translation(window.left, window.top)
-            parts += [
-                shapely.geometry.shape(each)
-                for each, _ in rasterio.features.shapes(inside.view(np.uint8), inside, transform=corner)
-            ]
+            outlines = rasterio.features.shapes(inside.view(np.uint8), inside, transform=corner)
+            parts += [shapely.geometry.shape(outline) for outline, _ in outlines]
             cache.next_row()
     return on_the_map(polygons_of(np.array([shapely.union_all(parts)]))[0], grid)
 
@@ -142,8 +138,8 @@ class Expected:
         return cls(layers.get("--area"), layers.get("--tile-index"), layers.get("--water"), notices)
 
     @property
-    def all(self) -> list[Shapes]:
-        return [each for each in (self.area, self.index, self.water) if each is not None]
+    def paths(self) -> list[str]:
+        return [path for shapes in (self.area, self.index, self.water) if shapes for path in shapes.paths]
 
     @cached_property
     def ordered(self) -> Any:
@@ -159,7 +155,7 @@ class Expected:
 
     @cached_property
     def water_layer(self) -> PolygonLayer | None:
-        """Its values are the polygons' numbers."""
+        """The water as a layer whose values are the polygons' numbers."""
         return in_pieces(self.water.polygons) if self.water else None
 
     def is_water(self, outline: Any) -> bool:
@@ -167,5 +163,5 @@ class Expected:
 
 
 def in_pieces(polygons: Array) -> PolygonLayer:
-    """Cut up, so that a tile meets few vertices."""
+    """A layer of the polygons' numbers. They are cut up, so that a tile meets few vertices."""
     return PolygonLayer.of(polygons, np.arange(len(polygons), dtype=float), _EVERYWHERE)

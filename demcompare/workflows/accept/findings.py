@@ -70,17 +70,14 @@ def faults_by_tile(findings: Sequence[Finding]) -> list[list[Finding]]:
 
 def findings_table(findings: Sequence[Finding], crs: str) -> FeatureTable:
     kinds = {name: float if name in ("value", "x", "y", "score") else object for name in Finding.model_fields}
-    return FeatureTable(
-        {name: np.array([getattr(finding, name) for finding in findings], kind) for name, kind in kinds.items()}, crs
-    )
+    columns = {name: np.array([getattr(finding, name) for finding in findings], kind) for name, kind in kinds.items()}
+    return FeatureTable(columns, crs)
 
 
 def verdict_numbers(tiles: Mapping[str, Array]) -> list[int]:
     """Each tile's index of `VERDICTS`."""
-    return [
-        VERDICTS.index(verdict) or int(bool(codes))
-        for verdict, codes in zip(tiles["verdict"], tiles["findings"], strict=True)
-    ]
+    rows = zip(tiles["verdict"], tiles["findings"], strict=True)
+    return [VERDICTS.index(verdict) or int(bool(codes)) for verdict, codes in rows]
 
 
 def area_in_words(square_metres: float) -> str:

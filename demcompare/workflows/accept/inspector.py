@@ -44,10 +44,12 @@ from demcompare.workflows.accept.versions import FileVersions
 INSPECTING, CHECKING = "Inspecting", "Checking sums"
 _TASK_CELLS, _TASK_TILES = 1 << 26, 512
 _FILL_WALL = 3
-"""In times the highest spike."""
+"""The least wall around a filled hole, as a multiple of the limit on spikes."""
 _AS_JSON = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64", ser_json_inf_nan="constants")
 
 TileMeasure: TypeAlias = type[Measure[Any]]
+_Edges: TypeAlias = list[tuple[EdgeMeasure[Any], int]]
+"""Measures of a tile's edges, each with the number of the tile beyond."""
 
 
 @dataclass(frozen=True)
@@ -68,11 +70,11 @@ class _Visit:
     number: int
     open: Callable[[ChunkCache], OpenTile]
     box: Window
-    """On the frame."""
+    """Where the tile lies on the frame."""
     wholly_ordered: bool
     neighbours_version: str
     measures: Mapping[TileMeasure, Any]
-    """Those that are still to be made, with their parameters."""
+    """The measures that are still to be made, with their parameters."""
     edges: Sequence[tuple[EdgeMeasure[Any], Neighbour]]
 
 
@@ -80,7 +82,7 @@ class _TileWork(NamedTuple):
     """What is kept of one tile, under its version and those of the tiles that overlap it."""
 
     results: dict[str, str]
-    """Each measure's as JSON, by its name and its key."""
+    """Each measure's result as JSON, by its name and its key."""
     damage: str
     walls: list[float]
     """See `OpenTile`. A limit that moves across one of them changes which cells are void, for every measure."""
@@ -98,7 +100,7 @@ class _Visited(NamedTuple):
 
 @functools.cache
 def _adapter(function: Callable[..., Any]) -> TypeAdapter[Any]:
-    """For what it returns."""
+    """Converts what the function returns to JSON and back."""
     result = get_type_hints(function)["return"]
     return TypeAdapter(result, config=None if hasattr(result, "model_config") else _AS_JSON)
 
@@ -132,9 +134,8 @@ def _measure_tile(tile: OpenTile, visit: _Visit, around: _Surroundings) -> tuple
 
     path = tile.location.path
     if os.path.isabs(path) and not (tile.location.on_disk or path.startswith("/vsi")):
-        raise InputError(
-            f"{tile.location} is gone, or a worker cannot see it. Workers need the tiles at the same paths."
-        )
+        message = f"{tile.location} is gone, or a worker cannot see it. Workers need the tiles at the same paths."
+        raise InputError(message)
     measures = [measure(tile, parameters) for measure, parameters in visit.measures.items()]
     of_cells = [measure for measure in measures if isinstance(measure, CellMeasure)]
     of_errors = [measure for measure in measures if isinstance(measure, ErrorMeasure)]
@@ -182,14 +183,11 @@ class Inspector:
         delivery, expected = inspection.delivery, inspection.expected
         self.inspection, self._delivery, self._earlier = inspection, delivery, earlier
         self._around = _Surroundings(delivery.frame, expected.ordered_layer, expected.water_layer, stack)
-        self._wholly_ordered = (
-            np.ones(len(delivery.files), bool)
-            if expected.ordered is None
-            else shapely.covers(expected.ordered, delivery.footprints)
-        )
-        measures = dict.fromkeys(
-            [HeightCounts, *(measure for check in all_checks() for measure in check.measures), Relief]
-        )
+        self._wholly_ordered = np.ones(len(delivery.files), bool)
+        if expected.ordered is not None:
+            self._wholly_ordered = shapely.covers(expected.ordered, delivery.footprints)
+        of_checks = (measure for check in all_checks() for measure in check.measures)
+        measures = dict.fromkeys([HeightCounts, *of_checks, Relief])
         self._of_edges = [measure for measure in measures if isinstance(measure, EdgeMeasure)]
         self._of_tiles: list[TileMeasure] = [measure for measure in measures if not isinstance(measure, EdgeMeasure)]
         if stack is not None:
@@ -204,7 +202,7 @@ class Inspector:
         for number in delivery.placed if earlier else ():
             self._take_up(number, earlier)
         self.to_read = [number for number in delivery.placed if self._lacking(number)]
-        """As far as can be told without reading a file."""
+        """The tiles that must be read, as far as can be told without reading a file."""
         self.tiles_read = 0
 
     @property
@@ -250,9 +248,7 @@ class Inspector:
         # Results arrive in any order, and no finding may depend on that.
         for measure in self._of_tiles:
             results = sorted(inspection.of(measure).items())
-            inspection.measured[measure] = {
-                number: result for number, result in results if self._applies(measure, number)
-            }
+            inspection.measured[measure] = {tile: result for tile, result in results if self._applies(measure, tile)}
         inspection.load = functools.partial(self._load, store)
 
     def _applies(self, measure: TileMeasure, number: int) -> bool:
@@ -261,20 +257,16 @@ class Inspector:
         return number in self.inspection.on_compared or not issubclass(measure, ErrorMeasure)
 
     def _lacking(self, number: int) -> list[TileMeasure]:
-        return [
-            measure
-            for measure in self._of_tiles
-            if number not in self.inspection.of(measure) and self._applies(measure, number)
-        ]
+        unmeasured = (measure for measure in self._of_tiles if number not in self.inspection.of(measure))
+        return [measure for measure in unmeasured if self._applies(measure, number)]
 
-    def _lacking_edges(self, number: int, store: SavedWork) -> list[tuple[EdgeMeasure[Any], int]]:
-        """Takes up those that are saved. An edge belongs to the tile that is visited later."""
+    def _lacking_edges(self, number: int, store: SavedWork) -> _Edges:
+        """Loads a tile's saved edges, and gives the others. An edge belongs to the tile that is visited later."""
         delivery, lacking = self._delivery, []
         for other in delivery.neighbours(number):
             pair = number, other
-            if self._order[other] > self._order[number] or any(
-                delivery.files[tile].lattice is None or tile in self.inspection.damaged for tile in pair
-            ):
+            unusable = any(delivery.files[tile].lattice is None or tile in self.inspection.damaged for tile in pair)
+            if unusable or self._order[other] > self._order[number]:
                 continue
             for measure in self._of_edges:
                 if not measure.applies(delivery.tile(number).grid.window, delivery.box_of(other, number)):
@@ -287,7 +279,7 @@ class Inspector:
         return lacking
 
     def _take_up(self, number: int, source: SavedWork | None) -> bool:
-        """Gives whether the source has work on this tile that still holds."""
+        """Loads the source's work on this tile. Gives whether it has any that still holds."""
         if source is None or (work := _loaded(source, key := self._tile_key(number))) is None:
             return False
         least_wall = self._least_wall(number)
@@ -349,11 +341,8 @@ class Inspector:
 
     def _tile_key(self, number: int) -> str:
         delivery, versions, window = self._delivery, self.contents.versions, self._delivery.tile(number).grid.window
-        overlapping = [
-            versions[other]
-            for other in delivery.neighbours(number)
-            if delivery.box_of(other, number).clipped(window).cells
-        ]
+        neighbours = delivery.neighbours(number)
+        overlapping = [versions[other] for other in neighbours if delivery.box_of(other, number).clipped(window).cells]
         grid, on_grid = self.inspection.compared, self.inspection.on_compared.get(number)
         place = grid and on_grid and grid.cut(on_grid)
         against = place and (place.shape, place.crs, [f"{term:.12g}" for term in place.transform])
@@ -402,9 +391,7 @@ class Inspector:
             pending += [(numbers[len(numbers) // 2 :], around), (numbers[: len(numbers) // 2], around)]
         return shares
 
-    def _work(
-        self, numbers: list[int], around: _Surroundings, edges: Mapping[int, Sequence[tuple[EdgeMeasure[Any], int]]]
-    ) -> Work[list[_Visited]]:
+    def _work(self, numbers: list[int], around: _Surroundings, edges: Mapping[int, _Edges]) -> Work[list[_Visited]]:
         delivery, inspection, visits = self._delivery, self.inspection, []
         for number in numbers:
             file, neighbours = delivery.files[number], {}
@@ -412,14 +399,9 @@ class Inspector:
                 on_same_cells = file.lattice is not None and file.lattice == delivery.files[other].lattice
                 place = delivery.box_of(other, number)
                 neighbours[other] = Neighbour(other, delivery.tile(other), place, on_same_cells)
+            raster, on_compared = delivery.tile(number), inspection.on_compared.get(number)
             opener = functools.partial(
-                OpenTile,
-                number,
-                file.location,
-                delivery.tile(number),
-                list(neighbours.values()),
-                inspection.on_compared.get(number),
-                self._least_wall(number),
+                OpenTile, number, file.location, raster, [*neighbours.values()], on_compared, self._least_wall(number)
             )
             measures = {measure: measure.parameters_for(inspection, number) for measure in self._lacking(number)}
             to_join = [(measure, neighbours[other]) for measure, other in edges.get(number, ())]

@@ -53,10 +53,8 @@ def layers_of(inspection: Inspection, findings: Sequence[Finding], *, with_error
     }
     if with_errors:
         figures = [inspection.errors.get(number, Statistics(n=0)) for number in range(len(names))]
-        columns |= {
-            name: np.array([getattr(errors, name) for errors in figures], int if name == "n" else float)
-            for name in _FIGURES
-        }
+        for name in _FIGURES:
+            columns[name] = np.array([getattr(errors, name) for errors in figures], int if name == "n" else float)
 
     def placed(columns: Mapping[str, Array], outlines: Sequence[object]) -> FeatureTable:
         return FeatureTable(columns, frame.crs, as_multipolygons(on_the_map(np.array(outlines, object), frame)))
@@ -70,11 +68,9 @@ def layers_of(inspection: Inspection, findings: Sequence[Finding], *, with_error
 
 
 def draw_tiles(layers: Mapping[str, FeatureTable], drawing: Drawing) -> None:
-    """Each outline's points, and its verdict as an index of `VERDICTS`."""
-    columns, gaps = (
-        layers["tiles"].columns,
-        layers["missing"].geometries if "missing" in layers else np.empty(0, object),
-    )
+    """Stores the points of each tile's outline, and its verdict as an index of `VERDICTS`."""
+    columns = layers["tiles"].columns
+    gaps = layers["missing"].geometries if "missing" in layers else np.empty(0, object)
     parts, owners = shapely.get_parts(np.concatenate([layers["tiles"].geometries, gaps]), return_index=True)
     rings, part = shapely.get_rings(shapely.orient_polygons(parts), return_index=True)
     points, ring = shapely.get_coordinates(rings, return_index=True)
@@ -92,11 +88,11 @@ class Samples(NamedTuple):
     heights: bytes
     """float32, row by row."""
     cells: int
-    """Of the tile."""
+    """The number of cells in the tile."""
 
 
 class Relief(CellMeasure[Samples]):
-    """The lattice includes a tile's first and last rows and columns, so that neighbours join smoothly."""
+    """Samples a tile on a lattice that includes its first and last rows and columns, so that neighbours join."""
 
     @classmethod
     def parameters_for(cls, inspection: Inspection, number: int) -> int:
@@ -164,8 +160,8 @@ class TileLayers:
     unnamed_gaps: Array
 
     def tables(self, crs: str) -> dict[str, FeatureTable]:
-        missing = (
-            {"missing": FeatureTable({}, crs, as_multipolygons(self.unnamed_gaps))} if len(self.unnamed_gaps) else {}
-        )
         tiles = FeatureTable(self.tile_columns, crs, as_multipolygons(self.outlines))
-        return {"tiles": tiles, "findings": findings_table(self.findings, crs), **missing}
+        tables = {"tiles": tiles, "findings": findings_table(self.findings, crs)}
+        if len(self.unnamed_gaps):
+            tables["missing"] = FeatureTable({}, crs, as_multipolygons(self.unnamed_gaps))
+        return tables

@@ -18,6 +18,7 @@ from demcompare.report.pictures import Picture
 from demcompare.report.sections import FAULTS, GOES_BACK, NOTES, TILES
 from demcompare.report.tables import NAMES, Table
 from demcompare.report.terminal import grid_in_words
+from demcompare.results.base import Result
 from demcompare.results.features import FeatureTable
 from demcompare.workflows.accept.checks import kind_of
 from demcompare.workflows.accept.closeups import closeup
@@ -27,6 +28,7 @@ from demcompare.workflows.compare import layers as of_a_comparison
 from demcompare.workflows.points import report as of_points
 
 _MOST_ROWS, _MOST_NOTES, _MOST_MARKED = 2000, 500, 300
+_CODE = re.compile(r"[a-z-]+(?![a-z)])")
 _TILE_KINDS = [
     Kind(name.capitalize(), colour, stressed=index > 1)
     for index, (name, colour) in enumerate(zip(VERDICTS, (GREEN, YELLOW, RED, "#3b4351"), strict=True))
@@ -43,15 +45,12 @@ def _message(result: DeliveryAcceptance, finding: Finding) -> str:
 
 def _what_goes_back(result: DeliveryAcceptance) -> Table:
     tiles = sorted(faults_by_tile(result.findings)[:_MOST_ROWS], key=lambda own: (own[0].tile is None, own[0].subject))
-    rows = [
-        [
-            own[0].subject,
-            "; ".join(dict.fromkeys(kind_of(fault.code).words for fault in own)).capitalize(),
-            " ".join(_message(result, fault) for fault in own[:3])
-            + (f" And {len(own) - 3:,} more." if own[3:] else ""),
-        ]
-        for own in tiles
-    ]
+    rows = []
+    for faults in tiles:
+        why = "; ".join(dict.fromkeys(kind_of(fault.code).words for fault in faults)).capitalize()
+        messages = " ".join(_message(result, fault) for fault in faults[:3])
+        more = f" And {len(faults) - 3:,} more." if len(faults) > 3 else ""
+        rows.append([faults[0].subject, why, messages + more])
     note = f"These are the first {len(rows):,}. " if len(rows) < len(result.redeliver) else ""
     note += "redeliver.txt names every tile that goes back, and findings.gpkg has every fault."
     return Table(GOES_BACK, "", ["Tile", "Why", "What was found"], rows, note, True, [own[0].place for own in tiles])
@@ -69,14 +68,11 @@ def _tile_facts(tiles: FeatureTable) -> dict[str, list[str]]:
     columns = tiles.columns
     facts = {
         "Tile": columns["name"].tolist(),
-        "Verdict": [VERDICTS[each] for each in verdict_numbers(columns)],
-        "Findings": [
-            re.sub(r"[a-z-]+(?![a-z)])", lambda code: kind_of(code[0]).words, each or "")
-            for each in columns["findings"]
-        ],
+        "Verdict": [VERDICTS[number] for number in verdict_numbers(columns)],
+        "Findings": [_CODE.sub(lambda code: kind_of(code[0]).words, codes or "") for codes in columns["findings"]],
         "Void": texts(100 * columns["void_fraction"], 10, "%"),
     }
-    facts |= {"Errors measured": [f"{each:,}" for each in columns["n"].tolist()]} if "n" in columns else {}
+    facts |= {"Errors measured": [f"{count:,}" for count in columns["n"].tolist()]} if "n" in columns else {}
     like = float(np.nanmedian(columns["rmse"])) if np.isfinite(columns.get("rmse", np.nan)).any() else None
     return facts | {title: texts(columns[name], like) for name, title in NAMES.items() if name in columns}
 
@@ -86,7 +82,7 @@ def _all_tiles(result: DeliveryAcceptance) -> Table:
         return Table(TILES, "", [], [])
     errors, total = np.nan_to_num(tiles.columns.get("rmse", np.zeros(len(tiles)))), len(tiles)
     tiles = tiles.only(np.sort(np.lexsort((-errors, -np.array(verdict_numbers(tiles.columns))))[:_MOST_ROWS]))
-    facts = _tile_facts(tiles) | {"SHA-256": [(each or "")[:12] for each in tiles.columns["sha256"]]}
+    facts = _tile_facts(tiles) | {"SHA-256": [(digest or "")[:12] for digest in tiles.columns["sha256"]]}
     note = f"The worst {len(tiles):,} of {total:,}. " if len(tiles) < total else ""
     note += "tiles.csv has all, with whole checksums."
     note += " A rule on all errors together rejects no single tile." if "n" in tiles.columns else ""
@@ -99,7 +95,7 @@ def _drawn_tiles(result: DeliveryAcceptance) -> Iterator[Layer]:
     arrays = result._drawing.arrays
     if len(arrays.get("tiles.points", ())):
         outlines = shapely.polygons(shapely.linearrings(arrays["tiles.points"], indices=arrays["tiles.rings"]))
-        facts = {"Tile": [""] * len(outlines), "Verdict": [VERDICTS[each] for each in arrays["tiles.verdicts"]]}
+        facts = {"Tile": [""] * len(outlines), "Verdict": [VERDICTS[number] for number in arrays["tiles.verdicts"]]}
         table = FeatureTable({}, result.grid.wkt or "", outlines)
         yield FeatureLayer("Tiles", "Hatched tiles go back.", table, _TILE_KINDS, facts, arrays["tiles.verdicts"])
 
@@ -115,15 +111,15 @@ def _layers(result: DeliveryAcceptance) -> Iterator[Layer]:
     if gaps := result._features("missing"):
         caption, facts = "Ordered ground that no tile covers.", {"Area": ["missing"] * len(gaps)}
         yield FeatureLayer("Missing areas", caption, gaps, _TILE_KINDS, facts, np.full(len(gaps), 3))
-    if found := [each for each in result.findings if each.x is not None]:
+    if placed := [finding for finding in result.findings if finding.x is not None]:
         yield FeatureLayer(
             "Findings",
             "Crosses mark the faults, and dots the notes.",
-            findings_table(found, result.grid.wkt or ""),
+            findings_table(placed, result.grid.wkt or ""),
             [Kind("Fault", BLACK, stressed=True), Kind("Note", YELLOW)],
-            {"Finding": [_message(result, each) for each in found]},
-            np.array([each.severity == "note" for each in found]),
-            shown=len(found) <= _MOST_MARKED,
+            {"Finding": [_message(result, finding) for finding in placed]},
+            np.array([finding.severity == "note" for finding in placed]),
+            shown=len(placed) <= _MOST_MARKED,
             crosses=True,
         )
     for layer in of_points.layers_of(result.checkpoints) if result.checkpoints else ():
@@ -132,10 +128,8 @@ def _layers(result: DeliveryAcceptance) -> Iterator[Layer]:
 
 
 def _map(result: DeliveryAcceptance) -> Map | None:
-    view, corners = (
-        map_of(result, result.grid, [*_layers(result)], starts_bare=True),
-        result._drawing.arrays.get("tiles.points", np.empty((0, 2))),
-    )
+    view = map_of(result, result.grid, [*_layers(result)], starts_bare=True)
+    corners = result._drawing.arrays.get("tiles.points", np.empty((0, 2)))
     if view and view.relief is None and result.reference and result.reference.grid.wkt == result.grid.wkt:
         view = replace(view, relief=getattr(map_of(result.reference, result.grid, view.layers), "relief", None))
     return view.around(corners[:, 0], corners[:, 1], 0.01) if view and len(corners) else view
@@ -161,16 +155,16 @@ def contents_of(result: DeliveryAcceptance) -> Contents:
     applied += f"; patches within {limits.tolerance:g} m of the reference" if limits.tolerance else ""
     rows = [["Delivery", f"{result.delivery}; {grid_in_words(result.grid)}"], ["Limits", applied]]
     rows += [["Standard", limits.standard]] if limits.standard else []
-    appendices = {"Against the reference": result.reference, "At the checkpoints": result.checkpoints}
+    appendices = dict[str, Result](result._evidence_by_title)
     sign = " Errors are the delivery minus the reference, so positive means too high."
     return Contents(
         "Delivery report",
         f"The tiles in {short_name(result.delivery)}",
         headlines,
         [_what_goes_back(result), _notes(result), _all_tiles(result), provenance(rows)],
-        "Every cell of every tile was inspected." + (sign if any(appendices.values()) else ""),
+        "Every cell of every tile was inspected." + (sign if appendices else ""),
         {FAULTS: _pictures(result)},
-        {title: each for title, each in appendices.items() if each is not None},
+        appendices,
         lambda: _map(result),
     )
 
@@ -183,11 +177,7 @@ def contents_of(result: DeliveryAcceptance) -> Contents:
 def tile_map(result: DeliveryAcceptance) -> Map | None:
     faults = [finding for finding in result.findings if finding.severity == "fail"]
     # Reversed, so that each tile keeps its gravest fault.
-    gravest = {
-        fault.tile: (fault.x, fault.y, fault.code)
-        for fault in reversed(faults)
-        if fault.x is not None and fault.y is not None
-    }
+    gravest = {fault.tile: (*fault.place, fault.code) for fault in reversed(faults) if fault.place}
     labels = [*gravest.values()] if len(gravest) <= _MOST_NAMED else []
     marked = result.model_copy(update={"findings": faults[:_MOST_CROSSES] if result.tiles.total <= _MOST_TILES else []})
     view = selection(_map(marked), "Tiles", "Missing areas", "Findings", labels=labels)

@@ -41,7 +41,7 @@ class FindingKind:
     closeup: Literal["heights", "errors", "steps", "level"] = "heights"
     """Its picture in the report: shaded heights, dh, heights above those around, or above that at the finding."""
     closeup_cells: int | None = None
-    """Across. By default the picture shows the whole tile."""
+    """The width of the picture. By default it shows the whole tile."""
     for_the_page: Callable[[str, Sequence[Outcome]], str] | None = None
     """Puts a message in plainer words, given the outcomes of the rules."""
 
@@ -90,8 +90,8 @@ class CellMeasure(Measure[Value]):
         raise NotImplementedError
 
 
-class Heights(NamedTuple):
-    """Of a tile's expected cells."""
+class TileHeights(NamedTuple):
+    """The counts and the range of heights of a tile's expected cells."""
 
     expected: int = 0
     with_height: int = 0
@@ -100,14 +100,14 @@ class Heights(NamedTuple):
     highest: float = math.nan
 
 
-class HeightCounts(CellMeasure[Heights]):
-    """Made for every tile, whatever the checks."""
+class HeightCounts(CellMeasure[TileHeights]):
+    """This measure is made for every tile, whatever the checks."""
 
-    _so_far = Heights()
+    _so_far = TileHeights()
 
     def add(self, cells: CellWindow) -> None:
         before, count, (low, high) = self._so_far, cells.expected_heights.size, cells.extremes
-        self._so_far = Heights(
+        self._so_far = TileHeights(
             before.expected + count,
             before.with_height + count - cells.count(cells.void),
             before.untagged + cells.untagged,
@@ -115,7 +115,7 @@ class HeightCounts(CellMeasure[Heights]):
             float(np.fmax(before.highest, high)),
         )
 
-    def result(self) -> Heights:
+    def result(self) -> TileHeights:
         return self._so_far
 
 
@@ -128,7 +128,7 @@ class ErrorMeasure(Measure[Value]):
 
 @dataclass(frozen=True)
 class EdgeMeasure(Generic[Value]):
-    """Of two tiles that touch. Each pair is measured once, and kept for as long as neither changes."""
+    """A measure of two tiles that touch. Each pair is measured once, and kept for as long as neither changes."""
 
     measure: Callable[[OpenTile, Neighbour], Value]
     applies: Callable[[Window, Window], bool] = field(compare=False)
@@ -155,7 +155,7 @@ class Inspection:
     damaged: dict[int, str] = field(default_factory=dict)
     """The tiles whose cells cannot be read, and why."""
     errors: Mapping[int, Statistics] = field(default_factory=dict)
-    """Against the reference, or else at the points, of the tiles that have any."""
+    """The errors against the reference, or else at the points, of the tiles that have any."""
     notices: list[Notice] = field(default_factory=list)
     """A judge may add to them."""
     measured: dict[object, dict[Any, Any]] = field(default_factory=lambda: defaultdict(dict))
@@ -164,8 +164,8 @@ class Inspection:
     _derived: dict[object, Any] = field(default_factory=dict)
 
     @property
-    def tiles(self) -> Mapping[int, Heights]:
-        """Those that could be read."""
+    def tiles(self) -> Mapping[int, TileHeights]:
+        """The tiles that could be read."""
         return self.of(HeightCounts)
 
     def of(self, measure: type[Measure[Value]]) -> Mapping[int, Value]:
@@ -173,11 +173,11 @@ class Inspection:
         return self.measured[measure]
 
     def of_edges(self, measure: EdgeMeasure[Value]) -> Mapping[tuple[int, int], Value]:
-        """By the numbers of the tile and its neighbour."""
+        """Each edge's result, by the numbers of the tile and its neighbour."""
         return self.measured[measure]
 
     def derived(self, function: Callable[[Inspection], Value]) -> Value:
-        """What several judges need is worked out once."""
+        """Calls the function once and keeps its value, for what several judges need."""
         if function not in self._derived:
             self._derived[function] = function(self)
         return cast(Value, self._derived[function])

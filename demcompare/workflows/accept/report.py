@@ -31,11 +31,8 @@ def _verdict(result: DeliveryAcceptance) -> VerdictWords:
         and "missing-tile" in result.finding_counts["fail"],
         f"{counted(unmet, 'rule')} not met": unmet,
     }
-    headline = (
-        f"Accepted: {counted(tiles.total, 'tile')}"
-        if result.accepted
-        else f"Rejected: {', '.join(cause for cause, holds in causes.items() if holds)}"
-    )
+    why = ", ".join(cause for cause, holds in causes.items() if holds)
+    headline = f"Accepted: {counted(tiles.total, 'tile')}" if result.accepted else f"Rejected: {why}"
     within = " within the outline of the tiles" if "completeness" in result.untested else ""
     beside = [] if result.coverage is None else [f"Coverage is {percent(result.coverage)}{within}."]
     if result.untested:
@@ -50,15 +47,12 @@ def _verdict(result: DeliveryAcceptance) -> VerdictWords:
             f"failing and {len(changes.newly_failing):,} newly failing."
         )
     failing = faults_by_tile(result.findings)
-    shown = failing[: _MOST_IN_THE_VERDICT - 3 * (len(failing) > _MOST_IN_THE_VERDICT)]
-    faults = [
-        Fault(own[0].subject, kind_of(own[0].code).words, own[0].place)
-        for own in sorted(shown, key=lambda own: own[0].subject)
-    ]
+    shown = failing if len(failing) <= _MOST_IN_THE_VERDICT else failing[: _MOST_IN_THE_VERDICT - 3]
+    gravest = sorted((own[0] for own in shown), key=lambda fault: fault.subject)
+    faults = [Fault(fault.subject, kind_of(fault.code).words, fault.place) for fault in gravest]
     if len(shown) < len(failing):
-        faults.append(
-            Fault(f"And {max(len(failing), len(result.redeliver)) - len(shown):,} more", f"see \u201c{GOES_BACK}\u201d")
-        )
+        more = max(len(failing), len(result.redeliver)) - len(shown)
+        faults.append(Fault(f"And {more:,} more", f"see \u201c{GOES_BACK}\u201d"))
     return VerdictWords(bool(result.accepted), headline, beside, result.requirements, faults)
 
 
@@ -73,13 +67,9 @@ def _key_findings(result: DeliveryAcceptance) -> list[str]:
     if gravest.total() > _MOST_IN_THE_VERDICT and max(gravest.values()) > 1:
         reasons = ", ".join(f"{kind_of(code).words} ({count:,})" for code, count in gravest.most_common(4))
         lines.append(f"The commonest reasons: {reasons}.")
-    for title, evidence in (("Against the reference", result.reference), ("At the checkpoints", result.checkpoints)):
-        if evidence is not None:
-            errors = evidence.overall
-            lines.append(
-                f"{title}, half of the errors are within {metres(errors.le50)} m, "
-                f"and 95% within {metres(errors.le95)} m."
-            )
+    for title, evidence in result._evidence_by_title.items():
+        le50, le95 = metres(evidence.overall.le50), metres(evidence.overall.le95)
+        lines.append(f"{title}, half of the errors are within {le50} m, and 95% within {le95} m.")
     if not (result.reference or result.checkpoints):
         lines.append("The tiles were checked against each other. An error that all of them share would not show.")
     if (changes := result.since_previous) and changes.mended:
@@ -91,14 +81,10 @@ def _key_findings(result: DeliveryAcceptance) -> list[str]:
 @conclusions.register
 def _conclusions(result: DeliveryAcceptance) -> list[str]:
     lines = [f"Faults: {_counts(result, 'fail')}.", f"Notes, which reject nothing: {_counts(result, 'note')}."]
-    for title, evidence in (("Against the reference", result.reference), ("At the checkpoints", result.checkpoints)):
-        if evidence is not None:
-            errors = evidence.overall
-            figures = (
-                f"median {metres(errors.median, errors.nmad)} m, NMAD {metres(errors.nmad)} m, RMSE "
-                f"{metres(errors.rmse)} m"
-            )
-            lines.append(f"{title}: {figures}, from {counted(errors.n, 'error')}.")
+    for title, evidence in result._evidence_by_title.items():
+        errors = evidence.overall
+        median, nmad, rmse = metres(errors.median, errors.nmad), metres(errors.nmad), metres(errors.rmse)
+        lines.append(f"{title}: median {median} m, NMAD {nmad} m, RMSE {rmse} m, from {counted(errors.n, 'error')}.")
     if (changes := result.since_previous) and changes.mended:
         lines.append(f"Mended: {some_of(changes.mended, 10)}.")
     return lines

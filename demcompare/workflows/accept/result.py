@@ -92,13 +92,16 @@ class DeliveryAcceptance(Judged):
             self._folder = StoredFolder.at(folder)
 
     def _in_brief(self) -> str:
-        tiles, untested = self.tiles, f"; not tested: {', '.join(self.untested)}" * bool(self.untested)
-        partly = "accuracy" not in self.untested and tiles.with_errors < tiles.total
-        verdict = "Accepted" if self.accepted else f"Rejected: {tiles.rejected:,} failing and {tiles.missing:,} missing"
-        return verdict + untested + f"; errors measured in {tiles.with_errors:,} of {tiles.total:,} tiles" * partly
+        tiles = self.tiles
+        brief = "Accepted" if self.accepted else f"Rejected: {tiles.rejected:,} failing and {tiles.missing:,} missing"
+        if self.untested:
+            brief += f"; not tested: {', '.join(self.untested)}"
+        if "accuracy" not in self.untested and tiles.with_errors < tiles.total:
+            brief += f"; errors measured in {tiles.with_errors:,} of {tiles.total:,} tiles"
+        return brief
 
     def _rules_in_brief(self) -> str:
-        return "" if all(each.passed for each in self.requirements) else super()._rules_in_brief()
+        return "" if all(outcome.passed for outcome in self.requirements) else super()._rules_in_brief()
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Each list in the result as a pandas table, by name, and `tiles` as in tiles.csv.
@@ -138,12 +141,18 @@ class DeliveryAcceptance(Judged):
 
     def _features(self, name: str) -> FeatureTable | None:
         holder = {"residuals": self.checkpoints, "worst_areas": self.reference or self.checkpoints}.get(name)
-        found = holder._features(name) if holder else super()._features(name)
-        return findings_table(self.findings, self.grid.wkt or "") if found is None and name == "findings" else found
+        table = holder._features(name) if holder else super()._features(name)
+        return findings_table(self.findings, self.grid.wkt or "") if table is None and name == "findings" else table
 
     @property
     def _evidence(self) -> dict[str, Assessment]:
-        return {name: each for name, each in (("reference", self.reference), ("checkpoints", self.checkpoints)) if each}
+        results = {"reference": self.reference, "checkpoints": self.checkpoints}
+        return {name: result for name, result in results.items() if result}
+
+    @property
+    def _evidence_by_title(self) -> dict[str, Assessment]:
+        titles = {"reference": "Against the reference", "checkpoints": "At the checkpoints"}
+        return {titles[name]: result for name, result in self._evidence.items()}
 
     def _write_extras(self, folder: Path) -> None:
         files.write_text(folder / REDELIVER, "".join(f"{name}\n" for name in self.redeliver))
@@ -163,10 +172,8 @@ class DeliveryAcceptance(Judged):
         super()._opened_in(folder)
         for prefix, result in self._evidence.items():
             result._folder = self._folder
-            arrays = self._drawing.arrays.items()
-            result._drawing = Drawing(
-                {name.partition("/")[2]: each for name, each in arrays if name.startswith(f"{prefix}/")}
-            )
+            own = {name: values for name, values in self._drawing.arrays.items() if name.startswith(f"{prefix}/")}
+            result._drawing = Drawing({name.partition("/")[2]: values for name, values in own.items()})
 
 
 def from_stored(stored: dict[str, Any]) -> Result:

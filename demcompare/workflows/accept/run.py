@@ -60,7 +60,7 @@ _REFUSED_WITHOUT_ERRORS = ("classes", "by", "slope_edges", "quantiles", "map_cel
 _NOT_OF_THE_KEPT_WORK = ("delivery", "previous", "exact", "report", "area", "tile_index", "water")
 """The tiles have versions of their own, and the areas are stamped by their outlines."""
 _ONLY_JUDGING = (*flags_of(Limits), "require", "standard", "sigma_spec")
-"""No saved work is known by these. A measure that needs a limit has it among its own parameters."""
+"""Saved work does not depend on these. A measure that needs a limit has it among its own parameters."""
 
 
 @public(AcceptOptions)
@@ -85,7 +85,7 @@ def accept(options: AcceptOptions) -> DeliveryAcceptance | DryRun:
 
 
 class Accepting(Workflow[DeliveryAcceptance]):
-    """It holds the earlier run's work open until it is closed."""
+    """The workflow of `accept`. It holds the earlier run's work open until it is closed."""
 
     options: AcceptOptions
     result_type: type[DeliveryAcceptance] = DeliveryAcceptance
@@ -94,19 +94,15 @@ class Accepting(Workflow[DeliveryAcceptance]):
         super().__init__(INSPECTING, options)
         self._previous = None if options.previous is None else _previous(options.previous)
         self.fields: dict[str, Any] = {}
-        """Further ones, for another type of result."""
+        """Further fields of the result, if `result_type` is another."""
         self._check_options()
         self._inspection, reference = self._open()
         self._accuracy = accuracy = Accuracy(options, self._inspection, reference)
         self.judging, self._identity = _ONLY_JUDGING, self._identity_beyond_the_tiles(reference)
         self._earlier = self._earlier_work()
-        self._inspector = inspector = Inspector(
-            self._inspection, accuracy.comparing.aligned.stack if accuracy.comparing else None, self._earlier
-        )
-        self.steps, self.writes = (
-            [Step("inspecting", self._inspect, inspector.planned, self._cost)],
-            [*FILES, KEPT_WORK],
-        )
+        self._inspector = Inspector(self._inspection, accuracy.stack, self._earlier)
+        self.steps = [Step("inspecting", self._inspect, self._inspector.planned, self._cost)]
+        self.writes = [*FILES, KEPT_WORK]
         if accuracy.comparing:
             self._plan_the_comparison(accuracy.comparing)
         for step in accuracy.at_points.steps if accuracy.at_points else ():
@@ -132,9 +128,8 @@ class Accepting(Workflow[DeliveryAcceptance]):
                 )
             self.lacks("--reference or --points", "sigma_spec", "reference_rmse", "vegetated", "quantile", "exact")
         if options.class_field is not None and options.classes is None and options.points is None:
-            raise InputError(
-                "--class-field names a field of the class layer. Give that layer with --classes.", code="bad-option"
-            )
+            message = "--class-field names a field of the class layer. Give that layer with --classes."
+            raise InputError(message, code="bad-option")
         if options.reference is None:
             self.lacks("--reference", Alignment, "reference_variable", "tolerance")
         if options.points is None:
@@ -152,22 +147,14 @@ class Accepting(Workflow[DeliveryAcceptance]):
             name, files = list_files(source, self.urgent)
             delivery = Delivery.of(name, files, place_tiles(files, source), source)
         if options.reference is not None and listed:
-            reference = open_model(
-                options.reference, boxes_of(delivery.mosaic(delivery.placed)) if delivery.placed else None
-            )
+            boxes = boxes_of(delivery.mosaic(delivery.placed)) if delivery.placed else None
+            reference = open_model(options.reference, boxes)
         expected = Expected.open(options, delivery)
         self.urgent += expected.notices
         absent = read_checksum_lists(delivery, self.urgent)
         # A list may be that of a whole country, so an area or index has the last word.
         delivery = delivery.with_absent(absent) if absent and expected.ordered is None else delivery
-        self.inputs = [
-            OpenedFiles(
-                [
-                    *dict.fromkeys(file.location.path for file in delivery.files),
-                    *(path for shapes in expected.all for path in shapes.paths),
-                ]
-            )
-        ]
+        self.inputs = [OpenedFiles([*dict.fromkeys(file.location.path for file in delivery.files), *expected.paths])]
         return Inspection(delivery, expected, contract), reference
 
     def _identity_beyond_the_tiles(self, reference: Mosaic | None) -> str:
@@ -175,20 +162,15 @@ class Accepting(Workflow[DeliveryAcceptance]):
         evidence = accuracy.comparing or accuracy.at_points
         layers = evidence.delivered.layers if evidence else Layers()
         # The area and the water stand last among the masks.
-        masks = [
-            *layers.included[: len(cast(Any, options.include))],
-            *layers.excluded[: len(cast(Any, options.exclude))],
-        ]
-        sources: list[Mosaic | OpenedLayer | None] = [reference, *layers.named.values(), *masks]
-        stamps = [source.stamp() for source in sources if source]
-        stamps += [
-            shapes.stamp(self._inspection.delivery.frame) if shapes else ""
-            for shapes in (expected.area, expected.index, expected.water)
-        ]
+        included = layers.included[: len(cast(Any, options.include))]
+        excluded = layers.excluded[: len(cast(Any, options.exclude))]
+        sources: list[Mosaic | OpenedLayer | None] = [reference, *layers.named.values(), *included, *excluded]
+        stamps, frame = [source.stamp() for source in sources if source], self._inspection.delivery.frame
+        stamps += [shapes.stamp(frame) if shapes else "" for shapes in (expected.area, expected.index, expected.water)]
         return identity(options, stamps, (*_ONLY_JUDGING, *_NOT_OF_THE_KEPT_WORK))
 
     def _earlier_work(self) -> SavedWork | None:
-        """That of `--previous`, if it was done with the same other inputs and settings."""
+        """Opens the saved work of `--previous`, if it was done with the same other inputs and settings."""
         if self.options.previous is None:
             return None
         folder, cause = _folder_of(self.options.previous), f"it has no {KEPT_WORK}"
@@ -218,26 +200,21 @@ class Accepting(Workflow[DeliveryAcceptance]):
         def compare(run: Run) -> None:
             self._accuracy.compare(run, self._store, self._earlier, self._inspector)
 
-        self.steps.append(
-            Step("comparing", compare, [first, *further], None if self._earlier else comparing.steps[0].cost)
-        )
+        cost = None if self._earlier else comparing.steps[0].cost
+        self.steps.append(Step("comparing", compare, [first, *further], cost))
 
     def _cost(self) -> Cost:
         delivery, to_read = self._inspection.delivery, self._inspector.to_read
-        cells = [delivery.tile(number).grid.cells for number in to_read]
-        size = sum(
-            delivery.files[number].location.size() or 4 * count for number, count in zip(to_read, cells, strict=True)
-        )
-        tasks = self._inspector.planned_tasks(clusters.planned_workers(self.options))
+        cells = {number: delivery.tile(number).grid.cells for number in to_read}
         return Cost(
-            delivery.frame,
-            sum(cells),
-            len(delivery.files),
-            len(to_read),
-            tasks,
-            len(to_read),
-            size,
-            USUAL_WORKING_BYTES,
+            grid=delivery.frame,
+            cells=sum(cells.values()),
+            blocks=len(delivery.files),
+            blocks_with_data=len(to_read),
+            tasks=self._inspector.planned_tasks(clusters.planned_workers(self.options)),
+            tiles=len(to_read),
+            bytes_to_read=sum(delivery.files[number].location.size() or 4 * cells[number] for number in to_read),
+            working_bytes=USUAL_WORKING_BYTES,
         )
 
     def _inspect(self, run: Run) -> None:
@@ -252,9 +229,8 @@ class Accepting(Workflow[DeliveryAcceptance]):
         # This comes before any finding, since it gives the files that have no header their places.
         gaps, inspection.errors = inspection.derived(completeness).gaps, accuracy.by_tile
         findings = _findings_of(inspection)
-        if accuracy.nothing_compared and all(
-            finding.severity == "note" or finding.code == "rule" for finding in findings
-        ):
+        has_faults = any(finding.severity == "fail" and finding.code != "rule" for finding in findings)
+        if accuracy.nothing_compared and not has_faults:
             raise accuracy.nothing_compared
         coverage = coverage_of(inspection)
         outcomes = accuracy.judge_rules(inspection, coverage, has_points=options.points is not None)
@@ -309,14 +285,7 @@ class Accepting(Workflow[DeliveryAcceptance]):
             run.engine.progress.note("reading the close-ups")
             draw_tiles(result._held.tables, result._drawing)
             draw_relief(inspection, result._drawing)
-            closeups.gather(
-                findings,
-                delivery,
-                list(inspection.tiles),
-                accuracy.comparing.aligned.stack if accuracy.comparing else None,
-                run.engine,
-                result._drawing,
-            )
+            closeups.gather(findings, inspection, accuracy.stack, run.engine, result._drawing)
         return result
 
 
@@ -337,18 +306,16 @@ def _about_the_tiles(inspection: Inspection) -> list[Notice]:
                 "give it with --dem-crs."
             )
             notices.append(Notice(code="no-crs", message=message))
-    if unwanted := [
-        delivery.files[number].name
-        for number in sorted(tiles.keys() - inspection.derived(ordered_tiles))
-        if not inspection.expected.is_water(delivery.footprints[number])
-    ]:
+    outside = sorted(tiles.keys() - inspection.derived(ordered_tiles))
+    on_land = [number for number in outside if not inspection.expected.is_water(delivery.footprints[number])]
+    if unwanted := [delivery.files[number].name for number in on_land]:
         message = f"Outside the expected area, and so hardly inspected: {some_of(unwanted)}."
         notices.append(Notice(code="tiles-not-expected", message=message))
     return notices
 
 
 def _since(previous: DeliveryAcceptance, delivery: Delivery, failing: Sequence[str]) -> Changes:
-    """A missing tile had the index's name, and has its file's once it is delivered."""
+    """What changed since the previous delivery. A missing tile had the index's name, and now has its file's."""
     present, before = {file.name for file in delivery.files}, set(previous.redeliver)
     by_stem = {stem_of(name): name for name in (*failing, *sorted(present))}
     was = {name if name in present or name in failing else by_stem.get(stem_of(name), name) for name in before}

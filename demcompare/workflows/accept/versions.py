@@ -56,12 +56,9 @@ class FileVersions:
         self.versions[number] = key_of(file.name, known.content, tile.grid, tile.decoding, tile.flips, sidecar)
 
     def settle(self, digests: Sequence[str]) -> None:
-        """With the checksums of the doubtful ones."""
-        same = {
-            number
-            for number, digest in zip(self.doubtful, digests, strict=True)
-            if digest == self._earlier[number].sha256
-        }
+        """Takes the checksums of the doubtful tiles, and counts those that match as unchanged."""
+        pairs = zip(self.doubtful, digests, strict=True)
+        same = {number for number, digest in pairs if digest == self._earlier[number].sha256}
         for number in same:
             self._set(number, self._known[number].model_copy(update={"content": self._earlier[number].content}))
         self.changed = [number for number in self.changed if number not in same]

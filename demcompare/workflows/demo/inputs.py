@@ -73,10 +73,8 @@ def _smooth_noise(
     spectrum = np.fft.rfft2(chance.standard_normal((_SIZE, _SIZE)))
     spectrum *= (frequency + 1 / 4000) ** -falloff * np.exp(-((frequency * finest) ** 2))
     spectrum[0, 0] = 0
-    here, there = (
-        np.fft.irfft2(spectrum),
-        np.fft.irfft2(spectrum * np.exp(2j * np.pi * (east * shift[0] - south * shift[1]))),
-    )
+    here = np.fft.irfft2(spectrum)
+    there = np.fft.irfft2(spectrum * np.exp(2j * np.pi * (east * shift[0] - south * shift[1])))
     return here / here.std(), there / here.std()
 
 
@@ -128,7 +126,7 @@ def _spoiled(code: str, z: Array, in_lake: Array) -> Array:
     return changes.get(code, z)
 
 
-def flown_ground(land: Landscape) -> tuple[Grid, Array, Array, list[shapely.Polygon]]:
+def _flown_ground(land: Landscape) -> tuple[Grid, Array, Array, list[shapely.Polygon]]:
     """The landscape shrunk to cells of 1 m, with lakes: its grid, its heights, the lakes' cells and their outlines."""
     _, _, west, _, _, north = land.grid.transform
     grid = Grid(land.grid.shape, Transform(1.0, 0.0, west, 0.0, -1.0, north), land.grid.crs)
@@ -146,42 +144,40 @@ def flown_ground(land: Landscape) -> tuple[Grid, Array, Array, list[shapely.Poly
 
 def write_delivery(land: Landscape, folder: Path, prefix: str) -> dict[str, Path]:
     """Gives the paths, by the options of `accept` that take them. Sound copies of the faulty tiles go beside them."""
-    chance, (grid, ground, in_lake, lakes) = np.random.default_rng(5), flown_ground(land)
+    chance, (grid, ground, in_lake, lakes) = np.random.default_rng(5), _flown_ground(land)
     rows, columns = np.indices(grid.shape) + 0.5
     surveyed = np.round(ground + _NOISE * chance.standard_normal(grid.shape) * ~in_lake, 2)
     names = {"delivery": "tiles", "reference": "reference.tif", "points": "checkpoints.csv"}
     names |= {"tile_index": "index.gpkg", "water": "water.gpkg"}
     paths, mended = {option: folder / f"{prefix}{name}" for option, name in names.items()}, folder / f"{prefix}mended"
-    for each in (paths["delivery"], mended):
-        files.make_folder(each)
+    files.make_folder(paths["delivery"])
+    files.make_folder(mended)
     for row, column in np.ndindex(_TILES, _TILES):
         window, name, (code, _) = _window(row, column), tile_name(row, column), FAULTS.get((row, column), ("", ""))
         z, path = surveyed[window.slices], paths["delivery"] / name
-        write_heights(
-            path, grid.cut(window).moved(0.5 * (code == "header"), 0), _spoiled(code, z, in_lake[window.slices])
-        )
+        place = grid.cut(window).moved(0.5 if code == "header" else 0.0, 0)
+        _write_heights(path, place, _spoiled(code, z, in_lake[window.slices]))
         if code:
-            write_heights(mended / name, grid.cut(window), z)
+            _write_heights(mended / name, grid.cut(window), z)
         if code == "missing-tile":
             path.unlink()
         if code == "unreadable":
             path.write_bytes(path.read_bytes()[:5000])
-    write_heights(paths["reference"], grid, ground)
+    _write_heights(paths["reference"], grid, ground)
     places = list(np.ndindex(_TILES, _TILES))
     sheets = np.array([shapely.box(*grid.cut(_window(*place)).bounds) for place in places])
-    with geopackage(paths["tile_index"], grid.crs) as package:
-        package.add("index", "Polygon", sheets, {"name": np.array([tile_name(*place) for place in places], object)})
-    with geopackage(paths["water"], grid.crs) as package:
-        package.add("water", "Polygon", np.array(lakes), {})
+    sheet_names = np.array([tile_name(*place) for place in places], object)
+    _write_polygons(paths["tile_index"], "index", grid, sheets, name=sheet_names)
+    _write_polygons(paths["water"], "water", grid, np.array(lakes))
     # In sound tiles, so that they alone would accept the delivery.
     sound = [_window(*place) for place in places if place not in FAULTS]
-    cells = tuple(np.transpose([(each.top, each.left) for each in sound]) + chance.integers(5, 16, (2, len(sound))))
+    cells = tuple(np.transpose([(tile.top, tile.left) for tile in sound]) + chance.integers(5, 16, (2, len(sound))))
     x, y = grid.transform.apply(columns[cells], rows[cells])
     write_columns({"x": x, "y": y, "z": np.round(ground[cells] + chance.normal(0, 0.005, len(x)), 3)}, paths["points"])
     return paths
 
 
-def write_heights(path: Path, grid: Grid, values: Array) -> None:
+def _write_heights(path: Path, grid: Grid, values: Array) -> None:
     with writers.geotiff(path, writers.Content(grid, ["height"], heights=True)) as write:
         write(grid.window, values)
 
@@ -197,26 +193,25 @@ def write_examples(land: Landscape, folder: Path) -> None:
     files.write_text(folder / "job.toml", _JOB)
 
 
-def _write_polygons(path: Path, grid: Grid, polygons: Array, **fields: Array) -> None:
+def _write_polygons(path: Path, layer: str, grid: Grid, polygons: Array, **fields: Array) -> None:
     with geopackage(path, grid.crs) as package:
-        package.add(path.stem, "Polygon", polygons, fields)
+        package.add(layer, "Polygon", polygons, fields)
 
 
 def _write_lidar(land: Landscape, folder: Path, chance: np.random.Generator) -> None:
     """A sound model of the delivery's ground, 2 cm too high: as one file, and as tiles."""
-    grid, ground, _, _ = flown_ground(land)
+    grid, ground, _, _ = _flown_ground(land)
     surveyed = np.round(ground + chance.normal(0.02, 0.03, grid.shape), 2)
-    write_heights(folder / "dem.tif", grid, surveyed)
+    _write_heights(folder / "dem.tif", grid, surveyed)
     files.make_folder(folder / "lidar")
     for window in grid.window.squares(256):
-        write_heights(folder / f"lidar/{window.top}_{window.left}.tif", grid.cut(window), surveyed[window.slices])
+        _write_heights(folder / f"lidar/{window.top}_{window.left}.tif", grid.cut(window), surveyed[window.slices])
 
 
 def _lon_lat_grid(inner: Grid, cell: float, margin: int) -> Grid:
     west, south, east, north = inner.bounds
-    x, y = crss.project(
-        np.array([west, east]), np.array([north, south]), inner.crs, lon_lat := crss.from_option(4326, "")
-    )
+    lon_lat = crss.from_option(4326, "")
+    x, y = crss.project(np.array([west, east]), np.array([north, south]), inner.crs, lon_lat)
     (left, top), shape = np.round(np.array([x[0], y[0]]) / cell), np.ceil(np.array([y[0] - y[1], x[1] - x[0]]) / cell)
     transform = Transform(cell, 0.0, float(left - margin) * cell, 0.0, -cell, float(top + margin) * cell)
     return Grid((int(shape[0]) + 2 * margin, int(shape[1]) + 2 * margin), transform, lon_lat)
@@ -232,28 +227,26 @@ def _geoid(longitude: Array, latitude: Array) -> Array:
 
 
 def _write_satellite_models(land: Landscape, folder: Path, chance: np.random.Generator) -> None:
-    """In cells of one second. Only the radar's heights are above the ellipsoid, and no file says its datum."""
-    write_heights(folder / "national.tif", land.grid, land.reference)
-    write_heights(folder / "landcover.tif", land.grid, np.where(land.forest, 2, 1))
+    """Writes models in cells of one second. Only the radar's are above the ellipsoid, and no file says its datum."""
+    _write_heights(folder / "national.tif", land.grid, land.reference)
+    _write_heights(folder / "landcover.tif", land.grid, np.where(land.forest, 2, 1))
     coarse, grid = _lon_lat_grid(land.grid, 1 / 60, 3), _lon_lat_grid(land.grid, 1 / 3600, -5)
-    write_heights(folder / "geoid.tif", coarse, _geoid(*_centres(coarse)))
+    _write_heights(folder / "geoid.tif", coarse, _geoid(*_centres(coarse)))
     x, y = crss.project(*_centres(grid), grid.crs, land.grid.crs)
     steepness = np.hypot(*np.gradient(land.reference, land.grid.cell_size[0]))
     for name, (dx, dy, noise, per_slope, trees) in _SATELLITES.items():
-        columns, rows = land.grid.transform.invert(x + dx, y + dy)
+        places = np.array(land.grid.transform.invert(x + dx, y + dy))[::-1] - 0.5
         z, tangent = (
-            ndimage.map_coordinates(
-                ndimage.uniform_filter(each, 5), [rows - 0.5, columns - 0.5], order=1, mode="nearest"
-            )
-            for each in (land.reference + _TREES * trees * land.forest, steepness)
+            ndimage.map_coordinates(ndimage.uniform_filter(layer, 5), places, order=1, mode="nearest")
+            for layer in (land.reference + _TREES * trees * land.forest, steepness)
         )
         z += (noise + per_slope * tangent) * chance.standard_normal(grid.shape)
-        write_heights(folder / f"{name}.tif", grid, z + _geoid(*_centres(grid)) * (name == "radar"))
+        _write_heights(folder / f"{name}.tif", grid, z + _geoid(*_centres(grid)) * (name == "radar"))
 
 
 def _write_surveys(land: Landscape, folder: Path, chance: np.random.Generator) -> None:
-    """The later one is corrected by (0.6, -0.4, -0.25) m at its centre, and rises 0.5 m a km to the east."""
-    whole, ground, _, _ = flown_ground(land)
+    """Writes two surveys. The later is corrected by (0.6, -0.4, -0.25) m at its centre, and rises 0.5 m a km east."""
+    whole, ground, _, _ = _flown_ground(land)
     grid = whole.cut(whole.window.padded(0, _SURVEY_EDGE - whole.shape[0]))
     rows, columns = np.indices(grid.shape, float)
     there = rows + 0.4, columns + 0.6
@@ -264,14 +257,14 @@ def _write_surveys(land: Landscape, folder: Path, chance: np.random.Generator) -
         zones.append(shapely.Point(grid.transform.apply(column + 0.5, row + 0.5)).buffer(radius + 5))
     patches = ndimage.gaussian_filter(chance.standard_normal(grid.shape), 6)
     later += 0.03 * patches / patches.std() + chance.normal(0, 0.04, grid.shape)
-    write_heights(folder / "later.tif", grid, later)
-    write_heights(folder / "earlier.tif", grid, ground[grid.window.slices] + chance.normal(0, 0.03, grid.shape))
-    _write_polygons(folder / "zones.gpkg", grid, np.array(zones), name=np.array(list(_EARTHWORKS), object))
+    _write_heights(folder / "later.tif", grid, later)
+    _write_heights(folder / "earlier.tif", grid, ground[grid.window.slices] + chance.normal(0, 0.03, grid.shape))
+    _write_polygons(folder / "zones.gpkg", "zones", grid, np.array(zones), name=np.array(list(_EARTHWORKS), object))
 
 
 def _write_town(land: Landscape, folder: Path, chance: np.random.Generator) -> None:
     """64 houses, which stand 0.4 m east and 0.2 m south of their footprints."""
-    whole, ground, _, _ = flown_ground(land)
+    whole, ground, _, _ = _flown_ground(land)
     grid = whole.cut(whole.window.padded(0, 320 - whole.shape[0]))
     x, y = _centres(grid)
     dtm = ndimage.gaussian_filter(ground[grid.window.slices], 8) / 4
@@ -285,6 +278,6 @@ def _write_town(land: Landscape, folder: Path, chance: np.random.Generator) -> N
         own = (x[near] + 1j * y[near] - middle - (0.4 - 0.2j)) / turn
         inside = np.clip(np.minimum(half[0] - np.abs(own.real), half[1] - np.abs(own.imag)) + 0.5, 0, 1)
         dsm[near] += inside * (dtm[near].mean() + chance.uniform(6, 10) - dtm[near])
-    write_heights(folder / "dsm.tif", grid, dsm)
-    write_heights(folder / "dtm.tif", grid, dtm)
-    _write_polygons(folder / "buildings.gpkg", grid, np.array(footprints))
+    _write_heights(folder / "dsm.tif", grid, dsm)
+    _write_heights(folder / "dtm.tif", grid, dtm)
+    _write_polygons(folder / "buildings.gpkg", "buildings", grid, np.array(footprints))

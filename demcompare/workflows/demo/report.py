@@ -15,7 +15,7 @@ _TRUTH = "What was put in, and what was found"
 
 
 def _truth(result: Demo) -> Table:
-    rows = [[name, f"{truth:g}", f"{found:.4g}"] for name, truth, found in result.truth_and_found()]
+    rows = [[name, f"{truth:g}", f"{measured:.4g}"] for name, truth, measured in result.truth_and_found()]
     return Table(_TRUTH, "", ["", "Truth", "Found"], rows)
 
 

@@ -41,7 +41,7 @@ class Demo(Comparison):
             ("Correction north (m)", truth.dy, self.correction.dy),
             ("Correction up (m)", truth.dz, self.correction.dz),
             ("Height of the forest (m)", truth.forest_height, (forest.median or 0) - (open_ground.median or 0)),
-            ("Blunders over 30 m", truth.blunders, sum(abs(each.worst_dh) > 30 for each in self.gross_clusters or [])),
+            ("Blunders over 30 m", truth.blunders, sum(abs(area.worst_dh) > 30 for area in self.gross_clusters or [])),
         ]
 
 
@@ -65,7 +65,8 @@ class DeliveryDemo(DeliveryAcceptance):
         >>> result = demcompare.demo(delivery=True)
         >>> result.found_in(result.planted[0].tile)
         """
-        return list(dict.fromkeys(each.code for each in self.findings if each.tile == tile and each.severity == "fail"))
+        faults = (finding for finding in self.findings if finding.severity == "fail")
+        return list(dict.fromkeys(fault.code for fault in faults if fault.tile == tile))
 
 
 def from_stored(stored: dict[str, Any]) -> Result:

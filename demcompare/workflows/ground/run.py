@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from pathlib import Path
 
@@ -54,9 +55,8 @@ class _FindingGround(Workflow[Ground]):
         self._filtering = filtering = Filtering(self._dsm, options, options.chunk)
         wanted = {"dtm": True, "ndsm": options.save_ndsm, "objects": options.save_objects}
         self.inputs, self.writes = [self._dsm], [f"{name}.tif" for name in wanted if wanted[name]]
-        self.steps = [
-            Step("filtering", self._filter, [filtering.planned], lambda: cost_of(filtering.stack, filtering.layout))
-        ]
+        cost = functools.partial(cost_of, filtering.stack, filtering.layout)
+        self.steps = [Step("filtering", self._filter, [filtering.planned], cost)]
 
     def _filter(self, run: Run) -> None:
         assert run.folder is not None
@@ -77,15 +77,10 @@ class _FindingGround(Workflow[Ground]):
         return result
 
     def _keep_closeup(self, engine: Engine, drawing: Drawing) -> None:
-        """Of a few windows, the one where most was removed."""
+        """Samples a few windows, and keeps the one where most was removed for the report."""
         grid = self._dsm.grid
-        both = Stack(
-            grid,
-            {
-                DEM: self._dsm.stack[DEM],
-                "dtm": Surface.place(self._filtering.reopened(self._paths["dtm"]), grid, "auto"),
-            },
-        )
+        terrain = Surface.place(self._filtering.reopened(self._paths["dtm"]), grid, "auto")
+        both = Stack(grid, {DEM: self._dsm.stack[DEM], "dtm": terrain})
         windows = list(itertools.islice(sample_windows(both, _CLOSEUP, 32), 8))
         pairs = engine.map(None, [Work(Stack.heights, part, (window,)) for window, part in windows])
         if pairs:

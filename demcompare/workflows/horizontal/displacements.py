@@ -90,10 +90,8 @@ class DisplacementList:
         self._sites.append(sites.astype(np.int16))
         keys = np.append(self._keys, numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15))
         kept = np.argsort(keys)[:_SAMPLE]
-        self._keys, self._sample = (
-            keys[kept],
-            np.vstack([self._sample, np.column_stack([centres, errors, sites])])[kept],
-        )
+        self._keys = keys[kept]
+        self._sample = np.vstack([self._sample, np.column_stack([centres, errors, sites])])[kept]
 
     def figures(self) -> dict[str, Any]:
         """The fields of `Displacements`, and `sites`."""
@@ -141,7 +139,7 @@ def _component(errors: Array) -> Component:
 
 
 def _histogram(values: Array, start: float, stop: float) -> Histogram:
-    """Bins of a round width."""
+    """A histogram whose bins have a round width."""
     least = max((stop - start) / _BINS, 0.001)
     decade = 10.0 ** math.floor(math.log10(least))
     width = next(factor * decade for factor in (1, 2, 2.5, 5, 10) if factor * decade >= least)

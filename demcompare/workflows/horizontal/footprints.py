@@ -18,6 +18,7 @@ from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.io.features.vectors import VectorFile, in_cells, polygons_of
+from demcompare.stats.components import connected
 
 LONGEST_BUILDING = 500.0
 """Metres along a grid axis. It bounds how far a block must look for the rest of a building."""
@@ -27,7 +28,7 @@ _BATCH = 1 << 16
 
 
 @dataclass(frozen=True)
-class Footprints:
+class StoredFootprints:
     """Polygons in the columns and rows of a grid, in the order of their file."""
 
     numbers: Array
@@ -75,11 +76,8 @@ class FootprintIndex:
             )
         polygons = in_cells(polygons, crs, self._grid)
         boxes, (height, width) = shapely.bounds(polygons).reshape(-1, 4), self._grid.shape
-        near = (
-            np.isfinite(boxes).all(axis=1)
-            & (boxes[:, 2:] > 0).all(axis=1)
-            & (boxes[:, :2] < (width, height)).all(axis=1)
-        )
+        overlapping = (boxes[:, 2:] > 0) & (boxes[:, :2] < (width, height))
+        near = np.isfinite(boxes).all(axis=1) & overlapping.all(axis=1)
         boxes, features = boxes[near], owners[near] + self.features
         columns = (*boxes.T[[0, 2, 1, 3]].tolist(), features.tolist(), shapely.to_wkb(polygons[near]))
         self._database.executemany(
@@ -90,12 +88,12 @@ class FootprintIndex:
         self.on_grid += len(np.unique(features))
         self._polygons += len(features)
 
-    def near(self, window: Window) -> Footprints:
+    def near(self, window: Window) -> StoredFootprints:
         rows = self._database.execute(
             "SELECT number, feature, encoded FROM footprints WHERE y1 >= ? AND y0 <= ? AND x1 >= ? AND x0 <= ?", window
         )
         table = np.array(sorted(rows), object).reshape(-1, 3)
-        return Footprints(table[:, 0].astype(np.int64), table[:, 1].astype(np.int64), table[:, 2].copy())
+        return StoredFootprints(table[:, 0].astype(np.int64), table[:, 1].astype(np.int64), table[:, 2].copy())
 
 
 @contextlib.contextmanager
@@ -121,21 +119,17 @@ def index_footprints(file: VectorFile, crs: str, grid: Grid, edge: int) -> Itera
         yield index
 
 
-def merge_touching(footprints: Footprints, block: Window, shape: tuple[int, int], cell: float) -> Merged:
+def merge_touching(footprints: StoredFootprints, block: Window, shape: tuple[int, int], cell: float) -> Merged:
     """The buildings whose first footprint belongs to the block. `footprints` reach `LONGEST_BUILDING` around it.
 
     The footprints of a longer building stay apart, since no block sees all of them.
     """
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
     polygons, gap = shapely.from_wkb(footprints.encoded), _TOUCHING / cell
     boxes = shapely.bounds(polygons)
     first, second = shapely.STRtree(polygons).query(shapely.box(*(boxes + np.array([-gap, -gap, gap, gap])).T))
     first, second = first[first < second], second[first < second]
     touch = shapely.dwithin(polygons[first], polygons[second], gap)
-    links = coo_array((np.ones(touch.sum()), (first[touch], second[touch])), shape=(len(polygons),) * 2)
-    labels = connected_components(links, directed=False)[1]
+    labels = connected(len(polygons), first[touch], second[touch])
     order = np.argsort(labels, kind="stable")
     starts, counts = np.unique(labels[order], return_index=True, return_counts=True)[1:]
     extents = np.maximum.reduceat(boxes[order, 2:], starts) - np.minimum.reduceat(boxes[order, :2], starts)

@@ -38,10 +38,8 @@ def _synopsis(result: Horizontal) -> Parts:
         rows.append([name, f"{site.n:,}", *map(fixed, figures)])
     more = [[f"{len(overall.sites) - MOST_ROWS} more"]] if len(overall.sites) > MOST_ROWS else []
     yield columns(["metres", "n", "east", "std", "north", "std", "plane", "RMSE", "max"], rows + more)
-    robust = (
-        f"{name} {fixed(axis.median)} (NMAD {fixed(axis.nmad)})"
-        for name, axis in (("east", overall.east), ("north", overall.north))
-    )
+    axes = {"east": overall.east, "north": overall.north}
+    robust = (f"{name} {fixed(axis.median)} (NMAD {fixed(axis.nmad)})" for name, axis in axes.items())
     yield f"Median: {', '.join(robust)}"
     yield f"95% within {fixed(overall.plane.ce95)} m; NSSDA horizontal accuracy {fixed(overall.nssda)} m"
     yield result.caveat
@@ -72,14 +70,10 @@ def displacement_map(result: Horizontal) -> Map | None:
 @contents.register
 def _contents(result: Horizontal) -> Contents:
     overall, inputs, like = result.horizontal, result.inputs, result.horizontal.plane.rmse
-    headlines = [
-        Headline(
-            f"Mean {name}",
-            f"{metres(axis.mean, like)} m",
-            f"standard error {metres(axis.standard_error, like)}" if axis.std else "",
-        )
-        for name, axis in (("east", overall.east), ("north", overall.north))
-    ]
+    headlines = []
+    for name, axis in (("east", overall.east), ("north", overall.north)):
+        error = f"standard error {metres(axis.standard_error, like)}" if axis.std else ""
+        headlines.append(Headline(f"Mean {name}", f"{metres(axis.mean, like)} m", error))
     headlines += [
         Headline("RMSE", f"{metres(like)} m"),
         Headline("NSSDA", f"{metres(overall.nssda, like)} m"),
@@ -91,24 +85,13 @@ def _contents(result: Horizontal) -> Contents:
         figures = plane.mean, plane.rmse, plane.max, east.mean, east.std, north.mean, north.std, plane.ce95
         rows.append([name, f"{site.n:,}", *(metres(figure, like) for figure in figures)])
     header = ["Site", "n", "Mean", "RMSE", "Max", "East mean", "East std", "North mean", "North std", "CE95"]
-    given = [
-        describe_input("DSM", inputs.dem),
-        *([describe_input("DTM", inputs.dtm)] if inputs.dtm else []),
-        ["Footprints", inputs.footprints.path],
-    ]
-    tables = [
-        Table(SITES, "In metres", header, rows),
-        provenance([*given, ["Dropped", account(result.buildings.dropped) or "none"]]),
-    ]
+    given = [describe_input(name, model) for name, model in (("DSM", inputs.dem), ("DTM", inputs.dtm)) if model]
+    given += [["Footprints", inputs.footprints.path], ["Dropped", account(result.buildings.dropped) or "none"]]
+    tables = [Table(SITES, "In metres", header, rows), provenance(given)]
     subject = f"{short_name(inputs.dem.path)} against {short_name(inputs.footprints.path)}"
+    sign = "Every error is the position in the DSM minus that on the map."
     return Contents(
-        "Horizontal accuracy report",
-        subject,
-        headlines,
-        tables,
-        "Every error is the position in the DSM minus that on the map.",
-        map=lambda: _map(result),
-        judges=True,
+        "Horizontal accuracy report", subject, headlines, tables, sign, map=lambda: _map(result), judges=True
     )
 
 

@@ -67,14 +67,14 @@ class Horizontal(Judged):
     def _main_table(self) -> Any:
         import pandas as pd
 
-        rows = [*(each.to_dict() for each in self.horizontal.sites), self.horizontal.to_dict() | {"name": "all"}]
+        rows = [*(site.to_dict() for site in self.horizontal.sites), self.horizontal.to_dict() | {"name": "all"}]
         table = pd.DataFrame(map(flattened, rows)).astype({"name": str}).set_index("name").rename_axis("site")
         return table.loc[:, ~table.columns.str.contains("histogram|sites")]
 
     def _in_brief(self) -> str:
-        found = self.horizontal
-        means = f"mean east {found.east.mean:.3g} m and north {found.north.mean:.3g} m"
-        return f"{found.n:,} buildings, {means}, rmse {found.plane.rmse:.3g} m"
+        overall = self.horizontal
+        means = f"mean east {overall.east.mean:.3g} m and north {overall.north.mean:.3g} m"
+        return f"{overall.n:,} buildings, {means}, rmse {overall.plane.rmse:.3g} m"
 
 
 def from_stored(stored: dict[str, Any]) -> Result:

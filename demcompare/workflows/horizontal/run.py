@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import operator
 import os
 from dataclasses import replace
@@ -33,8 +34,7 @@ from demcompare.inputs.settings import describe_settings
 from demcompare.inputs.warnings import about_voids, approximate_transformation, crs_of
 from demcompare.io.features import corner_pairs
 from demcompare.io.features.corner_pairs import CornerPairs
-from demcompare.io.features.in_memory import name_of, open_features
-from demcompare.io.features.vectors import VectorFile
+from demcompare.io.features.vectors import VectorFile, name_of, open_features
 from demcompare.io.locations import Location
 from demcompare.io.output.geopackage import GeoPackage, geopackage
 from demcompare.lifecycle import OpenedFiles, StackWorkflow, execute, public
@@ -61,6 +61,7 @@ BUILDINGS, _DTM = "buildings.gpkg", "dtm"
 _EDGE = 1536
 _LEAST_FOR_NSSDA = 20
 _LEAST_AXIS_RATIO = 0.6
+_MISFITS = ("not-standing", "trees", "outline-differs", "beyond-max-shift")
 
 
 @public(HorizontalOptions)
@@ -120,13 +121,8 @@ class _MeasuringBuildings(StackWorkflow[Horizontal]):
         reading = PlannedPass(name=MEASURING, riders=["buildings"], cells=round(stack[DEM].covered_cells))
         # Only blocks with buildings are read, so this cost is an upper limit.
         layout = Layout.regular(stack.grid.shape, (edge, edge), (whole.margin, whole.margin))
-        survey = Step(
-            "measuring",
-            lambda run: self._survey(whole, file, crs, edge, run),
-            [reading],
-            lambda: cost_of(stack, layout),
-        )
-        self.steps = [survey, self.check_a_sample()]
+        survey = functools.partial(self._survey, whole, file, crs, edge)
+        self.steps = [Step("measuring", survey, [reading], lambda: cost_of(stack, layout)), self.check_a_sample()]
 
     def _package(self, run: Run) -> contextlib.AbstractContextManager[GeoPackage | None]:
         return geopackage(run.folder / BUILDINGS, self.aligned.grid.crs) if run.folder else contextlib.nullcontext()
@@ -153,10 +149,8 @@ class _MeasuringBuildings(StackWorkflow[Horizontal]):
         path, pairs = self._path, corner_pairs.read_corner_pairs(self._path)
         crs, self._doubts = crs_of(path, crss.LON_LAT if pairs.lon_lat else "", source, self.aligned.grid)
         with self._package(run) as package:
-            self._displacements, self._account, table = average_pairs(
-                os.path.abspath(path), pairs, crs, self._sites, package
-            )
-        self._footprints = table
+            self._average_pairs(pairs, crs, package)
+        table = self._footprints
         self._doubts += similar_names(sorted(set(() if pairs.sites is None else pairs.sites)), "sites")
         if table.unusable or table.outside:
             message = (
@@ -165,14 +159,59 @@ class _MeasuringBuildings(StackWorkflow[Horizontal]):
             )
             self._doubts.append(Notice(code="rows-left-out", message=message, role=source.role))
 
+    def _average_pairs(self, pairs: CornerPairs, crs: str, package: GeoPackage | None) -> None:
+        """A building's error is the mean over its corners. A corner of no building stands for one."""
+        path, areas = os.path.abspath(self._path), self._sites
+        grid, complete = areas.grid, np.isfinite(pairs.coordinates).all(axis=1)
+        seen, mapped = (_on_grid(pairs.coordinates[:, at : at + 2], crs, grid) for at in (0, 2))
+        columns, rows = grid.transform.invert(seen[:, 0], seen[:, 1])
+        kept = complete & (columns >= 0) & (columns <= grid.shape[1]) & (rows >= 0) & (rows <= grid.shape[0])
+        if not kept.any():
+            raise InputError(
+                f"No corner of {path}, taken to be in {crss.label(crs)}, lies on the DSM. Check that x and y are not "
+                "swapped, and give their CRS with --footprints-crs."
+            )
+        seen, mapped, steps = seen[kept], mapped[kept], ground.steps(grid, rows[kept] - 0.5)
+        across, down = grid.transform._replace(c=0.0, f=0.0).invert(*(seen - mapped).T)
+        east = across * steps.row_east + down * steps.column_east
+        north = across * steps.row_north + down * steps.column_north
+        blank = np.full(len(kept), "", object)
+        names, places = ((blank if column is None else column)[kept] for column in (pairs.buildings, pairs.sites))
+        # Each site may number its buildings from 1.
+        keys = [
+            repr((place, name) if name else row) for row, (place, name) in enumerate(zip(places, names, strict=True))
+        ]
+        _, firsts, owners, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
+        means = np.column_stack([np.bincount(owners, values) / counts for values in (*mapped.T, east, north)])
+        sites = areas.at(means[:, :2])
+        if not areas.files:
+            areas = replace(areas, names=sorted(set(places) - {""}))
+            sites = np.array([areas.names.index(place) if place else NO_SITE for place in places[firsts]])
+        self._displacements = DisplacementList(areas.names)
+        self._displacements.add(firsts, means[:, :2], means[:, 2:], sites)
+        if package is not None:
+            fields = {"building": firsts, "name": names[firsts], "site": areas.labels(sites), "corners": counts}
+            errors = {"east": means[:, 2], "north": means[:, 3], "plane": np.hypot(*means[:, 2:].T)}
+            package.add("buildings", "Point", shapely.points(means[:, :2]), fields | errors)
+            at_corners = {"building": firsts[owners], "east": east, "north": north}
+            package.add("corners", "Point", shapely.points(seen), at_corners)
+        self._account = BuildingAccount(
+            total=len(counts), used=len(counts), axis_parallel=0, corners=len(seen), dropped={}
+        )
+        self._footprints = FootprintsDescription(
+            path=path,
+            kind="corner pairs",
+            crs=crss.label(crs),
+            features=len(kept),
+            unusable=int((~complete).sum()),
+            outside=int((complete & ~kept).sum()),
+        )
+
     def finish(self, run: Run) -> Horizontal:
         aligned, accuracy = self.aligned, HorizontalAccuracy(**self._displacements.figures())
         told = {(notice.code, notice.role) for notice in self._doubts}
-        sampled = [
-            notice
-            for notice in aligned.findings(self.checked, what="sampled cells")
-            if (notice.code, notice.role) not in told
-        ]
+        checked = aligned.findings(self.checked, what="sampled cells")
+        sampled = [notice for notice in checked if (notice.code, notice.role) not in told]
         dtm = aligned.describe(_DTM) if _DTM in aligned.models else None
         result = Horizontal(
             settings=describe_settings(self.options),
@@ -190,7 +229,7 @@ class _MeasuringBuildings(StackWorkflow[Horizontal]):
 
 
 def _aligned(options: HorizontalOptions) -> Aligned:
-    """On all of the DSM's cells."""
+    """Opens the DSM and any DTM, on the whole grid of the DSM."""
     models = {DEM: open_model(options.dem)}
     if options.dtm is not None:
         models[_DTM] = open_model(options.dtm)
@@ -232,9 +271,7 @@ def _why_none_was_used(account: BuildingAccount, grid: Grid) -> str:
 
 
 def _doubts(accuracy: HorizontalAccuracy, account: BuildingAccount) -> list[Notice]:
-    misfits = sum(
-        account.dropped.get(why, 0) for why in ("not-standing", "trees", "outline-differs", "beyond-max-shift")
-    )
+    misfits = sum(account.dropped.get(reason, 0) for reason in _MISFITS)
     least, most = sorted((accuracy.east.rmse or 0.0, accuracy.north.rmse or 0.0))
     doubts = {
         "few-buildings": accuracy.n < _LEAST_FOR_NSSDA
@@ -250,59 +287,6 @@ def _doubts(accuracy: HorizontalAccuracy, account: BuildingAccount) -> list[Noti
         "that they are alike; plane.ce95 does not.",
     }
     return [Notice(code=code, message=message) for code, message in doubts.items() if message]
-
-
-def average_pairs(
-    path: str, pairs: CornerPairs, crs: str, areas: SiteAreas, package: GeoPackage | None
-) -> tuple[DisplacementList, BuildingAccount, FootprintsDescription]:
-    """A building's error is the mean over its corners. A corner of no building stands for one."""
-    grid, complete = areas.grid, np.isfinite(pairs.coordinates).all(axis=1)
-    seen, mapped = (_on_grid(pairs.coordinates[:, at : at + 2], crs, grid) for at in (0, 2))
-    columns, rows = grid.transform.invert(seen[:, 0], seen[:, 1])
-    kept = complete & (columns >= 0) & (columns <= grid.shape[1]) & (rows >= 0) & (rows <= grid.shape[0])
-    if not kept.any():
-        raise InputError(
-            f"No corner of {path}, taken to be in {crss.label(crs)}, lies on the DSM. Check that x and y are not "
-            "swapped, and give their CRS with --footprints-crs."
-        )
-    seen, mapped, steps = seen[kept], mapped[kept], ground.steps(grid, rows[kept] - 0.5)
-    across, down = grid.transform._replace(c=0.0, f=0.0).invert(*(seen - mapped).T)
-    east, north = (
-        across * steps.row_east + down * steps.column_east,
-        across * steps.row_north + down * steps.column_north,
-    )
-    blank = np.full(len(kept), "", object)
-    names, places = ((blank if each is None else each)[kept] for each in (pairs.buildings, pairs.sites))
-    # Each site may number its buildings from 1.
-    keys = [repr((place, name) if name else row) for row, (place, name) in enumerate(zip(places, names, strict=True))]
-    _, firsts, owners, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
-    means = np.column_stack([np.bincount(owners, values) / counts for values in (*mapped.T, east, north)])
-    sites = areas.at(means[:, :2])
-    if not areas.files:
-        areas = replace(areas, names=sorted(set(places) - {""}))
-        sites = np.array([areas.names.index(place) if place else NO_SITE for place in places[firsts]])
-    displacements = DisplacementList(areas.names)
-    displacements.add(firsts, means[:, :2], means[:, 2:], sites)
-    if package is not None:
-        fields = {"building": firsts, "name": names[firsts], "site": areas.labels(sites), "corners": counts}
-        errors = {"east": means[:, 2], "north": means[:, 3], "plane": np.hypot(*means[:, 2:].T)}
-        package.add("buildings", "Point", shapely.points(means[:, :2]), fields | errors)
-        package.add(
-            "corners", "Point", shapely.points(seen), {"building": firsts[owners], "east": east, "north": north}
-        )
-    account = BuildingAccount(total=len(counts), used=len(counts), axis_parallel=0, corners=len(seen), dropped={})
-    return (
-        displacements,
-        account,
-        FootprintsDescription(
-            path=path,
-            kind="corner pairs",
-            crs=crss.label(crs),
-            features=len(kept),
-            unusable=int((~complete).sum()),
-            outside=int((complete & ~kept).sum()),
-        ),
-    )
 
 
 def _on_grid(points: Array, crs: str, grid: Grid) -> Array:

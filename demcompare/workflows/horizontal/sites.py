@@ -38,14 +38,12 @@ class SiteAreas:
         given = Input.layer(options.sites, "sites", options.sites_crs)
         source = name_of(given.data)
         if (file := open_features(given.data, grid.crs)) is None:
-            raise InputError(
-                f"{source} does not exist, or is not a vector file. Give polygons with --sites.", role="sites"
-            )
+            message = f"{source} does not exist, or is not a vector file. Give polygons with --sites."
+            raise InputError(message, role="sites")
         crs, notices = crs_of(source, file.crs, given, grid)
         usual = next((name for name in file.fields if name.lower() in ("site", "name")), None)
-        column = (
-            file.field_named(options.site_field or usual, "--site-field") if file.fields or options.site_field else None
-        )
+        wanted = options.site_field or usual
+        column = file.field_named(wanted, "--site-field") if file.fields or options.site_field else None
         polygons, values = read_polygons(file, crs, grid, column)
         labels = [class_value(value) for value in (values if column else range(1, len(polygons) + 1))]
         names = sorted({label for label in labels if label is not None})
@@ -69,5 +67,5 @@ class SiteAreas:
         return np.asarray(np.append(self.numbers, NO_SITE)[first])
 
     def labels(self, sites: Array) -> Array:
-        """As a text field."""
+        """The names of these sites as a text field, with None for no site."""
         return np.asarray(np.array([*map(str, self.names), None], object)[sites])

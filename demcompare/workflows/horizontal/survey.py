@@ -21,8 +21,7 @@ from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.io.output.geopackage import GeoPackage, as_multipolygons
-from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.io.rasters.chunked import ChunkedReader
+from demcompare.io.rasters.chunk_cache import ChunkCache, ChunkedReader
 from demcompare.kernels.displacement import corners, dilution, locate, tally_walls
 from demcompare.kernels.outlines import straighten, survey_roof
 from demcompare.kernels.rays import fill_between
@@ -32,8 +31,7 @@ from demcompare.workflows.horizontal.displacements import DisplacementList
 from demcompare.workflows.horizontal.footprints import (
     LONGEST_BUILDING,
     FootprintIndex,
-    Footprints,
-    Merged,
+    StoredFootprints,
     merge_touching,
 )
 from demcompare.workflows.horizontal.options import Buildings
@@ -100,7 +98,7 @@ class BuildingSurvey:
 
     def _add(self, block: Surveyed) -> None:
         used, sites = block.reasons == USED, self._sites.at(block.centres)
-        measured = dict(zip(Measurement._fields, block.measurements[used].T, strict=True))
+        measured = dict(zip(BuildingFit._fields, block.measurements[used].T, strict=True))
         self.displacements.add(block.numbers[used], block.centres[used], block.measurements[used, :2], sites[used])
         self._dropped += np.bincount(block.reasons[~used], minlength=len(REASONS))
         self._used += int(used.sum())
@@ -123,16 +121,15 @@ class BuildingSurvey:
         reasons = {"reason": np.array(REASONS, object)[block.reasons[~used]]}
         for layer, rows, fields in (("buildings", used, measured), ("dropped", ~used, reasons)):
             shared = {name: values[rows] for name, values in common.items()}
-            self._package.add(
-                layer, "MultiPolygon", as_multipolygons(shapely.from_wkb(block.outlines[rows])), shared | fields
-            )
+            outlines = as_multipolygons(shapely.from_wkb(block.outlines[rows]))
+            self._package.add(layer, "MultiPolygon", outlines, shared | fields)
         owners, x, y, east, north = block.corners.T
         errors = {"building": block.numbers[owners.astype(int)], "east": east, "north": north}
         self._package.add("corners", "Point", shapely.points(x, y), errors)
 
 
 class Surveyed(NamedTuple):
-    """A row for each building. Coordinates are in the DSM's CRS."""
+    """The buildings of one block, with a row for each. Coordinates are in the DSM's CRS."""
 
     numbers: Array
     features: Array
@@ -144,7 +141,7 @@ class Surveyed(NamedTuple):
     reasons: Array
     """An index into REASONS, or USED."""
     measurements: Array
-    """The fields of a Measurement."""
+    """The fields of a BuildingFit."""
     corners: Array
     """A row for each corner: its building's row, x, y, east and north."""
 
@@ -162,7 +159,7 @@ class Neighbourhood:
 
     @property
     def cell(self) -> float:
-        """The shorter side, in metres at the centre of the grid."""
+        """The shorter side of a cell, in metres at the centre of the grid."""
         return min(ground.central_cell_size(self.grid))
 
     @property
@@ -171,10 +168,11 @@ class Neighbourhood:
 
     @property
     def margin(self) -> int:
-        """Cells around a footprint. Those of a lon/lat grid are narrowest at one of its ends."""
+        """The cells read around a footprint. Those of a lon/lat grid are narrowest at one of its ends."""
         steps = ground.steps(self.grid, np.array([0, self.grid.shape[0] // 2, self.grid.shape[0] - 1]))
         sides = np.concatenate([steps.along_row, steps.along_column])
-        return math.ceil(search_margin(self.options, sides.max()) / max(sides.min(), self.cell / 4))
+        metres = self.options.max_shift + _WIDEST_EAVES + 1 + 6 * float(sides.max())
+        return math.ceil(metres / max(float(sides.min()), self.cell / 4))
 
     @property
     def halo(self) -> int:
@@ -191,58 +189,50 @@ class Neighbourhood:
     def chunked_readers(self) -> list[ChunkedReader]:
         return [reader for part in (self.dsm, self.terrain, self.selection) for reader in part.chunked_readers()]
 
-    def survey(self, cache: ChunkCache, block: Window, footprints: Footprints, channel: Channel) -> Summary:
+    def survey(self, cache: ChunkCache, block: Window, footprints: StoredFootprints, channel: Channel) -> Summary:
         """Sends the buildings, and counts those on or beside an untagged void, in the DSM and in the DTM."""
         merged = merge_touching(footprints, block, self.grid.shape, self.cell)
         centres = shapely.get_coordinates(shapely.centroid(merged.outlines))
         steps = ground.steps(self.grid, np.clip(centres[:, 1] - 0.5, 0, self.grid.shape[0] - 1))
-        to_metres = np.stack([steps.row_east, steps.column_east, steps.row_north, steps.column_north], 1).reshape(
-            -1, 2, 2
-        )
+        terms = steps.row_east, steps.column_east, steps.row_north, steps.column_north
+        to_metres = np.stack(terms, 1).reshape(-1, 2, 2)
         areas = shapely.area(merged.outlines) * np.abs(np.linalg.det(to_metres))
         reasons = np.select(
-            [self._masked(merged, cache), merged.too_large, areas < self.options.min_area],
+            [self._masked(centres, cache), merged.too_large, areas < self.options.min_area],
             [REASONS.index(reason) for reason in ("masked", "too-large", "too-small")],
             USED,
         )
-        measurements = np.full((len(areas), len(Measurement._fields)), np.nan)
+        measurements = np.full((len(areas), len(BuildingFit._fields)), np.nan)
         corners, untagged = [np.empty((0, 5))], np.zeros(2, int)
         wanted = np.flatnonzero(reasons == USED)
         outcomes = self._measure_each(merged.outlines[wanted], to_metres[wanted], cache, untagged)
-        for index, found in zip(wanted, outcomes, strict=True):
-            if isinstance(found, str):
-                reasons[index] = REASONS.index(found)
+        for index, outcome in zip(wanted, outcomes, strict=True):
+            if isinstance(outcome, str):
+                reasons[index] = REASONS.index(outcome)
             else:
-                measurements[index], met = found
+                measurements[index], met = outcome
                 corners.append(np.column_stack([np.full(len(met), index), met]))
         boxes = shapely.bounds(merged.outlines)
         cut = (boxes[:, :2] < 0).any(axis=1) | (boxes[:, 2:] > self.grid.shape[::-1]).any(axis=1)
-        reasons[cut & np.isin(reasons, [REASONS.index(each) for each in _FOR_WANT_OF_DATA])] = REASONS.index("no-data")
+        reasons[cut & np.isin(reasons, [REASONS.index(why) for why in _FOR_WANT_OF_DATA])] = REASONS.index("no-data")
         table = np.concatenate(corners)
         table[:, 1:3] = self._on_map(table[:, 1:3])
         outlines = shapely.to_wkb(shapely.transform(merged.outlines, self._on_map))
-        rows = (
-            merged.numbers,
-            merged.features,
-            merged.parts,
-            outlines,
-            self._on_map(centres),
-            areas,
-            reasons,
-            measurements,
+        centres = self._on_map(centres)
+        surveyed = Surveyed(
+            merged.numbers, merged.features, merged.parts, outlines, centres, areas, reasons, measurements, table
         )
-        channel.send(Surveyed(*rows, table)._asdict())
+        channel.send(surveyed._asdict())
         return {"untagged": Tally.dense(untagged)}
 
     def _on_map(self, points: Array) -> Array:
         return np.column_stack(self.grid.transform.apply(points[:, 0], points[:, 1]))
 
-    def _masked(self, merged: Merged, cache: ChunkCache) -> Flags:
-        """By the cell at the middle of each building."""
-        if not (len(merged.outlines) and (self.selection.included or self.selection.excluded)):
-            return np.zeros(len(merged.outlines), bool)
-        middles = shapely.get_coordinates(shapely.centroid(merged.outlines))[:, ::-1]
-        rows, columns = np.clip(middles, 0, np.array(self.grid.shape) - 1).astype(int).T
+    def _masked(self, centres: Array, cache: ChunkCache) -> Flags:
+        """Whether the cell at the middle of each building is masked."""
+        if not (len(centres) and (self.selection.included or self.selection.excluded)):
+            return np.zeros(len(centres), bool)
+        rows, columns = np.clip(centres[:, ::-1], 0, np.array(self.grid.shape) - 1).astype(int).T
         window = Window(int(rows.min()), int(rows.max()) + 1, int(columns.min()), int(columns.max()) + 1)
         selected = self.selection.read(window, cache)
         assert selected is not None
@@ -250,8 +240,8 @@ class Neighbourhood:
 
     def _measure_each(
         self, polygons: Array, to_metres: Array, cache: ChunkCache, untagged: Array
-    ) -> Iterator[tuple[Measurement, Array] | Reason]:
-        """With corners in the grid's columns and rows. Counts the buildings near untagged voids in `untagged`."""
+    ) -> Iterator[tuple[BuildingFit, Array] | Reason]:
+        """Gives corners in the grid's columns and rows. Counts the buildings near untagged voids in `untagged`."""
         if not len(polygons):
             return
         patches, outlines = _outlines(polygons, to_metres, self.margin)
@@ -261,10 +251,10 @@ class Neighbourhood:
             cells = patch.within(window)
             if in_dsm is not None or in_dtm is not None:
                 untagged += [flags is not None and flags[cells].any() for flags in (in_dsm, in_dtm)]
-            found = measure(_above_ground(surface[cells], terrain[cells]), outline, self.options)
-            if not isinstance(found, str):
-                found[1][:, :2] += patch.left, patch.top
-            yield found
+            outcome = _measure(_above_ground(surface[cells], terrain[cells]), outline, self.options)
+            if not isinstance(outcome, str):
+                outcome[1][:, :2] += patch.left, patch.top
+            yield outcome
 
     def _terrain(self, window: Window, cache: ChunkCache) -> tuple[Floats, Flags | None]:
         if isinstance(self.terrain, Surface):
@@ -286,12 +276,11 @@ def _above_ground(surface: Floats, terrain: Floats) -> Floats:
 
 
 def _outlines(polygons: Array, to_metres: Array, margin: int) -> tuple[list[Window], list[Outline]]:
-    """Each building in a patch of its own, so that no rounding depends on the block."""
+    """Puts each building in a patch of its own, so that no rounding depends on the block."""
     boxes = np.floor(shapely.bounds(polygons)).astype(int) + np.array([-margin, -margin, margin + 1, margin + 1])
     determinants = np.linalg.det(to_metres)
-    parts, buildings = shapely.get_parts(
-        shapely.orient_polygons(polygons, exterior_cw=bool(determinants[0] < 0)), return_index=True
-    )
+    oriented = shapely.orient_polygons(polygons, exterior_cw=bool(determinants[0] < 0))
+    parts, buildings = shapely.get_parts(oriented, return_index=True)
     rings, of_part = shapely.get_rings(parts, return_index=True)
     points, of_ring = shapely.get_coordinates(rings, return_index=True)
     points -= boxes[buildings[of_part][of_ring], :2]
@@ -299,21 +288,15 @@ def _outlines(polygons: Array, to_metres: Array, margin: int) -> tuple[list[Wind
     first_rings = np.searchsorted(buildings[of_part], np.arange(len(polygons) + 1))
     firsts, to_cells = np.append(0, ends)[first_rings], np.linalg.inv(to_metres)
     cells = np.linalg.norm(to_metres, axis=1).max(axis=1)
-    outlines = [
-        Outline(
-            points[firsts[i] : firsts[i + 1]],
-            ends[first_rings[i] : first_rings[i + 1]] - firsts[i],
-            to_metres[i],
-            to_cells[i],
-            float(cells[i]),
-        )
-        for i in range(len(polygons))
-    ]
+    outlines = []
+    for i in range(len(polygons)):
+        own_points, own_ends = points[firsts[i] : firsts[i + 1]], ends[first_rings[i] : first_rings[i + 1]] - firsts[i]
+        outlines.append(Outline(own_points, own_ends, to_metres[i], to_cells[i], float(cells[i])))
     return [Window(top, bottom, left, right) for left, top, right, bottom in boxes.tolist()], outlines
 
 
-class Measurement(NamedTuple):
-    """In metres. The displacement is the DSM minus the map."""
+class BuildingFit(NamedTuple):
+    """How one building fits its footprint, in metres. The displacement is the DSM minus the map."""
 
     east: float
     north: float
@@ -336,13 +319,8 @@ class Outline:
     cell: float
 
 
-def search_margin(options: Buildings, cell: float) -> float:
-    """Metres around a footprint that are read to measure it."""
-    return options.max_shift + _WIDEST_EAVES + 1 + 6 * cell
-
-
-def measure(heights: Floats, outline: Outline, options: Buildings) -> tuple[Measurement, Array] | Reason:
-    """From heights above the ground. The array has each corner's column and row, and its error east and north."""
+def _measure(heights: Floats, outline: Outline, options: Buildings) -> tuple[BuildingFit, Array] | Reason:
+    """Fits a footprint to heights above the ground. The array has each corner's column, row and two errors."""
     cell, to_cells, level = outline.cell, outline.to_cells, options.min_height
     walls = straighten(outline.points @ outline.to_metres.T, outline.ends, max(0.4, 0.75 * cell))
     east, north, offset, misfit, sightings = locate(heights, to_cells, walls, cell, level, options.max_shift)
@@ -351,7 +329,7 @@ def measure(heights: Floats, outline: Outline, options: Buildings) -> tuple[Meas
     fixed = dilution(walls, sightings[:, FOUND]) <= _MOST_DILUTION and not math.isnan(misfit)
     placed = outline.points + to_cells @ (east, north) if fixed else outline.points
     cells, valid, objects, judged, rough = survey_roof(heights, placed, outline.ends, level, _ROUGHNESS)
-    seen, stations, found, void, parallel = tally_walls(walls, sightings, to_cells)
+    seen, stations, sighted, void, parallel = tally_walls(walls, sightings, to_cells)
     if not valid:
         return "no-data"
     if valid < _LEAST_VALID * cells:
@@ -360,7 +338,7 @@ def measure(heights: Floats, outline: Outline, options: Buildings) -> tuple[Meas
         return "not-standing"
     if rough > _MOST_ROUGH * judged:
         return "trees"
-    if not fixed or found < _LEAST_SEEN * (stations - void):
+    if not fixed or sighted < _LEAST_SEEN * (stations - void):
         hidden_by_voids = (sightings[:, FOUND] == 0) & (2 * sightings[:, VOID] > sightings[:, STATIONS])
         if hidden_by_voids.any():
             return "walls-in-voids"
@@ -370,10 +348,8 @@ def measure(heights: Floats, outline: Outline, options: Buildings) -> tuple[Meas
     if math.hypot(east, north) > options.max_shift:
         return "beyond-max-shift"
     met = corners(walls, sightings)
-    return (
-        Measurement(east, north, offset, misfit, objects / valid, found / stations, seen, parallel > 0.5),
-        np.hstack([met[:, :2] @ to_cells.T, met[:, :2] - met[:, 2:]]),
-    )
+    measured = BuildingFit(east, north, offset, misfit, objects / valid, sighted / stations, seen, parallel > 0.5)
+    return measured, np.hstack([met[:, :2] @ to_cells.T, met[:, :2] - met[:, 2:]])
 
 
 def _among_trees(heights: Floats, outline: Outline, level: float) -> bool:

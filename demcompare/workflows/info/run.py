@@ -61,13 +61,13 @@ def info(options: InfoOptions) -> Info | PointsInfo:
 
 def _of_points(options: InfoOptions) -> PointsInfo:
     points = OpenedPoints.open(options.dem, options, None, None)
-    batch = next((each for each in points.source.batches() if len(each.z)), Batch(*np.empty((3, 0))))
+    batch = next((batch for batch in points.source.batches() if len(batch.z)), Batch(*np.empty((3, 0))))
     heights, untagged = batch.z * points.metres, np.isin(batch.z, VOID_CODES) & (options.dem.nodata != "none")
     heights[untagged | (batch.z == options.dem.nodata)] = np.nan
     return PointsInfo(
         **dict(points.describe()),
         records=points.source.records or None,
-        bounds=[end.reduce(each, initial=np.nan) for end in (np.fmin, np.fmax) for each in (batch.x, batch.y)],
+        bounds=[end.reduce(axis, initial=np.nan) for end in (np.fmin, np.fmax) for axis in (batch.x, batch.y)],
         sample=_described(heights, int(untagged.sum())),
         warnings=points.notices,
     )
@@ -93,9 +93,8 @@ def _of_raster(model: Mosaic) -> Info:
     untagged = sum(count for _, count in samples)
     warnings = [*model.notices, *aligned.findings(checked, what="sampled cells")]
     if not model.crs:
-        warnings.append(
-            Notice(code="no-crs", message=f"{model.name} has no CRS. Give it with --dem-crs or --reference-crs.")
-        )
+        message = f"{model.name} has no CRS. Give it with --dem-crs or --reference-crs."
+        warnings.append(Notice(code="no-crs", message=message))
     return Info(
         **dict(describe_model(model)),
         coordinate_systems=sorted({crss.label(crs) for crs in {tile.grid.crs for tile in model.tiles} if crs}),

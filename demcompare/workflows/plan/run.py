@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
@@ -32,7 +31,7 @@ from demcompare.workflows.plan.result import Plan, PlannedTest, Position
 
 _MOST_CHECKPOINTS = 1 << 17
 _MOST_TRIES = 1 << 20
-_FILES = ("checkpoints.csv", "checkpoints.gpkg")
+_CSV, _GEOPACKAGE = "checkpoints.csv", "checkpoints.gpkg"
 
 
 @public(PlanOptions)
@@ -58,19 +57,16 @@ class _Planning(Workflow[Plan]):
     def __init__(self, options: PlanOptions) -> None:
         super().__init__("Choosing positions", options)
         variance, quantile = _sample_sizes(options)
+        settings = describe_settings(options)
         self._result = Plan(
-            settings=describe_settings(options),
-            warnings=[],
-            positions=[],
-            variance_test=variance,
-            quantile_test=quantile,
+            settings=settings, warnings=[], positions=[], variance_test=variance, quantile_test=quantile
         )
         if options.dem is None:
             self.lacks("--dem", Masks, "count", "seed")
             return
         model = open_model(options.dem)
         self._dem = dem = Aligned.of({DEM: model}, options, grid=own_grid(model), resampling="bilinear")
-        self.inputs, self.writes = [dem], list(_FILES)
+        self.inputs, self.writes = [dem], [_CSV, _GEOPACKAGE]
         # It reads only around the positions, so this cost is an upper limit.
         self.steps = [Step("choosing positions", self._choose, cost=lambda: cost_of(dem.stack))]
 
@@ -79,13 +75,14 @@ class _Planning(Workflow[Plan]):
         count = self.options.count or max(result.variance_test.n, result.quantile_test.n_for_power)
         positions = _positions(dem.stack, self.options, count, run.engine)
         doubts = dem.findings(dem.check_a_sample(run.engine), what="sampled cells")
-        self._result = result = result.model_copy(
-            update={"grid": describe_grid(dem.grid), "positions": positions, "warnings": doubts}
-        )
+        grid = describe_grid(dem.grid)
+        self._result = result = result.model_copy(update={"grid": grid, "positions": positions, "warnings": doubts})
         if self.options.report:
             draw_relief(dem.stack[DEM], run.engine, result._drawing)
         if run.folder is not None:
-            _write_positions(result, run.folder)
+            table = FeatureTable.of_records(positions, grid.wkt)
+            write_columns(table.columns, run.folder / _CSV)
+            table.write(run.folder / _GEOPACKAGE, "Point")
 
     def finish(self, run: Run) -> Plan:
         return self._result
@@ -145,18 +142,12 @@ def _candidates(stack: Stack, options: PlanOptions, count: int) -> tuple[Array, 
 
 def _positions(stack: Stack, options: PlanOptions, count: int, engine: Engine) -> list[Position]:
     columns, rows = _candidates(stack, options, count)
-    found, tried = np.empty(0, np.int64), 0
-    while len(found) < count and tried < _MOST_TRIES:
+    valid, tried = np.empty(0, np.int64), 0
+    while len(valid) < count and tried < _MOST_TRIES:
         batch = np.arange(tried, min(tried + max(2 * count, tried), _MOST_TRIES))
         probes = probe_all(stack, engine, columns[batch], rows[batch])
-        found, tried = np.append(found, batch[probes.selected & ~np.isnan(probes.heights)]), tried + len(batch)
-    if len(found) < count:
-        raise InputError(f"Only {len(found)} valid positions were found in the DEM. Check its voids and the masks.")
-    x, y = stack.grid.transform.apply(columns[found[:count]], rows[found[:count]])
+        valid, tried = np.append(valid, batch[probes.selected & ~np.isnan(probes.heights)]), tried + len(batch)
+    if len(valid) < count:
+        raise InputError(f"Only {len(valid)} valid positions were found in the DEM. Check its voids and the masks.")
+    x, y = stack.grid.transform.apply(columns[valid[:count]], rows[valid[:count]])
     return [Position(name=f"CP{i + 1:0{len(str(count))}}", x=x[i], y=y[i]) for i in range(count)]
-
-
-def _write_positions(result: Plan, folder: Path) -> None:
-    table = FeatureTable.of_records(result.positions, result.grid.wkt if result.grid else None)
-    write_columns(table.columns, folder / _FILES[0])
-    table.write(folder / _FILES[1], "Point")

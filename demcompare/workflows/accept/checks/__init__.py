@@ -18,7 +18,7 @@ def all_checks() -> Sequence[Check]:
 
 @functools.cache
 def finding_kinds() -> Mapping[str, FindingKind]:
-    """By their codes, the gravest first."""
+    """The kinds of finding of all checks, by their codes, the gravest first."""
     kinds = sorted((kind for check in all_checks() for kind in check.kinds), key=lambda kind: kind.rank)
     if len(by_code := {kind.code: kind for kind in kinds}) < len(kinds):
         raise ValueError(f"Two checks have the same code, among {[kind.code for kind in kinds]}.")
@@ -33,6 +33,5 @@ def kind_of(code: str) -> FindingKind:
 def refuse_unknown(waived: Collection[str]) -> None:
     for code in waived:
         if code not in finding_kinds():
-            raise InputError(
-                f"--waive {code} is no kind of finding. The nearest is '{nearest(code, finding_kinds())}'."
-            )
+            closest = nearest(code, finding_kinds())
+            raise InputError(f"--waive {code} is no kind of finding. The nearest is '{closest}'.")

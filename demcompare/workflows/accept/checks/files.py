@@ -27,12 +27,12 @@ _LINES = [
     re.compile(rf"(?:MD5|SHA2?-?256) ?\((?P<name>.+)\) ?= ?{_DIGEST}"),
     re.compile(rf"(?P<name>.+?)[\s,;:]+{_DIGEST}"),
 ]
-"""As md5sum and sha256sum write them, as BSD and OpenSSL do, and with the name first."""
+"""The forms of a line: as md5sum and sha256sum write it, as BSD and OpenSSL do, and with the name first."""
 _OF_ZIP = "zip "
 
 
 class Checksums(Measure[dict[str, str]]):
-    """By their kinds. SHA-256 is always among them, since it tells a later run whether the file has changed."""
+    """A file's digests by kind. SHA-256 is always among them, since it tells a later run whether the file changed."""
 
     @classmethod
     def parameters_for(cls, inspection: Inspection, number: int) -> list[str]:
@@ -81,15 +81,16 @@ def read_checksum_lists(delivery: Delivery, notices: list[Notice]) -> list[str]:
         if not entries:
             notices.append(Notice(code="checksums-unread", message=f"{own} has no checksum that could be read."))
         for name, digest in entries:
-            if (path := _named_path(name or _LIST.sub("", own), folder, by_path, by_name)) is None:
-                path = os.path.normpath(os.path.join(folder, name or _LIST.sub("", own)))
-                absent += [path] if Location(path).suffix in suffixes and not os.path.exists(path) else []
+            name = name or _LIST.sub("", own)
+            if (path := _named_path(name, folder, by_path, by_name)) is None:
+                path = os.path.normpath(os.path.join(folder, name))
+                if Location(path).suffix in suffixes and not os.path.exists(path):
+                    absent.append(path)
                 continue
+            algorithm = "md5" if len(digest) == 32 else "sha256"
             for file in (delivery.files[number] for number in by_path[path]):
-                kind = "md5" if len(digest) == 32 else "sha256"
-                file.checksums.append(
-                    ListedChecksum(kind if path == str(file.location) else _OF_ZIP + kind, digest, own)
-                )
+                kind = algorithm if path == str(file.location) else _OF_ZIP + algorithm
+                file.checksums.append(ListedChecksum(kind, digest, own))
     if absent:
         names = sorted({os.path.basename(path) for path in absent})
         message = f"The checksum lists name {counted(len(names), 'file')} that did not come: {some_of(names)}."
@@ -136,7 +137,7 @@ def _entries(location: Location) -> Iterator[tuple[str, str]]:
 
 
 def digests_of(location: Location, kinds: Collection[str]) -> dict[str, str]:
-    """Empty for a file behind a URL, which would have to be fetched twice."""
+    """Computes a file's digests. Gives none for a file behind a URL, which would have to be fetched twice."""
     if not location.on_disk:
         return {}
     own = _digests(location, tuple(kind for kind in kinds if not kind.startswith(_OF_ZIP)))

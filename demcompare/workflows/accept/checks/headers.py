@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 import shapely
 
-from demcompare.arrays import Array
+from demcompare.analyses.difference import by_group
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
@@ -28,9 +28,9 @@ from demcompare.workflows.accept.plugin import Check, FindingKind, Inspection
 
 Value = TypeVar("Value")
 _ALIGNED = 0.01
-"""In cells, at either end of a tile."""
+"""How many cells a tile may be off the grid, at either of its ends."""
 _FARTHEST = 1 << 25
-"""In cells from the middle of the delivery."""
+"""How many cells a tile may lie from the middle of the delivery."""
 
 
 def _judge(inspection: Inspection) -> Iterator[Finding]:
@@ -80,7 +80,7 @@ class _Headers:
         own = {file.name: self._given or (file.header.crs if file.header else "") for file in files}
         horizontal = {crs: crss.horizontal_part(crs) for crs in own.values()}
         kinds = _kinds([horizontal[crs] for crs in own.values() if horizontal[crs]], crss.same)
-        usual = _most(kinds[horizontal[crs]] for crs in own.values() if horizontal[crs]) if kinds else ""
+        usual = _commonest(kinds[horizontal[crs]] for crs in own.values() if horizontal[crs]) if kinds else ""
         for file in files:
             crs = own[file.name]
             if usual and not horizontal[crs]:
@@ -111,12 +111,12 @@ class _Headers:
         for crs, group in others.items():
             as_labelled = np.array([footprint(_grid(file), frame) for file in group], object)
             by_numbers = np.array([footprint(replace(_grid(file), crs=self.crs), frame) for file in group], object)
-            adjoin, fit = (
-                np.isin(range(len(group)), tree.query(boxes, "dwithin", 1)[0]) for boxes in (as_labelled, by_numbers)
-            )
+            adjoin = np.isin(range(len(group)), tree.query(as_labelled, "dwithin", 1)[0])
+            fit = np.isin(range(len(group)), tree.query(by_numbers, "dwithin", 1)[0])
             collide = np.isin(range(len(group)), tree.query(shapely.centroid(by_numbers), "within")[0])
             zone = _are_zones(crs, self.crs)
-            for members in _touching_groups(by_numbers):
+            touching = connected(len(group), *shapely.STRtree(by_numbers).query(by_numbers, "dwithin", 1))
+            for members in by_group(touching, np.arange(len(group))).values():
                 mislabelled = fit[members].any() and not collide[members].any() and not (zone and adjoin[members].any())
                 for file in (group[index] for index in members):
                     message = self._other_crs(crs, self.crs)
@@ -133,9 +133,8 @@ class _Headers:
             gap = max(abs(a - b) for a, b in zip(first[1:], second[1:], strict=True))
             return crss.same(first[0], second[0]) and bool(gap * longest <= _ALIGNED * math.hypot(first[1], first[3]))
 
-        shapes = [
-            (_grid(file).crs, *(float(f"{_grid(file).transform[i]:.11g}") for i in (0, 1, 3, 4))) for file in files
-        ]
+        grids = map(_grid, files)
+        shapes = [(grid.crs, *(float(f"{grid.transform[i]:.11g}") for i in (0, 1, 3, 4))) for grid in grids]
         kinds, groups = _kinds(shapes, alike), defaultdict[tuple[Any, ...], list[DeliveredFile]](list)
         for file, shape in zip(files, shapes, strict=True):
             groups[kinds[shape]].append(file)
@@ -151,9 +150,8 @@ class _Headers:
                     continue
             elif crss.full_turn(grid.crs) and math.isclose(grid.cell_size[1], usual.cell_size[1], rel_tol=1e-6):
                 poleward = abs(grid.centre[1]) > abs(usual.centre[1])
-                if poleward == (grid.cell_size[0] > usual.cell_size[0]) and not any(
-                    round(_grid(file).centre[1] / usual.cell_size[1]) in rows for file in group
-                ):
+                shares_a_row = any(round(_grid(file).centre[1] / usual.cell_size[1]) in rows for file in group)
+                if poleward == (grid.cell_size[0] > usual.cell_size[0]) and not shares_a_row:
                     self._align(group, number)
                     for file in group:
                         _fault(file, f"{sizes} The spacing changes with latitude.", fails=False)
@@ -163,24 +161,20 @@ class _Headers:
             self._mark_tie(group, ranked[0])
 
     def _align(self, files: Sequence[DeliveredFile], number: int) -> Grid:
-        """Of tiles with one cell size: puts those on the commonest lattice on it, and gives one of them."""
+        """Puts tiles of one cell size on their commonest lattice, if they fit it. Gives the grid of one that does."""
         x, y = np.array([_grid(file).transform[2::3] for file in files]).T
         places = np.column_stack(_grid(files[0]).transform.invert(x, y))
         phases = list(map(tuple, (np.round(places / _ALIGNED) % round(1 / _ALIGNED)).tolist()))
-        first = phases.index(_most(phases))
+        first = phases.index(_commonest(phases))
         places -= places[first]
         whole = np.round(places)
         aligned = (np.abs(places - whole) <= _ALIGNED).all(axis=1)
-        for file, fits, (column, row), (across, down) in zip(
-            files, aligned, whole.tolist(), places - whole, strict=True
-        ):
+        for file, fits, (column, row), offset in zip(files, aligned, whole.tolist(), places - whole, strict=True):
             if fits:
                 file.lattice, file.corner = number, (int(row), int(column))
             else:
-                message = (
-                    f"It is off the grid of most tiles by {abs(across):.2f} cells across and {abs(down):.2f} down."
-                )
-                _fault(file, message)
+                across, down = np.abs(offset)
+                _fault(file, f"It is off the grid of most tiles by {across:.2f} cells across and {down:.2f} down.")
         strays = [file for file in files if file.lattice is None]
         if len({phase for phase, fits in zip(phases, aligned, strict=True) if not fits}) == 1:
             self._mark_tie(strays, [file for file in files if file.lattice is not None])
@@ -207,11 +201,10 @@ class _Headers:
                 self._mark_tie(groups[value], groups[usual])
 
     def _mark_tie(self, odd: Sequence[DeliveredFile], usual: Sequence[DeliveredFile]) -> None:
-        """After the faults of the odd ones: if they are as many as the usual ones, nobody can tell which are right."""
+        """Blames the usual tiles too if the odd ones, already blamed, are as many: nobody can tell which are right."""
         if len(odd) == len(usual) and odd[-1].oddities[-1][1]:
-            said = (
-                f"{odd[0].name} says otherwise: {odd[-1].oddities[-1][0]} There are as many of each, so both are named."
-            )
+            fault = odd[-1].oddities[-1][0]
+            said = f"{odd[0].name} says otherwise: {fault} There are as many of each, so both are named."
             for file in usual:
                 _fault(file, said.replace("most tiles", "the others"))
 
@@ -237,7 +230,7 @@ def _grid(file: DeliveredFile) -> Grid:
     return file.tile.grid
 
 
-def _most(values: Iterable[Value]) -> Value:
+def _commonest(values: Iterable[Value]) -> Value:
     return Counter(values).most_common(1)[0][0]
 
 
@@ -247,7 +240,8 @@ def _kinds(values: Sequence[Value], alike: Callable[[Value, Value], bool]) -> di
     distinct: list[Value] = []
     for value, _ in Counter(values).most_common():
         kinds[value] = next((kind for kind in distinct[:100] if alike(kind, value)), value)
-        distinct += [value] if kinds[value] is value else []
+        if kinds[value] is value:
+            distinct.append(value)
     return kinds
 
 
@@ -258,12 +252,6 @@ def _are_zones(first: str, second: str) -> bool:
         and crss.parsed(first).datum == crss.parsed(second).datum
         and (zones[0] != zones[1] or crss.parsed(first).utm_zone != crss.parsed(second).utm_zone)
     )
-
-
-def _touching_groups(outlines: Array) -> list[Array]:
-    labels = connected(len(outlines), *shapely.STRtree(outlines).query(outlines, "dwithin", 1))
-    order = np.argsort(labels, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
 def _size(grid: Grid) -> str:

@@ -27,7 +27,7 @@ _MOST_SQUARES = 200_000
 class Gap:
     outline: Any
     name: str | None = None
-    """From the index, if it has one."""
+    """The name of its sheet in the index, if it has one."""
     beside: int | None = None
     """The delivered file that should have covered it too. Without one, a whole tile is missing."""
     tiles: int = 1
@@ -36,7 +36,7 @@ class Gap:
 @dataclass(frozen=True)
 class Completeness:
     ordered: Any
-    """With its water. Without an area or index: the footprints, and the gaps that they enclose."""
+    """The ordered area with its water. Without an area or index: the footprints, and the gaps that they enclose."""
     gaps: Sequence[Gap]
     misplaced: Sequence[int]
     """The files that lie elsewhere than the sheet of their name."""
@@ -74,12 +74,11 @@ CHECK = Check([FindingKind("missing-tile", "not delivered", rank=20)], _judge)
 
 
 def completeness(inspection: Inspection) -> Completeness:
-    """It also gives a footprint to each file without a header, if the index or its name tells where it lies."""
+    """Finds the gaps. It also gives a footprint to each file without a header, if the index or its name places it."""
     delivery, expected, readable = inspection.delivery, inspection.expected, list(inspection.tiles)
-    names = expected.index and _index_names(expected.index, delivery)
-    misplaced = (
-        _place_by_index(delivery, expected.index, names) if expected.index and isinstance(names, np.ndarray) else []
-    )
+    index = expected.index
+    names = _index_names(index, delivery) if index else None
+    misplaced = _place_by_index(delivery, index, names) if index and names is not None else []
     delivery.guess_places()
     covered = shapely.union_all(delivery.footprints[readable])
     unreadable = shapely.union_all(np.delete(delivery.footprints, readable))
@@ -90,16 +89,12 @@ def completeness(inspection: Inspection) -> Completeness:
     if expected.water is not None and not bare.is_empty:
         water = expected.water.polygons
         bare = shapely.difference(bare, shapely.union_all(water[shapely.STRtree(water).query(bare, "intersects")]))
-    bare = _without_slivers(np.array([bare]))
-    missing = (
-        bare
-        if unreadable.is_empty
-        else _without_slivers(np.array([shapely.difference(shapely.multipolygons(bare), unreadable)]))
-    )
+    bare = _without_slivers(bare)
+    missing = bare if unreadable.is_empty else _outside(bare, unreadable)
     gaps: list[Gap] = []
-    if expected.index is not None and len(missing):
-        gaps = _by_sheets(missing, expected.index.polygons, names if isinstance(names, np.ndarray) else None, delivery)
-        missing = _without_slivers(np.array([shapely.difference(shapely.multipolygons(missing), expected.index.union)]))
+    if index is not None and len(missing):
+        gaps = _by_sheets(missing, index.polygons, names, delivery)
+        missing = _outside(missing, index.union)
     stems = {stem_of(delivery.files[number].name) for number in misplaced}
     gaps = [gap for gap in gaps if stem_of(gap.name or "") not in stems]
     return Completeness(ordered, gaps + _by_tiling(missing, delivery), misplaced, float(shapely.area(bare).sum()))
@@ -121,11 +116,8 @@ def _index_names(index: Shapes, delivery: Delivery) -> Array | None:
         return (sum(alike) + 0.01) * len(set(map(str, values))) / len(values)
 
     # A vendor or a date names no tile. Numbers do only if the files have them in their names.
-    distinct = [
-        values
-        for values in index.fields.values()
-        if len(set(map(str, values))) > 0.5 * len(values) and values.dtype.kind in "Oiu"
-    ]
+    of_names = (values for values in index.fields.values() if values.dtype.kind in "Oiu")
+    distinct = [values for values in of_names if len(set(map(str, values))) > 0.5 * len(values)]
     fitting = [
         values
         for values in distinct
@@ -136,7 +128,7 @@ def _index_names(index: Shapes, delivery: Delivery) -> Array | None:
 
 
 def stem_of(name: str) -> str:
-    """Without folders and extensions, as an index may give a name."""
+    """A file's name without folders and extensions, as an index may give it."""
     return re.sub(r"(\.[a-z][a-z0-9]{1,4})+$", "", re.split(r"[/\\]", name)[-1].strip().casefold())
 
 
@@ -156,7 +148,7 @@ def _place_by_index(delivery: Delivery, index: Shapes, names: Array) -> list[int
 
 
 def _by_sheets(missing: Array, sheets: Array, names: Array | None, delivery: Delivery | None) -> list[Gap]:
-    """Cut along the outlines of the tiles that there should be. With a delivery, tiles that fall short are named."""
+    """Cuts the missing area along the sheets of the expected tiles. With a delivery, names tiles that fall short."""
     pieces = in_pieces(missing).pieces
     meeting, piece = shapely.STRtree(pieces).query(sheets, "intersects")
     common = shapely.intersection(sheets[meeting], pieces[piece])
@@ -167,11 +159,9 @@ def _by_sheets(missing: Array, sheets: Array, names: Array | None, delivery: Del
     centres = shapely.STRtree(shapely.centroid(delivery.footprints) if delivery else [])
     gaps = []
     # An index may list a sheet twice.
-    for sheet, own in sorted(
-        {shapely.normalize(sheets[sheet]).wkb: (sheet, own) for sheet, own in parts.items()}.values(),
-        key=lambda pair: pair[0],
-    ):
-        if len(outline := _without_slivers(np.array([shapely.union_all(own)]))):
+    distinct = {shapely.normalize(sheets[sheet]).wkb: sheet for sheet in parts}
+    for sheet in sorted(distinct.values()):
+        if len(outline := _without_slivers(shapely.union_all(parts[sheet]))):
             beside = min(centres.query(sheets[sheet], "contains").tolist(), default=None)
             name = None if names is None or names[sheet] in (None, "") else str(names[sheet])
             gaps.append(Gap(shapely.multipolygons(outline), name, beside, int(beside is None)))
@@ -179,7 +169,7 @@ def _by_sheets(missing: Array, sheets: Array, names: Array | None, delivery: Del
 
 
 def _by_tiling(missing: Array, delivery: Delivery) -> list[Gap]:
-    """Cut along the lattice of the delivered tiles, continued."""
+    """Cuts the missing area along the continued lattice of the delivered tiles."""
     if not len(missing):
         return []
     boxes = shapely.bounds(delivery.footprints[delivery.placed])
@@ -204,13 +194,17 @@ def _by_tiling(missing: Array, delivery: Delivery) -> list[Gap]:
 
 
 def _pitch(starts: Array, size: float) -> float:
-    """Tiles that overlap lie closer together than they are wide."""
+    """The usual distance between tiles along an axis. Tiles that overlap lie closer together than they are wide."""
     steps = np.diff(np.unique(np.round(starts)))
     steps = steps[(steps > size / 2) & (steps <= size)]
     return float(Counter(steps.tolist()).most_common(1)[0][0]) if len(steps) else size
 
 
-def _without_slivers(geometries: Array) -> Array:
-    """Their polygons, but for those that are nowhere a cell wide."""
-    parts = polygons_of(geometries)[0]
+def _outside(polygons: Array, cover: Any) -> Array:
+    return _without_slivers(shapely.difference(shapely.multipolygons(polygons), cover))
+
+
+def _without_slivers(geometry: Any) -> Array:
+    """The polygons of a geometry, except those that are nowhere a cell wide."""
+    parts = polygons_of(np.array([geometry]))[0]
     return np.asarray(parts[~shapely.is_empty(shapely.buffer(parts, -0.45, join_style="mitre"))])

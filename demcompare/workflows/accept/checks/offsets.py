@@ -56,7 +56,7 @@ class PatchMedians(ErrorMeasure[Patches]):
 
 
 def _patch_medians(dh: Array, rows: Array, columns: Array) -> Array:
-    """NaN where under a quarter of a patch is compared."""
+    """The median error of each patch, or NaN where under a quarter of it is compared."""
 
     def members(edges: Array) -> Array:
         cells = edges[:-1, None] + np.arange(np.diff(edges).max())
@@ -92,7 +92,7 @@ def _limits(tiles: Sequence[Patches], tolerance: float | None) -> tuple[float, f
 
 
 def _offsets(inspection: Inspection, number: int, centre: float, limit: float) -> Iterator[Finding]:
-    """Adjoining patches are one finding."""
+    """Gives a finding for each group of adjoining patches that are off."""
     from scipy import ndimage
 
     assert inspection.compared is not None
@@ -107,22 +107,16 @@ def _offsets(inspection: Inspection, number: int, centre: float, limit: float) -
         middle = np.array(columns[column : column + 2].mean()), np.array(rows[row : row + 2].mean())
         x, y = crss.project(*place.transform.apply(*middle), place.crs, frame.crs)
         value, area = float(medians[row, column]), float(areas[labels == label].sum())
-        message = (
-            f"Over {area_in_words(area)} it lies up to {abs(value):.3f} m {'above' if value > 0 else 'below'} the "
-            "reference, "
-        )
-        whole = (labels == label).sum() >= 0.9 * np.isfinite(medians).sum()
-        message += (
-            f"where {limit:g} m is allowed. Check "
-            f"{'its vertical adjustment and datum' if whole else 'the strips there'}."
-            if fails
-            else f"which stands out from the usual {centre:+.3f} m. The ground may have changed."
-        )
+        side = "above" if value > 0 else "below"
+        message = f"Over {area_in_words(area)} it lies up to {abs(value):.3f} m {side} the reference, "
+        if fails:
+            whole = (labels == label).sum() >= 0.9 * np.isfinite(medians).sum()
+            suspect = "its vertical adjustment and datum" if whole else "the strips there"
+            message += f"where {limit:g} m is allowed. Check {suspect}."
+        else:
+            message += f"which stands out from the usual {centre:+.3f} m. The ground may have changed."
         yield inspection.finding("offset", number, message, value, place=(float(x), float(y)), fails=fails)
 
 
-CHECK = Check(
-    [FindingKind("offset", "off from the reference", rank=120, closeup="errors", closeup_cells=200)],
-    _judge,
-    [PatchMedians],
-)
+_OFFSET = FindingKind("offset", "off from the reference", rank=120, closeup="errors", closeup_cells=200)
+CHECK = Check([_OFFSET], _judge, [PatchMedians])

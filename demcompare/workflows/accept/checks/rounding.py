@@ -55,8 +55,5 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
             yield inspection.finding("rounded", number, message, step)
 
 
-CHECK = Check(
-    [FindingKind("rounded", "heights coarsely rounded", rank=90, hidden_by="unit", closeup_cells=64)],
-    _judge,
-    [HeightStep],
-)
+_ROUNDED = FindingKind("rounded", "heights coarsely rounded", rank=90, hidden_by="unit", closeup_cells=64)
+CHECK = Check([_ROUNDED], _judge, [HeightStep])

@@ -34,10 +34,8 @@ class TileErrors(ErrorMeasure[Statistics]):
 
 def outcome_for_all(inspection: Inspection, rule: Requirement) -> Outcome:
     files = inspection.delivery.files
-    by_tile = {
-        files[number].name: rule.judge_statistics(errors) for number, errors in sorted(inspection.errors.items())
-    }
-    outcome = rule.judge_every("tile", by_tile)
+    outcomes = {files[tile].name: rule.judge_statistics(errors) for tile, errors in sorted(inspection.errors.items())}
+    outcome = rule.judge_every("tile", outcomes)
     if "rule" in inspection.contract.waived and outcome.failing:
         return outcome.model_copy(update={"passed": True, "note": f"{outcome.note} That is waived."})
     return outcome
@@ -56,14 +54,12 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
 
 
 def _spelt_out(message: str, outcomes: Sequence[Outcome]) -> str:
+    """Puts the rule in a message of `_judge` into words. A stored finding holds its rule only in that message."""
     for outcome in outcomes:
         asked = rule_in_words(outcome.rule)[0]
         message = message.replace(f"the rule {outcome.rule}:", f"the rule that {asked[0].lower()}{asked[1:]}:")
     return re.sub(r"(?<=: its )(rmse|nmad|mad|mae|le\d\d)\b", lambda figure: figure[0].upper(), message)
 
 
-CHECK = Check(
-    [FindingKind("rule", "less accurate than a rule allows", rank=130, closeup="errors", for_the_page=_spelt_out)],
-    _judge,
-    [TileErrors],
-)
+_RULE = FindingKind("rule", "less accurate than a rule allows", rank=130, closeup="errors", for_the_page=_spelt_out)
+CHECK = Check([_RULE], _judge, [TileErrors])

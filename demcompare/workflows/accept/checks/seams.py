@@ -31,7 +31,7 @@ from demcompare.workflows.accept.plugin import Check, EdgeMeasure, FindingKind, 
 
 _LEAST_VALID = 30
 _LINES = 18
-"""Of each tile. They give 15 steps that draw on no cell of the other."""
+"""The lines read from each tile. They give 15 steps that draw on no cell of the other."""
 _WIDEST_OVERLAP, _WIDEST_RIM = 256, 3
 _LEAST_CONSTANT, _MOST_DIFFERING = 30, 0.01
 _TIMES_USUAL, _LEAST_STEP = 6, 0.02
@@ -46,8 +46,8 @@ _CLEAR, _LONG_EDGE = 2, 128
 """A single edge must be so many times over its limit to cut tiles off. A shorter one, which a wall can fill, more."""
 
 
-class Steps(NamedTuple):
-    """Along one edge. Steps are the other tile minus this one."""
+class EdgeSteps(NamedTuple):
+    """The steps in height along one edge, as the other tile minus this one."""
 
     valid: int = 0
     overlap: bool = False
@@ -62,7 +62,7 @@ class Steps(NamedTuple):
     usual_size: float = 0.0
     """The RMS of the same two figures, on the lines inside both tiles."""
     ratio: float = math.nan
-    """Of the heights."""
+    """The other tile's heights divided by this one's."""
     row: float = 0.0
     column: float = 0.0
 
@@ -73,7 +73,7 @@ def _shares_an_edge(own: Window, other: Window) -> bool:
     return min(rows, columns) >= 0 and max(rows, columns) * max(min(rows, columns), 1) >= _LEAST_VALID
 
 
-def _measure(tile: OpenTile, other: Neighbour) -> Steps:
+def _measure(tile: OpenTile, other: Neighbour) -> EdgeSteps:
     own = tile.raster.grid.window
     common = own.clipped(other.box)
     upright = common.width < common.height
@@ -108,14 +108,14 @@ def _measure(tile: OpenTile, other: Neighbour) -> Steps:
     if count < _LEAST_VALID or (enough := counts >= _LEAST_VALID).sum() < 3:
         # Where the same cells are in both tiles, they must agree whatever the terrain does.
         if count < _LEAST_VALID or end == start:
-            return Steps()
+            return EdgeSteps()
         usual_steps = usual_sizes = np.zeros(len(counts))
         enough = np.ones(len(counts), bool)
     valid, along = ~np.isnan(ours + theirs), np.flatnonzero(~np.isnan(steps).reshape(-1, before.shape[1]).all(axis=0))
     middle = (start + end) / 2 - 0.5, common[2 - axis] + float(along[len(along) // 2])
     with np.errstate(all="ignore"):
         ratio = float((theirs[valid] * ours[valid]).sum() / (ours[valid] ** 2).sum())
-    return Steps(
+    return EdgeSteps(
         valid=int(count),
         overlap=end > start,
         step=float(step),
@@ -131,12 +131,12 @@ def _measure(tile: OpenTile, other: Neighbour) -> Steps:
 
 
 def _void_lines(z: Array) -> int:
-    """Of a rim that has no heights, which must not switch the test off."""
+    """Counts the lines of a rim that has no heights, which must not switch the test off."""
     return next((count for count in range(_WIDEST_RIM + 1) if np.isfinite(z[count]).sum() >= _LEAST_VALID), 0)
 
 
 def _steps(z: Array, gap: int = 0) -> Array:
-    """Over `gap` lines that are left out."""
+    """The step between each line and the next, across `gap` lines that are left out."""
     rises, span = np.diff(z, axis=0), gap + 1
     return np.asarray(z[1 + span : -1] - z[1 : -1 - span] - span * (rises[: -1 - span] + rises[1 + span :]) / 2)
 
@@ -153,11 +153,11 @@ _STEPS = EdgeMeasure(_measure, _shares_an_edge)
 class Edge(NamedTuple):
     own: int
     other: int
-    steps: Steps
+    steps: EdgeSteps
     limit: float
-    """For the median step."""
+    """The largest median step that passes."""
     excess: float
-    """Over 1 if it fails."""
+    """Its step as a multiple of the limit. The edge fails if this is over 1."""
 
     @property
     def fails_clearly(self) -> bool:
@@ -166,9 +166,8 @@ class Edge(NamedTuple):
     @property
     def is_level(self) -> bool:
         """Whether the step is much the same all along it, or that of another unit."""
-        return self.steps.scatter <= max(0.3 * abs(self.steps.step), 2 * self.steps.usual_size) or bool(
-            _unit([self.ratio_of(self.other)])
-        )
+        even = self.steps.scatter <= max(0.3 * abs(self.steps.step), 2 * self.steps.usual_size)
+        return even or bool(_unit([self.ratio_of(self.other)]))
 
     def step_of(self, number: int) -> float:
         """How far that tile lies above the other."""
@@ -180,6 +179,10 @@ class Edge(NamedTuple):
 
     def beyond(self, number: int) -> int:
         return self.own if number == self.other else self.other
+
+
+_Crossings = list[tuple[Edge, int]]
+"""Edges out of a group, each with the number of its tile inside the group."""
 
 
 def _tested_edges(inspection: Inspection) -> list[Edge]:
@@ -212,7 +215,7 @@ class Blame:
 
     @classmethod
     def assign(cls, edges: Sequence[Edge], cells: Array, constant: Collection[int]) -> Blame:
-        """`cells` are those of each tile that have a height."""
+        """Decides which tiles fail. `cells` counts the cells with a height in each tile."""
         count = len(cells)
         edges_of = defaultdict[int, list[Edge]](list)
         for edge in edges:
@@ -268,9 +271,8 @@ class Blame:
             return sum(failing) / max(len(failing), 1), sum(failing)
 
         # The worst first, since its neighbours are no longer at odds once it is blamed.
-        for number in sorted(
-            self.edges_of.keys() - self.blamed.keys(), key=lambda tile: (odds(tile), -tile), reverse=True
-        ):
+        unblamed = self.edges_of.keys() - self.blamed.keys()
+        for number in sorted(unblamed, key=lambda tile: (odds(tile), -tile), reverse=True):
             share, failing = odds(number)
             if share > 0.5 and failing > 1:
                 self.blamed[number] = ""
@@ -282,7 +284,7 @@ def _linked(count: int, pairs: Sequence[Sequence[Any]]) -> Array:
 
 def _groups(edges: Sequence[Edge], weights: Array) -> Array:
     links = [(edge.own, edge.other) for edge in edges if edge.excess <= 1]
-    groups, borders = _linked(len(weights), links), defaultdict[int, dict[int, list[tuple[Edge, int]]]](dict)
+    groups, borders = _linked(len(weights), links), defaultdict[int, dict[int, _Crossings]](dict)
     for edge in edges:
         for inside, outside in ((edge.own, edge.other), (edge.other, edge.own)):
             if groups[inside] != groups[outside]:
@@ -314,14 +316,10 @@ class _Side(NamedTuple):
         return min(abs(self.step), abs(other.step)) > limit >= abs(self.step - other.step)
 
 
-def _side(crossings: Sequence[tuple[Edge, int]]) -> _Side:
+def _side(crossings: _Crossings) -> _Side:
     step, limit = np.median([(edge.step_of(inside), edge.limit) for edge, inside in crossings], axis=0)
-    return _Side(
-        crossings[0][0].beyond(crossings[0][1]),
-        step,
-        limit,
-        _unit([edge.ratio_of(inside) for edge, inside in crossings]),
-    )
+    first, tile = crossings[0]
+    return _Side(first.beyond(tile), step, limit, _unit([edge.ratio_of(inside) for edge, inside in crossings]))
 
 
 def _unit(ratios: Sequence[float]) -> str:
@@ -346,7 +344,7 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
 def _seams(inspection: Inspection, blame: Blame, constant: Collection[int]) -> Iterator[Finding]:
     delivery = inspection.delivery
     failing = {number: [edge for edge in edges if edge.excess > 1] for number, edges in blame.edges_of.items()}
-    of_group = defaultdict[int, list[tuple[Edge, int]]](list)
+    of_group = defaultdict[int, _Crossings](list)
     for number in blame.blamed:
         of_group[blame.groups[number]] += [
             (edge, number) for edge in failing[number] if blame.groups[edge.beyond(number)] != blame.groups[number]
@@ -372,13 +370,7 @@ def _size(edge: Edge) -> float:
     return abs(edge.steps.step) if abs(edge.steps.step) > edge.limit else edge.steps.size
 
 
-def _blamed(
-    inspection: Inspection,
-    number: int,
-    own: Sequence[tuple[Edge, int]],
-    of_group: Sequence[tuple[Edge, int]],
-    more: str,
-) -> Finding:
+def _blamed(inspection: Inspection, number: int, own: _Crossings, of_group: _Crossings, more: str) -> Finding:
     crossings, delivery = own or of_group[:100], inspection.delivery
     worst = max((edge for edge, _ in crossings), key=lambda edge: edge.excess)
     place = delivery.position(worst.own, worst.steps.row, worst.steps.column) if own else None
@@ -386,10 +378,9 @@ def _blamed(
     subject = "Its heights" if own else "It lies in a group of tiles whose heights"
     ratios = [edge.ratio_of(inside) for edge, inside in crossings]
     if unit := _unit(ratios):
-        message = (
-            f"{subject} are {np.median(ratios):.4g} times those of {others}, so it seems to be in {unit}. Convert it."
-        )
-        return inspection.finding("unit", number, message + more, float(np.median(ratios)), place=place)
+        ratio = float(np.median(ratios))
+        message = f"{subject} are {ratio:.4g} times those of {others}, so it seems to be in {unit}. Convert it."
+        return inspection.finding("unit", number, message + more, ratio, place=place)
     step, size = np.median([(edge.step_of(inside), edge.steps.size) for edge, inside in crossings], axis=0)
     if abs(step) > 0.7 * size and 2 * sum(edge.is_level for edge, _ in crossings) >= len(crossings):
         message = (
@@ -421,7 +412,7 @@ def _constant(inspection: Inspection, blame: Blame, constant: Collection[int]) -
 
 
 def _duplicates(inspection: Inspection, edges: Sequence[Edge]) -> Iterator[Finding]:
-    """Two files for one sheet that differ. A median would not show a part that differs."""
+    """Finds two files for one sheet that differ. A median would not show a part that differs."""
     files, footprints = inspection.delivery.files, inspection.delivery.footprints
     for edge in edges:
         if edge.steps.differing > _MOST_DIFFERING and footprints[edge.own].equals(footprints[edge.other]):

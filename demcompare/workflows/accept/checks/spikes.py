@@ -56,11 +56,8 @@ class Spikes(CellMeasure[TileSpikes]):
             return
         rows, columns = np.nonzero(marks if cells.ordered is None else marks & cells.ordered)
         around = np.lib.stride_tricks.sliding_window_view(framed, (3, 3))[rows, columns].astype(np.float64)
-        rows, columns, (height, width) = (
-            rows + cells.window.top,
-            columns + cells.window.left,
-            self.tile.raster.grid.shape,
-        )
+        rows, columns = rows + cells.window.top, columns + cells.window.left
+        height, width = self.tile.raster.grid.shape
         for index in np.flatnonzero(np.isin(rows, (0, height - 1)) | np.isin(columns, (0, width - 1))).tolist():
             window = Window(-1, 2, -1, 2).moved(int(rows[index]), int(columns[index]))
             self.tile.fill_from_neighbours(around[index], window)

@@ -24,14 +24,14 @@ from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, 
 
 _PARTS_KEPT = 16
 _LEAST_SHORE = 10
-"""In cells."""
+"""A sea must take in this many cells of tiles that have heights."""
 
 
 class VoidPart(NamedTuple):
     """Void cells that touch each other. Rows and columns are the tile's own."""
 
     cells: int
-    """Of those that are expected."""
+    """How many of its cells are expected."""
     row: int
     column: int
     spans: list[tuple[int, int, int, int]]
@@ -93,7 +93,7 @@ def _void_parts(void: Flags, ordered: Flags | None, expected: Flags | None, wind
     kept = dict.fromkeys([*largest[:1].tolist(), *largest[open_ended[largest]][:_PARTS_KEPT].tolist()])
     numbers = np.zeros(count + 1, np.uint8)
     numbers[list(kept)] = range(1, len(kept) + 1)
-    parts, (top, bottom, left, right) = [], window
+    parts, top, left = [], window.top, window.left
     for label, box in zip(kept, ndimage.find_objects(numbers[labels]), strict=True):
         own = labels[box] == label
         rows, columns = np.nonzero(own & expected[box] if expected is not None and sizes[label] else own)
@@ -101,14 +101,12 @@ def _void_parts(void: Flags, ordered: Flags | None, expected: Flags | None, wind
         for side, line in enumerate(sides):
             if len(along := np.flatnonzero(line == label)):
                 first, last = int(along[0]), int(along[-1]) + 1
-                edge = (top, bottom, left, right)[side]
-                spans.append(
-                    (edge, edge, left + first, left + last) if side < 2 else (top + first, top + last, edge, edge)
-                )
+                if side < 2:
+                    spans.append((window[side], window[side], left + first, left + last))
+                else:
+                    spans.append((top + first, top + last, window[side], window[side]))
         row, column = top + box[0].start + int(rows[middle]), left + box[1].start + int(columns[middle])
-        parts.append(
-            VoidPart(cells=int(sizes[label]), row=row, column=column, spans=spans, leaves_area=bool(leaving[label]))
-        )
+        parts.append(VoidPart(int(sizes[label]), row, column, spans, bool(leaving[label])))
     return parts
 
 
@@ -129,12 +127,11 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
     outside, bodies, seas = _follow(parts, delivery, ordered if any_height else None)
     # A coast does not keep to the edges of tiles, so a sea also takes in parts of tiles that have heights.
     shores = np.bincount(seas, [part.cells * bool(tiles[number].with_height) for number, part in parts])
-    for index, (number, _) in enumerate(parts):
-        if not tiles[number].with_height and shores[seas[index]] < _LEAST_SHORE:
-            outside[index] = False
     own = defaultdict[int, list[int]](list)
     for index, (number, _) in enumerate(parts):
         own[number].append(index)
+        if not tiles[number].with_height and shores[seas[index]] < _LEAST_SHORE:
+            outside[index] = False
     for number, tile in over.items():
         count, cell = voids[number].cells, delivery.cell_area(number)
         enclosed = count - sum(parts[index][1].cells for index in own[number] if outside[index])
@@ -159,11 +156,8 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
         yield inspection.finding("void", number, message, count / tile.expected, place=place, fails=fails)
 
 
-CHECK = Check(
-    [FindingKind("empty", "it has no heights", rank=40), FindingKind("void", "holes with no heights", rank=70)],
-    _judge,
-    [Voids],
-)
+_KINDS = [FindingKind("empty", "it has no heights", rank=40), FindingKind("void", "holes with no heights", rank=70)]
+CHECK = Check(_KINDS, _judge, [Voids])
 
 
 def _follow(parts: Sequence[tuple[int, VoidPart]], delivery: Delivery, ordered: Any | None) -> tuple[Array, ...]:
@@ -177,10 +171,9 @@ def _follow(parts: Sequence[tuple[int, VoidPart]], delivery: Delivery, ordered: 
             owners += [index for index, _ in spans]
             # Where tiles overlap, their rims lie that far apart.
             window = delivery.tile(number).grid.window
-            depths = [
-                min(delivery.box_of(other, number).clipped(window).shape) for other in delivery.neighbours(number)
-            ]
-            reaches += [0.6 + min(max(depths, default=0), min(window.shape) / 4)] * len(spans)
+            overlaps = (delivery.box_of(other, number).clipped(window) for other in delivery.neighbours(number))
+            depth = max((min(overlap.shape) for overlap in overlaps), default=0)
+            reaches += [0.6 + min(depth, min(window.shape) / 4)] * len(spans)
     rims, owner, tile_of = np.array(lines, object), np.array(owners, int), np.array([number for number, _ in parts])
     first, second = owner[shapely.STRtree(rims).query(rims, "dwithin", reaches)] if lines else (owner, owner)
     same_tile = tile_of[first] == tile_of[second]

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import shapely
 
+from demcompare.analyses.difference import by_group
 from demcompare.stats.distribution import Distribution
 from demcompare.stats.tally import Tally
 from demcompare.workflows.accept.cells import CellWindow, OpenTile, nearest_the_middle
@@ -33,9 +34,8 @@ class WaterLevels(CellMeasure[list[tuple[int, float, int, int]]]):
         polygons = cells.water if cells.ordered is None else np.where(cells.ordered, cells.water, np.nan)
         rows, columns = np.nonzero(~np.isnan(polygons + z))
         owners, levels = polygons[rows, columns].astype(np.int64), np.round(z[rows, columns] * 1e4).astype(np.int64)
-        order = np.argsort(owners, kind="stable")
-        for members in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1) if len(order) else ():
-            polygon, middle = int(owners[members[0]]), members[nearest_the_middle(rows[members], columns[members])]
+        for polygon, members in by_group(owners, np.arange(len(owners))).items():
+            middle = members[nearest_the_middle(rows[members], columns[members])]
             tally = Tally.of(*np.unique(levels[members], return_counts=True))
             place = int(rows[middle]) + window.top, int(columns[middle]) + window.left
             earlier = self._levels.get(polygon)
@@ -75,16 +75,13 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
 
 
 def _is_river(water: Shapes, polygon: int) -> bool:
-    """Marked as one, or long and narrow. Its surface may then slope."""
+    """Whether it is marked as a river, or is long and narrow. Its surface may then slope."""
     for name, values in water.fields.items():
         value = values[water.features[polygon]]
         if isinstance(value, str):
             # "Riverside Lake" is no river.
-            named = (
-                _RIVER.fullmatch(value.split()[-1])
-                if "name" in name.lower() and value.split()
-                else _RIVER.search(value)
-            )
+            words = value.split()
+            named = _RIVER.fullmatch(words[-1]) if "name" in name.lower() and words else _RIVER.search(value)
             if named or (_RIVER.search(name) and value.lower() in ("yes", "y", "true", "1")):
                 return True
         elif _RIVER.search(name) and value == 1:
@@ -93,8 +90,5 @@ def _is_river(water: Shapes, polygon: int) -> bool:
     return bool(outline.area > 8 * (2 * shapely.maximum_inscribed_circle(outline).length) ** 2)
 
 
-CHECK = Check(
-    [FindingKind("water", "water that is not flat", rank=110, hidden_by="unit", closeup="level", closeup_cells=200)],
-    _judge,
-    [WaterLevels],
-)
+_WATER = FindingKind("water", "water that is not flat", rank=110, hidden_by="unit", closeup="level", closeup_cells=200)
+CHECK = Check([_WATER], _judge, [WaterLevels])
