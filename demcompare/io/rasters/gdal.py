@@ -162,7 +162,7 @@ class _GdalHandle:
         quick = {"driver": "GTiff", "GEOREF_SOURCES": "NONE"} if reader.driver == "GTiff" else {}
         self._dataset = rasterio.open(reader.dataset, **quick, **dict(reader.options))
         # GDAL takes a mask that it cannot read for none.
-        if reader.masked and not has_mask(self._dataset, reader.band):
+        if reader.masked and not (reader.mask_file or has_mask(self._dataset, reader.band)):
             raise disks.unseen(f"The mask of {reader.location}")
         if reader.mask_file:
             self._mask = rasterio.open(reader.mask_file.for_gdal, driver="GTiff")
