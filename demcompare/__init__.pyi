@@ -1801,11 +1801,11 @@ def rank(
     tie_slope: float = 0.5,
     tie_roughness: float = 0.2,
     dem_crs: Any = None,
-    dem_nodata: float | Literal["none"] | None | Sequence[float | Literal["none"] | None] = None,
-    dem_unit: str | None | Sequence[str | None] = None,
-    dem_positive: Literal["up", "down"] | None | Sequence[Literal["up", "down"] | None] = None,
-    dem_vertical: str | PathLike[str] | int | None | Sequence[str | PathLike[str] | int | None] = None,
-    dem_variable: str | int | None | Sequence[str | int | None] = None,
+    dem_nodata: float | Literal["none"] | Sequence[float | Literal["none"] | None] | None = None,
+    dem_unit: str | Sequence[str | None] | None = None,
+    dem_positive: Literal["up", "down"] | Sequence[Literal["up", "down"] | None] | None = None,
+    dem_vertical: str | PathLike[str] | int | Sequence[str | PathLike[str] | int | None] | None = None,
+    dem_variable: str | int | Sequence[str | int | None] | None = None,
     reference_crs: Any = None,
     reference_nodata: float | Literal["none"] | None = None,
     reference_unit: str | None = None,
@@ -1893,18 +1893,18 @@ def rank(
         Criteria of roughness tie within this many percent.
     dem_crs : Any, default None
         Supply or override the CRS, for example EPSG:25832 or a .prj file. Once for all models, or once for each.
-    dem_nodata : float or Literal['none'] or None or Sequence[float or Literal['none'] or None], default None
+    dem_nodata : float or Literal['none'] or Sequence[float or Literal['none'] or None], default None
         The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids. Once for
         all models, or once for each.
-    dem_unit : str or None or Sequence[str or None], default None
+    dem_unit : str or Sequence[str or None], default None
         The unit of the heights: m, dm, cm, mm, km, ft or us-ft. Once for all models, or once for each.
-    dem_positive : Literal['up', 'down'] or None or Sequence[Literal['up', 'down'] or None], default None
+    dem_positive : Literal['up', 'down'] or Sequence[Literal['up', 'down'] or None], default None
         Whether the values are heights (up) or depths (down), if the file does not say or is wrong. Once for all
         models, or once for each.
-    dem_vertical : str or PathLike[str] or int or None or Sequence[str or PathLike[str] or int or None], default None
+    dem_vertical : str or PathLike[str] or int or Sequence[str or PathLike[str] or int or None], default None
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid. Once for all
         models, or once for each.
-    dem_variable : str or int or None or Sequence[str or int or None], default None
+    dem_variable : str or int or Sequence[str or int or None], default None
         The variable or band with the heights, if there are several. Once for all models, or once for each.
     reference_crs : Any, default None
         Supply or override the CRS, for example EPSG:25832 or a .prj file.

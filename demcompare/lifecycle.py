@@ -235,6 +235,7 @@ def run_whole(workflow: Workflow[SomeResult], kind: type | None = None) -> SomeR
     `kind` is the options of the command, if that has given the workflow others.
     """
     options, inputs = workflow.options, _files_read(workflow)
+    watch(inputs)
     folder = None if options.output is None else Path(options.output)
     if folder is None and (options.tables or options.figures):
         raise InputError(

@@ -30,6 +30,7 @@ from demcompare.inputs.warnings import about_voids
 from demcompare.io.output import writers
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic, open_mosaic
+from demcompare.io.versions import watching
 from demcompare.options.groups import GroundFilter
 from demcompare.options.source import Input
 from demcompare.records import Notice
@@ -88,7 +89,9 @@ class Filtering:
 
     def reopened(self, path: Path) -> Mosaic:
         """The bare earth that was written there, as a model in the DSM's place."""
-        dsm, earth = self._dsm[DEM], open_mosaic(Input(path, role="dem", nodata="none"))
+        # It is the run's own file, and may be gone by the time that the run checks its inputs.
+        with watching():
+            dsm, earth = self._dsm[DEM], open_mosaic(Input(path, role="dem", nodata="none"))
         return replace(earth, name=dsm.name, source=dsm.source, datum=dsm.datum, notices=dsm.notices)
 
 

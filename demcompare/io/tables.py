@@ -55,6 +55,7 @@ def _head(location: NamedBytes, size: int) -> tuple[bytes, str]:
         with location.open() as stream:
             head = stream.read(size)
     except DAMAGE as error:
+        location.rule_out_faults(error)
         raise InputError(f"{location} cannot be read ({error}). Check the file and its permissions.") from error
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return head, "utf-32"
@@ -241,6 +242,7 @@ class TextTable:
         try:
             yield
         except faults as error:
+            self.location.rule_out_faults(error)
             raise InputError(
                 f"{self.location} cannot be read as a table ({str(error).strip()}). Mend that line, or save it as CSV."
             ) from error

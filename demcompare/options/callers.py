@@ -137,7 +137,9 @@ def _type_names(options: type) -> dict[str, str]:
         else:
             text = _type_name(hints[name])
         one = text.removeprefix("Sequence[").removesuffix("]") if text.startswith("Sequence[") else text
-        names[name] = f"{one} | Sequence[{one}]" if flag.repeatable and "Sequence" not in one and one != "Any" else text
+        if flag.repeatable and "Sequence" not in one and one != "Any":
+            text = f"{one.removesuffix(' | None')} | Sequence[{one}]" + (" | None" if one.endswith(" | None") else "")
+        names[name] = text
     return names
 
 
@@ -146,7 +148,7 @@ def _type_name(hint: Any) -> str:
     if origin is typing.Literal:
         return f"Literal[{', '.join(map(repr, inner))}]"
     if origin in (typing.Union, types.UnionType):
-        return " | ".join(map(_type_name, inner))
+        return " | ".join(sorted(map(_type_name, inner), key=lambda name: name == "None"))
     name = "None" if hint is type(None) else str((origin or hint).__name__)
     return f"{name}[{', '.join(map(_type_name, inner))}]" if inner else name
 

@@ -82,7 +82,7 @@ PARSERS = {
     "standard.toml": (
         (FORMAT_1 / "standard.toml").read_bytes(),
         lambda path: Contract.of(
-            checked(AcceptOptions, {"tiles": "tiles", "reference": "reference.tif", "standard": path})
+            checked(AcceptOptions, {"delivery": "tiles", "reference": "reference.tif", "standard": path})
         ),
     ),
     "dem.tfw": (b"2\n0\n0\n-2\n500001\n6199999\n", lambda path: gdal_headers.read_world_file(Location(str(path)))),

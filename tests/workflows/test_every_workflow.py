@@ -1,5 +1,6 @@
 """What is written once holds in every workflow: the checks of an input, dry runs, clusters and saved work."""
 
+import contextlib
 import json
 import logging
 import re
@@ -74,13 +75,15 @@ def deliver(heights, folder):
 
 
 def figures(result, folder):
-    """All that a run gives but its settings, with sums rounded, since their order may differ."""
-    text = json.dumps(result.to_dict() | {"settings": None, "tiles": None})
+    """All that a run gives but its settings, with the fractions apart, since sums may differ in their last digits."""
+    text = json.dumps(result.to_dict())
     rasters = {}
     for path in folder.glob("out/*.tif"):
         with rasterio.open(path) as raster:
             rasters[path.name] = raster.read()
     numbers = []
+    for settings in re.findall(r'"settings": \{.*?\}', text):
+        text = text.replace(settings, '"settings": null')
     return json.loads(text, parse_float=lambda number: numbers.append(float(number))), numbers, rasters
 
 
@@ -115,7 +118,8 @@ def test_processes_and_a_resumed_run_give_the_figures_of_threads(
     expected, tasks = figures(run(workflow, **options, workers=1), tmp_path), len(finished)
     stop_after = (tasks + 1) // 2
     finished.clear()
-    with pytest.raises(KeyboardInterrupt):
+    # `plan` makes no pass, and so has nothing to save.
+    with contextlib.nullcontext() if workflow == "plan" else pytest.raises(KeyboardInterrupt):
         run(workflow, **options, workers=1)
     stop_after = None
     assert_same_figures(figures(run(workflow, **options, scheduler=worker_processes), tmp_path), expected)
@@ -135,7 +139,7 @@ def test_a_dry_run_writes_nothing_and_tells_the_passes_that_progress_counts(
     monkeypatch.setattr(progress, "_QUIET_SECONDS", -1)
     with caplog.at_level(logging.INFO, "demcompare"):
         result = run(workflow)
-    assert set(re.findall(r"pass \d+ of (\d+)", caplog.text)) == {str(len(planned.plan))}
+    assert set(re.findall(r"pass \d+ of (\d+)", caplog.text)) == {str(len(planned.plan))} - {"0"}
     assert not codes(result) & (ABOUT_INPUTS | {"option-ignored"})
 
 

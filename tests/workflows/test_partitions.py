@@ -206,7 +206,7 @@ def test_a_dask_array_is_not_given_to_a_task_whole(tmp_path, cut):
     dem = dem.copy(
         data=dask.array.map_blocks(chunk, chunks=((1000,) * 6,) * 2, dtype="f4", meta=np.empty((0, 0), "f4"))
     )
-    assert assess(source_as("csv", tmp_path), dem).overall.mean == pytest.approx(-Z.mean())
+    assert assess(source_as("csv", tmp_path), dem, dem_nodata="none").overall.mean == pytest.approx(-Z.mean())
     assert set(computed) == {(0, 0)}
 
 

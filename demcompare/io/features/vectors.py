@@ -66,6 +66,7 @@ class VectorFile:
                 details = pyogrio.read_info(dataset, layer=wanted or layers[0], **_options(dataset))
         except _FAILURES as error:
             if os.path.exists(path) and location.suffix in (".shp", ".geojson", ".json", ".fgb", ".kml"):
+                location.rule_out_faults(error)
                 raise InputError(f"{path} is not a readable vector file ({error}). Export it again.") from error
             return None
         return cls(

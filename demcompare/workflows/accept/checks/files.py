@@ -15,6 +15,7 @@ from demcompare.errors import InputError
 from demcompare.io import disks
 from demcompare.io.locations import DAMAGE, Location, is_hidden, members_of
 from demcompare.io.tables import first_lines
+from demcompare.io.versions import Version, version_of
 from demcompare.records import Notice
 from demcompare.workflows.accept.delivery import Delivery, ListedChecksum
 from demcompare.workflows.accept.findings import Finding, counted, some_of
@@ -143,12 +144,14 @@ def digests_of(location: Location, kinds: Collection[str]) -> dict[str, str]:
     own = _digests(location, tuple(kind for kind in kinds if not kind.startswith(_OF_ZIP)))
     if outer := tuple(kind.removeprefix(_OF_ZIP) for kind in kinds if kind.startswith(_OF_ZIP)):
         archive = Location(location.path)
-        own |= {_OF_ZIP + kind: digest for kind, digest in _of_archive(archive, outer, archive.stamp()).items()}
+        own |= {
+            _OF_ZIP + kind: digest for kind, digest in _of_archive(archive, outer, version_of(archive.path)).items()
+        }
     return own
 
 
 @functools.lru_cache(maxsize=16)
-def _of_archive(location: Location, kinds: tuple[str, ...], stamp: str) -> dict[str, str]:
+def _of_archive(location: Location, kinds: tuple[str, ...], version: Version) -> dict[str, str]:
     return _digests(location, kinds)
 
 
