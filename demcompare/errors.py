@@ -13,7 +13,7 @@ _SECRETS = re.compile(r"(?<=://)[^/@\s]*@|(://[^\s?'\"]*)\?[^\s'\"]*[^\s'\".,:)]
 
 def without_secrets(text: str) -> str:
     """A URL's password and its query, which may be a signature, must reach no log and no result."""
-    return _SECRETS.sub(lambda found: found[1] or "", text)
+    return _SECRETS.sub(lambda match: match[1] or "", text)
 
 
 class Failure(Exception):

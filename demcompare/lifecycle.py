@@ -1,7 +1,5 @@
 """A workflow, and what every run of one goes through: a plan, a folder that it owns, an engine, and its delivery."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import datetime

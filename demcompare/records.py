@@ -42,15 +42,16 @@ class Record(BaseModel):
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
         # A pickle from an earlier release lacks the fields that have been added since.
-        fields = {name: each for name, each in type(self).model_fields.items() if not each.is_required()}
+        fields = {name: field for name, field in type(self).model_fields.items() if not field.is_required()}
         defaults = {
-            name: each.get_default(call_default_factory=True)
-            for name, each in fields.items()
+            name: field.get_default(call_default_factory=True)
+            for name, field in fields.items()
             if name not in state["__dict__"]
         }
         declared: Any = self.__private_attributes__
         private = {
-            name: each.default_factory() if each.default_factory else each.default for name, each in declared.items()
+            name: field.default_factory() if field.default_factory else field.default
+            for name, field in declared.items()
         }
         private |= state.get("__pydantic_private__") or {}
         super().__setstate__(
@@ -74,7 +75,7 @@ def _in_brief(value: object) -> str:
         return f"[{', '.join(map(_in_brief, value))}]" if len(value) <= 6 else f"<list of {len(value):,}>"
     if isinstance(value, dict):
         return (
-            f"{{{', '.join(f'{key!r}: {_in_brief(each)}' for key, each in value.items())}}}"
+            f"{{{', '.join(f'{key!r}: {_in_brief(item)}' for key, item in value.items())}}}"
             if len(value) <= 6
             else f"<dict of {len(value):,}>"
         )

@@ -4,8 +4,6 @@ A step says which passes it makes and what they cost, from headers alone, and ca
 the progress and the names under which work is saved all follow from the list, and are written nowhere else.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack

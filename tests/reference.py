@@ -9,8 +9,8 @@ import typer.main
 
 import demcompare
 from demcompare.cli.main import application
-from demcompare.options.batch import BatchCluster
 from demcompare.options.fields import flags_of
+from demcompare.options.groups import BatchCluster
 from demcompare.records import Record
 
 FOLDER = Path(__file__).parents[1] / "docs/reference"

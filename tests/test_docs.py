@@ -137,7 +137,8 @@ def warning_codes():
                     named = [node.slice]
                 else:
                     named = node.keys if by_variable and isinstance(node, ast.Dict) else []
-                yield from (each.value for each in named if isinstance(each, ast.Constant) and " " not in each.value)
+                constants = [str(node.value) for node in named if isinstance(node, ast.Constant)]
+                yield from (text for text in constants if re.fullmatch(r"[a-z]+(-[a-z]+)*", text))
 
 
 def test_every_warning_is_listed_once():

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from demcompare.analyses import heights
 from demcompare.analyses.difference import BlockErrors, Difference
 from demcompare.analyses.plugin import ErrorAnalysis, Measured
+from demcompare.analyses.terrain import Heights, lower_edges
 from demcompare.arrays import Array
 from demcompare.kernels.regions import add_to_bands
 from demcompare.kernels.terrain import BINS_PER_METRE
@@ -43,7 +43,7 @@ def _bin_widths(difference: Difference) -> tuple[int, int]:
 @dataclass
 class SystematicErrors(ErrorAnalysis):
     name = "trends"
-    needs = (heights.Heights,)
+    needs = (Heights,)
 
     smoothing: float = 0.01
     """The width of the smooth functions, as a share of each axis."""
@@ -71,7 +71,7 @@ class SystematicErrors(ErrorAnalysis):
         tally = summary["heights"]
         width = math.ceil((np.ptp(tally.keys) + 1) / _BINS)
         bins = (tally.keys - tally.keys[0]) // width
-        positions = heights.lower_edges(tally)[0] + (np.arange(bins[-1] + 1) + 0.5) * width / BINS_PER_METRE
+        positions = lower_edges(tally)[0] + (np.arange(bins[-1] + 1) + 0.5) * width / BINS_PER_METRE
         counts, sums = np.bincount(bins, tally.counts), np.bincount(bins, tally.sums[:, 0])
         return Trends(**trends, z=_trend(positions, counts, sums, difference.centre, smoothing))
 

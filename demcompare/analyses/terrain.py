@@ -1,4 +1,4 @@
-"""Errors by slope and aspect (Jacobsen 5.1).
+"""Errors by the terrain's slope, aspect and height.
 
 Each cell is counted once, by slope and aspect together. Every class, and the overall sketch, is a merge
 of those groups.
@@ -15,19 +15,29 @@ from pydantic import Field
 from demcompare.analyses.breakdown import ByGroups
 from demcompare.analyses.difference import BlockErrors, Difference, PointErrors
 from demcompare.analyses.plugin import ErrorAnalysis, Groups, Measured
-from demcompare.arrays import Array
+from demcompare.arrays import Array, mostly_zeros
 from demcompare.geo.window import Halo
 from demcompare.inputs.groupings import SLOPES
-from demcompare.kernels.terrain import NO_SLOPE, SECTOR_NAMES, SECTORS, SLOPE_EDGES
+from demcompare.kernels.intrinsics import COPIES
+from demcompare.kernels.terrain import (
+    BINS_PER_METRE,
+    HEIGHT_BINS,
+    NO_SLOPE,
+    SECTOR_NAMES,
+    SECTORS,
+    SLOPE_EDGES,
+    add_to_heights,
+)
 from demcompare.records import Number, Record
 from demcompare.stats.lines import Line, weighted_line
 from demcompare.stats.sketch import Sketch, SketchTable, pooled
 from demcompare.stats.statistics import NMAD_FACTOR, Statistics, describe, median_and_mad
-from demcompare.stats.tally import Summary
+from demcompare.stats.tally import Summary, Tally
 
 LEAST_CELLS = 100
 """Smaller classes stay out of the fits."""
 _SPLITS = (0.10, 0.20)
+_MOST_BINS = 100
 
 
 class SlopeClass(Statistics):
@@ -199,3 +209,32 @@ def fit(sketches: Iterable[Sketch | None]) -> SlopeFit:
             rows.append((sketch.covariate_mean, sketch.moments.n, std, mad))
     tangents, counts, stds, mads = np.reshape(rows, (-1, 4)).T
     return SlopeFit(std=weighted_line(tangents, stds, counts), nmad=weighted_line(tangents, NMAD_FACTOR * mads, counts))
+
+
+class Heights(ErrorAnalysis):
+    name = "heights"
+
+    def begin(self) -> None:
+        self._totals = mostly_zeros((HEIGHT_BINS * COPIES, 2), np.float64)
+
+    def add_errors(self, errors: BlockErrors) -> None:
+        if errors.compared:
+            add_to_heights(errors.reference, errors.offsets, errors.block.halo.before, self._totals)
+
+    def summary(self) -> Summary:
+        bins = np.unique(np.flatnonzero(self._totals[:, 0] != 0) // COPIES)
+        return {"heights": Tally.of(bins, *self._totals.reshape(-1, COPIES, 2)[bins].sum(axis=1).T)}
+
+    def finalise(self, measured: Measured) -> Frequencies:
+        tally = measured.summary["heights"]
+        heights = lower_edges(tally)
+        widths = (0.125, 0.25, 0.5, 1, 2, 5, 10, 20, 50, 100, 200, 500)
+        width = next(width for width in widths if np.ptp(heights) / width < _MOST_BINS)
+        bins = np.floor(heights / width).astype(np.int64)
+        counts = np.bincount(bins - bins[0], tally.counts).astype(np.int64)
+        return Frequencies.of((width * np.arange(bins[0], bins[-1] + 2.0)).tolist(), counts.tolist())
+
+
+def lower_edges(tally: Tally) -> Array:
+    """The lower edges of the tally's fine bins, in metres."""
+    return np.asarray((tally.keys - HEIGHT_BINS // 2) / BINS_PER_METRE)

@@ -7,9 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from demcompare.analyses.fine_map import figures_of_squares
 from demcompare.analyses.plugin import Measured, among
-from demcompare.analyses.regions import ChosenMapCells, MapCells
+from demcompare.analyses.regions import ChosenMapCells, MapCells, figures_of_squares
 from demcompare.arrays import Array
 from demcompare.geo.squares import Squares
 from demcompare.records import Number, Record

@@ -9,9 +9,8 @@ from demcompare.analyses.plugin import Measured, finalised
 from demcompare.analyses.regions import MapCells
 from demcompare.assessment import standards
 from demcompare.assessment.result import Assessment
-from demcompare.assessment.rules import EVERY, Outcome, Requirement
+from demcompare.assessment.rules import EVERY, Outcome, Requirement, verdict
 from demcompare.assessment.standards import Circumstances
-from demcompare.assessment.verdict import verdict
 from demcompare.options.groups import Acceptance
 from demcompare.stats import gross, models
 from demcompare.stats.bootstrap import Blocks, Bootstrap, Confidence, of_blocks, of_points, widest

@@ -14,9 +14,8 @@ from demcompare.analyses.classes import ByClass, ClassStatistics
 from demcompare.analyses.terrain import AspectAnalysis, Aspects, SlopeAnalysis, Terrain
 from demcompare.assessment.areas import Area
 from demcompare.assessment.regression import QuantileRegression
-from demcompare.assessment.rules import FIGURES
+from demcompare.assessment.rules import FIGURES, Judged
 from demcompare.assessment.standards import Standards
-from demcompare.assessment.verdict import Judged
 from demcompare.errors import InputError
 from demcompare.inputs.descriptions import GridDescription
 from demcompare.io.output import writers

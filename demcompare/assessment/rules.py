@@ -7,11 +7,13 @@ import re
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from demcompare.errors import InputError
 from demcompare.kernels.terrain import SLOPE_EDGES
 from demcompare.options.fields import nearest
 from demcompare.records import Number, Record
+from demcompare.results.base import Result
 from demcompare.stats.statistics import Statistics
 
 FIGURES = tuple(name for name in Statistics.model_fields if name != "error_bound")
@@ -166,3 +168,23 @@ def parse_rules(
                 "of points --class-field."
             )
     return rules
+
+
+class Judged(Result):
+    requirements: list[Outcome] = []
+    accepted: bool | None = None
+    """Whether every rule of --require holds; None if there is none."""
+
+    def __str__(self) -> str:
+        return super().__str__() + self._rules_in_brief()
+
+    def _rules_in_brief(self) -> str:
+        unmet = sum(not outcome.passed for outcome in self.requirements)
+        if unmet:
+            return f"; {unmet} of {len(self.requirements)} rules NOT met"
+        return "; rules met" if self.requirements else ""
+
+
+def verdict(outcomes: list[Outcome]) -> dict[str, Any]:
+    """The fields of `Judged`."""
+    return {"requirements": outcomes, "accepted": all(outcome.passed for outcome in outcomes) if outcomes else None}

@@ -1,7 +1,5 @@
 """Filtering a whole surface model to bare earth, into files."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 from collections.abc import Mapping

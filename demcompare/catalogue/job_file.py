@@ -9,8 +9,8 @@ from demcompare.catalogue.commands import commands, function_of
 from demcompare.errors import InputError
 from demcompare.io.toml_files import read_toml, underscored
 from demcompare.io.urls import is_remote
-from demcompare.options.batch import BatchCluster
 from demcompare.options.fields import BUILT_IN_GROUPS, checked, flags_of, unknown_key
+from demcompare.options.groups import BatchCluster
 
 FORMAT = 1
 

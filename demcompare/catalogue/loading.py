@@ -61,7 +61,10 @@ def load(folder: str | os.PathLike[str]) -> Any:
 
 
 def _reader(command: str) -> Callable[[dict[str, Any]], Result] | None:
-    """A workflow's `from_stored` is also the place for its migrations."""
+    """A workflow that has several kinds of result, or migrations, reads them with its own `from_stored`."""
     if command not in workflows():
         return None
-    return getattr(part_of(command, "result"), "from_stored", None)
+    names = vars(part_of(command, "result"))
+    kinds = (kind for kind in names.values() if isinstance(kind, type) and issubclass(kind, Result))
+    own = (kind.model_validate for kind in kinds if kind.model_fields["command"].default == command)
+    return names.get("from_stored") or next(own, None)

@@ -1,7 +1,5 @@
 """Choosing, and if need be starting, what the work runs on."""
 
-from __future__ import annotations
-
 import contextlib
 import importlib.util
 import logging
@@ -19,9 +17,8 @@ import dask.utils
 
 from demcompare.engine.executors import Configured, Distributed, Executor, Threads
 from demcompare.errors import InputError, RunError
-from demcompare.options.batch import BatchCluster
 from demcompare.options.fields import checked
-from demcompare.options.groups import Running
+from demcompare.options.groups import BatchCluster, Running
 from demcompare.records import Notice, notices_of
 
 _CONNECT_SECONDS = 15

@@ -5,8 +5,6 @@ are built a few hundred tasks at a time, groups of tasks merge their summaries i
 process adds up the groups. That running sum, with the list of the tasks in it, is all that `--resume` must save.
 """
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import itertools
@@ -23,14 +21,12 @@ from demcompare.arrays import Flags
 from demcompare.engine.clusters import executor_for
 from demcompare.engine.executors import Executor, Submission, Threads, report_nothing
 from demcompare.engine.graph import Graph, LazyWorks, Work, add_merge_tree, add_work
-from demcompare.engine.plan import RunPlan
+from demcompare.engine.plan import Progress, RunPlan
 from demcompare.engine.process import return_freed_memory
-from demcompare.engine.progress import Progress
 from demcompare.engine.saved_work import Resumption, key_of
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.options.groups import Running
-from demcompare.stats.packing import pack, pack_arrays, unpack, unpack_arrays
-from demcompare.stats.tally import Summary, Tally, merge
+from demcompare.stats.tally import Summary, Tally, merge, pack, pack_arrays, unpack, unpack_arrays
 
 Value = TypeVar("Value")
 _LARGEST_GROUP = 16

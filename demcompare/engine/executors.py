@@ -1,7 +1,5 @@
 """Running graphs on threads, or on a dask.distributed cluster."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import logging

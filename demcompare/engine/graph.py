@@ -5,8 +5,6 @@ Tasks read their own files, so the graph holds only small descriptions of tiles 
 that make its chunks are copied into the graph, and each task is handed the parts that it needs.
 """
 
-from __future__ import annotations
-
 import pickle
 import zlib
 from collections.abc import Callable, Sequence

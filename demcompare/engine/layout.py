@@ -60,10 +60,13 @@ def _spread(edges: Sequence[int], groups: int, unit: int) -> list[int]:
 
 def _most_demanding(storages: Sequence[Storage]) -> Storage:
     return Storage(
-        read_shape=(max(each.read_shape[0] for each in storages), max(each.read_shape[1] for each in storages)),
-        origin=max(storages, key=lambda each: math.prod(each.read_shape)).origin,
-        source_cells_per_cell=max(1.0, *(each.source_cells_per_cell for each in storages)),
-        computed=any(each.computed for each in storages),
+        read_shape=(
+            max(storage.read_shape[0] for storage in storages),
+            max(storage.read_shape[1] for storage in storages),
+        ),
+        origin=max(storages, key=lambda storage: math.prod(storage.read_shape)).origin,
+        source_cells_per_cell=max(1.0, *(storage.source_cells_per_cell for storage in storages)),
+        computed=any(storage.computed for storage in storages),
     )
 
 
@@ -131,7 +134,7 @@ class Layout:
             unit = block if cls.holds_in_a_block(square) else edge
             of_tasks = _edges(size, max(wanted // unit, 1) * unit, 0, 0)
             edges.append(sorted({*of_tasks, *_edges(size, block, 0, 0)}))
-            tasks.append([edges[-1].index(each) for each in of_tasks])
+            tasks.append([edges[-1].index(task_edge) for task_edge in of_tasks])
         return cls(edges[0], edges[1], tasks[0], tasks[1])
 
     @classmethod
@@ -159,7 +162,7 @@ class Layout:
             # Few cells here stand for much data, so a short last block would leave a worker idle.
             block, firsts = (_evened(shape[0], block[0]), _evened(shape[1], block[1])), [0, 0]
         edges = [_edges(shape[axis], block[axis], firsts[axis], halo[1]) for axis in (0, 1)]
-        limits = [len(each) - 1 for each in edges]
+        limits = [len(along_axis) - 1 for along_axis in edges]
         counts = [
             max(1, min(math.ceil(size / step - 0.01), limit))
             for size, step, limit in zip(

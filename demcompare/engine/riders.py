@@ -21,10 +21,9 @@ from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
 from demcompare.engine.layout import Layout
-from demcompare.engine.passes import Analysis, Pass, of_rider
+from demcompare.engine.passes import Analysis, Pass, Writing, of_rider
 from demcompare.engine.plan import PlannedPass
 from demcompare.engine.saved_work import key_of
-from demcompare.engine.writing import Writing
 from demcompare.geo.window import Halo, Window
 from demcompare.io.output import writers
 from demcompare.stats.tally import Summary

@@ -1,14 +1,14 @@
-"""Small, well-spread windows of a grid, for estimates that must not cost a whole pass."""
-
-from __future__ import annotations
+"""Well-spread windows, or single positions, for what must not cost a whole pass."""
 
 import itertools
 import random
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
+from demcompare.align.probe import Probes, parts_at, probe_part
 from demcompare.align.stack import Block, Stack
 from demcompare.align.surface import Surface
+from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
 from demcompare.engine.passes import Analysis
@@ -73,7 +73,14 @@ def first_useful(
     engine: Engine, works: Iterator[Work[Value]], wanted: int, useful: Callable[[Value], bool]
 ) -> list[Value]:
     """The first so many useful results, without running more work than that takes."""
-    found: list[Value] = []
-    while len(found) < wanted and (batch := list(itertools.islice(works, wanted - len(found)))):
-        found += filter(useful, engine.map(None, batch))
-    return found
+    results: list[Value] = []
+    while len(results) < wanted and (batch := list(itertools.islice(works, wanted - len(results)))):
+        results += filter(useful, engine.map(None, batch))
+    return results
+
+
+def probe_all(stack: Stack, engine: Engine, columns: Array, rows: Array) -> Probes:
+    parts, probes = list(parts_at(stack, columns, rows)), Probes.outside(len(columns), stack.layers)
+    works = [Work(probe_part, part, (columns[members], rows[members])) for members, part in parts]
+    engine.stream(None, works, lambda index, own: probes.fill(parts[index][0], own))
+    return probes

@@ -5,8 +5,6 @@ read. So a stale piece is simply never asked for. SQLite holds them, since a cou
 killed run must leave those that it had finished.
 """
 
-from __future__ import annotations
-
 import contextlib
 import hashlib
 import shutil

@@ -4,8 +4,6 @@ They look for signs that a figure may mislead: untagged voids, cells lost at sea
 telling ratio between two models. They take the heights as they were read, since a correction would hide most of these.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Grids and models as they are stored in a result."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from typing import Literal
 
@@ -83,7 +81,7 @@ def describe_grid(grid: Grid) -> GridDescription:
 
 def describe_operations(operations: Iterable[Operation | None]) -> list[AppliedOperation]:
     applied = dict.fromkeys(filter(None, operations))
-    return [AppliedOperation(name=each.name, accuracy=each.accuracy, pipeline=each.pipeline) for each in applied]
+    return [AppliedOperation(name=step.name, accuracy=step.accuracy, pipeline=step.pipeline) for step in applied]
 
 
 def describe_model(
@@ -98,9 +96,9 @@ def describe_model(
         if (scale, offset) != (1, 0)
     ][:10]
     positions = [
-        f"positions by {found.name}" + (f", good to {found.accuracy:g} m" if found.accuracy else "")
-        for each in moves
-        if (found := each.operation)
+        f"positions by {operation.name}" + (f", good to {operation.accuracy:g} m" if operation.accuracy else "")
+        for move in moves
+        if (operation := move.operation)
     ]
     return InputDescription(
         path=model.name,
@@ -114,5 +112,5 @@ def describe_model(
         epoch=model.epoch,
         name=model.source.name,
         date=model.source.date,
-        transformations=describe_operations([*(each.operation for each in moves), *conversion.operations]),
+        transformations=describe_operations([*(move.operation for move in moves), *conversion.operations]),
     )

@@ -1,7 +1,5 @@
 """What the user wants statistics by: classes, or values in bins, one or two at a time."""
 
-from __future__ import annotations
-
 import math
 import os
 import re
@@ -77,14 +75,14 @@ def listed_numbers(given: Any, flag: str, example: str) -> tuple[float, ...]:
 
 def quantiles_of(options: Breakdowns) -> tuple[float, ...]:
     shares = () if options.quantiles is None else listed_numbers(options.quantiles, "--quantiles", "0.01,0.5,0.99")
-    if not all(0 <= each <= 1 for each in shares) or len(shares) > 101:
+    if not all(0 <= share <= 1 for share in shares) or len(shares) > 101:
         raise InputError("--quantiles are at most 101 shares from 0 to 1. Write 99% as 0.99.")
     return shares
 
 
 def _edges(given: Any, source: object, flag: str) -> tuple[float, ...]:
     """The bins at both ends are open, so infinite edges add nothing."""
-    edges = tuple(each for each in listed_numbers(given, flag, "0,10,30") if math.isfinite(each))
+    edges = tuple(edge for edge in listed_numbers(given, flag, "0,10,30") if math.isfinite(edge))
     if not 0 < len(edges) < MOST_CLASSES:
         raise InputError(f"{flag} needs from 1 to {MOST_CLASSES - 1} finite edges.")
     if source != "slope":
@@ -96,7 +94,7 @@ def _edges(given: Any, source: object, flag: str) -> tuple[float, ...]:
 
 def _are_numbers(item: object) -> bool:
     listed = isinstance(item, list | tuple | range) or (isinstance(item, np.ndarray) and item.ndim == 1)
-    return listed and all(isinstance(each, int | float | np.number) for each in item)  # type: ignore[attr-defined]
+    return listed and all(isinstance(part, int | float | np.number) for part in item)  # type: ignore[attr-defined]
 
 
 def _split(item: Any) -> tuple[Any, Any]:
@@ -143,7 +141,10 @@ def open_groupings(
             factor = Factor(given.name or field or _name_of(given.data), place, edges, layer.labels)
         taken = any(other.name == factor.name for other in factors)
         factors.append(replace(factor, name=name or (f"{factor.name} 2" if taken else factor.name)))
-    if math.prod(len(each.edges) + 1 if each.edges else len(each.labels or "1") for each in factors) > MOST_CLASSES:
+    if (
+        math.prod(len(factor.edges) + 1 if factor.edges else len(factor.labels or "1") for factor in factors)
+        > MOST_CLASSES
+    ):
         raise InputError(f"--by gives more than {MOST_CLASSES:,} groups. Give fewer edges or classes.")
     groupings = [Grouping(BY, tuple(factors))] if factors else []
     if options.slope_edges is not None:
@@ -156,7 +157,7 @@ def open_groupings(
 def _name_of(source: Any) -> str:
     if is_path(source):
         return os.path.splitext(os.path.basename(str(Location(os.fspath(source))).rstrip("/")))[0]
-    fields = [each for each in getattr(source, "columns", ()) if each != "geometry"]
+    fields = [column for column in getattr(source, "columns", ()) if column != "geometry"]
     return str(fields[0] if fields else getattr(source, "name", None) or "layer")
 
 
@@ -164,7 +165,7 @@ def _built_in(name: str, edges: Any, options: Breakdowns) -> Factor:
     if (edges is None) == (name in ("slope", "elevation")):
         remedy = f"needs edges, as in {name}:0,10,30" if edges is None else "takes no edges. Leave them out"
         raise InputError(f"--by {name} {remedy}.")
-    if name == "class" and all(getattr(options, each, None) is None for each in ("classes", "class_field")):
+    if name == "class" and all(getattr(options, option, None) is None for option in ("classes", "class_field")):
         raise InputError("--by class is about the run's classes, but it has none. Give --classes or --class-field.")
     return Factor(
         name, name, None if edges is None else _edges(edges, name, "--by"), SECTOR_NAMES if name == "aspect" else None

@@ -8,8 +8,8 @@ import numpy as np
 
 from demcompare.errors import InputError, concerning
 from demcompare.geo import crs as crss
-from demcompare.geo import units, vertical
-from demcompare.geo.vertical import Datum
+from demcompare.geo import vertical
+from demcompare.geo.vertical import METRES, Datum, unit_named
 from demcompare.inputs.descriptions import AppliedOperation
 from demcompare.io.features.point_source import Columns, PointSource
 from demcompare.io.features.points import open_points
@@ -84,7 +84,7 @@ class OpenedPoints:
     @property
     def metres(self) -> float:
         """What to multiply its heights by."""
-        return units.METRES[self.unit] * (-1 if self.downward else 1)
+        return METRES[self.unit] * (-1 if self.downward else 1)
 
     def boxes(self) -> list[Box] | None:
         """Small squares in degrees in which there are points, found by reading all. None without a CRS."""
@@ -124,8 +124,6 @@ def _unit(
             f"give {given.flag('unit')}."
         )
         notices.append(Notice(code="assumed-unit", message=message, role=given.role))
-    if (unit := units.unit_named(stated or "m")) is None:
-        raise InputError(
-            f"'{stated}' is not a unit of height. Give {given.flag('unit')} one of {', '.join(units.METRES)}."
-        )
+    if (unit := unit_named(stated or "m")) is None:
+        raise InputError(f"'{stated}' is not a unit of height. Give {given.flag('unit')} one of {', '.join(METRES)}.")
     return unit

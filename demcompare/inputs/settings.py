@@ -12,10 +12,9 @@ from typing import Any, cast
 import numpy as np
 
 from demcompare.io.locations import Location
-from demcompare.options.batch import BatchCluster
 from demcompare.options.fields import are_features, flags_of, is_path
 from demcompare.options.flag import Flag
-from demcompare.options.groups import Output
+from demcompare.options.groups import BatchCluster, Output
 from demcompare.options.source import Source
 from demcompare.records import Record
 from demcompare.version import __version__

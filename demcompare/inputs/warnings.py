@@ -9,8 +9,7 @@ from demcompare.geo import crs as crss
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.transformation import Transformation
-from demcompare.geo.units import METRES
-from demcompare.geo.vertical import Datum
+from demcompare.geo.vertical import METRES, Datum
 from demcompare.inputs.checks import Doubts, Plateau
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.options.source import Input
@@ -23,25 +22,27 @@ _DRIFT, _YEARS = 0.07, 15
 
 def approximate_transformation(name: str, role: str, move: Transformation, grid: Grid) -> list[Notice]:
     """If positions may be off by enough to matter on these cells, or a better operation only lacks its grid."""
-    if (found := move.operation) is None:
+    if (operation := move.operation) is None:
         return []
     matters = min(ground.central_cell_size(grid)) / 2
     good_to = (
-        f"so positions are good to about {found.accuracy:g} m"
-        if found.accuracy
+        f"so positions are good to about {operation.accuracy:g} m"
+        if operation.accuracy
         else "so positions may be off by many metres"
     )
     if move.lacking:
         doubt = f"the PROJ grid {' and '.join(move.lacking)} is not installed, {good_to}"
-    elif found.is_ballpark:
+    elif operation.is_ballpark:
         doubt = f"PROJ has no datum shift between them, {good_to}"
-    elif move.epoch is None and "t_epoch" in found.pipeline and matters < _DRIFT * _YEARS:
+    elif move.epoch is None and "t_epoch" in operation.pipeline and matters < _DRIFT * _YEARS:
         doubt = (
             f"the transformation between these frames depends on the survey's epoch, which no file states. The ground "
             f"moves by up to {100 * _DRIFT:.0f} cm a year in them; --coregister removes a shift"
         )
-    elif (found.accuracy or 0) > matters:
-        doubt = f"the transformation between these datums is '{found.name}', {good_to}; --coregister removes a shift"
+    elif (operation.accuracy or 0) > matters:
+        doubt = (
+            f"the transformation between these datums is '{operation.name}', {good_to}; --coregister removes a shift"
+        )
     else:
         return []
     message = f"{name} is in {crss.label(move.target)} and the grid in {crss.label(grid.crs)}, and {doubt}."
@@ -49,17 +50,17 @@ def approximate_transformation(name: str, role: str, move: Transformation, grid:
 
 
 def about_frames(dem: Mosaic, reference: Mosaic, grid: Grid) -> list[Notice]:
-    found, names = {}, [crss.label(each.crs) for each in (dem, reference)]
+    messages, names = {}, [crss.label(model.crs) for model in (dem, reference)]
     if dem.epoch and reference.epoch:
         drift = _DRIFT * abs(dem.epoch - reference.epoch)
         if drift > min(ground.central_cell_size(grid)) / 10:
-            found["different-epochs"] = (
+            messages["different-epochs"] = (
                 f"The coordinates hold for the epochs {dem.epoch:g} and {reference.epoch:g}, between which the ground "
                 f"may have moved by up to {drift:.2g} m. That was not removed; --coregister does."
             )
     if crss.is_site_grid(dem.crs) and names[0] != names[1]:
-        found["assumed-crs"] = f"The site grids '{names[0]}' and '{names[1]}' were taken to be one."
-    return notices_of(found, dem.role)
+        messages["assumed-crs"] = f"The site grids '{names[0]}' and '{names[1]}' were taken to be one."
+    return notices_of(messages, dem.role)
 
 
 def about_conversion(conversion: Conversion, role: str) -> list[Notice]:

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from demcompare.geo.units import unit_named
+from demcompare.geo.vertical import unit_named
 
 _NAMES = {
     "x": "x e east easting eastings ost ostwert rechts rechtswert rw oest st stlig est este xcoord",

@@ -21,7 +21,8 @@ import numpy as np
 
 from demcompare.arrays import Array
 from demcompare.errors import InputError
-from demcompare.geo.units import unit_named
+from demcompare.geo.vertical import unit_named
+from demcompare.io import disks
 from demcompare.io.columns import names_coordinates, role_of
 from demcompare.io.locations import DAMAGE, Location
 
@@ -55,7 +56,7 @@ def _head(location: NamedBytes, size: int) -> tuple[bytes, str]:
         with location.open() as stream:
             head = stream.read(size)
     except DAMAGE as error:
-        location.rule_out_faults(error)
+        disks.raise_fault(error, str(location))
         raise InputError(f"{location} cannot be read ({error}). Check the file and its permissions.") from error
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return head, "utf-32"
@@ -242,7 +243,7 @@ class TextTable:
         try:
             yield
         except faults as error:
-            self.location.rule_out_faults(error)
+            disks.raise_fault(error, str(self.location))
             raise InputError(
                 f"{self.location} cannot be read as a table ({str(error).strip()}). Mend that line, or save it as CSV."
             ) from error

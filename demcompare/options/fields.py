@@ -4,8 +4,6 @@ A command's options are a dataclass. Users see it flat: each input with a role s
 `dem_crs` and `dem_unit`. `checked` folds those into one `Input`, which is all that a workflow sees.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import datetime
 import difflib

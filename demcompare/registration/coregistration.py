@@ -1,7 +1,5 @@
 """Estimating a correction from a bounded sample of the whole area, applying it to models, and the doubts about it."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable, Mapping

@@ -1,7 +1,5 @@
 """The shift of each square of the area, which shows flight blocks with errors of their own."""
 
-from __future__ import annotations
-
 import itertools
 
 from demcompare.align.stack import DEM, Stack

@@ -4,8 +4,6 @@ The roles are swapped: the points take the place of the DEM's cells, and are mov
 DEM's correction is the opposite of theirs.
 """
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The tables that any set of height errors gets, as text."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 

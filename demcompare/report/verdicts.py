@@ -4,8 +4,7 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from demcompare.assessment.rules import Outcome, rule_in_words
-from demcompare.assessment.verdict import Judged
+from demcompare.assessment.rules import Judged, Outcome, rule_in_words
 from demcompare.report.sections import RULES
 from demcompare.report.tables import Table
 

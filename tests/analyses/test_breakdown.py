@@ -162,7 +162,7 @@ def test_a_map_with_chosen_squares(tmp_path, monkeypatch, edge, block, tolerance
     if block < 512:
         monkeypatch.setattr("demcompare.engine.layout._BLOCK", block)
         monkeypatch.setattr("demcompare.engine.layout._TASK_WIDTH", 200)
-        monkeypatch.setattr("demcompare.analyses.fine_map._MOST_SKETCHED", 10)
+        monkeypatch.setattr("demcompare.analyses.regions._MOST_SKETCHED", 10)
     reference = np.zeros((310, 320), "float32")
     dem = np.random.default_rng(0).standard_t(5, reference.shape).astype("float32") / 10
     dem[40:90, 50:140] = np.nan

@@ -10,7 +10,7 @@ import rasterio
 
 import demcompare
 from demcompare import InputError
-from demcompare.engine.progress import Progress
+from demcompare.engine.plan import Progress
 from tests.engine.test_scale import counting_tasks
 from tests.making import assert_same, codes, write, write_tiles
 from tests.registration.test_correction import survey
@@ -119,7 +119,7 @@ def test_resuming_with_another_band_starts_again(tmp_path, files):
 
 
 def test_progress_is_one_rising_count_of_cells_with_the_time_left(files, capsys, monkeypatch):
-    monkeypatch.setattr("demcompare.engine.progress._LEAST_SECONDS", -1)
+    monkeypatch.setattr("demcompare.engine.plan._LEAST_SECONDS", -1)
     demcompare.compare(*files, progress=True, report=False, workers=1, chunk=64)
     lines = capsys.readouterr().err.splitlines()
     shares = [int(re.match(r"Comparing: (\d+)% of 1.2 million cells", line)[1]) for line in lines]

@@ -33,7 +33,7 @@ from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.tile import FillSample
 from demcompare.options.fields import checked
 from demcompare.options.groups import Running
-from demcompare.stats.packing import unpack
+from demcompare.stats.tally import unpack
 from tests import plain
 from tests.making import NORTH, WEST, aligned, assert_same, codes, command, labelled, pair, write, write_tiles
 

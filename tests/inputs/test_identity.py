@@ -20,7 +20,7 @@ def identity_with(**changes):
 
 
 def test_every_option_but_a_short_list_changes_it():
-    same = {name for name in flags_of(CompareOptions) if identity_with(**{name: "other"}) == identity_with()}
+    same = {name for name in flags_of(CompareOptions) if identity_with(**{name: {"other": 1}}) == identity_with()}
     assert same == FREE
 
 

@@ -6,8 +6,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from demcompare.stats.packing import pack, unpack
-from demcompare.stats.tally import Tally
+from demcompare.stats.tally import Tally, pack, unpack
 
 
 @given(st.sets(st.integers(-(2**40), 2**40), max_size=30), st.integers(0, 3), st.integers(0, 62))

@@ -16,7 +16,7 @@ from rasterio.features import rasterize
 
 import demcompare
 from demcompare import Source
-from demcompare.engine import clusters, engine, progress
+from demcompare.engine import clusters, engine, plan
 from demcompare.inputs.settings import describe_settings
 from demcompare.io.features import point_tables
 from demcompare.options.fields import checked
@@ -136,7 +136,7 @@ def test_a_dry_run_writes_nothing_and_tells_the_passes_that_progress_counts(
     planned = run(workflow, dry_run=True)
     assert (type(planned), (tmp_path / "out").exists()) == (demcompare.DryRun, False)
     assert planned.bytes_to_read >= sum(tile.stat().st_size for tile in (tmp_path / "dem").iterdir())
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", -1)
+    monkeypatch.setattr(plan, "_QUIET_SECONDS", -1)
     with caplog.at_level(logging.INFO, "demcompare"):
         result = run(workflow)
     assert set(re.findall(r"pass \d+ of (\d+)", caplog.text)) == {str(len(planned.plan))} - {"0"}

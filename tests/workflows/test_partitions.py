@@ -24,8 +24,7 @@ from demcompare.io.features import clouds, parquet, point_tables
 from demcompare.io.features.point_source import Columns
 from demcompare.io.features.points import holds_points, open_points
 from demcompare.options.fields import checked
-from demcompare.stats.packing import pack, unpack
-from demcompare.stats.tally import Rows, merge
+from demcompare.stats.tally import Rows, merge, pack, unpack
 from demcompare.workflows.points import holding, listing, partitions, passes
 from demcompare.workflows.points.options import PointsOptions
 from demcompare.workflows.points.survey import PointSurvey, checking

@@ -16,7 +16,7 @@ from rasterio.enums import ColorInterp
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Transform
-from demcompare.geo.units import unit_named
+from demcompare.geo.vertical import unit_named
 from demcompare.geo.window import Window
 from demcompare.io import disks, urls
 from demcompare.io.locations import Location

@@ -14,7 +14,7 @@ from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Transform
-from demcompare.geo.units import METRES, unit_named
+from demcompare.geo.vertical import METRES, unit_named
 from demcompare.geo.window import Window
 from demcompare.io import disks
 from demcompare.io.locations import Location

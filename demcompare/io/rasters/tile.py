@@ -11,9 +11,9 @@ from dataclasses import dataclass, field, replace
 
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
-from demcompare.geo import units, vertical
+from demcompare.geo import vertical
 from demcompare.geo.grid import Grid, Transform
-from demcompare.geo.vertical import Datum
+from demcompare.geo.vertical import METRES, Datum, unit_named
 from demcompare.geo.window import Window
 from demcompare.io.locations import Location
 from demcompare.io.rasters.decoding import Decoding, sample_windows
@@ -85,16 +85,16 @@ class FillSample:
 def _height_unit(header: Header, overrides: Input, crs: str) -> str | None:
     """The unit that the user, the band or the CRS gives, if any."""
     if overrides.unit is not None:
-        if (given := units.unit_named(overrides.unit)) is None:
-            known = ", ".join(units.METRES)
+        if (given := unit_named(overrides.unit)) is None:
+            known = ", ".join(METRES)
             raise InputError(
                 f"{overrides.flag('unit')} {overrides.unit} is not a unit. Give one of {known}.", code="needs-option"
             )
         return given
     stated = [text for text in (header.unit, vertical.height_axis(crs).unit) if text]
     stated = [text for text in stated if text.lower() not in ("unknown", "unspecified", "none", "1", "elevation")]
-    named = [units.unit_named(text) for text in stated]
-    if None in named or len({round(units.METRES[name], 4) for name in named if name}) > 1:
+    named = [unit_named(text) for text in stated]
+    if None in named or len({round(METRES[name], 4) for name in named if name}) > 1:
         raise InputError(
             f"{header.name} gives its unit as {' and as '.join(map(repr, stated))}, which is not one known unit "
             f"of height. Say which it is with {overrides.flag('unit')}.",
@@ -122,7 +122,7 @@ def settled(
     _check_plausible(header.name, whole, overrides)
     part = header.part or whole.window
     grid, flips_rows, flips_columns = whole.cut(part).upright()
-    metres = units.METRES[unit or "m"] * (-1 if overrides.heights and downward else 1)
+    metres = METRES[unit or "m"] * (-1 if overrides.heights and downward else 1)
     decoding = Decoding(
         stored=header.dtype,
         nodata=tuple(tag for tag in _tags(header, overrides) if not math.isnan(tag)),

@@ -41,10 +41,9 @@ from demcompare.inputs.aligned import Aligned
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.records import Notice, notices_of
-from demcompare.stats.packing import pack, unpack
 from demcompare.stats.sketch import Sketch, SketchTable, centre_of, coarsened, keys_of, pooled
 from demcompare.stats.statistics import Statistics, describe
-from demcompare.stats.tally import Summary, Tally, merge
+from demcompare.stats.tally import Summary, Tally, merge, pack, unpack
 from demcompare.steps import Run
 from demcompare.workflows.accept.checks.offsets import tiles_with_patches
 from demcompare.workflows.accept.checks.rules import TileErrors, outcome_for_all

@@ -1,7 +1,5 @@
 """The close-ups of the faults: the cells around each are read again in the run, and painted for the page."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """What is wrong with a delivery, one fault at a time."""
 
-from __future__ import annotations
-
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Literal

@@ -4,8 +4,6 @@ A task takes tiles that lie together, row by row, and measures each one's edges 
 cache. So a tile is decoded once for all checks, and only those on a task's rim lend a strip to another task.
 """
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import json
@@ -31,15 +29,15 @@ from demcompare.geo.window import Window
 from demcompare.io import disks
 from demcompare.io.locations import Location
 from demcompare.io.rasters.chunk_cache import ChunkCache, ChunkedReader
-from demcompare.records import Notice
+from demcompare.io.versions import this_run
+from demcompare.records import Notice, Record
 from demcompare.workflows.accept.cells import Neighbour, OpenTile
 from demcompare.workflows.accept.checks import all_checks
 from demcompare.workflows.accept.checks.files import Checksums, digests_of
-from demcompare.workflows.accept.delivery import footprint, moved_between, window_of
+from demcompare.workflows.accept.delivery import Delivery, footprint, moved_between, window_of
 from demcompare.workflows.accept.findings import counted
 from demcompare.workflows.accept.layers import Relief
 from demcompare.workflows.accept.plugin import CellMeasure, EdgeMeasure, ErrorMeasure, HeightCounts, Inspection, Measure
-from demcompare.workflows.accept.versions import FileVersions
 
 INSPECTING, CHECKING = "Inspecting", "Checking sums"
 _TASK_CELLS, _TASK_TILES = 1 << 26, 512
@@ -50,6 +48,63 @@ _AS_JSON = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64", ser_json
 TileMeasure: TypeAlias = type[Measure[Any]]
 _Edges: TypeAlias = list[tuple[EdgeMeasure[Any], int]]
 """Measures of a tile's edges, each with the number of the tile beyond."""
+
+
+class _Known(Record):
+    size: int
+    time: str
+    content: str
+    """Stays the same for as long as the bytes do."""
+    sha256: str = ""
+
+
+def _size_and_time(location: Location) -> tuple[int, str]:
+    version = location.version()
+    return version.size, version.mark or this_run()
+
+
+class FileVersions:
+    def __init__(self, delivery: Delivery, earlier: SavedWork | None) -> None:
+        self._delivery, self._known, self._earlier = delivery, dict[int, _Known](), dict[int, _Known]()
+        self.changed: list[int] = []
+        """The tiles that are new or differ, or may."""
+        self.doubtful: list[int] = []
+        """Those of them that have their old size, so that only their checksums can tell."""
+        self.versions: dict[int, str] = {}
+        """For each tile, a text that changes with its cells or its place."""
+        for number in delivery.placed:
+            file = delivery.files[number]
+            size, time = _size_and_time(file.location)
+            saved = earlier and earlier.get(key_of("file", file.name))
+            before = _Known.model_validate_json(saved) if saved else None
+            if before and (before.size, before.time) == (size, time):
+                self._set(number, before)
+                continue
+            self._set(number, _Known(size=size, time=time, content=key_of(size, time, before and before.content)))
+            self.changed.append(number)
+            if before and before.size == size and before.sha256:
+                self.doubtful.append(number)
+                self._earlier[number] = before
+
+    def _set(self, number: int, known: _Known) -> None:
+        file, tile = self._delivery.files[number], self._delivery.tile(number)
+        # A sidecar can move a tile or mask its cells.
+        mask = file.location.sidecar(f"{file.location.name}.msk") if file.location.on_disk else None
+        sidecar = mask and _size_and_time(mask)
+        self._known[number] = known
+        self.versions[number] = key_of(file.name, known.content, tile.grid, tile.decoding, tile.flips, sidecar)
+
+    def settle(self, digests: Sequence[str]) -> None:
+        """Takes the checksums of the doubtful tiles, and counts those that match as unchanged."""
+        pairs = zip(self.doubtful, digests, strict=True)
+        same = {number for number, digest in pairs if digest == self._earlier[number].sha256}
+        for number in same:
+            self._set(number, self._known[number].model_copy(update={"content": self._earlier[number].content}))
+        self.changed = [number for number in self.changed if number not in same]
+
+    def record(self, number: int, sha256: str, store: SavedWork) -> None:
+        known = self._known[number].model_copy(update={"sha256": sha256})
+        store.put(key_of("file", self._delivery.files[number].name), known.model_dump_json().encode())
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """What has a row or a shape for every tile, and is too long for metrics.json: the tables, and the map's relief."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence

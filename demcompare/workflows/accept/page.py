@@ -1,7 +1,5 @@
 """A delivery's page: what goes back and why, and its map, which is also a figure."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from dataclasses import replace

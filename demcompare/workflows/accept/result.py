@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from demcompare.assessment.result import Assessment
-from demcompare.assessment.verdict import Judged
+from demcompare.assessment.rules import Judged
 from demcompare.errors import InputError
 from demcompare.inputs.descriptions import GridDescription
 from demcompare.io.output import files
 from demcompare.io.output.residuals import write_columns
 from demcompare.records import Number, Record
-from demcompare.results.base import Result, StoredFolder
+from demcompare.results.base import StoredFolder
 from demcompare.results.drawing import Drawing
 from demcompare.results.features import FeatureTable
 from demcompare.workflows.accept.findings import Finding, findings_table
@@ -174,7 +174,3 @@ class DeliveryAcceptance(Judged):
             result._folder = self._folder
             own = {name: values for name, values in self._drawing.arrays.items() if name.startswith(f"{prefix}/")}
             result._drawing = Drawing({name.partition("/")[2]: values for name, values in own.items()})
-
-
-def from_stored(stored: dict[str, Any]) -> Result:
-    return DeliveryAcceptance.model_validate(stored)

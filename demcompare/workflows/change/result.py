@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import PrivateAttr
 
 from demcompare.arrays import Array
-from demcompare.assessment.verdict import Judged
+from demcompare.assessment.rules import Judged
 from demcompare.inputs.descriptions import ComparisonGrid, Inputs
 from demcompare.io.output.residuals import write_columns
 from demcompare.records import Number, Record
@@ -161,7 +161,3 @@ class Change(Judged):
         write_columns(columns := self._columns, folder / ZONE_FILES[0])
         if self._outlines is not None:
             FeatureTable(columns, self._outlines[1], self._outlines[0]).write(folder / ZONE_FILES[1], "MultiPolygon")
-
-
-def from_stored(stored: dict[str, Any]) -> Result:
-    return Change.model_validate(stored)

@@ -13,8 +13,7 @@ from demcompare.analyses import terrain
 from demcompare.analyses.difference import Difference
 from demcompare.analyses.measurement import Measurement
 from demcompare.arrays import Array
-from demcompare.assessment.rules import parse_rules
-from demcompare.assessment.verdict import verdict
+from demcompare.assessment.rules import parse_rules, verdict
 from demcompare.engine.engine import Engine
 from demcompare.engine.passes import Analysis
 from demcompare.engine.riders import Once, PassRunner, Rider
@@ -40,10 +39,15 @@ from demcompare.workflows.change.blocks import HALO, STABLE, ZONES, Sigmas, Stab
 from demcompare.workflows.change.measuring import Bands, Measuring, ZoneSums, drawing_of, square_levels
 from demcompare.workflows.change.options import ChangeOptions
 from demcompare.workflows.change.outlines import geometries, read_outlines
-from demcompare.workflows.change.registration_error import FittedTerms
 from demcompare.workflows.change.result import RASTERS, ZONE_FILES, Change, StableGround, ZoneChange
 from demcompare.workflows.change.stable_ground import StableSample, StableSquares, describe_errors
-from demcompare.workflows.change.volumes import LEAST_STABLE_CELLS, Volumes, about_stable_ground, about_zones
+from demcompare.workflows.change.volumes import (
+    LEAST_STABLE_CELLS,
+    FittedTerms,
+    Volumes,
+    about_stable_ground,
+    about_zones,
+)
 
 _ACTIVITY = "Measuring change"
 

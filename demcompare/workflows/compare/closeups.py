@@ -1,7 +1,5 @@
 """Small windows and profiles at full resolution, read again for the report."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from demcompare.align.mapping import enclosing
@@ -10,7 +8,7 @@ from demcompare.arrays import Array
 from demcompare.assessment.areas import AccuracyMap, Area
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
-from demcompare.engine.probing import probe_all
+from demcompare.engine.sampling import probe_all
 from demcompare.errors import InputError
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid

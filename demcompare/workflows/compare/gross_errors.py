@@ -1,7 +1,5 @@
 """The search for gross errors, as a rider: their mask and their clusters."""
 
-from __future__ import annotations
-
 import functools
 import math
 from dataclasses import dataclass, field

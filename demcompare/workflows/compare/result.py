@@ -1,17 +1,16 @@
 """The result of comparing two rasters."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from demcompare.analyses.area_weights import AreaWeights, ByArea
 from demcompare.analyses.cells import CellAccount, Cells
 from demcompare.analyses.gross_clusters import Cluster
-from demcompare.analyses.heights import Heights
 from demcompare.analyses.loss import InterpolationLoss, Loss
 from demcompare.analyses.relative import Pairs, RelativeAccuracy
 from demcompare.analyses.shift_hint import LikelyShift, ShiftHint
 from demcompare.analyses.systematic import SystematicErrors, Trends
-from demcompare.analyses.terrain import Frequencies
+from demcompare.analyses.terrain import Frequencies, Heights
 from demcompare.assessment.areas import Area
 from demcompare.assessment.result import Assessment
 from demcompare.bare_earth.removal import Removal
@@ -20,7 +19,6 @@ from demcompare.inputs.descriptions import ComparisonGrid, Inputs
 from demcompare.records import Number, Record
 from demcompare.registration.correction import Correction
 from demcompare.registration.shift_field import TileShift
-from demcompare.results.base import Result
 from demcompare.results.features import FeatureTable
 from demcompare.stats.histogram import Histogram
 from demcompare.stats.statistics import Statistics
@@ -74,7 +72,3 @@ class Comparison(Assessment):
         for name, rows in (("shift_field", self.shift_field), ("gross_errors", self.gross_clusters)):
             if rows is not None:
                 FeatureTable.of_records(rows, self.grid.wkt).write(folder / f"{name}.gpkg", "Polygon")
-
-
-def from_stored(stored: dict[str, Any]) -> Result:
-    return Comparison.model_validate(stored)

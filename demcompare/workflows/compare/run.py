@@ -15,12 +15,11 @@ from demcompare.align.stack import DEM, REFERENCE, Block, Stack
 from demcompare.analyses import cells, classes
 from demcompare.analyses.breakdown import ByGroups
 from demcompare.analyses.difference import Difference
-from demcompare.analyses.fine_map import FineMap, chosen_squares, takes_a_pass
 from demcompare.analyses.loss import Loss
 from demcompare.analyses.measurement import Measurement
 from demcompare.analyses.overview import Overview, overview_grid
 from demcompare.analyses.plugin import ErrorAnalysis, Measured, analyses_of, finalised
-from demcompare.analyses.regions import HALVED_FROM, ChosenMapCells, MapCells
+from demcompare.analyses.regions import HALVED_FROM, ChosenMapCells, FineMap, MapCells, chosen_squares, takes_a_pass
 from demcompare.analyses.systematic import SystematicErrors
 from demcompare.analyses.terrain import Terrain
 from demcompare.assessment.areas import AccuracyMap, gross_limit

@@ -1,7 +1,5 @@
 """The warnings that only a comparison of rasters has."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

@@ -8,8 +8,8 @@ from typing import cast
 
 from demcompare.align.overlap import own_grid
 from demcompare.align.stack import DEM, REFERENCE
+from demcompare.engine.passes import Writing
 from demcompare.engine.riders import Once, PassRunner, Rider
-from demcompare.engine.writing import Writing
 from demcompare.errors import InputError
 from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.descriptions import describe_model

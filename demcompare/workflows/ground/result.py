@@ -1,7 +1,5 @@
 """The result of filtering a surface model to bare earth."""
 
-from typing import Any
-
 from demcompare.bare_earth.removal import Removal
 from demcompare.inputs.descriptions import GridDescription, InputDescription
 from demcompare.records import Record
@@ -24,7 +22,3 @@ class Ground(Result):
 
     def _in_brief(self) -> str:
         return f"{self.ground.objects:,} of {self.ground.cells:,} cells were objects"
-
-
-def from_stored(stored: dict[str, Any]) -> Result:
-    return Ground.model_validate(stored)

@@ -1,7 +1,5 @@
 """The statistics of horizontal errors, after the DK-DEM study."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any

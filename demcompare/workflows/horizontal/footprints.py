@@ -1,7 +1,5 @@
 """Footprints by block, for files too large for memory. Those that touch are one building."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 import sqlite3

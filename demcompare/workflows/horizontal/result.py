@@ -2,10 +2,9 @@
 
 from typing import Any, Literal
 
-from demcompare.assessment.verdict import Judged
+from demcompare.assessment.rules import Judged
 from demcompare.inputs.descriptions import GridDescription, InputDescription
 from demcompare.records import Record
-from demcompare.results.base import Result
 from demcompare.results.features import FeatureTable, flattened
 from demcompare.workflows.horizontal.displacements import Displacements, SampledBuilding, Site
 
@@ -75,7 +74,3 @@ class Horizontal(Judged):
         overall = self.horizontal
         means = f"mean east {overall.east.mean:.3g} m and north {overall.north.mean:.3g} m"
         return f"{overall.n:,} buildings, {means}, rmse {overall.plane.rmse:.3g} m"
-
-
-def from_stored(stored: dict[str, Any]) -> Result:
-    return Horizontal.model_validate(stored)

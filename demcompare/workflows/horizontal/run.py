@@ -16,8 +16,7 @@ from demcompare.align.overlap import located_grid
 from demcompare.align.stack import DEM
 from demcompare.analyses.overview import draw_relief
 from demcompare.arrays import Array
-from demcompare.assessment.rules import EVERY, Outcome, Requirement, parse_rules
-from demcompare.assessment.verdict import verdict
+from demcompare.assessment.rules import EVERY, Outcome, Requirement, parse_rules, verdict
 from demcompare.assessment.warnings import similar_names
 from demcompare.bare_earth.filter import BareEarth, Scales
 from demcompare.engine.layout import Layout

@@ -1,7 +1,5 @@
 """The plan of a survey."""
 
-from typing import Any
-
 from demcompare.inputs.descriptions import GridDescription
 from demcompare.records import Number, Record
 from demcompare.results.base import Result
@@ -43,7 +41,3 @@ class Plan(Result):
 
     def _in_brief(self) -> str:
         return f"{self.variance_test.n} checkpoints for normal errors, and {self.quantile_test.n_for_power} for any"
-
-
-def from_stored(stored: dict[str, Any]) -> Result:
-    return Plan.model_validate(stored)

@@ -11,7 +11,7 @@ from demcompare.align.stack import DEM, Stack
 from demcompare.analyses.overview import draw_relief
 from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
-from demcompare.engine.probing import probe_all
+from demcompare.engine.sampling import probe_all
 from demcompare.errors import InputError
 from demcompare.geo.window import spread_points
 from demcompare.inputs.aligned import Aligned

@@ -1,7 +1,5 @@
 """Riders for figures that are exact while the points are few, and come from sketches when they are many."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """Points one by one: the table of residuals, and the worst of them."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import itertools

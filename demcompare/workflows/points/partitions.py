@@ -25,8 +25,8 @@ from demcompare.engine.engine import NO_CHANNEL, Channel, Engine
 from demcompare.engine.executors import Submission, Threads
 from demcompare.engine.graph import Work
 from demcompare.engine.passes import Analysis, Pass, by_rider, of_rider
-from demcompare.engine.probing import probe_all
 from demcompare.engine.riders import PassRunner
+from demcompare.engine.sampling import probe_all
 from demcompare.errors import RunError
 from demcompare.io.features.point_source import BATCH, Batch, Partition, PointSource
 from demcompare.io.rasters.chunk_cache import ChunkCache, ChunkedReader

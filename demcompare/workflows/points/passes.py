@@ -4,8 +4,6 @@ Errors are summarised by the analyses that cells go through. While the points ar
 and every figure is exact without a further pass.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,10 +14,9 @@ from demcompare.align.layers import ClassValue
 from demcompare.analyses import classes
 from demcompare.analyses.breakdown import ByGroups
 from demcompare.analyses.difference import Difference, PointErrors
-from demcompare.analyses.fine_map import chosen_squares
 from demcompare.analyses.measurement import Exact, Measurement
 from demcompare.analyses.plugin import ErrorAnalysis, Measured, analyses_of
-from demcompare.analyses.regions import ChosenMapCells, MapCells
+from demcompare.analyses.regions import ChosenMapCells, MapCells, chosen_squares
 from demcompare.arrays import Array
 from demcompare.engine.plan import PlannedPass
 from demcompare.engine.riders import Once, PassRunner, Rider, planned_passes

@@ -1,7 +1,6 @@
 """The result of assessing a DEM against points."""
 
 from pathlib import Path
-from typing import Any
 
 from demcompare.assessment.result import Assessment
 from demcompare.inputs.descriptions import InputDescription
@@ -9,7 +8,6 @@ from demcompare.inputs.points import PointsDescription
 from demcompare.io.output.residuals import FILES, residual_files
 from demcompare.records import Record
 from demcompare.registration.correction import Correction
-from demcompare.results.base import Result
 from demcompare.stats.hypotheses import PointTests
 from demcompare.stats.statistics import Statistics
 
@@ -81,7 +79,3 @@ class PointAccuracy(Assessment):
         if not (folder / FILES[0]).exists() and (table := self._held.tables.get("residuals")) is not None:
             with residual_files(folder, table.crs) as append:
                 append(table.columns)
-
-
-def from_stored(stored: dict[str, Any]) -> Result:
-    return PointAccuracy.model_validate(stored)

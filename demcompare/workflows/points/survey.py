@@ -20,8 +20,8 @@ from demcompare.engine.clusters import USUAL_WORKING_BYTES
 from demcompare.engine.engine import Engine
 from demcompare.engine.passes import by_rider
 from demcompare.engine.plan import PlannedPass
-from demcompare.engine.probing import probe_all
 from demcompare.engine.riders import Once
+from demcompare.engine.sampling import probe_all
 from demcompare.engine.saved_work import key_of
 from demcompare.errors import NothingToCompare
 from demcompare.geo import crs as crss

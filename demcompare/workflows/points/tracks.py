@@ -1,7 +1,5 @@
 """The errors of altimetry by beam and by granule, and what a track's shared errors do to the intervals."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -4,12 +4,11 @@ from typing import Any
 
 from pydantic import Field
 
-from demcompare.assessment.verdict import Judged
+from demcompare.assessment.rules import Judged
 from demcompare.inputs.descriptions import GridDescription, InputDescription
 from demcompare.inputs.points import PointsDescription
 from demcompare.records import Number, Record
 from demcompare.registration.correction import Correction
-from demcompare.results.base import Result
 from demcompare.stats.ranking import Friedman
 from demcompare.stats.statistics import Statistics
 
@@ -98,7 +97,3 @@ class Ranking(Judged):
 
     def _in_brief(self) -> str:
         return f"best first: {', '.join(model.name.rstrip('/').rpartition('/')[2] for model in self.models)}"
-
-
-def from_stored(stored: dict[str, Any]) -> Result:
-    return Ranking.model_validate(stored)

@@ -19,8 +19,7 @@ from demcompare.analyses.measurement import Measurement
 from demcompare.analyses.overview import draw_relief, put_relief
 from demcompare.analyses.terrain import Overall
 from demcompare.arrays import Array
-from demcompare.assessment.rules import parse_rules
-from demcompare.assessment.verdict import verdict
+from demcompare.assessment.rules import parse_rules, verdict
 from demcompare.engine.passes import of_rider
 from demcompare.engine.plan import PlannedPass
 from demcompare.engine.riders import Once, PassRunner, Rider

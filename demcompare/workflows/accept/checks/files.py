@@ -1,7 +1,5 @@
 """Files that cannot be read, or that differ from a list of checksums that came with them."""
 
-from __future__ import annotations
-
 import functools
 import hashlib
 import os

@@ -4,8 +4,6 @@ A tile with a wrong header is still inspected, so that all its faults are found 
 absent but its coordinates fit among the others, it is taken to lie there; else it would also be called missing.
 """
 
-from __future__ import annotations
-
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence

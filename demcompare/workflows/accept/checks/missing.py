@@ -1,7 +1,5 @@
 """The parts of the expected area for which nothing was delivered, as tiles."""
 
-from __future__ import annotations
-
 import difflib
 import math
 import re

@@ -1,7 +1,5 @@
 """Patches of about 32 x 32 cells in which a tile is off from the reference."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple

@@ -3,8 +3,6 @@
 With a reference or with points, the checks that every workflow makes of its inputs tell of it instead.
 """
 
-from __future__ import annotations
-
 from collections import Counter
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Tiles whose heights are rounded far more coarsely than those of most."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 

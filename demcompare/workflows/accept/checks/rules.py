@@ -1,7 +1,5 @@
 """Each tile's own errors, and the tiles that fail a `tile[*]` rule."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Sequence
 

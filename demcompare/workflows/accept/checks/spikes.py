@@ -1,7 +1,5 @@
 """Single cells that lie far above all their neighbours, or far below. Neighbours in other tiles count."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -3,8 +3,6 @@
 Without an area, a void that reaches the outside may be sea, so it is followed across tiles.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence

@@ -1,7 +1,5 @@
 """Bodies of water that are not flat within a tile."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 
