@@ -82,8 +82,8 @@ def figures(result, folder):
         with rasterio.open(path) as raster:
             rasters[path.name] = raster.read()
     numbers = []
-    for settings in re.findall(r'"settings": \{.*?\}', text):
-        text = text.replace(settings, '"settings": null')
+    # A resumed `accept` has read fewer tiles.
+    text = re.sub(r'"(settings|read)": (\{.*?\}|\d+)', r'"\1": null', text)
     return json.loads(text, parse_float=lambda number: numbers.append(float(number))), numbers, rasters
 
 
