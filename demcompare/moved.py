@@ -10,6 +10,7 @@ _MOVED = {
     "analyses.clusters": {"Cluster": "analyses.gross_clusters"},
     "analyses.plausibility": {"": "inputs.checks"},
     "analyses.displacements": {"": "workflows.horizontal.displacements"},
+    "assessment.verdict": {"": "assessment.rules"},
     "results.assessment": {
         "": "assessment.result",
         "Area": "assessment.areas",

@@ -1,9 +1,6 @@
 """The errors in each square of the area, for the intervals and the accuracy map.
 
 The squares depend on the grid alone, never on the blocks.
-
-It takes a pass of its own, after the one that gives the threshold of gross errors. Tasks hold whole squares, so that
-each sends back only their figures.
 """
 
 from __future__ import annotations
@@ -157,7 +154,11 @@ def _exact_figures(block: Block, squares: Squares, max_dh: float | None, gross_l
 
 @dataclass
 class FineMap(ErrorAnalysis):
-    """Squares that fit into a block get exact figures. Larger ones get them from sketches."""
+    """A map with more squares than a summary has room for. Those that fit into a block get exact figures.
+
+    It takes a pass of its own, after the one that gives the threshold of gross errors. Tasks hold whole squares, so
+    that each sends back only their figures.
+    """
 
     name = "accuracy map"
 

@@ -1,9 +1,4 @@
-"""One pass over a stack, as a task runs it: each block is read once, and handed to every analysis of the pass.
-
-A compressed tile must be written whole and once, but blocks end a halo short of the tiles' edges, to spare decoding.
-So each block writes its cells moved on by that halo, which it holds too, and tasks are laid out to end on whole tiles.
-Zarr is written by the workers. A GeoTIFF has one writer, in the calling process, to which they send their tiles.
-"""
+"""One pass over a stack, as a task runs it: each block is read once, and handed to every analysis of the pass."""
 
 import copy
 import itertools
@@ -113,6 +108,14 @@ def of_rider(summary: Summary, rider: int) -> Summary:
 
 @dataclass
 class Writing(Analysis):
+    """Writes a raster from the blocks of a pass that is made anyway.
+
+    A compressed tile must be written whole and once, but blocks end a halo short of the tiles' edges, to spare
+    decoding. So each block writes its cells moved on by that halo, which it holds too, and tasks are laid out to end on
+    whole tiles. Zarr is written by the workers. A GeoTIFF has one writer, in the calling process, to which they send
+    their tiles.
+    """
+
     name = "writing"
     overhangs = True
 

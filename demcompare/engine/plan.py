@@ -5,7 +5,7 @@ when it needs the result of an earlier one. The plan follows from a workflow's s
 `--dry-run` prints it, progress counts it, and `--resume` saves under the names of its passes. The data can still skip a
 pass or repeat one: whole-metre errors need no exact pass, and errors that the sketch cannot resolve are read again.
 
-Where progress is not asked for, those lines go to the logger "demcompare", at the level INFO.
+Where progress is not asked for, its lines go to the logger "demcompare", at the level INFO.
 """
 
 import contextlib

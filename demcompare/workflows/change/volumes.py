@@ -1,10 +1,6 @@
 """From the sums of the pass to each zone's figures, with its voids filled, and the doubts about those figures.
 
 Arrays have an entry for each zone, and a last for the union.
-
-An error in its terms moves a zone's volume: by the zone's area for the offset, by its summed gradient for the shift,
-and so on. The terms were fitted to stable ground, so their errors follow from the same model as the zone's own. The two
-are correlated as well: what a zone shares with the stable ground around it has been removed.
 """
 
 from __future__ import annotations
@@ -61,6 +57,13 @@ def effects(
 
 @dataclass(frozen=True)
 class FittedTerms:
+    """What the co-registration leaves uncertain in each volume.
+
+    An error in its terms moves a zone's volume: by the zone's area for the offset, by its summed gradient for the
+    shift, and so on. The terms were fitted to stable ground, so their errors follow from the same model as the zone's
+    own. The two are correlated as well: what a zone shares with the stable ground around it has been removed.
+    """
+
     covariance: Array
     places: tuple[Array, Array] = (np.zeros(0), np.zeros(0))
     """The columns and rows of some squares of stable ground."""
