@@ -143,7 +143,8 @@ def open_layer(
         flag, doubts = source.flag("crs"), {}
         if layer.layer.empty and not has_crs:
             raise InputError(
-                f"{layer.name} has no CRS, and does not overlap the models in theirs. Give it with {flag}."
+                f"{layer.name} has no CRS, and does not overlap the models in theirs. Give it with {flag}.",
+                code="no-crs",
             )
     if layer.layer.empty:
         doubts["layer-outside"] = f"{layer.name} does not overlap the models. Check it, and its CRS ({flag})."

@@ -92,7 +92,8 @@ def _without_crs(models: list[Mosaic]) -> InputError:
     names = " and ".join(model.name for model in models)
     flags = " and ".join(f"--{model.role}-crs" for model in models)
     verb = "has" if len(models) == 1 else "have"
-    return InputError(f"{names} {verb} no CRS. Give it with {flags}, for example EPSG:25832.")
+    message = f"{names} {verb} no CRS. Give it with {flags}, for example EPSG:25832."
+    return InputError(message, code="no-crs", role=models[0].role)
 
 
 def _outline(grid: Grid) -> tuple[Array, Array]:
@@ -195,7 +196,9 @@ def _check_crs(dem: Mosaic, reference: Mosaic, dem_grid: Grid, reference_grid: G
         local = dem if crss.is_site_grid(dem.crs) else reference
         raise InputError(
             f"{local.name} has no CRS but the site grid '{crss.label(local.crs)}', which cannot be placed on the other "
-            f"model. Give its CRS with --{local.role}-crs."
+            f"model. Give its CRS with --{local.role}-crs.",
+            code="no-crs",
+            role=local.role,
         )
     if len(lacking) == 2:
         mapping = between(dem_grid, replace(reference_grid, crs=""))

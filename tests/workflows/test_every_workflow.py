@@ -199,11 +199,13 @@ def test_an_option_with_no_effect_is_told_of(workflow, option, value, town, tmp_
     ("words", "code", "role"),
     [
         (["absent.tif"], "input-absent", "reference"),
+        (["no-crs.tif"], "no-crs", "reference"),
         (["reference.tif", "--max-dh", "much"], "bad-option", None),
         (["reference.tif", "--no-such-flag"], "bad-option", None),
     ],
 )
-def test_with_json_an_error_is_json(town, words, code, role):
+def test_with_json_an_error_is_json(town, tmp_path, words, code, role):
+    write(tmp_path / "no-crs.tif", town, Affine(2, 0, WEST, 0, -2, NORTH), None)
     done = command("compare", "dtm.tif", *words, "-o", "out", "--json")
     error = json.loads(done.stdout)["error"]
     assert (done.returncode, error["status"], error["code"], error["role"]) == (2, 2, code, role)

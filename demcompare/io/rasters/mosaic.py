@@ -151,7 +151,8 @@ def from_headers(name: str, headers: Sequence[Header], overrides: Input, files: 
     if 0 < len(without := [tile for tile in tiles if not tile.grid.crs]) < len(tiles):
         raise InputError(
             f"{without[0].name} has no CRS, though other tiles have one. Give the CRS of all with "
-            f"{overrides.flag('crs')}."
+            f"{overrides.flag('crs')}.",
+            code="no-crs",
         )
     if tiles[0].decoding.find_untagged:
         sample = FillSample.of(tiles)
