@@ -44,7 +44,8 @@ def _block(stack: Stack) -> Block:
 def usual_analyses(difference: Difference) -> list[ErrorAnalysis]:
     """Those of `compare` with no option."""
     listed = analyses_of(Comparison, MapCells.usual(difference.grid, difference.covered_cells, drawn=True))
-    return [analysis.of(difference) for analysis in listed if analysis.is_wanted]
+    bound = [analysis.of(difference) for analysis in listed]
+    return [analysis for analysis in bound if analysis.is_wanted]
 
 
 def _nanoseconds(action: Callable[[], object], repeats: int) -> float:

@@ -86,6 +86,12 @@ def chosen(options: Any) -> list[str]:
     return [name for name, value in options.given.items() if not _same(value, defaults[name])]
 
 
+def changed(options: Options, **values: Any) -> Options:
+    """With other values for some options, as if the user had given those. So a result's settings have them too."""
+    before: Any = options
+    return typing.cast(Options, replace(before, **values, given={**before.given, **values}))
+
+
 def _same(first: object, second: object) -> bool:
     """Arrays and data frames are never compared by their cells."""
     if isinstance(first, tuple) and isinstance(second, tuple):

@@ -40,6 +40,7 @@ from demcompare.geo.window import Window
 from demcompare.inputs.aligned import Aligned
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic
+from demcompare.options.fields import changed
 from demcompare.records import Notice, notices_of
 from demcompare.stats.sketch import Sketch, SketchTable, centre_of, coarsened, keys_of, pooled
 from demcompare.stats.statistics import Statistics, describe
@@ -101,7 +102,7 @@ class Accuracy:
     def _options_for(self, evidence: str) -> AcceptOptions:
         """The options for the reference or the points. Each sees only the expected area, and has its own rules."""
         options, contract = self._options, self._inspection.contract
-        return replace(
+        return changed(
             options,
             include=options.include or (() if options.area is None else (options.area,)),
             exclude=(*cast(Any, options.exclude), *(() if options.water is None else (options.water,))),
@@ -113,7 +114,7 @@ class Accuracy:
         options, delivery = self._options_for(REFERENCE), self._inspection.delivery
         if options.classes is None:
             # The classes are then a column of the points.
-            options = replace(options, class_field=None, vegetated=options.vegetated if options.points is None else ())
+            options = changed(options, class_field=None, vegetated=options.vegetated if options.points is None else ())
         # The extent stays that of all tiles, so that the squares still fit when a damaged one is mended.
         extents = tuple(dict.fromkeys(delivery.tile(number).grid for number in delivery.placed))
         tiles = replace(delivery.mosaic(numbers), extents=extents)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +22,7 @@ from demcompare.inputs.settings import describe_settings
 from demcompare.io.output.residuals import FILES
 from demcompare.kernels.terrain import NO_SLOPE
 from demcompare.lifecycle import Opened, Workflow, execute, public
+from demcompare.options.fields import changed
 from demcompare.options.groups import Assessing, PointListing, Significance
 from demcompare.registration.coregistration import about_correction
 from demcompare.registration.correction import Correction, saved_correction, shifted
@@ -82,7 +82,7 @@ class AtPoints(Workflow[PointAccuracy]):
 
     def __init__(self, options: Assessing, survey: PointSurvey) -> None:
         if isinstance(options, PointListing) and options.points_rmse:
-            options = replace(options, reference_rmse=options.points_rmse)
+            options = changed(options, reference_rmse=options.points_rmse)
         super().__init__("Comparing", options, "points")
         has_classes = options.classes is not None or options.class_field is not None
         self.rules = parse_rules(options.require, has_classes=has_classes)

@@ -115,6 +115,13 @@ def test_named_standards(tmp_path, standard, count, error, passed):
     assert (result.accepted, result.untested, result.redeliver) == (passed, ["completeness"], [])
 
 
+def test_the_checkpoints_are_stored_and_drawn_with_the_accuracy_of_the_standard(delivery, tmp_path):
+    out = tmp_path / "out"
+    result = delivery.accept(points=delivery.points(40, 0.02), standard="asprs-5cm", report=True, output=out)
+    assert (result.settings["sigma_spec"], result.checkpoints.settings["sigma_spec"]) == (None, 0.05)
+    assert (out / "report.html").exists()
+
+
 def test_a_standard_without_evidence_is_said_to_be_untested(delivery):
     result = delivery.accept(standard="usgs-ql1")
     assert ("accuracy" in result.untested, codes(result)) == (True, {"standard-untested"})
