@@ -1,7 +1,7 @@
 """The edge to Python: a function of options gets their fields as its arguments. Imports nothing heavy.
 
-Messages are written once, and name an option as its flag. For a user's Python that becomes its argument, and a result's
-warnings become Python warnings.
+Messages are written once, and name an option as its flag. For a user's Python, an error names the argument
+instead, and a result's warnings become Python warnings with their stored text.
 """
 
 import contextlib
@@ -77,7 +77,7 @@ def with_arguments(
             error.args = (as_arguments(str(error), options),)
             raise
         if warns and hasattr(result, "model_dump"):
-            _warn_of(getattr(result, "warnings", ()), options)
+            _warn_of(getattr(result, "warnings", ()))
         return result
 
     public.__signature__ = signature  # type: ignore[attr-defined]
@@ -110,14 +110,13 @@ def _choices(hint: Any) -> list[Any]:
     return [choice for part in inner for choice in _choices(part)]
 
 
-def _warn_of(notices: Iterable[Any], options: type) -> None:
+def _warn_of(notices: Iterable[Any]) -> None:
     """Each is shown at the user's own line."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     for notice in notices:
-        message = f"{notice.code}: {as_arguments(notice.message, options)}"
-        warnings.warn(ResultWarning(message, notice.code, notice.role), stacklevel=level)
+        warnings.warn(ResultWarning(f"{notice.code}: {notice.message}", notice.code, notice.role), stacklevel=level)
 
 
 class _Text(str):
