@@ -6,7 +6,20 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import cases, change, clusters, deliveries, kernels, lidar, objects, peers, satellites, scale, sources
+from benchmarks import (
+    cases,
+    change,
+    clouds,
+    clusters,
+    deliveries,
+    kernels,
+    lidar,
+    objects,
+    peers,
+    satellites,
+    scale,
+    sources,
+)
 from benchmarks.datasets import Data
 from benchmarks.processes import ROOT
 
@@ -33,6 +46,8 @@ GROUPS = {
     "tiles": deliveries.many_tiles,
     "rank": satellites.ranking,
     "altimetry": satellites.altimetry,
+    "clouds": clouds.caller,
+    "masks": clouds.masked,
     "change": change.speed,
     "change-coverage": change.coverage,
     "change-xdem": change.beside_xdem,

@@ -4,7 +4,20 @@ from dataclasses import replace
 
 import pytest
 
-from benchmarks import cases, change, clusters, deliveries, kernels, lidar, objects, peers, satellites, scale, sources
+from benchmarks import (
+    cases,
+    change,
+    clouds,
+    clusters,
+    deliveries,
+    kernels,
+    lidar,
+    objects,
+    peers,
+    satellites,
+    scale,
+    sources,
+)
 from benchmarks.__main__ import plot, table
 from benchmarks.datasets import Data
 from benchmarks.processes import in_turns
@@ -78,6 +91,12 @@ def test_satellites_and_change(tiny):
     assert list(satellites.ranking(tiny, 1)) == ["floor", "five models", "five models, --no-report"]
     assert satellites.altimetry(tiny, 1)["2 granules"]["points"] == 2 * 6 * 128
     assert "1,024 zones" in change.speed(tiny, 1)
+
+
+@pytest.mark.slow
+def test_clouds(tiny):
+    assert list(clouds.caller(tiny, 1)) == ["without the report", "with the report"]
+    assert clouds.masked(tiny, 1)["30,000 polygons"]["processor_seconds"] > 0
 
 
 @pytest.mark.slow
