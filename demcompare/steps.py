@@ -90,14 +90,12 @@ def sweep(
         (runner(run.engine) if runner else PassRunner(run.engine, stack(), options.chunk)).carry(activity, riders(run))
 
     def cost() -> Cost:
-        halo, writes = (
-            Halo.widest(rider.halo for rider in planned_riders),
-            any(rider.writes for rider in planned_riders),
-        )
+        halo = Halo.widest(rider.halo for rider in planned_riders)
+        writes = any(rider.writes for rider in planned_riders)
         threads = options.processes is None and options.scheduler is None and options.cluster is None
         place, workers = {"resumable": options.resume, "in_process": threads}, clusters.planned_workers(options)
-        usual = lay_out(planned_stack, halo, options.chunk, workers, writes=writes, **place)
-        return cost_of(replace(planned_stack, delivered=None), layout or usual)
+        tasks = layout or lay_out(planned_stack, halo, options.chunk, workers, writes=writes, **place)
+        return cost_of(replace(planned_stack, delivered=None), tasks)
 
     return Step(
         activity.lower(), carry, planned_passes(activity, planned_riders, round(planned_stack.overlap_cells)), cost

@@ -41,6 +41,9 @@ def memory_limit(working_bytes: int) -> int:
     return round((_RESIDENT_BYTES + working_bytes) / _USABLE_SHARE)
 
 
+_USUAL_LIMIT = memory_limit(USUAL_WORKING_BYTES)
+
+
 def check(options: Running) -> BatchCluster | None:
     chosen = [name for name in ("processes", "scheduler", "cluster") if getattr(options, name) is not None]
     if len(chosen) > 1:
@@ -113,28 +116,28 @@ def doubts(options: Running, memory_per_worker: int) -> list[Notice]:
 
 @contextlib.contextmanager
 def executor_for(options: Running) -> Iterator[Executor]:
-    batch, memory = check(options), memory_limit(USUAL_WORKING_BYTES)
+    batch = check(options)
     if batch is None and options.scheduler is None and _is_inside_task():
         # Waiting for tasks of its own would deadlock once every thread of the cluster did so.
         yield Threads(options.workers or options.processes or 1)
     elif batch is None and options.processes is None and options.scheduler is None:
-        yield _already_there(options, memory)
+        yield _already_there(options)
     elif hasattr(options.scheduler, "nthreads"):
         if options.scheduler.status in ("closing", "closed"):
             raise InputError("The Client given as scheduler is closed. Call this while it is open, or make a new one.")
         with _thread_given_up():
-            yield Distributed(options.scheduler, memory)
+            yield Distributed(options.scheduler, _USUAL_LIMIT)
     else:
         with contextlib.ExitStack() as stack:
             address = options.scheduler
             if address is None:
-                cluster = batch_cluster(batch) if batch else _local_cluster(options.processes or 1, memory)
+                cluster = batch_cluster(batch) if batch else _local_cluster(options.processes or 1)
                 address = stack.enter_context(cluster)
             if batch:
                 _submit(address, batch)
             client = stack.enter_context(_connect(address))
             stack.enter_context(_thread_given_up())
-            yield Distributed(client, memory, 1 if options.scheduler is not None else planned_workers(options))
+            yield Distributed(client, _USUAL_LIMIT, 1 if options.scheduler is not None else planned_workers(options))
 
 
 def _is_inside_task() -> bool:
@@ -152,7 +155,7 @@ def _thread_given_up() -> Iterator[None]:
         yield
 
 
-def _already_there(options: Running, memory: int) -> Executor:
+def _already_there(options: Running) -> Executor:
     if options.workers is not None:
         return Threads(options.workers)
     cores = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
@@ -164,7 +167,7 @@ def _already_there(options: Running, memory: int) -> Executor:
 
         with contextlib.suppress(ValueError):
             client = configured if hasattr(configured, "nthreads") else distributed.get_client()
-            return Distributed(client, memory)
+            return Distributed(client, _USUAL_LIMIT)
     if configured in (None, "threads", "threading"):
         return Threads(cores)
     return Configured(dask.base.get_scheduler(), cores)
@@ -183,7 +186,7 @@ def _connect(address: Any) -> Any:
 
 
 @contextlib.contextmanager
-def _local_cluster(processes: int, memory: int) -> Iterator[Any]:
+def _local_cluster(processes: int) -> Iterator[Any]:
     import distributed
 
     if _is_worker_importing_the_script():
@@ -197,7 +200,7 @@ def _local_cluster(processes: int, memory: int) -> Iterator[Any]:
                 n_workers=processes,
                 threads_per_worker=1,
                 # With less than it needs, a worker would only pause or be restarted.
-                memory_limit=max(distributed.system.MEMORY_LIMIT // processes, memory),
+                memory_limit=max(distributed.system.MEMORY_LIMIT // processes, _USUAL_LIMIT),
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},

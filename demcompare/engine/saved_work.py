@@ -16,7 +16,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from demcompare.io.output import files
-from demcompare.records import Notice
+from demcompare.records import Notice, notices_of
 
 FOLDER, FORMAT = "partial", 1
 _PARTIAL = "work.partial.sqlite"
@@ -131,7 +131,7 @@ class Resumption:
     def notices(self) -> list[Notice]:
         if self.work and self.work.damaged:
             self.note_discarded()
-        return [Notice(code=code, message=message) for code, message in self._messages.items()]
+        return notices_of(self._messages)
 
     def close(self) -> None:
         if self.work:

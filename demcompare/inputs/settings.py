@@ -15,7 +15,7 @@ from demcompare.io.locations import Location
 from demcompare.options.fields import are_features, flags_of, is_path
 from demcompare.options.flag import Flag
 from demcompare.options.groups import BatchCluster, Output
-from demcompare.options.source import Source
+from demcompare.options.source import Source, as_table
 from demcompare.records import Record
 from demcompare.version import __version__
 
@@ -25,9 +25,7 @@ def describe_settings(options: Output) -> dict[str, Any]:
 
     def plain(value: Any, is_source: bool) -> Any:
         if isinstance(value, Source):
-            return {"path": plain(value.data, True)} | {
-                key: plain(said, key == "vertical") for key, said in value.stated().items()
-            }
+            return {key: plain(said, key in ("path", "vertical")) for key, said in as_table(value).items()}
         if are_features(value) and not isinstance(value, tuple):
             return f"<{type(value).__name__}>"
         if isinstance(value, np.ndarray | np.number) and value.ndim < 2:
@@ -78,7 +76,7 @@ def _is_input(flag: Flag) -> bool:
 
 def _parts(value: object) -> Sequence[Any]:
     """The single values in a list, a table or a source."""
-    value = {"path": value.data, **value.stated()} if isinstance(value, Source) else value
+    value = as_table(value) if isinstance(value, Source) else value
     inner = [*value.values()] if isinstance(value, dict) else value
     is_nested = isinstance(inner, list | tuple) and not are_features(inner)
     return [part for item in cast(Any, inner) for part in _parts(item)] if is_nested else [value]

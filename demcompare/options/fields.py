@@ -16,7 +16,7 @@ from typing import Annotated, Any, TypeGuard, TypeVar
 
 from demcompare.errors import InputError
 from demcompare.options.flag import Flag, flag_name
-from demcompare.options.source import METADATA, Input, Source
+from demcompare.options.source import METADATA, Input, Source, as_table
 
 Options = TypeVar("Options")
 Value = TypeVar("Value")
@@ -156,7 +156,7 @@ def _with_sources(value: Any, option: str) -> Any:
     if isinstance(value, tuple) and any(isinstance(item, Source | dict) for item in value):
         return tuple(_with_sources(item, option) for item in value)
     if isinstance(value, Source):
-        value = {"path": value.data, **value.stated()}
+        value = as_table(value)
     if not isinstance(value, dict) or option == "correction":
         return value
     keys = ["path", *(field.name for field in dataclasses.fields(Source)[1:])]

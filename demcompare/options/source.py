@@ -73,6 +73,11 @@ class Source:
         return {name: value for name, value in values.items() if value is not None}
 
 
+def as_table(source: Source) -> dict[str, Any]:
+    """The form that it has in a job file, and in a result's settings."""
+    return {"path": source.data, **source.stated()}
+
+
 METADATA = ("crs", "nodata", "unit", "positive", "vertical", "variable")
 """The fields of a source that are also flags."""
 _OF_HEIGHTS = ("unit", "positive", "vertical")

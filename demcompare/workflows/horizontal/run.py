@@ -39,7 +39,7 @@ from demcompare.io.output.geopackage import GeoPackage, geopackage
 from demcompare.lifecycle import OpenedFiles, StackWorkflow, execute, public
 from demcompare.options.groups import GroundFilter
 from demcompare.options.source import Input
-from demcompare.records import Notice
+from demcompare.records import Notice, notices_of
 from demcompare.results.dry_run import DryRun
 from demcompare.steps import Run, Step, cost_of
 from demcompare.workflows.horizontal import report  # noqa: F401 - registers the result's report
@@ -285,7 +285,7 @@ def _doubts(accuracy: HorizontalAccuracy, account: BuildingAccount) -> list[Noti
         and f"The RMSE is {most:.2f} m along one axis and {least:.2f} m along the other. The NSSDA figure assumes "
         "that they are alike; plane.ce95 does not.",
     }
-    return [Notice(code=code, message=message) for code, message in doubts.items() if message]
+    return notices_of({code: message for code, message in doubts.items() if message})
 
 
 def _on_grid(points: Array, crs: str, grid: Grid) -> Array:
