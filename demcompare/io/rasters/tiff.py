@@ -1,11 +1,12 @@
 """A short way past GDAL for the commonest GeoTIFFs: local, one band, in DEFLATE, LZW, ZSTD or LERC chunks.
 
-GDAL takes a millisecond or two to open a GeoTIFF, holding Python's lock, and a delivery has thousands. Two things need
-no interpreting, and so are read here in a fiftieth of that time: where the chunks lie, and whether two files have the
-same tags. What the tags mean is always GDAL's to say.
+GDAL takes a millisecond or two to open a GeoTIFF, holding Python's lock, and a delivery has thousands. Two things are
+read here in a fiftieth of that time: how and where the chunks are stored, and whether two files have the same tags.
+What the cells mean, and where they lie on the ground, is always GDAL's to say.
 
-The file's directory tells where each chunk lies, and a quicker decoder unpacks it straight into an array. That saves
-opening the file in GDAL, two copies, and its slow floating-point predictor. Whatever is unusual is left to GDAL.
+A quicker decoder then unpacks each chunk straight into an array. That saves opening the file in GDAL, two copies, and
+its slow floating-point predictor. Only the file's own tags decide, since GDAL's account of them leaves some out and
+yields to a sidecar. A file with any tag or value that is not listed here is left to GDAL.
 """
 
 from __future__ import annotations
@@ -22,12 +23,32 @@ import numpy as np
 
 from demcompare.arrays import Array
 from demcompare.geo.window import Window
+from demcompare.io.locations import Location
 from demcompare.io.rasters.header import chunks_in
 from demcompare.kernels.tiff import LZW_SLACK, restore_floats, unpack_lzw
 
 _TIEPOINT, _TRANSFORMATION, _GDAL_METADATA, _DATE_TIME, _DOCUMENT_NAME = 33922, 34264, 42112, 306, 269
 _STRIP_PLACES, _TILE_PLACES = (273, 279), (324, 325)
 """The tags of the chunks' offsets, and of their sizes."""
+_WIDTH, _HEIGHT, _BITS, _COMPRESSION, _ROWS_PER_STRIP, _PREDICTOR = 256, 257, 258, 259, 278, 317
+_TILE_WIDTH, _TILE_HEIGHT, _SAMPLE_FORMAT, _LERC_PARAMETERS = 322, 323, 339, 50674
+_USUAL_VALUES = {254: (0, 2), 255: (1,), 262: (1, 3), 266: (1,), 274: (1,), 277: (1,), 284: (1, 2)}
+"""A full image or a page, in greys or a palette, with the high bit first, from the top left, and of one band."""
+_NOTES = {
+    *(269, 270, 271, 272, 285, 297, 305, 306, 315, 316, 700, 33432),  # Names, dates and authors.
+    *(280, 281, 282, 283, 286, 287, 296, 320, 340, 341),  # How to display it.
+    *(33550, 33920, 33922, 34264, 34735, 34736, 34737, 42112, 42113, 50844, 50908, 50909),  # GeoTIFF, GDAL and DGIWG.
+}
+"""Tags that have no bearing on how the cells are stored."""
+_KNOWN = {_WIDTH, _HEIGHT, _BITS, _COMPRESSION, _PREDICTOR, _SAMPLE_FORMAT, _LERC_PARAMETERS, *_USUAL_VALUES, *_NOTES}
+_CODECS = {5: "LZW", 8: "DEFLATE", 32946: "DEFLATE", 34887: "LERC", 50000: "ZSTD"}
+_PLAIN_LERC = struct.pack("<2I", 4, 0)
+"""Version 2.4, with no second codec around it."""
+_DTYPES = {
+    (sample_format, bits): f"{kind}{bits}"
+    for sample_format, kind in enumerate(("uint", "int", "float"), 1)
+    for bits in ((32, 64) if kind == "float" else (8, 16, 32, 64))
+}
 _BYTES_OF_TYPE = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 16: 8, 17: 8}
 _UNSIGNED, _DOUBLE = (3, 4, 16), 12
 _HEAD_BYTES, _MOST_BYTES_IN_A_TAG, _MOST_TAGS, _MOST_IMAGES = 1 << 13, 1 << 16, 256, 32
@@ -91,6 +112,38 @@ class TiffDirectory:
             raise UnusualTiff
         return self._bytes(tag.address, size)
 
+    def _integer(self, code: int, default: int = 0) -> int:
+        if (tag := self._tags.get(code)) is None:
+            return default
+        if tag.type not in _UNSIGNED or tag.length != 1:
+            raise UnusualTiff
+        return int.from_bytes(self._values(tag), "little")
+
+    def packing(self) -> Packing:
+        """Of the first image. Raises UnusualTiff unless the short way knows every tag of it."""
+        shape = self._integer(_HEIGHT), self._integer(_WIDTH)
+        if _TILE_WIDTH in self._tags:
+            places, layout = _TILE_PLACES, {_TILE_WIDTH, _TILE_HEIGHT}
+            chunk = self._integer(_TILE_HEIGHT), self._integer(_TILE_WIDTH)
+        else:
+            places, layout = _STRIP_PLACES, {_ROWS_PER_STRIP}
+            chunk = min(self._integer(_ROWS_PER_STRIP, shape[0]), shape[0]), shape[1]
+        codec, predictor = _CODECS.get(self._integer(_COMPRESSION)), self._integer(_PREDICTOR, 1)
+        dtype = _DTYPES.get((self._integer(_SAMPLE_FORMAT, 1), self._integer(_BITS)))
+        if not (codec and dtype and all(shape + chunk) and self._tags.keys() <= {*_KNOWN, *places, *layout}):
+            raise UnusualTiff
+        chunks, lerc = -(-shape[0] // chunk[0]) * -(-shape[1] // chunk[1]), self._tags.get(_LERC_PARAMETERS)
+        is_plain_lerc = lerc and self._values(lerc) == _PLAIN_LERC and predictor == 1 and dtype.startswith("float")
+        if not (
+            all(self._integer(code, usual[0]) in usual for code, usual in _USUAL_VALUES.items())
+            and all(code in self._tags and self._tags[code].length == chunks for code in places)
+            and (predictor in (1, 2) or (predictor, dtype) == (3, "float32"))
+            and (codec != "LERC" or is_plain_lerc)
+            and sys.byteorder == "little"
+        ):
+            raise UnusualTiff
+        return Packing(shape, chunk, dtype, predictor, codec)
+
     def place_of_chunk(self, row: int, column: int, columns: int) -> tuple[int, int]:
         """A chunk's offset and size in the first image, which is `columns` chunks wide. 0 if it is unwritten."""
         index, place = row * columns + column, []
@@ -129,10 +182,10 @@ class TiffDirectory:
 class Packing:
     """How a GeoTIFF's chunks are packed."""
 
+    shape: tuple[int, int]
     chunk: tuple[int, int]
-    chunks_across: int
     dtype: str
-    predictor: str
+    predictor: int
     codec: str
 
     @property
@@ -143,40 +196,29 @@ class Packing:
     @classmethod
     def of(cls, dataset: Any, however_small: bool = False) -> Packing | None:
         """The packing of an open, local GeoTIFF, if the short way serves it."""
-        structure = dataset.tags(ns="IMAGE_STRUCTURE") | dataset.tags(1, ns="IMAGE_STRUCTURE")
-        packing = cls(
-            dataset.block_shapes[0],
-            -(-dataset.width // dataset.block_shapes[0][1]),
-            dataset.dtypes[0],
-            structure.get("PREDICTOR", "1"),
-            structure.get("COMPRESSION", ""),
-        )
-        ordinary = (
-            packing.codec in _DECODERS
-            and structure.keys() <= {"COMPRESSION", "INTERLEAVE", "LAYOUT", "PREDICTOR", "LERC_VERSION", "MAX_Z_ERROR"}
-            and dataset.count == 1
-            and packing.dtype.startswith(("int", "uint", "float"))
-            and (packing.predictor in ("1", "2") or (packing.predictor, packing.dtype) == ("3", "float32"))
-            and (packing.codec != "LERC" or (packing.predictor == "1" and packing.dtype.startswith("float")))
-            and (however_small or packing.chunk[0] * packing.chunk[1] >= _LEAST_CELLS)
-        )
-        if not ordinary or sys.byteorder != "little":
+        try:
+            with Location(dataset.name).open(as_stored=True) as file:
+                packing = TiffDirectory(file).packing()
+        except UnusualTiff:
             return None
-        with open(dataset.name, "rb", buffering=0) as file:
-            return packing if file.read(2) == b"II" else None
+        # GDAL serves one long strip as many, for one.
+        as_gdal_has_it = dataset.shape, dataset.block_shapes, dataset.dtypes
+        agrees = as_gdal_has_it == (packing.shape, [packing.chunk], (packing.dtype,))
+        return packing if agrees and (however_small or packing.chunk[0] * packing.chunk[1] >= _LEAST_CELLS) else None
 
     def read(self, directory: TiffDirectory, window: Window) -> Array | None:
         """None if a chunk is unwritten or unusual. Raises zlib.error if one fails its checksum."""
         chunks = list(chunks_in(window, self.chunk))
-        is_view = len(chunks) == 1 and self.predictor != "3"
+        is_view = len(chunks) == 1 and self.predictor != 3
         values = np.empty((0, 0) if is_view else window.shape, self.dtype)
         for j, i, held in chunks:
             common, top, left = held.clipped(window), held.top - window.top, held.left - window.left
-            if (stored := self._unpacked(directory, j, i)) is None or len(stored) < common.bottom - held.top:
+            stored = self._unpacked(directory, j, i)
+            if stored is None or len(stored) < min(held.bottom, self.shape[0]) - held.top:
                 return None
             if is_view:
                 return self._restored(stored)[common.within(held)]
-            if self.predictor == "3" and min(top, left) >= 0:
+            if self.predictor == 3 and min(top, left) >= 0:
                 restore_floats(stored, values.view(np.uint32), top, left)
             else:
                 values[common.within(window)] = self._restored(stored)[common.within(held)]
@@ -186,7 +228,7 @@ class Packing:
         """Whole rows of bytes: the last strip of a file may have fewer."""
         columns, itemsize = self.chunk[1], np.dtype(self.dtype).itemsize
         try:
-            start, size = directory.place_of_chunk(j, i, self.chunks_across)
+            start, size = directory.place_of_chunk(j, i, -(-self.shape[1] // columns))
             if not (start and 0 < size <= 2 * self.size):
                 return None
             directory.file.seek(start)
@@ -196,11 +238,11 @@ class Packing:
             return None
 
     def _restored(self, stored: Array) -> Array:
-        if self.predictor == "3":
+        if self.predictor == 3:
             patterns = np.empty((len(stored), self.chunk[1]), np.uint32)
             restore_floats(stored, patterns, 0, 0)
             return patterns.view(self.dtype)
-        if self.predictor == "2":
+        if self.predictor == 2:
             steps = stored.view(f"u{np.dtype(self.dtype).itemsize}")
             np.cumsum(steps, axis=1, dtype=steps.dtype, out=steps)
         return stored.view(self.dtype)
