@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import os
-import re
-import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import IO, Any
@@ -18,18 +15,15 @@ from rasterio.enums import MaskFlags
 from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo.window import Window
-from demcompare.io import disks, urls, versions
-from demcompare.io.locations import Location
-from demcompare.io.rasters.header import Reader
+from demcompare.io import disks, urls
+from demcompare.io.locations import DAMAGE, Location
+from demcompare.io.rasters import text_grids
+from demcompare.io.rasters.header import Reader, chunks_in
 from demcompare.io.rasters.tiff import Packing, TiffDirectory, UnusualTiff
-from demcompare.io.versions import Version
 
 # rasterio lets some of GDAL's errors through under a class that has no public name.
 _GDAL_ERROR: type[Exception] = getattr(getattr(rasterio, "_err", None), "CPLE_BaseError", rasterio.errors.RasterioError)
-_FAILURES = (rasterio.errors.RasterioError, _GDAL_ERROR, rasterio.errors.CRSError, UnicodeError, zlib.error)
-_TEXT_DRIVERS = ("AAIGrid", "GRASSASCIIGrid", "GSAG", "ISG", "XYZ")
-_ASCII_HEADER = re.compile(rb"(?:\s*(?:n(?:cols|rows|odata\w*)|[xy]ll\w+|cellsize|d[xy])\s+\S+)*", re.IGNORECASE)
-_ASCII_NUMBER = re.compile(rb"[-+]?(?:[0-9.,]*[0-9][.,]?(?:e[-+]?[0-9]+)?|nan|inf|null)|\x1a", re.IGNORECASE)
+_FAILURES = (rasterio.errors.RasterioError, _GDAL_ERROR, rasterio.errors.CRSError, UnicodeError)
 
 
 def environment(location: Location | None = None, *, listing: bool = False) -> Any:
@@ -69,7 +63,7 @@ def refusing(location: Location, what: str, *, listing: bool = False, megabytes:
         special = location.remote or listing or not rasterio.env.hasenv()
         with environment(location, listing=listing) if special else contextlib.nullcontext():
             yield
-    except (*_FAILURES, OSError) as error:
+    except (*_FAILURES, *DAMAGE) as error:
         location.rule_out_faults(error, megabytes)
         cause: BaseException = error
         while cause.__cause__ is not None:
@@ -97,6 +91,8 @@ class GdalReader(Reader):
     """The band that is 0 on voids. GDAL itself heeds it only in 8 and 16 bits."""
     mask_file: Location | None = None
     """A sidecar that GDAL does not find."""
+    unwritten_are_voids: bool = False
+    """Of a sparse GeoTIFF whose nodata value is in a sidecar that GDAL does not find, so that it would give zeros."""
     listing: bool = False
     """Whether GDAL must list the folder, to find sidecars in another letter case."""
     options: tuple[tuple[str, str], ...] = ()
@@ -107,7 +103,7 @@ class GdalReader(Reader):
     @property
     def text_file(self) -> Location | None:
         plain = not (self.masked or self.alpha or self.mask_file)
-        return self.location if plain and self.driver in _TEXT_DRIVERS else None
+        return self.location if plain and self.driver in (*text_grids.DRIVERS, "XYZ") else None
 
     def open(self) -> _GdalHandle:
         return _GdalHandle(self)
@@ -138,12 +134,20 @@ class _GdalHandle:
             if values is None:
                 values = np.asarray(self._dataset.read(reader.band, window=part))
             masks = [self._dataset.read_masks(reader.band, window=part)] if reader.masked else []
+            masks += [self._written(window)] if reader.unwritten_are_voids and self._dataset else []
             masks += [self._dataset.read(reader.alpha, window=part)] if reader.alpha else []
             masks += [self._mask.read(1, window=part)] if self._mask else []
         except BaseException:
             self.close()
             raise
         return np.ma.array(values, mask=np.any([~(mask > 0) for mask in masks], axis=0)) if masks else values
+
+    def _written(self, window: Window) -> Array:
+        band, written = self._reader.band, np.ones(window.shape, bool)
+        for j, i, held in chunks_in(window, self._dataset.block_shapes[band - 1]):
+            if not self._dataset.get_tag_item(f"BLOCK_OFFSET_{i}_{j}", "TIFF", bidx=band):
+                written[held.clipped(window).within(window)] = False
+        return written
 
     def _the_short_way(self, window: Window) -> Array | None:
         if (packing := self._reader.packing) is None:
@@ -158,36 +162,20 @@ class _GdalHandle:
         reader = self._reader
         for file in filter(None, (reader.mask_file, *reader.sources)):
             file.check_still_there()
-        # Parsing the CRS again would take most of the time for a small tile.
-        quick = {"driver": "GTiff", "GEOREF_SOURCES": "NONE"} if reader.driver == "GTiff" else {}
+        # Parsing the CRS again would take most of the time for a small tile. An .aux.xml file is still needed:
+        # its nodata value fills the unwritten chunks.
+        quick = {"driver": "GTiff", "GEOREF_SOURCES": "PAM"} if reader.driver == "GTiff" else {}
         self._dataset = rasterio.open(reader.dataset, **quick, **dict(reader.options))
         # GDAL takes a mask that it cannot read for none.
         if reader.masked and not (reader.mask_file or has_mask(self._dataset, reader.band)):
             raise disks.unseen(f"The mask of {reader.location}")
         if reader.mask_file:
             self._mask = rasterio.open(reader.mask_file.for_gdal, driver="GTiff")
-        if reader.driver == "AAIGrid" and reader.location.openable:
-            _check_ascii_grid(reader.location, versions.version_of(reader.location.path))
+        if reader.driver in text_grids.DRIVERS and reader.location.openable:
+            text_grids.check_values(reader.location, reader.driver, self._dataset.shape)
 
     def close(self) -> None:
         for opened in (self._dataset, self._mask, self._file):
             if opened is not None:
                 opened.close()
         self._dataset = self._mask = self._file = self._directory = None
-
-
-@functools.lru_cache(maxsize=4096)
-def _check_ascii_grid(location: Location, version: Version) -> None:
-    """GDAL reads any word in an ASCII grid as 0, so the text is checked first, once for each version of the file."""
-    with location.open() as stream:
-        text = _ASCII_HEADER.sub(b"", stream.read(1 << 22) + stream.readline(), count=1)
-        while text:
-            has_lone_minus = any(b"-" + gap in text for gap in (b" ", b"\t", b"\r", b"\n"))
-            if has_lone_minus or text.translate(None, b"0123456789.,+-eE \t\r\n"):
-                for word in sorted(set(text.split())):
-                    if not _ASCII_NUMBER.fullmatch(word):
-                        raise InputError(
-                            f"{location} has '{word[:20].decode(errors='replace')}' in the place of a number. Replace "
-                            "it with the NODATA_value."
-                        )
-            text = stream.read(1 << 22) + stream.readline()

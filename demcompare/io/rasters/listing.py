@@ -14,6 +14,7 @@ from demcompare.io import disks, manifest
 from demcompare.io.locations import Location, archive_around, archive_kind, is_archive, is_hidden, matching, members_of
 from demcompare.io.rasters import stac
 from demcompare.io.rasters.gdal_headers import is_placed_raster
+from demcompare.io.rasters.text_grids import is_text_grid
 from demcompare.io.tables import first_lines, holds_numbers
 from demcompare.io.urls import is_remote
 from demcompare.records import Notice
@@ -43,16 +44,12 @@ def is_zarr(location: Location) -> bool:
 
 
 def is_xyz(location: Location) -> bool:
-    return location.suffix in _TEXT and location.openable and not _is_ascii_grid(location) and holds_numbers(location)
+    return location.suffix in _TEXT and location.openable and not is_text_grid(location) and holds_numbers(location)
 
 
 def is_index(location: Location) -> bool:
     """A VRT, or one of GDAL's tile indexes."""
     return location.name.lower().endswith((".vrt", ".gti", ".gti.gpkg", ".gti.fgb", ".gti.parquet"))
-
-
-def _is_ascii_grid(location: Location) -> bool:
-    return any(re.match(r"\s*ncols\s", line, re.IGNORECASE) for line in first_lines(location)[:8])
 
 
 def is_archive_with_rasters(path: str) -> bool:
@@ -100,7 +97,7 @@ class _Listing:
         if (os.path.isdir(path) and not _is_raster_folder(path)) or is_archive(path):
             return self._rasters_among(list(self._candidates(path)), f"{source} holds no raster")
         is_text = location.suffix in _TEXT - {".xyz"}
-        if is_text and not (_is_ascii_grid(location) or holds_numbers(location) or is_placed_raster(location)):
+        if is_text and not (is_text_grid(location) or holds_numbers(location) or is_placed_raster(location)):
             return self._listed(location, enclosing_lists)
         return [location]
 
@@ -167,7 +164,7 @@ class _Listing:
         rasters, unknown = [], defaultdict[str, list[Location]](list)
         for file in candidates:
             by_name = file.suffix in _RASTERS or _is_raster_folder(file.path) or file.name.lower() == "hdr.adf"
-            if by_name or (file.suffix in _TEXT and _is_ascii_grid(file)):
+            if by_name or (file.suffix in _TEXT and is_text_grid(file)):
                 rasters.append(file)
             elif file.suffix not in _SIDECARS | _NO_RASTERS | (_TEXT - {".dat"}) and not is_index(file):
                 unknown[file.suffix].append(file)

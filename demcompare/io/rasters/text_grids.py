@@ -1,0 +1,84 @@
+"""Grids of text with a header: how they are known, and what GDAL does not check in them.
+
+GDAL reads a word as 0, and takes values until it has enough. With one too many or too few, all that follow land in
+other cells.
+"""
+
+import functools
+import re
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
+
+from demcompare.errors import InputError
+from demcompare.io import versions
+from demcompare.io.locations import Location
+from demcompare.io.tables import first_lines
+
+_HEADERS = {
+    "AAIGrid": rb"(?:\s*(?:n(?:cols|rows|odata\w*)|[xy]ll\w+|cellsize|d[xy])\s+\S+)*",
+    "GRASSASCIIGrid": rb"(?:\s*(?:(?:north|south|east|west|rows|cols|null|type)\s*:\s*\S+|multiplier:\s*1\.?0*\s))*",
+    "GSAG": rb"DSAA(?:\s+\S+){8}",
+    "ISG": rb"(?s:.*?)end_of_head[^\r\n]*",
+    "ZMap": rb"(?:\s*![^\r\n]*+)*\s*@[^\r\n]*\s+(?P<field_width>\d+)(?s:.*?)[\r\n]@[^\r\n]*",
+}
+"""By GDAL's driver: all that comes before the first value."""
+DRIVERS = tuple(_HEADERS)
+_SIGNATURE = re.compile(r"\s*(ncols\s|north\s*:\s*\S+\s*$|DSAA\s*$|begin_of_head|@[^,]*,\s*GRID\s*,)", re.IGNORECASE)
+_NUMBER = re.compile(rb"[-+]?(?:[0-9.,]*[0-9][.,]?(?:e[-+]?[0-9]+)?|nan|inf|null)|\x1a", re.IGNORECASE)
+_PIECE_BYTES = 1 << 22
+
+
+def is_text_grid(location: Location) -> bool:
+    """By its first lines, whatever its name. The rows of such a grid would pass for those of a table."""
+    lines = [line for line in first_lines(location) if not line.startswith("!")]
+    return any(map(_SIGNATURE.match, lines[:8]))
+
+
+def check_values(location: Location, driver: str, shape: tuple[int, int]) -> None:
+    """Refuses a grid unless it has one number for each cell. Each version of a file is read once."""
+    _check_values(location, driver, shape, versions.version_of(location.path))
+
+
+@functools.lru_cache(maxsize=4096)
+def _check_values(location: Location, driver: str, shape: tuple[int, int], version: versions.Version) -> None:
+    with location.open() as stream:
+        head = stream.read(1 << 16)
+        if (header := re.match(_HEADERS[driver], head, re.IGNORECASE)) is None:
+            raise InputError(f"{location} has a header without an end. Mend it, or export it again.")
+        pieces = _whole_words(head[header.end() :], stream)
+        if driver == "ZMap":
+            # Its fields have a fixed width, and may touch.
+            count = sum(len(text.translate(None, b"\r\n\x1a")) for text in pieces) // int(header["field_width"])
+        else:
+            count = sum(_count_numbers(text, location) for text in pieces)
+    if count != shape[0] * shape[1]:
+        raise InputError(
+            f"{location} is damaged or truncated: it has {count:,} values, but its header gives {shape[1]:,} x "
+            f"{shape[0]:,} cells, which are {shape[0] * shape[1]:,}. Mend the header or the rows, or fetch it again."
+        )
+
+
+def _whole_words(start: bytes, stream: IO[bytes]) -> Iterator[bytes]:
+    """The text in pieces that split no word. A whole grid may be one line."""
+    while more := stream.read(_PIECE_BYTES):
+        text = start + more
+        end = max(map(text.rfind, b" \t\r\n")) + 1 or len(text)
+        yield text[:end]
+        start = text[end:]
+    yield start
+
+
+def _count_numbers(text: bytes, location: Location) -> int:
+    characters = np.frombuffer(text + b" ", np.uint8)
+    in_word = characters > ord(" ")
+    last_characters = characters[:-1][in_word[:-1] & ~in_word[1:]]
+    if (last_characters == ord("-")).any() or text.translate(None, b"0123456789.,+-eE \t\r\n"):
+        for word in sorted(set(text.split())):
+            if not _NUMBER.fullmatch(word):
+                raise InputError(
+                    f"{location} has '{word[:20].decode(errors='replace')}' in the place of a number. Replace it with "
+                    "a number, and name that in the header as the NODATA_value or the null value."
+                )
+    return len(last_characters)
