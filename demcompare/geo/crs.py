@@ -57,11 +57,40 @@ def from_option(value: object, flag: str) -> str:
         with open(value, encoding="utf-8-sig", errors="replace") as file:
             given = file.read(1 << 20).strip()
     try:
-        return pyproj.CRS.from_user_input(given).to_wkt()
+        crs = pyproj.CRS.from_user_input(given).to_wkt()
+        return with_nested_vertical(crs, given) if isinstance(given, str) else crs
     except (pyproj.exceptions.CRSError, ValueError) as error:
         raise InputError(
             f"{flag} {value} is not a known CRS. Give a code such as EPSG:25832, a PROJ string, WKT or a .prj file."
         ) from error
+
+
+@lru_cache(maxsize=512)
+def compound(crs: str, vertical: str) -> str:
+    """The horizontal part of a CRS, if it has one, with a vertical CRS."""
+    if not (horizontal := horizontal_part(crs)):
+        return vertical
+    parts = [parsed(horizontal), parsed(vertical)]
+    return pyproj.crs.CompoundCRS(" + ".join(part.name for part in parts), parts).to_wkt()
+
+
+def with_nested_vertical(crs: str, text: str) -> str:
+    """Adds the vertical system in the text that a CRS was read from. PROJ skips one that is inside the projected."""
+    start = re.search(r"\bVERT_?CS\s*\[", text)
+    if not (start and crs) or len(parsed(crs).axis_info) != 2:
+        return crs
+    rest, depth = text[start.start() :], 0
+    for token in re.finditer(r'"[^"]*"|[][]', rest):
+        depth += {"[": 1, "]": -1}.get(token[0], 0)
+        if depth == 0:
+            rest = rest[: token.end()]
+            break
+    # Of a malformed one, the unit can still be saved.
+    units = re.findall(r'UNIT\s*\[\s*("[^"]*"\s*,\s*[\d.]+)', rest)[:1]
+    for vertical in (rest, *(f'VERT_CS["unknown",VERT_DATUM["unknown",2005],UNIT[{unit}]]' for unit in units)):
+        with contextlib.suppress(pyproj.exceptions.CRSError):
+            return compound(crs, vertical)
+    return crs
 
 
 @lru_cache(maxsize=512)

@@ -43,7 +43,7 @@ class Datum:
     def same_as(self, other: Datum) -> bool:
         if self.kind == other.kind == "crs":
             # NAVD88 in feet and in metres are one datum.
-            return _datum_name(self.definition) == _datum_name(other.definition)
+            return _are_one_datum(self.definition, other.definition)
         if self.kind == other.kind == "ellipsoid":
             frames = self.definition, other.definition
             return not all(frames) or all(map(is_world_frame, frames)) or len(set(map(crss.frame_name, frames))) == 1
@@ -96,38 +96,67 @@ def height_axis(crs: str) -> HeightAxis:
     if system.is_vertical:
         datum = in_frame_of(ELLIPSOID, crs)
         wkt = system.to_wkt()
-        name = _datum_name(wkt)
-        if "ellipsoid" not in name:
+        name = _datum_names(wkt)[0]
+        if "ellipsoid" not in name + axes[0].name.lower():
             datum = None if name in ("", "unknown", "unnamed") else Datum("crs", system.name, wkt)
     return HeightAxis(datum, axes[0].unit_name, axes[0].direction == "down")
 
 
+def _plain(name: str) -> str:
+    """A datum's name, less what differs between those who write it. The geoid model is no part of the datum."""
+    words = re.findall(r"[^\W_]+", re.split(r"(?<=\W)geoid ?\d", name.lower())[0])
+    return "".join(word for word in words if word not in ("of", "height", "ensemble"))
+
+
 @lru_cache(maxsize=512)
-def _datum_name(crs: str) -> str:
-    datum = crss.parsed(crs).datum
-    return "".join(filter(str.isalnum, datum.name.lower())) if datum else ""
+def _datum_names(crs: str) -> list[str]:
+    """The name of a vertical CRS's datum; and if that is an ensemble, as DVR90 is, then those of its members."""
+    described = crss.parsed(crs).to_json_dict()
+    datum = described.get("datum") or described.get("datum_ensemble") or {"name": ""}
+    return [_plain(part["name"]) for part in (datum, *datum.get("members", ()))]
+
+
+@lru_cache(maxsize=1)
+def _register() -> dict[str, str]:
+    """EPSG's vertical systems by their own names and their datums'. Those in metres upward come first."""
+    entries = pyproj.database.query_crs_info("EPSG", PJType.VERTICAL_CRS)
+    codes = sorted((f"EPSG:{entry.code}" for entry in entries), key=lambda code: not _is_metres_upward(code))
+    return {name: code for code in codes[::-1] for name in (_plain(crss.parsed(code).name), _datum_names(code)[0])}
+
+
+def _registered(crs: str) -> str:
+    """EPSG's system on the same datum, if there is one."""
+    return _register().get(_datum_names(crs)[0], crs)
+
+
+def _are_one_datum(first: str, second: str) -> bool:
+    """An ensemble is one with each of its members, though they are not with each other."""
+    if _datum_names(first)[0] == _datum_names(second)[0]:
+        return True
+    names, others = _datum_names(_registered(first)), _datum_names(_registered(second))
+    return names[0] in others or others[0] in names
+
+
+def _is_metres_upward(crs: str) -> bool:
+    axis = crss.parsed(crs).axis_info[0]
+    return (unit_named(axis.unit_name), axis.unit_conversion_factor, axis.direction) == ("m", 1, "up")
 
 
 def with_heights(lon_lat: pyproj.CRS, datum: Datum) -> pyproj.CRS:
     """A 3D system in metres upward: units and depths are dealt with when heights are read."""
     if datum.kind == "ellipsoid":
         return lon_lat.to_3d()
-    vertical = crss.parsed(datum.definition)
-    axis = vertical.axis_info[0]
-    if axis.unit_conversion_factor != 1 or axis.direction != "up":
-        vertical = _in_metres_upward(datum.definition)
+    vertical = _in_metres_upward(datum.definition)
     return pyproj.crs.CompoundCRS(f"{lon_lat.name} + {vertical.name}", [lon_lat, vertical])
 
 
 @lru_cache(maxsize=16)
 def _in_metres_upward(crs: str) -> pyproj.CRS:
     """A vertical CRS in metres upward, by its EPSG code if any: GeoTIFF keeps little else of a vertical CRS."""
-    for entry in pyproj.database.query_crs_info("EPSG", PJType.VERTICAL_CRS):
-        code = f"EPSG:{entry.code}"
-        axis = crss.parsed(code).axis_info[0]
-        if (axis.unit_conversion_factor, axis.direction) == (1, "up") and _datum_name(code) == _datum_name(crs):
-            return crss.parsed(code)
     description = crss.parsed(crs).to_json_dict()
+    usual = crs if "id" in description and _is_metres_upward(crs) else _registered(crs)
+    if _is_metres_upward(usual):
+        return crss.parsed(usual)
     description.pop("id", None)
     description["coordinate_system"]["axis"][0].update(unit="metre", direction="up")
     return pyproj.CRS.from_json_dict(description)

@@ -116,7 +116,7 @@ class OpenedPoints:
 def _unit(
     source: PointSource, given: Input, axis: vertical.HeightAxis, crs: str, dem: Mosaic | None, notices: list[Notice]
 ) -> str:
-    stated = given.unit or source.unit or axis.unit
+    stated = given.unit or source.unit or (None if axis.unit == "unknown" else axis.unit)
     if stated is None and not crss.full_turn(crs) and crss.metres_per_unit(crs) != 1:
         stated = dem.units[0] if dem and crss.same(crs, dem.crs) and dem.units[0].endswith("ft") else "m"
         message = (

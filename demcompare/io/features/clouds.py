@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
-import pyproj
 
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.vertical import height_axis
+from demcompare.io import geokeys
 from demcompare.io.features.point_source import Batch, Columns, Partition, PointSource
 from demcompare.io.locations import DAMAGE, Location, blaming
 
@@ -19,8 +19,7 @@ _GROUND = 2
 _IN_A_PARTITION = 1_000_000
 """Twenty of the usual LAZ chunks."""
 _POINTWISE, _CHUNKS_VARY = 1, 0xFFFFFFFF
-_PROJECTED_KEY, _VERTICAL_CRS_KEY, _VERTICAL_UNIT_KEY, _USER_DEFINED = 3072, 4096, 4099, 32767
-_UNIT_CODES = {9001: "m", 9002: "ft", 9003: "us-ft"}
+_WKT_RECORD = 2112
 
 
 @contextlib.contextmanager
@@ -39,24 +38,18 @@ def _opened(path: Location) -> Iterator[tuple[Any, IO[bytes]]]:
 
 def _declared(header: Any) -> tuple[str, str | None]:
     """The CRS, and the unit of heights. Of GeoKeys and WKT, the header's bit says which is not stale."""
-    records, systems = [*header.vlrs, *(header.evlrs or ())], {}
-    for record in (record for record in records if hasattr(record, "parse_crs")):
-        with contextlib.suppress(RuntimeError):
-            systems[hasattr(record, "geo_keys")] = record.parse_crs()
-    keys = {key.id: key.value_offset for record in records for key in getattr(record, "geo_keys", ())}
-    by_wkt, by_keys = (systems[kind].to_wkt() if systems.get(kind) else "" for kind in (False, True))
-    # laspy takes the lon/lat system under a projection that has no code for the CRS.
-    by_keys = "" if keys.get(_PROJECTED_KEY) == _USER_DEFINED else by_keys
+    every = [*header.vlrs, *(header.evlrs or ())]
+    records = {record.record_id: record.record_data_bytes() for record in every if record.user_id == "LASF_Projection"}
+    directory, doubles, text = (records.get(tag, b"") for tag in geokeys.TAGS)
+    keys = geokeys.GeoKeys(directory, doubles, text)
+    by_wkt, by_keys = "", keys.horizontal()
+    # The user is told of a cloud without a CRS, and can give one.
+    with contextlib.suppress(InputError):
+        by_wkt = crss.from_option(records.get(_WKT_RECORD, b"").decode(errors="replace").strip("\0 \r\n"), "")
     if by_wkt and header.global_encoding.wkt and (height_axis(by_wkt).unit or not crss.same(by_wkt, by_keys)):
         return by_wkt, None
-    crs, unit = by_keys or by_wkt, _UNIT_CODES.get(keys.get(_VERTICAL_UNIT_KEY, 0))
-    # laspy leaves out the vertical keys.
-    with contextlib.suppress(InputError):
-        heights = crss.from_option(keys.get(_VERTICAL_CRS_KEY, 0), "")
-        if crss.parsed(heights).is_vertical and not crss.parsed(heights).is_compound:
-            parts = [crss.parsed(part) for part in (crss.horizontal_part(crs), heights) if part]
-            crs = pyproj.crs.CompoundCRS(" + ".join(part.name for part in parts), parts).to_wkt() if crs else heights
-    return crs, unit
+    crs, vertical = by_keys or by_wkt, keys.vertical()
+    return crss.compound(crs, vertical) if vertical else crs, keys.height_unit
 
 
 def _ranges(path: Location, header: Any, stream: IO[bytes]) -> list[range]:
@@ -97,7 +90,7 @@ def open_clouds(name: str, paths: list[Location], columns: Columns) -> PointSour
         partitions += [Partition(functools.partial(read, records), len(records), bounds) for records in ranges]
     (crs, unit), first = next(iter(declared.items()))
     for (other, other_unit), path in declared.items():
-        if not crss.same(crs, other) or unit != other_unit:
+        if not crss.same(crs, other) or (unit or height_axis(crs).unit) != (other_unit or height_axis(other).unit):
             raise InputError(f"{first} and {path} declare different systems or units. Assess them apart.")
     return PointSource(
         name,

@@ -1,6 +1,7 @@
 """What a raster that GDAL reads says of itself, in its own file or in the sidecars beside it."""
 
 import contextlib
+import html
 import os
 import re
 from concurrent.futures import ThreadPoolExecutor
@@ -16,9 +17,10 @@ from rasterio.enums import ColorInterp
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Transform
-from demcompare.geo.vertical import unit_named
+from demcompare.geo.vertical import height_axis, unit_named
 from demcompare.geo.window import Window
 from demcompare.io import disks, urls
+from demcompare.io.geokeys import GeoKeys
 from demcompare.io.locations import Location
 from demcompare.io.rasters import gdal
 from demcompare.io.rasters.header import DATUM_TAG, DERIVED_TAG, Header, check_size, choose_variable, chunks_in
@@ -71,7 +73,8 @@ def _read_headers(location: Location, variable: str | None, flag: str, verifying
             options=tuple(options.items()),
             packing=Packing.of(dataset, verifying) if is_local_tiff else None,
         )
-        return _written_parts(_with_sidecars(_described(dataset, reader), reader), dataset, band)
+        header = _with_own_heights(_described(dataset, reader), dataset, location)
+        return _written_parts(_with_sidecars(header, reader), dataset, band)
 
 
 def _described(dataset: Any, reader: gdal.GdalReader) -> Header:
@@ -100,6 +103,34 @@ def _described(dataset: Any, reader: gdal.GdalReader) -> Header:
         epoch=_epoch(dataset) if crss.is_dynamic(crs) else None,
         derived=DERIVED_TAG in of_file,
     )
+
+
+def _with_own_heights(header: Header, dataset: Any, location: Location) -> Header:
+    """Adds what a file's CRS says of heights, and GDAL does not pass on."""
+    more = location.sidecar(f"{location.name}.aux.xml") if location.on_disk else None
+    if (xml := location if dataset.driver == "VRT" and location.openable else more) is not None:
+        with xml.open() as stream:
+            srs = re.search(r"(?s)<SRS\b.*?</SRS>", stream.read(1 << 20).decode(errors="replace"))
+        if srs:
+            return replace(header, crs=crss.with_nested_vertical(header.crs, html.unescape(srs[0])))
+    if dataset.driver == "ENVI":
+        text = dataset.tags(ns="ENVI").get("coordinate_system_string", "")
+        return replace(header, crs=crss.with_nested_vertical(header.crs, text))
+    reported = height_axis(header.crs)
+    # On a server or in an archive it is costly to open the file again, so only if there is a sign of vertical keys.
+    is_at_hand = os.path.isfile(location.for_gdal)
+    if dataset.driver != "GTiff" or not (is_at_hand or (reported.unit and location.openable)):
+        return header
+    with location.open() as stream:
+        keys = GeoKeys.in_tiff(stream)
+    if not (vertical := keys.vertical()):
+        return replace(header, crs=crss.with_nested_vertical(header.crs, keys.text.decode(errors="replace")))
+    stated = height_axis(vertical)
+    if reported.unit and stated.unit in (reported.unit, "unknown") and (reported.datum or not stated.datum):
+        return header
+    # GDAL gives a band with no unit of its own that of the CRS.
+    unit = stated.unit if header.unit in ("", reported.unit) else header.unit
+    return replace(header, crs=crss.compound(header.crs, vertical), unit=unit or "")
 
 
 def _epoch(dataset: Any) -> float | None:
@@ -216,7 +247,7 @@ def with_prj(header: Header, location: Location) -> Header:
     if (zunits := re.search(r"(?im)^\s*zunits\s+(\S+)", text)) and not header.unit and zunits[1].upper() != "NO":
         number = f"{float(zunits[1]):.3g}" if re.fullmatch(r"\d+\.?\d*", zunits[1]) else ""
         header = replace(header, unit={"1": "m", "3.28": "ft", "10": "dm", "100": "cm"}.get(number, zunits[1]))
-    return header if header.crs else replace(header, crs=_crs_in(text))
+    return replace(header, crs=crss.with_nested_vertical(header.crs or _crs_in(text), text))
 
 
 def _crs_in(prj: str) -> str:

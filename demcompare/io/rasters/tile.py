@@ -127,9 +127,9 @@ def settled(
         stored=header.dtype,
         nodata=tuple(tag for tag in _tags(header, overrides) if not math.isnan(tag)),
         find_untagged=overrides.heights and overrides.nodata != "none",
-        # CAD programs write a scale of 0 for none.
+        # CAD programs write a scale of 0 for none, and the lowest height where an offset would be.
         scale=(header.scale or 1.0) * metres,
-        offset=header.offset * metres,
+        offset=header.offset * metres if header.scale else 0.0,
         valid=header.valid,
     )
     read_shape = header.chunk and _read_shape(header.chunk, header.shape)
