@@ -1,0 +1,56 @@
+"""Which names are URLs, and what their parts are."""
+
+import posixpath
+import re
+from urllib import parse
+
+_OF_GDAL = {"/vsicurl/": "", "/vsis3/": "s3://", "/vsigs/": "gs://", "/vsiaz/": "az://", "/vsiadls/": "az://"}
+_WEB, _BUCKETS = ("http://", "https://"), ("s3://", "gs://", "az://", "abfs://", "abfss://")
+
+
+def is_remote(path: str) -> bool:
+    return re.match(r"(https?|ftp|s3|gs|az|abfss?)://|/vsi(curl|s3|gs|az|adls)", path) is not None
+
+
+def url_of(path: str) -> str:
+    """The URL that the store reads for a path, which may be in GDAL's spelling. Nothing for any other path."""
+    if path.startswith("/vsi"):
+        prefix = path[: path.find("/", 1) + 1]
+        path = _OF_GDAL.get(prefix, prefix) + path[len(prefix) :]
+    return path if path.startswith(_WEB + _BUCKETS) else ""
+
+
+def in_bucket(path: str) -> bool:
+    return url_of(path).startswith(_BUCKETS)
+
+
+def for_gdal(url: str) -> str:
+    """The name under which GDAL would fetch it by itself."""
+    scheme, _, rest = url.partition("://")
+    return f"/vsicurl/{url}" if url.startswith(_WEB) else f"/vsi{'adls' if 'abfs' in scheme else scheme}/{rest}"
+
+
+def shown(path: str) -> str:
+    """Without a password or a query, which may be a signature. In a bucket, "?" is part of a name."""
+    return re.sub(r"(?<=://)[^/@]*@|\?.*", "", path) if is_remote(path) and not in_bucket(path) else path
+
+
+def beside(url: str, relative: str) -> str:
+    """A path that counts from the URL's folder. The query goes along, as a store's signature must."""
+    if url.startswith(_WEB):
+        address, mark, query = url.partition("?")
+        return parse.urljoin(address, parse.quote(relative, "/+=,@")) + mark + query
+    bucket, key = bucket_and_key(url)
+    return bucket + posixpath.normpath(posixpath.join("/", posixpath.dirname(key), relative))
+
+
+def inside(url: str, relative: str) -> str:
+    """A path that counts from the URL as a folder."""
+    address, mark, query = url.partition("?") if url.startswith(_WEB) else (url, "", "")
+    return beside(f"{address.rstrip('/')}/{mark}{query}", relative)
+
+
+def bucket_and_key(url: str) -> tuple[str, str]:
+    scheme, _, rest = url.partition("://")
+    bucket, _, key = rest.partition("/")
+    return f"{scheme}://{bucket}", key

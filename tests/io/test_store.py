@@ -1,0 +1,112 @@
+"""The store by itself, on a disk and in a bucket."""
+
+import pickle
+
+import numpy as np
+import pytest
+import zarr
+
+from demcompare import InputError, RunError
+from demcompare.io import store
+from demcompare.io.store import answers, buckets, ranges, transfers
+
+
+@pytest.fixture(autouse=True)
+def impatient(monkeypatch):
+    monkeypatch.setattr(answers, "PATIENCE", 0.3)
+    monkeypatch.setattr(answers, "FIRST_WAIT", 0.01)
+    yield
+    ranges.fetched.close()
+    transfers.forget_clients()
+
+
+@pytest.mark.parametrize("place", ["disk", "bucket"])
+def test_what_is_put_is_listed_read_copied_and_deleted(tmp_path, bucket, monkeypatch, place):
+    monkeypatch.setattr(transfers, "_PIECE", 7)
+    monkeypatch.setattr(buckets, "PAGE", 2)
+    home = bucket.url if place == "bucket" else str(tmp_path)
+    files = {"a b/é#%20[1].tif": b"twenty bytes of text", "empty": b"", "z": b"1"}
+    for name, content in files.items():
+        store.put(f"{home}/out/{name}", content)
+    store.put(f"{home}/out-2/other", b"")
+    assert {name: version.size for name, version in store.listing(f"{home}/out").items()} == {
+        name: len(content) for name, content in files.items()
+    }
+    assert {name: store.read(f"{home}/out/{name}") for name in files} == files
+    with pytest.raises(FileExistsError):
+        store.put(f"{home}/out/z", b"2", only_if_absent=True)
+    store.copy(f"{home}/out/z", f"{home}/copy")
+    for _ in range(2):
+        store.delete(f"{home}/out/z")
+    assert store.read(f"{home}/copy") == b"1"
+    with pytest.raises(FileNotFoundError):
+        store.read(f"{home}/out/z")
+    assert store.listing(f"{home}/none") == {}
+
+
+def test_absent_forbidden_and_no_answer_are_told_apart(bucket):
+    for status, kind, code in ((403, InputError, "input-forbidden"), (503, RunError, "no-answer")):
+        bucket.server.fault = lambda request, status=status: status
+        for action in (store.read, store.listing):
+            with pytest.raises(kind) as error:
+                action(f"{bucket.url}/dem")
+            assert error.value.code == code
+    bucket.server.fault = lambda request: None
+    for url in (f"{bucket.url}-absent/a", f"{bucket.server.address}/a"):
+        with pytest.raises(InputError, match="written"):
+            store.put(url, b"1")
+
+
+def test_a_listing_goes_on_after_a_failure(bucket, monkeypatch):
+    monkeypatch.setattr(buckets, "PAGE", 2)
+    for name in "abcde":
+        store.put(f"{bucket.url}/{name}", b"1")
+    statuses = iter([503, None, 500])
+    bucket.server.fault = lambda request: next(statuses, None)
+    assert list(store.listing(bucket.url)) == list("abcde")
+
+
+def test_keys_come_from_a_profile_and_a_public_bucket_needs_none(tmp_path, bucket, monkeypatch):
+    store.put(f"{bucket.url}/private", b"1")
+    bucket.server.client.put_object(Bucket=bucket.name, Key="public", Body=b"2", ACL="public-read")
+    bucket.server.fault = lambda request: 403 if request.signed else None
+    assert store.read(f"{bucket.url}/public") == b"2"
+    bucket.server.fault = lambda request: None
+    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+        monkeypatch.delenv(name)
+    transfers.forget_clients()
+    assert store.read(f"{bucket.url}/public") == b"2"
+    with pytest.raises(InputError, match="keys"):
+        store.read(f"{bucket.url}/private")
+    (tmp_path / "credentials").write_text("[survey]\naws_access_key_id=dummy\naws_secret_access_key=dummy\n")
+    monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(tmp_path / "credentials"))
+    monkeypatch.setenv("AWS_PROFILE", "survey")
+    transfers.forget_clients()
+    assert store.read(f"{bucket.url}/private") == b"1"
+
+
+def test_a_stream_gives_the_bytes_of_one_version_in_any_order(bucket, monkeypatch):
+    monkeypatch.setattr(ranges, "_LARGEST_REQUEST", 100_000)
+    monkeypatch.setattr(ranges, "_KEPT_BYTES", 300_000)
+    rng, url = np.random.default_rng(0), f"{bucket.url}/file"
+    store.put(url, content := rng.bytes(1_000_000))
+    file = ranges.RemoteFile.at(url)[0]
+    bucket.server.requests.clear()
+    file.prefetch([range(530_000, 560_000), range(500_000, 529_000)])
+    assert file.read(500_000, 560_000) == content[500_000:560_000]
+    assert [request.range for request in bucket.server.requests] == ["bytes=500000-559999"]
+    with ranges.opened(file, reads_ahead=True) as stream:
+        for start, size in rng.integers(0, (1_050_000, 150_000), (12, 2)).tolist():
+            assert (stream.seek(start), stream.read(size)) == (start, content[start : start + size])
+    store.put(url, content[::-1])
+    with pytest.raises(RunError, match="changed"):
+        file.read(0, len(content))
+
+
+def test_zarr_is_written_and_read_in_a_bucket(bucket):
+    values, url = np.arange(24.0).reshape(4, 6), f"{bucket.url}/a.zarr"
+    group = zarr.open_group(pickle.loads(pickle.dumps(store.zarr_store(url, writable=True))), mode="w")
+    group.create_array("z", data=values, chunks=(2, 2), shards=(2, 6))
+    np.testing.assert_array_equal(
+        dict(zarr.open_group(store.zarr_store(url), mode="r").arrays())["z"][1:, 3:], values[1:, 3:]
+    )
