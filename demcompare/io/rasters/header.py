@@ -68,6 +68,8 @@ class Header:
     transform: Transform | None
     crs: str
     nodata: tuple[float, ...] = ()
+    zero_may_be_void: bool = False
+    """Whether its only mark for voids is a 0 that may be no more than the format's default."""
     scale: float = 1.0
     offset: float = 0.0
     unit: str = ""

@@ -18,11 +18,15 @@ from demcompare.geo.vertical import METRES, unit_named
 from demcompare.geo.window import Window
 from demcompare.io import disks
 from demcompare.io.locations import Location
+from demcompare.io.rasters import blosc
 from demcompare.io.rasters.chunk_cache import ChunkedReader
 from demcompare.io.rasters.header import DERIVED_TAG, DirectReader, Header, Reader, check_size, choose_variable
 from demcompare.io.urls import is_remote, retried
 
 _X_NAMES, _Y_NAMES = ("x", "lon", "longitude", "easting"), ("y", "lat", "latitude", "northing")
+
+# Here, since a worker imports this module before it reads any Zarr store.
+blosc.check_lengths()
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,8 @@ from typing import Any
 import numcodecs
 import numpy as np
 import xarray as xr
+from zarr.abc.store import Store
+from zarr.storage import FsspecStore, LocalStore
 
 from demcompare.arrays import Array
 from demcompare.errors import InputError
@@ -23,19 +25,24 @@ from demcompare.geo.window import Window
 from demcompare.io import urls
 from demcompare.io.locations import Location
 from demcompare.io.rasters import labelled
+from demcompare.io.rasters.checked_zarr import CheckedStore
 from demcompare.io.rasters.gdal_headers import is_placed_raster
 from demcompare.io.rasters.header import DirectReader, Header, Reader, chunks_in
 
 _COMPRESSORS = ("blosc", "zstd", "gzip", "zlib", "lz4")
 
 
-def _open(location: Location, group: str | None) -> xr.Dataset:
+def _store(location: Location) -> Store:
     address, _, query = urls.http_url(location.path).partition("?")
-    store: Any = location.path
     if query:
         from demcompare.io.rasters.signed_zarr import signed_store
 
-        store = signed_store(address, query)
+        return signed_store(address, query)
+    return (FsspecStore.from_url if location.remote else LocalStore)(location.path, read_only=True)
+
+
+def _open(location: Location, group: str | None) -> xr.Dataset:
+    store: Any = CheckedStore(_store(location))
     options: dict[str, Any] = {"chunks": None, "cache": False, "mask_and_scale": False, "decode_times": False}
     with warnings.catch_warnings(action="ignore"):
         # Given the engine's name, xarray would import every engine that is installed.
@@ -74,8 +81,13 @@ def read_header(location: Location, variable: str | None, flag: str) -> Header |
         ) from None if location.remote else error
     if not store.variables and location.on_disk and is_placed_raster(location):
         return None
-    header = labelled.array_header(store, str(location), variable, flag, location)
     heights = labelled.heights_in(store, str(location), variable, flag)
+    # xarray gives the fill_value of Zarr 2, which has no serializer, as a _FillValue. It is 0 by default.
+    has_default_fill = "serializer" not in heights.encoding and heights.attrs.get("_FillValue") == 0
+    if has_default_fill:
+        del store.variables[heights.name].attrs["_FillValue"]
+    header = labelled.array_header(store, str(location), variable, flag, location)
+    header = replace(header, zero_may_be_void=has_default_fill and not header.nodata)
     if not location.on_disk or location.member:
         return header
     folder = os.path.join(location.path, group, str(heights.name))
