@@ -11,7 +11,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from demcompare.io.locations import Location
+from demcompare.io.locations import Location, absolute
 from demcompare.options.fields import are_features, flags_of, is_path
 from demcompare.options.flag import Flag
 from demcompare.options.groups import BatchCluster, Output
@@ -37,7 +37,7 @@ def describe_settings(options: Output) -> dict[str, Any]:
         if is_path(value):
             path = os.fspath(value)
             is_local = is_source and (os.path.exists(path) or "*" in path) and not Location(path).remote
-            return str(Location(os.path.abspath(path) if is_local else path))
+            return str(Location(absolute(path) if is_local else path))
         if isinstance(value, float) and value - value != 0:
             return str(value)
         if value is None or isinstance(value, bool | int | float | dict):

@@ -45,6 +45,17 @@ def blaming(name: object, fault: str, remedy: str, *errors: type[BaseException])
         raise InputError(f"{name} {fault} ({error}). {remedy}.") from error
 
 
+def absolute(path: str) -> str:
+    """Of a path on disk. After a link, `..` leads above the link's target, which `os.path.abspath` does not know."""
+    by_text = os.path.abspath(path)
+    if ".." not in (parts := Path(path).parts):
+        return by_text
+    after = len(parts) - parts[::-1].index("..")
+    above = os.path.realpath(Path(*parts[:after]))
+    is_same = above == os.path.realpath(os.path.abspath(Path(*parts[:after])))
+    return by_text if is_same else os.path.join(above, *parts[after:])
+
+
 def archive_kind(name: str) -> str:
     """Gives "zip" or "tar", or nothing for any other file."""
     name = name.lower()
@@ -244,7 +255,7 @@ class Location:
             address, mark, query = url.partition("?")
             return Location(parse.urljoin(address, parse.quote(relative, "/+=,@")) + mark + query)
         folder = os.path.dirname(self.path)
-        return Location(f"{folder}/{relative}" if self.remote else os.path.normpath(os.path.join(folder, relative)))
+        return Location(f"{folder}/{relative}" if self.remote else absolute(os.path.join(folder, relative)))
 
     def sidecar(self, name: str) -> Location | None:
         """The file of this name beside it, if there is one. Except on a server, letter case does not matter."""

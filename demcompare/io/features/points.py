@@ -9,7 +9,7 @@ from demcompare.io import urls
 from demcompare.io.features import altimetry, clouds
 from demcompare.io.features.point_source import BATCH, Columns, Partition, PointSource
 from demcompare.io.features.point_tables import from_frame, from_text
-from demcompare.io.locations import Location, archive_around, archive_kind, is_archive, matching, members_of
+from demcompare.io.locations import Location, absolute, archive_around, archive_kind, is_archive, matching, members_of
 from demcompare.io.tables import TextTable, holds_numbers
 from demcompare.options.fields import are_features
 
@@ -59,7 +59,7 @@ def _swapped(partition: Partition) -> Partition:
 
 def _path_and_layer(source: str) -> tuple[str, str]:
     path, _, layer = source.partition("::")
-    return path if urls.is_remote(path) else os.path.abspath(os.path.expanduser(path)), layer
+    return path if urls.is_remote(path) else absolute(os.path.expanduser(path)), layer
 
 
 def _open_path(source: str, columns: Columns) -> PointSource:

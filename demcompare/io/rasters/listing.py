@@ -11,7 +11,16 @@ from pathlib import Path
 
 from demcompare.errors import InputError
 from demcompare.io import disks, manifest
-from demcompare.io.locations import Location, archive_around, archive_kind, is_archive, is_hidden, matching, members_of
+from demcompare.io.locations import (
+    Location,
+    absolute,
+    archive_around,
+    archive_kind,
+    is_archive,
+    is_hidden,
+    matching,
+    members_of,
+)
 from demcompare.io.rasters import stac
 from demcompare.io.rasters.gdal_headers import is_placed_raster
 from demcompare.io.rasters.text_grids import is_text_grid
@@ -82,7 +91,7 @@ class _Listing:
     def expand(self, source: str, enclosing_lists: frozenset[str]) -> list[Location]:
         # URLs, and GDAL's own names such as /vsizip/... and NETCDF:...
         is_name = re.match(r"/vsi|[A-Za-z]\w+:[^\\]", source) and not os.path.exists(source)
-        path = source if is_name else os.path.abspath(os.path.expanduser(source))
+        path = source if is_name else absolute(os.path.expanduser(source))
         location = Location(path)
         if is_name and not location.openable:
             return [location]

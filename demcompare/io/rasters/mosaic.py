@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from demcompare.arrays import Array, Flags
 from demcompare.errors import InputError, concerning
 from demcompare.geo import crs as crss
 from demcompare.geo import vertical
 from demcompare.geo.grid import Grid
 from demcompare.geo.vertical import Datum
-from demcompare.io.locations import Location
+from demcompare.io.locations import Location, absolute
 from demcompare.io.rasters import stac
 from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.listing import list_rasters
@@ -27,7 +28,9 @@ from demcompare.options.source import Input
 from demcompare.records import Notice
 
 _WIDEST_MARGIN = 24
-"""The cells by which neighbouring tiles may overlap without a warning."""
+"""The cells by which a narrow tile may lie on any other without a warning."""
+_WIDEST_BUFFER = 1 / 3
+"""The share of a tile, along its edge, in which a narrow neighbour may lie."""
 
 
 @dataclass(frozen=True)
@@ -119,7 +122,7 @@ def _open(source: Any, overrides: Input, wanted: Callable[[stac.Box], bool]) -> 
 
 
 def source_name(paths: Sequence[str]) -> str:
-    first = Location(paths[0] if not os.path.exists(paths[0]) else os.path.abspath(paths[0]))
+    first = Location(paths[0] if not os.path.exists(paths[0]) else absolute(paths[0]))
     return str(first) if len(paths) == 1 else f"{first} and {len(paths) - 1} more"
 
 
@@ -159,9 +162,19 @@ def from_headers(name: str, headers: Sequence[Header], overrides: Input, files: 
         tiles = [replace(tile, sample=sample) for tile in tiles]
     datum = vertical.in_frame_of(given_datum(overrides), tiles[0].grid.crs) or _common_datum(datums, overrides)
     notices = tuple(mosaic_notices(name, tiles, units, overrides)) if overrides.heights else ()
+    if overrides.heights and overrides.nodata is None:
+        notices += tuple(_doubtful_zero(header, overrides) for header in headers if header.zero_may_be_void)[:1]
     epochs = Counter(header.epoch for header in headers if header.epoch).most_common(1)
     stored_in, epoch = tuple(unit or "m" for unit in units), epochs[0][0] if epochs else None
     return Mosaic(name, overrides, tuple(tiles), tuple(extents), files, datum, stored_in, notices, epoch)
+
+
+def _doubtful_zero(header: Header, overrides: Input) -> Notice:
+    message = (
+        f"{header.name} has the fill_value 0, which is Zarr's default, so cells of 0 were taken as heights. If they "
+        f"are voids, give {overrides.flag('nodata')} 0."
+    )
+    return Notice(code="zero-fill", message=message)
 
 
 def _common_datum(datums: dict[Datum | None, str], overrides: Input) -> Datum | None:
@@ -199,23 +212,33 @@ def mosaic_notices(name: str, tiles: list[Tile], units: Counter[str | None], ove
 
 
 def _stacked(tiles: list[Tile]) -> tuple[Tile, Tile] | None:
-    """Two tiles of which one lies mostly on the other. A narrow tile at a border may lie in its neighbour's margin."""
+    """Two tiles of which one reaches the middle of the other, as some must in any two tilings of the same ground."""
     if len({tile.name for tile in tiles}) < 2:
         return None
     import shapely
 
-    bounds = np.array([tile.grid.bounds for tile in tiles])
-    sizes, margins = bounds[:, 2:] - bounds[:, :2], _WIDEST_MARGIN * np.array([tile.grid.cell_size for tile in tiles])
-    tree = shapely.STRtree(shapely.box(*bounds.T))
+    bounds, cells = np.array([tile.grid.bounds for tile in tiles]), np.array([tile.grid.cell_size for tile in tiles])
+    middles, tree = (bounds[:, :2] + bounds[:, 2:]) / 2, shapely.STRtree(shapely.box(*bounds.T))
+    # A middle may lie just where four other tiles meet.
+    around_middles = shapely.box(*(middles - cells / 4).T, *(middles + cells / 4).T)
     # A hundred at a time, since all might lie on all.
     for start in range(0, len(tiles), 100):
-        inner, outer = tree.query(shapely.points((bounds[:, :2] + sizes / 2)[start : start + 100]), "within")
-        for one, other in zip((inner + start).tolist(), outer.tolist(), strict=True):
-            first, second = tiles[min(one, other)], tiles[max(one, other)]
-            if first.name == second.name or not crss.same(first.grid.crs, second.grid.crs):
-                continue
-            common = np.minimum(bounds[one, 2:], bounds[other, 2:]) - np.maximum(bounds[one, :2], bounds[other, :2])
-            alike = (2 * common > sizes[other]).all()
-            if 2 * common.prod() > sizes[one].prod() and (alike or (common > margins[one]).all()):
-                return first, second
+        inner, outer = tree.query(around_middles[start : start + 100])
+        inner += start
+        suspect = (inner != outer) & ~_in_margin(bounds[inner], bounds[outer], cells[inner])
+        for one, other in np.sort([inner[suspect], outer[suspect]], axis=0).T.tolist():
+            if tiles[one].name != tiles[other].name and crss.same(tiles[one].grid.crs, tiles[other].grid.crs):
+                return tiles[one], tiles[other]
     return None
+
+
+def _in_margin(inner: Array, outer: Array, cells: Array) -> Flags:
+    """For pairs of bounds: whether the first is a narrow tile at a border, in the buffer of its neighbour."""
+    common = np.minimum(inner[:, 2:], outer[:, 2:]) - np.maximum(inner[:, :2], outer[:, :2])
+    share = common / (outer[:, 2:] - outer[:, :2])
+    at_start, at_end = inner[:, :2] < outer[:, :2] + cells / 2, inner[:, 2:] > outer[:, 2:] - cells / 2
+    is_thin = (common < (_WIDEST_MARGIN + 0.5) * cells) & (share < 0.49)
+    along_edge = (at_start | at_end) & (share < _WIDEST_BUFFER)
+    # A wide buffer is told from a patch of another product by the row or the column that the two tiles share.
+    in_line = at_start & at_end
+    return np.asarray(is_thin.any(axis=1) | (along_edge.any(axis=1) & (along_edge | in_line).all(axis=1)))

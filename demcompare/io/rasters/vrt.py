@@ -19,7 +19,7 @@ from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid, Transform
 from demcompare.geo.vertical import height_axis
 from demcompare.geo.window import Window
-from demcompare.io.locations import Location
+from demcompare.io.locations import Location, absolute
 from demcompare.io.rasters import gdal
 from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.tile import no_heights
@@ -136,7 +136,7 @@ def _named_by(index: Location, path: str, *, relative: bool) -> Location:
     if relative and not path.startswith("/") and ":" not in path:
         is_link = os.path.islink(index.path) and not index.member
         return (Location(os.path.realpath(index.path)) if is_link else index).beside(path)
-    return Location(os.path.abspath(path) if os.path.exists(path) else path)
+    return Location(absolute(path) if os.path.exists(path) else path)
 
 
 def _xml_of(location: Location) -> ElementTree.Element:

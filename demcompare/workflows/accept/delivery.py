@@ -26,7 +26,7 @@ from demcompare.geo import ground
 from demcompare.geo.grid import Grid, Transform
 from demcompare.geo.vertical import Datum, in_frame_of
 from demcompare.geo.window import Window
-from demcompare.io.locations import Location, is_archive
+from demcompare.io.locations import Location, absolute, is_archive
 from demcompare.io.rasters import vrt
 from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.listing import list_rasters
@@ -248,7 +248,7 @@ def _tiles_of(location: Location, depth: int = 0) -> list[Location]:
 
 
 def _root(paths: Sequence[str], locations: Sequence[Location]) -> str:
-    given = os.path.abspath(os.path.expanduser(paths[0]))
+    given = absolute(os.path.expanduser(paths[0]))
     if len(paths) == 1 and (os.path.isdir(given) or is_archive(given)):
         return given
     folder = os.path.dirname(given)
