@@ -21,8 +21,16 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
-from demcompare.geo.transformation import Operation, Transformation, area_of, operations, probes_of, transformation
-from demcompare.geo.vertical import ELLIPSOID, Datum, is_world_frame, with_heights
+from demcompare.geo.transformation import (
+    ITRF2014,
+    Operation,
+    Transformation,
+    area_of,
+    operations,
+    probes_of,
+    transformation,
+)
+from demcompare.geo.vertical import ELLIPSOID, Datum, is_world_frame, realisations, with_heights
 from demcompare.geo.window import Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic, open_mosaic
@@ -32,7 +40,7 @@ _TOLERANCE = 0.0002
 """Metres of error from interpolating PROJ's offsets between nodes."""
 _LONGEST_STEP = 500.0
 """Metres between nodes, well under the spacing of any geoid grid."""
-_ITRF2014, _NAD83_2011 = "EPSG:9000", "EPSG:6318"
+_NAD83_2011 = "EPSG:6318"
 
 
 def _shifted(heights: Floats, offsets: Array, source: str) -> Floats:
@@ -167,7 +175,7 @@ class Route:
             return _reversed(self._from_ellipsoid(target.definition, source))
         if _is_global(source) != _is_global(target):
             with contextlib.suppress(_NoWay):
-                return _reversed(self._from_ellipsoid(_ITRF2014, source)) + self._from_ellipsoid(_ITRF2014, target)
+                return _reversed(self._from_ellipsoid(ITRF2014, source)) + self._from_ellipsoid(ITRF2014, target)
         return [self._step(self._own_frame, source, self._own_frame, target)]
 
     @property
@@ -178,7 +186,7 @@ class Route:
 
     def _from_ellipsoid(self, frame: str, target: Datum) -> list[DatumShift]:
         if _is_global(target):
-            first = self._across_frames(frame, _ITRF2014) if frame else []
+            first = self._across_frames(frame, ITRF2014) if frame else []
             return [*first, self._step(crss.LON_LAT, ELLIPSOID, crss.LON_LAT, target)]
         if frame and not is_world_frame(frame):
             return [self._step(frame, ELLIPSOID, frame, target)]
@@ -213,16 +221,13 @@ class Route:
 
     def _step(self, frame: str, source: Datum, other_frame: str, target: Datum) -> DatumShift:
         """The best operation whose grids are installed. Never a ballpark one."""
-        systems = with_heights(crss.parsed(frame), source), with_heights(crss.parsed(other_frame), target)
-        usable, grids, _ = operations(*systems, area_of(self.grid))
-        to_lon_lat = transformation(self.grid, frame, self.epoch)
-        shifts = [
-            DatumShift(operation, replace(to_lon_lat, epoch=self.epoch))
-            for operation in usable
-            if not operation.is_ballpark
-        ]
-        if shifts:
-            return max(shifts, key=lambda shift: np.isfinite(shift.offsets(*probes_of(self.grid))).sum())
+        to_lon_lat, grids = replace(transformation(self.grid, frame, self.epoch), epoch=self.epoch), list[str]()
+        for start, end in itertools.product(realisations(source), realisations(target)):
+            systems = with_heights(crss.parsed(frame), start), with_heights(crss.parsed(other_frame), end)
+            usable, lacking, _ = operations(*systems, area_of(self.grid))
+            if shifts := [DatumShift(operation, to_lon_lat) for operation in usable if not operation.is_ballpark]:
+                return max(shifts, key=lambda shift: np.isfinite(shift.offsets(*probes_of(self.grid))).sum())
+            grids = grids or lacking
         cause = (
             f"the PROJ grid {' and '.join(grids)} is not installed. Install it (pyproj sync --file NAME), or give"
             if grids
@@ -244,7 +249,7 @@ def _reversed(shifts: list[DatumShift]) -> list[DatumShift]:
 
 def _stand_in(frame: str) -> str:
     """WGS 84 and NAD83 each name a family, from which PROJ has only null shifts."""
-    return {"WGS 84": _ITRF2014, "NAD83": _NAD83_2011}.get(crss.frame_name(frame), frame)
+    return {"WGS 84": ITRF2014, "NAD83": _NAD83_2011}.get(crss.frame_name(frame), frame)
 
 
 def _frame_of_geoid(operation: Operation) -> str:

@@ -5,11 +5,13 @@ import math
 import os
 import re
 import threading
+import warnings
 from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
 import pyproj
+from pyproj.transformer import AreaOfInterest, TransformerGroup
 
 from demcompare.arrays import Array
 from demcompare.errors import InputError
@@ -142,6 +144,11 @@ def is_dynamic(crs: str) -> bool:
     return bool(crs) and re.match(r"ITRF|IG[Sb]|WGS 84 \(", frame_name(crs)) is not None
 
 
+def family_of(crs: str) -> str:
+    """WGS 84 or ETRS89, if it is in a realisation of one. Each ITRF counts as one of WGS 84."""
+    return LON_LAT if is_dynamic(crs) else "EPSG:4258" if crs and frame_name(crs).startswith("ETRF") else ""
+
+
 @lru_cache(maxsize=512)
 def frame_name(crs: str) -> str:
     """The name of the lon/lat system under a CRS."""
@@ -190,7 +197,10 @@ def utm_zone(crs: str) -> int | None:
 @lru_cache(maxsize=512)
 def _transformer(source: str, target: str) -> pyproj.Transformer:
     try:
-        return pyproj.Transformer.from_crs(parsed(source), parsed(target), always_xy=True)
+        systems = parsed(source), parsed(target)
+        if bool(family_of(source)) != bool(family_of(target)) and not _are_tied(*systems):
+            systems = _in_its_family(source), _in_its_family(target)
+        return pyproj.Transformer.from_crs(*systems, always_xy=True)
     except pyproj.exceptions.ProjError as error:
         if (on_one_body := _on_one_body(source, target)) is not None:
             return on_one_body
@@ -198,6 +208,32 @@ def _transformer(source: str, target: str) -> pyproj.Transformer:
             f"PROJ knows no way from {label(source)} to {label(target)}. "
             "If one is wrong, correct it with --dem-crs or --reference-crs."
         ) from error
+
+
+def operations_between(
+    source: pyproj.CRS, target: pyproj.CRS, area: tuple[float, float, float, float] | None = None
+) -> TransformerGroup | None:
+    """None where pyproj cannot list them: it fails if the best is unusable for want of something other than a grid."""
+    find_system_grids()
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(IndexError):
+        return TransformerGroup(source, target, always_xy=True, area_of_interest=area and AreaOfInterest(*area))
+    return None
+
+
+def _are_tied(source: pyproj.CRS, target: pyproj.CRS) -> bool:
+    """Whether PROJ has more than a ballpark between them."""
+    group = operations_between(source, target)
+    return group is not None and any("ballpark" not in way.description.lower() for way in group.transformers)
+
+
+def _in_its_family(crs: str) -> pyproj.CRS:
+    """The same coordinates in WGS 84 or ETRS89, to which far more frames are tied than to their realisations."""
+    system = parsed(crs)
+    if not (family := family_of(crs)) or system.is_bound:
+        return system
+    if not system.is_projected:
+        return parsed(family)
+    return pyproj.crs.ProjectedCRS(system.coordinate_operation, system.name, system.coordinate_system, parsed(family))
 
 
 def _on_one_body(source: str, target: str) -> pyproj.Transformer | None:

@@ -3,19 +3,22 @@
 Left to itself, PROJ picks an operation point by point, from those whose grids the process can see. A worker with other
 grids would then give other figures, without a word. So the choice is made once, for the whole area, and workers get its
 pipeline. One that lacks a grid fails rather than falling back.
+
+PROJ ties most national frames to WGS 84 or ETRS89, but not to the realisations of those, such as ITRF2014. It then
+offers only a ballpark, which is 100 m off on a classical map. So such a way is put together here, from PROJ's own legs.
 """
 
 from __future__ import annotations
 
+import itertools
 import os
 import re
-import warnings
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 import pyproj
-from pyproj.transformer import AreaOfInterest, TransformerGroup
 
 from demcompare.arrays import Array
 from demcompare.errors import InputError
@@ -24,6 +27,10 @@ from demcompare.geo.grid import Grid
 
 Area = tuple[float, float, float, float]
 """West, south, east and north, in degrees."""
+ITRF2014, _ITRF2020, _ETRS89 = "EPSG:9000", "EPSG:9990", "EPSG:4258"
+_REALISATIONS = ((_ETRS89, "EPSG:9067", 0.1), ("EPSG:4617", "EPSG:8255", 0.1), ("EPSG:4269", "EPSG:6318", 1.0))
+"""ETRS89, NAD83(CSRS) and NAD83: a realisation that is tied to the ITRF, and the metres that it may differ by."""
+_BETWEEN_ITRFS, _WITHIN_WGS_84 = 0.05, 2.0
 
 
 @dataclass(frozen=True)
@@ -75,9 +82,8 @@ def _compiled(pipeline: str, folders: tuple[str, ...]) -> pyproj.Transformer:
 
 def operations(source: pyproj.CRS, target: pyproj.CRS, area: Area | None) -> tuple[list[Operation], list[str], float]:
     """The usable operations, best first. Also the missing grids and the accuracy of the best unusable one."""
-    crss.find_system_grids()
-    with warnings.catch_warnings(action="ignore"):
-        group = TransformerGroup(source, target, always_xy=True, area_of_interest=area and AreaOfInterest(*area))
+    if (group := crss.operations_between(source, target, area)) is None:
+        return [], [], np.inf
     lacking = next(iter(group.unavailable_operations), None)
     grids = [grid.short_name for grid in lacking.grids if not grid.available] if lacking else []
     # An optional grid (@name) would be skipped without a word.
@@ -134,11 +140,32 @@ def transformation(grid: Grid, target: str, epoch: float | None = None) -> Trans
 
 @lru_cache(maxsize=256)
 def _chosen(grid: Grid, target: str, epoch: float | None, search_path: str) -> Transformation:
-    usable, grids, better = operations(crss.parsed(grid.crs), crss.parsed(target), area_of(grid))
-    if not usable:
-        remedy = f"Install the PROJ grid {' and '.join(grids)}" if grids else "If one is wrong, correct it with a flag"
+    direct = _best(grid, grid.crs, target, epoch)
+    if _is_known(direct):
+        return direct
+    for detour in _detours(grid.crs, target, epoch):
+        if (joined := detour.over(grid, epoch)) is not None:
+            # A national deformation model would do better than WGS 84.
+            return replace(joined, lacking=joined.lacking or (direct.lacking if detour.is_rough else ()))
+    if direct.operation is None:
+        grids = " and ".join(direct.lacking)
+        remedy = f"Install the PROJ grid {grids}" if grids else "If one is wrong, correct it with a flag"
         raise InputError(f"PROJ has no way from {crss.label(grid.crs)} to {crss.label(target)} here. {remedy}.")
-    probes, best, reached = probes_of(grid), usable[0], -1.0
+    return direct
+
+
+def _is_known(move: Transformation) -> bool:
+    return move.operation is not None and not move.operation.is_ballpark
+
+
+def _best(grid: Grid, source: str, target: str, epoch: float | None) -> Transformation:
+    """Of PROJ's own operations over the grid. It has none if none is usable."""
+    usable, grids, better = operations(crss.parsed(source), crss.parsed(target), area_of(grid))
+    if not usable:
+        return Transformation(source, target, None, epoch, tuple(grids))
+    # Any later leg of a detour starts in longitudes and latitudes.
+    probes = crss.project(*probes_of(grid), grid.crs, grid.crs if source == grid.crs else crss.LON_LAT)
+    best, reached = usable[0], -1.0
     for operation in usable:
         # A shift grid that ends at a coast must not yield to a guess that reaches everywhere.
         count = 0.5 if operation.is_ballpark else int(np.isfinite(operation.apply(*probes, epoch)[0]).sum())
@@ -146,4 +173,66 @@ def _chosen(grid: Grid, target: str, epoch: float | None, search_path: str) -> T
         if reached == len(probes[0]):
             break
     worth_having = best.is_ballpark or 0 <= better < (best.accuracy or 0)
-    return Transformation(grid.crs, target, best, epoch, tuple(grids) if worth_having else ())
+    return Transformation(source, target, best, epoch, tuple(grids) if worth_having else ())
+
+
+@dataclass(frozen=True)
+class _Detour:
+    """Legs that PROJ knows. The frame that one ends in is taken for the one that the next starts in."""
+
+    legs: tuple[tuple[str, str], ...]
+    error: float
+    """The metres that this may cost."""
+    is_rough: bool = False
+    """Whether it goes through WGS 84, which stands for any modern frame, and so ignores the drift of the plates."""
+
+    def backward(self) -> _Detour:
+        return replace(self, legs=tuple(leg[::-1] for leg in self.legs[::-1]))
+
+    def over(self, grid: Grid, epoch: float | None) -> Transformation | None:
+        steps, lacking = list[Operation](), list[str]()
+        for leg in self.legs:
+            move = _best(grid, *leg, epoch)
+            if move.operation is None or not _is_known(move):
+                return None
+            # By way of WGS 84, PROJ would tie frames in Iceland or Africa to the European plate.
+            if not self.is_rough and "WGS 84" in move.operation.name:
+                return None
+            steps.append(move.operation)
+            lacking += move.lacking
+        gaps = (
+            (crss.frame_name(end), crss.frame_name(start)) for (_, end), (start, _) in itertools.pairwise(self.legs)
+        )
+        taken = ["" if end == start else f"{end} taken as {start}" for end, start in gaps]
+        names = (name for step, gap in zip(steps, [*taken, ""], strict=True) for name in (step.name, gap))
+        parts = (step.pipeline.removeprefix("+proj=pipeline +step ") for step in steps)
+        operation = Operation(
+            " +step ".join(["+proj=pipeline", *parts]),
+            " + ".join(name for name in names if name and not name.startswith("Null geographic offset")),
+            round(self.error + sum(step.accuracy or 0 for step in steps), 3),
+            steps[0].folders,
+        )
+        return Transformation(self.legs[0][0], self.legs[-1][1], operation, epoch, tuple(lacking))
+
+
+def _realised(crs: str) -> tuple[bool, bool]:
+    return crss.is_dynamic(crs), bool(crss.family_of(crs))
+
+
+def _detours(source: str, target: str, epoch: float | None) -> Iterator[_Detour]:
+    """Best first. Without an epoch, a frame's realisation is of no use: the plate may be anywhere."""
+    if _realised(source) > _realised(target):
+        yield from (detour.backward() for detour in _detours(target, source, epoch))
+        return
+    lon_lat = crss.parsed(target).geodetic_crs
+    assert lon_lat is not None
+    last = lon_lat.to_wkt(), target
+    if crss.is_dynamic(target) and epoch is not None:
+        for family, realisation, error in _REALISATIONS:
+            yield _Detour(((source, family), (realisation, ITRF2014), last), error)
+        yield _Detour(((source, _ITRF2020), last), _BETWEEN_ITRFS)
+    if crss.family_of(target) == _ETRS89:
+        yield _Detour(((source, _ETRS89), last), _REALISATIONS[0][2])
+    if crss.family_of(target):
+        yield _Detour(((source, crss.LON_LAT), last), _WITHIN_WGS_84, is_rough=True)
+    yield _Detour(((source, crss.LON_LAT), (crss.LON_LAT, target)), 0.0, is_rough=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Literal
 
@@ -135,6 +135,13 @@ def _are_one_datum(first: str, second: str) -> bool:
         return True
     names, others = _datum_names(_registered(first)), _datum_names(_registered(second))
     return names[0] in others or others[0] in names
+
+
+def realisations(datum: Datum) -> list[Datum]:
+    """The datum, and if it is an ensemble then its members, newest first. PROJ ties only those to a geoid."""
+    members = _datum_names(_in_metres_upward(datum.definition).to_wkt())[1:] if datum.kind == "crs" else []
+    codes = (_register()[member] for member in reversed(members) if member in _register())
+    return [datum, *(replace(datum, definition=code) for code in codes)]
 
 
 def _is_metres_upward(crs: str) -> bool:

@@ -18,6 +18,7 @@ _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()
 _NO_COORDINATE = {
     *("sd", "std", "stdev", "sigma", "rms", "rmse", "error", "err", "accuracy", "acc", "precision", "diff", "residual"),
     *("antenna", "ant", "pole", "rod", "instrument", "base", "units"),
+    "atc",  # ICESat-2 counts x_atc and y_atc along and across its track.
 }
 _OF_THE_GEOID = (["geoid", "height"], ["geoid", "ht"], ["geoid", "hgt"], ["geoidal", "height"], ["geoid", "h"])
 """The geoid's own height above the ellipsoid. "Height above geoid" and "Elevation GEOID18" are a point's."""

@@ -122,10 +122,16 @@ def _best_delimiter(lines: Sequence[str]) -> tuple[str, int]:
     if not any(rows.values()):
         rows = {mark: -sum(_numbers(_split(line, mark)) < 2 for line in sample) for mark in _DELIMITERS}
     best = max(_DELIMITERS, key=rows.__getitem__)
-    if best == "," and 0 < rows[","] <= rows[_SPACES] and not any(re.search(r"\d\s*,\s|\s,", line) for line in sample):
+    if best == "," and 0 < rows[","] <= rows[_SPACES] and not any(map(_commas_part_it, sample)):
         # As in "500095,5 5199945,5 496,53".
         best = _SPACES
     return best, max(rows[best], 0)
+
+
+def _commas_part_it(line: str) -> bool:
+    """Whether its commas cannot be decimal marks: one is beside a space, or two angles with spaces lie between them."""
+    angles = sum(" " in field and angle_in(field) is not None for field in _split(line, ","))
+    return angles > 1 or re.search(r"\d\s*,\s|\s,", line) is not None
 
 
 def holds_numbers(location: NamedBytes) -> bool:

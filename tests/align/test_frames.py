@@ -1,20 +1,25 @@
 """Heights stay with their frame, and each transformation is chosen once."""
 
+import json
 import os
 import shutil
 import subprocess
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pyproj
 import pytest
 import rasterio
+import shapely
 from rasterio import Affine
 
 import demcompare
 from tests.io.forms import Z
-from tests.making import centres, codes, command, labelled, write
+from tests.making import centres, codes, command, labelled, write, write_features
 
 EGM96 = Path("/usr/share/proj/egm96_15.gtx")
 with_egm96 = pytest.mark.skipif(not EGM96.exists(), reason="proj-data is not installed")
@@ -100,6 +105,116 @@ def test_a_world_ellipsoid_reaches_a_national_geoid_by_way_of_the_national_frame
     write(grids / "us_noaa_g2018u0.tif", np.full((5, 5), -25, "float32"), around(4326, -82, 28, 0.5, 5), "EPSG:6318")
     dem = level(tmp_path / "a.tif", frame, -82, 28, 1e-4, lambda x, y: 75 - rise(6319, x, y))
     assert compare(dem, level(tmp_path / "b.tif", "EPSG:6346+5703", -82, 28, 10)).overall.rmse < 0.005
+
+
+def tilted(x, y):
+    return 100 + 0.3 * (x - x.mean()) + 0.2 * (y - y.mean())
+
+
+def satellite(path, lon, lat, h, datum=None):
+    """As SlideRule's plain Parquet has them in the middle of 2024."""
+    time = pd.Timestamp("2024-07-01").value
+    table = pa.table({"longitude": lon, "latitude": lat, "h_li": h, "time_ns": np.full(len(h), time)})
+    pq.write_table(table.replace_schema_metadata({"sliderule": json.dumps({"datum": datum})}), path)
+    return path
+
+
+def on_slope(tmp_path, code, lon, lat, heights=""):
+    """A DEM, and the x, y and height of points on it."""
+    x, y = centres((40, 40), around(code, lon, lat, 5))
+    dem = write(tmp_path / "dem.tif", tilted(x, y), around(code, lon, lat, 5), f"EPSG:{code}{heights}")
+    return dem, *(values[5:35, 20] for values in (x, y, tilted(x, y)))
+
+
+def in_itrf(x, y, code, family=4258, realisation=7931):
+    lon, lat = convert(code, family, x, y)
+    return convert(realisation, 7912, lon, lat, 0 * lon, np.full(lon.shape, 2024.5))[:2]
+
+
+@pytest.mark.parametrize(
+    ("code", "lon", "lat"),
+    [
+        (2056, 8, 47),
+        (25832, 9, 55),
+        *(
+            pytest.param(*place, marks=pytest.mark.slow)
+            for place in ((31467, 9, 49), (28992, 5, 52), (31370, 4.5, 50.7), (5514, 15, 50), (2154, 2, 47))
+        ),
+    ],
+)
+def test_altimetry_reaches_a_european_grid_with_the_drift_of_the_plate(tmp_path, code, lon, lat):
+    """A ballpark is 100 m off, and a way through WGS 84 is 0.9 m off."""
+    dem, x, y, z = on_slope(tmp_path, code, lon, lat)
+    points = satellite(tmp_path / "a.parquet", *in_itrf(x, y, code), z)
+    result = demcompare.points(dem, points, dem_vertical="ellipsoid", report=False)
+    assert (result.overall.n, result.overall.rmse < 0.01) == (30, True)
+    assert "ETRS89 taken as ETRF2000" in result.inputs.reference.transformations[0].name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("code", "lon", "lat"), [(27700, -2, 53), (2100, 23, 39), (2039, 35, 32)])
+def test_altimetry_reaches_other_grids_through_wgs_84(tmp_path, code, lon, lat):
+    dem, x, y, z = on_slope(tmp_path, code, lon, lat)
+    points = satellite(tmp_path / "a.parquet", *convert(code, 4326, x, y), z)
+    result = demcompare.points(dem, points, dem_vertical="ellipsoid", report=False)
+    assert (result.overall.n, result.overall.rmse < 0.01) == (30, True)
+    assert result.inputs.reference.transformations[0].accuracy >= 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("code", "heights", "lon", "lat", "geoid"),
+    [(28992, "+5709", 5, 52, "nl_nsgi_nlgeo2018.tif"), (25832, "+5799", 9, 55, "dk_sdfi_dvr90_2013.tif")],
+)
+def test_altimetry_reaches_a_national_datum(tmp_path, grids, code, heights, lon, lat, geoid):
+    dem, x, y, z = on_slope(tmp_path, code, lon, lat, heights)
+    points = satellite(tmp_path / "a.parquet", *in_itrf(x, y, code), z + 43)
+    with pytest.raises(demcompare.InputError, match=r"the PROJ grid \w+.tif is not installed"):
+        demcompare.points(dem, points, report=False)
+    write(grids / geoid, np.full((5, 5), 43, "float32"), around(4326, lon, lat, 0.5, 5), "EPSG:4258")
+    pyproj.datadir.append_data_dir(grids)  # PROJ remembers which grids it has missed.
+    assert demcompare.points(dem, points, report=False).overall.rmse < 0.01
+
+
+def test_sliderule_on_the_datum_that_was_asked_for(tmp_path):
+    dem, x, y, z = on_slope(tmp_path, 32632, 9, 55, "+3855")
+    result = demcompare.points(
+        dem, satellite(tmp_path / "a.parquet", *convert(32632, 4326, x, y), z, "EGM08"), report=False
+    )
+    assert (result.inputs.reference.vertical_datum, result.overall.rmse < 0.01) == ("EGM2008 height", True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("frame", [9000, 9067, 9019], ids=["ITRF2014", "ETRF2000", "IGS14"])
+def test_a_raster_and_a_mask_in_a_realisation_lie_right_on_a_classical_grid(tmp_path, frame):
+    dem, place = on_slope(tmp_path, 2056, 8, 47)[0], around(4326, 8, 47, 1e-4)
+    other = write(tmp_path / "b.tif", tilted(*convert(4326, 2056, *centres((40, 40), place))), place, f"EPSG:{frame}")
+    x, y = convert(4326, 2056, 8, 47)
+    box = shapely.transform(
+        shapely.box(x - 50, y - 50, x + 100, y + 50), partial(convert, 2056, 4326), interleaved=False
+    )
+    mask = write_features(tmp_path / "mask.gpkg", [box], f"EPSG:{frame}")
+    result = compare(dem, other, grid="dem", include=mask)
+    assert (result.overall.n, result.overall.rmse < 0.01) == (30 * 20, True)
+    assert compare(dem, other, grid="dem").overall.n == 40 * 40
+
+
+OLD_DVR90 = 'VERT_CS["DVR90 height",VERT_DATUM["Dansk Vertikal Reference 1990",2005],UNIT["metre",1]]'
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [("EPSG:5799", "dvr90"), ("DVR90", "EPSG:10484"), (OLD_DVR90, 5799), ("EPSG:7416", "DVR90"), ("BI", "ODN")],
+)
+def test_an_ensemble_is_one_datum_with_its_members(first, second):
+    result = compare(labelled(Z), labelled(Z + 1), dem_vertical=first, reference_vertical=second)
+    assert (result.overall.mean, result.inputs.dem.conversions) == (pytest.approx(-1), [])
+    assert "assumed-datum" not in codes(result)
+
+
+def test_two_members_of_an_ensemble_are_converted():
+    result = compare(labelled(Z), labelled(Z), dem_vertical="EPSG:10483", reference_vertical="EPSG:10485")
+    assert "from DVR90(2002) height to DVR90(2023) height" in result.inputs.dem.conversions[0]
 
 
 def test_workers_use_the_grid_that_only_the_caller_knows(tmp_path, grids):

@@ -138,6 +138,11 @@ FORMS = {
     "one in UTM": lambda at: control_list(at, "WGS84 UTM 32N", X, Y),
     "seconds": lambda at: in_angles(at, "{d}\u00b0{m:02}'{s:08.5f}\"?"),
     "seconds between spaces": lambda at: in_angles(at, "? {d} {m:02} {s:08.5f}", sep=";"),
+    "spaced seconds between commas": lambda at: in_angles(at, "? {d:03} {m} {s:.5f}"),
+    "with the hemisphere last": lambda at: in_angles(at, "{d} {m} {s:.5f} ?"),
+    "with no hemisphere": lambda at: in_angles(at, "{d} {m:02} {s:.5f}"),
+    "spaced minutes between tabs": lambda at: in_angles(at, "?{d} {decimal:.7f}", sep="\t"),
+    "places along a track": lambda at: text(at, {"x_atc": X, "y_atc": -44, "lat": LAT, "lon": LON, "h_li": Z}),
     "seconds between colons": lambda at: in_angles(at, "{d}:{m:02}:{s:08.5f}"),
     "a column of geoid heights": lambda at: text(
         at, PLAIN | {"Geoid height": 38.2, "Start": "10:15:00", "End": "10:16:00"}

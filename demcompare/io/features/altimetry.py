@@ -1,4 +1,4 @@
-"""Satellite altimetry, known by its content: ICESat-2 ATL06 and ATL08, GEDI L2A, and SlideRule's GeoParquet."""
+"""Satellite altimetry, known by its content: ICESat-2 ATL06 and ATL08, GEDI L2A, and SlideRule's Parquet."""
 
 import contextlib
 import functools
@@ -25,8 +25,11 @@ _MOST_UNPACKED = 256 << 20
 _MOST_IN_A_PARTITION = 64
 ITRF2014, ITRF2020 = "EPSG:7912", "EPSG:9989"
 _HEIGHTS, _FLAG = ("h_li", "h_mean"), "atl06_quality_summary"
-_TRACKS = ("rgt", "cycle", "gt", "spot")
+_TRACKS, _TIMES = ("rgt", "cycle", "gt", "spot"), ("time", "time_ns")
+_PLACES = (("longitude", "latitude"), ("lon", "lat"))
 """SlideRule's columns."""
+_DATUMS = {"ITRF2020": ITRF2020, "EGM08": "EPSG:9000+3855", "NAVD88": "EPSG:9000+5703"}
+"""What a request to SlideRule may ask for. In plain Parquet, only its copy of the request tells."""
 _BEAMS = {10 * (1 + number): f"gt{1 + number // 2}{'lr'[number % 2]}" for number in range(6)}
 _ROWS_AT_ONCE = 1 << 17
 
@@ -116,7 +119,7 @@ def _product(file: Any, location: Location) -> Product:
         return product
     raise InputError(
         f"{location} is {f'the product {name}' if name else 'HDF5 of an unknown kind'}, which is not read as points. "
-        "Give ICESat-2 ATL06 or ATL08, GEDI L2A, or SlideRule's GeoParquet."
+        "Give ICESat-2 ATL06 or ATL08, GEDI L2A, or SlideRule's Parquet."
     )
 
 
@@ -163,7 +166,7 @@ def _read(location: Location, product: Product, columns: Columns) -> Batch:
 
 def open_altimetry(name: str, files: Sequence[Location], columns: Columns) -> PointSource:
     granules = [(_hdf5_header if file.suffix in GRANULES else _sliderule_header)(file, columns) for file in files]
-    if columns.x or columns.y or columns.swapped:
+    if columns.swapped or (columns.x, columns.y) not in ((None, None), *_PLACES):
         raise InputError(f"The positions in {name} are known. Leave out --x-column, --y-column and --swap-axes.")
     parts = [part for granule in granules for part in granule.parts]
     groups = [parts[run.start : run.stop] for run in runs_of([n for n, _ in parts], BATCH // 2, _MOST_IN_A_PARTITION)]
@@ -199,46 +202,66 @@ def is_sliderule(location: Location) -> bool:
     with opened(location) as file:
         names, metadata = set(file.schema_arrow.names), file.schema_arrow.metadata or {}
     is_marked = bool(names & {*_TRACKS, _FLAG}) or b"sliderule" in metadata
-    return is_marked and b"geo" in metadata and bool(names & set(_HEIGHTS))
+    is_placed = b"geo" in metadata or any(map(names.issuperset, _PLACES))
+    return is_marked and is_placed and bool(names & set(_HEIGHTS))
 
 
 def _sliderule_header(location: Location, columns: Columns) -> Granule:
     from demcompare.io.features.parquet import opened
 
     with opened(location) as file:
-        names, geo = file.schema_arrow.names, json.loads(file.schema_arrow.metadata[b"geo"])
+        names, metadata = file.schema_arrow.names, file.schema_arrow.metadata or {}
         sizes = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
-        first = next(file.iter_batches(1, columns=["time"]), None) if "time" in names else None
-        time: Any = first[0][0].as_py() if first else None
+        epoch = _epoch(file, [name for name in _TIMES if name in names][:1])
+        if geo := json.loads(metadata.get(b"geo", "{}")):
+            place, crs = [geo["primary_column"]], geo["columns"][geo["primary_column"]].get("crs")
+        else:
+            asked = re.search(r'"datum":\s*"(\w+)"', metadata.get(b"sliderule", b"").decode())
+            place, crs = [*next(filter(set(names).issuperset, _PLACES))], asked and _DATUMS.get(asked[1].upper())
     height = columns.z or next(name for name in _HEIGHTS if name in names)
     if lacking := [name for name in (height, columns.classes) if name and name not in names]:
         raise InputError(f"{location} has no column '{lacking[0]}'. Give one of: {', '.join(names)}.")
-    stated = crss.from_option(geo["columns"][geo["primary_column"]].get("crs") or ITRF2014, f"The CRS of {location},")
-    read = functools.partial(_read_sliderule, location, geo["primary_column"], height, columns)
+    stated = crss.from_option(crs or ITRF2014, f"The CRS of {location},")
+    read = functools.partial(_read_sliderule, location, place, height, columns)
     return Granule(
         "SlideRule",
         height,
         next((frame for frame in (ITRF2014, ITRF2020) if crss.parsed(frame).name == crss.parsed(stated).name), stated),
-        time.year + time.timetuple().tm_yday / 366 if hasattr(time, "year") else None,
+        epoch,
         [(size, functools.partial(read, group)) for group, size in enumerate(sizes) if size],
     )
 
 
-def _read_sliderule(location: Location, geometry: str, height: str, columns: Columns, group: int) -> Batch:
+def _epoch(file: Any, column: list[str]) -> float | None:
+    """The year of the first time that is given. Plain integers are nanoseconds since 1970."""
+    first = next(file.iter_batches(1024, columns=column), None) if column else None
+    time: Any = first[0].drop_null()[:1].to_numpy(False) if first else np.zeros(0)
+    if time.dtype.kind not in "Mi" or not time.size:
+        return None
+    year = 1970 + float(time.astype("datetime64[ns]").astype(np.int64)[0]) / 1e9 / _YEAR
+    return year if year > 2018 else None
+
+
+def _read_sliderule(location: Location, place: list[str], height: str, columns: Columns, group: int) -> Batch:
+    """`place` is the column of the geometry, or those of longitude and latitude."""
     import shapely
 
     from demcompare.io.features.parquet import geometries_of, opened
 
     with opened(location) as file:
         flag = None if columns.any_quality else _FLAG
-        useful = (geometry, height, flag, columns.classes, *_TRACKS)
+        useful = (*place, height, flag, columns.classes, *_TRACKS)
         wanted = [name for name in file.schema_arrow.names if name in useful]
         parts = []
         for rows in file.iter_batches(_ROWS_AT_ONCE, [group], wanted):
-            values = {name: rows[name].to_numpy(False) for name in wanted if name != geometry}
-            points, poor = geometries_of(rows[geometry]), values.get(flag or "", np.zeros(len(rows))) != 0
+            if len(place) == 1:
+                points = geometries_of(rows[place[0]])
+                x, y = shapely.get_x(points), shapely.get_y(points)
+            else:
+                x, y = (_without_fills(rows[name].to_numpy(False)) for name in place)
+            values = {name: rows[name].to_numpy(False) for name in wanted if name not in place}
+            z, poor = _without_fills(values[height]), values.get(flag or "", np.zeros(len(rows))) != 0
             tracks, names = _tracks(values, location.name, len(rows))
-            x, y, z = shapely.get_x(points), shapely.get_y(points), _without_fills(values[height])
             classes = values.get(columns.classes or "")
             parts.append(Batch(x, y, z, None, classes, poor=poor, tracks=tracks, track_names=names))
     return Batch.joined(parts)
