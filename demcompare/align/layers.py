@@ -152,7 +152,7 @@ def open_layer(
         doubts["assumed-crs"] = (
             f"{layer.name} has no CRS, and was taken to be in {crss.label(grid.crs)}. If not, give {flag}."
         )
-    return replace(layer, notices=tuple(notices_of(doubts, source.role)))
+    return replace(layer, notices=(*layer.notices, *notices_of(doubts, source.role)))
 
 
 def refuse_without_grid_crs(name: str, crs: str, grid: Grid) -> None:
@@ -173,7 +173,8 @@ def _open_raster(source: Input, grid: Grid) -> tuple[OpenedLayer, bool]:
 def _open_polygons(
     source: Input, grid: Grid, dem_crs: str, field: str | None, field_flag: str
 ) -> tuple[OpenedLayer, bool] | None:
-    from demcompare.align.polygons import PolygonLayer, read_polygons
+    from demcompare.align.placing import extent_of, read_polygons
+    from demcompare.align.polygons import PolygonLayer
     from demcompare.io.features.vectors import open_features
 
     if (file := open_features(source.data, dem_crs)) is None:
@@ -186,14 +187,14 @@ def _open_polygons(
     # Geometries without fields are each a class, numbered from 1.
     named = of_classes and bool(file.files or file.fields or field)
     field = file.field_named(field, field_flag) if named else None
-    polygons, values = read_polygons(file, crs or grid.crs, grid, field, numbered=of_classes)
+    polygons, values, notices = read_polygons(file, crs or grid.crs, grid, source.role, field, numbered=of_classes)
     labels = None
     if of_classes:
         labels, values = _numbered(values, name)
     layer = PolygonLayer.of(polygons[~np.isnan(values)], values[~np.isnan(values)], grid.window)
     files = tuple(map(Location, file.files))
-    opened = OpenedLayer(name, layer, files, file.stamp, lambda: Grid.spanning(file.bounds(), crs or grid.crs), labels)
-    return opened, bool(crs)
+    extent = functools.partial(extent_of, file, crs or grid.crs, grid)
+    return OpenedLayer(name, layer, files, file.stamp, extent, labels, tuple(notices)), bool(crs)
 
 
 def class_value(value: object) -> ClassValue | None:

@@ -10,13 +10,9 @@ import numpy as np
 import shapely
 
 from demcompare.align.mapping import enclosing
-from demcompare.align.overlap import bounds_in
 from demcompare.arrays import Array, Flags, Floats
-from demcompare.errors import InputError
-from demcompare.geo import crs as crss
-from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.features.vectors import VectorFile, in_cells, mended, polygons_of, simple_polygons
+from demcompare.io.features.areas import mended, polygons_of, simple_polygons
 from demcompare.io.rasters.chunk_cache import ChunkCache, ChunkedReader
 from demcompare.kernels.polygons import burn_polygons
 from demcompare.kernels.zones import paint
@@ -136,59 +132,6 @@ def _cut_up(polygons: Array, window: Window) -> tuple[Array, Array]:
         cut = shapely.intersection(np.tile(mended(pieces[large]), 2), np.concatenate([first, second]))
         pieces, halves = polygons_of(cut)
         owners = np.tile(owners[large], 2)[halves]
-
-
-def _boxes_around(grid: Grid, crs: str) -> Iterator[tuple[float, tuple[float, float, float, float]]]:
-    """The grid's box in another CRS, with its shift. On lon/lat there is also a box one turn to either side."""
-    west, south, east, north = bounds_in(grid, crs, margin=0.05)
-    turn = crss.full_turn(crs)
-    for shift in [0.0] if turn is None else [0.0, -turn, turn]:
-        yield shift, (west + shift, south, east + shift, north)
-
-
-def _in_box(
-    polygons: Array, box: tuple[float, ...], shift: float, crs: str, grid: Grid, name: str
-) -> tuple[Array, Array]:
-    """The polygons that meet a box, in columns and rows, each with the index of the polygon that it came from."""
-    west, south, east, north = shapely.bounds(polygons).reshape(-1, 4).T
-    index = np.flatnonzero((west <= box[2]) & (east >= box[0]) & (south <= box[3]) & (north >= box[1]))
-    polygons = polygons[index]
-    beyond = ((west < box[0]) | (east > box[2]) | (south < box[1]) | (north > box[3]))[index]
-    if not crss.same(crs, grid.crs) and beyond.any():
-        # What lies far away may be beyond the grid's projection.
-        polygons[beyond] = shapely.intersection(polygons[beyond], shapely.box(*box))
-        polygons, inner = polygons_of(polygons)
-        index = index[inner]
-    if shift:
-        polygons = shapely.transform(polygons, lambda points: points - (shift, 0.0))
-    polygons = in_cells(polygons, crs, grid)
-    if not np.isfinite(shapely.get_coordinates(polygons)).all():
-        raise InputError(f"{name} has polygons that cannot be projected to {crss.label(grid.crs)}. Check its CRS.")
-    return polygons, index
-
-
-def polygons_in_cells(polygons: Array, crs: str, grid: Grid, name: str) -> tuple[Array, Array]:
-    """The polygons near a grid, in its columns and rows, each with the index of the polygon that it came from."""
-    boxes = [_in_box(polygons, box, shift, crs, grid, name) for shift, box in _boxes_around(grid, crs)]
-    return np.concatenate([inside for inside, _ in boxes]), np.concatenate([index for _, index in boxes])
-
-
-def read_polygons(
-    file: VectorFile, crs: str, grid: Grid, field: str | None, *, numbered: bool = False
-) -> tuple[Array, Array]:
-    """The polygons near a grid, in its columns and rows, and each one's value: the field's, its number, or 1."""
-    near, values = [], []
-    for shift, box in _boxes_around(grid, crs):
-        geometries, fields = file.read([field] if field else [], None if numbered and not field else box)
-        polygons, owners = polygons_of(shapely.force_2d(geometries) if shapely.has_z(geometries).any() else geometries)
-        if len(geometries) and not len(polygons):
-            raise InputError(f"{file.path} holds points or lines, which have no area. Give polygons.")
-        polygons, index = _in_box(polygons, box, shift, crs, grid, file.path)
-        near.append(polygons)
-        values.append(
-            fields[field][owners[index]] if field else owners[index] + 1.0 if numbered else np.ones(len(index))
-        )
-    return np.concatenate(near), np.concatenate(values)
 
 
 @dataclass(frozen=True, eq=False)

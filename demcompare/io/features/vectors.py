@@ -6,8 +6,9 @@ import contextlib
 import hashlib
 import os
 import posixpath
+import struct
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.io import urls
+from demcompare.io.features.wkb import decoded
 from demcompare.io.locations import DAMAGE, Location, blaming, is_archive, members_of
 from demcompare.options.fields import are_features
 
@@ -43,6 +45,8 @@ class VectorFile:
     numeric: tuple[int, ...]
     """The fields that hold numbers."""
     metadata: Mapping[str, str]
+    only_polygons: bool
+    """Whether the layer's type rules out other geometries."""
 
     @classmethod
     def open(cls, source: str) -> VectorFile | None:
@@ -64,6 +68,8 @@ class VectorFile:
                 if (wanted not in layers) if wanted else len(layers) > 1:
                     raise InputError(f"{path} has the layers {', '.join(layers)}. Name one, as in {path}::{layers[0]}.")
                 details = pyogrio.read_info(dataset, layer=wanted or layers[0], **_options(dataset))
+        except pyogrio.errors.GeometryError as error:
+            raise InputError(f"{path} has a layer of 3D surfaces ({error}). Export it as polygons.") from error
         except _FAILURES as error:
             if os.path.exists(path) and location.suffix in (".shp", ".geojson", ".json", ".fgb", ".kml"):
                 location.rule_out_faults(error)
@@ -79,6 +85,7 @@ class VectorFile:
             details["driver"],
             tuple(i for i, kind in enumerate(details["dtypes"]) if kind.startswith(("int", "float"))),
             details["layer_metadata"] or {},
+            "Polygon" in details["geometry_type"],
         )
 
     @property
@@ -96,17 +103,25 @@ class VectorFile:
 
     @contextlib.contextmanager
     def _reading(self) -> Iterator[None]:
-        errors = (*_FAILURES, OSError, shapely.errors.GEOSException)
+        errors = (*_FAILURES, pyogrio.errors.GeometryError, OSError, struct.error, shapely.errors.GEOSException)
         with blaming(self.path, "is damaged", "Export it again", *errors), warnings.catch_warnings(action="ignore"):
             yield
 
-    def read(self, fields: list[str], bounds: tuple[float, ...] | None = None) -> tuple[Array, dict[str, Array]]:
-        """Geometries, None where a feature has none, and the values of each field."""
+    def read(self, fields: list[str], boxes: Sequence[tuple[float, ...]] = ()) -> tuple[Array, dict[str, Array]]:
+        """Geometries, None where a feature has none, and the values of each field. GDAL turns arcs into short lines.
+
+        With boxes, features that meet none of them may be left out.
+        """
+        searches = [{"bbox": box} for box in boxes] or [{}]
+        options = {"layer": self.layer, "columns": fields, "return_fids": True, **_options(self.dataset)}
         with self._reading():
-            meta, _, encoded, values = pyogrio.raw.read(
-                self.dataset, layer=self.layer, columns=fields, bbox=bounds, **_options(self.dataset)
+            metas, numbers, encoded, values = zip(
+                *(pyogrio.raw.read(self.dataset, **search, **options) for search in searches), strict=True
             )
-            return shapely.from_wkb(encoded, on_invalid="fix"), dict(zip(meta["fields"], values, strict=True))
+            once = np.unique(np.concatenate(numbers), return_index=True)[1] if boxes else slice(None)
+            columns = (np.concatenate(parts)[once] for parts in zip(*values, strict=True))
+            geometries = decoded(np.concatenate(encoded)[once])
+            return geometries, dict(zip(metas[0]["fields"], columns, strict=True))
 
     def batches(self, fields: list[str], size: int) -> Iterator[tuple[Array, dict[str, Array]]]:
         """As `read`, in one go through the file. Skipping to a feature miscounts those that are marked as deleted."""
@@ -119,15 +134,14 @@ class VectorFile:
                     if (batch := next(reader, None)) is None:
                         return
                     column = batch[meta["geometry_name"] or "wkb_geometry"]
-                    encoded = getattr(column, "storage", column).to_numpy(False)
-                    geometries = shapely.from_wkb(encoded, on_invalid="fix")
+                    geometries = decoded(getattr(column, "storage", column).to_numpy(False))
                 yield geometries, {field: batch[field].to_numpy(False) for field in fields}
 
     def bounds(self) -> tuple[float, float, float, float]:
         """West, south, east and north of all features; NaN if there are none."""
         with warnings.catch_warnings(action="ignore"):
-            bounds = pyogrio.read_info(self.dataset, layer=self.layer, force_total_bounds=True)["total_bounds"]
-        west, south, east, north = bounds or (np.nan,) * 4
+            details = pyogrio.read_info(self.dataset, self.layer, force_total_bounds=True, **_options(self.dataset))
+        west, south, east, north = details["total_bounds"] or (np.nan,) * 4
         return west, south, east, north
 
     def stamp(self) -> str:
@@ -150,7 +164,7 @@ def _options(dataset: str | bytes) -> dict[str, str]:
 
 
 def has_layers(location: Location) -> bool:
-    with contextlib.suppress(*_FAILURES), warnings.catch_warnings(action="ignore"):
+    with contextlib.suppress(*_FAILURES, pyogrio.errors.GeometryError), warnings.catch_warnings(action="ignore"):
         return bool(len(pyogrio.list_layers(location.for_gdal)))
     return False
 
@@ -165,43 +179,30 @@ def _in_archive(path: str) -> Location:
     return Location(path, places.pop() if places else "")
 
 
-def polygons_of(geometries: Array) -> tuple[Array, Array]:
-    """Valid, simple polygons, and the index of the geometry that each came from."""
-    return simple_polygons(mended(geometries))
+def projected(polygons: Array, crs: str, grid: Grid) -> Array:
+    """The polygons in the grid's CRS. From a map, each longitude comes within half a turn of the grid's."""
+    if crss.same(crs, grid.crs):
+        return polygons
+    own, turn = crss.full_turn(crs), crss.full_turn(grid.crs)
 
+    def convert(points: Array) -> Array:
+        x, y = crss.project(points[:, 0], points[:, 1], crs, grid.crs)
+        if own and turn:
+            # PROJ may bring a longitude back within 180°, which would tear a ring.
+            x += turn * np.round(points[:, 0] / own - x / turn)
+        return np.column_stack([x if own else crss.unwrapped(x, grid.crs, grid.centre[0]), y])
 
-def mended(geometries: Array) -> Array:
-    valid, invalid = geometries.copy(), ~shapely.is_valid(geometries) & ~shapely.is_missing(geometries)
-    valid[invalid] = shapely.make_valid(geometries[invalid], method="structure", keep_collapsed=False)
-    return valid
-
-
-def simple_polygons(geometries: Array) -> tuple[Array, Array]:
-    """As `polygons_of`, for geometries that need no mending."""
-    # Taking a geometry apart copies it, even if it has one part.
-    if (shapely.get_type_id(geometries) == shapely.GeometryType.POLYGON).all():
-        filled = np.flatnonzero(~shapely.is_empty(geometries))
-        return geometries[filled], filled
-    parts, owners = shapely.get_parts(geometries, return_index=True)
-    parts, inner = shapely.get_parts(parts, return_index=True)
-    kept = (shapely.get_type_id(parts) == shapely.GeometryType.POLYGON) & ~shapely.is_empty(parts)
-    return parts[kept], owners[inner][kept]
+    # An edge that is straight in its own CRS bends in another, by under 0.001 cell at this length.
+    length = 100 * np.sqrt(min(grid.cell_size) * crss.metres_per_unit(grid.crs))
+    if turn and not own:
+        # Towards a pole, the cells narrow and the parallels bend more.
+        length *= max(np.cos(np.abs(grid.bounds[1::2]).max() / turn * 2 * np.pi), 0.05)
+    return np.asarray(shapely.transform(shapely.segmentize(polygons, length / crss.metres_per_unit(crs)), convert))
 
 
 def in_cells(polygons: Array, crs: str, grid: Grid) -> Array:
     """The polygons with the grid's columns and rows as their coordinates."""
-    if not crss.same(crs, grid.crs):
-        # An edge that is straight in its own CRS bends in another, by under 0.001 cell at this length.
-        cell = min(grid.cell_size) * crss.metres_per_unit(grid.crs)
-        polygons = shapely.segmentize(polygons, 100 * np.sqrt(cell) / crss.metres_per_unit(crs))
-
-    def convert(points: Array) -> Array:
-        x, y = crss.project(points[:, 0], points[:, 1], crs, grid.crs)
-        if not crss.full_turn(crs):
-            x = crss.unwrapped(x, grid.crs, grid.centre[0])
-        return np.column_stack(grid.transform.invert(x, y))
-
-    return np.asarray(shapely.transform(polygons, convert))
+    return np.asarray(shapely.transform(projected(polygons, crs, grid), grid.transform.invert, interleaved=False))
 
 
 @dataclass(frozen=True)
@@ -222,27 +223,25 @@ class FeaturesInMemory(VectorFile):
             source = source.geometry
         own = getattr(source, "crs", None)
         geometries = np.array([source] if isinstance(source, shapely.Geometry) else list(source), object)
+        collections = shapely.get_type_id(geometries) == shapely.GeometryType.GEOMETRYCOLLECTION
+        geometries[collections] = decoded(shapely.to_wkb(geometries[collections]))
         crs = crss.horizontal_part(dem_crs) if own is None else crss.from_option(own, f"The CRS of {name},")
         numeric = tuple(i for i, column in enumerate(columns.values()) if column.dtype.kind in "fiu")
-        return cls(name, "", "", crs, tuple(columns), len(geometries), "", numeric, {}, geometries, columns)
+        return cls(name, "", "", crs, tuple(columns), len(geometries), "", numeric, {}, False, geometries, columns)
 
     @property
     def files(self) -> tuple[str, ...]:
         return ()
 
-    def _values(self, field: str, chosen: Array | slice) -> Array:
+    def _values(self, field: str, chosen: slice) -> Array:
         """As a file gives them: what is missing is NaN among numbers, and else None."""
         column = self.columns[field].iloc[chosen]
         if column.dtype.kind in "fiu":
             return np.asarray(column.to_numpy(float, na_value=np.nan) if column.hasnans else column.to_numpy())
         return np.where(column.isna(), np.array(None), column.to_numpy(object))
 
-    def read(self, fields: list[str], bounds: tuple[float, ...] | None = None) -> tuple[Array, dict[str, Array]]:
-        chosen = np.arange(self.features)
-        if bounds is not None:
-            west, south, east, north = shapely.bounds(self.geometries).reshape(-1, 4).T
-            chosen = chosen[(west <= bounds[2]) & (east >= bounds[0]) & (south <= bounds[3]) & (north >= bounds[1])]
-        return self.geometries[chosen], {field: self._values(field, chosen) for field in fields}
+    def read(self, fields: list[str], boxes: Sequence[tuple[float, ...]] = ()) -> tuple[Array, dict[str, Array]]:
+        return self.geometries.copy(), {field: self._values(field, slice(None)) for field in fields}
 
     def batches(self, fields: list[str], size: int) -> Iterator[tuple[Array, dict[str, Array]]]:
         for part in (slice(start, start + size) for start in range(0, self.features, size)):

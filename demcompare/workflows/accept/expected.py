@@ -13,8 +13,8 @@ import rasterio.features
 import shapely
 
 from demcompare.align.layers import may_be_features
-from demcompare.align.mapping import meridian_of
-from demcompare.align.overlap import bounds_in, own_grid
+from demcompare.align.overlap import own_grid
+from demcompare.align.placing import lie_near, polygons_in_cells, whole_in_cells
 from demcompare.align.polygons import PolygonLayer
 from demcompare.align.surface import Surface
 from demcompare.arrays import Array
@@ -23,7 +23,8 @@ from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.inputs.warnings import crs_of
-from demcompare.io.features.vectors import in_cells, name_of, open_features, polygons_of
+from demcompare.io.features.areas import Areas, about_areas, polygons_of
+from demcompare.io.features.vectors import name_of, open_features
 from demcompare.io.rasters import gdal
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic, open_mosaic
@@ -33,6 +34,8 @@ from demcompare.workflows.accept.delivery import Delivery, on_the_map
 from demcompare.workflows.accept.options import AcceptOptions
 
 _EVERYWHERE = Window(-(1 << 40), 1 << 40, -(1 << 40), 1 << 40)
+_WATER_REACH = 1e5
+"""Metres."""
 
 
 @dataclass(frozen=True)
@@ -50,28 +53,28 @@ class Shapes:
         path = name_of(source.data)
         if (file := open_features(source.data, frame.crs) if may_be_features(source.data) else None) is not None:
             geometries, fields = file.read(list(file.fields))
-            (polygons, features), own, paths = polygons_of(shapely.force_2d(geometries)), file.crs, list(file.files)
+            own, paths = file.crs, list(file.files)
         elif flag == "--tile-index":
             raise InputError(f"{path} does not exist, or is not a vector file. Give polygons with {flag}.")
         else:
             mask = open_mosaic(source)
-            polygons, own, fields, paths = _outlines_of(mask), mask.crs, {}, mask.paths
-            features = np.arange(len(polygons))
-        if not len(polygons) and flag != "--water":
-            raise InputError(f"{path} has no polygon. Give {flag} an area.")
+            geometries, own, fields, paths = _outlines_of(mask), mask.crs, {}, mask.paths
         if (own or source.crs) and not frame.crs:
             raise InputError(f"{path} has a CRS but the tiles have none. Give theirs with --dem-crs.")
         system, assumed = crs_of(path, own, source, frame)
-        notices += assumed
+        areas = Areas.of(geometries, system)
+        if not len(areas.polygons) and flag != "--water":
+            raise InputError(f"{path} has no polygon or closed line. Give {flag} an area.")
+        notices += assumed + about_areas(areas.doubts, path, source.role)
         if flag == "--water":
-            # A national layer may reach beyond the projection.
-            near = shapely.intersects(polygons, _surroundings(frame, system))
-            polygons, features = polygons[near], features[near]
-        elif turn := crss.full_turn(system):
-            polygons = _turned(polygons, turn, meridian_of(frame, system))
-        polygons = in_cells(polygons, system, frame)
-        if not np.isfinite(shapely.get_coordinates(polygons)).all():
-            raise InputError(f"{path} cannot be projected to {crss.label(frame.crs)}. Check its CRS (--mask-crs).")
+            # A sea may reach beyond the projection. It is cut so far off that a river still looks like one.
+            near = np.flatnonzero(lie_near(areas.polygons, system, frame, margin=1.0))
+            side = min(frame.shape) * min(frame.cell_size) * crss.metres_per_unit(frame.crs)
+            polygons, index = polygons_in_cells(areas.polygons[near], system, frame, path, 1 + _WATER_REACH / side)
+            features = areas.owners[near[index]]
+        else:
+            polygons, index = whole_in_cells(areas.polygons, system, frame, path)
+            features = areas.owners[index]
         # Vertices that are meant to lie on the edges of cells differ from them by rounding.
         polygons, owners = polygons_of(shapely.transform(polygons, lambda points: np.round(points * 1024) / 1024))
         return cls(polygons, features[owners], fields, paths)
@@ -84,19 +87,6 @@ class Shapes:
         """A digest of the outlines themselves, so that a file that was only written again is the same."""
         points = np.column_stack(frame.transform.apply(*shapely.get_coordinates(self.polygons).T))
         return hashlib.sha256(np.round(points / frame.cell_size[0], 1).tobytes()).hexdigest()
-
-
-def _surroundings(frame: Grid, crs: str) -> Any:
-    west, south, east, north = bounds_in(frame, crs, margin=1.0)
-    return shapely.box(-720, south, 720, north) if crss.full_turn(crs) else shapely.box(west, south, east, north)
-
-
-def _turned(polygons: Array, turn: float, meridian: float) -> Array:
-    """Moves each polygon by whole turns to within half a turn of the meridian."""
-    turns = np.round((shapely.get_x(shapely.centroid(polygons)) - meridian) / turn)
-    points, owners = shapely.get_coordinates(polygons, return_index=True)
-    points[:, 0] -= turn * turns[owners]
-    return np.asarray(shapely.set_coordinates(polygons.copy(), points))
 
 
 def _outlines_of(mask: Mosaic) -> Array:

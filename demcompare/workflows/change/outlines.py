@@ -11,7 +11,8 @@ import shapely
 
 from demcompare.align.layers import ClassValue, class_value, may_be_features, refuse_without_grid_crs
 from demcompare.align.overlap import own_grid
-from demcompare.align.polygons import Zones, polygons_in_cells
+from demcompare.align.placing import polygons_in_cells
+from demcompare.align.polygons import Zones
 from demcompare.align.surface import Surface
 from demcompare.arrays import Array
 from demcompare.errors import InputError
@@ -19,7 +20,8 @@ from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.geo.ground import CellAreas, true_areas_of
 from demcompare.inputs.warnings import crs_of
-from demcompare.io.features.vectors import VectorFile, open_features, polygons_of
+from demcompare.io.features.areas import Areas, about_areas
+from demcompare.io.features.vectors import VectorFile, open_features
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import open_mosaic
 from demcompare.options.source import Input
@@ -43,8 +45,7 @@ class Outlines:
 
     def on(self, grid: Grid) -> PlacedZones:
         polygons, index = polygons_in_cells(self.polygons, self.crs, grid, self.source)
-        order = np.argsort(index, kind="stable")
-        return PlacedZones(self, grid, polygons[order], self.owners[index[order]])
+        return PlacedZones(self, grid, polygons, self.owners[index])
 
 
 @dataclass(frozen=True)
@@ -92,12 +93,15 @@ def read_outlines(options: ChangeOptions, grid: Grid, dem_crs: str) -> Outlines:
             raise InputError(f"{mosaic.name} is a raster, whose values are the zones' names. Leave out --zone-field.")
         name, crs, files, stamp = mosaic.name, mosaic.crs, mosaic.paths, mosaic.stamp
         names, geometries = _traced(Surface.place(mosaic, own_grid(mosaic), "nearest"), name)
-    polygons, owners = polygons_of(shapely.force_2d(geometries))
-    if not len(polygons):
-        raise InputError(f"{name} holds no polygons, so there is nothing to measure. Give --zones a layer of areas.")
     crs, notices = crs_of(name, crs, source, grid)
+    areas = Areas.of(geometries, crs)
+    if not len(areas.polygons):
+        raise InputError(
+            f"{name} holds no polygons or closed lines, so there is nothing to measure. Give --zones a layer of areas."
+        )
     refuse_without_grid_crs(name, crs, grid)
-    return Outlines(name, names, polygons, owners, crs, files, stamp, notices)
+    notices += about_areas(areas.doubts, name, source.role)
+    return Outlines(name, names, areas.polygons, areas.owners, crs, files, stamp, notices)
 
 
 def _features(file: VectorFile, wanted: str | None) -> tuple[list[ClassValue | None], Array]:

@@ -3,19 +3,21 @@
 import contextlib
 import itertools
 import sqlite3
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import shapely
 
-from demcompare.align.overlap import bounds_in
+from demcompare.align.placing import polygons_in_cells
 from demcompare.arrays import Array, Flags
 from demcompare.errors import InputError, RunError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
-from demcompare.io.features.vectors import VectorFile, in_cells, polygons_of
+from demcompare.io.features.areas import Areas
+from demcompare.io.features.vectors import VectorFile
 from demcompare.stats.components import connected
 
 LONGEST_BUILDING = 500.0
@@ -59,23 +61,16 @@ class FootprintIndex:
         database.execute("CREATE VIRTUAL TABLE footprints USING rtree(number, x0, x1, y0, y1, +feature, +encoded)")
         self.blocks: set[tuple[int, int]] = set()
         self.features = self.with_area = self.on_grid = self._polygons = 0
+        self.doubts = Counter[str]()
 
-    def add(self, geometries: Array, crs: str) -> None:
-        polygons, owners = polygons_of(shapely.force_2d(geometries))
-        self.with_area += len(np.unique(owners))
-        # What lies far away may be beyond the grid's projection. Longitudes may be a turn apart.
-        west, south, east, north = shapely.bounds(polygons).reshape(-1, 4).T
-        left, bottom, right, top = bounds_in(self._grid, crs, margin=0.05)
-        close = (north >= bottom) & (south <= top) & (((east >= left) & (west <= right)) | bool(crss.full_turn(crs)))
-        polygons, owners = polygons[close], owners[close]
-        if crss.full_turn(crs):
-            polygons = shapely.transform(
-                polygons, lambda x, y: (crss.unwrapped(x, crs, (left + right) / 2), y), interleaved=False
-            )
-        polygons = in_cells(polygons, crs, self._grid)
+    def add(self, geometries: Array, crs: str, name: str) -> None:
+        areas = Areas.of(geometries, crs)
+        self.doubts += areas.doubts
+        self.with_area += len(np.unique(areas.owners))
+        polygons, index = polygons_in_cells(areas.polygons, crs, self._grid, name)
+        owners = areas.owners[index]
         boxes, (height, width) = shapely.bounds(polygons).reshape(-1, 4), self._grid.shape
-        overlapping = (boxes[:, 2:] > 0) & (boxes[:, :2] < (width, height))
-        near = np.isfinite(boxes).all(axis=1) & overlapping.all(axis=1)
+        near = ((boxes[:, 2:] > 0) & (boxes[:, :2] < (width, height))).all(axis=1)
         boxes, features = boxes[near], owners[near] + self.features
         columns = (*boxes.T[[0, 2, 1, 3]].tolist(), features.tolist(), shapely.to_wkb(polygons[near]))
         self._database.executemany(
@@ -100,13 +95,15 @@ def index_footprints(file: VectorFile, crs: str, grid: Grid, edge: int) -> Itera
         try:
             index = FootprintIndex(database, grid, edge)
             for geometries, _ in file.batches([], _BATCH):
-                index.add(geometries, crs)
+                index.add(geometries, crs, file.path)
         except sqlite3.OperationalError as error:
             raise RunError(
                 f"The footprints could not be indexed in a temporary file ({error}). Set TMPDIR to a folder with room."
             ) from error
         if not index.with_area:
-            raise InputError(f"{file.path} holds no polygons. Give the outlines of buildings, not points or lines.")
+            raise InputError(
+                f"{file.path} holds no polygons. Give the outlines of buildings, not points or open lines."
+            )
         if not index.on_grid:
             west, south, east, north = grid.bounds
             raise InputError(

@@ -32,6 +32,7 @@ from demcompare.inputs.models import open_model
 from demcompare.inputs.settings import describe_settings
 from demcompare.inputs.warnings import about_voids, approximate_transformation, crs_of
 from demcompare.io.features import corner_pairs
+from demcompare.io.features.areas import about_areas
 from demcompare.io.features.corner_pairs import CornerPairs
 from demcompare.io.features.vectors import VectorFile, name_of, open_features
 from demcompare.io.locations import Location
@@ -135,6 +136,7 @@ class _MeasuringBuildings(StackWorkflow[Horizontal]):
                 raise InputError(_why_none_was_used(self._account, whole.grid))
         for model, count in zip(self.aligned.models.values(), untagged, strict=False):
             self._doubts += about_voids(model, count, what="buildings")
+        self._doubts += about_areas(index.doubts, file.path, "footprints")
         self._footprints = FootprintsDescription(
             path=os.path.abspath(file.path) if os.path.exists(file.path) else str(Location(file.path)),
             kind="polygons",

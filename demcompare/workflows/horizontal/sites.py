@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 
 from demcompare.align.layers import MOST_CLASSES, ClassValue, class_value
-from demcompare.align.polygons import read_polygons
+from demcompare.align.placing import read_polygons
 from demcompare.arrays import Array
 from demcompare.assessment.warnings import similar_names
 from demcompare.errors import InputError
@@ -44,8 +44,9 @@ class SiteAreas:
         usual = next((name for name in file.fields if name.lower() in ("site", "name")), None)
         wanted = options.site_field or usual
         column = file.field_named(wanted, "--site-field") if file.fields or options.site_field else None
-        polygons, values = read_polygons(file, crs, grid, column)
-        labels = [class_value(value) for value in (values if column else range(1, len(polygons) + 1))]
+        polygons, values, doubts = read_polygons(file, crs, grid, given.role, column, numbered=True)
+        labels = [class_value(value) for value in values]
+        notices += doubts
         names = sorted({label for label in labels if label is not None})
         if len(names) > MOST_CLASSES:
             raise InputError(f"{source} has more than {MOST_CLASSES:,} sites. Check --site-field, or group them first.")

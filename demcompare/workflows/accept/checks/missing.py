@@ -12,7 +12,7 @@ import numpy as np
 import shapely
 
 from demcompare.arrays import Array
-from demcompare.io.features.vectors import polygons_of
+from demcompare.io.features.areas import polygons_of
 from demcompare.workflows.accept.delivery import Delivery, on_the_map
 from demcompare.workflows.accept.expected import Shapes, in_pieces
 from demcompare.workflows.accept.findings import Finding, area_in_words
