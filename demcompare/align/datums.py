@@ -4,17 +4,22 @@ It goes in steps that each stay within one frame or lead from one to the next.
 A geoid model holds above the ellipsoid of one frame: the EGMs above that of WGS 84, and a national one above the
 nation's. Asked in any other frame, PROJ may go by way of a null shift, which is off by a metre in America, or by way of
 a classical ellipsoid, which is off by 50 m. So the way is laid out here.
+
+A shift that the user gives stands for the whole way. It is never added to a conversion, which would count it twice.
 """
 
 from __future__ import annotations
 
 import contextlib
 import itertools
+import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from demcompare.align.field import SmoothField
+from demcompare.align.stack import REFERENCE
 from demcompare.align.surface import Adjustment, Surface
 from demcompare.arrays import Array, Floats
 from demcompare.errors import InputError
@@ -32,6 +37,7 @@ from demcompare.geo.transformation import (
 )
 from demcompare.geo.vertical import ELLIPSOID, Datum, is_world_frame, realisations, with_heights
 from demcompare.geo.window import Window
+from demcompare.io.locations import Location
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic, open_mosaic
 from demcompare.options.source import Input
@@ -41,28 +47,47 @@ _TOLERANCE = 0.0002
 _LONGEST_STEP = 500.0
 """Metres between nodes, well under the spacing of any geoid grid."""
 _NAD83_2011 = "EPSG:6318"
+_LARGER_GEOID = "Give a larger geoid grid with --dem-vertical or --reference-vertical"
 
 
-def _shifted(heights: Floats, offsets: Array, source: str) -> Floats:
+def _shifted(heights: Floats, offsets: Array, source: str, remedy: str = _LARGER_GEOID) -> Floats:
     if (np.isnan(offsets) & ~np.isnan(heights)).any():
-        raise InputError(
-            f"{source} does not cover the whole DEM, so its vertical datum cannot be converted. "
-            "Give a larger geoid grid with --dem-vertical or --reference-vertical."
-        )
+        raise InputError(f"{source} does not cover the whole DEM, so its vertical datum cannot be converted. {remedy}.")
     return np.asarray(heights + offsets.astype(np.float64))
 
 
 @dataclass(frozen=True)
-class _GeoidStep:
+class _GridStep:
+    """By a raster of the user's: a geoid, or a shift."""
+
     name: str
-    undulations: Surface
+    offsets: Surface
     sign: float
+    remedy: str
+
+    @classmethod
+    def of(cls, mosaic: Mosaic, grid: Grid, sign: float, remedy: str = _LARGER_GEOID) -> _GridStep:
+        if bool(mosaic.crs) != bool(grid.crs):
+            lacking = f"The DEM has no CRS, so {mosaic.name}" if mosaic.crs else f"{mosaic.name} has no CRS, so it"
+            raise InputError(f"{lacking} cannot convert a vertical datum. Give it one with gdal_edit.")
+        return cls(mosaic.name, Surface.place(mosaic, grid, "bilinear"), sign, remedy)
 
     def apply(self, heights: Floats, window: Window, cache: ChunkCache) -> Floats:
-        return _shifted(heights, self.sign * self.undulations.read(window, cache), self.name)
+        return _shifted(heights, self.sign * self.offsets.read(window, cache), self.name, self.remedy)
 
-    def subset(self, window: Window) -> _GeoidStep:
-        return replace(self, undulations=self.undulations.subset(window))
+    def subset(self, window: Window) -> _GridStep:
+        return replace(self, offsets=self.offsets.subset(window))
+
+
+@dataclass(frozen=True)
+class _ConstantStep:
+    metres: float
+
+    def apply(self, heights: Floats, window: Window, cache: ChunkCache) -> Floats:
+        return np.asarray(heights + np.float64(self.metres))
+
+    def subset(self, window: Window) -> _ConstantStep:
+        return self
 
 
 @dataclass(frozen=True)
@@ -94,9 +119,84 @@ class Conversion:
     words: list[str] = field(default_factory=list)
     operations: list[Operation] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    grids: list[Mosaic] = field(default_factory=list)
+    """Those of the user's shifts."""
+
+    def add_shift(self, source: Input, datum: Datum | None, grid: Grid, of_points: bool = False) -> Conversion:
+        """Adds any shift of that source. Points stay as surveyed, so theirs is taken off the DEM."""
+        if (shift := source.vertical_shift) is None:
+            return self
+        flag, sign = source.flag("vertical_shift"), -1.0 if of_points else 1.0
+        if source.vertical and datum and datum.kind == "grid":
+            raise InputError(
+                f"{flag} takes the place of {datum.name}, which would not be used. Give one of the two.",
+                code="bad-option",
+                role=source.role,
+            )
+        if isinstance(shift, str):
+            self.grids.append(mosaic := _shift_grid(shift, source))
+            remedy = f"Give {flag} a grid without voids there, which reaches a cell beyond the DEM"
+            self.adjustments.append(_GridStep.of(mosaic, grid, sign, remedy))
+            amount = f"{'minus' if of_points else 'plus'} {mosaic.name}"
+        else:
+            self.adjustments.append(_ConstantStep(sign * shift))
+            amount = f"{'minus' if sign * shift < 0 else 'plus'} {abs(shift):.10g} m"
+        whose = "the points' shift" if of_points else "the given shift"
+        self.words.append(f"heights {amount}, by {whose}" + (f" from {datum.label}" if datum else ""))
+        return self
 
 
-def datum_conversion(dem: Mosaic, reference_datum: Datum | None, grid: Grid) -> Conversion:
+def _shift_grid(path: str, source: Input) -> Mosaic:
+    if not (Location(path).remote or path.startswith("/vsi") or os.path.exists(path)):
+        raise InputError(
+            f"{source.flag('vertical_shift')} {path} is no number, and no file. Give metres such as -0.25, or the "
+            "path of a grid that exists.",
+            code="bad-option",
+            role=source.role,
+        )
+    try:
+        # It may have the CRS of a chart's depths, yet what it holds is added.
+        return open_mosaic(Input(path, role=source.role, positive="up"))
+    except InputError as error:
+        if error.code != "needs-option":
+            raise
+        # The options that the error names are those of the input, and not of its grid.
+        raise InputError(
+            f"{source.flag('vertical_shift')} {Location(path)} is not one band of metres in a fitting CRS. Make such "
+            "a raster of it, for example with gdal_translate -b 1.",
+            role=source.role,
+        ) from error
+
+
+def conversions_among(models: Mapping[str, Mosaic], base: str, grid: Grid) -> dict[str, Conversion]:
+    """What brings each model onto the datum of the base; or if that one is shifted, onto that of the others."""
+    unshifted = [name for name, model in models.items() if model.source.vertical_shift is None]
+    if len(models) == 1:
+        return {base: Conversion()}
+    if len(unshifted) < len(models) and not (base == REFERENCE and base in unshifted):
+        declared = [(models[name].name, datum) for name in unshifted if (datum := models[name].datum)]
+        for (name, datum), (other_name, other) in itertools.combinations(declared, 2):
+            if not datum.same_as(other):
+                raise InputError(
+                    f"{name} is on {datum.label} and {other_name} on {other.label}, so it is unclear which datum the "
+                    "vertical shift leads to. Give one of them a shift too, with --dem-vertical-shift."
+                )
+        unshifted = []
+    return {
+        name: _datum_conversion(model, models[base].datum, grid)
+        if name in unshifted and name != base
+        else Conversion().add_shift(model.source, model.datum, grid)
+        for name, model in models.items()
+    }
+
+
+def conversion_to_points(dem: Mosaic, points: Input, datum: Datum | None, grid: Grid) -> Conversion:
+    if dem.source.vertical_shift is None and points.vertical_shift is None:
+        return _datum_conversion(dem, datum, grid)
+    return Conversion().add_shift(dem.source, dem.datum, grid).add_shift(points, datum, grid, of_points=True)
+
+
+def _datum_conversion(dem: Mosaic, reference_datum: Datum | None, grid: Grid) -> Conversion:
     source, target, conversion = dem.datum, reference_datum, Conversion()
     if source is None or target is None:
         known = source or target
@@ -110,7 +210,10 @@ def datum_conversion(dem: Mosaic, reference_datum: Datum | None, grid: Grid) -> 
     if source.same_as(target):
         return conversion
     if not grid.crs or crss.is_site_grid(grid.crs):
-        raise InputError("Converting the vertical datum needs a CRS. Give it with --dem-crs and --reference-crs.")
+        raise InputError(
+            "Converting the vertical datum needs a CRS. Give it with --dem-crs and --reference-crs, or give the "
+            "difference with --dem-vertical-shift."
+        )
     route = [source, ELLIPSOID, target] if "grid" in (source.kind, target.kind) else [source, target]
     for start, end in itertools.pairwise(route):
         words = f"heights from {start.label} to {end.label}"
@@ -126,12 +229,7 @@ def datum_conversion(dem: Mosaic, reference_datum: Datum | None, grid: Grid) -> 
 
 def _by_geoid(source: Datum, target: Datum, grid: Grid) -> Adjustment:
     geoid, sign = (source, 1.0) if source.kind == "grid" else (target, -1.0)
-    mosaic = open_mosaic(Input(geoid.definition, role="geoid"))
-    if not mosaic.crs:
-        raise InputError(
-            f"{mosaic.name} has no CRS, so it cannot convert a vertical datum. Give it one with gdal_edit."
-        )
-    return _GeoidStep(mosaic.name, Surface.place(mosaic, grid, "bilinear"), sign)
+    return _GridStep.of(open_mosaic(Input(geoid.definition, role="geoid")), grid, sign)
 
 
 def _by_proj(shift: DatumShift, grid: Grid) -> Adjustment:
@@ -235,7 +333,8 @@ class Route:
         )
         raise _NoWay(
             f"The vertical datums differ ({source.name} and {target.name}), and {cause} the path of a geoid "
-            "grid with --dem-vertical or --reference-vertical. If a tag is wrong, those flags override it."
+            "grid with --dem-vertical or --reference-vertical. If a tag is wrong, those flags override it. If you "
+            "know the difference, in metres or as a grid, give --dem-vertical-shift or --reference-vertical-shift."
         )
 
 

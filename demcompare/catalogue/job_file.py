@@ -11,6 +11,7 @@ from demcompare.io.toml_files import read_toml, underscored
 from demcompare.io.urls import is_remote
 from demcompare.options.fields import BUILT_IN_GROUPS, checked, flags_of, unknown_key
 from demcompare.options.groups import BatchCluster
+from demcompare.options.source import PATHS, number_in
 
 FORMAT = 1
 
@@ -62,13 +63,12 @@ def _anchored(key: str, value: object, folder: Path, *, is_path: bool) -> object
         return [_anchored(key, item, folder, is_path=is_path) for item in value]
     if isinstance(value, dict) and is_path:
         # A source, with its own metadata.
-        return {
-            name: _anchored(f"{key}_{name}", item, folder, is_path=name in ("path", "vertical"))
-            for name, item in value.items()
-        }
+        return {name: _anchored(f"{key}_{name}", item, folder, is_path=name in PATHS) for name, item in value.items()}
     if not (is_path or (key.endswith("_crs") and str(value).lower().endswith((".prj", ".wkt")))):
         return value
     if key.endswith("_vertical") and re.fullmatch(r"(?is)(\w+:)?[\d+]+|\w+\[.*|[^./\\]+", str(value)):
+        return value
+    if key.endswith("_vertical_shift") and number_in(value) is not None:
         return value
     if key == "by" and str(value).partition(":")[0] in BUILT_IN_GROUPS:
         return value

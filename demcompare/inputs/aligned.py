@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from demcompare.align.datums import Conversion, datum_conversion
+from demcompare.align.datums import Conversion, conversions_among
 from demcompare.align.layers import ClassValue, OpenedLayer, Selection, open_layer
 from demcompare.align.overlap import common_grid, comparison_grid, describe_extents, located_grid
 from demcompare.align.stack import CLASSES, DEM, REFERENCE, Stack
@@ -110,14 +110,16 @@ class Aligned:
         if not isinstance(grid, Grid):
             shared, host = _shared_grid(models, alignment.grid)
             grid = grid(shared) if grid else shared
-        surfaces, conversions = {}, {}
-        for name, model in _dated(models, base).items():
+        surfaces, dated = {}, _dated(models, base)
+        for name, model in dated.items():
             if (surface := Surface.place(model, grid, resampling or alignment.resampling)).empty:
                 extents = describe_extents(*models.values())
                 raise NothingToCompare(f"The tiles of the models do not overlap. {extents}", role=model.role)
-            conversions[name] = Conversion() if name == base else datum_conversion(model, models[base].datum, grid)
-            first = [adjustments[name](grid)] if adjustments and name in adjustments else []
-            surfaces[name] = surface.adjusted(*first, *conversions[name].adjustments)
+            surfaces[name] = (
+                surface.adjusted(adjustments[name](grid)) if adjustments and name in adjustments else surface
+            )
+        conversions = conversions_among(dated, base, grid)
+        surfaces = {name: surface.adjusted(*conversions[name].adjustments) for name, surface in surfaces.items()}
         layers, sparse = Layers.open(options, grid, next(iter(models.values())).crs), _far_sparser(surfaces)
         named = {name: opened.layer for name, opened in layers.named.items()}
         stack = Stack(grid, surfaces, layers.selection, named, (sparse,) if sparse else (), sparse)
@@ -140,12 +142,16 @@ class Aligned:
         return describe_extents(*self.models.values())
 
     @property
+    def shift_grids(self) -> list[Mosaic]:
+        return [grid for conversion in self.conversions.values() for grid in conversion.grids]
+
+    @property
     def _opened(self) -> list[Mosaic | OpenedLayer]:
         return [*self.models.values(), *self.layers.all]
 
     @property
     def paths(self) -> list[str]:
-        return [path for opened in self._opened for path in opened.paths]
+        return [path for opened in (*self._opened, *self.shift_grids) for path in opened.paths]
 
     def stamp(self) -> str:
         """Changes with any cell, and with the way that it comes onto the grid."""
@@ -154,7 +160,7 @@ class Aligned:
             [conversion.words for conversion in self.conversions.values()],
             [model.epoch for model in self.models.values()],
         )
-        return key_of([opened.stamp() for opened in self._opened], words, moves, epochs)
+        return key_of([opened.stamp() for opened in (*self._opened, *self.shift_grids)], words, moves, epochs)
 
     def _moves(self, name: str) -> list[Transformation]:
         model = _dated(self.models, self.base)[name]

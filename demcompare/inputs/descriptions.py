@@ -11,7 +11,8 @@ from demcompare.geo import crs as crss
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.transformation import Operation, Transformation
-from demcompare.io.rasters.mosaic import Mosaic
+from demcompare.io.rasters.mosaic import Mosaic, source_name
+from demcompare.options.source import Input
 from demcompare.records import Number, Record
 
 
@@ -50,6 +51,8 @@ class InputDescription(Record):
     frame: str | None = None
     epoch: Number = None
     transformations: list[AppliedOperation] = []
+    vertical_shift: float | str | None = None
+    """The metres, or the grid, that the user gave."""
     name: str | None = None
     date: str | None = None
     """Both as its `Source` gives them."""
@@ -84,6 +87,11 @@ def describe_operations(operations: Iterable[Operation | None]) -> list[AppliedO
     return [AppliedOperation(name=step.name, accuracy=step.accuracy, pipeline=step.pipeline) for step in applied]
 
 
+def describe_shift(source: Input) -> float | str | None:
+    shift = source.vertical_shift
+    return source_name([shift]) if isinstance(shift, str) else shift
+
+
 def describe_model(
     model: Mosaic, resampling: str = "none", conversion: Conversion | None = None, moves: Sequence[Transformation] = ()
 ) -> InputDescription:
@@ -110,6 +118,7 @@ def describe_model(
         conversions=[*conversions, *positions, *conversion.words],
         frame=crss.frame_name(model.crs) or None if model.crs else None,
         epoch=model.epoch,
+        vertical_shift=describe_shift(model.source),
         name=model.source.name,
         date=model.source.date,
         transformations=describe_operations([*(move.operation for move in moves), *conversion.operations]),

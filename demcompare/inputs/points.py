@@ -10,7 +10,7 @@ from demcompare.errors import InputError, concerning
 from demcompare.geo import crs as crss
 from demcompare.geo import vertical
 from demcompare.geo.vertical import METRES, Datum, unit_named
-from demcompare.inputs.descriptions import AppliedOperation
+from demcompare.inputs.descriptions import AppliedOperation, describe_shift
 from demcompare.io.features.point_source import Columns, PointSource
 from demcompare.io.features.points import open_points
 from demcompare.io.rasters.mosaic import Mosaic
@@ -28,6 +28,7 @@ class PointsDescription(Record):
     unit: str
     vertical_datum: str | None
     transformations: list[AppliedOperation] = []
+    vertical_shift: float | str | None = None
     name: str | None = None
     date: str | None = None
 
@@ -107,6 +108,7 @@ class OpenedPoints:
             crs=crss.label(self.crs) if self.crs else None,
             columns=f"{self.source.columns}, as depths" if self.downward else self.source.columns,
             unit=self.unit,
+            vertical_shift=describe_shift(self.given),
             name=self.given.name,
             date=self.given.date,
             vertical_datum=self.datum.name if self.datum else None,

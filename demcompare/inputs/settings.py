@@ -15,7 +15,7 @@ from demcompare.io.locations import Location, absolute
 from demcompare.options.fields import are_features, flags_of, is_path
 from demcompare.options.flag import Flag
 from demcompare.options.groups import BatchCluster, Output
-from demcompare.options.source import Source, as_table
+from demcompare.options.source import PATHS, Source, as_table
 from demcompare.records import Record
 from demcompare.version import __version__
 
@@ -25,7 +25,7 @@ def describe_settings(options: Output) -> dict[str, Any]:
 
     def plain(value: Any, is_source: bool) -> Any:
         if isinstance(value, Source):
-            return {key: plain(said, key in ("path", "vertical")) for key, said in as_table(value).items()}
+            return {key: plain(said, key in PATHS) for key, said in as_table(value).items()}
         if are_features(value) and not isinstance(value, tuple):
             return f"<{type(value).__name__}>"
         if isinstance(value, np.ndarray | np.number) and value.ndim < 2:

@@ -69,7 +69,8 @@ def about_conversion(conversion: Conversion, role: str) -> list[Notice]:
 
 def assumed_datum(*inputs: tuple[Input, Datum | None]) -> list[Notice]:
     """Of two that are compared."""
-    if len(unknown := [source for source, datum in inputs if datum is None]) != 1:
+    unknown = [source for source, datum in inputs if datum is None]
+    if len(unknown) != 1 or any(source.vertical_shift for source, _ in inputs):
         return []
     message = (
         "Only one input has a known vertical datum, so both were taken to be on it. If not, give "
@@ -190,11 +191,23 @@ def identical(errors: Statistics, model: Titled, base: Titled) -> list[Notice]:
 
 def vertical_offset(median: float | None, scatter: float | None, model: Titled, base: Titled) -> list[Notice]:
     """Of the errors that are left in the figures."""
-    if median is None or scatter is None or (model.datum and base.datum) or abs(median) <= max(5.0, 5 * scatter):
+    if median is None or scatter is None:
         return []
     subject = "The" + model.title[3:] if model.title.startswith("the ") else model.title
-    message = (
-        f"{subject} lies {abs(median):.2f} m {'above' if median > 0 else 'below'} {base.title}, far more than the "
-        f"errors scatter. They may be on different vertical datums: give {_flags('vertical', model, base, 'and')}."
-    )
+    lies = f"{subject} lies {abs(median):.2f} m {'above' if median > 0 else 'below'} {base.title}"
+    shifts = [(titled.source, sign) for titled, sign in ((model, 1), (base, -1)) if titled.source.vertical_shift]
+    added = sum(sign * source.vertical_shift for source, sign in shifts if isinstance(source.vertical_shift, float))
+    flags = " and ".join(dict.fromkeys(source.flag("vertical_shift") for source, _ in shifts))
+    is_far = abs(median) > max(5.0, 5 * scatter)
+    if abs(added) > scatter and abs(median - 2 * added) < abs(added) / 2:
+        message = f"{lies}, about twice the shift. Check the sign of {flags}: it is added to that input's heights."
+    elif is_far and shifts:
+        message = f"{lies} after the shift. Check {flags}: it is in metres, and no other conversion was made."
+    elif is_far and not (model.datum and base.datum):
+        message = (
+            f"{lies}, far more than the errors scatter. They may be on different vertical datums: give "
+            f"{_flags('vertical', model, base, 'and')}, or the difference with {model.source.flag('vertical_shift')}."
+        )
+    else:
+        return []
     return notices_of({"vertical-offset": message}, model.source.role)

@@ -49,12 +49,16 @@ def _roles(options: type) -> dict[str, Flag]:
 def _metadata_flags(role: str, inputs: Mapping[str, Flag]) -> dict[str, Any]:
     """The annotations of --ROLE-crs and its kin, which are those of the fields of `Source`."""
     served = {name: flag for name, flag in inputs.items() if role in (flag.role, flag.second_role)}
+    others = tuple(name for name in inputs if name not in served)
     several, annotations = any(flag.repeatable for flag in served.values()), {}
     for name, hint in typing.get_type_hints(Source, include_extras=True).items():
-        # Points have columns, and no variables.
-        if name in METADATA and (name != "variable" or served.keys() != {"points"}):
+        # Points have columns, and no variables. A shift needs another input to lead to.
+        useless = {"variable": served.keys() == {"points"}, "vertical_shift": not (others or several)}
+        if name in METADATA and not useless.get(name):
             kind, flag = typing.get_args(hint)
             flag = replace(flag, panel=f"{_ROLE_TITLES[role]} metadata", needs=tuple(served), repeatable=several)
+            if name == "vertical_shift" and role == "dem" and not several:
+                flag = replace(flag, needs=others)
             if several:
                 kind, flag = Sequence[kind], replace(flag, help=f"{flag.help} Once for all models, or once for each.")  # type: ignore[valid-type]
             annotations[f"{role}_{name}"] = Annotated[kind, flag]
@@ -166,6 +170,11 @@ def _with_sources(value: Any, option: str) -> Any:
         raise InputError(
             f'{option} has no path. Write a source as {{ path = "a.tif", unit = "m" }}.', code="bad-option"
         )
+    # pydantic would take True for the number 1.
+    if switches := [key for key in value if isinstance(value[key], bool)]:
+        raise InputError(
+            f"The {switches[0]} of {option} cannot be {value[switches[0]]}. Give a value.", code="bad-option"
+        )
     stated = {"data" if key == "path" else key: item for key, item in value.items()}
     source = _validated(Source, stated, lambda key: f"The {key} of {option}")
     return replace(source, date=_checked_date(source.date, option))
@@ -196,7 +205,8 @@ def _folded(name: str, flag: Flag, given: Mapping[str, Any], inputs: Mapping[str
         values = value if flag.repeatable else (value,)
         if len(values) not in (1, len(sources)):
             raise InputError(
-                f"Give --{role}-{key} once for all models, or {len(sources)} times: once for each, in their order.",
+                f"Give {flag_name(f'{role}_{key}')} once for all models, or {len(sources)} times: once for each, "
+                "in their order.",
                 code="bad-option",
                 role=role,
             )
@@ -206,7 +216,7 @@ def _folded(name: str, flag: Flag, given: Mapping[str, Any], inputs: Mapping[str
             # One value for several models is only their default.
             if own is not None and len(values) == len(sources) and str(own) != str(value):
                 raise InputError(
-                    f"--{role}-{key} is {value!r}, but the source itself says {own!r}. Leave one out.",
+                    f"{flag_name(f'{role}_{key}')} is {value!r}, but the source itself says {own!r}. Leave one out.",
                     code="bad-option",
                     role=role,
                 )

@@ -2,12 +2,13 @@
 
 import dataclasses
 import datetime
+import math
 import os
 from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, Any, Literal
 
 from demcompare.errors import InputError
-from demcompare.options.flag import Flag
+from demcompare.options.flag import Flag, flag_name
 
 
 def _metadata(meaning: str, metavar: str, *, path: bool = False) -> Flag:
@@ -22,7 +23,7 @@ class Source:
     ----------
     data : path, list of paths, DataArray, STAC object or features
         The input, in any form that its argument takes.
-    crs, nodata, unit, positive, vertical, variable : optional
+    crs, nodata, unit, positive, vertical, vertical_shift, variable : optional
         As `dem_crs`, `dem_nodata` and so on, for this input alone. A mask or a layer has no heights, and so takes
         only `crs`, `nodata` and `variable`.
     name : str, optional
@@ -61,6 +62,15 @@ class Source:
             path=True,
         ),
     ] = None
+    vertical_shift: Annotated[
+        float | str | os.PathLike[str] | None,
+        _metadata(
+            "Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such "
+            "metres. It takes the place of any other conversion.",
+            "METRES|GRID",
+            path=True,
+        ),
+    ] = None
     variable: Annotated[
         str | int | None, _metadata("The variable or band with the heights, if there are several.", "NAME")
     ] = None
@@ -78,9 +88,18 @@ def as_table(source: Source) -> dict[str, Any]:
     return {"path": source.data, **source.stated()}
 
 
-METADATA = ("crs", "nodata", "unit", "positive", "vertical", "variable")
+METADATA = ("crs", "nodata", "unit", "positive", "vertical", "vertical_shift", "variable")
 """The fields of a source that are also flags."""
-_OF_HEIGHTS = ("unit", "positive", "vertical")
+_OF_HEIGHTS = ("unit", "positive", "vertical", "vertical_shift")
+PATHS = ("path", "vertical", "vertical_shift")
+"""The keys of a source's table that may name a file."""
+
+
+def number_in(value: object) -> float | None:
+    try:
+        return None if isinstance(value, os.PathLike) else float(str(value))
+    except ValueError:
+        return None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -94,6 +113,8 @@ class Input(Source):
     verifying: bool = False
     """Whether every checksum in a file is to be checked, even where that is slower."""
     vertical: str | None = None
+    vertical_shift: float | str | None = None
+    """Metres, or the path of a grid. 0 becomes None, so that a list for several models can pass over one."""
     variable: str | None = None
     date: str | None = None
 
@@ -105,6 +126,12 @@ class Input(Source):
         if not heights and (meaningless := [name for name in _OF_HEIGHTS if name in said]):
             raise InputError(f"The {role} layer has no heights, so it takes no {meaningless[0]}.", role=role)
         said |= {name: str(said[name]) for name in ("vertical", "variable", "date") if name in said}
+        if (shift := said.get("vertical_shift")) is not None:
+            metres = number_in(shift)
+            if shift == "" or not math.isfinite(metres or 0):
+                message = f"--{role}-vertical-shift cannot be {shift!r}. Give metres, or the path of a grid."
+                raise InputError(message, code="bad-option", role=role)
+            said["vertical_shift"] = str(shift) if metres is None else metres or None
         return cls(source.data, role=role, heights=heights, **said)
 
     @classmethod
@@ -113,4 +140,4 @@ class Input(Source):
         return cls.of(given, role, {"crs": crs}, heights=False)
 
     def flag(self, name: str) -> str:
-        return f"--{self.role}-{name}"
+        return flag_name(f"{self.role}_{name}")

@@ -165,6 +165,8 @@ class Accepting(Workflow[DeliveryAcceptance]):
         included = layers.included[: len(cast(Any, options.include))]
         excluded = layers.excluded[: len(cast(Any, options.exclude))]
         sources: list[Mosaic | OpenedLayer | None] = [reference, *layers.named.values(), *included, *excluded]
+        for compared in (accuracy.comparing, accuracy.at_points):
+            sources += compared.delivered.shift_grids if compared else []
         stamps, frame = [source.stamp() for source in sources if source], self._inspection.delivery.frame
         stamps += [shapes.stamp(frame) if shapes else "" for shapes in (expected.area, expected.index, expected.water)]
         return identity(options, stamps, (*_ONLY_JUDGING, *_NOT_OF_THE_KEPT_WORK))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from demcompare.align.datums import datum_conversion
+from demcompare.align.datums import conversion_to_points
 from demcompare.align.layers import ClassValue
 from demcompare.align.overlap import describe_extents
 from demcompare.align.probe import within
@@ -80,7 +80,8 @@ class PointSurvey:
     @classmethod
     def of(cls, aligned: Aligned, points: OpenedPoints, correction: Correction | None = None) -> PointSurvey:
         dated, grid = replace(aligned[DEM], epoch=aligned[DEM].epoch or points.source.epoch), aligned.grid
-        conversion, move = datum_conversion(dated, points.datum, grid), transformation(grid, points.crs, dated.epoch)
+        conversion = conversion_to_points(dated, points.given, points.datum, grid)
+        move = transformation(grid, points.crs, dated.epoch)
         stack = aligned.stack.with_models(dem=aligned.stack[DEM].adjusted(*conversion.adjustments))
         max_dh = aligned.options.max_dh if isinstance(aligned.options, Trimming) else None
         lookup = Lookup(stack, grid.window, move, points.metres, points.given.nodata, max_dh, aligned.layers.groupings)
