@@ -127,18 +127,21 @@ def accept(
     dem_unit: str | None = None,
     dem_positive: Literal["up", "down"] | None = None,
     dem_vertical: str | PathLike[str] | int | None = None,
+    dem_vertical_shift: float | str | PathLike[str] | None = None,
     dem_variable: str | int | None = None,
     reference_crs: Any = None,
     reference_nodata: float | Literal["none"] | None = None,
     reference_unit: str | None = None,
     reference_positive: Literal["up", "down"] | None = None,
     reference_vertical: str | PathLike[str] | int | None = None,
+    reference_vertical_shift: float | str | PathLike[str] | None = None,
     reference_variable: str | int | None = None,
     points_crs: Any = None,
     points_nodata: float | Literal["none"] | None = None,
     points_unit: str | None = None,
     points_positive: Literal["up", "down"] | None = None,
     points_vertical: str | PathLike[str] | int | None = None,
+    points_vertical_shift: float | str | PathLike[str] | None = None,
 ) -> DeliveryAcceptance:
     """Accept or reject a delivery of tiles, from every cell, with or without a reference.
 
@@ -264,6 +267,9 @@ def accept(
         Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
     dem_vertical : str or PathLike[str] or int, default None
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    dem_vertical_shift : float or str or PathLike[str], default None
+        Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such
+        metres. It takes the place of any other conversion.
     dem_variable : str or int, default None
         The variable or band with the heights, if there are several.
     reference_crs : Any, default None
@@ -276,6 +282,9 @@ def accept(
         Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
     reference_vertical : str or PathLike[str] or int, default None
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    reference_vertical_shift : float or str or PathLike[str], default None
+        Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such
+        metres. It takes the place of any other conversion.
     reference_variable : str or int, default None
         The variable or band with the heights, if there are several.
     points_crs : Any, default None
@@ -288,6 +297,9 @@ def accept(
         Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
     points_vertical : str or PathLike[str] or int, default None
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    points_vertical_shift : float or str or PathLike[str], default None
+        Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such
+        metres. It takes the place of any other conversion.
 
     Returns
     -------
@@ -346,12 +358,14 @@ def change(
     dem_unit: str | None = None,
     dem_positive: Literal["up", "down"] | None = None,
     dem_vertical: str | PathLike[str] | int | None = None,
+    dem_vertical_shift: float | str | PathLike[str] | None = None,
     dem_variable: str | int | None = None,
     reference_crs: Any = None,
     reference_nodata: float | Literal["none"] | None = None,
     reference_unit: str | None = None,
     reference_positive: Literal["up", "down"] | None = None,
     reference_vertical: str | PathLike[str] | int | None = None,
+    reference_vertical_shift: float | str | PathLike[str] | None = None,
     reference_variable: str | int | None = None,
 ) -> Change:
     """Measure the change from an earlier model to a later one, in each zone, with its standard error.
@@ -441,6 +455,9 @@ def change(
         Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
     dem_vertical : str or PathLike[str] or int, default None
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    dem_vertical_shift : float or str or PathLike[str], default None
+        Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such
+        metres. It takes the place of any other conversion.
     dem_variable : str or int, default None
         The variable or band with the heights, if there are several.
     reference_crs : Any, default None
@@ -453,6 +470,9 @@ def change(
         Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
     reference_vertical : str or PathLike[str] or int, default None
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    reference_vertical_shift : float or str or PathLike[str], default None
+        Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such
+        metres. It takes the place of any other conversion.
     reference_variable : str or int, default None
         The variable or band with the heights, if there are several.
 
@@ -526,12 +546,14 @@ def compare(
     dem_unit: str | None = None,
     dem_positive: Literal["up", "down"] | None = None,
     dem_vertical: str | PathLike[str] | int | None = None,
+    dem_vertical_shift: float | str | PathLike[str] | None = None,
     dem_variable: str | int | None = None,
     reference_crs: Any = None,
     reference_nodata: float | Literal["none"] | None = None,
     reference_unit: str | None = None,
     reference_positive: Literal["up", "down"] | None = None,
     reference_vertical: str | PathLike[str] | int | None = None,
+    reference_vertical_shift: float | str | PathLike[str] | None = None,
     reference_variable: str | int | None = None,
 ) -> Comparison:
     """Compare a DEM with a reference over every cell. Errors are the DEM minus the reference.
@@ -649,6 +671,9 @@ def compare(
         Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
     dem_vertical : str or PathLike[str] or int, default None
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    dem_vertical_shift : float or str or PathLike[str], default None
+        Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such
+        metres. It takes the place of any other conversion.
     dem_variable : str or int, default None
         The variable or band with the heights, if there are several.
     reference_crs : Any, default None
@@ -661,6 +686,9 @@ def compare(
         Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
     reference_vertical : str or PathLike[str] or int, default None
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    reference_vertical_shift : float or str or PathLike[str], default None
+        Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such
+        metres. It takes the place of any other conversion.
     reference_variable : str or int, default None
         The variable or band with the heights, if there are several.
 
@@ -731,12 +759,14 @@ def dry_run(
     dem_unit: str | None = None,
     dem_positive: Literal["up", "down"] | None = None,
     dem_vertical: str | PathLike[str] | int | None = None,
+    dem_vertical_shift: float | str | PathLike[str] | None = None,
     dem_variable: str | int | None = None,
     reference_crs: Any = None,
     reference_nodata: float | Literal["none"] | None = None,
     reference_unit: str | None = None,
     reference_positive: Literal["up", "down"] | None = None,
     reference_vertical: str | PathLike[str] | int | None = None,
+    reference_vertical_shift: float | str | PathLike[str] | None = None,
     reference_variable: str | int | None = None,
 ) -> DryRun:
     """What `compare` would take with the same arguments. Every function that reads rasters also takes `dry_run=True`.
@@ -852,6 +882,9 @@ def dry_run(
         Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
     dem_vertical : str or PathLike[str] or int, default None
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    dem_vertical_shift : float or str or PathLike[str], default None
+        Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such
+        metres. It takes the place of any other conversion.
     dem_variable : str or int, default None
         The variable or band with the heights, if there are several.
     reference_crs : Any, default None
@@ -864,6 +897,9 @@ def dry_run(
         Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
     reference_vertical : str or PathLike[str] or int, default None
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    reference_vertical_shift : float or str or PathLike[str], default None
+        Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such
+        metres. It takes the place of any other conversion.
     reference_variable : str or int, default None
         The variable or band with the heights, if there are several.
 
@@ -934,12 +970,14 @@ def correct(
     dem_unit: str | None = None,
     dem_positive: Literal["up", "down"] | None = None,
     dem_vertical: str | PathLike[str] | int | None = None,
+    dem_vertical_shift: float | str | PathLike[str] | None = None,
     dem_variable: str | int | None = None,
     reference_crs: Any = None,
     reference_nodata: float | Literal["none"] | None = None,
     reference_unit: str | None = None,
     reference_positive: Literal["up", "down"] | None = None,
     reference_vertical: str | PathLike[str] | int | None = None,
+    reference_vertical_shift: float | str | PathLike[str] | None = None,
     reference_variable: str | int | None = None,
 ) -> Comparison | PointAccuracy | Corrected:
     """Estimate the DEM's correction against the reference, or take a saved one, and apply it.
@@ -1051,6 +1089,9 @@ def correct(
         Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
     dem_vertical : str or PathLike[str] or int, default None
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    dem_vertical_shift : float or str or PathLike[str], default None
+        Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such
+        metres. It takes the place of any other conversion.
     dem_variable : str or int, default None
         The variable or band with the heights, if there are several.
     reference_crs : Any, default None
@@ -1063,6 +1104,9 @@ def correct(
         Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
     reference_vertical : str or PathLike[str] or int, default None
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    reference_vertical_shift : float or str or PathLike[str], default None
+        Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such
+        metres. It takes the place of any other conversion.
     reference_variable : str or int, default None
         The variable or band with the heights, if there are several.
 
@@ -1279,12 +1323,14 @@ def horizontal(
     dem_unit: str | None = None,
     dem_positive: Literal["up", "down"] | None = None,
     dem_vertical: str | PathLike[str] | int | None = None,
+    dem_vertical_shift: float | str | PathLike[str] | None = None,
     dem_variable: str | int | None = None,
     dtm_crs: Any = None,
     dtm_nodata: float | Literal["none"] | None = None,
     dtm_unit: str | None = None,
     dtm_positive: Literal["up", "down"] | None = None,
     dtm_vertical: str | PathLike[str] | int | None = None,
+    dtm_vertical_shift: float | str | PathLike[str] | None = None,
     dtm_variable: str | int | None = None,
 ) -> Horizontal:
     """Measure how far buildings in a surface model lie from their footprints: the DSM minus the map, in metres.
@@ -1363,6 +1409,9 @@ def horizontal(
         Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
     dem_vertical : str or PathLike[str] or int, default None
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    dem_vertical_shift : float or str or PathLike[str], default None
+        Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such
+        metres. It takes the place of any other conversion.
     dem_variable : str or int, default None
         The variable or band with the heights, if there are several.
     dtm_crs : Any, default None
@@ -1375,6 +1424,9 @@ def horizontal(
         Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
     dtm_vertical : str or PathLike[str] or int, default None
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    dtm_vertical_shift : float or str or PathLike[str], default None
+        Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such
+        metres. It takes the place of any other conversion.
     dtm_variable : str or int, default None
         The variable or band with the heights, if there are several.
 
@@ -1608,17 +1660,20 @@ def points(
     dem_unit: str | None = None,
     dem_positive: Literal["up", "down"] | None = None,
     dem_vertical: str | PathLike[str] | int | None = None,
+    dem_vertical_shift: float | str | PathLike[str] | None = None,
     dem_variable: str | int | None = None,
     reference_crs: Any = None,
     reference_nodata: float | Literal["none"] | None = None,
     reference_unit: str | None = None,
     reference_positive: Literal["up", "down"] | None = None,
     reference_vertical: str | PathLike[str] | int | None = None,
+    reference_vertical_shift: float | str | PathLike[str] | None = None,
     points_crs: Any = None,
     points_nodata: float | Literal["none"] | None = None,
     points_unit: str | None = None,
     points_positive: Literal["up", "down"] | None = None,
     points_vertical: str | PathLike[str] | int | None = None,
+    points_vertical_shift: float | str | PathLike[str] | None = None,
 ) -> PointAccuracy:
     """Assess a DEM against checkpoints, a lidar cloud or altimetry. Errors are the DEM minus the points' heights.
 
@@ -1726,6 +1781,9 @@ def points(
         Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
     dem_vertical : str or PathLike[str] or int, default None
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    dem_vertical_shift : float or str or PathLike[str], default None
+        Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such
+        metres. It takes the place of any other conversion.
     dem_variable : str or int, default None
         The variable or band with the heights, if there are several.
     reference_crs : Any, default None
@@ -1738,6 +1796,9 @@ def points(
         Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
     reference_vertical : str or PathLike[str] or int, default None
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    reference_vertical_shift : float or str or PathLike[str], default None
+        Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such
+        metres. It takes the place of any other conversion.
     points_crs : Any, default None
         Supply or override the CRS, for example EPSG:25832 or a .prj file.
     points_nodata : float or Literal['none'], default None
@@ -1748,6 +1809,9 @@ def points(
         Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
     points_vertical : str or PathLike[str] or int, default None
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    points_vertical_shift : float or str or PathLike[str], default None
+        Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such
+        metres. It takes the place of any other conversion.
 
     Returns
     -------
@@ -1805,12 +1869,14 @@ def rank(
     dem_unit: str | Sequence[str | None] | None = None,
     dem_positive: Literal["up", "down"] | Sequence[Literal["up", "down"] | None] | None = None,
     dem_vertical: str | PathLike[str] | int | Sequence[str | PathLike[str] | int | None] | None = None,
+    dem_vertical_shift: float | str | PathLike[str] | Sequence[float | str | PathLike[str] | None] | None = None,
     dem_variable: str | int | Sequence[str | int | None] | None = None,
     reference_crs: Any = None,
     reference_nodata: float | Literal["none"] | None = None,
     reference_unit: str | None = None,
     reference_positive: Literal["up", "down"] | None = None,
     reference_vertical: str | PathLike[str] | int | None = None,
+    reference_vertical_shift: float | str | PathLike[str] | None = None,
     reference_variable: str | int | None = None,
 ) -> Ranking:
     """Rank several DEMs against a reference, on the cells or points that all of them have.
@@ -1904,6 +1970,10 @@ def rank(
     dem_vertical : str or PathLike[str] or int or Sequence[str or PathLike[str] or int or None], default None
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid. Once for all
         models, or once for each.
+    dem_vertical_shift : float or str or PathLike[str] or Sequence[float or str or PathLike[str] or None], default
+    None
+        Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such
+        metres. It takes the place of any other conversion. Once for all models, or once for each.
     dem_variable : str or int or Sequence[str or int or None], default None
         The variable or band with the heights, if there are several. Once for all models, or once for each.
     reference_crs : Any, default None
@@ -1916,6 +1986,9 @@ def rank(
         Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
     reference_vertical : str or PathLike[str] or int, default None
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    reference_vertical_shift : float or str or PathLike[str], default None
+        Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such
+        metres. It takes the place of any other conversion.
     reference_variable : str or int, default None
         The variable or band with the heights, if there are several.
 
@@ -1988,12 +2061,14 @@ def difference(
     dem_unit: str | None = None,
     dem_positive: Literal["up", "down"] | None = None,
     dem_vertical: str | PathLike[str] | int | None = None,
+    dem_vertical_shift: float | str | PathLike[str] | None = None,
     dem_variable: str | int | None = None,
     reference_crs: Any = None,
     reference_nodata: float | Literal["none"] | None = None,
     reference_unit: str | None = None,
     reference_positive: Literal["up", "down"] | None = None,
     reference_vertical: str | PathLike[str] | int | None = None,
+    reference_vertical_shift: float | str | PathLike[str] | None = None,
     reference_variable: str | int | None = None,
 ) -> xr.DataArray:
     """The DEM minus the reference on the comparison grid, in metres.
@@ -2028,6 +2103,9 @@ def difference(
         Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
     dem_vertical : str or PathLike[str] or int, default None
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    dem_vertical_shift : float or str or PathLike[str], default None
+        Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such
+        metres. It takes the place of any other conversion.
     dem_variable : str or int, default None
         The variable or band with the heights, if there are several.
     reference_crs : Any, default None
@@ -2040,6 +2118,9 @@ def difference(
         Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
     reference_vertical : str or PathLike[str] or int, default None
         The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    reference_vertical_shift : float or str or PathLike[str], default None
+        Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such
+        metres. It takes the place of any other conversion.
     reference_variable : str or int, default None
         The variable or band with the heights, if there are several.
 

@@ -52,7 +52,7 @@ class InputDescription(Record):
     epoch: Number = None
     transformations: list[AppliedOperation] = []
     vertical_shift: float | str | None = None
-    """The metres, or the grid, that the user gave."""
+    """The metres, or the grid, that the user gave, if it was applied."""
     name: str | None = None
     date: str | None = None
     """Both as its `Source` gives them."""
@@ -118,7 +118,7 @@ def describe_model(
         conversions=[*conversions, *positions, *conversion.words],
         frame=crss.frame_name(model.crs) or None if model.crs else None,
         epoch=model.epoch,
-        vertical_shift=describe_shift(model.source),
+        vertical_shift=describe_shift(model.source) if conversion.adjustments else None,
         name=model.source.name,
         date=model.source.date,
         transformations=describe_operations([*(move.operation for move in moves), *conversion.operations]),
