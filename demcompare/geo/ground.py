@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+import pyproj
 
 from demcompare.arrays import Array
 from demcompare.geo import crs as crss
@@ -180,6 +181,15 @@ def true_areas_of(polygons: Array, crs: str) -> Array:
     assert system.geodetic_crs is not None
     geod, lon_lat = system.get_geod(), system.geodetic_crs.to_wkt()
     assert geod is not None
+    if turn := crss.full_turn(crs):
+        # Its edges are straight in lon/lat and no geodesics, and it may hold most of the globe.
+        equal_area = pyproj.Proj(proj="cea", a=geod.a, b=geod.b)
+
+        def on_a_cylinder(x: Array, y: Array) -> tuple[Array, Array]:
+            return x / turn * 2 * np.pi * geod.a, np.array(equal_area(0 * x, (y * 360 / turn).clip(-90, 90))[1])
+
+        dense = shapely.segmentize(polygons, turn / 36_000)
+        return np.asarray(shapely.area(shapely.transform(dense, on_a_cylinder, interleaved=False)))
     rings, owners = shapely.get_rings(polygons, return_index=True)
     points, ring = shapely.get_coordinates(rings, return_index=True)
     degrees = np.array(crss.project(points[:, 0], points[:, 1], crs, lon_lat)) * 360 / (crss.full_turn(lon_lat) or 360)
