@@ -9,11 +9,23 @@ import re
 from collections.abc import Iterator
 
 _SECRETS = re.compile(r"(?<=://)[^/@\s]*@|(://[^\s?'\"]*)\?[^\s'\"]*[^\s'\".,:)]")
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+"""Controls, line breaks, what turns the direction of text, and the bytes of a file name that are not UTF-8."""
 
 
 def without_secrets(text: str) -> str:
     """A URL's password and its query, which may be a signature, must reach no log and no result."""
     return _SECRETS.sub(lambda match: match[1] or "", text)
+
+
+def one_line(text: str) -> str:
+    r"""With escapes such as \n and \x1b, so that no name in it can break a line or a row, or steer a terminal."""
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def encodable(text: str) -> str:
+    """With escapes for the bytes of a file name that are not UTF-8."""
+    return text.encode(errors="backslashreplace").decode()
 
 
 class Failure(Exception):

@@ -14,7 +14,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from demcompare.catalogue.commands import commands, function_of
-from demcompare.errors import Failure, InputError, RunError
+from demcompare.errors import Failure, InputError, RunError, one_line
 from demcompare.options.callers import on_the_command_line
 from demcompare.options.fields import checked, flags_of
 from demcompare.options.flag import flag_name
@@ -75,7 +75,7 @@ def _load(name: str) -> Any:
 
 def _say(message: str) -> None:
     with contextlib.suppress(OSError):
-        print(message, file=sys.stderr)
+        print(one_line(message), file=sys.stderr)
 
 
 def _interrupt(number: int, frame: object) -> NoReturn:

@@ -280,4 +280,6 @@ def _submit(cluster: Any, settings: BatchCluster) -> None:
     try:
         cluster.sync(scale)
     except RuntimeError as error:
-        raise RunError(f"{command} refused the worker job. Check the [cluster] table.\n{error}") from error
+        raise RunError(
+            f"{command} refused the worker job. Check the [cluster] table. {' '.join(str(error).split())}"
+        ) from error

@@ -17,7 +17,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
-from demcompare.errors import Failure, ResultWarning
+from demcompare.errors import Failure, ResultWarning, one_line
 from demcompare.options.fields import checked, flags_of, flat, unknown_key
 
 Options = TypeVar("Options")
@@ -116,7 +116,9 @@ def _warn_of(notices: Iterable[Any]) -> None:
     while frame and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     for notice in notices:
-        warnings.warn(ResultWarning(f"{notice.code}: {notice.message}", notice.code, notice.role), stacklevel=level)
+        warnings.warn(
+            ResultWarning(f"{notice.code}: {one_line(notice.message)}", notice.code, notice.role), stacklevel=level
+        )
 
 
 class _Text(str):

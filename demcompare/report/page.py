@@ -15,6 +15,7 @@ import jinja2
 import numpy as np
 from markupsafe import Markup
 
+from demcompare.errors import encodable
 from demcompare.report import map_data, svg
 from demcompare.report.charts import Chart
 from demcompare.report.contents import Contents, contents
@@ -174,7 +175,7 @@ def render(result: Result, options: type, title: str | None = None) -> str:
         finalize=lambda value: names.tidy(value) if type(value) is str else value,
     )
     environment.filters["in_words"] = outcome_in_words
-    return environment.from_string(_file("page.html.jinja")).render(
+    page = environment.from_string(_file("page.html.jinja")).render(
         title=title or result.settings.get("title") or parts.title,
         parts=parts,
         result=result,
@@ -194,3 +195,4 @@ def render(result: Result, options: type, title: str | None = None) -> str:
         script=Markup(script),
         script_digest=Markup(base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()),
     )
+    return encodable(page)

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from pydantic import PrivateAttr
 
-from demcompare.errors import InputError
+from demcompare.errors import InputError, one_line
 from demcompare.io.manifest import METRICS
 from demcompare.io.output import files
 from demcompare.moved import forwarding
@@ -178,7 +178,7 @@ class Result(Record):
 
     def __str__(self) -> str:
         codes = ", ".join(dict.fromkeys(notice.code for notice in self.warnings))
-        return self._in_brief() + (f"; warnings: {codes}" if codes else "")
+        return one_line(self._in_brief()) + (f"; warnings: {codes}" if codes else "")
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self}>"

@@ -11,6 +11,7 @@ import pyogrio
 import shapely
 
 from demcompare.arrays import Array
+from demcompare.errors import encodable
 from demcompare.io.output.files import replacing
 
 
@@ -25,7 +26,7 @@ class GeoPackage:
             pyogrio.raw.write(
                 self._path,
                 shapely.to_wkb(geometries),
-                list(fields.values()),
+                [_in_utf_8(column) for column in fields.values()],
                 list(fields),
                 layer=layer,
                 driver="GPKG",
@@ -42,6 +43,13 @@ class GeoPackage:
                 stored = pyogrio.read_info(self._path, layer)
             if stored["features"] != features or not stored["capabilities"]["fast_spatial_filter"]:
                 raise OSError("it does not read back as it was written")
+
+
+def _in_utf_8(column: Array) -> Array:
+    if column.dtype != object:
+        return column
+    texts = (encodable(text) if isinstance(text, str) else text for text in column)
+    return np.fromiter(texts, object, len(column))
 
 
 @contextlib.contextmanager

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from demcompare.assessment.result import Assessment
 from demcompare.assessment.rules import Judged
-from demcompare.errors import InputError
+from demcompare.errors import InputError, one_line
 from demcompare.inputs.descriptions import GridDescription
 from demcompare.io.output import files
 from demcompare.io.output.residuals import write_columns
@@ -155,7 +155,7 @@ class DeliveryAcceptance(Judged):
         return {titles[name]: result for name, result in self._evidence.items()}
 
     def _write_extras(self, folder: Path) -> None:
-        files.write_text(folder / REDELIVER, "".join(f"{name}\n" for name in self.redeliver))
+        files.write_text(folder / REDELIVER, "".join(f"{one_line(name)}\n" for name in self.redeliver))
         for name, kind in {"tiles": "MultiPolygon", "findings": "Point", "missing": "MultiPolygon"}.items():
             if name in self._held.tables and not (folder / f"{name}.gpkg").exists():
                 self._held.tables[name].write(folder / f"{name}.gpkg", kind)
