@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from demcompare.align.layers import Selection
-from demcompare.align.surface import Surface
+from demcompare.align.surface import Placement, Surface
 from demcompare.arrays import Flags, Floats
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Halo, Window
@@ -95,6 +96,19 @@ class Stack:
         parts: list[Any] = [*self.models.values(), self.selection, *self.layers.values(), self.delivered]
         return [reader for part in parts if part is not None for reader in part.chunked_readers()]
 
+    @cached_property
+    def remote(self) -> list[Placement]:
+        """The sets of tiles that come over the network."""
+        parts = *self.models.values(), *self.selection.included, *self.selection.excluded, *self.layers.values()
+        placements = (placement for part in parts if isinstance(part, Surface) for placement in part.placements)
+        return [placement for placement in placements if any(tile.remote for tile in placement.tile_set.tiles)]
+
+    def announce(self, window: Window, cache: ChunkCache, all_needed: Window | None = None) -> None:
+        """Starts to fetch these cells. Those of `all_needed`, which are wanted later, may come along."""
+        for placement in self.remote:
+            if (reach := placement.mapping.reach(window)) is not None:
+                placement.tile_set.announce(reach, cache, all_needed and placement.mapping.reach(all_needed))
+
     def _as_delivered(self, window: Window) -> Window:
         assert self.delivered is not None
         other = self.delivered.grid
@@ -142,6 +156,7 @@ class Block:
         """How many of its own cells draw on an untagged void, in each model."""
         self._cells: dict[object, Any] = {}
         cache.most_open = max(cache.most_open, len(stack.models) + 1)
+        stack.announce(self.padded, cache)
         outside = ~stack[stack.confined_to].footprints(self.padded) if stack.confined_to else None
         for name, surface in stack.models.items():
             heights, untagged = surface.read_unadjusted(self.padded, cache)

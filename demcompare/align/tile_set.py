@@ -81,6 +81,15 @@ class TileSet:
                     np.copyto(ranks[common.within(window)][cells], self.ranks[index], where=free)
         return values
 
+    def announce(self, window: Window, cache: ChunkCache, all_needed: Window | None) -> None:
+        """These cells will be read soon, and in time `all_needed`."""
+        for index, box in self._touching(window):
+            if self.tiles[index].remote:
+                soon, later = (
+                    box.clipped(cells).moved(-box.top, -box.left) for cells in (window, all_needed or window)
+                )
+                cache.announce(self.tiles[index], soon, later)
+
     def footprints(self, window: Window) -> Floats:
         """Zero inside any tile, and NaN elsewhere. Reads nothing."""
         values = np.full(window.shape, np.nan, np.float32)

@@ -7,8 +7,8 @@ from typing import Any
 
 from demcompare.catalogue.commands import commands, function_of
 from demcompare.errors import InputError
+from demcompare.io.store.addresses import is_remote
 from demcompare.io.toml_files import read_toml, underscored
-from demcompare.io.urls import is_remote
 from demcompare.options.fields import BUILT_IN_GROUPS, checked, flags_of, unknown_key
 from demcompare.options.groups import BatchCluster
 from demcompare.options.source import PATHS, number_in

@@ -11,7 +11,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from demcompare.io.locations import Location, absolute
+from demcompare.io.folders import absolute
+from demcompare.io.locations import Location
 from demcompare.options.fields import are_features, flags_of, is_path
 from demcompare.options.flag import Flag
 from demcompare.options.groups import BatchCluster, Output

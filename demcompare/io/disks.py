@@ -2,9 +2,12 @@
 
 import contextlib
 import errno
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
-from demcompare.errors import InputError, RunError
+from demcompare.errors import Failure, InputError, RunError
+
+Value = TypeVar("Value")
 
 HEADER, WHOLE = 16, 1 << 14
 """Megabytes to read again, after a header or any other part could not be read."""
@@ -17,7 +20,7 @@ _OF_THE_FILE = {
 
 def raise_fault(error: BaseException, name: str) -> None:
     """Returns only if the error may be due to the file's name or content."""
-    if isinstance(error, InputError) and error.code == "input-forbidden":
+    if isinstance(error, RunError) or (isinstance(error, InputError) and error.code == "input-forbidden"):
         raise error
     # Libraries give their own errors no number, or a negative one.
     if not isinstance(error, OSError) or (error.errno or 0) <= 0 or error.errno in _OF_THE_FILE:
@@ -48,6 +51,16 @@ def try_reading(path: str, megabytes: int) -> None:
                 megabytes -= 1
     except OSError as error:
         raise_fault(error, path)
+
+
+def tried_twice(read: Callable[[], Value]) -> Value:
+    """So that a passing fault of the disk is not taken for damage."""
+    try:
+        return read()
+    except Failure:
+        raise
+    except Exception:
+        return read()
 
 
 def unseen(name: str) -> RunError:

@@ -1,36 +1,35 @@
-"""Where a file is: on disk, behind a URL, or in an archive at either. Readers need not know which.
-
-Zip and tar files are read in place, and never unpacked onto the disk.
-"""
+"""Where a file is: on disk, on a web server, in a bucket, or in an archive at any of them. Readers need not know."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
-import glob
 import gzip
+import io
 import os
 import posixpath
-import re
+import shutil
 import tarfile
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, NamedTuple, cast
 from urllib import parse
 
-from demcompare.errors import InputError
-from demcompare.io import disks, urls, versions
-from demcompare.io.versions import Version, time_mark
+from demcompare.errors import Failure, InputError
+from demcompare.geo.grid import Grid
+from demcompare.io import disks, folders, scratch, versions
+from demcompare.io.archives import Contents, Member, archive_kind
+from demcompare.io.store import addresses, ranges, transfers
+from demcompare.io.store.answers import ABSENT, Refusal, Version
 
-MOST_MEMBERS = 200_000
-MOST_BYTES_IN_TAR_GZ = 16 << 30
-"""The limit is on the unpacked size. It has no index, so reaching a file means unpacking all before it."""
 DAMAGE = (OSError, EOFError, zipfile.BadZipFile, tarfile.TarError, zlib.error, NotImplementedError)
 """What reading a damaged file raises, in an archive or not."""
+MOST_BYTES_HELD = 32 << 20
+"""Of a packed file that is unpacked in memory."""
 _PROCESS = uuid.uuid4().hex
 
 
@@ -39,159 +38,51 @@ def blaming(name: object, fault: str, remedy: str, *errors: type[BaseException])
     """Turns these errors of a library into an InputError that names the file. Our own pass unchanged."""
     try:
         yield
-    except InputError:
+    except Failure:
         raise
     except errors as error:
         raise InputError(f"{name} {fault} ({error}). {remedy}.") from error
 
 
-def absolute(path: str) -> str:
-    """Of a path on disk. After a link, `..` leads above the link's target, which `os.path.abspath` does not know."""
-    by_text = os.path.abspath(path)
-    if ".." not in (parts := Path(path).parts):
-        return by_text
-    after = len(parts) - parts[::-1].index("..")
-    above = os.path.realpath(Path(*parts[:after]))
-    is_same = above == os.path.realpath(os.path.abspath(Path(*parts[:after])))
-    return by_text if is_same else os.path.join(above, *parts[after:])
-
-
-def archive_kind(name: str) -> str:
-    """Gives "zip" or "tar", or nothing for any other file."""
-    name = name.lower()
-    return "zip" if name.endswith(".zip") else "tar" if name.endswith((".tar", ".tgz", ".tar.gz")) else ""
-
-
-@dataclass(frozen=True, slots=True)
-class Member:
-    version: Version
-    entry: zipfile.ZipInfo | tarfile.TarInfo
-
-
-def _in_zip(stream: IO[bytes], name: str) -> Iterator[tuple[str, Member]]:
-    with zipfile.ZipFile(stream) as archive:
-        for entry in archive.infolist():
-            if entry.flag_bits & 1:
-                raise InputError(f"{name} is locked with a password. Unpack it first.")
-            if not entry.is_dir():
-                yield entry.filename, Member(Version(entry.file_size, f"{entry.date_time} {entry.CRC}"), entry)
-
-
-def _in_tar(stream: IO[bytes], name: str) -> Iterator[tuple[str, Member]]:
-    with tarfile.open(fileobj=stream) as archive:
-        for entry in archive:
-            if entry.offset_data + entry.size > MOST_BYTES_IN_TAR_GZ and not name.lower().endswith(".tar"):
-                raise InputError(f"{name} unpacks to over {MOST_BYTES_IN_TAR_GZ >> 30} GB. Unpack it first.")
-            if entry.issym() or entry.islnk():
-                raise InputError(f"{name} holds a link, {entry.name}, which cannot be followed there. Unpack it first.")
-            if entry.isfile():
-                yield posixpath.normpath(entry.name), Member(Version(entry.size, time_mark(entry.mtime)), entry)
-
-
-@contextlib.contextmanager
-def _opened_member(stream: IO[bytes], member: Member) -> Iterator[IO[bytes]]:
-    if isinstance(member.entry, zipfile.ZipInfo):
-        with zipfile.ZipFile(stream) as archive, archive.open(member.entry) as inner:
-            yield inner
-        return
-    with tarfile.open(fileobj=stream) as tar:
-        content = tar.extractfile(member.entry)
-        assert content is not None
-        yield content
-
-
-def matching(pattern: str) -> list[str]:
-    """The matching paths, in any letter case. Folders before the first wildcard stay as they are, brackets and all."""
-    folder = pattern
-    while not os.path.isdir(folder) and os.path.dirname(folder) != folder:
-        folder = os.path.dirname(folder)
-    rest = re.sub(r"\[.+?\]|[A-Za-z]", _either_case, pattern[len(folder) :])
-    return glob.glob(glob.escape(folder) + rest, recursive=True)
-
-
-def _either_case(letter: re.Match[str]) -> str:
-    return letter[0] if letter[0].startswith("[") else f"[{letter[0].lower()}{letter[0].upper()}]"
-
-
-def is_hidden(name: str) -> bool:
-    return name.startswith(".") or name == "__MACOSX"
-
-
 def is_archive(path: str) -> bool:
-    return bool(archive_kind(str(Location(path)))) and (os.path.isfile(path) or bool(urls.http_url(path)))
+    return bool(archive_kind(addresses.shown(path))) and bool(addresses.url_of(path) or os.path.isfile(path))
 
 
-def archive_around(path: str) -> str:
-    """The archive that a path leads into, or nothing."""
-    return next(filter(is_archive, map(str, Path(path).parents)), "")
+def inside_archive(path: str) -> Location | None:
+    """For a path that leads into an archive: that archive, with the rest of the path as its member."""
+    address, mark, query = (path, "", "") if addresses.shown(path) == path else path.partition("?")
+    archive = address
+    while archive := archive.rpartition("/")[0]:
+        if is_archive(archive):
+            return Location(archive + mark + query, address[len(archive) + 1 :])
+    return None
 
 
 def members_of(path: str) -> list[Location]:
     """The files in an archive, but for hidden ones."""
-    return [Location(path, name) for name in entries_of(path) if not any(map(is_hidden, Path(name).parts))]
-
-
-def entries_of(path: str) -> Mapping[str, Member]:
-    return _entries(path, None if urls.is_remote(path) else versions.version_of(path))
-
-
-@functools.lru_cache(maxsize=4)
-def _entries(path: str, version: Version | None) -> dict[str, Member]:
-    name = str(Location(path))
-    kind = archive_kind(name)
-    try:
-        with _raw(path) as stream:
-            members: dict[str, Member] = {}
-            for count, (inner, member) in enumerate((_in_zip if kind == "zip" else _in_tar)(stream, name)):
-                if count >= MOST_MEMBERS:
-                    raise InputError(f"{name} holds over {MOST_MEMBERS:,} files. Unpack it first.")
-                members[inner] = member
-            return members
-    except DAMAGE as error:
-        Location(path).rule_out_faults(error, disks.WHOLE)
-        raise InputError(f"{name} is not a readable {kind} file ({error}). Fetch it again.") from error
-
-
-def forget_listings() -> None:
-    """A folder or a remote archive may have changed before the next run."""
-    _entries.cache_clear()
-    _names_in.cache_clear()
+    names = Location(path).contents().members
+    return [Location(path, name) for name in names if not any(map(folders.is_hidden, name.split("/")))]
 
 
 @functools.lru_cache(maxsize=16)
-def _names_in(path: str, folder: str | None) -> dict[str, str]:
-    """In a folder on disk, or in one of an archive: each name, by its spelling without case."""
-    if folder is not None:
-        names = [posixpath.basename(name) for name in entries_of(path) if posixpath.dirname(name) == folder]
-    else:
-        try:
-            names = os.listdir(path or ".")
-        except OSError as error:
-            # A folder that may not be listed can still be read from.
-            if not isinstance(error, PermissionError):
-                disks.raise_fault(error, path)
-            names = []
-    return {name.casefold(): name for name in names}
-
-
-@contextlib.contextmanager
-def _raw(path: str) -> Iterator[IO[bytes]]:
-    if not (url := urls.http_url(path)):
-        with disks.reading(path), open(path, "rb") as file:
-            yield file
-        return
-    import aiohttp
-    import fsspec
-
-    system = fsspec.filesystem("http", encoded=True, client_kwargs={"trust_env": True})
+def _contents(archive: Location, version: Version, run: str) -> Contents:
     try:
-        with urls.retried(
-            lambda: system.open(urls.encoded(url), "rb", block_size=1 << 20, cache_type="blockcache"), url
-        ) as file:
-            yield file
-    except (aiohttp.ClientError, FileNotFoundError, TimeoutError):
-        # Their messages hold the URL's query.
-        raise OSError(f"the server answers {urls.answer_to(url)[0] or 'nothing'}") from None
+        with archive._bytes() as stream:
+            return Contents.read(stream, str(archive))
+    except DAMAGE as error:
+        archive.rule_out_faults(error, disks.WHOLE)
+        kind = archive_kind(str(archive))
+        raise InputError(f"{archive} is not a readable {kind} file ({error}). Fetch it again.") from error
+
+
+class Described(NamedTuple):
+    """What a catalogue says of a raster."""
+
+    nodata: float | None
+    unit: str
+    scale: float
+    offset: float
+    grid: Grid | None
 
 
 @dataclass(frozen=True, slots=True, order=True)
@@ -199,19 +90,29 @@ class Location:
     path: str
     member: str = ""
     """The name inside the archive at `path`, if any."""
-    described: tuple[float | None, str] | None = field(default=None, compare=False, repr=False)
-    """The nodata value and the unit that a catalogue gives for it."""
+    described: Described | None = field(default=None, compare=False, repr=False)
     seen: tuple[str, Version] | None = field(default=None, compare=False, repr=False)
-    """Of a file on disk: the process that read its header, and its version then."""
+    """The process that first looked at `path`, and its version then."""
+    label: str = field(default="", compare=False, repr=False)
+    """Tells it from others whose URLs differ only in their queries."""
 
     def __str__(self) -> str:
-        # A signed URL's query, and a password in it, are secrets that must not reach a result.
-        path = re.sub(r"(?<=://)[^/@]*@|\?.*", "", self.path) if self.remote else self.path
+        return self._shown + self.label
+
+    @property
+    def _shown(self) -> str:
+        """A signed URL's query, and a password in it, are secrets that must not reach a result."""
+        path = addresses.shown(self.path)
         return f"{path}/{self.member}" if self.member else path
 
     @property
     def remote(self) -> bool:
-        return urls.is_remote(self.path)
+        return addresses.is_remote(self.path)
+
+    @property
+    def url(self) -> str:
+        """Empty unless the store fetches it."""
+        return addresses.url_of(self.path)
 
     @property
     def on_disk(self) -> bool:
@@ -221,71 +122,183 @@ class Location:
     @property
     def openable(self) -> bool:
         """Whether `open` can give its bytes. Any other file is left to GDAL."""
-        return self.on_disk or bool(urls.http_url(self.path))
+        return bool(self.url) or self.on_disk
 
     @property
     def name(self) -> str:
-        name = posixpath.basename(str(self).rstrip("/"))
-        return parse.unquote(name) if self.remote and not self.member else name
+        name = posixpath.basename(self._shown.rstrip("/"))
+        return parse.unquote(name) if self.remote and not (self.member or addresses.in_bucket(self.path)) else name
 
     @property
     def gzipped(self) -> bool:
-        return str(self).lower().endswith(".gz")
+        return self._shown.lower().endswith(".gz")
+
+    @property
+    def in_tar_gz(self) -> bool:
+        """Reaching it means unpacking all that comes before it."""
+        return bool(self.member) and addresses.shown(self.path).lower().endswith("gz")
 
     @property
     def suffix(self) -> str:
         """In lower case, and seen through .gz."""
-        return os.path.splitext(str(self).lower().rstrip("/").removesuffix(".gz"))[1]
+        return os.path.splitext(self._shown.lower().rstrip("/").removesuffix(".gz"))[1]
 
     @property
     def for_gdal(self) -> str:
-        path = f"/vsicurl/{url}" if (url := urls.http_url(self.path)) else self.path
-        # GDAL knows these by the end of their name. A fragment is not sent to the server.
-        if "?" in url and (file := Location(url)).name.lower().endswith((".bag", ".tar.gz", ".tgz")):
-            path += f"#{file.name}"
+        """The name by which GDAL reads it without our help."""
+        path = addresses.for_gdal(self.url) if self.url else self.path
         if self.member:
-            path = f"/vsi{archive_kind(str(Location(self.path)))}/{{{path}}}/{self.member}"
+            path = f"/vsi{archive_kind(addresses.shown(self.path))}/{{{path}}}/{self.member}"
         return f"/vsigzip/{path}" if self.gzipped and self.openable else path
 
     def beside(self, relative: str) -> Location:
-        """A path that counts from this file's folder. A URL's query goes along, as a store's signature must."""
+        """A path that counts from this file's folder."""
         if self.member:
-            return Location(self.path, posixpath.normpath(posixpath.join(posixpath.dirname(self.member), relative)))
-        if url := urls.http_url(self.path):
-            address, mark, query = url.partition("?")
-            return Location(parse.urljoin(address, parse.quote(relative, "/+=,@")) + mark + query)
+            member = posixpath.normpath(posixpath.join(posixpath.dirname(self.member), relative))
+            return Location(self.path, member, seen=self.seen)
+        if self.url:
+            return Location(addresses.beside(self.url, relative))
         folder = os.path.dirname(self.path)
-        return Location(f"{folder}/{relative}" if self.remote else absolute(os.path.join(folder, relative)))
+        return Location(f"{folder}/{relative}" if self.remote else folders.absolute(os.path.join(folder, relative)))
+
+    def names_beside(self) -> dict[str, str] | None:
+        """Each name in its folder, by its spelling without case. None if its server gives no listing."""
+        if self.member:
+            return self.contents().spellings.get(posixpath.dirname(self.member), {})
+        return folders.spellings_in(self.path.rpartition("/")[0] if self.remote else os.path.dirname(self.path))
 
     def sidecar(self, name: str) -> Location | None:
-        """The file of this name beside it, if there is one. Except on a server, letter case does not matter."""
-        if self.remote and not self.member:
+        """The file of this name beside it, if there is one. Where there is a listing, letter case does not matter."""
+        if (names := self.names_beside()) is None:
             other = self.beside(name)
-            return other if other.openable and urls.exists(other.path) else None
-        place = (self.path, posixpath.dirname(self.member)) if self.member else (os.path.dirname(self.path), None)
-        if (spelling := _names_in(*place).get(name.casefold())) is None:
+            # A server that finds its files by the query may give this very one under any name.
+            is_own = other.url and versions.is_there(other.path) and other.version() != self.version()
+            return other if is_own else None
+        if (spelling := names.get(name.casefold())) is None:
             return None
-        return self.beside(name if not self.member and self.beside(name).on_disk else spelling)
+        exact = spelling != name and not self.member and folders.holds(self.path.rpartition("/")[0] or ".", name)
+        return self.beside(name if exact else spelling)
+
+    def contents(self) -> Contents:
+        """Of the archive at `path`."""
+        version = self.file_version()
+        unmarked = versions.this_run() if self.remote and not version.mark and not self.seen else ""
+        return _contents(Location(self.path, seen=(_PROCESS, version) if self.remote else None), version, unmarked)
+
+    def _member(self) -> Member:
+        if (member := self.contents().members.get(self.member)) is None:
+            raise FileNotFoundError(f"the archive has no {self.member}")
+        return member
+
+    def _remote_file(self) -> ranges.RemoteFile:
+        if (version := self.file_version()) == ABSENT:
+            raise Refusal(404).of_input(self.path)
+        return ranges.RemoteFile(self.url, version)
 
     @contextlib.contextmanager
-    def open(self, *, as_stored: bool = False) -> Iterator[IO[bytes]]:
-        """A gzipped file is unpacked, unless it is wanted as stored."""
+    def _bytes(self, *, reads_ahead: bool = True) -> Iterator[IO[bytes]]:
+        """Those at `path`."""
+        if not self.url:
+            with disks.reading(self.path), open(self.path, "rb", buffering=-1 if reads_ahead else 0) as file:
+                yield file
+        elif addresses.shown(self.path).lower().endswith((".tar.gz", ".tgz")):
+            with self.copied() as copy, copy._bytes() as file:
+                yield file
+        else:
+            with ranges.opened(self._remote_file(), reads_ahead=reads_ahead) as stream:
+                yield cast(IO[bytes], stream)
+
+    @contextlib.contextmanager
+    def open(self, *, as_stored: bool = False, reads_ahead: bool = True) -> Iterator[IO[bytes]]:
+        """A gzipped file is unpacked, unless it is wanted as stored. A reader that knows its ranges reads not ahead."""
         with contextlib.ExitStack() as stack:
-            stream = stack.enter_context(_raw(self.path))
+            stream = stack.enter_context(self._bytes(reads_ahead=reads_ahead or self.packed))
             if self.member:
-                if (member := entries_of(self.path).get(self.member)) is None:
-                    raise FileNotFoundError(f"the archive has no {self.member}")
-                stream = stack.enter_context(_opened_member(stream, member))
+                stream = stack.enter_context(self._member().opened(stream, seekable=not reads_ahead))
             unpacks = self.gzipped and not as_stored
             yield cast(IO[bytes], stack.enter_context(gzip.open(stream))) if unpacks else stream
 
+    @property
+    def packed(self) -> bool:
+        """Whether each jump back in it means unpacking it again from its start."""
+        return self.gzipped or self.in_tar_gz or (bool(self.member) and self._member().compressed)
+
+    @contextlib.contextmanager
+    def open_for_jumping(self, *, reads_ahead: bool = True) -> Iterator[IO[bytes]]:
+        """As `open`, but a packed file is first unpacked: in memory if it is small, and else on the disk."""
+
+        def unpack(folder: Path) -> None:
+            with self.open() as packed, (folder / "unpacked").open("wb") as file:
+                shutil.copyfileobj(packed, file, 1 << 20)
+
+        if not self.packed:
+            with self.open(reads_ahead=reads_ahead) as stream:
+                yield stream
+            return
+        if self.version().size <= MOST_BYTES_HELD:
+            self.prefetch()
+            with self.open() as stream:
+                content = stream.read(4 * MOST_BYTES_HELD + 1)
+            if len(content) <= 4 * MOST_BYTES_HELD:
+                yield io.BytesIO(content)
+                return
+        with (
+            scratch.filled_once((self, self.file_version()), unpack) as folder,
+            (folder / "unpacked").open("rb") as file,
+        ):
+            yield file
+
+    @contextlib.contextmanager
+    def copied(self, along: Sequence[Location] = ()) -> Iterator[Location]:
+        """The same file on this machine's disk, with those that go `along` beside it."""
+
+        def copy_of(file: Location, folder: Path) -> Path:
+            # A geodatabase is known by the name of its folder.
+            home = "copy.gdb" if posixpath.dirname(addresses.shown(file.path)).lower().endswith(".gdb") else ""
+            return folder / home / (Location(file.path).name.replace("/", "_") or "file")
+
+        def download(folder: Path) -> None:
+            for file in files:
+                copy_of(file, folder).parent.mkdir(exist_ok=True)
+                with (
+                    ranges.opened(file._remote_file(), reads_ahead=True) as stream,
+                    copy_of(file, folder).open("wb") as copy,
+                ):
+                    shutil.copyfileobj(stream, copy, 1 << 22)
+
+        if not self.url:
+            yield self
+            return
+        files = [self, *along]
+        with scratch.filled_once(tuple((file.path, file.file_version()) for file in files), download) as folder:
+            yield Location(str(copy_of(self, folder)), self.member)
+
+    def prefetch(self, spans: Sequence[range] | None = None) -> None:
+        """Starts to fetch these bytes of a remote file; or all of it, if it is small."""
+        if not self.url or self.in_tar_gz:
+            return
+        whole = self._member().span if self.member else range(self.file_version().size)
+        if spans is not None and not (self.member or self.gzipped):
+            self._remote_file().prefetch(spans)
+        elif len(whole) <= MOST_BYTES_HELD:
+            self._remote_file().prefetch([whole])
+
     def size(self) -> int | None:
-        """Bytes on disk, if that can be told cheaply."""
-        return os.path.getsize(self.path) if not self.member and os.path.isfile(self.path) else None
+        """Bytes as stored, if that can be told with no request."""
+        if self.member or not self.remote:
+            return os.path.getsize(self.path) if not self.member and os.path.isfile(self.path) else None
+        version = self.seen[1] if self.seen else versions.known().first_seen.get(self.path, ABSENT)
+        return version.size if version.size > 0 else None
+
+    def file_version(self) -> Version:
+        """Of the file at `path`: on disk the one that it has now, and else the one that this run reads."""
+        if self.remote:
+            return self.seen[1] if self.seen else versions.first_seen(self.path)
+        return versions.version_of(self.path)
 
     def version(self) -> Version:
         """The version that this run reads. A file in an archive has its own, which outlasts repacking."""
-        return entries_of(self.path)[self.member].version if self.member else versions.first_seen(self.path)
+        return self._member().version if self.member else self.seen[1] if self.seen else versions.first_seen(self.path)
 
     def stamp(self) -> str:
         """Changes when the content may have changed. Without a version, it is another in every run."""
@@ -294,27 +307,32 @@ class Location:
             known = [file.version() for file in (self, self.sidecar(f"{self.name}.msk")) if file]
         return repr(known) if all(version.mark for version in known) else versions.this_run()
 
-    def watched(self) -> Location:
-        """Call before the first read. If the file then changes, the run stops."""
-        if self.remote and not self.openable:
+    def watched(self, *, unchecked: bool = False) -> Location:
+        """Call before the first read. If the file then changes, the run stops.
+
+        A remote file is `unchecked` if it is not read through `open`, which checks every answer.
+        """
+        if unchecked:
+            versions.known().unchecked.add(self.path)
+        if self.seen or (self.remote and not self.url):
             return self
         version = versions.first_seen(self.path)
-        return replace(self, seen=(_PROCESS, version)) if os.path.isfile(self.path) else self
+        return replace(self, seen=(_PROCESS, version)) if self.url or os.path.isfile(self.path) else self
 
     def check_still_there(self) -> None:
         """Call after a read of a watched file. This stops a run early, and guards a lazy array, which has no end."""
-        if self.seen is None:
+        if self.seen is None or self.remote:
             return
         (process, before), now = self.seen, versions.version_of(self.path)
-        if now == versions.ABSENT or (process != _PROCESS and not os.access(self.path, os.R_OK)):
+        if now == ABSENT or (process != _PROCESS and not os.access(self.path, os.R_OK)):
             raise disks.unseen(self.path)
         # A worker may have its own copy, with another time.
         if now.size != before.size or (now.mark != before.mark and process == _PROCESS):
-            raise versions.changed(self.path)
+            raise transfers.changed(self.path)
 
     def rule_out_faults(self, error: BaseException, megabytes: int = disks.HEADER) -> None:
         """Call after a read has failed. Returns only if the file's own content may be the cause."""
+        self.check_still_there()
+        disks.raise_fault(error, str(self))
         if not self.remote:
-            self.check_still_there()
-            disks.raise_fault(error, str(self))
             disks.try_reading(self.path, megabytes)

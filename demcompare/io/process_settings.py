@@ -15,9 +15,9 @@ import rasterio
 
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
-from demcompare.io.locations import forget_listings
-from demcompare.io.rasters.chunk_cache import fetcher
+from demcompare.io.folders import forget_listings
 from demcompare.io.rasters.parsed_text import parsed_text
+from demcompare.io.store.ranges import fetched
 
 _CACHE_BYTES = 16 << 20
 """Decoded chunks are kept in a `ChunkCache`, so GDAL's own cache, 5% of memory by default, can be small."""
@@ -32,15 +32,17 @@ class _Settings:
             if not self._users:
                 self._apply()
             self._users += 1
+            fetched.readers = self._users
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._users -= 1
+            fetched.readers = self._users
             if not self._users:
                 self._undoing.close()
 
     def _apply(self) -> None:
-        for forget in (forget_listings, fetcher.close, parsed_text.close):
+        for forget in (forget_listings, fetched.close, parsed_text.close):
             self._undoing.callback(forget)
         self._set_aside_foreign_proj_data()
         if (size := rasterio.env.get_gdal_config("GDAL_CACHEMAX")) > _CACHE_BYTES:

@@ -1,49 +1,63 @@
 """The version of a file, and the check that no input changes while a run reads it.
 
-A run notes each input's version before it first reads it, and asks once more before it delivers its result. That holds
-for any format and any number of passes. It all happens in the calling process, since a worker may have its own copy of
-the file, with other times.
+A run notes each input's version before it first reads it. Of a file on disk it asks once more before it delivers its
+result, which holds for any format and any number of passes. That happens in the calling process, since a worker may
+have its own copy of the file, with other times. A server tells the version with every answer, so each is checked.
 """
 
 import contextlib
 import hashlib
-import logging
 import os
 import re
 import stat
+import time
 import uuid
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
-from demcompare.errors import RunError, without_secrets
-from demcompare.io import disks, urls
+from demcompare.errors import RunError
+from demcompare.io import disks, scratch
+from demcompare.io.store import addresses, transfers
+from demcompare.io.store.answers import ABSENT, UNKNOWN, Refusal, Version, time_mark
+from demcompare.io.store.ranges import RemoteFile, side_by_side
 
-_THREADS = 8
-
-
-class Version(NamedTuple):
-    size: int
-    mark: str
-    """A time, ETag or checksum. Empty if there is none: a size alone is no version."""
-    touched: int = 0
-    """When the disk last changed it. No program can set that back, but a faithful copy differs in it."""
+_DISK_THREADS = 8
+_FEW = 8
+"""So many remote files are asked for once more in any case. More would cost a request for each tile."""
 
 
-ABSENT, UNKNOWN = Version(-1, "absent"), Version(0, "")
+@dataclass
+class Known:
+    """What a run has learnt of its files. No file is asked for twice, and none that a listing has told of."""
+
+    run: str = field(default_factory=lambda: uuid.uuid4().hex)
+    began: float = field(default_factory=time.time)
+    first_seen: dict[str, Version] = field(default_factory=dict)
+    folders: dict[str, dict[str, bool] | None] = field(default_factory=dict)
+    """Of each folder in a bucket: its names, and whether each is a folder. None if it could not be listed."""
+    spellings: dict[str, dict[str, str]] = field(default_factory=dict)
+    unchecked: set[str] = field(default_factory=set)
+    """Remote files that are read with no check of their version, and so are asked for once more."""
 
 
-def time_mark(seconds: float) -> str:
-    """Reproducible builds and archives give every file the time 0, in some time zone."""
-    return repr(seconds) if seconds > 86_400 else ""
+_known: ContextVar[Known] = ContextVar("known")
+
+
+def known() -> Known:
+    """Outside a run, as in a task, nothing is remembered."""
+    return _known.get(None) or Known()
 
 
 def version_of(path: str) -> Version:
     """The version that a file, a folder or a URL has now."""
-    if urls.is_remote(path):
-        return _on_server(url) if (url := urls.http_url(path)) else _in_object_store(path)
+    if addresses.is_remote(path):
+        try:
+            return _remote_version(url) if (url := addresses.url_of(path)) else UNKNOWN
+        except Refusal as refusal:
+            if refusal.absent:
+                return ABSENT
+            raise refusal.of_input(path) from None
     with disks.reading(path):
         try:
             state = os.stat(path)
@@ -61,111 +75,105 @@ def _of_file(state: os.stat_result) -> Version:
 
 
 def _of_folder(path: str) -> Version:
-    digest, size, touched, dated = hashlib.sha256(), 0, 0, True
+    def inner(entry: os.DirEntry[str]) -> Version:
+        with contextlib.suppress(FileNotFoundError):
+            if entry.is_file():
+                return _of_file(entry.stat())
+        return _of_folder(entry.path) if entry.is_dir(follow_symlinks=False) else ABSENT
+
     with os.scandir(path) as entries:
-        for entry in sorted(entries, key=lambda entry: entry.name):
-            inner = _of_folder(entry.path) if entry.is_dir(follow_symlinks=False) else ABSENT
-            with contextlib.suppress(FileNotFoundError):
-                inner = _of_file(entry.stat()) if entry.is_file() else inner
-            digest.update(ascii((entry.name, inner.size, inner.mark)).encode())
-            size, touched, dated = size + max(inner.size, 0), max(touched, inner.touched), dated and bool(inner.mark)
+        return _of_all((entry.name, inner(entry)) for entry in sorted(entries, key=lambda entry: entry.name))
+
+
+def _of_all(files: Iterable[tuple[str, Version]]) -> Version:
+    digest, size, touched, dated = hashlib.sha256(), 0, 0, True
+    for name, inner in files:
+        digest.update(ascii((name, inner.size, inner.mark)).encode())
+        size, touched, dated = size + max(inner.size, 0), max(touched, inner.touched), dated and bool(inner.mark)
     return Version(size, digest.hexdigest() if dated else "", touched)
 
 
-def _on_server(url: str) -> Version:
-    import email.utils
-
-    if re.search(r"(?i)\.zarr(/|$)", url.partition("?")[0]):
-        # Only its chunks have versions, and a server does not list them.
-        return UNKNOWN
-    try:
-        status, headers = urls.final_answer(url)
-    except OSError as error:
-        raise RunError(f"{url} cannot be read ({error}). Check the address and the server.", code="no-answer") from None
-    if status >= 300:
-        return ABSENT
-    size = (headers.get("Content-Range") or headers.get("Content-Length", "")).rpartition("/")[2]
-    date = email.utils.parsedate_tz(headers.get("Last-Modified", ""))
-    mark = headers.get("ETag") or time_mark(email.utils.mktime_tz(date) if date else 0)
-    return Version(int(size) if size.isdecimal() else 0, mark)
-
-
-def _in_object_store(path: str) -> Version:
-    import fsspec
-
-    try:
-        system, key = fsspec.core.url_to_fs(path)
-        details = system.info(key)
-    except (ImportError, FileNotFoundError):
-        return UNKNOWN
-    except Exception as error:
-        # Each store has errors of its own, and GDAL may read with credentials that fsspec lacks.
-        logging.getLogger("demcompare").warning(without_secrets(f"The version of {path} is not known ({error})."))
-        return UNKNOWN
-    return Version(details.get("size") or 0, details.get("ETag") or details.get("etag") or "")
-
-
-@dataclass
-class _Watch:
-    run: str = field(default_factory=lambda: uuid.uuid4().hex)
-    first_seen: dict[str, Version] = field(default_factory=dict)
-
-
-_watch: ContextVar[_Watch] = ContextVar("watch")
+def _remote_version(url: str) -> Version:
+    is_zarr = re.search(r"(?i)\.zarr(/(?!.*(zarr\.json|\.z\w+)$)|$)", addresses.shown(url))
+    if not (is_zarr or known().folders.get(url.rstrip("/"))):
+        return RemoteFile.at(url)[0].version
+    # Only its files have versions, and they may not be listed.
+    with contextlib.suppress(Refusal):
+        return _of_all(transfers.listed(url)) if addresses.in_bucket(url) else UNKNOWN
+    return UNKNOWN
 
 
 @contextlib.contextmanager
-def watching() -> Iterator[None]:
-    """Stands around a run. If that fails while an input has changed, the change is named as the cause."""
-    token = _watch.set(_Watch())
+def watching(so_far: Known | None = None) -> Iterator[Known]:
+    """Stands around a run. If that fails while an input has changed, the change is named as the cause.
+
+    A task that reads headers for a run goes on from what that run knows `so_far`.
+    """
+    token = _known.set(so_far or Known())
     try:
-        yield
+        yield known()
     except (RunError, MemoryError):
         raise
     except Exception:
-        check_unchanged()
+        if so_far is None:
+            check_unchanged()
         raise
     finally:
-        _watch.reset(token)
+        _known.reset(token)
+        if so_far is None and _known.get(None) is None:
+            scratch.forget_copies()
+            transfers.forget_clients()
 
 
 def first_seen(path: str) -> Version:
     """The version that this run reads. From now on it must not change."""
-    versions = (_watch.get(None) or _Watch("")).first_seen
-    return versions.get(path) or versions.setdefault(path, version_of(path))
+    run = known()
+    if version := run.first_seen.get(path):
+        return version
+    if addresses.in_bucket(path):
+        folder, _, name = (url := addresses.url_of(path)).rpartition("/")
+        if (names := run.folders.get(folder)) is not None and name and not names.get(name):
+            return run.first_seen.get(url, ABSENT)
+    return run.first_seen.setdefault(path, version_of(path))
+
+
+def is_there(url: str) -> bool:
+    """For a sidecar. A store that may not be listed answers 403 for what it lacks."""
+    versions = known().first_seen
+    if url not in versions:
+        try:
+            versions[url] = RemoteFile.at(addresses.url_of(url))[0].version
+        except Refusal as refusal:
+            if not refusal.maybe_absent:
+                raise refusal.of_input(url) from None
+            versions[url] = ABSENT
+    return versions[url] != ABSENT
 
 
 def this_run() -> str:
     """Stands in for a version where there is none, so that no other run takes up what was saved."""
-    return (_watch.get(None) or _Watch()).run
+    return known().run
 
 
 def watch(paths: Iterable[str]) -> None:
     """`first_seen` for many files on disk, before they are read."""
-    if watched := _watch.get(None):
-        new = [path for path in paths if path not in watched.first_seen and not urls.is_remote(path)]
-        watched.first_seen |= _versions_of(new)
+    if run := _known.get(None):
+        run.first_seen |= _on_disk([path for path in paths if path not in run.first_seen])
 
 
 def check_unchanged() -> None:
     """Raises RunError if any input is not as this run first saw it."""
-    before = (_watch.get(None) or _Watch()).first_seen
-    now = _versions_of([path for path, version in before.items() if version != UNKNOWN])
+    before = {path: version for path, version in known().first_seen.items() if version != UNKNOWN}
+    remote = [path for path, version in before.items() if addresses.is_remote(path) and version != ABSENT]
+    remote = [path for path in remote if len(remote) <= _FEW or path in known().unchecked]
+    now = _on_disk(list(before)) | dict(zip(remote, side_by_side(version_of, remote), strict=True))
     if differing := [path for path, version in now.items() if version != before[path]]:
-        raise changed(min(differing))
+        raise transfers.changed(min(differing))
 
 
-def changed(name: str) -> RunError:
-    return RunError(
-        f"{name} changed while it was being read, so the figures could mix two versions. Run again once nothing "
-        "writes to it.",
-        code="input-changed",
-    )
-
-
-def _versions_of(paths: list[str]) -> dict[str, Version]:
+def _on_disk(paths: list[str]) -> dict[str, Version]:
     """Asks for them side by side, since a network's disk is slow to answer."""
-    shares = [paths[start::_THREADS] for start in range(min(_THREADS, len(paths)))]
-    with ThreadPoolExecutor(_THREADS) as pool:
-        asked = pool.map(lambda share: [(path, version_of(path)) for path in share], shares)
-        return dict(pair for pairs in asked for pair in pairs)
+    paths = [path for path in paths if not addresses.is_remote(path)]
+    shares = [paths[start::_DISK_THREADS] for start in range(min(_DISK_THREADS, len(paths)))]
+    asked = side_by_side(lambda share: [(path, version_of(path)) for path in share], shares, _DISK_THREADS)
+    return dict(pair for pairs in asked for pair in pairs)

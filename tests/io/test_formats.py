@@ -9,7 +9,7 @@ import xarray as xr
 from rasterio import Affine
 
 import demcompare
-from demcompare.io import locations
+from demcompare.io import archives
 from tests.deliveries import Delivery, found
 from tests.io import forms
 from tests.io.forms import FORMS, HOLE, WITH_HOLE, Z, assert_reads_as, converted, halves, renamed
@@ -187,5 +187,5 @@ def test_archives_beyond_the_limits_are_refused(tmp_path, monkeypatch):
             demcompare.info(tmp_path / name)
     for limit, words in (("MOST_MEMBERS", "over 1 files"), ("MOST_BYTES_IN_TAR_GZ", "unpacks to over")):
         with monkeypatch.context() as patch, pytest.raises(demcompare.InputError, match=words):  # noqa: PT012
-            patch.setattr(locations, limit, 1)
+            patch.setattr(archives, limit, 1)
             demcompare.info(path)

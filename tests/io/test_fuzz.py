@@ -86,11 +86,6 @@ PARSERS = {
         ),
     ),
     "dem.tfw": (b"2\n0\n0\n-2\n500001\n6199999\n", lambda path: gdal_headers.read_world_file(Location(str(path)))),
-    "dem.aux.xml": (
-        b'<PAMDataset><GeoTransform>0,1,0,0,0,-1</GeoTransform><PAMRasterBand band="1"><NoDataValue>0</NoDataValue>'
-        b"<Scale>2</Scale></PAMRasterBand></PAMDataset>",
-        lambda path: gdal_headers.with_aux_xml(HEADER, Location(str(path)), 1),
-    ),
     "correction.json": ((FORMAT_1 / "correction.json").read_bytes(), read_correction),
     "metrics.json": ((FORMAT_1 / "horizontal/metrics.json").read_bytes(), demcompare.load),
     "rule": (

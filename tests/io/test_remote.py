@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import demcompare
-from demcompare.io import urls
+from demcompare.io.store import answers
 from tests import range_server
 from tests.io.forms import FORMS, assert_reads_as
 from tests.making import assert_same, centres, labelled, pair, write
@@ -17,7 +17,8 @@ DEM, REFERENCE = pair((300, 400))
 
 @pytest.fixture
 def url(tmp_path, monkeypatch):
-    monkeypatch.setattr(urls, "RETRY_WAITS", (0, 0, 0))
+    monkeypatch.setattr(answers, "PATIENCE", 0.5)
+    monkeypatch.setattr(answers, "FIRST_WAIT", 0.01)
     write(tmp_path / "dem.tif", DEM, driver="COG", blocksize=128)
     labelled(DEM).to_dataset(name="z").to_zarr(
         tmp_path / "dem.zarr", zarr_format=2, encoding={"z": {"chunks": (128, 128)}}
@@ -39,7 +40,7 @@ def test_a_failed_read_is_retried(tmp_path, url, name, failures):
 @pytest.mark.parametrize("name", ["dem.tif", "dem.zarr", "missing.tif", "missing.zarr"])
 def test_a_read_that_keeps_failing_is_reported(tmp_path, url, name):
     (tmp_path / "failures").write_text("1000")
-    with pytest.raises(demcompare.InputError, match=name):
+    with pytest.raises(demcompare.InputError if "missing" in name else demcompare.RunError, match=name):
         demcompare.compare(f"{url}/{name}", labelled(REFERENCE))
 
 

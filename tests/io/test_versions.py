@@ -16,8 +16,9 @@ import shapely
 import demcompare
 from demcompare import InputError, RunError
 from demcompare.engine.executors import Threads
-from demcompare.io import urls, versions
+from demcompare.io import versions
 from demcompare.io.locations import Location
+from demcompare.io.store import answers
 from tests import range_server
 from tests.making import NORTH, WEST, centres, labelled, pair, write, write_features, write_tiles
 
@@ -65,7 +66,7 @@ def test_a_time_of_0_is_no_version_but_a_checksum_is(tmp_path):
 
 
 def test_a_servers_size_alone_is_no_version_and_its_silence_stops_the_run(tmp_path, monkeypatch):
-    monkeypatch.setattr(urls, "RETRY_WAITS", ())
+    monkeypatch.setattr(answers, "PATIENCE", 0)
     write(tmp_path / "dem.tif", DEM)
     with range_server.serving(tmp_path) as url:
         assert stamps_of_two_runs(Location(f"{url}/dem.tif")) == 2

@@ -15,6 +15,7 @@ import numpy as np
 from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
+from demcompare.io import many_files
 from demcompare.io.features.point_source import BATCH, Batch, Columns, Partition, PointSource, runs_of
 from demcompare.io.locations import DAMAGE, Location, blaming
 
@@ -164,8 +165,12 @@ def _read(location: Location, product: Product, columns: Columns) -> Batch:
     return Batch.joined(beams)
 
 
+def _header(columns: Columns, file: Location) -> Granule:
+    return (_hdf5_header if file.suffix in GRANULES else _sliderule_header)(file, columns)
+
+
 def open_altimetry(name: str, files: Sequence[Location], columns: Columns) -> PointSource:
-    granules = [(_hdf5_header if file.suffix in GRANULES else _sliderule_header)(file, columns) for file in files]
+    granules = many_files.read_all(functools.partial(_header, columns), files)
     if columns.swapped or (columns.x, columns.y) not in ((None, None), *_PLACES):
         raise InputError(f"The positions in {name} are known. Leave out --x-column, --y-column and --swap-axes.")
     parts = [part for granule in granules for part in granule.parts]

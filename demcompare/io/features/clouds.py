@@ -11,7 +11,7 @@ import numpy as np
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.vertical import height_axis
-from demcompare.io import geokeys
+from demcompare.io import geokeys, many_files
 from demcompare.io.features.point_source import Batch, Columns, Partition, PointSource
 from demcompare.io.locations import DAMAGE, Location, blaming
 
@@ -68,6 +68,20 @@ def _ranges(path: Location, header: Any, stream: IO[bytes]) -> list[range]:
     return [range(start, min(start + step, count)) for start in range(0, count, step)]
 
 
+def _header(
+    wanted: list[int] | None, field: str | None, path: Location
+) -> tuple[tuple[str, str | None], list[Partition]]:
+    """The CRS and unit that a file declares, and its partitions."""
+    with _opened(path) as (reader, stream):
+        header, ranges = reader.header, _ranges(path, reader.header, stream)
+    fields = list(header.point_format.dimension_names)
+    if field is not None and field not in fields:
+        raise InputError(f"{path} has no field '{field}'. Give --class-field one of: {', '.join(fields)}.")
+    read = functools.partial(_batches, path, wanted, field)
+    bounds = (header.x_min, header.x_max), (header.y_min, header.y_max)
+    return _declared(header), [Partition(functools.partial(read, records), len(records), bounds) for records in ranges]
+
+
 def open_clouds(name: str, paths: list[Location], columns: Columns) -> PointSource:
     words = [word.strip().lower() for given in columns.lidar_classes for word in str(given).split(",")] or [
         str(_GROUND)
@@ -75,19 +89,9 @@ def open_clouds(name: str, paths: list[Location], columns: Columns) -> PointSour
     if words != ["all"] and not all(word.isascii() and word.isdigit() for word in words):
         raise InputError(f"--lidar-class {','.join(words)} is not a class. Give numbers such as 2, or 'all'.")
     wanted = None if words == ["all"] else [int(word) for word in words]
-    declared, partitions = {}, []
-    for path in paths:
-        with _opened(path) as (reader, stream):
-            header, ranges = reader.header, _ranges(path, reader.header, stream)
-        fields = list(header.point_format.dimension_names)
-        if columns.classes is not None and columns.classes not in fields:
-            raise InputError(
-                f"{path} has no field '{columns.classes}'. Give --class-field one of: {', '.join(fields)}."
-            )
-        declared[_declared(header)] = path
-        read = functools.partial(_batches, path, wanted, columns.classes)
-        bounds = (header.x_min, header.x_max), (header.y_min, header.y_max)
-        partitions += [Partition(functools.partial(read, records), len(records), bounds) for records in ranges]
+    headers = many_files.read_all(functools.partial(_header, wanted, columns.classes), paths)
+    declared = {system: path for (system, _), path in zip(headers, paths, strict=True)}
+    partitions = [partition for _, of_file in headers for partition in of_file]
     (crs, unit), first = next(iter(declared.items()))
     for (other, other_unit), path in declared.items():
         if not crss.same(crs, other) or (unit or height_axis(crs).unit) != (other_unit or height_axis(other).unit):

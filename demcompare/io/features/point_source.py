@@ -13,6 +13,7 @@ from demcompare.errors import InputError
 
 BATCH = 1 << 20
 """The most records that are held at once, and about how many make a partition."""
+VECTORS = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".kml", ".kmz", ".gml", ".gdb", ".sqlite", ".dxf", ".gpx")
 Bounds: TypeAlias = tuple[tuple[float, float], tuple[float, float]]
 """The lowest and the highest x, and those of y."""
 

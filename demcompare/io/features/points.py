@@ -5,16 +5,17 @@ from dataclasses import replace
 from typing import Any
 
 from demcompare.errors import InputError
-from demcompare.io import urls
+from demcompare.io import folders
+from demcompare.io.archives import archive_kind
 from demcompare.io.features import altimetry, clouds
-from demcompare.io.features.point_source import BATCH, Columns, Partition, PointSource
+from demcompare.io.features.point_source import BATCH, VECTORS, Columns, Partition, PointSource
 from demcompare.io.features.point_tables import from_frame, from_text
-from demcompare.io.locations import Location, absolute, archive_around, archive_kind, is_archive, matching, members_of
+from demcompare.io.locations import Location, inside_archive, is_archive, members_of
+from demcompare.io.store import addresses
 from demcompare.io.tables import TextTable, holds_numbers
 from demcompare.options.fields import are_features
 
 _CLOUDS, _WORKBOOKS, _PARQUET = (".las", ".laz"), (".xlsx", ".xlsm"), (".parquet", ".geoparquet", ".pq")
-_VECTORS = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".kml", ".kmz", ".gml", ".gdb", ".sqlite", ".dxf", ".gpx")
 _TEXT = (".csv", ".tsv", ".txt", ".xyz", ".dat", ".asc", ".pts")
 
 
@@ -59,7 +60,7 @@ def _swapped(partition: Partition) -> Partition:
 
 def _path_and_layer(source: str) -> tuple[str, str]:
     path, _, layer = source.partition("::")
-    return path if urls.is_remote(path) else absolute(os.path.expanduser(path)), layer
+    return path if addresses.is_remote(path) else folders.absolute(os.path.expanduser(path)), layer
 
 
 def _open_path(source: str, columns: Columns) -> PointSource:
@@ -72,11 +73,11 @@ def _open_path(source: str, columns: Columns) -> PointSource:
     file = _the_table(path, files) if is_archive(path) else files[0] if len(files) == 1 else Location(path)
     if not file.openable:
         raise InputError(f"{source} does not exist. Check the path.")
-    if file.suffix in (".tif", ".tiff", ".vrt") or (os.path.isdir(path) and Location(path).suffix != ".gdb"):
+    if file.suffix in (".tif", ".tiff", ".vrt") or (folders.is_folder(path) and Location(path).suffix != ".gdb"):
         raise InputError(
             f"{source} holds no points. Give the DEM first and the points second; for two rasters, use compare."
         )
-    return replace(_open_file(file, layer, columns), files=(file.path,))
+    return replace(_open_file(file.watched(), layer, columns), files=(file.path,))
 
 
 def _altimetry_among(files: list[Location]) -> list[Location]:
@@ -88,11 +89,12 @@ def _files_at(path: str) -> list[Location]:
     """The files of an archive, the clouds or granules of a folder or pattern, or one file, perhaps in an archive."""
     if is_archive(path):
         return members_of(path)
-    if Location(path).remote or os.path.isfile(path) or Location(path).suffix == ".gdb":
+    if inside := inside_archive(path):
+        return [file for file in members_of(inside.path) if file.member == inside.member]
+    is_one_url = addresses.is_remote(path) and not (folders.is_pattern(path) or folders.is_folder(path))
+    if is_one_url or os.path.isfile(path) or Location(path).suffix == ".gdb":
         return [Location(path)]
-    if archive := archive_around(path):
-        return [file for file in members_of(archive) if str(file) == path]
-    matches = sorted(matching(f"{path}/**" if os.path.isdir(path) else path))
+    matches = sorted(folders.matching(f"{path.rstrip('/')}/**" if folders.is_folder(path) else path))
     inner = (member for name in matches for member in (members_of(name) if is_archive(name) else [Location(name)]))
     readable = [file for file in inner if file.suffix in (*_CLOUDS, *altimetry.GRANULES, *_PARQUET)]
     return [file for file in readable if file.suffix in _CLOUDS] or _altimetry_among(readable)
@@ -103,7 +105,7 @@ def _the_table(archive: str, members: list[Location]) -> Location:
         raise InputError(f"{archive} holds another zip or tar file, {inner.member}. Unpack the outer one first.")
     if any(file.suffix == ".gdbtable" for file in members):
         return Location(archive)
-    tables = [file for file in members if file.suffix in (*_WORKBOOKS, *_PARQUET, *_VECTORS) and file.suffix != ".json"]
+    tables = [file for file in members if file.suffix in (*_WORKBOOKS, *_PARQUET, *VECTORS) and file.suffix != ".json"]
     tables += [file for file in members if file.suffix in _TEXT and holds_numbers(file)]
     if len(tables := tables or [file for file in members if file.suffix == ".json"]) != 1:
         names = ", ".join(file.member for file in tables[:10])
@@ -125,7 +127,7 @@ def _open_file(file: Location, layer: str, columns: Columns) -> PointSource:
         from demcompare.io.features.parquet import from_parquet
 
         return from_parquet(file, columns)
-    if file.suffix not in (*_VECTORS, ".zip"):
+    if file.suffix not in (*VECTORS, ".zip"):
         return from_text(TextTable.sniff(file), columns)
     from demcompare.io.features.point_features import from_vectors
     from demcompare.io.features.vectors import VectorFile
@@ -138,5 +140,5 @@ def _open_file(file: Location, layer: str, columns: Columns) -> PointSource:
 def holds_points(path: str) -> bool:
     """Whether its name says so, for a command that takes rasters too. A table or a GeoPackage may be either."""
     files = _files_at(_path_and_layer(path)[0])
-    only_points = {*altimetry.GRANULES, *_CLOUDS, *_WORKBOOKS, *_PARQUET, *_VECTORS, *_TEXT}
+    only_points = {*altimetry.GRANULES, *_CLOUDS, *_WORKBOOKS, *_PARQUET, *VECTORS, *_TEXT}
     return any(file.suffix in only_points for file in files)

@@ -20,13 +20,21 @@ from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
-from demcompare.io import urls
+from demcompare.io import folders
+from demcompare.io.features.point_source import VECTORS
 from demcompare.io.features.wkb import decoded
-from demcompare.io.locations import DAMAGE, Location, blaming, is_archive, members_of
+from demcompare.io.locations import MOST_BYTES_HELD, Location, blaming, is_archive, members_of
+from demcompare.io.store import addresses
 from demcompare.options.fields import are_features
 
 _FAILURES = (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, pyogrio.errors.FeatureError)
-_MOST_HELD = 256 << 20
+_BELONGING = {
+    ".shp": (".shx", ".dbf", ".prj", ".cpg"),
+    ".tab": (".dat", ".map", ".id"),
+    ".mif": (".mid",),
+    ".gml": (".xsd", ".gfs"),
+    ".csv": (".csvt", ".prj"),
+}
 
 
 @dataclass(frozen=True)
@@ -34,8 +42,8 @@ class VectorFile:
     """One layer. A file with several is addressed as `path::layer`."""
 
     path: str
-    dataset: str | bytes
-    """GDAL's name for it; or its content, if GDAL cannot fetch that."""
+    parts: tuple[Location, ...]
+    """The file, and if it is remote those that belong to it."""
     layer: str
     crs: str
     fields: tuple[str, ...]
@@ -58,9 +66,11 @@ class VectorFile:
 
     @classmethod
     def at(cls, location: Location, wanted: str) -> VectorFile | None:
-        path, dataset = location.path, _dataset(location)
+        path = addresses.shown(location.path)
+        if not (parts := _parts_of(location)):
+            return None
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with _dataset(parts) as dataset, warnings.catch_warnings(action="ignore"):
                 layers = [name for name, kind in pyogrio.list_layers(dataset) if kind is not None]
                 if not layers:
                     return None
@@ -71,13 +81,13 @@ class VectorFile:
         except pyogrio.errors.GeometryError as error:
             raise InputError(f"{path} has a layer of 3D surfaces ({error}). Export it as polygons.") from error
         except _FAILURES as error:
-            if os.path.exists(path) and location.suffix in (".shp", ".geojson", ".json", ".fgb", ".kml"):
+            if location.openable and location.suffix in (".shp", ".geojson", ".json", ".fgb", ".kml"):
                 location.rule_out_faults(error)
                 raise InputError(f"{path} is not a readable vector file ({error}). Export it again.") from error
             return None
         return cls(
             path,
-            dataset,
+            parts,
             wanted or layers[0],
             crss.from_option(details["crs"], f"The CRS of {path},") if details["crs"] else "",
             tuple(details["fields"]),
@@ -90,7 +100,7 @@ class VectorFile:
 
     @property
     def files(self) -> tuple[str, ...]:
-        return (os.path.abspath(self.path),)
+        return tuple(part.path if part.remote else os.path.abspath(part.path) for part in self.parts)
 
     def field_named(self, wanted: str | None, flag: str) -> str:
         matches = [field for field in self.fields if wanted is None or field.lower() == wanted.lower()]
@@ -102,10 +112,15 @@ class VectorFile:
         return matches[0]
 
     @contextlib.contextmanager
-    def _reading(self) -> Iterator[None]:
+    def _reading(self) -> Iterator[str]:
+        """Gives GDAL's name for it."""
         errors = (*_FAILURES, pyogrio.errors.GeometryError, OSError, struct.error, shapely.errors.GEOSException)
-        with blaming(self.path, "is damaged", "Export it again", *errors), warnings.catch_warnings(action="ignore"):
-            yield
+        with (
+            _dataset(self.parts) as dataset,
+            blaming(self.path, "is damaged", "Export it again", *errors),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            yield dataset
 
     def read(self, fields: list[str], boxes: Sequence[tuple[float, ...]] = ()) -> tuple[Array, dict[str, Array]]:
         """Geometries, None where a feature has none, and the values of each field. GDAL turns arcs into short lines.
@@ -113,10 +128,10 @@ class VectorFile:
         With boxes, features that meet none of them may be left out.
         """
         searches = [{"bbox": box} for box in boxes] or [{}]
-        options = {"layer": self.layer, "columns": fields, "return_fids": True, **_options(self.dataset)}
-        with self._reading():
+        with self._reading() as dataset:
+            options = {"layer": self.layer, "columns": fields, "return_fids": True, **_options(dataset)}
             metas, numbers, encoded, values = zip(
-                *(pyogrio.raw.read(self.dataset, **search, **options) for search in searches), strict=True
+                *(pyogrio.raw.read(dataset, **search, **options) for search in searches), strict=True
             )
             once = np.unique(np.concatenate(numbers), return_index=True)[1] if boxes else slice(None)
             columns = (np.concatenate(parts)[once] for parts in zip(*values, strict=True))
@@ -125,10 +140,11 @@ class VectorFile:
 
     def batches(self, fields: list[str], size: int) -> Iterator[tuple[Array, dict[str, Array]]]:
         """As `read`, in one go through the file. Skipping to a feature miscounts those that are marked as deleted."""
-        options = {"layer": self.layer, "columns": fields, "batch_size": size, **_options(self.dataset)}
         with contextlib.ExitStack() as stack:
+            dataset = stack.enter_context(_dataset(self.parts))
+            options = {"layer": self.layer, "columns": fields, "batch_size": size, **_options(dataset)}
             with self._reading():
-                meta, reader = stack.enter_context(pyogrio.raw.open_arrow(self.dataset, use_pyarrow=True, **options))
+                meta, reader = stack.enter_context(pyogrio.raw.open_arrow(dataset, use_pyarrow=True, **options))
             while True:
                 with self._reading():
                     if (batch := next(reader, None)) is None:
@@ -139,33 +155,54 @@ class VectorFile:
 
     def bounds(self) -> tuple[float, float, float, float]:
         """West, south, east and north of all features; NaN if there are none."""
-        with warnings.catch_warnings(action="ignore"):
-            details = pyogrio.read_info(self.dataset, self.layer, force_total_bounds=True, **_options(self.dataset))
+        with self._reading() as dataset:
+            details = pyogrio.read_info(dataset, self.layer, force_total_bounds=True, **_options(dataset))
         west, south, east, north = details["total_bounds"] or (np.nan,) * 4
         return west, south, east, north
 
     def stamp(self) -> str:
         stem = os.path.splitext(self.path)[0]
-        return "".join(Location(path).stamp() for path in (self.path, f"{stem}.dbf", f"{stem}.prj"))
+        beside = [] if self.parts[0].remote else [f"{stem}.dbf", f"{stem}.prj"]
+        return "".join(Location(path).stamp() for path in (*(part.path for part in self.parts), *beside))
 
 
-def _dataset(location: Location) -> str | bytes:
-    if location.suffix in (".gpkg", ".geojson", ".json", ".fgb") and urls.allows_only_get(location.path):
-        with contextlib.suppress(*DAMAGE), location.open() as stream:
-            if len(content := stream.read(_MOST_HELD + 1)) <= _MOST_HELD:
-                return content
-    # A slash makes the top of an archive, whose name is empty, a member too.
-    return location.for_gdal.rstrip("/")
+def _parts_of(location: Location) -> tuple[Location, ...]:
+    """Nothing for a remote folder, or for a remote file that is large and not named like a vector file."""
+    if not location.url or is_archive(location.path):
+        return (location.watched() if location.url else location,)
+    if location.suffix == ".gdb":
+        home = location.path.rstrip("/")
+        return tuple(Location(f"{home}/{name}").watched() for name in sorted(folders.names_in(home)))
+    if folders.is_pattern(location.path) or folders.is_folder(location.path) or location.suffix == ".zarr":
+        return ()
+    if location.suffix not in VECTORS and location.file_version().size > MOST_BYTES_HELD:
+        return ()
+    stem = os.path.splitext(location.name)[0]
+    beside = (location.sidecar(stem + suffix) for suffix in _BELONGING.get(location.suffix, ()))
+    return tuple(part.watched() for part in (location, *beside) if part)
 
 
-def _options(dataset: str | bytes) -> dict[str, str]:
+@contextlib.contextmanager
+def _dataset(parts: Sequence[Location]) -> Iterator[str]:
+    """GDAL would take a part that it could not fetch for one that is not there, so it gets a copy on disk."""
+    with parts[0].copied(parts[1:]) as file:
+        home = os.path.dirname(file.path)
+        # A slash makes the top of an archive, whose name is empty, a member too.
+        yield home if parts[0].url and home.endswith(".gdb") else file.for_gdal.rstrip("/")
+
+
+def _options(dataset: str) -> dict[str, str]:
     """GDAL would write a schema beside a GML file."""
-    return {"WRITE_GFS": "NO"} if isinstance(dataset, str) and dataset.lower().endswith(".gml") else {}
+    return {"WRITE_GFS": "NO"} if dataset.lower().endswith(".gml") else {}
 
 
 def has_layers(location: Location) -> bool:
-    with contextlib.suppress(*_FAILURES, pyogrio.errors.GeometryError), warnings.catch_warnings(action="ignore"):
-        return bool(len(pyogrio.list_layers(location.for_gdal)))
+    with (
+        contextlib.suppress(*_FAILURES, pyogrio.errors.GeometryError),
+        warnings.catch_warnings(action="ignore"),
+        _dataset([location]) as dataset,
+    ):
+        return bool(len(pyogrio.list_layers(dataset)))
     return False
 
 
@@ -227,7 +264,7 @@ class FeaturesInMemory(VectorFile):
         geometries[collections] = decoded(shapely.to_wkb(geometries[collections]))
         crs = crss.horizontal_part(dem_crs) if own is None else crss.from_option(own, f"The CRS of {name},")
         numeric = tuple(i for i, column in enumerate(columns.values()) if column.dtype.kind in "fiu")
-        return cls(name, "", "", crs, tuple(columns), len(geometries), "", numeric, {}, False, geometries, columns)
+        return cls(name, (), "", crs, tuple(columns), len(geometries), "", numeric, {}, False, geometries, columns)
 
     @property
     def files(self) -> tuple[str, ...]:

@@ -13,8 +13,7 @@ import functools
 import itertools
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, NoReturn, TypeAlias
 from weakref import WeakValueDictionary
@@ -32,8 +31,8 @@ Pieces: TypeAlias = Mapping[str, Sequence[tuple[Window, Array]]]
 """Computed parts of Dask arrays, by the array's name."""
 
 MOST_BYTES = 320 << 20
-_MOST_AHEAD = 24
-_FETCH_THREADS, _MOST_FETCHED_CELLS = 12, 1 << 25
+_FETCHED_AT_ONCE = 1 << 21
+"""Cells of one tile."""
 
 
 @dataclass(slots=True, weakref_slot=True)
@@ -84,7 +83,7 @@ class ChunkCache:
         self._sources: dict[tuple[Reader, Decoding], object] = {}
         """Stand-ins that are quicker to hash."""
         self._kept: OrderedDict[tuple[object, Window], _Kept] = OrderedDict()
-        self._last_fetched: dict[object, Window] = {}
+        self._announced: set[tuple[object, Window]] = set()
         self._own_samples: dict[Tile, FillSample] = {}
         self._bytes = 0
         self._row = 0
@@ -135,25 +134,21 @@ class ChunkCache:
         wanted, source = tile.in_storage(window), self._sources.setdefault((tile.reader, tile.decoding), object())
         # All are worked out first, since each copy or decoding pushes Python out of the processor's cache.
         cuts = [(held, *tile.places(held, wanted)) for held in self._read_windows(tile, wanted)]
-        if tile.remote:
-            self._fetch_ahead(tile, source, [held for held, _, _ in cuts])
+        if tile.remote and len(cuts) > 1:
+            self.announce(tile, window, window)
         for held, in_chunk, in_window in cuts:
             chunk = self._chunk(tile, source, held)
             yield in_window, chunk.values[in_chunk], chunk
 
-    def _fetch_ahead(self, tile: Tile, source: object, needed: list[Window]) -> None:
-        """Starts to fetch what is needed now, and more in the same direction if that follows on the last read."""
-        if not (new := [held for held in needed if (source, held) not in self._kept]):
-            return
-        box, last, ahead = Window.around(new), self._last_fetched.get(source), []
-        self._last_fetched[source] = box
-        if last and last.right == box.left and last.top == box.top:
-            ahead = [box.moved(0, step * box.width) for step in (1, 2)]
-        elif last and last.bottom == box.top and box.width == tile.stored.width:
-            ahead = [box.moved(step * box.height, 0) for step in (1, 2)]
-        inside = (window.clipped(tile.stored) for window in ahead)
-        new += [held for window in inside if window.cells for held in self._read_windows(tile, window)]
-        fetcher.start(tile.reader, new[:_MOST_AHEAD])
+    def announce(self, tile: Tile, window: Window, all_needed: Window) -> None:
+        """These cells of a remote tile will be read soon, and in time `all_needed`, which may be fetched along."""
+        rows = Window(window.top, window.bottom, all_needed.left, all_needed.right)
+        window = next((wider for wider in (all_needed, rows) if wider.cells <= _FETCHED_AT_ONCE), window)
+        source = self._sources.setdefault((tile.reader, tile.decoding), object())
+        needed = self._read_windows(tile, tile.in_storage(window))
+        if new := [held for held in needed if (source, held) not in self._announced]:
+            self._announced.update((source, held) for held in new)
+            tile.reader.prefetch(Window.around(new))
 
     @staticmethod
     def _read_windows(tile: Tile, wanted: Window) -> list[Window]:
@@ -187,8 +182,6 @@ class ChunkCache:
         reader = tile.reader
         if isinstance(reader, ChunkedReader):
             return assemble(self._pieces[reader.name], window)
-        if tile.remote:
-            return fetcher.read(reader, window)
         if (parsed := parsed_text.read(tile, window, lambda: self._read_windows(tile, tile.stored))) is not None:
             return parsed
         handle = self._handles.pop(reader, None) or reader.open()
@@ -199,67 +192,6 @@ class ChunkCache:
         elif len(self._handles) > self.most_open:
             self._handles.popitem(last=False)[1].close()
         return values
-
-
-class _Fetcher:
-    """Chunks of remote rasters: fetched side by side, ahead of need, and kept for a while.
-
-    A distant server takes as long to answer as a chunk takes to decode, and waiting needs no core. So a task that walks
-    along a file has its next chunks fetched by other threads. Transfer is paid by the byte, and a run looks at some
-    chunks several times before its pass, so fetched chunks are kept until the reading ends. This works on any reader's
-    chunks, whatever the format and the protocol.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._cells = threading.Lock(), 0
-        self._pool: ThreadPoolExecutor | None = None
-        self._chunks: OrderedDict[tuple[Reader, Window], Future[Array]] = OrderedDict()
-        self._idle: list[tuple[Reader, Handle]] = []
-        """Open files, since opening one takes requests of its own."""
-
-    def _fetch(self, reader: Reader, window: Window) -> Array:
-        with self._lock:
-            at = next((i for i, (known, _) in enumerate(self._idle) if known == reader), None)
-            handle = None if at is None else self._idle.pop(at)[1]
-        handle = handle or reader.open()
-        try:
-            return handle.read(window)
-        finally:
-            with self._lock:
-                self._idle.append((reader, handle))
-                surplus = self._idle.pop(0) if len(self._idle) > 2 * _FETCH_THREADS else None
-            if surplus:
-                surplus[1].close()
-
-    def start(self, reader: Reader, windows: Iterable[Window]) -> list[Future[Array]]:
-        futures = []
-        with self._lock:
-            self._pool = self._pool or ThreadPoolExecutor(_FETCH_THREADS, "demcompare-fetch")
-            for window in windows:
-                if (future := self._chunks.pop((reader, window), None)) is None:
-                    self._cells += window.cells
-                if future is None or (future.done() and future.exception()):
-                    future = self._pool.submit(self._fetch, reader, window)
-                self._chunks[reader, window] = future
-                futures.append(future)
-            while self._cells > _MOST_FETCHED_CELLS and len(self._chunks) > 2 * _FETCH_THREADS:
-                self._cells -= self._chunks.popitem(last=False)[0][1].cells
-        return futures
-
-    def read(self, reader: Reader, window: Window) -> Array:
-        return self.start(reader, [window])[0].result().copy()
-
-    def close(self) -> None:
-        with self._lock:
-            pool, self._pool, self._cells = self._pool, None, 0
-            self._chunks.clear()
-        if pool is not None:
-            pool.shutdown(cancel_futures=True)
-        while self._idle:
-            self._idle.pop()[1].close()
-
-
-fetcher = _Fetcher()
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,8 @@ import contextlib
 import html
 import os
 import re
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import rasterio
@@ -19,35 +17,55 @@ from demcompare.geo import crs as crss
 from demcompare.geo.grid import Transform
 from demcompare.geo.vertical import height_axis, unit_named
 from demcompare.geo.window import Window
-from demcompare.io import disks, urls
+from demcompare.io import disks
 from demcompare.io.geokeys import GeoKeys
-from demcompare.io.locations import Location
+from demcompare.io.locations import MOST_BYTES_HELD, Location
 from demcompare.io.rasters import gdal
 from demcompare.io.rasters.header import DATUM_TAG, DERIVED_TAG, Header, check_size, choose_variable, chunks_in
 from demcompare.io.rasters.tiff import Packing
+from demcompare.io.rasters.views import View
 
 _UNIT_TAGS = ("elevationunits", "zunits", "zunit", "verticalunits", "verticalunit", "heightunits")
 MOST_SIDECAR_BYTES = 16 << 20
 _WITH_PRJ = ("AAIGrid", "AIG", "EHdr", "SAGA", "GSAG", "GSBG", "GS7BG")
 
 
-def read_headers(location: Location, variable: str | None, flag: str, *, verifying: bool = False) -> list[Header]:
-    """One header; or for a huge GeoTIFF that is mostly unwritten, one for each part with data."""
-    _check_sidecars_readable(location)
-    listing = _sidecars_differ_in_case(location)
-    with gdal.refusing(location, "is not a readable raster", listing=listing):
-        return urls.retried(lambda: _read_headers(location, variable, flag, verifying, listing), location.path)
+def read_headers(
+    location: Location, variable: str | None, flag: str, *, verifying: bool = False, names_others: bool = False
+) -> list[Header]:
+    """One header; or for a huge GeoTIFF that is mostly unwritten, one for each part with data.
+
+    One that `names_others`, which GDAL then opens by itself, cannot be served to it.
+    """
+    _check_sidecars(location)
+    served = not names_others and (bool(location.url) or _sidecars_differ_in_case(location))
+
+    def read() -> list[Header]:
+        return _read_headers(view, variable, flag, verifying, served)
+
+    with (
+        contextlib.closing(View(location, served=served)) as view,
+        gdal.refusing(view, "is not a readable raster", fetching=gdal.fetches(location, served=served)),
+    ):
+        return read() if location.url else disks.tried_twice(read)
 
 
 def is_placed_raster(location: Location) -> bool:
     """Whether GDAL reads it as a georeferenced raster. It is asked of files whose names do not tell."""
-    with contextlib.suppress(InputError), gdal.refusing(location, ""), rasterio.open(location.for_gdal) as dataset:
-        return bool(dataset.count and not dataset.transform.is_identity)
-    return False
+    try:
+        with (
+            contextlib.closing(View(location, served=bool(location.url))) as view,
+            gdal.refusing(view, ""),
+            rasterio.open(view.name) as dataset,
+        ):
+            return bool(dataset.count and not dataset.transform.is_identity)
+    except InputError as error:
+        disks.raise_fault(error, str(location))
+        return False
 
 
-def _read_headers(location: Location, variable: str | None, flag: str, verifying: bool, listing: bool) -> list[Header]:
-    name, options = location.for_gdal, {}
+def _read_headers(view: View, variable: str | None, flag: str, verifying: bool, served: bool) -> list[Header]:
+    location, name, options = view.location, view.name, {}
     with contextlib.ExitStack() as stack:
         dataset = stack.enter_context(rasterio.open(name))
         if dataset.count == 0:
@@ -60,21 +78,37 @@ def _read_headers(location: Location, variable: str | None, flag: str, verifying
         band = _band(location, dataset, variable, flag)
         check_size(str(location), dataset.shape, dataset.block_shapes[band - 1])
         _check_length(location, dataset)
-        colours, is_local_tiff = dataset.colorinterp, dataset.driver == "GTiff" and os.path.isfile(name)
+        colours = dataset.colorinterp
         reader = gdal.GdalReader(
             location,
-            name,
+            name.replace(view.name, location.for_gdal),
             band,
             dataset.driver,
+            dataset.height * dataset.width,
             dataset.count,
             masked=gdal.has_mask(dataset, band),
             alpha=colours.index(ColorInterp.alpha) + 1 if ColorInterp.alpha in colours and len(colours) > 1 else None,
-            listing=listing,
+            served=served,
             options=tuple(options.items()),
-            packing=Packing.of(dataset, verifying) if is_local_tiff else None,
+            packing=_packing(dataset, location, verifying) if name == view.name else None,
         )
         header = _with_own_heights(_described(dataset, reader), dataset, location)
+        header = replace(header, reader=replace(reader, sidecars=tuple(view.opened.values())))
         return _written_parts(_with_sidecars(header, reader), dataset, band)
+
+
+def is_quick_to_open(location: Location) -> bool:
+    """Whether we reach any part of it as soon as GDAL does, which can jump within a large packed file on disk."""
+    if not location.openable or location.in_tar_gz or location.gzipped:
+        return False
+    return location.remote or not location.packed or location.version().size <= MOST_BYTES_HELD
+
+
+def _packing(dataset: Any, location: Location, verifying: bool) -> Packing | None:
+    if dataset.driver != "GTiff" or not is_quick_to_open(location):
+        return None
+    with location.open(reads_ahead=False) as file:
+        return Packing.of(dataset, file, verifying)
 
 
 def _described(dataset: Any, reader: gdal.GdalReader) -> Header:
@@ -107,7 +141,7 @@ def _described(dataset: Any, reader: gdal.GdalReader) -> Header:
 
 def _with_own_heights(header: Header, dataset: Any, location: Location) -> Header:
     """Adds what a file's CRS says of heights, and GDAL does not pass on."""
-    more = location.sidecar(f"{location.name}.aux.xml") if location.on_disk else None
+    more = location.sidecar(f"{location.name}.aux.xml") if location.openable else None
     if (xml := location if dataset.driver == "VRT" and location.openable else more) is not None:
         with xml.open() as stream:
             srs = re.search(r"(?s)<SRS\b.*?</SRS>", stream.read(1 << 20).decode(errors="replace"))
@@ -117,11 +151,10 @@ def _with_own_heights(header: Header, dataset: Any, location: Location) -> Heade
         text = dataset.tags(ns="ENVI").get("coordinate_system_string", "")
         return replace(header, crs=crss.with_nested_vertical(header.crs, text))
     reported = height_axis(header.crs)
-    # On a server or in an archive it is costly to open the file again, so only if there is a sign of vertical keys.
-    is_at_hand = os.path.isfile(location.for_gdal)
-    if dataset.driver != "GTiff" or not (is_at_hand or (reported.unit and location.openable)):
+    # Where it is costly to open the file again, that is done only if there is a sign of vertical keys.
+    if dataset.driver != "GTiff" or not (is_quick_to_open(location) or (reported.unit and location.openable)):
         return header
-    with location.open() as stream:
+    with location.open(reads_ahead=False) as stream:
         keys = GeoKeys.in_tiff(stream)
     if not (vertical := keys.vertical()):
         return replace(header, crs=crss.with_nested_vertical(header.crs, keys.text.decode(errors="replace")))
@@ -199,17 +232,24 @@ def _world_files(location: Location) -> list[str]:
     return [_stem(location) + ending for ending in (f"{suffix[:2]}{suffix[-1:]}w", f"{suffix}w", ".wld")]
 
 
-def _check_sidecars_readable(location: Location) -> None:
+def _check_sidecars(location: Location) -> None:
     """GDAL ignores a sidecar that it cannot read. A mask is read with the cells, so it is watched too."""
-    if location.on_disk and not location.member:
-        mask, more = (location.sidecar(f"{location.name}.{suffix}") for suffix in ("msk", "aux.xml"))
-        for file in filter(None, (mask and mask.watched(), more)):
-            disks.try_reading(file.path, 1)
+    if not location.openable or location.in_tar_gz:
+        return
+    mask, more = (location.sidecar(f"{location.name}.{suffix}") for suffix in ("msk", "aux.xml"))
+    if mask and mask.on_disk:
+        disks.try_reading(mask.watched().path, 1)
+    if more:
+        with more.open() as stream:
+            content = stream.read(MOST_SIDECAR_BYTES)
+        is_begun = len(content) < MOST_SIDECAR_BYTES and re.match(rb"\W*(\?xml[^>]*>\s*<)?PAMDataset\s*>", content)
+        if is_begun and b"</PAMDataset" not in content:
+            raise InputError(f"{more} is truncated, and what it says would be lost. Fetch it again, or remove it.")
 
 
 def _sidecars_differ_in_case(location: Location) -> bool:
     """Whether a sidecar is spelled otherwise than GDAL would guess."""
-    if not location.on_disk or os.path.isdir(location.path):
+    if not location.on_disk or os.path.isdir(location.path) or location.suffix in (".vrt", ".grd"):
         return False
     names = [f"{location.name}.msk", f"{location.name}.aux.xml", f"{_stem(location)}.hdr", *_world_files(location)]
     return any((file := location.sidecar(name)) and file.name != name for name in names)
@@ -227,11 +267,6 @@ def _with_sidecars(header: Header, reader: gdal.GdalReader) -> Header:
     location = reader.location
     if not location.openable:
         return header
-    if gdal.hides_sidecars(location) or reader.listing:
-        with ThreadPoolExecutor(2) as pool:
-            mask, more = pool.map(location.sidecar, (f"{location.name}.msk", f"{location.name}.aux.xml"))
-        header = replace(header, reader=replace(reader, mask_file=mask and mask.watched()))
-        header = with_aux_xml(header, more, reader.band) if more else header
     if header.transform is None and (world := next(filter(None, map(location.sidecar, _world_files(location))), None)):
         header = replace(header, transform=read_world_file(world))
     return with_prj(header, location) if reader.driver in _WITH_PRJ or not header.crs else header
@@ -270,26 +305,3 @@ def read_world_file(file: Location) -> Transform:
     except ValueError:
         raise InputError(f"{file} is not a world file, which has six numbers. Mend it or remove it.") from None
     return Transform(a, b, x - (a + b) / 2, d, e, y - (d + e) / 2)
-
-
-def with_aux_xml(header: Header, file: Location, band: int) -> Header:
-    """As in GDAL, an .aux.xml file overrides what the raster itself says."""
-    try:
-        root = ElementTree.fromstring(_text(file))
-
-        def of_band(tag: str) -> str:
-            return (root.findtext(f"PAMRasterBand[@band='{band}']/{tag}") or "").strip()
-
-        if text := root.findtext("GeoTransform"):
-            c, a, b, f, d, e = map(float, text.split(","))
-            header = replace(header, transform=Transform(a, b, c, d, e, f))
-        return replace(
-            header,
-            crs=crss.from_option(text, "Its CRS") if (text := root.findtext("SRS")) else header.crs,
-            nodata=(float(text),) if (text := of_band("NoDataValue")) else header.nodata,
-            scale=float(of_band("Scale") or header.scale),
-            offset=float(of_band("Offset") or header.offset),
-            unit=of_band("UnitType") or header.unit,
-        )
-    except (ElementTree.ParseError, ValueError, LookupError) as error:
-        raise InputError(f"{file} is damaged ({str(error)[:200]}). Mend it or remove it.") from error

@@ -41,6 +41,9 @@ class Reader:
     def open(self) -> Handle:
         raise NotImplementedError
 
+    def prefetch(self, window: Window) -> None:
+        """Starts to fetch what a remote file has of these cells, and returns at once."""
+
     def cropped(self, window: Window) -> Reader:
         """A reader that need serve only this window, for sending to a worker. That of a file is small already."""
         return self

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,6 @@ from demcompare.io.locations import Location
 from demcompare.io.rasters import blosc
 from demcompare.io.rasters.chunk_cache import ChunkedReader
 from demcompare.io.rasters.header import DERIVED_TAG, DirectReader, Header, Reader, check_size, choose_variable
-from demcompare.io.urls import is_remote, retried
 
 _X_NAMES, _Y_NAMES = ("x", "lon", "longitude", "easting"), ("y", "lat", "latitude", "northing")
 
@@ -37,10 +36,14 @@ class VariableReader(DirectReader):
     variable: xr.Variable
     held: Window
     in_memory: bool
-    address: str = ""
-    """The path or URL of the store."""
     metadata: Location | None = None
     """Of a Zarr array on disk. Where that cannot be seen, every chunk looks like one that was never written."""
+    fetch: Callable[[Window], None] | None = None
+    """Of a remote Zarr array: starts to fetch the chunks of these cells."""
+
+    def prefetch(self, window: Window) -> None:
+        if self.fetch:
+            self.fetch(window)
 
     def cropped(self, window: Window) -> VariableReader:
         if not self.in_memory:
@@ -49,13 +52,12 @@ class VariableReader(DirectReader):
 
     def read(self, window: Window) -> Array:
         try:
-            values = retried(lambda: np.array(self.variable[window.within(self.held)].values), self.address)
+            values = disks.tried_twice(lambda: np.array(self.variable[window.within(self.held)].values))
         except Exception as error:
-            if not is_remote(self.address):
-                disks.raise_fault(error, self.name)
-            raise InputError(f"{self.name} is damaged or cannot be read ({error}). Check it or fetch it again.") from (
-                None if is_remote(self.address) else error
-            )
+            disks.raise_fault(error, self.name)
+            raise InputError(
+                f"{self.name} is damaged or cannot be read ({error}). Check it or fetch it again."
+            ) from error
         if self.metadata:
             self.metadata.check_still_there()
         return values
@@ -73,7 +75,7 @@ def array_header(
     else:
         # xarray has no public way to ask. Taking an array for a lazy one only sends more of it to the workers.
         in_memory = getattr(array.variable, "_in_memory", False)
-        reader = VariableReader(name, array.variable, Window.of(shape), in_memory, location.path if location else "")
+        reader = VariableReader(name, array.variable, Window.of(shape), in_memory)
         stored = array.encoding.get("preferred_chunks", {})
         chunk = None if in_memory else (int(stored.get(array.dims[0], 512)), int(stored.get(array.dims[1], 512)))
     check_size(name, shape, chunk or (1, 1))

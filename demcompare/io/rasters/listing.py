@@ -1,31 +1,28 @@
 """From a folder, pattern, list file or archive to the rasters that it holds."""
 
 import fnmatch
+import hashlib
+import itertools
 import os
+import posixpath
 import re
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from demcompare.errors import InputError
-from demcompare.io import disks, manifest
-from demcompare.io.locations import (
-    Location,
-    absolute,
-    archive_around,
-    archive_kind,
-    is_archive,
-    is_hidden,
-    matching,
-    members_of,
-)
+from demcompare.io import disks, folders, manifest
+from demcompare.io.archives import archive_kind
+from demcompare.io.locations import Location, inside_archive, is_archive, members_of
 from demcompare.io.rasters import stac
 from demcompare.io.rasters.gdal_headers import is_placed_raster
 from demcompare.io.rasters.text_grids import is_text_grid
+from demcompare.io.store import addresses
+from demcompare.io.store.answers import ABSENT
+from demcompare.io.store.ranges import side_by_side
 from demcompare.io.tables import first_lines, holds_numbers
-from demcompare.io.urls import is_remote
 from demcompare.records import Notice
 
 
@@ -42,6 +39,7 @@ _SIDECARS = _suffixes(
     "clr qml sgrd mgrd rdc lbl properties"
 )
 _NO_RASTERS = _suffixes("vrt gti shp geojson kml kmz las laz lax log htm html doc docx xls xlsx toml npz sqlite adf")
+_SIGNING = re.compile(r"(?i)(^|&)(x-amz-|x-goog-|[^=&]*(sig|token|expires|key|policy)|s[etvpr]=|sk)[^&]*")
 _TRIED = 5
 """How many of the files with one unknown extension are opened, to see if they are rasters."""
 
@@ -49,7 +47,7 @@ _TRIED = 5
 def is_zarr(location: Location) -> bool:
     markers = ("zarr.json", ".zgroup", ".zarray")
     in_store = ".zarr/" in str(location) and location.remote
-    return location.suffix == ".zarr" or in_store or any(os.path.exists(f"{location.path}/{name}") for name in markers)
+    return location.suffix == ".zarr" or in_store or any(folders.holds(location.path, name) for name in markers)
 
 
 def is_xyz(location: Location) -> bool:
@@ -79,7 +77,23 @@ def list_rasters(
     listing = _Listing(broken, [] if notices is None else notices, catalogue or stac.Catalogue())
     with warnings.catch_warnings(action="ignore"):
         rasters = {location for source in sources for location in listing.expand(source, frozenset())}
-    return sorted(rasters, key=lambda location: (str(location).casefold(), location))
+    return told_apart(rasters)
+
+
+def told_apart(rasters: Iterable[Location]) -> list[Location]:
+    """In name order. URLs that differ only in their queries get a digest of those, less any signature."""
+
+    def labelled(location: Location, of_query: str) -> Location:
+        return replace(location, label=f"#{hashlib.sha256(of_query.encode()).hexdigest()[:8]}")
+
+    distinct = []
+    for _, same in itertools.groupby(sorted(rasters, key=lambda location: (str(location).casefold(), location)), str):
+        if len(alike := list(same)) > 1:
+            queries = [location.path.partition("?")[2] for location in alike]
+            unsigned = [_SIGNING.sub("", query) for query in queries]
+            alike = list(map(labelled, alike, unsigned if len(set(unsigned)) == len(alike) else queries))
+        distinct += alike
+    return distinct
 
 
 @dataclass(frozen=True)
@@ -91,19 +105,28 @@ class _Listing:
     def expand(self, source: str, enclosing_lists: frozenset[str]) -> list[Location]:
         # URLs, and GDAL's own names such as /vsizip/... and NETCDF:...
         is_name = re.match(r"/vsi|[A-Za-z]\w+:[^\\]", source) and not os.path.exists(source)
-        path = source if is_name else absolute(os.path.expanduser(source))
+        path = _as_url(source) if is_name else folders.absolute(os.path.expanduser(source))
         location = Location(path)
         if is_name and not location.openable:
             return [location]
-        if not location.openable:
+        is_plain_url = location.url and not (folders.is_pattern(path) or inside_archive(path))
+        if not (is_plain_url or location.on_disk):
             return self._matching(source, path, enclosing_lists)
+        if location.url and (location.suffix in _RASTERS or is_zarr(location)) and not is_archive(path):
+            return [location]
+        if folders.is_folder(path):
+            if _is_raster_folder(path):
+                return [_raster_folder(path)]
+            return self._rasters_among(list(self._candidates(path.rstrip("/") or path)), f"{source} holds no raster")
+        if location.url and location.file_version() == ABSENT:
+            return self._absent(source, path, enclosing_lists)
         if stac.is_stac(location):
             return [tile for tile, _ in self.catalogue.tiles(location)]
         if location.suffix in (".las", ".laz"):
             raise InputError(
                 f"{source} is a point cloud, not a raster. Give it as the second input of the command points."
             )
-        if (os.path.isdir(path) and not _is_raster_folder(path)) or is_archive(path):
+        if is_archive(path):
             return self._rasters_among(list(self._candidates(path)), f"{source} holds no raster")
         is_text = location.suffix in _TEXT - {".xyz"}
         if is_text and not (is_text_grid(location) or holds_numbers(location) or is_placed_raster(location)):
@@ -112,18 +135,24 @@ class _Listing:
 
     def _matching(self, source: str, path: str, enclosing_lists: frozenset[str]) -> list[Location]:
         complaint = f"The pattern {source} matches no raster"
-        if archive := archive_around(path):
-            pattern = os.path.relpath(path, archive).casefold()
-            named = [file for file in members_of(archive) if fnmatch.fnmatchcase(file.member.casefold(), pattern)]
+        if inside := inside_archive(path):
+            pattern = posixpath.normpath(inside.member).casefold()
+            named = [file for file in members_of(inside.path) if fnmatch.fnmatchcase(file.member.casefold(), pattern)]
             return self._rasters_among(named, complaint)
-        if not any(mark in path for mark in "*?["):
-            error = InputError(f"{source} does not exist. Check the path.", code="input-absent")
-            if not enclosing_lists:
-                raise error
-            return self._note(path, error)
-        matches = [match for match in matching(path) if Location(match).suffix not in _SIDECARS]
+        if not folders.is_pattern(path):
+            return self._absent(source, path, enclosing_lists)
+        matches = [match for match in folders.matching(path) if Location(match).suffix not in _SIDECARS]
+        # In a bucket, a name may have brackets.
+        if not matches and addresses.in_bucket(path) and Location(path).file_version() != ABSENT:
+            return [Location(path)]
         candidates = [file for match in matches for file in self._candidates(match, descend="**" not in path)]
         return self._rasters_among(candidates, complaint, frozenset(matches))
+
+    def _absent(self, source: str, path: str, enclosing_lists: frozenset[str]) -> list[Location]:
+        error = InputError(f"{source} does not exist. Check the path.", code="input-absent")
+        if not enclosing_lists:
+            raise error
+        return self._note(path, error)
 
     def _listed(self, location: Location, enclosing_lists: frozenset[str]) -> list[Location]:
         if location.path in enclosing_lists:
@@ -132,7 +161,9 @@ class _Listing:
         names = [line for line in lines if line and not line.startswith("#")]
         if not names:
             raise InputError(f"{location} is empty. Give a raster, or a list with one path on each line.")
-        paths = [name if is_remote(name) else location.beside(name.replace("\\", "/")).path for name in names]
+        paths = [name if addresses.is_remote(name) else location.beside(name.replace("\\", "/")).path for name in names]
+        # What a URL's name does not tell takes a request, and those must not wait for each other.
+        side_by_side(Location.file_version, [file for file in map(Location, paths) if _is_unknown_url(file)])
         try:
             return [file for path in paths for file in self.expand(path, enclosing_lists | {location.path})]
         except InputError as error:
@@ -147,13 +178,13 @@ class _Listing:
         return []
 
     def _candidates(self, path: str, *, descend: bool = True) -> Iterator[Location]:
-        if os.path.isdir(path) and not _is_raster_folder(path):
-            with disks.reading(path):
-                names = os.listdir(path) if descend else []
-            for name in names:
+        if folders.is_folder(path) and _is_raster_folder(path):
+            yield _raster_folder(path)
+        elif folders.is_folder(path):
+            for name in folders.names_in(path) if descend else ():
                 inner = os.path.join(path, name)
                 # An earlier result may lie among the tiles, and its rasters are not heights.
-                if not is_hidden(name) and not _is_result_folder(inner):
+                if not folders.is_hidden(name) and not _is_result_folder(inner):
                     yield from self._candidates(inner)
         elif is_archive(path):
             try:
@@ -218,17 +249,36 @@ def _looks_gridded(table: Location) -> bool:
 
 
 def _is_raster_folder(path: str) -> bool:
-    return is_zarr(Location(path)) or os.path.exists(f"{path}/hdr.adf")
+    return is_zarr(Location(path)) or folders.holds(path, "hdr.adf")
+
+
+def _raster_folder(path: str) -> Location:
+    """Of an ArcInfo grid in a bucket, GDAL is served the header and what lies beside it."""
+    is_grid = addresses.is_remote(path) and not is_zarr(Location(path))
+    return Location(f"{path.rstrip('/')}/hdr.adf" if is_grid else path)
+
+
+def _as_url(name: str) -> str:
+    """GDAL's name for a remote file, or for one in a remote archive, as the store knows it. Any other stays."""
+    plain = re.sub(r"^/vsi(?:zip|tar|gzip)/\{?(/?vsi[^}]*)\}?", lambda packed: f"/{packed[1].lstrip('/')}", name)
+    return addresses.url_of(plain) or name
+
+
+def _is_unknown_url(location: Location) -> bool:
+    is_on_web = location.url and not addresses.in_bucket(location.path)
+    return (
+        bool(is_on_web) and location.suffix not in _RASTERS and not (is_zarr(location) or inside_archive(location.path))
+    )
 
 
 def _is_result_folder(path: str) -> bool:
     metrics = Location(f"{path}/metrics.json")
-    lines = first_lines(metrics, 999) if metrics.on_disk else []
+    lines = first_lines(metrics, 999) if folders.holds(path, "metrics.json") else []
     return {'"format"', '"command"'} <= {line.split(":")[0].strip() for line in lines}
 
 
 def _without_results(rasters: list[Location]) -> list[Location]:
     """A run with -o among the tiles leaves its rasters there. They count only where there is nothing else."""
-    folders = {os.path.dirname(file.path) for file in rasters}
-    written = {os.path.join(folder, name) for folder in folders for name in manifest.own_files(Path(folder))}
+    homes = {os.path.dirname(file.path) for file in rasters if not file.remote}
+    written = {os.path.join(folder, name) for folder in homes for name in manifest.own_files(Path(folder))}
     return [file for file in rasters if file.path not in written] or rasters

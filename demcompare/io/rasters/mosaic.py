@@ -17,12 +17,14 @@ from demcompare.geo import crs as crss
 from demcompare.geo import vertical
 from demcompare.geo.grid import Grid
 from demcompare.geo.vertical import Datum
-from demcompare.io.locations import Location, absolute
+from demcompare.io import folders
+from demcompare.io.locations import Location
 from demcompare.io.rasters import stac
 from demcompare.io.rasters.header import Header
-from demcompare.io.rasters.listing import list_rasters
+from demcompare.io.rasters.listing import is_zarr, list_rasters, told_apart
 from demcompare.io.rasters.scanning import scan_all
 from demcompare.io.rasters.tile import FillSample, Tile, given_datum, given_height_crs, settled
+from demcompare.io.store.ranges import side_by_side
 from demcompare.options.fields import is_path
 from demcompare.options.source import Input
 from demcompare.records import Notice
@@ -70,9 +72,11 @@ class Mosaic:
     def stamp(self) -> str:
         """Changes when any cell may have changed."""
         digest = hashlib.sha256()
-        for file in self.files:
-            sidecars = [] if file.remote or file.member else [Location(f"{file.path}.msk")]
-            digest.update("".join(str(part) + part.stamp() for part in (file, *sidecars)).encode())
+        folders.list_around(file.path for file in self.files)
+        for stamp in (
+            side_by_side(_stamp_of, self.files) if any(file.url for file in self.files) else map(_stamp_of, self.files)
+        ):
+            digest.update(stamp.encode())
         if self.datum and self.datum.kind == "grid":
             digest.update(Location(self.datum.definition).stamp().encode())
         for tile in self.tiles:
@@ -82,6 +86,16 @@ class Mosaic:
 
             digest.update(tokenize([tile.reader for tile in self.tiles]).encode())
         return digest.hexdigest()
+
+
+def _stamp_of(file: Location) -> str:
+    """A mask changes cells but no header."""
+    parts = [file]
+    if not (file.remote or file.member):
+        parts.append(Location(f"{file.path}.msk"))
+    elif file.url and not (file.member or is_zarr(file)):
+        parts += filter(None, [file.sidecar(f"{file.name}.msk")])
+    return "".join(str(part) + part.stamp() for part in parts)
 
 
 def open_mosaic(source: Input, wanted: Callable[[stac.Box], bool] = lambda box: True) -> Mosaic:
@@ -100,7 +114,7 @@ def _open(source: Any, overrides: Input, wanted: Callable[[stac.Box], bool]) -> 
     if sources and (all(map(is_path, sources)) or stac.is_object(sources)):
         notices: list[Notice] = []
         if stac.is_object(sources):
-            name, locations = stac.name_of(source), sorted({tile for tile, _ in catalogue.tiles(sources)})
+            name, locations = stac.name_of(source), told_apart({tile for tile, _ in catalogue.tiles(sources)})
         else:
             paths = [os.fspath(path) for path in sources]
             name, locations = source_name(paths), list_rasters(paths, notices=notices, catalogue=catalogue)
@@ -122,7 +136,7 @@ def _open(source: Any, overrides: Input, wanted: Callable[[stac.Box], bool]) -> 
 
 
 def source_name(paths: Sequence[str]) -> str:
-    first = Location(paths[0] if not os.path.exists(paths[0]) else absolute(paths[0]))
+    first = Location(paths[0] if not os.path.exists(paths[0]) else folders.absolute(paths[0]))
     return str(first) if len(paths) == 1 else f"{first} and {len(paths) - 1} more"
 
 

@@ -21,7 +21,6 @@ from demcompare.arrays import Array
 from demcompare.geo.window import Window
 from demcompare.io.locations import Location
 from demcompare.io.rasters.tile import Tile
-from demcompare.io.versions import version_of
 
 _SCRATCH_BYTES, _MOST_BYTES_IN_A_GRID = 256 << 20, 2 << 30
 
@@ -73,7 +72,7 @@ class _ParsedText:
         if file is None or size > _MOST_BYTES_IN_A_GRID:
             return None
         with contextlib.suppress(OSError):
-            grid = self._grid((tile.reader, version_of(file.path)), size)
+            grid = self._grid((tile.reader, file.file_version()), size)
             with grid.parsing:
                 if grid.chunks is None:
                     with contextlib.closing(tile.reader.open()) as handle:

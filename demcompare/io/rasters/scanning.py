@@ -1,32 +1,33 @@
 """The headers of many files, each by the reader for its format."""
 
 import contextlib
-import contextvars
+import functools
 import os
 import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
 
 import rasterio
 
 from demcompare.errors import InputError
-from demcompare.geo.grid import Transform
+from demcompare.geo.grid import Grid, Transform
 from demcompare.geo.window import Window
-from demcompare.io import disks
-from demcompare.io.locations import Location
-from demcompare.io.rasters import gdal, vrt, xyz
-from demcompare.io.rasters.gdal_headers import read_headers, with_prj
+from demcompare.io import disks, many_files
+from demcompare.io.locations import DAMAGE, Described, Location
+from demcompare.io.rasters import gdal, promised, vrt, xyz
+from demcompare.io.rasters.gdal_headers import is_quick_to_open, read_headers, with_prj
 from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.listing import is_index, is_xyz, is_zarr
 from demcompare.io.rasters.tiff import TiffDirectory, UnusualTiff
+from demcompare.io.rasters.views import View
+from demcompare.io.store import ranges
+from demcompare.io.store.answers import ABSENT
 from demcompare.options.source import Input
 
-Item = TypeVar("Item")
-
-_THREADS = min(8, 2 * (os.cpu_count() or 1))
-DEEPEST_VRT, _MOST_REMOTE_TILES = 8, 200
+DEEPEST_VRT = 8
+_LEAST_PROMISED, _MOST_REMOTE_SOURCES, _MOST_REMOTE_TILES = 4, 200, 10_000
+"""Beyond so many remote tiles: of a catalogue and of a VRT only one is opened; and any other index is left to GDAL."""
+_SAYS_NOTHING = Described(None, "", 1.0, 0.0, None)
 _MOST_SOURCES = 200
 """Every task carries those of a VRT that GDAL reads. So many are enough to show that a worker lacks a mount."""
 Scanned = tuple[list[Header], list[Location]]
@@ -40,35 +41,27 @@ _SETTINGS_THAT_LOOK_ELSEWHERE = ("GDAL_GEOREF_SOURCES", "GDAL_PAM_PROXY_DIR")
 def scan_all(locations: Sequence[Location], overrides: Input) -> Scanned:
     # catch_warnings is not safe in threads, so it stands around them all.
     with warnings.catch_warnings(action="ignore"):
-        headers, inner = _joined(_in_parallel(_scanner(locations, lambda file: _scan(file, overrides)), locations))
+        scanned = _as_catalogued(locations, overrides)
+        unknown = [location for location in locations if location not in scanned]
+        scanned |= zip(unknown, map(_unless_failed, _scan_many(unknown, overrides, stopping=True)), strict=True)
+    headers, inner = _joined([scanned[location] for location in locations])
     return xyz.on_common_lattice(headers), inner
 
 
 def scan_each(locations: Sequence[Location], overrides: Input) -> list[Header | InputError]:
     """One header for all of each file, or why it has none."""
     systems: dict[str, str] = {}
-    scanner = _scanner(locations, lambda location: _scan(location, overrides))
 
-    def scan(location: Location) -> Header | InputError:
-        try:
-            if is_index(location):
-                header = read_headers(location, overrides.variable, overrides.flag("variable"))[0]
-            elif parts := scanner(location)[0]:
-                header = parts[0]
-            else:
-                return InputError(f"{location} has no cell: nothing was ever written to it.")
-        except InputError as error:
-            disks.raise_fault(error, str(location))
-            # Without its traceback, since there may be 100,000.
-            return InputError(*error.args, code=error.code, role=error.role)
-        except OSError as error:
-            location.rule_out_faults(error)
-            return InputError(f"{location} cannot be read ({error.strerror or error}).")
+    def header_of(location: Location, outcome: Scanned | InputError) -> Header | InputError:
+        if isinstance(outcome, InputError):
+            return outcome
+        if not outcome[0]:
+            return InputError(f"{location} has no cell: nothing was ever written to it.")
         # One string for each CRS, since there may be 100,000 headers.
-        return replace(header, part=None, crs=systems.setdefault(header.crs, header.crs))
+        return replace(header := outcome[0][0], part=None, crs=systems.setdefault(header.crs, header.crs))
 
     with warnings.catch_warnings(action="ignore"):
-        scanned = _in_parallel(scan, locations)
+        scanned = list(map(header_of, locations, _scan_many(locations, overrides, stopping=False)))
     headers = [outcome for outcome in scanned if isinstance(outcome, Header)]
     with contextlib.suppress(InputError):
         headers = xyz.on_common_lattice(headers)
@@ -76,60 +69,149 @@ def scan_each(locations: Sequence[Location], overrides: Input) -> list[Header | 
     return [next(mended) if isinstance(outcome, Header) else outcome for outcome in scanned]
 
 
-def _scanner(locations: Sequence[Location], read: Callable[[Location], Scanned]) -> Callable[[Location], Scanned]:
-    return _LikeTiles(read).scan if len(locations) > 2 else read
+def _unless_failed(outcome: Scanned | InputError) -> Scanned:
+    if isinstance(outcome, InputError):
+        raise outcome
+    return outcome
 
 
-def _in_parallel(scan: Callable[[Location], Item], locations: Sequence[Location]) -> list[Item]:
-    """Each file is watched from before its header is read."""
-    run, pool = contextvars.copy_context(), ThreadPoolExecutor(_THREADS)
+def _scan_many(
+    locations: Sequence[Location], overrides: Input, *, stopping: bool, depth: int = 0
+) -> list[Scanned | InputError]:
+    """When `stopping`, all that follow a bad file get its error too."""
+    scan = functools.partial(_scan_batch, replace(overrides, data=None), stopping, depth)
+    return many_files.in_batches(scan, locations, _stands_alone)
 
-    def in_run(location: Location) -> Item:
-        return run.copy().run(lambda: scan(location.watched()))
 
-    try:
+def _stands_alone(location: Location) -> bool:
+    return location.openable and not (is_index(location) or is_zarr(location) or location.suffix == ".adf")
+
+
+def _scan_batch(
+    overrides: Input, stopping: bool, depth: int, locations: Sequence[Location]
+) -> list[Scanned | InputError]:
+    def read(location: Location) -> Scanned:
+        if not stopping and is_index(location):
+            return read_headers(location, overrides.variable, overrides.flag("variable"), names_others=True), []
+        # In a catalogue, a variable that is no band's number has named the asset.
+        is_asset = (
+            location.described and not (overrides.variable or "").isdigit() and location.suffix not in (".nc", ".zarr")
+        )
+        return _scan_file(location, replace(overrides, variable=None) if is_asset else overrides, depth)
+
+    scan = _LikeTiles(read).scan if len(locations) > 2 else read
+
+    def attempt(location: Location) -> Scanned | InputError:
+        try:
+            headers, inner = scan(location)
+        except InputError as error:
+            disks.raise_fault(error, str(location))
+            # Without its traceback, since there may be 100,000.
+            return InputError(*error.args, code=error.code, role=error.role)
+        except DAMAGE as error:
+            location.rule_out_faults(error)
+            return InputError(f"{location} cannot be read ({getattr(error, 'strerror', None) or error}).")
+        return [_described(header, location) for header in headers], inner
+
+    outcomes: list[Scanned | InputError] = []
+    for start in range(0, len(locations), many_files.BATCH):
+        batch = locations[start : start + many_files.BATCH]
+        _ask_about(batch)
         # The first goes ahead, since the others are mostly like it.
-        return [*map(in_run, locations[:1]), *pool.map(in_run, locations[1:])]
-    finally:
-        pool.shutdown(cancel_futures=True)
+        outcomes += many_files.side_by_side(attempt, batch[:1]) + many_files.side_by_side(attempt, batch[1:])
+        if stopping and (failed := next((error for error in outcomes[start:] if isinstance(error, InputError)), None)):
+            return outcomes + [failed] * (len(locations) - len(outcomes))
+    return outcomes
 
 
-def _scan(location: Location, overrides: Input) -> Scanned:
-    if location.described is None:
-        return _scan_file(location, overrides)
-    # In a catalogue, a variable that is no band's number has named the asset.
-    band = overrides.variable if (overrides.variable or "").isdigit() or location.suffix in (".nc", ".zarr") else None
-    (headers, inner), (nodata, unit) = _scan_file(location, replace(overrides, variable=band)), location.described
-    given = () if nodata is None else (nodata,)
-    return [replace(header, nodata=header.nodata or given, unit=header.unit or unit) for header in headers], inner
+def _ask_about(locations: Sequence[Location]) -> None:
+    """Makes at once the requests that reading these headers would make in turn."""
+    requests: list[Callable[[], object]] = []
+    for location in locations:
+        if location.url and not location.member and location.suffix in (".tif", ".tiff"):
+            sidecars = (functools.partial(location.sidecar, f"{location.name}.{end}") for end in ("msk", "aux.xml"))
+            requests += [functools.partial(_first_bytes, location), *sidecars]
+    ranges.side_by_side(lambda request: request(), requests)
 
 
-def _scan_file(location: Location, overrides: Input) -> Scanned:
+def _first_bytes(location: Location) -> None:
+    if location.file_version() != ABSENT:
+        location.prefetch([range(ranges.FIRST_READ)])
+
+
+def _described(header: Header, location: Location) -> Header:
+    """With what its catalogue says, where it says nothing itself."""
+    if (said := location.described) is None:
+        return header
+    if (header.scale, header.offset) == (1, 0):
+        header = replace(header, scale=said.scale, offset=said.offset)
+    nodata = () if said.nodata is None else (said.nodata,)
+    return replace(header, nodata=header.nodata or nodata, unit=header.unit or said.unit)
+
+
+def _as_catalogued(locations: Sequence[Location], overrides: Input) -> dict[Location, Scanned]:
+    """The headers of the remote tiles whose items give their grids, from one tile for each CRS."""
+    by_crs: dict[str, list[tuple[Location, Grid]]] = {}
+    for location in locations:
+        if location.url and location.described and (grid := location.described.grid):
+            by_crs.setdefault(grid.crs, []).append((location, grid))
+    kinds = [tiles for tiles in by_crs.values() if len(tiles) > _LEAST_PROMISED]
+    firsts = _scan_many([replace(tiles[0][0], described=_SAYS_NOTHING) for tiles in kinds], overrides, stopping=True)
+    scanned: dict[Location, Scanned] = {}
+    for tiles, (own, _) in zip(kinds, map(_unless_failed, firsts), strict=True):
+        if promised.may_stand_for_others(own):
+            headers = [promised.like(own[0], location, grid.shape, grid.transform) for location, grid in tiles]
+            if promised.is_as_promised(own[0], headers[0]):
+                pairs = zip(tiles, [own[0], *headers[1:]], strict=True)
+                scanned |= {location: ([_described(header, location)], []) for (location, _), header in pairs}
+    return scanned
+
+
+def _scan_file(location: Location, overrides: Input, depth: int) -> Scanned:
+    """Within an index, at any `depth`, a variable is a band's number, and cells are counted as GDAL has them."""
     flag = overrides.flag("variable")
-    if is_zarr(location):
+    if is_zarr(location) and not depth:
         from demcompare.io.rasters import zarr_stores
 
         if header := zarr_stores.read_header(location, overrides.variable, flag):
             return [header], []
-    if location.suffix in (".nc", ".nc4") and location.openable:
+    if (location.suffix in (".nc", ".nc4") and location.openable and not depth) or _is_remote_netcdf(location):
         from demcompare.io.rasters import netcdf
 
-        return [netcdf.read_header(location, overrides.variable, flag)], []
-    if is_xyz(location):
+        return [netcdf.read_header(location, None if depth else overrides.variable, flag)], []
+    if not depth and is_xyz(location):
         return [with_prj(xyz.read_header(location), location)], []
-    return _through_gdal(location, overrides, 0)
+    return _through_gdal(location, overrides, depth)
+
+
+def _start_of(location: Location) -> bytes:
+    """The first bytes of a remote file, which are fetched with its version. Nothing for any other."""
+    if not location.url or location.in_tar_gz:
+        return b""
+    with location.open(reads_ahead=False) as stream:
+        return stream.read(64)
+
+
+def _is_remote_netcdf(location: Location) -> bool:
+    """GDAL's driver for it reads from a disk only."""
+    start = _start_of(location)
+    return start.startswith((b"CDF\1", b"CDF\2")) or (
+        start.startswith(b"\x89HDF") and location.suffix in (".nc", ".nc4", ".grd", ".cdf")
+    )
 
 
 def _through_gdal(location: Location, overrides: Input, depth: int) -> Scanned:
     """The last header of a VRT is that of its whole extent."""
     if is_index(location) and location.suffix != ".vrt":
         return _indexed(location, overrides, depth)
-    headers = read_headers(location, overrides.variable, overrides.flag("variable"), verifying=overrides.verifying)
+    is_vrt = location.suffix == ".vrt" or b"<VRTDataset" in _start_of(location)
+    contents = vrt.read_contents(location) if is_vrt and location.url else None
+    computed = is_vrt and not (contents and contents.tiles)
+    flag = overrides.flag("variable")
+    headers = read_headers(location, overrides.variable, flag, verifying=overrides.verifying, names_others=computed)
     reader = headers[0].reader if headers and isinstance(headers[0].reader, gdal.GdalReader) else None
     driver = reader.driver if reader else ""
-    # By URL, GDAL may take NetCDF for plain HDF5.
-    is_netcdf = driver == "netCDF" or (driver == "HDF5Image" and location.suffix in (".nc", ".nc4", ".grd"))
-    if reader and is_netcdf and reader.bands == 1:
+    if reader and driver == "netCDF" and reader.bands == 1:
         from demcompare.io.rasters import netcdf
 
         header = netcdf.instead_of_gdal(reader) or headers[0]
@@ -140,19 +222,37 @@ def _through_gdal(location: Location, overrides: Input, depth: int) -> Scanned:
         return headers, []
     if depth > DEEPEST_VRT:
         raise InputError(f"{location} is a VRT that names itself. Build it again.")
-    whole, contents = headers[0], vrt.read_contents(location)
+    whole, contents = headers[0], contents or vrt.read_contents(location)
     extent = replace(whole, part=Window(0, 0, 0, 0))
-    if contents.tiles is None or whole.transform is None or _too_many_to_open(contents.files):
+    if (
+        contents.tiles is None
+        or whole.transform is None
+        or (opened := _sources(contents.tiles, overrides, depth)) is None
+    ):
         return [*_computed(whole, contents, overrides), extent], contents.files
-    bands = {tile.location: replace(overrides, variable=tile.band) for tile in contents.tiles}
-    scanned = _in_parallel(lambda file: _through_gdal(file, bands[file], depth + 1), list(bands))
-    headers_of = {file: headers for file, (headers, _) in zip(bands, scanned, strict=True)}
     placed = [
-        tile.placed(header, headers_of[tile.location][-1], whole)
+        tile.placed(header, opened[tile.location][0][-1], whole)
         for tile in contents.tiles
-        for header in headers_of[tile.location]
+        for header in opened[tile.location][0]
     ]
-    return [*placed, extent], [*contents.files, *_joined(scanned)[1]]
+    return [*placed, extent], [*contents.files, *_joined(list(opened.values()))[1]]
+
+
+def _sources(tiles: list[vrt.VrtSource], overrides: Input, depth: int) -> dict[Location, Scanned] | None:
+    """Of a VRT that lays them side by side. None if they are too many to open."""
+    by_file, first, opened = {tile.location: tile for tile in tiles}, tiles[0], dict[Location, Scanned]()
+    if sum(file.remote for file in by_file) > _MOST_REMOTE_SOURCES:
+        own = _scan_file(first.location.watched(), replace(overrides, variable=first.band), depth + 1)[0]
+        for file, tile in by_file.items() if promised.may_stand_for_others(own) else ():
+            if tile.shape and file.url and (file.suffix, tile.band) == (first.location.suffix, first.band):
+                opened[file] = [promised.like(own[0], file, tile.shape, None)], []
+    if _too_many_to_open(left := [file for file in by_file if file not in opened]):
+        return None
+    for band in {by_file[file].band for file in left}:
+        files = [file for file in left if by_file[file].band == band]
+        outcomes = _scan_many(files, replace(overrides, variable=band), stopping=True, depth=depth + 1)
+        opened |= zip(files, map(_unless_failed, outcomes), strict=True)
+    return opened
 
 
 def _joined(scanned: Sequence[Scanned]) -> Scanned:
@@ -160,7 +260,7 @@ def _joined(scanned: Sequence[Scanned]) -> Scanned:
 
 
 def _too_many_to_open(files: Sequence[Location]) -> bool:
-    """A VRT of the whole globe must not cost a request for each tile before any is needed."""
+    """An index of the whole globe must not cost requests for each tile before any is needed."""
     return sum(file.remote for file in files) > _MOST_REMOTE_TILES
 
 
@@ -168,10 +268,10 @@ def _indexed(location: Location, overrides: Input, depth: int) -> Scanned:
     """A tile index of GDAL's stands for its tiles, like a list."""
     index = vrt.TileIndex.read(location) if depth <= DEEPEST_VRT else None
     if index and not _too_many_to_open(index.files):
-        scanner = _scanner(index.files, lambda file: _through_gdal(file, overrides, depth + 1))
-        headers, inner = _joined(_in_parallel(scanner, index.files))
+        outcomes = _scan_many(index.files, overrides, stopping=True, depth=depth + 1)
+        headers, inner = _joined([*map(_unless_failed, outcomes)])
         return headers, [*index.files, *inner]
-    whole = read_headers(location, overrides.variable, overrides.flag("variable"))[0]
+    whole = read_headers(location, overrides.variable, overrides.flag("variable"), names_others=True)[0]
     contents = vrt.VrtContents(index.files if index else [], None, index.places_on(whole) if index else [], False)
     return _computed(whole, contents, overrides), contents.files
 
@@ -187,11 +287,20 @@ def _computed(whole: Header, contents: vrt.VrtContents, overrides: Input) -> lis
             f"{overrides.flag('nodata')} 0; if it has no gaps, give {overrides.flag('nodata')} none.",
             code="needs-option",
         )
-    local = [file for file in contents.files[:: len(contents.files) // _MOST_SOURCES + 1] if not file.remote]
-    sources = [*local, *filter(None, (file.sidecar(f"{file.name}.msk") for file in local))]
-    whole = replace(whole, reader=replace(whole.reader, sources=tuple(file.watched() for file in sources)))
-    if not whole.unit and not contents.changes_values and contents.files and not contents.files[0].remote:
-        for first in read_headers(contents.files[0], "1", "")[:1]:
+    some = contents.files[:: len(contents.files) // _MOST_SOURCES + 1]
+    masks = [file.sidecar(f"{file.name}.msk") for file in some if not file.remote]
+    sources = ranges.side_by_side(lambda file: file.watched(unchecked=file.remote), [*some, *filter(None, masks)])
+    if absent := next((file for file in sources if file.url and file.file_version() == ABSENT), None):
+        message = f"{absent}, which {whole.name} names, does not exist. Restore it or rebuild the VRT."
+        raise InputError(message, code="input-absent")
+    whole = replace(whole, reader=replace(whole.reader, served=False, sidecars=(), sources=tuple(sources)))
+    if (
+        not whole.unit
+        and not contents.changes_values
+        and contents.files
+        and not gdal.fetches(contents.files[0], served=bool(contents.files[0].url))
+    ):
+        for first in read_headers(contents.files[0], "1", "", names_others=is_index(contents.files[0]))[:1]:
             whole = replace(whole, unit=first.unit, downward=whole.downward or first.downward)
     return [replace(whole, part=place.clipped(Window.of(whole.shape))) for place in contents.covered] or [whole]
 
@@ -210,7 +319,7 @@ class _Exemplar:
 
     def header_of(self, location: Location, tiepoint: tuple[float, ...]) -> Header:
         assert isinstance(self.header.reader, gdal.GdalReader)
-        reader = replace(self.header.reader, location=location, dataset=location.path)
+        reader = replace(self.header.reader, location=location, dataset=location.for_gdal)
         place = self.transform(tiepoint)
         return replace(self.header, name=str(location), location=location, reader=reader, transform=place)
 
@@ -240,33 +349,40 @@ class _LikeTiles:
 
 def _own_tags(location: Location) -> tuple[object, tuple[float, ...]] | None:
     """The description and the tiepoint of a plain GeoTIFF that no sidecar can overrule."""
-    if location.remote or location.member or location.described or location.gzipped:
+    name, stem = location.name, os.path.splitext(location.name)[0]
+    if location.suffix not in (".tif", ".tiff") or not is_quick_to_open(location):
         return None
-    name = os.path.basename(location.path)
-    stem, suffix = os.path.splitext(name)
-    overruling = (f"{name}.aux.xml", f"{name}.aux", f"{stem}.aux", f"{name}.msk")
-    if suffix.lower() not in (".tif", ".tiff") or any(map(location.sidecar, overruling)):
+    overruling = [f"{name}.msk", f"{name}.aux.xml"]
+    if location.names_beside() is not None:
+        overruling += [f"{name}.aux", f"{stem}.aux"]
+    if any(map(location.sidecar, overruling)):
         return None
     try:
-        with open(location.path, "rb", buffering=0) as file:
+        with location.open(reads_ahead=False) as file:
             directory = TiffDirectory(file)
-            return directory.description(), directory.tiepoint()
-    except (OSError, UnusualTiff):
+            return (location.described is None, location.remote, directory.description()), directory.tiepoint()
+    except (*DAMAGE, UnusualTiff):
         return None
 
 
 def _as_exemplar(header: Header, tiepoint: tuple[float, ...]) -> _Exemplar | None:
     """None unless all that GDAL said comes from the tags, and its place follows from the tiepoint."""
     reader = header.reader
-    if not isinstance(reader, gdal.GdalReader) or (reader.driver, reader.listing) != ("GTiff", False):
+    if (
+        not isinstance(reader, gdal.GdalReader)
+        or reader.driver != "GTiff"
+        or reader.sidecars
+        or reader.served != reader.location.remote
+    ):
         return None
     if header.transform is None or header.transform.e > 0 or header.shape[0] * header.shape[1] > _MOST_CELLS:
         return None
     if any(map(rasterio.env.get_gdal_config, _SETTINGS_THAT_LOOK_ELSEWHERE)):
         return None
     with (
-        gdal.refusing(reader.location, "is not a readable raster"),
-        rasterio.open(reader.dataset, driver="GTiff", GEOREF_SOURCES="INTERNAL") as dataset,
+        contextlib.closing(View(reader.location, served=reader.served)) as view,
+        gdal.refusing(view, "is not a readable raster"),
+        rasterio.open(view.name, driver="GTiff", GEOREF_SOURCES="INTERNAL") as dataset,
     ):
         if not dataset.crs or Transform(*dataset.transform[:6]) != header.transform:
             return None

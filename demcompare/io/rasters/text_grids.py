@@ -12,8 +12,8 @@ from typing import IO
 import numpy as np
 
 from demcompare.errors import InputError
-from demcompare.io import versions
 from demcompare.io.locations import Location
+from demcompare.io.store.answers import Version
 from demcompare.io.tables import first_lines
 
 _HEADERS = {
@@ -38,11 +38,11 @@ def is_text_grid(location: Location) -> bool:
 
 def check_values(location: Location, driver: str, shape: tuple[int, int]) -> None:
     """Refuses a grid unless it has one number for each cell. Each version of a file is read once."""
-    _check_values(location, driver, shape, versions.version_of(location.path))
+    _check_values(location, driver, shape, location.file_version())
 
 
 @functools.lru_cache(maxsize=4096)
-def _check_values(location: Location, driver: str, shape: tuple[int, int], version: versions.Version) -> None:
+def _check_values(location: Location, driver: str, shape: tuple[int, int], version: Version) -> None:
     with location.open() as stream:
         head = stream.read(1 << 16)
         if (header := re.match(_HEADERS[driver], head, re.IGNORECASE)) is None:

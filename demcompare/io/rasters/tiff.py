@@ -1,4 +1,4 @@
-"""A short way past GDAL for the commonest GeoTIFFs: local, one band, in DEFLATE, LZW, ZSTD or LERC chunks.
+"""A short way past GDAL for the commonest GeoTIFFs: one band, in DEFLATE, LZW, ZSTD or LERC chunks.
 
 GDAL takes a millisecond or two to open a GeoTIFF, holding Python's lock, and a delivery has thousands. Two things are
 read here in a fiftieth of that time: how and where the chunks are stored, and whether two files have the same tags.
@@ -11,6 +11,7 @@ yields to a sidecar. A file with any tag or value that is not listed here is lef
 
 from __future__ import annotations
 
+import contextlib
 import re
 import struct
 import sys
@@ -23,7 +24,6 @@ import numpy as np
 
 from demcompare.arrays import Array
 from demcompare.geo.window import Window
-from demcompare.io.locations import Location
 from demcompare.io.rasters.header import chunks_in
 from demcompare.kernels.tiff import LZW_SLACK, restore_floats, unpack_lzw
 
@@ -53,6 +53,7 @@ _BYTES_OF_TYPE = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 1
 _UNSIGNED, _DOUBLE = (3, 4, 16), 12
 _HEAD_BYTES, _MOST_BYTES_IN_A_TAG, _MOST_TAGS, _MOST_IMAGES = 1 << 13, 1 << 16, 256, 32
 _STATISTIC = re.compile(rb'<Item name="STATISTICS_[^<]*</Item>')
+_MOST_BYTES_AHEAD = 32 << 20
 _LEAST_CELLS = 1 << 14
 """GDAL is quicker through many small chunks than Python is."""
 
@@ -153,6 +154,15 @@ class TiffDirectory:
             place.append(self._number(tag.address + index * _BYTES_OF_TYPE[tag.type], _BYTES_OF_TYPE[tag.type]))
         return place[0], place[1]
 
+    def spans_of(self, window: Window) -> list[range]:
+        """The bytes that hold these cells of the first band."""
+        height, width = self._integer(_HEIGHT), self._integer(_WIDTH)
+        rows = self._integer(_TILE_HEIGHT) or min(self._integer(_ROWS_PER_STRIP, height), height)
+        if not (rows and (columns := self._integer(_TILE_WIDTH) or width)):
+            raise UnusualTiff
+        places = (self.place_of_chunk(j, i, -(-width // columns)) for j, i, _ in chunks_in(window, (rows, columns)))
+        return [range(start, start + size) for start, size in places if 0 < size <= _MOST_BYTES_AHEAD]
+
     def tiepoint(self) -> tuple[float, ...]:
         """A column, row and value, and then their x, y and z."""
         if (tag := self._tags.get(_TIEPOINT)) is None or tag[:2] != (_DOUBLE, 6) or _TRANSFORMATION in self._tags:
@@ -194,11 +204,11 @@ class Packing:
         return self.chunk[0] * self.chunk[1] * np.dtype(self.dtype).itemsize
 
     @classmethod
-    def of(cls, dataset: Any, however_small: bool = False) -> Packing | None:
-        """The packing of an open, local GeoTIFF, if the short way serves it."""
+    def of(cls, dataset: Any, file: IO[bytes] | None = None, however_small: bool = False) -> Packing | None:
+        """The packing of a GeoTIFF that GDAL has open, if the short way serves it."""
         try:
-            with Location(dataset.name).open(as_stored=True) as file:
-                packing = TiffDirectory(file).packing()
+            with contextlib.nullcontext(file) if file else open(dataset.name, "rb") as stream:
+                packing = TiffDirectory(stream).packing()
         except UnusualTiff:
             return None
         # GDAL serves one long strip as many, for one.

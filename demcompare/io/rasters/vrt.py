@@ -19,12 +19,16 @@ from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid, Transform
 from demcompare.geo.vertical import height_axis
 from demcompare.geo.window import Window
-from demcompare.io.locations import Location, absolute
+from demcompare.io.folders import absolute
+from demcompare.io.locations import DAMAGE, Location, blaming
 from demcompare.io.rasters import gdal
 from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.tile import no_heights
+from demcompare.io.rasters.views import View
+from demcompare.io.store import addresses
 
 _PLAIN_SOURCE_TAGS = {"SourceFilename", "SourceBand", "SourceProperties", "SrcRect", "DstRect", "NODATA", "UseMaskBand"}
+_SIZE_KEYS = ("RasterYSize", "RasterXSize")
 _PLAIN_INDEX_KEYS = "LOCATION_FIELD RESX RESY BAND_COUNT DATA_TYPE COLOR_INTERPRETATION RESAMPLING MASK_BAND"
 
 
@@ -56,6 +60,8 @@ class VrtSource:
     part: Window
     place: Window
     nodata: tuple[float, ...]
+    shape: tuple[int, int] | None
+    """Of the whole file, if the VRT tells it."""
 
     def placed(self, own: Header, source: Header, vrt: Header) -> Header:
         """A tile's cells, with the georeference and metadata of the VRT.
@@ -136,17 +142,20 @@ def _named_by(index: Location, path: str, *, relative: bool) -> Location:
     if relative and not path.startswith("/") and ":" not in path:
         is_link = os.path.islink(index.path) and not index.member
         return (Location(os.path.realpath(index.path)) if is_link else index).beside(path)
-    return Location(absolute(path) if os.path.exists(path) else path)
+    return Location(absolute(path) if os.path.exists(path) else addresses.url_of(path) or path)
 
 
 def _xml_of(location: Location) -> ElementTree.Element:
-    with gdal.refusing(location, "is not a readable VRT"):
-        if location.openable:
-            with location.open() as stream:
-                return ElementTree.parse(stream).getroot()
-        with rasterio.open(location.for_gdal) as dataset:
-            # rasterio splits the text at its first "=".
-            return ElementTree.fromstring("=".join(*dataset.tags(ns="xml:VRT").items()))
+    if location.openable:
+        with blaming(location, "is not a readable VRT", "Build it again", *DAMAGE), location.open() as stream:
+            return ElementTree.parse(stream).getroot()
+    view = View(location, served=False)
+    with (
+        gdal.refusing(view, "is not a readable VRT", fetching=gdal.fetches(location)),
+        rasterio.open(view.name) as dataset,
+    ):
+        # rasterio splits the text at its first "=".
+        return ElementTree.fromstring("=".join(*dataset.tags(ns="xml:VRT").items()))
 
 
 def _rectangle(element: ElementTree.Element | None, *, exact: bool = True) -> Window | None:
@@ -173,7 +182,10 @@ def _source(vrt: Location, element: ElementTree.Element) -> VrtSource | None:
     location, nodata = _location(vrt, name), element.findtext("NODATA")
     if not (location.on_disk or location.remote or os.path.isabs(location.path)):
         return None
-    return VrtSource(location, element.findtext("SourceBand", "1"), part, place, (float(nodata),) if nodata else ())
+    sizes = [properties.get(key, "") for properties in element.iter("SourceProperties") for key in _SIZE_KEYS]
+    shape = (int(sizes[0]), int(sizes[1])) if sizes and all(map(str.isdecimal, sizes)) else None
+    band = element.findtext("SourceBand", "1")
+    return VrtSource(location, band, part, place, (float(nodata),) if nodata else (), shape)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ unpacks its own. An unwritten or unusual chunk is left to that package, as is an
 
 from __future__ import annotations
 
+import functools
 import json
 import os
 import warnings
@@ -16,33 +17,26 @@ from typing import Any
 import numcodecs
 import numpy as np
 import xarray as xr
+import zarr
 from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore
+from zarr.storage import LocalStore
 
 from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo.window import Window
-from demcompare.io import urls
+from demcompare.io import disks
 from demcompare.io.locations import Location
 from demcompare.io.rasters import labelled
 from demcompare.io.rasters.checked_zarr import CheckedStore
 from demcompare.io.rasters.gdal_headers import is_placed_raster
 from demcompare.io.rasters.header import DirectReader, Header, Reader, chunks_in
+from demcompare.io.store.for_zarr import RemoteStore
 
 _COMPRESSORS = ("blosc", "zstd", "gzip", "zlib", "lz4")
 
 
-def _store(location: Location) -> Store:
-    address, _, query = urls.http_url(location.path).partition("?")
-    if query:
-        from demcompare.io.rasters.signed_zarr import signed_store
-
-        return signed_store(address, query)
-    return (FsspecStore.from_url if location.remote else LocalStore)(location.path, read_only=True)
-
-
-def _open(location: Location, group: str | None) -> xr.Dataset:
-    store: Any = CheckedStore(_store(location))
+def _open(files: Store, group: str | None) -> xr.Dataset:
+    store: Any = CheckedStore(files)
     options: dict[str, Any] = {"chunks": None, "cache": False, "mask_and_scale": False, "decode_times": False}
     with warnings.catch_warnings(action="ignore"):
         # Given the engine's name, xarray would import every engine that is installed.
@@ -56,14 +50,14 @@ def _levels(multiscales: Any) -> list[str]:
     return [str(next(entry[key] for key in ("asset", "path", "group", "id") if key in entry)) for entry in entries]
 
 
-def _finest(location: Location) -> tuple[str, xr.Dataset]:
+def _finest(files: Store) -> tuple[str, xr.Dataset]:
     """The group with the most cells, and its name."""
-    root = _open(location, None)
+    root = _open(files, None)
     if "multiscales" not in root.attrs or any(array.ndim >= 2 for array in root.data_vars.values()):
         return "", root
     # An asset may name a group, or an array in one.
     names = dict.fromkeys(path.split("/")[0] for path in _levels(root.attrs["multiscales"]))
-    levels = {name: _open(location, name) for name in names}
+    levels = {name: _open(files, name) for name in names}
     name = max(levels, key=lambda name: max((array.size for array in levels[name].data_vars.values()), default=0))
     inherited = {key: value for key, value in root.attrs.items() if key.startswith("proj:") and "transform" not in key}
     return name, levels[name].assign_attrs(inherited | levels[name].attrs)
@@ -71,14 +65,25 @@ def _finest(location: Location) -> tuple[str, xr.Dataset]:
 
 def read_header(location: Location, variable: str | None, flag: str) -> Header | None:
     """None for a store that only GDAL reads: it writes Zarr 3 without codecs, which the zarr package passes over."""
+    files = RemoteStore(location.url) if location.url else LocalStore(location.path, read_only=True)
+    if not isinstance(files, RemoteStore):
+        return _header_in(files, location, variable, flag)
+    location.watched(unchecked=True)
+    with files.reading_metadata():
+        return _header_in(files, location, variable, flag)
+
+
+def _header_in(files: Store, location: Location, variable: str | None, flag: str) -> Header | None:
     try:
-        group, store = urls.retried(lambda: _finest(location), location.path)
+        group, store = disks.tried_twice(lambda: _finest(files))
     except Exception as error:
         location.rule_out_faults(error)
+        if isinstance(files, RemoteStore) and (refusal := files.refusal):
+            raise refusal.of_input(location.url) from None
         raise InputError(
             f"{location} is not a readable Zarr store ({error}). Give the group, or the level of a multiscale store, "
             "that holds the heights and their coordinates."
-        ) from None if location.remote else error
+        ) from error
     if not store.variables and location.on_disk and is_placed_raster(location):
         return None
     heights = labelled.heights_in(store, str(location), variable, flag)
@@ -88,14 +93,24 @@ def read_header(location: Location, variable: str | None, flag: str) -> Header |
         del store.variables[heights.name].attrs["_FillValue"]
     header = labelled.array_header(store, str(location), variable, flag, location)
     header = replace(header, zero_may_be_void=has_default_fill and not header.nodata)
+    assert isinstance(header.reader, labelled.VariableReader)
+    is_upright = store[heights.name].dims[-2:] == heights.dims
+    if isinstance(files, RemoteStore) and is_upright:
+        array = zarr.open_group(CheckedStore(files), mode="r", path=group)[str(heights.name)]
+        if isinstance(array, zarr.Array) and not array.shards:
+            return replace(header, reader=replace(header.reader, fetch=functools.partial(_prefetch, files, array)))
     if not location.on_disk or location.member:
         return header
     folder = os.path.join(location.path, group, str(heights.name))
     metadata = Location(f"{folder}/zarr.json" if os.path.exists(f"{folder}/zarr.json") else f"{folder}/.zarray")
-    assert isinstance(header.reader, labelled.VariableReader)
     header = replace(header, reader=replace(header.reader, metadata=metadata.watched()))
-    short_way = ZarrChunks.of(folder, header) if store[heights.name].dims[-2:] == heights.dims else None
+    short_way = ZarrChunks.of(folder, header) if is_upright else None
     return replace(header, reader=short_way or header.reader)
+
+
+def _prefetch(files: RemoteStore, array: zarr.Array[Any], window: Window) -> None:
+    places = ((0,) * (array.ndim - 2) + (j, i) for j, i, _ in chunks_in(window, (array.chunks[-2], array.chunks[-1])))
+    files.prefetch(f"{array.path}/{array.metadata.encode_chunk_key(place)}" for place in places)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,17 +2,20 @@
 
 import asyncio
 import contextlib
+import functools
 import threading
+import time
 from collections import OrderedDict
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 
+from demcompare.errors import RunError
 from demcompare.io.store import transfers
-from demcompare.io.store.addresses import in_bucket, inside
+from demcompare.io.store.addresses import in_bucket, inside, shown
 from demcompare.io.store.answers import Refusal
 from demcompare.io.store.ranges import THREADS, RemoteFile, fetched
 
@@ -31,24 +34,34 @@ class RemoteStore(Store):
     supports_writes = supports_deletes = True
     supports_listing = True
 
-    def __init__(self, url: str, *, read_only: bool = True) -> None:
+    def __init__(self, url: str, read_only: bool = True, witness: str = "") -> None:
         super().__init__(read_only=read_only)
-        self.url = url
-        self.forbidden_is_absent = False
-        """Set while metadata is looked for. A forbidden chunk must not pass for one that was never written."""
-        self._lock = threading.Lock()
+        self.url, self._lock, self._finding_metadata = url, threading.Lock(), False
+        self.refusal: Refusal | None = None
+        """The last, for as long as no file at all has been found."""
+        self._witness, self._witnessed = witness, 0.0
+        """A file that was there, and when it last was. If it is gone, so may be any chunk that seems unwritten."""
         self._files: OrderedDict[str, Future[RemoteFile]] = OrderedDict()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (self.url, self.read_only)
+        return RemoteStore, (self.url, self.read_only, self._witness)
+
+    @contextlib.contextmanager
+    def reading_metadata(self) -> Iterator[None]:
+        """Within this, 403 means absent. A forbidden chunk must not pass for one that was never written."""
+        self._finding_metadata = True
+        try:
+            yield
+        finally:
+            self._finding_metadata = False
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, RemoteStore) and (self.url, self.read_only) == (other.url, other.read_only)
 
     def with_read_only(self, read_only: bool = False) -> "RemoteStore":
-        return RemoteStore(self.url, read_only=read_only)
+        return RemoteStore(self.url, read_only, self._witness)
 
-    def _file(self, key: str) -> RemoteFile | None:
+    def _file(self, key: str, whole: bool = True) -> RemoteFile | None:
         """What is being written is asked for anew each time."""
         url, asking = inside(self.url, key), Future[RemoteFile]()
         with self._lock:
@@ -57,25 +70,38 @@ class RemoteStore(Store):
                 self._files.popitem(last=False)
         if answer is asking:
             try:
-                asking.set_result(RemoteFile.at(url, whole=True)[0])
+                asking.set_result(RemoteFile.at(url, whole=whole)[0])
             except BaseException as error:
                 asking.set_exception(error)
                 if not isinstance(error, Refusal):
                     self._files.pop(key, None)
         try:
-            return answer.result()
+            file = answer.result()
         except Refusal as refusal:
-            if refusal.absent or (refusal.maybe_absent and self.forbidden_is_absent):
-                return None
-            raise refusal.of_input(url) from None
+            if not (refusal.absent or (refusal.maybe_absent and self._finding_metadata)):
+                raise refusal.of_input(url) from None
+            self.refusal = None if self._witness else refusal
+            self._check_still_there()
+            return None
+        if self._finding_metadata and not self._witness:
+            self._witness, self.refusal = key, None
+        return file
+
+    def _check_still_there(self) -> None:
+        if self._witness and not self._finding_metadata and time.monotonic() > self._witnessed + 1:
+            try:
+                RemoteFile.at(inside(self.url, self._witness))
+            except Refusal:
+                raise RunError(f"{shown(self.url)} is gone, or a worker cannot see it.", code="input-unseen") from None
+            self._witnessed = time.monotonic()
 
     def prefetch(self, keys: Iterable[str]) -> None:
         for key in keys:
             if key not in self._files:
-                fetched.later(lambda key=key: self._file(key))  # type: ignore[misc]
+                fetched.later(functools.partial(self._file, key))
 
     def content(self, key: str, wanted: ByteRequest | None = None) -> bytes | None:
-        if (file := self._file(key)) is None:
+        if (file := self._file(key, wanted is None)) is None:
             return None
         start, stop = 0, file.version.size
         if isinstance(wanted, RangeByteRequest):
@@ -118,7 +144,3 @@ class RemoteStore(Store):
         with contextlib.suppress(Refusal):
             for name in await _elsewhere(transfers.names_in, inside(self.url, prefix)) if in_bucket(self.url) else ():
                 yield name
-
-
-def _restored(url: str, read_only: bool) -> RemoteStore:
-    return RemoteStore(url, read_only=read_only)

@@ -25,7 +25,7 @@ from demcompare.io.store.transfers import changed, get
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-THREADS = min(32 + 4 * (os.cpu_count() or 1), 128)
+THREADS = min(56 + 4 * (os.cpu_count() or 1), 128)
 FIRST_READ = 32 << 10
 """Bytes that hold the header of most files, and the least that is asked for."""
 _GAP, _LARGEST_REQUEST = 16 << 10, 4 << 20

@@ -185,6 +185,24 @@ def delete(location: str) -> None:
     _write(url, request)
 
 
+def settings_for_gdal(location: str) -> dict[str, str]:
+    """What GDAL must be told, to reach a bucket by itself as the store does. It finds the keys on its own."""
+    if not (url := url_of(location)).startswith("s3://"):
+        return {}
+    from demcompare.io.store import buckets
+
+    settings = buckets.known_clients(bucket_and_key(url)[0])[0].config
+    scheme, _, host = settings.get("endpoint", "").partition("://")
+    told = {"AWS_REGION": settings.get("region"), "AWS_NO_SIGN_REQUEST": "skip_signature" in settings and "YES"}
+    if host and "virtual_hosted_style_request" not in settings:
+        told |= {
+            "AWS_S3_ENDPOINT": host,
+            "AWS_HTTPS": "YES" if scheme == "https" else "NO",
+            "AWS_VIRTUAL_HOSTING": "NO",
+        }
+    return {name: value for name, value in told.items() if value}
+
+
 def forget_clients() -> None:
     """The next run may have other credentials."""
     if web := sys.modules.get("demcompare.io.store.web"):

@@ -26,7 +26,8 @@ from demcompare.geo import ground
 from demcompare.geo.grid import Grid, Transform
 from demcompare.geo.vertical import Datum, in_frame_of
 from demcompare.geo.window import Window
-from demcompare.io.locations import Location, absolute, is_archive
+from demcompare.io import folders
+from demcompare.io.locations import Location, is_archive
 from demcompare.io.rasters import vrt
 from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.listing import list_rasters
@@ -34,6 +35,7 @@ from demcompare.io.rasters.mosaic import Mosaic, mosaic_notices, source_name, wi
 from demcompare.io.rasters.scanning import DEEPEST_VRT, scan_each
 from demcompare.io.rasters.stac import Catalogue
 from demcompare.io.rasters.tile import Tile, given_datum
+from demcompare.io.store import addresses
 from demcompare.options.fields import is_path
 from demcompare.options.source import Input
 from demcompare.records import Notice
@@ -74,6 +76,8 @@ class DeliveredFile:
     @property
     def absent(self) -> bool:
         """Whether a list or a VRT names it, but it is not there."""
+        if self.location.url:
+            return self.header is None and (self.fault is None or self.fault.code == "input-absent")
         return (
             self.header is None
             and os.path.isabs(self.location.path)
@@ -234,6 +238,8 @@ def list_files(overrides: Input, notices: list[Notice]) -> tuple[str, list[Deliv
     for location, header in headers.items():
         file = DeliveredFile(str(location).removeprefix(root).lstrip("/") or os.path.basename(root), location)
         file.header, file.fault = (header, None) if isinstance(header, Header) else (None, header)
+        if file.header and location.url:
+            file.location = location.watched()
         files.append(file)
     return source_name(paths), sorted(files, key=lambda file: (file.name.casefold(), file.name))
 
@@ -248,15 +254,17 @@ def _tiles_of(location: Location, depth: int = 0) -> list[Location]:
 
 
 def _root(paths: Sequence[str], locations: Sequence[Location]) -> str:
-    given = absolute(os.path.expanduser(paths[0]))
-    if len(paths) == 1 and (os.path.isdir(given) or is_archive(given)):
-        return given
+    given = addresses.url_of(paths[0]) or folders.absolute(os.path.expanduser(paths[0]))
+    if len(paths) == 1 and (
+        is_archive(given) or (not folders.is_pattern(given) and folders.is_folder(given)) or os.path.isdir(given)
+    ):
+        return addresses.shown(given).rstrip("/")
     folder = os.path.dirname(given)
     if len(paths) == 1 and os.path.isfile(given) and all(str(file).startswith(f"{folder}/") for file in locations):
         return folder
     # Not os.path.commonpath, which would spoil a URL's two slashes.
-    folders = zip(*(str(location).split("/")[:-1] for location in locations), strict=False)
-    return "/".join(names[0] for names in itertools.takewhile(lambda names: len(set(names)) == 1, folders))
+    steps = zip(*(str(location).split("/")[:-1] for location in locations), strict=False)
+    return "/".join(names[0] for names in itertools.takewhile(lambda names: len(set(names)) == 1, steps))
 
 
 def moved_between(geometries: Array, source: Grid, target: Grid) -> Array:

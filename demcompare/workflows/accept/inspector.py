@@ -17,6 +17,7 @@ import numpy as np
 import shapely
 from pydantic import ConfigDict, TypeAdapter
 
+from demcompare.align.lookahead import CELLS_AHEAD
 from demcompare.align.polygons import PolygonLayer
 from demcompare.align.stack import Stack
 from demcompare.engine.engine import Engine
@@ -29,6 +30,7 @@ from demcompare.geo.window import Window
 from demcompare.io import disks
 from demcompare.io.locations import Location
 from demcompare.io.rasters.chunk_cache import ChunkCache, ChunkedReader
+from demcompare.io.rasters.listing import is_zarr
 from demcompare.io.versions import this_run
 from demcompare.records import Notice, Record
 from demcompare.workflows.accept.cells import Neighbour, OpenTile
@@ -89,7 +91,11 @@ class FileVersions:
     def _set(self, number: int, known: _Known) -> None:
         file, tile = self._delivery.files[number], self._delivery.tile(number)
         # A sidecar can move a tile or mask its cells.
-        mask = file.location.sidecar(f"{file.location.name}.msk") if file.location.on_disk else None
+        mask = (
+            file.location.sidecar(f"{file.location.name}.msk")
+            if file.location.openable and not is_zarr(file.location)
+            else None
+        )
         sidecar = mask and _size_and_time(mask)
         self._known[number] = known
         self.versions[number] = key_of(file.name, known.content, tile.grid, tile.decoding, tile.flips, sidecar)
@@ -166,7 +172,11 @@ def _key(measure: TileMeasure, parameters: Any) -> str:
 
 def _visit_all(around: _Surroundings, cache: ChunkCache, visits: Sequence[_Visit]) -> list[_Visited]:
     visited, row_ends = [], visits[0].box.bottom
+    coming, ahead = iter(visits), 0
     for visit in visits:
+        while ahead < CELLS_AHEAD and (later := next(coming, None)):
+            ahead += _announce(later.open(cache), later, around)
+        ahead -= visit.box.cells
         if 2 * row_ends <= visit.box.top + visit.box.bottom:
             cache.next_row()
             row_ends = visit.box.bottom
@@ -178,6 +188,21 @@ def _visit_all(around: _Surroundings, cache: ChunkCache, visits: Sequence[_Visit
                 edges[measure, other.number] = measure.measure(tile, other)
         visited.append(_Visited(visit.number, work, results, edges))
     return visited
+
+
+def _announce(tile: OpenTile, visit: _Visit, around: _Surroundings) -> int:
+    """Starts to fetch what a visit will read from afar, and gives its size in cells."""
+    if visit.measures and tile.raster.remote:
+        tile.location.prefetch()
+        top = Window(0, CELLS_AHEAD // tile.raster.grid.shape[1] + 1, 0, tile.raster.grid.shape[1])
+        tile.cache.announce(tile.raster, top.clipped(tile.raster.grid.window), tile.raster.grid.window)
+    for _, other in visit.edges:
+        if other.raster.remote and (strip := tile.raster.grid.window.padded(8, 8).clipped(other.box)).cells:
+            own = strip.moved(-other.box.top, -other.box.left).clipped(other.raster.grid.window)
+            tile.cache.announce(other.raster, own, own)
+    if visit.measures and around.stack and tile.on_compared and tile.on_compared.cells <= CELLS_AHEAD:
+        around.stack.announce(tile.on_compared, tile.cache)
+    return visit.box.cells
 
 
 def _measure_tile(tile: OpenTile, visit: _Visit, around: _Surroundings) -> tuple[_TileWork, dict[TileMeasure, Any]]:
@@ -381,7 +406,9 @@ class Inspector:
                 neighbours_version=work.neighbours_version or before.neighbours_version,
             )
         # Damage is known to be the file's own only if its bytes could all be read, and it draws on no other file.
-        if not work.damage or (self.inspection.of(Checksums).get(number) and file.location.suffix != ".vrt"):
+        if not work.damage or (
+            self.inspection.of(Checksums).get(number, {}).get("sha256") and file.location.suffix != ".vrt"
+        ):
             store.put(key, json.dumps(work).encode())
             self._record_version(number, store)
 

@@ -117,5 +117,5 @@ def _sample(surface: Surface, cache: ChunkCache, window: Window) -> tuple[Array,
 def _masks_of(reader: Reader) -> list[str]:
     if not isinstance(reader, GdalReader):
         return []
-    masks = {"a mask band": reader.masked or reader.mask_file, "an alpha band": reader.alpha}
+    masks = {"a mask band": reader.masked, "an alpha band": reader.alpha}
     return [name for name, has in masks.items() if has]

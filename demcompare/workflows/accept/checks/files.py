@@ -10,10 +10,12 @@ from pathlib import Path
 from typing import IO
 
 from demcompare.errors import InputError
-from demcompare.io import disks
-from demcompare.io.locations import DAMAGE, Location, is_hidden, members_of
+from demcompare.io import disks, folders
+from demcompare.io.locations import DAMAGE, MOST_BYTES_HELD, Location, members_of
+from demcompare.io.rasters.listing import is_zarr
+from demcompare.io.store import addresses
+from demcompare.io.store.answers import Version
 from demcompare.io.tables import first_lines
-from demcompare.io.versions import Version, version_of
 from demcompare.records import Notice
 from demcompare.workflows.accept.delivery import Delivery, ListedChecksum
 from demcompare.workflows.accept.findings import Finding, counted, some_of
@@ -31,11 +33,17 @@ _OF_ZIP = "zip "
 
 
 class Checksums(Measure[dict[str, str]]):
-    """A file's digests by kind. SHA-256 is always among them, since it tells a later run whether the file changed."""
+    """A file's digests by kind. SHA-256 is among them, since it tells a later run whether the file changed.
+
+    A large remote file would be fetched twice, so it has none unless a list names it.
+    """
 
     @classmethod
     def parameters_for(cls, inspection: Inspection, number: int) -> list[str]:
-        return sorted({"sha256", *(listed.kind for listed in inspection.delivery.files[number].checksums)})
+        file = inspection.delivery.files[number]
+        if file.location.remote and not file.checksums and not 0 < file.location.version().size <= MOST_BYTES_HELD:
+            return []
+        return sorted({"sha256", *(listed.kind for listed in file.checksums)})
 
     @classmethod
     def key(cls, kinds: list[str]) -> None:
@@ -43,10 +51,10 @@ class Checksums(Measure[dict[str, str]]):
 
     @classmethod
     def for_judging(cls, digests: dict[str, str], kinds: list[str]) -> dict[str, str] | None:
-        return digests if not digests or digests.keys() >= set(kinds) else None
+        return digests if digests.keys() >= set(kinds) else None
 
     def result(self) -> dict[str, str]:
-        return digests_of(self.tile.location, self.parameters)
+        return digests_of(self.tile.location, self.parameters) or dict.fromkeys(self.parameters, "")
 
 
 def _judge(inspection: Inspection) -> Iterator[Finding]:
@@ -56,7 +64,7 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
             f"Its {listed.kind.removeprefix(_OF_ZIP).upper()} checksum is not the one in {listed.source}, so it has "
             "changed or was damaged on the way."
             for listed in file.checksums
-            if digests.get(listed.kind, listed.digest) != listed.digest
+            if digests.get(listed.kind) not in (None, "", listed.digest)
         )
         cause = file.cause(file.fault) if file.fault else inspection.damaged.get(number) or next(wrong, "")
         if cause and not file.absent:
@@ -82,8 +90,8 @@ def read_checksum_lists(delivery: Delivery, notices: list[Notice]) -> list[str]:
         for name, digest in entries:
             name = name or _LIST.sub("", own)
             if (path := _named_path(name, folder, by_path, by_name)) is None:
-                path = os.path.normpath(os.path.join(folder, name))
-                if Location(path).suffix in suffixes and not os.path.exists(path):
+                path = _joined(folder, name)
+                if Location(path).suffix in suffixes and not folders.holds(*os.path.split(path)):
                     absent.append(path)
                 continue
             algorithm = "md5" if len(digest) == 32 else "sha256"
@@ -97,8 +105,12 @@ def read_checksum_lists(delivery: Delivery, notices: list[Notice]) -> list[str]:
     return absent
 
 
+def _joined(folder: str, name: str) -> str:
+    return addresses.inside(folder, name) if addresses.url_of(folder) else os.path.normpath(os.path.join(folder, name))
+
+
 def _named_path(name: str, folder: str, by_path: Collection[str], by_name: Mapping[str, set[str]]) -> str | None:
-    if (path := os.path.normpath(os.path.join(folder, name))) in by_path:
+    if (path := _joined(folder, name)) in by_path:
         return path
     # The list may have been made elsewhere, or be named after its tile without the extension.
     base = os.path.basename(name).casefold()
@@ -109,16 +121,17 @@ def _named_path(name: str, folder: str, by_path: Collection[str], by_name: Mappi
 
 
 def _lists_beside(delivery: Delivery) -> list[Location]:
-    local = {file.location.path for file in delivery.files if file.location.on_disk}
-    folders = {os.path.dirname(path) for path in local}
-    if os.path.isdir(delivery.name):
-        folders |= {str(up) for folder in folders for up in Path(folder).parents if up.is_relative_to(delivery.name)}
-    lists = [
-        Location(os.path.join(folder, name))
-        for folder in folders
-        for name in os.listdir(folder)
-        if _LIST.search(name) and not is_hidden(name)
-    ]
+    paths = {
+        file.location.path
+        for file in delivery.files
+        if file.location.on_disk or addresses.in_bucket(file.location.path)
+    }
+    homes, top = {os.path.dirname(path) for path in paths}, delivery.name.rstrip("/")
+    for home in list(homes):
+        while home.startswith(f"{top}/"):
+            homes.add(home := os.path.dirname(home))
+    names = ((home, name) for home in homes for name in (folders.spellings_in(home) or {}).values())
+    lists = [Location(f"{home}/{name}") for home, name in names if _LIST.search(name) and not folders.is_hidden(name)]
     for archive in {file.location.path for file in delivery.files if file.location.member}:
         lists += [inner for inner in members_of(archive) if _LIST.search(os.path.basename(inner.member))]
     return sorted(lists)
@@ -136,15 +149,14 @@ def _entries(location: Location) -> Iterator[tuple[str, str]]:
 
 
 def digests_of(location: Location, kinds: Collection[str]) -> dict[str, str]:
-    """Computes a file's digests. Gives none for a file behind a URL, which would have to be fetched twice."""
-    if not location.on_disk:
+    """Computes a file's digests. Gives none for a remote folder, or for what only GDAL can open."""
+    if not (kinds and location.openable) or (location.url and is_zarr(location)):
         return {}
+    location.prefetch()
     own = _digests(location, tuple(kind for kind in kinds if not kind.startswith(_OF_ZIP)))
     if outer := tuple(kind.removeprefix(_OF_ZIP) for kind in kinds if kind.startswith(_OF_ZIP)):
-        archive = Location(location.path)
-        own |= {
-            _OF_ZIP + kind: digest for kind, digest in _of_archive(archive, outer, version_of(archive.path)).items()
-        }
+        archive = Location(location.path, seen=location.seen)
+        own |= {_OF_ZIP + kind: digest for kind, digest in _of_archive(archive, outer, archive.file_version()).items()}
     return own
 
 
@@ -168,7 +180,7 @@ def _digests(location: Location, kinds: tuple[str, ...]) -> dict[str, str]:
 
 def _streams(location: Location) -> Iterator[IO[bytes]]:
     """The bytes as they were delivered: a gzipped file is not unpacked. A folder's are those of its files in turn."""
-    if location.member:
+    if location.member or location.url:
         with location.open(as_stored=True) as member:
             yield member
         return
