@@ -3,7 +3,7 @@
 Groups of cells are judged by their lowest heights. The core is the simple morphological filter (SMRF) of Pingel, Clarke
 and McBride (2013), which compares each opening with the one before. Alone it cuts crests, brinks and embankments, so
 the ground then grows back onto what it leads to. It also misses what is low for its width, such as a hall, so whatever
-stands between walls is added.
+stands between walls is added, or between walls and the end of the data.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ import numpy as np
 from demcompare.align.layers import Selection
 from demcompare.align.surface import Surface
 from demcompare.arrays import Array, Flags, Floats
+from demcompare.bare_earth.cut_off import REACH, cut_off_roofs
 from demcompare.errors import InputError
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
@@ -36,6 +37,8 @@ _CARRIED = 0.9
 _SHRUB, _HOUSE, _BLOCK = 4.0, 8.0, 18.0
 """Radii in metres. Beyond the last, which is Pingel's, windows grow twice as fast, and only walls make an object."""
 _REGROWN = 20.0
+_CUT_OFF = 0.8
+"""Of the widest window's radius. What reaches farther in from the end of the data may as well be a terrace."""
 _MOST_GROUPS_ACROSS = 600
 _RIM = 2
 _STRIP = 512
@@ -120,6 +123,10 @@ class Scales:
         return 2 * int(self.radii.max()) + 1
 
     @property
+    def windows_when_cut_off(self) -> int:
+        return self.windows_to(_CUT_OFF * self.reaches[-1])
+
+    @property
     def fill_reach(self) -> int:
         return 2 * self.across // 3 + 1
 
@@ -128,7 +135,8 @@ class Scales:
         """Groups around a window in which objects must be known, and in which heights must be."""
         objects = self.fill_reach + 2 * _RIM + 5
         judging = self.across + max(self.across, 2 * self.rounds) + 2
-        return objects, objects + judging + 6 * self.outlier_reach + 2 * _RIM
+        cut_off = self.across + REACH + 2 * max(int(self.radii[self.windows_when_cut_off - 1].max()), _RIM)
+        return objects, objects + max(judging, cut_off) + 6 * self.outlier_reach + 2 * _RIM
 
 
 class Filtered(NamedTuple):
@@ -264,12 +272,18 @@ def _steep_objects(lowest: Floats, scales: Scales) -> Flags:
 def _walled_objects(lowest: Floats, margins: Array, scales: Scales) -> tuple[Flags, Floats]:
     """Finds what stands between walls, inside the margins. Also gives the widest opening."""
     walled, count = np.zeros(lowest.shape, bool), scales.windows_to(_HOUSE)
-    raised, _ = _sudden_drops(lowest, scales.radii[:count], scales.limits[:count], scales.carried[:count])
-    reach = min(2 * count + 2, scales.across)
-    walled_in(lowest, raised, margins, reach, scales.steps, scales.jumps + _HIGHER_WALLS[0], walled)
-    raised, opened = _sudden_drops(lowest, scales.radii, scales.limits, scales.carried)
+    cut_off = np.zeros_like(walled)
+    for windows, drops in enumerate(_sudden_drops(lowest, scales.radii, scales.limits, scales.carried), 1):
+        raised, opened = drops
+        if windows == count:
+            reach = min(2 * count + 2, scales.across)
+            walled_in(lowest, raised, margins, reach, scales.steps, scales.jumps + _HIGHER_WALLS[0], walled)
+        if windows == scales.windows_when_cut_off and np.isnan(lowest).any():
+            # Trees beside a roof, and what stands on it, would break its outline.
+            cleared = np.where(np.isnan(lowest), np.nan, _opening(lowest, _RIM, lowest))
+            cut_off = cut_off_roofs(cleared, raised, scales.jumps, _HIGHER_WALLS[1], scales.across)
     walled_all_round(lowest, raised, margins, scales.across, scales.steps, scales.jumps + _HIGHER_WALLS[1], walled)
-    return walled, opened
+    return walled | cut_off, opened
 
 
 def _remnants(left: Floats, walled: Flags, scales: Scales) -> Flags:
@@ -322,8 +336,8 @@ def _steep_drops(heights: Floats, radii: Array, limits: Array) -> Iterator[Flags
         opened = lower
 
 
-def _sudden_drops(heights: Floats, radii: Array, limits: Array, carried: Array) -> tuple[Flags, Floats]:
-    """The cells that an opening lowers by more than its limit below the one before, and the last opening.
+def _sudden_drops(heights: Floats, radii: Array, limits: Array, carried: Array) -> Iterator[tuple[Flags, Floats]]:
+    """After each opening: the cells that any has lowered by more than its limit below the one before, and the opening.
 
     A growing window wears a hill down little by little, but falls off a roof at once. So each limit is
     raised by the share `carried` of the drop before.
@@ -338,8 +352,8 @@ def _sudden_drops(heights: Floats, radii: Array, limits: Array, carried: Array) 
         eroded = spread(eroded, growth, np.minimum)
         lower = np.minimum(spread(np.minimum(eroded, barred), radius, np.maximum), opened)
         allowed, drop, opened = limit + share * drop, opened - lower, lower
-        raised |= drop > allowed
-    return raised, opened
+        raised = raised | (drop > allowed)
+        yield raised, opened
 
 
 def _opening(heights: Floats, radius: int, centres: Floats) -> Floats:

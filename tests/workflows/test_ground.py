@@ -190,6 +190,60 @@ def test_gaps_in_a_canopy_are_no_outliers(tmp_path):
     assert rmse(filtered(tmp_path, labelled(dsm, transform))[0] - truth) < 0.5
 
 
+def at_the_border(kind):
+    """Where a building stands, and where there is no data."""
+    y, x = np.mgrid[:160, :160]
+    return {
+        "corner": ((x < 45) & (y < 24), x < 0),
+        "across the corner": (x + y > 250, x < 0),
+        "ragged border": ((x < 75) & (y < 70), (x < 40 + 4 * np.sin(y / 5)) | (y < 40 + 4 * np.sin(x / 7))),
+        "missing tiles": ((abs(x - 80) < 30) & (y > 55) & (y < 85), (y > 79) | (x > 79)),
+        "corridor": (y < 40, abs(x - 80) > 25),
+    }[kind]
+
+
+@pytest.mark.parametrize("kind", ["corner", "across the corner", "ragged border", "missing tiles", "corridor"])
+def test_a_building_that_the_data_cut_off_goes(tmp_path, kind):
+    transform, (building, void) = Affine(1, 0, WEST, 0, -1, NORTH), at_the_border(kind)
+    truth = towns.flat(*centres(void.shape, transform))
+    dsm = np.where(void, np.nan, truth + 7 * building + np.random.default_rng(0).normal(0, 0.03, void.shape))
+    assert np.nanmax(np.abs(filtered(tmp_path, labelled(dsm, transform))[0] - truth)) < 1
+
+
+@pytest.mark.slow
+def test_a_cut_off_building_with_a_wing_goes_in_blocks_of_any_size(tmp_path):
+    transform = Affine(2, 0, WEST, 0, -2, NORTH)
+    truth = towns.flat(*centres((300, 300), transform))
+    dsm = truth.copy()
+    dsm[140:165, 140:170] += 5
+    dsm[140:152, 140:155] += 6
+    dsm[:140] = dsm[:, :140] = np.nan
+    whole, blocks = (
+        filtered(tmp_path, labelled(dsm, transform), max_object_size=130, chunk=chunk)[0] for chunk in (None, 75)
+    )
+    np.testing.assert_array_equal(blocks, whole)
+    assert np.nanmax(np.abs(whole - truth)) < 1
+
+
+@pytest.mark.parametrize("steepness", [0.3, 1.2])
+def test_hills_that_run_into_the_border_stay(tmp_path, steepness):
+    y, x = np.mgrid[:160, :160]
+    bare = 50 + steepness * (np.maximum(45 - np.hypot(x, y), 0) + np.maximum(x + y - 270, 0) / 1.5).astype("f4")
+    assert np.mean(filtered(tmp_path, labelled(bare, Affine(1, 0, WEST, 0, -1, NORTH)))[0] == bare) > 0.995
+
+
+@pytest.mark.parametrize("corner", [(0, 0), (600, 300)])
+def test_a_gabled_hall_in_the_corner_of_real_ground_goes(tmp_path, data, corner):
+    truth = read(data / "slovenia/TM1_564_146.tif")[corner[0] :, corner[1] :][:200, :200]
+    y, x = np.mgrid[:200, :200]
+    along, across = 0.94 * x + 0.34 * y, 0.94 * y - 0.34 * x
+    hall = (along < 50) & (abs(across) < 24)
+    dsm = np.where(hall, truth[hall].max() + 10 - abs(across) / 4, truth)
+    filtered(tmp_path, labelled(dsm, Affine(1, 0, WEST, 0, -1, NORTH)), save_objects=True)
+    removed = read(tmp_path / "out/objects.tif") == 1
+    assert (removed[hall].mean() > 0.99, removed[~hall].mean() < 0.01) == (True, True)
+
+
 def test_a_terrace_and_an_embankment_stay(tmp_path):
     x, y = np.meshgrid(np.arange(240.0), np.arange(200.0))
     terrace = 6.0 * ((x > 170) & (y < 70))
