@@ -1948,7 +1948,7 @@ def rank(
     reference : Rasters or Features or DataFrame, default None
         A more accurate model, or points. Without it, give three DEMs or more.
     coregister : bool, default False
-        First shift each model onto the reference, or onto the first.
+        First shift each model onto the reference, or onto the least noisy.
     square : float, default 10000.0
         Models are ranked in squares of about this many metres.
     tie_height : float, default 0.5

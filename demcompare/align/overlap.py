@@ -177,13 +177,19 @@ def comparison_grid(dem: Mosaic, reference: Mosaic, choice: str) -> tuple[Grid, 
     return grid, "dem" if choice == "dem" else "reference"
 
 
+def by_cells(model: Mosaic) -> tuple[object, ...]:
+    """A key to sort models by, which owes nothing to their names or to the order that they were given in."""
+    grid = own_grid(model)
+    return model.role == "reference", grid.crs, grid.transform, grid.shape
+
+
 def common_grid(models: Sequence[Mosaic], host: int | None) -> Grid:
-    """The cells of one of many models, cut to where all lie. By default those of the coarsest, or the first such."""
-    coarsest = 0
-    for index, model in enumerate(models[1:], 1):
-        coarsest = coarsest if comparison_grid(models[coarsest], model, "coarser")[1] == "dem" else index
-    grid: Grid | None = own_grid(models[coarsest if host is None else host])
-    for model in models:
+    """The cells of one of many models, cut to where all lie. By default those of the coarsest, in any order."""
+    coarsest, *others = ordered = sorted(models, key=by_cells)
+    for model in others:
+        coarsest = coarsest if comparison_grid(coarsest, model, "coarser")[1] == "dem" else model
+    grid: Grid | None = own_grid(coarsest if host is None else models[host])
+    for model in ordered:
         grid = grid and _cut_to(grid, model)
     if grid is None:
         raise NothingToCompare(f"No area has all of the models. {describe_extents(*models)} Rank those that overlap.")

@@ -9,7 +9,7 @@ import numpy as np
 
 from demcompare.align.mapping import enclosing
 from demcompare.align.stack import DEM, Readable, Stack
-from demcompare.align.surface import Surface
+from demcompare.align.surface import POINTWISE, Surface
 from demcompare.arrays import Array
 from demcompare.geo import ground
 from demcompare.geo.window import Window
@@ -114,7 +114,7 @@ def within(window: Window, columns: Array, rows: Array) -> Array:
 
 
 def probe(stack: Stack, cache: ChunkCache, columns: Array, rows: Array) -> Probes:
-    """Heights are bilinear. Slope and aspect are those of the cell that holds the position."""
+    """Heights are bilinear as a rule. Slope and aspect are those of the cell that holds the position."""
     probes = Probes.outside(len(columns), stack.layers)
     for members, part in parts_at(stack, columns, rows):
         probes.fill(members, probe_part(part, cache, columns[members], rows[members]))
@@ -124,6 +124,7 @@ def probe(stack: Stack, cache: ChunkCache, columns: Array, rows: Array) -> Probe
 
 def probe_part(stack: Stack, cache: ChunkCache, columns: Array, rows: Array) -> Probes:
     dem, probed = stack[DEM], Probes.outside(len(columns), stack.layers)
+    kernel = POINTWISE[dem.at_points]
     for members, window in by_square(columns, rows, _BLOCK):
         if not dem.touches(window):
             continue
@@ -132,11 +133,11 @@ def probe_part(stack: Stack, cache: ChunkCache, columns: Array, rows: Array) -> 
         values = dem.adjust(raw, window, cache)
         if len(dem.placements) > 1 or dem.method != "none":
             change = _interpolated(interpolate.nearest, values - raw, window, x, y) if dem.adjustments else 0.0
-            unadjusted = _from_tiles(dem, interpolate.bilinear, cache, x, y)
+            unadjusted = _from_tiles(dem, kernel, cache, x, y)
             heights = unadjusted + change
         else:
-            heights = _interpolated(interpolate.bilinear, values, window, x, y)
-            unadjusted = _interpolated(interpolate.bilinear, raw, window, x, y) if dem.adjustments else heights
+            heights = _interpolated(kernel, values, window, x, y)
+            unadjusted = _interpolated(kernel, raw, window, x, y) if dem.adjustments else heights
         probed.unadjusted[members] = unadjusted
         groups, tangents = np.empty(inner.shape, np.uint16), np.empty(inner.shape, np.float32)
         to_gradient = ground.steps(stack.grid, np.arange(inner.top, inner.bottom)).to_gradient

@@ -9,12 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, Protocol, TypeAlias, cast
+from typing import Literal, Protocol, Self, TypeAlias, cast
 
 import numpy as np
 
 from demcompare.align.mapping import Mapping, area_ratio, between, enclosing, meridian_of
 from demcompare.align.tile_set import TileSet, gather
+from demcompare.align.unsmoothed import unsmoothed
 from demcompare.arrays import Array, Flags, Floats
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
@@ -23,7 +24,7 @@ from demcompare.io.rasters.decoding import untagged_voids
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.kernels import average, average_small, interpolate
 
-Method: TypeAlias = Literal["none", "nearest", "bilinear", "cubic", "average"]
+Method: TypeAlias = Literal["none", "nearest", "bilinear", "cubic", "unsmoothed", "average"]
 
 _MOST_SOURCE_CELLS = 1 << 22
 _SEAM_REACH = 2
@@ -68,7 +69,7 @@ class Patch:
                 np.broadcast_to(axis, out.shape).flatten() if by_axes else axis.ravel()
                 for axis in (self.columns, self.rows)
             )
-            _POINTWISE[self.method](*origin, columns, rows, out.ravel())
+            POINTWISE[self.method](*origin, columns, rows, out.ravel())
         return out
 
     def centres(self) -> Patch:
@@ -80,10 +81,11 @@ class Patch:
         return Patch(self.window, self.source, next(middles), next(middles), "nearest")
 
 
-_POINTWISE: dict[str, Callable[..., None]] = {
+POINTWISE: dict[str, Callable[..., None]] = {
     "nearest": interpolate.nearest,
     "bilinear": interpolate.bilinear,
     "cubic": interpolate.cubic,
+    "unsmoothed": unsmoothed,
 }
 
 
@@ -152,6 +154,7 @@ class Surface:
     """The placement that covers the most ground comes first."""
     dtype: np.dtype[np.floating]
     adjustments: tuple[Adjustment, ...] = ()
+    at_points: Method = "bilinear"
 
     @classmethod
     def place(cls, mosaic: Mosaic, grid: Grid, resampling: str) -> Surface:
@@ -196,7 +199,7 @@ class Surface:
         reaches = ((part.tile_set, part.mapping.reach(window)) for part in self.placements)
         return any(reach is not None and tile_set.touches(reach) for tile_set, reach in reaches)
 
-    def subset(self, window: Window) -> Surface:
+    def subset(self, window: Window) -> Self:
         """A surface that can serve this window, with no more tiles than it takes."""
         window = window.clipped(self.grid.window)
         placements = []
@@ -205,7 +208,7 @@ class Surface:
             if reach is not None and (tile_set := placement.tile_set.subset(reach)) is not None:
                 placements.append(replace(placement, tile_set=tile_set))
         adjustments = tuple(adjustment.subset(window) for adjustment in self.adjustments)
-        return Surface(self.grid, tuple(placements), self.dtype, adjustments)
+        return replace(self, placements=tuple(placements), adjustments=adjustments)
 
     def chunked_readers(self) -> list[ChunkedReader]:
         tiles = [tile for placement in self.placements for tile in placement.tile_set.tiles]

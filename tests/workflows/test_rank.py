@@ -1,17 +1,22 @@
 """Ranking, against plain NumPy and SciPy, known truths and the tables of the DEMIX exercise."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 from rasterio import Affine
+from rasterio.warp import Resampling, reproject, transform_bounds
 from scipy import ndimage, stats
 
 import demcompare
 from demcompare import InputError
+from demcompare.align.unsmoothed import unsmoothed
 from demcompare.report.words import conclusions
 from demcompare.stats.ranking import Friedman, ranks_of
-from demcompare.workflows.rank import report  # noqa: F401  Registers its conclusions.
-from tests.making import CELL, NORTH, WEST, centres, codes, command, hills, labelled, write
+from demcompare.workflows.rank import report
+from tests.making import CELL, NORTH, WEST, centres, codes, command, hills, labelled, write, write_tiles
 
 SHAPE = (200, 240)
 X, Y = centres(SHAPE)
@@ -161,3 +166,195 @@ def test_a_winner_whose_heights_are_far_off_is_told(offset):
     said = " ".join(conclusions(result))
     assert "model 1 ranks first" in said
     assert ("its RMSE is 20.0 m" in said) == ("not the closest" in said) == bool(offset)
+
+
+def test_unsmoothed_values_keep_a_quadratic_and_all_the_noise():
+    (y, x), (columns, rows) = np.mgrid[:9, :9] + 0.5, np.random.default_rng(0).uniform(3, 6, (2, 50))
+
+    def at_points(cells):
+        unsmoothed(cells, 0, 0, columns, rows, out := np.empty(50))
+        return out
+
+    assert at_points(x * y + x**2 - 3 * y**2) == pytest.approx(columns * rows + columns**2 - 3 * rows**2, abs=1e-5)
+    assert sum(at_points(one) ** 2 for one in np.eye(81).reshape(-1, 9, 9)) == pytest.approx(1, abs=1e-5)
+
+
+def surveyed(name, sigma, cell=CELL, offset=0.0, misplaced=0.0):
+    """Steep hills at the model's own centres, with noise that its name seeds."""
+    transform = Affine(cell, 0, WEST + offset, 0, -cell, NORTH - offset)
+    x, y = centres((round(240 / cell),) * 2, transform)
+    noise = np.random.default_rng([*name.encode()]).normal(0, sigma, x.shape)
+    return demcompare.Source(labelled(hills(x + misplaced, y) + noise, transform), name=name)
+
+
+def figures(result):
+    """All that is said of the models, in the result's order, as names and numbers."""
+    found = {"common": result.common} | {model.name: place for place, model in enumerate(result.models)}
+    for model in result.models:
+        found |= {(model.name, key): getattr(model, key) for key in ("mean_rank", "wins", "coverage", "std_alone")}
+        for quantity, own in (model.criteria.to_dict() if model.criteria else {}).items():
+            found |= {(model.name, quantity, key): value for key, value in (own or {}).items()}
+    found = {key: value for key, value in found.items() if value is not None}
+    return found | {(group.from_, *pair): group.n for group in result.slopes for pair in enumerate(group.mean_ranks)}
+
+
+def in_any_order(models, **options):
+    options = {"report": False, "square": 80, "tie_height": 0.01} | options
+    result, turned = (demcompare.rank(order, **options) for order in (models, models[::-1]))
+    assert figures(turned) == pytest.approx(figures(result), rel=1e-6)
+    return result
+
+
+def assert_noise(result, sigmas, rel, cell=CELL):
+    """Evans' gradient has the noise of a height over sqrt(6) cells."""
+    assert [model.name for model in result.models] == list(sigmas)
+    for model, sigma in zip(result.models, sigmas.values(), strict=True):
+        assert model.std_alone is None or model.std_alone == pytest.approx(sigma, rel=rel), model.name
+        if model.criteria:
+            assert model.overall.rmse == pytest.approx(sigma, rel=rel), model.name
+        if model.criteria and model.criteria.slope:
+            assert model.criteria.slope.rmse == pytest.approx(100 * sigma / cell / 6**0.5, rel=2 * rel), model.name
+
+
+@pytest.mark.parametrize(
+    ("reference", "doubts"), [(0.4, set()), (CELL, {"coarse-reference"}), (None, {"unlike-cells", "option-ignored"})]
+)
+def test_no_model_gains_by_its_cells(reference, doubts):
+    models = [surveyed("b", 0.25, offset=1), surveyed("a", 0.2), surveyed("c", 0.3, cell=0.8)]
+    result = in_any_order(models, reference=reference and surveyed("truth", 0, reference))
+    assert_noise(result, {"a": 0.2, "b": 0.25, "c": 0.3}, 0.04)
+    assert codes(result) - {"shared-errors"} == doubts
+
+
+def test_no_model_gains_by_the_noise_of_the_reference():
+    result = in_any_order([surveyed("a", 0.2), surveyed("b", 0.25, offset=1)], reference=surveyed("truth", 0.3))
+    assert [model.overall.rmse for model in result.models] == pytest.approx(np.hypot([0.2, 0.25], 0.3), rel=0.03)
+
+
+@pytest.mark.parametrize(("cell", "grid"), [(1, "reference"), (2.4, "coarser"), (4, "coarser")])
+def test_no_model_gains_on_the_cells_of_the_reference(cell, grid):
+    models = [surveyed("a", 0.2), surveyed("b", 0.3, offset=1)]
+    result = in_any_order(models, reference=surveyed("truth", 0, cell), grid=grid, square=130)
+    assert [model.overall.rmse for model in result.models] == pytest.approx([0.2, 0.3], rel=0.04)
+    assert ("coarse-reference" in codes(result)) == (cell == 4)
+
+
+def test_models_with_the_same_cells_are_averaged_alike_onto_much_larger_ones():
+    result = in_any_order([surveyed("a", 0.2), surveyed("b", 0.4)], reference=surveyed("truth", 0, 4), square=130)
+    assert [model.overall.rmse for model in result.models] == pytest.approx([0.1, 0.2], rel=0.05)
+    assert codes(result) == {"coarse-reference"}
+
+
+def test_a_grid_finer_than_models_of_unlike_cells_is_doubted():
+    models = [surveyed("a", 0.2, cell=1), surveyed("b", 0.3)]
+    result = demcompare.rank(models, reference=surveyed("truth", 0, 0.5), grid="dem", **QUICK)
+    assert "unlike-cells" in codes(result)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("reference", [0.5, None])
+def test_no_model_gains_by_being_shifted(reference):
+    models = [surveyed("b", 0.25, misplaced=1), surveyed("a", 0.2), surveyed("c", 0.3, misplaced=-0.6)]
+    result = in_any_order(models, reference=reference and surveyed("truth", 0, reference), coregister=True)
+    assert_noise(result, {"a": 0.2, "b": 0.25, "c": 0.3}, 0.04)
+    assert (result.models[0].correction is None) == (reference is None)
+
+
+@pytest.mark.parametrize("on_centres", [True, False])
+def test_no_model_gains_by_where_the_points_lie(on_centres):
+    places = np.random.default_rng(0).uniform(6, 230, (2, 5000))
+    east, south = places // CELL * CELL + 1 if on_centres else places
+    points = pd.DataFrame({"x": WEST + east, "y": NORTH - south, "z": hills(WEST + east, NORTH - south)})
+    result = in_any_order([surveyed("b", 0.3, offset=1), surveyed("a", 0.2)], reference=points)
+    left = 1 if on_centres else 2 / 3
+    assert_noise(result, {"a": 0.2 * left, "b": 0.3 * left}, 0.04)
+    assert ("unlike-cells" in codes(result)) == on_centres
+
+
+@pytest.mark.slow
+def test_own_cells_are_the_same_in_any_blocks_tiles_and_chunks(tmp_path):
+    a, truth = surveyed("a", 0.2), surveyed("truth", 0, 0.5)
+    for name, part, offset in (("west", np.s_[:, :60], 1), ("east", np.s_[:, 55:], 0.5)):
+        cells = surveyed(name, 0.3, offset=offset).data[part]
+        write_tiles(tmp_path / name, cells.values, 50, cells.rio.transform(recalc=True))
+    b = demcompare.Source(sorted(tmp_path.rglob("*.tif")), name="b")
+    whole = demcompare.rank([a, b], reference=truth, **QUICK)
+    chunked = demcompare.rank([a, b], reference=truth.data.chunk(70), chunk=64, workers=2, **QUICK)
+    assert figures(chunked) == pytest.approx(figures(whole), rel=1e-6)
+    assert_noise(whole, {"a": 0.2, "b": 0.3}, 0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_reference", [True, False])
+def test_real_ground_in_other_cells_and_systems(data, has_reference):
+    with rasterio.open(path := data / "slovenia/TM1_564_146.tif") as lidar:
+        heights, place, bounds = lidar.read(1), {"src_transform": lidar.transform, "src_crs": "EPSG:3794"}, lidar.bounds
+
+    def averaged(name, sigma, crs, cell, inset):
+        west, south, east, north = transform_bounds("EPSG:3794", crs, *np.add(bounds, [inset, inset, -inset, -inset]))
+        z, transform = (
+            np.empty((int((north - south) / cell), int((east - west) / cell))),
+            Affine(cell, 0, west, 0, -cell, north),
+        )
+        reproject(heights, z, **place, dst_transform=transform, dst_crs=crs, resampling=Resampling.average)
+        noise = np.random.default_rng([*name.encode()]).normal(0, sigma, z.shape)
+        return demcompare.Source(labelled(z + noise, transform, crs), name=name)
+
+    models = [
+        averaged("d", 0.35, "EPSG:3794", 2.4, 50),
+        averaged("a", 0.2, "EPSG:3794", 6, 48),
+        averaged("c", 0.3, "EPSG:4326", 1 / 18000, 50),
+        averaged("b", 0.25, "EPSG:3794", 6, 51),
+    ]
+    result = in_any_order(models, reference=path if has_reference else None, square=300)
+    assert_noise(result, {"a": 0.2, "b": 0.25, "c": 0.3, "d": 0.35}, 0.02 if has_reference else 0.1, 6)
+
+
+@pytest.mark.parametrize("reference", ["none", "points", "other cells"])
+def test_a_model_in_decimetres_is_told(reference):
+    wrong = demcompare.Source(10 * surveyed("a", 0.2, offset=1).data, name="a")
+    points = pd.DataFrame({"x": X[:99, :99].ravel(), "y": Y[:99, :99].ravel(), "z": GROUND[:99, :99].ravel()})
+    given = {"none": None, "points": points, "other cells": surveyed("truth", 0, 1)}[reference]
+    result = demcompare.rank([wrong, surveyed("b", 0.3), surveyed("c", 0.4)], reference=given, **QUICK)
+    assert "likely-unit" in codes(result)
+
+
+def said(result, code):
+    return [notice.message for notice in result.warnings if notice.code == code]
+
+
+@pytest.mark.parametrize("sigmas", [(0.03, 0.11), (0.001, 0.004)])
+def test_default_ties_that_decide_are_told_with_values_that_do_not(sigmas):
+    coarse = Affine(30, 0, WEST, 0, -30, NORTH)
+    options = {"reference": labelled(GROUND, coarse), "report": False, "square": 2000}
+    models = [labelled(z, coarse) for z in noisy(*sigmas)]
+    result = demcompare.rank(models, **options)
+    advice = dict(re.findall(r"Give --tie-(\w+) ([\d.]+)", " ".join(said(result, "default-tie"))))
+    assert (list(advice), result.pairs[0].differ) == (["height", "slope", "roughness"], False)
+    assert "default ties" in " ".join(conclusions(result))
+    advised = demcompare.rank(models, **options, **{f"tie_{name}": float(value) for name, value in advice.items()})
+    assert (advised.models[0].name, advised.pairs[0].differ, codes(advised)) == ("model 1", True, set())
+
+
+def test_a_tie_of_heights_is_told_though_slopes_give_the_same_order_and_also_at_points():
+    models = [*map(labelled, noisy(0.03, 0.11))]
+    points = pd.DataFrame({"x": X[::5, ::5].ravel(), "y": Y[::5, ::5].ravel(), "z": GROUND[::5, ::5].ravel()})
+    for reference in (labelled(GROUND), points):
+        (message,) = said(demcompare.rank(models, reference=reference, **QUICK), "default-tie")
+        assert "--tie-height 0.01," in message
+
+
+@pytest.mark.parametrize("sigmas", [(0.05, 0.05), (1, 3)])
+def test_defaults_that_decide_nothing_are_not_told(sigmas):
+    assert not codes(demcompare.rank([*map(labelled, noisy(*sigmas))], reference=labelled(GROUND), report=False))
+
+
+def test_one_square_does_not_make_a_near_tie_best_in_all():
+    east = X > WEST + 240
+    models = [*map(labelled, noisy(np.where(east, 1, 3), np.where(east, 3.2, 1)))]
+    result = demcompare.rank(models, reference=labelled(GROUND), report=False)
+    (square,) = re.findall(r"Give --square (\d+)", *said(result, "default-square"))
+    assert ("1 of 1" in str(report._answer(result)), "near tie" in " ".join(conclusions(result))) == (True, True)
+    advised = demcompare.rank(models, reference=labelled(GROUND), report=False, square=int(square))
+    assert advised.squares >= 20
+    assert 0.4 <= advised.models[0].wins <= 0.6

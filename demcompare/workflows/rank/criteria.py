@@ -226,7 +226,7 @@ def _quantities(heights: Floats, to_gradient: Array) -> list[Array]:
 
 @dataclass
 class CriteriaAnalysis(Analysis):
-    """Without a reference, the models are set against the first, and only their own noise is measured."""
+    """Without a reference, the models are set against one of them, and only their own noise is measured."""
 
     name = "criteria"
     halo = HALO
@@ -250,7 +250,7 @@ class CriteriaAnalysis(Analysis):
         """How many of the expected cells each model has, and last how many are expected."""
 
     def add(self, block: Block) -> None:
-        known = {name: ~np.isnan(block.at(name, block.window)) for name in block.stack.models}
+        known = {name: ~np.isnan(heights[block.own]) for name, heights in block.as_read.items()}
         expected = known[REFERENCE] if self.base == REFERENCE else np.logical_or.reduce(list(known.values()))
         expected = expected if block.selected is None else expected & block.selected[block.own]
         self.own_cells[:-1] += [np.count_nonzero(known[name] & expected) for name in self.models]
@@ -309,21 +309,32 @@ class _CommonGrid:
         return np.array(on_grid(block.batch.x, block.batch.y, self.move, self.grid))
 
     def table(self, block: PointBlock) -> tuple[Array, list[Array]]:
-        """At the points that all models have: the square, the first model's slope and class, and each one's error."""
+        """At the points that all models have: the square, their median slope, the class and their errors."""
         first, places = block.residuals[0], block.once(self._places)
         common = np.all([within(self.grid.window, *places), *(model.status == 0 for model in block.residuals)], axis=0)
         squares = np.zeros(len(common))
         squares[common] = self.squares.holding(*places[:, common])
         errors = [model.dh for model in block.residuals]
-        return np.flatnonzero(common), [squares, first.probes.slopes, first.classes, *errors]
+        slopes = np.median([model.probes.slopes for model in block.residuals], axis=0)
+        return np.flatnonzero(common), [squares, slopes, first.classes, *errors]
 
     def count(self, block: PointBlock) -> Summary:
-        """How many points each model has, and how many it should have."""
-        first, inside = block.residuals[0], within(self.grid.window, *block.once(self._places))
-        expected = np.isin(first.status, _EXPECTED) & first.probes.selected
-        valid = [*(model.status == 0 for model in block.residuals), expected]
-        counts = (np.array(valid) & inside).sum(axis=1)
-        return {"products": Tally.dense(counts, np.zeros((len(counts),) * 2))}
+        """How many points each model has and should have, and how much of its noise is left at the common ones."""
+        models, inside = block.residuals, within(self.grid.window, *block.once(self._places))
+        expected = np.all([np.isin(model.status, _EXPECTED) & model.probes.selected for model in models], axis=0)
+        valid = np.array([*(model.status == 0 for model in models), expected]) & inside
+        common = valid[:-1].all(axis=0)
+        fractions = (np.array([(model.columns[common], model.rows[common]) for model in models]) - 0.5) % 1
+        # In whole millionths, which add up alike in any order.
+        left = np.round(1e6 * (fractions**2 + (1 - fractions) ** 2).prod(axis=1)).sum(axis=1, dtype=np.int64)
+        products = Tally.dense(valid.sum(axis=1), np.zeros((len(valid),) * 2))
+        return {"products": products, "noise left": Tally.dense(left)}
+
+
+def smoothed_alike(summary: Summary) -> bool:
+    """Whether bilinear heights at these points keep the same share of each model's noise, to 5% of its std."""
+    variances = summary["noise left"].counts
+    return bool(variances.max() <= 1.05**2 * variances.min())
 
 
 def _summary_of_points(table: Sequence[Array] | Array, criteria: CriteriaAnalysis) -> Summary:

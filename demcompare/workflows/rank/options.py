@@ -30,9 +30,9 @@ class RankOptions(Requirements, PointColumns, Classes, Masks, Alignment, Plannin
             role="reference",
         ),
     ] = None
-    coregister: Annotated[bool, Flag("First shift each model onto the reference, or onto the first.", "Correction")] = (
-        False
-    )
+    coregister: Annotated[
+        bool, Flag("First shift each model onto the reference, or onto the least noisy.", "Correction")
+    ] = False
     square: Annotated[Positive, Flag("Models are ranked in squares of about this many metres.", _RANKING, "METRES")] = (
         10_000.0
     )

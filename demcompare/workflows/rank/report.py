@@ -14,7 +14,13 @@ from demcompare.report.tables import Table
 from demcompare.report.terminal import Parts, columns, synopsis
 from demcompare.report.words import conclusions, correction_in_words, metres, significance, slope_range
 from demcompare.workflows.rank.criteria import CRITERIA, QUANTITIES
+from demcompare.workflows.rank.ranks import FEW_SQUARES
 from demcompare.workflows.rank.result import GroupRanking, RankedModel, Ranking
+
+_CAVEATS = {
+    "default-tie": "The default ties are too wide for errors this small, and have shaped the ranks: see the warnings.",
+    "default-square": "It is a near tie, on too few squares to tell where each model is better: see the warnings.",
+}
 
 
 def _short_names(result: Ranking) -> dict[str, str]:
@@ -29,6 +35,10 @@ def _alike(result: Ranking, name: str) -> list[str]:
     ]
 
 
+def _wins(share: float, squares: int) -> str:
+    return f"{share * squares:.2g} of {squares}" if squares < FEW_SQUARES else f"{share:.0%}"
+
+
 def _answer(result: Ranking) -> tuple[list[str], list[list[str]]]:
     names, places = _short_names(result), {model.name: str(place) for place, model in enumerate(result.models, 1)}
     header, has_own_noise, rows = ["Model"], len(names) > 2, []
@@ -40,7 +50,7 @@ def _answer(result: Ranking) -> tuple[list[str], list[list[str]]]:
         if (errors := model.overall) is not None:
             ties = ", ".join(places[name] for name in _alike(result, model.name)) or "none"
             figures = (metres(figure, errors.rmse) for figure in (errors.rmse, errors.median, errors.nmad))
-            row += [f"{model.mean_rank:.2f}", ties, f"{model.wins:.0%}", *figures]
+            row += [f"{model.mean_rank:.2f}", ties, _wins(model.wins or 0.0, result.squares), *figures]
         row += [metres(model.std_alone)] if has_own_noise else []
         rows.append([*row, f"{model.coverage:.0%}"])
     return [*header, "Coverage"], rows
@@ -75,6 +85,8 @@ def _conclusions(result: Ranking) -> list[str]:
         f"{names[best.name]} ranks first, "
         + (f"but cannot be told from {_listed(alike)}." if alike else "clearly ahead of every other model.")
     ]
+    codes = {notice.code for notice in result.warnings}
+    sentences += [caveat for code, caveat in _CAVEATS.items() if code in codes]
     closest = min(result.models, key=_rmse)
     if _rmse(best) > 1.1 * _rmse(closest):
         sentences.append(

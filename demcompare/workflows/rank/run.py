@@ -1,4 +1,4 @@
-"""Which of several DEMs is best: the run, and the ranks that follow from each square's criteria."""
+"""Which of several DEMs is best: the run, on cells or at points, and its result."""
 
 from __future__ import annotations
 
@@ -7,22 +7,26 @@ import itertools
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from demcompare.align.layers import ClassValue
+from demcompare.align.overlap import by_cells
 from demcompare.align.stack import DEM, REFERENCE, Stack
+from demcompare.align.surface import Method
 from demcompare.analyses.difference import Difference
 from demcompare.analyses.measurement import Measurement
 from demcompare.analyses.overview import draw_relief, put_relief
 from demcompare.analyses.terrain import Overall
 from demcompare.arrays import Array
 from demcompare.assessment.rules import parse_rules, verdict
+from demcompare.engine.engine import Engine
 from demcompare.engine.passes import of_rider
 from demcompare.engine.plan import PlannedPass
 from demcompare.engine.riders import Once, PassRunner, Rider
+from demcompare.engine.sampling import summarise_sample
 from demcompare.errors import InputError, NothingToCompare
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
@@ -44,7 +48,7 @@ from demcompare.registration.coregistration import corrected, estimate_correctio
 from demcompare.registration.correction import Correction
 from demcompare.registration.fit import Terms
 from demcompare.results.dry_run import DryRun
-from demcompare.stats.ranking import Friedman, ranks_of, three_cornered_hat
+from demcompare.stats.ranking import Friedman, three_cornered_hat
 from demcompare.stats.statistics import Statistics, describe
 from demcompare.stats.tally import Summary, Tally
 from demcompare.steps import Cost, Run, Step
@@ -64,8 +68,11 @@ from demcompare.workflows.rank.criteria import (
     CriteriaAnalysis,
     criteria_at_points,
     finished,
+    smoothed_alike,
 )
 from demcompare.workflows.rank.options import RankOptions
+from demcompare.workflows.rank.own_cells import about_cells, block_edge, on_own_cells
+from demcompare.workflows.rank.ranks import LEAST_EDGE, Ranks, about_squares, about_ties, tolerances_of
 from demcompare.workflows.rank.result import (
     AllCriteria,
     ClassRanking,
@@ -77,8 +84,8 @@ from demcompare.workflows.rank.result import (
 )
 
 _ACTIVITY = "Ranking"
-_LEAST_EDGE, _MOST_SQUARES = 32, 200_000
-_LEAST_IN_A_SQUARE = 20
+_MOST_SQUARES = 200_000
+_SAMPLED_EDGE, _SAMPLED_WINDOWS = 128, 16
 
 
 @public(RankOptions)
@@ -131,6 +138,9 @@ class _Ranking(StackWorkflow[Ranking]):
             )
         self._names = {f"model {number}": name for number, name in enumerate(_names(options.dems), 1)}
         named = dict(zip([*self._names, REFERENCE], models, strict=False))
+        if options.grid != "dem":
+            # The first gives its CRS to masks that have none, and without a reference its datum to all.
+            named = dict(sorted(named.items(), key=lambda item: _precedence(item[1])))
         super().__init__(_ACTIVITY, options, Aligned.of(named, options))
         self._corrections: dict[str, Correction] = {}
         self._squares()  # Refuses a --square that is too small.
@@ -141,9 +151,9 @@ class _Ranking(StackWorkflow[Ranking]):
         sizes = ground.central_cell_size(grid)[::-1]
         counts = [max(round(cells * size / metres), 1) for cells, size in zip(grid.shape, sizes, strict=True)]
         rows, columns = (-(-cells // count) for cells, count in zip(grid.shape, counts, strict=True))
-        if metres < _LEAST_EDGE * min(sizes) or self.aligned.stack.covered_cells / (rows * columns) > _MOST_SQUARES:
+        if metres < LEAST_EDGE * min(sizes) or self.aligned.stack.covered_cells / (rows * columns) > _MOST_SQUARES:
             raise InputError(
-                f"--square {metres:g} gives squares under {_LEAST_EDGE} cells wide, or over {_MOST_SQUARES:,} of them. "
+                f"--square {metres:g} gives squares under {LEAST_EDGE} cells wide, or over {_MOST_SQUARES:,} of them. "
                 "Give more metres."
             )
         return Squares(grid, (rows, columns))
@@ -173,13 +183,14 @@ class _Ranking(StackWorkflow[Ranking]):
         order, fields, winners = np.argsort(alone, kind="stable"), dict[str, Any](squares=0), None
         if (figures := finished(summary, criteria.series_centres)) is not None:
             order, fields, winners = _ranked(figures, own, self.options, criteria.squares.grid, labels)
+            doubts = [*doubts, *about_ties(figures[0], own, order, tolerances_of(self.options))]
         outcomes = [
             rule.judge_every("model", {model["name"]: rule.judge_statistics(model["overall"]) for model in own})
             for rule in self._rules
         ]
         result = Ranking(
             settings=describe_settings(self.options),
-            warnings=[*doubts, *_about_models(own, alone)],
+            warnings=[*doubts, *_about_models([own[number] for number in order])],
             reference=reference,
             grid=describe_grid(self.aligned.grid),
             common=common,
@@ -187,6 +198,7 @@ class _Ranking(StackWorkflow[Ranking]):
             **fields,
             **verdict(outcomes),
         )
+        result.warnings.extend(about_squares(result, self.aligned.grid, self.options.square))
         if winners is not None:
             result._drawing.put_raster("winners", criteria.squares.grid, winners)
         return result
@@ -195,6 +207,7 @@ class _Ranking(StackWorkflow[Ranking]):
 class _OnCells(_Ranking):
     def __init__(self, options: RankOptions, models: Sequence[Mosaic]) -> None:
         super().__init__(options, models)
+        self.aligned = on_own_cells(self.aligned, options.resampling)
         if options.coregister:
             self.steps.append(Step("estimating the corrections", self._correct))
         self.steps.append(self.sweep(_ACTIVITY, self._riders))
@@ -206,10 +219,27 @@ class _OnCells(_Ranking):
 
     def _correct(self, run: Run) -> None:
         aligned = self.aligned
+        if aligned.base != REFERENCE and self.options.grid != "dem":
+            base = self._least_noisy(run.engine)
+            aligned = replace(aligned, models={base: aligned[base], **aligned.models}, base=base)
         for name in (name for name in self._names if name != aligned.base):
             pair = Aligned.of({DEM: aligned[name], REFERENCE: aligned[aligned.base]}, self.options)
             self._corrections[name] = estimate_correction(pair, Terms(), run.engine)
-        self.aligned, self.variant = corrected(aligned, self._corrections), self._corrections
+        self.aligned = on_own_cells(corrected(aligned, self._corrections), self.options.resampling)
+        self.variant = self._corrections
+
+    def _least_noisy(self, engine: Engine) -> str:
+        """By a sample, and among those whose datum is known, if there are any."""
+        aligned, names = self.aligned, list(self.aligned.models)
+        criteria = CriteriaAnalysis(names, aligned.base, [0.0] * len(names), self._squares())
+        products = summarise_sample(aligned.stack, criteria, engine, _SAMPLED_EDGE, _SAMPLED_WINDOWS).get("products")
+        if products is None or products.sums[-1, -1] < 2:
+            return aligned.base
+        variances = dict(zip(names, _own_noise(products)[2], strict=True))
+        return min(names, key=lambda name: (aligned[name].datum is None, variances[name]))
+
+    def runner(self, engine: Engine) -> PassRunner:
+        return PassRunner(engine, self.stack(), self.options.chunk or block_edge(self.stack()), self.variant)
 
     def stack(self) -> Stack:
         return replace(self.aligned.stack, anchors=(REFERENCE,) if self.options.reference else ())
@@ -240,6 +270,7 @@ class _OnCells(_Ranking):
             for name, median, variance in zip(self._names, self._criteria.centres, variances, strict=True):
                 std = math.sqrt(max(variance, 0))
                 doubts += vertical_offset(median, std, aligned.titled(name), aligned.titled(aligned.base))
+        doubts += about_cells(aligned, self._names)
         result = self._result(self._criteria, summary, errors, aligned.class_labels, reference, doubts)
         put_relief(summary, aligned.grid, result._drawing)
         return result
@@ -275,24 +306,41 @@ class _AtPoints(_Ranking):
 
     def _read(self, run: Run) -> None:
         self.aligned = corrected(self.aligned, self._corrections) if self._corrections else self.aligned
-        first, *_ = surveys = list(self._surveys.values())
-        lookups = [survey.lookup for survey in surveys]
-        self._runner = PartitionRunner(run.engine, first.source, lookups, first.labels, self._corrections)
-        move, self._checks = transformation(self.aligned.grid, first.crs, first.lookup.move.epoch), checking(surveys)
+        self._checks, self._doubts = checking(list(self._surveys.values())), list[Notice]()
+        self._measure(run.engine, _ACTIVITY, "bilinear")
+        if not smoothed_alike(self._measured[1]):
+            self._measure(run.engine, f"{_ACTIVITY}, unsmoothed", "unsmoothed")
+            message = (
+                "The points lie nearer to the centres of some models' cells than of others', so bilinear heights would "
+                "smooth them unequally. Heights were taken with all their noise, and errors may exceed those of points."
+            )
+            self._doubts = notices_of({"unlike-cells": message})
+
+    def _measure(self, engine: Engine, activity: str, method: Method) -> None:
+        first, lookups = next(iter(self._surveys.values())), []
+        for survey in self._surveys.values():
+            stack = survey.stack.with_models(dem=replace(survey.stack[DEM], at_points=method))
+            lookups.append(replace(survey.lookup, stack=stack))
+        self._runner = PartitionRunner(engine, first.source, lookups, first.labels, (self._corrections, method))
+        move = transformation(self.aligned.grid, first.crs, first.lookup.move.epoch)
         uncentred = CriteriaAnalysis(list(self._names), REFERENCE, (), self._squares())
-        self._measured = criteria_at_points(self._runner, _ACTIVITY, move, uncentred, self._checks)
+        self._measured = criteria_at_points(self._runner, activity, move, uncentred, self._checks)
 
     def finish(self, run: Run) -> Ranking:
-        (criteria, summary, overall), doubts = self._measured, []
+        (criteria, summary, overall), doubts = self._measured, self._doubts
         errors = dict(zip(self._names, overall, strict=True))
         for number, (name, survey) in enumerate(self._surveys.items()):
             doubts += survey.findings(of_rider(self.checked, number), errors[name], self.delivered.titled(name))
-        first = next(iter(self._surveys))
+        first = self.aligned.base
         reference = self._surveys[first].describe().reference
         result = self._result(criteria, summary, errors, self._runner.labels, reference, doubts)
         if self.options.report:
             draw_relief(self.aligned.stack[first], run.engine, result._drawing)
         return result
+
+
+def _precedence(model: Mosaic) -> tuple[object, ...]:
+    return model.role == REFERENCE, model.datum is None, by_cells(model), repr(model.datum)
 
 
 def _names(dems: Sequence[Input]) -> list[str]:
@@ -304,43 +352,6 @@ def _names(dems: Sequence[Input]) -> list[str]:
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"{twice[0]} is given twice. Give each model once, and under a name of its own.", role="dem")
     return names
-
-
-@dataclass(frozen=True)
-class _Ranks:
-    """A row for each ranking, and a column for each model."""
-
-    ranks: Array
-    squares: Array
-    cells: int
-
-    @classmethod
-    def of(cls, criteria: Tally, group: int, models: int, tolerances: Sequence[float]) -> _Ranks | None:
-        own = criteria.keys // SERIES % (1 << GROUP_BITS) == group
-        keys, counts, values = criteria.keys[own], criteria.counts[own], criteria.sums[own]
-        rankings, squares, cells = [], [], 0
-        for quantity, tolerance in enumerate(tolerances):
-            chosen = keys % SERIES % len(QUANTITIES) == quantity
-            cells += 0 if quantity else int(counts[chosen][::models].sum())
-            # A square with a few cells has no vote, unless all are like it.
-            chosen &= counts >= min(_LEAST_IN_A_SQUARE, counts[chosen].max(initial=0))
-            table = values[chosen].reshape(-1, models, len(CRITERIA)).transpose(0, 2, 1).reshape(-1, models)
-            rankings.append(ranks_of(table, tolerance))
-            squares.append(np.repeat(keys[chosen][::models] // SERIES >> GROUP_BITS, len(CRITERIA)))
-        return cls(np.vstack(rankings), np.concatenate(squares), cells) if cells else None
-
-    def as_group(self, names: Sequence[str]) -> dict[str, Any]:
-        test, means = Friedman.of(self.ranks), self.ranks.mean(axis=0)
-        order = np.argsort(means, kind="stable")
-        best = [names[model] for model in order if not test.tells_apart(means[model], means[order[0]])]
-        mean_ranks = {names[model]: means[model] for model in order}
-        return {"n": self.cells, "mean_ranks": mean_ranks, "best": best, "friedman": test}
-
-    def winners(self) -> tuple[Array, Array]:
-        """The squares, and in each whether each model has the lowest sum of ranks."""
-        numbers, owners = np.unique(self.squares, return_inverse=True)
-        sums = np.column_stack([np.bincount(owners, ranks) for ranks in self.ranks.T])
-        return numbers, sums == sums.min(axis=1, keepdims=True)
 
 
 def _own_noise(products: Tally | None) -> tuple[int, Array, Array]:
@@ -361,10 +372,9 @@ def _ranked(
 ) -> tuple[Array, dict[str, Any], Array]:
     """The order, the result's fields, and the map of the winners' places. It adds to each model's `own` fields."""
     names, (by_square, whole) = [fields["name"] for fields in own], criteria
-    tolerances = options.tie_height, options.tie_slope, options.tie_roughness
 
-    def ranks_in(group: int) -> _Ranks | None:
-        return _Ranks.of(by_square, group, len(names), tolerances)
+    def ranks_in(group: int) -> Ranks | None:
+        return Ranks.of(by_square, group, len(names), tolerances_of(options))
 
     ranks = ranks_in(WHOLE)
     assert ranks is not None
@@ -381,12 +391,12 @@ def _ranked(
     order = np.lexsort(([model["overall"].rmse for model in own], means))
     groups = np.unique(by_square.keys // SERIES % (1 << GROUP_BITS))
     classes = [
-        ClassRanking(value=labels[number] if labels is not None else number, **in_group.as_group(names))
+        ClassRanking(value=labels[number] if labels is not None else number, **in_group.as_group(names, order))
         for number in (groups[groups > WHOLE] - FIRST_CLASS).tolist()
         if (in_group := ranks_in(number + FIRST_CLASS))
     ]
     slopes = [
-        SlopeRanking.model_validate({"from": low, "to": high} | in_group.as_group(names))
+        SlopeRanking.model_validate({"from": low, "to": high} | in_group.as_group(names, order))
         for group, (low, high) in enumerate(zip(SLOPES, [*SLOPES[1:], None], strict=True))
         if (in_group := ranks_in(group))
     ]
@@ -400,10 +410,10 @@ def _ranked(
     return order, fields, places.reshape(1, *grid.shape)
 
 
-def _about_models(own: Sequence[dict[str, Any]], alone: Array) -> list[Notice]:
+def _about_models(own: Sequence[dict[str, Any]]) -> list[Notice]:
     messages = {}
     if len(own) >= 3:
-        negative = [model["name"] for model, variance in zip(own, alone, strict=True) if variance < 0]
+        negative = [model["name"] for model in own if model["std_alone"] is None]
         messages["shared-errors"] = (
             "std_alone holds only if the models' errors are independent. Models that share a source, as SRTM and "
             "NASADEM do, or that see the same trees, look better than they are."
