@@ -5,6 +5,7 @@ import dataclasses
 import datetime
 import functools
 import logging
+import os
 from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Generic, Protocol, TypeVar
@@ -19,11 +20,12 @@ from demcompare.engine.riders import Once, PassRunner, Rider
 from demcompare.engine.saved_work import Resumption, discard_partial
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
+from demcompare.geo.grid import Grid
 from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.descriptions import describe_grid
 from demcompare.inputs.settings import identity, named_files
 from demcompare.io.locations import Location
-from demcompare.io.output import files
+from demcompare.io.output import files, forms
 from demcompare.io.process_settings import while_reading
 from demcompare.io.versions import watch, watching
 from demcompare.options.callers import with_arguments
@@ -35,11 +37,13 @@ from demcompare.results.base import Result, StoredFolder
 from demcompare.results.dry_run import DryRun
 from demcompare.results.folder import REPORT, owning, refuse_overwriting
 from demcompare.stats.tally import Summary
-from demcompare.steps import Run, Step, sweep
+from demcompare.steps import Cost, Run, Step, sweep
 
 Options = TypeVar("Options")
 Value = TypeVar("Value")
 SomeResult = TypeVar("SomeResult", bound=Result, covariant=True)
+_TOO_MUCH_FOR_ONE_PROCESS = 20e9
+"""Bytes of cells in single GeoTIFFs."""
 
 
 def public(
@@ -99,6 +103,8 @@ class Workflow(Generic[SomeResult]):
         self.inputs: list[Opened] = []
         self.writes: list[str] = []
         """Its files in the folder, beyond those of any result."""
+        self.rasters: dict[str, str] = {}
+        """The rasters whose form the user chooses, each with the words that would ask for tiles."""
         self.urgent: list[Notice] = []
         """Warnings that are worth stopping the run for. They are logged before it begins."""
         self.ignored: dict[str, str] = {}
@@ -109,6 +115,16 @@ class Workflow(Generic[SomeResult]):
     def finish(self, run: Run) -> SomeResult:
         """After the steps. Its warnings are only those that the steps have found."""
         raise NotImplementedError
+
+    def plan_rasters(self, stems: Iterable[str], raster_format: str, grid: Grid) -> list[str]:
+        """Notes rasters that go into the folder, and gives their file names."""
+        names = [forms.file_name(stem, raster_format) for stem in stems]
+        for name in names:
+            if self.options.output is not None:
+                forms.check_place(os.path.join(self.options.output, name), grid, "-o")
+            self.writes += forms.taken_by(name)
+        self.rasters |= dict.fromkeys(names, "Give --raster-format tiles")
+        return names
 
     def lacks(self, what: str, *options: type | str) -> None:
         """These options, and those of these groups, are about something that this run does not have."""
@@ -205,6 +221,19 @@ def _about_options(workflow: Workflow[Result]) -> list[Notice]:
     return notices_of({"option-ignored": " ".join(said)} if said else {})
 
 
+def _about_one_file(workflow: Workflow[Result], cost: Cost) -> list[Notice]:
+    single = [name for name in workflow.rasters if forms.form_of(name).sends]
+    size = 4 * len(single) * cost.cells * cost.blocks_with_data / max(cost.blocks, 1)
+    if size < _TOO_MUCH_FOR_ONE_PROCESS:
+        return []
+    message = (
+        f"Up to {size / 1e9:,.0f} GB for {' and '.join(single)} must pass through the calling process, however many "
+        f"workers there are, and may need twice that room on its disk. {workflow.rasters[single[0]]}, and the workers "
+        "write the files themselves."
+    )
+    return [Notice(code="one-large-file", message=message)]
+
+
 def _dry_run(workflow: Workflow[Result]) -> DryRun:
     options, plan = workflow.options, _plan_of(workflow)
     _files_read(workflow)
@@ -223,7 +252,14 @@ def _dry_run(workflow: Workflow[Result]) -> DryRun:
         plan=list(plan.passes),
         workers=clusters.planned_workers(options),
         memory_per_worker=memory,
-        warnings=distinct([*workflow.notices(), *_about_options(workflow), *clusters.doubts(options, memory)]),
+        warnings=distinct(
+            [
+                *workflow.notices(),
+                *_about_options(workflow),
+                *_about_one_file(workflow, largest),
+                *clusters.doubts(options, memory),
+            ]
+        ),
     )
 
 
@@ -252,6 +288,7 @@ def run_whole(workflow: Workflow[SomeResult], kind: type | None = None) -> SomeR
                 folder, identity(options, [opened.stamp() for opened in workflow.opened()], workflow.judging)
             )
             stack.callback(resumption.close)
+            outputs.resumable = resumption.work is not None
         # With nothing to do on the data, it needs no cluster.
         place = options if any(step.cost for step in workflow.steps) else Running()
         engine = stack.enter_context(start_engine(place, _plan_of(workflow), resumption))

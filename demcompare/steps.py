@@ -19,7 +19,7 @@ from demcompare.engine import clusters
 from demcompare.engine.engine import Engine
 from demcompare.engine.layout import Layout
 from demcompare.engine.plan import PlannedPass
-from demcompare.engine.riders import PassRunner, Rider, lay_out, planned_passes
+from demcompare.engine.riders import CELLS_CARRIED, PassRunner, Rider, lay_out, planned_passes
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Halo, Window
 from demcompare.io.locations import Location
@@ -27,7 +27,7 @@ from demcompare.io.rasters.chunk_cache import MOST_BYTES
 from demcompare.options.groups import Planning
 from demcompare.results.folder import Outputs
 
-_BYTES_PER_BLOCK_CELL = 100
+_BYTES_PER_BLOCK_CELL, _BYTES_PER_WRITTEN_CELL = 100, 10
 
 
 @dataclass(frozen=True)
@@ -91,19 +91,19 @@ def sweep(
 
     def cost() -> Cost:
         halo = Halo.widest(rider.halo for rider in planned_riders)
-        writes = any(rider.writes for rider in planned_riders)
+        writes = max((rider.writes for rider in planned_riders), default=0)
         threads = options.processes is None and options.scheduler is None and options.cluster is None
         place, workers = {"resumable": options.resume, "in_process": threads}, clusters.planned_workers(options)
         tasks = layout or lay_out(planned_stack, halo, options.chunk, workers, writes=writes, **place)
-        return cost_of(replace(planned_stack, delivered=None), tasks)
+        return cost_of(replace(planned_stack, delivered=None), tasks, writes)
 
     return Step(
         activity.lower(), carry, planned_passes(activity, planned_riders, round(planned_stack.overlap_cells)), cost
     )
 
 
-def cost_of(stack: Stack, layout: Layout | None = None) -> Cost:
-    """Of reading the stack once, in those tasks or in usual ones."""
+def cost_of(stack: Stack, layout: Layout | None = None, writes: int = 0) -> Cost:
+    """Of reading the stack once, in those tasks or in usual ones. `writes` is the edge of any raster written."""
     layout = layout or Layout.regular(stack.grid.shape, (2048, 2048))
     tasks = list(layout.tasks(stack))
     sizes = [_tile_bytes(surface, (part[name] for _, part in tasks)) for name, surface in stack.models.items()]
@@ -115,7 +115,7 @@ def cost_of(stack: Stack, layout: Layout | None = None) -> Cost:
         tasks=len(tasks),
         tiles=sum(map(len, sizes)),
         bytes_to_read=round(sum(sum(of_model.values()) for of_model in sizes)),
-        working_bytes=_working_bytes(stack, layout),
+        working_bytes=_working_bytes(stack, layout) + (_held_to_write(layout, writes) if writes else 0),
     )
 
 
@@ -141,6 +141,12 @@ def _tile_bytes(surface: Surface, parts: Iterable[Surface]) -> dict[str, float]:
                 whole = Location(tile.name).size() or tile.stored.cells * tile.decoding.stored.itemsize
                 sizes[tile.name] += whole * Window(*box).clipped(reach).cells / tile.stored.cells
     return sizes
+
+
+def _held_to_write(layout: Layout, edge: int) -> int:
+    """A task keeps a row of packed tiles, or on a worker process all chunks of a GeoTIFF."""
+    first = layout.window(Window(0, 1, 0, 1))
+    return _BYTES_PER_WRITTEN_CELL * min(first.cells, max(CELLS_CARRIED, edge * first.width))
 
 
 def _working_bytes(stack: Stack, layout: Layout) -> int:

@@ -100,8 +100,7 @@ class Assessment(Judged):
             if name in self._drawing:
                 grid, values = self._drawing.raster(name, crs)
                 content = writers.Content(grid, bands, "" if name == "map" else "m", values.dtype.name)
-                with writers.geotiff(folder / file, content) as write:
-                    write(grid.window, values)
+                writers.write_geotiff(folder / file, content, values)
         if self.worst_areas:
             FeatureTable.of_records(self.worst_areas, crs).write(folder / WORST_AREAS, "Polygon")
 

@@ -1,10 +1,9 @@
 """Filtering a whole surface model to bare earth, into files."""
 
-import contextlib
 import itertools
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
+from pathlib import Path, PurePath
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from demcompare.engine.layout import Layout
 from demcompare.engine.plan import PlannedPass
 from demcompare.engine.sampling import summarise_window
 from demcompare.engine.saved_work import key_of
+from demcompare.engine.writing import reduce_writing
 from demcompare.errors import InputError
 from demcompare.geo.grid import Grid
 from demcompare.geo.vertical import Datum
@@ -25,7 +25,8 @@ from demcompare.geo.window import Window
 from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.checks import Checks, voids_in
 from demcompare.inputs.warnings import about_voids
-from demcompare.io.output import writers
+from demcompare.io.output import forms, writers
+from demcompare.io.output.raster import Destination, Raster
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic, open_mosaic
 from demcompare.io.versions import watching
@@ -41,39 +42,45 @@ _COARSEST_CELL = 10.0
 class Filtering:
     """The pass that filters a whole model. Its tasks are squares, with a halo as wide as the largest object."""
 
-    def __init__(self, dsm: Aligned, options: GroundFilter, chunk: int | None) -> None:
+    def __init__(self, dsm: Aligned, options: GroundFilter, chunk: int | None, name: str) -> None:
+        """`name` is that of the bare earth's file, whose form any other raster has too."""
         self._dsm, self.stack = dsm, dsm.stack
         self._earth = earth = BareEarth(dsm.stack[DEM], Scales.of(options, dsm.grid), dsm.stack.selection)
-        self._block = chunk or _block_edge(earth)
-        edge = -(-self._block // writers.TILE) * writers.TILE
+        self.written_edge = unit = forms.form_of(name).edge_for(_content("dtm", dsm.grid))
+        self._block = chunk or _block_edge(earth, unit)
+        edge = -(-self._block // unit) * unit
         self.layout = Layout.regular(dsm.grid.shape, (edge, edge), (earth.halo, earth.halo))
         self.planned = PlannedPass(name="Filtering", riders=["bare earth"], cells=round(dsm.stack.overlap_cells))
 
     def write(
-        self, engine: Engine, paths: Mapping[str, Path], *, plateaus: bool = True
-    ) -> tuple[Removal, list[Notice]]:
-        """Writes any of dtm, ndsm and objects. The check for `plateaus` in the input may be left to a later pass."""
-        dsm, checks = self._dsm[DEM], self._dsm.checks()
+        self,
+        engine: Engine,
+        destinations: Sequence[Destination],
+        *,
+        plateaus: bool = True,
+        closeups: Sequence[Window] = (),
+    ) -> tuple[Removal, list[Notice], list[Array]]:
+        """Writes any of dtm, ndsm and objects. The check for `plateaus` in the input may be left to a later pass.
+
+        Of each of the `closeups` it gives two bands: the surface and the bare earth.
+        """
+        dsm, checks, grid = self._dsm[DEM], self._dsm.checks(), self._dsm.grid
+        names = [PurePath(destination.name).stem for destination in destinations]
+        contents = [_content(name, grid, dsm.datum) for name in names]
+        rasters = dict(zip(names, map(forms.raster_at, destinations, contents), strict=True))
         tasks = [(self.layout.window(task), part) for task, part in self.layout.tasks(self._earth)]
         works = LazyWorks(
-            len(tasks), lambda task: Work(_filter, tasks[task][1], (tasks[task][0], self._block, list(paths), checks))
+            len(tasks),
+            lambda task: Work(_filter, tasks[task][1], (tasks[task][0], self._block, rasters, checks, closeups)),
         )
-        with contextlib.ExitStack() as files:
-            contents = {name: _content(name, self._dsm.grid, dsm.datum) for name in paths}
-            write = {name: files.enter_context(writers.geotiff(path, contents[name])) for name, path in paths.items()}
-
-            def receive(rasters: Mapping[str, Array]) -> None:
-                for name in paths:
-                    write[name](Window(*rasters["window"].tolist()), rasters[name])
-
-            sizes = [window.cells for window, _ in tasks]
-            summary = engine.reduce(
-                self.planned.name, works, sizes, lambda: key_of("filtered", list(paths)), receive, replayed=True
-            )
-            cells, objects, millimetres = summary["removed"].counts.tolist() if tasks else (0, 0, 0)
-            if not cells:
-                message = f"{dsm.name} has no valid cell to filter. Check --dem-nodata, --include and --exclude."
-                raise InputError(message, role=dsm.role)
+        sizes = [window.cells for window, _ in tasks]
+        summary = reduce_writing(
+            engine, self.planned.name, works, sizes, lambda: key_of("filtered", rasters), list(rasters.values())
+        )
+        cells, objects, millimetres = summary["removed"].counts.tolist() if tasks else (0, 0, 0)
+        if not cells:
+            message = f"{dsm.name} has no valid cell to filter. Check --dem-nodata, --include and --exclude."
+            raise InputError(message, role=dsm.role)
         removal = Removal(
             cells=cells,
             ground=cells - objects,
@@ -83,7 +90,11 @@ class Filtering:
             max_object_height=summary["removed"].highs.max() if objects else None,
         )
         doubts = self._dsm.findings(summary) if plateaus else about_voids(dsm, *voids_in(summary, DEM))
-        return removal, [*doubts, *_coarse_cells(self._earth.scales)]
+        return (
+            removal,
+            [*doubts, *_coarse_cells(self._earth.scales)],
+            [_closeup(summary, window) for window in closeups],
+        )
 
     def reopened(self, path: Path) -> Mosaic:
         """The bare earth that was written there, as a model in the DSM's place."""
@@ -93,9 +104,10 @@ class Filtering:
         return replace(earth, name=dsm.name, source=dsm.source, datum=dsm.datum, notices=dsm.notices)
 
 
-def _block_edge(earth: BareEarth) -> int:
+def _block_edge(earth: BareEarth, written_edge: int) -> int:
     """Blocks are wide enough that the halo is not most of the work, and no wider, to save memory."""
-    return 1536 if earth.scales.group == (1, 1) else 2048 if earth.halo < 600 else 3072
+    edge = 1536 if earth.scales.group == (1, 1) else 2048 if earth.halo < 600 else 3072
+    return 2048 if edge % written_edge else edge
 
 
 def _content(name: str, grid: Grid, datum: Datum | None = None) -> writers.Content:
@@ -105,25 +117,47 @@ def _content(name: str, grid: Grid, datum: Datum | None = None) -> writers.Conte
 
 
 def _filter(
-    earth: BareEarth, cache: ChunkCache, window: Window, edge: int, names: list[str], checks: Checks, channel: Channel
+    earth: BareEarth,
+    cache: ChunkCache,
+    window: Window,
+    edge: int,
+    rasters: dict[str, Raster],
+    checks: Checks,
+    closeups: Sequence[Window],
+    channel: Channel,
 ) -> Summary:
     grid, summaries = earth.surface.grid, []
-    rasters = {name: np.empty(window.shape, _content(name, grid).dtype) for name in names}
+    shares = {name: raster.share(channel.send) for name, raster in rasters.items()}
     for top, left in itertools.product(range(window.top, window.bottom, edge), range(window.left, window.right, edge)):
         block = Window(top, top + edge, left, left + edge).clipped(window)
         checked = summarise_window(Stack(grid, {DEM: earth.surface}, earth.selection), cache, checks, block)
         surface, terrain, objects = earth.filter(block, cache)
+        for closeup in filter(block.meets, closeups):
+            summaries.append(_part_of_closeup(closeup, block, [surface, terrain]))
         void, above = np.isnan(surface), np.subtract(surface, terrain, out=surface)
         values = {"dtm": terrain, "ndsm": above, "objects": np.where(void, np.uint8(_NO_CLASS), objects)}
-        for name, raster in rasters.items():
-            raster[block.within(window)] = values[name]
+        for name, share in shares.items():
+            share.add(block, values[name])
         heights = above[objects]
         # Whole millimetres add up alike in any order.
         counts = np.array([(~void).sum(), heights.size, np.round(heights * 1000).sum(dtype=np.int64)])
         removed = Tally.of(np.arange(3), counts, highs=np.full(3, heights.max(initial=0)))
         summaries.append(checked | {"removed": removed})
-    channel.send({"window": np.array(window), **rasters})
-    return merge(*summaries)
+    return merge(*summaries, *(share.close() for share in shares.values()))
+
+
+def _part_of_closeup(closeup: Window, block: Window, bands: Sequence[Array]) -> Summary:
+    part = closeup.clipped(block)
+    places = np.arange(closeup.cells).reshape(closeup.shape)[part.within(closeup)].ravel()
+    heights = np.column_stack([band[part.within(block)].ravel() for band in bands])
+    return {f"close-up {closeup}": Tally.of(places, np.ones(part.cells), heights)}
+
+
+def _closeup(summary: Summary, window: Window) -> Array:
+    bands = np.full((2, window.cells), np.nan, np.float32)
+    if tally := summary.get(f"close-up {window}"):
+        bands[:, tally.keys] = tally.sums.T
+    return bands.reshape(2, *window.shape)
 
 
 def _coarse_cells(scales: Scales) -> list[Notice]:

@@ -135,7 +135,7 @@ def executor_for(options: Running) -> Iterator[Executor]:
                 address = stack.enter_context(cluster)
             if batch:
                 _submit(address, batch)
-            client = stack.enter_context(_connect(address))
+            client = stack.enter_context(_connect(address, own=options.scheduler is None))
             stack.enter_context(_thread_given_up())
             yield Distributed(client, _USUAL_LIMIT, 1 if options.scheduler is not None else planned_workers(options))
 
@@ -173,11 +173,14 @@ def _already_there(options: Running) -> Executor:
     return Configured(dask.base.get_scheduler(), cores)
 
 
-def _connect(address: Any) -> Any:
+def _connect(address: Any, *, own: bool) -> Any:
+    """The scheduler of our `own` cluster is in this process, and results need not take the way through it."""
     import distributed
 
     try:
-        return distributed.Client(address, set_as_default=False, timeout=_CONNECT_SECONDS)
+        return distributed.Client(
+            address, set_as_default=False, timeout=_CONNECT_SECONDS, direct_to_workers=own or None
+        )
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
             f"No Dask scheduler answers at {address} ({error}). Check --scheduler, as in tcp://HOST:8786.",

@@ -8,6 +8,7 @@ process adds up the groups. That running sum, with the list of the tasks in it, 
 import contextlib
 import functools
 import itertools
+import operator
 import threading
 import time
 import uuid
@@ -16,6 +17,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
+from dask.task_spec import Task, TaskRef
 
 from demcompare.arrays import Flags
 from demcompare.engine.clusters import executor_for
@@ -26,7 +28,7 @@ from demcompare.engine.process import return_freed_memory
 from demcompare.engine.saved_work import Resumption, key_of
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.options.groups import Running
-from demcompare.stats.tally import Summary, Tally, merge, pack, pack_arrays, unpack, unpack_arrays
+from demcompare.stats.tally import Pile, Summary, Tally, pack, pack_arrays, unpack, unpack_arrays
 
 Value = TypeVar("Value")
 _LARGEST_GROUP = 16
@@ -100,17 +102,17 @@ class Engine:
         resend: Sequence[Work[Summary]] = (),
         *,
         replayed: bool = False,
-        least_group: int = 1,
+        intact: Callable[[Summary], bool] = lambda summary: True,
     ) -> Summary:
         """One pass: the merged summary of all tasks. Each is called with a `Channel` as its last argument.
 
         `key` gives a digest of what the summary depends on. What the tasks send goes to `receive`, one at a time. A
         resumed pass has lost what its finished tasks sent. So for those it runs the work in `resend`; or, if it is
-        `replayed`, tasks send dictionaries of arrays, which are saved too. Workers merge at least `least_group`
-        summaries into one.
+        `replayed`, tasks send dictionaries of arrays, which are saved too. A saved summary is taken up only if
+        the files that it stands for are `intact`.
         """
         return_freed_memory()
-        total, lock = _RunningTotal(self.resumption, name, key, len(works)), threading.Lock()
+        total, lock = _RunningTotal(self.resumption, name, key, len(works), intact), threading.Lock()
         earlier, replayed = total.done, replayed and self.resumption is not None
         carried = receive is not None and (replayed or not self.in_process)
 
@@ -119,20 +121,22 @@ class Engine:
             with lock:
                 receive(unpack_arrays(message) if replayed else message)
 
+        def send_all(messages: Sequence[Any]) -> None:
+            for message in messages:
+                send(message)
+
         def still_to_run(task: int) -> bool:
             if not (earlier[task] and replayed):
                 return not earlier[task] or bool(resend)
-            for message in (messages := total.messages_of(task)) or ():
-                send(message)
+            send_all((messages := total.messages_of(task)) or ())
             return messages is None
 
         pending = list(filter(still_to_run, range(len(works))))
         counter = _CellCounter(self.progress, name, cells, pending)
 
         def deliver(group: Sequence[int], value: Any) -> None:
-            summary, messages = value if carried else (value, ())
-            for message in messages:
-                send(message)
+            summary, messages = value if carried and len(group) == 1 else (value, ())
+            send_all(messages)
             if replayed:
                 total.keep_messages(group[0], messages)
             total.add(group, {} if replayed and earlier[group[0]] else summary)
@@ -158,7 +162,9 @@ class Engine:
                 alone = [[task] for task in pending]
                 self.executor.run(submissions(all_works, alone, deliver, workers * _TASKS_PER_WORKER_IF_HELD))
             else:
-                self.executor.run(reduction(all_works, pending, deliver, workers, least_group, merged=not carried))
+                # Where no saving waits for each task, worker processes spare this one all the merging that they can.
+                least = 1 if self.in_process or self.resumption else _LARGEST_GROUP
+                self.executor.run(reduction(all_works, pending, deliver, workers, least, send_all if carried else None))
         return total.summary
 
 
@@ -168,14 +174,20 @@ class _RunningTotal:
     They are saved together, so no task is ever counted twice, and the size does not grow with the run.
     """
 
-    def __init__(self, resumption: Resumption | None, name: str, key: Callable[[], str], tasks: int) -> None:
+    def __init__(
+        self,
+        resumption: Resumption | None,
+        name: str,
+        key: Callable[[], str],
+        tasks: int,
+        intact: Callable[[Summary], bool],
+    ) -> None:
         self._resumption, self._work, self._name = resumption, resumption.work if resumption else None, name
         self._key = key().encode() if self._work else b""
-        self._state, self._unsaved, self._next_save = (np.zeros(tasks, bool), Summary()), False, 0.0
+        self._state, self._unsaved, self._next_save = (np.zeros(tasks, bool), Pile()), False, 0.0
         if resumption and self._work and (saved := self._work.get(name)) is not None:
-            if saved.startswith(self._key):
-                summary = unpack(saved[len(self._key) :])
-                self._state = summary.pop("done").counts > 0, summary
+            if saved.startswith(self._key) and intact(summary := unpack(saved[len(self._key) :])):
+                self._state = summary.pop("done").counts > 0, Pile().plus(summary)
             else:
                 resumption.note_discarded()
 
@@ -185,20 +197,21 @@ class _RunningTotal:
 
     @property
     def summary(self) -> Summary:
-        return self._state[1]
+        self._state = self.done, Pile().plus(summary := self._state[1].merged())
+        return summary
 
     def add(self, tasks: Sequence[int], summary: Summary) -> None:
         done = self.done.copy()
         done[list(tasks)] = True
         # One assignment, so that an interrupt never finds the two out of step.
-        self._state, self._unsaved = (done, merge(self.summary, summary)), True
+        self._state, self._unsaved = (done, self._state[1].plus(summary)), True
         if time.monotonic() >= self._next_save:
             self._save()
 
     def _save(self) -> None:
         if not (self._resumption and self._work and self._unsaved):
             return
-        started, (done, summary) = time.monotonic(), self._state
+        started, done, summary = time.monotonic(), self.done, self.summary
         with self._resumption.saving():
             self._work.put(self._name, self._key + pack(summary | {"done": Tally.dense(done)}), packed=True)
             self._work.commit()
@@ -254,7 +267,10 @@ def _carrying(
     """A task's summary, and the list of what it sent."""
     messages: list[Any] = []
     summary = function(part, cache, *arguments, Channel(advance, messages.append))
-    return summary, [pack_arrays(message) for message in messages] if packed else messages
+    if packed:
+        # Compressing the chunks of a raster again would gain nothing.
+        messages = [pack_arrays(message, 0 if "packed" in message else 1) for message in messages]
+    return summary, messages
 
 
 def reduction(
@@ -263,16 +279,17 @@ def reduction(
     deliver: Callable[[Sequence[int], Summary], None],
     workers: int,
     least_group: int = 1,
-    *,
-    merged: bool = True,
+    send: Callable[[Sequence[Any]], None] | None = None,
 ) -> Iterator[Submission]:
-    if not merged:
-        return submissions(works, [[task] for task in pending], deliver, workers * _TASKS_PER_WORKER_IF_SENDING)
-    held = any(work.part.chunked_readers() for work in works)
-    size = int(np.clip(len(works) // 64, least_group, 4 if held else _LARGEST_GROUP))
+    if send:
+        tasks_at_once = workers * _TASKS_PER_WORKER_IF_SENDING
+        size = min(least_group, tasks_at_once)
+    else:
+        held = any(work.part.chunked_readers() for work in works)
+        tasks_at_once = workers * (_TASKS_PER_WORKER_IF_HELD if held else _TASKS_PER_WORKER)
+        size = min(max(len(works) // 64, least_group), 4 if held else _LARGEST_GROUP)
     groups = [pending[start : start + size] for start in range(0, len(pending), size)]
-    tasks_at_once = workers * (_TASKS_PER_WORKER_IF_HELD if held else _TASKS_PER_WORKER)
-    return submissions(works, groups, deliver, max(1, tasks_at_once // size))
+    return submissions(works, groups, deliver, max(1, tasks_at_once // size), send)
 
 
 def submissions(
@@ -280,8 +297,12 @@ def submissions(
     groups: Sequence[Sequence[int]],
     deliver: Callable[[Sequence[int], Any], None],
     size: int,
+    send: Callable[[Sequence[Any]], None] | None = None,
 ) -> Iterator[Submission]:
-    """Graphs of `size` groups each, built as they are needed."""
+    """Graphs of `size` groups each, built as they are needed.
+
+    With `send`, each work gives a summary and its messages. In a group, these go there without waiting for the others.
+    """
     token = uuid.uuid4().hex
     for start in range(0, len(groups), size):
         graph: Graph = {}
@@ -290,6 +311,12 @@ def submissions(
             keys = [(f"demcompare-{token}", index) for index in group]
             for key, index in zip(keys, group, strict=True):
                 add_work(graph, key, works[index])
+            if send and len(group) > 1:
+                for key, (place, name) in itertools.product(keys, enumerate(("summary", "messages"))):
+                    part = (f"{name}-{token}", key[1])
+                    graph[part] = Task(part, operator.itemgetter(place), TaskRef(key))
+                receivers |= {(f"messages-{token}", index): send for index in group}
+                keys = [(f"summary-{token}", index) for index in group]
             receivers[add_merge_tree(graph, f"merge-{token}", keys)] = functools.partial(deliver, group)
         yield graph, receivers
 

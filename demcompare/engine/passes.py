@@ -6,13 +6,11 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
-import numpy as np
-
 from demcompare.align.stack import Block, Stack
 from demcompare.arrays import Array
 from demcompare.engine.engine import NO_CHANNEL, Channel
 from demcompare.geo.window import Halo, Window
-from demcompare.io.output import writers
+from demcompare.io.output.raster import Raster
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.stats.tally import Summary
 
@@ -110,51 +108,26 @@ def of_rider(summary: Summary, rider: int) -> Summary:
 class Writing(Analysis):
     """Writes a raster from the blocks of a pass that is made anyway.
 
-    A compressed tile must be written whole and once, but blocks end a halo short of the tiles' edges, to spare
+    A compressed chunk must be written whole and once, but blocks end a halo short of the chunks' edges, to spare
     decoding. So each block writes its cells moved on by that halo, which it holds too, and tasks are laid out to end on
-    whole tiles. Zarr is written by the workers. A GeoTIFF has one writer, in the calling process, to which they send
-    their tiles.
+    the raster's edges.
     """
 
     name = "writing"
     overhangs = True
 
-    file: str
-    values: Callable[[Block, Window], Array]
+    raster: Raster
+    values: Callable[[Block, Window], Array] = field(repr=False)
     """Gives the raster's values on any cells that the block holds."""
-    content: writers.Content
     margin: int = 0
     """The cells that this takes beyond each one that it gives."""
-    store: writers.ZarrTarget | None = None
 
     def begin(self) -> None:
-        self._unfinished: dict[Window, tuple[Array, int]] = {}
-        """With the number of cells that each still lacks."""
+        self._share = self.raster.share(self.channel.send)
 
     def add(self, block: Block) -> None:
-        content, edge = self.content, writers.TILE
         moved = Window(*(end and end + block.overhang for end in block.window)).clipped(block.grid.window)
-        values = self.values(block, moved).astype(content.dtype, copy=False)
-        for part in moved.squares(edge):
-            tile = Window(0, edge, 0, edge).moved(part.top // edge * edge, part.left // edge * edge)
-            tile = tile.clipped(block.grid.window)
-            cells, lacking = self._unfinished.pop(
-                tile, (np.full(tile.shape, content.nodata, content.dtype), tile.cells)
-            )
-            cells[part.within(tile)] = values[part.within(moved)]
-            if lacking > part.cells:
-                self._unfinished[tile] = cells, lacking - part.cells
-            else:
-                self._write(tile, cells)
-
-    def _write(self, tile: Window, cells: Array) -> None:
-        if self.store:
-            self.store.write(tile, cells)
-        else:
-            self.channel.send((self.file, tile, cells))
+        self._share.add(moved, self.values(block, moved))
 
     def summary(self) -> Summary:
-        # What these lack lies in blocks without data.
-        for tile, (cells, _) in self._unfinished.items():
-            self._write(tile, cells)
-        return {}
+        return self._share.close()

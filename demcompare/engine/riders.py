@@ -7,36 +7,34 @@ riders for their next analyses, makes one pass for all that have any, and goes o
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
 
-from demcompare.align.stack import Block, Stack
-from demcompare.arrays import Array
+from demcompare.align.stack import Stack
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
 from demcompare.engine.layout import Layout
 from demcompare.engine.passes import Analysis, Pass, Writing, of_rider
 from demcompare.engine.plan import PlannedPass
 from demcompare.engine.saved_work import key_of
+from demcompare.engine.writing import reduce_writing
 from demcompare.geo.window import Halo, Window
-from demcompare.io.output import writers
 from demcompare.stats.tally import Summary
 
 _TASKS_WHEN_RESUMABLE = 48
-_CELLS_CARRIED = 1 << 24
+CELLS_CARRIED = 1 << 24
 """In a task that must keep what it writes until it ends."""
 
 
 class Rider:
     halo = Halo()
     """The widest of its analyses', for the dry run."""
-    writes = False
+    writes = 0
+    """The edge of any raster that it writes, for the dry run."""
 
     @property
     def expected(self) -> Sequence[str]:
@@ -58,7 +56,7 @@ class Once(Rider):
     purpose: str
     analyses: Callable[[PassRunner], Sequence[Analysis]]
     halo: Halo = field(default_factory=Halo)
-    writes: bool = False
+    writes: int = 0
     summary: Summary = field(default_factory=dict, init=False)
     done: bool = field(default=False, init=False)
 
@@ -89,14 +87,13 @@ def planned_passes(activity: str, riders: Sequence[Rider], cells: int) -> list[P
 
 
 def lay_out(
-    stack: Stack, halo: Halo, chunk: int | None, workers: int, *, resumable: bool, writes: bool, in_process: bool
+    stack: Stack, halo: Halo, chunk: int | None, workers: int, *, resumable: bool, writes: int, in_process: bool
 ) -> Layout:
     storages = [surface.storage() for part in (stack, stack.delivered) if part for surface in part.models.values()]
     # Saved parts must fit a later run that has other workers.
     sharing = (1, _TASKS_WHEN_RESUMABLE) if resumable else (workers, 1)
-    carried = {"most_cells": _CELLS_CARRIED} if writes and (resumable or not in_process) else {}
-    written_tile = writers.TILE if writes else 0
-    return Layout.sweeping(stack.grid.shape, storages, halo, chunk, *sharing, written_tile, **carried)
+    carried = {"most_cells": CELLS_CARRIED} if writes and (resumable or not in_process) else {}
+    return Layout.sweeping(stack.grid.shape, storages, halo, chunk, *sharing, writes, **carried)
 
 
 class PassRunner:
@@ -108,67 +105,44 @@ class PassRunner:
         """`variant` tells this stack from others that the same options and inputs might lead to."""
         self.engine, self.stack, self._chunk, self._variant = engine, stack, chunk, variant
         self._layout = layout
-        self._writers: dict[str, Callable[[Window, Array], None]] = {}
-        self._files = contextlib.ExitStack()
         self.tasks = functools.cache(self._tasks)
 
-    def _tasks(self, halo: Halo, writes: bool, margin: int = 0) -> list[tuple[Stack, list[list[Window]]]]:
+    def _tasks(self, halo: Halo, writes: int, margin: int = 0) -> list[tuple[Stack, list[list[Window]]]]:
         engine = self.engine
         place = {"resumable": engine.resumption is not None, "in_process": engine.in_process}
         layout = self._layout or lay_out(self.stack, halo, self._chunk, engine.workers, writes=writes, **place)
         layout = replace(layout, halo=(layout.halo[0], layout.halo[1] + margin))
         return [(part, layout.blocks(task)) for task, part in layout.tasks(self.stack)]
 
-    def writing(
-        self, path: Path, content: writers.Content, values: Callable[[Block, Window], Array], margin: int = 0
-    ) -> Writing:
-        """Opens a raster file until the end of the next pass, and gives the analysis that fills it."""
-        if path.suffix.lower() == ".zarr":
-            return Writing(
-                path.name, values, content, margin, self._files.enter_context(writers.zarr_store(path, content))
-            )
-        self._writers[path.name] = self._files.enter_context(writers.geotiff(path, content))
-        return Writing(path.name, values, content, margin)
-
     def carry(self, activity: str, riders: Sequence[Rider]) -> None:
         """Make passes until every rider is done."""
         names: list[str] = []
-        while True:
-            with self._files:
-                self._writers.clear()
-                aboard = [
-                    (number, analysis) for number, rider in enumerate(riders) for analysis in rider.next_analyses(self)
-                ]
-                if not aboard:
-                    return
-                names.append(pass_name(activity, aboard[0][1].purpose, names))
-                halo = Halo.widest(analysis.halo for _, analysis in aboard)
-                margin = max(analysis.margin if isinstance(analysis, Writing) else 0 for _, analysis in aboard)
-                summary = self.run(Pass(names[-1], aboard, halo, margin))
+        while aboard := [
+            (number, analysis) for number, rider in enumerate(riders) for analysis in rider.next_analyses(self)
+        ]:
+            names.append(pass_name(activity, aboard[0][1].purpose, names))
+            halo = Halo.widest(analysis.halo for _, analysis in aboard)
+            margin = max(analysis.margin if isinstance(analysis, Writing) else 0 for _, analysis in aboard)
+            summary = self.run(Pass(names[-1], aboard, halo, margin))
             for number in dict(aboard):
                 riders[number].receive(of_rider(summary, number))
 
     def run(self, one_pass: Pass) -> Summary:
-        writing = [(rider, analysis) for rider, analysis in one_pass.analyses if isinstance(analysis, Writing)]
-        tasks = self.tasks(one_pass.halo, bool(writing), one_pass.margin)
-
-        def works(of: Pass) -> list[Work[Summary]]:
-            return [Work(of.summarise, part, (blocks,)) for part, blocks in tasks]
-
-        return self.engine.reduce(
+        rasters = [analysis.raster for _, analysis in one_pass.analyses if isinstance(analysis, Writing)]
+        tasks = self.tasks(one_pass.halo, max((raster.edge for raster in rasters), default=0), one_pass.margin)
+        return reduce_writing(
+            self.engine,
             one_pass.name,
-            works(one_pass),
+            [Work(one_pass.summarise, part, (blocks,)) for part, blocks in tasks],
             [cells_of(blocks) for _, blocks in tasks],
             lambda: self.key(one_pass, [(blocks[0][0], blocks[-1][-1]) for _, blocks in tasks]),
-            (lambda tile: self._writers[tile[0]](*tile[1:])) if self._writers else None,
-            works(replace(one_pass, analyses=writing)) if writing else (),
+            rasters,
         )
 
     def key(self, one_pass: Pass, *more: object) -> str:
         """Of what a pass's summary depends on, beyond the run's identity."""
-        summarising = [(rider, analysis) for rider, analysis in one_pass.analyses if not isinstance(analysis, Writing)]
         with np.printoptions(threshold=1 << 30, floatmode="unique"):
-            return key_of(summarising, more, self._variant)
+            return key_of(one_pass.analyses, more, self._variant)
 
 
 def cells_of(rows_of_blocks: Sequence[Sequence[Window]]) -> int:

@@ -86,6 +86,19 @@ class Planning(Running, Output):
 
 
 @dataclass(frozen=True, kw_only=True)
+class RasterFormat:
+    raster_format: Annotated[
+        Literal["tiff", "tiles", "zarr"],
+        Flag(
+            "Write each raster as NAME.tif, as COGs in NAME/ with NAME.vrt, or as NAME.zarr.",
+            _OUTPUT,
+            "tiff|tiles|zarr",
+            affects_figures=False,
+        ),
+    ] = "tiff"
+
+
+@dataclass(frozen=True, kw_only=True)
 class Masks:
     include: Annotated[
         Rasters | Features | None,

@@ -20,10 +20,13 @@ from pathlib import Path
 
 import filelock
 
+from demcompare.engine import saved_work
 from demcompare.errors import InputError
 from demcompare.io import manifest, versions
 from demcompare.io.manifest import MANIFEST, METRICS
-from demcompare.io.output import files
+from demcompare.io.output import files, forms
+from demcompare.io.output.many_files import Tiles, is_tile_of
+from demcompare.io.output.raster import Destination
 
 DRAWING, REPORT, CORRECTION = "drawing.npz", "report.html", "correction.json"
 ACCURACY_MAP, QUANTILE_SURFACE, WORST_AREAS = "accuracy_map.tif", "quantile_surface.tif", "worst_areas.gpkg"
@@ -48,34 +51,83 @@ class Outputs:
         self._folder, self._inputs = folder, inputs
         self.staging = folder and folder / _STAGING / "new"
         """Where to write what belongs in the folder, if there is one."""
-        self._elsewhere: dict[Path, Path] = {}
+        self.resumable = False
+        """Whether what workers write is kept for the next run, if this one fails."""
+        self._hidden: dict[Path, Path] = {}
+        """Where each file or Zarr store lies that is not in `staging`, by its place."""
+        self._tiles: dict[Path, Path] = {}
+        """Likewise each folder of tiles. They move one by one, since the user may have files among them."""
+        self._kept: set[Path] = set()
 
-    def stand_in(self, path: Path) -> Path:
+    def stand_in(self, path: Path, *, kept: bool = False) -> Path:
         """Where to write a file or Zarr store that the user wants at any path."""
+        self._hidden[path] = self._beside(path, kept)
+        return self._hidden[path]
+
+    def _beside(self, path: Path, kept: bool) -> Path:
         files.make_folder(path.parent)
         # Named after the folder, so that what a killed run left is found by the next.
         mark = f"{zlib.crc32(os.fsencode(self._folder.resolve())):08x}" if self._folder else uuid.uuid4().hex[:8]
-        self._elsewhere[path] = path.with_name(f".{path.stem}.{mark}.unfinished{path.suffix}")
-        for left in (self._elsewhere[path], *path.parent.glob(f"*{glob.escape(self._elsewhere[path].stem)}.*")):
-            files.remove(left)
-        return self._elsewhere[path]
+        stem = f".{path.name}.{mark}.unfinished"
+        hidden = path.with_name(f"{stem}{'.kept' if kept else ''}{path.suffix}")
+        for left in path.parent.glob(f"*{glob.escape(stem)}*"):
+            if not (kept and left == hidden):
+                files.remove(left)
+        self._kept |= {hidden} if kept else set()
+        return hidden
+
+    def raster(self, name: str) -> Destination:
+        """For a raster that belongs in the folder."""
+        assert self._folder is not None
+        assert self.staging is not None
+        if (form := forms.form_of(name)).sends:
+            return Destination(name, self.staging / name)
+        hidden = self._folder / (saved_work.FOLDER if self.resumable else _STAGING) / f"{name}.partial.files"
+        self._kept |= {hidden} if self.resumable else set()
+        files.remove(hidden.with_name(f"{hidden.name}.old"))
+        (self._tiles if form is Tiles else self._hidden)[self._folder / forms.taken_by(name)[-1]] = hidden
+        return Destination(name, self.staging / name, str(hidden.absolute()))
+
+    def raster_at(self, location: str) -> Destination:
+        """For a raster that the user wants at any place."""
+        path, form = Path(location), forms.form_of(location)
+        # Two rasters of one pass must differ in their names, and one of that name may belong in the folder.
+        name = f"{path.parent.name}/{path.name}"
+        if form is Tiles:
+            hidden = self._tiles[path.with_suffix("")] = self._beside(path.with_suffix(""), self.resumable)
+            return Destination(name, self.stand_in(path), str(hidden.absolute()))
+        hidden = self.stand_in(path, kept=self.resumable and not form.sends)
+        return Destination(name, hidden, str(hidden.absolute()))
 
     def move_in(self, *, amending: bool) -> None:
-        arriving = [(written, path) for path, written in self._elsewhere.items()]
+        outdated = []
+        # A VRT arrives after its tiles.
+        arriving = [
+            (tile, path / tile.name) for path, hidden in self._tiles.items() for tile in sorted(hidden.iterdir())
+        ]
+        arriving += [(written, path) for path, written in self._hidden.items()]
+        for path in filter(Path.is_dir, self._tiles):
+            outdated += [tile for tile in path.iterdir() if is_tile_of(path.name, tile.name)]
         if self._folder is None:
+            for tile in outdated:
+                files.remove(tile)
             for written, path in arriving:
+                files.make_folder(path.parent)
                 files.put_in_place(written, path)
             return
-        removals = self._plan_folder(self._folder, arriving, amending)
+        removals = [*outdated, *self._plan_folder(self._folder, arriving, amending)]
         places = dict.fromkeys([*removals, *(path for _, path in reversed(arriving))])
         _commit(self._folder, [(self._aside(path), path) for path in places if os.path.lexists(path)], arriving)
+        self._kept.clear()
         for emptied in {path.parent for path in removals} - {self._folder}:
             with contextlib.suppress(OSError):
                 emptied.rmdir()
 
     def _aside(self, path: Path) -> Path:
-        if written := self._elsewhere.get(path):
-            return written.with_name(f"{written.stem}.old")
+        if written := self._hidden.get(path):
+            return written.with_name(f"{written.name}.old")
+        if tiles := self._tiles.get(path.parent):
+            return tiles / f"{path.name}.old"
         assert self._folder is not None
         return self._folder / _STAGING / "old" / path.relative_to(self._folder)
 
@@ -109,9 +161,8 @@ class Outputs:
         if self._folder and (self._folder / _JOURNAL).exists():
             # The earlier result could not be put back, and still lies there.
             return
-        for path, written in self._elsewhere.items():
-            files.remove(written)
-            files.remove(self._aside(path))
+        for hidden in {*self._hidden.values(), *self._tiles.values(), *map(self._aside, self._hidden)} - self._kept:
+            files.remove(hidden)
         if self._folder:
             files.remove(self._folder / _STAGING)
 
@@ -166,7 +217,12 @@ def _follow_journal(folder: Path) -> None:
         # The folder may be a stranger's, so its journal must not move or replace just any file.
         inside = all(end.parent.resolve().is_relative_to(folder.resolve()) for end in (hidden, path))
         beside = hidden.parent == path.parent and _STAGING in hidden.name
-        if (inside or beside) and os.path.lexists(hidden) and not os.path.lexists(path):
+        among_tiles = hidden.parent.parent == path.parent.parent and _STAGING in hidden.parent.name
+        if (
+            (inside or beside or (among_tiles and is_tile_of(path.parent.name, path.name)))
+            and os.path.lexists(hidden)
+            and not os.path.lexists(path)
+        ):
             _move(hidden, path)
     (folder / _JOURNAL).unlink()
 

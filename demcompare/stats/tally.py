@@ -5,13 +5,14 @@
 
 from __future__ import annotations
 
+import functools
 import io
 import itertools
 import json
 import math
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -53,11 +54,17 @@ class Tally:
         """Keyed by position, zeros included."""
         return cls.of(np.arange(len(counts)), counts, sums)
 
+    def __sizeof__(self) -> int:
+        """Dask goes by this when it chooses which of two tallies to send to the other's worker."""
+        return sum(column.nbytes for column in (self.keys, self.counts, self.sums, self.lows, self.highs))
+
     def merge(self, other: Tally) -> Tally:
         keys = np.empty(len(self.keys) + len(other.keys), np.int64)
         counts = np.empty_like(keys)
         rows = merge_counts(self.keys, self.counts, other.keys, other.counts, keys, counts)
-        keys, counts = keys[:rows].copy(), counts[:rows].copy()
+        keys, counts = (
+            column[:rows] if rows > 0.9 * len(column) else column[:rows].copy() for column in (keys, counts)
+        )
         if not (self.sums.shape[1] or self.lows.shape[1] or self.highs.shape[1]):
             return Tally.of(keys, counts)
         mine, theirs = np.searchsorted(keys, self.keys), np.searchsorted(keys, other.keys)
@@ -91,6 +98,28 @@ def merge(*summaries: Summary) -> Summary:
 def _merge_all(tallies: Sequence[Tally]) -> Tally:
     half = len(tallies) // 2
     return _merge_all(tallies[:half]).merge(_merge_all(tallies[half:])) if half else tallies[0]
+
+
+@dataclass(frozen=True)
+class Pile:
+    """Summaries on their way to being one. A merge copies both tallies, so a small one waits for others of its size."""
+
+    waiting: Mapping[str, Sequence[Tally]] = field(default_factory=dict)
+    """The largest first."""
+
+    def plus(self, summary: Summary) -> Pile:
+        waiting = dict(self.waiting)
+        for name, tally in summary.items():
+            waiting[name] = tallies = [*waiting.get(name, ()), tally]
+            while len(tallies) > 1 and len(tallies[-2].keys) <= 2 * len(tallies[-1].keys):
+                tallies[-2:] = [tallies[-2].merge(tallies[-1])]
+        return Pile(waiting)
+
+    def merged(self) -> Summary:
+        return {
+            name: functools.reduce(lambda small, large: large.merge(small), reversed(tallies))
+            for name, tallies in self.waiting.items()
+        }
 
 
 @dataclass(frozen=True)
@@ -191,7 +220,7 @@ def _narrowest(values: Array) -> Array:
     return narrow if np.array_equal(narrow, values, equal_nan=True) else values
 
 
-def pack_arrays(arrays: Mapping[str, Array]) -> bytes:
+def pack_arrays(arrays: Mapping[str, Array], level: int = 1) -> bytes:
     """An array of objects may hold text, bytes and None."""
     header, parts = dict[str, Any](), []
     for name, values in arrays.items():
@@ -201,7 +230,7 @@ def pack_arrays(arrays: Mapping[str, Array]) -> bytes:
         else:
             header[name] = {"type": values.dtype.str, "shape": values.shape}
             parts.append(values.tobytes())
-    return zlib.compress(b"".join([json.dumps(header).encode(), b"\n", *parts]), 1)
+    return zlib.compress(b"".join([json.dumps(header).encode(), b"\n", *parts]), level)
 
 
 def unpack_arrays(packed: bytes) -> dict[str, Array]:

@@ -5,14 +5,23 @@ from typing import Annotated, Any, Literal
 
 from demcompare.options.flag import Command, Flag
 from demcompare.options.forms import Features, Rasters
-from demcompare.options.groups import Alignment, Correcting, Masks, Planning, Positive, Requirements, Trimming
+from demcompare.options.groups import (
+    Alignment,
+    Correcting,
+    Masks,
+    Planning,
+    Positive,
+    RasterFormat,
+    Requirements,
+    Trimming,
+)
 from demcompare.options.source import Input
 
 _ZONES = "Zones and stable ground"
 
 
 @dataclass(frozen=True)
-class ChangeOptions(Requirements, Correcting, Trimming, Masks, Alignment, Planning):
+class ChangeOptions(RasterFormat, Requirements, Correcting, Trimming, Masks, Alignment, Planning):
     later: Annotated[
         Input, Flag("The later model, in any form. The --dem-... flags are about it.", path=True, role="dem")
     ]

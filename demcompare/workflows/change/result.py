@@ -21,7 +21,7 @@ from demcompare.stats.histogram import Histogram
 from demcompare.stats.spread import SpreadModel
 from demcompare.stats.statistics import Statistics
 
-RASTERS, ZONE_FILES = ("dh.tif", "sigma.tif"), ("zones.csv", "zones.gpkg")
+RASTERS, ZONE_FILES = ("dh", "sigma"), ("zones.csv", "zones.gpkg")
 
 
 class ZoneChange(Record):

@@ -15,14 +15,14 @@ from demcompare.analyses.measurement import Measurement
 from demcompare.arrays import Array
 from demcompare.assessment.rules import parse_rules, verdict
 from demcompare.engine.engine import Engine
-from demcompare.engine.passes import Analysis
+from demcompare.engine.passes import Writing
 from demcompare.engine.riders import Once, PassRunner, Rider
 from demcompare.errors import InputError
 from demcompare.geo import ground
 from demcompare.geo.ground import CellAreas
 from demcompare.inputs.aligned import Aligned, open_masks
 from demcompare.inputs.settings import describe_settings
-from demcompare.io.output import writers
+from demcompare.io.output import forms, writers
 from demcompare.lifecycle import StackWorkflow, execute, public
 from demcompare.registration.coregistration import about_correction, corrected, estimate_correction
 from demcompare.registration.correction import Correction, saved_correction, shifted
@@ -96,8 +96,11 @@ class _MeasuringChange(StackWorkflow[Change]):
         if options.coregister or self._saved:
             self.steps.append(Step("estimating the correction", self._correct))
         self.steps.append(Step("looking at the stable ground", self._model_the_errors))
+        self.writes = [*ZONE_FILES]
+        self._rasters = self.plan_rasters(RASTERS if options.rasters else (), options.raster_format, pair.grid)
         self.steps.append(self.sweep(_ACTIVITY, self._riders))
-        self.writes = [*(RASTERS if options.rasters else ()), *ZONE_FILES]
+        if not options.rasters:
+            self.lacks("rasters to write", "raster_format")
         if options.systematic != "smooth":
             self.lacks("--systematic smooth", "smoothing")
 
@@ -186,18 +189,18 @@ class _MeasuringChange(StackWorkflow[Change]):
         self._errors = Measurement([analysis], stable, stack.covered_cells, False, centred=True)
         self._sums = Once("zones and variogram", lambda _: [self._measuring], HALO)
 
-        def rasters(runner: PassRunner) -> list[Analysis]:
-            assert run is not None
-            assert run.folder is not None
-            analyses: list[Analysis] = []
-            for name, values in zip(RASTERS, (self._measuring.dh, self._measuring.sigma), strict=True):
-                content = writers.Content(stack.grid, [name.removesuffix(".tif")], cloud_optimised=True)
-                # Sigma takes the terrain around each cell.
-                analyses.append(runner.writing(run.folder / name, content, values, margin=1))
-            return analyses
+        if not self._rasters or (run is not None and run.folder is None):
+            return [self._errors, self._sums]
+        contents = [writers.Content(stack.grid, [name], cloud_optimised=True) for name in RASTERS]
 
-        writes = self.options.rasters and (run is None or run.folder is not None)
-        return [self._errors, self._sums, *([Once(" and ".join(RASTERS), rasters, writes=True)] if writes else [])]
+        def rasters(runner: PassRunner) -> list[Writing]:
+            assert run is not None
+            dh, sigma = map(forms.raster_at, map(run.outputs.raster, self._rasters), contents)
+            # Sigma takes the terrain around each cell.
+            return [Writing(dh, self._measuring.dh), Writing(sigma, self._measuring.sigma, margin=1)]
+
+        edge = forms.form_of(self._rasters[0]).edge_for(contents[0])
+        return [self._errors, self._sums, Once(" and ".join(self._rasters), rasters, writes=edge)]
 
     def finish(self, run: Run) -> Change:
         run.engine.progress.note("fitting the variogram")

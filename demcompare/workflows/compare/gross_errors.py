@@ -3,7 +3,6 @@
 import functools
 import math
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 
@@ -11,10 +10,11 @@ from demcompare.align.stack import Block
 from demcompare.analyses.gross_clusters import GrossClusters
 from demcompare.analyses.measurement import Measurement
 from demcompare.arrays import Array
-from demcompare.engine.passes import Analysis
+from demcompare.engine.passes import Analysis, Writing
 from demcompare.engine.riders import PassRunner, Rider
 from demcompare.geo.window import Window
-from demcompare.io.output import writers
+from demcompare.io.output import forms, writers
+from demcompare.io.output.raster import Destination
 from demcompare.stats import gross
 from demcompare.stats.tally import Summary
 
@@ -26,11 +26,11 @@ _NOT_COMPARED = 255
 class GrossErrors(Rider):
     """It rides on the first pass at which its rule's threshold is known."""
 
-    writes = True
+    writes = writers.CHUNK
 
     rule: str
     errors: Measurement
-    folder: Path | None
+    mask: Destination | None
     summary: Summary | None = field(default=None, init=False)
 
     @property
@@ -54,11 +54,11 @@ class GrossErrors(Rider):
         if self.summary is not None or (limit := self._limit()) is None:
             return []
         self.clusters = GrossClusters(*limit).of(self.errors.difference)
-        if self.folder is None:
+        if self.mask is None:
             return [self.clusters]
         content = writers.Content(runner.stack.grid, ["gross_error"], "", "uint8", _NOT_COMPARED)
         mask = functools.partial(_mask, limit, self.errors.difference.max_dh)
-        return [self.clusters, runner.writing(self.folder / MASK, content, mask)]
+        return [self.clusters, Writing(forms.raster_at(self.mask, content), mask)]
 
     def receive(self, summary: Summary) -> None:
         self.summary = summary

@@ -16,7 +16,8 @@ class CompareOptions(GroundFilter, Assessing, CorrectingBySquares, Trimming, Pai
         False
     )
     save_dh: Annotated[
-        PathText | None, Flag("Write dh to this .tif or .zarr.", "Output", "PATH", path=True, written=True)
+        PathText | None,
+        Flag("Write dh to this .tif or .zarr, or as tiles under this .vrt.", "Output", "PATH", path=True, written=True),
     ] = None
     find_gross_errors: Annotated[
         Literal["3rmse", "3sigma", "5std", "10std", "saati"] | None,

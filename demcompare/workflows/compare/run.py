@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import os
 import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
@@ -30,6 +31,7 @@ from demcompare.assessment.standards import Circumstances, square_km
 from demcompare.assessment.warnings import about_acceptance, absent_classes, low_coverage, unclassified
 from demcompare.engine.engine import Engine
 from demcompare.engine.layout import Layout
+from demcompare.engine.passes import Writing
 from demcompare.engine.riders import Once, PassRunner, Rider
 from demcompare.errors import InputError, NothingToCompare
 from demcompare.geo.squares import Squares
@@ -37,7 +39,8 @@ from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.checks import doubts_in
 from demcompare.inputs.groupings import quantiles_of
 from demcompare.inputs.settings import describe_settings
-from demcompare.io.output import files, writers
+from demcompare.io.output import files, forms, writers
+from demcompare.io.output.raster import Destination
 from demcompare.lifecycle import StackWorkflow, execute, public
 from demcompare.options.groups import Assessing, Correcting, CorrectingBySquares, GroundFilter, Masks, Trimming
 from demcompare.records import Notice
@@ -113,7 +116,9 @@ def comparing(options: CompareOptions) -> Comparing:
     else:
         workflow.lacks("--filter-ground", GroundFilter)
     workflow.correct(options, coregister=options.coregister)
-    workflow.measure(None if options.save_dh is None else Path(options.save_dh), options.find_gross_errors)
+    workflow.measure(
+        None if options.save_dh is None else os.fspath(options.save_dh).rstrip("/"), options.find_gross_errors
+    )
     return workflow
 
 
@@ -142,15 +147,17 @@ class Comparing(StackWorkflow[Comparison]):
         # Imported here, since its kernels and SciPy would slow every start.
         from demcompare.bare_earth.filtering import Filtering
 
-        filtering = Filtering(Aligned.of({DEM: self.aligned[DEM]}, Masks()), options, None)
+        filtering = Filtering(Aligned.of({DEM: self.aligned[DEM]}, Masks()), options, None, _TERRAIN_MODEL)
 
         def filter_to_a_file(run: Run) -> None:
             folder = run.folder or Path(run.closing.enter_context(tempfile.TemporaryDirectory()))
             path = folder / _TERRAIN_MODEL
-            self.fields["ground"], self._doubts = filtering.write(run.engine, {"dtm": path}, plateaus=False)
+            self.fields["ground"], self._doubts, _ = filtering.write(
+                run.engine, [Destination(path.name, path)], plateaus=False
+            )
             self.aligned = Aligned.of({**self.aligned.models, DEM: filtering.reopened(path)}, self.options)
 
-        cost = functools.partial(cost_of, filtering.stack, filtering.layout)
+        cost = functools.partial(cost_of, filtering.stack, filtering.layout, filtering.written_edge)
         self.steps.append(Step("filtering", filter_to_a_file, [filtering.planned], cost))
         self.writes.append(_TERRAIN_MODEL)
         self._changes_the_dem = True
@@ -175,7 +182,7 @@ class Comparing(StackWorkflow[Comparison]):
             self.steps.append(Step("estimating the correction", apply))
             self._changes_the_dem = True
 
-    def measure(self, save_dh: Path | None = None, gross_rule: str | None = None) -> None:
+    def measure(self, save_dh: str | None = None, gross_rule: str | None = None) -> None:
         self._save_dh, self._gross_rule = save_dh, gross_rule
         self.writes += [gross_errors.MASK, "gross_errors.gpkg"] if gross_rule else []
         if save_dh is not None:
@@ -186,14 +193,16 @@ class Comparing(StackWorkflow[Comparison]):
             layout = self._whole_squares()
             self.steps.append(sweep("Mapping", self.options, self.stack, self._mapping, self._mapper, layout))
 
-    def _check_dh_path(self, path: Path) -> None:
-        files.refuse_overwriting([path], self.aligned.paths)
-        writers.check_path(path, self.aligned.grid, "--save-dh")
-        folder = self.options.output
-        if folder and path.resolve() in [Path(folder, name).resolve() for name in (*self.writes, *USUAL_FILES)]:
+    def _check_dh_path(self, location: str) -> None:
+        forms.check_place(location, self.aligned.grid, "--save-dh")
+        taken, folder = [Path(path) for path in forms.taken_by(location)], self.options.output
+        files.refuse_overwriting(taken, self.aligned.paths)
+        own = {Path(folder, name).resolve() for name in (*self.writes, *USUAL_FILES)} if folder else set()
+        if own & {path.resolve() for path in taken}:
             raise InputError(
-                f"--save-dh {path} is a file that the run writes itself. Choose another name.", code="bad-option"
+                f"--save-dh {location} is a file that the run writes itself. Choose another name.", code="bad-option"
             )
+        self.rasters[location] = "End --save-dh in .vrt"
 
     def stack(self) -> Stack:
         return replace(self.aligned.stack, delivered=self.delivered.stack if self._changes_the_dem else None)
@@ -221,11 +230,12 @@ class Comparing(StackWorkflow[Comparison]):
             self._before = self._measurement(self.delivered.stack, few, as_delivered=True)
             riders.append(self._before)
         if self._save_dh is not None:
-            path = run.outputs.stand_in(self._save_dh) if run else self._save_dh
             content, dh = writers.Content(grid, ["dh"], quick=True), functools.partial(Block.dh, max_dh=self.max_dh)
-            riders.append(Once("dh", lambda runner: [runner.writing(path, content, dh)], writes=True))
+            writings = [Writing(forms.raster_at(run.outputs.raster_at(self._save_dh), content), dh)] if run else []
+            riders.append(Once("dh", lambda _: writings, writes=forms.form_of(self._save_dh).edge_for(content)))
         if self._gross_rule is not None:
-            self._gross = gross_errors.GrossErrors(self._gross_rule, self.errors, run.folder if run else None)
+            mask = run.outputs.raster(gross_errors.MASK) if run and run.folder else None
+            self._gross = gross_errors.GrossErrors(self._gross_rule, self.errors, mask)
             riders.append(self._gross)
         return riders
 

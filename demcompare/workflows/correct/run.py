@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import cast
 
 from demcompare.align.overlap import own_grid
@@ -15,13 +16,15 @@ from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.descriptions import describe_model
 from demcompare.inputs.models import open_model, open_unless_points
 from demcompare.inputs.settings import describe_settings
-from demcompare.io.output import writers
+from demcompare.io.output import forms, writers
+from demcompare.io.output.many_files import no_coordinates
 from demcompare.io.rasters.mosaic import Mosaic
-from demcompare.lifecycle import StackWorkflow, execute, public
+from demcompare.lifecycle import StackWorkflow, Workflow, execute, public
 from demcompare.options.groups import Acceptance, Alignment, Breakdowns, Classes, Masks, PointColumns, Trimming
 from demcompare.options.source import Input
 from demcompare.registration.correction import Correction, HeightCorrection, read_correction, saved_correction, shifted
 from demcompare.registration.fit import Terms
+from demcompare.results.base import Result
 from demcompare.results.dry_run import DryRun
 from demcompare.steps import Run, sweep
 from demcompare.workflows.compare.result import Comparison
@@ -33,7 +36,7 @@ from demcompare.workflows.points.result import PointAccuracy
 from demcompare.workflows.points.run import AtPoints
 from demcompare.workflows.points.survey import PointSurvey
 
-_ACTIVITY, _WRITING, _CORRECTED = "Correcting", "Writing the DEM", "corrected.tif"
+_ACTIVITY, _WRITING = "Correcting", "Writing the DEM"
 
 
 @public(CorrectOptions)
@@ -59,10 +62,10 @@ def correct(options: CorrectOptions) -> Comparison | PointAccuracy | Corrected |
     else:
         workflow = _to_points(options, options.reference, models)
     workflow.activity, workflow.fields["command"], dem = _ACTIVITY, "correct", workflow.delivered[DEM]
-    workflow.writes.append(_CORRECTED)
+    riders = _writing(workflow, options, dem, saved_correction(options))
     if _writes(options):
         # It takes a pass of its own, since the comparison covers only the overlap, and perhaps on other cells.
-        step = sweep(_WRITING, options, lambda: _on_own_cells(dem, workflow.correction).stack, _writing(dem))
+        step = sweep(_WRITING, options, lambda: _on_own_cells(dem, workflow.correction).stack, riders)
         workflow.steps.append(step)
     return cast(Comparison | PointAccuracy | DryRun, execute(workflow))
 
@@ -105,14 +108,23 @@ def _on_own_cells(dem: Mosaic, correction: Correction | None) -> Aligned:
     return Aligned.of({DEM: moved}, Masks(), grid=own_grid(moved), adjustments=heights)
 
 
-def _writing(dem: Mosaic) -> Callable[[Run | None], list[Rider]]:
+def _writing(
+    workflow: Workflow[Result], options: CorrectOptions, dem: Mosaic, saved: Correction | None
+) -> Callable[[Run | None], list[Rider]]:
+    """Notes the corrected DEM among the workflow's files, and gives the riders that write it."""
+    content = writers.Content(
+        own_grid(shifted(dem, saved) if saved else dem), ["height"], datum=dem.datum, heights=True
+    )
+    (name,) = workflow.plan_rasters(["corrected"], options.raster_format, content.grid)
+    if options.rotation and options.raster_format == "zarr":
+        raise no_coordinates(name)
+
     def analyses(run: Run | None, runner: PassRunner) -> list[Writing]:
         assert run is not None
-        assert run.folder is not None
-        content = writers.Content(runner.stack.grid, ["height"], datum=dem.datum, heights=True)
-        return [runner.writing(run.folder / _CORRECTED, content, lambda block, window: block.at(DEM, window))]
+        raster = forms.raster_at(run.outputs.raster(name), replace(content, grid=runner.stack.grid))
+        return [Writing(raster, lambda block, window: block.at(DEM, window))]
 
-    return lambda run: [Once(_CORRECTED, functools.partial(analyses, run), writes=True)]
+    return lambda run: [Once(name, functools.partial(analyses, run), writes=forms.form_of(name).edge_for(content))]
 
 
 class _Applying(StackWorkflow[Corrected]):
@@ -131,8 +143,8 @@ class _Applying(StackWorkflow[Corrected]):
             )
         self._correction, self._dem = read_correction(options.correction), open_model(options.dem)
         super().__init__(_ACTIVITY, options, _on_own_cells(self._dem, self._correction))
-        self.steps = [self.sweep(_WRITING, _writing(self._dem)) if _writes(options) else self.check_a_sample()]
-        self.writes = [_CORRECTED]
+        riders = _writing(self, options, self._dem, self._correction)
+        self.steps = [self.sweep(_WRITING, riders) if _writes(options) else self.check_a_sample()]
         self.lacks("reference", Acceptance, Alignment, Breakdowns, Classes, Masks, PointColumns, Trimming)
         self.lacks("reference", "tilt", "rotation", "systematic", "smoothing", "shift_field")
 

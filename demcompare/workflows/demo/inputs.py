@@ -178,8 +178,7 @@ def write_delivery(land: Landscape, folder: Path, prefix: str) -> dict[str, Path
 
 
 def _write_heights(path: Path, grid: Grid, values: Array) -> None:
-    with writers.geotiff(path, writers.Content(grid, ["height"], heights=True)) as write:
-        write(grid.window, values)
+    writers.write_geotiff(path, writers.Content(grid, ["height"], heights=True), values)
 
 
 def write_examples(land: Landscape, folder: Path) -> None:

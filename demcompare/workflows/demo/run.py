@@ -65,8 +65,7 @@ def _compare_a_pair(land: Landscape, folder: Path, shared: dict[str, Any]) -> De
     paths = {name: folder / f"demo_{name}.tif" for name in rasters}
     for name, values in rasters.items():
         content = writers.Content(land.grid, [name], "" if name == "landcover" else "m", heights=name != "landcover")
-        with writers.geotiff(paths[name], content) as write:
-            write(land.grid.window, values)
+        writers.write_geotiff(paths[name], content, values)
     arguments = {
         "dem": paths["dem"],
         "reference": paths["reference"],

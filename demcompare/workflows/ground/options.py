@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Annotated
 
 from demcompare.options.flag import Command, Flag
-from demcompare.options.groups import GroundFilter, Masks, Planning, SurfaceModel
+from demcompare.options.groups import GroundFilter, Masks, Planning, RasterFormat, SurfaceModel
 
 
 @dataclass(frozen=True, kw_only=True)
-class GroundOptions(Masks, GroundFilter, SurfaceModel, Planning):
+class GroundOptions(RasterFormat, Masks, GroundFilter, SurfaceModel, Planning):
     save_ndsm: Annotated[bool, Flag("Also write OUT/ndsm.tif, the heights above the ground.", "Output")] = False
     save_objects: Annotated[bool, Flag("Also write OUT/objects.tif: 1 where removed, 0 on ground.", "Output")] = False
 

@@ -4,15 +4,11 @@ from __future__ import annotations
 
 import functools
 import itertools
-from pathlib import Path
 
 import numpy as np
 
-from demcompare.align.stack import DEM, Stack
-from demcompare.align.surface import Surface
+from demcompare.align.stack import DEM
 from demcompare.bare_earth.filtering import Filtering
-from demcompare.engine.engine import Engine
-from demcompare.engine.graph import Work
 from demcompare.engine.sampling import sample_windows
 from demcompare.errors import InputError
 from demcompare.inputs.aligned import Aligned
@@ -20,7 +16,6 @@ from demcompare.inputs.descriptions import describe_grid
 from demcompare.inputs.models import open_model
 from demcompare.inputs.settings import describe_settings
 from demcompare.lifecycle import Workflow, execute, public
-from demcompare.results.drawing import Drawing
 from demcompare.results.dry_run import DryRun
 from demcompare.steps import Run, Step, cost_of
 from demcompare.workflows.ground import report  # noqa: F401 - registers the result's report
@@ -52,16 +47,18 @@ class _FindingGround(Workflow[Ground]):
     def __init__(self, options: GroundOptions) -> None:
         super().__init__("Filtering", options)
         self._dsm = Aligned.of({DEM: open_model(options.dem)}, options)
-        self._filtering = filtering = Filtering(self._dsm, options, options.chunk)
         wanted = {"dtm": True, "ndsm": options.save_ndsm, "objects": options.save_objects}
-        self.inputs, self.writes = [self._dsm], [f"{name}.tif" for name in wanted if wanted[name]]
-        cost = functools.partial(cost_of, filtering.stack, filtering.layout)
-        self.steps = [Step("filtering", self._filter, [filtering.planned], cost)]
+        self._files = self.plan_rasters(filter(wanted.get, wanted), options.raster_format, self._dsm.grid)
+        self._filtering = filtering = Filtering(self._dsm, options, options.chunk, self._files[0])
+        cost = functools.partial(cost_of, filtering.stack, filtering.layout, filtering.written_edge)
+        self.inputs, self.steps = [self._dsm], [Step("filtering", self._filter, [filtering.planned], cost)]
 
     def _filter(self, run: Run) -> None:
-        assert run.folder is not None
-        self._paths = {Path(file).stem: run.folder / file for file in self.writes}
-        self._removal, self._doubts = self._filtering.write(run.engine, self._paths)
+        sampled = itertools.islice(sample_windows(self._dsm.stack, _CLOSEUP, 32), 8 if self.options.report else 0)
+        self._windows, destinations = [window for window, _ in sampled], [*map(run.outputs.raster, self._files)]
+        self._removal, self._doubts, self._closeups = self._filtering.write(
+            run.engine, destinations, closeups=self._windows
+        )
 
     def finish(self, run: Run) -> Ground:
         result = Ground(
@@ -70,19 +67,10 @@ class _FindingGround(Workflow[Ground]):
             grid=describe_grid(self._dsm.grid),
             warnings=self._doubts,
             ground=self._removal,
-            files=self.writes,
+            files=self._files,
         )
-        if self.options.report:
-            self._keep_closeup(run.engine, result._drawing)
+        if self._closeups:
+            # The report shows the window where most was removed.
+            best = int(np.argmax([np.count_nonzero(surface > earth) for surface, earth in self._closeups]))
+            result._drawing.put_raster("filtered", self._dsm.grid.cut(self._windows[best]), self._closeups[best])
         return result
-
-    def _keep_closeup(self, engine: Engine, drawing: Drawing) -> None:
-        """Samples a few windows, and keeps the one where most was removed for the report."""
-        grid = self._dsm.grid
-        terrain = Surface.place(self._filtering.reopened(self._paths["dtm"]), grid, "auto")
-        both = Stack(grid, {DEM: self._dsm.stack[DEM], "dtm": terrain})
-        windows = list(itertools.islice(sample_windows(both, _CLOSEUP, 32), 8))
-        pairs = engine.map(None, [Work(Stack.heights, part, (window,)) for window, part in windows])
-        if pairs:
-            best = int(np.argmax([np.count_nonzero(surface > earth) for surface, earth in pairs]))
-            drawing.put_raster("filtered", grid.cut(windows[best][0]), pairs[best])

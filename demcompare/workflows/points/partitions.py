@@ -254,8 +254,6 @@ class PartitionRunner(PassRunner):
                 lambda: self.key(one_pass, numbers, sizes, self.labels),
                 self._receive if sending else None,
                 works(replace(one_pass, analyses=sending)) if sending else (),
-                # A partition's sketches take 10 MB, so that receiving each one would keep the caller busy.
-                least_group=1 if engine.in_process or engine.resumption else 4,
             )
 
         summary = self._finished(attempt, range(len(self.source.partitions)))
