@@ -38,7 +38,12 @@ class Output(Presentation):
     output: Annotated[
         PathText | None,
         Flag(
-            "The folder for the results; it is created.", _OUTPUT, "OUT", path=True, written=True, affects_figures=False
+            "The folder for the results, on a disk or in a bucket; it is created.",
+            _OUTPUT,
+            "OUT",
+            path=True,
+            written=True,
+            affects_figures=False,
         ),
     ] = None
     report: Annotated[bool, Flag("Write report.html, and gather what it draws.", _OUTPUT)] = True
