@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from demcompare.io.output import files
-from demcompare.io.urls import is_remote as is_remote
+from demcompare.io.store import is_remote as is_remote
 
 
 def put(location: str, content: bytes, *, make_folder: bool = False) -> None:
