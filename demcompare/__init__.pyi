@@ -203,7 +203,7 @@ def accept(
     figures : Literal['png', 'svg', 'pdf'], default None
         Also write each figure, into output/figures.
     output : str or PathLike[str], default None
-        The folder for the results; it is created.
+        The folder for the results, on a disk or in a bucket; it is created.
     report : bool, default True
         Write report.html, and gather what it draws.
     chunk : int, default None
@@ -345,6 +345,7 @@ def change(
     smoothing: float = 0.01,
     correction: Any = None,
     require: str | Sequence[str] = (),
+    raster_format: Literal["tiff", "tiles", "zarr"] = "tiff",
     zones: Rasters | Features | None = None,
     zone_field: str | None = None,
     zones_crs: Any = None,
@@ -386,7 +387,7 @@ def change(
     figures : Literal['png', 'svg', 'pdf'], default None
         Also write each figure, into output/figures.
     output : str or PathLike[str], default None
-        The folder for the results; it is created.
+        The folder for the results, on a disk or in a bucket; it is created.
     report : bool, default True
         Write report.html, and gather what it draws.
     chunk : int, default None
@@ -429,6 +430,8 @@ def change(
         Apply this saved correction.json instead of estimating.
     require : str or Sequence[str], default ()
         A rule such as 'rmse<=0.10'; if it fails, the exit status is 3. It may be a list.
+    raster_format : Literal['tiff', 'tiles', 'zarr'], default 'tiff'
+        Write each raster as NAME.tif, as COGs in NAME/ with NAME.vrt, or as NAME.zarr.
     zones : Rasters or Features, default None
         Polygons to measure, which may overlap, or a raster of their numbers.
     zone_field : str, default None
@@ -577,7 +580,7 @@ def compare(
     figures : Literal['png', 'svg', 'pdf'], default None
         Also write each figure, into output/figures.
     output : str or PathLike[str], default None
-        The folder for the results; it is created.
+        The folder for the results, on a disk or in a bucket; it is created.
     report : bool, default True
         Write report.html, and gather what it draws.
     chunk : int, default None
@@ -654,7 +657,7 @@ def compare(
     filter_ground : bool, default False
         Filter the DEM to bare earth first, into output/dtm.tif.
     save_dh : str or PathLike[str], default None
-        Write dh to this .tif or .zarr.
+        Write dh to this .tif or .zarr, or as tiles under this .vrt.
     find_gross_errors : Literal['3rmse', '3sigma', '5std', '10std', 'saati'], default None
         Write the mask, and list the largest clusters, by the rule 3rmse, 3sigma, 5std, 10std or saati.
     window : str or tuple[float, float, float, float], default None
@@ -788,7 +791,7 @@ def dry_run(
     figures : Literal['png', 'svg', 'pdf'], default None
         Also write each figure, into output/figures.
     output : str or PathLike[str], default None
-        The folder for the results; it is created.
+        The folder for the results, on a disk or in a bucket; it is created.
     report : bool, default True
         Write report.html, and gather what it draws.
     chunk : int, default None
@@ -865,7 +868,7 @@ def dry_run(
     filter_ground : bool, default False
         Filter the DEM to bare earth first, into output/dtm.tif.
     save_dh : str or PathLike[str], default None
-        Write dh to this .tif or .zarr.
+        Write dh to this .tif or .zarr, or as tiles under this .vrt.
     find_gross_errors : Literal['3rmse', '3sigma', '5std', '10std', 'saati'], default None
         Write the mask, and list the largest clusters, by the rule 3rmse, 3sigma, 5std, 10std or saati.
     window : str or tuple[float, float, float, float], default None
@@ -965,6 +968,7 @@ def correct(
     swap_axes: bool = False,
     quality: Literal["good", "any"] = "good",
     lidar_class: str | int | Sequence[str | int] = (),
+    raster_format: Literal["tiff", "tiles", "zarr"] = "tiff",
     dem_crs: Any = None,
     dem_nodata: float | Literal["none"] | None = None,
     dem_unit: str | None = None,
@@ -1015,7 +1019,7 @@ def correct(
     figures : Literal['png', 'svg', 'pdf'], default None
         Also write each figure, into output/figures.
     output : str or PathLike[str], default None
-        The folder for the results; it is created.
+        The folder for the results, on a disk or in a bucket; it is created.
     report : bool, default True
         Write report.html, and gather what it draws.
     chunk : int, default None
@@ -1079,6 +1083,8 @@ def correct(
         Of altimetry, use the points that pass its quality flags, or any.
     lidar_class : str or int or Sequence[str or int], default ()
         A lidar class to use, or 'all'. It may be a list. Default: 2, ground.
+    raster_format : Literal['tiff', 'tiles', 'zarr'], default 'tiff'
+        Write each raster as NAME.tif, as COGs in NAME/ with NAME.vrt, or as NAME.zarr.
     dem_crs : Any, default None
         Supply or override the CRS, for example EPSG:25832 or a .prj file.
     dem_nodata : float or Literal['none'], default None
@@ -1148,7 +1154,7 @@ def demo(
     figures : Literal['png', 'svg', 'pdf'], default None
         Also write each figure, into output/figures.
     output : str or PathLike[str], default None
-        The folder for the results; it is created.
+        The folder for the results, on a disk or in a bucket; it is created.
     report : bool, default True
         Write report.html, and gather what it draws.
     chunk : int, default None
@@ -1203,6 +1209,7 @@ def ground(
     include: Rasters | Features | Sequence[Rasters | Features] = (),
     exclude: Rasters | Features | Sequence[Rasters | Features] = (),
     mask_crs: Any = None,
+    raster_format: Literal["tiff", "tiles", "zarr"] = "tiff",
     save_ndsm: bool = False,
     save_objects: bool = False,
     dem_crs: Any = None,
@@ -1225,7 +1232,7 @@ def ground(
     figures : Literal['png', 'svg', 'pdf'], default None
         Also write each figure, into output/figures.
     output : str or PathLike[str], default None
-        The folder for the results; it is created.
+        The folder for the results, on a disk or in a bucket; it is created.
     report : bool, default True
         Write report.html, and gather what it draws.
     chunk : int, default None
@@ -1256,6 +1263,8 @@ def ground(
         Leave this area out. It may be a list.
     mask_crs : Any, default None
         Supply or override the CRS of the masks.
+    raster_format : Literal['tiff', 'tiles', 'zarr'], default 'tiff'
+        Write each raster as NAME.tif, as COGs in NAME/ with NAME.vrt, or as NAME.zarr.
     save_ndsm : bool, default False
         Also write output/ndsm.tif, the heights above the ground.
     save_objects : bool, default False
@@ -1350,7 +1359,7 @@ def horizontal(
     figures : Literal['png', 'svg', 'pdf'], default None
         Also write each figure, into output/figures.
     output : str or PathLike[str], default None
-        The folder for the results; it is created.
+        The folder for the results, on a disk or in a bucket; it is created.
     report : bool, default True
         Write report.html, and gather what it draws.
     chunk : int, default None
@@ -1543,7 +1552,7 @@ def plan(
     figures : Literal['png', 'svg', 'pdf'], default None
         Also write each figure, into output/figures.
     output : str or PathLike[str], default None
-        The folder for the results; it is created.
+        The folder for the results, on a disk or in a bucket; it is created.
     report : bool, default True
         Write report.html, and gather what it draws.
     chunk : int, default None
@@ -1695,7 +1704,7 @@ def points(
     figures : Literal['png', 'svg', 'pdf'], default None
         Also write each figure, into output/figures.
     output : str or PathLike[str], default None
-        The folder for the results; it is created.
+        The folder for the results, on a disk or in a bucket; it is created.
     report : bool, default True
         Write report.html, and gather what it draws.
     chunk : int, default None
@@ -1896,7 +1905,7 @@ def rank(
     figures : Literal['png', 'svg', 'pdf'], default None
         Also write each figure, into output/figures.
     output : str or PathLike[str], default None
-        The folder for the results; it is created.
+        The folder for the results, on a disk or in a bucket; it is created.
     report : bool, default True
         Write report.html, and gather what it draws.
     chunk : int, default None
