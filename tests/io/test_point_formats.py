@@ -283,3 +283,10 @@ def test_a_choice_of_sheets_or_files_is_the_users(tmp_path, monkeypatch):
     monkeypatch.setattr(workbooks, "MOST_BYTES", 1000)
     with pytest.raises(demcompare.InputError, match="unpacks to over"):
         assess(path)
+
+
+def test_a_geojson_feature_that_gdal_would_skip_is_refused(tmp_path):
+    path = features(tmp_path / "a.geojson", LON, LAT, crs="EPSG:4979")
+    path.write_text(path.read_text().replace('"Feature"', '"feature"', 1))
+    with pytest.raises(demcompare.InputError, match="lists 30 features, but only 29"):
+        assess(path)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
+import json
 import os
 import posixpath
 import struct
@@ -28,6 +29,8 @@ from demcompare.io.store import addresses
 from demcompare.options.fields import are_features
 
 _FAILURES = (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, pyogrio.errors.FeatureError)
+_MOST_BYTES_BY_HAND = 8 << 20
+"""A larger GeoJSON file is a program's, and not worth parsing twice."""
 _BELONGING = {
     ".shp": (".shx", ".dbf", ".prj", ".cpg"),
     ".tab": (".dat", ".map", ".id"),
@@ -85,6 +88,8 @@ class VectorFile:
                 location.rule_out_faults(error)
                 raise InputError(f"{path} is not a readable vector file ({error}). Export it again.") from error
             return None
+        if details["driver"] == "GeoJSON" and details["features"] >= 0:
+            _check_none_skipped(location, details["features"])
         return cls(
             path,
             parts,
@@ -164,6 +169,23 @@ class VectorFile:
         stem = os.path.splitext(self.path)[0]
         beside = [] if self.parts[0].remote else [f"{stem}.dbf", f"{stem}.prj"]
         return "".join(Location(path).stamp() for path in (*(part.path for part in self.parts), *beside))
+
+
+def _check_none_skipped(location: Location, read: int) -> None:
+    """GDAL passes over a GeoJSON feature whose type is misspelled or missing."""
+    if not location.openable or (location.size() or 0) > _MOST_BYTES_BY_HAND:
+        return
+    with location.open() as stream:
+        text = stream.read(_MOST_BYTES_BY_HAND).decode("utf-8-sig", errors="replace")
+    # What only GDAL can parse cannot be counted.
+    with contextlib.suppress(json.JSONDecodeError):
+        content = json.loads(text)
+        listed = content.get("features") if isinstance(content, dict) else None
+        if isinstance(listed, list) and len(listed) > read:
+            raise InputError(
+                f"{location} lists {len(listed):,} features, but only {read:,} can be read. Give each "
+                '"type": "Feature", spelled just so.'
+            )
 
 
 def _parts_of(location: Location) -> tuple[Location, ...]:
