@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 
@@ -71,8 +71,8 @@ class Header:
     transform: Transform | None
     crs: str
     nodata: tuple[float, ...] = ()
-    zero_may_be_void: bool = False
-    """Whether its only mark for voids is a 0 that may be no more than the format's default."""
+    zeros_taken_as: Literal["heights", "voids"] | None = None
+    """If its fill value is a 0 that may be no more than the format's default."""
     scale: float = 1.0
     offset: float = 0.0
     unit: str = ""

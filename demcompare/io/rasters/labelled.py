@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -17,7 +17,7 @@ from demcompare.geo.grid import Transform
 from demcompare.geo.vertical import METRES, unit_named
 from demcompare.geo.window import Window
 from demcompare.io import disks
-from demcompare.io.locations import Location
+from demcompare.io.locations import Location, blaming
 from demcompare.io.rasters import blosc
 from demcompare.io.rasters.chunk_cache import ChunkedReader
 from demcompare.io.rasters.header import DERIVED_TAG, DirectReader, Header, Reader, check_size, choose_variable
@@ -82,23 +82,25 @@ def array_header(
     dtype, crs = array.dtype, _crs(array, attributes, name)
     if dtype.kind == "i" and str(array.attrs.get("_Unsigned")).lower() == "true":
         dtype = np.dtype(f"u{dtype.itemsize}")
-    return Header(
-        name=name,
-        location=location,
-        reader=reader,
-        shape=shape,
-        chunk=chunk,
-        dtype=dtype,
-        transform=_transform(array, attributes, name, crs),
-        crs=crs,
-        nodata=tuple(dict.fromkeys(_as_stored(tag, dtype) for tag in _void_tags(array))),
-        scale=float(array.attrs.get("scale_factor", 1.0)),
-        offset=float(array.attrs.get("add_offset", 0.0)),
-        valid=_valid_range(array, dtype),
-        downward=_is_downward(array),
-        unit=str(np.ravel(array.attrs.get("units", ""))[0]),
-        derived=DERIVED_TAG in array.attrs,
-    )
+    with blaming(name, "has an attribute that should be a number and is not", "Mend it", TypeError, ValueError):
+        return Header(
+            name=name,
+            location=location,
+            reader=reader,
+            shape=shape,
+            chunk=chunk,
+            dtype=dtype,
+            transform=_transform(array, attributes, name, crs),
+            crs=crs,
+            nodata=tuple(dict.fromkeys(_as_stored(tag, dtype) for tag in _void_tags(array))),
+            zeros_taken_as=_zeros_taken_as(array),
+            scale=float(array.attrs.get("scale_factor", 1.0)),
+            offset=float(array.attrs.get("add_offset", 0.0)),
+            valid=_valid_range(array, dtype),
+            downward=_is_downward(array),
+            unit=str(np.ravel(array.attrs.get("units", ""))[0]),
+            derived=DERIVED_TAG in array.attrs,
+        )
 
 
 def heights_in(source: xr.DataArray | xr.Dataset, name: str, variable: str | None, flag: str) -> xr.DataArray:
@@ -119,8 +121,22 @@ def _rio(array: xr.DataArray) -> Any:
     return array.rio
 
 
+def _has_default_fill(array: xr.DataArray, said: Mapping[Any, Any]) -> bool:
+    """xarray gives the fill_value of Zarr 2, which has no serializer, as a _FillValue. It is 0 by default."""
+    is_zarr_2 = "compressors" in array.encoding and "serializer" not in array.encoding
+    return is_zarr_2 and np.array_equal(said.get("_FillValue", np.nan), 0)
+
+
+def _zeros_taken_as(array: xr.DataArray) -> Literal["heights", "voids"] | None:
+    if _has_default_fill(array, array.encoding):
+        # The caller has had xarray mask them.
+        return "voids"
+    return "heights" if _has_default_fill(array, array.attrs) and not _void_tags(array) else None
+
+
 def _void_tags(array: xr.DataArray) -> list[float]:
-    tags = [array.attrs.get(key) for key in ("_FillValue", "missing_value", "nodata", "nodatavals")]
+    tags = [] if _has_default_fill(array, array.attrs) else [array.attrs.get("_FillValue")]
+    tags += [array.attrs.get(key) for key in ("missing_value", "nodata", "nodatavals")]
     # Zarr 3 has its own. It is 0 by default, and so then says nothing.
     tags += [array.encoding.get("fill_value") or None] if "dtype" in array.encoding and not _is_unpacked(array) else []
     return [float(value) for tag in tags if tag is not None for value in np.ravel(tag) if value is not None]

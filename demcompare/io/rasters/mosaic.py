@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import os
 from collections import Counter
@@ -177,16 +178,19 @@ def from_headers(name: str, headers: Sequence[Header], overrides: Input, files: 
     datum = vertical.in_frame_of(given_datum(overrides), tiles[0].grid.crs) or _common_datum(datums, overrides)
     notices = tuple(mosaic_notices(name, tiles, units, overrides)) if overrides.heights else ()
     if overrides.heights and overrides.nodata is None:
-        notices += tuple(_doubtful_zero(header, overrides) for header in headers if header.zero_may_be_void)[:1]
+        notices += tuple(_doubtful_zero(header, overrides) for header in headers if header.zeros_taken_as)[:1]
     epochs = Counter(header.epoch for header in headers if header.epoch).most_common(1)
     stored_in, epoch = tuple(unit or "m" for unit in units), epochs[0][0] if epochs else None
     return Mosaic(name, overrides, tuple(tiles), tuple(extents), files, datum, stored_in, notices, epoch)
 
 
 def _doubtful_zero(header: Header, overrides: Input) -> Notice:
+    remedy = f"If they are voids, give {overrides.flag('nodata')} 0."
+    if header.zeros_taken_as == "voids":
+        remedy = "If they are heights, give the store's path, or open it with mask_and_scale=False."
     message = (
-        f"{header.name} has the fill_value 0, which is Zarr's default, so cells of 0 were taken as heights. If they "
-        f"are voids, give {overrides.flag('nodata')} 0."
+        f"{header.name} has the fill_value 0, which is Zarr's default. Cells of 0 were taken as "
+        f"{header.zeros_taken_as}. {remedy}"
     )
     return Notice(code="zero-fill", message=message)
 
@@ -241,9 +245,22 @@ def _stacked(tiles: list[Tile]) -> tuple[Tile, Tile] | None:
         inner += start
         suspect = (inner != outer) & ~_in_margin(bounds[inner], bounds[outer], cells[inner])
         for one, other in np.sort([inner[suspect], outer[suspect]], axis=0).T.tolist():
-            if tiles[one].name != tiles[other].name and crss.same(tiles[one].grid.crs, tiles[other].grid.crs):
+            if tiles[one].name != tiles[other].name and _same_map(tiles[one].grid.crs, tiles[other].grid.crs):
                 return tiles[one], tiles[other]
     return None
+
+
+@functools.lru_cache(maxsize=1024)
+def _same_map(one: str, other: str) -> bool:
+    """Whether like coordinates mean about the same ground, as in one UTM zone of ETRS89 and of WGS 84."""
+    if crss.same(one, other) or not (one and other):
+        return crss.same(one, other)
+    first, second = crss.parsed(one), crss.parsed(other)
+    if first.is_geographic and second.is_geographic:
+        return True
+    return bool(
+        first.is_projected and second.is_projected and first.coordinate_operation == second.coordinate_operation
+    )
 
 
 def _in_margin(inner: Array, outer: Array, cells: Array) -> Flags:

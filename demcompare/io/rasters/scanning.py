@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import rasterio
 
 from demcompare.errors import InputError
@@ -14,7 +15,7 @@ from demcompare.geo.grid import Grid, Transform
 from demcompare.geo.window import Window
 from demcompare.io import disks, many_files
 from demcompare.io.locations import DAMAGE, Described, Location
-from demcompare.io.rasters import gdal, promised, vrt, xyz
+from demcompare.io.rasters import gdal, promised, text_grids, vrt, xyz
 from demcompare.io.rasters.gdal_headers import is_quick_to_open, read_headers, with_prj
 from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.listing import is_index, is_xyz, is_zarr
@@ -228,6 +229,7 @@ def _through_gdal(location: Location, overrides: Input, depth: int) -> Scanned:
         contents.tiles is None
         or whole.transform is None
         or (opened := _sources(contents.tiles, overrides, depth)) is None
+        or any(_is_rounded(header, whole) for header in _joined(list(opened.values()))[0])
     ):
         return [*_computed(whole, contents, overrides), extent], contents.files
     placed = [
@@ -287,6 +289,8 @@ def _computed(whole: Header, contents: vrt.VrtContents, overrides: Input) -> lis
             f"{overrides.flag('nodata')} 0; if it has no gaps, give {overrides.flag('nodata')} none.",
             code="needs-option",
         )
+    for file in contents.files:
+        _check_if_text(file)
     some = contents.files[:: len(contents.files) // _MOST_SOURCES + 1]
     masks = [file.sidecar(f"{file.name}.msk") for file in some if not file.remote]
     sources = ranges.side_by_side(lambda file: file.watched(unchecked=file.remote), [*some, *filter(None, masks)])
@@ -303,6 +307,19 @@ def _computed(whole: Header, contents: vrt.VrtContents, overrides: Input) -> lis
         for first in read_headers(contents.files[0], "1", "", names_others=is_index(contents.files[0]))[:1]:
             whole = replace(whole, unit=first.unit, downward=whole.downward or first.downward)
     return [replace(whole, part=place.clipped(Window.of(whole.shape))) for place in contents.covered] or [whole]
+
+
+def _is_rounded(tile: Header, whole: Header) -> bool:
+    """Whether a VRT's integer type cannot hold the tile's values, as after gdal_translate -ot Int16."""
+    return whole.dtype.kind in "iu" and not np.can_cast(tile.dtype, whole.dtype)
+
+
+def _check_if_text(source: Location) -> None:
+    """GDAL opens the sources of such a VRT by itself, past the check that a text grid gets when it is read."""
+    if source.suffix in text_grids.SUFFIXES and source.on_disk and text_grids.is_text_grid(source):
+        header = read_headers(source, "1", "")[0]
+        if isinstance(header.reader, gdal.GdalReader) and header.reader.driver in text_grids.DRIVERS:
+            text_grids.check_values(source, header.reader.driver, header.shape)
 
 
 @dataclass(frozen=True)

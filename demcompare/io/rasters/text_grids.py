@@ -25,8 +25,12 @@ _HEADERS = {
 }
 """By GDAL's driver: all that comes before the first value."""
 DRIVERS = tuple(_HEADERS)
+SUFFIXES = (".asc", ".agr", ".txt", ".dat", ".grd", ".isg", ".zmap")
 _SIGNATURE = re.compile(r"\s*(ncols\s|north\s*:\s*\S+\s*$|DSAA\s*$|begin_of_head|@[^,]*,\s*GRID\s*,)", re.IGNORECASE)
-_NUMBER = re.compile(rb"[-+]?(?:[0-9.,]*[0-9][.,]?(?:e[-+]?[0-9]+)?|nan|inf|null)|\x1a", re.IGNORECASE)
+_NUMBER = re.compile(rb"[-+]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?,?|nan|inf|null)|\x1a", re.IGNORECASE)
+_ZERO = re.compile(rb"(?<!\S)[-+]?[0.,]+(?!\S)")
+_DIGITS = b"0123456789"
+_DIGITS_ALIKE, _COMMA_AS_POINT = bytes.maketrans(_DIGITS, b"9" * 10), bytes.maketrans(b",", b".")
 _PIECE_BYTES = 1 << 22
 
 
@@ -52,6 +56,8 @@ def _check_values(location: Location, driver: str, shape: tuple[int, int], versi
             # Its fields have a fixed width, and may touch.
             count = sum(len(text.translate(None, b"\r\n\x1a")) for text in pieces) // int(header["field_width"])
         else:
+            if (null := re.search(rb"(?i)null\s*:\s*(\S+)", header[0])) and not _NUMBER.fullmatch(null[1]):
+                pieces = (_with_null_as_zero(text, null[1], location) for text in pieces)
             count = sum(_count_numbers(text, location) for text in pieces)
     if count != shape[0] * shape[1]:
         raise InputError(
@@ -70,15 +76,33 @@ def _whole_words(start: bytes, stream: IO[bytes]) -> Iterator[bytes]:
     yield start
 
 
+def _with_null_as_zero(text: bytes, null: bytes, location: Location) -> bytes:
+    """GRASS may name a word as its null value. GDAL reads that as 0 too, and so voids every 0."""
+    if _ZERO.search(text):
+        raise InputError(
+            f"{location} has a word as its null value, which cannot be told from its heights of 0. Export it with a "
+            "number such as -9999 as the null value."
+        )
+    return text.replace(null, b"0")
+
+
 def _count_numbers(text: bytes, location: Location) -> int:
-    characters = np.frombuffer(text + b" ", np.uint8)
+    characters = np.frombuffer(b" " + text + b" ", np.uint8)
     in_word = characters > ord(" ")
     last_characters = characters[:-1][in_word[:-1] & ~in_word[1:]]
-    if (last_characters == ord("-")).any() or text.translate(None, b"0123456789.,+-eE \t\r\n"):
-        for word in sorted(set(text.split())):
-            if not _NUMBER.fullmatch(word):
-                raise InputError(
-                    f"{location} has '{word[:20].decode(errors='replace')}' in the place of a number. Replace it with "
-                    "a number, and name that in the header as the NODATA_value or the null value."
-                )
+    # Splitting the text is slow, so it is spared if every word is plain: a minus, digits and one point at most.
+    marks = text.translate(_COMMA_AS_POINT, _DIGITS)
+    has_inner_minus = (in_word[:-1] & (characters[1:] == ord("-"))).any()
+    if has_inner_minus or (last_characters < ord("0")).any() or b".." in marks or marks.translate(None, b".- \t\r\n"):
+        _check_words(text, location)
     return len(last_characters)
+
+
+def _check_words(text: bytes, location: Location) -> None:
+    if all(map(_NUMBER.fullmatch, set(text.translate(_DIGITS_ALIKE).split()))):
+        return
+    word = next(word for word in text.split() if not _NUMBER.fullmatch(word))
+    raise InputError(
+        f"{location} has '{word[:20].decode(errors='replace')}' in the place of a number. Replace it with a number, "
+        "and name that in the header as the NODATA_value or the null value."
+    )

@@ -185,7 +185,8 @@ def _source(vrt: Location, element: ElementTree.Element) -> VrtSource | None:
     sizes = [properties.get(key, "") for properties in element.iter("SourceProperties") for key in _SIZE_KEYS]
     shape = (int(sizes[0]), int(sizes[1])) if sizes and all(map(str.isdecimal, sizes)) else None
     band = element.findtext("SourceBand", "1")
-    return VrtSource(location, band, part, place, (float(nodata),) if nodata else (), shape)
+    with blaming(vrt, "has a NODATA that is no number", "Build it again", ValueError):
+        return VrtSource(location, band, part, place, (float(nodata),) if nodata else (), shape)
 
 
 @dataclass(frozen=True)

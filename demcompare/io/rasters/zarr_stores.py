@@ -87,12 +87,7 @@ def _header_in(files: Store, location: Location, variable: str | None, flag: str
     if not store.variables and location.on_disk and is_placed_raster(location):
         return None
     heights = labelled.heights_in(store, str(location), variable, flag)
-    # xarray gives the fill_value of Zarr 2, which has no serializer, as a _FillValue. It is 0 by default.
-    has_default_fill = "serializer" not in heights.encoding and heights.attrs.get("_FillValue") == 0
-    if has_default_fill:
-        del store.variables[heights.name].attrs["_FillValue"]
     header = labelled.array_header(store, str(location), variable, flag, location)
-    header = replace(header, zero_may_be_void=has_default_fill and not header.nodata)
     assert isinstance(header.reader, labelled.VariableReader)
     is_upright = store[heights.name].dims[-2:] == heights.dims
     if isinstance(files, RemoteStore) and is_upright:
