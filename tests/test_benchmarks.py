@@ -9,6 +9,7 @@ from benchmarks import (
     change,
     clouds,
     clusters,
+    complexity,
     deliveries,
     kernels,
     lidar,
@@ -91,6 +92,11 @@ def test_satellites_and_change(tiny):
     assert list(satellites.ranking(tiny, 1)) == ["floor", "five models", "five models, --no-report"]
     assert satellites.altimetry(tiny, 1)["2 granules"]["points"] == 2 * 6 * 128
     assert "1,024 zones" in change.speed(tiny, 1)
+
+
+@pytest.mark.slow
+def test_complexity(tiny):
+    assert {row["tiles"] for row in complexity.measure(tiny, 1).values()} == {16}
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.antimeridian import moved
 from demcompare.geo.grid import Grid
-from demcompare.io.features.areas import Areas, about_areas, polygons_of, without_overlaps
+from demcompare.io.features.areas import Areas, about_areas, polygons_of, simple_polygons, without_overlaps
 from demcompare.io.features.vectors import VectorFile, in_cells, projected
 from demcompare.records import Notice
 
@@ -90,7 +90,7 @@ def _within(polygons: Array, box: Box, crs: str, grid: Grid, name: str) -> tuple
         if beyond.any() and (turn or not crss.same(crs, grid.crs)):
             # What lies far away may be beyond the grid's projection.
             part[beyond] = shapely.intersection(part[beyond], shapely.box(*copy))
-            part, inner = polygons_of(part)
+            part, inner = simple_polygons(part)
             index = index[inner]
         parts.append(moved(part, shift) if shift else part)
         indices.append(index)

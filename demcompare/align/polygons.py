@@ -12,7 +12,7 @@ import shapely
 from demcompare.align.mapping import enclosing
 from demcompare.arrays import Array, Flags, Floats
 from demcompare.geo.window import Window
-from demcompare.io.features.areas import mended, polygons_of, simple_polygons
+from demcompare.io.features.areas import MANY_HOLES, mended, simple_polygons
 from demcompare.io.rasters.chunk_cache import ChunkCache, ChunkedReader
 from demcompare.kernels.polygons import burn_polygons
 from demcompare.kernels.zones import paint
@@ -116,6 +116,10 @@ def _expanded(firsts: Array, counts: Array) -> tuple[Array, Array]:
 def _cut_up(polygons: Array, window: Window) -> tuple[Array, Array]:
     pieces, owners = simple_polygons(polygons)
     done: list[tuple[Array, Array]] = []
+    detailed = shapely.get_num_coordinates(pieces) > _MOST_VERTICES
+    pieces[detailed] = mended(pieces[detailed])
+    pieces, parts = simple_polygons(pieces)
+    pieces, owners = _with_short_outlines(pieces, owners[parts], window)
     while True:
         left, top, right, bottom = shapely.bounds(pieces).reshape(-1, 4).T
         near = window.meets_each(top, bottom, left, right)
@@ -129,9 +133,24 @@ def _cut_up(polygons: Array, window: Window) -> tuple[Array, Array]:
         wide, x, y = right - left > bottom - top, np.round((left + right) / 2), np.round((top + bottom) / 2)
         first = shapely.box(left, top, np.where(wide, x, right), np.where(wide, bottom, y))
         second = shapely.box(np.where(wide, x, left), np.where(wide, top, y), right, bottom)
-        cut = shapely.intersection(np.tile(mended(pieces[large]), 2), np.concatenate([first, second]))
-        pieces, halves = polygons_of(cut)
+        pieces, halves = simple_polygons(
+            shapely.intersection(np.tile(pieces[large], 2), np.concatenate([first, second]))
+        )
         owners = np.tile(owners[large], 2)[halves]
+
+
+def _with_short_outlines(polygons: Array, owners: Array, window: Window) -> tuple[Array, Array]:
+    """The outline of a polygon with many holes is cut up first, and each piece then gets its own holes."""
+    holed = shapely.get_num_interior_rings(polygons) > MANY_HOLES
+    holed[holed] = shapely.get_num_coordinates(shapely.get_exterior_ring(polygons[holed])) > _MOST_VERTICES
+    parts, their = [polygons[~holed]], [owners[~holed]]
+    for polygon, owner in zip(polygons[holed], owners[holed], strict=True):
+        rings = shapely.polygons(shapely.get_rings(polygon))
+        pieces, holes = _cut_up(rings[:1], window)[0], shapely.STRtree(rings[1:])
+        cut = [shapely.difference(piece, shapely.MultiPolygon([*rings[1:][holes.query(piece)]])) for piece in pieces]
+        parts.append(simple_polygons(np.array(cut, object))[0])
+        their.append(np.full(len(parts[-1]), owner))
+    return np.concatenate(parts), np.concatenate(their)
 
 
 @dataclass(frozen=True, eq=False)

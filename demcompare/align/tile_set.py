@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +18,7 @@ import numpy as np
 from demcompare.align.mapping import COINCIDING
 from demcompare.arrays import Array, Floats
 from demcompare.geo import crs as crss
-from demcompare.geo.grid import Grid
+from demcompare.geo.grid import Grid, Transform
 from demcompare.geo.window import Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.tile import Tile
@@ -26,6 +27,10 @@ _FEW_TILES = 6
 """Up to so many, Python finds the ones that a window needs sooner than NumPy does."""
 _MOST_PAIRED = 32
 """Up to so many, finding that none overlap is quicker than looking for voids under each."""
+_FEW_LATTICES = 32
+"""So many are tried on every tile. Tiles that were warped one by one may each have their own."""
+_PHASES = 256
+"""The parts of a cell by which the origins of the remaining tiles are sorted. Each is wider than `COINCIDING`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,18 +130,42 @@ def gather(tiles: Sequence[Tile], meridians: dict[str, float]) -> list[TileSet]:
 def _by_lattice(ranked: list[tuple[int, Tile]]) -> list[TileSet]:
     ranks = np.array([rank for rank, _ in ranked])
     height, width = np.array([tile.grid.shape for _, tile in ranked]).T
-    a, b, c, d, e, f = np.array([tile.grid.transform for _, tile in ranked]).T
+    transforms = np.array([tile.grid.transform for _, tile in ranked])
+    a, b, c, d, e, f = transforms.T
     x, y = np.array([c, c + a * width, c + b * height]), np.array([f, f + d * width, f + e * height])
-    tile_sets, left_over = [], np.arange(len(ranked))
-    while left_over.size:
-        lattice = ranked[left_over[0]][1].grid
-        columns, rows = lattice.transform.invert(x[:, left_over], y[:, left_over])
+    tile_sets, free, alike = list[TileSet](), np.ones(len(ranked), bool), None
+    for first, (_, tile) in enumerate(ranked):
+        if not free[first]:
+            continue
+        if len(tile_sets) == _FEW_LATTICES:
+            alike = _index_of_lattices(transforms)
+        tried = np.flatnonzero(free) if alike is None else alike(first)
+        tried = tried[free[tried]]
+        columns, rows = tile.grid.transform.invert(x[:, tried], y[:, tried])
         top, left = np.round(rows[0]), np.round(columns[0])
-        bottom, right = top + height[left_over], left + width[left_over]
+        bottom, right = top + height[tried], left + width[tried]
         misfit = np.maximum(np.abs(columns - [left, right, left]), np.abs(rows - [top, top, bottom])).max(axis=0)
-        fits = misfit <= COINCIDING
-        fits[0] = True
-        boxes = np.column_stack([top, bottom, left, right])[fits].astype(np.int64)
-        tile_sets.append(TileSet(lattice, [ranked[i][1] for i in left_over[fits]], boxes, ranks[left_over[fits]]))
-        left_over = left_over[~fits]
+        fits = (misfit <= COINCIDING) | (tried == first)
+        boxes, members = np.column_stack([top, bottom, left, right])[fits].astype(np.int64), tried[fits]
+        tile_sets.append(TileSet(tile.grid, [ranked[i][1] for i in members], boxes, ranks[members]))
+        free[members] = False
     return tile_sets
+
+
+def _index_of_lattices(transforms: Array) -> Callable[[int], Array]:
+    """Gives the tiles that may share one's lattice: their cells are alike, and begin at about the same part of one."""
+    models, bins, keys = dict[str, Transform](), defaultdict[tuple[str, int, int], list[int]](list), []
+    for index, (a, b, c, d, e, f) in enumerate(transforms.tolist()):
+        size = math.hypot(a, d)
+        kind = f"{size:.6g} {[round(term / size, 6) + 0.0 for term in (a, b, d, e)]}"
+        column, row = models.setdefault(kind, Transform(a, b, c, d, e, f)).invert(c, f)
+        keys.append((kind, int(column % 1 * _PHASES) % _PHASES, int(row % 1 * _PHASES) % _PHASES))
+        bins[keys[-1]].append(index)
+
+    def alike(index: int) -> Array:
+        kind, column, row = keys[index]
+        steps = itertools.product((-1, 0, 1), repeat=2)
+        around = [(kind, (column + right) % _PHASES, (row + down) % _PHASES) for right, down in steps]
+        return np.sort(np.concatenate([bins[key] for key in around if key in bins]))
+
+    return alike

@@ -18,6 +18,8 @@ from demcompare.records import Notice, notices_of
 
 _CLOSED = 1e-8
 """The widest gap between the ends of a closed line, as a share of its length. A CAD circle's differ by rounding."""
+MANY_HOLES = 100
+"""To check or to cut a polygon, GEOS walks all of its outline for each hole."""
 _LINES = (GeometryType.LINESTRING, GeometryType.LINEARRING)
 
 
@@ -135,16 +137,26 @@ def _by_feature(parts: Array, owners: Array, join: Callable[[Array], Any]) -> tu
     return joined, distinct
 
 
+def _meeting(polygons: Array, owners: Array) -> Array:
+    """The owners that have polygons which touch or overlap."""
+    first, second = shapely.STRtree(polygons).query(polygons)
+    ranks = np.argsort(np.argsort(shapely.get_num_coordinates(polygons)))
+    pairs = (owners[first] == owners[second]) & (ranks[first] > ranks[second])
+    # Or a mainland would be walked for each of its islands.
+    shapely.prepare(larger := polygons[first[pairs]])
+    meet = shapely.intersects(larger, polygons[second[pairs]])
+    shapely.destroy_prepared(larger)
+    return np.asarray(owners[first[pairs][meet]])
+
+
 def without_overlaps(polygons: Array, owners: Array, precision: float | None = None) -> tuple[Array, Array]:
-    """Valid polygons by rising owner, with those of one owner united where they overlap or share an edge."""
+    """Valid polygons by rising owner, with those of one owner united where they meet."""
     order = np.argsort(owners, kind="stable")
     polygons, owners = polygons[order], owners[order]
     several = np.bincount(owners)[owners] > 1
     if not several.any():
         return polygons, owners
-    distinct, index = np.unique(owners[several], return_inverse=True)
-    valid = shapely.is_valid(shapely.multipolygons(polygons[several], indices=index))
-    faulty = np.isin(owners, distinct if precision else distinct[~valid])
+    faulty = several if precision else np.isin(owners, _meeting(polygons[several], owners[several]))
     united, their = _by_feature(
         polygons[faulty], owners[faulty], lambda parts: shapely.union_all(parts, grid_size=precision)
     )
@@ -160,9 +172,26 @@ def polygons_of(geometries: Array) -> tuple[Array, Array]:
 
 
 def mended(geometries: Array) -> Array:
-    valid, invalid = geometries.copy(), ~shapely.is_valid(geometries) & ~shapely.is_missing(geometries)
+    valid, holed = geometries.copy(), shapely.get_num_interior_rings(geometries) > MANY_HOLES
+    invalid = np.flatnonzero(~holed & ~shapely.is_missing(geometries))
+    invalid = invalid[~shapely.is_valid(geometries[invalid])]
     valid[invalid] = shapely.make_valid(geometries[invalid], method="structure", keep_collapsed=False)
+    for index in np.flatnonzero(holed):
+        valid[index] = _mended_by_rings(geometries[index])
     return valid
+
+
+def _mended_by_rings(polygon: Any) -> Any:
+    """As GEOS would mend it: a hole outside the shell becomes an area."""
+    rings = shapely.polygons(shapely.get_rings(polygon))
+    valid = mended(rings)
+    shell, holes = valid[0], valid[1:]
+    shapely.prepare(shell)
+    sound = all(ring is before for ring, before in zip(valid, rings, strict=True))
+    if sound and shapely.contains_properly(shell, holes).all() and not len(_meeting(holes, np.zeros(len(holes)))):
+        return polygon
+    within = shapely.intersects(shell, holes)
+    return shapely.union_all([shapely.difference(shell, shapely.union_all(holes[within])), *holes[~within]])
 
 
 def simple_polygons(geometries: Array) -> tuple[Array, Array]:

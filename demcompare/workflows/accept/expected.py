@@ -81,7 +81,8 @@ class Shapes:
 
     @cached_property
     def union(self) -> Any:
-        return shapely.union_all(self.polygons)
+        shapely.prepare(union := shapely.union_all(self.polygons))
+        return union
 
     def stamp(self, frame: Grid) -> str:
         """A digest of the outlines themselves, so that a file that was only written again is the same."""
@@ -134,10 +135,7 @@ class Expected:
     @cached_property
     def ordered(self) -> Any:
         """The area, or else that of the index, water included. None if nothing says what was ordered."""
-        if (shapes := self.area or self.index) is None:
-            return None
-        shapely.prepare(shapes.union)
-        return shapes.union
+        return None if (shapes := self.area or self.index) is None else shapes.union
 
     @cached_property
     def ordered_layer(self) -> PolygonLayer | None:

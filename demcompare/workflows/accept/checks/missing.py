@@ -52,6 +52,7 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
         message = "It lies elsewhere than the sheet of its name in the index. Check its georeference and its name."
         yield inspection.finding("header", number, message)
     edge = whole.ordered.boundary if inspection.expected.area is None else None
+    shapely.prepare(edge)
     for gap in whole.gaps:
         inner, area = gap.outline.point_on_surface(), gap.outline.area * delivery.cell_area()
         place, size = delivery.frame.transform.apply(inner.x, inner.y), area_in_words(area)
@@ -205,4 +206,9 @@ def _outside(polygons: Array, cover: Any) -> Array:
 def _without_slivers(geometry: Any) -> Array:
     """The polygons of a geometry, except those that are nowhere a cell wide."""
     parts = polygons_of(np.array([geometry]))[0]
-    return np.asarray(parts[~shapely.is_empty(shapely.buffer(parts, -0.45, join_style="mitre"))])
+    # A sliver has less area than outline. Shrinking the rest is slow for many vertices, so it is done in pieces.
+    wide = shapely.area(parts) > shapely.length(parts) + shapely.get_num_interior_rings(parts)
+    doubtful = in_pieces(parts[~wide])
+    cores = shapely.buffer(shapely.simplify(doubtful.pieces, 0.01), -0.45, join_style="mitre")
+    wide[np.flatnonzero(~wide)[doubtful.values[~shapely.is_empty(cores)].astype(int)]] = True
+    return np.asarray(parts[wide])

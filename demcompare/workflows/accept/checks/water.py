@@ -1,5 +1,7 @@
 """Bodies of water that are not flat within a tile."""
 
+import functools
+import math
 import re
 from collections.abc import Iterator
 
@@ -60,10 +62,12 @@ def ordered_tiles(inspection: Inspection) -> set[int]:
 def _judge(inspection: Inspection) -> Iterator[Finding]:
     if (water := inspection.expected.water) is None:
         return
+    # A sea lies in thousands of tiles.
+    is_river = functools.cache(functools.partial(_is_river, water))
     for number, bodies in inspection.of(WaterLevels).items():
         for polygon, spread, row, column in bodies:
             if spread > _MOST_RANGE + 1e-3:
-                river, place = _is_river(water, polygon), inspection.delivery.position(number, row, column)
+                river, place = is_river(polygon), inspection.delivery.position(number, row, column)
                 message = (
                     f"A body of water is not flat: its heights range over {spread:.2f} m, where {_MOST_RANGE:g} m is "
                     "allowed. "
@@ -85,7 +89,9 @@ def _is_river(water: Shapes, polygon: int) -> bool:
         elif _RIVER.search(name) and value == 1:
             return True
     outline = water.polygons[polygon]
-    return bool(outline.area > 8 * (2 * shapely.maximum_inscribed_circle(outline).length) ** 2)
+    # The radius of the widest place, in a body that is eight times as long as wide.
+    radius = math.sqrt(outline.area / 8) / 2
+    return bool(shapely.maximum_inscribed_circle(outline, radius / 100).length < radius)
 
 
 _WATER = FindingKind("water", "water that is not flat", rank=110, hidden_by="unit", closeup="level", closeup_cells=200)
