@@ -176,6 +176,7 @@ def test_altimetry_reaches_a_national_datum(tmp_path, grids, code, heights, lon,
     assert demcompare.points(dem, points, report=False).overall.rmse < 0.01
 
 
+@pytest.mark.slow
 def test_sliderule_on_the_datum_that_was_asked_for(tmp_path):
     dem, x, y, z = on_slope(tmp_path, 32632, 9, 55, "+3855")
     result = demcompare.points(

@@ -43,6 +43,7 @@ def assert_true(errors, noise=NOISE):
     assert (errors.n, errors.mean, errors.std) == pytest.approx((noise.size, noise.mean(), noise.std(ddof=1)), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_refusal_about_datums_names_the_shift(tmp_path):
     with pytest.raises(InputError, match=r"datums differ .* dem_vertical_shift or reference_vertical_shift"):
         demcompare.compare(*pair(tmp_path, 0.3), report=False)
@@ -66,6 +67,7 @@ def test_a_shift_is_in_metres_and_upward_whatever_the_input_holds(tmp_path):
     assert_true(demcompare.compare(soundings, labelled(Z), dem_vertical_shift=millimetres, report=False).overall)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_grid", [False, True])
 def test_either_shift_with_points(tmp_path, by_grid):
     true, given = (SHIFT, shift_grid(tmp_path / "shift.tif")) if by_grid else (0.3, 0.3)
@@ -96,6 +98,7 @@ def test_a_shift_that_cannot_be_applied_is_refused(tmp_path, monkeypatch, option
         demcompare.compare(labelled(Z + NOISE), labelled(Z), report=False, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "words"),
     [
@@ -109,6 +112,7 @@ def test_a_shift_that_does_not_fit_gets_a_warning(tmp_path, options, words):
     assert [words in notice.message for notice in result.warnings if notice.code == "vertical-offset"] == [True]
 
 
+@pytest.mark.slow
 def test_a_corrected_model_stays_on_the_datum_that_it_declares(tmp_path):
     dem, reference = pair(tmp_path, 0.3)
     demcompare.correct(dem, reference, dem_vertical_shift=0.3, output=tmp_path / "out", report=False)
