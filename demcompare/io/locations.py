@@ -312,8 +312,9 @@ class Location:
 
         A remote file is `unchecked` if it is not read through `open`, which checks every answer.
         """
-        if unchecked:
-            versions.known().unchecked.add(self.path)
+        if self.url:
+            opened = versions.known().opened
+            opened[self.path] = unchecked or opened.get(self.path, False)
         if self.seen or (self.remote and not self.url):
             return self
         version = versions.first_seen(self.path)

@@ -37,8 +37,8 @@ class Known:
     folders: dict[str, dict[str, bool] | None] = field(default_factory=dict)
     """Of each folder in a bucket: its names, and whether each is a folder. None if it could not be listed."""
     spellings: dict[str, dict[str, str]] = field(default_factory=dict)
-    unchecked: set[str] = field(default_factory=set)
-    """Remote files that are read with no check of their version, and so are asked for once more."""
+    opened: dict[str, bool] = field(default_factory=dict)
+    """The remote files that are read, each with whether that goes without a check of its version."""
 
 
 _known: ContextVar[Known] = ContextVar("known")
@@ -94,7 +94,7 @@ def _of_all(files: Iterable[tuple[str, Version]]) -> Version:
 
 
 def _remote_version(url: str) -> Version:
-    is_zarr = re.search(r"(?i)\.zarr(/(?!.*(zarr\.json|\.z\w+)$)|$)", addresses.shown(url))
+    is_zarr = re.search(r"(?i)\.zarr(/|$)", addresses.shown(url))
     if not (is_zarr or known().folders.get(url.rstrip("/"))):
         return RemoteFile.at(url)[0].version
     # Only its files have versions, and they may not be listed.
@@ -164,8 +164,8 @@ def watch(paths: Iterable[str]) -> None:
 def check_unchanged() -> None:
     """Raises RunError if any input is not as this run first saw it."""
     before = {path: version for path, version in known().first_seen.items() if version != UNKNOWN}
-    remote = [path for path, version in before.items() if addresses.is_remote(path) and version != ABSENT]
-    remote = [path for path in remote if len(remote) <= _FEW or path in known().unchecked]
+    opened = known().opened
+    remote = [path for path, unchecked in opened.items() if path in before and (unchecked or len(opened) <= _FEW)]
     now = _on_disk(list(before)) | dict(zip(remote, side_by_side(version_of, remote), strict=True))
     if differing := [path for path, version in now.items() if version != before[path]]:
         raise transfers.changed(min(differing))

@@ -13,6 +13,7 @@ from tests.io.forms import FORMS, assert_reads_as
 from tests.making import assert_same, centres, labelled, pair, write
 
 DEM, REFERENCE = pair((300, 400))
+CELLS = r"tif [1-9]|z/1\.1"
 
 
 @pytest.fixture
@@ -28,18 +29,18 @@ def url(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["dem.tif", "dem.zarr"])
-@pytest.mark.parametrize("failures", ["0", "2"])
-def test_a_failed_read_is_retried(tmp_path, url, name, failures):
-    (tmp_path / "failures").write_text(failures)
+@pytest.mark.parametrize("fault", [503, "drop", "cut"])
+def test_a_failed_read_is_retried(tmp_path, url, name, fault):
+    range_server.fail(tmp_path, CELLS, fault, times=2)
     assert_same(
         demcompare.compare(f"{url}/{name}", labelled(REFERENCE)), demcompare.compare(labelled(DEM), labelled(REFERENCE))
     )
-    assert (tmp_path / "failures").read_text() == "0"
+    assert range_server.faults_left(tmp_path) == 0
 
 
 @pytest.mark.parametrize("name", ["dem.tif", "dem.zarr", "missing.tif", "missing.zarr"])
 def test_a_read_that_keeps_failing_is_reported(tmp_path, url, name):
-    (tmp_path / "failures").write_text("1000")
+    range_server.fail(tmp_path, CELLS, times=1000)
     with pytest.raises(demcompare.InputError if "missing" in name else demcompare.RunError, match=name):
         demcompare.compare(f"{url}/{name}", labelled(REFERENCE))
 
@@ -92,9 +93,8 @@ def test_each_byte_is_fetched_about_once_and_requests_overlap(tmp_path, url):
     size = write(tmp_path / "wide.tif", dem, driver="COG", blocksize=256, overviews="NONE").stat().st_size
     (tmp_path / "latency").write_text("0.03")
     for options in ({"coregister": True}, {}):
-        (tmp_path / "log").write_text("")
         result = demcompare.compare(f"{url}/wide.tif", labelled(reference), workers=1, report=False, **options)
-        sent, waiting = np.loadtxt(tmp_path / "log").T
+        sent, waiting = np.transpose(range_server.requests_since(tmp_path))
         assert ((result.before or result.overall).n, sent.sum() < 1.2 * size) == (dem.size, True)
     assert waiting[sent > 100_000].max() > 1
 

@@ -95,3 +95,55 @@ def test_a_catalogue_on_a_server(tmp_path):
     catalogue(tmp_path)
     with range_server.serving(tmp_path) as url:
         assert demcompare.compare(f"{url}/catalog.json", labelled(REFERENCE), **QUICK).overall.n == DEM.size
+
+
+def placed_items(folder, url, heights=DEM, edge=64, **options):
+    """Items that give their grids."""
+    items = []
+    for tile in write_tiles(folder / "tiles", heights, edge, **options):
+        with rasterio.open(tile) as raster:
+            grid = {"proj:epsg": 25832, "proj:shape": raster.shape, "proj:transform": raster.transform[:6]}
+        items.append(item(tile.stem, assets={"dem": {"href": f"{url}/tiles/{tile.name}", "roles": ["data"], **grid}}))
+    return items
+
+
+def search(folder, items, size=1000, **said):
+    """Its pages have no extension."""
+    for start in range(0, len(items), size):
+        links = [{"rel": "next", "href": f"search{start + size}?limit={size}"}] if start + size < len(items) else []
+        page = {"type": "FeatureCollection", "features": items[start : start + size], "links": links, **said}
+        (folder / f"search{start or ''}").write_text(json.dumps(page))
+
+
+def test_a_search_is_read_to_its_last_page_and_no_tile_is_opened_to_plan(tmp_path):
+    with range_server.serving(tmp_path) as url:
+        search(tmp_path, items := placed_items(tmp_path, url), size=5)
+        plan = demcompare.compare(f"{url}/search?limit=5", labelled(REFERENCE), dry_run=True)
+        assert plan.tiles > len(items) > len(range_server.requests_since(tmp_path)) / 2
+        result = demcompare.compare(f"{url}/search?limit=5", labelled(REFERENCE), **QUICK)
+        assert_same(result, demcompare.compare(tmp_path / "tiles", labelled(REFERENCE), **QUICK))
+        search(tmp_path, items, numberMatched=len(items) + 1)
+        with pytest.raises(InputError, match="pages"):
+            demcompare.info(f"{url}/search")
+
+
+@pytest.mark.parametrize("oddity", ["place", "nodata", "offset"])
+def test_a_tile_that_is_unlike_its_item_or_the_first_tile_is_read_as_it_is(tmp_path, oddity, caplog):
+    with range_server.serving(tmp_path) as url:
+        search(tmp_path, items := placed_items(tmp_path, url))
+        with rasterio.open(tmp_path / "tiles" / f"{items[4]['id']}.tif", "r+") as tile:
+            if oddity == "place":
+                tile.transform *= rasterio.Affine.translation(1, 0)
+            elif oddity == "nodata":
+                tile.nodata = float(tile.read(1)[3, 3])
+            else:
+                tile.offsets = (2.0,)
+        result = demcompare.compare(f"{url}/search", labelled(REFERENCE), **QUICK)
+    assert_same(result, demcompare.compare(tmp_path / "tiles", labelled(REFERENCE), **QUICK))
+    assert "begins again" in caplog.text
+
+
+@pytest.mark.parametrize(("stored", "band"), [(DEM - 2, {"offset": 2}), (DEM * 4, {"raster:scale": 0.25, "unit": "m"})])
+def test_the_band_supplies_a_scale_and_an_offset(tmp_path, stored, band):
+    result = demcompare.compare(catalogue(tmp_path, stored, **band), labelled(DEM), **QUICK)
+    assert (result.overall.n, result.overall.rmse) == (DEM.size, pytest.approx(0, abs=1e-4))

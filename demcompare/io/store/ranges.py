@@ -266,6 +266,8 @@ def opened(file: RemoteFile, *, reads_ahead: bool) -> Iterator[io.BufferedReader
     stream = _Stream(file, reads_ahead)
     try:
         yield io.BufferedReader(stream) if reads_ahead else stream
-    finally:
-        if stream.fault is not None:
-            raise stream.fault
+    except Exception:
+        if stream.fault is None:
+            raise
+    if stream.fault is not None:
+        raise stream.fault

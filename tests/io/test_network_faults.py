@@ -1,0 +1,129 @@
+"""A fault of the network is never a void, a finding or a figure."""
+
+import base64
+import shutil
+
+import numpy as np
+import pytest
+import rasterio
+
+import demcompare
+from demcompare import InputError, RunError
+from demcompare.io.store import answers
+from tests import range_server
+from tests.deliveries import Delivery, found, name
+from tests.io import forms
+from tests.io.forms import WITH_HOLE, assert_reads_as
+from tests.making import labelled, pair, write
+
+DEM, REFERENCE = pair((300, 400), voids=False)
+QUICK = {"report": False, "exact": False}
+
+
+@pytest.fixture
+def url(tmp_path, monkeypatch):
+    monkeypatch.setattr(answers, "PATIENCE", 0.3)
+    monkeypatch.setattr(answers, "FIRST_WAIT", 0.01)
+    with range_server.serving(tmp_path) as address:
+        yield address
+
+
+def listed(url, folder, form="{url}/{path}"):
+    lines = (form.format(url=url, path=f"{folder.name}/{tile.name}") for tile in sorted(folder.glob("*.tif")))
+    (folder.parent / "tiles.txt").write_text("\n".join(lines))
+    return folder.parent / "tiles.txt"
+
+
+@pytest.mark.parametrize(("make", "pattern"), [(forms.with_mask_file, "msk"), (forms.with_aux_xml, "aux")])
+def test_a_sidecar_that_does_not_answer_is_not_absent(tmp_path, url, make, pattern):
+    dem = f"{url}/{make(tmp_path).name}"
+    range_server.fail(tmp_path, pattern, "drop")
+    assert_reads_as(dem, WITH_HOLE)
+    range_server.fail(tmp_path, pattern, 503, times=1000)
+    with pytest.raises(RunError, match=pattern):
+        demcompare.info(dem)
+
+
+def test_a_mask_inside_the_file_is_not_lost(tmp_path, url):
+    """Its directory lies at the file's end, and GDAL passes over one that it cannot read."""
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), rasterio.open(write(tmp_path / "dem.tif", DEM), "r+") as file:
+        file.write_mask(np.arange(400) < np.full((300, 1), 100))
+    range_server.fail(tmp_path, "tif [1-9]", times=1)
+    assert demcompare.compare(f"{url}/dem.tif", labelled(REFERENCE), **QUICK).overall.n == 300 * 100
+    range_server.fail(tmp_path, "tif [1-9]", times=1000)
+    with pytest.raises(RunError) as stop:
+        demcompare.info(f"{url}/dem.tif")
+    assert stop.value.code == "no-answer"
+
+
+@pytest.mark.parametrize("fault", [503, "drop", "page", 404, 403])
+def test_a_tile_whose_cells_do_not_come_is_no_finding(tmp_path, url, fault):
+    delivery = Delivery(tmp_path, (2, 2), edge=128, compress="none")
+    range_server.fail(tmp_path, f"{name(1, 1)} [1-9]", fault, times=1000)
+    with pytest.raises(RunError, match=name(1, 1)):
+        demcompare.accept(listed(url, delivery.folder), report=False)
+
+
+def test_absent_and_damaged_tiles_are_findings_as_on_disk(tmp_path, url):
+    delivery = Delivery(tmp_path, (3, 3))
+    tiles, cut = listed(url, delivery.folder), delivery.path(0, 0)
+    on_disk = tmp_path / "on-disk.txt"
+    on_disk.write_text(tiles.read_text().replace(f"{url}/", ""))
+    cut.write_bytes(cut.read_bytes()[:-2000])
+    delivery.path(1, 1).unlink()
+    local, remote = (found(demcompare.accept(path, report=False)) for path in (on_disk, tiles))
+    assert remote == {tile.removeprefix("tiles/"): codes for tile, codes in local.items()}
+    assert remote[name(0, 0)] == {"unreadable"}
+
+
+def test_a_login_holds_for_sidecars_and_without_one_nothing_is_absent(tmp_path, url, monkeypatch):
+    dem = f"{url}/{forms.with_aux_xml(tmp_path).name}"
+    (tmp_path / "login").write_text("Basic " + base64.b64encode(b"me:dummy").decode())
+    with pytest.raises(InputError, match="login"):
+        demcompare.info(dem)
+    assert "dummy" not in assert_reads_as(dem.replace("//", "//me:dummy@"), WITH_HOLE).to_json()
+    (tmp_path / "netrc").write_text("machine 127.0.0.1 login me password dummy\n")
+    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
+    assert_reads_as(dem, WITH_HOLE)
+
+
+def test_403_is_absent_for_zarr_metadata_but_not_for_a_chunk(tmp_path, url):
+    labelled(DEM).to_dataset(name="z").to_zarr(tmp_path / "a.zarr", zarr_format=2, encoding={"z": {"chunks": (99, 99)}})
+    (tmp_path / "absent").write_text("403")
+    assert demcompare.compare(f"{url}/a.zarr", labelled(REFERENCE), **QUICK).overall.n == DEM.size
+    (tmp_path / "a.zarr/z/1.1").unlink()
+    with pytest.raises(InputError, match="403"):
+        demcompare.compare(f"{url}/a.zarr", labelled(REFERENCE), **QUICK)
+
+
+def test_a_zarr_store_that_is_gone_has_no_voids(tmp_path, url):
+    labelled(DEM).to_dataset(name="z").to_zarr(tmp_path / "a.zarr", zarr_format=2)
+    lazy = demcompare.difference(f"{url}/a.zarr", labelled(REFERENCE))
+    shutil.rmtree(tmp_path / "a.zarr")
+    with pytest.raises(RunError, match="gone"):
+        lazy.compute()
+
+
+def test_a_server_without_ranges(tmp_path, url):
+    size = write(tmp_path / "dem.tif", DEM, tiled=True).stat().st_size
+    (tmp_path / "whole").write_text("yes")
+    assert demcompare.compare(f"{url}/dem.tif", labelled(REFERENCE), **QUICK).overall.n == DEM.size
+    # Once more at the end, for its version.
+    assert sum(sent for sent, _ in range_server.requests_since(tmp_path)) == 2 * size
+
+
+def test_urls_that_differ_in_their_query_are_tiles_whose_names_outlast_a_signature(tmp_path, url):
+    delivery, names = Delivery(tmp_path, (2, 2)), []
+    delivery.lift(1.0, (0, 0))
+    for signature in ("first", "second"):
+        tiles = listed(url, delivery.folder, "{url}/download?id={path}&sig=" + signature)
+        result = demcompare.accept(tiles, report=False)
+        assert (result.tiles.total, signature in result.to_json()) == (4, False)
+        names.append(found(result))
+    assert names[0] == names[1] != {}
+
+
+def test_a_small_tile_takes_three_requests(tmp_path, url):
+    delivery = Delivery(tmp_path, (4, 4), edge=32)
+    assert demcompare.accept(listed(url, delivery.folder), report=False).tiles.accepted == 16
+    assert len(range_server.requests_since(tmp_path)) == 3 * 16
