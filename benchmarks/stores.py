@@ -54,4 +54,4 @@ def zipped(data: Data, repeats: int) -> Rows:
     )
     runs = in_turns({path.name: product("accept", path, "--workers", 2) for path in (folder, archive)}, repeats)
     loose, packed = runs.values()
-    return {"zip": row(packed) | {"over_folder": ratio(packed, loose), "tiles": packed[0].printed["tiles"]["accepted"]}}
+    return {"zip": row(packed) | {"over_folder": ratio(packed, loose), "tiles": packed[0].printed["tiles"]["total"]}}

@@ -7,7 +7,8 @@ import os
 import shutil
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import dask.base
@@ -34,6 +35,8 @@ _RESIDENT_BYTES = 900 << 20
 USUAL_WORKING_BYTES = 300 << 20
 _USABLE_SHARE = 0.75
 """Dask pauses a worker at 80% of its limit, and kills it at 95%."""
+started_early: ContextVar[Sequence[Executor]] = ContextVar("started_early", default=())
+"""The executor of this run, once planning has needed it."""
 
 
 def memory_limit(working_bytes: int) -> int:
@@ -117,7 +120,9 @@ def doubts(options: Running, memory_per_worker: int) -> list[Notice]:
 @contextlib.contextmanager
 def executor_for(options: Running) -> Iterator[Executor]:
     batch = check(options)
-    if batch is None and options.scheduler is None and _is_inside_task():
+    if started := started_early.get():
+        yield started[0]
+    elif batch is None and options.scheduler is None and _is_inside_task():
         # Waiting for tasks of its own would deadlock once every thread of the cluster did so.
         yield Threads(options.workers or options.processes or 1)
     elif batch is None and options.processes is None and options.scheduler is None:

@@ -125,5 +125,5 @@ def test_urls_that_differ_in_their_query_are_tiles_whose_names_outlast_a_signatu
 
 def test_a_small_tile_takes_three_requests(tmp_path, url):
     delivery = Delivery(tmp_path, (4, 4), edge=32)
-    assert demcompare.accept(listed(url, delivery.folder), report=False).tiles.accepted == 16
+    assert demcompare.accept(listed(url, delivery.folder), report=False).tiles.total == 16
     assert len(range_server.requests_since(tmp_path)) == 3 * 16

@@ -11,7 +11,6 @@ yields to a sidecar. A file with any tag or value that is not listed here is lef
 
 from __future__ import annotations
 
-import contextlib
 import re
 import struct
 import sys
@@ -204,11 +203,10 @@ class Packing:
         return self.chunk[0] * self.chunk[1] * np.dtype(self.dtype).itemsize
 
     @classmethod
-    def of(cls, dataset: Any, file: IO[bytes] | None = None, however_small: bool = False) -> Packing | None:
+    def of(cls, dataset: Any, file: IO[bytes], however_small: bool = False) -> Packing | None:
         """The packing of a GeoTIFF that GDAL has open, if the short way serves it."""
         try:
-            with contextlib.nullcontext(file) if file else open(dataset.name, "rb") as stream:
-                packing = TiffDirectory(stream).packing()
+            packing = TiffDirectory(file).packing()
         except UnusualTiff:
             return None
         # GDAL serves one long strip as many, for one.
