@@ -25,6 +25,7 @@ nav:
       - commands.md
       - python.md
       - inputs.md
+      - stores.md
       - outputs.md
       - report.md
       - groups.md

@@ -6,7 +6,7 @@ import contextlib
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import IO, Any
 
@@ -30,6 +30,7 @@ from demcompare.io.store.ranges import fetched
 _GDAL_ERROR: type[Exception] = getattr(getattr(rasterio, "_err", None), "CPLE_BaseError", rasterio.errors.RasterioError)
 _WHOLE_BYTES = 8 << 20
 """Most of a file of up to this size is fetched with all the rest, without a look at its directory."""
+_ON_THE_NETWORK = re.compile(r"/vsi(curl|s3|gs|az|adls)\b|(https?|ftp|s3|gs|az|abfss?)://")
 _FAILURES = (rasterio.errors.RasterioError, _GDAL_ERROR, rasterio.errors.CRSError, UnicodeError)
 
 
@@ -61,10 +62,10 @@ def environment(fetching: str = "") -> Any:
     return rasterio.Env(**ours)
 
 
-def fetches(location: Location, *, served: bool = False) -> str:
-    """Its path, if GDAL gets it over the network by itself."""
-    is_remote = location.remote or re.search(r"/vsi(curl|s3|gs|az|adls)|://", location.path)
-    return location.path if is_remote and not (served or location.on_disk) else ""
+def fetched_by_itself(location: Location, served: bool = False, sources: Sequence[Location] = ()) -> str:
+    """The path of a file that GDAL gets over the network without our help, if this raster has any."""
+    paths = (file.path for file in (sources if served else (location, *sources)))
+    return next((path for path in paths if _ON_THE_NETWORK.search(path)), "")
 
 
 @contextlib.contextmanager
@@ -124,7 +125,7 @@ class GdalReader(Reader):
 
     @property
     def fetching(self) -> str:
-        return fetches(self.location, served=self.served) or next(filter(None, map(fetches, self.sources)), "")
+        return fetched_by_itself(self.location, self.served, self.sources)
 
     def open(self) -> _GdalHandle:
         return _GdalHandle(self)

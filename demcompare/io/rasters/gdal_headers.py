@@ -4,6 +4,7 @@ import contextlib
 import html
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -31,21 +32,28 @@ _WITH_PRJ = ("AAIGrid", "AIG", "EHdr", "SAGA", "GSAG", "GSBG", "GS7BG")
 
 
 def read_headers(
-    location: Location, variable: str | None, flag: str, *, verifying: bool = False, names_others: bool = False
+    location: Location,
+    variable: str | None,
+    flag: str,
+    *,
+    verifying: bool = False,
+    sources: Sequence[Location] | None = None,
 ) -> list[Header]:
     """One header; or for a huge GeoTIFF that is mostly unwritten, one for each part with data.
 
-    One that `names_others`, which GDAL then opens by itself, cannot be served to it.
+    `sources` are those of an index that GDAL reads. It opens them by itself, so the index is not served to it either.
     """
     _check_sidecars(location)
-    served = not names_others and (bool(location.url) or _sidecars_differ_in_case(location))
+    served = sources is None and (bool(location.url) or _sidecars_differ_in_case(location))
 
     def read() -> list[Header]:
         return _read_headers(view, variable, flag, verifying, served)
 
     with (
         contextlib.closing(View(location, served=served)) as view,
-        gdal.refusing(view, "is not a readable raster", fetching=gdal.fetches(location, served=served)),
+        gdal.refusing(
+            view, "is not a readable raster", fetching=gdal.fetched_by_itself(location, served, sources or ())
+        ),
     ):
         return read() if location.url else disks.tried_twice(read)
 

@@ -90,6 +90,10 @@ class Header:
     """Whether it has the `DERIVED_TAG`."""
 
 
+Scanned = tuple[list[Header], list[Location]]
+"""Headers, and the further files that they draw on."""
+
+
 def chunks_in(window: Window, chunk: tuple[int, int]) -> Iterator[tuple[int, int, Window]]:
     """The row, the column and all the cells of each stored chunk that the window meets."""
     rows, columns = chunk

@@ -2,25 +2,22 @@
 
 import contextlib
 import functools
-import os
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
-import rasterio
 
 from demcompare.errors import InputError
-from demcompare.geo.grid import Grid, Transform
+from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.io import disks, many_files
 from demcompare.io.locations import DAMAGE, Described, Location
 from demcompare.io.rasters import gdal, promised, text_grids, vrt, xyz
-from demcompare.io.rasters.gdal_headers import is_quick_to_open, read_headers, with_prj
-from demcompare.io.rasters.header import Header
+from demcompare.io.rasters.gdal_headers import read_headers, with_prj
+from demcompare.io.rasters.header import Header, Scanned
+from demcompare.io.rasters.like_tiles import LikeTiles
 from demcompare.io.rasters.listing import is_index, is_xyz, is_zarr
-from demcompare.io.rasters.tiff import TiffDirectory, UnusualTiff
-from demcompare.io.rasters.views import View
 from demcompare.io.store import ranges
 from demcompare.io.store.answers import ABSENT
 from demcompare.options.source import Input
@@ -31,12 +28,6 @@ _LEAST_PROMISED, _MOST_REMOTE_SOURCES, _MOST_REMOTE_TILES = 4, 200, 10_000
 _SAYS_NOTHING = Described(None, "", 1.0, 0.0, None)
 _MOST_SOURCES = 200
 """Every task carries those of a VRT that GDAL reads. So many are enough to show that a worker lacks a mount."""
-Scanned = tuple[list[Header], list[Location]]
-"""Headers, and the further files that they draw on."""
-
-_MOST_KINDS, _MOST_CELLS = 64, 1 << 28
-"""A larger file may be mostly unwritten, and then has a header for each part."""
-_SETTINGS_THAT_LOOK_ELSEWHERE = ("GDAL_GEOREF_SOURCES", "GDAL_PAM_PROXY_DIR")
 
 
 def scan_all(locations: Sequence[Location], overrides: Input) -> Scanned:
@@ -93,14 +84,15 @@ def _scan_batch(
 ) -> list[Scanned | InputError]:
     def read(location: Location) -> Scanned:
         if not stopping and is_index(location):
-            return read_headers(location, overrides.variable, overrides.flag("variable"), names_others=True), []
+            sources = vrt.read_contents(location).files if location.suffix == ".vrt" else []
+            return read_headers(location, overrides.variable, overrides.flag("variable"), sources=sources), []
         # In a catalogue, a variable that is no band's number has named the asset.
-        is_asset = (
-            location.described and not (overrides.variable or "").isdigit() and location.suffix not in (".nc", ".zarr")
+        is_band = (overrides.variable or "").isdigit() or location.suffix in (".nc", ".zarr")
+        return _scan_file(
+            location, replace(overrides, variable=None) if location.described and not is_band else overrides, depth
         )
-        return _scan_file(location, replace(overrides, variable=None) if is_asset else overrides, depth)
 
-    scan = _LikeTiles(read).scan if len(locations) > 2 else read
+    scan = LikeTiles(read).scan if len(locations) > 2 else read
 
     def attempt(location: Location) -> Scanned | InputError:
         try:
@@ -195,10 +187,8 @@ def _start_of(location: Location) -> bytes:
 
 def _is_remote_netcdf(location: Location) -> bool:
     """GDAL's driver for it reads from a disk only."""
-    start = _start_of(location)
-    return start.startswith((b"CDF\1", b"CDF\2")) or (
-        start.startswith(b"\x89HDF") and location.suffix in (".nc", ".nc4", ".grd", ".cdf")
-    )
+    may_be_hdf5 = (b"\x89HDF",) if location.suffix in (".nc", ".nc4", ".grd", ".cdf") else ()
+    return _start_of(location).startswith((b"CDF\1", b"CDF\2", *may_be_hdf5))
 
 
 def _through_gdal(location: Location, overrides: Input, depth: int) -> Scanned:
@@ -206,10 +196,9 @@ def _through_gdal(location: Location, overrides: Input, depth: int) -> Scanned:
     if is_index(location) and location.suffix != ".vrt":
         return _indexed(location, overrides, depth)
     is_vrt = location.suffix == ".vrt" or b"<VRTDataset" in _start_of(location)
-    contents = vrt.read_contents(location) if is_vrt and location.url else None
-    computed = is_vrt and not (contents and contents.tiles)
-    flag = overrides.flag("variable")
-    headers = read_headers(location, overrides.variable, flag, verifying=overrides.verifying, names_others=computed)
+    contents = vrt.read_contents(location) if is_vrt else None
+    flag, sources = overrides.flag("variable"), contents.files if contents and not contents.tiles else None
+    headers = read_headers(location, overrides.variable, flag, verifying=overrides.verifying, sources=sources)
     reader = headers[0].reader if headers and isinstance(headers[0].reader, gdal.GdalReader) else None
     driver = reader.driver if reader else ""
     if reader and driver == "netCDF" and reader.bands == 1:
@@ -225,12 +214,9 @@ def _through_gdal(location: Location, overrides: Input, depth: int) -> Scanned:
         raise InputError(f"{location} is a VRT that names itself. Build it again.")
     whole, contents = headers[0], contents or vrt.read_contents(location)
     extent = replace(whole, part=Window(0, 0, 0, 0))
-    if (
-        contents.tiles is None
-        or whole.transform is None
-        or (opened := _sources(contents.tiles, overrides, depth)) is None
-        or any(_is_rounded(header, whole) for header in _joined(list(opened.values()))[0])
-    ):
+    opened = _sources(contents.tiles, overrides, depth) if contents.tiles and whole.transform else None
+    is_rounded = opened and any(_is_rounded(header, whole) for header in _joined(list(opened.values()))[0])
+    if contents.tiles is None or opened is None or is_rounded:
         return [*_computed(whole, contents, overrides), extent], contents.files
     placed = [
         tile.placed(header, opened[tile.location][0][-1], whole)
@@ -273,7 +259,9 @@ def _indexed(location: Location, overrides: Input, depth: int) -> Scanned:
         outcomes = _scan_many(index.files, overrides, stopping=True, depth=depth + 1)
         headers, inner = _joined([*map(_unless_failed, outcomes)])
         return headers, [*index.files, *inner]
-    whole = read_headers(location, overrides.variable, overrides.flag("variable"), names_others=True)[0]
+    whole = read_headers(
+        location, overrides.variable, overrides.flag("variable"), sources=index.files if index else []
+    )[0]
     contents = vrt.VrtContents(index.files if index else [], None, index.places_on(whole) if index else [], False)
     return _computed(whole, contents, overrides), contents.files
 
@@ -297,14 +285,14 @@ def _computed(whole: Header, contents: vrt.VrtContents, overrides: Input) -> lis
     if absent := next((file for file in sources if file.url and file.file_version() == ABSENT), None):
         message = f"{absent}, which {whole.name} names, does not exist. Restore it or rebuild the VRT."
         raise InputError(message, code="input-absent")
+    whole.reader.location.watched(unchecked=True)
     whole = replace(whole, reader=replace(whole.reader, served=False, sidecars=(), sources=tuple(sources)))
     if (
-        not whole.unit
-        and not contents.changes_values
-        and contents.files
-        and not gdal.fetches(contents.files[0], served=bool(contents.files[0].url))
+        not (whole.unit or contents.changes_values)
+        and sources
+        and not gdal.fetched_by_itself(sources[0], bool(sources[0].url))
     ):
-        for first in read_headers(contents.files[0], "1", "", names_others=is_index(contents.files[0]))[:1]:
+        for first in read_headers(sources[0], "1", "", sources=[] if is_index(sources[0]) else None)[:1]:
             whole = replace(whole, unit=first.unit, downward=whole.downward or first.downward)
     return [replace(whole, part=place.clipped(Window.of(whole.shape))) for place in contents.covered] or [whole]
 
@@ -320,89 +308,3 @@ def _check_if_text(source: Location) -> None:
         header = read_headers(source, "1", "")[0]
         if isinstance(header.reader, gdal.GdalReader) and header.reader.driver in text_grids.DRIVERS:
             text_grids.check_values(source, header.reader.driver, header.shape)
-
-
-@dataclass(frozen=True)
-class _Exemplar:
-    header: Header
-    inset: float
-    """The tiepoint is a cell's corner (0) or its centre (0.5)."""
-
-    def transform(self, tiepoint: tuple[float, ...]) -> Transform:
-        """The transform at this tiepoint, with GDAL's order of operations and so its rounding."""
-        assert self.header.transform is not None
-        (column, row, _, x, y, _), (a, _, _, _, e, _) = tiepoint, self.header.transform
-        return Transform(a, 0.0, x - column * a - self.inset * a, 0.0, e, y - row * e - self.inset * e)
-
-    def header_of(self, location: Location, tiepoint: tuple[float, ...]) -> Header:
-        assert isinstance(self.header.reader, gdal.GdalReader)
-        reader = replace(self.header.reader, location=location, dataset=location.for_gdal)
-        place = self.transform(tiepoint)
-        return replace(self.header, name=str(location), location=location, reader=reader, transform=place)
-
-
-@dataclass(frozen=True)
-class _LikeTiles:
-    """Copies the header of a GeoTIFF whose tags are, byte for byte, those of one that GDAL has read, but for its place.
-
-    It serves one scan of many files. Threads may share it.
-    """
-
-    read: Callable[[Location], Scanned]
-    """Reads a header through GDAL."""
-    _exemplars: dict[object, _Exemplar | None] = field(default_factory=dict)
-
-    def scan(self, location: Location) -> Scanned:
-        if (tags := _own_tags(location)) is None:
-            return self.read(location)
-        description, tiepoint = tags
-        if exemplar := self._exemplars.get(description):
-            return [exemplar.header_of(location, tiepoint)], []
-        headers, inner = self.read(location)
-        if description not in self._exemplars and len(self._exemplars) < _MOST_KINDS:
-            self._exemplars[description] = _as_exemplar(headers[0], tiepoint) if len(headers) == 1 else None
-        return headers, inner
-
-
-def _own_tags(location: Location) -> tuple[object, tuple[float, ...]] | None:
-    """The description and the tiepoint of a plain GeoTIFF that no sidecar can overrule."""
-    name, stem = location.name, os.path.splitext(location.name)[0]
-    if location.suffix not in (".tif", ".tiff") or not is_quick_to_open(location):
-        return None
-    overruling = [f"{name}.msk", f"{name}.aux.xml"]
-    if location.names_beside() is not None:
-        overruling += [f"{name}.aux", f"{stem}.aux"]
-    if any(map(location.sidecar, overruling)):
-        return None
-    try:
-        with location.open(reads_ahead=False) as file:
-            directory = TiffDirectory(file)
-            return (location.described is None, location.remote, directory.description()), directory.tiepoint()
-    except (*DAMAGE, UnusualTiff):
-        return None
-
-
-def _as_exemplar(header: Header, tiepoint: tuple[float, ...]) -> _Exemplar | None:
-    """None unless all that GDAL said comes from the tags, and its place follows from the tiepoint."""
-    reader = header.reader
-    if (
-        not isinstance(reader, gdal.GdalReader)
-        or reader.driver != "GTiff"
-        or reader.sidecars
-        or reader.served != reader.location.remote
-    ):
-        return None
-    if header.transform is None or header.transform.e > 0 or header.shape[0] * header.shape[1] > _MOST_CELLS:
-        return None
-    if any(map(rasterio.env.get_gdal_config, _SETTINGS_THAT_LOOK_ELSEWHERE)):
-        return None
-    with (
-        contextlib.closing(View(reader.location, served=reader.served)) as view,
-        gdal.refusing(view, "is not a readable raster"),
-        rasterio.open(view.name, driver="GTiff", GEOREF_SOURCES="INTERNAL") as dataset,
-    ):
-        if not dataset.crs or Transform(*dataset.transform[:6]) != header.transform:
-            return None
-    exemplars = (_Exemplar(header, inset) for inset in (0.0, 0.5))
-    fitting = [exemplar for exemplar in exemplars if exemplar.transform(tiepoint) == header.transform]
-    return fitting[0] if len(fitting) == 1 else None

@@ -151,7 +151,7 @@ def _xml_of(location: Location) -> ElementTree.Element:
             return ElementTree.parse(stream).getroot()
     view = View(location, served=False)
     with (
-        gdal.refusing(view, "is not a readable VRT", fetching=gdal.fetches(location)),
+        gdal.refusing(view, "is not a readable VRT", fetching=gdal.fetched_by_itself(location)),
         rasterio.open(view.name) as dataset,
     ):
         # rasterio splits the text at its first "=".
