@@ -2,6 +2,7 @@
 
 import base64
 import shutil
+from urllib.parse import unquote
 
 import numpy as np
 import pytest
@@ -9,15 +10,18 @@ import rasterio
 
 import demcompare
 from demcompare import InputError, RunError
-from demcompare.io.store import answers
+from demcompare.io.store import answers, ranges, web
 from tests import range_server
 from tests.deliveries import Delivery, found, name
-from tests.io import forms
+from tests.io import forms, test_point_formats
 from tests.io.forms import WITH_HOLE, assert_reads_as
+from tests.io.test_remote import ONLY_ON_DISK
 from tests.making import labelled, pair, write
+from tests.workflows import test_altimetry
 
 DEM, REFERENCE = pair((300, 400), voids=False)
 QUICK = {"report": False, "exact": False}
+STAND_IN = "http://127.0.0.1/"
 
 
 @pytest.fixture
@@ -127,3 +131,68 @@ def test_a_small_tile_takes_three_requests(tmp_path, url):
     delivery = Delivery(tmp_path, (4, 4), edge=32)
     assert demcompare.accept(listed(url, delivery.folder), report=False).tiles.total == 16
     assert len(range_server.requests_since(tmp_path)) == 3 * 16
+
+
+def in_small_requests(folder, monkeypatch):
+    """Stands in for a server. The request whose number is in `failing` gets no answer, and is not made again."""
+    counted, failing = [], set()
+
+    def get(url, span):
+        counted.append(url)
+        if len(counted) in failing:
+            raise answers.NoAnswer("the line is down")
+        if not (path := folder / unquote(url.removeprefix(STAND_IN))).is_file():
+            raise answers.Refusal(404)
+        content, span = path.read_bytes(), span or range(path.stat().st_size)
+        return answers.Part(span.start, content[span.start : span.stop], answers.Version(len(content), path.name), 0)
+
+    monkeypatch.setattr(web, "get", get)
+    monkeypatch.setattr(answers, "PATIENCE", 0)
+    for name in ("FIRST_READ", "_LARGEST_REQUEST"):
+        monkeypatch.setattr(ranges, name, 700)
+    return counted, failing
+
+
+def assert_right_or_stopped(check, folder, monkeypatch):
+    """Libraries take a failed read for damage, for the file's end or for an absent sidecar, each in its own way."""
+    counted, failing = in_small_requests(folder, monkeypatch)
+    check()
+    stops = []
+    for number in np.unique(np.linspace(1, len(counted), 7).round()).astype(int).tolist():
+        counted.clear()
+        failing.clear()
+        failing.add(number)
+        try:
+            check()
+        except RunError as stop:
+            stops.append(stop.code)
+    assert set(stops) == {"no-answer"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", [form for form in forms.FORMS if form not in ONLY_ON_DISK])
+def test_no_reader_of_rasters_hides_a_failed_request(tmp_path, monkeypatch, form):
+    make, expected = forms.FORMS[form]
+    dem = STAND_IN + make(tmp_path).name
+    assert_right_or_stopped(lambda: assert_reads_as(dem, expected), tmp_path, monkeypatch)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", test_point_formats.FORMS)
+def test_no_reader_of_points_hides_a_failed_request(tmp_path, monkeypatch, form):
+    survey = STAND_IN + test_point_formats.FORMS[form](tmp_path).name
+    assert_right_or_stopped(lambda: test_point_formats.assess(survey), tmp_path, monkeypatch)
+
+
+@pytest.mark.slow
+def test_a_granule_hides_no_failed_request(tmp_path, monkeypatch):
+    test_altimetry.granule(tmp_path / "a.h5")
+
+    def overall(path):
+        return demcompare.points(test_altimetry.LEVEL, path, **test_altimetry.ABOVE).overall
+
+    def check():
+        assert overall(f"{STAND_IN}a.h5") == expected
+
+    expected = overall(tmp_path / "a.h5")
+    assert_right_or_stopped(check, tmp_path, monkeypatch)
