@@ -148,8 +148,8 @@ def in_small_requests(folder, monkeypatch):
 
     monkeypatch.setattr(web, "get", get)
     monkeypatch.setattr(answers, "PATIENCE", 0)
-    for name in ("FIRST_READ", "_LARGEST_REQUEST"):
-        monkeypatch.setattr(ranges, name, 700)
+    for size in ("FIRST_READ", "_LARGEST_REQUEST"):
+        monkeypatch.setattr(ranges, size, 700)
     return counted, failing
 
 

@@ -85,6 +85,9 @@ class NetcdfReader(Reader):
     def open(self) -> _NetcdfHandle:
         return _NetcdfHandle(self)
 
+    def prefetch(self, window: Window) -> None:
+        self.location.prefetch()
+
 
 class _NetcdfHandle:
     def __init__(self, reader: NetcdfReader) -> None:

@@ -31,6 +31,9 @@ class XyzReader(DirectReader):
     def text_file(self) -> Location:
         return self.location
 
+    def prefetch(self, window: Window) -> None:
+        self.location.prefetch()
+
     def read(self, window: Window) -> Array:
         self.location.check_still_there()
         values = np.full(window.shape, np.nan)
