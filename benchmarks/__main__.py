@@ -28,6 +28,7 @@ GROUPS = {
     "inputs": cases.inputs,
     "lidar": lidar.measure,
     "lidar-larger": lidar.larger,
+    "lzw": lidar.lzw,
     "arrays": sources.arrays,
     "text": sources.text,
     "first-demo": sources.first_demo,

@@ -4,17 +4,23 @@ from __future__ import annotations
 
 import itertools
 import shutil
+import time
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
+from unittest import mock
 
+import imagecodecs
 import numpy as np
 import pyogrio
 import rasterio
 import shapely
 
+import demcompare
 from benchmarks import datasets
 from benchmarks.cases import Rows
 from benchmarks.datasets import CRS, NORTH, WEST, Data
 from benchmarks.processes import Line, in_turns, product, ratio, row, run, script
+from demcompare.io.rasters import tiff
 
 _ACROSS, _USUAL = 12, 16384
 CODECS = {"deflate": {"predictor": 3}, "lzw": {"predictor": 3}, "zstd": {"predictor": 3}, "lerc": {}}
@@ -96,6 +102,31 @@ def larger(data: Data, repeats: int) -> Rows:
         )
         rows[codec.upper()] = row(runs["ours"]) | {"over_floor": ratio(runs["ours"], runs["floor"])}
     return rows
+
+
+def lzw(data: Data, repeats: int) -> Rows:
+    """Whether the kernel earns its keep: the processor time of `compare` with each decoder, over that with it."""
+
+    def by_imagecodecs(packed: bytes, packing: tiff.Packing) -> np.ndarray:
+        return np.frombuffer(imagecodecs.lzw_decode(packed, out=np.empty(packing.size, np.uint8).data), np.uint8)
+
+    def seconds(way: AbstractContextManager) -> float:
+        with way:
+            start = time.process_time()
+            demcompare.compare(*pair, report=False, workers=2)
+            return time.process_time() - start
+
+    pair = tiles(data, "lzw")
+    ways = {
+        "kernel": nullcontext(),
+        "imagecodecs": mock.patch.dict(tiff._DECODERS, LZW=by_imagecodecs),
+        "GDAL": mock.patch.object(tiff.Packing, "read", return_value=None),
+    }
+    # It compiles the kernels.
+    seconds(ways["kernel"])
+    rounds = np.array([[seconds(way) for way in ways.values()] for _ in range(repeats)])
+    ratios = np.median(rounds / rounds[:, :1], axis=0).tolist()
+    return {name: {"over_kernel": over} for name, over in zip(ways, ratios, strict=True)}
 
 
 def _laid_out(source: Path, folder: Path, data: Data) -> None:

@@ -108,6 +108,7 @@ def test_clouds(tiny):
 @pytest.mark.slow
 def test_tiles_arrays_and_text(tiny):
     assert list(lidar.larger(tiny, 1)) == ["DEFLATE", "LZW", "ZSTD", "LERC"]
+    assert list(lidar.lzw(tiny, 1)) == ["kernel", "imagecodecs", "GDAL"]
     assert {each["n"] for each in sources.arrays(tiny, 1).values()} == {512**2}
     assert list(sources.text(tiny, 1)) == ["ASC", "XYZ"]
     assert clusters.overhead(tiny, 1)["one task"]["summary_MB"] > 0
