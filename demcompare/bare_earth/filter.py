@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # Its submodules load on first use.
 
 from demcompare.align.layers import Selection
 from demcompare.align.surface import Surface
@@ -135,7 +136,7 @@ class Scales:
         """Groups around a window in which objects must be known, and in which heights must be."""
         objects = self.fill_reach + 2 * _RIM + 5
         judging = self.across + max(self.across, 2 * self.rounds) + 2
-        cut_off = self.across + REACH + 2 * max(int(self.radii[self.windows_when_cut_off - 1].max()), _RIM)
+        cut_off = self.across + REACH + 2 + 2 * max(int(self.radii[self.windows_when_cut_off - 1].max()), _RIM)
         return objects, objects + max(judging, cut_off) + 6 * self.outlier_reach + 2 * _RIM
 
 
@@ -279,11 +280,18 @@ def _walled_objects(lowest: Floats, margins: Array, scales: Scales) -> tuple[Fla
             reach = min(2 * count + 2, scales.across)
             walled_in(lowest, raised, margins, reach, scales.steps, scales.jumps + _HIGHER_WALLS[0], walled)
         if windows == scales.windows_when_cut_off and np.isnan(lowest).any():
-            # Trees beside a roof, and what stands on it, would break its outline.
-            cleared = np.where(np.isnan(lowest), np.nan, _opening(lowest, _RIM, lowest))
-            cut_off = cut_off_roofs(cleared, raised, scales.jumps, _HIGHER_WALLS[1], scales.across)
+            cut_off = cut_off_roofs(*_tidied(lowest, raised), scales.jumps, _HIGHER_WALLS[1], scales.across)
     walled_all_round(lowest, raised, margins, scales.across, scales.steps, scales.jumps + _HIGHER_WALLS[1], walled)
     return walled | cut_off, opened
+
+
+def _tidied(lowest: Floats, raised: Flags) -> tuple[Floats, Flags]:
+    """Without what would break the outline of a roof: trees, what stands on it, small holes and a wall's shadow."""
+    void = np.isnan(lowest)
+    cleared = np.where(void, np.inf, _opening(lowest, _RIM, lowest))
+    narrow = void & scipy.ndimage.binary_closing(~void, np.ones((3, 3), bool))
+    heights = np.where(narrow, spread(cleared, (1, 1), np.minimum), np.where(void, np.nan, cleared))
+    return heights, raised | (narrow & spread(raised | void, (1, 1), np.minimum))
 
 
 def _remnants(left: Floats, walled: Flags, scales: Scales) -> Flags:

@@ -198,11 +198,15 @@ def at_the_border(kind):
         "across the corner": (x + y > 250, x < 0),
         "ragged border": ((x < 75) & (y < 70), (x < 40 + 4 * np.sin(y / 5)) | (y < 40 + 4 * np.sin(x / 7))),
         "missing tiles": ((abs(x - 80) < 30) & (y > 55) & (y < 85), (y > 79) | (x > 79)),
+        "shadow": ((x < 40) & (y < 30), (x < 43) & (y < 33) & ((x >= 40) | (y >= 30))),
+        "holes": ((x < 50) & (y < 36), (x % 8 < 2) & (y % 6 < 2)),
         "corridor": (y < 40, abs(x - 80) > 25),
     }[kind]
 
 
-@pytest.mark.parametrize("kind", ["corner", "across the corner", "ragged border", "missing tiles", "corridor"])
+@pytest.mark.parametrize(
+    "kind", ["corner", "across the corner", "ragged border", "missing tiles", "shadow", "holes", "corridor"]
+)
 def test_a_building_that_the_data_cut_off_goes(tmp_path, kind):
     transform, (building, void) = Affine(1, 0, WEST, 0, -1, NORTH), at_the_border(kind)
     truth = towns.flat(*centres(void.shape, transform))
