@@ -147,7 +147,11 @@ def about_cells(aligned: Aligned, names: Mapping[str, str]) -> list[Notice]:
     if _share_cells([placement for model in models.values() for placement in model.placements]):
         return notices_of(messages)
     if REFERENCE not in stack.models:
-        moved = {name: model for name, model in models.items() if _strays(model) > _UNLIKE_STRAYS}
+        moved = {
+            name: model
+            for name, model in models.items()
+            if _strays(model) > _UNLIKE_STRAYS or model.storage().source_cells_per_cell > _UNLIKE_AREAS
+        }
         smoothed = any(model.method not in ("unsmoothed", "nearest") for model in moved.values())
         if moved:
             messages["unlike-cells"] = (
@@ -158,8 +162,11 @@ def about_cells(aligned: Aligned, names: Mapping[str, str]) -> list[Notice]:
             )
         return notices_of(messages)
     references = {name: _reference_of(model, stack) for name, model in models.items()}
-    strays = {name: 0.0 if own.method == "average" else _strays(own) for name, own in references.items()}
     areas = {name: own.storage().source_cells_per_cell for name, own in references.items()}
+    strays = {
+        name: 0.0 if own.method == "average" and areas[name] >= _MUCH_FINER else _strays(own)
+        for name, own in references.items()
+    }
     if judged := [
         name
         for name in models

@@ -98,24 +98,26 @@ def about_ties(by_square: Tally, own: Sequence[Mapping[str, Any]], order: Array,
             fitting[index] = suited if suited <= default / 2 else default
     if fitting == given:
         return []
-    before, after, notices = ranked(given), ranked(fitting), []
-    changed = (changed := before.verdicts() != after.verdicts()) | changed.T
-    for index in np.flatnonzero(np.not_equal(fitting, given)).tolist():
+    before, after, lowered = ranked(given), ranked(fitting), np.flatnonzero(np.not_equal(fitting, given)).tolist()
+    changed, sentences = (changed := before.verdicts() != after.verdicts()) | changed.T, []
+    for index in lowered:
         rmse, freed = np.array([model.rmse for model in errors[index]]), before.tied(index) - after.tied(index)
         # Other criteria may give the same verdict, but errors that are twice as large should not pass for equal.
         hidden = (freed > 0.5) & (np.maximum.outer(rmse, rmse) > 2 * np.minimum.outer(rmse, rmse))
         if pairs := np.argwhere(((changed & (freed > 0.1)) | hidden)[np.ix_(order, order)]).tolist():
-            a, b = sorted(order[pairs[0]], key=rmse.__getitem__)
-            flag, unit = f"--tie-{QUANTITIES[index]}", "%" if index else " m"
-            message = (
-                f"The default {flag} of {given[index]:g}{unit} makes ties of {own[a]['name']} and {own[b]['name']}, "
-                f"whose {QUANTITIES[index]} errors have an RMSE of {rmse[a]:.3g} and {rmse[b]:.3g}{unit}. "
-                f"Give {flag} {fitting[index]:g}, which suits errors of this size."
+            (a, b), unit = order[pairs[0]], "%" if index else " m"
+            sentences.append(
+                f"The default --tie-{QUANTITIES[index]} of {given[index]:g}{unit} makes ties of {own[a]['name']} and "
+                f"{own[b]['name']}, with RMSEs of {rmse[a]:.3g} and {rmse[b]:.3g}{unit}."
             )
-            if changed[a, b] and (ahead := after.verdicts()[[a, b], [b, a]]).any():
-                message += f" With ties that suit, {own[a if ahead[0] else b]['name']} is clearly the better."
-            notices.append(Notice(code="default-tie", message=message))
-    return notices
+    if not sentences:
+        return []
+    flags = " ".join(f"--tie-{QUANTITIES[index]} {fitting[index]:g}" for index in lowered)
+    sentences.append(f"To suit errors of this size, give {flags}.")
+    if pairs := np.argwhere((changed & after.verdicts())[np.ix_(order, order)]).tolist():
+        a, b = order[pairs[0]]
+        sentences.append(f"{own[a]['name']} is then clearly ahead of {own[b]['name']}.")
+    return [Notice(code="default-tie", message=" ".join(sentences))]
 
 
 def about_squares(result: Ranking, grid: Grid, metres: float) -> list[Notice]:
@@ -139,6 +141,7 @@ def about_squares(result: Ranking, grid: Grid, metres: float) -> list[Notice]:
     )
     message = (
         f"The default --square of {metres:g} m gives only {result.squares} square(s) here, and {first.name} and "
-        f"{second.name} are close. So the squares that each wins do not tell how often it is the better. {remedy}"
+        f"{second.name} rank close together. So the squares that each wins do not tell how often it is the better. "
+        f"{remedy}"
     )
     return [Notice(code="default-square", message=message)]
