@@ -5,7 +5,6 @@ import dataclasses
 import datetime
 import functools
 import logging
-import os
 from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Generic, Protocol, TypeVar
@@ -25,7 +24,7 @@ from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.descriptions import describe_grid
 from demcompare.inputs.settings import identity, named_files
 from demcompare.io.locations import Location
-from demcompare.io.output import files, forms
+from demcompare.io.output import files, forms, places
 from demcompare.io.process_settings import while_reading
 from demcompare.io.versions import watch, watching
 from demcompare.options.callers import with_arguments
@@ -99,10 +98,13 @@ class Workflow(Generic[SomeResult]):
 
     def __init__(self, activity: str, options: Planning, unit: str = "cells") -> None:
         self.activity, self.options, self.unit = activity, options, unit
+        self.folder = None if options.output is None else places.to_write(options.output, "-o")
         self.steps: list[Step] = []
         self.inputs: list[Opened] = []
         self.writes: list[str] = []
         """Its files in the folder, beyond those of any result."""
+        self.elsewhere: list[str] = []
+        """Rasters at places of the user's choice."""
         self.rasters: dict[str, str] = {}
         """The rasters whose form the user chooses, each with the words that would ask for tiles."""
         self.urgent: list[Notice] = []
@@ -120,8 +122,8 @@ class Workflow(Generic[SomeResult]):
         """Notes rasters that go into the folder, and gives their file names."""
         names = [forms.file_name(stem, raster_format) for stem in stems]
         for name in names:
-            if self.options.output is not None:
-                forms.check_place(os.path.join(self.options.output, name), grid, "-o")
+            if self.folder is not None:
+                forms.check_place(places.joined(self.folder, name), grid, "-o")
             self.writes += forms.taken_by(name)
         self.rasters |= dict.fromkeys(names, "Give --raster-format tiles")
         return names
@@ -201,8 +203,8 @@ def _files_read(workflow: Workflow[Result]) -> list[str]:
     """Refuses a run that would overwrite one of them."""
     options = workflow.options
     paths = [*(path for opened in workflow.opened() for path in opened.paths), *named_files(options)]
-    if options.output is not None:
-        refuse_overwriting(Path(options.output), workflow.writes, paths)
+    if workflow.folder is not None:
+        refuse_overwriting(workflow.folder, workflow.writes, paths)
     return paths
 
 
@@ -270,7 +272,7 @@ def run_whole(workflow: Workflow[SomeResult], kind: type | None = None) -> SomeR
     """
     options, inputs = workflow.options, _files_read(workflow)
     watch(inputs)
-    folder = None if options.output is None else Path(options.output)
+    folder = workflow.folder
     if folder is None and (options.tables or options.figures):
         raise InputError(
             "--tables and --figures are written to the output folder. Give one with -o.", code="bad-option"
@@ -284,11 +286,11 @@ def run_whole(workflow: Workflow[SomeResult], kind: type | None = None) -> SomeR
     with contextlib.ExitStack() as stack:
         outputs, resumption = stack.enter_context(owning(folder, inputs)), None
         if folder is not None and options.resume:
-            resumption = Resumption(
-                folder, identity(options, [opened.stamp() for opened in workflow.opened()], workflow.judging)
-            )
-            stack.callback(resumption.close)
-            outputs.resumable = resumption.work is not None
+            same_run = identity(options, [opened.stamp() for opened in workflow.opened()], workflow.judging)
+            resumption = stack.enter_context(contextlib.closing(Resumption(folder, same_run)))
+            outputs.resumable = same_run if resumption.work else ""
+        for location in workflow.elsewhere:
+            outputs.raster_at(location)
         # With nothing to do on the data, it needs no cluster.
         place = options if any(step.cost for step in workflow.steps) else Running()
         engine = stack.enter_context(start_engine(place, _plan_of(workflow), resumption))
@@ -298,6 +300,7 @@ def run_whole(workflow: Workflow[SomeResult], kind: type | None = None) -> SomeR
         engine.progress.note("writing the report" if options.report else "writing the result")
         _deliver(result, outputs.staging, options, kind or type(options))
     if folder is not None:
+        result._folder = StoredFolder.named(folder, result._folder.digest)
         discard_partial(folder)
     return result
 
@@ -309,7 +312,6 @@ def _deliver(result: Result, folder: Path | None, options: Output, kind: type) -
     if folder is not None:
         result._folder = StoredFolder(folder, result._write(folder))
         present(result, folder, options, kind, report=options.report)
-        result._folder.path = Path(options.output or "").absolute()
 
 
 def present(result: Result, folder: Path, options: Presentation, kind: type, *, report: bool) -> None:

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path, PurePath
+from pathlib import PurePath
 
 import numpy as np
 
@@ -96,7 +96,7 @@ class Filtering:
             [_closeup(summary, window) for window in closeups],
         )
 
-    def reopened(self, path: Path) -> Mosaic:
+    def reopened(self, path: str) -> Mosaic:
         """The bare earth that was written there, as a model in the DSM's place."""
         # It is the run's own file, and may be gone by the time that the run checks its inputs.
         with watching():

@@ -3,13 +3,15 @@
 import json
 import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import pydantic
 
 from demcompare.errors import InputError
+from demcompare.io import store
 from demcompare.io.manifest import METRICS
+from demcompare.io.output import places
+from demcompare.io.versions import watching
 from demcompare.results.base import FORMAT, Result
 from demcompare.results.folder import recover
 from demcompare.workflows import part_of, workflows
@@ -21,7 +23,7 @@ def load(folder: str | os.PathLike[str]) -> Any:
     Parameters
     ----------
     folder : str or path
-        The result's folder, or its metrics.json.
+        The result's folder, or its metrics.json. It may be a URL.
 
     Returns
     -------
@@ -32,14 +34,19 @@ def load(folder: str | os.PathLike[str]) -> Any:
     --------
     >>> demcompare.load("out").overall.nmad
     """
-    path = Path(folder) if Path(folder).is_file() else Path(folder) / METRICS
-    recover(path.parent)
+    with watching():
+        return _load(*places.folder_and_file(folder, METRICS))
+
+
+def _load(folder: str, path: str) -> Result:
+    recover(folder)
     try:
-        stored = json.loads(path.read_text(encoding="utf-8-sig"))
+        stored = json.loads(store.read(path).decode("utf-8-sig"))
     except OSError as error:
-        raise InputError(
-            f"{path} cannot be read ({error.strerror}). Give a folder that a command wrote with -o."
-        ) from error
+        cause = error.strerror or "it does not exist"
+        raise InputError(f"{path} cannot be read ({cause}). Give a folder that a command wrote with -o.") from error
+    except InputError:
+        raise
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is damaged: it is not JSON ({error}). Run the command again.") from error
     if not isinstance(stored, dict) or not isinstance(stored.get("format"), int):
@@ -56,7 +63,7 @@ def load(folder: str | os.PathLike[str]) -> Any:
         fault = error.errors()[0]
         where = ".".join(map(str, fault["loc"]))
         raise InputError(f"{path} is damaged at {where} ({fault['msg']}). Run the command again.") from error
-    result._opened_in(path.parent)
+    result._opened_in(folder)
     return result
 
 

@@ -1,8 +1,8 @@
 """The report again, from a result folder alone."""
 
-from pathlib import Path
-
 from demcompare.catalogue.loading import load
+from demcompare.io.manifest import METRICS
+from demcompare.io.output import places
 from demcompare.lifecycle import present, public
 from demcompare.options.groups import ReportOptions
 from demcompare.results.base import Result
@@ -24,7 +24,7 @@ def redraw(options: ReportOptions) -> Result:
     >>> demcompare.redraw("out", figures="png")
     """
     result: Result = load(options.folder)
-    folder = Path(options.folder).parent if Path(options.folder).is_file() else Path(options.folder)
+    folder = places.folder_and_file(options.folder, METRICS)[0]
     part_of(result.command, "report")
     with owning(folder, amending=True) as outputs:
         assert outputs.staging is not None

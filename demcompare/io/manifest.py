@@ -9,28 +9,64 @@ import contextlib
 import json
 import os
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from demcompare.errors import InputError
+from demcompare.io.store import is_remote, transfers
+from demcompare.io.store.answers import Refusal
+from demcompare.io.store.ranges import side_by_side
+
 METRICS, MANIFEST = "metrics.json", ".demcompare-files.json"
 FORMAT = 1
+FOLDER = "folder"
+"""The signature of a Zarr store, which is owned as a whole."""
 _END_BYTES = 1 << 16
 
 
-def _signature(path: Path) -> str:
-    if path.is_dir():
-        return "folder"
-    with path.open("rb") as file:
-        head, size = file.read(_END_BYTES), file.seek(0, os.SEEK_END)
-        file.seek(max(size - _END_BYTES, 0))
-        return f"{size} {zlib.crc32(head + file.read()):08x}"
+def signature(place: str) -> str:
+    """Of a file on a disk or in a bucket. It holds for a copy too."""
+    if is_remote(place):
+        first = transfers.get(place, range(_END_BYTES))
+        size, head = first.version.size, first.content
+        tail = transfers.get(place, range(size - _END_BYTES, size)).content if size > len(head) else head
+        head, tail = head[:_END_BYTES], tail[-_END_BYTES:]
+    elif os.path.isdir(place):
+        return FOLDER
+    else:
+        with open(place, "rb") as file:
+            head, size = file.read(_END_BYTES), file.seek(0, os.SEEK_END)
+            file.seek(max(size - _END_BYTES, 0))
+            tail = file.read()
+    return f"{size} {zlib.crc32(head + tail):08x}"
 
 
-def write(path: Path, written: Mapping[str, Path]) -> None:
-    """`written` has each file's name in the result folder, and where it is now."""
-    signatures = {name: _signature(file) for name, file in sorted(written.items())}
-    path.write_text(json.dumps({"format": FORMAT, "files": signatures}, indent=1) + "\n", encoding="utf-8")
+def write(path: Path, signatures: Mapping[str, str]) -> None:
+    """They are by each file's name in the result folder."""
+    listed = {"format": FORMAT, "files": dict(sorted(signatures.items()))}
+    path.write_text(json.dumps(listed, indent=1) + "\n", encoding="utf-8")
+
+
+def own_objects(folder: str, but: Container[str]) -> dict[str, str]:
+    """As `own_files` for a folder in a bucket, with their signatures. Those in `but` are left out unseen."""
+    try:
+        listed: dict[str, str] = dict(json.loads(transfers.read(f"{folder}/{MANIFEST}"))["files"])
+    except InputError:
+        raise
+    except (FileNotFoundError, ValueError, TypeError, LookupError, RecursionError):
+        return {}
+
+    def is_own(name: str) -> bool:
+        try:
+            return listed[name] == FOLDER or listed[name] == signature(f"{folder}/{name}")
+        except Refusal as refusal:
+            if refusal.absent:
+                return False
+            raise refusal.of_input(f"{folder}/{name}") from None
+
+    names = [name for name in listed if name not in but and {"", ".", ".."}.isdisjoint(name.split("/"))]
+    return {name: listed[name] for name, own in zip(names, side_by_side(is_own, names), strict=True) if own}
 
 
 def own_files(folder: Path) -> list[str]:
@@ -39,11 +75,11 @@ def own_files(folder: Path) -> list[str]:
     if not isinstance(listed, dict):
         listed = dict.fromkeys(_implied_by(_json(folder / METRICS), folder))
     names = []
-    for name, signature in listed.items():
+    for name, written in listed.items():
         with contextlib.suppress(OSError, ValueError):
             path = folder / name
             inside = path.resolve().is_relative_to(folder.resolve()) and path.resolve() != folder.resolve()
-            if inside and signature in (None if path.is_file() else "", _signature(path)):
+            if inside and written in (None if path.is_file() else "", signature(str(path))):
                 names.append(name)
     return names
 

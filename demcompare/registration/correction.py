@@ -8,7 +8,6 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,10 +20,12 @@ from demcompare.geo import crs as crss
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid, Transform
 from demcompare.geo.window import Window
+from demcompare.io import store
+from demcompare.io.output import places
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.records import Number, Record
-from demcompare.results.folder import CORRECTION
+from demcompare.results.folder import CORRECTION, recover
 
 FORMAT = 2
 """The newest format. Only a correction with a rotation is stored in it, so that earlier releases read the others."""
@@ -235,9 +236,13 @@ def read_correction(given: object) -> Correction:
         return given
     if not isinstance(given, str | os.PathLike):
         raise InputError(f"correction cannot be a {type(given).__name__}. Give a path, or a result's correction.")
-    path = Path(given, CORRECTION) if os.path.isdir(given) else Path(given)
+    folder, path = places.folder_and_file(given, CORRECTION)
+    if places.is_remote(folder) or os.path.isdir(folder):
+        recover(folder)
+    else:
+        path = folder
     try:
-        stored = json.loads(path.read_text(encoding="utf-8-sig"))
+        stored = json.loads(store.read(path).decode("utf-8-sig"))
         if isinstance(stored, dict) and stored.get("format") not in (None, *range(1, FORMAT + 1)):
             raise InputError(
                 f"{path} has format {stored['format']}, and this release reads up to {FORMAT}. Upgrade demcompare."

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import html
 import json
 import os
 import shutil
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -15,7 +17,8 @@ from pydantic import PrivateAttr
 
 from demcompare.errors import InputError, one_line
 from demcompare.io.manifest import METRICS
-from demcompare.io.output import files
+from demcompare.io.output import files, places
+from demcompare.io.versions import watching
 from demcompare.moved import forwarding
 from demcompare.records import Notice, Record
 from demcompare.results.drawing import Drawing
@@ -36,24 +39,32 @@ FORMAT = 2
 class StoredFolder:
     """Where a result was written or loaded from. A later run may have taken that folder over."""
 
-    path: Path | None = field(default=None, compare=False)
+    path: Path | str | None = field(default=None, compare=False)
+    """Text is a URL."""
     digest: str = field(default="", compare=False)
     """The SHA-256 of its metrics.json."""
 
     @classmethod
-    def at(cls, folder: Path) -> StoredFolder:
-        return cls(folder.absolute(), _digest(folder / METRICS)) if (folder / METRICS).is_file() else cls()
+    def named(cls, folder: str, digest: str) -> StoredFolder:
+        return cls(folder if places.is_remote(folder) else Path(folder).absolute(), digest)
 
-    def file(self, name: str) -> Path | None:
-        """The path of a file in the folder, if it is there and still belongs to this result."""
-        if self.path is None or not ((self.path / name).is_file() and (self.path / METRICS).is_file()):
-            return None
-        return self.path / name if _digest(self.path / METRICS) == self.digest else None
+    @classmethod
+    def at(cls, folder: Path | str) -> StoredFolder:
+        return cls.named(str(folder), digest) if (digest := _digest(folder)) else cls()
+
+    @contextlib.contextmanager
+    def file(self, name: str) -> Iterator[Path | None]:
+        """A file of the folder on this machine's disk, if it is there and still belongs to this result."""
+        if self.path is None:
+            yield None
+            return
+        with places.local_copy(places.joined(str(self.path), name)) as path:
+            yield path if path and _digest(self.path) == self.digest else None
 
 
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+def _digest(folder: Path | str) -> str:
+    metrics = places.read(places.joined(str(folder), METRICS))
+    return "" if metrics is None else hashlib.sha256(metrics).hexdigest()
 
 
 @dataclass
@@ -127,13 +138,13 @@ class Result(Record):
         return as_dataset(table).assign_attrs(self._attributes)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the result to a folder, metrics.json last and atomically. `demcompare.load` reads it.
+        """Write the result to a folder, on a disk or in a bucket, whole or not at all. `demcompare.load` reads it.
 
         Examples
         --------
         >>> demcompare.compare("dem.tif", "reference.tif").save("out")
         """
-        with owning(Path(folder)) as outputs:
+        with watching(), owning(folder) as outputs:
             assert outputs.staging is not None
             self._write(outputs.staging)
 
@@ -146,31 +157,34 @@ class Result(Record):
         return None if table is None or self._MAIN_TABLE is None else table.set_index(self._MAIN_TABLE[1])
 
     def _features(self, name: str) -> FeatureTable | None:
-        if name not in self._held.tables and (path := self._folder.file(f"{name}.gpkg")):
-            self._held.tables[name] = FeatureTable.read(path)
+        if name not in self._held.tables:
+            with self._folder.file(f"{name}.gpkg") as path:
+                self._held.tables |= {name: FeatureTable.read(path)} if path else {}
         return self._held.tables.get(name)
 
     def _write(self, folder: Path) -> str:
         """Writes the result's files into the folder, and gives the digest of metrics.json."""
         for name in (f"{layer}.{kind}" for layer in self._LAYERS for kind in ("gpkg", "csv")):
-            if not (folder / name).exists() and (stored := self._folder.file(name)):
-                shutil.copyfile(stored, folder / name)
+            if not (folder / name).exists():
+                with self._folder.file(name) as stored:
+                    if stored:
+                        shutil.copyfile(stored, folder / name)
         self._write_extras(folder)
         if isinstance(correction := getattr(self, "correction", None), Record):
             files.write_text(folder / CORRECTION, json.dumps(correction.to_dict(), indent=1) + "\n")
         if self._drawing.arrays:
             self._drawing.write(folder / DRAWING)
         files.write_text(folder / METRICS, self.to_json())
-        return _digest(folder / METRICS)
+        return _digest(folder)
 
     def _write_extras(self, folder: Path) -> None:
         """Writes parts of the result as files for other programs."""
 
-    def _opened_in(self, folder: Path) -> None:
+    def _opened_in(self, folder: str) -> None:
         """Take up what was stored beside metrics.json."""
         self._folder = StoredFolder.at(folder)
-        if (folder / DRAWING).exists():
-            self._drawing = Drawing.read(folder / DRAWING)
+        with places.local_copy(places.joined(folder, DRAWING)) as path:
+            self._drawing = Drawing.read(path) if path else self._drawing
 
     def _in_brief(self) -> str:
         """The one line that `str` and `repr` show: what a user would ask first."""

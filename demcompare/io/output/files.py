@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from demcompare.errors import InputError, RunError
+from demcompare.io.store.addresses import url_of
 
 
 def make_folder(folder: Path) -> None:
@@ -24,7 +25,7 @@ def make_folder(folder: Path) -> None:
         raise InputError(message) from error
 
 
-def refuse_overwriting(outputs: Iterable[Path], inputs: Iterable[str]) -> None:
+def refuse_overwriting(outputs: Iterable[str], inputs: Iterable[str]) -> None:
     targets = [(output, _as_prefix(output)) for output in outputs]
     for given in inputs if targets else ():
         source = _as_prefix(given)
@@ -33,9 +34,14 @@ def refuse_overwriting(outputs: Iterable[Path], inputs: Iterable[str]) -> None:
                 raise InputError(f"Writing {output} would overwrite the input {given}. Choose another path.")
 
 
-def _as_prefix(path: str | Path) -> str:
-    """What all that lies within it begins with. pathlib is too slow for 100,000 tiles."""
-    return os.path.join(os.path.normcase(os.path.realpath(path)), "")
+def canonical(place: str) -> str:
+    """The one spelling of a path or a URL. pathlib is too slow for 100,000 tiles."""
+    return url_of(place).rstrip("/") or os.path.normcase(os.path.realpath(place))
+
+
+def _as_prefix(place: str) -> str:
+    """What all that lies within it begins with."""
+    return f"{canonical(place)}/" if url_of(place) else os.path.join(canonical(place), "")
 
 
 def temporary_beside(path: Path) -> Path:

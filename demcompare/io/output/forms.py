@@ -40,9 +40,10 @@ def check_place(location: str, grid: Grid, flag: str) -> None:
     if form is Zarr and grid.transform.rotated:
         raise no_coordinates(location)
     if places.is_remote(location):
-        return
-    is_store = form is Zarr and any((path / name).exists() for name in ("zarr.json", ".zgroup"))
-    if path.is_dir() and any(path.iterdir()) and not is_store:
+        held = set(places.sizes(location) if form is Zarr else ())
+    else:
+        held = set(os.listdir(path) if path.is_dir() else ())
+    if held and not (form is Zarr and held & {"zarr.json", ".zgroup"}):
         raise InputError(f"{location} is a folder that holds other files. Choose another place with {flag}.")
     if form is Tiles and path.with_suffix("").is_file():
         raise InputError(f"{path.with_suffix('')} is a file, where tiles are to go. Choose another place with {flag}.")

@@ -112,8 +112,10 @@ class DeliveryAcceptance(Judged):
         """
         import pandas as pd
 
-        if "tiles" not in self._held.tables and (path := self._folder.file(TILES_TABLE)):
-            return {"tiles": pd.read_csv(path, dtype={"name": str, "findings": str})} | super().tables()
+        if "tiles" not in self._held.tables:
+            with self._folder.file(TILES_TABLE) as path:
+                if path:
+                    return {"tiles": pd.read_csv(path, dtype={"name": str, "findings": str})} | super().tables()
         tiles = self._features("tiles")
         return ({} if tiles is None else {"tiles": pd.DataFrame(tiles.columns)}) | super().tables()
 
@@ -168,7 +170,7 @@ class DeliveryAcceptance(Judged):
         for prefix, result in self._evidence.items():
             self._drawing.arrays |= {f"{prefix}/{name}": values for name, values in result._drawing.arrays.items()}
 
-    def _opened_in(self, folder: Path) -> None:
+    def _opened_in(self, folder: str) -> None:
         super()._opened_in(folder)
         for prefix, result in self._evidence.items():
             result._folder = self._folder

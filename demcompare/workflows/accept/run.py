@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import json
-import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, cast
 
 import shapely
@@ -18,13 +16,15 @@ from demcompare.assessment.warnings import low_coverage
 from demcompare.engine import clusters
 from demcompare.engine.clusters import USUAL_WORKING_BYTES
 from demcompare.engine.saved_work import SavedWork, kept_work
-from demcompare.errors import InputError, concerning
+from demcompare.errors import InputError, concerning, without_secrets
 from demcompare.inputs.aligned import Layers
 from demcompare.inputs.descriptions import describe_grid
 from demcompare.inputs.models import boxes_of, is_catalogue, open_model
 from demcompare.inputs.settings import describe_settings, identity
 from demcompare.inputs.warnings import about_voids
+from demcompare.io import store
 from demcompare.io.manifest import METRICS
+from demcompare.io.output import places
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.lifecycle import OpenedFiles, Workflow, execute, public
 from demcompare.options.fields import chosen, flags_of
@@ -92,6 +92,7 @@ class Accepting(Workflow[DeliveryAcceptance]):
 
     def __init__(self, options: AcceptOptions) -> None:
         super().__init__(INSPECTING, options)
+        self._fetched = contextlib.ExitStack()
         self._previous = None if options.previous is None else _previous(options.previous)
         self.fields: dict[str, Any] = {}
         """Further fields of the result, if `result_type` is another."""
@@ -176,18 +177,19 @@ class Accepting(Workflow[DeliveryAcceptance]):
         if self.options.previous is None:
             return None
         folder, cause = _folder_of(self.options.previous), f"it has no {KEPT_WORK}"
-        if (folder / KEPT_WORK).is_file():
-            if (work := SavedWork(folder / KEPT_WORK, writable=False)).has_label(self._identity):
+        if path := self._fetched.enter_context(places.local_copy(places.joined(folder, KEPT_WORK))):
+            if (work := SavedWork(path, writable=False)).has_label(self._identity):
                 return work
             work.close()
             cause = "its settings, its other inputs or its release of demcompare differ, or it is damaged"
-        message = f"Every tile was read again, since the work in {folder} cannot be used: {cause}."
+        message = f"Every tile was read again, since the work in {without_secrets(folder)} cannot be used: {cause}."
         self.urgent.append(Notice(code="previous-discarded", message=message))
         return None
 
     def close(self) -> None:
         if self._earlier:
             self._earlier.close()
+        self._fetched.close()
 
     def _plan_the_comparison(self, comparing: ComparingDelivery) -> None:
         if self._earlier:
@@ -340,15 +342,17 @@ def _since(previous: DeliveryAcceptance, delivery: Delivery, failing: Sequence[s
     )
 
 
-def _folder_of(given: PathText) -> Path:
-    return Path(given).parent if os.path.isfile(given) else Path(given)
+def _folder_of(given: PathText) -> str:
+    return places.folder_and_file(given, METRICS)[0]
 
 
 def _previous(given: PathText) -> DeliveryAcceptance:
-    path = _folder_of(given) / METRICS
-    recover(path.parent)
+    recover(folder := _folder_of(given))
     try:
-        return DeliveryAcceptance.model_validate(json.loads(path.read_text(encoding="utf-8-sig")))
+        stored = store.read(places.joined(folder, METRICS))
+        return DeliveryAcceptance.model_validate(json.loads(stored.decode("utf-8-sig")))
+    except InputError:
+        raise
     except (OSError, ValueError, RecursionError) as error:
         raise InputError(
             f"--previous {given} holds no result of accept. Give the folder that an earlier run wrote with -o."

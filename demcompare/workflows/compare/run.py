@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import os
 import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
@@ -39,7 +38,7 @@ from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.checks import doubts_in
 from demcompare.inputs.groupings import quantiles_of
 from demcompare.inputs.settings import describe_settings
-from demcompare.io.output import files, forms, writers
+from demcompare.io.output import files, forms, places, writers
 from demcompare.io.output.raster import Destination
 from demcompare.lifecycle import StackWorkflow, execute, public
 from demcompare.options.groups import Assessing, Correcting, CorrectingBySquares, GroundFilter, Masks, Trimming
@@ -117,7 +116,8 @@ def comparing(options: CompareOptions) -> Comparing:
         workflow.lacks("--filter-ground", GroundFilter)
     workflow.correct(options, coregister=options.coregister)
     workflow.measure(
-        None if options.save_dh is None else os.fspath(options.save_dh).rstrip("/"), options.find_gross_errors
+        None if options.save_dh is None else places.to_write(options.save_dh, "--save-dh").rstrip("/"),
+        options.find_gross_errors,
     )
     return workflow
 
@@ -155,7 +155,9 @@ class Comparing(StackWorkflow[Comparison]):
             self.fields["ground"], self._doubts, _ = filtering.write(
                 run.engine, [Destination(path.name, path)], plateaus=False
             )
-            self.aligned = Aligned.of({**self.aligned.models, DEM: filtering.reopened(path)}, self.options)
+            self.aligned = Aligned.of(
+                {**self.aligned.models, DEM: filtering.reopened(run.outputs.for_workers(path))}, self.options
+            )
 
         cost = functools.partial(cost_of, filtering.stack, filtering.layout, filtering.written_edge)
         self.steps.append(Step("filtering", filter_to_a_file, [filtering.planned], cost))
@@ -195,13 +197,14 @@ class Comparing(StackWorkflow[Comparison]):
 
     def _check_dh_path(self, location: str) -> None:
         forms.check_place(location, self.aligned.grid, "--save-dh")
-        taken, folder = [Path(path) for path in forms.taken_by(location)], self.options.output
+        taken, folder = forms.taken_by(location), self.folder
         files.refuse_overwriting(taken, self.aligned.paths)
-        own = {Path(folder, name).resolve() for name in (*self.writes, *USUAL_FILES)} if folder else set()
-        if own & {path.resolve() for path in taken}:
+        own = [places.joined(folder, name) for name in (*self.writes, *USUAL_FILES)] if folder else []
+        if {*map(files.canonical, own)} & {*map(files.canonical, taken)}:
             raise InputError(
                 f"--save-dh {location} is a file that the run writes itself. Choose another name.", code="bad-option"
             )
+        self.elsewhere.append(location)
         self.rasters[location] = "End --save-dh in .vrt"
 
     def stack(self) -> Stack:

@@ -10,7 +10,8 @@ import numpy as np
 
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
-from demcompare.io.output import files, writers
+from demcompare.io import store
+from demcompare.io.output import files, places, writers
 from demcompare.lifecycle import public, run_whole
 from demcompare.options.fields import checked, flags_of
 from demcompare.options.groups import Output, Running
@@ -52,12 +53,17 @@ def demo(options: DemoOptions) -> Demo | DeliveryDemo:
     if options.examples and options.output is None:
         raise InputError("--examples writes files into the output folder. Give one with -o.")
     shared = {name: options.given[name] for kind in (Running, Output) for name in flags_of(kind)}
+    output = None if options.output is None else places.to_write(options.output, "-o")
+    bucket = output if output and places.is_remote(output) else None
     with tempfile.TemporaryDirectory() as scratch:
-        files.make_folder(folder := Path(options.output or scratch))
+        files.make_folder(folder := Path(output if output and not bucket else scratch))
         land = generate(TRUTH)
         if options.examples:
             write_examples(land, folder / "examples")
-        return (_judge_a_delivery if options.delivery else _compare_a_pair)(land, folder, shared)
+        result = (_judge_a_delivery if options.delivery else _compare_a_pair)(land, folder, shared)
+        for name in store.listing(scratch) if bucket else ():
+            store.put(f"{bucket}/{name}", folder / name)
+        return result
 
 
 def _compare_a_pair(land: Landscape, folder: Path, shared: dict[str, Any]) -> Demo:
