@@ -6,6 +6,7 @@ import numpy as np
 import shapely
 
 from demcompare.arrays import Array
+from demcompare.geo import crs as crss
 
 _NOISE = 1e-6
 """Degrees."""
@@ -32,6 +33,12 @@ def unwound(polygon: Any, turn: float) -> tuple[Any, bool]:
     return shell, any(doubts)
 
 
+def with_short_edges(polygons: Array, crs: str) -> Array:
+    """Polygons that are known to lie in the plane, such as the outlines of cells, so that `unwound` leaves them."""
+    turn = crss.full_turn(crs)
+    return polygons if turn is None else np.asarray(shapely.segmentize(polygons, turn / 4))
+
+
 def folded(area: Any, turn: float) -> Any:
     """A valid area, cut at 180° and brought within it."""
     shifts = turn * np.arange(-2, 3)
@@ -54,13 +61,13 @@ def _jumps(ring: Array) -> tuple[Array, bool]:
     edges = np.flatnonzero(np.hypot(east, north) > _NOISE)
     upright, sides = np.where(np.abs(east) <= _NOISE, north, 0.0)[edges], np.zeros(len(east), bool)
     sides[edges] = long[edges] & (np.roll(upright, 1) * np.roll(upright, -1) < 0)
+    whole, is_box = gaps <= _NOISE, not (long & ~sides).any()
+    if (sides & whole).any():
+        return np.zeros(len(east)), False
     # Nobody draws a sliver along 180° that is hundreds of kilometres long, but many a box stops just short of it.
-    whole = gaps <= _NOISE
-    world_wide = sides & (whole | (height > np.maximum(4 * gaps, 3)) | (gaps > 90))
-    if (long & ~sides).any():
-        world_wide &= whole
-    doubtful = sides & ~whole & ((height >= 1) | (gaps > 30))
-    return np.where(long & ~world_wide, np.sign(east), 0.0), bool(doubtful.any() and not (long & ~sides).any())
+    world_wide = is_box and bool((long & ((height > np.maximum(4 * gaps, 3)) | (gaps > 90))).any())
+    doubtful = long & ~whole & ((gaps > 30) | (sides & (height >= 1)))
+    return np.where(long & (not world_wide), np.sign(east), 0.0), bool(doubtful.any())
 
 
 def _mean_latitude(ring: Array) -> float:

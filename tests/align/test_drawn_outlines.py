@@ -103,6 +103,7 @@ def test_zones_around_the_south_pole(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_an_open_line_among_the_water(tmp_path):
     write(tmp_path / "tiles/a.tif", np.random.default_rng(0).normal(100, 0.01, (60, 60)).astype("float32"))
     water = write_features(tmp_path / "water.gpkg", [shapely.LineString(square(10, 50).exterior.coords[:3])])

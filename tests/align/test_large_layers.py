@@ -44,6 +44,7 @@ def test_a_coast_with_many_lakes(odd):
 
 
 @pytest.mark.parametrize(("cells", "missing"), [(0.6, False), (1.3, True)])
+@pytest.mark.slow
 def test_a_sliver_of_many_vertices_is_no_missing_tile(tmp_path, cells, missing):
     delivery = Delivery(tmp_path, (1, 2))
     area = shapely.segmentize(delivery.box(-cells / delivery.edge, 1, 0, 2), 0.1)

@@ -1,6 +1,7 @@
 """Outlines across 180° and around the poles, closed lines and curves, against the cells that they should hold."""
 
 import struct
+from types import SimpleNamespace
 
 import numpy as np
 import pyogrio
@@ -17,6 +18,8 @@ from demcompare.align.polygons import Zones
 from demcompare.geo.grid import Grid, Transform
 from demcompare.io.features.areas import Areas
 from demcompare.options.source import Input
+from demcompare.workflows.accept.expected import Shapes
+from demcompare.workflows.change.outlines import read_outlines
 from tests import towns
 from tests.making import CRS, NORTH, WEST, centres, codes, write, write_features, write_tiles
 
@@ -126,6 +129,7 @@ def test_a_polygon_of_a_polar_map_on_a_lon_lat_grid(west):
 
 
 @pytest.mark.parametrize("grid", [around(CRS, 9, 71, 1000), *ACROSS.values()], ids=["Europe", *ACROSS])
+@pytest.mark.slow
 def test_a_world_wide_box_or_band_stays_what_it_is(grid):
     lon, lat = centres_in(grid, LON_LAT)
     one_long_edge = shapely.Polygon([(-180, 71.1), (180, 71.1), *((east, 80) for east in range(180, -181, -30))])
@@ -275,6 +279,7 @@ def test_volume_and_coverage_across_180(tmp_path):
     assert (result.overall.n, result.coverage) == (32 * 32, 0.5)
 
 
+@pytest.mark.slow
 def test_area_index_and_water_across_180(tmp_path):
     crs, transform, box = on_180()
     z = np.random.default_rng(0).normal(100, 0.01, (60, 60)).astype("float32")
@@ -286,3 +291,22 @@ def test_area_index_and_water_across_180(tmp_path):
     result = demcompare.accept(tmp_path / "tiles", **layers, report=False)
     (finding,) = result.findings
     assert (finding.code, finding.value) == ("missing-tile", pytest.approx(1600, rel=0.005))
+
+
+def test_long_edges_that_are_no_sides_of_a_box():
+    grid = grid_of(LON_LAT, -180, 90, 5.0, (36, 72))
+    stepped = shapely.union(shapely.box(-180, 0, 180, 30), shapely.box(-180, 30, 170, 60)).simplify(0)
+    check(stepped, grid, shapely.contains_xy(stepped, *centres_in(grid, LON_LAT)), crs=LON_LAT)
+    lon, lat = centres_in(grid, LON_LAT)
+    pacific = shapely.Polygon([(121, 1), (-101, 3), (-111, 44), (131, 41)])
+    check(pacific, grid, shapely.contains_xy(wrapped(pacific, 0), lon % 360, lat), ["long-edges"], crs=LON_LAT)
+
+
+def test_the_outlines_of_a_raster_never_cross_180(tmp_path):
+    transform, zones = Affine(5, 0, -180, 0, -5, 90), np.zeros((36, 72), "uint8")
+    zones[10:14, 1:-1] = zones[9, 1:3] = 1
+    path, grid = write(tmp_path / "zones.tif", zones, transform, LON_LAT), grid_of(LON_LAT, -180, 90, 5.0, (36, 72))
+    outlines, notices = read_outlines(SimpleNamespace(zones=path, zones_crs=None, zone_field=None), grid, grid.crs), []
+    np.testing.assert_array_equal(outlines.on(grid).cells.runs(grid.window).covered, zones)
+    assert Shapes.read(Input.layer(path, "mask", None), "--area", grid, notices).union.area == zones.sum()
+    assert not [*outlines.notices, *notices]

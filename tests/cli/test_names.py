@@ -45,6 +45,7 @@ def test_a_name_is_one_cell_and_no_formula(tmp_path):
     assert rows_of(tmp_path / "appended.csv") == [header, *rows, *rows]
 
 
+@pytest.mark.slow
 def test_names_of_classes_in_the_terminal_and_in_tables(tmp_path, capsys):
     models = [write(tmp_path / f"{name}.tif", z) for name, z in zip("ab", pair((40, 40), voids=False), strict=True)]
     cover = write_features(

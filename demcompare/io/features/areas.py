@@ -60,7 +60,7 @@ def about_areas(doubts: Counter[str], name: str, role: str) -> list[Notice]:
         "enclose no area. Those were left out. If an area was meant, close its line or draw a polygon.",
         "nested-lines": f"of the closed lines of {name} lie within another. Each was taken for an area, and none for "
         "a hole. For a hole, join both lines into one feature, or draw a polygon.",
-        "long-edges": f"of the polygons of {name} are boxes with edges of over 180° of longitude, which could run "
+        "long-edges": f"of the polygons of {name} have edges of over 180° of longitude, which could run "
         "either way round the globe. Their shape decided whether they cross 180°. To be sure, add a vertex in the "
         "middle of each such edge.",
     }

@@ -20,6 +20,7 @@ from demcompare.align.surface import Surface
 from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
+from demcompare.geo.antimeridian import with_short_edges
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.inputs.warnings import crs_of
@@ -62,7 +63,7 @@ class Shapes:
         if (own or source.crs) and not frame.crs:
             raise InputError(f"{path} has a CRS but the tiles have none. Give theirs with --dem-crs.")
         system, assumed = crs_of(path, own, source, frame)
-        areas = Areas.of(geometries, system)
+        areas = Areas.of(with_short_edges(geometries, system) if file is None else geometries, system)
         if not len(areas.polygons) and flag != "--water":
             raise InputError(f"{path} has no polygon or closed line. Give {flag} an area.")
         notices += assumed + about_areas(areas.doubts, path, source.role)

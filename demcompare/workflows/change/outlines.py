@@ -17,6 +17,7 @@ from demcompare.align.surface import Surface
 from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
+from demcompare.geo.antimeridian import with_short_edges
 from demcompare.geo.grid import Grid
 from demcompare.geo.ground import CellAreas, true_areas_of
 from demcompare.inputs.warnings import crs_of
@@ -94,7 +95,7 @@ def read_outlines(options: ChangeOptions, grid: Grid, dem_crs: str) -> Outlines:
         name, crs, files, stamp = mosaic.name, mosaic.crs, mosaic.paths, mosaic.stamp
         names, geometries = _traced(Surface.place(mosaic, own_grid(mosaic), "nearest"), name)
     crs, notices = crs_of(name, crs, source, grid)
-    areas = Areas.of(geometries, crs)
+    areas = Areas.of(with_short_edges(geometries, crs) if file is None else geometries, crs)
     if not len(areas.polygons):
         raise InputError(
             f"{name} holds no polygons or closed lines, so there is nothing to measure. Give --zones a layer of areas."
