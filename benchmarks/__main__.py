@@ -20,6 +20,7 @@ from benchmarks import (
     satellites,
     scale,
     sources,
+    writing,
 )
 from benchmarks.datasets import Data
 from benchmarks.processes import ROOT
@@ -51,6 +52,8 @@ GROUPS = {
     "altimetry": satellites.altimetry,
     "clouds": clouds.caller,
     "masks": clouds.masked,
+    "writing": writing.caller,
+    "islands": writing.islands,
     "change": change.speed,
     "change-coverage": change.coverage,
     "change-xdem": change.beside_xdem,

@@ -18,6 +18,7 @@ from benchmarks import (
     satellites,
     scale,
     sources,
+    writing,
 )
 from benchmarks.__main__ import plot, table
 from benchmarks.datasets import Data
@@ -124,3 +125,10 @@ def test_tiles_arrays_and_text(tiny):
 )
 def test_the_regression_rule_allows_for_noise(ratios, slower):
     assert is_slower(ratios, 1.1) is slower
+
+
+@pytest.mark.slow
+def test_writing(tiny, monkeypatch):
+    monkeypatch.setattr(writing, "CASES", {"tiles": writing.CASES["compare, tiles"]})
+    assert list(writing.caller(tiny, 1)) == ["tiles"]
+    assert list(writing.islands(tiny, 1)) == ["64 cells apart", "1,536 cells apart"]

@@ -49,7 +49,9 @@ def test_change_writes_the_same_cells_in_every_form(tmp_path, files, form, chunk
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("form", "vertical"), [("tiles", "EPSG:5799"), ("tiles", "ellipsoid"), ("zarr", "EPSG:5799")])
+@pytest.mark.parametrize(
+    ("form", "vertical"), [("tiles", "EPSG:5799"), ("tiles", "ellipsoid"), ("zarr", "EPSG:5799"), ("zarr", "ellipsoid")]
+)
 def test_a_corrected_dem_reads_back_with_its_place_and_datum(tmp_path, files, form, vertical):
     correction = demcompare.load(os.path.join(os.path.dirname(__file__), "../format_1/correct")).correction
     correction = correction.model_copy(update={"tilt": None, "systematic": None})

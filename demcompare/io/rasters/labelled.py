@@ -20,7 +20,15 @@ from demcompare.io import disks
 from demcompare.io.locations import Location, blaming
 from demcompare.io.rasters import blosc
 from demcompare.io.rasters.chunk_cache import ChunkedReader
-from demcompare.io.rasters.header import DERIVED_TAG, DirectReader, Header, Reader, check_size, choose_variable
+from demcompare.io.rasters.header import (
+    DATUM_TAG,
+    DERIVED_TAG,
+    DirectReader,
+    Header,
+    Reader,
+    check_size,
+    choose_variable,
+)
 
 _X_NAMES, _Y_NAMES = ("x", "lon", "longitude", "easting"), ("y", "lat", "latitude", "northing")
 
@@ -100,6 +108,7 @@ def array_header(
             downward=_is_downward(array),
             unit=str(np.ravel(array.attrs.get("units", ""))[0]),
             derived=DERIVED_TAG in array.attrs,
+            datum=array.attrs.get(DATUM_TAG),
         )
 
 
