@@ -1,6 +1,7 @@
 """Lawful rasters that are easily misread, and damaged ones that their libraries read without a word."""
 
 import gzip
+import json
 import zipfile
 
 import numcodecs
@@ -147,6 +148,20 @@ def test_the_default_fill_of_zarr_2_that_the_caller_has_opened(tmp_path, masked)
     """By default xarray has voided the zeros already, and only a warning is left to give."""
     array = xr.open_zarr(coast(tmp_path / "dem.zarr"), consolidated=False, chunks=None, mask_and_scale=masked)
     assert "zero-fill" in codes(assert_reads_as(array, WITH_HOLE if masked else Z * ~HOLE))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("chunks", [[0, 60], [0.5, 60], [60]])
+def test_chunks_that_only_the_consolidated_metadata_has_right(tmp_path, chunks):
+    zarr.consolidate_metadata(path := coast(tmp_path / "dem.zarr"))
+    said = json.loads((path / "z/.zarray").read_text())
+    (path / "z/.zarray").write_text(json.dumps(said | {"chunks": chunks}))
+    assert_reads_as(path, Z * ~HOLE)
+
+
+def test_a_row_without_a_height_leaves_that_of_its_cell(tmp_path):
+    (tmp_path / "dem.xyz").write_text("0 2 1\n2 2 2\n0 0 3\n2 0 4\n2 0 nan\n")
+    assert read(header_of(tmp_path / "dem.xyz")).tolist() == [[1, 2], [3, 4]]
 
 
 def text_grid(folder, driver):

@@ -112,6 +112,8 @@ def check_size(name: str, shape: tuple[int, int], chunk: tuple[int, int] = (1, 1
         )
     if min(shape) < 1:
         raise InputError(f"{name} has no cells. Check how it was cut.")
+    if min(chunk) < 1:
+        raise InputError(f"{name} is stored in pieces without cells, so its header is damaged. Fetch it again.")
     if chunk[0] * chunk[1] > MOST_CELLS_IN_A_CHUNK:
         raise InputError(
             f"{name} is stored in pieces of {chunk[1]:,} x {chunk[0]:,} cells, a size too large to decode. "

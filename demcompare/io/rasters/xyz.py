@@ -40,6 +40,8 @@ class XyzReader(DirectReader):
         for x, y, z in _points(self.location):
             columns, rows = (np.floor(position).astype(np.int64) for position in self.transform.invert(x, y))
             inside = (rows >= window.top) & (rows < window.bottom) & (columns >= window.left) & (columns < window.right)
+            # A row without a height must not wipe out another's, or the order of the rows would matter.
+            inside &= ~np.isnan(z)
             cells, heights = (rows[inside] - window.top, columns[inside] - window.left), z[inside]
             earlier = values[cells]
             values[cells] = heights

@@ -129,11 +129,13 @@ class ZarrChunks(DirectReader):
             return None
         shape, chunks, dtype, prefix, separator, compressor = stored
         plain = dtype == header.dtype and dtype.kind in "iuf" and dtype.isnative and compressor in (None, *_COMPRESSORS)
-        if not plain or tuple(shape[-2:]) != header.shape or set(shape[:-2] + chunks[:-2]) - {1}:
+        # The header may come from consolidated metadata, which need not agree with the array's own.
+        agrees = (tuple(shape[-2:]), tuple(chunks[-2:])) == (header.shape, header.chunk)
+        if not (plain and agrees and header.chunk) or set(shape[:-2] + chunks[:-2]) - {1}:
             return None
         first_key = f"{folder}/{prefix}{f'0{separator}' * (len(shape) - 2)}"
         codec = compressor and numcodecs.get_codec({"id": compressor})
-        return cls(first_key, separator, (chunks[-2], chunks[-1]), dtype, codec, header.reader)
+        return cls(first_key, separator, header.chunk, dtype, codec, header.reader)
 
     def read(self, window: Window) -> Array:
         values = np.empty(window.shape, self.dtype)
