@@ -20,6 +20,7 @@ from benchmarks import (
     satellites,
     scale,
     sources,
+    stores,
     writing,
 )
 from benchmarks.datasets import Data
@@ -48,6 +49,8 @@ GROUPS = {
     "deliveries": deliveries.measure,
     "tiles": deliveries.many_tiles,
     "complexity": complexity.measure,
+    "distant": stores.distant,
+    "zipped": stores.zipped,
     "rank": satellites.ranking,
     "altimetry": satellites.altimetry,
     "clouds": clouds.caller,

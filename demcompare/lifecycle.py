@@ -15,6 +15,7 @@ from demcompare.align.stack import Stack
 from demcompare.engine import clusters
 from demcompare.engine.engine import Engine, start_engine
 from demcompare.engine.plan import RunPlan
+from demcompare.engine.planning import with_workers
 from demcompare.engine.riders import Once, PassRunner, Rider
 from demcompare.engine.saved_work import Resumption, discard_partial
 from demcompare.errors import InputError
@@ -26,6 +27,7 @@ from demcompare.inputs.settings import identity, named_files
 from demcompare.io.locations import Location
 from demcompare.io.output import files, forms, places
 from demcompare.io.process_settings import while_reading
+from demcompare.io.rasters.promised import again_if_misled
 from demcompare.io.versions import watch, watching
 from demcompare.options.callers import with_arguments
 from demcompare.options.fields import chosen, flags_of
@@ -55,7 +57,11 @@ def public(
         def contained(given: Options) -> Value:
             if isinstance(given, Running):
                 clusters.check(given)
-            with crss.search_path_restored(), while_reading, watching():
+            with crss.search_path_restored(), while_reading, with_workers(given):
+                return again_if_misled(functools.partial(watched, given))
+
+        def watched(given: Options) -> Value:
+            with watching():
                 watch(named_files(given) if isinstance(given, Output) else ())
                 return function(given)
 

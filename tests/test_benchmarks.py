@@ -18,6 +18,7 @@ from benchmarks import (
     satellites,
     scale,
     sources,
+    stores,
     writing,
 )
 from benchmarks.__main__ import plot, table
@@ -98,6 +99,13 @@ def test_satellites_and_change(tiny):
 @pytest.mark.slow
 def test_complexity(tiny):
     assert {row["tiles"] for row in complexity.measure(tiny, 1).values()} == {16}
+
+
+@pytest.mark.slow
+def test_stores(tiny):
+    for row in stores.distant(tiny, 1).values():
+        assert (row["same_figures"], row["requests_per_tile"]) == (True, 3)
+    assert stores.zipped(tiny, 1)["zip"]["tiles"] == 9
 
 
 @pytest.mark.slow
