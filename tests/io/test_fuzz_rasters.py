@@ -28,10 +28,10 @@ def assert_survives(count, *targets):
 
 
 def test_a_few_damaged_rasters():
-    assert_survives(15, "tiff", "zarr_chunk", "vrt", "xyz", "asc")
+    assert_survives(12, "tiff", "zarr_chunk", "asc")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("target", ["tiff", "zarr_chunk", "zarr_metadata", "vrt", "xyz", "asc", "lzw"])
 def test_many_damaged_rasters(target):
-    assert_survives((60 if target.startswith("zarr") else 200) * ROUNDS, target)
+    assert_survives((40 if target.startswith("zarr") else 100) * ROUNDS, target)

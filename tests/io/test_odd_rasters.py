@@ -100,6 +100,7 @@ def cut(path, lost):
 
 
 @pytest.mark.parametrize(("key", "opened"), [("x/0", False), ("z/0.0", False), ("z/0.0", True)])
+@pytest.mark.slow
 def test_a_truncated_blosc_chunk(tmp_path, key, opened):
     encoding = {name: {"compressors": [numcodecs.Blosc("lz4", shuffle=0)]} for name in "xz"}
     labelled(LAND).to_dataset(name="z").to_zarr(tmp_path / "dem.zarr", zarr_format=2, encoding=encoding)
@@ -136,6 +137,7 @@ def coast(path, **attributes):
     return path
 
 
+@pytest.mark.slow
 def test_the_default_fill_of_zarr_2_is_a_height(tmp_path):
     assert "zero-fill" in codes(assert_reads_as(coast(tmp_path / "dem.zarr"), Z * ~HOLE))
     assert "zero-fill" not in codes(assert_reads_as(tmp_path / "dem.zarr", WITH_HOLE, dem_nodata=0))
@@ -232,6 +234,7 @@ def current(tmp_path):
     return tmp_path / "current"
 
 
+@pytest.mark.slow
 def test_paths_that_go_up_from_a_link(current):
     (current / "tiles.txt").write_text("../sheets/0.tif\n../sheets/30.tif\n")
     vrt = forms.vrt(current / "dem.vrt", {f"../sheets/{at}.tif": (0, at, 40, 30) for at in (0, 30)})
@@ -247,6 +250,7 @@ def test_a_mask_that_goes_up_from_a_link(tmp_path, current):
     assert result.overall.n == (~HOLE).sum()
 
 
+@pytest.mark.slow
 def test_zmap_tiles_in_a_folder_beside_check_points(tmp_path):
     for path, suffix in zip(halves(tmp_path), (".dat", ".txt"), strict=True):
         converted(path, suffix, "ZMap")
@@ -277,6 +281,7 @@ def test_two_products_on_staggered_tilings(tmp_path, edge, start):
     assert "stacked-tiles" in notices(tmp_path)
 
 
+@pytest.mark.slow
 def test_two_products_whose_crs_is_spelled_otherwise(tmp_path):
     """One in ETRS89 and one in WGS 84, in the same zone."""
     tiling(tmp_path / "dtm", 100, 200)

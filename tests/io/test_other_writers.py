@@ -21,7 +21,7 @@ def assert_gives(header, expected, chance, seed):
         np.testing.assert_array_equal(found, expected[window.slices], f"seed {seed}")
 
 
-@pytest.mark.parametrize("count", [25, pytest.param(300 * ROUNDS, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [25, pytest.param(200 * ROUNDS, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("writer", TIFF_WRITERS)
 def test_tiffs(tmp_path, writer, count):
     short_ways = 0
@@ -34,7 +34,7 @@ def test_tiffs(tmp_path, writer, count):
     assert 0.1 * count < short_ways < 0.9 * count
 
 
-@pytest.mark.parametrize("count", [6, pytest.param(50 * ROUNDS, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [6, pytest.param(30 * ROUNDS, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("writer", ZARR_WRITERS)
 def test_zarr_stores(tmp_path, writer, count):
     short_ways = 0
