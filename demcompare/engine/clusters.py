@@ -28,8 +28,10 @@ _UNWATCHED = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.worker.memory.monitor-interval": "500ms",
 }
-"""With no dashboard nobody sees the workers' profiles, and taking them holds the GIL. Ticks keep the caller busy."""
+"""With no dashboard nobody sees the workers' profiles, and taking them holds the GIL. Polls keep the caller busy."""
 _RESIDENT_BYTES = 900 << 20
 """What a worker holds beside a task's arrays: libraries, the compiler if kernels are not cached yet, and summaries."""
 USUAL_WORKING_BYTES = 300 << 20
