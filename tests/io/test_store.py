@@ -110,3 +110,20 @@ def test_zarr_is_written_and_read_in_a_bucket(bucket):
     np.testing.assert_array_equal(
         dict(zarr.open_group(store.zarr_store(url), mode="r").arrays())["z"][1:, 3:], values[1:, 3:]
     )
+
+
+@pytest.mark.parametrize("requests_missed", [1, 2])
+def test_a_gateway_that_answers_404_while_its_store_restarts_makes_no_void(bucket, requests_missed):
+    for key in ("zarr.json", "c/1"):
+        store.put(f"{bucket.url}/a.zarr/{key}", b"1")
+    files = store.zarr_store(f"{bucket.url}/a.zarr")
+    with files.reading_metadata():
+        files.content("zarr.json")
+    assert files.content("c/0") is None
+    statuses = iter([404] * requests_missed)
+    bucket.server.fault = lambda request: next(statuses, None)
+    if requests_missed > 1:
+        # A thread that fetches ahead tells nobody of this, and the reader asks again.
+        with pytest.raises(RunError, match="gone"):
+            files.content("c/1")
+    assert files.content("c/1") == b"1"

@@ -41,6 +41,7 @@ class RemoteStore(Store):
         """The last, for as long as no file at all has been found."""
         self._witness, self._witnessed = witness, 0.0
         """A file that was there, and when it last was. If it is gone, so may be any chunk that seems unwritten."""
+        self._witnessing = threading.Lock()
         self._files: OrderedDict[str, Future[RemoteFile]] = OrderedDict()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -70,7 +71,7 @@ class RemoteStore(Store):
                 self._files.popitem(last=False)
         if answer is asking:
             try:
-                asking.set_result(RemoteFile.at(url, whole=whole)[0])
+                asking.set_result(self._asked_for(url, whole))
             except BaseException as error:
                 asking.set_exception(error)
                 if not isinstance(error, Refusal):
@@ -81,19 +82,32 @@ class RemoteStore(Store):
             if not (refusal.absent or (refusal.maybe_absent and self._finding_metadata)):
                 raise refusal.of_input(url) from None
             self.refusal = None if self._witness else refusal
-            self._check_still_there()
             return None
         if self._finding_metadata and not self._witness:
             self._witness, self.refusal = key, None
         return file
 
-    def _check_still_there(self) -> None:
-        if self._witness and not self._finding_metadata and time.monotonic() > self._witnessed + 1:
+    def _asked_for(self, url: str, whole: bool) -> RemoteFile:
+        """A gateway may answer 404 while its store restarts. So only a 404 before and after a sign of life counts."""
+        try:
+            return RemoteFile.at(url, whole=whole)[0]
+        except Refusal as refusal:
+            if not (refusal.absent and self._witness):
+                raise
+        self._check_there_since(time.monotonic())
+        return RemoteFile.at(url, whole=whole)[0]
+
+    def _check_there_since(self, moment: float) -> None:
+        """One request answers for all threads that wait."""
+        with self._witnessing:
+            if self._witnessed > moment:
+                return
+            asked = time.monotonic()
             try:
-                RemoteFile.at(inside(self.url, self._witness))
+                transfers.get(inside(self.url, self._witness), range(1))
             except Refusal:
                 raise RunError(f"{shown(self.url)} is gone, or a worker cannot see it.", code="input-unseen") from None
-            self._witnessed = time.monotonic()
+            self._witnessed = asked
 
     def prefetch(self, keys: Iterable[str]) -> None:
         for key in keys:
