@@ -8,7 +8,8 @@ import contextlib
 import re
 from collections.abc import Iterator
 
-_SECRETS = re.compile(r"(?<=://)[^/@\s]*@|(://[^\s?'\"]*)\?[^\s'\"]*[^\s'\".,:)]")
+_SECRETS = re.compile(r"(?<=://)(?<!abfs://)(?<!abfss://)[^/@\s]*@|(://[^\s?'\"]*)\?[^\s'\"]*[^\s'\".,:)]")
+"""What stands before the @ of an address in Azure is its container."""
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 """Controls, line breaks, what turns the direction of text, and the bytes of a file name that are not UTF-8."""
 

@@ -1,6 +1,8 @@
 """The store by itself, on a disk and in a bucket."""
 
+import os
 import pickle
+import socket
 
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ import zarr
 
 from demcompare import InputError, RunError
 from demcompare.io import store
-from demcompare.io.store import answers, buckets, ranges, transfers
+from demcompare.io.store import answers, buckets, credentials, ranges, transfers
 
 
 @pytest.fixture(autouse=True)
@@ -127,3 +129,50 @@ def test_a_gateway_that_answers_404_while_its_store_restarts_makes_no_void(bucke
         with pytest.raises(RunError, match="gone"):
             files.content("c/1")
     assert files.content("c/1") == b"1"
+
+
+@pytest.fixture
+def no_logins(tmp_path, monkeypatch):
+    """Nor may the certificates for S3 be read for another cloud."""
+    for name in [name for name in os.environ if name.startswith(("AZURE_", "GOOGLE_", "GCE_", "IDENTITY_"))]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("AWS_CA_BUNDLE", str(tmp_path / "only-for-s3.pem"))
+
+
+@pytest.mark.usefixtures("no_logins")
+@pytest.mark.parametrize(
+    ("said", "endpoint"),
+    [
+        ("BlobEndpoint=https://survey.blob.invalid/;SharedAccessSignature=sig=a", "https://survey.blob.invalid"),
+        ("BlobEndpoint=http://127.0.0.1:1/survey;SharedAccessSignature=sig=a", "http://127.0.0.1:1/survey"),
+        ("AccountName=survey;AccountKey=YQ==;EndpointSuffix=core.invalid", "https://survey.blob.core.invalid"),
+    ],
+)
+def test_a_connection_string_gives_the_account_and_its_address(monkeypatch, said, endpoint):
+    monkeypatch.setenv("AZURE_STORAGE_CONNECTION_STRING", said)
+    signing, _ = credentials.clients_for("az://dems")
+    assert (signing.config["account_name"], signing.config["endpoint"]) == ("survey", endpoint)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="The stand-in for az is a shell script")
+@pytest.mark.usefixtures("no_logins")
+@pytest.mark.parametrize(("status", "clients"), [(0, 2), (1, 1)])
+def test_a_lapsed_login_of_az_leaves_public_containers_readable(tmp_path, monkeypatch, status, clients):
+    store.put(str(tmp_path / ".azure/azureProfile.json"), b"{}")
+    store.put(str(tmp_path / "az"), f"#!/bin/sh\nexit {status}".encode())
+    (tmp_path / "az").chmod(0o700)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert len(credentials.clients_for("abfss://dems@survey.invalid")) == clients
+
+
+@pytest.mark.usefixtures("no_logins")
+def test_a_message_names_the_container_and_why_no_answer_came(monkeypatch):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("AZURE_STORAGE_ENDPOINT", address := f"127.0.0.1:{closed.getsockname()[1]}")
+        monkeypatch.setenv("STORAGE_EMULATOR_HOST", address)
+        monkeypatch.setenv("GS_NO_SIGN_REQUEST", "YES")
+        for url in ("abfss://dems@survey.invalid/a", "gs://dems/a"):
+            with pytest.raises(RunError, match=f"{url} .*refused"):
+                store.read(url)

@@ -33,7 +33,11 @@ def _translated(error: Exception) -> Exception:
     # For any other status obstore has only words. If they change, the answer counts as none, which is safe.
     said = re.search(r"non-2xx status code: (\d{3})", str(error))
     status = _STATUS_OF.get(type(error)) or (said and int(said[1]))
-    return error_for(status) if status else NoAnswer(str(error).partition("\n")[0].rpartition(" - ")[2])
+    if status:
+        return error_for(status)
+    # The first line is the same for a closed port, an unknown host and a certificate that is not trusted.
+    deeper = re.search(r'(?<=message: ").+(?=")|InvalidCertificate', str(error))
+    return NoAnswer(deeper[0] if deeper else str(error).partition("\n")[0].rpartition(" - ")[2])
 
 
 def _ask(url: str, request: Callable[[Any, str], Value]) -> Value:

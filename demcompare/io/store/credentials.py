@@ -7,8 +7,11 @@ minds no stranger's.
 import contextlib
 import datetime
 import os
+import shutil
+import subprocess
 from pathlib import Path
 from typing import Any
+from urllib import parse
 
 from obstore.store import AzureStore, GCSStore, S3Store
 
@@ -26,11 +29,17 @@ def _is_on(*names: str) -> bool:
 
 def _client(kind: Any, name: str, **settings: Any) -> Any:
     options = {"connect_timeout": f"{CONNECTING}s", "read_timeout": f"{SILENCE}s", "timeout": "1h", "allow_http": True}
-    if bundle := _setting("AWS_CA_BUNDLE", "REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE"):
+    of_aws = _setting("AWS_CA_BUNDLE") if kind is S3Store else ""
+    if bundle := of_aws or _setting("REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE"):
         options["root_certificate"] = Path(bundle).read_bytes()
     given = {key: value for key, value in settings.items() if value not in (None, "")}
     # The store retries, alike for every kind of server.
     return kind(name, client_options=options, retry_config={"max_retries": 0}, **given)
+
+
+def _endpoint(given: str, scheme: str) -> str:
+    """obstore panics at one without a scheme, and doubles a last slash."""
+    return (f"{scheme}://{given}" if given and "://" not in given else given).rstrip("/")
 
 
 def clients_for(bucket: str) -> list[Any]:
@@ -43,8 +52,8 @@ def _for_s3(name: str) -> list[Any]:
     has_keys = _setting("AWS_ACCESS_KEY_ID") and _setting("AWS_SECRET_ACCESS_KEY")
     profile, provider = ({}, None) if anonymous or has_keys else _aws_profile()
     endpoint = _setting("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT", "AWS_S3_ENDPOINT")
-    if (endpoint := endpoint or profile.get("endpoint_url", "")) and "://" not in endpoint:
-        endpoint = f"{'https' if _is_on('AWS_HTTPS') or not _setting('AWS_HTTPS') else 'http'}://{endpoint}"
+    scheme = "https" if _is_on("AWS_HTTPS") or not _setting("AWS_HTTPS") else "http"
+    endpoint = _endpoint(endpoint or profile.get("endpoint_url", ""), scheme)
     region = _setting("AWS_REGION", "AWS_DEFAULT_REGION") or profile.get("region")
     if not endpoint:
         from demcompare.io.store import web
@@ -105,7 +114,7 @@ def _runs_on(maker: str) -> bool:
 
 
 def _for_google(name: str) -> list[Any]:
-    place = {"base_url": _setting("STORAGE_EMULATOR_HOST", "CPL_GS_ENDPOINT").rstrip("/")}
+    place = {"base_url": _endpoint(_setting("STORAGE_EMULATOR_HOST", "CPL_GS_ENDPOINT"), "http")}
     named = _setting("GOOGLE_APPLICATION_CREDENTIALS", "GOOGLE_SERVICE_ACCOUNT", "GOOGLE_SERVICE_ACCOUNT_KEY")
     logged_in = os.path.exists(os.path.expanduser("~/.config/gcloud/application_default_credentials.json"))
     has_role = _setting("GCE_METADATA_HOST") or (_runs_on("Google") and _setting("CPL_MACHINE_IS_GCE") != "NO")
@@ -120,22 +129,45 @@ def _for_azure(name: str) -> list[Any]:
     """The name is a container, perhaps followed by @ACCOUNT.dfs.core.windows.net."""
     container, _, host = name.partition("@")
     said = dict(part.partition("=")[::2] for part in _setting("AZURE_STORAGE_CONNECTION_STRING").split(";"))
-    account = host.partition(".")[0] or said.get("AccountName")
+    endpoint = _endpoint(said.get("BlobEndpoint") or _setting("AZURE_STORAGE_ENDPOINT", "AZURE_ENDPOINT"), "https")
+    # A connection string with a signature names the account only there: in the host, or in an emulator's path.
+    address = parse.urlsplit(_endpoint(said.get("BlobEndpoint", ""), "https"))
+    account = host.partition(".")[0] or said.get("AccountName") or address.path[1:] or address.netloc.partition(".")[0]
     if not (account := account or _setting("AZURE_STORAGE_ACCOUNT_NAME", "AZURE_STORAGE_ACCOUNT")):
         message = f"az://{name} names no storage account. Set AZURE_STORAGE_ACCOUNT."
         raise InputError(message, code="input-forbidden")
-    place = {"account_name": account, "endpoint": said.get("BlobEndpoint")}
-    key = said.get("AccountKey") or _setting(
-        "AZURE_STORAGE_ACCESS_KEY", "AZURE_STORAGE_ACCOUNT_KEY", "AZURE_STORAGE_KEY"
-    )
-    token = said.get("SharedAccessSignature") or _setting("AZURE_STORAGE_SAS_TOKEN", "AZURE_STORAGE_SAS_KEY")
-    identity: dict[str, Any] | None = None
-    if key or token:
-        identity = {"account_key": key} if key else {"sas_key": token}
-    elif _setting("AZURE_CLIENT_ID", "AZURE_STORAGE_TOKEN", "IDENTITY_ENDPOINT"):
-        identity = {}
-    elif os.path.exists(os.path.expanduser("~/.azure/azureProfile.json")):
-        identity = {"use_azure_cli": True}
-    signs = identity is not None and not _is_on("AZURE_NO_SIGN_REQUEST")
-    signing = [_client(AzureStore, container, **place, **identity or {})] if signs else []
+    # China and the US government have clouds of their own.
+    cloud = host.split(".", 2)[-1] or said.get("EndpointSuffix", "")
+    if not endpoint and cloud.startswith("core."):
+        endpoint = f"https://{account}.blob.{cloud}"
+    place = {"account_name": account, "endpoint": endpoint}
+    identity = None if _is_on("AZURE_NO_SIGN_REQUEST") else _azure_identity(said)
+    signing = [] if identity is None else [_client(AzureStore, container, **place, **identity)]
     return [*signing, _client(AzureStore, container, skip_signature=True, **place)]
+
+
+def _azure_identity(said: dict[str, str]) -> dict[str, Any] | None:
+    """`said` is the connection string."""
+    if key := said.get("AccountKey"):
+        return {"account_key": key}
+    if signature := said.get("SharedAccessSignature"):
+        return {"sas_key": signature}
+    if key := _setting("AZURE_STORAGE_ACCESS_KEY", "AZURE_STORAGE_ACCOUNT_KEY", "AZURE_STORAGE_KEY"):
+        return {"account_key": key}
+    if signature := _setting("AZURE_STORAGE_SAS_TOKEN", "AZURE_STORAGE_SAS_KEY"):
+        return {"sas_key": signature}
+    if token := _setting("AZURE_STORAGE_ACCESS_TOKEN", "AZURE_STORAGE_TOKEN"):
+        return {"token": token}
+    if _setting("AZURE_CLIENT_ID", "IDENTITY_ENDPOINT"):
+        # obstore reads the rest from the environment.
+        return {}
+    return {"use_azure_cli": True} if _az_is_logged_in() else None
+
+
+def _az_is_logged_in() -> bool:
+    """Its profile outlasts a login, and obstore's failure to get a token would pass for a fault of the network."""
+    program = shutil.which("az")
+    if not (program and os.path.exists(os.path.expanduser("~/.azure/azureProfile.json"))):
+        return False
+    asking = [program, "account", "get-access-token", "--scope", "https://storage.azure.com/.default"]
+    return subprocess.run(asking, stdin=subprocess.DEVNULL, capture_output=True, check=False).returncode == 0
