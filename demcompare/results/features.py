@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from demcompare.arrays import Array
-from demcompare.errors import InputError
+from demcompare.errors import InputError, encodable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,10 +77,18 @@ class FeatureTable:
         with geopackage(path, self.crs) as package:
             package.add(path.stem, kind, self.geometries, self.columns)
 
+    def to_pandas(self) -> pd.DataFrame:
+        """pandas holds text in UTF-8, which a file's name need not be."""
+        import pandas as pd
+
+        from demcompare.io.output.geopackage import in_utf_8
+
+        return pd.DataFrame({name: in_utf_8(column) for name, column in self.columns.items()})
+
     def to_geopandas(self) -> GeoDataFrame:
         import geopandas
 
-        return geopandas.GeoDataFrame(dict(self.columns), geometry=self.geometries, crs=self.crs or None)
+        return geopandas.GeoDataFrame(self.to_pandas(), geometry=self.geometries, crs=self.crs or None)
 
 
 def _column(values: list[Any]) -> Array:
@@ -100,7 +108,7 @@ def flattened(row: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
         if isinstance(value, dict):
             flat |= flattened(value, f"{prefix}{key}_")
         elif not (value is None and key in ("error_bound", "distances", "line")):
-            flat[prefix + key] = value
+            flat[prefix + key] = encodable(value) if isinstance(value, str) else value
     return flat
 
 

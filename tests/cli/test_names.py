@@ -11,6 +11,7 @@ import shapely
 
 import demcompare
 from demcompare.cli.printing import print_result
+from demcompare.errors import one_line
 from demcompare.io.output.residuals import write_columns, write_csv
 from tests.deliveries import Delivery
 from tests.making import NORTH, WEST, command, pair, write, write_features
@@ -71,7 +72,7 @@ def test_names_of_tiles(tmp_path, name, written):
     delivery = Delivery(tmp_path, (3, 3))
     delivery.lift(3.0, (1, 1))
     delivery.path(1, 1).rename(delivery.folder / name)
-    run = command("accept", delivery.folder, "-o", tmp_path / "out")
+    run = command("accept", delivery.folder, "-o", tmp_path / "out", "--tables")
     assert run.returncode == 3, run.stderr
     assert written in run.stdout
     assert is_plain(run.stdout + run.stderr)
@@ -79,3 +80,6 @@ def test_names_of_tiles(tmp_path, name, written):
     tiles = rows_of(tmp_path / "out/tiles.csv")
     assert len(tiles) == 10
     assert written in [row[0] for row in tiles]
+    assert written in [row[0] for row in rows_of(tmp_path / "out/tables/tiles.csv")]
+    frame = demcompare.accept(delivery.folder, report=False).to_geopandas("tiles")
+    assert list(map(one_line, frame.name[frame.verdict == "rejected"])) == [written]

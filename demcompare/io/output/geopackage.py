@@ -26,7 +26,7 @@ class GeoPackage:
             pyogrio.raw.write(
                 self._path,
                 shapely.to_wkb(geometries),
-                [_in_utf_8(column) for column in fields.values()],
+                [in_utf_8(column) for column in fields.values()],
                 list(fields),
                 layer=layer,
                 driver="GPKG",
@@ -45,7 +45,7 @@ class GeoPackage:
                 raise OSError("it does not read back as it was written")
 
 
-def _in_utf_8(column: Array) -> Array:
+def in_utf_8(column: Array) -> Array:
     if column.dtype != object:
         return column
     texts = (encodable(text) if isinstance(text, str) else text for text in column)

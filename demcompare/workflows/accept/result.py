@@ -117,7 +117,7 @@ class DeliveryAcceptance(Judged):
                 if path:
                     return {"tiles": pd.read_csv(path, dtype={"name": str, "findings": str})} | super().tables()
         tiles = self._features("tiles")
-        return ({} if tiles is None else {"tiles": pd.DataFrame(tiles.columns)}) | super().tables()
+        return ({} if tiles is None else {"tiles": tiles.to_pandas()}) | super().tables()
 
     def accuracy_map(self) -> xr.Dataset:
         """That of the comparison with the reference, or else of the points.
