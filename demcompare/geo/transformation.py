@@ -28,8 +28,17 @@ from demcompare.geo.grid import Grid
 Area = tuple[float, float, float, float]
 """West, south, east and north, in degrees."""
 ITRF2014, _ITRF2020, _ETRS89 = "EPSG:9000", "EPSG:9990", "EPSG:4258"
-_REALISATIONS = ((_ETRS89, "EPSG:9067", 0.1), ("EPSG:4617", "EPSG:8255", 0.1), ("EPSG:4269", "EPSG:6318", 1.0))
-"""ETRS89, NAD83(CSRS) and NAD83: a realisation that is tied to the ITRF, and the metres that it may differ by."""
+_ON_EACH_PLATE = ("EPSG:6325", "EPSG:6322", "EPSG:6318")
+"""NAD83's realisations for the Marianas, the Pacific and America. The extent of the last takes in Hawaii too."""
+_REALISATIONS = (
+    (_ETRS89, ("EPSG:9067",), 0.1),
+    ("EPSG:4617", ("EPSG:8255",), 0.1),
+    ("EPSG:4759", _ON_EACH_PLATE[-1:], 0.2),
+    ("EPSG:4152", _ON_EACH_PLATE, 1.0),
+    ("EPSG:4269", _ON_EACH_PLATE, 1.0),
+)
+"""ETRS89, NAD83(CSRS), NAD83(NSRS2007), NAD83(HARN) and NAD83: the realisations that are tied to the ITRF, and the
+metres that those may differ by."""
 _BETWEEN_ITRFS, _WITHIN_WGS_84 = 0.05, 2.0
 
 
@@ -141,10 +150,13 @@ def transformation(grid: Grid, target: str, epoch: float | None = None) -> Trans
 @lru_cache(maxsize=256)
 def _chosen(grid: Grid, target: str, epoch: float | None, search_path: str) -> Transformation:
     direct = _best(grid, grid.crs, target, epoch)
-    if _is_known(direct):
+    # PROJ reaches WGS 84 (G2139) and the like through plain WGS 84, and so leaves out the drift.
+    if _error(direct) < _WITHIN_WGS_84:
         return direct
     for detour in _detours(grid.crs, target, epoch):
-        if (joined := detour.over(grid, epoch)) is not None:
+        if detour.is_rough and _is_known(direct):
+            break
+        if (joined := detour.over(grid, epoch)) is not None and _error(joined) < _error(direct):
             # A national deformation model would do better than WGS 84.
             return replace(joined, lacking=joined.lacking or (direct.lacking if detour.is_rough else ()))
     if direct.operation is None:
@@ -156,6 +168,11 @@ def _chosen(grid: Grid, target: str, epoch: float | None, search_path: str) -> T
 
 def _is_known(move: Transformation) -> bool:
     return move.operation is not None and not move.operation.is_ballpark
+
+
+def _error(move: Transformation) -> float:
+    """As stated, in metres."""
+    return (move.operation.accuracy or 0.0) if move.operation and _is_known(move) else np.inf
 
 
 def _best(grid: Grid, source: str, target: str, epoch: float | None) -> Transformation:
@@ -196,7 +213,7 @@ class _Detour:
             if move.operation is None or not _is_known(move):
                 return None
             # By way of WGS 84, PROJ would tie frames in Iceland or Africa to the European plate.
-            if not self.is_rough and "WGS 84" in move.operation.name:
+            if not self.is_rough and "WGS 84" in move.operation.name and not all(map(crss.is_dynamic, leg)):
                 return None
             steps.append(move.operation)
             lacking += move.lacking
@@ -228,8 +245,9 @@ def _detours(source: str, target: str, epoch: float | None) -> Iterator[_Detour]
     assert lon_lat is not None
     last = lon_lat.to_wkt(), target
     if crss.is_dynamic(target) and epoch is not None:
-        for family, realisation, error in _REALISATIONS:
-            yield _Detour(((source, family), (realisation, ITRF2014), last), error)
+        for family, realisations, error in _REALISATIONS:
+            for realisation in realisations:
+                yield _Detour(((source, family), (realisation, ITRF2014), last), error)
         yield _Detour(((source, _ITRF2020), last), _BETWEEN_ITRFS)
     if crss.family_of(target) == _ETRS89:
         yield _Detour(((source, _ETRS89), last), _REALISATIONS[0][2])

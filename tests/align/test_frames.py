@@ -18,6 +18,8 @@ import shapely
 from rasterio import Affine
 
 import demcompare
+from demcompare.geo.grid import Grid, Transform
+from demcompare.geo.transformation import transformation
 from tests.io.forms import Z
 from tests.making import centres, codes, command, labelled, write, write_features
 
@@ -149,6 +151,37 @@ def test_altimetry_reaches_a_european_grid_with_the_drift_of_the_plate(tmp_path,
     result = demcompare.points(dem, points, dem_vertical="ellipsoid", report=False)
     assert (result.overall.n, result.overall.rmse < 0.01) == (30, True)
     assert "ETRS89 taken as ETRF2000" in result.inputs.reference.transformations[0].name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("code", "lon", "lat", "modern"),
+    [
+        (26904, -157.9, 21.4, 6321),
+        (3750, -157.9, 21.4, 6321),
+        (4414, 144.8, 13.4, 6324),
+        (26910, -122.5, 45, 6319),
+        (3740, -122.5, 45, 6319),
+        (3717, -122.5, 45, 6319),
+    ],
+    ids=["Hawaii", "Hawaii-HARN", "Guam-HARN", "Oregon", "Oregon-HARN", "Oregon-NSRS2007"],
+)
+def test_altimetry_reaches_each_nad83_with_the_drift_of_its_own_plate(tmp_path, code, lon, lat, modern):
+    """America's drift would put Hawaii 2.6 m off."""
+    dem, x, y, z = on_slope(tmp_path, code, lon, lat)
+    points = satellite(tmp_path / "a.parquet", *in_itrf(x, y, code, pyproj.CRS(code).geodetic_crs, modern), z + 0.01)
+    result = demcompare.points(dem, points, dem_vertical_shift=0.01, report=False)
+    assert (result.overall.n, result.overall.rmse < 0.01) == (30, True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("code", "lon", "lat"), [(25832, 9, 55), (2056, 8, 47)])
+def test_a_dated_realisation_of_wgs_84_drifts_as_the_itrf_does(code, lon, lat):
+    """G2139 is ITRF2014 to a centimetre, but PROJ's own way leads through plain WGS 84."""
+    grid = Grid((40, 40), Transform(*around(code, lon, lat, 5)[:6]), pyproj.CRS(code).to_wkt())
+    x, y = (np.array([value]) for value in grid.centre)
+    move = transformation(grid, pyproj.CRS(9755).to_wkt(), 2024.5)
+    assert np.ravel(move.forward(x, y)) == pytest.approx(np.ravel(in_itrf(x, y, code)), abs=2e-7)
 
 
 @pytest.mark.slow
