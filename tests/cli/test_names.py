@@ -83,3 +83,9 @@ def test_names_of_tiles(tmp_path, name, written):
     assert written in [row[0] for row in rows_of(tmp_path / "out/tables/tiles.csv")]
     frame = demcompare.accept(delivery.folder, report=False).to_geopandas("tiles")
     assert list(map(one_line, frame.name[frame.verdict == "rejected"])) == [written]
+
+
+def test_a_sound_raster_under_a_latin_1_name_is_to_be_renamed(tmp_path):
+    path = write(tmp_path / "a.tif", np.ones((4, 4), "float32")).rename(tmp_path / os.fsdecode(b"h\xf6he.tif"))
+    with pytest.raises(demcompare.InputError, match=r"not UTF-8.*Rename it"):
+        demcompare.info(path)

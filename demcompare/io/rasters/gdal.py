@@ -78,6 +78,8 @@ def refusing(view: View, what: str, *, fetching: str = "", megabytes: int = disk
         with environment(fetching) if special else contextlib.nullcontext(), view.active():
             yield
     except (*_FAILURES, *DAMAGE) as error:
+        if isinstance(error, UnicodeEncodeError):
+            raise InputError(f"{location} has a path that is not UTF-8, which GDAL cannot open. Rename it.") from error
         location.rule_out_faults(error, megabytes)
         cause: BaseException = error
         while cause.__cause__ is not None:
