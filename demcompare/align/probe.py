@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from demcompare.align.lookahead import Lookahead
 from demcompare.align.mapping import enclosing
 from demcompare.align.stack import DEM, Readable, Stack
 from demcompare.align.surface import POINTWISE, Surface
@@ -125,9 +126,10 @@ def probe(stack: Stack, cache: ChunkCache, columns: Array, rows: Array) -> Probe
 def probe_part(stack: Stack, cache: ChunkCache, columns: Array, rows: Array) -> Probes:
     dem, probed = stack[DEM], Probes.outside(len(columns), stack.layers)
     kernel = POINTWISE[dem.at_points]
-    for members, window in by_square(columns, rows, _BLOCK):
-        if not dem.touches(window):
-            continue
+    squares = [(members, window) for members, window in by_square(columns, rows, _BLOCK) if dem.touches(window)]
+    lookahead = Lookahead(stack, cache, [window for _, window in squares], scattered=True)
+    for number, (members, window) in enumerate(squares):
+        lookahead.reach(number)
         x, y, inner = columns[members], rows[members], window.padded(-1, -1)
         raw, untagged = dem.read_unadjusted(window, cache)
         values = dem.adjust(raw, window, cache)

@@ -100,8 +100,7 @@ class Stack:
     def remote(self) -> list[Placement]:
         """The sets of tiles that come over the network."""
         parts = *self.models.values(), *self.selection.included, *self.selection.excluded, *self.layers.values()
-        placements = (placement for part in parts if isinstance(part, Surface) for placement in part.placements)
-        return [placement for placement in placements if any(tile.remote for tile in placement.tile_set.tiles)]
+        return [placement for part in parts if isinstance(part, Surface) for placement in part.remote]
 
     def announce(self, window: Window, cache: ChunkCache, all_needed: Window | None = None) -> None:
         """Starts to fetch these cells. Those of `all_needed`, which are wanted later, may come along."""

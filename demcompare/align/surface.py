@@ -185,6 +185,11 @@ class Surface:
         """Roughly how many cells of the grid lie in a tile."""
         return min(sum(part.tile_set.cells / part.source_cells_per_cell for part in self.placements), self.grid.cells)
 
+    @property
+    def remote(self) -> list[Placement]:
+        """The sets of tiles that come over the network."""
+        return [placement for placement in self.placements if any(tile.remote for tile in placement.tile_set.tiles)]
+
     def storage(self) -> Storage:
         if self.empty:
             return Storage((1.0, 1.0), (0, 0), 1.0, computed=False)

@@ -60,8 +60,7 @@ def _read_relief(part: Surface, cache: ChunkCache, window: Window) -> Summary:
 
 def draw_relief(surface: Surface, engine: Engine, drawing: Drawing) -> None:
     """Reads a backdrop for a run that reads only parts of its model, unless that would be a long read."""
-    tiles = [tile for placement in surface.placements for tile in placement.tile_set.tiles]
-    is_local = not (surface.chunked_readers() or any(tile.remote for tile in tiles))
+    is_local = not (surface.chunked_readers() or surface.remote)
     if surface.covered_cells <= _MOST_READ_FOR_RELIEF and is_local:
         layout = Layout.regular(surface.grid.shape, (2048, 2048))
         works = [Work(_read_relief, part, (layout.window(task),)) for task, part in layout.tasks(surface)]
