@@ -17,11 +17,13 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import IO, Any, TypeVar
+from urllib import parse
 
 import rasterio
 from rasterio.abc import FileContainer
 
 from demcompare.io.locations import Location
+from demcompare.io.rasters.text_grids import is_text_grid
 
 Value = TypeVar("Value")
 
@@ -32,8 +34,12 @@ _SIDECARS_OF = {
     ".asc": ("{name}.msk", "{name}.aux.xml", "{stem}.prj"),
 }
 """Where there is no listing, only these are asked for. GDAL would ask for a dozen or more, one after the other."""
-_OPEN_ALL_AT_ONCE = ("GTiff", "AAIGrid", "EHdr", "ENVI", "SRTMHGT", "DTED")
+_OPEN_ALL_AT_ONCE = ("GTiff", "AAIGrid", "EHdr", "ENVI", "SRTMHGT", "DTED", "GPKG", "BAG", "SAGA", "GSBG", "GS7BG")
 """Drivers that look for no further file once they have read the header."""
+_WITH_TRUE_END = "/vsicached?cache_size=1MB&file="
+"""rasterio 1.4 tells GDAL that a file has ended when it has not. An ASC grid is then cut to whole numbers, for GDAL
+never looks for a decimal point. This layer of GDAL's finds the end by itself. Only text is read through it,
+since it opens no sidecar in text mode, as some binary formats want."""
 _HDF5, _OF_HDF5 = threading.RLock(), (".bag", ".h5", ".hdf5", ".he5", ".kea")
 """GDAL has a lock of its own for that library. A thread that waited for it could hold Python's, which a view needs."""
 _views: dict[str, View] = {}
@@ -48,6 +54,12 @@ def usual_sidecars(location: Location) -> list[str] | None:
             suffix = ".tif" if stream.read(4) in (b"II*\0", b"II+\0", b"MM\0*", b"MM\0+") else suffix
     forms = _SIDECARS_OF.get(suffix)
     return None if forms is None else [form.format(name=name, stem=os.path.splitext(name)[0]) for form in forms]
+
+
+def _is_text(location: Location) -> bool:
+    """Or has a header of text that only GDAL reads. World files and .prj files are read without it."""
+    is_named_so = location.suffix in (".asc", ".agr", ".txt", ".xyz", ".dem", ".gxf", ".rst")
+    return is_named_so or (location.suffix not in (".tif", ".tiff") and is_text_grid(location))
 
 
 class View:
@@ -65,6 +77,7 @@ class View:
         """The files beside it that GDAL has found."""
         self._complete, self._closing = driver in _OPEN_ALL_AT_ONCE, contextlib.ExitStack()
         self._context: contextvars.Context | None = None
+        self._sought: set[str] = set()
         self._own_name = location.name[:-3] if location.gzipped else location.name
         if location.url and location.in_tar_gz:
             self.name = self._closing.enter_context(location.copied()).for_gdal
@@ -72,6 +85,8 @@ class View:
             prefix, self._context = _opener()
             number = str(next(_numbers))
             _views[number], self.name = self, f"{prefix}{number}/{self._own_name}"
+            if _is_text(location):
+                self.name = _WITH_TRUE_END + parse.quote(self.name)
             self._closing.callback(_views.pop, number)
 
     def close(self) -> None:
@@ -108,10 +123,11 @@ class View:
             return self.location
         if name.startswith(self._own_name):
             name = self.location.name + name[len(self._own_name) :]
-        is_known = self._complete or name.casefold() in self.opened
+        is_known = self._complete or name.casefold() in self.opened or name in self._sought
         may_be_there = name and not is_known and "/" not in name and name in (self._asked_for or [name])
         if may_be_there and (file := self.location.sidecar(name)):
             self.opened[name.casefold()] = file.watched()
+        self._sought.add(name)
         return self.opened.get(name.casefold())
 
 
