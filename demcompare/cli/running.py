@@ -113,6 +113,9 @@ def guarded(action: Callable[[], int], *, as_json: bool) -> NoReturn:
     except MemoryError:
         failure = RunError("out of memory. Use fewer --workers or a smaller --chunk.", code="out-of-memory")
     except KeyboardInterrupt:
+        # Python waits for every thread before it exits.
+        if answers := sys.modules.get("demcompare.io.store.answers"):
+            answers.interrupted.set()
         message = "Interrupted. Earlier results are untouched, and with --resume a run goes on from where it stopped."
         failure = RunError(message, code="interrupted")
     except Exception as error:

@@ -23,6 +23,7 @@ from demcompare.engine.graph import Graph
 from demcompare.engine.process import check_version, join_run
 from demcompare.errors import InputError, RunError
 from demcompare.io.rasters.chunk_cache import SharedChunks
+from demcompare.io.store.answers import hurrying_on_interrupt
 from demcompare.version import __version__
 
 PATIENCE = 60.0
@@ -69,6 +70,7 @@ class Threads:
         # Leaving the pool waits for running tasks, so nothing is delivered after an error or Ctrl-C.
         with (
             ThreadPoolExecutor(self.workers, initializer=join_run, initargs=(stopping, SharedChunks())) as pool,
+            hurrying_on_interrupt(pool.shutdown),
             contextlib.ExitStack() as leaving,
         ):
             leaving.callback(stopping.set)

@@ -8,6 +8,7 @@ import uuid
 
 from demcompare.errors import InputError
 from demcompare.io.rasters.chunk_cache import SharedChunks
+from demcompare.io.store.answers import give_up_when
 
 PROCESS = uuid.uuid4().hex
 """Tells a task whether it runs in the process that made it."""
@@ -48,6 +49,7 @@ class Abandoned(Exception):
 def join_run(stopping: threading.Event, shared_chunks: SharedChunks) -> None:
     """This thread's tasks end soon after `stopping` is set, and share chunks with the run's other threads."""
     _thread.stopping, _thread.shared_chunks = stopping, shared_chunks
+    give_up_when(stopping)
 
 
 def shared_chunks_of_run() -> SharedChunks | None:

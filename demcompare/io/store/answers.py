@@ -3,10 +3,11 @@
 A refusal says something of the file. Silence, a broken connection and a busy server say nothing, so they end the run.
 """
 
+import contextlib
 import random
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
 from demcompare.errors import InputError, RunError
@@ -21,7 +22,11 @@ MOST_WAITED = 300.0
 FIRST_WAIT, _LONGEST_WAIT = 0.1, 5.0
 CONNECTING, SILENCE = 5, 15
 """Seconds after which a connection is given up: while it is made, and between two packets."""
+_GLANCE = 0.2
+"""Seconds after which a thread that waits looks whether it still should."""
 _helping = threading.local()
+interrupted = threading.Event()
+"""While it is set, no thread asks again. Ctrl-C reaches only the main thread, which then waits for the others."""
 
 
 class Version(NamedTuple):
@@ -92,8 +97,31 @@ def error_for(status: int, come_back_in: float = 0) -> Exception:
 
 
 def give_up_when(unwanted: threading.Event) -> None:
-    """For a thread that fetches ahead: it does not go on trying once its run has ended."""
+    """This thread does not go on trying once its run has ended."""
     _helping.unwanted = unwanted
+
+
+@contextlib.contextmanager
+def hurrying_on_interrupt(wait_for_threads: Callable[[], object]) -> Iterator[None]:
+    """After Ctrl-C, the threads are waited for, but they do not wait for a server."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        interrupted.set()
+        try:
+            wait_for_threads()
+        finally:
+            interrupted.clear()
+        raise
+
+
+def _gives_up_within(seconds: float) -> bool:
+    unwanted, end = getattr(_helping, "unwanted", interrupted), time.monotonic() + seconds
+    while not (interrupted.is_set() or unwanted.is_set()):
+        if (left := end - time.monotonic()) <= 0:
+            return False
+        unwanted.wait(min(left, _GLANCE))
+    return True
 
 
 def patiently(request: Callable[[], Value], url: str) -> Value:
@@ -107,7 +135,7 @@ def patiently(request: Callable[[], Value], url: str) -> Value:
         # At random, so that many workers do not come back at once.
         pause, spent = asked_for or wait * random.uniform(0.5, 1), time.monotonic() - started
         too_long = spent + pause > MOST_WAITED if asked_for else spent >= PATIENCE
-        if too_long or getattr(_helping, "unwanted", threading.Event()).wait(pause):
+        if too_long or _gives_up_within(pause):
             raise RunError(
                 f"No answer came for {shown(url)} in {spent:.0f} s ({cause}). That is a fault of the network or the "
                 "server, and not of the file. Check the address, and run again.",

@@ -19,7 +19,7 @@ from typing import Any, TypeVar
 
 from demcompare.errors import Failure, RunError
 from demcompare.io.store.addresses import shown
-from demcompare.io.store.answers import NoAnswer, Part, Refusal, Version, give_up_when, patiently
+from demcompare.io.store.answers import NoAnswer, Part, Refusal, Version, give_up_when, hurrying_on_interrupt, patiently
 from demcompare.io.store.transfers import changed, get
 
 Item = TypeVar("Item")
@@ -41,8 +41,9 @@ def side_by_side(action: Callable[[Item], Value], items: Sequence[Item], threads
     pool = ThreadPoolExecutor(threads, "demcompare-ask", give_up_when, (unwanted,))
     try:
         # In batches, since each future takes memory.
-        for start in range(0, len(items), 4096):
-            results += pool.map(lambda item: run.copy().run(action, item), items[start : start + 4096])
+        with hurrying_on_interrupt(lambda: pool.shutdown(cancel_futures=True)):
+            for start in range(0, len(items), 4096):
+                results += pool.map(lambda item: run.copy().run(action, item), items[start : start + 4096])
         return results
     finally:
         unwanted.set()
