@@ -175,13 +175,13 @@ def _open_polygons(
 ) -> tuple[OpenedLayer, bool] | None:
     from demcompare.align.placing import extent_of, read_polygons
     from demcompare.align.polygons import PolygonLayer
-    from demcompare.io.features.vectors import open_features
+    from demcompare.io.features.vectors import name_of, open_features
 
     if (file := open_features(source.data, dem_crs)) is None:
         return None
-    if file.files and is_archive_with_rasters(file.path):
+    if file.files and is_archive_with_rasters(file.files[0]):
         raise InputError(f"{file.path} holds both rasters and vectors. Unpack it, and give the layer that is meant.")
-    name, of_classes = os.fspath(source.data) if file.files else file.path, source.role == "classes"
+    name, of_classes = name_of(source.data) if file.files else file.path, source.role == "classes"
     crs = crss.usable_on(file.crs if source.crs is None else crss.from_option(source.crs, source.flag("crs")), grid.crs)
     refuse_without_grid_crs(name, crs, grid)
     # Geometries without fields are each a class, numbered from 1.

@@ -34,6 +34,8 @@ class Datum:
     name: str
     definition: str = ""
     """The WKT of a vertical CRS, the path of a geoid grid, or the WKT of an ellipsoid's frame if that is known."""
+    shown_path: str = ""
+    """Of a geoid grid: its path without any signature."""
 
     @property
     def label(self) -> str:
@@ -176,7 +178,7 @@ def declaring(crs: str, datum: Datum | None) -> str:
 
 def tag_for(datum: Datum | None) -> str | None:
     """A datum that a GeoTIFF's CRS cannot express, in the words that --dem-vertical takes."""
-    return None if datum is None else {"ellipsoid": "ellipsoid", "grid": datum.definition}.get(datum.kind)
+    return None if datum is None else {"ellipsoid": "ellipsoid", "grid": datum.shown_path}.get(datum.kind)
 
 
 def unit_named(text: str) -> str | None:

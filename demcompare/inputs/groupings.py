@@ -103,7 +103,9 @@ def _split(item: Any) -> tuple[Any, Any]:
         return item[0], item[1]
     if is_path(item) and not os.path.exists(text := os.fspath(item)):
         layer, _, rest = text.rpartition(":")
-        if len(layer) > 1 and rest and not layer.endswith(":") and not {"/", "\\"} & set(rest):
+        # A signature may hold a time of day.
+        is_in_query = "?" in layer and {"&", "="} & set(rest)
+        if len(layer) > 1 and rest and not (layer.endswith(":") or {"/", "\\"} & set(rest) or is_in_query):
             return layer, rest
     return item, None
 

@@ -6,6 +6,7 @@ that they affect no figure, so a new option is safe without anyone remembering t
 
 import hashlib
 import os
+import re
 from collections.abc import Collection, Sequence
 from typing import Any, cast
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from demcompare.io.folders import absolute
 from demcompare.io.locations import Location
+from demcompare.io.store.addresses import shown, shown_with_layer
 from demcompare.options.fields import are_features, flags_of, is_path
 from demcompare.options.flag import Flag
 from demcompare.options.groups import BatchCluster, Output
@@ -38,7 +40,7 @@ def describe_settings(options: Output) -> dict[str, Any]:
         if is_path(value):
             path = os.fspath(value)
             is_local = is_source and (os.path.exists(path) or "*" in path) and not Location(path).remote
-            return str(Location(absolute(path) if is_local else path))
+            return shown_with_layer(absolute(path) if is_local else path)
         if isinstance(value, float) and value - value != 0:
             return str(value)
         if value is None or isinstance(value, bool | int | float | dict):
@@ -86,7 +88,10 @@ def _parts(value: object) -> Sequence[Any]:
 def _content(value: Any, flag: Flag) -> str:
     """What the stored setting does not tell of a value."""
     if is_path(value):
-        return Location(os.fspath(value)).stamp() if _is_input(flag) and os.path.isfile(value) else ""
+        if (path := os.fspath(value)) != shown(path):
+            # A field or the edges of bins may follow a query.
+            return "".join(re.findall(r":[^:&=/]*$", path.partition("?")[2]))
+        return Location(path).stamp() if _is_input(flag) and os.path.isfile(path) else ""
     if value is None or isinstance(value, int | float) or hasattr(value, "dims"):
         # An array is stamped when it is opened, in a way that does not load it.
         return ""

@@ -169,14 +169,31 @@ def forget_listings() -> None:
 
 
 def is_pattern(path: str) -> bool:
-    """On a web server, "?" begins the query."""
-    return bool(re.search(r"[*?\[]", path)) and (addresses.in_bucket(path) or not addresses.is_remote(path))
+    """On a web server, "?" begins the query. In a bucket, a name that is there means itself, brackets and all."""
+    if not re.search(r"[*?\[]", path):
+        return False
+    if addresses.in_bucket(path):
+        return "*" in path or not _is_in_bucket(addresses.url_of(path).rstrip("/"))
+    return not addresses.is_remote(path)
+
+
+def _is_in_bucket(url: str) -> bool:
+    """As an object or as a folder."""
+    folder, _, name = url.rpartition("/")
+    if (names := _if_short(folder)) is not None:
+        return name in names
+    with contextlib.suppress(Refusal):
+        if next(transfers.listed(url), None):
+            return True
+    return versions.is_there(url)
 
 
 def matching(pattern: str) -> list[str]:
     """The matching paths, in any letter case. Folders before the first wildcard stay as they are, brackets and all."""
     if addresses.in_bucket(pattern):
-        folder = re.split(r"[*?\[]", pattern)[0].rpartition("/")[0]
+        folder = pattern.rstrip("/").rpartition("/")[0]
+        while is_pattern(folder):
+            folder = folder.rpartition("/")[0]
         return _matching_below(folder, pattern[len(folder) + 1 :].rstrip("/").casefold().split("/"))
     folder = pattern
     while not os.path.isdir(folder) and os.path.dirname(folder) != folder:

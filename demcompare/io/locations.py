@@ -171,13 +171,19 @@ class Location:
         """The file of this name beside it, if there is one. Where there is a listing, letter case does not matter."""
         if (names := self.names_beside()) is None:
             other = self.beside(name)
-            # A server that finds its files by the query may give this very one under any name.
-            is_own = other.url and versions.is_there(other.path) and other.version() != self.version()
-            return other if is_own else None
+            is_there = other.url and versions.is_there(other.path)
+            return other if is_there and not other._is_twin_of(self) else None
         if (spelling := names.get(name.casefold())) is None:
             return None
         exact = spelling != name and not self.member and folders.holds(self.path.rpartition("/")[0] or ".", name)
         return self.beside(name if exact else spelling)
+
+    def _is_twin_of(self, other: Location) -> bool:
+        """A server that finds its files by the query may give one under any name. Two files may share a version."""
+        if self.version() != other.version():
+            return False
+        first, second = (file._remote_file().read(0, ranges.FIRST_READ) for file in (self, other))
+        return first == second
 
     def contents(self) -> Contents:
         """Of the archive at `path`."""

@@ -59,7 +59,7 @@ def _swapped(partition: Partition) -> Partition:
 
 
 def _path_and_layer(source: str) -> tuple[str, str]:
-    path, _, layer = source.partition("::")
+    path, layer = addresses.path_and_layer(source)
     return path if addresses.is_remote(path) else folders.absolute(os.path.expanduser(path)), layer
 
 
@@ -87,7 +87,7 @@ def _altimetry_among(files: list[Location]) -> list[Location]:
 
 def _files_at(path: str) -> list[Location]:
     """The files of an archive, the clouds or granules of a folder or pattern, or one file, perhaps in an archive."""
-    if is_archive(path):
+    if is_archive(path) and not (addresses.is_remote(path) and folders.is_pattern(path)):
         return members_of(path)
     if inside := inside_archive(path):
         return [file for file in members_of(inside.path) if file.member == inside.member]

@@ -62,7 +62,7 @@ class VectorFile:
     @classmethod
     def open(cls, source: str) -> VectorFile | None:
         """None if the source is not a vector file."""
-        path, _, wanted = source.partition("::")
+        path, wanted = addresses.path_and_layer(source)
         if os.path.isdir(path) and not path.lower().rstrip("/").endswith(".gdb"):
             return None
         return cls.at(_in_archive(path) if is_archive(path) else Location(path), wanted)
@@ -333,5 +333,6 @@ def open_features(source: Any, dem_crs: str) -> VectorFile | None:
     return VectorFile.open(os.fspath(source)) if isinstance(source, str | os.PathLike) else None
 
 
-def name_of(source: object) -> str:
-    return os.fspath(source) if isinstance(source, str | os.PathLike) else f"the {type(source).__name__}"
+def name_of(source: Any) -> str:
+    is_path = isinstance(source, str | os.PathLike)
+    return addresses.shown_with_layer(os.fspath(source)) if is_path else f"the {type(source).__name__}"

@@ -142,9 +142,6 @@ class _Listing:
         if not folders.is_pattern(path):
             return self._absent(source, path, enclosing_lists)
         matches = [match for match in folders.matching(path) if Location(match).suffix not in _SIDECARS]
-        # In a bucket, a name may have brackets.
-        if not matches and addresses.in_bucket(path) and Location(path).file_version() != ABSENT:
-            return [Location(path)]
         candidates = [file for match in matches for file in self._candidates(match, descend="**" not in path)]
         return self._rasters_among(candidates, complaint, frozenset(matches))
 
@@ -164,6 +161,7 @@ class _Listing:
         paths = [name if addresses.is_remote(name) else location.beside(name.replace("\\", "/")).path for name in names]
         # What a URL's name does not tell takes a request, and those must not wait for each other.
         side_by_side(Location.file_version, [file for file in map(Location, paths) if _is_unknown_url(file)])
+        folders.list_around(path for path in paths if "[" in path)
         try:
             return [file for path in paths for file in self.expand(path, enclosing_lists | {location.path})]
         except InputError as error:

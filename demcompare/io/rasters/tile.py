@@ -206,7 +206,7 @@ def given_datum(overrides: Input) -> Datum | None:
         return vertical.ELLIPSOID
     if os.path.exists(given) or Location(given).remote:
         path = given if Location(given).remote else os.path.realpath(given)
-        return Datum("grid", f"the geoid {Location(given)}", path)
+        return Datum("grid", f"the geoid {Location(given)}", path, str(Location(path)))
     if (datum := vertical.height_axis(_vertical_crs(given)).datum) is None:
         raise InputError(
             f"{overrides.flag('vertical')} {given} is not a vertical datum. Give 'ellipsoid', the EPSG code of a "

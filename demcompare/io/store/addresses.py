@@ -35,6 +35,22 @@ def shown(path: str) -> str:
     return re.sub(r"(?<=://)[^/@]*@|\?.*", "", path) if is_remote(path) and not in_bucket(path) else path
 
 
+def path_and_layer(source: str) -> tuple[str, str]:
+    """Of `path::layer`. In a URL the layer stands before the query or after it, and the query may hold "::" too."""
+    address, mark, query = source.partition("?") if source.startswith(_WEB) else (source, "", "")
+    # Brackets enclose an IPv6 host.
+    if named := re.fullmatch(r"(\w+://\[.*?\].*?|(?!\w+://\[).*?)::(.*)", address):
+        return named[1] + mark + query, named[2]
+    if named := re.fullmatch(r"(.*)(?<!EPSG)::([^&=]*)", query):
+        return address + mark + named[1], named[2]
+    return source, ""
+
+
+def shown_with_layer(source: str) -> str:
+    path, layer = path_and_layer(source)
+    return f"{shown(path)}::{layer}" if layer else shown(source)
+
+
 def beside(url: str, relative: str) -> str:
     """A path that counts from the URL's folder. The query goes along, as a store's signature must."""
     if url.startswith(_WEB):

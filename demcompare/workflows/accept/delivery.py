@@ -259,8 +259,9 @@ def _root(paths: Sequence[str], locations: Sequence[Location]) -> str:
         is_archive(given) or (not folders.is_pattern(given) and folders.is_folder(given)) or os.path.isdir(given)
     ):
         return addresses.shown(given).rstrip("/")
-    folder = os.path.dirname(given)
-    if len(paths) == 1 and os.path.isfile(given) and all(str(file).startswith(f"{folder}/") for file in locations):
+    folder = os.path.dirname(addresses.shown(given))
+    is_file = not folders.is_pattern(given) if addresses.is_remote(given) else os.path.isfile(given)
+    if len(paths) == 1 and is_file and all(str(file).startswith(f"{folder}/") for file in locations):
         return folder
     # Not os.path.commonpath, which would spoil a URL's two slashes.
     steps = zip(*(str(location).split("/")[:-1] for location in locations), strict=False)

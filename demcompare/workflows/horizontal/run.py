@@ -104,7 +104,7 @@ class _MeasuringBuildings(StackWorkflow[Horizontal]):
             message = f"{self._path} holds corners that are already measured. Leave out --dtm, --include and --exclude."
             raise InputError(message, code="bad-option")
         else:
-            self.inputs.append(OpenedFiles([self._path]))
+            self.inputs.append(OpenedFiles([os.fspath(source.data)]))
             self.steps = [Step("averaging the corners", lambda run: self._average_corners(source, run))]
             self.lacks("buildings to measure", GroundFilter, "min_area", "min_height", "max_shift")
 
@@ -138,7 +138,7 @@ class _MeasuringBuildings(StackWorkflow[Horizontal]):
             self._doubts += about_voids(model, count, what="buildings")
         self._doubts += about_areas(index.doubts, file.path, "footprints")
         self._footprints = FootprintsDescription(
-            path=os.path.abspath(file.path) if os.path.exists(file.path) else str(Location(file.path)),
+            path=_in_full(file.path),
             kind="polygons",
             crs=crss.label(crs),
             features=index.features,
@@ -147,7 +147,7 @@ class _MeasuringBuildings(StackWorkflow[Horizontal]):
         )
 
     def _average_corners(self, source: Input, run: Run) -> None:
-        path, pairs = self._path, corner_pairs.read_corner_pairs(self._path)
+        path, pairs = self._path, corner_pairs.read_corner_pairs(os.fspath(source.data))
         crs, self._doubts = crs_of(path, crss.LON_LAT if pairs.lon_lat else "", source, self.aligned.grid)
         with self._package(run) as package:
             self._average_pairs(pairs, crs, package)
@@ -162,7 +162,7 @@ class _MeasuringBuildings(StackWorkflow[Horizontal]):
 
     def _average_pairs(self, pairs: CornerPairs, crs: str, package: GeoPackage | None) -> None:
         """A building's error is the mean over its corners. A corner of no building stands for one."""
-        path, areas = os.path.abspath(self._path), self._sites
+        path, areas = _in_full(self._path), self._sites
         grid, complete = areas.grid, np.isfinite(pairs.coordinates).all(axis=1)
         seen, mapped = (_on_grid(pairs.coordinates[:, at : at + 2], crs, grid) for at in (0, 2))
         columns, rows = grid.transform.invert(seen[:, 0], seen[:, 1])
@@ -288,6 +288,10 @@ def _doubts(accuracy: HorizontalAccuracy, account: BuildingAccount) -> list[Noti
         "that they are alike; plane.ce95 does not.",
     }
     return notices_of({code: message for code, message in doubts.items() if message})
+
+
+def _in_full(name: str) -> str:
+    return os.path.abspath(name) if os.path.exists(name) else name
 
 
 def _on_grid(points: Array, crs: str, grid: Grid) -> Array:
