@@ -1,4 +1,4 @@
-"""Writing rasters, in processor time: the share of the calling process, and the cost of empty blocks."""
+"""Work on rasters, in processor time: the share of the calling process, and the cost of empty blocks."""
 
 from __future__ import annotations
 
@@ -21,11 +21,22 @@ CASES = {
     "compare, one GeoTIFF": ("compare", {"save_dh": "{out}/dh.tif"}),
     "compare, tiles": ("compare", {"save_dh": "{out}/dh.vrt"}),
     "compare": ("compare", {}),
+    "accept, with a reference": ("accept", {}),
+    "rank, two models": ("rank", {}),
+    "ground, tiles": ("ground", {"raster_format": "tiles"}),
 }
 
 
-def _line(workflow: str, dem: Path, reference: Path, **options: object) -> list[object]:
-    return script("writing", workflow, dem, reference, json.dumps({"output": "{out}", **options}))
+def _line(workflow: str, *inputs: object, **options: object) -> list[object]:
+    return script("writing", workflow, json.dumps([inputs, {"output": "{out}", **options}], default=str))
+
+
+def _on_workers(workflow: str, data: Data, options: dict) -> list[object]:
+    dem, reference = data.dem(), data.reference()
+    if workflow == "accept":
+        return _line(workflow, data.tiles(dem), reference=data.tiles(reference), processes=2)
+    inputs = {"ground": [dem], "rank": [[dem, reference]]}.get(workflow, [dem, reference])
+    return _line(workflow, *inputs, processes=2, **options)
 
 
 def _seconds(runs: list[Run], whose: str) -> float:
@@ -37,14 +48,15 @@ def caller(data: Data, repeats: int) -> Rows:
 
     The aims are 5% with tiles or no raster, and 15% for one GeoTIFF.
     """
-    sizes, rows = (Data(data.folder, data.size // 2), data), {}
+    rows = {}
     for name, (workflow, options) in CASES.items():
-        lines = {
-            str(pair.size): _line(workflow, pair.dem(), pair.reference(), processes=2, **options) for pair in sizes
-        }
+        # The ground filter takes far longer for a cell.
+        larger = data.size // 2 if workflow == "ground" else data.size
+        lines = {str(size): _on_workers(workflow, Data(data.folder, size), options) for size in (larger // 2, larger)}
         first, second = in_turns(lines, repeats).values()
         own, every = (_seconds(second, whose) - _seconds(first, whose) for whose in ("caller", "all"))
-        rows[name] = row(second) | {"added_processor_seconds": every, "callers_percent": 100 * own / (every or 1)}
+        added = {"ns_per_cell": 1e9 * every / (0.75 * larger**2), "callers_percent": 100 * own / (every or 1)}
+        rows[name] = row(second) | added
     return rows
 
 
@@ -71,10 +83,11 @@ def islands(data: Data, repeats: int) -> Rows:
     }
 
 
-def main(workflow: str, dem: str, reference: str, options: str) -> None:
+def main(workflow: str, arguments: str) -> None:
     import demcompare
 
-    getattr(demcompare, workflow)(dem, reference, **json.loads(options))
+    inputs, options = json.loads(arguments)
+    getattr(demcompare, workflow)(*inputs, **options)
     # Worker processes have ended by now, and count as children.
     user, system, children_user, children_system, _ = os.times()
     print(json.dumps({"caller": user + system, "all": user + system + children_user + children_system}, indent=1))
