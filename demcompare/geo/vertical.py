@@ -106,7 +106,7 @@ def height_axis(crs: str) -> HeightAxis:
 
 def _plain(name: str) -> str:
     """A datum's name, less what differs between those who write it. The geoid model is no part of the datum."""
-    words = re.findall(r"[^\W_]+", re.split(r"(?<=\W)geoid ?\d", name.lower())[0])
+    words = re.findall(r"[^\W_]+", re.split(r"(?<=\W)geoid ?\d(?!.* version )", name.lower())[0])
     return "".join(word for word in words if word not in ("of", "height", "ensemble"))
 
 

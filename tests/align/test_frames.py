@@ -246,6 +246,14 @@ def test_an_ensemble_is_one_datum_with_its_members(first, second):
     assert "assumed-datum" not in codes(result)
 
 
+@pytest.mark.slow
+def test_two_versions_of_a_datum_that_is_a_geoid_are_not_one():
+    with pytest.raises(demcompare.InputError, match="vertical datums differ"):
+        compare(
+            labelled(Z), labelled(Z), dem_vertical="INAGeoid2020 v1 height", reference_vertical="INAGeoid2020 v2 height"
+        )
+
+
 def test_two_members_of_an_ensemble_are_converted():
     result = compare(labelled(Z), labelled(Z), dem_vertical="EPSG:10483", reference_vertical="EPSG:10485")
     assert "from DVR90(2002) height to DVR90(2023) height" in result.inputs.dem.conversions[0]
