@@ -6,6 +6,7 @@ import re
 
 import numpy as np
 import pandas as pd
+import pyogrio
 import pytest
 import shapely
 
@@ -14,7 +15,7 @@ from demcompare.cli.printing import print_result
 from demcompare.errors import one_line
 from demcompare.io.output.residuals import write_columns, write_csv
 from tests.deliveries import Delivery
-from tests.making import NORTH, WEST, command, pair, write, write_features
+from tests.making import CRS, NORTH, WEST, command, pair, write, write_features
 
 WRITTEN = {
     "a\r=1+1": r"a\r=1+1",
@@ -89,3 +90,21 @@ def test_a_sound_raster_under_a_latin_1_name_is_to_be_renamed(tmp_path):
     path = write(tmp_path / "a.tif", np.ones((4, 4), "float32")).rename(tmp_path / os.fsdecode(b"h\xf6he.tif"))
     with pytest.raises(demcompare.InputError, match=r"not UTF-8.*Rename it"):
         demcompare.info(path)
+
+
+@pytest.mark.slow
+def test_a_shapefile_that_does_not_name_its_encoding(tmp_path):
+    dem = write(tmp_path / "dem.tif", np.full((20, 20), 5, "float32"))
+    spots = shapely.points(WEST + np.arange(3, 9), NORTH - 5, 4)
+    names = np.array([f"Höhe {number}" for number in range(6)], object)
+    layer = {"fields": ["name"], "crs": CRS, "encoding": "cp1252"}
+    pyogrio.raw.write(tmp_path / "a.shp", shapely.to_wkb(spots), [names], geometry_type="Point Z", **layer)
+    (tmp_path / "a.cpg").unlink()
+    result = demcompare.points(dem, tmp_path / "a.shp", report=False)
+    assert (result.overall.mean, list(result.to_geopandas("residuals").name)) == (1, list(names))
+
+    zones = shapely.to_wkb(shapely.buffer(spots, 2))
+    pyogrio.raw.write(tmp_path / "b.shp", zones, [names], geometry_type="Polygon", **layer)
+    (tmp_path / "b.cpg").write_text("UTF-8")
+    with pytest.raises(demcompare.InputError, match=r"b.shp has text that is not in utf-8.*\.cpg"):
+        demcompare.change(dem, dem, zones=tmp_path / "b.shp", zone_field="name", report=False)

@@ -125,7 +125,13 @@ class VectorFile:
             blaming(self.path, "is damaged", "Export it again", *errors),
             warnings.catch_warnings(action="ignore"),
         ):
-            yield dataset
+            try:
+                yield dataset
+            except UnicodeDecodeError as error:
+                raise InputError(
+                    f"{self.path} has text that is not in {error.encoding}, as it should be. Export it again, or name "
+                    "a shapefile's encoding in its .cpg file."
+                ) from error
 
     def read(self, fields: list[str], boxes: Sequence[tuple[float, ...]] = ()) -> tuple[Array, dict[str, Array]]:
         """Geometries, None where a feature has none, and the values of each field. GDAL turns arcs into short lines.
@@ -156,7 +162,7 @@ class VectorFile:
                         return
                     column = batch[meta["geometry_name"] or "wkb_geometry"]
                     geometries = decoded(getattr(column, "storage", column).to_numpy(False))
-                yield geometries, {field: batch[field].to_numpy(False) for field in fields}
+                yield geometries, {field: _in_numpy(batch[field]) for field in fields}
 
     def bounds(self) -> tuple[float, float, float, float]:
         """West, south, east and north of all features; NaN if there are none."""
@@ -169,6 +175,19 @@ class VectorFile:
         stem = os.path.splitext(self.path)[0]
         beside = [] if self.parts[0].remote else [f"{stem}.dbf", f"{stem}.prj"]
         return "".join(Location(path).stamp() for path in (*(part.path for part in self.parts), *beside))
+
+
+def _in_numpy(column: Any) -> Array:
+    """GDAL passes on text of an unknown encoding as it is. As in tables, what is not UTF-8 is Windows-1252."""
+    import pyarrow as pa
+
+    if pa.types.is_string(column.type):
+        try:
+            column.validate(full=True)
+        except pa.ArrowInvalid:
+            texts = column.cast(pa.binary()).to_pylist()
+            return np.array([None if text is None else text.decode("cp1252", "replace") for text in texts], object)
+    return np.asarray(column.to_numpy(False))
 
 
 def _check_none_skipped(location: Location, read: int) -> None:
