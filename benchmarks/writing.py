@@ -35,7 +35,9 @@ def _on_workers(workflow: str, data: Data, options: dict) -> list[object]:
     dem, reference = data.dem(), data.reference()
     if workflow == "accept":
         return _line(workflow, data.tiles(dem), reference=data.tiles(reference), processes=2)
-    inputs = {"ground": [dem], "rank": [[dem, reference]]}.get(workflow, [dem, reference])
+    if workflow == "rank":
+        return _line(workflow, [dem, data.tiles(dem)], reference=reference, processes=2)
+    inputs = [dem] if workflow == "ground" else [dem, reference]
     return _line(workflow, *inputs, processes=2, **options)
 
 

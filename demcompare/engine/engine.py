@@ -35,6 +35,8 @@ _LARGEST_GROUP = 16
 _TASKS_PER_WORKER = 256
 _TASKS_PER_WORKER_IF_HELD, _TASKS_PER_WORKER_IF_SENDING = 8, 2
 """In one graph, where Dask chunks or parts of a raster wait in memory. They keep memory flat at any size."""
+_WAITING_THREADS = 8
+"""For small windows of remote tiles, which mostly wait."""
 _WORK_PER_SAVE = 6
 """After a save, this many times its duration passes before the next."""
 
@@ -83,8 +85,10 @@ class Engine:
             if name is not None:
                 self.progress.reach(next(finished) / len(works))
 
-        groups = [[index] for index in range(len(works))]
-        self.executor.run(submissions(works, groups, deliver, self.workers * _TASKS_PER_WORKER_IF_HELD))
+        groups, executor = [[index] for index in range(len(works))], self.executor
+        if name is None and self.in_process and works and getattr(works[0].part, "remote", None):
+            executor = Threads(max(self.workers, _WAITING_THREADS))
+        executor.run(submissions(works, groups, deliver, executor.workers * _TASKS_PER_WORKER_IF_HELD))
 
     def map(self, name: str | None, works: Sequence[Work[Value]]) -> list[Value]:
         """The results in order, which must be small."""

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
+from demcompare.align.lookahead import Lookahead
 from demcompare.align.stack import Block, Stack
 from demcompare.arrays import Array
 from demcompare.engine.engine import NO_CHANNEL, Channel
@@ -74,8 +75,11 @@ class Pass:
         halo, done = Halo(self.halo.before, self.halo.after + self.margin), 0
         overhang = self.halo.after if any(analysis.overhangs for _, analysis in running) else 0
         stages = sorted({analysis.as_delivered for _, analysis in running})
+        lookahead = Lookahead(stack, cache, [place.padded(*halo) for row in rows_of_blocks for place in row])
+        numbers = itertools.count()
         for row in rows_of_blocks:
-            for place, as_delivered in itertools.product(row, stages):
+            for (place, number), as_delivered in itertools.product(zip(row, numbers, strict=False), stages):
+                lookahead.reach(number)
                 part = stack.delivered if as_delivered and stack.delivered else stack
                 for window in [place] if part is stack else stack.delivered_blocks(place):
                     if not part.touches(window.padded(0, overhang)):
