@@ -15,6 +15,7 @@ from benchmarks import (
     deliveries,
     kernels,
     lidar,
+    namespaces,
     objects,
     peers,
     satellites,
@@ -61,6 +62,8 @@ GROUPS = {
     "change-coverage": change.coverage,
     "change-xdem": change.beside_xdem,
 }
+ON_REQUEST = {"namespaces": namespaces.measure}
+"""These need root, or programs of their own."""
 
 
 def table(rows: cases.Rows) -> str:
@@ -91,12 +94,13 @@ def plot(rows: cases.Rows, path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(GROUPS)}; default all")
+    choices = f"any of {', '.join(GROUPS)}, which are the default; or {', '.join(ON_REQUEST)}"
+    parser.add_argument("groups", nargs="*", metavar="GROUP", help=choices)
     parser.add_argument("--data", type=Path, default=ROOT / "benchmarks/data", help="inputs and results go here")
     parser.add_argument("--size", type=int, default=16384)
     parser.add_argument("--repeats", type=int, default=3)
     given = parser.parse_args()
-    if unknown := set(given.groups) - set(GROUPS):
+    if unknown := set(given.groups) - set(GROUPS | ON_REQUEST):
         parser.error(f"no such group: {', '.join(unknown)}")
     data = Data(given.data.absolute(), given.size)
     results = {
@@ -104,7 +108,7 @@ def main() -> None:
         "size": given.size,
     }
     for name in given.groups or GROUPS:
-        results[name] = rows = GROUPS[name](data, given.repeats)
+        results[name] = rows = (GROUPS | ON_REQUEST)[name](data, given.repeats)
         print(f"\n## {name}\n\n{table(rows)}", flush=True)
         data.folder.mkdir(parents=True, exist_ok=True)
         (data.folder / "results.json").write_text(json.dumps(results, indent=1))

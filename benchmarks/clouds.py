@@ -23,7 +23,7 @@ from benchmarks.processes import Run, in_turns, row, script
 _AT_ONCE = 500_000
 
 
-def _write_cloud(size: int, count: int, path: Path) -> None:
+def write_cloud(size: int, count: int, path: Path) -> None:
     """Ground points all over the DEM, in strips from north to south."""
     header, chance = laspy.LasHeader(point_format=6, version="1.4"), np.random.default_rng(0)
     header.offsets, header.scales = (WEST, NORTH, 0), (0.001,) * 3
@@ -47,7 +47,7 @@ def _write_mask(size: int, count: int, path: Path) -> None:
 def _inputs(data: Data, millions: float) -> tuple[Data, Path]:
     """The number of points goes with the size of the benchmarks."""
     small, count = Data(data.folder, data.size // 4), round(millions * 1e6 * (data.size / 16384) ** 2)
-    return small, small.once(f"cloud-{count}.laz", functools.partial(_write_cloud, small.size, count))
+    return small, small.once(f"cloud-{count}.laz", functools.partial(write_cloud, small.size, count))
 
 
 def _line(dem: Path, cloud: Path, **options: object) -> list[object]:

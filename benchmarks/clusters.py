@@ -77,24 +77,24 @@ def _kill_a_busy_worker(job: psutil.Popen, log: Path, name: str | None) -> bool:
     return False
 
 
-def _numbers(value: object, path: str = "") -> Iterator[tuple[str, float]]:
+def _values(value: object, path: str = "") -> Iterator[tuple[str, object]]:
     if isinstance(value, dict | list):
-        for key, each in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _numbers(each, f"{path}.{key}") if key != "settings" else ()
-    elif isinstance(value, int | float):
+        for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _values(inner, f"{path}.{key}") if key != "settings" else ()
+    else:
         yield path, value
 
 
-def _differences(found: dict, expected: dict) -> dict[str, object]:
-    ours, theirs = dict(_numbers(found)), dict(_numbers(expected))
+def differences(found: dict, expected: dict) -> dict[str, object]:
+    """Words count too, such as a verdict or a warning."""
+    ours, theirs = dict(_values(found)), dict(_values(expected))
 
-    def close(a: float, b: float) -> bool:
-        return math.isclose(a, b, rel_tol=0 if type(a) is int else 1e-6, abs_tol=1e-9)
+    def agree(a: object, b: object) -> bool:
+        return math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-9) if type(a) is type(b) is float else a == b
 
-    differing = [
-        key for key in ours.keys() | theirs.keys() if not close(ours.get(key, math.nan), theirs.get(key, math.nan))
-    ]
-    return {"numbers": len(theirs), "differing": len(differing), "first": min(differing, default="")}
+    differing = [key for key in ours | theirs if not agree(ours.get(key, ...), theirs.get(key, ...))]
+    numbers = sum(isinstance(value, int | float) for value in theirs.values())
+    return {"numbers": numbers, "differing": len(differing), "first": min(differing, default="")}
 
 
 def killed(data: Data, repeats: int) -> Rows:
@@ -122,7 +122,7 @@ def killed(data: Data, repeats: int) -> Rows:
                     raise subprocess.CalledProcessError(job.returncode, words, stderr=(folder / "log").read_text())
                 found = json.loads((folder / "out/metrics.json").read_text())
             expected = expected or found
-            rows[f"{command}, {place}"] = {"seconds": time.perf_counter() - start, "killed": hit} | _differences(
+            rows[f"{command}, {place}"] = {"seconds": time.perf_counter() - start, "killed": hit} | differences(
                 found, expected
             )
     return rows

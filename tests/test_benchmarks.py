@@ -13,6 +13,7 @@ from benchmarks import (
     deliveries,
     kernels,
     lidar,
+    namespaces,
     objects,
     peers,
     satellites,
@@ -121,6 +122,19 @@ def test_tiles_arrays_and_text(tiny):
     assert {each["n"] for each in sources.arrays(tiny, 1).values()} == {512**2}
     assert list(sources.text(tiny, 1)) == ["ASC", "XYZ"]
     assert clusters.overhead(tiny, 1)["one task"]["summary_MB"] > 0
+
+
+def test_the_run_across_namespaces_names_what_it_lacks(tiny, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    with pytest.raises(SystemExit, match=r"iproute2.*nftables.*seaweedfs"):
+        namespaces.measure(tiny, 1)
+
+
+def test_two_results_differ_by_a_count_a_word_or_a_key_and_not_by_rounding():
+    expected = {"n": 10**9, "rmse": 0.3, "warnings": ["voids"], "verdict": None, "settings": {"workers": 1}}
+    assert clusters.differences(expected | {"rmse": 0.1 + 0.2, "settings": {}}, expected)["differing"] == 0
+    for other in ({"n": 10**9 + 1}, {"rmse": 0.31}, {"warnings": ["units"]}, {"warnings": []}, {"verdict": "pass"}):
+        assert clusters.differences(expected | other, expected)["differing"] == 1
 
 
 @pytest.mark.parametrize(
