@@ -176,3 +176,10 @@ def test_a_message_names_the_container_and_why_no_answer_came(monkeypatch):
         for url in ("abfss://dems@survey.invalid/a", "gs://dems/a"):
             with pytest.raises(RunError, match=f"{url} .*refused"):
                 store.read(url)
+
+
+def test_an_empty_object_is_copied_without_asking_for_its_first_byte(bucket):
+    store.put(f"{bucket.url}/empty", b"")
+    bucket.server.fault = lambda request: 500 if request.range else None
+    store.copy(f"{bucket.url}/empty", f"{bucket.url}/copy")
+    assert bucket.keys() == ["copy", "empty"]

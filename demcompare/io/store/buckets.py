@@ -86,6 +86,11 @@ def get(url: str, span: range | None) -> Part:
     return get(url, range(1) if span.start else None)
 
 
+def size_of(url: str) -> int:
+    """Not by a range: stores differ in what they answer for the first byte of an empty object."""
+    return int(_ask(url, lambda client, key: client.head(key))["size"])
+
+
 class Pages:
     """The objects below a folder, with their paths in it. After a failure it goes on where it was."""
 

@@ -162,7 +162,7 @@ def _copied_by_the_store(old: str, new: str) -> bool:
     if in_bucket(old) and bucket_and_key(old)[0] == bucket_and_key(new)[0]:
         # If the store will not, the long way does it or tells why.
         with contextlib.suppress(Refusal):
-            if get(old, range(1)).version.size <= _MOST_COPIED:
+            if patiently(lambda: buckets.size_of(old), old) <= _MOST_COPIED:
                 patiently(lambda: buckets.copy(old, new), new)
                 return True
     return False
