@@ -171,7 +171,7 @@ class Location:
         """The file of this name beside it, if there is one. Where there is a listing, letter case does not matter."""
         if (names := self.names_beside()) is None:
             other = self.beside(name)
-            is_there = other.url and versions.is_there(other.path)
+            is_there = other.url and versions.is_there(other.path, self._remote_file)
             return other if is_there and not other._is_twin_of(self) else None
         if (spelling := names.get(name.casefold())) is None:
             return None

@@ -12,14 +12,14 @@ import re
 import stat
 import time
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from demcompare.errors import RunError
 from demcompare.io import disks, scratch
 from demcompare.io.store import addresses, transfers
-from demcompare.io.store.answers import ABSENT, UNKNOWN, Refusal, Version, time_mark
+from demcompare.io.store.answers import ABSENT, UNKNOWN, WEB_PAGE, Refusal, Version, time_mark
 from demcompare.io.store.ranges import RemoteFile, side_by_side
 
 _DISK_THREADS = 8
@@ -137,8 +137,8 @@ def first_seen(path: str) -> Version:
     return run.first_seen.setdefault(path, version_of(path))
 
 
-def is_there(url: str) -> bool:
-    """For a sidecar. A store that may not be listed answers 403 for what it lacks."""
+def is_there(url: str, beside: Callable[[], RemoteFile] | None = None) -> bool:
+    """For a sidecar. A web page in its place means absent only if it comes again once the file `beside` it has not."""
     versions = known().first_seen
     if url not in versions:
         try:
@@ -146,6 +146,9 @@ def is_there(url: str) -> bool:
         except Refusal as refusal:
             if not refusal.maybe_absent:
                 raise refusal.of_input(url) from None
+            if refusal.status == WEB_PAGE and beside:
+                beside().fetch(range(1))
+                return is_there(url)
             versions[url] = ABSENT
     return versions[url] != ABSENT
 

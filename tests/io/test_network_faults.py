@@ -41,8 +41,9 @@ def listed(url, folder, form="{url}/{path}"):
 @pytest.mark.parametrize(("make", "pattern"), [(forms.with_mask_file, "msk"), (forms.with_aux_xml, "aux")])
 def test_a_sidecar_that_does_not_answer_is_not_absent(tmp_path, url, make, pattern):
     dem = f"{url}/{make(tmp_path).name}"
-    range_server.fail(tmp_path, pattern, "drop")
-    assert_reads_as(dem, WITH_HOLE)
+    for fault in ("drop", "page"):
+        range_server.fail(tmp_path, pattern, fault)
+        assert_reads_as(dem, WITH_HOLE)
     range_server.fail(tmp_path, pattern, 503, times=1000)
     with pytest.raises(RunError, match=pattern):
         demcompare.info(dem)
@@ -66,6 +67,15 @@ def test_a_tile_whose_cells_do_not_come_is_no_finding(tmp_path, url, fault):
     range_server.fail(tmp_path, f"{name(1, 1)} [1-9]", fault, times=1000)
     with pytest.raises(RunError, match=name(1, 1)):
         demcompare.accept(listed(url, delivery.folder), report=False)
+
+
+def test_a_web_page_stands_for_an_absent_sidecar_but_never_for_an_absent_tile(tmp_path, url):
+    tiles = listed(url, Delivery(tmp_path, (2, 2)).folder)
+    range_server.fail(tmp_path, "msk|aux", "page", times=1000)
+    assert found(demcompare.accept(tiles, report=False)) == {}
+    range_server.fail(tmp_path, name(1, 1), "page", times=1000)
+    with pytest.raises(InputError, match="web page"):
+        demcompare.accept(tiles, report=False)
 
 
 def test_absent_and_damaged_tiles_are_findings_as_on_disk(tmp_path, url):

@@ -22,6 +22,8 @@ MOST_WAITED = 300.0
 FIRST_WAIT, _LONGEST_WAIT = 0.1, 5.0
 CONNECTING, SILENCE = 5, 15
 """Seconds after which a connection is given up: while it is made, and between two packets."""
+WEB_PAGE = 200
+"""The status of a refusal that comes as a page: of an unknown name, of a login, or of maintenance."""
 _GLANCE = 0.2
 """Seconds after which a thread that waits looks whether it still should."""
 _helping = threading.local()
@@ -79,14 +81,15 @@ class Refusal(Exception):
 
     @property
     def maybe_absent(self) -> bool:
-        """A store that may not be listed answers 403 for what it lacks. One that wants a login tells nothing."""
-        return self.status not in (401, 407)
+        """A store that may not be listed answers 403 for what it lacks, and one that checks a signature 400."""
+        return self.absent or self.status in (WEB_PAGE, 400, 403)
 
     def of_input(self, url: str) -> InputError:
         if self.absent:
             return InputError(f"{shown(url)} does not exist. Check the address.", code="input-absent")
-        remedy = "the address, and the keys or the signature" if self.maybe_absent else "the login"
-        message = f"{shown(url)} may not be read: the server answers {self.status}. Check {remedy}."
+        remedy = "the login" if self.status in (401, 407) else "the address, and the keys, login or signature"
+        answer = "with a web page" if self.status == WEB_PAGE else self.status
+        message = f"{shown(url)} may not be read: the server answers {answer}. Check {remedy}."
         return InputError(message, code="input-forbidden")
 
 

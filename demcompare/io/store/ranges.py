@@ -19,7 +19,16 @@ from typing import Any, TypeVar
 
 from demcompare.errors import Failure, RunError
 from demcompare.io.store.addresses import shown
-from demcompare.io.store.answers import NoAnswer, Part, Refusal, Version, give_up_when, hurrying_on_interrupt, patiently
+from demcompare.io.store.answers import (
+    WEB_PAGE,
+    NoAnswer,
+    Part,
+    Refusal,
+    Version,
+    give_up_when,
+    hurrying_on_interrupt,
+    patiently,
+)
 from demcompare.io.store.transfers import changed, get
 
 Item = TypeVar("Item")
@@ -98,6 +107,8 @@ class RemoteFile:
                 try:
                     part = get(self.url, range(start, span.stop))
                 except Refusal as refusal:
+                    if refusal.status == WEB_PAGE:
+                        raise NoAnswer("the server gives a web page") from None
                     raise RunError(
                         f"{shown(self.url)} could be read before, but now the server answers {refusal.status}. It may "
                         "be gone, its signature may have expired, or a worker may lack the keys.",

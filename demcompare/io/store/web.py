@@ -18,7 +18,16 @@ import urllib3
 
 from demcompare.errors import InputError, RunError
 from demcompare.io.store.addresses import shown
-from demcompare.io.store.answers import CONNECTING, SILENCE, NoAnswer, Part, Refusal, error_for, served_version
+from demcompare.io.store.answers import (
+    CONNECTING,
+    SILENCE,
+    WEB_PAGE,
+    NoAnswer,
+    Part,
+    Refusal,
+    error_for,
+    served_version,
+)
 
 MOST_BYTES_WITHOUT_RANGES = 256 << 20
 _CONNECTIONS = 256
@@ -128,8 +137,7 @@ def _part_in(response: requests.Response, url: str) -> Part | None:
         and "html" in headers.get("Content-Type", "")
         and re.match(rb"(?is)\s*<(!doctype|html|head|body)", content)
     ):
-        # Some servers answer any unknown name with a web page.
-        raise Refusal(404)
+        raise Refusal(WEB_PAGE)
     modified = _seconds_of(headers.get("Last-Modified", ""))
     return Part(start, content, served_version(size, headers.get("ETag"), modified), modified)
 
