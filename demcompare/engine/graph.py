@@ -25,6 +25,7 @@ from demcompare.io.process_settings import while_reading
 from demcompare.io.rasters import gdal
 from demcompare.io.rasters.chunk_cache import ChunkCache, ChunkedReader
 from demcompare.io.rasters.parsed_text import parsed_text
+from demcompare.io.store.ranges import fetched
 from demcompare.stats.tally import merge
 
 Value = TypeVar("Value", covariant=True)
@@ -52,7 +53,7 @@ class Work(Generic[Value]):
         if self.origin != PROCESS:
             check_version(version.__version__, self.release, "A worker")
             keep_freed_memory()
-            parsed_text.outlasts_tasks = True
+            parsed_text.outlasts_tasks = fetched.outlasts_tasks = True
         supplied: dict[str, list[tuple[Window, Array]]] = {}
         for (name, window), piece in zip(places, pieces, strict=True):
             supplied.setdefault(name, []).append((window, piece))

@@ -105,6 +105,20 @@ def test_a_stream_gives_the_bytes_of_one_version_in_any_order(bucket, monkeypatc
         file.read(0, len(content))
 
 
+@pytest.mark.parametrize(("mark", "requests"), [("an ETag", 1), ("", 2)])
+def test_a_worker_keeps_bytes_for_its_next_task_only_under_a_version(monkeypatch, mark, requests):
+    file, asked = ranges.RemoteFile("s3://bucket/file", answers.Version(3, mark)), []
+    monkeypatch.setattr(
+        ranges, "get", lambda *request: asked.append(request) or answers.Part(0, b"abc", file.version, 0)
+    )
+    monkeypatch.setattr(ranges, "fetched", kept := type(ranges.fetched)())
+    kept.outlasts_tasks = True
+    for _ in range(2):
+        assert file.read(1, 3) == b"bc"
+        kept.close()
+    assert len(asked) == requests
+
+
 def test_zarr_is_written_and_read_in_a_bucket(bucket):
     values, url = np.arange(24.0).reshape(4, 6), f"{bucket.url}/a.zarr"
     group = zarr.open_group(pickle.loads(pickle.dumps(store.zarr_store(url, writable=True))), mode="w")

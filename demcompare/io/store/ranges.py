@@ -136,6 +136,10 @@ class _Extent:
     _content: bytes | Failure | None = None
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
+    @property
+    def arrived(self) -> bool:
+        return isinstance(self._content, bytes)
+
     def content(self) -> bytes:
         with self._lock:
             if self._content is None:
@@ -154,6 +158,8 @@ class _Fetched:
 
     def __init__(self) -> None:
         self.readers = 0
+        self.outlasts_tasks = False
+        """Set in a worker process, whose next task may want the same ranges."""
         self._lock, self._bytes = threading.RLock(), 0
         self._of_file: dict[RemoteFile, list[_Extent]] = {}
         self._by_use: OrderedDict[_Extent, None] = OrderedDict()
@@ -216,8 +222,12 @@ class _Fetched:
             if self._pool is not None:
                 self._unwanted.set()
                 self._pool.shutdown(wait=False, cancel_futures=True)
-            self._pool, self._unwanted, self._bytes = None, threading.Event(), 0
-            self._of_file, self._by_use = {}, OrderedDict()
+            self._pool, self._unwanted = None, threading.Event()
+            for extent in list(self._by_use):
+                # Without a mark, the next run's file may be another of the same size.
+                if not (self.outlasts_tasks and extent.file.version.mark and extent.arrived):
+                    self.drop(extent)
+            self._make_room()
 
 
 fetched = _Fetched()
