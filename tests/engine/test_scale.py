@@ -85,6 +85,7 @@ def test_a_scheduler_gives_the_figures_of_threads(tmp_path, files, clean, cluste
     assert demcompare.info(tmp_path / "dh.zarr").sample.max == pytest.approx(clean.overall.max)
 
 
+@pytest.mark.slow
 def test_an_active_client_is_used_with_persisted_arrays(files, clean, cluster):
     with distributed.Client(cluster.scheduler.address) as client, distributed.get_task_stream(client) as stream:
         dem = labelled(DEM).chunk(300).persist()
@@ -116,6 +117,7 @@ def wait_for(process, percent):
     pytest.fail(f"the run ended before {percent}%")
 
 
+@pytest.mark.slow
 def test_a_worker_killed_mid_run_changes_nothing(tmp_path, files, clean, cluster):
     victim = next(iter(cluster.run(os.getpid).values()))
     with start(
@@ -315,6 +317,7 @@ def test_tasks_carry_only_their_own_tiles(strewn):
             assert 2 <= len(tiles_in(part)) <= 4
 
 
+@pytest.mark.slow
 def test_a_few_tiles_do_not_cost_a_read_of_a_national_reference(strewn):
     import dask.array
 
@@ -410,6 +413,7 @@ def test_the_job_script_of_the_example(tmp_path, kind, directives):
         assert expected in script
 
 
+@pytest.mark.slow
 def test_a_script_with_no_main_guard_is_told_so(tmp_path, files):
     script = tmp_path / "unguarded.py"
     script.write_text(f"import demcompare\ndemcompare.compare({str(files[0])!r}, {str(files[1])!r}, processes=1)\n")

@@ -31,6 +31,7 @@ def test_a_form_reads_as_on_disk(tmp_path, bucket, form):
     assert_reads_as(f"{bucket.url}/a földer/{path.relative_to(tmp_path)}".removesuffix("/."), expected)
 
 
+@pytest.mark.slow
 def test_folders_patterns_lists_and_archives(tmp_path, bucket):
     tiles = write_tiles(tmp_path / "tiles/2024", DEM, 110)
     write(tmp_path / "tiles-old/a.tif", DEM + 9)

@@ -79,6 +79,7 @@ def test_every_layout_has_the_same_sample(tmp_path, layout):
     assert voids(LAYOUTS[layout](tmp_path, z)).sum() == 17
 
 
+@pytest.mark.slow
 def test_a_dask_array_has_its_fills_on_a_cluster():
     with clusters.executor_for(Running(processes=1)) as executor:
         dem = labelled(np.where(HOLE, -400, LAND)).chunk(100)

@@ -66,6 +66,7 @@ def test_a_shift_is_recovered_under_forest(truth, cell, noise, forest):
     assert 0 < found.standard_error.dx < 0.01 * cell
 
 
+@pytest.mark.slow
 def test_a_shift_beyond_the_margin_is_found_on_larger_cells():
     rough = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(900, 900)), 5) * 200
     found = correction(labelled(rough[110:810, 90:790]), labelled(rough[:700, :700]))
@@ -127,6 +128,7 @@ def test_the_estimate_depends_on_neither_blocks_nor_workers():
     assert first.before.nmad > 5 * first.overall.nmad
 
 
+@pytest.mark.slow
 def test_the_sample_is_bounded_at_any_size(tmp_path, monkeypatch):
     import dask.array
 

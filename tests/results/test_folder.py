@@ -154,6 +154,7 @@ def visible(folder):
 
 
 @pytest.mark.parametrize("reader", ["load", "a killed load", "the next run"])
+@pytest.mark.slow
 def test_a_kill_at_any_moment_leaves_the_old_result_or_the_new(tmp_path, reader):
     names = {"old": ["metrics.json", "report.html", "tables/a.csv"], "new": ["metrics.json", "report.html", "b.tif"]}
     survivors = []

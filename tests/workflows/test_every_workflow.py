@@ -100,6 +100,7 @@ def worker_processes():
 
 
 @every_workflow
+@pytest.mark.slow
 def test_processes_and_a_resumed_run_give_the_figures_of_threads(
     workflow, town, tmp_path, monkeypatch, worker_processes
 ):

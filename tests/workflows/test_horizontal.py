@@ -129,6 +129,7 @@ def test_a_terrain_model_of_depths(tmp_path, town, files):
     assert found.horizontal == demcompare.horizontal(*files[:2], dtm=files[2]).horizontal
 
 
+@pytest.mark.slow
 def test_on_a_cluster(tmp_path, files):
     import distributed
 

@@ -165,6 +165,7 @@ def test_few_errors_in_one_corner_of_a_large_cloud_are_exact(tmp_path, monkeypat
     np.testing.assert_allclose(pd.read_csv(tmp_path / "saved/residuals.csv").dh, DH[-280:], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_partitions_on_worker_processes(tmp_path, monkeypatch, cut):
     monkeypatch.setattr(passes, "MOST_HELD", 100)
     points, dem = source_as("parquet", tmp_path), write(tmp_path / "dem.tif", DEM)

@@ -46,6 +46,7 @@ def test_only_what_changed_is_read_with_its_neighbours(delivery, tmp_path, decod
     assert_as_fresh(again, delivery.accept())
 
 
+@pytest.mark.slow
 def test_a_chain_of_redeliveries_into_one_folder(tmp_path):
     delivery, out = Delivery(tmp_path, (6, 6), edge=128), tmp_path / "out"
     options = {"reference": delivery.reference(), "tolerance": 0.2, "tile_index": delivery.index()}
