@@ -9,10 +9,14 @@ from pathlib import Path
 from benchmarks import deliveries, lidar
 from benchmarks.cases import Rows
 from benchmarks.datasets import Data
-from benchmarks.processes import in_turns, product, ratio, row, run
+from benchmarks.processes import Run, in_turns, product, ratio, row, run
 from tests import range_server
 
 _LATENCY, _ZIPPED_TILES, _USUAL = 0.05, 6400, 16384
+
+
+def _overall(done: Run) -> dict:
+    return done.printed.get("reference", done.printed)["overall"]
 
 
 def distant(data: Data, repeats: int) -> Rows:
@@ -22,6 +26,7 @@ def distant(data: Data, repeats: int) -> Rows:
         (served / "latency").write_text(str(_LATENCY))
         (served / "etags").write_text("yes")
         tiles = [tile for folder in models for tile in folder.iterdir()]
+        stored = sum(tile.stat().st_size for tile in tiles)
         for folder in models:
             (served / folder.name).symlink_to(folder)
             urls = (f"{url}/{folder.name}/{tile.name}\n" for tile in folder.iterdir())
@@ -38,10 +43,8 @@ def distant(data: Data, repeats: int) -> Rows:
             rows[name] = row(runs["server"]) | {
                 "over_disk": ratio(runs["server"], runs["disk"]),
                 "requests_per_tile": len(requests) / len(tiles) / repeats,
-                "fetched_over_stored": sum(sent for sent, _ in requests)
-                / sum(tile.stat().st_size for tile in tiles)
-                / repeats,
-                "same_figures": runs["server"][0].printed["overall"] == runs["disk"][0].printed["overall"],
+                "fetched_over_stored": sum(sent for sent, _ in requests) / stored / repeats,
+                "same_figures": _overall(runs["server"][0]) == _overall(runs["disk"][0]),
             }
     return rows
 
