@@ -64,7 +64,7 @@ class LikeTiles:
 
 def _own_tags(location: Location) -> tuple[object, tuple[float, ...]] | None:
     """The description and the tiepoint of a plain GeoTIFF that no sidecar can overrule."""
-    name, stem = location.name, os.path.splitext(location.name)[0]
+    stem = os.path.splitext(name := location.name)[0]
     if location.suffix not in (".tif", ".tiff") or not is_quick_to_open(location):
         return None
     overruling = [f"{name}.msk", f"{name}.aux.xml"]

@@ -6,10 +6,11 @@ from urllib import parse
 
 _OF_GDAL = {"/vsicurl/": "", "/vsis3/": "s3://", "/vsigs/": "gs://", "/vsiaz/": "az://", "/vsiadls/": "az://"}
 _WEB, _BUCKETS = ("http://", "https://"), ("s3://", "gs://", "az://", "abfs://", "abfss://")
+_REMOTE = (*_WEB, *_BUCKETS, "ftp://", *(prefix[:-1] for prefix in _OF_GDAL))
 
 
 def is_remote(path: str) -> bool:
-    return re.match(r"(https?|ftp|s3|gs|az|abfss?)://|/vsi(curl|s3|gs|az|adls)", path) is not None
+    return path.startswith(_REMOTE)
 
 
 def url_of(path: str) -> str:

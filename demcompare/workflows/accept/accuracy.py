@@ -1,74 +1,43 @@
 """The readable tiles against the reference and the points: the whole of `compare` and of `points`, in the same run.
 
-A redelivered tile cannot be subtracted from the old totals, since the old tile is gone. So the grid is cut into squares
-of a few tiles, each square's summary is kept, and a later run reads only the squares that a changed tile reaches.
+Those workflows are imported only if there is such evidence, since a run without it is short.
 """
 
 from __future__ import annotations
 
 import contextlib
-import json
-import math
-from collections import Counter
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
-import numpy as np
 import shapely
 
-from demcompare.align.polygons import PolygonLayer
 from demcompare.align.stack import DEM, Stack
 from demcompare.align.stack import REFERENCE as REFERENCE_MODEL
-from demcompare.analyses.compaction import compacted
-from demcompare.analyses.difference import by_group
-from demcompare.analyses.measurement import Exact
-from demcompare.analyses.plugin import ErrorAnalysis
-from demcompare.analyses.regions import HALVED_FROM
-from demcompare.arrays import Array
 from demcompare.assessment.result import Assessment
 from demcompare.assessment.rules import Outcome
-from demcompare.engine.engine import Channel, Engine
-from demcompare.engine.graph import Work
-from demcompare.engine.layout import Layout
-from demcompare.engine.passes import Pass, of_rider
-from demcompare.engine.riders import PassRunner, Rider, cells_of
-from demcompare.engine.saved_work import SavedWork, key_of
+from demcompare.engine.saved_work import SavedWork
 from demcompare.errors import NothingToCompare
 from demcompare.geo import ground
-from demcompare.geo.window import Window
 from demcompare.inputs.aligned import Aligned
-from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.options.fields import changed
-from demcompare.records import Notice, notices_of
-from demcompare.stats.sketch import Sketch, SketchTable, centre_of, coarsened, keys_of, pooled
-from demcompare.stats.statistics import Statistics, describe
-from demcompare.stats.tally import Summary, Tally, merge, pack, unpack
+from demcompare.records import Notice
+from demcompare.stats.statistics import Statistics
 from demcompare.steps import Run
 from demcompare.workflows.accept.checks.offsets import tiles_with_patches
 from demcompare.workflows.accept.checks.rules import TileErrors, outcome_for_all
 from demcompare.workflows.accept.contract import CHECKPOINTS, REFERENCE
-from demcompare.workflows.accept.delivery import Delivery, moved_between
 from demcompare.workflows.accept.findings import counted, some_of
 from demcompare.workflows.accept.inspector import Inspector
 from demcompare.workflows.accept.options import AcceptOptions
 from demcompare.workflows.accept.plugin import Inspection
-from demcompare.workflows.compare.coverage import of_overlap
 from demcompare.workflows.compare.result import Comparison
-from demcompare.workflows.compare.run import Comparing
-from demcompare.workflows.points import passes
-from demcompare.workflows.points.holding import Holding
-from demcompare.workflows.points.partitions import PointAnalysis, PointBlock
 from demcompare.workflows.points.result import PointAccuracy
-from demcompare.workflows.points.run import AtPoints
-from demcompare.workflows.points.survey import PointSurvey
 
-_LEAST_EDGE, _MOST_EDGE = 256, 4096
-_MERGED_AT_ONCE = 64
-_FEW_SQUARES = 9
-"""One changed tile may reach this many squares."""
-_TILES = "tiles"
+if TYPE_CHECKING:
+    from demcompare.workflows.accept.against_reference import ComparingDelivery
+    from demcompare.workflows.points.run import AtPoints
 
 
 class Accuracy:
@@ -111,6 +80,8 @@ class Accuracy:
         )
 
     def _comparing(self, numbers: Sequence[int]) -> ComparingDelivery:
+        from demcompare.workflows.accept.against_reference import ComparingDelivery
+
         options, delivery = self._options_for(REFERENCE), self._inspection.delivery
         if options.classes is None:
             # The classes are then a column of the points.
@@ -122,11 +93,15 @@ class Accuracy:
         return ComparingDelivery(options, Aligned.of({DEM: tiles, REFERENCE_MODEL: self._reference}, options))
 
     def _at_points(self, numbers: Sequence[int]) -> AtPoints:
+        from demcompare.workflows.accept.at_points import PointsByTile, with_tile_numbers
+        from demcompare.workflows.points.run import AtPoints
+        from demcompare.workflows.points.survey import PointSurvey
+
         options, delivery = self._options_for(CHECKPOINTS), self._inspection.delivery
         assert options.points is not None
         survey = PointSurvey.open(delivery.mosaic(numbers), options.points, options)
-        at_points = AtPoints(options, _with_tile_numbers(survey, delivery, numbers))
-        self._points_by_tile, at_points.draws_relief = _PointsByTile(), False
+        at_points = AtPoints(options, with_tile_numbers(survey, delivery, numbers))
+        self._points_by_tile, at_points.draws_relief = PointsByTile(), False
         at_points.measure(self._points_by_tile, self._points_by_tile.holding)
         return at_points
 
@@ -219,177 +194,3 @@ def _beyond_the_tiles(result: Assessment) -> list[Notice]:
         for notice in result.warnings
         if notice.code != "low-coverage" and (notice.code, notice.role) != ("undeclared-nodata", "dem")
     ]
-
-
-def _square_edge(windows: Collection[Window]) -> int:
-    """A square is two tiles wide: smaller ones would take too much room, and larger ones too much reading again."""
-    usual = Counter(max(window.shape) for window in windows).most_common(1)[0][0] if windows else 0
-    return int(np.clip(2 ** round(math.log2(2 * usual or 1)), _LEAST_EDGE, _MOST_EDGE))
-
-
-def _compacted(summary: Summary) -> Summary:
-    """Compacts the summary of the first rider, which is that of the errors."""
-    return summary | {f"0:{name}": tally for name, tally in compacted(of_rider(summary, 0)).items()}
-
-
-def _summarise_and_send(
-    stack: Stack, cache: ChunkCache, one_pass: Pass, blocks: list[list[Window]], key: str, channel: Channel
-) -> Summary:
-    summary = one_pass.summarise(stack, cache, blocks, channel)
-    channel.send((key, pack(_compacted(summary), 6)))
-    return summary
-
-
-class _KeptSquares(PassRunner):
-    versions: Mapping[str, str]
-    """The version of each tile, by its name."""
-    edge: int
-    store: SavedWork
-    earlier: SavedWork | None
-    squares = reused = 0
-
-    def run(self, one_pass: Pass) -> Summary:
-        first = one_pass.analyses[0][1]
-        assert isinstance(first, ErrorAnalysis)
-        if isinstance(first, Exact):
-            return super().run(one_pass)
-        centres = first.difference.centre, list(first.difference.group_centres.items())
-        self.store.put("centres", json.dumps(centres).encode())
-        pending, kept = [], list[Summary]()
-        layout = Layout.squares(self.stack.grid.shape, self.edge, one_pass.halo)
-        common = key_of(one_pass.analyses, self.stack.confined_to)
-        for task, part in layout.tasks(self.stack):
-            self.squares += 1
-            names = (tile.name for placement in part[DEM].placements for tile in placement.tile_set.tiles)
-            key = key_of(common, layout.window(task), [self.versions[name] for name in names])
-            if self.earlier is None or (saved := self.earlier.get(key)) is None:
-                pending.append((part, layout.blocks(task), key))
-                continue
-            self.store.put(key, saved, packed=True)
-            kept = [*kept, unpack(saved)] if len(kept) < _MERGED_AT_ONCE else [merge(*kept), unpack(saved)]
-            self.reused += 1
-        fresh = self.engine.reduce(
-            one_pass.name,
-            [Work(_summarise_and_send, part, (one_pass, blocks, key)) for part, blocks, key in pending],
-            [cells_of(blocks) for _, blocks, _ in pending],
-            lambda: self.key(one_pass, [key for _, _, key in pending]),
-            lambda message: self.store.put(*message, packed=True),
-        )
-        return merge(*kept, _compacted(fresh)) if kept else fresh
-
-
-class ComparingDelivery(Comparing):
-    halved_from = 8 * HALVED_FROM
-    """The summaries are kept, and so must be small beside the data."""
-
-    def keep_in(self, store: SavedWork, earlier: SavedWork | None, inspector: Inspector) -> None:
-        """Call this before its steps run. `earlier` is None if its squares are not to be used."""
-        self._store, self._had_earlier, self._inspector = store, earlier is not None, inspector
-        # The squares' sketches merge only around one centre. If most tiles are new, the old one may be far off.
-        few_are_new = 2 * len(inspector.contents.changed) < len(inspector.inspection.delivery.placed)
-        self._centres = earlier.get("centres") if earlier and few_are_new else None
-        self._earlier = earlier if self._centres else None
-
-    def riders(self, run: Run | None) -> list[Rider]:
-        riders = super().riders(run)
-        if run and self._centres:
-            centre, group_centres = json.loads(self._centres)
-            self.errors.difference = replace(self.errors.difference, centre=centre, group_centres=dict(group_centres))
-            self.errors.centred = True
-        return riders
-
-    def runner(self, engine: Engine) -> PassRunner:
-        inspection, versions = self._inspector.inspection, self._inspector.contents.versions
-        variant = key_of(*sorted(versions.values()))
-        self._runner = runner = _KeptSquares(engine, self.stack(), self.options.chunk, variant)
-        runner.versions = {inspection.delivery.tile(number).name: version for number, version in versions.items()}
-        runner.edge = _square_edge(inspection.on_compared.values())
-        runner.store, runner.earlier = self._store, self._earlier
-        return runner
-
-    def coverage(self, run: Run) -> float | None:
-        return of_overlap(self.errors.summary)
-
-    @property
-    def about_reuse(self) -> list[Notice]:
-        message = (
-            "The comparison with the reference was made again in full, since tiles all over it, the extent of the "
-            "delivery, or --no-report have changed."
-        )
-        in_vain = self._had_earlier and self._runner.squares > _FEW_SQUARES and not self._runner.reused
-        return notices_of({"previous-discarded": message} if in_vain else {})
-
-
-def _with_tile_numbers(survey: PointSurvey, delivery: Delivery, readable: Sequence[int]) -> PointSurvey:
-    """Adds a layer that has the number of each file. Where tiles overlap, the first has supplied the height."""
-    stack, numbers = survey.stack, np.array(readable)
-    outlines = moved_between(delivery.footprints[numbers], delivery.frame, stack.grid)
-    # A point on the outer half of a tile's last cells has its height from the neighbour too.
-    layer = PolygonLayer.of(shapely.buffer(outlines, -0.499, join_style="mitre"), numbers, stack.grid.window)
-    return replace(survey, lookup=replace(survey.lookup, stack=replace(stack, layers={**stack.layers, _TILES: layer})))
-
-
-def _in_tiles(block: PointBlock) -> tuple[Array, list[Array]]:
-    residuals = block.residuals[0]
-    tiles = residuals.probes.layers[_TILES]
-    return np.flatnonzero((residuals.status == 0) & ~np.isnan(tiles)), [tiles, residuals.dh]
-
-
-def _errors_by_tile(block: PointBlock) -> dict[int, Array]:
-    points, (tiles, dh) = _in_tiles(block)
-    return by_group(tiles[points], dh[points])
-
-
-def _centres(block: PointBlock) -> Summary:
-    """A count and the bits of a centre make one number, so that merging keeps the centre of the most points."""
-    errors = _errors_by_tile(block)
-    counts = np.array([len(dh) for dh in errors.values()])
-    bits = np.array([centre_of(dh[:: len(dh) // 4099 + 1]) for dh in errors.values()], np.float32).view(np.uint32)
-    return {"centres": Tally.of(np.array([*errors]), counts, highs=np.minimum(counts, 1 << 20) * 2.0**32 + bits)}
-
-
-def _sketches(block: PointBlock, centres: Array) -> Summary:
-    summary: Summary = {}
-    for tile, dh in _errors_by_tile(block).items():
-        table, offsets = SketchTable(centres[tile : tile + 1]), dh - centres[tile]
-        table.add(np.zeros(len(dh), np.uint16), keys_of(offsets), offsets, np.zeros(len(dh), np.float32))
-        summary |= table.summary(str(tile))
-        summary[f"{tile}/counts"] = coarsened(summary[f"{tile}/counts"])
-    return summary
-
-
-class _PointsByTile(Rider):
-    """Each tile's errors at the points. Few errors are kept by its `holding`, and many get small sketches.
-
-    A tile may lie far from the others, so the first pass finds a centre for each, and the next fills the sketches.
-    """
-
-    expected = ("", "errors by tile")
-
-    def __init__(self) -> None:
-        self.holding = Holding(self.expected[1], _in_tiles, passes.MOST_HELD)
-        self._centres: Array | None = None
-        self._summary: Summary | None = None
-
-    def next_analyses(self, runner: PassRunner) -> list[PointAnalysis]:
-        if self._centres is None:
-            return [PointAnalysis("centres of tiles", _centres)]
-        wanted = self.holding.overflows and self._summary is None
-        return [PointAnalysis(self.expected[1], _sketches, (self._centres,))] if wanted else []
-
-    def receive(self, summary: Summary) -> None:
-        if self._centres is not None:
-            self._summary = summary
-            return
-        tally = summary.get("centres") or Tally.of(np.empty(0), np.empty(0), highs=np.empty(0))
-        self._centres = np.full(tally.keys.max(initial=0) + 1, np.nan)
-        self._centres[tally.keys] = (tally.highs[:, 0] % 2.0**32).astype(np.uint32).view(np.float32)
-
-    def statistics(self) -> dict[int, Statistics]:
-        """The statistics of each tile that has points, by the number of its file."""
-        errors = by_group(*self.holding.rows.columns) if self.holding.rows else {}
-        sketches = {tile: Sketch.exact(dh) for tile, dh in errors.items()}
-        if self._summary and self._centres is not None:
-            for tile in np.flatnonzero(~np.isnan(self._centres)).tolist():
-                sketches[tile] = pooled(self._summary, str(tile), self._centres[tile], [0], coarse=True)
-        return {tile: Statistics(**describe(sketch)) for tile, sketch in sketches.items()}

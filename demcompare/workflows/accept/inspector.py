@@ -91,11 +91,8 @@ class FileVersions:
     def _set(self, number: int, known: _Known) -> None:
         file, tile = self._delivery.files[number], self._delivery.tile(number)
         # A sidecar can move a tile or mask its cells.
-        mask = (
-            file.location.sidecar(f"{file.location.name}.msk")
-            if file.location.openable and not is_zarr(file.location)
-            else None
-        )
+        may_have_mask = file.location.on_disk or (file.location.url and not is_zarr(file.location))
+        mask = file.location.sidecar(f"{file.location.name}.msk") if may_have_mask else None
         sidecar = mask and _size_and_time(mask)
         self._known[number] = known
         self.versions[number] = key_of(file.name, known.content, tile.grid, tile.decoding, tile.flips, sidecar)

@@ -7,7 +7,7 @@ import json
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import shapely
 
@@ -38,7 +38,7 @@ from demcompare.workflows.accept import (
     closeups,
     report,  # noqa: F401 - registers the result's report
 )
-from demcompare.workflows.accept.accuracy import Accuracy, ComparingDelivery
+from demcompare.workflows.accept.accuracy import Accuracy
 from demcompare.workflows.accept.checks import all_checks, finding_kinds, refuse_unknown
 from demcompare.workflows.accept.checks.files import read_checksum_lists
 from demcompare.workflows.accept.checks.headers import place_tiles
@@ -54,6 +54,9 @@ from demcompare.workflows.accept.layers import draw_relief, draw_tiles, layers_o
 from demcompare.workflows.accept.options import AcceptOptions, Limits
 from demcompare.workflows.accept.plugin import Inspection
 from demcompare.workflows.accept.result import FILES, AppliedLimits, Changes, DeliveryAcceptance, TileCounts
+
+if TYPE_CHECKING:
+    from demcompare.workflows.accept.against_reference import ComparingDelivery
 
 KEPT_WORK = "inspection.sqlite"
 _REFUSED_WITHOUT_ERRORS = ("classes", "by", "slope_edges", "quantiles", "map_cell", "include", "exclude")
