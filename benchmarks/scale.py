@@ -50,7 +50,7 @@ def country_works(tiles: int) -> tuple[list[Work], float]:
         return Header(
             place.path,
             place,
-            GdalReader(place, place.path, 1, "GTiff"),
+            GdalReader(place, place.path, 1, "GTiff", 2500**2),
             (2500, 2500),
             (512, 512),
             np.dtype("f4"),
