@@ -1,7 +1,6 @@
 """The workers' part in planning a run: they read the headers, where there are many."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
@@ -29,20 +28,17 @@ def _call(nothing: _NoCells, cache: ChunkCache, job: Callable[[], Value]) -> Val
 def with_workers(options: object) -> Iterator[None]:
     """Stands around a run. Its cluster starts early only if headers are sent to it, and never for a dry run."""
     with contextlib.ExitStack() as stack:
-
-        @functools.cache
-        def executor() -> Executor | None:
-            if not isinstance(options, Running) or getattr(options, "dry_run", False):
-                return None
-            started.append(stack.enter_context(clusters.executor_for(options)))
-            return started[0]
+        started: list[Executor] = []
 
         def run(jobs: Sequence[Callable[[], Value]]) -> list[Value] | None:
-            if not isinstance(workers := executor(), Distributed):
+            if not isinstance(options, Running) or getattr(options, "dry_run", False):
                 return None
-            return Engine(workers).map(None, [Work(_call, _NoCells(), (job,)) for job in jobs])
+            if not started:
+                started.append(stack.enter_context(clusters.executor_for(options)))
+            if not isinstance(started[0], Distributed):
+                return None
+            return Engine(started[0]).map(None, [Work(_call, _NoCells(), (job,)) for job in jobs])
 
-        started: list[Executor] = []
         stack.callback(clusters.started_early.reset, clusters.started_early.set(started))
         stack.callback(many_files.workers.reset, many_files.workers.set(run))
         yield

@@ -58,13 +58,15 @@ class Member:
             raise zipfile.BadZipFile(f"{entry.filename} is not where the archive says")
         start = archive.seek(sum(lengths), os.SEEK_CUR)
         if seekable and not self.compressed:
-            yield cast(IO[bytes], _Slice(archive, range(start, start + entry.file_size)))
+            yield cast(IO[bytes], Span(archive, range(start, start + entry.file_size)))
             return
         with zipfile.ZipExtFile(cast(Any, archive), "r", entry) as inner:
             yield cast(IO[bytes], inner)
 
 
-class _Slice(io.RawIOBase):
+class Span(io.RawIOBase):
+    """A range of a file's bytes, as a file."""
+
     def __init__(self, stream: IO[bytes], span: range) -> None:
         self._stream, self._span, self._position = stream, span, 0
 

@@ -15,7 +15,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import IO, TYPE_CHECKING, Any, Protocol
+from typing import IO, TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo.vertical import unit_named
 from demcompare.io import disks
+from demcompare.io.archives import Span
 from demcompare.io.columns import names_coordinates, role_of
 from demcompare.io.locations import DAMAGE, Location
 
@@ -256,7 +257,7 @@ class TextTable:
 
     def _text(self, stream: IO[bytes], span: range | None) -> IO[str]:
         """The text after the titles. pandas would count rows, and take a quote in a title line for the start of one."""
-        content = stream if span is None else io.BufferedReader(_Span(stream, span))
+        content = stream if span is None else io.BufferedReader(Span(stream, span))
         text = io.TextIOWrapper(content, self.encoding, errors="replace")
         for _ in range(0 if span and span.start else self.first_row):
             text.readline()
@@ -291,22 +292,6 @@ class TextTable:
             f"{self.location} mixes decimal points and decimal commas, so its numbers are ambiguous. "
             "Save it with one decimal mark and no thousands separator."
         )
-
-
-class _Span(io.RawIOBase):
-    """A range of a file's bytes, as a file."""
-
-    def __init__(self, stream: IO[bytes], span: range) -> None:
-        self._stream, self._stop = stream, span.stop
-        stream.seek(span.start)
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        content = self._stream.read(min(len(buffer), self._stop - self._stream.tell()))
-        buffer[: len(content)] = content
-        return len(content)
 
 
 def _cut_after(stream: IO[bytes], offset: int) -> int | None:
