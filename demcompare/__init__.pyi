@@ -79,6 +79,7 @@ def accept(
     max_spike: float | None = None,
     tolerance: float | None = None,
     waive: str | Sequence[str] = (),
+    fail: str | Sequence[str] = (),
     x_column: str | int | None = None,
     y_column: str | int | None = None,
     z_column: str | int | None = None,
@@ -169,6 +170,8 @@ def accept(
         The largest median error of 32 x 32 cells against the reference.
     waive : str or Sequence[str], default ()
         Make this kind of finding a note. It may be a list.
+    fail : str or Sequence[str], default ()
+        Make this kind of note fail. It may be a list.
     x_column : str or int, default None
         The column of the easting or longitude, by name or number.
     y_column : str or int, default None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -43,15 +44,12 @@ class FeatureTable:
         return cls(columns, crs or "", shapely.box(*sides))
 
     @classmethod
-    def read(cls, path: Path) -> FeatureTable:
+    def read(cls, path: Path, layer: str | int = 0) -> FeatureTable:
         import pyogrio
         import shapely
 
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                meta, _, encoded, values = pyogrio.raw.read(path, layer=0)
-        except RuntimeError as error:
-            raise InputError(f"{path} is damaged ({error}). Remove it to open the result without it.") from error
+        with _reading(path):
+            meta, _, encoded, values = pyogrio.raw.read(path, layer=layer)
         columns = dict(zip(meta["fields"], values, strict=True))
         are_points = meta["geometry_type"] == "Point" and "x" in columns
         return cls(columns, meta["crs"] or "", None if are_points else shapely.from_wkb(encoded))
@@ -72,10 +70,7 @@ class FeatureTable:
 
     def write(self, path: Path, kind: str) -> None:
         """Writes a GeoPackage, whose geometries are of this kind."""
-        from demcompare.io.output.geopackage import geopackage
-
-        with geopackage(path, self.crs) as package:
-            package.add(path.stem, kind, self.geometries, self.columns)
+        write_layers(path, [(path.stem, kind, self)])
 
     def to_pandas(self) -> pd.DataFrame:
         """pandas holds text in UTF-8, which a file's name need not be."""
@@ -89,6 +84,31 @@ class FeatureTable:
         import geopandas
 
         return geopandas.GeoDataFrame(self.to_pandas(), geometry=self.geometries, crs=self.crs or None)
+
+
+def write_layers(path: Path, layers: Sequence[tuple[str, str, FeatureTable]]) -> None:
+    """Writes one GeoPackage, given each layer's name, kind of geometry and features. All are in one CRS."""
+    from demcompare.io.output.geopackage import geopackage
+
+    with geopackage(path, layers[0][2].crs) as package:
+        for name, kind, table in layers:
+            package.add(name, kind, table.geometries, table.columns)
+
+
+def layer_names(path: Path) -> list[str]:
+    import pyogrio
+
+    with _reading(path):
+        return [name for name, _ in pyogrio.list_layers(path)]
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except RuntimeError as error:
+        raise InputError(f"{path} is damaged ({error}). Remove it to open the result without it.") from error
 
 
 def _column(values: list[Any]) -> Array:

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import shapely
 
 from demcompare.align.polygons import PolygonLayer
 from demcompare.align.stack import DEM, Stack
@@ -27,7 +28,8 @@ from demcompare.io.rasters.tile import Tile
 from demcompare.kernels.voids import count_and_gap
 from demcompare.options.source import Input
 
-_WINDOW_CELLS = 1 << 23
+_WINDOW_EDGE, _ROW_OF_WINDOWS = 1024, 1 << 25
+"""The second is in cells: a file in strips must hold that many at once."""
 _PATCH, _PATCHES_AT_ONCE = 32, 32
 _LEAST_FILL = 4
 """In cells."""
@@ -91,7 +93,7 @@ class OpenTile:
 
     def cell_windows(self, halo: int, ordered: PolygonLayer | None, water: PolygonLayer | None) -> Iterator[CellWindow]:
         """`halo` is at least 1, and the layers are in the tile's own cells. Raises InputError if it is damaged."""
-        for window in _windows(self.raster):
+        for window in windows_of(self.raster.grid.shape):
             if window.top and not window.left:
                 self.cache.next_row()
             self.cache.met_untagged = False
@@ -149,17 +151,23 @@ class CellWindow:
     """The cells that are ordered and not on water. None if all are."""
     water: Floats | None = None
     """The number of the polygon of water that each cell lies in, or NaN. None if none does."""
+    _framed: dict[int, Floats] = field(default_factory=dict)
 
     @property
     def z(self) -> Floats:
         return self.padded[self.halo : -self.halo, self.halo : -self.halo]
 
     def framed(self, halo: int) -> Floats:
-        """The heights with so many cells around, up to the measure's `halo`. Beyond the tile they are NaN."""
+        """The heights with so many cells around, up to the measure's `halo`. Beyond the tile they are NaN.
+
+        The array is contiguous, as a kernel needs it to vectorise. All who ask for one width share one copy.
+        """
         spare, (height, width) = self.halo - halo, self.padded.shape
         if spare < 0:
             raise ValueError(f"A measure that looks at {halo} cells around must say so in its `halo`.")
-        return np.ascontiguousarray(self.padded[spare : height - spare, spare : width - spare])
+        if halo not in self._framed:
+            self._framed[halo] = np.ascontiguousarray(self.padded[spare : height - spare, spare : width - spare])
+        return self._framed[halo]
 
     @cached_property
     def expected_heights(self) -> Floats:
@@ -192,7 +200,11 @@ class ErrorWindow(NamedTuple):
 
 
 def patch_edges(start: int, stop: int) -> Array:
-    return np.round(np.linspace(start, stop, max(round((stop - start) / _PATCH), 1) + 1)).astype(int)
+    return _even_edges(start, stop, _PATCH)
+
+
+def _even_edges(start: int, stop: int, about: int) -> Array:
+    return np.round(np.linspace(start, stop, max(round((stop - start) / about), 1) + 1)).astype(int)
 
 
 def row_medians(values: Array) -> Array:
@@ -211,13 +223,13 @@ def _read(tile: Tile, window: Window, cache: ChunkCache) -> Floats:
     return values
 
 
-def _windows(tile: Tile) -> Iterator[Window]:
-    height, width = tile.grid.shape
-    striped = tile.read_shape is not None and tile.read_shape[1] == width
-    across = width if striped or width <= 4096 else 2048
-    down = max(_WINDOW_CELLS // across // (1 if tile.grid.cells <= _WINDOW_CELLS else 2), 64)
-    for top, left in itertools.product(range(0, height, down), range(0, width, across)):
-        yield Window(top, top + down, left, left + across).clipped(tile.grid.window)
+def windows_of(shape: tuple[int, int]) -> Iterator[Window]:
+    """A tile's windows, row by row. They are all about as large, and do not depend on how the file is stored."""
+    height, width = shape
+    rows = _even_edges(0, height, min(_WINDOW_EDGE, max(_ROW_OF_WINDOWS // width, _WINDOW_EDGE // 4))).tolist()
+    columns = _even_edges(0, width, _WINDOW_EDGE).tolist()
+    for down, across in itertools.product(itertools.pairwise(rows), itertools.pairwise(columns)):
+        yield Window(*down, *across)
 
 
 def _alone(surface: Surface, name: str) -> Surface:
@@ -237,6 +249,13 @@ def _blank_straddling(dh: Array, tile: Surface, window: Window) -> None:
         for patch in placement.patches(window):
             outside = np.isnan(placement.tile_set.footprints(patch.source)).astype(np.float32)
             dh[patch.window.within(window)][~(patch.resample(outside) <= 1e-6)] = np.nan
+
+
+def traced(marked: Flags, top: int = 0, left: int = 0) -> bytes:
+    """The outline of the marked cells as WKB, to within a cell. `top` and `left` place the first cell in the tile."""
+    rows, columns = np.nonzero(np.diff(marked, axis=1, prepend=False, append=False))
+    runs = shapely.box(left + columns[::2], top + rows[::2], left + columns[1::2], top + rows[::2] + 1)
+    return bytes(shapely.to_wkb(shapely.union_all(runs).simplify(0.9 * (min(marked.shape) > 4))))
 
 
 def nearest_the_middle(rows: Array, columns: Array) -> int:

@@ -77,6 +77,8 @@ class Contract:
     tolerance: float | None
     surface: bool
     waived: tuple[str, ...]
+    failing: tuple[str, ...]
+    """The kinds of note that fail."""
     clauses: Sequence[Clause]
     standard: NamedStandard | None
     """The named standard, if there is evidence to hold it against."""
@@ -106,13 +108,14 @@ class Contract:
         message = f"Of the standard {title}, there is no evidence for {', '.join(untested)}. Give {lacking}."
         notices = [Notice(code="standard-untested", message=message)] if untested else []
         max_void = _share(own.max_void if options.max_void is None else options.max_void, notices)
-        waived = tuple(dict.fromkeys(code.strip().lower() for code in (*own.waive, *options.waive)))
+        waived, failing = _severities(own, options)
         return cls(
             max_void,
             options.max_spike or own.max_spike,
             options.tolerance or (own.tolerance if REFERENCE in evidence else None),
             options.surface or own.surface,
             waived,
+            failing,
             clauses,
             named if evidence else None,
             title or None,
@@ -124,6 +127,17 @@ class Contract:
 
     def spike_limit(self, grid: Grid) -> float:
         return self.max_spike or max(_LEAST_SPIKE, 2 * max(ground.central_cell_size(grid)))
+
+
+def _severities(*limits: Limits) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The codes that are waived, and those that are made to fail. Later limits override earlier ones."""
+    fails: dict[str, bool] = {}
+    for given in limits:
+        waived, failing = ([code.strip().lower() for code in codes] for codes in (given.waive, given.fail))
+        if both := sorted(set(waived) & set(failing)):
+            raise InputError(f"--waive and --fail both name {both[0]}. Leave it out of one.", code="bad-option")
+        fails |= dict.fromkeys(waived, False) | dict.fromkeys(failing, True)
+    return tuple(code for code in fails if not fails[code]), tuple(code for code in fails if fails[code])
 
 
 class _NoEvidence(InputError):

@@ -171,6 +171,17 @@ class Delivery:
         x, y = crss.project(x, y, grid.crs, self.frame.crs)
         return float(crss.unwrapped(x, self.frame.crs, self.frame.centre[0])), float(y)
 
+    def on_frame(self, number: int, shape: Any) -> Any:
+        """Converts a geometry from a tile's columns and rows to those of the frame."""
+        if (file := self.files[number]).lattice == 0:
+            top, left = np.subtract(file.corner, self._first_corner)
+            return shapely.transform(shape, lambda points: points + np.array([left, top]))
+        return moved_between(np.array([shape]), self.tile(number).grid, self.frame)[0]
+
+    @cached_property
+    def _first_corner(self) -> Array:
+        return np.asarray(np.min([file.corner for file in self.files if file.tile and file.lattice == 0], axis=0))
+
     def cell_area(self, number: int | None = None) -> float:
         """The area of a cell of that tile, or of the frame, in square metres."""
         return math.prod(ground.central_cell_size(self.frame if number is None else self.tile(number).grid))

@@ -1,7 +1,7 @@
 """What is wrong with a delivery, one fault at a time."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -25,7 +25,7 @@ class Finding(Record):
     """In the CRS of the result's grid. None for a file whose place is not known."""
     message: str
     score: Number = None
-    """Of a note that is only probably a fault: the higher, the likelier."""
+    """Of what is only probably a fault, from 0 to 1: the higher, the likelier. See `score_of`."""
 
     @property
     def place(self) -> tuple[float, float] | None:
@@ -36,17 +36,16 @@ class Finding(Record):
         return self.tile or "A gap among the tiles"
 
 
-def in_order(findings: Iterable[Finding], codes: Iterable[str], waived: Collection[str]) -> list[Finding]:
+def score_of(strength: float, on_clean_ground: float) -> float:
+    """Puts notes of all kinds on one scale. A half is as strong as the kind's worst false alarms on clean ground."""
+    return round(strength / (strength + on_clean_ground), 4)
+
+
+def in_order(findings: Iterable[Finding], codes: Iterable[str]) -> list[Finding]:
     """Failures first, and each tile's gravest before any tile's second, so that a cut list names the most tiles.
 
     `codes` are in order of gravity. Notes that have a score come before the others, the highest first.
     """
-    eased = (
-        finding.model_copy(update={"severity": "note", "message": f"{finding.message} (Waived.)"})
-        if finding.code in waived and finding.severity == "fail"
-        else finding
-        for finding in findings
-    )
     ranks, seen = {code: rank for rank, code in enumerate(codes)}, Counter[object]()
 
     def turn(finding: Finding) -> tuple[str, float, int]:
@@ -54,7 +53,7 @@ def in_order(findings: Iterable[Finding], codes: Iterable[str], waived: Collecti
         score = finding.score if finding.severity == "note" and finding.score is not None else -np.inf
         return finding.severity, -score, max(seen[finding.severity, finding.tile], 1)
 
-    return sorted(sorted(eased, key=lambda finding: (ranks[finding.code], finding.tile or "")), key=turn)
+    return sorted(sorted(findings, key=lambda finding: (ranks[finding.code], finding.tile or "")), key=turn)
 
 
 def faults_by_tile(findings: Sequence[Finding]) -> list[list[Finding]]:

@@ -8,6 +8,7 @@ import contextlib
 import functools
 import json
 import os
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -218,12 +219,12 @@ def _measure_tile(tile: OpenTile, visit: _Visit, around: _Surroundings) -> tuple
     of_errors = [measure for measure in measures if isinstance(measure, ErrorMeasure)]
     ordered, water = None if visit.wholly_ordered else on_own_cells(around.ordered), on_own_cells(around.water)
     halo = max([1, *(measure.halo for measure in of_cells)])
-    results, damage = dict[TileMeasure, Any](), ""
+    results, damage, parts = dict[TileMeasure, Any](), "", defaultdict[Measure[Any], list[Any]](list)
     try:
         results |= {type(measure): measure.result() for measure in measures if measure not in (*of_cells, *of_errors)}
         for cells in tile.cell_windows(halo, ordered, water) if of_cells else ():
             for measure in of_cells:
-                measure.add(cells)
+                parts[measure].append(measure.of_window(cells))
             del cells  # Or two windows would be held at once.
     except InputError as error:
         # Only this is the file's own fault. One of the disk or the network is a RunError, and stops the run.
@@ -233,8 +234,10 @@ def _measure_tile(tile: OpenTile, visit: _Visit, around: _Surroundings) -> tuple
         # From here on, an error is the reference's.
         for errors in tile.error_windows(around.stack) if around.stack and of_errors else ():
             for against in of_errors:
-                against.add(errors)
-        results |= {type(measure): measure.result() for measure in (*of_cells, *of_errors)}
+                parts[against].append(against.of_window(errors))
+        for windowed in (*of_cells, *of_errors):
+            windowed.parts = parts[windowed]
+            results[type(windowed)] = windowed.result()
     kept = {
         _key(kind, visit.measures[kind]): _adapter(kind.result).dump_json(kind.for_keeping(result)).decode()
         for kind, result in results.items()

@@ -10,6 +10,7 @@ import shapely
 
 from demcompare.analyses.overview import overview_grid
 from demcompare.arrays import Array
+from demcompare.geo.window import Window
 from demcompare.io.output.geopackage import as_multipolygons
 from demcompare.results.drawing import Drawing
 from demcompare.results.features import FeatureTable
@@ -27,7 +28,7 @@ _SAMPLES_IN_ALL, _CELLS_TO_A_KEPT_SAMPLE = 300_000, 2000
 
 
 def layers_of(inspection: Inspection, findings: Sequence[Finding], *, with_errors: bool) -> dict[str, FeatureTable]:
-    """The tiles, the findings, and any missing areas that have no name."""
+    """The tiles, the findings with their outlines and lines, and any missing areas that have no name."""
     delivery, frame = inspection.delivery, inspection.delivery.frame
     codes = defaultdict[str | None, dict[str, None]](dict)
     for finding in findings:
@@ -61,6 +62,16 @@ def layers_of(inspection: Inspection, findings: Sequence[Finding], *, with_error
         "tiles": placed(columns, [*delivery.footprints, *(gap.outline for gap in named)]),
         "findings": findings_table(findings, frame.crs),
     }
+    outlined = [finding for finding in findings if finding in inspection.outlines]
+    shapes = on_the_map(np.array([inspection.outlines[finding] for finding in outlined], object), frame)
+    table, are_lines = findings_table(outlined, frame.crs), shapely.get_dimensions(shapes) == 1
+    for name, chosen, joined in (
+        ("outlines", ~are_lines, shapely.multipolygons),
+        ("lines", are_lines, shapely.multilinestrings),
+    ):
+        if chosen.any():
+            parts, owners = shapely.get_parts(shapes[chosen], return_index=True)
+            layers[name] = FeatureTable(table.only(chosen).columns, frame.crs, joined(parts, indices=owners))
     unnamed = [gap.outline for gap in missing if gap.name is None]
     return layers | ({"missing": placed({}, unnamed)} if unnamed else {})
 
@@ -89,7 +100,7 @@ class Samples(NamedTuple):
     """The number of cells in the tile."""
 
 
-class Relief(CellMeasure[Samples]):
+class Relief(CellMeasure[tuple[Window, Array], Samples]):
     """Samples a tile on a lattice that includes its first and last rows and columns, so that neighbours join."""
 
     @classmethod
@@ -103,15 +114,19 @@ class Relief(CellMeasure[Samples]):
     def __init__(self, tile: OpenTile, tiles: int) -> None:
         self.tile, stride = tile, math.sqrt(tile.raster.grid.cells * tiles / _SAMPLES_IN_ALL)
         self._rows, self._columns = (_spread(size, size / stride) for size in tile.raster.grid.shape)
-        self._heights = np.full((len(self._rows), len(self._columns)), np.nan, np.float32)
 
-    def add(self, cells: CellWindow) -> None:
-        rows, columns, (height, width) = self._rows - cells.window.top, self._columns - cells.window.left, cells.z.shape
-        down, along = (rows >= 0) & (rows < height), (columns >= 0) & (columns < width)
-        self._heights[np.ix_(down, along)] = cells.z[np.ix_(rows[down], columns[along])]
+    def of_window(self, cells: CellWindow) -> tuple[Window, Array]:
+        """The samples that lie in it, with their place among all."""
+        top, bottom, left, right = cells.window
+        place = Window(*np.searchsorted(self._rows, (top, bottom)), *np.searchsorted(self._columns, (left, right)))
+        down, along = place.slices
+        return place, cells.z[np.ix_(self._rows[down] - top, self._columns[along] - left)]
 
     def result(self) -> Samples:
-        return Samples((len(self._rows), len(self._columns)), self._heights.tobytes(), self.tile.raster.grid.cells)
+        heights = np.empty((len(self._rows), len(self._columns)), np.float32)
+        for place, samples in self.parts:
+            heights[place.slices] = samples
+        return Samples((len(self._rows), len(self._columns)), heights.tobytes(), self.tile.raster.grid.cells)
 
     @classmethod
     def for_keeping(cls, samples: Samples) -> Samples:

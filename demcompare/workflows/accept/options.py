@@ -53,6 +53,9 @@ class Limits:
     waive: Annotated[
         Sequence[str], Flag("Make this kind of finding a note. Repeatable.", _LIMITS, "CODE", repeatable=True)
     ] = ()
+    fail: Annotated[
+        Sequence[str], Flag("Make this kind of note fail. Repeatable.", _LIMITS, "CODE", repeatable=True)
+    ] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -27,6 +27,7 @@ from demcompare.workflows.accept.expected import Expected
 from demcompare.workflows.accept.findings import Finding
 
 Value = TypeVar("Value")
+Part = TypeVar("Part")
 
 
 @dataclass(frozen=True)
@@ -36,12 +37,12 @@ class FindingKind:
     """Why a tile goes back, in a few plain words."""
     rank: int
     """The gravest kind has the lowest."""
-    hidden_by: str = ""
-    """The code of a fault that causes this one too. A tile that has both is told only of that."""
+    hidden_by: tuple[str, ...] = ()
+    """The codes of faults that cause this one too. A tile that has both is told only of the cause."""
     closeup: Literal["heights", "errors", "steps", "level"] = "heights"
     """Its picture in the report: shaded heights, dh, heights above those around, or above that at the finding."""
     closeup_cells: int | None = None
-    """The width of the picture. By default it shows the whole tile."""
+    """The width of the picture, or more if the fault's outline needs it. By default it shows the whole tile."""
     for_the_page: Callable[[str, Sequence[Outcome]], str] | None = None
     """Puts a message in plainer words, given the outcomes of the rules."""
 
@@ -80,13 +81,22 @@ class Measure(Generic[Value]):
         return result
 
 
-class CellMeasure(Measure[Value]):
+class WindowMeasure(Measure[Value], Generic[Part, Value]):
+    """Sees the tile a window at a time, and makes its result from `parts`: what each window gave, row by row.
+
+    The windows of a large tile go to several workers, so `of_window` keeps nothing in the measure, and a part is small.
+    """
+
+    parts: Sequence[Part] = ()
+
+
+class CellMeasure(WindowMeasure[Part, Value]):
     """Sees every cell of the tile. All such measures share one decoding."""
 
     halo: ClassVar[int] = 0
     """The cells that it looks at around a window."""
 
-    def add(self, cells: CellWindow) -> None:
+    def of_window(self, cells: CellWindow) -> Part:
         raise NotImplementedError
 
 
@@ -100,29 +110,23 @@ class TileHeights(NamedTuple):
     highest: float = math.nan
 
 
-class HeightCounts(CellMeasure[TileHeights]):
+class HeightCounts(CellMeasure[TileHeights, TileHeights]):
     """This measure is made for every tile, whatever the checks."""
 
-    _so_far = TileHeights()
-
-    def add(self, cells: CellWindow) -> None:
-        before, count, (low, high) = self._so_far, cells.expected_heights.size, cells.extremes
-        self._so_far = TileHeights(
-            before.expected + count,
-            before.with_height + count - cells.count(cells.void),
-            before.untagged + cells.untagged,
-            float(np.fmin(before.lowest, low)),
-            float(np.fmax(before.highest, high)),
-        )
+    def of_window(self, cells: CellWindow) -> TileHeights:
+        expected = cells.expected_heights.size
+        return TileHeights(expected, expected - cells.count(cells.void), cells.untagged, *cells.extremes)
 
     def result(self) -> TileHeights:
-        return self._so_far
+        expected, with_height, untagged, lowest, highest = zip(*self.parts, strict=True)
+        extremes = float(np.fmin.reduce(lowest)), float(np.fmax.reduce(highest))
+        return TileHeights(sum(expected), sum(with_height), sum(untagged), *extremes)
 
 
-class ErrorMeasure(Measure[Value]):
+class ErrorMeasure(WindowMeasure[Part, Value]):
     """Sees the tile against the reference. It is made only if there is one, and the tile lies on it."""
 
-    def add(self, errors: ErrorWindow) -> None:
+    def of_window(self, errors: ErrorWindow) -> Part:
         raise NotImplementedError
 
 
@@ -158,6 +162,8 @@ class Inspection:
     """The errors against the reference, or else at the points, of the tiles that have any."""
     notices: list[Notice] = field(default_factory=list)
     """A judge may add to them."""
+    outlines: dict[Finding, Any] = field(default_factory=dict)
+    """The outline or line of each finding that has one, on the frame."""
     measured: dict[object, dict[Any, Any]] = field(default_factory=lambda: defaultdict(dict))
     load: Callable[[type[Measure[Any]], int], Any] = field(init=False)
     """Gives a tile's result as it was kept, with what `for_judging` left out."""
@@ -192,10 +198,20 @@ class Inspection:
         place: tuple[float, float] | None = None,
         fails: bool = True,
         score: float | None = None,
+        outline: Any = None,
     ) -> Finding:
-        """`tile` is a file's number, or the name of one that is missing. The place is by default the tile's centre."""
+        """`tile` is a file's number, or the name of one that is missing. The place is by default the tile's centre.
+
+        `outline` is the fault's polygon or line on the frame: see `Delivery.on_frame`. Findings of a kind that the
+        contract waives or makes fail get their severity here.
+        """
         if not isinstance(tile, str | None):
             place, tile = place or self.delivery.centre(tile), self.delivery.files[tile].name
         x, y = place or (None, None)
-        severity: Literal["fail", "note"] = "fail" if fails else "note"
-        return Finding(code=code, severity=severity, tile=tile, value=value, x=x, y=y, message=message, score=score)
+        if fails and code in self.contract.waived:
+            fails, message = False, f"{message} (Waived.)"
+        severity: Literal["fail", "note"] = "fail" if fails or code in self.contract.failing else "note"
+        finding = Finding(code=code, severity=severity, tile=tile, value=value, x=x, y=y, message=message, score=score)
+        if outline is not None:
+            self.outlines[finding] = outline
+        return finding

@@ -41,6 +41,8 @@ def _verdict(result: DeliveryAcceptance) -> VerdictWords:
         beside.append(f"Accuracy was measured in only {tiles.with_errors:,} of the {tiles.total:,} tiles.")
     if result.limits.waived:
         beside.append(f"Waived: {', '.join(result.limits.waived)}.")
+    if result.limits.failing:
+        beside.append(f"Made to fail: {', '.join(result.limits.failing)}.")
     if changes := result.since_previous:
         beside.append(
             f"Since the previous delivery: {len(changes.mended):,} mended, {len(changes.still_failing):,} still "

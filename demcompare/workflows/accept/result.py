@@ -14,7 +14,7 @@ from demcompare.io.output.residuals import write_columns
 from demcompare.records import Number, Record
 from demcompare.results.base import StoredFolder
 from demcompare.results.drawing import Drawing
-from demcompare.results.features import FeatureTable
+from demcompare.results.features import FeatureTable, layer_names, write_layers
 from demcompare.workflows.accept.findings import Finding, findings_table
 from demcompare.workflows.compare.result import Comparison
 from demcompare.workflows.points.result import PointAccuracy
@@ -25,6 +25,12 @@ if TYPE_CHECKING:
 
 REDELIVER, TILES_TABLE = "redeliver.txt", "tiles.csv"
 FILES = (REDELIVER, TILES_TABLE, "tiles.gpkg", "findings.gpkg", "missing.gpkg")
+_PACKAGES = {
+    "tiles": {"tiles": "MultiPolygon"},
+    "findings": {"findings": "Point", "outlines": "MultiPolygon", "lines": "MultiLineString"},
+    "missing": {"missing": "MultiPolygon"},
+}
+"""The layers of each GeoPackage, with their kinds of geometry."""
 
 
 class TileCounts(Record):
@@ -55,6 +61,8 @@ class AppliedLimits(Record):
     tolerance: Number
     surface: bool
     waived: list[str]
+    failing: list[str] = []
+    """The kinds of note that were made to fail."""
 
 
 class DeliveryAcceptance(Judged):
@@ -80,7 +88,7 @@ class DeliveryAcceptance(Judged):
     checkpoints: PointAccuracy | None = None
     since_previous: Changes | None = None
 
-    _LAYERS = ("tiles", "findings", "missing", "residuals", "worst_areas")
+    _LAYERS = ("tiles", "findings", "outlines", "lines", "missing", "residuals", "worst_areas")
     _MAIN_TABLE = "tiles", "name"
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
@@ -142,6 +150,9 @@ class DeliveryAcceptance(Judged):
         return tiles if assessment is None else assessment.to_xarray().merge(tiles)
 
     def _features(self, name: str) -> FeatureTable | None:
+        if name in ("outlines", "lines") and name not in self._held.tables:
+            with self._folder.file("findings.gpkg") as path:
+                return FeatureTable.read(path, name) if path and name in layer_names(path) else None
         holder = {"residuals": self.checkpoints, "worst_areas": self.reference or self.checkpoints}.get(name)
         table = holder._features(name) if holder else super()._features(name)
         return findings_table(self.findings, self.grid.wkt or "") if table is None and name == "findings" else table
@@ -158,9 +169,10 @@ class DeliveryAcceptance(Judged):
 
     def _write_extras(self, folder: Path) -> None:
         files.write_text(folder / REDELIVER, "".join(f"{one_line(name)}\n" for name in self.redeliver))
-        for name, kind in {"tiles": "MultiPolygon", "findings": "Point", "missing": "MultiPolygon"}.items():
-            if name in self._held.tables and not (folder / f"{name}.gpkg").exists():
-                self._held.tables[name].write(folder / f"{name}.gpkg", kind)
+        for file, layers in _PACKAGES.items():
+            if file in self._held.tables and not (path := folder / f"{file}.gpkg").exists():
+                tables = {name: table for name, table in self._held.tables.items() if name in layers}
+                write_layers(path, [(name, layers[name], table) for name, table in tables.items()])
         if "tiles" in self._held.tables and not (folder / TILES_TABLE).exists():
             write_columns(self._held.tables["tiles"].columns, folder / TILES_TABLE)
         if self.checkpoints is not None:

@@ -142,7 +142,8 @@ class Accepting(Workflow[DeliveryAcceptance]):
     def _open(self) -> tuple[Inspection, Mosaic | None]:
         """The delivery with what it is held to, and the reference."""
         options, contract = self.options, Contract.of(self.options)
-        refuse_unknown(contract.waived)
+        refuse_unknown("--waive", contract.waived)
+        refuse_unknown("--fail", contract.failing)
         self.urgent += contract.notices
         listed = options.reference is not None and is_catalogue(options.reference.data)
         reference = None if options.reference is None or listed else open_model(options.reference)
@@ -241,7 +242,7 @@ class Accepting(Workflow[DeliveryAcceptance]):
             raise accuracy.nothing_compared
         coverage = coverage_of(inspection)
         outcomes = accuracy.judge_rules(inspection, coverage, has_points=options.points is not None)
-        findings = in_order(findings, finding_kinds(), contract.waived)
+        findings = in_order(findings, finding_kinds())
         failures = [finding for finding in findings if finding.severity == "fail"]
         failing = sorted({finding.tile for finding in failures if finding.tile is not None})
         present = {file.name for file in delivery.files if not file.absent}
@@ -268,6 +269,7 @@ class Accepting(Workflow[DeliveryAcceptance]):
                 tolerance=contract.tolerance,
                 surface=contract.surface,
                 waived=list(contract.waived),
+                failing=list(contract.failing),
             ),
             tiles=TileCounts(
                 total=len(present),
@@ -299,7 +301,11 @@ class Accepting(Workflow[DeliveryAcceptance]):
 def _findings_of(inspection: Inspection) -> list[Finding]:
     findings, kinds = [finding for check in all_checks() for finding in check.judge(inspection)], finding_kinds()
     present = {(finding.tile, finding.code) for finding in findings}
-    return [finding for finding in findings if (finding.tile, kinds[finding.code].hidden_by) not in present]
+    return [
+        finding
+        for finding in findings
+        if not any((finding.tile, cause) in present for cause in kinds[finding.code].hidden_by)
+    ]
 
 
 def _about_the_tiles(inspection: Inspection) -> list[Notice]:

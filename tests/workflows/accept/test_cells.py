@@ -117,8 +117,8 @@ def plain_spikes(z, limit):
     return np.argwhere((valid.sum(2) >= 5) & (((rises > limit) | ~valid).all(2) | ((rises < -limit) | ~valid).all(2)))
 
 
-@pytest.mark.parametrize("window_cells", [1 << 23, 256])
-def test_spikes_are_those_of_the_whole_raster(tmp_path, monkeypatch, window_cells):
+@pytest.mark.parametrize("window_edge", [1024, 40])
+def test_spikes_are_those_of_the_whole_raster(tmp_path, monkeypatch, window_edge):
     def spiked(z):
         chance = np.random.default_rng(4)
         z = z + chance.choice([0, 3.5, 9, -12, np.nan], z.shape, p=[0.982, 0.002, 0.004, 0.004, 0.008])
@@ -126,7 +126,7 @@ def test_spikes_are_those_of_the_whole_raster(tmp_path, monkeypatch, window_cell
         z[40, 99:101] += 20
         return z
 
-    monkeypatch.setattr(tile_cells, "_WINDOW_CELLS", window_cells)
+    monkeypatch.setattr(tile_cells, "_WINDOW_EDGE", window_edge)
     delivery = Delivery(tmp_path, (2, 2), edge=100, change=spiked)
     result = delivery.accept()
     cells = sorted([int((NORTH - each.y) / CELL), int((each.x - WEST) / CELL)] for each in result.findings)

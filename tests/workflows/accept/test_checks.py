@@ -27,15 +27,15 @@ from demcompare.workflows.accept.plugin import CellMeasure, Check, EdgeMeasure, 
 class Tallest(CellMeasure):
     """How far a cell rises above the one three to its west, which may lie in another tile."""
 
-    halo, _rise = 3, 0.0
+    halo = 3
 
-    def add(self, cells):
+    def of_window(self, cells):
         framed = cells.framed(3).copy()
         self.tile.fill_from_neighbours(framed, cells.window.padded(3, 3))
-        self._rise = max(self._rise, float(np.nanmax(cells.z - framed[3:-3, :-6])))
+        return float(np.nanmax(cells.z - framed[3:-3, :-6]))
 
     def result(self) -> float:
-        return self._rise
+        return max(self.parts)
 
 
 def shared_cells(tile, other) -> int:

@@ -30,8 +30,8 @@ def kind_of(code: str) -> FindingKind:
     return finding_kinds().get(code) or FindingKind(code, code, rank=1000)
 
 
-def refuse_unknown(waived: Collection[str]) -> None:
-    for code in waived:
+def refuse_unknown(flag: str, codes: Collection[str]) -> None:
+    for code in codes:
         if code not in finding_kinds():
             closest = nearest(code, finding_kinds())
-            raise InputError(f"--waive {code} is no kind of finding. The nearest is '{closest}'.")
+            raise InputError(f"{flag} {code} is no kind of finding. The nearest is '{closest}'.")

@@ -9,6 +9,7 @@ import numpy as np
 from demcompare.arrays import Array
 from demcompare.geo import crs as crss
 from demcompare.geo import ground
+from demcompare.geo.window import Window
 from demcompare.stats.statistics import NMAD_FACTOR
 from demcompare.workflows.accept.cells import ErrorWindow, OpenTile, patch_edges, row_medians
 from demcompare.workflows.accept.findings import Finding, area_in_words
@@ -28,24 +29,26 @@ class Patches(NamedTuple):
     """float32, row by row."""
 
 
-class PatchMedians(ErrorMeasure[Patches]):
+class PatchMedians(ErrorMeasure[tuple[Window, Array], Patches]):
     def __init__(self, tile: OpenTile, parameters: None) -> None:
         assert tile.on_compared is not None
         top, bottom, left, right = tile.on_compared
         self._rows, self._columns = patch_edges(top, bottom), patch_edges(left, right)
-        self._medians = np.full((len(self._rows) - 1, len(self._columns) - 1), np.nan, np.float32)
 
-    def add(self, errors: ErrorWindow) -> None:
+    def of_window(self, errors: ErrorWindow) -> tuple[Window, Array]:
         top, bottom, left, right = errors.patches
         rows, columns = self._rows[top : bottom + 1], self._columns[left : right + 1]
-        self._medians[errors.patches.slices] = _patch_medians(errors.dh, rows - rows[0], columns - columns[0])
+        return errors.patches, _patch_medians(errors.dh, rows - rows[0], columns - columns[0])
 
     def result(self) -> Patches:
-        if not len(known := self._medians[~np.isnan(self._medians)].astype(np.float64)):
+        medians = np.full((len(self._rows) - 1, len(self._columns) - 1), np.nan, np.float32)
+        for patches, part in self.parts:
+            medians[patches.slices] = part
+        if not len(known := medians[~np.isnan(medians)].astype(np.float64)):
             return Patches()
         median = float(np.median(known))
         nmad = NMAD_FACTOR * float(np.median(np.abs(known - median)))
-        return Patches(median, nmad, float(known.min()), float(known.max()), self._medians.tobytes())
+        return Patches(median, nmad, float(known.min()), float(known.max()), medians.tobytes())
 
     @classmethod
     def for_judging(cls, patches: Patches, parameters: None) -> Patches:

@@ -4,6 +4,7 @@ With a reference or with points, the checks that every workflow makes of its inp
 """
 
 from collections import Counter
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from demcompare.align.stack import DEM
 from demcompare.inputs import warnings
 from demcompare.inputs.checks import LARGE_SHARE, Plateau, level_among
-from demcompare.workflows.accept.cells import CellWindow, OpenTile
+from demcompare.workflows.accept.cells import CellWindow
 from demcompare.workflows.accept.findings import Finding
 from demcompare.workflows.accept.plugin import CellMeasure, Check, Inspection
 
@@ -24,35 +25,35 @@ class Levels(NamedTuple):
     """The commonest heights of level ground in centimetres, and how many of the sampled cells have each."""
 
 
-class LevelGround(CellMeasure[Levels]):
+class LevelGround(CellMeasure[Levels, Levels]):
     halo = 2
 
-    def __init__(self, tile: OpenTile, parameters: object) -> None:
-        super().__init__(tile, parameters)
-        self._sampled, self._counts = 0, Counter[int]()
-
-    def add(self, cells: CellWindow) -> None:
+    def of_window(self, cells: CellWindow) -> Levels:
         top, left = -cells.window.top % _STRIDE, -cells.window.left % _STRIDE
         lattice = slice(top, None, _STRIDE), slice(left, None, _STRIDE)
         rows, columns = np.nonzero(~cells.void[lattice] & (True if cells.expected is None else cells.expected[lattice]))
         rows, columns = cells.halo + top + _STRIDE * rows, cells.halo + left + _STRIDE * columns
         level = cells.padded[rows, columns][level_among(cells.padded, rows, columns)]
         heights, counts = np.unique(np.round(level * 100.0).astype(np.int64), return_counts=True)
-        self._sampled += len(rows)
-        self._counts.update(dict(zip(heights.tolist(), counts.tolist(), strict=True)))
+        return Levels(len(rows), list(zip(heights.tolist(), counts.tolist(), strict=True)))
 
     def result(self) -> Levels:
-        return Levels(self._sampled, sorted(self._counts.items(), key=lambda level: (-level[1], level[0]))[:_KEPT])
+        sampled, counts = _pooled(self.parts)
+        return Levels(sampled, sorted(counts, key=lambda level: (-level[1], level[0]))[:_KEPT])
+
+
+def _pooled(parts: Collection[Levels]) -> Levels:
+    counts = Counter[int]()
+    for part in parts:
+        counts.update(dict(part.counts))
+    return Levels(sum(part.sampled for part in parts), sorted(counts.items()))
 
 
 def _judge(inspection: Inspection) -> list[Finding]:
-    tiles, counts = inspection.of(LevelGround).values(), Counter[int]()
-    for tile in tiles:
-        counts.update(dict(tile.counts))
-    sampled = max(sum(tile.sampled for tile in tiles), 1)
+    sampled, counts = _pooled(inspection.of(LevelGround).values())
     plateaus = [
         Plateau(models=[DEM], height=height / 100, share=count / sampled)
-        for height, count in sorted(counts.items())
+        for height, count in counts
         if count >= LARGE_SHARE * sampled
     ]
     if not inspection.errors:

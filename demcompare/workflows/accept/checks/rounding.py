@@ -15,19 +15,18 @@ _STEPS = (10.0, 5.0, 2.0, 1.0, 0.5, 0.3048, 1200 / 3937, 0.25, 0.2, 0.125, 0.1, 
 _LEAST_CHANGES, _COARSE_STEP = 30, 0.1
 
 
-class HeightStep(CellMeasure[float]):
+class HeightStep(CellMeasure[float, float]):
     """The step that the heights are rounded to: 0 if under 2 cm, and NaN if they hardly vary."""
 
-    _finest = math.nan
-
-    def add(self, cells: CellWindow) -> None:
+    def of_window(self, cells: CellWindow) -> float:
         low, high = cells.extremes
-        if low < high:
-            heights = cells.framed(1).ravel() if cells.expected is None else cells.expected_heights
-            self._finest = float(np.fmin(self._finest, _step_of(heights, max(abs(low), abs(high)))))
+        if not low < high:
+            return math.nan
+        heights = cells.framed(1).ravel() if cells.expected is None else cells.expected_heights
+        return _step_of(heights, max(abs(low), abs(high)))
 
     def result(self) -> float:
-        return self._finest
+        return float(np.fmin.reduce(self.parts))
 
 
 def _step_of(heights: Floats, largest: float) -> float:
@@ -53,5 +52,5 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
             yield inspection.finding("rounded", number, message, step)
 
 
-_ROUNDED = FindingKind("rounded", "heights coarsely rounded", rank=90, hidden_by="unit", closeup_cells=64)
+_ROUNDED = FindingKind("rounded", "heights coarsely rounded", rank=90, hidden_by=("unit",), closeup_cells=64)
 CHECK = Check([_ROUNDED], _judge, [HeightStep])

@@ -8,26 +8,29 @@ import numpy as np
 from demcompare.assessment.rules import Outcome, Requirement, rule_in_words
 from demcompare.stats.sketch import SketchTable, centre_of, keys_of, pooled
 from demcompare.stats.statistics import Statistics, describe
+from demcompare.stats.tally import Summary, merge
 from demcompare.workflows.accept.cells import ErrorWindow
 from demcompare.workflows.accept.findings import Finding, counted
 from demcompare.workflows.accept.plugin import Check, ErrorMeasure, FindingKind, Inspection
 
 
-class TileErrors(ErrorMeasure[Statistics]):
-    _table: SketchTable | None = None
+class TileErrors(ErrorMeasure[Summary, Statistics]):
+    _centre: float | None = None
 
-    def add(self, errors: ErrorWindow) -> None:
+    def of_window(self, errors: ErrorWindow) -> Summary:
         dh = errors.dh.ravel()
-        if self._table is None:
+        if self._centre is None:
             # A tile may lie far from the others, so its sketch has a centre of its own.
             valid = dh[~np.isnan(dh)]
-            self._table = SketchTable(np.array([centre_of(valid[:: len(valid) // 4099 + 1])]))
-        offsets = dh - self._table.centres[0]
-        self._table.add(np.zeros(dh.size, np.uint16), keys_of(offsets), offsets, np.zeros(dh.size, np.float32))
+            self._centre = centre_of(valid[:: len(valid) // 4099 + 1])
+        table = SketchTable(np.array([self._centre]))
+        offsets = dh - table.centres[0]
+        table.add(np.zeros(dh.size, np.uint16), keys_of(offsets), offsets, np.zeros(dh.size, np.float32))
+        return table.summary("tile")
 
     def result(self) -> Statistics:
-        table = self._table
-        return Statistics(**describe(pooled(table.summary("tile"), "tile", table.centres[0], [0]) if table else None))
+        sketch = None if self._centre is None else pooled(merge(*self.parts), "tile", self._centre, [0])
+        return Statistics(**describe(sketch))
 
 
 def outcome_for_all(inspection: Inspection, rule: Requirement) -> Outcome:

@@ -1,14 +1,14 @@
 """Single cells that lie far above all their neighbours, or far below. Neighbours in other tiles count."""
 
-from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from demcompare.arrays import Array
 from demcompare.geo.window import Window
 from demcompare.kernels.inspection import mark_spikes
-from demcompare.workflows.accept.cells import CellWindow, OpenTile
+from demcompare.workflows.accept.cells import CellWindow
 from demcompare.workflows.accept.findings import Finding
 from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, Inspection
 
@@ -30,7 +30,7 @@ class TileSpikes(NamedTuple):
     """If not all are listed: how many there are of each size, in centimetres rounded up."""
 
 
-class Spikes(CellMeasure[TileSpikes]):
+class Spikes(CellMeasure[Array, TileSpikes]):
     """The spikes over one limit include those over any higher one, so a raised limit needs no tile read again."""
 
     halo = 1
@@ -45,13 +45,10 @@ class Spikes(CellMeasure[TileSpikes]):
     def key(cls, search: Search) -> None:
         return None
 
-    def __init__(self, tile: OpenTile, search: Search) -> None:
-        self.tile, self._search, self._largest, self._by_size = tile, search, np.empty((0, 3)), Counter[int]()
-
-    def add(self, cells: CellWindow) -> None:
-        framed, marks, limit = cells.framed(1), np.zeros(cells.window.shape, bool), self._search.limit
+    def of_window(self, cells: CellWindow) -> Array:
+        framed, marks, limit = cells.framed(1), np.zeros(cells.window.shape, bool), self.parameters.limit
         if not mark_spikes(framed, limit, marks):
-            return
+            return np.empty((0, 3))
         rows, columns = np.nonzero(marks if cells.ordered is None else marks & cells.ordered)
         around = np.lib.stride_tricks.sliding_window_view(framed, (3, 3))[rows, columns].astype(np.float64)
         rows, columns = rows + cells.window.top, columns + cells.window.left
@@ -62,18 +59,17 @@ class Spikes(CellMeasure[TileSpikes]):
         rises = np.delete(around[:, 1:2, 1] - around.reshape(-1, 9), 4, axis=1)
         least, most = np.fmin.reduce(rises, axis=1), np.fmax.reduce(rises, axis=1)
         real = (np.isfinite(rises).sum(axis=1) >= _LEAST_NEIGHBOURS) & ((least > limit) | (most < -limit))
-        spikes = np.column_stack([rows, columns, np.where(least > 0, least, most)])[real]
+        return np.asarray(np.column_stack([rows, columns, np.where(least > 0, least, most)])[real])
+
+    def result(self) -> TileSpikes:
+        spikes = np.vstack(self.parts)
         sizes, nearest = np.abs(spikes[:, 2]), np.round(100 * np.abs(spikes[:, 2]))
         # Not np.ceil: 100 times 4.11 is over 411.
         centimetres, counts = np.unique((nearest + (sizes > nearest / 100)).astype(int), return_counts=True)
-        self._by_size.update(dict(zip(centimetres.tolist(), counts.tolist(), strict=True)))
-        spikes = np.vstack([self._largest, spikes])
-        self._largest = spikes[np.argsort(-np.abs(spikes[:, 2]), kind="stable")[: self._search.most_listed]]
-
-    def result(self) -> TileSpikes:
-        listed = [(int(row), int(column), size) for row, column, size in self._largest.tolist()]
-        total = self._by_size.total()
-        return TileSpikes(self._search.limit, total, listed, dict(self._by_size) if total > len(listed) else {})
+        by_size = dict(zip(centimetres.tolist(), counts.tolist(), strict=True))
+        largest = spikes[np.argsort(-sizes, kind="stable")[: self.parameters.most_listed]]
+        listed = [(int(row), int(column), size) for row, column, size in largest.tolist()]
+        return TileSpikes(self.parameters.limit, len(spikes), listed, by_size if len(spikes) > len(listed) else {})
 
     @classmethod
     def for_judging(cls, kept: TileSpikes, search: Search) -> TileSpikes | None:
@@ -102,4 +98,4 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
             yield inspection.finding("spike", number, message, size, place=place, fails=not surface)
 
 
-CHECK = Check([FindingKind("spike", "spikes", rank=100, hidden_by="unit", closeup_cells=21)], _judge, [Spikes])
+CHECK = Check([FindingKind("spike", "spikes", rank=100, hidden_by=("unit",), closeup_cells=21)], _judge, [Spikes])

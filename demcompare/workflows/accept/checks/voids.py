@@ -14,7 +14,7 @@ import shapely
 from demcompare.arrays import Array, Flags
 from demcompare.geo.window import Window
 from demcompare.stats.components import connected
-from demcompare.workflows.accept.cells import CellWindow, Neighbour, OpenTile, nearest_the_middle
+from demcompare.workflows.accept.cells import CellWindow, Neighbour, nearest_the_middle
 from demcompare.workflows.accept.checks.missing import completeness
 from demcompare.workflows.accept.delivery import Delivery, moved_between
 from demcompare.workflows.accept.findings import Finding, area_in_words
@@ -47,19 +47,15 @@ class TileVoids(NamedTuple):
     parts: list[VoidPart]
 
 
-class Voids(CellMeasure[TileVoids]):
-    def __init__(self, tile: OpenTile, parameters: None) -> None:
-        self.tile, self._parts = tile, list[VoidPart]()
-        self._cells = self._counted_before = self._filled_before = 0
-
-    def add(self, cells: CellWindow) -> None:
+class Voids(CellMeasure[TileVoids, TileVoids]):
+    def of_window(self, cells: CellWindow) -> TileVoids:
         overlapping = [other for other in self.tile.neighbours if other.box.clipped(cells.window).cells]
-        void = self._void_in_all(cells, overlapping) if overlapping else cells.void
-        if count := cells.count(void):
-            self._cells += count
-            self._parts += _void_parts(void, cells.ordered, cells.expected, cells.window)
+        void, covered, filled = self._void_in_all(cells, overlapping) if overlapping else (cells.void, 0, 0)
+        parts = _void_parts(void, cells.ordered, cells.expected, cells.window) if (count := cells.count(void)) else []
+        return TileVoids(count, covered, filled, parts)
 
-    def _void_in_all(self, cells: CellWindow, overlapping: Sequence[Neighbour]) -> Flags:
+    def _void_in_all(self, cells: CellWindow, overlapping: Sequence[Neighbour]) -> tuple[Flags, int, int]:
+        """The voids that no other tile fills; and how many cells an earlier tile covers, and has heights for."""
         void, covered, filled = cells.void.copy(), np.zeros_like(cells.void), np.zeros_like(cells.void)
         for other in overlapping:
             common, earlier = other.box.clipped(cells.window), other.number < self.tile.number
@@ -70,12 +66,11 @@ class Voids(CellMeasure[TileVoids]):
                     grid = self.tile.raster.grid.cut(common)
                     covered[part] |= other.on_same_cells or other.placed_on(grid).footprints(grid.window)
                     filled[part] |= ~np.isnan(theirs)
-        self._counted_before += cells.count(covered)
-        self._filled_before += cells.count(filled & ~cells.void)
-        return void
+        return void, cells.count(covered), cells.count(filled & ~cells.void)
 
     def result(self) -> TileVoids:
-        return TileVoids(self._cells, self._counted_before, self._filled_before, self._parts)
+        cells, counted_before, filled_before, parts = zip(*self.parts, strict=True)
+        return TileVoids(sum(cells), sum(counted_before), sum(filled_before), [*itertools.chain(*parts)])
 
 
 def _void_parts(void: Flags, ordered: Flags | None, expected: Flags | None, window: Window) -> list[VoidPart]:

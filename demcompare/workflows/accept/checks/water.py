@@ -11,7 +11,7 @@ import shapely
 from demcompare.analyses.difference import by_group
 from demcompare.stats.distribution import Distribution
 from demcompare.stats.tally import Tally
-from demcompare.workflows.accept.cells import CellWindow, OpenTile, nearest_the_middle
+from demcompare.workflows.accept.cells import CellWindow, nearest_the_middle
 from demcompare.workflows.accept.expected import Shapes
 from demcompare.workflows.accept.findings import Finding
 from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, Inspection
@@ -20,16 +20,14 @@ _RIVER = re.compile(r"river|stream|creek|canal|brook|fluss|rivi.re|r.o\b|vandl.b
 _LEAST_CELLS, _MOST_RANGE = 10, 0.1
 
 
-class WaterLevels(CellMeasure[list[tuple[int, float, int, int]]]):
+class WaterLevels(CellMeasure[dict[int, tuple[Tally, int, int]], list[tuple[int, float, int, int]]]):
     """Each polygon's number, the range from its 5% to its 95% height, and the row and column of one of its cells."""
 
-    def __init__(self, tile: OpenTile, parameters: None) -> None:
-        self._levels: dict[int, tuple[Tally, int, int]] = {}
+    def of_window(self, cells: CellWindow) -> dict[int, tuple[Tally, int, int]]:
         """Heights are in tenths of a millimetre."""
-
-    def add(self, cells: CellWindow) -> None:
+        bodies: dict[int, tuple[Tally, int, int]] = {}
         if cells.water is None:
-            return
+            return bodies
         z, window = cells.z, cells.window
         polygons = cells.water if cells.ordered is None else np.where(cells.ordered, cells.water, np.nan)
         rows, columns = np.nonzero(~np.isnan(polygons + z))
@@ -38,13 +36,18 @@ class WaterLevels(CellMeasure[list[tuple[int, float, int, int]]]):
             middle = members[nearest_the_middle(rows[members], columns[members])]
             tally = Tally.of(*np.unique(levels[members], return_counts=True))
             place = int(rows[middle]) + window.top, int(columns[middle]) + window.left
-            earlier = self._levels.get(polygon)
-            self._levels[polygon] = (earlier[0].merge(tally), *earlier[1:]) if earlier else (tally, *place)
+            bodies[polygon] = tally, *place
+        return bodies
 
     def result(self) -> list[tuple[int, float, int, int]]:
+        bodies: dict[int, tuple[Tally, int, int]] = {}
+        for part in self.parts:
+            for polygon, body in part.items():
+                earlier = bodies.get(polygon)
+                bodies[polygon] = (earlier[0].merge(body[0]), *earlier[1:]) if earlier else body
         return [
             (polygon, _spread(levels), row, column)
-            for polygon, (levels, row, column) in self._levels.items()
+            for polygon, (levels, row, column) in bodies.items()
             if levels.counts.sum() >= _LEAST_CELLS
         ]
 
@@ -94,5 +97,7 @@ def _is_river(water: Shapes, polygon: int) -> bool:
     return bool(shapely.maximum_inscribed_circle(outline, radius / 100).length < radius)
 
 
-_WATER = FindingKind("water", "water that is not flat", rank=110, hidden_by="unit", closeup="level", closeup_cells=200)
+_WATER = FindingKind(
+    "water", "water that is not flat", rank=110, hidden_by=("unit",), closeup="level", closeup_cells=200
+)
 CHECK = Check([_WATER], _judge, [WaterLevels])
