@@ -33,6 +33,9 @@ nav:
   - How it works:
       - methods.md
       - accept.md
+      - artefacts.md
+      - water.md
+      - standards.md
       - rank.md
       - change.md
       - horizontal.md

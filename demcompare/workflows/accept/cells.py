@@ -28,6 +28,8 @@ from demcompare.io.rasters.tile import Tile
 from demcompare.kernels.voids import count_and_gap
 from demcompare.options.source import Input
 
+WIDE_HALO = 64
+"""For the checks that look far around a window. They share one array if they all take this."""
 _WINDOW_EDGE, _ROW_OF_WINDOWS = 1024, 1 << 25
 """The second is in cells: a file in strips must hold that many at once."""
 _PATCH, _PATCHES_AT_ONCE = 32, 32
