@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import shapely
 
+from demcompare.align.overlap import comparison_grid
 from demcompare.align.stack import DEM, Stack
 from demcompare.align.stack import REFERENCE as REFERENCE_MODEL
 from demcompare.assessment.result import Assessment
@@ -28,6 +29,7 @@ from demcompare.steps import Run
 from demcompare.workflows.accept.checks.offsets import tiles_with_patches
 from demcompare.workflows.accept.checks.rules import TileErrors, outcome_for_all
 from demcompare.workflows.accept.contract import CHECKPOINTS, REFERENCE
+from demcompare.workflows.accept.delivery import Delivery
 from demcompare.workflows.accept.findings import counted, some_of
 from demcompare.workflows.accept.inspector import Inspector
 from demcompare.workflows.accept.options import AcceptOptions
@@ -38,6 +40,9 @@ from demcompare.workflows.points.result import PointAccuracy
 if TYPE_CHECKING:
     from demcompare.workflows.accept.against_reference import ComparingDelivery
     from demcompare.workflows.points.run import AtPoints
+
+_MOST_SPREAD = 4
+"""How many times the area of the largest sound tile one with a wrong header may have, and still be compared."""
 
 
 class Accuracy:
@@ -86,11 +91,16 @@ class Accuracy:
         if options.classes is None:
             # The classes are then a column of the points.
             options = changed(options, class_field=None, vegetated=options.vegetated if options.points is None else ())
-        # The extent stays that of all tiles, so that the squares still fit when a damaged one is mended.
-        extents = tuple(dict.fromkeys(delivery.tile(number).grid for number in delivery.placed))
+        # The grid is that of all tiles, so that the squares still fit when a damaged one is mended.
+        sound, compared = _by_their_headers(delivery)
+        extents = tuple(dict.fromkeys(delivery.tile(number).grid for number in compared))
+        numbers = sorted(set(numbers) & set(compared)) or numbers
         tiles = replace(delivery.mosaic(numbers), extents=extents)
         assert self._reference is not None
-        return ComparingDelivery(options, Aligned.of({DEM: tiles, REFERENCE_MODEL: self._reference}, options))
+        choosing = replace(tiles, tiles=tuple(map(delivery.tile, sound)))
+        grid, host = comparison_grid(choosing, self._reference, options.grid)
+        aligned = Aligned.of({DEM: tiles, REFERENCE_MODEL: self._reference}, options, grid=grid)
+        return ComparingDelivery(options, replace(aligned, host=host))
 
     def _at_points(self, numbers: Sequence[int]) -> AtPoints:
         from demcompare.workflows.accept.at_points import PointsByTile, with_tile_numbers
@@ -185,6 +195,19 @@ class Accuracy:
             untested = no_errors.model_copy(update={"rule": standard.name})
             outcomes.append(standard.judge(result.standards) if result else untested)
         return outcomes
+
+
+def _by_their_headers(delivery: Delivery) -> tuple[list[int], list[int]]:
+    """The tiles that choose the grid, and those that are compared on it.
+
+    A tile that a wrong header spreads over many others is not where it claims to be, and may claim a whole country.
+    """
+    files, placed = delivery.files, delivery.placed
+    sound = [number for number in placed if not any(fails for _, fails in files[number].oddities)]
+    sound = sound or [number for number in placed if files[number].lattice == 0] or placed
+    areas = shapely.area(delivery.footprints)
+    largest = _MOST_SPREAD * max(areas[sound])
+    return sound, [number for number in placed if files[number].lattice == 0 or not areas[number] > largest]
 
 
 def _beyond_the_tiles(result: Assessment) -> list[Notice]:

@@ -13,13 +13,13 @@ import numpy as np
 import shapely
 
 from demcompare.align.polygons import PolygonLayer
-from demcompare.align.stack import DEM, Stack
+from demcompare.align.stack import DEM, REFERENCE, Block, Stack
 from demcompare.align.surface import Surface
 from demcompare.align.tile_set import TileSet
 from demcompare.arrays import Array, Flags, Floats
 from demcompare.errors import InputError
 from demcompare.geo.grid import Grid
-from demcompare.geo.window import Window
+from demcompare.geo.window import Halo, Window
 from demcompare.io.locations import Location
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.decoding import is_nines, untagged_voids
@@ -32,7 +32,8 @@ WIDE_HALO = 64
 """For the checks that look far around a window. They share one array if they all take this."""
 _WINDOW_EDGE, _ROW_OF_WINDOWS = 1024, 1 << 25
 """The second is in cells: a file in strips must hold that many at once."""
-_PATCH, _PATCHES_AT_ONCE = 32, 32
+_PATCH, _LEAST_PATCH, _MOST_PATCH = 32, 4, 512
+"""In cells of the tile, of the reference, and of the comparison."""
 _LEAST_FILL = 4
 """In cells."""
 
@@ -126,16 +127,18 @@ class OpenTile:
     def error_windows(self, stack: Stack) -> Iterator[ErrorWindow]:
         """`stack` is the delivery against the reference. Windows without any error are left out."""
         assert self.on_compared is not None
-        top, bottom, left, right = self.on_compared
         stack = stack.subset(self.on_compared)
         stack = stack.with_models(dem=_alone(stack[DEM], self.raster.name))
-        rows, columns = patch_edges(top, bottom).tolist(), patch_edges(left, right).tolist()
-        for patches in Window(0, len(rows) - 1, 0, len(columns) - 1).squares(_PATCHES_AT_ONCE):
-            window = Window(rows[patches.top], rows[patches.bottom], columns[patches.left], columns[patches.right])
-            dh = stack.dh(self.cache, window)
+        if stack[DEM].empty or stack[REFERENCE].empty:
+            return
+        patching = Patching.of(self.on_compared, stack)
+        for patches in patching.groups():
+            window = patching.cells_of(patches)
+            with Block(stack, window, Halo(), self.cache) as block:
+                dh, reference = block.dh(window, None), block[REFERENCE]
             _blank_straddling(dh, stack[DEM], window)
             if not np.isnan(dh).all():
-                yield ErrorWindow(window, patches, dh, stack)
+                yield ErrorWindow(window, patching, patches, dh, reference, stack)
 
 
 @dataclass
@@ -190,22 +193,64 @@ class CellWindow:
         return int(np.count_nonzero(flags if self.expected is None else flags & self.expected))
 
 
+class Patching(NamedTuple):
+    """How a tile's place on the grid of the comparison is cut into patches."""
+
+    place: Window
+    edge: float
+    """About how many cells of the comparison a patch is wide."""
+    tile_cell: float
+    reference_cell: float
+    """The widths of their cells, in those of the comparison."""
+
+    @classmethod
+    def of(cls, place: Window, stack: Stack) -> Patching:
+        """`stack` is that of the tile alone, so that no other tile's cells count."""
+        tile, reference = (stack[name].placements[0].source_cells_per_cell ** -0.5 for name in (DEM, REFERENCE))
+        edge = min(max(_PATCH * tile, _LEAST_PATCH * reference, 1), _MOST_PATCH)
+        return cls(place, round(edge, 2), round(tile, 4), round(reference, 4))
+
+    @property
+    def rows(self) -> Array:
+        """The edges between the patches, and at both ends."""
+        return _even_edges(self.place.top, self.place.bottom, self.edge)
+
+    @property
+    def columns(self) -> Array:
+        return _even_edges(self.place.left, self.place.right, self.edge)
+
+    def groups(self) -> Iterator[Window]:
+        """The patches of each window, row by row. A window is at most about as large as those of `windows_of`."""
+        at_once = max(_WINDOW_EDGE * min(self.tile_cell, 1) / self.edge, 1)
+        rows, columns = (_even_edges(0, len(edges) - 1, at_once).tolist() for edges in (self.rows, self.columns))
+        for down, across in itertools.product(itertools.pairwise(rows), itertools.pairwise(columns)):
+            yield Window(*down, *across)
+
+    def cells_of(self, patches: Window) -> Window:
+        return Window(*self.rows[list(patches[:2])].tolist(), *self.columns[list(patches[2:])].tolist())
+
+
 class ErrorWindow(NamedTuple):
     """A part of a tile against the reference, on the grid of the comparison."""
 
     window: Window
+    patching: Patching
     patches: Window
-    """The same part, counted in the tile's patches: see `patch_edges`."""
+    """The same part, counted in the tile's patches."""
     dh: Array
+    reference: Floats
     stack: Stack
     """The stack of this tile alone, to read more of it or of the reference."""
 
+    @property
+    def patch_edges(self) -> tuple[Array, Array]:
+        """The rows and columns of `dh` at which its patches start and end."""
+        top, bottom, left, right = self.patches
+        rows, columns = self.patching.rows[top : bottom + 1], self.patching.columns[left : right + 1]
+        return rows - rows[0], columns - columns[0]
 
-def patch_edges(start: int, stop: int) -> Array:
-    return _even_edges(start, stop, _PATCH)
 
-
-def _even_edges(start: int, stop: int, about: int) -> Array:
+def _even_edges(start: int, stop: int, about: float) -> Array:
     return np.round(np.linspace(start, stop, max(round((stop - start) / about), 1) + 1)).astype(int)
 
 

@@ -11,7 +11,7 @@ from demcompare.geo import crs as crss
 from demcompare.geo import ground
 from demcompare.geo.window import Window
 from demcompare.stats.statistics import NMAD_FACTOR
-from demcompare.workflows.accept.cells import ErrorWindow, OpenTile, patch_edges, row_medians
+from demcompare.workflows.accept.cells import ErrorWindow, Patching, row_medians
 from demcompare.workflows.accept.findings import Finding, area_in_words
 from demcompare.workflows.accept.plugin import Check, ErrorMeasure, FindingKind, Inspection
 
@@ -25,30 +25,27 @@ class Patches(NamedTuple):
     nmad: float = math.nan
     lowest: float = math.nan
     highest: float = math.nan
+    edge: float = math.nan
     values: bytes = b""
     """float32, row by row."""
 
 
-class PatchMedians(ErrorMeasure[tuple[Window, Array], Patches]):
-    def __init__(self, tile: OpenTile, parameters: None) -> None:
-        assert tile.on_compared is not None
-        top, bottom, left, right = tile.on_compared
-        self._rows, self._columns = patch_edges(top, bottom), patch_edges(left, right)
-
-    def of_window(self, errors: ErrorWindow) -> tuple[Window, Array]:
-        top, bottom, left, right = errors.patches
-        rows, columns = self._rows[top : bottom + 1], self._columns[left : right + 1]
-        return errors.patches, _patch_medians(errors.dh, rows - rows[0], columns - columns[0])
+class PatchMedians(ErrorMeasure[tuple[Patching, Window, Array], Patches]):
+    def of_window(self, errors: ErrorWindow) -> tuple[Patching, Window, Array]:
+        return errors.patching, errors.patches, _patch_medians(errors.dh, *errors.patch_edges)
 
     def result(self) -> Patches:
-        medians = np.full((len(self._rows) - 1, len(self._columns) - 1), np.nan, np.float32)
-        for patches, part in self.parts:
+        if not self.parts:
+            return Patches()
+        patching = self.parts[0][0]
+        medians = np.full((len(patching.rows) - 1, len(patching.columns) - 1), np.nan, np.float32)
+        for _, patches, part in self.parts:
             medians[patches.slices] = part
         if not len(known := medians[~np.isnan(medians)].astype(np.float64)):
             return Patches()
         median = float(np.median(known))
         nmad = NMAD_FACTOR * float(np.median(np.abs(known - median)))
-        return Patches(median, nmad, float(known.min()), float(known.max()), medians.tobytes())
+        return Patches(median, nmad, float(known.min()), float(known.max()), patching.edge, medians.tobytes())
 
     @classmethod
     def for_judging(cls, patches: Patches, parameters: None) -> Patches:
@@ -99,7 +96,8 @@ def _offsets(inspection: Inspection, number: int, centre: float, limit: float) -
     assert inspection.compared is not None
     place, patches = inspection.compared.cut(inspection.on_compared[number]), inspection.load(PatchMedians, number)
     frame, fails = inspection.delivery.frame, inspection.contract.tolerance is not None
-    rows, columns = patch_edges(0, place.shape[0]), patch_edges(0, place.shape[1])
+    patching = Patching(place.window, patches.edge, 1, 1)
+    rows, columns = patching.rows, patching.columns
     medians = np.frombuffer(patches.values, np.float32).reshape(len(rows) - 1, -1).astype(np.float64)
     sizes = np.nan_to_num(np.abs(medians - centre))
     labels, count = ndimage.label(sizes > limit, np.ones((3, 3)))
