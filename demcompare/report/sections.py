@@ -8,6 +8,7 @@ GOES_BACK, FAULTS, NOTES, TILES = (
     "Notes, which reject nothing",
     "All tiles",
 )
+WORTH_A_LOOK = "Close-ups of the likeliest notes"
 RULES, MAPS, POINTS = "Rules", "Maps and the worst areas", "The worst checkpoints"
 DISTRIBUTION = "Distribution of the errors"
 TERRAIN = "Slope, aspect and class"
@@ -20,8 +21,8 @@ ZONES, SITES, ERROR_MODEL = "Zones", "Sites", "Stable ground and its errors"
 CRITERIA = "Criteria"
 RUN = "Inputs, and how to repeat the run"
 SECTIONS = (
-    GOES_BACK, FAULTS, RULES, ZONES, SITES, "More findings", NOTES, TILES, POINTS, MAPS, ERROR_MODEL, CRITERIA,
-    DISTRIBUTION, TERRAIN, TRENDS, GROSS, DETAIL, CLOSEUPS, TESTS, "", RUN,
+    GOES_BACK, FAULTS, RULES, ZONES, SITES, "More findings", WORTH_A_LOOK, NOTES, TILES, POINTS, MAPS, ERROR_MODEL,
+    CRITERIA, DISTRIBUTION, TERRAIN, TRENDS, GROSS, DETAIL, CLOSEUPS, TESTS, "", RUN,
 )  # fmt: skip
 """One with any other title stands in the place of the empty one."""
 OPEN = (GOES_BACK, ZONES, SITES)

@@ -39,6 +39,7 @@ _SIDECARS = _suffixes(
     "clr qml sgrd mgrd rdc lbl properties"
 )
 _NO_RASTERS = _suffixes("vrt gti shp geojson kml kmz las laz lax log htm html doc docx xls xlsx toml npz sqlite adf")
+_CLOUDS, _CLOUDS_NAMED, CLOUDS_PASSED_OVER = _suffixes("las laz"), 8, "point-clouds-not-examined"
 _SIGNING = re.compile(r"(?i)(^|&)(x-amz-|x-goog-|[^=&]*(sig|token|expires|key|policy)|s[etvpr]=|sk)[^&]*")
 _TRIED = 5
 """How many of the files with one unknown extension are opened, to see if they are rasters."""
@@ -72,12 +73,23 @@ def list_rasters(
     """Each raster once, in name order.
 
     `broken` takes the files that a list names but are absent, and the archives that cannot be opened. Without it, they
-    are refused.
+    are refused. With it, the point clouds among the rasters get a notice.
     """
-    listing = _Listing(broken, [] if notices is None else notices, catalogue or stac.Catalogue())
+    listing = _Listing(broken, [] if notices is None else notices, catalogue or stac.Catalogue(), set())
     with warnings.catch_warnings(action="ignore"):
         rasters = {location for source in sources for location in listing.expand(source, frozenset())}
+    if listing.clouds and not rasters:
+        raise _is_a_cloud(min(listing.clouds))
+    if listing.clouds and broken is not None:
+        names = sorted(cloud.name for cloud in listing.clouds)
+        more = f" and {len(names) - _CLOUDS_NAMED:,} more" if len(names) > _CLOUDS_NAMED else ""
+        message = f"Point clouds lie among the tiles, and were not examined: {', '.join(names[:_CLOUDS_NAMED])}{more}."
+        listing.notices.append(Notice(code=CLOUDS_PASSED_OVER, message=message))
     return told_apart(rasters)
+
+
+def _is_a_cloud(file: Location) -> InputError:
+    return InputError(f"{file} is a point cloud, not a raster. Give it as the second input of the command points.")
 
 
 def told_apart(rasters: Iterable[Location]) -> list[Location]:
@@ -101,6 +113,7 @@ class _Listing:
     broken: dict[Location, InputError] | None
     notices: list[Notice]
     catalogue: stac.Catalogue
+    clouds: set[Location]
 
     def expand(self, source: str, enclosing_lists: frozenset[str]) -> list[Location]:
         # URLs, and GDAL's own names such as /vsizip/... and NETCDF:...
@@ -122,10 +135,11 @@ class _Listing:
             return self._absent(source, path, enclosing_lists)
         if stac.is_stac(location):
             return [tile for tile, _ in self.catalogue.tiles(location)]
-        if location.suffix in (".las", ".laz"):
-            raise InputError(
-                f"{source} is a point cloud, not a raster. Give it as the second input of the command points."
-            )
+        if location.suffix in _CLOUDS:
+            if self.broken is None:
+                raise _is_a_cloud(location)
+            self.clouds.add(location)
+            return []
         if is_archive(path):
             return self._rasters_among(list(self._candidates(path)), f"{source} holds no raster")
         is_text = location.suffix in _TEXT - {".xyz"}
@@ -200,6 +214,7 @@ class _Listing:
     ) -> list[Location]:
         """Tables, VRTs and PNGs count only where nothing else does: beside tiles they are notes or previews."""
         rasters, unknown = [], defaultdict[str, list[Location]](list)
+        self.clouds.update(file for file in candidates if file.suffix in _CLOUDS)
         for file in candidates:
             by_name = file.suffix in _RASTERS or _is_raster_folder(file.path) or file.name.lower() == "hdr.adf"
             if by_name or (file.suffix in _TEXT and is_text_grid(file)):

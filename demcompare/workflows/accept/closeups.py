@@ -1,12 +1,12 @@
-"""The close-ups of the faults: the cells around each are read again in the run, and painted for the page."""
+"""The close-ups of the faults and the likeliest notes: their cells are read again, and painted for the page."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import shapely
 
-from demcompare.align.stack import DEM, Stack
+from demcompare.align.stack import DEM, REFERENCE, Stack
 from demcompare.align.surface import Surface
 from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
@@ -26,7 +26,7 @@ from demcompare.workflows.accept.delivery import moved_between, window_of
 from demcompare.workflows.accept.findings import MOST_LISTED, Finding
 from demcompare.workflows.accept.plugin import Inspection
 
-_MOST_CLOSEUPS = 120
+_MOST_CLOSEUPS = {"fail": 120, "note": 36}
 _PIXELS, _WIDEST = 200, 2000
 
 
@@ -39,40 +39,66 @@ def _cells(stack: Stack, cache: ChunkCache, window: Window, of_errors: bool) -> 
     return values[stride // 2 :: stride, stride // 2 :: stride].astype(np.float32)
 
 
-def gather(
-    findings: Sequence[Finding], inspection: Inspection, compared: Stack | None, engine: Engine, drawing: Drawing
-) -> None:
-    """Reads the cells around each tile's first fault of each kind, and keeps them under that finding's number."""
-    delivery, readable = inspection.delivery, list(inspection.tiles)
-    if not readable:
-        return
-    mosaic, frame = delivery.mosaic(readable), delivery.frame
-    grid = frame.cut(window_of(shapely.box(*shapely.total_bounds(delivery.footprints))).padded(_WIDEST, _WIDEST))
-    heights = Stack(grid, {DEM: Surface.place(mosaic, grid, "nearest")})
-    outlines = dict(zip((file.name for file in delivery.files), delivery.footprints, strict=True))
-    usual = max(delivery.tile(readable[len(readable) // 2]).grid.shape)
-    chosen: dict[object, int] = {}
+def _chosen(findings: Sequence[Finding]) -> list[int]:
+    """Each tile's first fault of each kind, and the notes with the highest scores."""
+    chosen: dict[str, dict[object, int]] = {severity: {} for severity in _MOST_CLOSEUPS}
     for number, finding in enumerate(findings[:MOST_LISTED]):
-        if finding.severity == "fail" and finding.x is not None and len(chosen) < _MOST_CLOSEUPS:
-            chosen.setdefault((finding.tile or number, finding.code), number)
-    works = []
-    for number in chosen.values():
-        finding = findings[number]
-        kind = kind_of(finding.code)
-        stack = compared if compared is not None and kind.closeup == "errors" else heights
-        outline = outlines.get(finding.tile or "")
-        outline = outline and moved_between(np.array([outline]), frame, stack.grid)[0]
+        alike, fails = chosen[finding.severity], finding.severity == "fail"
+        if finding.place and (fails or finding.score is not None) and len(alike) < _MOST_CLOSEUPS[finding.severity]:
+            alike.setdefault((finding.tile or number, finding.code) if fails else number, number)
+    return [number for alike in chosen.values() for number in alike.values()]
+
+
+class _Views:
+    """The models of one product that close-ups are read from."""
+
+    def __init__(self, inspection: Inspection, compared: Stack | None) -> None:
+        self._inspection, delivery, readable = inspection, inspection.delivery, list(inspection.tiles)
+        whole = window_of(shapely.box(*shapely.total_bounds(delivery.footprints)))
+        grid = delivery.frame.cut(whole.padded(_WIDEST, _WIDEST))
+        self._heights = Stack(grid, {DEM: Surface.place(delivery.mosaic(readable), grid, "nearest")})
+        self._differences = {"errors": compared} if compared and inspection.compared else {}
+        if inspection.surface and (surface := inspection.surface.delivery).placed:
+            above = Surface.place(surface.mosaic(surface.placed), grid, "bilinear")
+            self._differences["surface"] = Stack(grid, {DEM: self._heights[DEM], REFERENCE: above})
+        self._tiles = dict(zip((file.name for file in delivery.files), delivery.footprints, strict=True))
+        self._usual_edge = max(delivery.tile(readable[len(readable) // 2]).grid.shape)
+
+    def of(self, finding: Finding) -> tuple[Work[Array], Array]:
+        """The reading of its cells; and its tile's box in the picture, the width in metres, and whether it is a dh."""
+        kind, frame = kind_of(finding.code), self._inspection.delivery.frame
+        stack = self._differences.get(kind.closeup, self._heights)
+        shapes = np.array([self._tiles.get(finding.tile or ""), self._inspection.outlines.get(finding)], object)
+        tile, fault = moved_between(shapes, frame, stack.grid)
         x, y = crss.project(np.array(finding.x), np.array(finding.y), frame.crs, stack.grid.crs)
         column, row = map(float, stack.grid.transform.invert(x, y))
-        edge = kind.closeup_cells or min(round(1.5 * (max(window_of(outline).shape) if outline else usual)), _WIDEST)
-        if outline and not kind.closeup_cells and edge < _WIDEST:
-            column, row = outline.centroid.coords[0]
+        # A picture of part of a tile is not thinned out, which would hide a step or a pattern.
+        shown, widest = (fault, max(_PIXELS, kind.closeup_cells)) if kind.closeup_cells else (tile, _WIDEST)
+        needed = 1.5 * max(window_of(shown).shape) if shown else kind.closeup_cells or 1.5 * self._usual_edge
+        edge = max(min(round(needed), widest), kind.closeup_cells or 1)
+        if shown and needed < widest:
+            column, row = shown.envelope.centroid.coords[0]
         window = Window(0, edge, 0, edge).moved(math.floor(row - edge // 2), math.floor(column - edge // 2))
-        works.append(Work(_cells, stack.subset(window), (window, stack is compared)))
-        box = np.subtract(outline.bounds if outline else [np.nan] * 4, [window.left, window.top] * 2) / edge
-        across = edge * ground.central_cell_size(stack.grid)[0]
-        drawing.arrays[f"closeup.{number}.place"] = np.array([*box, across, stack is compared])
-    for number, values in zip(chosen.values(), engine.map(None, works), strict=True):
+        box = np.subtract(tile.bounds if tile else [np.nan] * 4, [window.left, window.top] * 2) / edge
+        across, of_errors = edge * ground.central_cell_size(stack.grid)[0], stack is not self._heights
+        return Work(_cells, stack.subset(window), (window, of_errors)), np.array([*box, across, of_errors])
+
+
+def gather(
+    findings: Sequence[Finding],
+    products: Mapping[Finding, Inspection],
+    compared: Stack | None,
+    engine: Engine,
+    drawing: Drawing,
+) -> None:
+    """Reads the cells around findings, and keeps them under their numbers. `products` says which each is about."""
+    views, works = dict[str, _Views](), dict[int, Work[Array]]()
+    for number in _chosen(findings):
+        if (product := products[findings[number]]).tiles:
+            if product.folder not in views:
+                views[product.folder] = _Views(product, compared)
+            works[number], drawing.arrays[f"closeup.{number}.place"] = views[product.folder].of(findings[number])
+    for number, values in zip(works, engine.map(None, list(works.values())), strict=True):
         drawing.arrays[f"closeup.{number}"] = values
 
 
@@ -104,7 +130,7 @@ def _painted(values: Array, known: Array, finding: Finding, *, of_errors: bool, 
         shown = values if of_errors else _unevenness(values)
         reach = float(np.nanquantile(np.abs(shown), 0.99)) if np.isfinite(shown).any() else 0.0
         colours = painted(np.nan_to_num(shown) / (2 * reach or 1) + 0.5, DIVERGING)
-        against = "the reference" if of_errors else "the cells around"
+        against = "the surface model" if style == "surface" else "the reference" if of_errors else "the cells around"
         return colours, f"Red is above {against} and blue below, by up to {metres(reach)} m."
     low, high = float(known.min()), float(known.max())
     if style == "level" and finding.value and np.isfinite(level := values[len(values) // 2, values.shape[1] // 2]):

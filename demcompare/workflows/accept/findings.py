@@ -11,6 +11,8 @@ from demcompare.records import Number, Record
 from demcompare.results.features import FeatureTable
 
 MOST_LISTED = 10_000
+LIKELY = 0.5
+"""Clean ground rarely raises a note with a higher score."""
 VERDICTS = ("accepted", "accepted, with notes", "rejected", "missing")
 
 

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -23,20 +23,47 @@ from demcompare.workflows.accept.delivery import on_the_map, window_of
 from demcompare.workflows.accept.findings import Finding, findings_table, verdict_numbers
 from demcompare.workflows.accept.plugin import CellMeasure, Inspection
 
+PRODUCTS = ("terrain", "surface")
 _FIGURES = ("n", "median", "nmad", "rmse", "le95")
 _SAMPLES_IN_ALL, _CELLS_TO_A_KEPT_SAMPLE = 300_000, 2000
 
 
-def layers_of(inspection: Inspection, findings: Sequence[Finding], *, with_errors: bool) -> dict[str, FeatureTable]:
+def layers_of(
+    products: Sequence[Inspection], findings: Sequence[Finding], *, with_errors: bool
+) -> dict[str, FeatureTable]:
     """The tiles, the findings with their outlines and lines, and any missing areas that have no name."""
+    crs = products[0].delivery.frame.crs
+    tiles = [_tiles_of(product, findings, with_errors=with_errors) for product in products]
+    columns = {name: np.concatenate([table.columns[name] for table in tiles]) for name in tiles[0].columns}
+    if len(products) > 1:
+        columns["product"] = np.repeat(np.array(PRODUCTS, object), [len(table) for table in tiles])
+    layers = {
+        "tiles": FeatureTable(columns, crs, np.concatenate([table.geometries for table in tiles])),
+        "findings": findings_table(findings, crs),
+    }
+    shapes, unnamed = dict[Finding, Any](), list[Any]()
+    for product in products:
+        frame, gaps = product.delivery.frame, product.derived(completeness).gaps
+        shapes |= zip(product.outlines, on_the_map(np.array([*product.outlines.values()], object), frame), strict=True)
+        nameless = [gap.outline for gap in gaps if gap.beside is None and gap.name is None]
+        unnamed += on_the_map(np.array(nameless, object), frame).tolist()
+    for name, dimensions, joined in (("outlines", 2, shapely.multipolygons), ("lines", 1, shapely.multilinestrings)):
+        if drawn := [finding for finding in findings if shapely.get_dimensions(shapes.get(finding)) == dimensions]:
+            geometries = [joined(shapely.get_parts(shapes[finding])) for finding in drawn]
+            layers[name] = FeatureTable(findings_table(drawn, crs).columns, crs, np.array(geometries, object))
+    if unnamed:
+        layers["missing"] = FeatureTable({}, crs, as_multipolygons(np.array(unnamed, object)))
+    return layers
+
+
+def _tiles_of(inspection: Inspection, findings: Sequence[Finding], *, with_errors: bool) -> FeatureTable:
     delivery, frame = inspection.delivery, inspection.delivery.frame
     codes = defaultdict[str | None, dict[str, None]](dict)
     for finding in findings:
         codes[finding.tile][finding.code if finding.severity == "fail" else f"{finding.code} (note)"] = None
     failing = {finding.tile for finding in findings if finding.severity == "fail"}
-    missing = [gap for gap in inspection.derived(completeness).gaps if gap.beside is None]
-    named = [gap for gap in missing if gap.name is not None]
-    names = [*(file.name for file in delivery.files), *(gap.name for gap in named)]
+    named = [gap for gap in inspection.derived(completeness).gaps if gap.beside is None and gap.name is not None]
+    names = [*(file.name for file in delivery.files), *(f"{inspection.folder}{gap.name}" for gap in named)]
     void_fractions, digests = np.full(len(names), np.nan), inspection.of(Checksums)
     for number, tile in inspection.tiles.items():
         void_fractions[number] = inspection.of(Voids)[number].cells / tile.expected if tile.expected else np.nan
@@ -54,26 +81,8 @@ def layers_of(inspection: Inspection, findings: Sequence[Finding], *, with_error
         figures = [inspection.errors.get(number, Statistics(n=0)) for number in range(len(names))]
         for name in _FIGURES:
             columns[name] = np.array([getattr(errors, name) for errors in figures], int if name == "n" else float)
-
-    def placed(columns: Mapping[str, Array], outlines: Sequence[object]) -> FeatureTable:
-        return FeatureTable(columns, frame.crs, as_multipolygons(on_the_map(np.array(outlines, object), frame)))
-
-    layers = {
-        "tiles": placed(columns, [*delivery.footprints, *(gap.outline for gap in named)]),
-        "findings": findings_table(findings, frame.crs),
-    }
-    outlined = [finding for finding in findings if finding in inspection.outlines]
-    shapes = on_the_map(np.array([inspection.outlines[finding] for finding in outlined], object), frame)
-    table, are_lines = findings_table(outlined, frame.crs), shapely.get_dimensions(shapes) == 1
-    for name, chosen, joined in (
-        ("outlines", ~are_lines, shapely.multipolygons),
-        ("lines", are_lines, shapely.multilinestrings),
-    ):
-        if chosen.any():
-            parts, owners = shapely.get_parts(shapes[chosen], return_index=True)
-            layers[name] = FeatureTable(table.only(chosen).columns, frame.crs, joined(parts, indices=owners))
-    unnamed = [gap.outline for gap in missing if gap.name is None]
-    return layers | ({"missing": placed({}, unnamed)} if unnamed else {})
+    outlines = np.array([*delivery.footprints, *(gap.outline for gap in named)], object)
+    return FeatureTable(columns, frame.crs, as_multipolygons(on_the_map(outlines, frame)))
 
 
 def draw_tiles(layers: Mapping[str, FeatureTable], drawing: Drawing) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Annotated
 
 from demcompare.options.flag import Command, Flag
-from demcompare.options.forms import Features
+from demcompare.options.forms import Features, Rasters
 from demcompare.options.groups import Alignment, Assessing, PathText, PointListing, Positive, Significance
 from demcompare.options.source import Input
 
@@ -31,6 +31,10 @@ class Expectation:
     water: Annotated[
         Features | None,
         Flag("Water, which may be void, and must be flat within each tile.", _EXPECTED, "AREA", path=True),
+    ] = None
+    dsm: Annotated[
+        Rasters | None,
+        Flag("The surface model of the same delivery. The --dem flags describe it too.", _EXPECTED, "TILES", path=True),
     ] = None
     previous: Annotated[
         PathText | None,

@@ -13,14 +13,22 @@ from demcompare.report.contents import Contents, Headline, provenance, short_nam
 from demcompare.report.figures import still_map
 from demcompare.report.layers import FeatureLayer, Kind, Layer, Map, map_of, selection, texts
 from demcompare.report.pictures import Picture
-from demcompare.report.sections import FAULTS, GOES_BACK, NOTES, TILES
+from demcompare.report.sections import FAULTS, GOES_BACK, NOTES, TILES, WORTH_A_LOOK
 from demcompare.report.tables import NAMES, Table
 from demcompare.report.terminal import grid_in_words
 from demcompare.results.base import Result
 from demcompare.results.features import FeatureTable
 from demcompare.workflows.accept.checks import kind_of
 from demcompare.workflows.accept.closeups import closeup
-from demcompare.workflows.accept.findings import VERDICTS, Finding, faults_by_tile, findings_table, verdict_numbers
+from demcompare.workflows.accept.findings import (
+    LIKELY,
+    VERDICTS,
+    Finding,
+    faults_by_tile,
+    findings_table,
+    verdict_numbers,
+)
+from demcompare.workflows.accept.layers import PRODUCTS
 from demcompare.workflows.accept.result import DeliveryAcceptance
 from demcompare.workflows.compare import layers as of_a_comparison
 from demcompare.workflows.points import report as of_points
@@ -56,10 +64,20 @@ def _what_goes_back(result: DeliveryAcceptance) -> Table:
 
 def _notes(result: DeliveryAcceptance) -> Table:
     listed = [finding for finding in result.findings if finding.severity == "note"][:_MOST_NOTES]
-    rows = [[note.subject, kind_of(note.code).words.capitalize(), _message(result, note)] for note in listed]
+    rows = [
+        [
+            note.subject,
+            kind_of(note.code).words.capitalize(),
+            "" if note.score is None else f"{note.score:.2f}",
+            _message(result, note),
+        ]
+        for note in listed
+    ]
     more = sum(result.finding_counts["note"].values()) - len(rows)
-    rest = f"findings.gpkg has {more:,} more." if more else ""
-    return Table(NOTES, "", ["Tile", "Kind", "What was found"], rows, rest, True, [note.place for note in listed])
+    rest = f"The likeliest faults come first. Clean ground rarely scores over {LIKELY}."
+    rest += f" findings.gpkg has {more:,} more." if more else ""
+    places = [note.place for note in listed]
+    return Table(NOTES, "", ["Tile", "Kind", "Score", "What was found"], rows, rest, True, places)
 
 
 def _tile_facts(tiles: FeatureTable) -> dict[str, list[str]]:
@@ -104,8 +122,11 @@ def _layers(result: DeliveryAcceptance) -> Iterator[Layer]:
     if (tiles := result._features("tiles")) is None:
         yield from _drawn_tiles(result)
     else:
-        caption, verdicts = "Hatched tiles go back.", np.array(verdict_numbers(tiles.columns))
-        yield FeatureLayer("Tiles", caption, tiles, _TILE_KINDS, _tile_facts(tiles), verdicts)
+        of_surface = tiles.columns.get("product", np.full(len(tiles), "")) == PRODUCTS[1]
+        for name, own in (("Tiles", tiles.only(~of_surface)), ("Tiles of the surface", tiles.only(of_surface))):
+            if len(own):
+                caption, verdicts = "Hatched tiles go back.", np.array(verdict_numbers(own.columns))
+                yield FeatureLayer(name, caption, own, _TILE_KINDS, _tile_facts(own), verdicts, shown=name == "Tiles")
     if gaps := result._features("missing"):
         caption, facts = "Ordered ground that no tile covers.", {"Area": ["missing"] * len(gaps)}
         yield FeatureLayer("Missing areas", caption, gaps, _TILE_KINDS, facts, np.full(len(gaps), 3))
@@ -133,12 +154,17 @@ def _map(result: DeliveryAcceptance) -> Map | None:
     return view.around(corners[:, 0], corners[:, 1], 0.01) if view and len(corners) else view
 
 
-def _pictures(result: DeliveryAcceptance) -> Iterator[Picture]:
-    for number, fault in sorted(enumerate(result.findings), key=lambda pair: (pair[1].tile is None, pair[1].subject)):
+def _pictures(result: DeliveryAcceptance, severity: str) -> Iterator[Picture]:
+    """Faults come tile by tile, and notes by their scores."""
+    numbered = [(number, finding) for number, finding in enumerate(result.findings) if finding.severity == severity]
+    if severity == "fail":
+        numbered.sort(key=lambda pair: (pair[1].tile is None, pair[1].subject))
+    for number, finding in numbered:
         if f"closeup.{number}" in result._drawing:
-            caption, pixels = closeup(result._drawing, number, fault)
-            title = f"{fault.subject}: {kind_of(fault.code).words}"
-            yield Picture(title, caption, pixels, _message(result, fault), fault.place)
+            caption, pixels = closeup(result._drawing, number, finding)
+            title = f"{finding.subject}: {kind_of(finding.code).words}"
+            title += f" ({finding.score:.2f})" if severity == "note" else ""
+            yield Picture(title, caption, pixels, _message(result, finding), finding.place)
 
 
 def contents_of(result: DeliveryAcceptance) -> Contents:
@@ -154,14 +180,16 @@ def contents_of(result: DeliveryAcceptance) -> Contents:
     rows = [["Delivery", f"{result.delivery}; {grid_in_words(result.grid)}"], ["Limits", applied]]
     rows += [["Standard", limits.standard]] if limits.standard else []
     appendices = dict[str, Result](result._evidence_by_title)
+    has_unread = any(notice.code == "tiles" for notice in result.not_examined)
+    inspected = f"Every cell of every tile{' that could be read' if has_unread else ''} was inspected."
     sign = " Errors are the delivery minus the reference, so positive means too high."
     return Contents(
         "Delivery report",
         f"The tiles in {short_name(result.delivery)}",
         headlines,
         [_what_goes_back(result), _notes(result), _all_tiles(result), provenance(rows)],
-        "Every cell of every tile was inspected." + (sign if appendices else ""),
-        {FAULTS: _pictures(result)},
+        inspected + (sign if appendices else ""),
+        {FAULTS: _pictures(result, "fail"), WORTH_A_LOOK: _pictures(result, "note")},
         appendices,
         lambda: _map(result),
     )

@@ -39,8 +39,8 @@ class FindingKind:
     """The gravest kind has the lowest."""
     hidden_by: tuple[str, ...] = ()
     """The codes of faults that cause this one too. A tile that has both is told only of the cause."""
-    closeup: Literal["heights", "errors", "steps", "level"] = "heights"
-    """Its picture in the report: shaded heights, dh, heights above those around, or above that at the finding."""
+    closeup: Literal["heights", "errors", "surface", "steps", "level"] = "heights"
+    """Its picture: shaded heights; or those above the reference, the surface model, the cells around or the finding."""
     closeup_cells: int | None = None
     """The width of the picture, or more if the fault's outline needs it. By default it shows the whole tile."""
     for_the_page: Callable[[str, Sequence[Outcome]], str] | None = None
@@ -146,6 +146,12 @@ class Check:
     measures: Sequence[type[Measure[Any]] | EdgeMeasure[Any]] = ()
 
 
+class SurfaceModel(NamedTuple):
+    delivery: Delivery
+    versions: Mapping[int, str]
+    """For each tile, a text that changes with its cells or its place."""
+
+
 @dataclass
 class Inspection:
     """A delivery, what it is held to, and all that was measured of it. Tiles go by their numbers among its files."""
@@ -153,6 +159,10 @@ class Inspection:
     delivery: Delivery
     expected: Expected
     contract: Contract
+    folder: str = ""
+    """What the names of its tiles start with, if it is the second product of a delivery."""
+    surface: SurfaceModel | None = None
+    """The surface model that came with this terrain model."""
     compared: Grid | None = None
     """The grid of the comparison with the reference, if there is one."""
     on_compared: dict[int, Window] = field(default_factory=dict)
@@ -207,6 +217,8 @@ class Inspection:
         """
         if not isinstance(tile, str | None):
             place, tile = place or self.delivery.centre(tile), self.delivery.files[tile].name
+        elif tile is not None:
+            tile = self.folder + tile
         x, y = place or (None, None)
         if fails and code in self.contract.waived:
             fails, message = False, f"{message} (Waived.)"

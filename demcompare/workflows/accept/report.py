@@ -10,12 +10,12 @@ from demcompare.report.terminal import MOST_ROWS, Parts, columns, grid_in_words,
 from demcompare.report.verdicts import Fault, VerdictWords, verdict_of
 from demcompare.report.words import conclusions, key_findings, metres
 from demcompare.workflows.accept.checks import kind_of
-from demcompare.workflows.accept.findings import counted, faults_by_tile, some_of
+from demcompare.workflows.accept.findings import LIKELY, Finding, counted, faults_by_tile, some_of
 from demcompare.workflows.accept.result import DeliveryAcceptance
 from demcompare.workflows.compare import report as _of_a_comparison  # noqa: F401 - registers what this includes
 from demcompare.workflows.points import report as _of_points  # noqa: F401
 
-_MOST_IN_THE_VERDICT = 12
+_MOST_IN_THE_VERDICT, _NOTES_PRINTED = 12, 5
 _NOT_COVERED = {
     "accuracy": "accuracy, since no limit was held against points or a reference",
     "completeness": "completeness, since no area or tile index says what was ordered (only gaps among the tiles show)",
@@ -37,8 +37,15 @@ def _verdict(result: DeliveryAcceptance) -> VerdictWords:
     beside = [] if result.coverage is None else [f"Coverage is {percent(result.coverage)}{within}."]
     if result.untested:
         beside.append(f"Not tested: {'; and '.join(_NOT_COVERED[name] for name in result.untested)}.")
-    if "accuracy" not in result.untested and tiles.with_errors < tiles.total:
-        beside.append(f"Accuracy was measured in only {tiles.with_errors:,} of the {tiles.total:,} tiles.")
+    if "accuracy" not in result.untested and tiles._unmeasured:
+        measurable = tiles.total - tiles.of_surface
+        beside.append(f"Accuracy was measured in only {tiles.with_errors:,} of the {measurable:,} tiles.")
+    if "accuracy" not in result.untested and tiles.of_surface:
+        beside.append("Accuracy is that of the terrain model alone.")
+    if result.not_examined:
+        beside.append(f"Not examined: {'; '.join(notice.message for notice in result.not_examined)}.")
+    if likely := sum(note.score >= LIKELY for note in _scored_notes(result) if note.score):
+        beside.append(f"{counted(likely, 'note')} of a likely fault should be looked at before signing.")
     if result.limits.waived:
         beside.append(f"Waived: {', '.join(result.limits.waived)}.")
     if result.limits.failing:
@@ -56,6 +63,10 @@ def _verdict(result: DeliveryAcceptance) -> VerdictWords:
         more = max(len(failing), len(result.redeliver)) - len(shown)
         faults.append(Fault(f"And {more:,} more", f"see \u201c{GOES_BACK}\u201d"))
     return VerdictWords(bool(result.accepted), headline, beside, result.requirements, faults)
+
+
+def _scored_notes(result: DeliveryAcceptance) -> list[Finding]:
+    return [finding for finding in result.findings if finding.severity == "note" and finding.score is not None]
 
 
 def _counts(result: DeliveryAcceptance, severity: str) -> str:
@@ -77,7 +88,7 @@ def _key_findings(result: DeliveryAcceptance) -> list[str]:
     if (changes := result.since_previous) and changes.mended:
         lines.append(f"Mended: {some_of(changes.mended, 10)}.")
     notes = sum(result.finding_counts["note"].values())
-    return [*lines, f"Lesser oddities, which reject nothing: {notes:,}." if notes else "No lesser oddities were noted."]
+    return [*lines, f"Notes, which reject nothing: {notes:,}." if notes else "There are no notes."]
 
 
 @conclusions.register
@@ -102,6 +113,9 @@ def _synopsis(result: DeliveryAcceptance) -> Parts:
         ]
         rows += [["and more", "", "See redeliver.txt and findings.gpkg."]] if len(failing) > MOST_ROWS else []
         yield replace(columns(["tile", "faults", "the gravest"], rows), prose=True)
+    if notes := _scored_notes(result)[:_NOTES_PRINTED]:
+        rows = [[note.subject, note.code, f"{note.score:.2f}", note.message] for note in notes]
+        yield replace(columns(["tile", "note", "score", "the likeliest faults among the notes"], rows), prose=True)
     yield from conclusions(result)
 
 

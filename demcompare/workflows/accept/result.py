@@ -11,7 +11,7 @@ from demcompare.errors import InputError, one_line
 from demcompare.inputs.descriptions import GridDescription
 from demcompare.io.output import files
 from demcompare.io.output.residuals import write_columns
-from demcompare.records import Number, Record
+from demcompare.records import Notice, Number, Record
 from demcompare.results.base import StoredFolder
 from demcompare.results.drawing import Drawing
 from demcompare.results.features import FeatureTable, layer_names, write_layers
@@ -42,6 +42,12 @@ class TileCounts(Record):
     """Whole, in this run. With --previous or --resume that is not all."""
     with_errors: int = 0
     """Those that the reference or the points say anything of."""
+    of_surface: int = 0
+    """Those of `total` that --dsm gave. They have no errors."""
+
+    @property
+    def _unmeasured(self) -> int:
+        return self.total - self.of_surface - self.with_errors
 
 
 class Changes(Record):
@@ -76,6 +82,8 @@ class DeliveryAcceptance(Judged):
     coverage: Number
     untested: list[str]
     """Of "accuracy" and "completeness", those that had no evidence."""
+    not_examined: list[Notice] = []
+    """What else the verdict does not cover."""
     limits: AppliedLimits
     tiles: TileCounts
     redeliver: list[str]
@@ -104,8 +112,8 @@ class DeliveryAcceptance(Judged):
         brief = "Accepted" if self.accepted else f"Rejected: {tiles.rejected:,} failing and {tiles.missing:,} missing"
         if self.untested:
             brief += f"; not tested: {', '.join(self.untested)}"
-        if "accuracy" not in self.untested and tiles.with_errors < tiles.total:
-            brief += f"; errors measured in {tiles.with_errors:,} of {tiles.total:,} tiles"
+        if "accuracy" not in self.untested and tiles._unmeasured:
+            brief += f"; errors measured in {tiles.with_errors:,} of {tiles.total - tiles.of_surface:,} tiles"
         return brief
 
     def _rules_in_brief(self) -> str:

@@ -3,64 +3,54 @@
 from __future__ import annotations
 
 import contextlib
-import json
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
-
-import shapely
 
 from demcompare.align.layers import OpenedLayer
 from demcompare.assessment.warnings import low_coverage
 from demcompare.engine import clusters
 from demcompare.engine.clusters import USUAL_WORKING_BYTES
 from demcompare.engine.saved_work import SavedWork, kept_work
-from demcompare.errors import InputError, concerning, without_secrets
+from demcompare.errors import InputError, without_secrets
 from demcompare.inputs.aligned import Layers
 from demcompare.inputs.descriptions import describe_grid
 from demcompare.inputs.models import boxes_of, is_catalogue, open_model
 from demcompare.inputs.settings import describe_settings, identity
-from demcompare.inputs.warnings import about_voids
-from demcompare.io import store
-from demcompare.io.manifest import METRICS
 from demcompare.io.output import places
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.lifecycle import OpenedFiles, Workflow, execute, public
 from demcompare.options.fields import chosen, flags_of
 from demcompare.options.flag import flag_name
-from demcompare.options.groups import Alignment, PathText, PointColumns, Significance
+from demcompare.options.groups import Alignment, PointColumns, Significance
 from demcompare.records import Notice
 from demcompare.results.dry_run import DryRun
-from demcompare.results.folder import recover
 from demcompare.steps import Cost, Run, Step
 from demcompare.workflows.accept import (
     closeups,
     report,  # noqa: F401 - registers the result's report
 )
 from demcompare.workflows.accept.accuracy import Accuracy
+from demcompare.workflows.accept.caveats import about_the_tiles, not_examined
 from demcompare.workflows.accept.checks import all_checks, finding_kinds, refuse_unknown
-from demcompare.workflows.accept.checks.files import read_checksum_lists
-from demcompare.workflows.accept.checks.headers import place_tiles
-from demcompare.workflows.accept.checks.missing import completeness, stem_of
+from demcompare.workflows.accept.checks.missing import completeness
 from demcompare.workflows.accept.checks.voids import coverage_of
-from demcompare.workflows.accept.checks.water import ordered_tiles
 from demcompare.workflows.accept.contract import Contract
-from demcompare.workflows.accept.delivery import Delivery, list_files
-from demcompare.workflows.accept.expected import Expected
 from demcompare.workflows.accept.findings import MOST_LISTED, Finding, in_order, some_of
 from demcompare.workflows.accept.inspector import INSPECTING, Inspector
 from demcompare.workflows.accept.layers import draw_relief, draw_tiles, layers_of
 from demcompare.workflows.accept.options import AcceptOptions, Limits
-from demcompare.workflows.accept.plugin import Inspection
-from demcompare.workflows.accept.result import FILES, AppliedLimits, Changes, DeliveryAcceptance, TileCounts
+from demcompare.workflows.accept.plugin import Inspection, SurfaceModel
+from demcompare.workflows.accept.previous import changes_since, folder_of, load_previous
+from demcompare.workflows.accept.products import open_products, refuse_two_products
+from demcompare.workflows.accept.result import FILES, AppliedLimits, DeliveryAcceptance, TileCounts
 
 if TYPE_CHECKING:
     from demcompare.workflows.accept.against_reference import ComparingDelivery
 
 KEPT_WORK = "inspection.sqlite"
 _REFUSED_WITHOUT_ERRORS = ("classes", "by", "slope_edges", "quantiles", "map_cell", "include", "exclude")
-_NOT_OF_THE_KEPT_WORK = ("delivery", "previous", "exact", "report", "area", "tile_index", "water")
+_NOT_OF_THE_KEPT_WORK = ("delivery", "dsm", "previous", "exact", "report", "area", "tile_index", "water")
 """The tiles have versions of their own, and the areas are stamped by their outlines."""
 _ONLY_JUDGING = (*flags_of(Limits), "require", "standard", "sigma_spec")
 """Saved work does not depend on these. A measure that needs a limit has it among its own parameters."""
@@ -96,16 +86,23 @@ class Accepting(Workflow[DeliveryAcceptance]):
     def __init__(self, options: AcceptOptions) -> None:
         super().__init__(INSPECTING, options)
         self._fetched = contextlib.ExitStack()
-        self._previous = None if options.previous is None else _previous(options.previous)
+        self._previous = None if options.previous is None else load_previous(options.previous)
         self.fields: dict[str, Any] = {}
         """Further fields of the result, if `result_type` is another."""
         self._check_options()
-        self._inspection, reference = self._open()
+        self._products, reference = self._open()
+        self._inspection = self._products[0]
         self._accuracy = accuracy = Accuracy(options, self._inspection, reference)
         self.judging, self._identity = _ONLY_JUDGING, self._identity_beyond_the_tiles(reference)
         self._earlier = self._earlier_work()
+        self._inspectors = [Inspector(surface, None, self._earlier) for surface in self._products[1:]]
+        for of_surface in self._inspectors:
+            self._inspection.surface = SurfaceModel(of_surface.inspection.delivery, of_surface.contents.versions)
         self._inspector = Inspector(self._inspection, accuracy.stack, self._earlier)
-        self.steps = [Step("inspecting", self._inspect, self._inspector.planned, self._cost)]
+        # The terrain comes last, since its measures are kept under the versions of the surface's tiles.
+        self._inspectors.append(self._inspector)
+        passes = [planned for inspector in self._inspectors for planned in inspector.planned]
+        self.steps = [Step("inspecting", self._inspect, passes, self._cost)]
         self.writes = [*FILES, KEPT_WORK]
         if accuracy.comparing:
             self._plan_the_comparison(accuracy.comparing)
@@ -139,28 +136,22 @@ class Accepting(Workflow[DeliveryAcceptance]):
         if options.points is None:
             self.lacks("--points", PointColumns, Significance, "points_rmse")
 
-    def _open(self) -> tuple[Inspection, Mosaic | None]:
-        """The delivery with what it is held to, and the reference."""
+    def _open(self) -> tuple[list[Inspection], Mosaic | None]:
+        """The delivery's products with what they are held to, and the reference."""
         options, contract = self.options, Contract.of(self.options)
         refuse_unknown("--waive", contract.waived)
         refuse_unknown("--fail", contract.failing)
         self.urgent += contract.notices
         listed = options.reference is not None and is_catalogue(options.reference.data)
         reference = None if options.reference is None or listed else open_model(options.reference)
-        source = replace(options.delivery, verifying=True)
-        with concerning(source.role):
-            name, files = list_files(source, self.urgent)
-            delivery = Delivery.of(name, files, place_tiles(files, source), source)
+        products = open_products(options, contract, self.urgent)
+        delivery = products[0].delivery
         if options.reference is not None and listed:
             boxes = boxes_of(delivery.mosaic(delivery.placed)) if delivery.placed else None
             reference = open_model(options.reference, boxes)
-        expected = Expected.open(options, delivery)
-        self.urgent += expected.notices
-        absent = read_checksum_lists(delivery, self.urgent)
-        # A list may be that of a whole country, so an area or index has the last word.
-        delivery = delivery.with_absent(absent) if absent and expected.ordered is None else delivery
-        self.inputs = [OpenedFiles([*dict.fromkeys(file.location.path for file in delivery.files), *expected.paths])]
-        return Inspection(delivery, expected, contract), reference
+        tiles = dict.fromkeys(file.location.path for product in products for file in product.delivery.files)
+        self.inputs = [OpenedFiles([*tiles, *products[0].expected.paths])]
+        return products, reference
 
     def _identity_beyond_the_tiles(self, reference: Mosaic | None) -> str:
         options, accuracy, expected = self.options, self._accuracy, self._inspection.expected
@@ -180,7 +171,7 @@ class Accepting(Workflow[DeliveryAcceptance]):
         """Opens the saved work of `--previous`, if it was done with the same other inputs and settings."""
         if self.options.previous is None:
             return None
-        folder, cause = _folder_of(self.options.previous), f"it has no {KEPT_WORK}"
+        folder, cause = folder_of(self.options.previous), f"it has no {KEPT_WORK}"
         if path := self._fetched.enter_context(places.local_copy(places.joined(folder, KEPT_WORK))):
             if (work := SavedWork(path, writable=False)).has_label(self._identity):
                 return work
@@ -212,56 +203,65 @@ class Accepting(Workflow[DeliveryAcceptance]):
         self.steps.append(Step("comparing", compare, [first, *further], cost))
 
     def _cost(self) -> Cost:
-        delivery, to_read = self._inspection.delivery, self._inspector.to_read
-        cells = {number: delivery.tile(number).grid.cells for number in to_read}
+        to_read = [(of.inspection.delivery, number) for of in self._inspectors for number in of.to_read]
+        cells = [delivery.tile(number).grid.cells for delivery, number in to_read]
+        sizes = (delivery.files[number].location.size() for delivery, number in to_read)
+        workers = clusters.planned_workers(self.options)
         return Cost(
-            grid=delivery.frame,
-            cells=sum(cells.values()),
-            blocks=len(delivery.files),
+            grid=self._inspection.delivery.frame,
+            cells=sum(cells),
+            blocks=sum(len(product.delivery.files) for product in self._products),
             blocks_with_data=len(to_read),
-            tasks=self._inspector.planned_tasks(clusters.planned_workers(self.options)),
+            tasks=sum(inspector.planned_tasks(workers) for inspector in self._inspectors),
             tiles=len(to_read),
-            bytes_to_read=sum(delivery.files[number].location.size() or 4 * cells[number] for number in to_read),
+            bytes_to_read=sum(size or 4 * count for size, count in zip(sizes, cells, strict=True)),
             working_bytes=USUAL_WORKING_BYTES,
         )
 
     def _inspect(self, run: Run) -> None:
+        refuse_two_products(self._inspection.delivery, run.engine)
         self._store = run.closing.enter_context(kept_work(run.engine.resumption, run.folder, KEPT_WORK))
         self._store.label(self._identity)
-        self._inspector.run(run.engine, self._store)
+        for inspector in self._inspectors:
+            inspector.run(run.engine, self._store)
 
     def finish(self, run: Run) -> DeliveryAcceptance:
         options, inspection, accuracy = self.options, self._inspection, self._accuracy
         delivery, contract = inspection.delivery, inspection.contract
         run.engine.progress.note("judging the tiles")
         # This comes before any finding, since it gives the files that have no header their places.
-        gaps, inspection.errors = inspection.derived(completeness).gaps, accuracy.by_tile
-        findings = _findings_of(inspection)
+        products, inspection.errors = self._products, accuracy.by_tile
+        gaps = [gap for product in products for gap in product.derived(completeness).gaps]
+        sources = {finding: product for product in products for finding in _findings_of(product)}
+        findings = list(sources)
         has_faults = any(finding.severity == "fail" and finding.code != "rule" for finding in findings)
         if accuracy.nothing_compared and not has_faults:
             raise accuracy.nothing_compared
-        coverage = coverage_of(inspection)
+        coverage = min((share for share in map(coverage_of, products) if share is not None), default=None)
         outcomes = accuracy.judge_rules(inspection, coverage, has_points=options.points is not None)
         findings = in_order(findings, finding_kinds())
         failures = [finding for finding in findings if finding.severity == "fail"]
         failing = sorted({finding.tile for finding in failures if finding.tile is not None})
-        present = {file.name for file in delivery.files if not file.absent}
-        changes = _since(self._previous, delivery, failing) if self._previous else None
+        files = [file for product in products for file in product.delivery.files]
+        present = {file.name for file in files if not file.absent}
+        changes = changes_since(self._previous, products, failing) if self._previous else None
         if changes and changes.withdrawn:
             message = f"Sent back, and now absent with nothing in their place: {some_of(changes.withdrawn)}."
             inspection.notices.append(Notice(code="tiles-withdrawn", message=message))
         counts = Counter((finding.severity, finding.code) for finding in findings)
         tested = {"accuracy": accuracy.was_tested(inspection), "completeness": inspection.expected.ordered is not None}
+        of_tiles = [notice for product in products for notice in (*about_the_tiles(product), *product.notices)]
         result = self.result_type(
             **self.fields,
             settings=describe_settings(options),
-            warnings=[*_about_the_tiles(inspection), *low_coverage(coverage), *accuracy.notices, *inspection.notices],
+            warnings=[*of_tiles, *low_coverage(coverage), *accuracy.notices],
             requirements=outcomes,
             accepted=not failures and all(outcome.passed for outcome in outcomes),
             delivery=delivery.name,
             grid=describe_grid(delivery.frame),
             coverage=coverage,
             untested=[name for name, was_tested in tested.items() if not was_tested],
+            not_examined=not_examined(products, self.urgent),
             limits=AppliedLimits(
                 standard=contract.title,
                 max_void=contract.max_void,
@@ -274,9 +274,10 @@ class Accepting(Workflow[DeliveryAcceptance]):
             tiles=TileCounts(
                 total=len(present),
                 rejected=len(present.intersection(failing)),
-                missing=len(delivery.files) - len(present) + sum(gap.tiles for gap in gaps),
-                read=self._inspector.tiles_read,
+                missing=len(files) - len(present) + sum(gap.tiles for gap in gaps),
+                read=sum(inspector.tiles_read for inspector in self._inspectors),
                 with_errors=len(accuracy.by_tile),
+                of_surface=sum(not file.absent for file in files[len(delivery.files) :]),
             ),
             redeliver=failing,
             finding_counts={
@@ -289,12 +290,12 @@ class Accepting(Workflow[DeliveryAcceptance]):
             since_previous=changes,
         )
         has_evidence = options.reference is not None or options.points is not None
-        result._held.tables = layers_of(inspection, findings, with_errors=has_evidence)
+        result._held.tables = layers_of(products, findings, with_errors=has_evidence)
         if options.report:
             run.engine.progress.note("reading the close-ups")
             draw_tiles(result._held.tables, result._drawing)
             draw_relief(inspection, result._drawing)
-            closeups.gather(findings, inspection, accuracy.stack, run.engine, result._drawing)
+            closeups.gather(findings, sources, accuracy.stack, run.engine, result._drawing)
         return result
 
 
@@ -306,63 +307,3 @@ def _findings_of(inspection: Inspection) -> list[Finding]:
         for finding in findings
         if not any((finding.tile, cause) in present for cause in kinds[finding.code].hidden_by)
     ]
-
-
-def _about_the_tiles(inspection: Inspection) -> list[Notice]:
-    delivery, tiles, notices = inspection.delivery, inspection.tiles, []
-    if tiles:
-        mosaic = delivery.mosaic(list(tiles))
-        notices += [*mosaic.notices, *about_voids(mosaic, sum(tile.untagged for tile in tiles.values()))]
-        if not delivery.frame.crs:
-            message = (
-                "No tile has a CRS, so cell sizes were taken as metres. If the contract names one, that is a fault; "
-                "give it with --dem-crs."
-            )
-            notices.append(Notice(code="no-crs", message=message))
-    outside = sorted(tiles.keys() - inspection.derived(ordered_tiles))
-    on_land = [number for number in outside if not inspection.expected.is_water(delivery.footprints[number])]
-    if unwanted := [delivery.files[number].name for number in on_land]:
-        message = f"Outside the expected area, and so hardly inspected: {some_of(unwanted)}."
-        notices.append(Notice(code="tiles-not-expected", message=message))
-    return notices
-
-
-def _since(previous: DeliveryAcceptance, delivery: Delivery, failing: Sequence[str]) -> Changes:
-    """What changed since the previous delivery. A missing tile had the index's name, and now has its file's."""
-    present, before = {file.name for file in delivery.files}, set(previous.redeliver)
-    by_stem = {stem_of(name): name for name in (*failing, *sorted(present))}
-    was = {name if name in present or name in failing else by_stem.get(stem_of(name), name) for name in before}
-    # A tile that was only taken out is not mended. One that came under another name has a tile in its place.
-    places = {finding.tile: finding.place for finding in previous.findings if finding.place}
-    delivered = shapely.STRtree(delivery.footprints)
-
-    def is_replaced(name: str) -> bool:
-        if name not in places:
-            return False
-        spot = shapely.Point(delivery.frame.transform.invert(*places[name])).buffer(0.1)
-        return bool(shapely.union_all(delivery.footprints[delivered.query(spot)]).covers(spot))
-
-    gone = {name for name in was - present - set(failing) if not is_replaced(name)}
-    return Changes(
-        mended=sorted(was - set(failing) - gone),
-        still_failing=sorted((was & set(failing)) | gone),
-        newly_failing=sorted(set(failing) - was),
-        withdrawn=sorted(gone),
-    )
-
-
-def _folder_of(given: PathText) -> str:
-    return places.folder_and_file(given, METRICS)[0]
-
-
-def _previous(given: PathText) -> DeliveryAcceptance:
-    recover(folder := _folder_of(given))
-    try:
-        stored = store.read(places.joined(folder, METRICS))
-        return DeliveryAcceptance.model_validate(json.loads(stored.decode("utf-8-sig")))
-    except InputError:
-        raise
-    except (OSError, ValueError, RecursionError) as error:
-        raise InputError(
-            f"--previous {given} holds no result of accept. Give the folder that an earlier run wrote with -o."
-        ) from error

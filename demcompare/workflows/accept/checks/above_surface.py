@@ -1,0 +1,155 @@
+"""Terrain that lies above the surface model of the same delivery. Nothing can lie above the first thing seen."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from demcompare.align.surface import Surface
+from demcompare.arrays import Array, Flags
+from demcompare.errors import InputError
+from demcompare.geo import ground
+from demcompare.io.rasters.mosaic import Mosaic
+from demcompare.workflows.accept.cells import CellWindow, nearest_the_middle, traced
+from demcompare.workflows.accept.delivery import moved_between
+from demcompare.workflows.accept.findings import Finding, area_in_words
+from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, Inspection
+
+_NOISE, _NOISE_IN_CELLS = 0.2, 0.1
+"""Two models of one flight may differ by this: in metres, or as a share of the cell size if that is more."""
+_WIDE, _SMALL, _TIMES_IF_SMALL = 5, 2, 10
+"""A square of 5 x 5 cells must lie beyond the noise, or one of 2 x 2 ten times as far."""
+_MOST_LISTED = 8
+
+
+class Overlying(NamedTuple):
+    tiles: Mosaic
+    """The tiles of the surface model that lie on one of terrain."""
+    versions: list[str]
+
+
+class Area(NamedTuple):
+    cells: int
+    excess: float
+    """The median height of the terrain above the surface."""
+    row: int
+    column: int
+    outline: bytes
+
+
+class AboveSurface(CellMeasure[list[Area], list[Area]]):
+    halo = _WIDE
+
+    @classmethod
+    def parameters_for(cls, inspection: Inspection, number: int) -> Overlying | None:
+        if inspection.surface is None or not (numbers := inspection.derived(_overlying).get(number)):
+            return None
+        delivery, versions = inspection.surface
+        return Overlying(delivery.mosaic(numbers), [versions[number] for number in numbers])
+
+    @classmethod
+    def key(cls, overlying: Overlying | None) -> list[str]:
+        return overlying.versions if overlying else []
+
+    def of_window(self, cells: CellWindow) -> list[Area]:
+        if self.parameters is None:
+            return []
+        grid, tiles = self.tile.raster.grid.cut(cells.window.padded(_WIDE, _WIDE)), self.parameters.tiles
+        try:
+            surface = Surface.place(tiles, grid, "bilinear").read(grid.window, self.tile.cache)
+        except InputError:
+            # The damaged tile has a finding of its own.
+            return []
+        cell = max(*ground.central_cell_size(grid), *ground.central_cell_size(tiles.tiles[0].grid))
+        terrain = cells.framed(_WIDE)
+        above = _above(terrain, surface, max(_NOISE, _NOISE_IN_CELLS * cell))[_WIDE:-_WIDE, _WIDE:-_WIDE]
+        if cells.expected is not None:
+            above &= cells.expected
+        if not above.any():
+            return []
+        return _largest_areas(above, (terrain - surface)[_WIDE:-_WIDE, _WIDE:-_WIDE], cells)
+
+    def result(self) -> list[Area]:
+        return sorted((area for part in self.parts for area in part), reverse=True)[:_MOST_LISTED]
+
+
+def _overlying(inspection: Inspection) -> dict[int, list[int]]:
+    assert inspection.surface is not None
+    terrain, surface, on_tile = inspection.delivery, inspection.surface.delivery, dict[int, list[int]]()
+    outlines = moved_between(surface.footprints[surface.placed], surface.frame, terrain.frame)
+    inner = shapely.buffer(terrain.footprints[terrain.placed], -0.25, join_style="mitre")
+    for own, other in sorted(shapely.STRtree(outlines).query(inner, "intersects").T.tolist()):
+        on_tile.setdefault(terrain.placed[own], []).append(surface.placed[other])
+    return on_tile
+
+
+def _above(terrain: Array, surface: Array, noise: float) -> Flags:
+    from scipy import ndimage
+
+    excess = terrain - surface
+    suspect = excess > noise
+    if not _squares(suspect, _SMALL).any():
+        return np.zeros_like(suspect)
+    known = np.nan_to_num(terrain, nan=float(np.nanmean(terrain)))
+    relief = ndimage.maximum_filter(known, 3) - ndimage.minimum_filter(known, 3)
+    # Whole metres may have been rounded up in one model and down in the other.
+    rounding = 1.0 * any(not np.nanmax(np.abs(z - np.rint(z))) for z in (terrain, surface))
+    # On a slope the two differ by where in the cell each took its height. Flattened water lies above its own returns.
+    excess = np.where(relief > 0, excess - relief / 4 - rounding, 0)
+    seeds = _squares(excess > noise, _WIDE) | _squares(excess > _TIMES_IF_SMALL * noise + relief / 2, _SMALL)
+    return np.asarray(ndimage.binary_propagation(seeds, mask=excess > noise)) if seeds.any() else seeds
+
+
+def _squares(marked: Flags, edge: int) -> Flags:
+    """The first cell of each square that is all marked."""
+    rows, whole = marked.copy(), np.zeros_like(marked)
+    for step in range(1, edge):
+        rows[:-step] &= marked[step:]
+    corners = whole[: 1 - edge, : 1 - edge]
+    corners[:] = rows[: 1 - edge, : 1 - edge]
+    for step in range(1, edge):
+        corners &= rows[: 1 - edge, step : step + corners.shape[1]]
+    return whole
+
+
+def _largest_areas(above: Flags, excess: Array, cells: CellWindow) -> list[Area]:
+    from scipy import ndimage
+
+    labels, _ = ndimage.label(ndimage.binary_dilation(above, iterations=2))
+    labels[~above] = 0
+    sizes, boxes, areas = np.bincount(labels[above])[1:], ndimage.find_objects(labels), []
+    for index in np.argsort(-sizes, kind="stable")[:_MOST_LISTED].tolist():
+        box = boxes[index]
+        own, top, left = labels[box] == index + 1, cells.window.top + box[0].start, cells.window.left + box[1].start
+        rows, columns = np.nonzero(own)
+        middle = nearest_the_middle(rows, columns)
+        place = top + int(rows[middle]), left + int(columns[middle])
+        outline = shapely.from_wkb(traced(ndimage.binary_fill_holes(own), top, left)).simplify(max(own.shape) / 50)
+        areas.append(Area(len(rows), round(float(np.median(excess[box][own])), 3), *place, shapely.to_wkb(outline)))
+    return areas
+
+
+def _judge(inspection: Inspection) -> Iterator[Finding]:
+    delivery = inspection.delivery
+    for number, areas in inspection.of(AboveSurface).items():
+        for area in areas:
+            message = (
+                f"Over {area_in_words(area.cells * delivery.cell_area(number))} the terrain lies about "
+                f"{area.excess:.2f} m above the surface model. One of the two is wrong: check that they are from the "
+                "same points, in one datum, and not swapped."
+            )
+            place = delivery.position(number, area.row, area.column)
+            outline = delivery.on_frame(number, shapely.from_wkb(area.outline))
+            yield inspection.finding("above-surface", number, message, area.excess, place=place, outline=outline)
+
+
+_ABOVE = FindingKind(
+    "above-surface",
+    "terrain above its surface model",
+    rank=115,
+    hidden_by=("unit",),
+    closeup="surface",
+    closeup_cells=64,
+)
+CHECK = Check([_ABOVE], _judge, [AboveSurface])

@@ -1,0 +1,135 @@
+"""The products of a delivery: its terrain model, and with `--dsm` the surface model that came with it.
+
+Each is inspected by every check, as if it had come alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+import shapely
+
+from demcompare.align.surface import Surface
+from demcompare.engine.engine import Engine
+from demcompare.engine.graph import Work
+from demcompare.errors import InputError, concerning
+from demcompare.geo import crs as crss
+from demcompare.geo.window import Window
+from demcompare.io.locations import Location
+from demcompare.io.rasters.chunk_cache import ChunkCache
+from demcompare.options.source import Input
+from demcompare.records import Notice
+from demcompare.workflows.accept.checks.files import read_checksum_lists
+from demcompare.workflows.accept.checks.headers import place_tiles
+from demcompare.workflows.accept.contract import Contract
+from demcompare.workflows.accept.delivery import Delivery, list_files, moved_between
+from demcompare.workflows.accept.expected import Expected, Shapes
+from demcompare.workflows.accept.options import AcceptOptions
+from demcompare.workflows.accept.plugin import Inspection
+
+SURFACE_FOLDER = "dsm/"
+_PAIRS_TRIED, _CELLS_TRIED, _SAME_HEIGHT = 8, 512, 0.02
+
+
+def open_products(options: AcceptOptions, contract: Contract, notices: list[Notice]) -> list[Inspection]:
+    """The delivery itself comes first. Only headers are read."""
+    if options.dsm is None:
+        return [_open(options.delivery, options, contract, notices)]
+    if contract.surface:
+        message = "--surface says that the tiles are a surface model, but --dsm takes them for terrain. Leave one out."
+        raise InputError(message, code="bad-option")
+    stated = Input.of(options.dsm, "dem", options.delivery.stated())
+    surface = _open(stated, options, replace(contract, surface=True), notices, folder=SURFACE_FOLDER)
+    # The surface model may lie in a folder among the terrain's tiles.
+    terrain = _open(options.delivery, options, contract, notices, [file.location for file in surface.delivery.files])
+    if terrain.delivery.placed and surface.delivery.placed:
+        _refuse_another_crs(terrain.delivery, surface.delivery)
+        if surface.expected.ordered is None:
+            surface.expected = replace(surface.expected, index=_as_index(terrain.delivery, surface.delivery))
+    return [terrain, surface]
+
+
+def _open(
+    source: Input,
+    options: AcceptOptions,
+    contract: Contract,
+    notices: list[Notice],
+    without: Collection[Location] = (),
+    folder: str = "",
+) -> Inspection:
+    source, others = replace(source, verifying=True), {str(location) for location in without}
+    with concerning(source.role):
+        name, files = list_files(source, notices)
+        if not (files := [file for file in files if str(file.location) not in others]):
+            raise InputError(f"Every tile in {name} is also one of --dsm. Give the terrain model's tiles first.")
+        delivery = Delivery.of(name, files, place_tiles(files, source), source)
+    expected = Expected.open(options, delivery)
+    notices += expected.notices
+    absent = read_checksum_lists(delivery, notices)
+    # A list may be that of a whole country, so an area or index has the last word.
+    delivery = delivery.with_absent(absent) if absent and expected.ordered is None else delivery
+    for file in delivery.files:
+        file.name = folder + file.name
+    return Inspection(delivery, expected, contract, folder)
+
+
+def _refuse_another_crs(terrain: Delivery, surface: Delivery) -> None:
+    if not crss.same(terrain.frame.crs, surface.frame.crs):
+        systems = [crss.label(delivery.frame.crs) or "no CRS" for delivery in (surface, terrain)]
+        raise InputError(
+            f"The tiles of --dsm have {systems[0]}, and the terrain's have {systems[1]}. Inspect the surface model in "
+            "a run of its own, with --surface.",
+            code="bad-option",
+        )
+
+
+def _as_index(terrain: Delivery, surface: Delivery) -> Shapes:
+    """Where nothing says what was ordered, a surface is expected over every tile of terrain."""
+    sheets = moved_between(terrain.footprints[terrain.placed], terrain.frame, surface.frame)
+    sheets = shapely.set_precision(sheets, 1 / 1024)
+    beyond = np.array(surface.placed)[~shapely.covers(shapely.union_all(sheets), surface.footprints[surface.placed])]
+    names = [terrain.files[number].name for number in terrain.placed]
+    names += [surface.files[number].name.removeprefix(SURFACE_FOLDER) for number in beyond]
+    polygons = np.append(sheets, surface.footprints[beyond])
+    return Shapes(polygons, np.arange(len(polygons)), {"name": np.array(names, object)}, [])
+
+
+def refuse_two_products(delivery: Delivery, engine: Engine) -> None:
+    """Stops if most tiles lie on another with other heights. Each would else go back for not joining that one."""
+    outlines = delivery.footprints[delivery.placed]
+    pairs = shapely.STRtree(outlines).query(shapely.centroid(outlines), "within")
+    pairs = np.array(delivery.placed, int)[pairs[:, pairs[0] != pairs[1]]]
+    stacked, first = np.unique(pairs[0], return_index=True)
+    # One pile is more likely a tile with another's georeference.
+    piles = len(np.unique(np.minimum(*pairs[:, first])))
+    if 2 * len(stacked) < len(outlines) or (piles < 2 and len(outlines) != 2):
+        return
+    tried = pairs[:, first[:: -(-len(first) // _PAIRS_TRIED)]].T.tolist()
+    works = []
+    for pair in tried:
+        grid = delivery.tile(pair[0]).grid
+        middle = Window(0, _CELLS_TRIED, 0, _CELLS_TRIED).moved(*((size - _CELLS_TRIED) // 2 for size in grid.shape))
+        grid = grid.cut(middle.clipped(grid.window))
+        one, other = (Surface.place(delivery.mosaic([number]), grid, "bilinear") for number in pair)
+        works.append(Work(_differ, one, (other,)))
+    differing = [pair for pair, differ in zip(tried, engine.map(None, works), strict=True) if differ]
+    if 2 * len(differing) >= len(tried):
+        one, other = sorted(delivery.files[number].name for number in differing[0])
+        raise InputError(
+            f"{delivery.name} seems to hold two products: {len(stacked):,} of its {len(outlines):,} tiles lie on "
+            f"another, as {one} does on {other}, with other heights. Give one product, by its folder or a pattern. If "
+            "the other is its surface model, give that with --dsm.",
+            code="needs-option",
+            role="dem",
+        )
+
+
+def _differ(one: Surface, cache: ChunkCache, other: Surface) -> bool:
+    try:
+        dh = one.read(one.grid.window, cache) - other.read(one.grid.window, cache)
+    except InputError:
+        # A damaged tile gets its finding when it is inspected.
+        return False
+    return bool((np.abs(dh) > _SAME_HEIGHT).any())
