@@ -73,6 +73,7 @@ def accept(
     area: Rasters | Features | None = None,
     tile_index: Rasters | Features | None = None,
     water: Rasters | Features | None = None,
+    dsm: Rasters | None = None,
     previous: str | PathLike[str] | None = None,
     surface: bool = False,
     max_void: float | str | None = None,
@@ -158,6 +159,8 @@ def accept(
         The tiles that were ordered, as polygons with names.
     water : Rasters or Features, default None
         Water, which may be void, and must be flat within each tile.
+    dsm : Rasters, default None
+        The surface model of the same delivery. The dem flags describe it too.
     previous : str or PathLike[str], default None
         The result for an earlier delivery. Only what has changed is read.
     surface : bool, default False

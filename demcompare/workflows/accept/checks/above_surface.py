@@ -18,8 +18,9 @@ from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, 
 
 _NOISE, _NOISE_IN_CELLS = 0.2, 0.1
 """Two models of one flight may differ by this: in metres, or as a share of the cell size if that is more."""
-_WIDE, _SMALL, _TIMES_IF_SMALL = 5, 2, 10
-"""A square of 5 x 5 cells must lie beyond the noise, or one of 2 x 2 ten times as far."""
+_TIMES_THE_NOISE = {16: 1.0, 5: 1.75, 2: 10.0}
+"""How far above a square must lie, by its width in cells. Gaps between returns are filled differently in each model."""
+_WIDE = max(_TIMES_THE_NOISE)
 _MOST_LISTED = 8
 
 
@@ -89,7 +90,7 @@ def _above(terrain: Array, surface: Array, noise: float) -> Flags:
 
     excess = terrain - surface
     suspect = excess > noise
-    if not _squares(suspect, _SMALL).any():
+    if not _squares(suspect, min(_TIMES_THE_NOISE)).any():
         return np.zeros_like(suspect)
     known = np.nan_to_num(terrain, nan=float(np.nanmean(terrain)))
     relief = ndimage.maximum_filter(known, 3) - ndimage.minimum_filter(known, 3)
@@ -97,19 +98,20 @@ def _above(terrain: Array, surface: Array, noise: float) -> Flags:
     rounding = 1.0 * any(not np.nanmax(np.abs(z - np.rint(z))) for z in (terrain, surface))
     # On a slope the two differ by where in the cell each took its height. Flattened water lies above its own returns.
     excess = np.where(relief > 0, excess - relief / 4 - rounding, 0)
-    seeds = _squares(excess > noise, _WIDE) | _squares(excess > _TIMES_IF_SMALL * noise + relief / 2, _SMALL)
+    seeds = np.zeros_like(suspect)
+    for width, times in _TIMES_THE_NOISE.items():
+        # A wall may stand a cell apart in the two.
+        seeds |= _squares(excess > times * noise + relief / width, width)
     return np.asarray(ndimage.binary_propagation(seeds, mask=excess > noise)) if seeds.any() else seeds
 
 
-def _squares(marked: Flags, edge: int) -> Flags:
+def _squares(marked: Flags, width: int) -> Flags:
     """The first cell of each square that is all marked."""
-    rows, whole = marked.copy(), np.zeros_like(marked)
-    for step in range(1, edge):
-        rows[:-step] &= marked[step:]
-    corners = whole[: 1 - edge, : 1 - edge]
-    corners[:] = rows[: 1 - edge, : 1 - edge]
-    for step in range(1, edge):
-        corners &= rows[: 1 - edge, step : step + corners.shape[1]]
+    whole = marked.copy()
+    for lines in (whole, whole.T):
+        for _ in range(width - 1):
+            lines[:-1] &= lines[1:]
+        lines[1 - width :] = False
     return whole
 
 
