@@ -6,7 +6,7 @@ import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import rasterio.features
@@ -22,6 +22,7 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.antimeridian import with_short_edges
 from demcompare.geo.grid import Grid
+from demcompare.geo.vertical import HeightAxis, height_axis
 from demcompare.geo.window import Window
 from demcompare.inputs.warnings import crs_of
 from demcompare.io.features.areas import Areas, about_areas, polygons_of
@@ -31,6 +32,7 @@ from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic, open_mosaic
 from demcompare.options.source import Input
 from demcompare.records import Notice
+from demcompare.workflows.accept.breaklines import Breaklines, heights_of, kinds_of, without_islands
 from demcompare.workflows.accept.delivery import Delivery, on_the_map
 from demcompare.workflows.accept.options import AcceptOptions
 
@@ -51,6 +53,60 @@ class Shapes:
 
     @classmethod
     def read(cls, source: Input, flag: str, frame: Grid, notices: list[Notice]) -> Shapes:
+        layer = _Layer.read(source, flag, frame, notices)
+        if not len(layer.areas.polygons):
+            raise InputError(f"{layer.name} has no polygon or closed line. Give {flag} an area.")
+        notices += about_areas(layer.areas.doubts, layer.name, source.role)
+        polygons, index = whole_in_cells(layer.areas.polygons, layer.crs, frame, layer.name)
+        return Shapes(*_snapped(polygons, layer.areas.owners[index]), layer.fields, layer.paths)
+
+    @cached_property
+    def union(self) -> Any:
+        shapely.prepare(union := shapely.union_all(self.polygons))
+        return union
+
+    def stamp(self, frame: Grid) -> str:
+        """A digest of the outlines themselves, so that a file that was only written again is the same."""
+        points = np.column_stack(frame.transform.apply(*shapely.get_coordinates(self.polygons).T))
+        return hashlib.sha256(np.round(points / frame.cell_size[0], 1).tobytes()).hexdigest()
+
+
+@dataclass(frozen=True)
+class Water(Shapes):
+    kinds: Array
+    """What the fields call each polygon: see `Kind`."""
+    breaklines: Breaklines
+
+    @classmethod
+    def read(cls, source: Input, flag: str, frame: Grid, notices: list[Notice]) -> Water:
+        layer = _Layer.read(source, flag, frame, notices)
+        # Only a layer that was chosen by its name: that of a file's only layer is often just the file's.
+        kinds = kinds_of(layer.fields, len(layer.geometries), layer.name.partition("::")[2])
+        areas = without_islands(layer.areas, layer.geometries, kinds)
+        notices += about_areas(areas.doubts, layer.name, source.role)
+        # A sea may reach beyond the projection. It is cut so far off that a river still looks like one.
+        near = np.flatnonzero(lie_near(areas.polygons, layer.crs, frame, margin=1.0))
+        margin = 1 + _WATER_REACH / (min(frame.shape) * min(frame.cell_size) * crss.metres_per_unit(frame.crs))
+        polygons, index = polygons_in_cells(areas.polygons[near], layer.crs, frame, layer.name, margin)
+        polygons, features = _snapped(polygons, areas.owners[near[index]])
+        heights = heights_of(layer.geometries, layer.crs, polygons, features, frame)
+        breaklines = Breaklines(*heights, layer.height_axis, layer.crs)
+        return cls(polygons, features, layer.fields, layer.paths, kinds[features], breaklines)
+
+
+class _Layer(NamedTuple):
+    """A layer in its own CRS."""
+
+    name: str
+    geometries: Array
+    areas: Areas
+    crs: str
+    height_axis: HeightAxis
+    fields: Mapping[str, Array]
+    paths: Sequence[str]
+
+    @classmethod
+    def read(cls, source: Input, flag: str, frame: Grid, notices: list[Notice]) -> _Layer:
         path = name_of(source.data)
         if (file := open_features(source.data, frame.crs) if may_be_features(source.data) else None) is not None:
             geometries, fields = file.read(list(file.fields))
@@ -63,32 +119,19 @@ class Shapes:
         if (own or source.crs) and not frame.crs:
             raise InputError(f"{path} has a CRS but the tiles have none. Give theirs with --dem-crs.")
         system, assumed = crs_of(path, own, source, frame)
+        notices += assumed
         areas = Areas.of(with_short_edges(geometries, system) if file is None else geometries, system)
-        if not len(areas.polygons) and flag != "--water":
-            raise InputError(f"{path} has no polygon or closed line. Give {flag} an area.")
-        notices += assumed + about_areas(areas.doubts, path, source.role)
-        if flag == "--water":
-            # A sea may reach beyond the projection. It is cut so far off that a river still looks like one.
-            near = np.flatnonzero(lie_near(areas.polygons, system, frame, margin=1.0))
-            side = min(frame.shape) * min(frame.cell_size) * crss.metres_per_unit(frame.crs)
-            polygons, index = polygons_in_cells(areas.polygons[near], system, frame, path, 1 + _WATER_REACH / side)
-            features = areas.owners[near[index]]
-        else:
-            polygons, index = whole_in_cells(areas.polygons, system, frame, path)
-            features = areas.owners[index]
-        # Vertices that are meant to lie on the edges of cells differ from them by rounding.
-        polygons, owners = polygons_of(shapely.transform(polygons, lambda points: np.round(points * 1024) / 1024))
-        return cls(polygons, features[owners], fields, paths)
+        axis = height_axis("" if source.crs is None else crss.from_option(source.crs, source.flag("crs")))
+        # GDAL says of every GeoJSON file with a Z that it is above the ellipsoid.
+        if not axis.unit and file and not (file.driver.startswith("GeoJSON") and crss.full_turn(system)):
+            axis = height_axis(own)
+        return cls(path, geometries, areas, system, axis, fields, paths)
 
-    @cached_property
-    def union(self) -> Any:
-        shapely.prepare(union := shapely.union_all(self.polygons))
-        return union
 
-    def stamp(self, frame: Grid) -> str:
-        """A digest of the outlines themselves, so that a file that was only written again is the same."""
-        points = np.column_stack(frame.transform.apply(*shapely.get_coordinates(self.polygons).T))
-        return hashlib.sha256(np.round(points / frame.cell_size[0], 1).tobytes()).hexdigest()
+def _snapped(polygons: Array, features: Array) -> tuple[Array, Array]:
+    """Vertices that are meant to lie on the edges of cells differ from them by rounding."""
+    polygons, owners = polygons_of(shapely.transform(polygons, lambda points: np.round(points * 1024) / 1024))
+    return polygons, features[owners]
 
 
 def _outlines_of(mask: Mosaic) -> Array:
@@ -109,7 +152,7 @@ def _outlines_of(mask: Mosaic) -> Array:
 class Expected:
     area: Shapes | None
     index: Shapes | None
-    water: Shapes | None
+    water: Water | None
     notices: Sequence[Notice]
 
     @classmethod
@@ -118,7 +161,9 @@ class Expected:
         given = {"--area": options.area, "--tile-index": options.tile_index, "--water": options.water}
         # Without a single header, there is no frame to put them on.
         layers = {
-            flag: Shapes.read(Input.layer(source, "mask", options.mask_crs), flag, delivery.frame, notices)
+            flag: (Water if flag == "--water" else Shapes).read(
+                Input.layer(source, "mask", options.mask_crs), flag, delivery.frame, notices
+            )
             for flag, source in given.items()
             if source is not None and delivery.placed
         }
@@ -127,7 +172,7 @@ class Expected:
             if not delivered.query(shapes.polygons, "intersects").size:
                 message = f"{name_of(given[flag])} does not overlap the tiles. Check it, and its CRS (--mask-crs)."
                 notices.append(Notice(code="layer-outside", message=message))
-        return cls(layers.get("--area"), layers.get("--tile-index"), layers.get("--water"), notices)
+        return cls(layers.get("--area"), layers.get("--tile-index"), cast(Water | None, layers.get("--water")), notices)
 
     @property
     def paths(self) -> list[str]:

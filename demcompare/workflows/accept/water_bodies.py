@@ -1,0 +1,260 @@
+"""The polygons of `--water` as lakes, rivers and seas, and their heights in each tile. Three checks share these."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import shapely
+
+from demcompare.analyses.difference import by_group
+from demcompare.arrays import Array, Flags
+from demcompare.geo import ground
+from demcompare.stats.components import connected
+from demcompare.stats.tally import Tally
+from demcompare.workflows.accept.breaklines import Kind, names_of
+from demcompare.workflows.accept.cells import CellWindow, nearest_the_middle
+from demcompare.workflows.accept.checks.rounding import HeightStep
+from demcompare.workflows.accept.plugin import CellMeasure, Inspection
+
+TOLERANCE = 0.1
+"""Metres, by which water may depart from what it should be."""
+ROUNDING = 0.0015
+"""Metres. Heights are kept in whole millimetres, and were often float32."""
+SHORE = 2
+"""An outline may be off by so many cells, so those next to it may be land."""
+LAND = -1
+_HIGHEST_TIDE = 5.0
+_LEAST_CELLS, _TAIL, _LEAST_TAIL = 10, 0.05, 4
+_MOST_TIDES, _SHARE_OF_TIDES = 4, 0.8
+"""Water is at a few tides if so many heights make up this share of its cells."""
+_LONG = 8
+"""A river is at least so many times as long as it is wide."""
+_FULL_WIDTH = 0.7
+"""Polygons that touch along this share of the greater mean width are stretches of one shape."""
+
+
+def is_uniform(labels: Array, reach: int) -> Flags:
+    """Whether all cells within so many rows and columns have a cell's own label. Those beyond the array count as so."""
+    uniform = np.ones(labels.shape, bool)
+    for _ in range(2):
+        labels, before = labels.T, uniform.T
+        uniform = before.copy(order="K")
+        for shift in range(1, reach + 1):
+            same = labels[shift:] == labels[:-shift]
+            uniform[shift:] &= same & before[:-shift]
+            uniform[:-shift] &= same & before[shift:]
+    return uniform
+
+
+class WaterCells(NamedTuple):
+    """The part of a window that has water, with some land around."""
+
+    polygons: Array
+    """Each cell's number, or LAND."""
+    z: Array
+    """NaN outside the ordered area too."""
+    top: int
+    left: int
+    """Where it starts in the tile."""
+
+    @classmethod
+    def of(cls, cells: CellWindow, land: int = 4) -> WaterCells | None:
+        if cells.water is None or not (wet := ~np.isnan(cells.water)).any():
+            return None
+        rows, columns = (np.flatnonzero(wet.any(axis=axis)) for axis in (1, 0))
+        box = tuple(slice(max(int(lines[0]) - land, 0), int(lines[-1]) + land + 1) for lines in (rows, columns))
+        z = cells.z[box] if cells.ordered is None else np.where(cells.ordered[box], cells.z[box], np.nan)
+        polygons = np.fmax(cells.water[box], LAND).astype(np.int32)
+        return cls(polygons, z, cells.window.top + box[0].start, cells.window.left + box[1].start)
+
+    @property
+    def offshore(self) -> Flags:
+        """The cells that are surely water, and have a height."""
+        return np.asarray(is_uniform(self.polygons, SHORE) & (self.polygons != LAND) & ~np.isnan(self.z))
+
+
+Cell: TypeAlias = tuple[int, int]
+
+
+class Level(NamedTuple):
+    """The heights of one polygon in one tile."""
+
+    polygon: int
+    cells: int
+    low: float
+    median: float
+    high: float
+    """The 5%, 50% and 95% heights."""
+    in_steps: bool
+    """Whether a few heights make up most of it."""
+    low_cell: Cell
+    high_cell: Cell
+
+    @property
+    def is_level(self) -> bool:
+        return self.high - self.low <= TOLERANCE + ROUNDING
+
+    @property
+    def may_be_tidal(self) -> bool:
+        return abs(self.median) <= _HIGHEST_TIDE
+
+
+class _Heights(NamedTuple):
+    """Those of one polygon in one window."""
+
+    millimetres: Tally
+    low: tuple[float, Cell]
+    high: tuple[float, Cell]
+
+
+class WaterLevels(CellMeasure[dict[int, _Heights], list[Level]]):
+    def of_window(self, cells: CellWindow) -> dict[int, _Heights]:
+        if (water := WaterCells.of(cells)) is None:
+            return {}
+        places, bodies = np.flatnonzero(water.offshore), {}
+        for polygon, members in by_group(water.polygons.ravel()[places], places).items():
+            rows, columns = np.divmod(members, water.z.shape[1])
+            z = np.round(water.z[rows, columns].astype(np.float64) * 1000).astype(np.int64)
+            tally = Tally.of(*np.unique(z, return_counts=True))
+            low, _, high = _quantiles(tally)
+            ends = []
+            for height, beyond in [(low, z <= low), (high, z >= high)][: 1 + (high > low)]:
+                some = np.flatnonzero(beyond)[:: 1 + len(z) // 10_000]
+                middle = some[nearest_the_middle(rows[some], columns[some])]
+                ends.append((float(height), (water.top + int(rows[middle]), water.left + int(columns[middle]))))
+            bodies[polygon] = _Heights(tally, ends[0], ends[-1])
+        return bodies
+
+    def result(self) -> list[Level]:
+        bodies: dict[int, _Heights] = {}
+        for polygon, new in (body for part in self.parts for body in part.items()):
+            if old := bodies.get(polygon):
+                new = _Heights(old.millimetres.merge(new.millimetres), min(old.low, new.low), max(old.high, new.high))
+            bodies[polygon] = new
+        levels = []
+        for polygon, (tally, (_, low_cell), (_, high_cell)) in sorted(bodies.items()):
+            if (count := int(tally.counts.sum())) >= _LEAST_CELLS:
+                low, median, high = (height / 1000 for height in _quantiles(tally))
+                in_steps = bool(np.sort(tally.counts)[-_MOST_TIDES:].sum() >= _SHARE_OF_TIDES * count)
+                levels.append(Level(polygon, count, low, median, high, in_steps, low_cell, high_cell))
+        return levels
+
+
+def _quantiles(heights: Tally) -> list[int]:
+    """The 5%, 50% and 95% heights. In a small pond the tails are longer, so that a rock does not count."""
+    below = np.cumsum(heights.counts)
+    last = int(below[-1]) - 1
+    tail = min(max(round(_TAIL * last), _LEAST_TAIL), last // 2)
+    return [int(key) for key in heights.keys[np.searchsorted(below, [tail, last // 2, last - tail], "right")]]
+
+
+def tolerance_of(inspection: Inspection) -> float:
+    """The tolerance, or the step that the heights are rounded to if that is more."""
+    steps = sorted(step for step in inspection.of(HeightStep).values() if not math.isnan(step))
+    return max(TOLERANCE, steps[(len(steps) - 1) // 2] if steps else 0.0)
+
+
+@dataclass
+class Bodies:
+    """All arrays have a value for each polygon. Get it with `inspection.derived(Bodies)`, if there is water."""
+
+    inspection: Inspection
+
+    def __post_init__(self) -> None:
+        water, layer = self.inspection.expected.water, self.inspection.expected.water_layer
+        assert water is not None
+        assert layer is not None
+        self._water, self._pieces, self._owners = water, shapely.STRtree(layer.pieces), layer.values.astype(int)
+        self._cell = np.array(ground.central_cell_size(self.inspection.delivery.frame))
+        self.shores: Array = shapely.length(water.polygons)
+        self.widths: Array = 2 * shapely.area(water.polygons) / self.shores
+        """The mean width of a long polygon. Both are in cells."""
+        pairs, lengths, on_tile_edge = self._contacts()
+        said, names = water.kinds[pairs], names_of(water.fields, water.features.max(initial=-1) + 1)[water.features]
+        named_apart = (names[pairs] != "").all(axis=1) & (names[pairs[:, 0]] != names[pairs[:, 1]])
+        cut = on_tile_edge & (said[:, 0] == said[:, 1]) & ~named_apart
+        self.numbers: Array = connected(len(water.polygons), *pairs[cut].T)
+        """The body that it is a piece of. Layers are often cut up along the edges of the tiles."""
+        self.by_shape: Flags = np.isin(water.kinds, (Kind.UNKNOWN, Kind.RESERVOIR))
+        across = self.by_shape[pairs].all(axis=1) & (lengths >= _FULL_WIDTH * self.widths[pairs].max(axis=1, initial=0))
+        self.kinds: Array = np.where(self.by_shape, Kind.LAKE, water.kinds)
+        shapes = connected(len(water.polygons), *pairs[cut | across].T)
+        for members in by_group(shapes[self.by_shape], np.flatnonzero(self.by_shape)).values():
+            # No shape with a shorter outline is long, and that spares most lakes the test.
+            may_be_long = self.shores[members].sum() ** 2 > 2 * _LONG * self.shores[members] @ self.widths[members]
+            if may_be_long and _is_long(self._in_metres(members)):
+                self.kinds[members] = Kind.RIVER
+
+    def _contacts(self) -> tuple[Array, Array, Flags]:
+        """The pairs of polygons that touch, along how many cells, and whether only where two tiles meet."""
+        pieces, delivery = self._pieces.geometries, self.inspection.delivery
+        first, second = self._pieces.query(pieces, "dwithin", 0.5)
+        apart = self._owners[first] < self._owners[second]
+        first, second = first[apart], second[apart]
+        lines = shapely.intersection(shapely.boundary(pieces[first]), shapely.buffer(pieces[second], 0.5, quad_segs=1))
+        real = (shapely.length(lines) > SHORE) & (shapely.get_type_id(lines) != shapely.GeometryType.GEOMETRYCOLLECTION)
+        shares = np.linspace(0.1, 0.9, 5)
+        samples = shapely.line_interpolate_point(lines[real, None], shares, normalized=True).ravel()
+        near = shapely.STRtree(delivery.footprints[delivery.placed]).query(samples, "dwithin", 1.5)[0]
+        inside_one = (np.bincount(near, minlength=len(samples)) == 1).reshape(-1, len(shares)).any(axis=1)
+        between_two = (np.bincount(near, minlength=len(samples)) > 1).reshape(-1, len(shares)).any(axis=1)
+        pairs = np.column_stack([self._owners[first[real]], self._owners[second[real]]])
+        return pairs, shapely.length(lines[real]), between_two & ~inside_one
+
+    def _in_metres(self, polygons: Sequence[int] | Array) -> Any:
+        shapes = self._water.polygons[polygons]
+        # The buffer closes the cracks between pieces.
+        whole = shapes[0] if len(shapes) == 1 else shapely.union_all(shapely.buffer(shapes, 0.3, quad_segs=1))
+        return shapely.transform(whole, lambda points: points * self._cell)
+
+    def has_long_arm(self, polygons: Sequence[int]) -> bool:
+        """Whether a river may have been drawn in one polygon with the lake."""
+        whole = self._in_metres(polygons)
+        radius = shapely.maximum_inscribed_circle(whole, math.sqrt(whole.area) / 100).length
+        whole = whole.simplify(radius / 100)
+        arms = shapely.get_parts(whole - whole.buffer(-radius / 2, quad_segs=4).buffer(0.6 * radius, quad_segs=4))
+        return any(arm.length > 4 * radius and _is_long(arm) for arm in arms)
+
+    def in_tile(self, number: int) -> list[int]:
+        """The polygons that may reach into a tile."""
+        return sorted(set(self._owners[self._pieces.query(self.inspection.delivery.footprints[number])].tolist()))
+
+    def outline(self, polygon: int, number: int) -> Any:
+        """The part of a polygon that lies in a tile."""
+        tile = self.inspection.delivery.footprints[number]
+        near = self._pieces.query(tile)
+        return shapely.union_all(self._pieces.geometries[near[self._owners[near] == polygon]]).intersection(tile)
+
+    @cached_property
+    def levels(self) -> dict[int, list[tuple[int, Level]]]:
+        """For each body, its heights in each tile, with the tile's number."""
+        levels: dict[int, list[tuple[int, Level]]] = {}
+        for number, of_tile in self.inspection.of(WaterLevels).items():
+            for level in of_tile:
+                levels.setdefault(int(self.numbers[level.polygon]), []).append((number, level))
+        return levels
+
+    @cached_property
+    def tidal(self) -> Flags:
+        """What a field calls sea; and without one, wide water near the height 0 that leaves the delivery."""
+        low = [body for body, parts in self.levels.items() if all(level.may_be_tidal for _, level in parts)]
+        maybe = (self._water.kinds == Kind.UNKNOWN) & (self.kinds == Kind.LAKE) & np.isin(self.numbers, low)
+        if maybe.any():
+            with_heights = self.inspection.delivery.footprints[list(self.inspection.tiles)]
+            covered = shapely.union_all(shapely.buffer(with_heights, 2 * SHORE, join_style="mitre"))
+            if (ordered := self.inspection.expected.ordered) is not None:
+                covered = covered.intersection(ordered.buffer(2 * SHORE, join_style="mitre"))
+            shapely.prepare(inland := covered.buffer(-3 * SHORE, join_style="mitre"))
+            leaving = ~shapely.covers(inland, self._water.polygons[maybe])
+            maybe &= np.isin(self.numbers, self.numbers[maybe][leaving])
+        return np.asarray(maybe | (self.kinds == Kind.SEA))
+
+
+def _is_long(shape: Any) -> bool:
+    half_width = math.sqrt(shape.area / _LONG) / 2
+    return bool(shapely.maximum_inscribed_circle(shape, half_width / 50).length < half_width)
