@@ -150,11 +150,13 @@ def test_water_must_be_flat_unless_it_is_a_river(tmp_path):
     delivery = Delivery(tmp_path, change=with_a_pond)
     shapes = [(1.3, 1.7, 1.3, 1.7), (3.2, 3.8, 3.2, 3.8), (0.2, 0.8, 3.2, 3.8), (4.4, 4.5, 0.1, 1.9)]
     water = delivery.layer("water", *(delivery.box(*each) for each in shapes), kind=["lake", "lake", "River", "lake"])
-    result = delivery.accept(water=water)
-    assert found(result) == {name(3, 3): {"water"}}
-    assert found(result, "note").keys() == {name(0, 3), name(4, 0), name(4, 1)}
-    low, high = np.quantile(delivery.z[205:243, 205:243], [0.05, 0.95])
-    assert result.findings[0].value == pytest.approx(high - low, abs=0.01)
+    findings = [finding for finding in delivery.accept(water=water).findings if finding.code == "water"]
+    assert [(finding.tile, finding.severity) for finding in findings] == [
+        (name(*place), "fail") for place in ((3, 3), (4, 0), (4, 1))
+    ]
+    # The two cells next to the outline are left out.
+    low, high = np.quantile(delivery.z[207:241, 207:241], [0.05, 0.95])
+    assert findings[0].value == pytest.approx(high - low, abs=0.01)
 
 
 def test_a_waiver_is_a_note_and_is_named(delivery):

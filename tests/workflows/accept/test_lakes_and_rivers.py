@@ -236,7 +236,7 @@ def test_a_river_at_another_height_in_one_tile_fails_that_tile(tmp_path, by):
 @pytest.mark.parametrize("sign", [1, -1], ids=["from both ends", "to both ends"])
 def test_a_river_may_not_flow_both_ways(tmp_path, sign):
     plain = Plain(tmp_path, (1, 4))
-    river = plain.river([(10, 50), (390, 50)], 30, lambda along: 106 + sign * 0.015 * np.abs(along - 315))
+    river = plain.river([(10, 50), (390, 50)], 30, lambda along: 104 + sign * 0.015 * np.abs(along - 315))
     assert plain.accept(river) == [("river", 0, 3)]
 
 

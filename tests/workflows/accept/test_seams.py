@@ -190,8 +190,10 @@ def test_a_tile_of_water_must_join_its_lake(tmp_path):
     water = delivery.layer("water", delivery.box(0.7, 2.3, 0.7, 2.3))
     clean = delivery.accept(water=water)
     assert (clean.findings, clean.warnings) == ([], [])
-    raised = delivery.lift(2, (1, 1))
-    assert found(delivery.accept(water=water)) == raised
+    delivery.lift(2, (1, 1))
+    failures = found(delivery.accept(water=water))
+    assert failures.keys() == {name(1, 1)}
+    assert "water" in failures[name(1, 1)]
 
 
 def test_two_files_for_one_sheet_must_agree(delivery):

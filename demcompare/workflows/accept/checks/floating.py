@@ -80,7 +80,7 @@ class FloatingEdges(CellMeasure[Stretches, Stretches]):
         same, stretches = polygons[first] == polygons[second], []
         shore += water.top, water.left
         top, bottom, left, right = cells.window.padded(-_LONGEST_LINE, -_LONGEST_LINE)
-        on_rim = ((shore < (top, left)) | (shore >= (bottom, right))).any(axis=1)
+        on_rim = np.asarray(((shore < (top, left)) | (shore >= (bottom, right))).any(axis=1))
         for members in by_group(connected(len(starts), first[same], second[same]), np.arange(len(starts))).values():
             length = len(np.unique(starts[members] @ (water.z.shape[1], 1)))
             # A short one may go on in the next window.

@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from demcompare.align.datums import conversion_to_points
+from demcompare.arrays import Array, Floats
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.vertical import METRES, in_frame_of, unit_named
@@ -192,14 +193,14 @@ def _datum_shifts(inspection: Inspection, lines: Breaklines, parts: _Parts) -> l
     with gdal.environment(), ChunkCache() as cache:
         for number, part in parts:
             column, row = map(math.floor, delivery.frame.transform.invert(*delivery.position(number, *part.low_cell)))
-            shift = np.zeros((1, 1))
+            shift: Floats = np.zeros((1, 1))
             for adjustment in conversion.adjustments:
                 shift = adjustment.apply(shift, Window(row, row + 1, column, column + 1), cache)
             shifts.append(float(shift[0, 0]))
     return shifts
 
 
-def _unit_of(inspection: Inspection, lines: Breaklines, heights: np.ndarray, levels: np.ndarray) -> str:
+def _unit_of(inspection: Inspection, lines: Breaklines, heights: Array, levels: Array) -> str:
     """The unit that the layer's CRS gives. Most give none, and then it is the one that fits the lakes."""
     if stated := unit_named(lines.axis.unit or ""):
         return stated
