@@ -1667,6 +1667,7 @@ def points(
     lidar_class: str | int | Sequence[str | int] = (),
     points_rmse: float | None = None,
     residuals: bool | None = None,
+    standard: str | PathLike[str] | None = None,
     coregister: bool = False,
     tilt: bool = False,
     correction: Any = None,
@@ -1780,6 +1781,8 @@ def points(
         The survey's own accuracy, in metres. Default: reference_rmse.
     residuals : bool, default None
         Write each point's residual. Default: up to 500,000 points.
+    standard : str or PathLike[str], default None
+        usgs-ql0 to usgs-ql3, asprs-<N>cm, or a TOML file of your own.
     coregister : bool, default False
         Estimate and apply the 3D shift first.
     tilt : bool, default False

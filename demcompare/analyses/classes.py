@@ -11,6 +11,7 @@ from demcompare.analyses.difference import BlockErrors, Difference, PointErrors
 from demcompare.analyses.plugin import ErrorAnalysis, Measured
 from demcompare.arrays import Array
 from demcompare.errors import InputError
+from demcompare.io.features.point_types import PointType, type_of
 from demcompare.kernels.grouped import group_by_class
 from demcompare.stats.sketch import Sketch, SketchTable, centre_of, keys_of, pooled
 from demcompare.stats.statistics import Statistics, describe
@@ -62,7 +63,7 @@ class ByClass(ErrorAnalysis):
 
     has_classes: bool = False
     vegetated: tuple[float, ...] | None = None
-    """The classes that are not open ground, if the user names any."""
+    """The classes that are not open ground, if there are any."""
 
     def begin(self) -> None:
         self._sketches = SketchesByNumber(CLASS, self.difference)
@@ -149,14 +150,15 @@ def named_sketches(
     return {name: by_number.get(number) for name, number in named_numbers(by_number, labels).items()}
 
 
-def numbers_of(names: Sequence[object], labels: Sequence[ClassValue] | None) -> tuple[float, ...] | None:
-    """The layer's numbers for the classes that a user names."""
+def vegetated_numbers(names: Sequence[object], labels: Sequence[ClassValue] | None) -> tuple[float, ...] | None:
+    """The layer's numbers for the classes that a user names as vegetated, and for VVA. None if there are neither."""
     wanted = set(map(str, names))
     if labels is None:
         numbers = [float(name) for name in wanted if name.lstrip("-").replace(".", "", 1).isdecimal()]
     else:
+        wanted |= {str(label) for label in labels if type_of(label) == PointType.VVA}
         numbers = [float(index) for index, label in enumerate(labels) if str(label) in wanted]
-    return tuple(sorted(numbers)) if names else None
+    return tuple(sorted(numbers)) if wanted else None
 
 
 def cover_sketches(summary: Summary, difference: Difference) -> tuple[Sketch | None, Sketch | None] | None:

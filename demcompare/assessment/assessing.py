@@ -8,6 +8,7 @@ from demcompare.analyses.breakdown import ByGroups, quantiles_in
 from demcompare.analyses.plugin import Measured, finalised
 from demcompare.analyses.regions import MapCells
 from demcompare.assessment import standards
+from demcompare.assessment.named_standards import NamedStandard
 from demcompare.assessment.result import Assessment
 from demcompare.assessment.rules import EVERY, Outcome, Requirement, verdict
 from demcompare.assessment.standards import Circumstances
@@ -26,13 +27,15 @@ def assess(
     options: Acceptance,
     rules: Sequence[Requirement],
     circumstances: Circumstances,
+    standard: NamedStandard | None = None,
 ) -> dict[str, Any]:
     """The fields of that kind of result that need nothing but the passes' summaries."""
     sketch = measured.overall
     overall, counted = Statistics(**describe(sketch)), histogram(sketch.distribution)
     fields = finalised(kind, measured)
     confidence, resampling = _intervals(measured, overall)
-    open_ground, vegetated = (overall if part is sketch else Statistics(**describe(part)) for part in measured.cover)
+    cover = [overall if part is sketch else Statistics(**describe(part)) for part in measured.cover]
+    said = standards.statements(cover, options.reference_rmse, options.sigma_spec, circumstances)
 
     def judged(rule: Requirement) -> Outcome:
         if rule.figure == "coverage":
@@ -60,10 +63,8 @@ def assess(
         "models": models.fit_models(overall, sketch.distribution, counted),
         "normality": models.judge_normality(overall, sketch.distribution),
         "gross_errors": gross.gross_errors(sketch, options.sigma_spec),
-        "standards": standards.statements(
-            overall, open_ground, vegetated, options.reference_rmse, options.sigma_spec, circumstances
-        ),
-        **verdict([with_proviso(judged(rule)) for rule in rules]),
+        "standards": said,
+        **verdict([*(with_proviso(judged(rule)) for rule in rules), *([standard.judge(said)] if standard else [])]),
         "quantile_regression": None,
         "worst_areas": [],
         "quantiles": quantiles_in(sketch, measured.analysis(ByGroups).quantiles),

@@ -1,29 +1,74 @@
 """Accuracy statements after NSSDA, ASPRS edition 2 and the USGS quality levels.
 
-A statement may be quoted in a contract, so it is made only for the DEM as delivered, and only from a survey that is
-not known to be too weak. docs/accept.md says where each figure comes from.
+A statement may be quoted in a contract, so it is made only for the DEM as delivered, and only from admissible
+checkpoints of a survey that is not known to be too weak. docs/standards.md says where each figure comes from.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from demcompare.align.surface import Surface
+from demcompare.assessment.checkpoints import LEAST_CHECKPOINTS, CheckpointSurvey
+from demcompare.assessment.checkpoints import checkpoints_for as checkpoints_for
+from demcompare.geo import crs as crss
 from demcompare.geo import ground
+from demcompare.geo.vertical import METRES
 from demcompare.records import Number, Record
 from demcompare.stats.statistics import Statistics
 
-USGS_RMSE = {"QL0": 0.05, "QL1": 0.10, "QL2": 0.10, "QL3": 0.20}
-_LEAST_CHECKPOINTS, _MOST_CHECKPOINTS = 30, 120
+
+class QualityLevel(NamedTuple):
+    """Tables 4 and 6 of the USGS Lidar Base Specification, 2025 rev. A."""
+
+    rmse: float
+    cell_metres: float
+    cell_feet: float
+
+
+USGS_LEVELS = {
+    "QL0": QualityLevel(0.05, 0.5, 1),
+    "QL1": QualityLevel(0.10, 0.5, 1),
+    "QL2": QualityLevel(0.10, 1, 2),
+    "QL3": QualityLevel(0.20, 2, 5),
+}
+_LEAST_FOR_NSSDA = 20
+_CELL_SLACK = 1.01
+"""Cells in degrees are never just a round number of metres."""
+
+
+class CellSize(NamedTuple):
+    size: float
+    unit: str
+    """Feet for a grid in feet, and else metres."""
+
+    @classmethod
+    def largest_in(cls, surface: Surface) -> "CellSize":
+        grids = [placement.tile_set.tiles[0].grid for placement in surface.placements]
+        metres, crs = max((max(ground.central_cell_size(grid)), grid.crs) for grid in grids)
+        in_feet = not crss.full_turn(crs) and math.isclose(crss.metres_per_unit(crs), METRES["ft"], rel_tol=1e-4)
+        return cls(metres / METRES["ft"], "ft") if in_feet else cls(metres, "m")
+
+    def most_for(self, level: QualityLevel) -> float:
+        return level.cell_feet if self.unit == "ft" else level.cell_metres
+
+
+class Checkpoints(NamedTuple):
+    """A survey and its errors, with each place counted once."""
+
+    survey: CheckpointSurvey
+    open_ground: Statistics
+    vegetated: Statistics
+    cells: CellSize
 
 
 @dataclass(frozen=True)
 class Circumstances:
     """What lies behind a set of errors, which a verdict or a statement must not keep quiet."""
 
-    from_raster: bool
-    square_km: float
-    """The area of the DEM's tiles."""
+    evidence: Checkpoints | str
+    """If it is no checkpoint survey, then what it is, such as "a raster"."""
     trimmed: int | None = None
     """The errors beyond --max-dh; None without that flag."""
     corrected: bool = False
@@ -41,22 +86,21 @@ class Circumstances:
         return " ".join(sentence for sentence, holds in sentences.items() if holds)
 
     @property
-    def changes(self) -> str:
-        """What was done to the DEM or its errors, in words. It is empty for the DEM as delivered."""
+    def objections(self) -> list[str]:
+        """Why no statement at all can be made."""
         made = {
             "the ground filter": self.filtered,
             "a correction": self.corrected,
             "--max-dh": self.trimmed is not None,
         }
-        return " and ".join(change for change, holds in made.items() if holds)
-
-
-def square_km(surface: Surface) -> float:
-    return surface.covered_cells * math.prod(ground.central_cell_size(surface.grid)) / 1e6
+        changes = " and ".join(change for change, holds in made.items() if holds)
+        objections = [f"the figures are after {changes}, not of the DEM as delivered"] if changes else []
+        return objections + ([f"{self.evidence} is no checkpoint survey"] if isinstance(self.evidence, str) else [])
 
 
 class Nssda(Record):
     accuracy95: Number
+    """On open ground."""
     statement: str
 
 
@@ -65,6 +109,7 @@ class Asprs(Record):
     """On open ground, with the survey's own error."""
     survey_rmse: Number
     n: int
+    """Of checkpoints, each place is counted once."""
     enough_checkpoints: bool
     accuracy_class: Number
     passed: bool | None
@@ -73,14 +118,14 @@ class Asprs(Record):
     vegetated_rmse: Number
     vegetated_le95: Number
     checkpoints_for_area: int | None = None
-    """How many the project's area calls for. None against a raster."""
+    """How many the project's area calls for. None without a checkpoint survey."""
     to_investigate: list[str] = []
     statement: str
 
 
 class Usgs(Record):
     levels_met: list[str]
-    """By the vertical RMSE on open ground alone; the levels also ask for a point density."""
+    """By the vertical RMSE on open ground and the cell size; the levels also ask for a point density."""
     statement: str
 
 
@@ -88,93 +133,145 @@ class Standards(Record):
     nssda: Nssda
     asprs: Asprs
     usgs: Usgs
-
-
-def checkpoints_for(square_km: float) -> int:
-    """The checkpoints that an area calls for: 30, and ten more for each 1,000 km² after the first."""
-    return min(_LEAST_CHECKPOINTS + 10 * max(math.ceil(square_km / 1000) - 1, 0), _MOST_CHECKPOINTS)
+    survey: CheckpointSurvey | None = None
+    """None if the evidence is no checkpoint survey."""
+    admissible: bool | None = None
+    """Whether the evidence can show that a class or a level is met. None in a result of an earlier release."""
 
 
 def statements(
-    overall: Statistics,
-    open_ground: Statistics,
-    vegetated: Statistics,
-    survey_rmse: float | None,
-    sigma_spec: float | None,
-    circumstances: Circumstances,
+    cover: Sequence[Statistics], survey_rmse: float | None, sigma_spec: float | None, circumstances: Circumstances
 ) -> Standards:
-    changed = weak = ""
-    if circumstances.changes:
-        changed = f"No statement is made: the figures are after {circumstances.changes}, not of the DEM as delivered"
-    if survey_rmse and sigma_spec and _too_weak(survey_rmse, sigma_spec):
-        weak = (
-            f"No statement is made: the survey (RMSE {100 * survey_rmse:g} cm) is less than twice as accurate as the "
+    """`cover` are all errors on open and on vegetated ground. Those of a survey's distinct places take their place."""
+    checkpoints = None if isinstance(circumstances.evidence, str) else circumstances.evidence
+    open_ground, vegetated = (checkpoints.open_ground, checkpoints.vegetated) if checkpoints else cover
+    survey, objections = checkpoints.survey if checkpoints else None, circumstances.objections
+    nssda = _nssda(open_ground, survey, objections)
+    if survey_rmse and sigma_spec and is_too_weak(survey_rmse, sigma_spec):
+        objections.append(
+            f"the survey (RMSE {100 * survey_rmse:g} cm) is less than twice as accurate as the "
             f"{100 * sigma_spec:g} cm class"
         )
-    caveats = ["A raster is no checkpoint survey, which the standard asks for"] if circumstances.from_raster else []
-    accuracy = 1.96 * (overall.rmse or 0.0)
-    tested = (
-        f"Tested {accuracy:.3f} m vertical accuracy at the 95% confidence level, if the errors are normal and unbiased"
-    )
+    errors = _Errors(open_ground, vegetated, survey_rmse, survey, _refusal(objections))
     return Standards(
-        nssda=Nssda(accuracy95=accuracy, statement=_text(changed or tested, *caveats)),
-        asprs=_asprs(open_ground, vegetated, survey_rmse, sigma_spec, circumstances, changed or weak, caveats),
-        usgs=_usgs(open_ground, survey_rmse, changed or weak, caveats),
+        nssda=nssda,
+        asprs=_asprs(errors, sigma_spec),
+        usgs=_usgs(errors, checkpoints.cells if checkpoints else None),
+        survey=survey,
+        admissible=errors.are_admissible,
     )
 
 
-def _too_weak(survey_rmse: float, limit: float) -> bool:
-    return 2 * survey_rmse > limit * (1 + 1e-9)
+def is_too_weak(survey_rmse: float | None, limit: float) -> bool:
+    return not _is_within(2 * (survey_rmse or 0.0), limit)
+
+
+def centimetres(metres: float, *limits: float) -> str:
+    """With digits enough that a figure never looks equal to a limit that it misses."""
+    missed = max((100 * limit for limit in limits if not _is_within(metres, limit)), default=-1.0)
+    digits = next((count for count in range(2, 9) if round(100 * metres, count) > round(missed, count)), 9)
+    return f"{100 * metres:.{digits}f} cm"
+
+
+def _is_within(value: float | None, limit: float) -> bool:
+    return value is not None and value <= limit * (1 + 1e-9)
 
 
 def _text(*sentences: str) -> str:
     return ". ".join(filter(None, sentences)) + "."
 
 
-def _unchecked(survey_rmse: float | None) -> str:
-    return "" if survey_rmse else "Without --reference-rmse, it was not checked that the survey is twice as accurate"
+def _refusal(objections: Sequence[str]) -> str:
+    return f"No statement is made: {'; and '.join(objections)}" if objections else ""
 
 
-def _asprs(
-    open_ground: Statistics,
-    vegetated: Statistics,
-    survey_rmse: float | None,
-    sigma_spec: float | None,
-    circumstances: Circumstances,
-    refusal: str,
-    caveats: Sequence[str],
-) -> Asprs:
-    n, fit = open_ground.n, math.nan if open_ground.rmse is None else open_ground.rmse
-    rmse, enough = math.hypot(fit, survey_rmse or 0.0), n >= _LEAST_CHECKPOINTS
-    passed = None if sigma_spec is None or refusal else enough and rmse <= sigma_spec
-    wanted = None if circumstances.from_raster else checkpoints_for(circumstances.square_km)
-    doubts = _to_investigate(open_ground, sigma_spec) if sigma_spec and n else []
-    area = f"{circumstances.square_km:,.0f}" if circumstances.square_km >= 10 else f"{circumstances.square_km:.2g}"
-    included = "and the survey's own error" if survey_rmse else "without the survey's own"
-    outcome = "met" if passed else "not met"
+@dataclass(frozen=True)
+class _Errors:
+    """What the statements of ASPRS and of the USGS have in common."""
+
+    open_ground: Statistics
+    vegetated: Statistics
+    survey_rmse: float | None
+    survey: CheckpointSurvey | None
+    refusal: str
+
+    def with_the_survey(self, errors: Statistics) -> float | None:
+        return None if errors.rmse is None else math.hypot(errors.rmse, self.survey_rmse or 0.0)
+
+    @property
+    def nva(self) -> float | None:
+        return self.with_the_survey(self.open_ground)
+
+    @property
+    def vva(self) -> float | None:
+        return self.with_the_survey(self.vegetated)
+
+    @property
+    def are_admissible(self) -> bool:
+        return not self.refusal and self.survey is not None and self.survey.is_admissible
+
+    def departures(self, *, required: bool) -> list[str]:
+        conditions = self.survey.conditions() if self.survey and not self.refusal else []
+        said = [str(condition) for condition in conditions if condition.required == required and not condition.holds]
+        if said and required and self.survey and self.survey.of_tiles:
+            said.append("The area is that of the tiles; with --standard, their voids, masks and water are left out")
+        return said
+
+    def figures(self, *limits: float) -> list[str]:
+        source = "checkpoints" if self.survey else "errors"
+        included = "and the survey's own error" if self.survey_rmse else "without the survey's own error"
+        sentences = ["There is no open ground"]
+        if self.nva is not None:
+            nva, n = centimetres(self.nva, *limits), self.open_ground.n
+            sentences = [f"On open ground (NVA) the RMSE is {nva}, from {n:,} {source} {included}"]
+        if self.vva is not None:
+            vva, n = centimetres(self.vva), self.vegetated.n
+            sentences.append(f"On vegetated ground (VVA) it is {vva}, from {n:,}, which is only reported")
+        if self.survey and not self.survey_rmse:
+            sentences.append("Without --reference-rmse, it was not checked that the survey is twice as accurate")
+        return sentences
+
+
+def _nssda(open_ground: Statistics, survey: CheckpointSurvey | None, objections: Sequence[str]) -> Nssda:
+    accuracy, objections = None if open_ground.rmse is None else 1.96 * open_ground.rmse, list(objections)
+    if survey and open_ground.n < _LEAST_FOR_NSSDA:
+        objections.append(f"it takes {_LEAST_FOR_NSSDA} checkpoints on open ground, not {open_ground.n}")
+    elif survey and not survey.open_ground.is_wide:
+        objections.append("the checkpoints lie in one part of the area")
+    statement = _refusal(objections) or (
+        f"Tested {accuracy:.3f} m vertical accuracy on open ground at the 95% confidence level, if the errors are "
+        "normal and unbiased"
+    )
+    return Nssda(accuracy95=accuracy, statement=_text(statement))
+
+
+def _asprs(errors: _Errors, accuracy_class: float | None) -> Asprs:
+    n, wanted = errors.open_ground.n, errors.survey.called_for if errors.survey else None
+    passed, outcome = None, errors.refusal
+    if accuracy_class is not None and not errors.refusal:
+        passed = errors.are_admissible and _is_within(errors.nva, accuracy_class)
+        outcome = f"The {100 * accuracy_class:g} cm accuracy class is {'met' if passed else 'not met'}"
+    doubts = _to_investigate(errors.open_ground, accuracy_class) if accuracy_class and n else []
     sentences = [
-        refusal,
-        f"RMSE on open ground is {100 * rmse:.2f} cm, from {n:,} errors {included}" if n else "There is no open ground",
-        "" if enough else f"The standard asks for at least {_LEAST_CHECKPOINTS} checkpoints",
-        f"An area of {area} km\u00b2 calls for {wanted} checkpoints" if wanted else "",
-        "" if passed is None else f"The {100 * (sigma_spec or 0):g} cm accuracy class is {outcome}",
-        _unchecked(survey_rmse),
+        outcome,
+        *errors.departures(required=True),
+        *errors.figures(*filter(None, [accuracy_class])),
         *(f"To be investigated: {doubt}" for doubt in doubts),
-        "" if vegetated.le95 is None else f"On vegetated ground LE95 is {100 * vegetated.le95:.2f} cm",
+        *errors.departures(required=False),
     ]
     return Asprs(
-        rmse=rmse,
-        survey_rmse=survey_rmse,
+        rmse=errors.nva,
+        survey_rmse=errors.survey_rmse,
         n=n,
-        enough_checkpoints=enough,
-        accuracy_class=sigma_spec,
+        enough_checkpoints=n >= (wanted or LEAST_CHECKPOINTS),
+        accuracy_class=accuracy_class,
         passed=passed,
-        vegetated_n=vegetated.n,
-        vegetated_rmse=None if vegetated.rmse is None else math.hypot(vegetated.rmse, survey_rmse or 0.0),
-        vegetated_le95=vegetated.le95,
+        vegetated_n=errors.vegetated.n,
+        vegetated_rmse=errors.vva,
+        vegetated_le95=errors.vegetated.le95,
         checkpoints_for_area=wanted,
         to_investigate=doubts,
-        statement=_text(*sentences, *caveats),
+        statement=_text(*sentences),
     )
 
 
@@ -187,16 +284,25 @@ def _to_investigate(errors: Statistics, accuracy_class: float) -> list[str]:
     return [doubt for doubt, holds in doubts.items() if holds]
 
 
-def _usgs(open_ground: Statistics, survey_rmse: float | None, refusal: str, caveats: Sequence[str]) -> Usgs:
-    if not refusal and open_ground.n < _LEAST_CHECKPOINTS:
-        refusal = (
-            f"No quality level is met: that takes {_LEAST_CHECKPOINTS} checkpoints on open ground, not {open_ground.n}"
-        )
-    if refusal:
-        return Usgs(levels_met=[], statement=_text(refusal, *caveats))
-    within = [level for level, most in USGS_RMSE.items() if (open_ground.rmse or 0.0) <= most]
-    unproven = [level for level in within if _too_weak(survey_rmse or 0.0, USGS_RMSE[level])]
-    levels = [level for level in within if level not in unproven]
-    met = f"The vertical RMSE on open ground meets {', '.join(levels) or 'no quality level'}"
-    weak = f"The survey is less than twice as accurate as {', '.join(unproven)}, and cannot show it" if unproven else ""
-    return Usgs(levels_met=levels, statement=_text(met, weak, _unchecked(survey_rmse), *caveats))
+def _usgs(errors: _Errors, cells: CellSize | None) -> Usgs:
+    if errors.refusal or cells is None:
+        return Usgs(levels_met=[], statement=_text(errors.refusal))
+
+    def barred(reason: str, names: Sequence[str]) -> str:
+        return f"{reason} {', '.join(names)}" if names else ""
+
+    levels = USGS_LEVELS.items()
+    inaccurate = [name for name, level in levels if errors.nva is not None and not _is_within(errors.nva, level.rmse)]
+    coarse = [name for name, level in levels if cells.size > _CELL_SLACK * cells.most_for(level)]
+    unproven = [name for name, level in levels if is_too_weak(errors.survey_rmse, level.rmse)]
+    met = [name for name in USGS_LEVELS if errors.are_admissible and name not in (*inaccurate, *coarse, *unproven)]
+    sentences = [
+        f"The vertical accuracy and the cell size meet {', '.join(met) or 'no quality level'}",
+        *errors.departures(required=True),
+        barred("The RMSE is too high for", inaccurate),
+        barred(f"The cell size of {cells.size:.3g} {cells.unit} is too large for", coarse),
+        barred("The survey is less than twice as accurate as", unproven),
+        *errors.figures(*(level.rmse for _, level in levels)),
+        *errors.departures(required=False),
+    ]
+    return Usgs(levels_met=met, statement=_text(*sentences))

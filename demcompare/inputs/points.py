@@ -16,7 +16,7 @@ from demcompare.io.features.points import open_points
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.io.rasters.stac import Box
 from demcompare.io.rasters.tile import given_datum, given_height_crs
-from demcompare.options.groups import PointColumns
+from demcompare.options.groups import Classes, PointColumns
 from demcompare.options.source import Input
 from demcompare.records import Notice, Record
 
@@ -45,12 +45,17 @@ class OpenedPoints:
     notices: list[Notice]
 
     @classmethod
-    def open(cls, given: Input, options: PointColumns, class_field: str | None, dem: Mosaic | None) -> OpenedPoints:
+    def open(
+        cls, given: Input, options: PointColumns, class_field: str | None, dem: Mosaic | None, *, typed: bool = False
+    ) -> OpenedPoints:
+        """With `typed`, a column of NVA, VVA and Control is read. It gives the classes too, if nothing else does."""
         with concerning(given.role):
-            return cls._open(given, options, class_field, dem)
+            return cls._open(given, options, class_field, dem, typed)
 
     @classmethod
-    def _open(cls, given: Input, options: PointColumns, class_field: str | None, dem: Mosaic | None) -> OpenedPoints:
+    def _open(
+        cls, given: Input, options: PointColumns, class_field: str | None, dem: Mosaic | None, typed: bool
+    ) -> OpenedPoints:
         x, y, z = (
             None if column is None else str(column) for column in (options.x_column, options.y_column, options.z_column)
         )
@@ -62,6 +67,8 @@ class OpenedPoints:
             [str(code) for code in options.lidar_class],
             options.swap_axes,
             options.quality == "any",
+            types=typed,
+            types_as_classes=isinstance(options, Classes) and options.classes is None,
         )
         host = dem.crs if dem else ""
         source, notices = open_points(given.data, columns, host), []

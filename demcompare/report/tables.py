@@ -177,7 +177,7 @@ def _statements(result: Assessment) -> Iterator[Table]:
     said = result.standards
     rows = [["NSSDA", said.nssda.statement], ["ASPRS edition 2", said.asprs.statement], ["USGS", said.usgs.statement]]
     note = (
-        "From secondary sources: check them against the text that the contract names. Ground is open unless "
-        "--vegetated names its class."
+        "After the USGS Lidar Base Specification, 2025 rev. A. What it does not quote of ASPRS and NSSDA is "
+        "second-hand: check that against the contract. Ground is open unless its class is VVA, or --vegetated names it."
     )
     yield Table(TESTS, "Accuracy statements", [], rows, note, prose=True)

@@ -23,7 +23,7 @@ from demcompare.moved import forwarding
 from demcompare.records import Notice, Record
 from demcompare.results.drawing import Drawing
 from demcompare.results.features import FeatureTable, as_dataset, tables_of
-from demcompare.results.folder import CORRECTION, DRAWING, owning
+from demcompare.results.folder import CORRECTION, DRAWING, STATEMENT, owning
 from demcompare.version import __version__
 
 if TYPE_CHECKING:
@@ -70,6 +70,8 @@ def _digest(folder: Path | str) -> str:
 @dataclass
 class HeldFeatures:
     tables: dict[str, FeatureTable] = field(default_factory=dict, compare=False)
+    statement: str = field(default="", compare=False)
+    """The page to sign, as its run made it."""
 
 
 class Result(Record):
@@ -164,7 +166,10 @@ class Result(Record):
 
     def _write(self, folder: Path) -> str:
         """Writes the result's files into the folder, and gives the digest of metrics.json."""
-        for name in (f"{layer}.{kind}" for layer in self._LAYERS for kind in ("gpkg", "csv")):
+        if self._held.statement:
+            files.write_text(folder / STATEMENT, self._held.statement)
+        layers = [f"{layer}.{kind}" for layer in self._LAYERS for kind in ("gpkg", "csv")]
+        for name in [*layers, STATEMENT] if self.settings.get("standard") else layers:
             if not (folder / name).exists():
                 with self._folder.file(name) as stored:
                     if stored:

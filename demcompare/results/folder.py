@@ -23,7 +23,7 @@ from demcompare.io.output.raster import Destination
 from demcompare.io.store import addresses
 from demcompare.results import in_bucket, on_disk
 
-DRAWING, REPORT, CORRECTION = "drawing.npz", "report.html", "correction.json"
+DRAWING, REPORT, CORRECTION, STATEMENT = "drawing.npz", "report.html", "correction.json", "statement.html"
 ACCURACY_MAP, QUANTILE_SURFACE, WORST_AREAS = "accuracy_map.tif", "quantile_surface.tif", "worst_areas.gpkg"
 USUAL_FILES = (METRICS, DRAWING, REPORT, ACCURACY_MAP, QUANTILE_SURFACE, WORST_AREAS)
 

@@ -170,5 +170,5 @@ def test_the_standards():
         None,
         pytest.approx(0.0196),
     )
-    assert compare(np.tile([0.01, -0.01], (4, 2)), sigma_spec=0.025).standards.asprs.passed is False
-    assert compare(np.full((8, 8), 0.07)).standards.usgs.levels_met == ["QL1", "QL2", "QL3"]
+    said = compare(np.full((8, 8), 0.07), sigma_spec=0.1).standards
+    assert (said.asprs.passed, said.usgs.levels_met, said.admissible) == (None, [], False)

@@ -25,7 +25,7 @@ from demcompare.io.features.point_source import Columns
 from demcompare.io.features.points import holds_points, open_points
 from demcompare.options.fields import checked
 from demcompare.stats.tally import Rows, merge, pack, unpack
-from demcompare.workflows.points import holding, listing, partitions, passes
+from demcompare.workflows.points import checkpoints, holding, listing, partitions, passes
 from demcompare.workflows.points.options import PointsOptions
 from demcompare.workflows.points.survey import PointSurvey, checking
 from tests import plain
@@ -121,6 +121,7 @@ def test_partitions_give_the_figures_and_the_rows_of_the_whole(tmp_path, request
 
 def test_classes_that_the_first_look_missed(tmp_path, monkeypatch, cut):
     monkeypatch.setattr(passes, "MOST_HELD", 100)
+    monkeypatch.setattr(checkpoints, "MOST_CHECKPOINTS", 100)
     points, options = source_as("csv", tmp_path), {"class_field": "cover", "vegetated": ["reed", "forest"]}
     result = assess(points, by="class", sigma_spec=0.3, workers=3, **options)
     assert [own.value for own in result.classes] == ["forest", "open", "reed"]

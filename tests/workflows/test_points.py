@@ -177,6 +177,8 @@ def test_every_point_is_listed_with_its_status(tmp_path):
         "used": 79,
         "masked": 1,
         "poor_quality": 0,
+        "control": 0,
+        "bathymetric": 0,
     } | dict.fromkeys(odd, 1)
     listed = pd.read_csv(tmp_path / "out/residuals.csv")
     assert (listed.status.tolist()[80:], listed.status[3], listed.name[0]) == (list(odd), "masked", "'=P1")

@@ -13,7 +13,7 @@ from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.io.features.point_source import BATCH, Batch, Columns, Partition, PointSource
-from demcompare.io.features.point_tables import Titles
+from demcompare.io.features.point_tables import SAMPLED_ROWS, Titles
 from demcompare.io.features.vectors import VectorFile
 from demcompare.io.tables import numbers_in
 
@@ -44,13 +44,20 @@ def _features(file: VectorFile, fields: list[str], size: int) -> Iterator[tuple[
 
 def from_features(titles: Titles, columns: Columns, parts: Sequence[tuple[Reading, int]]) -> PointSource:
     """Each part is a partition's reader, and the number of its features."""
-    sample = next((geometries for read, _ in parts for geometries, _ in read([], 1000)), np.empty(0, object))
+    sample = next((geometries for read, _ in parts for geometries, _ in read([], SAMPLED_ROWS)), np.empty(0, object))
     sample = sample[np.isin(shapely.get_type_id(sample), _POINTS)]
     has_heights = np.nan_to_num(shapely.get_coordinates(sample, include_z=True)[:, 2]).any()
     z = None if has_heights and columns.z is None else titles.height(columns)
-    flags = {"--x-column": columns.x, "--y-column": columns.y, "--class-field": columns.classes}
-    x, y, kind = (titles.named(wanted, flag) if wanted else None for flag, wanted in flags.items())
-    fields = [None if i is None else titles.header[i] for i in (x, y, z, titles.label, kind)]
+    flags = {"--x-column": columns.x, "--y-column": columns.y}
+    x, y = (titles.named(wanted, flag) if wanted else None for flag, wanted in flags.items())
+
+    def first_values(column: int) -> Array:
+        field = titles.header[column]
+        firsts = (values[field] for read, _ in parts for _, values in read([field], SAMPLED_ROWS))
+        return np.array([*map(str, next(firsts, ()))], object)
+
+    kind, types = titles.classes_and_types(columns, first_values)
+    fields = [None if i is None else titles.header[i] for i in (x, y, z, titles.label, kind, types)]
     by_axis = zip("xyz", fields, strict=False)
     used = ", ".join(f"{axis} = {field or 'the geometry'}" for axis, field in by_axis if field or axis == "z")
 
@@ -60,7 +67,9 @@ def from_features(titles: Titles, columns: Columns, parts: Sequence[tuple[Readin
 
     unit, ellipsoidal = (None, False) if z is None else (titles.unit_of(z), titles.is_ellipsoidal(z))
     partitions = [Partition(functools.partial(batches, read), records) for read, records in parts]
-    return PointSource(titles.name, partitions, unit=unit, columns=used, ellipsoidal=ellipsoidal)
+    return PointSource(
+        titles.name, partitions, unit=unit, columns=used, ellipsoidal=ellipsoidal, has_classes=kind is not None
+    )
 
 
 def _batch(titles: Titles, geometries: Array, fields: Sequence[Array | None]) -> Batch:
@@ -68,7 +77,7 @@ def _batch(titles: Titles, geometries: Array, fields: Sequence[Array | None]) ->
     if not np.isin(shapely.get_type_id(geometries), _POINTS).all():
         raise InputError(f"{titles.name} holds lines or polygons. Give points.")
     points, owners = shapely.get_coordinates(geometries, include_z=True, return_index=True)
-    *given, names, classes = (None if field is None else field[owners] for field in fields)
+    *given, names, classes, types = (None if field is None else field[owners] for field in fields)
     x, y, z = (
         own if field is None else numbers_in(pd.Series(field), "") for own, field in zip(points.T, given, strict=True)
     )
@@ -76,4 +85,4 @@ def _batch(titles: Titles, geometries: Array, fields: Sequence[Array | None]) ->
         raise InputError(
             f"{titles.name} has no heights in its geometry. Give --z-column with one of: {', '.join(titles.header)}."
         )
-    return Batch(x, y, z, names, classes)
+    return Batch(x, y, z, names, classes).with_types(types)

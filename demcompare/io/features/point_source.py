@@ -10,6 +10,7 @@ import numpy as np
 
 from demcompare.arrays import Array
 from demcompare.errors import InputError
+from demcompare.io.features.point_types import PointType, types_of
 
 BATCH = 1 << 20
 """The most records that are held at once, and about how many make a partition."""
@@ -36,6 +37,8 @@ class Batch:
     """For altimetry, each point's place in `track_names`."""
     track_names: Sequence[tuple[str, str]] = ()
     """The granule and the beam."""
+    types: Array | None = None
+    """Each one's `PointType`, if they were asked for and a column has them."""
 
     @property
     def records(self) -> int:
@@ -44,6 +47,18 @@ class Batch:
     @property
     def _arrays(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+
+    def with_types(self, labels: Array | None) -> Batch:
+        """Control and bathymetric points are left out, so they make no class."""
+        if labels is None:
+            return self
+        types = types_of(labels)
+        classes = (
+            None
+            if self.classes is None
+            else np.where(np.isin(types, (PointType.CONTROL, PointType.BVA)), "", self.classes.astype(object))
+        )
+        return replace(self, types=types, classes=classes)
 
     def only(self, chosen: Array | slice) -> Batch:
         return replace(self, **{name: column[chosen] for name, column in self._arrays.items()})
@@ -93,6 +108,9 @@ class Columns:
     lidar_classes: Sequence[str] = ()
     swapped: bool = False
     any_quality: bool = False
+    types: bool = False
+    """Whether to look for a column of NVA, VVA and Control."""
+    types_as_classes: bool = False
 
 
 @dataclass(frozen=True)
@@ -113,6 +131,7 @@ class PointSource:
     ellipsoidal: bool = False
     """Whether the height's title says that it is above the ellipsoid."""
     epoch: float | None = None
+    has_classes: bool = False
 
     @property
     def expected_records(self) -> int:

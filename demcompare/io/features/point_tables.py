@@ -14,9 +14,15 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.io.columns import is_ellipsoidal, is_estimated, is_modelled, is_surveyed, role_of, unit_in
 from demcompare.io.features.point_source import BATCH, Batch, Columns, Partition, PointSource
+from demcompare.io.features.point_types import PointType, types_of
 from demcompare.io.tables import TextTable, numbers_in
 
-_LABELS = "id name point pointid pointname pt pid no nr number punkt punktnr punktnummer navn nummer station label fid"
+_LABELS = (
+    "id name point pointid pointname pt pid no nr number punkt punktnr punktnummer navn nummer station label fid "
+    "uniqueidentifier"
+)
+_LIKE_CLASSES = re.compile(r"type|class|cover|categ|code|desc|kind|group")
+SAMPLED_ROWS = 1000
 _RESIDUALS = ("z", "dem", "dh", "residual_class")
 """The columns that mark a residuals.csv, whose heights are in metres whatever its CRS."""
 Reading: TypeAlias = Callable[[list[int], list[int], int], Iterator[dict[int, Array]]]
@@ -53,9 +59,23 @@ class Titles:
         )
 
     @property
+    def _bare(self) -> list[str]:
+        return [re.sub(r"\W|_", "", title.lower()) for title in self.header]
+
+    @property
     def label(self) -> int | None:
-        bare = [re.sub(r"\W|_", "", title.lower()) for title in self.header]
-        return next((i for i, title in enumerate(bare) if title in _LABELS.split()), None)
+        return next((i for i, title in enumerate(self._bare) if title in _LABELS.split()), None)
+
+    def classes_and_types(self, columns: Columns, sample: Callable[[int], Array]) -> tuple[int | None, int | None]:
+        """The types are in the column point_type, or else in one of classes whose `sample` has NVA or VVA."""
+        classes = self.named(columns.classes, "--class-field") if columns.classes else None
+        bare, assessed = dict(enumerate(self._bare)), (PointType.NVA, PointType.VVA)
+        texts = [i for i in range(self.width) if i not in self.numeric] if columns.types else []
+        likely = (i for i in texts if i == classes or _LIKE_CLASSES.search(bare.get(i, "")))
+        types = next((i for i in texts if bare.get(i) == "pointtype"), None)
+        if types is None:
+            types = next((i for i in likely if np.isin(types_of(sample(i)), assessed).any()), None)
+        return types if classes is None and columns.types_as_classes else classes, types
 
     def unit_of(self, column: int) -> str | None:
         is_residual = self.title(column) == "z" and set(_RESIDUALS) <= set(self.header)
@@ -140,15 +160,20 @@ def from_table(titles: Titles, columns: Columns, parts: Sequence[TablePart], lab
     x, y, z = titles.coordinates(columns)
     label = titles.label if label is None else label
     label = 0 if label is None and 0 not in (x, y, z, *titles.numeric) else label
-    kind = titles.named(columns.classes, "--class-field") if columns.classes else None
+
+    def sample(column: int) -> Array:
+        chunks = (chunk[column] for part in parts for chunk in part.read([x, y, z], [column], SAMPLED_ROWS))
+        return np.empty(0, object) if column in (x, y, z) else next(chunks, np.empty(0, object))
+
+    kind, types = titles.classes_and_types(columns, sample)
     if kind in (x, y, z):
         raise InputError(f"--class-field {columns.classes} is a coordinate of {titles.name}. Name another column.")
     label = None if label in (x, y, z) else label
 
     def batches(read: Reading, size: int) -> Iterator[Batch]:
-        for chunk in read([x, y, z], [column for column in (label, kind) if column is not None], size):
-            names, classes = (None if column is None else chunk[column] for column in (label, kind))
-            yield Batch(chunk[x], chunk[y], chunk[z], names, classes)
+        for chunk in read([x, y, z], sorted({column for column in (label, kind, types) if column is not None}), size):
+            names, classes, labels = (None if column is None else chunk[column] for column in (label, kind, types))
+            yield Batch(chunk[x], chunk[y], chunk[z], names, classes).with_types(labels)
 
     def partition(part: TablePart) -> Partition:
         bounds = (part.extremes[x], part.extremes[y]) if {x, y} <= part.extremes.keys() else None
@@ -158,7 +183,8 @@ def from_table(titles: Titles, columns: Columns, parts: Sequence[TablePart], lab
     partitions = [*map(partition, parts)]
     in_degrees = role_of(titles.title(x)) == "lon"
     unit, ellipsoidal = titles.unit_of(z), titles.is_ellipsoidal(z)
-    return PointSource(titles.name, partitions, in_degrees=in_degrees, unit=unit, columns=used, ellipsoidal=ellipsoidal)
+    source = PointSource(titles.name, partitions, in_degrees=in_degrees, unit=unit, columns=used)
+    return replace(source, ellipsoidal=ellipsoidal, has_classes=kind is not None)
 
 
 def from_text(table: TextTable, columns: Columns) -> PointSource:

@@ -16,7 +16,7 @@ from demcompare.align.overlap import comparison_grid
 from demcompare.align.stack import DEM, Stack
 from demcompare.align.stack import REFERENCE as REFERENCE_MODEL
 from demcompare.assessment.result import Assessment
-from demcompare.assessment.rules import Outcome
+from demcompare.assessment.rules import Judged, Outcome
 from demcompare.engine.saved_work import SavedWork
 from demcompare.errors import NothingToCompare
 from demcompare.geo import ground
@@ -26,6 +26,7 @@ from demcompare.options.fields import changed
 from demcompare.records import Notice
 from demcompare.stats.statistics import Statistics
 from demcompare.steps import Run
+from demcompare.workflows.accept.checks.files import Checksums
 from demcompare.workflows.accept.checks.offsets import tiles_with_patches
 from demcompare.workflows.accept.checks.rules import TileErrors, outcome_for_all
 from demcompare.workflows.accept.contract import CHECKPOINTS, REFERENCE
@@ -80,7 +81,7 @@ class Accuracy:
             options,
             include=options.include or (() if options.area is None else (options.area,)),
             exclude=(*cast(Any, options.exclude), *(() if options.water is None else (options.water,))),
-            sigma_spec=options.sigma_spec or (contract.standard.accuracy_class if contract.standard else None),
+            sigma_spec=contract.accuracy_class,
             require=tuple(rule.text for rule in contract.rules_on(evidence)),
         )
 
@@ -109,8 +110,8 @@ class Accuracy:
 
         options, delivery = self._options_for(CHECKPOINTS), self._inspection.delivery
         assert options.points is not None
-        survey = PointSurvey.open(delivery.mosaic(numbers), options.points, options)
-        at_points = AtPoints(options, with_tile_numbers(survey, delivery, numbers))
+        survey = PointSurvey.open(delivery.mosaic(numbers), options.points, options, typed=True)
+        at_points = AtPoints(options, with_tile_numbers(survey, delivery, numbers), self._inspection.contract.standard)
         self._points_by_tile, at_points.draws_relief = PointsByTile(), False
         at_points.measure(self._points_by_tile, self._points_by_tile.holding)
         return at_points
@@ -150,7 +151,7 @@ class Accuracy:
             return
         with self._may_find_nothing():
             if len(tiles) < len(self._inspection.delivery.placed):
-                at_points = self._at_points(list(tiles))
+                self.at_points = at_points = self._at_points(list(tiles))
             self.checkpoints = at_points.carry_out(run)
             self.by_tile = self._points_by_tile.statistics() | self.by_tile
             if (masked := self.checkpoints.points.masked) and not at_points.survey.source.is_cloud:
@@ -163,6 +164,12 @@ class Accuracy:
     def results(self) -> dict[str, Assessment | None]:
         return {REFERENCE: self.reference, CHECKPOINTS: self.checkpoints}
 
+    @property
+    def standard_was_tested(self) -> bool:
+        """Whether the named standard, if there is one, had admissible evidence."""
+        named = self._inspection.contract.named
+        return named is None or (self.checkpoints is not None and named.is_tested_by(self.checkpoints.standards))
+
     def was_tested(self, inspection: Inspection) -> bool:
         """Whether any limit on the errors was held against errors."""
         contract = inspection.contract
@@ -170,11 +177,11 @@ class Accuracy:
         on_errors = [clause for clause in on_errors if not (clause.rule.every_tile and "rule" in contract.waived)]
         return bool(
             any(self.results[clause.evidence] if clause.evidence else self.by_tile for clause in on_errors)
-            or (contract.standard and (self.reference or self.checkpoints))
+            or (contract.named and self.checkpoints)
             or (contract.tolerance and "offset" not in contract.waived and tiles_with_patches(inspection))
         )
 
-    def judge_rules(self, inspection: Inspection, coverage: float | None, *, has_points: bool) -> list[Outcome]:
+    def judge_rules(self, inspection: Inspection, coverage: float | None) -> list[Outcome]:
         """The outcome of each rule, and of the standard."""
         delivery, contract, outcomes = inspection.delivery, inspection.contract, []
         judged = {name: iter(result.requirements) for name, result in self.results.items() if result}
@@ -190,11 +197,24 @@ class Accuracy:
                 cell_size = round(max(ground.central_cell_size(delivery.frame)), 6) if delivery.placed else None
                 outcome = clause.rule.judge(cell_size)
             outcomes.append(outcome.model_copy(update={"rule": clause.text}))
-        if standard := contract.standard:
-            result = self.checkpoints if has_points else self.reference
-            untested = no_errors.model_copy(update={"rule": standard.name})
-            outcomes.append(standard.judge(result.standards) if result else untested)
+        if (named := contract.named) and self._options.points is not None:
+            untested = no_errors.model_copy(update={"rule": named.name})
+            outcomes.append(named.judge(self.checkpoints.standards) if self.checkpoints else untested)
         return outcomes
+
+    def add_statement(self, result: Judged) -> None:
+        """Gives the result its page to sign, if a standard was held against checkpoints."""
+        if not (self.at_points and self.checkpoints and self.at_points.has_a_statement):
+            return
+        from demcompare.workflows.points.statement import Checksum
+
+        inspection = self._inspection
+        tiles = [
+            Checksum("DEM", file.name, inspection.of(Checksums).get(number, {}).get("sha256", ""))
+            for number, file in enumerate(inspection.delivery.files)
+            if not file.absent
+        ]
+        self.at_points.add_statement(result, self.checkpoints, tiles, inspection.expected.paths)
 
 
 def _by_their_headers(delivery: Delivery) -> tuple[list[int], list[int]]:

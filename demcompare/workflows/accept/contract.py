@@ -3,26 +3,20 @@
 from __future__ import annotations
 
 import math
-import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Annotated
 
-from demcompare.assessment.rules import FIGURES, RASTER_FIGURES, Outcome, Requirement, parse_rules
-from demcompare.assessment.standards import USGS_RMSE, Standards
+from demcompare.assessment.named_standards import AccuracyKeys, NamedStandard, Standard, naming
+from demcompare.assessment.rules import FIGURES, RASTER_FIGURES, Requirement, parse_rules
 from demcompare.errors import InputError
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
-from demcompare.io.toml_files import read_toml, underscored
 from demcompare.options.fields import checked
-from demcompare.options.flag import Flag
-from demcompare.options.groups import PathText, Requirements
 from demcompare.records import Notice
+from demcompare.workflows.accept.fixed_headers import FixedHeaders, HeaderKeys
 from demcompare.workflows.accept.options import AcceptOptions, Limits
 
-FORMAT = 1
 REFERENCE, CHECKPOINTS = "reference", "checkpoints"
 _FLAGS = {CHECKPOINTS: "--points", REFERENCE: "--reference"}
 _OF_THE_DELIVERY = ("coverage", "cell_size")
@@ -30,35 +24,8 @@ _MAX_VOID, _LEAST_SPIKE = 0.01, 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class StandardFile(Requirements, Limits):
-    name: Annotated[str | None, Flag("What the verdict calls it.", metavar="NAME")] = None
-    extends: Annotated[str | None, Flag("A named standard that must be met too.", metavar="NAME")] = None
-
-
-@dataclass(frozen=True)
-class NamedStandard:
-    name: str
-    level: str = ""
-    """The USGS quality level."""
-    accuracy_class: float | None = None
-    """The ASPRS accuracy class, in metres."""
-
-    @classmethod
-    def named(cls, text: str) -> NamedStandard | None:
-        name = text.strip().lower()
-        if (level := name.removeprefix("usgs-").upper()) in USGS_RMSE and name.startswith("usgs-"):
-            return cls(name, level=level)
-        asprs = re.fullmatch(r"asprs-([0-9]{1,4}(?:\.[0-9]{1,3})?)cm", name)
-        return cls(name, accuracy_class=round(float(asprs[1]) / 100, 6)) if asprs and float(asprs[1]) else None
-
-    def judge(self, said: Standards) -> Outcome:
-        """Judges by the statement that `points` or `compare` makes, so that the two cannot disagree."""
-        asprs = said.asprs
-        if not self.level:
-            return Outcome(rule=self.name, value=asprs.rmse, passed=bool(asprs.passed), note=asprs.statement)
-        rmse = asprs.rmse and math.sqrt(max(asprs.rmse**2 - (asprs.survey_rmse or 0) ** 2, 0))
-        note = f"{said.usgs.statement} The level's point density and cell size were not tested."
-        return Outcome(rule=self.name, value=rmse, passed=self.level in said.usgs.levels_met, note=note)
+class StandardFile(AccuracyKeys, Limits, HeaderKeys):
+    pass
 
 
 @dataclass(frozen=True)
@@ -80,21 +47,21 @@ class Contract:
     failing: tuple[str, ...]
     """The kinds of note that fail."""
     clauses: Sequence[Clause]
-    standard: NamedStandard | None
-    """The named standard, if there is evidence to hold it against."""
-    title: str | None
+    standard: Standard | None
+    accuracy_class: float | None
+    """That of --sigma-spec or of the standard."""
     notices: Sequence[Notice]
+    headers: FixedHeaders
 
     @classmethod
     def of(cls, options: AcceptOptions) -> Contract:
         """A flag overrides the standard's limit, and adds to its rules."""
-        own, named = _read_standard(options.standard)
+        standard = None if options.standard is None else Standard.read(options.standard)
+        (own, headers), named = _about_tiles(standard), standard.named if standard else None
         sources = {CHECKPOINTS: options.points, REFERENCE: options.reference}
         evidence = [name for name, source in sources.items() if source is not None]
         if options.tolerance is not None and REFERENCE not in evidence:
             raise InputError("--tolerance cannot be tested without a reference. Give one with --reference.")
-        if named and named.accuracy_class and options.sigma_spec not in (None, named.accuracy_class):
-            raise InputError(f"--sigma-spec differs from the accuracy class of {named.name}. Leave it out.")
         clauses, untested = [_clause(text, evidence, options) for text in options.require], []
         for text in own.require:
             try:
@@ -102,11 +69,13 @@ class Contract:
             except _NoEvidence:
                 untested.append(repr(text))
         untested += ["its tolerance"] if own.tolerance is not None and REFERENCE not in evidence else []
-        untested += [named.name] if named and not evidence else []
-        title = own.name or (options.standard and os.path.basename(options.standard))
+        untested += [named.name] if named and CHECKPOINTS not in evidence else []
         lacking = " or ".join(flag for name, flag in _FLAGS.items() if name not in evidence)
-        message = f"Of the standard {title}, there is no evidence for {', '.join(untested)}. Give {lacking}."
-        notices = [Notice(code="standard-untested", message=message)] if untested else []
+        message = f"Of the standard {standard and standard.title}, there is no evidence for {', '.join(untested)}."
+        if named and CHECKPOINTS not in evidence:
+            message += f" {named.name} takes surveyed checkpoints, which no raster can stand in for."
+            lacking = _FLAGS[CHECKPOINTS] if len(untested) == 1 else lacking
+        notices = [Notice(code="standard-untested", message=f"{message} Give {lacking}.")] if untested else []
         max_void = _share(own.max_void if options.max_void is None else options.max_void, notices)
         waived, failing = _severities(own, options)
         return cls(
@@ -117,10 +86,19 @@ class Contract:
             waived,
             failing,
             clauses,
-            named if evidence else None,
-            title or None,
+            standard,
+            named.sigma_spec(options.sigma_spec) if named else options.sigma_spec,
             notices,
+            headers,
         )
+
+    @property
+    def title(self) -> str | None:
+        return self.standard.title if self.standard else None
+
+    @property
+    def named(self) -> NamedStandard | None:
+        return self.standard.named if self.standard else None
 
     def rules_on(self, evidence: str) -> list[Requirement]:
         return [clause.rule for clause in self.clauses if clause.evidence == evidence]
@@ -167,7 +145,8 @@ def _clause(text: str, evidence: Sequence[str], options: AcceptOptions) -> Claus
             f"'{CHECKPOINTS}.{bare}'."
         )
     source = prefix or evidence[0]
-    has_classes = options.classes is not None or (source == CHECKPOINTS and options.class_field is not None)
+    # Whether points have classes is known once they are opened.
+    has_classes = options.classes is not None or source == CHECKPOINTS
     return Clause(text, parse_rules(bare, has_classes=has_classes, figures=figures)[0], source)
 
 
@@ -187,21 +166,9 @@ def _share(given: float | str | None, notices: list[Notice]) -> float:
     return share
 
 
-def _read_standard(given: PathText | None) -> tuple[StandardFile, NamedStandard | None]:
-    if given is None or (named := NamedStandard.named(os.fspath(given))):
-        return StandardFile(), None if given is None else named
-    known = "usgs-ql0 to usgs-ql3, or asprs-<N>cm such as asprs-10cm"
-    if not os.path.isfile(given):
-        raise InputError(f"--standard {given} is neither a file nor a known standard. Give a TOML file, {known}.")
-    table = read_toml(Path(given), "a standard")
-    try:
-        if (stated := table.pop("format", FORMAT)) not in (FORMAT, str(FORMAT)):
-            raise InputError(f"it has format {stated!r}, and this release reads format {FORMAT}. Upgrade demcompare.")
-        if not table.keys() - {"name"}:
-            raise InputError("it sets no rule and no limit. Give it a key such as require.")
-        own = checked(StandardFile, underscored(table), str)
-        if (named := NamedStandard.named(own.extends or "")) is None and own.extends is not None:
-            raise InputError(f"extends cannot be {own.extends!r}. Give one of {known}.")
-    except InputError as error:
-        raise InputError(f"{given}: {error}") from error
-    return own, named
+def _about_tiles(standard: Standard | None) -> tuple[StandardFile, FixedHeaders]:
+    if standard is None or standard.path is None:
+        return StandardFile(), FixedHeaders()
+    with naming(standard.path):
+        own = checked(StandardFile, standard.table, str)
+        return own, FixedHeaders.of(own, standard.path.parent)

@@ -64,7 +64,7 @@ def _open(
         name, files = list_files(source, notices)
         if not (files := [file for file in files if str(file.location) not in others]):
             raise InputError(f"Every tile in {name} is also one of --dsm. Give the terrain model's tiles first.")
-        delivery = Delivery.of(name, files, place_tiles(files, source), source)
+        delivery = Delivery.of(name, files, place_tiles(files, source, contract.headers), source)
     expected = Expected.open(options, delivery)
     notices += expected.notices
     absent = read_checksum_lists(delivery, notices)

@@ -18,6 +18,7 @@ from demcompare.workflows.points import report as _of_points  # noqa: F401
 _MOST_IN_THE_VERDICT, _NOTES_PRINTED = 12, 5
 _NOT_COVERED = {
     "accuracy": "accuracy, since no limit was held against points or a reference",
+    "standard": "the standard's class or level, since there are no admissible checkpoints for it",
     "completeness": "completeness, since no area or tile index says what was ordered (only gaps among the tiles show)",
 }
 

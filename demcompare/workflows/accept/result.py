@@ -81,7 +81,7 @@ class DeliveryAcceptance(Judged):
     """That of most tiles. Positions are in its CRS."""
     coverage: Number
     untested: list[str]
-    """Of "accuracy" and "completeness", those that had no evidence."""
+    """Of "accuracy", "standard" and "completeness", those that had no evidence."""
     not_examined: list[Notice] = []
     """What else the verdict does not cover."""
     limits: AppliedLimits

@@ -225,6 +225,11 @@ class Accepting(Workflow[DeliveryAcceptance]):
         for inspector in self._inspectors:
             inspector.run(run.engine, self._store)
 
+    def carry_out(self, run: Run) -> DeliveryAcceptance:
+        result = super().carry_out(run)
+        self._accuracy.add_statement(result)
+        return result
+
     def finish(self, run: Run) -> DeliveryAcceptance:
         options, inspection, accuracy = self.options, self._inspection, self._accuracy
         delivery, contract = inspection.delivery, inspection.contract
@@ -238,7 +243,7 @@ class Accepting(Workflow[DeliveryAcceptance]):
         if accuracy.nothing_compared and not has_faults:
             raise accuracy.nothing_compared
         coverage = min((share for share in map(coverage_of, products) if share is not None), default=None)
-        outcomes = accuracy.judge_rules(inspection, coverage, has_points=options.points is not None)
+        outcomes = accuracy.judge_rules(inspection, coverage)
         findings = in_order(findings, finding_kinds())
         failures = [finding for finding in findings if finding.severity == "fail"]
         failing = sorted({finding.tile for finding in failures if finding.tile is not None})
@@ -249,7 +254,11 @@ class Accepting(Workflow[DeliveryAcceptance]):
             message = f"Sent back, and now absent with nothing in their place: {some_of(changes.withdrawn)}."
             inspection.notices.append(Notice(code="tiles-withdrawn", message=message))
         counts = Counter((finding.severity, finding.code) for finding in findings)
-        tested = {"accuracy": accuracy.was_tested(inspection), "completeness": inspection.expected.ordered is not None}
+        tested = {
+            "accuracy": accuracy.was_tested(inspection),
+            "standard": accuracy.standard_was_tested,
+            "completeness": inspection.expected.ordered is not None,
+        }
         of_tiles = [notice for product in products for notice in (*about_the_tiles(product), *product.notices)]
         result = self.result_type(
             **self.fields,

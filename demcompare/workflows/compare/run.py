@@ -26,7 +26,7 @@ from demcompare.assessment.areas import AccuracyMap, gross_limit
 from demcompare.assessment.assessing import assess
 from demcompare.assessment.regression import QuantileRegression, Sample, regress
 from demcompare.assessment.rules import RASTER_FIGURES, parse_rules
-from demcompare.assessment.standards import Circumstances, square_km
+from demcompare.assessment.standards import Circumstances
 from demcompare.assessment.warnings import about_acceptance, absent_classes, low_coverage, unclassified
 from demcompare.engine.engine import Engine
 from demcompare.engine.layout import Layout
@@ -214,7 +214,7 @@ class Comparing(StackWorkflow[Comparison]):
         options, stack, grid = self.options, self.aligned.stack, self.aligned.grid
         chosen = self._chosen_squares()
         trends = SystematicErrors(options.smoothing) if isinstance(options, Correcting) else SystematicErrors()
-        vegetated = classes.numbers_of(options.vegetated, self.aligned.class_labels)
+        vegetated = classes.vegetated_numbers(options.vegetated, self.aligned.class_labels)
         drawn = options.report and not chosen
         analyses = analyses_of(
             Comparison,
@@ -282,8 +282,7 @@ class Comparing(StackWorkflow[Comparison]):
         fields, drawing = dict[str, Any](self.fields, correction=correction, coverage=self.coverage(run)), Drawing()
         account = cells.account_of(measured.summary, measured.difference)
         circumstances = Circumstances(
-            from_raster=True,
-            square_km=square_km(pair.stack[DEM]),
+            evidence="a raster",
             trimmed=None if self.max_dh is None else account.beyond_max_dh,
             corrected=correction is not None,
             filtered="ground" in fields,

@@ -53,7 +53,7 @@ def worst_points(worst: Rows, grid: Grid, runner: PartitionRunner) -> list[Worst
     return [WorstPoint(**dict(zip(WorstPoint.model_fields, row, strict=True))) for row in table]
 
 
-def _residuals(block: PointBlock) -> tuple[Array, list[Array]]:
+def residual_table(block: PointBlock) -> tuple[Array, list[Array]]:
     batch, residuals = block.batch, block.residuals[0]
     probes = residuals.probes
     numbers = [batch.x, batch.y, residuals.heights, probes.heights, probes.slopes, residuals.classes]
@@ -62,20 +62,29 @@ def _residuals(block: PointBlock) -> tuple[Array, list[Array]]:
 
 
 def _all_rows(block: PointBlock) -> Rows:
-    return rows_of(block, *_residuals(block), len(block.batch.x))
+    return rows_of(block, *residual_table(block), len(block.batch.x))
 
 
 @dataclass(frozen=True, eq=False)
-class _Columns(Mapping[str, Array]):
+class ResidualColumns(Mapping[str, Array]):
     """The columns of residuals.csv. Their texts take time and memory, so they are made only if somebody reads them."""
 
     rows: Rows
     ordinals: Array
     labels: Sequence[ClassValue] | None
 
+    @property
+    def classes(self) -> Array:
+        return np.asarray(self.rows.sums[:, -2])
+
+    @functools.cached_property
+    def statuses(self) -> Array:
+        """Indices of `STATUSES`."""
+        return np.asarray(self.rows.sums[:, -1], int)
+
     @functools.cached_property
     def _made(self) -> dict[str, Array]:
-        x, y, z, dem, tangents, classes, status = self.rows.columns
+        x, y, z, dem, tangents, classes, _ = self.rows.columns
         (numbers, index), dh, texts = np.unique(classes, return_inverse=True), dem - z, self.rows.texts
         labels = [
             "" if np.isnan(number) else str(class_value(number) if self.labels is None else self.labels[int(number)])
@@ -91,7 +100,7 @@ class _Columns(Mapping[str, Array]):
             "residual_class": np.where(np.isnan(dh), "", _CLASS_NAMES[residual_class(dh)]),
             "tan_slope": tangents.round(5),
             "class": np.array(labels, object)[index],
-            "status": np.array(STATUSES, object)[status.astype(int)],
+            "status": np.array(STATUSES, object)[self.statuses],
             **({"granule": texts[:, -2], "beam": texts[:, -1]} if texts.shape[1] > 1 else {}),
         }
 
@@ -113,7 +122,7 @@ class Listing:
 
     def __init__(self, runner: PartitionRunner, wanted: bool | None, folder: Path | None, crs: str) -> None:
         self._runner, self._folder, self._crs = runner, folder, crs
-        self._holding = Holding("residuals", _residuals, _LISTED_UP_TO)
+        self._holding = Holding("residuals", residual_table, _LISTED_UP_TO)
         self._wanted = wanted
 
     @contextlib.contextmanager
@@ -142,8 +151,8 @@ class Listing:
             for rows in batches:
                 append(self._columns(rows))
 
-    def _columns(self, rows: Rows) -> _Columns:
-        return _Columns(rows, self._runner.ordinals(rows.keys), self._runner.labels)
+    def _columns(self, rows: Rows) -> ResidualColumns:
+        return ResidualColumns(rows, self._runner.ordinals(rows.keys), self._runner.labels)
 
     @property
     def table(self) -> FeatureTable | None:

@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, Any
 
 from demcompare.options.flag import Command, Flag
-from demcompare.options.groups import Assessing, Dem, PointListing, Significance, Trimming
+from demcompare.options.groups import Assessing, Dem, PathText, PointListing, Significance, Trimming
 from demcompare.options.source import Input
 
 
@@ -21,6 +21,10 @@ class PointsOptions(PointListing, Significance, Assessing, Trimming, Dem):
         ),
     ]
     _: KW_ONLY
+    standard: Annotated[
+        PathText | None,
+        Flag("usgs-ql0 to usgs-ql3, asprs-<N>cm, or a TOML file of your own.", "Acceptance", "NAME", path=True),
+    ] = None
     coregister: Annotated[bool, Flag("Estimate and apply the 3D shift first.", "Correction")] = False
     tilt: Annotated[bool, Flag("Estimate and apply a tilt, as well as the shift.", "Correction")] = False
     correction: Annotated[

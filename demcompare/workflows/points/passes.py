@@ -50,7 +50,7 @@ def _errors(block: PointBlock) -> tuple[Array, list[Array]]:
 def _account(block: PointBlock, vegetated: Sequence[object], sigma_spec: float | None) -> Summary:
     """The counts and rows that need no centre, and so are complete after the first pass."""
     residuals = block.residuals[0]
-    dh, of_vegetation = residuals.dh[residuals.used], classes.numbers_of(vegetated, block.labels) or ()
+    dh, of_vegetation = residuals.dh[residuals.used], classes.vegetated_numbers(vegetated, block.labels) or ()
     within_spec = (np.abs(dh) < (sigma_spec or 0)) & ~np.isin(residuals.classes[residuals.used], of_vegetation)
     return {
         "statuses": Tally.dense(residuals.counts()),
@@ -80,7 +80,9 @@ def _analyse(block: PointBlock, analyses: Sequence[ErrorAnalysis], vegetated: Se
     if not len(points):
         return {}
     errors = PointErrors.of([column[points] for column in columns])
-    return _summarised(analyses, errors, classes.numbers_of(vegetated, block.labels))
+    of_vegetation = classes.vegetated_numbers(vegetated, block.labels)
+    # A later batch may be the first to meet the class VVA.
+    return _summarised(analyses, errors, of_vegetation if block.batch.classes is None else of_vegetation or ())
 
 
 @dataclass
@@ -180,7 +182,7 @@ class PointPasses:
         self._centre_on(errors)
         difference, source, overall = self._measurement.difference, self._survey.source, Sketch.exact(errors.dh)
         assert overall is not None
-        analyses, of_vegetation = self._measurement.analyses, classes.numbers_of(self._vegetated, labels)
+        analyses, of_vegetation = self._measurement.analyses, classes.vegetated_numbers(self._vegetated, labels)
         wanted = [analysis.of(difference) for analysis in analyses if analysis.is_wanted]
         summary = _summarised(wanted, errors, of_vegetation)
         grouped = {

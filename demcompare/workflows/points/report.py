@@ -222,7 +222,9 @@ def _verdict(result: PointAccuracy) -> VerdictWords | None:
     when=lambda result: result.tests.variance_test,
 )
 def power(result: PointAccuracy) -> Chart:
-    n, spec, alpha = np.array(result.standards.asprs.n), result.settings["sigma_spec"], result.settings["alpha"]
+    said = result.standards
+    n = np.array(said.asprs.n + (said.survey.open_ground.repeats if said.survey else 0))
+    spec, alpha = result.settings["sigma_spec"], result.settings["alpha"]
     sigmas = np.linspace(0.25, 1.25, 101) * spec
     drawn = Chart(Axis("True standard deviation (m)"), Axis("Chance of passing"))
     tests = ("Variance test", hypotheses.variance_power, RED), ("Quantile test", hypotheses.quantile_power, BLUE)

@@ -20,9 +20,21 @@ from demcompare.geo.transformation import Transformation
 from demcompare.geo.window import Window
 from demcompare.inputs.groupings import Grouping
 from demcompare.io.features.point_source import Batch, Bounds
+from demcompare.io.features.point_types import PointType
 from demcompare.io.rasters.decoding import FILL_GAP, IMPOSSIBLE_METRES, USUAL_METRES, VOID_CODES, is_nines
 
-STATUSES = ("used", "no_position", "no_height", "poor_quality", "outside", "on_void", "masked", "beyond_max_dh")
+STATUSES = (
+    "used",
+    "no_position",
+    "no_height",
+    "poor_quality",
+    "control",
+    "bathymetric",
+    "outside",
+    "on_void",
+    "masked",
+    "beyond_max_dh",
+)
 """A point is `used` unless one of the other statuses applies. It then gets the first that does."""
 RESIDUAL_EDGES = (-2.0, -1.0, -0.5, -0.2, 0.2, 0.5, 1.0, 2.0)
 
@@ -111,10 +123,13 @@ class Lookup:
         if self.nodata != "none":
             void |= _are_fills(batch.z, heights, probes.heights)
         heights[void] = np.nan
+        types = np.zeros(len(void)) if batch.types is None else batch.types
         reasons = [
             ~np.isfinite(batch.x + batch.y),
             void,
             np.zeros_like(void) if batch.poor is None else batch.poor,
+            types == PointType.CONTROL,
+            types == PointType.BVA,
             ~probes.inside,
             np.isnan(probes.heights),
             ~probes.selected,

@@ -27,6 +27,9 @@ class PointAccount(Record):
     no_height: int
     no_position: int
     poor_quality: int = 0
+    control: int = 0
+    bathymetric: int = 0
+    """Both by their `point_type`."""
     masked: int
     beyond_max_dh: int
 

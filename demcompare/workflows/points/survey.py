@@ -65,8 +65,8 @@ class PointSurvey:
     correction: Correction | None
 
     @classmethod
-    def open(cls, dem: Input | Mosaic, points: Input, options: Masks) -> PointSurvey:
-        """`options` are those of any command that takes points."""
+    def open(cls, dem: Input | Mosaic, points: Input, options: Masks, *, typed: bool = False) -> PointSurvey:
+        """`options` are those of any command that takes points. With `typed`, control points are left out."""
         assert isinstance(options, PointColumns)
         assert isinstance(options, Classes)
         from_column = options.class_field if options.classes is None else None
@@ -75,7 +75,7 @@ class PointSurvey:
             boxes = OpenedPoints.open(points, options, from_column, None).boxes() if is_catalogue(dem.data) else None
             dem = open_model(dem, boxes)
         aligned = Aligned.of({DEM: dem}, options, resampling="bilinear")
-        return cls.of(aligned, OpenedPoints.open(points, options, from_column, dem))
+        return cls.of(aligned, OpenedPoints.open(points, options, from_column, dem, typed=typed))
 
     @classmethod
     def of(cls, aligned: Aligned, points: OpenedPoints, correction: Correction | None = None) -> PointSurvey:
@@ -194,6 +194,8 @@ def about_points(account: PointAccount, classes: Sequence[ClassStatistics]) -> l
     unusable = ("outside", "on_void", "no_height", "no_position", "poor_quality")
     if listed := _in_words({status: getattr(account, status) for status in unusable}):
         messages["points-left-out"] = f"Of {account.total:,} points, some could not be used: {listed}."
+    if listed := _in_words({status: getattr(account, status) for status in ("control", "bathymetric")}):
+        messages["not-checkpoints"] = f"By their type, some points are no checkpoints, and were left out: {listed}."
     if few := [f"{row.value} has {row.n}" for row in classes if row.n < 20]:
         messages["few-checkpoints"] = f"Each class should have at least 20 checkpoints, but {', '.join(few[:20])}."
     elif account.used < 20:
@@ -230,8 +232,8 @@ def signs_of_misreading(survey: PointSurvey, readings: Rows, held: PointErrors |
     places = np.column_stack([held.columns, held.rows, held.dh]) if held and few else np.empty((0, 3))
     if again := len(places) - len(np.unique(places, axis=0)):
         messages["repeated-points"] = (
-            f"{again:,} of the {len(places):,} points repeat the position and height of another, and each was counted. "
-            "The tests and the standards need independent points: remove the duplicates."
+            f"{again:,} of the {len(places):,} points repeat the position and height of another. The standards count "
+            "each place once, but the statistics and the tests need independent points: remove the duplicates."
         )
     return notices_of(messages, survey.points.given.role)
 
@@ -271,6 +273,7 @@ def check_enough(survey: PointSurvey, statuses: Sequence[int], positions: Array)
     if not counts["used"]:
         reasons = _in_words(counts) or "it is empty"
         remedy = "--quality" if counts["poor_quality"] else "its columns"
+        remedy = "that some have the type NVA" if counts["control"] else remedy
         raise NothingToCompare(
             f"{name} has no valid point to compare ({reasons}). Check {remedy}, the masks and --max-dh."
         )

@@ -100,9 +100,9 @@ def test_a_coverage_rule_does_not_test_accuracy(delivery):
 @pytest.mark.parametrize(
     ("standard", "count", "error", "passed"),
     [
-        ("usgs-ql0", 60, 0.0, True),
-        ("usgs-ql0", 60, 0.07, False),
-        ("USGS-QL2", 60, 0.07, True),
+        ("usgs-ql3", 60, 0.0, True),
+        ("usgs-ql3", 60, 0.25, False),
+        ("USGS-QL2", 60, 0.07, False),
         ("usgs-ql3", 20, 0.0, False),
         ("asprs-5cm", 60, 0.0, True),
         ("asprs-5cm", 60, 0.07, False),
@@ -112,7 +112,11 @@ def test_a_coverage_rule_does_not_test_accuracy(delivery):
 def test_named_standards(tmp_path, standard, count, error, passed):
     delivery = Delivery(tmp_path, (2, 2))
     result = delivery.accept(points=delivery.points(count, error), standard=standard, reference_rmse=0.01)
-    assert (result.accepted, result.untested, result.redeliver) == (passed, ["completeness"], [])
+    assert (result.accepted, result.untested, result.redeliver) == (
+        passed,
+        ["standard"] * (count < 30) + ["completeness"],
+        [],
+    )
 
 
 def test_the_checkpoints_are_stored_and_drawn_with_the_accuracy_of_the_standard(delivery, tmp_path):

@@ -1,17 +1,15 @@
 """Files that cannot be read, or that differ from a list of checksums that came with them."""
 
 import functools
-import hashlib
 import os
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
-from pathlib import Path
-from typing import IO
 
 from demcompare.errors import InputError
 from demcompare.io import disks, folders
-from demcompare.io.locations import DAMAGE, MOST_BYTES_HELD, Location, members_of
+from demcompare.io.checksums import checksums_of
+from demcompare.io.locations import MOST_BYTES_HELD, Location, members_of
 from demcompare.io.rasters.listing import is_zarr
 from demcompare.io.store import addresses
 from demcompare.io.store.answers import Version
@@ -153,7 +151,7 @@ def digests_of(location: Location, kinds: Collection[str]) -> dict[str, str]:
     if not (kinds and location.openable) or (location.url and is_zarr(location)):
         return {}
     location.prefetch()
-    own = _digests(location, tuple(kind for kind in kinds if not kind.startswith(_OF_ZIP)))
+    own = checksums_of(location, tuple(kind for kind in kinds if not kind.startswith(_OF_ZIP)))
     if outer := tuple(kind.removeprefix(_OF_ZIP) for kind in kinds if kind.startswith(_OF_ZIP)):
         archive = Location(location.path, seen=location.seen)
         own |= {_OF_ZIP + kind: digest for kind, digest in _of_archive(archive, outer, archive.file_version()).items()}
@@ -162,29 +160,4 @@ def digests_of(location: Location, kinds: Collection[str]) -> dict[str, str]:
 
 @functools.lru_cache(maxsize=16)
 def _of_archive(location: Location, kinds: tuple[str, ...], version: Version) -> dict[str, str]:
-    return _digests(location, kinds)
-
-
-def _digests(location: Location, kinds: tuple[str, ...]) -> dict[str, str]:
-    hashes = {kind: hashlib.new(kind, usedforsecurity=False) for kind in kinds}
-    try:
-        for stream in _streams(location):
-            while data := stream.read(1 << 20):
-                for running in hashes.values():
-                    running.update(data)
-    except DAMAGE as error:
-        disks.raise_fault(error, str(location))
-        raise InputError(str(error)) from error
-    return {kind: running.hexdigest() for kind, running in hashes.items()}
-
-
-def _streams(location: Location) -> Iterator[IO[bytes]]:
-    """The bytes as they were delivered: a gzipped file is not unpacked. A folder's are those of its files in turn."""
-    if location.member or location.url:
-        with location.open(as_stored=True) as member:
-            yield member
-        return
-    path = Path(location.path)
-    for file in sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]:
-        with file.open("rb") as stream:
-            yield stream
+    return checksums_of(location, kinds)

@@ -1,4 +1,4 @@
-"""Giving each tile its place, and finding those whose header differs from most tiles'.
+"""Giving each tile its place, and finding those whose header differs from the standard's, or else from most tiles'.
 
 A tile with a wrong header is still inspected, so that all its faults are found in one run. If its CRS is wrong or
 absent but its coordinates fit among the others, it is taken to lie there; else it would also be called missing.
@@ -17,11 +17,12 @@ from demcompare.analyses.difference import by_group
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
-from demcompare.io.rasters.tile import given_height_crs, settled
+from demcompare.io.rasters.tile import given_datum, given_height_crs, settled
 from demcompare.options.source import Input
 from demcompare.stats.components import connected
 from demcompare.workflows.accept.delivery import DeliveredFile, footprint
 from demcompare.workflows.accept.findings import Finding
+from demcompare.workflows.accept.fixed_headers import FixedHeaders, cells_in_words, crs_in_words, nodata_in_words
 from demcompare.workflows.accept.plugin import Check, FindingKind, Inspection
 
 Value = TypeVar("Value")
@@ -40,9 +41,9 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
 CHECK = Check([FindingKind("header", "its header is wrong", rank=30)], _judge)
 
 
-def place_tiles(files: Sequence[DeliveredFile], overrides: Input) -> Grid | None:
+def place_tiles(files: Sequence[DeliveredFile], overrides: Input, fixed: FixedHeaders) -> Grid | None:
     """Sets each file's `tile`, `lattice`, `corner` and `oddities`. Gives a grid on the lattice that most are on."""
-    headers = _Headers(files, overrides)
+    headers = _Headers(files, overrides, fixed)
     if headers.usual is None:
         # What stops every tile, and has a flag to settle it, is the user's to say and no fault of the delivery.
         for file, error in [*((file, file.fault) for file in files), *headers.refused]:
@@ -52,7 +53,8 @@ def place_tiles(files: Sequence[DeliveredFile], overrides: Input) -> Grid | None
 
 
 class _Headers:
-    def __init__(self, files: Sequence[DeliveredFile], overrides: Input) -> None:
+    def __init__(self, files: Sequence[DeliveredFile], overrides: Input, fixed: FixedHeaders) -> None:
+        self._fixed, self._in_breach = fixed, set[str]()
         self.refused: list[tuple[DeliveredFile, InputError]] = []
         self._overrides, self._heights = overrides, given_height_crs(overrides)
         self._given = crss.from_option(overrides.crs, overrides.flag("crs")) if overrides.crs is not None else ""
@@ -60,10 +62,13 @@ class _Headers:
         self.crs = self._settle_all(readable)
         placed = [file for file in readable if file.tile is not None]
         self.usual: Grid | None = None
+        if fixed != FixedHeaders():
+            self._hold_to_the_standard(placed)
         if placed:
             self._check_systems(placed)
             self._check_cells(placed)
             self._check_values(placed)
+            self._forget_wrong_datums(placed)
         self._drop_strays(placed)
 
     def _settle(self, file: DeliveredFile, crs: str) -> InputError | None:
@@ -78,24 +83,43 @@ class _Headers:
         own = {file.name: self._given or (file.header.crs if file.header else "") for file in files}
         horizontal = {crs: crss.horizontal_part(crs) for crs in own.values()}
         kinds = _kinds([horizontal[crs] for crs in own.values() if horizontal[crs]], crss.same)
-        usual = _commonest(kinds[horizontal[crs]] for crs in own.values() if horizontal[crs]) if kinds else ""
+        usual = (
+            _commonest(kinds[horizontal[crs]] for crs in own.values() if horizontal[crs]) if kinds else self._fixed.crs
+        )
+        usual = next((crs for crs in kinds.values() if crss.same(crs, self._fixed.crs)), usual)
         for file in files:
             crs = own[file.name]
             if usual and not horizontal[crs]:
-                _fault(file, f"It has no CRS, where most tiles have {crss.label(usual)}.")
+                self._crs_fault(file, "", usual)
             if (error := self._settle(file, crs if horizontal[crs] or not usual else usual)) is None:
                 continue
             if usual and not crss.same(horizontal[crs], usual) and self._settle(file, usual) is None:
-                _fault(file, self._other_crs(horizontal[crs], usual))
+                self._crs_fault(file, horizontal[crs], usual)
             else:
                 _fault(file, file.cause(error))
                 self.refused.append((file, error))
         return usual
 
-    @staticmethod
-    def _other_crs(crs: str, usual: str) -> str:
-        own, most = crss.label(crs), crss.label(usual)
-        return f"Its CRS is {own}{' as defined in another way' if own == most else ''}, where most tiles have {most}."
+    def _crs_fault(self, file: DeliveredFile, crs: str, usual: str, more: str = "", *, fails: bool = True) -> None:
+        if not self._fixed.crs:
+            message = f"{crs_in_words(crs, usual)}, where most tiles have {crss.label(usual)}. {more}"
+            _fault(file, message.strip(), fails=fails)
+
+    def _hold_to_the_standard(self, files: Sequence[DeliveredFile]) -> None:
+        """A flag stands in for what a header leaves out, but does not mend what it says."""
+        fixed, given = self._fixed, given_datum(self._overrides)
+        for file in files:
+            assert file.header is not None
+            crs = crss.horizontal_part(file.header.crs) or crss.horizontal_part(self._given)
+            for message in fixed.breaches(crs, file.datum or given, _grid(file)):
+                _fault(file, message)
+                self._in_breach.add(file.name)
+
+    def _forget_wrong_datums(self, files: Sequence[DeliveredFile]) -> None:
+        """The delivery takes its datum from its tiles, and the wrong ones must not outvote the standard."""
+        if any(file.datum and self._fixed.allows_datum(file.datum) for file in files):
+            for file in files:
+                file.datum = file.datum if self._fixed.allows_datum(file.datum) else None
 
     def _check_systems(self, files: Sequence[DeliveredFile]) -> None:
         others: dict[str, list[DeliveredFile]] = defaultdict(list)
@@ -117,12 +141,14 @@ class _Headers:
             for members in by_group(touching, np.arange(len(group))).values():
                 mislabelled = fit[members].any() and not collide[members].any() and not (zone and adjoin[members].any())
                 for file in (group[index] for index in members):
-                    message = self._other_crs(crs, self.crs)
                     if mislabelled and self._settle(file, self.crs) is None:
-                        _fault(file, f"{message} Its coordinates fit theirs, so the label is probably wrong.")
+                        self._crs_fault(
+                            file, crs, self.crs, "Its coordinates fit theirs, so the label is probably wrong."
+                        )
                     else:
-                        _fault(file, f"{message} It is another UTM zone." if zone else message, fails=not zone)
-            self._mark_tie(group, usual)
+                        self._crs_fault(file, crs, self.crs, "It is another UTM zone." if zone else "", fails=not zone)
+            if not self._fixed.crs:
+                self._mark_tie(group, usual)
 
     def _check_cells(self, files: Sequence[DeliveredFile]) -> None:
         longest = max(max(_grid(file).shape) for file in files)
@@ -136,12 +162,16 @@ class _Headers:
         kinds, groups = _kinds(shapes, alike), defaultdict[tuple[Any, ...], list[DeliveredFile]](list)
         for file, shape in zip(files, shapes, strict=True):
             groups[kinds[shape]].append(file)
-        ranked = sorted(groups.values(), key=lambda group: (not crss.same(_grid(group[0]).crs, self.crs), -len(group)))
+
+        def precedence(group: Sequence[DeliveredFile]) -> tuple[bool, bool, int]:
+            return crss.same(_grid(group[0]).crs, self.crs), self._fixed.allows_cells(_grid(group[0])), len(group)
+
+        ranked = sorted(groups.values(), key=precedence, reverse=True)
         self.usual = usual = self._align(ranked[0], 0)
         rows = {round(_grid(file).centre[1] / usual.cell_size[1]) for file in ranked[0]}
         for number, group in enumerate(ranked[1:], 1):
             grid = _grid(group[0])
-            sizes = f"Its cells are {_size(grid)}, where most tiles have {_size(usual)}."
+            sizes = f"Its cells are {cells_in_words(grid)}, where most tiles have {cells_in_words(usual)}."
             if not crss.same(grid.crs, usual.crs):
                 if np.allclose(grid.cell_size, usual.cell_size, rtol=1e-4):
                     self._align(group, number)
@@ -154,16 +184,21 @@ class _Headers:
                     for file in group:
                         _fault(file, f"{sizes} The spacing changes with latitude.", fails=False)
                     continue
+            if not self._fixed.allows_cells(grid):
+                continue
+            turned = cells_in_words(grid) == cells_in_words(usual)
             for file in group:
-                _fault(file, sizes if _size(grid) != _size(usual) else "Its grid is turned against that of most tiles.")
-            self._mark_tie(group, ranked[0])
+                _fault(file, "Its grid is turned against that of most tiles." if turned else sizes)
+            if not all(file.name in self._in_breach for file in group):
+                self._mark_tie(group, ranked[0])
 
     def _align(self, files: Sequence[DeliveredFile], number: int) -> Grid:
         """Puts tiles of one cell size on their commonest lattice, if they fit it. Gives the grid of one that does."""
         x, y = np.array([_grid(file).transform[2::3] for file in files]).T
         places = np.column_stack(_grid(files[0]).transform.invert(x, y))
         phases = list(map(tuple, (np.round(places / _ALIGNED) % round(1 / _ALIGNED)).tolist()))
-        first = phases.index(_commonest(phases))
+        voting = [phase for phase, file in zip(phases, files, strict=True) if file.name not in self._in_breach]
+        first = phases.index(_commonest(voting or phases))
         places -= places[first]
         whole = np.round(places)
         aligned = (np.abs(places - whole) <= _ALIGNED).all(axis=1)
@@ -174,7 +209,8 @@ class _Headers:
                 across, down = np.abs(offset)
                 _fault(file, f"It is off the grid of most tiles by {across:.2f} cells across and {down:.2f} down.")
         strays = [file for file in files if file.lattice is None]
-        if len({phase for phase, fits in zip(phases, aligned, strict=True) if not fits}) == 1:
+        one_phase = len({phase for phase, fits in zip(phases, aligned, strict=True) if not fits}) == 1
+        if one_phase and not any(file.name in self._in_breach for file in strays):
             self._mark_tie(strays, [file for file in files if file.lattice is not None])
         return _grid(files[first])
 
@@ -184,19 +220,26 @@ class _Headers:
             "data type": lambda file: file.tile.decoding.stored.name if file.tile else "",
             "unit of height": lambda file: file.unit or "m",
         }
-        if self._overrides.vertical is None:
+        if self._overrides.vertical is None and self._fixed.datum is None:
             properties["vertical datum"] = lambda file: datums[file.datum].name if file.datum else "not declared"
-        if self._overrides.nodata in (None, "none"):
-            properties["nodata tag"] = _nodata
+        if self._overrides.nodata in (None, "none") or self._fixed.nodata:
+            properties["nodata tag"] = self._nodata
+        fixed = {"data type": self._fixed.dtype, "nodata tag": self._fixed.nodata}
         for name, value_of in properties.items():
             groups = defaultdict[str, list[DeliveredFile]](list)
             for file in files:
                 groups[value_of(file)].append(file)
-            usual = max(groups, key=lambda value: len(groups[value]))
+            usual = fixed.get(name) or max(groups, key=lambda value: len(groups[value]))
+            norm = "the standard asks for" if fixed.get(name) else "that of most tiles is"
             for value in [other for other in groups if other != usual]:
                 for file in groups[value]:
-                    _fault(file, f"Its {name} is {value}, where that of most tiles is {usual}.")
-                self._mark_tie(groups[value], groups[usual])
+                    _fault(file, f"Its {name} is {value}, where {norm} {usual}.")
+                if not fixed.get(name):
+                    self._mark_tie(groups[value], groups[usual])
+
+    def _nodata(self, file: DeliveredFile) -> str:
+        tags, given = file.header.nodata if file.header else (), self._overrides.nodata
+        return nodata_in_words(tags or ([] if given is None or given == "none" else [given]))
 
     def _mark_tie(self, odd: Sequence[DeliveredFile], usual: Sequence[DeliveredFile]) -> None:
         """Blames the usual tiles too if the odd ones, already blamed, are as many: nobody can tell which are right."""
@@ -250,14 +293,3 @@ def _are_zones(first: str, second: str) -> bool:
         and crss.parsed(first).datum == crss.parsed(second).datum
         and (zones[0] != zones[1] or crss.parsed(first).utm_zone != crss.parsed(second).utm_zone)
     )
-
-
-def _size(grid: Grid) -> str:
-    across, down = (f"{size:.7g}" for size in grid.cell_size)
-    return (across if across == down else f"{across} x {down}") + (" degrees" if crss.full_turn(grid.crs) else " wide")
-
-
-def _nodata(file: DeliveredFile) -> str:
-    tags = file.header.nodata if file.header else ()
-    # The ends of float32 get written with all sorts of rounding.
-    return ", ".join(f"{tag:.3g}" if abs(tag) > 1e30 else f"{tag:.7g}" for tag in tags) or "absent"

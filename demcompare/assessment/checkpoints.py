@@ -1,0 +1,178 @@
+"""Whether checkpoints can show that a DEM meets a standard: how many places they are, and how those are spread."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from demcompare.arrays import Array
+from demcompare.records import Record
+
+LEAST_CHECKPOINTS, _MOST_CHECKPOINTS = 30, 120
+_REACH, _LEAST_REACHED = 0.1, 0.7
+"""A checkpoint stands for the nearest tenth of the area. Together they must stand for this share of it."""
+_QUADRANTS = ("south-west", "south-east", "north-west", "north-east")
+_OF_ITS_DUE = 0.8
+"""A quarter of the area should have a fifth of the checkpoints."""
+_SPACING = 0.1
+"""Of the area's diagonal."""
+_STEEPEST = 10
+"""Degrees."""
+_ONE_PLACE = 1.0, 10.0
+"""The least and the most metres within which checkpoints are one place."""
+
+
+@dataclass(frozen=True)
+class ProjectArea:
+    square_km: float
+    sample: Array
+    """Places spread evenly over it, as rows of metres east and north. So it may have any shape."""
+
+
+class Condition(NamedTuple):
+    holds: bool
+    required: bool
+    """If not, a departure from it is only reported."""
+    asked: str
+    found: str
+
+    def __str__(self) -> str:
+        return f"{self.asked}, but {self.found}"
+
+
+class Quadrant(Record):
+    name: str
+    n: int
+    share_of_area: float
+
+
+class CheckpointSpread(Record):
+    """Of the checkpoints on one kind of ground, with each place counted once."""
+
+    n: int
+    repeats: int
+    reached: float
+    """The share of the area that they stand for."""
+    quadrants: list[Quadrant]
+    crowded: int
+    """Those within a tenth of the area's diagonal of another."""
+    steep: int
+
+    @classmethod
+    def of(cls, places: Array, tangents: Array, repeats: int, area: ProjectArea) -> CheckpointSpread:
+        from scipy.spatial import KDTree
+
+        sample, reached = KDTree(area.sample), np.zeros(len(area.sample), bool)
+        # Many checkpoints need no more queries than the sample has places.
+        nearest = area.sample[np.unique(sample.query(places)[1])]
+        reached[sample.query(nearest, max(round(_REACH * sample.n), 1))[1]] = True
+        middle, diagonal = (sample.mins + sample.maxes) / 2, math.dist(sample.mins, sample.maxes)
+        counts, cover = (np.bincount((xy > middle) @ [1, 2], minlength=4) for xy in (places, area.sample))
+        return cls(
+            n=len(places),
+            repeats=repeats,
+            reached=round(reached.mean(), 2),
+            quadrants=[
+                Quadrant(name=name, n=count, share_of_area=round(part / sample.n, 2))
+                for name, count, part in zip(_QUADRANTS, counts, cover, strict=True)
+            ],
+            crowded=(KDTree(places).query(places, 2)[0][:, 1] < _SPACING * diagonal).sum(),
+            steep=(tangents > math.tan(math.radians(_STEEPEST))).sum(),
+        )
+
+    @property
+    def is_wide(self) -> bool:
+        return self.reached >= _LEAST_REACHED
+
+    def over_the_area(self, kind: str, *, required: bool) -> Condition:
+        asked = f"The {kind} checkpoints must be spread over {_LEAST_REACHED:.0%} of the area"
+        found = f"they reach {self.reached:.0%}" + ("" if self.is_wide else ", and so lie in one part of it")
+        return Condition(self.is_wide, required, asked if required else asked.replace("must", "should"), found)
+
+    def in_quadrants(self, kind: str) -> Condition:
+        # To the nearest checkpoint, since the shares of the area are estimates.
+        thin = [part for part in self.quadrants if part.n + 0.25 < _OF_ITS_DUE * part.share_of_area * self.n]
+        counts = ", ".join(f"the {part.name} has {part.n:,}" for part in thin or self.quadrants)
+        is_square = all(abs(part.share_of_area - 0.25) < 0.02 for part in self.quadrants)
+        due = f"a fifth of the {kind} checkpoints" + ("" if is_square else " for each quarter of the area in it")
+        return Condition(not thin, False, f"Each quadrant should have {due}", f"{counts} of {self.n:,}")
+
+
+class CheckpointSurvey(Record):
+    """The checkpoints, as far as a standard asks about them."""
+
+    square_km: float
+    of_tiles: bool
+    """Whether the area is that of the tiles, with their voids, masks and water, since the DEM was not read for it."""
+    one_place: float
+    """The metres within which checkpoints count once."""
+    open_ground: CheckpointSpread
+    vegetated: CheckpointSpread
+    on_void: int
+    """Checkpoints at which the DEM has no height."""
+
+    @property
+    def called_for(self) -> int:
+        return checkpoints_for(self.square_km)
+
+    @property
+    def is_admissible(self) -> bool:
+        return all(condition.holds for condition in self.conditions() if condition.required)
+
+    def conditions(self) -> list[Condition]:
+        nva, vva, wanted = self.open_ground, self.vegetated, self.called_for
+        area = f"{self.square_km:,.0f}" if self.square_km >= 10 else f"{self.square_km:.2g}"
+        repeats, steep = nva.repeats + vva.repeats, nva.steep + vva.steep
+        conditions = [
+            Condition(
+                nva.n >= wanted,
+                True,
+                f"An area of {area} km\u00b2 calls for {wanted} checkpoints on open ground",
+                _there_are(nva.n) + (" with each place counted once" if nva.repeats else ""),
+            )
+        ]
+        if nva.n:
+            conditions += [nva.over_the_area("NVA", required=True), nva.in_quadrants("NVA")]
+            asked = "The NVA checkpoints should be a tenth of the area's diagonal apart"
+            conditions.append(Condition(not nva.crowded, False, asked, f"{nva.crowded:,} of {nva.n:,} are nearer"))
+        asked = f"Any vegetated ground should have {LEAST_CHECKPOINTS} checkpoints"
+        conditions.append(Condition(vva.n >= LEAST_CHECKPOINTS, False, asked, _there_are(vva.n)))
+        if vva.n >= LEAST_CHECKPOINTS:
+            conditions += [vva.over_the_area("VVA", required=False), vva.in_quadrants("VVA")]
+        counted = {
+            "Each place should be listed once": (repeats, f"within {self.one_place:g} m of another, and not counted"),
+            f"Checkpoints should lie on slopes under {_STEEPEST}\u00b0": (steep, "on steeper ground"),
+            "The DEM should have a height at every checkpoint": (self.on_void, "on a void, and not counted"),
+        }
+        return conditions + [
+            Condition(not count, False, asked, f"{_there_are(count)} {where}")
+            for asked, (count, where) in counted.items()
+        ]
+
+
+def _there_are(count: int) -> str:
+    return {0: "there is none", 1: "there is 1"}.get(count, f"there are {count:,}")
+
+
+def checkpoints_for(square_km: float) -> int:
+    """The checkpoints that an area calls for: 30, and ten more for each 1,000 km² after the first."""
+    return min(LEAST_CHECKPOINTS + 10 * max(math.ceil(round(square_km / 1000, 6)) - 1, 0), _MOST_CHECKPOINTS)
+
+
+def one_place(square_km: float) -> float:
+    """The metres within which checkpoints are one: a hundredth of the spacing that the area calls for."""
+    return round(float(np.clip(10 * math.sqrt(square_km / checkpoints_for(square_km)), *_ONE_PLACE)), 1)
+
+
+def counted_once(places: Array, errors: Array, within: float) -> Array:
+    """Which checkpoints stand for their place. They are chosen by position, since a choice by error would be biased."""
+    from scipy.spatial import KDTree
+
+    tree, counted, taken = KDTree(places), np.zeros(len(places), bool), np.zeros(len(places), bool)
+    for index in np.lexsort((errors, -np.abs(errors), *places.T)):
+        if not taken[index]:
+            counted[index], taken[tree.query_ball_point(places[index], within)] = True, True
+    return counted

@@ -1,0 +1,147 @@
+"""statement.html: the page to sign. It repeats the result's own sentences, and lists all that they rest on."""
+
+from __future__ import annotations
+
+import datetime
+import hashlib
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from importlib import resources
+from typing import NamedTuple
+
+import numpy as np
+
+from demcompare.assessment.named_standards import Standard
+from demcompare.assessment.rules import Judged
+from demcompare.assessment.standards import centimetres
+from demcompare.engine.engine import Engine
+from demcompare.engine.graph import Work
+from demcompare.errors import encodable
+from demcompare.geo import crs as crss
+from demcompare.io.checksums import checksums_of
+from demcompare.io.locations import MOST_BYTES_HELD, Location
+from demcompare.io.rasters.chunk_cache import ChunkCache, ChunkedReader
+from demcompare.io.rasters.listing import is_zarr
+from demcompare.report.provenance import Names
+from demcompare.report.verdicts import outcome_in_words, verdict_of
+from demcompare.workflows.points.checkpoints import CheckpointTable
+from demcompare.workflows.points.residuals import STATUSES
+from demcompare.workflows.points.result import PointAccuracy
+
+_MOST_FILES_LISTED, _FILES_IN_A_TASK = 100, 8
+_OF_A_SHAPEFILE = (".dbf", ".prj")
+_LEFT_OUT = {
+    "control": "control point",
+    "bathymetric": "bathymetric",
+    "no_height": "no height",
+    "on_void": "on a void",
+    "masked": "outside the area, or masked",
+    "beyond_max_dh": "beyond --max-dh",
+}
+
+
+class Checksum(NamedTuple):
+    role: str
+    name: str
+    sha256: str
+    """Empty if the file has none."""
+
+
+def _sha256(location: Location) -> str:
+    """A large remote file is not fetched for the sake of its checksum."""
+    if not location.openable or (location.url and is_zarr(location)):
+        return ""
+    if location.remote and not 0 < location.version().size <= MOST_BYTES_HELD:
+        return ""
+    return checksums_of(location, ("sha256",))["sha256"]
+
+
+@dataclass(frozen=True)
+class _Files:
+    locations: Sequence[Location]
+
+    def chunked_readers(self) -> list[ChunkedReader]:
+        return []
+
+    def checksums(self, cache: ChunkCache) -> list[Checksum]:
+        return [Checksum("DEM", location.name, _sha256(location)) for location in self.locations]
+
+
+def checksums_of_tiles(files: Sequence[Location], engine: Engine) -> list[Checksum]:
+    parts = (_Files(files[first : first + _FILES_IN_A_TASK]) for first in range(0, len(files), _FILES_IN_A_TASK))
+    return [
+        checksum for part in engine.map(None, [Work(_Files.checksums, part, ()) for part in parts]) for checksum in part
+    ]
+
+
+def checksums_of_small_files(role: str, paths: Iterable[str | os.PathLike[str] | None]) -> Iterator[Checksum]:
+    for location in (Location(os.fspath(path)) for path in dict.fromkeys(paths) if path):
+        stem, is_shapefile = os.path.splitext(location.name)[0], location.suffix == ".shp"
+        beside = [location.sidecar(stem + suffix) for suffix in _OF_A_SHAPEFILE] if is_shapefile else []
+        yield from (Checksum(role, file.name, _sha256(file)) for file in (location, *beside) if file)
+
+
+def _of_all_tiles(tiles: Sequence[Checksum]) -> list[Checksum]:
+    if len(tiles) <= _MOST_FILES_LISTED:
+        return list(tiles)
+    known = sorted(tile.sha256 for tile in tiles if tile.sha256)
+    name = f"{len(known):,} of {len(tiles):,} tiles: the checksum of their checksums, sorted and one to a line"
+    digest = hashlib.sha256("".join(f"{own}\n" for own in known).encode()).hexdigest()
+    return [Checksum("DEM", name, digest if known else "")]
+
+
+def _rows(table: CheckpointTable) -> Iterator[list[str]]:
+    """Those that count come first, open ground before vegetated."""
+    columns, places = table.residuals, 8 if crss.full_turn(table.crs) else 2
+
+    def figure(name: str, row: int, form: str) -> str:
+        return "" if np.isnan(value := columns[name][row]) else format(value, form)
+
+    for row in np.lexsort((table.vegetated, ~table.counted)).tolist():
+        status, own = STATUSES[columns.statuses[row]], columns["class"][row]
+        kind = "" if status in ("control", "bathymetric") else "VVA" if table.vegetated[row] else "NVA"
+        yield [
+            str(columns["name"][row]),
+            kind if own.upper() in ("", kind) else f"{kind} ({own})",
+            *(figure(axis, row, f".{places}f") for axis in "xy"),
+            *(figure(height, row, ".3f") for height in ("z", "dem")),
+            figure("dh", row, "+z.3f"),
+            "" if table.counted[row] else _LEFT_OUT.get(status, "repeats a place"),
+        ]
+
+
+def statement_page(
+    whole: Judged,
+    at_points: PointAccuracy,
+    table: CheckpointTable,
+    standard: Standard,
+    tiles: Sequence[Checksum],
+    other_inputs: Iterable[Checksum],
+) -> str:
+    """`whole` is the result whose verdict it is: that at the points, or that of a delivery."""
+    import jinja2
+
+    names, said, named, verdict = Names(whole), at_points.standards, standard.named, verdict_of(whole)
+    assert verdict is not None
+    outcome, limits = named and named.judge(said), [named.limit] if named else []
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters |= {"tidy": names.tidy, "cm": lambda metres: centimetres(metres, *limits)}
+    template = resources.files("demcompare.report").joinpath("assets", "statement.html.jinja")
+    page = environment.from_string(template.read_text(encoding="utf-8")).render(
+        standard=standard,
+        subject="DEM" if whole is at_points else "delivery",
+        verdict=verdict,
+        outcome=outcome,
+        rules=[outcome_in_words(rule) for rule in verdict.rules if rule != outcome],
+        asprs=said.asprs,
+        result=at_points,
+        warnings=whole.warnings,
+        conditions=table.checkpoints.survey.conditions(),
+        cells=table.checkpoints.cells,
+        rows=_rows(table),
+        unlisted=at_points.points.total - len(table.counted),
+        checksums=[*other_inputs, *checksums_of_small_files("Standard", [standard.path]), *_of_all_tiles(tiles)],
+        date=datetime.date.today(),
+    )
+    return encodable(page)
