@@ -40,7 +40,9 @@ from demcompare.options.fields import is_path
 from demcompare.options.source import Input
 from demcompare.records import Notice
 
-_TOUCHING = 0.6
+NARROW_GAP = 4
+"""A gap of up to so many cells between tiles is a void, and the seam is tested across it."""
+NEAR = NARROW_GAP + 0.6
 """Tiles that are at most this many cells apart are neighbours."""
 _SNAP = 1024
 """Corners are rounded to this fraction of a cell, so that tiles which meet leave no crack."""
@@ -142,13 +144,24 @@ class Delivery:
     def _touching(self) -> tuple[Array, Array]:
         outlines = np.full(len(self.files), None)
         outlines[self.placed] = self.footprints[self.placed]
-        pairs = shapely.STRtree(outlines).query(outlines, "dwithin", _TOUCHING)
-        pairs = pairs[:, pairs[0] != pairs[1]]
-        pairs = pairs[:, np.lexsort(pairs[::-1])]
+        tree = shapely.STRtree(outlines)
+        pairs = tree.query(outlines, "dwithin", NEAR)
+        if (turn := self._columns_in_a_turn) and self.frame.shape[1] > turn - NEAR:
+            across = tree.query(
+                shapely.transform(outlines, lambda points: points + np.array([turn, 0])), "dwithin", NEAR
+            )
+            pairs = np.hstack([pairs, across, across[::-1]])
+        pairs = np.unique(pairs[:, pairs[0] != pairs[1]], axis=1)
         return np.searchsorted(pairs[0], np.arange(len(outlines) + 1)), pairs[1]
 
+    @cached_property
+    def _columns_in_a_turn(self) -> float | None:
+        """Of a frame in degrees. Its two ends meet if it has tiles on both sides of 180 degrees."""
+        turn = crss.full_turn(self.frame.crs)
+        return turn and turn / self.frame.cell_size[0]
+
     def neighbours(self, number: int) -> list[int]:
-        """The tiles that touch this one, even if only at a corner."""
+        """The tiles that touch this one, even if only at a corner or across a narrow gap."""
         starts, others = self._touching
         return cast(list[int], others[starts[number] : starts[number + 1]].tolist())
 
@@ -157,7 +170,11 @@ class Delivery:
         own, theirs = self.files[number], self.files[other]
         if own.lattice is not None and own.lattice == theirs.lattice:
             rows, columns = theirs.corner[0] - own.corner[0], theirs.corner[1] - own.corner[1]
-            return self.tile(other).grid.window.moved(rows, columns)
+            window, grid = self.tile(other).grid.window, self.tile(number).grid
+            if self._columns_in_a_turn and (degrees := crss.full_turn(grid.crs)):
+                turn = degrees / grid.cell_size[0]
+                columns -= round(turn * round((columns + (window.width - grid.shape[1]) / 2) / turn))
+            return window.moved(rows, columns)
         return window_of(moved_between(self.footprints[other : other + 1], self.frame, self.tile(number).grid)[0])
 
     def centre(self, number: int) -> tuple[float, float] | None:

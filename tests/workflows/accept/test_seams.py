@@ -115,14 +115,15 @@ def test_an_edge_with_few_steps_is_no_evidence(tmp_path):
     assert "seams-untested" in {each.code for each in result.warnings}
 
 
-def test_sea_is_a_note_and_a_flat_tile_on_land_a_fault(tmp_path):
+def test_sea_is_no_finding_and_a_flat_tile_on_land_a_fault(tmp_path):
     def coast(z):
         return np.maximum((z - 100) * np.clip((np.arange(z.shape[1]) - 2.2 * EDGE) / 100, 0, 1) ** 2, 0)
 
     delivery = Delivery(tmp_path, (3, 5), change=coast)
     result = delivery.accept()
+    assert not {"constant", "seam"} & {finding.code for finding in result.findings}
     assert result.accepted
-    assert found(result, "note") == {name(row, column): {"constant"} for row in range(3) for column in (0, 1)}
+    assert any(warning.code == "sea-assumed" and "6 tiles" in warning.message for warning in result.warnings)
     flat = delivery.put(1, 4, np.zeros((EDGE, EDGE)))
     assert found(delivery.accept()) == {flat: {"constant"}}
 

@@ -217,7 +217,7 @@ class _Headers:
     def _check_values(self, files: Sequence[DeliveredFile]) -> None:
         datums = _kinds([file.datum for file in files if file.datum], lambda a, b: a.same_as(b))
         properties: dict[str, Callable[[DeliveredFile], str]] = {
-            "data type": lambda file: file.tile.decoding.stored.name if file.tile else "",
+            "data type": _data_type,
             "unit of height": lambda file: file.unit or "m",
         }
         if self._overrides.vertical is None and self._fixed.datum is None:
@@ -228,7 +228,10 @@ class _Headers:
         for name, value_of in properties.items():
             groups = defaultdict[str, list[DeliveredFile]](list)
             for file in files:
-                groups[value_of(file)].append(file)
+                if value := value_of(file):
+                    groups[value].append(file)
+            if not groups:
+                continue
             usual = fixed.get(name) or max(groups, key=lambda value: len(groups[value]))
             norm = "the standard asks for" if fixed.get(name) else "that of most tiles is"
             for value in [other for other in groups if other != usual]:
@@ -260,6 +263,12 @@ class _Headers:
             if far:
                 _fault(file, "Its georeference puts it nowhere near the other tiles.")
                 file.tile = None
+
+
+def _data_type(file: DeliveredFile) -> str:
+    """A text grid has none: GDAL only guesses one, from whether any number has decimals."""
+    assert file.tile is not None
+    return "" if getattr(file.tile.reader, "text_file", None) else file.tile.decoding.stored.name
 
 
 def _fault(file: DeliveredFile, message: str, *, fails: bool = True) -> None:

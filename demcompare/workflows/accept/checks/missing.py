@@ -13,10 +13,13 @@ import shapely
 
 from demcompare.arrays import Array
 from demcompare.io.features.areas import polygons_of
-from demcompare.workflows.accept.delivery import Delivery, on_the_map
+from demcompare.records import Notice
+from demcompare.workflows.accept.checks.gaps import narrow_gaps
+from demcompare.workflows.accept.delivery import NARROW_GAP, Delivery, on_the_map
 from demcompare.workflows.accept.expected import Shapes, in_pieces
-from demcompare.workflows.accept.findings import Finding, area_in_words
+from demcompare.workflows.accept.findings import Finding, area_in_words, counted
 from demcompare.workflows.accept.plugin import Check, FindingKind, Inspection
+from demcompare.workflows.accept.sea import Rims, are_sea
 
 _MOST_SQUARES = 200_000
 
@@ -40,6 +43,8 @@ class Completeness:
     """The files that lie elsewhere than the sheet of their name."""
     uncovered: float
     """The expected cells of the frame that no readable tile lies on."""
+    sea: Sequence[Gap]
+    """The enclosed gaps that are sea. Nothing is expected there."""
 
 
 def _judge(inspection: Inspection) -> Iterator[Finding]:
@@ -51,6 +56,13 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
     for number in whole.misplaced:
         message = "It lies elsewhere than the sheet of its name in the index. Check its georeference and its name."
         yield inspection.finding("header", number, message)
+    if whole.sea:
+        size = area_in_words(sum(gap.outline.area for gap in whole.sea) * delivery.cell_area())
+        message = (
+            f"No tile came for {counted(len(whole.sea), 'enclosed sheet')} of {size} in all. The tiles around have sea "
+            "there, so that was taken to be sea too. --area or --tile-index says what was ordered."
+        )
+        inspection.notices.append(Notice(code="sea-assumed", message=message))
     edge = whole.ordered.boundary if inspection.expected.area is None else None
     shapely.prepare(edge)
     for gap in whole.gaps:
@@ -60,16 +72,18 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
         where = f"from x {west:.9g} to {east:.9g} and y {south:.9g} to {north:.9g}"
         if gap.beside is None:
             message = f"Nothing was delivered for {size}, {where}. Deliver it."
-            yield inspection.finding("missing-tile", gap.name, message, area, place=place)
+            yield inspection.finding("missing-tile", gap.name, message, area, place=place, outline=gap.outline)
             continue
         # A tile may be cut to a coast or to the project's edge, which an index does not show.
         doubtful = edge is not None and shapely.dwithin(edge, gap.outline, 0.5)
         message = f"It falls short: nothing was delivered for {size} of its sheet, {where}. "
         message += "That may be the project's edge; --area would tell." if doubtful else "Deliver it whole."
-        yield inspection.finding("missing-tile", gap.beside, message, area, place=place, fails=not doubtful)
+        yield inspection.finding(
+            "missing-tile", gap.beside, message, area, place=place, fails=not doubtful, outline=gap.outline
+        )
 
 
-CHECK = Check([FindingKind("missing-tile", "not delivered", rank=20)], _judge)
+CHECK = Check([FindingKind("missing-tile", "not delivered", rank=20)], _judge, [Rims])
 
 
 def completeness(inspection: Inspection) -> Completeness:
@@ -81,22 +95,45 @@ def completeness(inspection: Inspection) -> Completeness:
     delivery.guess_places()
     covered = shapely.union_all(delivery.footprints[readable])
     unreadable = shapely.union_all(np.delete(delivery.footprints, readable))
+    # Narrow gaps have findings of their own, and must not open a way from a missing tile to the outside.
+    told = _closed(shapely.union(covered, unreadable)) if inspection.derived(narrow_gaps) else unreadable
     if (ordered := expected.ordered) is None:
-        parts = polygons_of(np.array([shapely.union(covered, unreadable)]))[0]
+        parts = polygons_of(np.array([shapely.union(covered, told)]))[0]
         ordered = shapely.union_all(shapely.polygons(shapely.get_exterior_ring(parts)))
     bare = shapely.difference(ordered, covered)
     if expected.water is not None and not bare.is_empty:
         water = expected.water.polygons
         bare = shapely.difference(bare, shapely.union_all(water[shapely.STRtree(water).query(bare, "intersects")]))
     bare = _without_slivers(bare)
-    missing = bare if unreadable.is_empty else _outside(bare, unreadable)
+    missing = bare if told.is_empty else _outside(bare, told)
     gaps: list[Gap] = []
     if index is not None and len(missing):
         gaps = _by_sheets(missing, index.polygons, names, delivery)
         missing = _outside(missing, index.union)
     stems = {stem_of(delivery.files[number].name) for number in misplaced}
     gaps = [gap for gap in gaps if stem_of(gap.name or "") not in stems]
-    return Completeness(ordered, gaps + _by_tiling(missing, delivery), misplaced, float(shapely.area(bare).sum()))
+    gaps = [gap for gap in gaps + _by_tiling(missing, delivery) if not _left_by_a_header(gap, delivery)]
+    sea: list[Gap] = []
+    if gaps and expected.ordered is None:
+        verdicts = list(zip(gaps, are_sea(inspection, np.array([gap.outline for gap in gaps])), strict=True))
+        gaps, sea = ([gap for gap, is_sea in verdicts if is_sea == kind] for kind in (False, True))
+    uncovered = float(shapely.area(bare).sum()) - sum(gap.outline.area for gap in sea)
+    return Completeness(ordered, gaps, misplaced, max(uncovered, 0.0), sea)
+
+
+def _closed(cover: Any) -> Any:
+    """Fills the narrow gaps between its parts."""
+    reach = NARROW_GAP / 2 + 0.25
+    return shapely.union(cover, cover.buffer(reach, join_style="mitre").buffer(-reach, join_style="mitre"))
+
+
+def _left_by_a_header(gap: Gap, delivery: Delivery) -> bool:
+    """Whether the tile of its sheet came, but off the grid or with another cell size."""
+    return (
+        gap.beside is not None
+        and delivery.files[gap.beside].tile is not None
+        and delivery.files[gap.beside].lattice is None
+    )
 
 
 def _index_names(index: Shapes, delivery: Delivery) -> Array | None:
@@ -176,8 +213,9 @@ def _by_tiling(missing: Array, delivery: Delivery) -> list[Gap]:
     size = np.maximum(Counter(sizes).most_common(1)[0][0], 1)
     usual = boxes[(np.array(sizes) == size).all(axis=1), :2] if size.min() > 1 else boxes[:, :2]
     pitch = np.array([_pitch(usual[:, axis], size[axis]) for axis in (0, 1)])
-    origin = np.array(Counter(map(tuple, (np.round(usual) % pitch).tolist())).most_common(1)[0][0]) + (size - pitch) / 2
-    regular = (np.abs((boxes[:, :2] + (size - pitch) / 2 - origin + 1) % pitch) <= 2).all(axis=1).mean() >= 0.8
+    collar = np.maximum(size - pitch, 0) / 2
+    origin = np.array(Counter(map(tuple, (np.round(usual) % pitch).tolist())).most_common(1)[0][0]) + collar
+    regular = (np.abs((boxes[:, :2] + collar - origin + 1) % pitch) <= 2).all(axis=1).mean() >= 0.8
     spans = np.floor((shapely.bounds(missing) - np.tile(origin, 2)) / np.tile(pitch, 2)).astype(np.int64)
     vast = np.prod(spans[:, 2:] - spans[:, :2] + 1.0, axis=1) > _MOST_SQUARES
     squares = {
@@ -195,7 +233,7 @@ def _by_tiling(missing: Array, delivery: Delivery) -> list[Gap]:
 def _pitch(starts: Array, size: float) -> float:
     """The usual distance between tiles along an axis. Tiles that overlap lie closer together than they are wide."""
     steps = np.diff(np.unique(np.round(starts)))
-    steps = steps[(steps > size / 2) & (steps <= size)]
+    steps = steps[(steps > size / 2) & (steps <= size + NARROW_GAP)]
     return float(Counter(steps.tolist()).most_common(1)[0][0]) if len(steps) else size
 
 

@@ -10,9 +10,10 @@ from demcompare.kernels.inspection import changes_in_steps
 from demcompare.workflows.accept.cells import CellWindow
 from demcompare.workflows.accept.findings import Finding
 from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, Inspection
+from demcompare.workflows.accept.sea import TIDAL_RANGE
 
 _STEPS = (10.0, 5.0, 2.0, 1.0, 0.5, 0.3048, 1200 / 3937, 0.25, 0.2, 0.125, 0.1, 0.05, 0.03048, 0.025, 0.02)
-_LEAST_CHANGES, _COARSE_STEP = 30, 0.1
+_LEAST_CHANGES, _LEAST_HEIGHTS, _COARSE_STEP = 30, 5, 0.1
 
 
 class HeightStep(CellMeasure[float, float]):
@@ -23,10 +24,19 @@ class HeightStep(CellMeasure[float, float]):
         if not low < high:
             return math.nan
         heights = cells.framed(1).ravel() if cells.expected is None else cells.expected_heights
-        return _step_of(heights, max(abs(low), abs(high)))
+        step = _step_of(heights, max(abs(low), abs(high)))
+        return math.nan if step >= _COARSE_STEP and _is_nearly_all_sea(cells) else step
 
     def result(self) -> float:
         return float(np.fmin.reduce(self.parts))
+
+
+def _is_nearly_all_sea(cells: CellWindow) -> bool:
+    """The few heights of two tides or a flat rock may be whole metres apart by chance."""
+    lowest, heights = cells.extremes[0], cells.expected_heights
+    if abs(lowest) > TIDAL_RANGE or 2 * np.count_nonzero(heights > lowest) > heights.size:
+        return False
+    return len(np.unique(heights[heights > lowest])) < _LEAST_HEIGHTS
 
 
 def _step_of(heights: Floats, largest: float) -> float:

@@ -13,16 +13,22 @@ import shapely
 
 from demcompare.arrays import Array, Flags
 from demcompare.geo.window import Window
+from demcompare.io.features.areas import polygons_of
 from demcompare.stats.components import connected
-from demcompare.workflows.accept.cells import CellWindow, Neighbour, nearest_the_middle
+from demcompare.workflows.accept.cells import CellWindow, Neighbour, nearest_the_middle, traced
 from demcompare.workflows.accept.checks.missing import completeness
-from demcompare.workflows.accept.delivery import Delivery, moved_between
-from demcompare.workflows.accept.findings import Finding, area_in_words
+from demcompare.workflows.accept.delivery import NARROW_GAP, Delivery, moved_between
+from demcompare.workflows.accept.findings import Finding, area_in_words, counted
 from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, Inspection
+from demcompare.workflows.accept.sea import Rims, rim_along
+from demcompare.workflows.accept.void_lines import LineCounts, VoidLine, void_lines
 
-_PARTS_KEPT = 16
+_PARTS_KEPT, _LINES_KEPT = 16, 8
+_OUTLINE_CELLS = 24
+"""A void is traced on a grid of at most so many cells across, to keep its outline small."""
 _LEAST_SHORE = 10
 """A sea must take in this many cells of tiles that have heights."""
+_DOUBT = "It reaches the outside, so it may be a coast or the project's edge; --area would tell."
 
 
 class VoidPart(NamedTuple):
@@ -35,6 +41,8 @@ class VoidPart(NamedTuple):
     spans: list[tuple[int, int, int, int]]
     """Top, bottom, left and right of where it lies along each side of the window that it was found in."""
     leaves_area: bool
+    outline: bytes
+    """WKB, for the largest of its window. Otherwise empty."""
 
 
 class TileVoids(NamedTuple):
@@ -45,14 +53,19 @@ class TileVoids(NamedTuple):
     filled_before: int
     """Of this tile's heights, those that an earlier tile has too."""
     parts: list[VoidPart]
+    lines: list[VoidLine]
+    """The first few."""
+    line_count: int
+    in_narrow_lines: int
+    """Of its void cells."""
 
 
-class Voids(CellMeasure[TileVoids, TileVoids]):
-    def of_window(self, cells: CellWindow) -> TileVoids:
+class Voids(CellMeasure[tuple[int, int, int, list[VoidPart], LineCounts], TileVoids]):
+    def of_window(self, cells: CellWindow) -> tuple[int, int, int, list[VoidPart], LineCounts]:
         overlapping = [other for other in self.tile.neighbours if other.box.clipped(cells.window).cells]
         void, covered, filled = self._void_in_all(cells, overlapping) if overlapping else (cells.void, 0, 0)
         parts = _void_parts(void, cells.ordered, cells.expected, cells.window) if (count := cells.count(void)) else []
-        return TileVoids(count, covered, filled, parts)
+        return count, covered, filled, parts, LineCounts.of(cells.window, cells.expected, void if count else None)
 
     def _void_in_all(self, cells: CellWindow, overlapping: Sequence[Neighbour]) -> tuple[Flags, int, int]:
         """The voids that no other tile fills; and how many cells an earlier tile covers, and has heights for."""
@@ -69,8 +82,12 @@ class Voids(CellMeasure[TileVoids, TileVoids]):
         return void, cells.count(covered), cells.count(filled & ~cells.void)
 
     def result(self) -> TileVoids:
-        cells, counted_before, filled_before, parts = zip(*self.parts, strict=True)
-        return TileVoids(sum(cells), sum(counted_before), sum(filled_before), [*itertools.chain(*parts)])
+        *counts, parts, line_counts = zip(*self.parts, strict=True)
+        cells, counted_before, filled_before = map(sum, counts)
+        lines = void_lines(line_counts, self.tile.raster.grid.shape)
+        narrow = sum(line.cells for line in lines if line.width <= NARROW_GAP)
+        joined = [*itertools.chain(*parts)]
+        return TileVoids(cells, counted_before, filled_before, joined, lines[:_LINES_KEPT], len(lines), narrow)
 
 
 def _void_parts(void: Flags, ordered: Flags | None, expected: Flags | None, window: Window) -> list[VoidPart]:
@@ -86,7 +103,7 @@ def _void_parts(void: Flags, ordered: Flags | None, expected: Flags | None, wind
     kept = dict.fromkeys([*largest[:1].tolist(), *largest[open_ended[largest]][:_PARTS_KEPT].tolist()])
     numbers = np.zeros(count + 1, np.uint8)
     numbers[list(kept)] = range(1, len(kept) + 1)
-    parts, top, left = [], window.top, window.left
+    parts, top, left = list[VoidPart](), window.top, window.left
     for label, box in zip(kept, ndimage.find_objects(numbers[labels]), strict=True):
         own = labels[box] == label
         rows, columns = np.nonzero(own & expected[box] if expected is not None and sizes[label] else own)
@@ -99,8 +116,19 @@ def _void_parts(void: Flags, ordered: Flags | None, expected: Flags | None, wind
                 else:
                     spans.append((top + first, top + last, window[side], window[side]))
         row, column = top + box[0].start + int(rows[middle]), left + box[1].start + int(columns[middle])
-        parts.append(VoidPart(int(sizes[label]), row, column, spans, bool(leaving[label])))
+        outline = b"" if parts else _outline(own, top + box[0].start, left + box[1].start)
+        parts.append(VoidPart(int(sizes[label]), row, column, spans, bool(leaving[label]), outline))
     return parts
+
+
+def _outline(void: Flags, top: int, left: int) -> bytes:
+    shape = np.array(void.shape)
+    steps = -(-shape // _OUTLINE_CELLS)
+    for axis, step in enumerate(steps):
+        void = np.logical_or.reduceat(void, np.arange(0, void.shape[axis], step), axis)
+    corner = np.array([left, top])
+    outline = shapely.from_wkb(traced(void))
+    return bytes(shapely.transform(outline, lambda points: corner + np.minimum(points * steps[::-1], shape[::-1])).wkb)
 
 
 def _judge(inspection: Inspection) -> Iterator[Finding]:
@@ -113,7 +141,8 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
         for number, tile in tiles.items()
         if voids[number].cells > limit * tile.expected or (tile.expected and not tile.with_height)
     }
-    if not over:
+    with_lines = [number for number in tiles if voids[number].lines]
+    if not (over or with_lines):
         return
     any_height = any(tile.with_height for tile in tiles.values())
     parts = [(number, part) for number in (tiles if ordered else over) for part in voids[number].parts]
@@ -125,14 +154,22 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
         own[number].append(index)
         if not tiles[number].with_height and shores[seas[index]] < _LEAST_SHORE:
             outside[index] = False
+    edge = None if ordered is None else ordered.boundary
+    shapely.prepare(edge)
+    for number in with_lines:
+        # A wide band is a void like any other, except that it fails however small a share it is.
+        wide_too = number not in over and not any(outside[index] for index in own[number])
+        lines = [line for line in voids[number].lines if wide_too or line.width <= NARROW_GAP]
+        yield from (_lost_line(inspection, number, line, edge) for line in lines)
     for number, tile in over.items():
         count, cell = voids[number].cells, delivery.cell_area(number)
+        if tile.with_height and count - voids[number].in_narrow_lines <= limit * tile.expected:
+            continue
         enclosed = count - sum(parts[index][1].cells for index in own[number] if outside[index])
         fails = enclosed > limit * tile.expected if tile.with_height else bool(enclosed) or not count
-        doubt = "It reaches the outside, so it may be a coast or the project's edge; --area would tell."
         if not tile.with_height:
             odd = ": its values are fills or beyond any height, perhaps in another unit" if tile.untagged else ""
-            message = f"It has no height at all{odd}. {'Deliver it again.' if fails else doubt}"
+            message = f"It has no height at all{odd}. {'Deliver it again.' if fails else _DOUBT}"
             yield inspection.finding("empty", number, message, 1.0, fails=fails)
             continue
         candidates = [index for index in own[number] if not (fails and outside[index])] or own[number]
@@ -140,17 +177,50 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
         for index in candidates:
             sizes[bodies[index]] += parts[index][1].cells
         body, cells = sizes.most_common(1)[0]
-        part = max((parts[index][1] for index in candidates if bodies[index] == body), key=lambda part: part.cells)
+        members = [parts[index][1] for index in candidates if bodies[index] == body]
+        part = max(members, key=lambda part: part.cells)
+        pieces = shapely.make_valid(shapely.from_wkb([member.outline for member in members if member.outline]))
+        outline = delivery.on_frame(number, shapely.union_all(polygons_of(pieces)[0])) if part.outline else None
         message = (
             f"{count / tile.expected:.1%} of it has no height, where {100 * limit:g}% is allowed. The largest "
-            f"void is {area_in_words(cells * cell)}. {'Fill the voids.' if fails else doubt}"
+            f"void is {area_in_words(cells * cell)}. {'Fill the voids.' if fails else _DOUBT}"
         )
         place = delivery.position(number, part.row, part.column)
-        yield inspection.finding("void", number, message, count / tile.expected, place=place, fails=fails)
+        share = count / tile.expected
+        yield inspection.finding("void", number, message, share, place=place, fails=fails, outline=outline)
+
+
+def _lost_line(inspection: Inspection, number: int, line: VoidLine, edge: Any | None) -> Finding:
+    """`edge` is the outside of the delivery, unless an area says where heights are expected."""
+    delivery, box, count = inspection.delivery, line.box, inspection.of(Voids)[number].line_count
+    outline = delivery.on_frame(number, shapely.box(box.left, box.top, box.right, box.bottom))
+    start, end = box[2:] if line.upright else box[:2]
+    fails = True
+    if edge is not None and (start == 0 or end == delivery.tile(number).grid.shape[line.upright]):
+        # Along the tile's side, it is the project's edge unless the heights go on beyond it.
+        facing = [other for other in delivery.neighbours(number) if _faces(delivery.box_of(other, number), line)]
+        beyond = rim_along(
+            inspection, delivery.footprints[number], [tile for tile in facing if tile in inspection.tiles]
+        )
+        fails = not shapely.dwithin(edge, outline.centroid, line.width / 2 + 0.6) and not np.isnan(beyond[0]).all()
+    noun = "column" if line.upright else "row"
+    message = f"It has no height along {counted(line.width, 'whole ' + noun)}, from {noun} {start}. "
+    message += f"It has {count:,} such lines. " if count > _LINES_KEPT else ""
+    message += "Fill the void." if fails else _DOUBT
+    place = delivery.position(number, (box.top + box.bottom - 1) / 2, (box.left + box.right - 1) / 2)
+    share = line.cells / inspection.tiles[number].expected
+    return inspection.finding("void", number, message, share, place=place, fails=fails, outline=outline)
+
+
+def _faces(other: Window, line: VoidLine) -> bool:
+    """Whether a tile lies along the line, and not at one of its ends."""
+    common = line.box.padded(NARROW_GAP + 1, NARROW_GAP + 1).clipped(other)
+    along = common.height if line.upright else common.width
+    return bool(common.cells) and along > 2 * NARROW_GAP + 2
 
 
 _KINDS = [FindingKind("empty", "it has no heights", rank=40), FindingKind("void", "holes with no heights", rank=70)]
-CHECK = Check(_KINDS, _judge, [Voids])
+CHECK = Check(_KINDS, _judge, [Voids, Rims])
 
 
 def _follow(parts: Sequence[tuple[int, VoidPart]], delivery: Delivery, ordered: Any | None) -> tuple[Array, ...]:
