@@ -48,6 +48,8 @@ GROUPS = {
     "overhead": clusters.overhead,
     "objects": objects.measure,
     "deliveries": deliveries.measure,
+    "huge-tile": deliveries.huge_tile,
+    "redelivery": deliveries.redelivery,
     "tiles": deliveries.many_tiles,
     "complexity": complexity.measure,
     "distant": stores.distant,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import compileall
 import functools
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -29,6 +30,7 @@ class Run:
     bytes_read: int
     printed: dict
     """The JSON that it printed, if any."""
+    processor_seconds: float
 
 
 @functools.cache
@@ -47,6 +49,7 @@ def run(line: Line, checkout: Path = ROOT) -> Run:
     ):
         words = [str(word).replace("{out}", scratch) for word in line]
         folder, start, peak, read = _compiled(checkout), time.perf_counter(), 0, 0
+        before = _time_of_children()
         with psutil.Popen(words, stdout=out, stderr=log, cwd=folder) as process:
             looked = 0.0
             while process.poll() is None:
@@ -62,7 +65,12 @@ def run(line: Line, checkout: Path = ROOT) -> Run:
             raise subprocess.CalledProcessError(process.returncode, words, stderr=log.read()[-2000:])
         text = out.read()
     start = 0 if text.startswith("{\n") else text.rfind("\n{") + 1
-    return Run(seconds, peak, read, json.loads(text[start:]) if "{" in text else {})
+    return Run(seconds, peak, read, json.loads(text[start:]) if "{" in text else {}, _time_of_children() - before)
+
+
+def _time_of_children() -> float:
+    times = os.times()
+    return times.children_user + times.children_system
 
 
 def _look(process: psutil.Process) -> tuple[int, int]:

@@ -78,7 +78,9 @@ def test_scale(tiny):
 @pytest.mark.slow
 def test_passes_and_deliveries(tiny):
     assert [each["planned"] for each in cases.passes(tiny, 1).values()] == [1, 2]
-    assert [each.get("read") for each in deliveries.measure(tiny, 1).values()] == [None, 144, 2]
+    assert [row["rejected"] for row in deliveries.measure(tiny, 1, across=3).values()][:2] == [0, 0]
+    assert list(deliveries.huge_tile(tiny, 1)) == ["tiled", "striped", "tiled, reference"]
+    assert [row["read"] for row in deliveries.redelivery(tiny, 1).values()] == [144, 2]
     assert [each["rejected"] for each in deliveries.many_tiles(tiny, 1).values()] == [1, 1]
 
 

@@ -116,7 +116,7 @@ class Engine:
         the files that it stands for are `intact`.
         """
         return_freed_memory()
-        total, lock = _RunningTotal(self.resumption, name, key, len(works), intact), threading.Lock()
+        total, lock = RunningTotal(self.resumption, name, key, len(works), intact), threading.Lock()
         earlier, replayed = total.done, replayed and self.resumption is not None
         carried = receive is not None and (replayed or not self.in_process)
 
@@ -172,7 +172,7 @@ class Engine:
         return total.summary
 
 
-class _RunningTotal:
+class RunningTotal:
     """The merged summary of a pass so far, and the tasks that are in it.
 
     They are saved together, so no task is ever counted twice, and the size does not grow with the run.
@@ -211,6 +211,9 @@ class _RunningTotal:
         self._state, self._unsaved = (done, self._state[1].plus(summary)), True
         if time.monotonic() >= self._next_save:
             self._save()
+
+    def clear(self) -> None:
+        self._state, self._unsaved = (np.zeros_like(self.done), Pile()), True
 
     def _save(self) -> None:
         if not (self._resumption and self._work and self._unsaved):

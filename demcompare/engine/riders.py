@@ -117,15 +117,20 @@ class PassRunner:
     def carry(self, activity: str, riders: Sequence[Rider]) -> None:
         """Make passes until every rider is done."""
         names: list[str] = []
-        while aboard := [
-            (number, analysis) for number, rider in enumerate(riders) for analysis in rider.next_analyses(self)
-        ]:
-            names.append(pass_name(activity, aboard[0][1].purpose, names))
-            halo = Halo.widest(analysis.halo for _, analysis in aboard)
-            margin = max(analysis.margin if isinstance(analysis, Writing) else 0 for _, analysis in aboard)
-            summary = self.run(Pass(names[-1], aboard, halo, margin))
-            for number in dict(aboard):
+        while one_pass := self.next_pass(activity, riders, names):
+            names.append(one_pass.name)
+            summary = self.run(one_pass)
+            for number in dict(one_pass.analyses):
                 riders[number].receive(of_rider(summary, number))
+
+    def next_pass(self, activity: str, riders: Sequence[Rider], earlier: Sequence[str] = ()) -> Pass | None:
+        """None if every rider is done. `earlier` are the names of the passes so far."""
+        aboard = [(number, analysis) for number, rider in enumerate(riders) for analysis in rider.next_analyses(self)]
+        if not aboard:
+            return None
+        halo = Halo.widest(analysis.halo for _, analysis in aboard)
+        margin = max(analysis.margin if isinstance(analysis, Writing) else 0 for _, analysis in aboard)
+        return Pass(pass_name(activity, aboard[0][1].purpose, earlier), aboard, halo, margin)
 
     def run(self, one_pass: Pass) -> Summary:
         rasters = [analysis.raster for _, analysis in one_pass.analyses if isinstance(analysis, Writing)]

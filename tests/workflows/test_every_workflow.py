@@ -106,7 +106,7 @@ def test_processes_and_a_resumed_run_give_the_figures_of_threads(
 ):
     deliver(town, tmp_path)
     monkeypatch.setattr(point_tables, "_BYTES_IN_A_PARTITION", 4000)
-    options, add = {"chunk": 64, "resume": True, "output": "out"}, engine._RunningTotal.add
+    options, add = {"chunk": 64, "resume": True, "output": "out"}, engine.RunningTotal.add
     finished, stop_after = [], None
 
     def counting(total, tasks, summary):
@@ -115,7 +115,7 @@ def test_processes_and_a_resumed_run_give_the_figures_of_threads(
         if stop_after and len(finished) >= stop_after:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(engine._RunningTotal, "add", counting)
+    monkeypatch.setattr(engine.RunningTotal, "add", counting)
     expected, tasks = figures(run(workflow, **options, workers=1), tmp_path), len(finished)
     stop_after = (tasks + 1) // 2
     finished.clear()

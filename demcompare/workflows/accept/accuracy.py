@@ -18,7 +18,7 @@ from demcompare.align.stack import REFERENCE as REFERENCE_MODEL
 from demcompare.assessment.result import Assessment
 from demcompare.assessment.rules import Judged, Outcome
 from demcompare.engine.saved_work import SavedWork
-from demcompare.errors import NothingToCompare
+from demcompare.errors import InputError, NothingToCompare
 from demcompare.geo import ground
 from demcompare.inputs.aligned import Aligned
 from demcompare.io.rasters.mosaic import Mosaic
@@ -39,7 +39,7 @@ from demcompare.workflows.compare.result import Comparison
 from demcompare.workflows.points.result import PointAccuracy
 
 if TYPE_CHECKING:
-    from demcompare.workflows.accept.against_reference import ComparingDelivery
+    from demcompare.workflows.accept.against_reference import ComparingDelivery, KeptSquares
     from demcompare.workflows.points.run import AtPoints
 
 _MOST_SPREAD = 4
@@ -60,6 +60,8 @@ class Accuracy:
         """This stops the run, unless the delivery has faults that may be its cause."""
         delivery, ordered = inspection.delivery, inspection.expected.ordered
         self.comparing: ComparingDelivery | None = None
+        self._left_out = set[int]()
+        """The damaged tiles that `comparing` is without."""
         try:
             self.comparing = self._comparing(delivery.placed) if reference and delivery.placed else None
         except NothingToCompare as error:
@@ -124,18 +126,38 @@ class Accuracy:
             self.nothing_compared = self.nothing_compared or error
             self.notices.append(Notice(code="nothing-compared", message=str(error)))
 
-    def compare(self, run: Run, store: SavedWork, earlier: SavedWork | None, inspector: Inspector) -> None:
-        inspection, comparing = self._inspection, self.comparing
-        if comparing is None or not inspection.tiles:
+    def squares_to_ride(
+        self, run: Run, store: SavedWork, earlier: SavedWork | None, inspector: Inspector
+    ) -> KeptSquares | None:
+        """The comparison's part in the pass over the tiles. It leaves out the tiles that are known to be damaged."""
+        if self.comparing is None or len(self._inspection.damaged) == len(self._inspection.delivery.placed):
+            return None
+        from demcompare.workflows.accept.against_reference import Keeping
+
+        self._keeping = Keeping(run, store, earlier, inspector, {})
+        self.comparing.keep_in(self._keeping)
+        # The first look may meet a damaged tile. Any other cause is met again by `compare`, which reports it.
+        with contextlib.suppress(InputError):
+            return self._of_the_sound_tiles().squares_to_ride()
+        return None
+
+    def _of_the_sound_tiles(self) -> ComparingDelivery:
+        assert self.comparing is not None
+        inspection = self._inspection
+        if inspection.damaged.keys() != self._left_out:
+            comparing = self._comparing([tile for tile in inspection.delivery.placed if tile not in inspection.damaged])
+            comparing.options = self.comparing.options
+            comparing.measure()
+            comparing.keep_in(self._keeping)
+            self.comparing, self._left_out = comparing, set(inspection.damaged)
+        return self.comparing
+
+    def compare(self, run: Run) -> None:
+        inspection = self._inspection
+        if self.comparing is None or not inspection.tiles:
             return
         with self._may_find_nothing():
-            if len(inspection.tiles) < len(inspection.delivery.placed):
-                self.comparing = self._comparing(list(inspection.tiles))
-                self.comparing.options = comparing.options
-                comparing = self.comparing
-                comparing.measure()
-            # A rule may need slope classes that are finer than they are kept.
-            comparing.keep_in(store, None if any(rule.slopes for rule in comparing.rules) else earlier, inspector)
+            comparing = self._of_the_sound_tiles()
             self.reference = comparing.carry_out(run)
             self.by_tile = {number: errors for number, errors in inspection.of(TileErrors).items() if errors.n}
             self.notices += [*comparing.about_reuse, *_beyond_the_tiles(self.reference)]

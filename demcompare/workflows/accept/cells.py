@@ -32,6 +32,7 @@ WIDE_HALO = 64
 """For the checks that look far around a window. They share one array if they all take this."""
 _WINDOW_EDGE, _ROW_OF_WINDOWS = 1024, 1 << 25
 """The second is in cells: a file in strips must hold that many at once."""
+WIDEST_WINDOW = 3 * _WINDOW_EDGE // 2
 _PATCH, _LEAST_PATCH, _MOST_PATCH = 32, 4, 512
 """In cells of the tile, of the reference, and of the comparison."""
 _LEAST_FILL = 4
@@ -94,23 +95,21 @@ class OpenTile:
             if other.box.meets(window) and (theirs := self.read_if_sound(other, window)) is not None:
                 np.copyto(values, theirs, where=np.isnan(values))
 
-    def cell_windows(self, halo: int, ordered: PolygonLayer | None, water: PolygonLayer | None) -> Iterator[CellWindow]:
+    def cell_window(
+        self, window: Window, halo: int, ordered: PolygonLayer | None, water: PolygonLayer | None
+    ) -> CellWindow:
         """`halo` is at least 1, and the layers are in the tile's own cells. Raises InputError if it is damaged."""
-        for window in windows_of(self.raster.grid.shape):
-            if window.top and not window.left:
-                self.cache.next_row()
-            self.cache.met_untagged = False
-            cells = CellWindow(window, self.read(window.padded(halo, halo)), halo)
-            cells.untagged = int(np.count_nonzero(untagged_voids(cells.z))) if self.cache.met_untagged else 0
-            if self.raster.decoding.find_untagged:
-                self._blank_fills(cells)
-            if ordered is not None:
-                cells.expected = cells.ordered = ~np.isnan(ordered.read(window, self.cache))
-            if water is not None and not water.subset(window).empty:
-                cells.water = water.read(window, self.cache)
-                cells.expected = np.isnan(cells.water) & (True if cells.ordered is None else cells.ordered)
-            yield cells
-            del cells  # Or two windows would be held at once.
+        self.cache.met_untagged = False
+        cells = CellWindow(window, self.read(window.padded(halo, halo)), halo)
+        cells.untagged = int(np.count_nonzero(untagged_voids(cells.z))) if self.cache.met_untagged else 0
+        if self.raster.decoding.find_untagged:
+            self._blank_fills(cells)
+        if ordered is not None:
+            cells.expected = cells.ordered = ~np.isnan(ordered.read(window, self.cache))
+        if water is not None and not water.subset(window).empty:
+            cells.water = water.read(window, self.cache)
+            cells.expected = np.isnan(cells.water) & (True if cells.ordered is None else cells.ordered)
+        return cells
 
     def _blank_fills(self, cells: CellWindow) -> None:
         """Makes voids of filled holes. It always looks one cell around, so that no measure's halo changes it."""
@@ -124,21 +123,20 @@ class OpenTile:
                         cells.untagged += int(np.count_nonzero(cells.z == end))
                         framed[framed == end] = cells.padded[cells.padded == end] = np.nan
 
-    def error_windows(self, stack: Stack) -> Iterator[ErrorWindow]:
-        """`stack` is the delivery against the reference. Windows without any error are left out."""
+    def alone_in(self, stack: Stack) -> Stack | None:
+        """This tile against the reference, given the delivery against it. None if they do not meet."""
         assert self.on_compared is not None
         stack = stack.subset(self.on_compared)
         stack = stack.with_models(dem=_alone(stack[DEM], self.raster.name))
-        if stack[DEM].empty or stack[REFERENCE].empty:
-            return
-        patching = Patching.of(self.on_compared, stack)
-        for patches in patching.groups():
-            window = patching.cells_of(patches)
-            with Block(stack, window, Halo(), self.cache) as block:
-                dh, reference = block.dh(window, None), block[REFERENCE]
-            _blank_straddling(dh, stack[DEM], window)
-            if not np.isnan(dh).all():
-                yield ErrorWindow(window, patching, patches, dh, reference, stack)
+        return None if stack[DEM].empty or stack[REFERENCE].empty else stack
+
+    def error_window(self, alone: Stack, patching: Patching, patches: Window) -> ErrorWindow | None:
+        """None if it has no error."""
+        window = patching.cells_of(patches)
+        with Block(alone, window, Halo(), self.cache) as block:
+            dh, reference = block.dh(window, None), block[REFERENCE]
+        _blank_straddling(dh, alone[DEM], window)
+        return None if np.isnan(dh).all() else ErrorWindow(window, patching, patches, dh, reference, alone)
 
 
 @dataclass
@@ -270,11 +268,16 @@ def _read(tile: Tile, window: Window, cache: ChunkCache) -> Floats:
     return values
 
 
-def windows_of(shape: tuple[int, int]) -> Iterator[Window]:
-    """A tile's windows, row by row. They are all about as large, and do not depend on how the file is stored."""
+def window_edges(shape: tuple[int, int]) -> tuple[list[int], list[int]]:
+    """The rows and the columns at which a tile's windows start and end."""
     height, width = shape
     rows = _even_edges(0, height, min(_WINDOW_EDGE, max(_ROW_OF_WINDOWS // width, _WINDOW_EDGE // 4))).tolist()
-    columns = _even_edges(0, width, _WINDOW_EDGE).tolist()
+    return rows, _even_edges(0, width, _WINDOW_EDGE).tolist()
+
+
+def windows_of(shape: tuple[int, int]) -> Iterator[Window]:
+    """A tile's windows, row by row. They are all about as large, and do not depend on how the file is stored."""
+    rows, columns = window_edges(shape)
     for down, across in itertools.product(itertools.pairwise(rows), itertools.pairwise(columns)):
         yield Window(*down, *across)
 

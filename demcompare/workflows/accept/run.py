@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections import Counter
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
@@ -190,17 +191,11 @@ class Accepting(Workflow[DeliveryAcceptance]):
         if self._earlier:
             comparing.options = replace(comparing.options, exact=bool(self.options.exact))
         comparing.measure()
-        first, *further = (planned for step in comparing.steps for planned in step.passes)
-        if self._earlier:
-            # A changed tile reaches about nine times its own area of squares.
-            share = min(9 * len(self._inspector.contents.changed) / len(self._inspection.delivery.placed), 1)
-            first = first.model_copy(update={"cells": max(round(share * first.cells), 1), "whole": share == 1})
-
-        def compare(run: Run) -> None:
-            self._accuracy.compare(run, self._store, self._earlier, self._inspector)
-
-        cost = None if self._earlier else comparing.steps[0].cost
-        self.steps.append(Step("comparing", compare, [first, *further], cost))
+        # The first pass is made with that over the tiles.
+        _, *further = (planned for step in comparing.steps for planned in step.passes)
+        of_both = None if self._earlier else comparing.steps[0].cost
+        cost = of_both and (lambda: replace(of_both(), tasks=self._cost().tasks))
+        self.steps.append(Step("comparing", self._accuracy.compare, further, cost))
 
     def _cost(self) -> Cost:
         to_read = [(of.inspection.delivery, number) for of in self._inspectors for number in of.to_read]
@@ -222,8 +217,10 @@ class Accepting(Workflow[DeliveryAcceptance]):
         refuse_two_products(self._inspection.delivery, run.engine)
         self._store = run.closing.enter_context(kept_work(run.engine.resumption, run.folder, KEPT_WORK))
         self._store.label(self._identity)
-        for inspector in self._inspectors:
-            inspector.run(run.engine, self._store)
+        for of_surface in self._inspectors[:-1]:
+            of_surface.run(run.engine, self._store)
+        along = functools.partial(self._accuracy.squares_to_ride, run, self._store, self._earlier, self._inspector)
+        self._inspector.run(run.engine, self._store, along)
 
     def carry_out(self, run: Run) -> DeliveryAcceptance:
         result = super().carry_out(run)

@@ -1,0 +1,92 @@
+"""Which files of a delivery have changed since an earlier run."""
+
+import contextlib
+from collections.abc import Sequence
+
+from demcompare.engine.engine import Engine
+from demcompare.engine.graph import Work
+from demcompare.engine.saved_work import SavedWork, key_of
+from demcompare.errors import InputError
+from demcompare.io.locations import Location
+from demcompare.io.rasters.chunk_cache import ChunkCache
+from demcompare.io.rasters.listing import is_zarr
+from demcompare.io.versions import this_run
+from demcompare.records import Record
+from demcompare.workflows.accept.checks.files import digests_of
+from demcompare.workflows.accept.delivery import Delivery
+from demcompare.workflows.accept.visits import Surroundings
+
+CHECKING = "Checking sums"
+_FILES_IN_A_TASK = 8
+
+
+class _Known(Record):
+    size: int
+    time: str
+    content: str
+    """Stays the same for as long as the bytes do."""
+    sha256: str = ""
+
+
+def _size_and_time(location: Location) -> tuple[int, str]:
+    version = location.version()
+    return version.size, version.mark or this_run()
+
+
+class FileVersions:
+    def __init__(self, delivery: Delivery, earlier: SavedWork | None) -> None:
+        self._delivery, self._known, self._earlier = delivery, dict[int, _Known](), dict[int, _Known]()
+        self.changed: list[int] = []
+        """The tiles that are new or differ, or may."""
+        self.doubtful: list[int] = []
+        """Those of them that have their old size, so that only their checksums can tell."""
+        self.versions: dict[int, str] = {}
+        """For each tile, a text that changes with its cells or its place."""
+        for number in delivery.placed:
+            file = delivery.files[number]
+            size, time = _size_and_time(file.location)
+            saved = earlier and earlier.get(key_of("file", file.name))
+            before = _Known.model_validate_json(saved) if saved else None
+            if before and (before.size, before.time) == (size, time):
+                self._set(number, before)
+                continue
+            self._set(number, _Known(size=size, time=time, content=key_of(size, time, before and before.content)))
+            self.changed.append(number)
+            if before and before.size == size and before.sha256:
+                self.doubtful.append(number)
+                self._earlier[number] = before
+
+    def _set(self, number: int, known: _Known) -> None:
+        file, tile = self._delivery.files[number], self._delivery.tile(number)
+        # A sidecar can move a tile or mask its cells.
+        may_have_mask = file.location.on_disk or (file.location.url and not is_zarr(file.location))
+        mask = file.location.sidecar(f"{file.location.name}.msk") if may_have_mask else None
+        sidecar = mask and _size_and_time(mask)
+        self._known[number] = known
+        self.versions[number] = key_of(file.name, known.content, tile.grid, tile.decoding, tile.flips, sidecar)
+
+    def settle(self, engine: Engine) -> None:
+        """Computes the checksums of the doubtful tiles, and counts those that match as unchanged."""
+        if not (files := [self._delivery.files[number].location for number in self.doubtful]):
+            return
+        nothing, starts = Surroundings(self._delivery.frame), range(0, len(files), _FILES_IN_A_TASK)
+        works = [Work(_sha256, nothing, (files[start : start + _FILES_IN_A_TASK],)) for start in starts]
+        digests = [digest for batch in engine.map(CHECKING, works) for digest in batch]
+        pairs = zip(self.doubtful, digests, strict=True)
+        same = {number for number, digest in pairs if digest == self._earlier[number].sha256}
+        for number in same:
+            self._set(number, self._known[number].model_copy(update={"content": self._earlier[number].content}))
+        self.changed = [number for number in self.changed if number not in same]
+
+    def record(self, number: int, sha256: str, store: SavedWork) -> None:
+        known = self._known[number].model_copy(update={"sha256": sha256})
+        store.put(key_of("file", self._delivery.files[number].name), known.model_dump_json().encode())
+
+
+def _sha256(nothing: Surroundings, cache: ChunkCache, locations: Sequence[Location]) -> list[str]:
+    digests = dict.fromkeys(locations, "")
+    for location in locations:
+        # A damaged one counts as changed.
+        with contextlib.suppress(InputError):
+            digests[location] = digests_of(location, ["sha256"]).get("sha256", "")
+    return list(digests.values())

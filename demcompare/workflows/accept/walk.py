@@ -1,0 +1,85 @@
+"""One task of the pass over the tiles.
+
+It takes tiles that lie together, and the squares of the comparison over them. All that is to be done with them is
+sorted by where it lies, and done band by band. So a chunk is decoded once for the checks, the edges and the
+comparison, and is dropped a band later. Only the chunks on a task's rim are decoded by another task too.
+"""
+
+from collections import Counter, deque
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from demcompare.align.lookahead import CELLS_AHEAD
+from demcompare.io.rasters.chunk_cache import ChunkCache
+from demcompare.stats.tally import Pile, Summary, pack
+from demcompare.workflows.accept.squares import Square, Summariser, compacted_errors
+from demcompare.workflows.accept.tiling import Lines, centre_of
+from demcompare.workflows.accept.visits import Job, Surroundings, Visit, Visited, Visitor
+
+_PACKING_LEVEL = 6
+
+
+class Walked(NamedTuple):
+    visited: list[Visited]
+    squares: dict[str, bytes]
+    """The small form of each square's summary, by its key."""
+    summary: Summary
+    """Of all those squares, in full."""
+
+
+class _Turn(NamedTuple):
+    band: int
+    job: Job
+    owner: Visitor | Summariser
+
+
+def walk(
+    around: Surroundings,
+    cache: ChunkCache,
+    bands: Lines,
+    visits: Sequence[Visit],
+    squares: Sequence[Square],
+    inspecting: bool,
+) -> Walked:
+    """`inspecting` tells whether any task of this pass visits tiles."""
+    visitors = [Visitor(visit, around, cache) for visit in visits]
+    turns = _in_order(bands, [*visitors, *(Summariser(square, cache, may_fail=inspecting) for square in squares)])
+    jobs_left, coming, ahead = Counter(turn.owner for turn in turns), deque(turn.job for turn in turns), 0
+    cells_ahead = CELLS_AHEAD * (2 if squares else 1)
+    visited = [visitor.finish() for visitor in visitors if visitor not in jobs_left]
+    kept, pile, damaged, summarised = {}, Pile(), set[str](), list[Summariser]()
+    # Turns are let go as they are taken, and with them all that a finished tile or square held.
+    visitors.clear()
+    while turns:
+        band, job, owner = turns.popleft()
+        while coming and (ahead < cells_ahead or len(coming) > len(turns)):
+            ahead += coming[0].box.cells
+            coming.popleft().announce()
+        job.run()
+        ahead -= job.box.cells
+        jobs_left[owner] -= 1
+        if isinstance(owner, Visitor) and owner.damaged_tile:
+            damaged.add(owner.damaged_tile)
+        if not jobs_left[owner]:
+            del jobs_left[owner]
+            if isinstance(owner, Visitor):
+                visited.append(owner.finish())
+            else:
+                summarised.append(owner)
+        if not turns or turns[0].band != band:
+            cache.next_row()
+            # Only now is it known which of their tiles are damaged.
+            while summarised:
+                if summary := (done := summarised.pop()).finish(damaged):
+                    kept[done.square.key] = pack(compacted_errors(summary), _PACKING_LEVEL)
+                    pile = pile.plus(summary)
+    return Walked(visited, kept, pile.merged())
+
+
+def _in_order(bands: Lines, owners: Sequence[Visitor | Summariser]) -> deque[_Turn]:
+    jobs = [(job, owner) for owner in owners for job in owner.jobs()]
+    rows, columns = np.array([centre_of(job.box) for job, _ in jobs]).reshape(-1, 2).T
+    numbers = bands.numbers(rows)
+    return deque(_Turn(int(numbers[index]), *jobs[index]) for index in np.lexsort((columns, numbers)))
