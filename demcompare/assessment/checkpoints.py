@@ -98,7 +98,7 @@ class CheckpointSpread(Record):
         counts = ", ".join(f"the {part.name} has {part.n:,}" for part in thin or self.quadrants)
         is_square = all(abs(part.share_of_area - 0.25) < 0.02 for part in self.quadrants)
         due = f"a fifth of the {kind} checkpoints" + ("" if is_square else " for each quarter of the area in it")
-        return Condition(not thin, False, f"Each quadrant should have {due}", f"{counts} of {self.n:,}")
+        return Condition(not thin, False, f"Each quadrant should have {due}", f"of {self.n:,} {counts}")
 
 
 class CheckpointSurvey(Record):
@@ -113,6 +113,7 @@ class CheckpointSurvey(Record):
     vegetated: CheckpointSpread
     on_void: int
     """Checkpoints at which the DEM has no height."""
+    masked: int
 
     @property
     def called_for(self) -> int:
@@ -142,14 +143,17 @@ class CheckpointSurvey(Record):
         conditions.append(Condition(vva.n >= LEAST_CHECKPOINTS, False, asked, _there_are(vva.n)))
         if vva.n >= LEAST_CHECKPOINTS:
             conditions += [vva.over_the_area("VVA", required=False), vva.in_quadrants("VVA")]
-        counted = {
-            "Each place should be listed once": (repeats, f"within {self.one_place:g} m of another, and not counted"),
-            f"Checkpoints should lie on slopes under {_STEEPEST}\u00b0": (steep, "on steeper ground"),
-            "The DEM should have a height at every checkpoint": (self.on_void, "on a void, and not counted"),
-        }
+        exceptions = [
+            ("Each place should be listed once", repeats, f"left out as within {self.one_place:g} m of another"),
+            (f"Checkpoints should lie on slopes under {_STEEPEST}\u00b0", steep, "on steeper ground"),
+            ("The DEM should have a height at every checkpoint", self.on_void, "left out on a void"),
+            ("Every checkpoint on the DEM should be used", self.masked, "left out by the area, the water or a mask"),
+        ]
         return conditions + [
-            Condition(not count, False, asked, f"{_there_are(count)} {where}")
-            for asked, (count, where) in counted.items()
+            Condition(
+                not count, False, asked, f"{count:,} are {where}" if count > 1 else f"{count or 'none'} is {where}"
+            )
+            for asked, count, where in exceptions
         ]
 
 

@@ -29,6 +29,7 @@ Crossings = list[tuple[Edge, int]]
 _BY_MAJORITY = " Only the majority of the tiles decided that this side is the wrong one."
 _BY_EVIDENCE = " The errors against the reference or the points show that this side is the wrong one."
 _BY_SEA = " The level of the sea shows that this side is the wrong one."
+_BY_STANDARD = " Its header breaks the standard, so this side is taken to be the wrong one."
 _LEAST_ERRORS, _MOST_INDEPENDENT = 3, 30
 """Errors of neighbouring cells are much alike, so a great many tell no more of a group's bias than a few."""
 _TIMES_NEARER, _STANDARD_ERRORS = 3, 3
@@ -82,10 +83,16 @@ def blame_of(inspection: Inspection) -> Blame:
     weights = np.maximum(np.round(cells / max(np.median(cells[list(edges_of)]), 1)), 1)
     # However many they are, tiles of one height are no evidence of what is right.
     weights *= [number in edges_of and number not in constant and number not in off for number in range(count)]
+    # Tiles that break the standard's headers do not outweigh any that meet them.
+    in_breach = np.array([file.breaks_standard for file in inspection.delivery.files])
+    weights[~in_breach] *= weights[in_breach].sum() + 1
     errors = {number: errors for number, errors in inspection.errors.items() if weights[number]}
     blame = Blame(edges_of, _groups(edges, weights), errors, inspection.contract.tolerance or 0.0)
     blame.outside_the_right_group(edges, weights)
     blame.clear_those_cut_off(edges, weights, constant)
+    if weights[~in_breach].any():
+        outvoted = (number for number, reason in blame.blamed.items() if reason is _BY_MAJORITY and in_breach[number])
+        blame.blamed |= dict.fromkeys(outvoted, _BY_STANDARD)
     blame.at_odds_with_most()
     blame.blamed |= dict.fromkeys(blame.blamed.keys() & off.keys(), _BY_SEA)
     return blame

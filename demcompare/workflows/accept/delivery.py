@@ -73,6 +73,8 @@ class DeliveredFile:
     """The row and column of its first cell on that lattice."""
     oddities: list[tuple[str, bool]] = field(default_factory=list)
     """How its header differs from most tiles', each with whether that fails it."""
+    breaks_standard: bool = False
+    """Whether it differs from a header that the standard fixes. It then has no vote against the tiles that do not."""
     checksums: list[ListedChecksum] = field(default_factory=list)
 
     @property

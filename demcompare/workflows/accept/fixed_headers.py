@@ -77,8 +77,8 @@ class FixedHeaders:
             sizes = sizes[1:]
         return not self.cell_size or any(np.allclose(scale * sizes, self.cell_size, _SAME_SIZE, 0) for scale in scales)
 
-    def breaches(self, crs: str, datum: Datum | None, grid: Grid) -> Iterator[str]:
-        """How a tile with this CRS, datum and grid departs from those that are fixed."""
+    def breaches(self, crs: str, datum: Datum | None, grid: Grid, dtype: str, nodata: str) -> Iterator[str]:
+        """How a tile departs from what is fixed. A text grid has no `dtype`."""
         if self.crs and not crss.same(crs, self.crs):
             yield f"{crs_in_words(crs, self.crs)}, where the standard asks for {crss.label(self.crs)}."
         if self.datum and not self.allows_datum(datum):
@@ -87,6 +87,9 @@ class FixedHeaders:
         if not self.allows_cells(grid):
             asked = " x ".join(f"{size:.7g}" for size in self.cell_size)
             yield f"Its cells are {cells_in_words(grid)}, where the standard asks for {asked}."
+        for name, own, fixed in (("data type", dtype, self.dtype), ("nodata tag", nodata, self.nodata)):
+            if own and fixed and own != fixed:
+                yield f"Its {name} is {own}, where the standard asks for {fixed}."
 
 
 def crs_in_words(crs: str, other: str) -> str:

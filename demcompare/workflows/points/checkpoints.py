@@ -95,6 +95,7 @@ class CheckpointTable:
             open_ground=spreads[0],
             vegetated=spreads[1],
             on_void=(residuals.statuses == STATUSES.index("on_void")).sum(),
+            masked=(residuals.statuses == STATUSES.index("masked")).sum(),
         )
         checkpoints = Checkpoints(found, errors[0], errors[1], CellSize.largest_in(stack[DEM]))
         return cls(residuals, survey.crs, vegetated, counted, checkpoints)

@@ -54,7 +54,7 @@ def place_tiles(files: Sequence[DeliveredFile], overrides: Input, fixed: FixedHe
 
 class _Headers:
     def __init__(self, files: Sequence[DeliveredFile], overrides: Input, fixed: FixedHeaders) -> None:
-        self._fixed, self._in_breach = fixed, set[str]()
+        self._fixed, self._voters = fixed, "tiles"
         self.refused: list[tuple[DeliveredFile, InputError]] = []
         self._overrides, self._heights = overrides, given_height_crs(overrides)
         self._given = crss.from_option(overrides.crs, overrides.flag("crs")) if overrides.crs is not None else ""
@@ -111,9 +111,9 @@ class _Headers:
         for file in files:
             assert file.header is not None
             crs = crss.horizontal_part(file.header.crs) or crss.horizontal_part(self._given)
-            for message in fixed.breaches(crs, file.datum or given, _grid(file)):
+            for message in fixed.breaches(crs, file.datum or given, _grid(file), _data_type(file), self._nodata(file)):
                 _fault(file, message)
-                self._in_breach.add(file.name)
+                file.breaks_standard, self._voters = True, "sound tiles"
 
     def _forget_wrong_datums(self, files: Sequence[DeliveredFile]) -> None:
         """The delivery takes its datum from its tiles, and the wrong ones must not outvote the standard."""
@@ -163,8 +163,8 @@ class _Headers:
         for file, shape in zip(files, shapes, strict=True):
             groups[kinds[shape]].append(file)
 
-        def precedence(group: Sequence[DeliveredFile]) -> tuple[bool, bool, int]:
-            return crss.same(_grid(group[0]).crs, self.crs), self._fixed.allows_cells(_grid(group[0])), len(group)
+        def precedence(group: Sequence[DeliveredFile]) -> tuple[bool, bool, tuple[int, int]]:
+            return (crss.same(_grid(group[0]).crs, self.crs), self._fixed.allows_cells(_grid(group[0])), _votes(group))
 
         ranked = sorted(groups.values(), key=precedence, reverse=True)
         self.usual = usual = self._align(ranked[0], 0)
@@ -189,15 +189,14 @@ class _Headers:
             turned = cells_in_words(grid) == cells_in_words(usual)
             for file in group:
                 _fault(file, "Its grid is turned against that of most tiles." if turned else sizes)
-            if not all(file.name in self._in_breach for file in group):
-                self._mark_tie(group, ranked[0])
+            self._mark_tie(group, ranked[0])
 
     def _align(self, files: Sequence[DeliveredFile], number: int) -> Grid:
         """Puts tiles of one cell size on their commonest lattice, if they fit it. Gives the grid of one that does."""
         x, y = np.array([_grid(file).transform[2::3] for file in files]).T
         places = np.column_stack(_grid(files[0]).transform.invert(x, y))
         phases = list(map(tuple, (np.round(places / _ALIGNED) % round(1 / _ALIGNED)).tolist()))
-        voting = [phase for phase, file in zip(phases, files, strict=True) if file.name not in self._in_breach]
+        voting = [phase for phase, file in zip(phases, files, strict=True) if not file.breaks_standard]
         first = phases.index(_commonest(voting or phases))
         places -= places[first]
         whole = np.round(places)
@@ -209,22 +208,18 @@ class _Headers:
                 across, down = np.abs(offset)
                 _fault(file, f"It is off the grid of most tiles by {across:.2f} cells across and {down:.2f} down.")
         strays = [file for file in files if file.lattice is None]
-        one_phase = len({phase for phase, fits in zip(phases, aligned, strict=True) if not fits}) == 1
-        if one_phase and not any(file.name in self._in_breach for file in strays):
+        if len({phase for phase, fits in zip(phases, aligned, strict=True) if not fits}) == 1:
             self._mark_tie(strays, [file for file in files if file.lattice is not None])
         return _grid(files[first])
 
     def _check_values(self, files: Sequence[DeliveredFile]) -> None:
         datums = _kinds([file.datum for file in files if file.datum], lambda a, b: a.same_as(b))
-        properties: dict[str, Callable[[DeliveredFile], str]] = {
-            "data type": _data_type,
-            "unit of height": lambda file: file.unit or "m",
-        }
+        properties: dict[str, Callable[[DeliveredFile], str]] = {} if self._fixed.dtype else {"data type": _data_type}
+        properties["unit of height"] = lambda file: file.unit or "m"
         if self._overrides.vertical is None and self._fixed.datum is None:
             properties["vertical datum"] = lambda file: datums[file.datum].name if file.datum else "not declared"
-        if self._overrides.nodata in (None, "none") or self._fixed.nodata:
+        if self._overrides.nodata in (None, "none") and not self._fixed.nodata:
             properties["nodata tag"] = self._nodata
-        fixed = {"data type": self._fixed.dtype, "nodata tag": self._fixed.nodata}
         for name, value_of in properties.items():
             groups = defaultdict[str, list[DeliveredFile]](list)
             for file in files:
@@ -232,13 +227,11 @@ class _Headers:
                     groups[value].append(file)
             if not groups:
                 continue
-            usual = fixed.get(name) or max(groups, key=lambda value: len(groups[value]))
-            norm = "the standard asks for" if fixed.get(name) else "that of most tiles is"
+            usual = max(groups, key=lambda value: _votes(groups[value]))
             for value in [other for other in groups if other != usual]:
                 for file in groups[value]:
-                    _fault(file, f"Its {name} is {value}, where {norm} {usual}.")
-                if not fixed.get(name):
-                    self._mark_tie(groups[value], groups[usual])
+                    _fault(file, f"Its {name} is {value}, where that of most {self._voters} is {usual}.")
+                self._mark_tie(groups[value], groups[usual])
 
     def _nodata(self, file: DeliveredFile) -> str:
         tags, given = file.header.nodata if file.header else (), self._overrides.nodata
@@ -246,7 +239,7 @@ class _Headers:
 
     def _mark_tie(self, odd: Sequence[DeliveredFile], usual: Sequence[DeliveredFile]) -> None:
         """Blames the usual tiles too if the odd ones, already blamed, are as many: nobody can tell which are right."""
-        if len(odd) == len(usual) and odd[-1].oddities[-1][1]:
+        if _votes(odd) == _votes(usual) and odd[-1].oddities[-1][1]:
             fault = odd[-1].oddities[-1][0]
             said = f"{odd[0].name} says otherwise: {fault} There are as many of each, so both are named."
             for file in usual:
@@ -273,6 +266,11 @@ def _data_type(file: DeliveredFile) -> str:
 
 def _fault(file: DeliveredFile, message: str, *, fails: bool = True) -> None:
     file.oddities.append((message, fails))
+
+
+def _votes(files: Sequence[DeliveredFile]) -> tuple[int, int]:
+    """Tiles that break the standard do not outvote any that meet it."""
+    return sum(not file.breaks_standard for file in files), len(files)
 
 
 def _grid(file: DeliveredFile) -> Grid:
