@@ -1,7 +1,9 @@
 """A fault of the network is never a void, a finding or a figure."""
 
 import base64
+import gc
 import shutil
+import traceback
 from urllib.parse import unquote
 
 import numpy as np
@@ -192,6 +194,24 @@ def test_no_reader_of_rasters_hides_a_failed_request(tmp_path, monkeypatch, form
 def test_no_reader_of_points_hides_a_failed_request(tmp_path, monkeypatch, form):
     survey = STAND_IN + test_point_formats.FORMS[form](tmp_path).name
     assert_right_or_stopped(lambda: test_point_formats.assess(survey), tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize("name", ["a.h5", "dem.nc"])
+def test_no_garbage_is_collected_while_h5py_waits_for_bytes(tmp_path, monkeypatch, name):
+    """A thread that fetched for it would wait for h5py's lock, and so for ever."""
+    test_altimetry.granule(tmp_path / "a.h5")
+    labelled(DEM[:40, :40]).to_dataset(name="z").to_netcdf(tmp_path / "dem.nc")
+    in_small_requests(tmp_path, monkeypatch)
+    read, collecting = ranges.RemoteFile.read, []
+
+    def watched(*given):
+        if any("h5py" in frame.f_code.co_filename for frame, _ in traceback.walk_stack(None)):
+            collecting.append(gc.isenabled())
+        return read(*given)
+
+    monkeypatch.setattr(ranges.RemoteFile, "read", watched)
+    demcompare.info(STAND_IN + name)
+    assert (set(collecting), gc.isenabled()) == ({False}, True)
 
 
 @pytest.mark.slow

@@ -198,4 +198,4 @@ def test_ctrl_c_ends_a_run_in_an_outage(tmp_path, signed, name, failing):
             said = run.communicate(timeout=20)[1]
         finally:
             run.kill()
-    assert (run.returncode, said.splitlines()[-1][:12], "Traceback" in said) == (1, "Interrupted.", False)
+    assert (run.returncode, said.splitlines()[-1][:12], "Traceback" in said) == (1, "Interrupted.", False), said

@@ -17,6 +17,7 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.io import many_files
 from demcompare.io.features.point_source import BATCH, Batch, Columns, Partition, PointSource, runs_of
+from demcompare.io.hdf5 import waiting_safely
 from demcompare.io.locations import DAMAGE, Location, blaming
 
 GRANULES = (".h5", ".hdf5", ".he5")
@@ -88,6 +89,7 @@ def _opened(location: Location) -> Iterator[Any]:
     errors = (*DAMAGE, KeyError, ValueError, RuntimeError)
     with contextlib.ExitStack() as stack:
         stack.enter_context(blaming(location, "is damaged, truncated or not HDF5", "Fetch it again", *errors))
+        stack.enter_context(waiting_safely(location))
         source: Any = location.path
         if location.member or location.gzipped or not location.on_disk:
             source = stack.enter_context(location.open())

@@ -19,6 +19,7 @@ from demcompare.arrays import Array
 from demcompare.errors import Failure, InputError
 from demcompare.geo.window import Window
 from demcompare.io import disks
+from demcompare.io.hdf5 import waiting_safely
 from demcompare.io.locations import DAMAGE, Location
 from demcompare.io.rasters import labelled
 from demcompare.io.rasters.gdal import GdalReader
@@ -32,7 +33,7 @@ _LIBRARY = threading.RLock()
 @contextlib.contextmanager
 def _refusing(location: Location) -> Iterator[None]:
     try:
-        with _LIBRARY:
+        with _LIBRARY, waiting_safely(location):
             yield
         location.check_still_there()
     except Failure:
