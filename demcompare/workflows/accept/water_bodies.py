@@ -169,7 +169,7 @@ class Bodies:
         water, layer = self.inspection.expected.water, self.inspection.expected.water_layer
         assert water is not None
         assert layer is not None
-        self._water, self._pieces, self._owners = water, shapely.STRtree(layer.pieces), layer.values.astype(int)
+        self.water, self._pieces, self._owners = water, shapely.STRtree(layer.pieces), layer.values.astype(int)
         self._cell = np.array(ground.central_cell_size(self.inspection.delivery.frame))
         self.shores: Array = shapely.length(water.polygons)
         self.widths: Array = 2 * shapely.area(water.polygons) / self.shores
@@ -207,7 +207,7 @@ class Bodies:
         return pairs, shapely.length(lines[real]), between_two & ~inside_one
 
     def _in_metres(self, polygons: Sequence[int] | Array) -> Any:
-        shapes = self._water.polygons[polygons]
+        shapes = self.water.polygons[polygons]
         # The buffer closes the cracks between pieces.
         whole = shapes[0] if len(shapes) == 1 else shapely.union_all(shapely.buffer(shapes, 0.3, quad_segs=1))
         return shapely.transform(whole, lambda points: points * self._cell)
@@ -243,14 +243,14 @@ class Bodies:
     def tidal(self) -> Flags:
         """What a field calls sea; and without one, wide water near the height 0 that leaves the delivery."""
         low = [body for body, parts in self.levels.items() if all(level.may_be_tidal for _, level in parts)]
-        maybe = (self._water.kinds == Kind.UNKNOWN) & (self.kinds == Kind.LAKE) & np.isin(self.numbers, low)
+        maybe = (self.water.kinds == Kind.UNKNOWN) & (self.kinds == Kind.LAKE) & np.isin(self.numbers, low)
         if maybe.any():
             with_heights = self.inspection.delivery.footprints[list(self.inspection.tiles)]
             covered = shapely.union_all(shapely.buffer(with_heights, 2 * SHORE, join_style="mitre"))
             if (ordered := self.inspection.expected.ordered) is not None:
                 covered = covered.intersection(ordered.buffer(2 * SHORE, join_style="mitre"))
             shapely.prepare(inland := covered.buffer(-3 * SHORE, join_style="mitre"))
-            leaving = ~shapely.covers(inland, self._water.polygons[maybe])
+            leaving = ~shapely.covers(inland, self.water.polygons[maybe])
             maybe &= np.isin(self.numbers, self.numbers[maybe][leaving])
         return np.asarray(maybe | (self.kinds == Kind.SEA))
 

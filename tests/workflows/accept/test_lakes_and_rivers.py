@@ -144,7 +144,7 @@ def test_each_lake_is_held_to_its_own_breakline(tmp_path, crs, metres):
     lakes = [plain.flood(disc(50 + 100 * index, 50, 30), 105 + index) for index in range(4)]
     drawn = [shapely.force_3d(lake, z / metres) for lake, z in zip(lakes, (105, 106, 107.5, 0), strict=True)]
     assert plain.accept(shapely.MultiPolygon(drawn[:3]), drawn[3], crs=crs) == [("water", 0, 2)]
-    assert plain.only("water")[0] == -0.5
+    assert plain.only("water")[0] == 0.5
     assert ("assumed-unit" in {warning.code for warning in plain.result.warnings}) == (crs == CRS and metres != 1)
 
 
@@ -155,7 +155,7 @@ def test_breaklines_on_another_datum_are_converted_or_not_tested(tmp_path):
     geoid = Ground(np.full((9, 9), 40.0), rasterio.Affine(1000, 0, WEST - 4000, 0, -1000, NORTH + 4000), CRS)
     options = {"dem_vertical": geoid.write(tmp_path / "geoid.tif"), "mask_crs": pyproj.CRS(CRS).to_3d().to_wkt()}
     assert plain.accept(*lakes, options=options) == [("water", 0, 1)]
-    assert plain.only("water")[0] == -1
+    assert plain.only("water")[0] == 1
     assert plain.accept(*lakes, crs=f"{CRS}+5703", own_crs=f"{CRS}+7839") == []
     assert "breaklines-untested" in {warning.code for warning in plain.result.warnings}
 

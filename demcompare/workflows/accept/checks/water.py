@@ -68,7 +68,7 @@ def _finding(
         round(value, 3),
         place=inspection.delivery.position(number, *cell),
         fails=fails,
-        score=None if fails else score_of(abs(value), _USUAL_DOUBT + abs(value)),
+        score=None if fails else score_of(value, _USUAL_DOUBT + value),
         outline=inspection.derived(Bodies).outline(part.polygon, number),
     )
 
@@ -96,9 +96,8 @@ def _not_level(inspection: Inspection, parts: _Parts) -> Iterator[Finding]:
     ]
     if not blamed:
         return
-    bodies, polygons = inspection.derived(Bodies), sorted({part.polygon for _, part in parts})
-    doubtful = bool(bodies.by_shape[polygons[0]]) and bodies.has_long_arm(polygons)
-    remedy = "It has a long arm, which may be a river." if doubtful else "Flatten the whole lake to one height."
+    doubt = _may_be_a_river(inspection, sorted({part.polygon for _, part in parts}))
+    remedy = doubt or "Flatten the whole lake to one height."
     files, medians = inspection.delivery.files, [part.median for _, part in flat]
     extremes = min(medians, default=0.0), max(medians, default=0.0)
     agreeing = some_of([files[number].name for number, part in flat if abs(part.median - level) <= TOLERANCE / 2])
@@ -118,7 +117,18 @@ def _not_level(inspection: Inspection, parts: _Parts) -> Iterator[Finding]:
                 "tiles. No level has clearly the largest area, so all are named."
             )
         middle, message = level if part.is_level else part.median, f"A lake is not level: {fault} {remedy}"
-        yield _finding(inspection, number, part, middle, message, value, fails=not doubtful)
+        yield _finding(inspection, number, part, middle, message, value, fails=not doubt)
+
+
+def _may_be_a_river(inspection: Inspection, polygons: list[int]) -> str:
+    """Why a wide body that no field calls a lake may yet slope, if it may."""
+    bodies = inspection.derived(Bodies)
+    if not bodies.by_shape[polygons[0]]:
+        return ""
+    lines = bodies.water.breaklines
+    if (lines.highest[polygons] - lines.lowest[polygons] > TOLERANCE).any():
+        return "Its breakline slopes too, so it may be a short reach of a river."
+    return "It has a long arm, which may be a river." if bodies.has_long_arm(polygons) else ""
 
 
 def _differ(flat: _Parts) -> bool:
@@ -156,7 +166,7 @@ def _off_the_breakline(inspection: Inspection, parts: _Parts, span: _Span) -> It
             f"breakline{'' if part.is_level else ', and ' + _range_in_words(part)}. Flatten it to the breakline's "
             "height, or check the breakline and its datum."
         )
-        yield _finding(inspection, number, part, part.median - off, message, off)
+        yield _finding(inspection, number, part, part.median - off, message, abs(off))
 
 
 def _breaklines_in_metres(inspection: Inspection, lines: Breaklines, lakes: Mapping[int, _Parts]) -> dict[int, _Span]:
