@@ -108,26 +108,27 @@ class _Heights(NamedTuple):
     """Those of one polygon in one window."""
 
     millimetres: Tally
-    low: tuple[float, Cell]
-    high: tuple[float, Cell]
+    low: tuple[int, Cell]
+    high: tuple[int, Cell]
 
 
 class WaterLevels(CellMeasure[dict[int, _Heights], list[Level]]):
     def of_window(self, cells: CellWindow) -> dict[int, _Heights]:
         if (water := WaterCells.of(cells)) is None:
             return {}
-        places, bodies = np.flatnonzero(water.offshore), {}
+        places, heights, bodies = np.flatnonzero(water.offshore), water.z.ravel(), {}
+
+        def middle_of(members: Array) -> Cell:
+            rows, columns = np.divmod(members[:: 1 + len(members) // 10_000], water.z.shape[1])
+            middle = nearest_the_middle(rows, columns)
+            return water.top + int(rows[middle]), water.left + int(columns[middle])
+
         for polygon, members in by_group(water.polygons.ravel()[places], places).items():
-            rows, columns = np.divmod(members, water.z.shape[1])
-            z = np.round(water.z[rows, columns].astype(np.float64) * 1000).astype(np.int64)
-            tally = Tally.of(*np.unique(z, return_counts=True))
-            low, _, high = _quantiles(tally)
-            ends = []
-            for height, beyond in [(low, z <= low), (high, z >= high)][: 1 + (high > low)]:
-                some = np.flatnonzero(beyond)[:: 1 + len(z) // 10_000]
-                middle = some[nearest_the_middle(rows[some], columns[some])]
-                ends.append((float(height), (water.top + int(rows[middle]), water.left + int(columns[middle]))))
-            bodies[polygon] = _Heights(tally, ends[0], ends[-1])
+            z = np.rint(heights[members] * 1000)
+            keys, counts = np.unique(z, return_counts=True)
+            low, _, high = _quantiles(tally := Tally.of(keys.astype(np.int64), counts))
+            lowest = low, middle_of(members[z <= low])
+            bodies[polygon] = _Heights(tally, lowest, (high, middle_of(members[z >= high])) if high > low else lowest)
         return bodies
 
     def result(self) -> list[Level]:
@@ -246,7 +247,8 @@ class Bodies:
         maybe = (self.water.kinds == Kind.UNKNOWN) & (self.kinds == Kind.LAKE) & np.isin(self.numbers, low)
         if maybe.any():
             with_heights = self.inspection.delivery.footprints[list(self.inspection.tiles)]
-            covered = shapely.union_all(shapely.buffer(with_heights, 2 * SHORE, join_style="mitre"))
+            near = np.unique(shapely.STRtree(with_heights).query(self.water.polygons[maybe], "dwithin", 4 * SHORE)[1])
+            covered = shapely.union_all(shapely.buffer(with_heights[near], 2 * SHORE, join_style="mitre"))
             if (ordered := self.inspection.expected.ordered) is not None:
                 covered = covered.intersection(ordered.buffer(2 * SHORE, join_style="mitre"))
             shapely.prepare(inland := covered.buffer(-3 * SHORE, join_style="mitre"))

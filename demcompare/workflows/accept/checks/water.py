@@ -50,10 +50,13 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
             lakes[body] = parts
     spans, tolerance = _breaklines_in_metres(inspection, water.breaklines, lakes), inspection.derived(tolerance_of)
     for body, parts in lakes.items():
-        span = spans.get(body)
-        astray = [part for part in parts if span and abs(_above(part[1].median, span)) > tolerance + ROUNDING]
-        yield from _off_the_breakline(inspection, astray, span) if span else ()
-        yield from _not_level(inspection, [part for part in parts if part not in astray] if astray else parts)
+        span, at_its_height = spans.get(body), []
+        for number, part in parts:
+            if span and abs(_above(part.median, span)) > tolerance + ROUNDING:
+                yield _off_the_breakline(inspection, number, part, span)
+            else:
+                at_its_height.append((number, part))
+        yield from _not_level(inspection, at_its_height)
 
 
 def _finding(
@@ -158,15 +161,13 @@ def _above(height: float, span: _Span) -> float:
     return height - min(max(height, span[0]), span[1])
 
 
-def _off_the_breakline(inspection: Inspection, parts: _Parts, span: _Span) -> Iterator[Finding]:
-    for number, part in parts:
-        off = _above(part.median, span)
-        message = (
-            f"A lake lies at {part.median:.2f} m, which is {abs(off):.2f} m {'above' if off > 0 else 'below'} its "
-            f"breakline{'' if part.is_level else ', and ' + _range_in_words(part)}. Flatten it to the breakline's "
-            "height, or check the breakline and its datum."
-        )
-        yield _finding(inspection, number, part, part.median - off, message, abs(off))
+def _off_the_breakline(inspection: Inspection, number: int, part: Level, span: _Span) -> Finding:
+    off, uneven = _above(part.median, span), "" if part.is_level else f", and {_range_in_words(part)}"
+    message = (
+        f"A lake lies at {part.median:.2f} m, which is {abs(off):.2f} m {'above' if off > 0 else 'below'} its "
+        f"breakline{uneven}. Flatten it to the breakline's height, or check the breakline and its datum."
+    )
+    return _finding(inspection, number, part, part.median - off, message, abs(off))
 
 
 def _breaklines_in_metres(inspection: Inspection, lines: Breaklines, lakes: Mapping[int, _Parts]) -> dict[int, _Span]:
