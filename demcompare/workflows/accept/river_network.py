@@ -18,9 +18,9 @@ import shapely
 from demcompare.arrays import Array, Flags
 from demcompare.kernels.flooding import flood_blocks, spill_basins
 from demcompare.stats.components import connected
-from demcompare.workflows.accept.breaklines import Kind
 from demcompare.workflows.accept.cells import CellWindow
 from demcompare.workflows.accept.plugin import CellMeasure, Inspection
+from demcompare.workflows.accept.sea import grown
 from demcompare.workflows.accept.water_bodies import LAND, SHORE, Bodies, WaterCells, is_uniform
 
 _LEAST_BLOCK, _LARGEST_BLOCK = 4, 64
@@ -53,8 +53,7 @@ class RiverPools(CellMeasure[Pools | None, list[Pools]]):
         bodies = inspection.derived(Bodies)
         return {
             polygon: min(max(round(bodies.widths[polygon] / 2), _LEAST_BLOCK), _LARGEST_BLOCK)
-            for polygon in bodies.in_tile(number)
-            if bodies.kinds[polygon] == Kind.RIVER
+            for polygon in bodies.rivers_in(number)
         }
 
     def of_window(self, cells: CellWindow) -> Pools | None:
@@ -78,10 +77,10 @@ class RiverPools(CellMeasure[Pools | None, list[Pools]]):
         pools["x"], pools["y"] = (np.bincount(pool_of, along) / sizes + 0.5 for along in (x, y))
         pools["is_large"] = sizes >= np.maximum(edges[typical] ** 2 // 8, _LEAST_BLOCK)
         if (elsewhere := (water.polygons != LAND) & (void | ~is_river)).any():
-            beside = ~is_uniform(elsewhere, SHORE + 1)[rows, columns]
+            beside = grown(elsewhere, SHORE + 1)[rows, columns]
             # A few void cells are no way out.
             pools["is_open"] = np.bincount(pool_of, beside) >= np.minimum(sizes / 2, 4 * edges[typical])
-            pools["is_open"][pool_of[~is_uniform(elsewhere & ~is_river, SHORE + 1)[rows, columns]]] = True
+            pools["is_open"][pool_of[grown(elsewhere & ~is_river, SHORE + 1)[rows, columns]]] = True
         top, bottom, left, right = cells.window
         sides = {-1: y == top, 1: y == bottom - 1, -2: x == left, 2: x == right - 1}
         gates = [_gates(side, pool_of[on], x[on], y[on], flooded[on]) for side, on in sides.items()]

@@ -16,10 +16,11 @@ from demcompare.arrays import Array, Flags
 from demcompare.geo import ground
 from demcompare.stats.components import connected
 from demcompare.stats.tally import Tally
-from demcompare.workflows.accept.breaklines import Kind, names_of
+from demcompare.workflows.accept.breaklines import Kind
 from demcompare.workflows.accept.cells import CellWindow, nearest_the_middle
 from demcompare.workflows.accept.checks.rounding import HeightStep
 from demcompare.workflows.accept.plugin import CellMeasure, Inspection
+from demcompare.workflows.accept.sea import TIDAL_RANGE
 
 TOLERANCE = 0.1
 """Metres, by which water may depart from what it should be."""
@@ -28,7 +29,6 @@ ROUNDING = 0.0015
 SHORE = 2
 """An outline may be off by so many cells, so those next to it may be land."""
 LAND = -1
-_HIGHEST_TIDE = 5.0
 _LEAST_CELLS, _TAIL, _LEAST_TAIL = 10, 0.05, 4
 _MOST_TIDES, _SHARE_OF_TIDES = 4, 0.8
 """Water is at a few tides if so many heights make up this share of its cells."""
@@ -101,7 +101,7 @@ class Level(NamedTuple):
 
     @property
     def may_be_tidal(self) -> bool:
-        return abs(self.median) <= _HIGHEST_TIDE
+        return abs(self.median) <= TIDAL_RANGE
 
 
 class _Heights(NamedTuple):
@@ -154,6 +154,11 @@ def _quantiles(heights: Tally) -> list[int]:
     return [int(key) for key in heights.keys[np.searchsorted(below, [tail, last // 2, last - tail], "right")]]
 
 
+def ordered_tiles(inspection: Inspection) -> set[int]:
+    """The readable tiles that have expected cells, or heights on water."""
+    return {number for number, tile in inspection.tiles.items() if tile.expected or inspection.of(WaterLevels)[number]}
+
+
 def tolerance_of(inspection: Inspection) -> float:
     """The tolerance, or the step that the heights are rounded to if that is more."""
     steps = sorted(step for step in inspection.of(HeightStep).values() if not math.isnan(step))
@@ -176,7 +181,7 @@ class Bodies:
         self.widths: Array = 2 * shapely.area(water.polygons) / self.shores
         """The mean width of a long polygon. Both are in cells."""
         pairs, lengths, on_tile_edge = self._contacts()
-        said, names = water.kinds[pairs], names_of(water.fields, water.features.max(initial=-1) + 1)[water.features]
+        said, names = water.kinds[pairs], water.names
         named_apart = (names[pairs] != "").all(axis=1) & (names[pairs[:, 0]] != names[pairs[:, 1]])
         cut = on_tile_edge & (said[:, 0] == said[:, 1]) & ~named_apart
         self.numbers: Array = connected(len(water.polygons), *pairs[cut].T)
@@ -221,9 +226,10 @@ class Bodies:
         arms = shapely.get_parts(whole - whole.buffer(-radius / 2, quad_segs=4).buffer(0.6 * radius, quad_segs=4))
         return any(arm.length > 4 * radius and _is_long(arm) for arm in arms)
 
-    def in_tile(self, number: int) -> list[int]:
-        """The polygons that may reach into a tile."""
-        return sorted(set(self._owners[self._pieces.query(self.inspection.delivery.footprints[number])].tolist()))
+    def rivers_in(self, number: int) -> list[int]:
+        """The polygons of rivers that may reach into a tile."""
+        polygons = np.unique(self._owners[self._pieces.query(self.inspection.delivery.footprints[number])])
+        return list(polygons[self.kinds[polygons] == Kind.RIVER].tolist())
 
     def outline(self, polygon: int, number: int) -> Any:
         """The part of a polygon that lies in a tile."""

@@ -22,6 +22,7 @@ from demcompare.workflows.accept.cells import CellWindow, nearest_the_middle, tr
 from demcompare.workflows.accept.findings import Finding, score_of
 from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, Inspection
 from demcompare.workflows.accept.river_network import Network
+from demcompare.workflows.accept.sea import grown
 from demcompare.workflows.accept.water_bodies import (
     LAND,
     ROUNDING,
@@ -136,7 +137,7 @@ def _drawn(shore: Array) -> tuple[int, int, bytes]:
     marked = np.zeros(np.ptp(shore, axis=0) + 2 * SHORE + 1, bool)
     marked[tuple((shore - corner).T)] = True
     row, column = shore[nearest_the_middle(*shore.T)].tolist()
-    return row, column, traced(marked | ~is_uniform(marked, SHORE), *corner.tolist())
+    return row, column, traced(grown(marked, SHORE), *corner.tolist())
 
 
 class _Piece(NamedTuple):

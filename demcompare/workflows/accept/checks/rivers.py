@@ -11,6 +11,7 @@ import shapely
 
 from demcompare.analyses.difference import by_group
 from demcompare.arrays import Array
+from demcompare.workflows.accept.blame import blame_of
 from demcompare.workflows.accept.findings import Finding, score_of
 from demcompare.workflows.accept.plugin import Check, FindingKind, Inspection
 from demcompare.workflows.accept.river_network import Network, RiverPools, spills
@@ -117,10 +118,12 @@ def _findings(inspection: Inspection, network: Network, rise: Rise, more: str) -
         f"{doubt or 'Flatten it so that it only falls.'}{more}"
     )
     steps, delivery = inspection.derived(_steps_at_edges), inspection.delivery
-    # A step at the edge is the fault of the tile that stands out more at its other edges.
+    # A step at an edge is the fault of a tile whose land is off too; or else of that whose river stands out more.
     lower, upper = way[:-1], way[1:]
+    blamed = np.array([tile in inspection.derived(blame_of).blamed for tile in network.tiles[way].tolist()])
     stand_out = np.array([steps.get(tile, 0.0) for tile in network.tiles[way].tolist()])
-    at_fault, climbs = np.where(-stand_out[:-1] > stand_out[1:] + ROUNDING, lower, upper), np.diff(heights)
+    too_low = np.where(blamed[:-1] == blamed[1:], -stand_out[:-1] > stand_out[1:] + ROUNDING, blamed[:-1])
+    at_fault, climbs = np.where(too_low, lower, upper), np.diff(heights)
     by_tile = by_group(network.tiles[at_fault], np.arange(len(climbs)))
     least = min(inspection.derived(tolerance_of), max(climbs[own].sum() for own in by_tile.values()))
     for tile, own in by_tile.items():

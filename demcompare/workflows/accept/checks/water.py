@@ -19,6 +19,7 @@ from demcompare.io.rasters import gdal
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.options.source import Input
 from demcompare.records import Notice
+from demcompare.workflows.accept.blame import blame_of
 from demcompare.workflows.accept.breaklines import Breaklines, Kind
 from demcompare.workflows.accept.findings import Finding, score_of, some_of
 from demcompare.workflows.accept.plugin import Check, FindingKind, Inspection
@@ -32,11 +33,6 @@ _CLEAR_MAJORITY = 1.1
 """A level is the lake's own if it has so many times the cells of any other."""
 _USUAL_DOUBT = 2.0
 """Metres of unevenness that a foreshore or a river gives to water that is no fault."""
-
-
-def ordered_tiles(inspection: Inspection) -> set[int]:
-    """The readable tiles that have expected cells, or heights on water."""
-    return {number for number, tile in inspection.tiles.items() if tile.expected or inspection.of(WaterLevels)[number]}
 
 
 def _judge(inspection: Inspection) -> Iterator[Finding]:
@@ -89,7 +85,11 @@ def _rough_sea(inspection: Inspection, parts: _Parts) -> Iterator[Finding]:
 
 def _not_level(inspection: Inspection, parts: _Parts) -> Iterator[Finding]:
     flat = [(number, part) for number, part in parts if part.is_level]
-    level, is_clear = _commonest_level(flat) if _differ(flat) else (math.nan, True)
+    if not (differ := _differ(flat)) and len(flat) == len(parts):
+        return
+    # A tile whose land is too high or too low says nothing of the lake's level, however much of it lies there.
+    witnesses = [part for part in flat if part[0] not in inspection.derived(blame_of).blamed] or flat
+    level, is_clear = _commonest_level(witnesses) if differ else (math.nan, True)
     # Parts on either side of the commonest level may each be close to it, and still too far apart.
     limit = TOLERANCE if any(_farthest(part, level) > TOLERANCE + ROUNDING for _, part in flat) else TOLERANCE / 2
     blamed = [
@@ -97,8 +97,6 @@ def _not_level(inspection: Inspection, parts: _Parts) -> Iterator[Finding]:
         for number, part in parts
         if not (part.is_level and is_clear) or _farthest(part, level) > limit + ROUNDING
     ]
-    if not blamed:
-        return
     doubt = _may_be_a_river(inspection, sorted({part.polygon for _, part in parts}))
     remedy = doubt or "Flatten the whole lake to one height."
     files, medians = inspection.delivery.files, [part.median for _, part in flat]
@@ -109,10 +107,9 @@ def _not_level(inspection: Inspection, parts: _Parts) -> Iterator[Finding]:
             value, fault = part.high - part.low, f"{_range_in_words(part)}."
         elif is_clear:
             value = _farthest(part, level)
-            fault = (
-                f"it lies at {part.median:.2f} m here, and at {level:.2f} m in {agreeing}. Only the larger area says "
-                "that this tile is wrong."
-            )
+            fault = f"it lies at {part.median:.2f} m here, and at {level:.2f} m in {agreeing}."
+            if number not in inspection.derived(blame_of).blamed:
+                fault += " Only the larger area says that this tile is the wrong one."
         else:
             value = extremes[1] - extremes[0]
             fault = (
