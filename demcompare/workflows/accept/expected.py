@@ -34,6 +34,7 @@ from demcompare.options.source import Input
 from demcompare.records import Notice
 from demcompare.workflows.accept.breaklines import (
     Breaklines,
+    Kind,
     heights_of,
     kinds_of,
     names_of,
@@ -84,20 +85,19 @@ class Water(Shapes):
     """What the fields call each polygon: see `Kind`."""
     names: Array
     breaklines: Breaklines
+    masks: Sequence[Any]
+    """The layers, as `--exclude` takes them."""
 
     @classmethod
     def open(cls, given: Any, crs: object, frame: Grid, notices: list[Notice]) -> Water:
+        sources = [(source, kind) for kind, sources in water_layers(given).items() for source in sources]
         layers = [
-            (_Layer.read(Input.layer(source, "mask", crs), "--water", frame, notices), kind)
-            for kind, sources in water_layers(given).items()
-            for source in sources
+            (_Layer.read(Input.layer(source, "mask", crs), "--water", frame, notices), kind) for source, kind in sources
         ]
         first, name = layers[0][0], name_of(Input.layer(given, "mask", crs).data)
         for layer, _ in layers:
             if not crss.same(layer.crs, first.crs) or layer.height_axis != first.height_axis:
-                raise InputError(
-                    f"{layer.name} and {first.name} differ in their CRS. Give them one, or name one layer."
-                )
+                raise InputError(f"{layer.name} and {first.name} differ in their CRS. Give both the same.")
         geometries = np.concatenate([layer.geometries for layer, _ in layers])
         kinds = np.concatenate([kinds_of(layer.fields, len(layer.geometries), kind) for layer, kind in layers])
         names = np.concatenate([names_of(layer.fields, len(layer.geometries)) for layer, _ in layers])
@@ -109,7 +109,8 @@ class Water(Shapes):
         polygons, index = polygons_in_cells(areas.polygons[near], first.crs, frame, name, margin)
         polygons, features = _snapped(polygons, areas.owners[near[index]])
         lines = Breaklines(*heights_of(geometries, first.crs, polygons, features, frame), first.height_axis, first.crs)
-        return cls(polygons, features, {}, first.paths, kinds[features], names[features], lines)
+        masks = [source for source, kind in sources if kind != Kind.ISLAND]
+        return cls(polygons, features, {}, first.paths, kinds[features], names[features], lines, masks)
 
 
 class _Layer(NamedTuple):
