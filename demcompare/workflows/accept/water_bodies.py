@@ -32,8 +32,8 @@ LAND = -1
 _LEAST_CELLS, _TAIL, _LEAST_TAIL = 10, 0.05, 4
 _MOST_TIDES, _SHARE_OF_TIDES = 4, 0.8
 """Water is at a few tides if so many heights make up this share of its cells."""
-_LONG = 8
-"""A river is at least so many times as long as it is wide."""
+_LONG, _FAIRLY_LONG = 8, 5
+"""What is so many times as long as it is wide is a river, or may be one."""
 _FULL_WIDTH = 0.7
 """Polygons that touch along this share of the greater mean width are stretches of one shape."""
 
@@ -218,10 +218,12 @@ class Bodies:
         whole = shapes[0] if len(shapes) == 1 else shapely.union_all(shapely.buffer(shapes, 0.3, quad_segs=1))
         return shapely.transform(whole, lambda points: points * self._cell)
 
-    def has_long_arm(self, polygons: Sequence[int]) -> bool:
-        """Whether a river may have been drawn in one polygon with the lake."""
+    def may_be_a_river(self, polygons: Sequence[int]) -> bool:
+        """Whether it is fairly long, or has a long arm: a river may have been drawn in one polygon with its lake."""
         whole = self._in_metres(polygons)
         radius = shapely.maximum_inscribed_circle(whole, math.sqrt(whole.area) / 100).length
+        if whole.area > _FAIRLY_LONG * (2 * radius) ** 2:
+            return True
         whole = whole.simplify(radius / 100)
         arms = shapely.get_parts(whole - whole.buffer(-radius / 2, quad_segs=4).buffer(0.6 * radius, quad_segs=4))
         return any(arm.length > 4 * radius and _is_long(arm) for arm in arms)

@@ -259,6 +259,7 @@ def test_sound_rivers_of_every_kind_pass(tmp_path):
 FAULTS = {
     "hollow": (lambda along: -1.5 * np.exp(-(((along - 330) / 20) ** 2)), 350),
     "bridge": (lambda along: 3.0 * (np.abs(along - 330) < 2), 330),
+    "trench": (lambda along: -2.0 * (np.abs(along - 330) < 4), 334),
     "step": (lambda along: 0.3 * (along > 330), 330),
 }
 

@@ -97,7 +97,7 @@ def _not_level(inspection: Inspection, parts: _Parts) -> Iterator[Finding]:
         for number, part in parts
         if not (part.is_level and is_clear) or _farthest(part, level) > limit + ROUNDING
     ]
-    doubt = _may_be_a_river(inspection, sorted({part.polygon for _, part in parts}))
+    doubt = _doubt_about(inspection, sorted({part.polygon for _, part in parts}))
     remedy = doubt or "Flatten the whole lake to one height."
     files, medians = inspection.delivery.files, [part.median for _, part in flat]
     extremes = min(medians, default=0.0), max(medians, default=0.0)
@@ -120,7 +120,7 @@ def _not_level(inspection: Inspection, parts: _Parts) -> Iterator[Finding]:
         yield _finding(inspection, number, part, middle, message, value, fails=not doubt)
 
 
-def _may_be_a_river(inspection: Inspection, polygons: list[int]) -> str:
+def _doubt_about(inspection: Inspection, polygons: list[int]) -> str:
     """Why a wide body that no field calls a lake may yet slope, if it may."""
     bodies = inspection.derived(Bodies)
     if not bodies.by_shape[polygons[0]]:
@@ -128,7 +128,7 @@ def _may_be_a_river(inspection: Inspection, polygons: list[int]) -> str:
     lines = bodies.water.breaklines
     if (lines.highest[polygons] - lines.lowest[polygons] > TOLERANCE).any():
         return "Its breakline slopes too, so it may be a short reach of a river."
-    return "It has a long arm, which may be a river." if bodies.has_long_arm(polygons) else ""
+    return "By its shape, it may be or hold a river." if bodies.may_be_a_river(polygons) else ""
 
 
 def _differ(flat: _Parts) -> bool:
