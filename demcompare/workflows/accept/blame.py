@@ -32,6 +32,9 @@ _BY_SEA = " The level of the sea shows that this side is the wrong one."
 _BY_STANDARD = " Its header breaks the standard, so this side is taken to be the wrong one."
 _LEAST_ERRORS, _MOST_INDEPENDENT = 3, 30
 """Errors of neighbouring cells are much alike, so a great many tell no more of a group's bias than a few."""
+_SAME_RATIO = 0.2
+"""That of heights along a short edge is rough."""
+_USUAL_BIAS, _SPREAD_OF_A_COPY = 1.0, 0.01
 _TIMES_NEARER, _STANDARD_ERRORS = 3, 3
 
 
@@ -39,6 +42,7 @@ class _Bias(NamedTuple):
     """A group's median error against the reference or the points."""
 
     error: float
+    spread: float
     standard_error: float
 
     @classmethod
@@ -48,10 +52,13 @@ class _Bias(NamedTuple):
         medians, nmads = np.array([(tile.median, tile.nmad or 0.0) for tile in tiles]).T
         error = float(np.median(medians))
         spread = math.hypot(np.median(nmads), NMAD_FACTOR * np.median(np.abs(medians - error)))
-        return cls(error, 1.25 * spread / math.sqrt(min(count, _MOST_INDEPENDENT)))
+        return cls(error, spread, 1.25 * spread / math.sqrt(min(count, _MOST_INDEPENDENT)))
 
     def is_better_than(self, other: _Bias) -> bool:
         own, theirs = abs(self.error), abs(other.error)
+        # A copy of the reference fits it best, and says nothing against a bias that an older survey may well have.
+        if theirs < _USUAL_BIAS and self.spread < min(_SPREAD_OF_A_COPY, other.spread / _TIMES_NEARER):
+            return False
         chance = _STANDARD_ERRORS * math.hypot(self.standard_error, other.standard_error)
         return theirs > _TIMES_NEARER * own and theirs - own > chance
 
@@ -66,6 +73,11 @@ def off_the_sea(inspection: Inspection) -> dict[int, list[tuple[int, int]]]:
             if level <= TIDAL_RANGE and sea not in false_sea:
                 edges[wrong].append(pair)
     return dict(edges)
+
+
+def wrong_tiles(inspection: Inspection) -> set[int]:
+    """Those whose heights the steps to their neighbours show to be wrong."""
+    return {*inspection.derived(blame_of).blamed, *inspection.derived(off_the_sea)}
 
 
 def blame_of(inspection: Inspection) -> Blame:
@@ -109,16 +121,17 @@ class Blame:
 
     def clear_those_cut_off(self, edges: Sequence[Edge], weights: Array, constant: Collection[int]) -> None:
         """A blamed tile that is constant, or twisted against all around it, says nothing of its neighbours' heights."""
+        failing = {number: [edge for edge in self.edges_of[number] if edge.excess > 1] for number in self.blamed}
+        # On a small island the neighbours are blamed too, but each has only this one to be at odds with.
         twisted = {
             number
-            for number in self.blamed
-            if len(failing := [edge for edge in self.edges_of[number] if edge.excess > 1]) > 1
-            and any(not edge.is_level and edge.beyond(number) not in self.blamed for edge in failing)
+            for number, own in failing.items()
+            if len(own) > 1 and any(not edge.is_level and len(failing.get(edge.beyond(number), ())) < 2 for edge in own)
         }
-        if useless := {number: self.blamed[number] for number in twisted | (self.blamed.keys() & set(constant))}:
+        if useless := twisted | (self.blamed.keys() & set(constant)):
             self.blamed = {}
-            self.outside_the_right_group([edge for edge in edges if not useless.keys() & edge[:2]], weights)
-            self.blamed |= useless
+            self.outside_the_right_group([edge for edge in edges if useless.isdisjoint(edge[:2])], weights)
+            self.blamed |= dict.fromkeys(useless, _BY_MAJORITY)
 
     def outside_the_right_group(self, edges: Sequence[Edge], weights: Array) -> None:
         islands, sizes = _linked(len(weights), edges), np.bincount(self.groups, weights)
@@ -228,11 +241,15 @@ class _Side(NamedTuple):
     tile: int
     step: float
     limit: float
-    unit: str
+    ratio: float
+
+    @property
+    def unit(self) -> str:
+        return unit_of([self.ratio])
 
     def agrees_with(self, other: _Side) -> bool:
         if self.unit or other.unit:
-            return self.unit == other.unit
+            return abs(self.ratio / other.ratio - 1) < _SAME_RATIO
         limit = max(self.limit, other.limit)
         return min(abs(self.step), abs(other.step)) > limit >= abs(self.step - other.step)
 
@@ -240,4 +257,6 @@ class _Side(NamedTuple):
 def _side(crossings: Crossings) -> _Side:
     step, limit = np.median([(edge.step_of(inside), edge.limit) for edge, inside in crossings], axis=0)
     first, tile = crossings[0]
-    return _Side(first.beyond(tile), step, limit, unit_of([edge.ratio_of(inside) for edge, inside in crossings]))
+    return _Side(
+        first.beyond(tile), step, limit, float(np.median([edge.ratio_of(inside) for edge, inside in crossings]))
+    )

@@ -7,7 +7,7 @@ A tile of one height, or a gap among the tiles, is judged by the rims of the til
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ import shapely
 from demcompare.arrays import Array, Flags
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
+from demcompare.geo.window import Window
 from demcompare.stats.components import connected
 from demcompare.workflows.accept.cells import CellWindow
 from demcompare.workflows.accept.delivery import NARROW_GAP, NEAR
@@ -28,10 +29,14 @@ _LEAST_WATER = 0.005
 _LOWER_AROUND_A_TERRACE = 0.25
 _RIM_SAMPLES = 32
 """Along each side of a tile."""
+_ON_A_COAST = 16
+"""A tile with sea at so many samples."""
 _LEAST_CONSTANT = 30
-_MOST_ABOVE, _MOST_DRY, _LEAST_SEA = 0.02, 0.4, 0.25
-"""Shares of the rim around sea: higher than a shore, between that and the water, and level water."""
+_MOST_ABOVE, _MOST_DRY, _LEAST_SEA = 0.02, 0.05, 0.25
+"""Shares of the rim around sea: land higher than a shore, any land, and water."""
 _SHORE_SLOPE = 0.5
+_WATERLINE, _LEAST_WATERLINE = 0.04, 0.1
+"""Ground is at the water's level within this share of a shore's height, or so many metres."""
 
 
 def shore_height(grid: Grid) -> float:
@@ -74,7 +79,8 @@ class Rim(NamedTuple):
     """Even samples of a tile's top, bottom, left and right side."""
 
     heights: bytes
-    """float16. A narrow void along the side is passed over."""
+    """float16: each one's height, and then that to which its slope leads one cell further out. A narrow void along the
+    side is passed over."""
     sea: bytes
     """One bit for each."""
 
@@ -87,58 +93,78 @@ def _rim_cells(shape: tuple[int, int]) -> Array:
     return np.hstack([np.broadcast_arrays(*side) for side in sides]).astype(int)
 
 
+@functools.lru_cache(maxsize=64)
+def _rim_patches(shape: tuple[int, int], window: Window, halo: int) -> tuple[Array, Array]:
+    """The samples in a window, and for each the flat indices of three lines of cells that lead into the tile."""
+    samples = _rim_cells(shape)
+    own = np.flatnonzero(window.meets_each(samples[0], samples[0] + 1, samples[1], samples[1] + 1))
+    rows, columns, down, across = samples[:, own, None, None]
+    inward, aside = np.arange(NARROW_GAP + 3)[:, None], np.arange(-1, 2)
+    rows = np.clip(rows - window.top + down * inward + across * aside, -1, window.height)
+    columns = np.clip(columns - window.left + across * inward + down * aside, -1, window.width)
+    return own, (rows + halo) * (window.width + 2 * halo) + columns + halo
+
+
 class Rims(CellMeasure[tuple[Array, Array, Flags], Rim]):
     halo = 1
 
     def of_window(self, cells: CellWindow) -> tuple[Array, Array, Flags]:
-        """The numbers of the samples in this window, their heights, and whether the ground is level there."""
-        samples, window = _rim_cells(self.tile.raster.grid.shape), cells.window
-        own = np.flatnonzero(window.meets_each(samples[0], samples[0] + 1, samples[1], samples[1] + 1))
-        rows, columns, down, across = samples[:, own, None, None]
-        inward, aside = np.arange(NARROW_GAP + 3)[:, None], np.arange(-1, 2)
-        rows = np.clip(rows - window.top + down * inward + across * aside, -1, window.height)
-        columns = np.clip(columns - window.left + across * inward + down * aside, -1, window.width)
-        patches = cells.padded[rows + cells.halo, columns + cells.halo]
+        """The numbers of the samples in this window, their two heights, and whether the ground is level there."""
+        own, indices = _rim_patches(self.tile.raster.grid.shape, cells.window, cells.halo)
+        patches = cells.padded.take(indices)
         first = np.isnan(patches[:, : NARROW_GAP + 1, 1]).argmin(axis=1)
         squares = patches[np.arange(len(own))[:, None], first[:, None] + np.arange(3)]
-        return own, squares[:, 0, 1], (squares == squares[:, :1, 1:2]).all(axis=(1, 2))
+        outer, inner = squares[:, 0, 1], squares[:, 1, 1]
+        heights = np.column_stack([outer, np.fmin(outer, 2 * outer - inner)])
+        return own, heights, (squares == squares[:, :1, 1:2]).all(axis=(1, 2))
 
     def result(self) -> Rim:
-        numbers, heights, level = map(np.concatenate, zip(*self.parts, strict=True))
-        heights, level = (values[np.argsort(numbers)].reshape(4, -1) for values in (heights, level))
+        numbers, pairs, level = map(np.concatenate, zip(*self.parts, strict=True))
+        pairs, level = pairs[np.argsort(numbers)], level[np.argsort(numbers)].reshape(4, -1)
+        heights = pairs[:, 0].reshape(4, -1)
         # Along one side the sea has one level, where flat land has several.
         sea, tidal = np.zeros_like(level), level & (np.abs(heights) <= TIDAL_RANGE)
         for side in np.flatnonzero(tidal.any(axis=1)):
             levels, counts = np.unique(heights[side, tidal[side]], return_counts=True)
             sea[side] = heights[side] == levels[counts.argmax()]
-        return Rim(np.clip(heights, -1e4, 1e4).astype(np.float16).tobytes(), np.packbits(sea).tobytes())
+        return Rim(np.clip(pairs, -1e4, 1e4).astype(np.float16).tobytes(), np.packbits(sea).tobytes())
 
 
 def rim_along(inspection: Inspection, outline: Any, tiles: Sequence[int]) -> tuple[Array, Flags]:
-    """The heights that these tiles have along an outline on the frame, and which of them are sea."""
-    delivery, heights, sea = inspection.delivery, [np.empty(0)], [np.empty(0, bool)]
+    """The pairs of heights that these tiles have along an outline on the frame, and which of them are sea."""
+    delivery, heights, sea = inspection.delivery, [np.empty((0, 2))], [np.empty(0, bool)]
     for number in tiles:
         rim, (rows, columns, down, across) = inspection.of(Rims)[number], _rim_cells(delivery.tile(number).grid.shape)
         # These lie just beyond the tile and any narrow gap, so that only a side which faces the outline counts.
         beyond = np.column_stack([columns + 0.5 - across * (NARROW_GAP + 1), rows + 0.5 - down * (NARROW_GAP + 1)])
         places = shapely.get_coordinates(delivery.on_frame(number, shapely.multipoints(beyond)))
         facing = shapely.intersects_xy(outline, *places.T)
-        heights.append(np.frombuffer(rim.heights, np.float16)[facing])
+        heights.append(np.frombuffer(rim.heights, np.float16).reshape(-1, 2)[facing])
         sea.append(np.unpackbits(np.frombuffer(rim.sea, np.uint8)).astype(bool)[facing])
     return np.concatenate(heights), np.concatenate(sea)
 
 
-def _rim_is_sea(heights: Array, sea: Flags, shore: float, level: float | None = None) -> bool | None:
-    """None if the rim has no heights. `level` is that of the tile which it surrounds, if there is one."""
-    if not (known := np.count_nonzero(~np.isnan(heights))):
+def _rim_is_sea(
+    pairs: Array, sea: Flags, shore: float, level: float | None = None, *, by_the_sea: bool = False
+) -> bool | None:
+    """None if the rim has no heights. `level` is that of the tile which it surrounds, if there is one.
+
+    Flats that lie bare at a neighbour's tide may be flooded at this one. So `by_the_sea`, lower land is no objection.
+    """
+    heights, beyond = pairs.T
+    if not (known := int(np.count_nonzero(~np.isnan(heights)))):
         return None
-    if sea.sum() < _LEAST_SEA * known:
+    if not len(tides := np.append(heights[sea], [] if level is None else level)):
         return False
-    land = heights[~sea & ~np.isnan(heights)]
-    # Flats that lie bare at a neighbour's tide may be flooded at this one.
-    dry = len(land) if level is None else np.count_nonzero(land >= level)
-    above = np.count_nonzero(land > shore + max(heights[sea].max(), -np.inf if level is None else level))
-    return bool(above <= _MOST_ABOVE * 4 * _RIM_SAMPLES and dry <= _MOST_DRY * known)
+    margin = max(_WATERLINE * shore, _LEAST_WATERLINE)
+    land = ~sea & (beyond > tides.max() + margin)
+    below = ~sea & (heights < tides.min() - margin) & (not by_the_sea)
+    dry, whole = np.count_nonzero(land | below), max(known, 4 * _RIM_SAMPLES)
+    return bool(
+        known - dry >= _LEAST_SEA * known
+        and dry <= _MOST_DRY * whole
+        and np.count_nonzero(land & (beyond > tides.max() + shore)) <= _MOST_ABOVE * whole
+    )
 
 
 def _settled(verdicts: Sequence[bool | None], touching: Array, alone: bool) -> list[bool]:
@@ -159,8 +185,8 @@ def constant_tiles(inspection: Inspection) -> Mapping[int, float]:
     }
 
 
-def sea_tiles(inspection: Inspection) -> set[int]:
-    """The tiles that are all sea."""
+def sea_tiles(inspection: Inspection, wrong: Collection[int] = ()) -> set[int]:
+    """The tiles that are all sea. The rims of `wrong` tiles contradict nothing."""
     delivery, tiles = inspection.delivery, inspection.tiles
     tidal = {number: z for number, z in inspection.derived(constant_tiles).items() if abs(z) <= TIDAL_RANGE}
     if not tidal:
@@ -169,22 +195,26 @@ def sea_tiles(inspection: Inspection) -> set[int]:
     for number, level in tidal.items():
         around = [other for other in delivery.neighbours(number) if other in tiles]
         touching += [(order[number], order[other]) for other in around if other in tidal]
-        rim = rim_along(inspection, delivery.footprints[number], [other for other in around if other not in tidal])
-        verdicts.append(_rim_is_sea(*rim, shore_height(delivery.tile(number).grid), level))
+        shores = [other for other in around if other not in tidal and other not in wrong]
+        rim = rim_along(inspection, delivery.footprints[number], shores)
+        by_the_sea = any(int.from_bytes(inspection.of(Rims)[other].sea).bit_count() >= _ON_A_COAST for other in shores)
+        verdicts.append(_rim_is_sea(*rim, shore_height(delivery.tile(number).grid), level, by_the_sea=by_the_sea))
     has_low_land = any(tile.lowest < tile.highest and tile.lowest <= TIDAL_RANGE for tile in tiles.values())
     settled = _settled(verdicts, np.reshape(touching, (-1, 2)).T, has_low_land)
     return {number for number, is_sea in zip(tidal, settled, strict=True) if is_sea}
 
 
-def are_sea(inspection: Inspection, gaps: Array) -> list[bool]:
+def are_sea(inspection: Inspection, gaps: Array, wrong: Collection[int]) -> list[bool]:
     """Which of these areas without tiles are sea. Each is at most about a tile in size."""
     delivery, shore = inspection.delivery, shore_height(inspection.delivery.frame)
-    false_sea = inspection.derived(constant_tiles).keys() - inspection.derived(sea_tiles)
-    delivered, verdicts = shapely.STRtree(delivery.footprints), []
+    false_sea = inspection.derived(constant_tiles).keys() - sea_tiles(inspection, wrong)
+    credible, delivered, verdicts = (
+        inspection.tiles.keys() - false_sea - set(wrong),
+        shapely.STRtree(delivery.footprints),
+        [],
+    )
     for gap in gaps:
         around = delivered.query(gap, "dwithin", NEAR).tolist()
-        rim = rim_along(
-            inspection, gap, [tile for tile in around if tile in inspection.tiles and tile not in false_sea]
-        )
+        rim = rim_along(inspection, gap, [tile for tile in around if tile in credible])
         verdicts.append(_rim_is_sea(*rim, shore))
     return _settled(verdicts, shapely.STRtree(gaps).query(gaps, "intersects"), alone=False)

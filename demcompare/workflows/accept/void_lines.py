@@ -7,8 +7,9 @@ import numpy as np
 
 from demcompare.arrays import Array, Flags
 from demcompare.geo.window import Window
+from demcompare.workflows.accept.delivery import NARROW_GAP
 
-_LEAST_LENGTH = 30
+_LEAST_LENGTH, _TIMES_AS_LONG = 30, 20
 _ABRUPT, _FURTHER = 0.9, 4
 """Land tapers off towards a strait. Beside a lost line, it has nearly as many heights as so many lines further on."""
 
@@ -39,6 +40,8 @@ class VoidLine(NamedTuple):
     box: Window
     upright: bool
     cells: int
+    narrow: bool
+    """Too much so to be taken for a strait or a coast."""
 
     @property
     def width(self) -> int:
@@ -63,5 +66,6 @@ def void_lines(parts: Sequence[LineCounts], shape: tuple[int, int]) -> list[Void
             sides = [(counts, line) for counts, line in sides if len(counts) and expected[line] >= least]
             if sides and all(counts[0] >= max(least, _ABRUPT * counts[: _FURTHER + 1].max()) for counts, _ in sides):
                 box = Window(0, shape[0], first, last) if axis else Window(first, last, 0, shape[1])
-                lines.append(VoidLine(box, bool(axis), int(void[first:last].sum())))
+                widest = max(NARROW_GAP, shape[1 - axis] / _TIMES_AS_LONG if len(sides) == 2 else 0)
+                lines.append(VoidLine(box, bool(axis), int(void[first:last].sum()), last - first <= widest))
     return lines

@@ -205,3 +205,37 @@ def test_two_files_for_one_sheet_must_agree(delivery):
     z[20:45, 20:45] += 2
     delivery.put(1, 1, z)
     assert found(delivery.accept()) == {"again.tif": {"seam"}, name(1, 1): {"seam"}}
+
+
+@pytest.mark.parametrize("evidence", [pytest.param("reference", marks=pytest.mark.slow), "points"])
+def test_the_larger_group_goes_back_if_the_evidence_shows_it_to_be_wrong(tmp_path, evidence):
+    delivery = Delivery(tmp_path, (2, 3))
+    raised = delivery.lift(0.5, *np.ndindex(2, 2))
+    alone = delivery.accept()
+    assert found(alone).keys() == {name(0, 2), name(1, 2)}
+    assert all("majority" in finding.message for finding in alone.findings if finding.code == "seam")
+    given = {"reference": delivery.reference()} if evidence == "reference" else {"points": delivery.points()}
+    assert found(delivery.accept(**given, **({"points_crs": 25832} if evidence == "points" else {}))) == raised
+
+
+@pytest.mark.slow
+def test_evidence_that_fits_neither_group_leaves_it_to_the_majority(tmp_path):
+    delivery = Delivery(tmp_path, (2, 3))
+    lowered = delivery.lift(-0.5, (0, 2), (1, 2))
+    assert found(delivery.accept(points=delivery.points(error=2), points_crs=25832)) == lowered
+
+
+@pytest.mark.slow
+def test_a_flipped_tile_does_not_take_a_small_island_with_it(tmp_path):
+    delivery = Delivery(tmp_path, (2, 3))
+    for column in (0, 2):
+        delivery.path(1, column).unlink()
+    tile = delivery.put(0, 1, delivery.cells(0, 1)[::-1, ::-1])
+    assert found(delivery.accept()) == {tile: {"seam"}}
+
+
+@pytest.mark.slow
+def test_a_copy_of_a_biased_reference_does_not_condemn_the_other_tiles(tmp_path):
+    delivery = Delivery(tmp_path, (3, 3), change=lambda z: z + 0.3)
+    copy = delivery.put(1, 1, delivery.truth[EDGE : 2 * EDGE, EDGE : 2 * EDGE])
+    assert found(delivery.accept(reference=delivery.reference())).keys() == {copy}

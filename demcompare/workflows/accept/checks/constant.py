@@ -6,7 +6,7 @@ import numpy as np
 
 from demcompare.records import Notice
 from demcompare.stats.components import connected
-from demcompare.workflows.accept.blame import blame_of, off_the_sea
+from demcompare.workflows.accept.blame import wrong_tiles
 from demcompare.workflows.accept.edges import LEAST_STEP, STEPS, measured_edges, tested_edges
 from demcompare.workflows.accept.findings import Finding, counted, some_of
 from demcompare.workflows.accept.plugin import Check, FindingKind, Inspection
@@ -15,13 +15,13 @@ from demcompare.workflows.accept.sea import Rims, constant_tiles, sea_tiles
 
 def _judge(inspection: Inspection) -> Iterator[Finding]:
     delivery, tiles = inspection.delivery, inspection.tiles
-    constant, sea = inspection.derived(constant_tiles), inspection.derived(sea_tiles)
+    constant, wrong = inspection.derived(constant_tiles), inspection.derived(wrong_tiles)
+    sea = sea_tiles(inspection, wrong)
     if names := [delivery.files[number].name for number in sorted(sea)]:
         message = f"Taken to be all sea, with one height near 0 m: {counted(len(names), 'tile')}, {some_of(names)}."
         inspection.notices.append(Notice(code="sea-assumed", message=message))
     if len(sea) == len(constant):
         return
-    wrong = {*inspection.derived(blame_of).blamed, *inspection.derived(off_the_sea)}
     on_land, measured = inspection.derived(tested_edges), inspection.derived(measured_edges)
     # Level water near 0 joins nothing here: the land around has shown that these tiles are no sea.
     lakes = {pair: water for pair, (_, water) in measured.items() if water and not water.is_tidal}

@@ -14,6 +14,7 @@ import shapely
 from demcompare.arrays import Array
 from demcompare.io.features.areas import polygons_of
 from demcompare.records import Notice
+from demcompare.workflows.accept.blame import wrong_tiles
 from demcompare.workflows.accept.checks.gaps import narrow_gaps
 from demcompare.workflows.accept.delivery import NARROW_GAP, Delivery, on_the_map
 from demcompare.workflows.accept.expected import Shapes, in_pieces
@@ -115,7 +116,8 @@ def completeness(inspection: Inspection) -> Completeness:
     gaps = [gap for gap in gaps + _by_tiling(missing, delivery) if not _left_by_a_header(gap, delivery)]
     sea: list[Gap] = []
     if gaps and expected.ordered is None:
-        verdicts = list(zip(gaps, are_sea(inspection, np.array([gap.outline for gap in gaps])), strict=True))
+        outlines = np.array([gap.outline for gap in gaps])
+        verdicts = list(zip(gaps, are_sea(inspection, outlines, inspection.derived(wrong_tiles)), strict=True))
         gaps, sea = ([gap for gap, is_sea in verdicts if is_sea == kind] for kind in (False, True))
     uncovered = float(shapely.area(bare).sum()) - sum(gap.outline.area for gap in sea)
     return Completeness(ordered, gaps, misplaced, max(uncovered, 0.0), sea)

@@ -65,7 +65,11 @@ class Voids(CellMeasure[tuple[int, int, int, list[VoidPart], LineCounts], TileVo
         overlapping = [other for other in self.tile.neighbours if other.box.clipped(cells.window).cells]
         void, covered, filled = self._void_in_all(cells, overlapping) if overlapping else (cells.void, 0, 0)
         parts = _void_parts(void, cells.ordered, cells.expected, cells.window) if (count := cells.count(void)) else []
-        return count, covered, filled, parts, LineCounts.of(cells.window, cells.expected, void if count else None)
+        expected = cells.expected
+        if overlapping and count:
+            # A line is no less lost because the tiles around fill its ends.
+            expected = (void | ~cells.void) & (True if expected is None else expected)
+        return count, covered, filled, parts, LineCounts.of(cells.window, expected, void if count else None)
 
     def _void_in_all(self, cells: CellWindow, overlapping: Sequence[Neighbour]) -> tuple[Flags, int, int]:
         """The voids that no other tile fills; and how many cells an earlier tile covers, and has heights for."""
@@ -85,7 +89,7 @@ class Voids(CellMeasure[tuple[int, int, int, list[VoidPart], LineCounts], TileVo
         *counts, parts, line_counts = zip(*self.parts, strict=True)
         cells, counted_before, filled_before = map(sum, counts)
         lines = void_lines(line_counts, self.tile.raster.grid.shape)
-        narrow = sum(line.cells for line in lines if line.width <= NARROW_GAP)
+        narrow = sum(line.cells for line in lines if line.narrow)
         joined = [*itertools.chain(*parts)]
         return TileVoids(cells, counted_before, filled_before, joined, lines[:_LINES_KEPT], len(lines), narrow)
 
@@ -159,7 +163,7 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
     for number in with_lines:
         # A wide band is a void like any other, except that it fails however small a share it is.
         wide_too = number not in over and not any(outside[index] for index in own[number])
-        lines = [line for line in voids[number].lines if wide_too or line.width <= NARROW_GAP]
+        lines = [line for line in voids[number].lines if wide_too or line.narrow]
         yield from (_lost_line(inspection, number, line, edge) for line in lines)
     for number, tile in over.items():
         count, cell = voids[number].cells, delivery.cell_area(number)
