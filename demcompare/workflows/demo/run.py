@@ -91,7 +91,7 @@ def _judge_a_delivery(land: Landscape, folder: Path, shared: dict[str, Any]) -> 
     arguments: dict[str, Any] = {
         **write_delivery(land, folder, "demo_"),
         "points_crs": crss.label(land.grid.crs),
-        "standard": "usgs-ql1",
+        "standard": "usgs-ql2",
         "points_rmse": 0.005,
         "tolerance": 0.15,
         "require": ("coverage>=0.995", "tile[*].rmse<=0.1"),

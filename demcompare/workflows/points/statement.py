@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import hashlib
+import itertools
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -30,6 +31,7 @@ from demcompare.workflows.points.residuals import STATUSES
 from demcompare.workflows.points.result import PointAccuracy
 
 _MOST_FILES_LISTED, _FILES_IN_A_TASK = 100, 8
+_MOST_BYTES_IN_THE_CALLER = 1 << 30
 _OF_A_SHAPEFILE = (".dbf", ".prj")
 _LEFT_OUT = {
     "control": "control point",
@@ -76,10 +78,16 @@ def checksums_of_tiles(files: Sequence[Location], engine: Engine) -> list[Checks
 
 
 def checksums_of_small_files(role: str, paths: Iterable[str | os.PathLike[str] | None]) -> Iterator[Checksum]:
-    for location in (Location(os.fspath(path)) for path in dict.fromkeys(paths) if path):
+    """They are read here, since only the calling process may be able to. A mask of a whole country gets none."""
+    files: dict[str, Location] = {}
+    for location in (Location(os.fspath(path)) for path in paths if path):
         stem, is_shapefile = os.path.splitext(location.name)[0], location.suffix == ".shp"
         beside = [location.sidecar(stem + suffix) for suffix in _OF_A_SHAPEFILE] if is_shapefile else []
-        yield from (Checksum(role, file.name, _sha256(file)) for file in (location, *beside) if file)
+        files |= {file.path: file for file in (location, *beside) if file}
+    for file in itertools.islice(files.values(), _MOST_FILES_LISTED):
+        yield Checksum(role, file.name, _sha256(file) if (file.size() or 0) <= _MOST_BYTES_IN_THE_CALLER else "")
+    if len(files) > _MOST_FILES_LISTED:
+        yield Checksum(role, f"{len(files) - _MOST_FILES_LISTED:,} more", "")
 
 
 def _of_all_tiles(tiles: Sequence[Checksum]) -> list[Checksum]:
