@@ -185,6 +185,7 @@ def test_the_page_goes_into_a_bucket(tmp_path, bucket):
     assert "asprs-10cm is met" in text_of(tmp_path / "copy/statement.html")
 
 
+@pytest.mark.slow
 def test_a_delivery_is_judged_as_points_judges_it_and_its_page_says_that_it_is_rejected(tmp_path):
     delivery = Delivery(tmp_path, (2, 2))
     delivery.put(0, 0, dtype="float64")
