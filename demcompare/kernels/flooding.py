@@ -68,7 +68,7 @@ def spill_basins(floors: Array, links: Array, rising: Array, to_lower: Array, to
     parents, joined = np.arange(len(floors)), np.arange(len(floors))
     spilled, count = np.empty(len(floors), np.int64), 0
     for link in rising:
-        lower, upper = _root(parents, links[link, 0]), _root(parents, links[link, 1])
+        lower, upper = root_of(parents, links[link, 0]), root_of(parents, links[link, 1])
         if lower != upper:
             if floors[upper] < floors[lower] or (floors[upper] == floors[lower] and upper < lower):
                 lower, upper = upper, lower
@@ -80,7 +80,7 @@ def spill_basins(floors: Array, links: Array, rising: Array, to_lower: Array, to
 
 
 @subroutine
-def _root(parents: Array, node: int) -> int:
+def root_of(parents: Array, node: int) -> int:
     while parents[node] != node:
         parents[node] = parents[parents[node]]
         node = parents[node]

@@ -53,7 +53,7 @@ _TERMS = {
     "Gross error": "one far larger than the rest, such as a blunder or a tree",
     "Void": "an area with no heights",
     "Seam": "the edge between two tiles, where their heights should join",
-    "Spike": "a single cell far above or below all its neighbours",
+    "Spike": "a cell or a group of cells far above or below all around it",
     "Quantile": "the value that a given share lies under",
     "Aspect": "the direction that a slope faces",
     "Skewness": "how lopsided the errors are; 0 if they are symmetric",

@@ -22,6 +22,7 @@ from demcompare.workflows.accept.checks.water import ordered_tiles
 from demcompare.workflows.accept.delivery import NARROW_GAP
 from demcompare.workflows.accept.plugin import EdgeMeasure, Inspection
 from demcompare.workflows.accept.sea import TIDAL_RANGE, grown, level_water, sea_tiles, shore_height
+from demcompare.workflows.accept.spike_groups import spoiled_edges
 
 LEAST_VALID, LEAST_STEP = 30, 0.02
 _LINES = 18
@@ -304,9 +305,11 @@ def measured_edges(inspection: Inspection) -> dict[tuple[int, int], EdgeSteps]:
 
 
 def tested_edges(inspection: Inspection) -> list[Edge]:
-    """The edges that have enough land."""
+    """The edges that have enough land, and no group of spikes along them."""
     sea, measured = inspection.derived(sea_tiles), inspection.derived(measured_edges)
     usable = {pair: steps.land for pair, steps in measured.items() if steps.land and sea.isdisjoint(pair)}
+    for pair in spoiled_edges(inspection):
+        usable.pop(pair, None)
     rounding = {number: step if step > 0 else 0.0 for number, step in inspection.of(HeightStep).items()}
     cell = max(ground.central_cell_size(inspection.delivery.frame))
     # Tiles that were gridded one by one differ by their noise wherever they overlap.

@@ -129,7 +129,8 @@ def test_spikes_are_those_of_the_whole_raster(tmp_path, monkeypatch, window_edge
     monkeypatch.setattr(tile_cells, "_WINDOW_EDGE", window_edge)
     delivery = Delivery(tmp_path, (2, 2), edge=100, change=spiked)
     result = delivery.accept()
-    cells = sorted([int((NORTH - each.y) / CELL), int((each.x - WEST) / CELL)] for each in result.findings)
+    single = [finding for finding in result.findings if not finding.message.startswith("A group")]
+    cells = sorted([int((NORTH - spike.y) / CELL), int((spike.x - WEST) / CELL)] for spike in single)
     assert cells == plain_spikes(delivery.z.astype("float32").astype(float), 2 * CELL).tolist()
     assert result.coverage == pytest.approx(np.isfinite(delivery.z).mean())
     assert delivery.accept(surface=True).accepted

@@ -86,7 +86,7 @@ def test_a_check_in_one_file_works_end_to_end(tmp_path, with_towers, decoded):
     assert delivery.accept(output=tmp_path / "without").accepted
     with_towers()
     result = delivery.accept(output=tmp_path / "first", previous=tmp_path / "without", report=True)
-    assert [(finding.tile, finding.severity) for finding in result.findings] == [
+    assert [(finding.tile, finding.severity) for finding in result.findings if finding.code != "object"] == [
         (tower, "fail"),
         (high, "note"),
         (low, "note"),
