@@ -130,6 +130,8 @@ class Filled(NamedTuple):
     """In the tile's columns and rows."""
     cells_in_all: float
     """Of the area, in all its tiles."""
+    rank: int
+    """Among those tiles: 0 for the one with the largest part."""
 
 
 def filled_areas(inspection: Inspection) -> dict[int, list[Filled]]:
@@ -147,9 +149,10 @@ def filled_areas(inspection: Inspection) -> dict[int, list[Filled]]:
         by_tile, cells = defaultdict(list), float(shapely.area(outlines[sure]).sum())
         for index in sure:
             by_tile[pieces[index][0]].append(outlines[index])
-        for number, own in by_tile.items():
+        parts = {number: shapely.union_all(own) for number, own in by_tile.items()}
+        for rank, number in enumerate(sorted(parts, key=lambda number: (-parts[number].area, number))):
             if cells >= least_cells(delivery.tile(number).grid):
-                filled[number].append(Filled(shapely.union_all(own), cells))
+                filled[number].append(Filled(parts[number], cells, rank))
     return dict(filled)
 
 

@@ -119,6 +119,14 @@ def test_triangles_across_windows_are_one_note_and_a_house_has_none(tmp_path, vi
     assert note.value == pytest.approx(11_000, rel=0.2)
 
 
+@pytest.mark.slow
+def test_triangles_in_every_tile_lead_the_list_only_ten_times(tmp_path, village):
+    ground = village.cut(200, 500, 402, 402)
+    z = triangulated(ground.z, np.s_[1:-1, 1:-1], 15)[1:-1, 1:-1]
+    found = notes(accept(tmp_path, ground, z, 100))
+    assert [(note.code, note.score > 0.5) for note in found] == [("facets", True)] * 10 + [("facets", False)] * 6
+
+
 def test_flat_ground_and_level_water_are_neither(tmp_path, village):
     ground, (rows, columns) = village.cut(400, 100, 200, 200), np.indices((200, 200))
     ramp, lake = columns + 0.37 * rows, np.s_[30:170, 30:170]

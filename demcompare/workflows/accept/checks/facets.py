@@ -9,10 +9,11 @@ import shapely
 from demcompare.workflows.accept.checks.coarse import coarse_notes
 from demcompare.workflows.accept.findings import Finding, area_in_words, score_of
 from demcompare.workflows.accept.plugin import Check, FindingKind, Inspection
-from demcompare.workflows.accept.triangles import Triangles, filled_areas
+from demcompare.workflows.accept.triangles import Triangles, filled_areas, least_cells
 
 _ON_CLEAN_GROUND = 7000
 """In square metres, or in cells if those are larger: the ground under a very large building."""
+_MOST_LEADING = 10
 
 
 def _judge(inspection: Inspection) -> Iterator[Finding]:
@@ -22,7 +23,7 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
             resampled[note.number] |= note.outline
     for number, areas in inspection.derived(filled_areas).items():
         cell, left_out = delivery.cell_area(number), inspection.of(Triangles)[number].left_out
-        for outline, cells_in_all in areas:
+        for outline, cells_in_all, rank in areas:
             # Bilinear interpolation has creases too.
             if outline.intersection(resampled[number]).area > outline.area / 2:
                 continue
@@ -33,6 +34,10 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
             message += ". Unless a building stood there, ground points are missing: classify or survey it again."
             if left_out:
                 message += f" Smaller areas in this tile that are not listed: {left_out:,}."
+            # An area that covers a thousand tiles must not bury all other notes.
+            counted = (
+                cells_in_all if rank < _MOST_LEADING else min(outline.area, least_cells(delivery.tile(number).grid))
+            )
             column, row = outline.point_on_surface().coords[0]
             yield inspection.finding(
                 "facets",
@@ -41,7 +46,7 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
                 round(size),
                 place=delivery.position(number, row - 0.5, column - 0.5),
                 fails=False,
-                score=score_of(cells_in_all * min(cell, 1), _ON_CLEAN_GROUND),
+                score=score_of(counted * min(cell, 1), _ON_CLEAN_GROUND),
                 outline=delivery.on_frame(number, outline),
             )
 
