@@ -1,9 +1,11 @@
 """Real ground that was resampled, smoothed or filled with triangles is noted, and ground that is only flat is not."""
 
 import numpy as np
+import pyogrio.raw
 import pytest
 import rasterio
 import shapely
+import shapely.affinity
 from rasterio.warp import Resampling, reproject
 from scipy import ndimage
 from scipy.interpolate import LinearNDInterpolator
@@ -80,6 +82,10 @@ def test_a_smoothed_part_of_a_large_tile_has_its_outline(tmp_path, village):
     assert 4 <= note.value <= 9
     assert note.score > 0.6
     assert "m\u00b2 of it" in note.message
+    result.save(tmp_path / "out")
+    (drawn,) = pyogrio.raw.read(tmp_path / "out/findings.gpkg", layer="outlines", where="code = 'coarse'")[2]
+    outline = shapely.affinity.affine_transform(shapely.from_wkb(drawn), (~village.transform).to_shapely())
+    assert outline.hausdorff_distance(shapely.box(450, 300, 900, 700)) < 90
 
 
 def test_a_coarse_delivery_is_told_once_and_goes_back_whole(tmp_path, village):
