@@ -158,7 +158,7 @@ def accept(
     tile_index : Rasters or Features, default None
         The tiles that were ordered, as polygons with names.
     water : Rasters or Features, default None
-        Water, which may be void, and must be flat within each tile.
+        Lakes, rivers and sea: polygons or closed lines. They may be void.
     dsm : Rasters, default None
         The surface model of the same delivery. The dem flags describe it too.
     previous : str or PathLike[str], default None

@@ -238,13 +238,18 @@ def _options(dataset: str) -> dict[str, str]:
 
 
 def has_layers(location: Location) -> bool:
+    return bool(layers_in(location))
+
+
+def layers_in(location: Location) -> list[str]:
+    """Nothing for what is no vector file."""
     with (
         contextlib.suppress(*_FAILURES, pyogrio.errors.GeometryError),
         warnings.catch_warnings(action="ignore"),
         _dataset([location]) as dataset,
     ):
-        return bool(len(pyogrio.list_layers(dataset)))
-    return False
+        return [name for name, _ in pyogrio.list_layers(dataset)]
+    return []
 
 
 def _in_archive(path: str) -> Location:

@@ -78,11 +78,11 @@ class Accuracy:
 
     def _options_for(self, evidence: str) -> AcceptOptions:
         """The options for the reference or the points. Each sees only the expected area, and has its own rules."""
-        options, contract = self._options, self._inspection.contract
+        options, contract, water = self._options, self._inspection.contract, self._inspection.expected.water
         return changed(
             options,
             include=options.include or (() if options.area is None else (options.area,)),
-            exclude=(*cast(Any, options.exclude), *(() if options.water is None else (options.water,))),
+            exclude=(*cast(Any, options.exclude), *(water.masks if water else ())),
             sigma_spec=contract.accuracy_class,
             require=tuple(rule.text for rule in contract.rules_on(evidence)),
         )

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import enum
 import functools
+import os
 import re
 from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -17,6 +19,11 @@ from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.geo.vertical import HeightAxis
 from demcompare.io.features.areas import Areas, simple_polygons
+from demcompare.io.features.vectors import layers_in
+from demcompare.io.locations import Location
+from demcompare.io.store import addresses
+from demcompare.options.fields import is_path
+from demcompare.options.source import Source
 
 
 class Kind(enum.IntEnum):
@@ -46,6 +53,7 @@ _NHD_TYPES = {390: Kind.LAKE, 436: Kind.RESERVOIR, 460: Kind.RIVER, 336: Kind.CA
 _NHD_TYPES |= dict.fromkeys((312, 445, 493), Kind.SEA)
 _TYPE_FIELD = re.compile(r"typ|kind|class|categ|feat|water$|natural|layer|descr|^art$", re.IGNORECASE)
 _NAME_FIELD = re.compile(r"name|navn|naam|^nom", re.IGNORECASE)
+_NO_OUTLINES = re.compile(r"cent(er|re).?line|flow.?line|point|shed|basin", re.IGNORECASE)
 _NO_HEIGHT = 30_000
 """A Z that is as far from 0, or one of `_NO_DATA`, stands for none."""
 _NO_DATA = (0, -999, -9999)
@@ -61,14 +69,34 @@ class Breaklines(NamedTuple):
     crs: str
 
 
-def kinds_of(fields: Mapping[str, Array], count: int, layer: str) -> Array:
-    """Each feature's kind. A field of types comes first, then any other, then a name, and last the layer's name."""
+def water_layers(given: Any) -> dict[Kind, list[Any]]:
+    """The sources of water, by what the names of their layers say. The USGS has one layer for each kind.
+
+    The name of a file's only layer says nothing, since it is often just the file's.
+    """
+    data = given.data if isinstance(given, Source) else given
+    path, chosen = addresses.path_and_layer(os.fspath(data)) if is_path(data) else ("", "")
+    if chosen or Location(path).suffix not in (".gpkg", ".gdb") or len(names := layers_in(Location(path))) < 2:
+        return {_kind_in("layer", chosen): [given]}
+    kinds = {name: _kind_in("layer", name) for name in names if not _NO_OUTLINES.search(name)}
+    layers: dict[Kind, list[Any]] = {}
+    for name, kind in kinds.items():
+        if kind or "water" in name.lower().replace("waterfall", ""):
+            is_lake = not kind and "bod" in name.lower() and Kind.RIVER in kinds.values()
+            source = replace(given, data=f"{path}::{name}") if isinstance(given, Source) else f"{path}::{name}"
+            layers.setdefault(Kind.LAKE if is_lake else kind, []).append(source)
+    # Reading it asks for a layer.
+    return layers or {Kind.UNKNOWN: [given]}
+
+
+def kinds_of(fields: Mapping[str, Array], count: int, otherwise: Kind = Kind.UNKNOWN) -> Array:
+    """Each feature's kind. A field of types comes first, then any other, and then a name."""
     kinds = np.zeros(count, int)
     for field in sorted(fields, key=lambda field: (bool(_NAME_FIELD.search(field)), not _TYPE_FIELD.search(field))):
         unknown, kind_in = kinds == Kind.UNKNOWN, functools.cache(functools.partial(_kind_in, field))
         values = fields[field][unknown].tolist()
         kinds[unknown] = [kind_in(value) if isinstance(value, str | int | float) else 0 for value in values]
-    return np.where(kinds == Kind.UNKNOWN, _kind_in("layer", layer), kinds)
+    return np.where(kinds == Kind.UNKNOWN, otherwise, kinds)
 
 
 def names_of(fields: Mapping[str, Array], count: int) -> Array:

@@ -32,7 +32,15 @@ from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic, open_mosaic
 from demcompare.options.source import Input
 from demcompare.records import Notice
-from demcompare.workflows.accept.breaklines import Breaklines, heights_of, kinds_of, without_islands
+from demcompare.workflows.accept.breaklines import (
+    Breaklines,
+    Kind,
+    heights_of,
+    kinds_of,
+    names_of,
+    water_layers,
+    without_islands,
+)
 from demcompare.workflows.accept.delivery import Delivery, on_the_map
 from demcompare.workflows.accept.options import AcceptOptions
 
@@ -54,11 +62,11 @@ class Shapes:
     @classmethod
     def read(cls, source: Input, flag: str, frame: Grid, notices: list[Notice]) -> Shapes:
         layer = _Layer.read(source, flag, frame, notices)
-        if not len(layer.areas.polygons):
+        if not len((areas := Areas.of(layer.geometries, layer.crs)).polygons):
             raise InputError(f"{layer.name} has no polygon or closed line. Give {flag} an area.")
-        notices += about_areas(layer.areas.doubts, layer.name, source.role)
-        polygons, index = whole_in_cells(layer.areas.polygons, layer.crs, frame, layer.name)
-        return Shapes(*_snapped(polygons, layer.areas.owners[index]), layer.fields, layer.paths)
+        notices += about_areas(areas.doubts, layer.name, source.role)
+        polygons, index = whole_in_cells(areas.polygons, layer.crs, frame, layer.name)
+        return cls(*_snapped(polygons, areas.owners[index]), layer.fields, layer.paths)
 
     @cached_property
     def union(self) -> Any:
@@ -75,23 +83,34 @@ class Shapes:
 class Water(Shapes):
     kinds: Array
     """What the fields call each polygon: see `Kind`."""
+    names: Array
     breaklines: Breaklines
+    masks: Sequence[Any]
+    """The layers, as `--exclude` takes them."""
 
     @classmethod
-    def read(cls, source: Input, flag: str, frame: Grid, notices: list[Notice]) -> Water:
-        layer = _Layer.read(source, flag, frame, notices)
-        # Only a layer that was chosen by its name: that of a file's only layer is often just the file's.
-        kinds = kinds_of(layer.fields, len(layer.geometries), layer.name.partition("::")[2])
-        areas = without_islands(layer.areas, layer.geometries, kinds)
-        notices += about_areas(areas.doubts, layer.name, source.role)
+    def open(cls, given: Any, crs: object, frame: Grid, notices: list[Notice]) -> Water:
+        sources = [(source, kind) for kind, sources in water_layers(given).items() for source in sources]
+        layers = [
+            (_Layer.read(Input.layer(source, "mask", crs), "--water", frame, notices), kind) for source, kind in sources
+        ]
+        first, name = layers[0][0], name_of(Input.layer(given, "mask", crs).data)
+        for layer, _ in layers:
+            if not crss.same(layer.crs, first.crs) or layer.height_axis != first.height_axis:
+                raise InputError(f"{layer.name} and {first.name} differ in their CRS. Give both the same.")
+        geometries = np.concatenate([layer.geometries for layer, _ in layers])
+        kinds = np.concatenate([kinds_of(layer.fields, len(layer.geometries), kind) for layer, kind in layers])
+        names = np.concatenate([names_of(layer.fields, len(layer.geometries)) for layer, _ in layers])
+        areas = without_islands(Areas.of(geometries, first.crs), geometries, kinds)
+        notices += about_areas(areas.doubts, name, "mask")
         # A sea may reach beyond the projection. It is cut so far off that a river still looks like one.
-        near = np.flatnonzero(lie_near(areas.polygons, layer.crs, frame, margin=1.0))
+        near = np.flatnonzero(lie_near(areas.polygons, first.crs, frame, margin=1.0))
         margin = 1 + _WATER_REACH / (min(frame.shape) * min(frame.cell_size) * crss.metres_per_unit(frame.crs))
-        polygons, index = polygons_in_cells(areas.polygons[near], layer.crs, frame, layer.name, margin)
+        polygons, index = polygons_in_cells(areas.polygons[near], first.crs, frame, name, margin)
         polygons, features = _snapped(polygons, areas.owners[near[index]])
-        heights = heights_of(layer.geometries, layer.crs, polygons, features, frame)
-        breaklines = Breaklines(*heights, layer.height_axis, layer.crs)
-        return cls(polygons, features, layer.fields, layer.paths, kinds[features], breaklines)
+        lines = Breaklines(*heights_of(geometries, first.crs, polygons, features, frame), first.height_axis, first.crs)
+        masks = [source for source, kind in sources if kind != Kind.ISLAND]
+        return cls(polygons, features, {}, first.paths, kinds[features], names[features], lines, masks)
 
 
 class _Layer(NamedTuple):
@@ -99,7 +118,6 @@ class _Layer(NamedTuple):
 
     name: str
     geometries: Array
-    areas: Areas
     crs: str
     height_axis: HeightAxis
     fields: Mapping[str, Array]
@@ -120,12 +138,12 @@ class _Layer(NamedTuple):
             raise InputError(f"{path} has a CRS but the tiles have none. Give theirs with --dem-crs.")
         system, assumed = crs_of(path, own, source, frame)
         notices += assumed
-        areas = Areas.of(with_short_edges(geometries, system) if file is None else geometries, system)
+        geometries = with_short_edges(geometries, system) if file is None else geometries
         axis = height_axis("" if source.crs is None else crss.from_option(source.crs, source.flag("crs")))
         # GDAL says of every GeoJSON file with a Z that it is above the ellipsoid.
         if not axis.unit and file and not (file.driver.startswith("GeoJSON") and crss.full_turn(system)):
             axis = height_axis(own)
-        return cls(path, geometries, areas, system, axis, fields, paths)
+        return cls(path, geometries, system, axis, fields, paths)
 
 
 def _snapped(polygons: Array, features: Array) -> tuple[Array, Array]:
@@ -161,9 +179,9 @@ class Expected:
         given = {"--area": options.area, "--tile-index": options.tile_index, "--water": options.water}
         # Without a single header, there is no frame to put them on.
         layers = {
-            flag: (Water if flag == "--water" else Shapes).read(
-                Input.layer(source, "mask", options.mask_crs), flag, delivery.frame, notices
-            )
+            flag: Water.open(source, options.mask_crs, delivery.frame, notices)
+            if flag == "--water"
+            else Shapes.read(Input.layer(source, "mask", options.mask_crs), flag, delivery.frame, notices)
             for flag, source in given.items()
             if source is not None and delivery.placed
         }

@@ -30,7 +30,7 @@ class Expectation:
     ] = None
     water: Annotated[
         Features | None,
-        Flag("Water, which may be void, and must be flat within each tile.", _EXPECTED, "AREA", path=True),
+        Flag("Lakes, rivers and sea: polygons or closed lines. They may be void.", _EXPECTED, "AREA", path=True),
     ] = None
     dsm: Annotated[
         Rasters | None,

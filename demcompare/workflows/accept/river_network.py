@@ -18,18 +18,18 @@ import shapely
 from demcompare.arrays import Array, Flags
 from demcompare.kernels.flooding import flood_blocks, spill_basins
 from demcompare.stats.components import connected
-from demcompare.workflows.accept.breaklines import Kind
 from demcompare.workflows.accept.cells import CellWindow
 from demcompare.workflows.accept.plugin import CellMeasure, Inspection
+from demcompare.workflows.accept.sea import grown
 from demcompare.workflows.accept.water_bodies import LAND, SHORE, Bodies, WaterCells, is_uniform
 
 _LEAST_BLOCK, _LARGEST_BLOCK = 4, 64
-_POOL = np.dtype([("polygon", "<i4"), ("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("is_large", "?"), ("is_open", "?")])
+_POOL = np.dtype([("polygon", "<i4"), ("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("floor", "<f4"), ("is_open", "?")])
 _LINK = np.dtype([("first", "<i4"), ("second", "<i4"), ("z", "<f4")])
 _GATE = np.dtype([("pool", "<i4"), ("side", "i1"), ("box", "<i4", 4), ("z", "<f4")])
 """Where a pool touches the edge of its window. Opposite sides have opposite numbers, and the box is a line."""
-_LEVEL_QUANTILE = 0.75
-"""A pool's height. It is above the middle, so that neither noise nor a cove in a steep river makes a hollow."""
+_LEAST_TRENCH, _FLAT_FLOOR = 0.3, 0.2
+"""The quartiles of a pool with a trench are so many metres apart, and its lowest cell is within this share of that."""
 _LEAST_ARM, _END_ZONE = 0.75, 1.25
 """In widths of the river: how far an end must stick out, and how far back from its tip it reaches."""
 _GATES_APART = 1.5
@@ -53,8 +53,7 @@ class RiverPools(CellMeasure[Pools | None, list[Pools]]):
         bodies = inspection.derived(Bodies)
         return {
             polygon: min(max(round(bodies.widths[polygon] / 2), _LEAST_BLOCK), _LARGEST_BLOCK)
-            for polygon in bodies.in_tile(number)
-            if bodies.kinds[polygon] == Kind.RIVER
+            for polygon in bodies.rivers_in(number)
         }
 
     def of_window(self, cells: CellWindow) -> Pools | None:
@@ -72,16 +71,22 @@ class RiverPools(CellMeasure[Pools | None, list[Pools]]):
         blocks = polygons << 32 | (y // edges & 0xFFFF) << 16 | x // edges & 0xFFFF
         pool_of, flooded, links = _flooded(water.z.shape, rows, columns, z, blocks)
         sizes = np.bincount(pool_of)
-        typical = np.lexsort((z, pool_of))[np.cumsum(sizes) - sizes + (_LEVEL_QUANTILE * sizes).astype(int)]
-        pools = np.zeros(len(sizes), _POOL)
+        rising, firsts = np.lexsort((z, pool_of)), np.cumsum(sizes) - sizes
+        lowest, lower, typical = (rising[firsts + (share * sizes).astype(int)] for share in (0, 0.25, 0.75))
+        pools, spread = np.zeros(len(sizes), _POOL), z[typical] - z[lower]
+        # Above the median, so that neither noise nor a cove in a steep river makes a hollow.
         pools["polygon"], pools["z"] = polygons[typical], z[typical]
         pools["x"], pools["y"] = (np.bincount(pool_of, along) / sizes + 0.5 for along in (x, y))
-        pools["is_large"] = sizes >= np.maximum(edges[typical] ** 2 // 8, _LEAST_BLOCK)
+        has_trench = (
+            (spread > _LEAST_TRENCH) & (z[lower] - z[lowest] < _FLAT_FLOOR * spread) & (sizes > _LEAST_BLOCK**2)
+        )
+        is_sliver = sizes < np.maximum(edges[typical] ** 2 // 8, _LEAST_BLOCK)
+        pools["floor"] = np.select([is_sliver, has_trench], [np.inf, z[lower]], z[typical])
         if (elsewhere := (water.polygons != LAND) & (void | ~is_river)).any():
-            beside = ~is_uniform(elsewhere, SHORE + 1)[rows, columns]
+            beside = grown(elsewhere, SHORE + 1)[rows, columns]
             # A few void cells are no way out.
             pools["is_open"] = np.bincount(pool_of, beside) >= np.minimum(sizes / 2, 4 * edges[typical])
-            pools["is_open"][pool_of[~is_uniform(elsewhere & ~is_river, SHORE + 1)[rows, columns]]] = True
+            pools["is_open"][pool_of[grown(elsewhere & ~is_river, SHORE + 1)[rows, columns]]] = True
         top, bottom, left, right = cells.window
         sides = {-1: y == top, 1: y == bottom - 1, -2: x == left, 2: x == right - 1}
         gates = [_gates(side, pool_of[on], x[on], y[on], flooded[on]) for side, on in sides.items()]
@@ -158,8 +163,8 @@ class Network:
         self.tiles: Array = np.repeat(np.array([number for number, _ in parts], int), counts[:, 0])
         self.polygons: Array = pools["polygon"]
         self.levels: Array = pools["z"].astype(np.float64)
-        self.is_large: Flags = pools["is_large"]
-        """A sliver on the bank says too little of the water's height."""
+        self.floors: Array = pools["floor"].astype(np.float64)
+        """What a rise is counted from. Infinite for a sliver on the bank, which says too little of the water."""
         self.widths: Array = np.maximum(self.inspection.derived(Bodies).widths[self.polygons], 2 * _LEAST_BLOCK)
         self.places: Array = self._on_frame(self.tiles, np.column_stack([pools["x"], pools["y"]]))
         gates["pool"] += np.repeat(firsts, counts[:, 2]).astype(np.int32)

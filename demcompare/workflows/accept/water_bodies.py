@@ -16,10 +16,11 @@ from demcompare.arrays import Array, Flags
 from demcompare.geo import ground
 from demcompare.stats.components import connected
 from demcompare.stats.tally import Tally
-from demcompare.workflows.accept.breaklines import Kind, names_of
+from demcompare.workflows.accept.breaklines import Kind
 from demcompare.workflows.accept.cells import CellWindow, nearest_the_middle
 from demcompare.workflows.accept.checks.rounding import HeightStep
 from demcompare.workflows.accept.plugin import CellMeasure, Inspection
+from demcompare.workflows.accept.sea import TIDAL_RANGE
 
 TOLERANCE = 0.1
 """Metres, by which water may depart from what it should be."""
@@ -28,12 +29,11 @@ ROUNDING = 0.0015
 SHORE = 2
 """An outline may be off by so many cells, so those next to it may be land."""
 LAND = -1
-_HIGHEST_TIDE = 5.0
 _LEAST_CELLS, _TAIL, _LEAST_TAIL = 10, 0.05, 4
 _MOST_TIDES, _SHARE_OF_TIDES = 4, 0.8
 """Water is at a few tides if so many heights make up this share of its cells."""
-_LONG = 8
-"""A river is at least so many times as long as it is wide."""
+_LONG, _FAIRLY_LONG = 8, 5
+"""What is so many times as long as it is wide is a river, or may be one."""
 _FULL_WIDTH = 0.7
 """Polygons that touch along this share of the greater mean width are stretches of one shape."""
 
@@ -101,33 +101,34 @@ class Level(NamedTuple):
 
     @property
     def may_be_tidal(self) -> bool:
-        return abs(self.median) <= _HIGHEST_TIDE
+        return abs(self.median) <= TIDAL_RANGE
 
 
 class _Heights(NamedTuple):
     """Those of one polygon in one window."""
 
     millimetres: Tally
-    low: tuple[float, Cell]
-    high: tuple[float, Cell]
+    low: tuple[int, Cell]
+    high: tuple[int, Cell]
 
 
 class WaterLevels(CellMeasure[dict[int, _Heights], list[Level]]):
     def of_window(self, cells: CellWindow) -> dict[int, _Heights]:
         if (water := WaterCells.of(cells)) is None:
             return {}
-        places, bodies = np.flatnonzero(water.offshore), {}
+        places, heights, bodies = np.flatnonzero(water.offshore), water.z.ravel(), {}
+
+        def middle_of(members: Array) -> Cell:
+            rows, columns = np.divmod(members[:: 1 + len(members) // 10_000], water.z.shape[1])
+            middle = nearest_the_middle(rows, columns)
+            return water.top + int(rows[middle]), water.left + int(columns[middle])
+
         for polygon, members in by_group(water.polygons.ravel()[places], places).items():
-            rows, columns = np.divmod(members, water.z.shape[1])
-            z = np.round(water.z[rows, columns].astype(np.float64) * 1000).astype(np.int64)
-            tally = Tally.of(*np.unique(z, return_counts=True))
-            low, _, high = _quantiles(tally)
-            ends = []
-            for height, beyond in [(low, z <= low), (high, z >= high)][: 1 + (high > low)]:
-                some = np.flatnonzero(beyond)[:: 1 + len(z) // 10_000]
-                middle = some[nearest_the_middle(rows[some], columns[some])]
-                ends.append((float(height), (water.top + int(rows[middle]), water.left + int(columns[middle]))))
-            bodies[polygon] = _Heights(tally, ends[0], ends[-1])
+            z = np.rint(heights[members] * 1000)
+            keys, counts = np.unique(z, return_counts=True)
+            low, _, high = _quantiles(tally := Tally.of(keys.astype(np.int64), counts))
+            lowest = low, middle_of(members[z <= low])
+            bodies[polygon] = _Heights(tally, lowest, (high, middle_of(members[z >= high])) if high > low else lowest)
         return bodies
 
     def result(self) -> list[Level]:
@@ -153,6 +154,11 @@ def _quantiles(heights: Tally) -> list[int]:
     return [int(key) for key in heights.keys[np.searchsorted(below, [tail, last // 2, last - tail], "right")]]
 
 
+def ordered_tiles(inspection: Inspection) -> set[int]:
+    """The readable tiles that have expected cells, or heights on water."""
+    return {number for number, tile in inspection.tiles.items() if tile.expected or inspection.of(WaterLevels)[number]}
+
+
 def tolerance_of(inspection: Inspection) -> float:
     """The tolerance, or the step that the heights are rounded to if that is more."""
     steps = sorted(step for step in inspection.of(HeightStep).values() if not math.isnan(step))
@@ -169,13 +175,13 @@ class Bodies:
         water, layer = self.inspection.expected.water, self.inspection.expected.water_layer
         assert water is not None
         assert layer is not None
-        self._water, self._pieces, self._owners = water, shapely.STRtree(layer.pieces), layer.values.astype(int)
+        self.water, self._pieces, self._owners = water, shapely.STRtree(layer.pieces), layer.values.astype(int)
         self._cell = np.array(ground.central_cell_size(self.inspection.delivery.frame))
         self.shores: Array = shapely.length(water.polygons)
         self.widths: Array = 2 * shapely.area(water.polygons) / self.shores
         """The mean width of a long polygon. Both are in cells."""
         pairs, lengths, on_tile_edge = self._contacts()
-        said, names = water.kinds[pairs], names_of(water.fields, water.features.max(initial=-1) + 1)[water.features]
+        said, names = water.kinds[pairs], water.names
         named_apart = (names[pairs] != "").all(axis=1) & (names[pairs[:, 0]] != names[pairs[:, 1]])
         cut = on_tile_edge & (said[:, 0] == said[:, 1]) & ~named_apart
         self.numbers: Array = connected(len(water.polygons), *pairs[cut].T)
@@ -207,22 +213,25 @@ class Bodies:
         return pairs, shapely.length(lines[real]), between_two & ~inside_one
 
     def _in_metres(self, polygons: Sequence[int] | Array) -> Any:
-        shapes = self._water.polygons[polygons]
+        shapes = self.water.polygons[polygons]
         # The buffer closes the cracks between pieces.
         whole = shapes[0] if len(shapes) == 1 else shapely.union_all(shapely.buffer(shapes, 0.3, quad_segs=1))
         return shapely.transform(whole, lambda points: points * self._cell)
 
-    def has_long_arm(self, polygons: Sequence[int]) -> bool:
-        """Whether a river may have been drawn in one polygon with the lake."""
+    def may_be_a_river(self, polygons: Sequence[int]) -> bool:
+        """Whether it is fairly long, or has a long arm: a river may have been drawn in one polygon with its lake."""
         whole = self._in_metres(polygons)
         radius = shapely.maximum_inscribed_circle(whole, math.sqrt(whole.area) / 100).length
+        if whole.area > _FAIRLY_LONG * (2 * radius) ** 2:
+            return True
         whole = whole.simplify(radius / 100)
         arms = shapely.get_parts(whole - whole.buffer(-radius / 2, quad_segs=4).buffer(0.6 * radius, quad_segs=4))
         return any(arm.length > 4 * radius and _is_long(arm) for arm in arms)
 
-    def in_tile(self, number: int) -> list[int]:
-        """The polygons that may reach into a tile."""
-        return sorted(set(self._owners[self._pieces.query(self.inspection.delivery.footprints[number])].tolist()))
+    def rivers_in(self, number: int) -> list[int]:
+        """The polygons of rivers that may reach into a tile."""
+        polygons = np.unique(self._owners[self._pieces.query(self.inspection.delivery.footprints[number])])
+        return list(polygons[self.kinds[polygons] == Kind.RIVER].tolist())
 
     def outline(self, polygon: int, number: int) -> Any:
         """The part of a polygon that lies in a tile."""
@@ -243,14 +252,15 @@ class Bodies:
     def tidal(self) -> Flags:
         """What a field calls sea; and without one, wide water near the height 0 that leaves the delivery."""
         low = [body for body, parts in self.levels.items() if all(level.may_be_tidal for _, level in parts)]
-        maybe = (self._water.kinds == Kind.UNKNOWN) & (self.kinds == Kind.LAKE) & np.isin(self.numbers, low)
+        maybe = (self.water.kinds == Kind.UNKNOWN) & (self.kinds == Kind.LAKE) & np.isin(self.numbers, low)
         if maybe.any():
             with_heights = self.inspection.delivery.footprints[list(self.inspection.tiles)]
-            covered = shapely.union_all(shapely.buffer(with_heights, 2 * SHORE, join_style="mitre"))
+            near = np.unique(shapely.STRtree(with_heights).query(self.water.polygons[maybe], "dwithin", 4 * SHORE)[1])
+            covered = shapely.union_all(shapely.buffer(with_heights[near], 2 * SHORE, join_style="mitre"))
             if (ordered := self.inspection.expected.ordered) is not None:
                 covered = covered.intersection(ordered.buffer(2 * SHORE, join_style="mitre"))
             shapely.prepare(inland := covered.buffer(-3 * SHORE, join_style="mitre"))
-            leaving = ~shapely.covers(inland, self._water.polygons[maybe])
+            leaving = ~shapely.covers(inland, self.water.polygons[maybe])
             maybe &= np.isin(self.numbers, self.numbers[maybe][leaving])
         return np.asarray(maybe | (self.kinds == Kind.SEA))
 

@@ -1,5 +1,7 @@
 """With --water: lakes are level and lie below their banks, and rivers run downhill. Shapes are in cells."""
 
+import warnings
+
 import numpy as np
 import pyproj
 import pytest
@@ -37,11 +39,14 @@ class Plain:
         self.z[inside] = profile(shapely.line_locate_point(course, shapely.points(self.x[inside], self.y[inside])))
         return shape
 
-    def accept(self, *shapes, crs=CRS, own_crs=CRS, options=None, **fields):
+    def on_map(self, shape):
+        return shapely.affinity.affine_transform(shape, self.transform.to_shapely())
+
+    def accept(self, *shapes, water=None, crs=CRS, own_crs=CRS, options=None, **fields):
         Ground(self.z.round(2), self.transform, own_crs).deliver(self.root / "tiles", EDGE)
-        shapes = [shapely.affinity.affine_transform(shape, self.transform.to_shapely()) for shape in shapes]
         (self.root / "water.gpkg").unlink(missing_ok=True)
-        water = write_features(self.root / "water.gpkg", shapes, crs, **fields)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            water = water or write_features(self.root / "water.gpkg", list(map(self.on_map, shapes)), crs, **fields)
         self.result = demcompare.accept(self.root / "tiles", water=water, report=False, **options or {})
         return self.found()
 
@@ -90,7 +95,7 @@ def meander(length=300, x=150):
     ],
 )
 def test_what_fields_call_a_feature(fields, kind):
-    assert kinds_of({field: np.array([value], object) for field, value in fields.items()}, 1, "").tolist() == [kind]
+    assert kinds_of({field: np.array([value], object) for field, value in fields.items()}, 1).tolist() == [kind]
 
 
 def test_sound_lakes_of_every_kind_pass(tmp_path):
@@ -129,6 +134,52 @@ def test_a_breakline_outweighs_the_larger_area_and_equal_areas_are_all_named(tmp
 
 
 @pytest.mark.slow
+def test_a_raised_tile_is_wrong_even_if_most_of_the_lake_lies_in_it(tmp_path):
+    plain = Plain(tmp_path)
+    lake = plain.flood(disc(185, 150, 30), 108)
+    plain.z[100:200, 100:200] += 1
+    assert plain.accept(lake) == [("water", 1, 1)]
+
+
+@pytest.mark.slow
+def test_a_file_with_a_layer_for_each_kind(tmp_path):
+    """The lake is long and the river is wide, so their shapes would mislead."""
+    plain = Plain(tmp_path, (2, 3))
+    layers = {
+        "Waterbodies": plain.flood(shapely.box(110, 40, 290, 55), 108 - 0.003 * plain.x),
+        "Rivers": plain.flood(shapely.box(10, 110, 90, 190), 108 - 0.003 * plain.x),
+        "Islands": plain.flood(disc(50, 150, 10), np.nan),
+        "Bridges": shapely.box(120, 120, 180, 180),
+    }
+    plain.z[130:170, 130:170] = np.nan
+    for layer, shape in layers.items():
+        path = write_features(tmp_path / "breaklines.gpkg", [plain.on_map(shape)], layer=layer)
+    assert plain.accept(water=path) == [("water", 0, 1), ("water", 0, 2)]
+    assert {f.tile for f in plain.result.findings if f.code == "void"} == {"tile_1_0.tif", "tile_1_1.tif"}
+    reference = Ground(plain.z, plain.transform, CRS).write(tmp_path / "reference.tif")
+    assert plain.accept(water=path, options={"reference": reference}) == [("water", 0, 1), ("water", 0, 2)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("crs", ["EPSG:4326", None])
+def test_degrees_and_no_crs_at_all(tmp_path, crs):
+    plain = Plain(tmp_path, (2, 3))
+    plain.transform = rasterio.Affine(3e-5, 0, 10, 0, -1.5e-5, 60) if crs else plain.transform
+    river = plain.river([(0, 50), (300, 50)], 20, lambda along: 106 + (np.abs(along - 150) < 9))
+    lake = shapely.force_3d(plain.flood(disc(150, 150, 30), LAND + 1), LAND)
+    found = plain.accept(river, lake, crs=crs, own_crs=crs)
+    assert found == [("floating-water", 1, 1), ("river", 0, 1), ("water", 1, 1)]
+
+
+@pytest.mark.slow
+def test_a_lake_and_its_river_in_one_polygon_without_a_field_is_only_a_note(tmp_path):
+    plain = Plain(tmp_path, (2, 3))
+    both = plain.flood(disc(70, 100, 60) | shapely.box(70, 92, 300, 108), 108 - 0.005 * np.fmax(plain.x - 130, 0))
+    assert plain.accept(both) == []
+    assert plain.found("note")
+
+
+@pytest.mark.slow
 def test_a_lake_that_slopes_too_little_for_any_one_tile(tmp_path):
     plain = Plain(tmp_path, (1, 4))
     lake = plain.flood(shapely.box(10, 40, 390, 60), 108 - 0.0007 * plain.x)
@@ -144,7 +195,7 @@ def test_each_lake_is_held_to_its_own_breakline(tmp_path, crs, metres):
     lakes = [plain.flood(disc(50 + 100 * index, 50, 30), 105 + index) for index in range(4)]
     drawn = [shapely.force_3d(lake, z / metres) for lake, z in zip(lakes, (105, 106, 107.5, 0), strict=True)]
     assert plain.accept(shapely.MultiPolygon(drawn[:3]), drawn[3], crs=crs) == [("water", 0, 2)]
-    assert plain.only("water")[0] == -0.5
+    assert plain.only("water")[0] == 0.5
     assert ("assumed-unit" in {warning.code for warning in plain.result.warnings}) == (crs == CRS and metres != 1)
 
 
@@ -155,7 +206,7 @@ def test_breaklines_on_another_datum_are_converted_or_not_tested(tmp_path):
     geoid = Ground(np.full((9, 9), 40.0), rasterio.Affine(1000, 0, WEST - 4000, 0, -1000, NORTH + 4000), CRS)
     options = {"dem_vertical": geoid.write(tmp_path / "geoid.tif"), "mask_crs": pyproj.CRS(CRS).to_3d().to_wkt()}
     assert plain.accept(*lakes, options=options) == [("water", 0, 1)]
-    assert plain.only("water")[0] == -1
+    assert plain.only("water")[0] == 1
     assert plain.accept(*lakes, crs=f"{CRS}+5703", own_crs=f"{CRS}+7839") == []
     assert "breaklines-untested" in {warning.code for warning in plain.result.warnings}
 
@@ -208,6 +259,7 @@ def test_sound_rivers_of_every_kind_pass(tmp_path):
 FAULTS = {
     "hollow": (lambda along: -1.5 * np.exp(-(((along - 330) / 20) ** 2)), 350),
     "bridge": (lambda along: 3.0 * (np.abs(along - 330) < 2), 330),
+    "trench": (lambda along: -2.0 * (np.abs(along - 330) < 4), 334),
     "step": (lambda along: 0.3 * (along > 330), 330),
 }
 

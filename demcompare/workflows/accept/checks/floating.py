@@ -22,6 +22,7 @@ from demcompare.workflows.accept.cells import CellWindow, nearest_the_middle, tr
 from demcompare.workflows.accept.findings import Finding, score_of
 from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, Inspection
 from demcompare.workflows.accept.river_network import Network
+from demcompare.workflows.accept.sea import grown
 from demcompare.workflows.accept.water_bodies import (
     LAND,
     ROUNDING,
@@ -72,7 +73,7 @@ class FloatingEdges(CellMeasure[Stretches, Stretches]):
             return Stretches([])
         from scipy.spatial import KDTree
 
-        starts, shore, drops = lines
+        starts, shore, drops, lengths = lines
         polygons, (first, second) = (
             water.polygons[tuple(starts.T)],
             KDTree(starts).query_pairs(_GAP, output_type="ndarray").T,
@@ -82,7 +83,7 @@ class FloatingEdges(CellMeasure[Stretches, Stretches]):
         top, bottom, left, right = cells.window.padded(-_LONGEST_LINE, -_LONGEST_LINE)
         on_rim = np.asarray(((shore < (top, left)) | (shore >= (bottom, right))).any(axis=1))
         for members in by_group(connected(len(starts), first[same], second[same]), np.arange(len(starts))).values():
-            length = len(np.unique(starts[members] @ (water.z.shape[1], 1)))
+            length = round(lengths[members].sum())
             # A short one may go on in the next window.
             if length >= _LEAST_CELLS or on_rim[members].any():
                 stretches.append((length, members))
@@ -103,8 +104,8 @@ def _cells_of(marked: Flags) -> Array:
     return np.column_stack(np.divmod(np.flatnonzero(marked), marked.shape[1]))
 
 
-def _floating_lines(water: WaterCells) -> tuple[Array, Array, Array] | None:
-    """For each line that floats: its cell in the water, its cell on the shore, and how far the ground falls."""
+def _floating_lines(water: WaterCells) -> tuple[Array, Array, Array, Array] | None:
+    """For each line that floats: its start, its cell on the shore, the ground's fall, and its share of the shore."""
     is_land, offshore = water.polygons == LAND, water.offshore
     ends = _cells_of(is_land & is_uniform(is_land, SHORE) & ~is_uniform(is_land, SHORE + 1))
     rim = _cells_of(offshore & ~is_uniform(offshore, 1))
@@ -125,7 +126,9 @@ def _floating_lines(water: WaterCells) -> tuple[Array, Array, Array] | None:
     behind_a_bank = np.logical_or.accumulate(~(z <= highest + _LEAST_BANK) | other_water)
     drops = lowest - np.where(behind_a_bank, np.inf, z).min(axis=0)
     floats = drops > TOLERANCE + ROUNDING
-    return (starts[floats], lines[_SAMPLES // 2, floats], drops[floats]) if floats.any() else None
+    # The ends lie as a staircase does, so there are more of them along a slanting shore.
+    lengths = np.hypot(*(ends - starts).T) / np.abs(ends - starts).sum(axis=1)
+    return (starts[floats], lines[_SAMPLES // 3, floats], drops[floats], lengths[floats]) if floats.any() else None
 
 
 def _drawn(shore: Array) -> tuple[int, int, bytes]:
@@ -134,7 +137,7 @@ def _drawn(shore: Array) -> tuple[int, int, bytes]:
     marked = np.zeros(np.ptp(shore, axis=0) + 2 * SHORE + 1, bool)
     marked[tuple((shore - corner).T)] = True
     row, column = shore[nearest_the_middle(*shore.T)].tolist()
-    return row, column, traced(marked | ~is_uniform(marked, SHORE), *corner.tolist())
+    return row, column, traced(grown(marked, SHORE), *corner.tolist())
 
 
 class _Piece(NamedTuple):

@@ -11,6 +11,7 @@ import shapely
 
 from demcompare.analyses.difference import by_group
 from demcompare.arrays import Array
+from demcompare.workflows.accept.blame import blame_of
 from demcompare.workflows.accept.findings import Finding, score_of
 from demcompare.workflows.accept.plugin import Check, FindingKind, Inspection
 from demcompare.workflows.accept.river_network import Network, RiverPools, spills
@@ -21,6 +22,8 @@ _FLANK = 0.05, 0.95
 """The shares of a rise between which it is drawn."""
 _DAM_LINKS, _DAM_FALL = 4, 0.5
 """A dam is crossed within so many links, and the water behind it is so many metres lower."""
+_DAM_LEVEL = 0.1
+"""The water in front of it is level to this share of its height."""
 _USUAL_DOUBT = 5.0
 """Metres by which a dam, or a bridge in a surface model, stands above the water."""
 
@@ -38,7 +41,7 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
     if inspection.expected.water is None or not len((network := inspection.derived(Network)).links):
         return
     rises = _rises(network, inspection.derived(tolerance_of) + ROUNDING)
-    rises.sort(key=lambda rise: (network.levels[rise.foot] - rise.crest, rise))
+    rises.sort(key=lambda rise: (network.floors[rise.foot] - rise.crest, rise))
     counts, told = Counter(network.tiles[rise.foot] for rise in rises), Counter[int]()
     for rise in rises:
         tile = network.tiles[rise.foot]
@@ -52,7 +55,7 @@ def _rises(network: Network, tolerance: float) -> list[Rise]:
     outside, ends = len(network.levels), np.flatnonzero(network.is_open | network.at_an_end)
     # One more node stands for all that lies beyond the ends.
     links = np.vstack([network.links, np.column_stack([ends, np.full(len(ends), outside)])])
-    passes, floors = np.append(network.passes, network.levels[ends]), np.where(network.is_large, network.levels, np.inf)
+    passes, floors = np.append(network.passes, np.minimum(network.levels, network.floors)[ends]), network.floors
 
     def deep(spill: Array) -> dict[int, int]:
         """The link over which each deep basin spills, by its lowest pool."""
@@ -85,7 +88,7 @@ def _neighbours(network: Network, pool: int) -> Iterator[tuple[int, float]]:
 
 def _way_up(network: Network, rise: Rise) -> tuple[Array, Array]:
     """The pools from the foot to the crest, and the height that the water has had to reach at each."""
-    came_from, pending = {rise.foot: (rise.foot, network.levels[rise.foot])}, deque([rise.foot])
+    came_from, pending = {rise.foot: (rise.foot, network.floors[rise.foot])}, deque([rise.foot])
     while pending and not came_from.keys() >= set(rise.top):
         for other, height in _neighbours(network, pool := pending.popleft()):
             if height <= rise.crest and other not in came_from:
@@ -110,17 +113,19 @@ def _findings(inspection: Inspection, network: Network, rise: Rise, more: str) -
     doubt = ""
     if inspection.contract.surface:
         doubt = "In a surface model that may be a bridge or a tree."
-    elif _is_a_dam(network, way, floor):
+    elif _is_a_dam(network, way, floor, height):
         doubt = "The water beyond is lower, so that may be a dam or a weir."
     message = (
         f"A river runs uphill by {height:.2f} m, from {floor:.2f} to {rise.crest:.2f} m. "
         f"{doubt or 'Flatten it so that it only falls.'}{more}"
     )
     steps, delivery = inspection.derived(_steps_at_edges), inspection.delivery
-    # A step at the edge is the fault of the tile that stands out more at its other edges.
+    # A step at an edge is the fault of a tile whose land is off too; or else of that whose river stands out more.
     lower, upper = way[:-1], way[1:]
+    blamed = np.array([tile in inspection.derived(blame_of).blamed for tile in network.tiles[way].tolist()])
     stand_out = np.array([steps.get(tile, 0.0) for tile in network.tiles[way].tolist()])
-    at_fault, climbs = np.where(-stand_out[:-1] > stand_out[1:] + ROUNDING, lower, upper), np.diff(heights)
+    too_low = np.where(blamed[:-1] == blamed[1:], -stand_out[:-1] > stand_out[1:] + ROUNDING, blamed[:-1])
+    at_fault, climbs = np.where(too_low, lower, upper), np.diff(heights)
     by_tile = by_group(network.tiles[at_fault], np.arange(len(climbs)))
     least = min(inspection.derived(tolerance_of), max(climbs[own].sum() for own in by_tile.values()))
     for tile, own in by_tile.items():
@@ -146,14 +151,20 @@ def _is_a_tide(inspection: Inspection, network: Network, way: Array) -> bool:
     return across and bool(levels) and all(part.is_level and part.may_be_tidal for part in levels)
 
 
-def _is_a_dam(network: Network, way: Array, floor: float) -> bool:
-    """Whether it rises at once, and the water close behind is much lower."""
-    if len(way) > 3:
-        return False
-    near = {int(way[0])}
-    for _ in range(_DAM_LINKS):
-        near |= {other for pool in near for other, _ in _neighbours(network, pool)}
-    return bool(network.levels[list(near)].min() < floor - _DAM_FALL)
+def _is_a_dam(network: Network, way: Array, floor: float, height: float) -> bool:
+    """Whether it rises at once from level water, and the water close behind is much lower."""
+
+    def levels_near(below: float) -> Array:
+        near = {int(way[0])}
+        for _ in range(_DAM_LINKS):
+            near |= {other for pool in near for other, link in _neighbours(network, pool) if link < below}
+        return network.levels[list(near)]
+
+    return bool(
+        len(way) <= _DAM_LINKS - 1
+        and np.median(levels_near(floor + _FLANK[1] * height)) - floor < _DAM_LEVEL * height
+        and levels_near(np.inf).min() < floor - _DAM_FALL
+    )
 
 
 def _steps_at_edges(inspection: Inspection) -> dict[int, float]:

@@ -19,6 +19,7 @@ from demcompare.io.rasters import gdal
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.options.source import Input
 from demcompare.records import Notice
+from demcompare.workflows.accept.blame import blame_of
 from demcompare.workflows.accept.breaklines import Breaklines, Kind
 from demcompare.workflows.accept.findings import Finding, score_of, some_of
 from demcompare.workflows.accept.plugin import Check, FindingKind, Inspection
@@ -34,11 +35,6 @@ _USUAL_DOUBT = 2.0
 """Metres of unevenness that a foreshore or a river gives to water that is no fault."""
 
 
-def ordered_tiles(inspection: Inspection) -> set[int]:
-    """The readable tiles that have expected cells, or heights on water."""
-    return {number for number, tile in inspection.tiles.items() if tile.expected or inspection.of(WaterLevels)[number]}
-
-
 def _judge(inspection: Inspection) -> Iterator[Finding]:
     if (water := inspection.expected.water) is None:
         return
@@ -50,10 +46,13 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
             lakes[body] = parts
     spans, tolerance = _breaklines_in_metres(inspection, water.breaklines, lakes), inspection.derived(tolerance_of)
     for body, parts in lakes.items():
-        span = spans.get(body)
-        astray = [part for part in parts if span and abs(_above(part[1].median, span)) > tolerance + ROUNDING]
-        yield from _off_the_breakline(inspection, astray, span) if span else ()
-        yield from _not_level(inspection, [part for part in parts if part not in astray] if astray else parts)
+        span, at_its_height = spans.get(body), []
+        for number, part in parts:
+            if span and abs(_above(part.median, span)) > tolerance + ROUNDING:
+                yield _off_the_breakline(inspection, number, part, span)
+            else:
+                at_its_height.append((number, part))
+        yield from _not_level(inspection, at_its_height)
 
 
 def _finding(
@@ -68,7 +67,7 @@ def _finding(
         round(value, 3),
         place=inspection.delivery.position(number, *cell),
         fails=fails,
-        score=None if fails else score_of(abs(value), _USUAL_DOUBT + abs(value)),
+        score=None if fails else score_of(value, _USUAL_DOUBT + value),
         outline=inspection.derived(Bodies).outline(part.polygon, number),
     )
 
@@ -86,7 +85,11 @@ def _rough_sea(inspection: Inspection, parts: _Parts) -> Iterator[Finding]:
 
 def _not_level(inspection: Inspection, parts: _Parts) -> Iterator[Finding]:
     flat = [(number, part) for number, part in parts if part.is_level]
-    level, is_clear = _commonest_level(flat) if _differ(flat) else (math.nan, True)
+    if not (differ := _differ(flat)) and len(flat) == len(parts):
+        return
+    # A tile whose land is too high or too low says nothing of the lake's level, however much of it lies there.
+    witnesses = [part for part in flat if part[0] not in inspection.derived(blame_of).blamed] or flat
+    level, is_clear = _commonest_level(witnesses) if differ else (math.nan, True)
     # Parts on either side of the commonest level may each be close to it, and still too far apart.
     limit = TOLERANCE if any(_farthest(part, level) > TOLERANCE + ROUNDING for _, part in flat) else TOLERANCE / 2
     blamed = [
@@ -94,11 +97,8 @@ def _not_level(inspection: Inspection, parts: _Parts) -> Iterator[Finding]:
         for number, part in parts
         if not (part.is_level and is_clear) or _farthest(part, level) > limit + ROUNDING
     ]
-    if not blamed:
-        return
-    bodies, polygons = inspection.derived(Bodies), sorted({part.polygon for _, part in parts})
-    doubtful = bool(bodies.by_shape[polygons[0]]) and bodies.has_long_arm(polygons)
-    remedy = "It has a long arm, which may be a river." if doubtful else "Flatten the whole lake to one height."
+    doubt = _doubt_about(inspection, sorted({part.polygon for _, part in parts}))
+    remedy = doubt or "Flatten the whole lake to one height."
     files, medians = inspection.delivery.files, [part.median for _, part in flat]
     extremes = min(medians, default=0.0), max(medians, default=0.0)
     agreeing = some_of([files[number].name for number, part in flat if abs(part.median - level) <= TOLERANCE / 2])
@@ -107,10 +107,9 @@ def _not_level(inspection: Inspection, parts: _Parts) -> Iterator[Finding]:
             value, fault = part.high - part.low, f"{_range_in_words(part)}."
         elif is_clear:
             value = _farthest(part, level)
-            fault = (
-                f"it lies at {part.median:.2f} m here, and at {level:.2f} m in {agreeing}. Only the larger area says "
-                "that this tile is wrong."
-            )
+            fault = f"it lies at {part.median:.2f} m here, and at {level:.2f} m in {agreeing}."
+            if number not in inspection.derived(blame_of).blamed:
+                fault += " Only the larger area says that this tile is the wrong one."
         else:
             value = extremes[1] - extremes[0]
             fault = (
@@ -118,7 +117,18 @@ def _not_level(inspection: Inspection, parts: _Parts) -> Iterator[Finding]:
                 "tiles. No level has clearly the largest area, so all are named."
             )
         middle, message = level if part.is_level else part.median, f"A lake is not level: {fault} {remedy}"
-        yield _finding(inspection, number, part, middle, message, value, fails=not doubtful)
+        yield _finding(inspection, number, part, middle, message, value, fails=not doubt)
+
+
+def _doubt_about(inspection: Inspection, polygons: list[int]) -> str:
+    """Why a wide body that no field calls a lake may yet slope, if it may."""
+    bodies = inspection.derived(Bodies)
+    if not bodies.by_shape[polygons[0]]:
+        return ""
+    lines = bodies.water.breaklines
+    if (lines.highest[polygons] - lines.lowest[polygons] > TOLERANCE).any():
+        return "Its breakline slopes too, so it may be a short reach of a river."
+    return "By its shape, it may be or hold a river." if bodies.may_be_a_river(polygons) else ""
 
 
 def _differ(flat: _Parts) -> bool:
@@ -148,15 +158,13 @@ def _above(height: float, span: _Span) -> float:
     return height - min(max(height, span[0]), span[1])
 
 
-def _off_the_breakline(inspection: Inspection, parts: _Parts, span: _Span) -> Iterator[Finding]:
-    for number, part in parts:
-        off = _above(part.median, span)
-        message = (
-            f"A lake lies at {part.median:.2f} m, which is {abs(off):.2f} m {'above' if off > 0 else 'below'} its "
-            f"breakline{'' if part.is_level else ', and ' + _range_in_words(part)}. Flatten it to the breakline's "
-            "height, or check the breakline and its datum."
-        )
-        yield _finding(inspection, number, part, part.median - off, message, off)
+def _off_the_breakline(inspection: Inspection, number: int, part: Level, span: _Span) -> Finding:
+    off, uneven = _above(part.median, span), "" if part.is_level else f", and {_range_in_words(part)}"
+    message = (
+        f"A lake lies at {part.median:.2f} m, which is {abs(off):.2f} m {'above' if off > 0 else 'below'} its "
+        f"breakline{uneven}. Flatten it to the breakline's height, or check the breakline and its datum."
+    )
+    return _finding(inspection, number, part, part.median - off, message, abs(off))
 
 
 def _breaklines_in_metres(inspection: Inspection, lines: Breaklines, lakes: Mapping[int, _Parts]) -> dict[int, _Span]:
