@@ -37,7 +37,7 @@ _LEAST_SURE, _DEEPEST_SHAFT, _GROSS = 20.0, 80.0, 150.0
 """In metres. No group fails under the first. A pit's width does not matter beyond the second, nor any beyond this."""
 _SLENDER = 5
 """No rock is so many times as high as it is wide."""
-_WIDEST_TOWER, _NARROWEST_STACK, _HIGHEST_SEA = 60.0, 5.0, 5.0
+_WIDEST_TOWER, _NARROWEST_STACK, _HIGHEST_SEA = 50.0, 5.0, 5.0
 _ONE_WAY, _WHOLE, _SPOILED = 0.9, 0.98, 0.25
 """Shares of a rim, of a tile and of an edge."""
 _WALLED_IF_NARROW, _WALLED_IF_WIDE, _WALLED_AT_ALL = 1 / 3, 0.55, 0.4

@@ -68,7 +68,7 @@ def test_pieces_are_the_components_of_the_linked_cells():
     assert table[1:, sheer.ABOVE : sheer.OPEN + 1].tolist() == rims.T[1:].tolist()
 
 
-@pytest.mark.parametrize("window_edge", [1024, 50])
+@pytest.mark.parametrize("window_edge", [1024, pytest.param(50, marks=pytest.mark.slow)])
 def test_groups_fail_where_they_lie(tmp_path, monkeypatch, window_edge):
     monkeypatch.setattr(tile_cells, "_WINDOW_EDGE", window_edge)
     ground, rise = hills(), np.zeros((200, 200))
@@ -95,6 +95,7 @@ def test_zeros_along_an_edge_send_back_only_their_own_tile(tmp_path, lines):
     assert "spike" in failures[name(0, 0)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metres", [400, -200])
 def test_a_cloud_wider_than_any_view_is_joined(tmp_path, metres):
     ground = hills()
@@ -126,6 +127,7 @@ def test_a_straight_cliff_of_any_height_does_not_fail(tmp_path):
     assert not told(accept(ground, tmp_path), ground, "spike", "fail")
 
 
+@pytest.mark.slow
 def test_limits_only_judge_groups_and_objects(tmp_path):
     ground = hills()
     ground.z[20:22, 20:22] += 80
@@ -170,6 +172,7 @@ def test_objects_are_noted_in_each_of_their_tiles(tmp_path):
     assert len(places) == sum(counts.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cell", "notes"), [(0.25, 4), (2, 4), (5, 4), (10, 0)])
 def test_a_hall_on_the_corner_of_four_tiles(tmp_path, cell, notes):
     ground, half = hills(200, cell), round(20 / cell)

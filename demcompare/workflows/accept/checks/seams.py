@@ -176,7 +176,8 @@ def _untested(inspection: Inspection, blame: Blame) -> list[Notice]:
     ]
     message = (
         f"No seam could be tested for {counted(len(alone), 'tile')} with neighbours, since under {LEAST_VALID} cells "
-        f"of each edge have heights on land: {some_of(alone)}. Without a reference, a wrong height there is not seen."
+        f"of each edge have heights on land, or spikes lie along it: {some_of(alone)}. Without a reference, a wrong "
+        "height there is not seen."
     )
     return [Notice(code="seams-untested", message=message)] if alone else []
 
