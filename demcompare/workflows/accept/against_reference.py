@@ -12,6 +12,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 import json
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -40,6 +41,8 @@ from demcompare.workflows.compare.run import ACTIVITY, Comparing
 
 _MOST_EDGE, _BLOCK_SHAPE = 4096, (512, 1024)
 """Of a square and of a block, in cells of the comparison."""
+_RESAMPLING_REACH = 3
+"""The cells of a tile that are read beyond those that a block lies on."""
 _CENTRES = "centres"
 _FEW_SQUARES = 9
 """One changed tile may reach this many squares."""
@@ -48,10 +51,11 @@ _FEW_SQUARES = 9
 def _layout(sharing: Sharing, shape: tuple[int, int], halo: Halo) -> Layout:
     """A task of it is a square. Its halo ends where a tile ends, so it needs no tile that is inspected later."""
     squares, bands, edges, firsts = sharing.squares, sharing.bands, [], []
+    lag = halo.after + math.ceil(_RESAMPLING_REACH / sharing.coarseness)
     for axis, size in enumerate(shape):
         start, stop = sharing.compared[2 * axis : 2 * axis + 2]
         ends = (round((line - start) * size / (stop - start)) for line in squares[axis].between(start, stop))
-        of_squares = _divided([0, *(end - halo.after for end in ends if end > halo.after), size], _MOST_EDGE)
+        of_squares = _divided([0, *(end - lag for end in ends if end > lag), size], _MOST_EDGE)
         band = bands[axis].period / len(bands[axis].first) / sharing.coarseness
         edges.append(_divided(of_squares, min(band, _BLOCK_SHAPE[axis])))
         firsts.append(np.searchsorted(edges[-1], of_squares).tolist())

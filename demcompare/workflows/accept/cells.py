@@ -35,6 +35,8 @@ _WINDOW_EDGE, _ROW_OF_WINDOWS = 1024, 1 << 25
 WIDEST_WINDOW = 3 * _WINDOW_EDGE // 2
 _PATCH, _LEAST_PATCH, _MOST_PATCH = 32, 4, 512
 """In cells of the tile, of the reference, and of the comparison."""
+_SLIVER = 1e-6
+"""The share of a coarse cell's width that may lie outside a tile by rounding."""
 _LEAST_FILL = 4
 """In cells."""
 
@@ -297,8 +299,15 @@ def _blank_straddling(dh: Array, tile: Surface, window: Window) -> None:
     """Blanks coarse cells on the tile's rim. A mean over part of one is off by the slope, not by any error."""
     for placement in (part for part in tile.placements if part.method == "average"):
         for patch in placement.patches(window):
-            outside = np.isnan(placement.tile_set.footprints(patch.source)).astype(np.float32)
-            dh[patch.window.within(window)][~(patch.resample(outside) <= 1e-6)] = np.nan
+            rows, columns = patch.rows, patch.columns
+            slack, inside = (
+                _SLIVER * placement.source_cells_per_cell**0.5,
+                np.zeros(np.add(patch.window.shape, 1), bool),
+            )
+            for top, bottom, left, right in placement.tile_set.boxes + slack * np.array([-1, 1, -1, 1]):
+                inside |= ((top <= rows) & (rows <= bottom)) & ((left <= columns) & (columns <= right))
+            whole = inside[:-1, :-1] & inside[:-1, 1:] & inside[1:, :-1] & inside[1:, 1:]
+            dh[patch.window.within(window)][~whole] = np.nan
 
 
 def traced(marked: Flags, top: int = 0, left: int = 0) -> bytes:
