@@ -96,9 +96,9 @@ class ChunkCache:
         while self._handles:
             self._handles.popitem()[1].close()
 
-    def next_row(self) -> None:
-        """Call after each row of blocks. Chunks that it did not use lie behind, and are dropped."""
-        while self._kept and next(iter(self._kept.values())).last_row < self._row:
+    def next_row(self, remembered: int = 1) -> None:
+        """Call after each row of blocks. Chunks that none of the last so many rows used lie behind, and are dropped."""
+        while self._kept and next(iter(self._kept.values())).last_row <= self._row - remembered:
             self._drop_oldest()
         self._row += 1
 

@@ -33,6 +33,8 @@ class _Turn(NamedTuple):
     band: int
     job: Job
     owner: Visitor | Summariser
+    remembered: int
+    """How many turns up to this one read chunks that later ones may need: about those of one band."""
 
 
 def walk(
@@ -53,11 +55,12 @@ def walk(
     # Turns are let go as they are taken, and with them all that a finished tile or square held.
     visitors.clear()
     while turns:
-        band, job, owner = turns.popleft()
+        band, job, owner, remembered = turns.popleft()
         while coming and (ahead < cells_ahead or len(coming) > len(turns)):
             ahead += coming[0].box.cells
             coming.popleft().announce()
         job.run()
+        cache.next_row(remembered)
         ahead -= job.box.cells
         jobs_left[owner] -= 1
         if isinstance(owner, Visitor) and owner.damaged_tile:
@@ -69,7 +72,6 @@ def walk(
             else:
                 summarised.append(owner)
         if not turns or turns[0].band != band:
-            cache.next_row()
             # Only now is it known which of their tiles are damaged.
             while summarised:
                 if summary := (done := summarised.pop()).finish(damaged):
@@ -80,6 +82,14 @@ def walk(
 
 def _in_order(bands: Lines, owners: Sequence[Visitor | Summariser]) -> deque[_Turn]:
     jobs = [(job, owner) for owner in owners for job in owner.jobs()]
-    rows, columns = np.array([centre_of(job.box) for job, _ in jobs]).reshape(-1, 2).T
-    numbers = bands.numbers(rows)
-    return deque(_Turn(int(numbers[index]), *jobs[index]) for index in np.lexsort((columns, numbers)))
+    if not jobs:
+        return deque()
+    rows, columns = np.array([centre_of(job.box) for job, _ in jobs]).T
+    numbers, widest = np.unique(bands.numbers(rows), return_inverse=True)[1], max(job.box.width for job, _ in jobs)
+    # With the bands laid end to end, the job above another lies one band's length before it.
+    length = np.ptp(columns) + widest + 1
+    places = numbers * length + columns
+    order = np.argsort(places, kind="stable")
+    remembered = np.arange(1, len(jobs) + 1) - np.searchsorted(places[order], places[order] - length - widest)
+    turns = zip(order.tolist(), remembered.tolist(), strict=True)
+    return deque(_Turn(int(numbers[index]), jobs[index][0], jobs[index][1], count) for index, count in turns)
