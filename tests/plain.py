@@ -22,6 +22,7 @@ def statistics(dh):
         "n": dh.size,
         "min": dh.min(),
         "max": dh.max(),
+        "max_abs": np.abs(dh).max(),
         "mean": dh.mean(),
         "std": dh.std(ddof=1) if dh.size > 1 else None,
         "rmse": np.sqrt(np.mean(dh**2)),

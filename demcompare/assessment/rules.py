@@ -30,6 +30,7 @@ _FIGURES_IN_WORDS = {
     "n": "number of errors",
     "min": "lowest error",
     "max": "highest error",
+    "max_abs": "largest absolute error",
     "mean": "mean error",
     "median": "median error",
     "std": "standard deviation",

@@ -79,6 +79,7 @@ def _all_figures(result: Assessment) -> Iterator[Table]:
         interval, bound = getattr(result.confidence, key), getattr(errors.error_bound, key, 0)
         rows.append([name, metres(getattr(errors, key), like), interval_text(interval, like), metres(bound or None)])
     rows += [["Minimum", metres(errors.min, like), "", ""], ["Maximum", metres(errors.max, like), "", ""]]
+    rows.append(["Largest absolute", metres(errors.max_abs, like), "", ""])
     shape = ", ".join(
         f"{key.capitalize()} {value:.2f}"
         for key in ("skewness", "kurtosis", "bowley", "moors")

@@ -96,6 +96,25 @@ class Distribution:
         return Distribution(self.centre, lows[order], highs, np.concatenate([self.counts[kept], counts])[order])
 
 
+class Overlaid(Distribution):
+    """The bins of several distributions, which overlap and are in no order. It gives only quantiles and distances."""
+
+    @classmethod
+    def of(cls, parts: Sequence[Distribution], centre: float) -> Overlaid:
+        lows = np.concatenate([part.lows + (part.centre - centre) for part in parts])
+        highs = np.concatenate([part.highs + (part.centre - centre) for part in parts])
+        return cls(centre, lows, highs, np.concatenate([part.counts for part in parts]))
+
+    @cached_property
+    def _above_the_lowest(self) -> tuple[float, Distances]:
+        lowest = float(self.lows.min())
+        return lowest, Distances(self.lows - lowest, self.highs - lowest, self.counts)
+
+    def quantile(self, probability: float) -> Estimate:
+        lowest, distances = self._above_the_lowest
+        return Estimate(*(self.centre + (lowest + distance) for distance in distances.quantile(probability)))
+
+
 class Distances:
     """Absolute values. Bins from the two sides overlap here, so ranks are bracketed by their ends."""
 
@@ -165,6 +184,18 @@ class Moments:
         powers = tuple(float((counts * middles**power).sum()) for power in (1, 2, 3, 4))
         absolute = float((counts * np.abs(middles + centre)).sum())
         return cls(distribution.n, centre, powers, absolute, float(middles[0]), float(middles[-1]))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Moments], centre: float) -> Moments:
+        powers = np.zeros(4)
+        for part in parts:
+            sums, shift = (part.n, *part.powers), part.centre - centre
+            for power in range(1, 5):
+                powers[power - 1] += sum(math.comb(power, k) * sums[k] * shift ** (power - k) for k in range(power + 1))
+        lowest = min(part.lowest + (part.centre - centre) for part in parts)
+        highest = max(part.highest + (part.centre - centre) for part in parts)
+        n, absolute = sum(part.n for part in parts), sum(part.absolute for part in parts)
+        return cls(n, centre, tuple(powers), absolute, lowest, highest)
 
     def figures(self) -> dict[str, float]:
         """The figures that follow from the sums. NaN stands for one that is undefined."""

@@ -9,7 +9,7 @@ be wider than the spread. A sample of the data supplies it.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -20,7 +20,8 @@ from demcompare.kernels import errors
 from demcompare.kernels.errors import KEYS, MAGNITUDES, NO_KEY
 from demcompare.kernels.grouped import add_errors
 from demcompare.kernels.intrinsics import COPIES
-from demcompare.stats.distribution import Distribution, Moments
+from demcompare.kernels.tile_errors import add_to_sketch
+from demcompare.stats.distribution import Distribution, Moments, Overlaid
 from demcompare.stats.tally import Summary, Tally
 
 _BINS_IN_ONE = 8
@@ -45,11 +46,21 @@ class Sketch:
         covariate_mean = math.nan if covariates is None else float(covariates.mean())
         return cls(distribution, Moments.binned(distribution), covariate_mean)
 
+    @classmethod
+    def joined(cls, parts: Sequence[Sketch]) -> Sketch:
+        """Of sketches with centres of their own. Its bounds are still hard."""
+        if len(parts) == 1:
+            return parts[0]
+        centre = max(parts, key=lambda part: part.moments.n).moments.centre
+        distribution = Overlaid.of([part.distribution for part in parts], centre)
+        return cls(distribution, Moments.joined([part.moments for part in parts], centre))
 
-def centre_of(sample: Array) -> float:
+
+def centre_of(sample: Array, coarseness: float = 1) -> float:
+    """`coarseness` rounds it further, so that like samples get the same."""
     # One of the values itself, so that whole metres give a whole centre.
     median = float(np.quantile(sample, 0.5, method="lower"))
-    return round_centre(median, float(np.median(np.abs(sample - median))))
+    return round_centre(median, coarseness * float(np.median(np.abs(sample - median))))
 
 
 def round_centre(median: float, spread: float) -> float:
@@ -137,6 +148,15 @@ class SketchTable:
         lows, highs = self._extremes[groups, :2].T
         sizes = np.bincount(keys // KEYS, counts.counts, len(sums))
         return {f"{name}/counts": counts, f"{name}/moments": Tally.of(np.arange(len(sums)), sizes, sums, lows, highs)}
+
+
+def summary_of(dh: Array, centre: float, name: str) -> tuple[Summary, int, int]:
+    """What a table of one group would give, but sooner; and the indices of the extremes. Not all errors may be NaN."""
+    counts, sums = np.zeros(NO_KEY + 1, np.uint32), np.zeros((1, 6))
+    lowest, highest = add_to_sketch(dh, centre, counts, sums[0])
+    keys, (lows, highs) = np.flatnonzero(counts[:KEYS] != 0), dh[[[lowest], [highest]]].astype(np.float64) - centre
+    moments = Tally.of(np.zeros(1), np.array([counts[keys].sum()]), sums, lows, highs)
+    return {f"{name}/counts": Tally.of(keys, counts[keys]), f"{name}/moments": moments}, lowest, highest
 
 
 def _grown(table: Array, used: int, rows: int) -> Array:

@@ -1,7 +1,10 @@
 """The statistics of a set of errors, after Höhle and Jacobsen."""
 
 import math
+from numbers import Real
 from typing import Any
+
+from pydantic import model_validator
 
 from demcompare.records import Number, Record
 from demcompare.stats.distribution import Distribution, Estimate
@@ -24,12 +27,30 @@ class ErrorBound(Record):
     le95: Number
 
 
-class Statistics(Record):
+class WithExtremes(Record):
+    """Its `max_abs` follows from its extremes, and so is there too in what an earlier release stored."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _validate(cls, fields: Any) -> Any:
+        return _with_max_abs(fields) if isinstance(fields, dict) else fields
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        super().__setstate__(state | {"__dict__": _with_max_abs(state["__dict__"])})
+
+
+def _with_max_abs(fields: dict[str, Any]) -> dict[str, Any]:
+    ends = [abs(float(end)) for name in ("min", "max") if isinstance(end := fields.get(name), Real)]
+    return fields | {"max_abs": max(ends, default=None)}
+
+
+class Statistics(WithExtremes):
     """In metres, but for the four measures of shape. What is undefined is None."""
 
     n: int
     min: Number = None
     max: Number = None
+    max_abs: Number = None
     mean: Number = None
     std: Number = None
     rmse: Number = None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,13 +15,16 @@ from demcompare.engine.riders import PassRunner, Rider
 from demcompare.stats.sketch import Sketch, SketchTable, centre_of, coarsened, keys_of, pooled
 from demcompare.stats.statistics import Statistics, describe
 from demcompare.stats.tally import Summary, Tally
+from demcompare.workflows.accept.checks.rules import TileStatistics
 from demcompare.workflows.accept.delivery import Delivery, moved_between
 from demcompare.workflows.points import passes
-from demcompare.workflows.points.holding import Holding
+from demcompare.workflows.points.holding import Holding, rows_of
 from demcompare.workflows.points.partitions import PointAnalysis, PointBlock
 from demcompare.workflows.points.survey import PointSurvey
 
 _TILES = "tiles"
+_ENDS = {"min_at": 1, "max_at": -1}
+"""The sign that ranks each extreme first."""
 
 
 def with_tile_numbers(survey: PointSurvey, delivery: Delivery, readable: Sequence[int]) -> PointSurvey:
@@ -36,11 +39,12 @@ def with_tile_numbers(survey: PointSurvey, delivery: Delivery, readable: Sequenc
 def _in_tiles(block: PointBlock) -> tuple[Array, list[Array]]:
     residuals = block.residuals[0]
     tiles = residuals.probes.layers[_TILES]
-    return np.flatnonzero((residuals.status == 0) & ~np.isnan(tiles)), [tiles, residuals.dh]
+    columns = [tiles, residuals.dh, residuals.columns, residuals.rows]
+    return np.flatnonzero((residuals.status == 0) & ~np.isnan(tiles)), columns
 
 
 def _errors_by_tile(block: PointBlock) -> dict[int, Array]:
-    points, (tiles, dh) = _in_tiles(block)
+    points, (tiles, dh, _, _) = _in_tiles(block)
     return by_group(tiles[points], dh[points])
 
 
@@ -54,7 +58,11 @@ def _centres(block: PointBlock) -> Summary:
 
 def _sketches(block: PointBlock, centres: Array) -> Summary:
     summary: Summary = {}
-    for tile, dh in _errors_by_tile(block).items():
+    points, (tiles, errors, *place) = _in_tiles(block)
+    for tile, own in by_group(tiles[points], points).items():
+        dh = errors[own]
+        for end, sign in _ENDS.items():
+            summary[f"{tile}/{end}"] = rows_of(block, own, place, 1, sign * dh)
         table, offsets = SketchTable(centres[tile : tile + 1]), dh - centres[tile]
         table.add(np.zeros(len(dh), np.uint16), keys_of(offsets), offsets, np.zeros(len(dh), np.float32))
         summary |= table.summary(str(tile))
@@ -76,6 +84,7 @@ class PointsByTile(Rider):
         self._summary: Summary | None = None
 
     def next_analyses(self, runner: PassRunner) -> list[PointAnalysis]:
+        self._grid = runner.stack.grid
         if self._centres is None:
             return [PointAnalysis("centres of tiles", _centres)]
         wanted = self.holding.overflows and self._summary is None
@@ -91,9 +100,20 @@ class PointsByTile(Rider):
 
     def statistics(self) -> dict[int, Statistics]:
         """The statistics of each tile that has points, by the number of its file."""
-        errors = by_group(*self.holding.rows.columns) if self.holding.rows else {}
-        sketches = {tile: Sketch.exact(dh) for tile, dh in errors.items()}
+        statistics: dict[int, Statistics] = {}
+        if self.holding.rows:
+            tiles, dh, *place = self.holding.rows.columns
+            for tile, own in by_group(tiles, np.arange(len(tiles))).items():
+                ends = {end: [axis[own[np.argmin(sign * dh[own])]] for axis in place] for end, sign in _ENDS.items()}
+                statistics[tile] = self._described(Sketch.exact(dh[own]), ends)
         if self._summary and self._centres is not None:
             for tile in np.flatnonzero(~np.isnan(self._centres)).tolist():
-                sketches[tile] = pooled(self._summary, str(tile), self._centres[tile], [0], coarse=True)
-        return {tile: Statistics(**describe(sketch)) for tile, sketch in sketches.items()}
+                ends = {end: list(self._summary[f"{tile}/{end}"].sums[0]) for end in _ENDS}
+                sketch = pooled(self._summary, str(tile), self._centres[tile], [0], coarse=True)
+                statistics[tile] = self._described(sketch, ends)
+        return statistics
+
+    def _described(self, sketch: Sketch | None, ends: Mapping[str, Sequence[float]]) -> TileStatistics:
+        """`ends` has the column and row of each extreme."""
+        places = {end: self._grid.transform.apply(column, row) for end, (column, row) in ends.items()}
+        return TileStatistics.model_validate(describe(sketch) | places | {"crs": self._grid.crs})

@@ -20,6 +20,8 @@ import numpy as np
 from demcompare.arrays import Array
 from demcompare.stats.components import connected
 from demcompare.stats.statistics import NMAD_FACTOR, Statistics
+from demcompare.workflows.accept.checks.copies import copied_tiles
+from demcompare.workflows.accept.checks.shifts import shifted_tiles
 from demcompare.workflows.accept.edges import Edge, measured_edges, tested_edges, unit_of
 from demcompare.workflows.accept.plugin import Inspection
 from demcompare.workflows.accept.sea import TIDAL_RANGE, constant_tiles, sea_tiles
@@ -84,6 +86,8 @@ def blame_of(inspection: Inspection) -> Blame:
     """Decides which tiles fail by the steps on land."""
     edges, constant = inspection.derived(tested_edges), inspection.derived(constant_tiles)
     count, edges_of = len(inspection.delivery.files), defaultdict[int, list[Edge]](list)
+    edges_of.update((number, []) for edge in edges for number in edge[:2])
+    edges = [edge for edge in edges if edge.excess <= 1 or not _is_explained(edge, inspection)]
     for edge in edges:
         edges_of[edge.own].append(edge)
         edges_of[edge.other].append(edge)
@@ -108,6 +112,16 @@ def blame_of(inspection: Inspection) -> Blame:
     blame.at_odds_with_most()
     blame.blamed |= dict.fromkeys(blame.blamed.keys() & off.keys(), _BY_SEA)
     return blame
+
+
+def _is_explained(edge: Edge, inspection: Inspection) -> bool:
+    """Whether one of its tiles goes back as copied or shifted. The step then says nothing more, nor of the other."""
+    waived = inspection.contract.waived
+    copied = {} if "copied" in waived else inspection.derived(copied_tiles)
+    shifted = {} if "shifted" in waived else inspection.derived(shifted_tiles)
+    own, other = shifted.get(edge.own), shifted.get(edge.other)
+    lie_apart = not own.is_near(other) if own and other else bool(own or other)
+    return lie_apart or (edge.own in copied) != (edge.other in copied)
 
 
 @dataclass

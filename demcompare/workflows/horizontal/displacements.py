@@ -10,7 +10,7 @@ from demcompare.align.layers import ClassValue
 from demcompare.arrays import Array
 from demcompare.records import Number, Record
 from demcompare.stats.histogram import Histogram
-from demcompare.stats.statistics import NMAD_FACTOR
+from demcompare.stats.statistics import NMAD_FACTOR, WithExtremes
 
 NSSDA_FACTOR = 1.7308
 NO_SITE = -1
@@ -31,12 +31,13 @@ class Component(Record):
     histogram: Histogram | None = None
 
 
-class Plane(Record):
+class Plane(WithExtremes):
     """The lengths of the errors."""
 
     mean: Number = None
     rmse: Number = None
     max: Number = None
+    max_abs: Number = None
     median: Number = None
     ce90: Number = None
     ce95: Number = None

@@ -51,5 +51,5 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
             )
 
 
-_FACETS = FindingKind("facets", "an area of flat triangles", rank=108, hidden_by=("unit",), closeup_cells=128)
+_FACETS = FindingKind("facets", "an area of flat triangles", rank=108, hidden_by=("unit", "copied"), closeup_cells=128)
 CHECK = Check([_FACETS], _judge, [Triangles])

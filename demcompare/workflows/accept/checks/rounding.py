@@ -1,7 +1,7 @@
 """Tiles whose heights are rounded far more coarsely than those of most."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from demcompare.workflows.accept.findings import Finding
 from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, Inspection
 from demcompare.workflows.accept.sea import TIDAL_RANGE
 
-_STEPS = (10.0, 5.0, 2.0, 1.0, 0.5, 0.3048, 1200 / 3937, 0.25, 0.2, 0.125, 0.1, 0.05, 0.03048, 0.025, 0.02)
+STEPS = (10.0, 5.0, 2.0, 1.0, 0.5, 0.3048, 1200 / 3937, 0.25, 0.2, 0.125, 0.1, 0.05, 0.03048, 0.025, 0.02)
 _LEAST_CHANGES, _LEAST_HEIGHTS, _COARSE_STEP = 30, 5, 0.1
 
 
@@ -24,7 +24,7 @@ class HeightStep(CellMeasure[float, float]):
         if not low < high:
             return math.nan
         heights = cells.framed(1).ravel() if cells.expected is None else cells.expected_heights
-        step = _step_of(heights, max(abs(low), abs(high)))
+        step = step_of(heights, max(abs(low), abs(high)))
         return math.nan if step >= _COARSE_STEP and _is_nearly_all_sea(cells) else step
 
     def result(self) -> float:
@@ -39,10 +39,11 @@ def _is_nearly_all_sea(cells: CellWindow) -> bool:
     return len(np.unique(heights[heights > lowest])) < _LEAST_HEIGHTS
 
 
-def _step_of(heights: Floats, largest: float) -> float:
+def step_of(heights: Floats, largest: float, steps: Sequence[float] = STEPS) -> float:
+    """The first of the steps that the heights are rounded to: 0 if none, and NaN if they hardly vary."""
     # Most heights have been float32 at some time, whatever they are stored as.
     tolerance = 1.5 * largest * float(np.finfo(np.float32).eps)
-    for step in _STEPS:
+    for step in steps:
         if tolerance < step / 5 and (changes := changes_in_steps(heights, step, tolerance)) >= 0:
             return step if changes >= _LEAST_CHANGES else math.nan
     return 0.0
