@@ -35,5 +35,8 @@ def _contents(result: Demo) -> Contents:
 def _contents_of_delivery(result: DeliveryDemo) -> Contents:
     judged = contents.dispatch(DeliveryAcceptance)(result)
     rows = [[fault.tile, fault.fault, ", ".join(result.found_in(fault.tile)) or "nothing"] for fault in result.planted]
+    for fault in result.planted_notes:
+        codes = dict.fromkeys(f"{note.code} (note)" for note in result.findings if note.tile == fault.tile)
+        rows.append([fault.tile, fault.fault, ", ".join(codes) or "nothing"])
     planted = Table(_TRUTH, "", ["Tile", "Fault", "Found"], rows, prose=True)
     return replace(judged, tables=[*judged.tables, planted], options={"delivery": True})

@@ -56,6 +56,8 @@ class DeliveryDemo(DeliveryAcceptance):
     """The acceptance of a made-up delivery, with the faults that were planted in it."""
 
     planted: list[PlantedFault]
+    planted_notes: list[PlantedFault] = []
+    """Those that should get a note, and send no tile back."""
 
     def found_in(self, tile: str) -> list[str]:
         """The codes of the findings that fail this tile.

@@ -20,7 +20,9 @@ from demcompare.workflows.accept.run import Accepting
 from demcompare.workflows.compare.options import CompareOptions
 from demcompare.workflows.compare.run import comparing
 from demcompare.workflows.demo import report  # noqa: F401 - registers the result's report
-from demcompare.workflows.demo.inputs import FAULTS, Landscape, generate, tile_name, write_delivery, write_examples
+from demcompare.workflows.demo.delivery import ARTEFACTS, FAULTS, tile_name, write_delivery
+from demcompare.workflows.demo.examples import write_examples
+from demcompare.workflows.demo.landscape import Landscape, generate
 from demcompare.workflows.demo.options import DemoOptions
 from demcompare.workflows.demo.result import DeliveryDemo, Demo, PlantedFault, Truth
 
@@ -94,9 +96,13 @@ def _judge_a_delivery(land: Landscape, folder: Path, shared: dict[str, Any]) -> 
         "standard": "usgs-ql2",
         "points_rmse": 0.005,
         "tolerance": 0.15,
+        "fail": ("object",),
         "require": ("coverage>=0.995", "tile[*].rmse<=0.1"),
     }
-    planted = [PlantedFault(tile=tile_name(*place), code=code, fault=fault) for place, (code, fault) in FAULTS.items()]
+    planted = {
+        field: [PlantedFault(tile=tile_name(*place), code=code, fault=fault) for place, (code, fault) in faults.items()]
+        for field, faults in (("planted", FAULTS), ("planted_notes", ARTEFACTS))
+    }
     workflow = Accepting(checked(AcceptOptions, shared | arguments))
-    workflow.result_type, workflow.fields = DeliveryDemo, {"command": "demo", "planted": planted}
+    workflow.result_type, workflow.fields = DeliveryDemo, {"command": "demo", **planted}
     return cast(DeliveryDemo, run_whole(workflow, DemoOptions))

@@ -1,0 +1,128 @@
+"""The inputs of the manual's examples, whose errors are known."""
+
+from pathlib import Path
+
+import numpy as np
+import shapely
+from scipy import ndimage
+
+from demcompare.arrays import Array
+from demcompare.geo import crs as crss
+from demcompare.geo.grid import Grid, Transform
+from demcompare.io.output import files
+from demcompare.workflows.demo.delivery import write_delivery
+from demcompare.workflows.demo.landscape import Landscape, flown_ground, write_heights, write_polygons
+
+_JOB = """\
+format = 1
+command = "compare"
+dem = "lidar"
+reference = "reference.tif"
+output = "from_job"
+require = ["rmse<=0.05"]
+"""
+_SATELLITES = {
+    # The correction east and north, the noise on flat ground and for each tan(slope), and the share of the trees seen.
+    "radar": (18.0, -12.0, 0.8, 2.0, 0.5),
+    "optical": (0.0, 0.0, 1.5, 6.0, 1.0),
+    "older": (0.0, 0.0, 3.0, 10.0, 0.7),
+}
+_TREES, _SURVEY_EDGE = 15.0, 640
+_EARTHWORKS = {"Quarry": (200, 180, 70, -6.0), "Spoil heap": (430, 420, 50, 4.0), "Meadow": (150, 480, 60, 0.0)}
+"""The column and row of its middle, its radius, and the change in the middle. Each is a paraboloid."""
+
+
+def write_examples(land: Landscape, folder: Path) -> None:
+    files.make_folder(folder)
+    chance = np.random.default_rng(7)
+    write_delivery(land, folder, "")
+    _write_lidar(land, folder, chance)
+    _write_satellite_models(land, folder, chance)
+    _write_surveys(land, folder, chance)
+    _write_town(land, folder, chance)
+    files.write_text(folder / "job.toml", _JOB)
+
+
+def _write_lidar(land: Landscape, folder: Path, chance: np.random.Generator) -> None:
+    """A sound model of the delivery's ground, 2 cm too high: as one file, and as tiles."""
+    grid, ground, _, _ = flown_ground(land)
+    surveyed = np.round(ground + chance.normal(0.02, 0.03, grid.shape), 2)
+    write_heights(folder / "dem.tif", grid, surveyed)
+    files.make_folder(folder / "lidar")
+    for window in grid.window.squares(256):
+        write_heights(folder / f"lidar/{window.top}_{window.left}.tif", grid.cut(window), surveyed[window.slices])
+
+
+def _lon_lat_grid(inner: Grid, cell: float, margin: int) -> Grid:
+    west, south, east, north = inner.bounds
+    lon_lat = crss.from_option(4326, "")
+    x, y = crss.project(np.array([west, east]), np.array([north, south]), inner.crs, lon_lat)
+    (left, top), shape = np.round(np.array([x[0], y[0]]) / cell), np.ceil(np.array([y[0] - y[1], x[1] - x[0]]) / cell)
+    transform = Transform(cell, 0.0, float(left - margin) * cell, 0.0, -cell, float(top + margin) * cell)
+    return Grid((int(shape[0]) + 2 * margin, int(shape[1]) + 2 * margin), transform, lon_lat)
+
+
+def _centres(grid: Grid) -> tuple[Array, Array]:
+    rows, columns = np.indices(grid.shape) + 0.5
+    return grid.transform.apply(columns, rows)
+
+
+def _geoid(longitude: Array, latitude: Array) -> Array:
+    return np.asarray(47.5 + 2 * (longitude - 9.8) - 3 * (latitude - 47.8))
+
+
+def _write_satellite_models(land: Landscape, folder: Path, chance: np.random.Generator) -> None:
+    """Writes models in cells of one second. Only the radar's are above the ellipsoid, and no file says its datum."""
+    write_heights(folder / "national.tif", land.grid, land.reference)
+    write_heights(folder / "landcover.tif", land.grid, np.where(land.forest, 2, 1))
+    coarse, grid = _lon_lat_grid(land.grid, 1 / 60, 3), _lon_lat_grid(land.grid, 1 / 3600, -5)
+    write_heights(folder / "geoid.tif", coarse, _geoid(*_centres(coarse)))
+    x, y = crss.project(*_centres(grid), grid.crs, land.grid.crs)
+    steepness = np.hypot(*np.gradient(land.reference, land.grid.cell_size[0]))
+    for name, (dx, dy, noise, per_slope, trees) in _SATELLITES.items():
+        places = np.array(land.grid.transform.invert(x + dx, y + dy))[::-1] - 0.5
+        z, tangent = (
+            ndimage.map_coordinates(ndimage.uniform_filter(layer, 5), places, order=1, mode="nearest")
+            for layer in (land.reference + _TREES * trees * land.forest, steepness)
+        )
+        z += (noise + per_slope * tangent) * chance.standard_normal(grid.shape)
+        write_heights(folder / f"{name}.tif", grid, z + _geoid(*_centres(grid)) * (name == "radar"))
+
+
+def _write_surveys(land: Landscape, folder: Path, chance: np.random.Generator) -> None:
+    """Writes two surveys. The later is corrected by (0.6, -0.4, -0.25) m at its centre, and rises 0.5 m a km east."""
+    whole, ground, _, _ = flown_ground(land)
+    grid = whole.cut(whole.window.padded(0, _SURVEY_EDGE - whole.shape[0]))
+    rows, columns = np.indices(grid.shape, float)
+    there = rows + 0.4, columns + 0.6
+    later = ndimage.map_coordinates(ground, there, mode="nearest") + 0.25 + 5e-4 * (columns + 0.5 - _SURVEY_EDGE / 2)
+    zones = []
+    for column, row, radius, middle in _EARTHWORKS.values():
+        later += middle * np.maximum(1 - (np.hypot(there[0] - row, there[1] - column) / radius) ** 2, 0)
+        zones.append(shapely.Point(grid.transform.apply(column + 0.5, row + 0.5)).buffer(radius + 5))
+    patches = ndimage.gaussian_filter(chance.standard_normal(grid.shape), 6)
+    later += 0.03 * patches / patches.std() + chance.normal(0, 0.04, grid.shape)
+    write_heights(folder / "later.tif", grid, later)
+    write_heights(folder / "earlier.tif", grid, ground[grid.window.slices] + chance.normal(0, 0.03, grid.shape))
+    write_polygons(folder / "zones.gpkg", "zones", grid, np.array(zones), name=np.array(list(_EARTHWORKS), object))
+
+
+def _write_town(land: Landscape, folder: Path, chance: np.random.Generator) -> None:
+    """64 houses, which stand 0.4 m east and 0.2 m south of their footprints."""
+    whole, ground, _, _ = flown_ground(land)
+    grid = whole.cut(whole.window.padded(0, 320 - whole.shape[0]))
+    x, y = _centres(grid)
+    dtm = ndimage.gaussian_filter(ground[grid.window.slices], 8) / 4
+    dsm, footprints = dtm + chance.normal(0, 0.03, grid.shape), []
+    for row, column in np.ndindex(8, 8):
+        near = np.s_[40 * row : 40 * row + 40, 40 * column : 40 * column + 40]
+        half, turn = chance.uniform((6, 4), (11, 7)), np.exp(1j * chance.uniform(0.2, 1.3))
+        middle = x[near].mean() + 1j * y[near].mean()
+        corners = middle + turn * (np.array([-1, 1, 1, -1]) * half[0] + 1j * np.array([-1, -1, 1, 1]) * half[1])
+        footprints.append(shapely.Polygon(np.column_stack([corners.real, corners.imag])))
+        own = (x[near] + 1j * y[near] - middle - (0.4 - 0.2j)) / turn
+        inside = np.clip(np.minimum(half[0] - np.abs(own.real), half[1] - np.abs(own.imag)) + 0.5, 0, 1)
+        dsm[near] += inside * (dtm[near].mean() + chance.uniform(6, 10) - dtm[near])
+    write_heights(folder / "dsm.tif", grid, dsm)
+    write_heights(folder / "dtm.tif", grid, dtm)
+    write_polygons(folder / "buildings.gpkg", "buildings", grid, np.array(footprints))
