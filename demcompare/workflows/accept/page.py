@@ -39,7 +39,7 @@ _TILE_KINDS = [
     Kind(name.capitalize(), colour, stressed=index > 1)
     for index, (name, colour) in enumerate(zip(VERDICTS, (GREEN, YELLOW, RED, "#3b4351"), strict=True))
 ]
-_MOST_NAMED, _MOST_CROSSES = 15, 1000
+_MOST_NAMED, _MOST_CROSSES = 20, 1000
 _MOST_TILES = 1500
 """Among more, the crosses would hide the tiles."""
 

@@ -16,7 +16,7 @@ from demcompare.workflows.demo.landscape import TILE_EDGE, Landscape, flown_grou
 
 _TILES, _NOISE = 8, 0.03
 FAULTS = {
-    (0, 1): ("copied", "Taken from the reference"),
+    (0, 2): ("copied", "Taken from the reference"),
     (0, 6): ("unreadable", "Cut short on the way"),
     (1, 1): ("seam", "Raised by 0.25 m"),
     (1, 3): ("unit", "In feet"),
@@ -40,7 +40,7 @@ ARTEFACTS = {
     (2, 0): ("stripes", "Corduroy"),
     (2, 4): ("step", "A step of 0.24 m"),
     (4, 4): ("coarse", "Made from cells of 4 m"),
-    (7, 5): ("facets", "Filled with triangles"),
+    (1, 4): ("facets", "Filled with triangles"),
 }
 """These stay within the tolerance, and should get a note."""
 
@@ -74,7 +74,7 @@ def _spoiled(fault: tuple[str, str], z: Array, reference: Array, in_lake: Array)
         "stripes": lambda: z + 0.08 * np.sin(2 * np.pi * (columns + 0.3 * rows) / 6),
         "step": lambda: z + 0.12 * np.sign(rows - columns + 0.5) * np.exp(-np.abs(rows - columns) / 20),
         "coarse": lambda: _from_larger_cells(z, 4),
-        "facets": lambda: _in_triangles(z, np.hypot(rows - 64, columns - 64) < 50),
+        "facets": lambda: _in_triangles(z, np.hypot(rows - 64, columns - 64) < 45),
     }
     change = changes.get(fault) or changes.get(fault[0])
     return np.round(change(), 2) if change else z
