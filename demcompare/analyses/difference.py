@@ -5,19 +5,17 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from demcompare.align.stack import DEM, REFERENCE, Block
-from demcompare.arrays import Array, Flags, Floats
+from demcompare.arrays import Array, Flags, Floats, once
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.kernels import errors
 from demcompare.kernels.terrain import NO_SLOPE, classify_terrain
 from demcompare.stats.sketch import Sketch
-
-Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,17 +40,6 @@ class Difference:
         return BlockErrors(block, self)
 
 
-class _once(Generic[Value]):
-    """Like functools.cached_property, which before Python 3.12 makes all threads wait on one lock."""
-
-    def __init__(self, function: Callable[[Any], Value]) -> None:
-        self.function = function
-
-    def __get__(self, instance: Any, owner: type) -> Value:
-        value = instance.__dict__[self.function.__name__] = self.function(instance)
-        return value
-
-
 class BlockErrors:
     """A block's errors, worked out once for all analyses."""
 
@@ -72,14 +59,14 @@ class BlockErrors:
         """How many cells inside the masks are valid in the DEM, in the reference and in both, and are compared."""
         self.compared = self.valid_cells[3]
 
-    @_once
+    @once
     def narrow(self) -> Floats:
         """The offsets as float32, from the block's first cell to the end of its halo."""
         offsets = np.empty(self.window.padded(0, self.block.halo.after).shape, np.float32)
         errors.narrow_difference(self.dem, self.reference, *self._rule, offsets)
         return offsets
 
-    @_once
+    @once
     def terrain(self) -> tuple[Array, Array]:
         """Each cell's terrain group and tan(slope). It takes a halo of one cell."""
         groups, tangents = np.empty(self.window.shape, np.uint16), np.empty(self.window.shape, np.float32)

@@ -15,6 +15,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
+import deflate
 import numpy as np
 
 from demcompare.arrays import Array
@@ -191,7 +192,7 @@ def pack(summary: Summary, level: int = 1) -> bytes:
         header[name] += [tally.most, tally.texts.T.tolist()] if isinstance(tally, Rows) else []
         # Column by column and byte by byte, like values lie together, and compress far better.
         parts += [column.T.ravel().view(np.uint8).reshape(-1, column.itemsize).T.tobytes() for column in columns]
-    return zlib.compress(b"".join([json.dumps(header).encode(), b"\n", *parts]), level)
+    return bytes(deflate.zlib_compress(b"".join([json.dumps(header).encode(), b"\n", *parts]), level))
 
 
 def unpack(packed: bytes) -> Summary:

@@ -6,7 +6,6 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from demcompare.align.polygons import PolygonLayer
 from demcompare.align.stack import DEM, REFERENCE, Block, Stack
 from demcompare.align.surface import Surface
 from demcompare.align.tile_set import TileSet
-from demcompare.arrays import Array, Flags, Floats
+from demcompare.arrays import Array, Flags, Floats, once
 from demcompare.errors import InputError
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Halo, Window
@@ -174,15 +173,15 @@ class CellWindow:
             self._framed[halo] = np.ascontiguousarray(self.padded[spare : height - spare, spare : width - spare])
         return self._framed[halo]
 
-    @cached_property
+    @once
     def expected_heights(self) -> Floats:
         return self.z if self.expected is None else self.z[self.expected]
 
-    @cached_property
+    @once
     def void(self) -> Flags:
         return np.isnan(self.z)
 
-    @cached_property
+    @once
     def extremes(self) -> tuple[float, float]:
         """The lowest and the highest of the expected heights."""
         low, high = (float(end.reduce(self.expected_heights, axis=None, initial=np.nan)) for end in (np.fmin, np.fmax))
@@ -263,10 +262,10 @@ def row_medians(values: Array) -> Array:
 
 def _read(tile: Tile, window: Window, cache: ChunkCache) -> Floats:
     values, inside = np.empty(window.shape, tile.decoding.dtype), window.clipped(tile.grid.window)
-    if inside != window:
-        values.fill(np.nan)
+    rows, columns = inside.within(window) if inside.cells else (slice(0, 0), slice(0, 0))
+    values[: rows.start] = values[rows.stop :] = values[rows, : columns.start] = values[rows, columns.stop :] = np.nan
     for cells, part in cache.parts(tile, inside) if inside.cells else ():
-        values[inside.within(window)][cells] = part
+        values[rows, columns][cells] = part
     return values
 
 

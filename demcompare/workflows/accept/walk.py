@@ -18,7 +18,7 @@ from demcompare.workflows.accept.squares import Square, Summariser, compacted_er
 from demcompare.workflows.accept.tiling import Lines, centre_of
 from demcompare.workflows.accept.visits import Job, Surroundings, Visit, Visited, Visitor
 
-_PACKING_LEVEL = 6
+_PACKING_LEVEL = 4
 
 
 class Walked(NamedTuple):
