@@ -22,6 +22,7 @@ from demcompare.stats.components import connected
 from demcompare.workflows.accept.bearings import Bearings, compass_point
 from demcompare.workflows.accept.cells import CellWindow, row_medians
 from demcompare.workflows.accept.checks.rounding import HeightStep
+from demcompare.workflows.accept.delivery import window_of
 from demcompare.workflows.accept.findings import Finding, score_of
 from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, Inspection
 
@@ -32,7 +33,7 @@ _HEIGHT, _SHARPNESS, _SIDE_RISE, _SCATTER = (0.09, 0.15), (0.57, 0.9), (0.45, 0.
 _BESIDE = 32
 """Like steps within so many cells are kerbs, terraces or stripes."""
 _LEAST_PIECE, _MOST_COMPARED, _MOST_IN_WINDOW = 15, 128, 12
-_WIDEST_GAP, _ASIDE, _ASIDE_PER_CELL = 160, 2.5, 0.015
+_WIDEST_GAP, _ASIDE, _ASIDE_PER_CELL = 260, 2.5, 0.015
 """Pieces join over so many cells, if the shorter is so close to the other's line, and a little more for each cell."""
 _LEAST_STRENGTH, _ON_CLEAN_GROUND = 85, 120
 """A step's strength is its length in cells, times its likeness."""
@@ -131,7 +132,8 @@ def _described(profiles: Array) -> tuple[Array, Array]:
             (np.nan_to_num(scatters[1] / explained), _SCATTER),
         )
         likeness = np.prod([np.clip((value - no) / (yes - no), 0, 1) for value, (no, yes) in figures], axis=0)
-    return heights, np.nan_to_num(likeness) * np.isfinite(rises[middle]).mean(axis=1)
+    # Or the edge of a road, which is a little like an artefact, would make up for that by its length.
+    return heights, np.nan_to_num(likeness) ** 1.5 * np.isfinite(rises[middle]).mean(axis=1)
 
 
 def _lengths(pieces: Array) -> Array:
@@ -226,15 +228,15 @@ def _notes(
     inspection: Inspection, line: Any, strength: float, pieces: Array, numbers: Sequence[int]
 ) -> Iterator[Finding]:
     """One for each tile that the line crosses, also where it is too short or too rough to be found by itself."""
-    delivery, lengths = inspection.delivery, _lengths(pieces)
+    delivery, strengths = inspection.delivery, _lengths(pieces) * pieces[:, 5]
     near = {*numbers, *(other for number in numbers for other in delivery.neighbours(number))} & inspection.tiles.keys()
     parts = {number: line.intersection(delivery.footprints[number]) for number in sorted(near)}
     parts = {number: part for number, part in parts.items() if part.length > (0 if number in numbers else 2 * _ASIDE)}
-    bearings = Bearings(delivery.frame)
+    bearings = Bearings(delivery.frame.cut(window_of(line).padded(1, 1)))
     right, down = np.subtract(line.coords[-1], line.coords[0]) * (bearings.width, bearings.height)
     through = f", through {len(parts):,} tiles" if len(parts) > 1 else ""
     for number, part in parts.items():
-        weights = lengths * (np.equal(numbers, number) if number in numbers else 1)
+        weights = strengths * (np.equal(numbers, number) if number in numbers else 1)
         height = round(float(np.average(pieces[:, 4], weights=weights)), 3)
         message = (
             f"A straight step of {height:.2f} m runs for {math.hypot(right, down):,.0f} m at a bearing of "

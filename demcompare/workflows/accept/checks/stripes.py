@@ -50,7 +50,7 @@ _SCALES = _Scale(1, 1.4, 9.5, 32, 3, 3, 128), _Scale(2, 4.4, 19, 16, 3, 5, 128),
 _PATCH, _LEAST_PATCH = 32, 14
 _STIRS, _AGREES, _SHARP = 4.0, 2.0, 4.0
 """Contrasts: of a patch that starts an area, of one that may be part of it, and of the larger patch."""
-_LEAST_AMPLITUDE = 0.008
+_LEAST_AMPLITUDE = 0.017
 _MOST_IN_WINDOW = 4
 _HIGHEST_HARMONIC = 8
 _SAME_WAVE = 0.012
