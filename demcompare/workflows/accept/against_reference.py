@@ -50,14 +50,14 @@ _FEW_SQUARES = 9
 
 def _layout(sharing: Sharing, shape: tuple[int, int], halo: Halo) -> Layout:
     """A task of it is a square. Its halo ends where a tile ends, so it needs no tile that is inspected later."""
-    squares, bands, edges, firsts = sharing.squares, sharing.bands, [], []
+    squares, blocks, edges, firsts = sharing.squares, sharing.blocks, [], []
     lag = halo.after + math.ceil(_RESAMPLING_REACH / sharing.coarseness)
     for axis, size in enumerate(shape):
         start, stop = sharing.compared[2 * axis : 2 * axis + 2]
         ends = (round((line - start) * size / (stop - start)) for line in squares[axis].between(start, stop))
         of_squares = _divided([0, *(end - lag for end in ends if end > lag), size], _MOST_EDGE)
-        band = bands[axis].period / len(bands[axis].first) / sharing.coarseness
-        edges.append(_divided(of_squares, min(band, _BLOCK_SHAPE[axis])))
+        block = blocks[axis].period / len(blocks[axis].first) / sharing.coarseness
+        edges.append(_divided(of_squares, min(block, _BLOCK_SHAPE[axis])))
         firsts.append(np.searchsorted(edges[-1], of_squares).tolist())
     return Layout(edges[0], edges[1], firsts[0], firsts[1], halo)
 

@@ -33,6 +33,8 @@ if TYPE_CHECKING:
     from demcompare.workflows.accept.against_reference import KeptSquares
 
 INSPECTING = "Inspecting"
+_SQUARES_REACHED = 9
+"""A changed tile reaches about so many times its own area of the comparison's squares."""
 
 
 class Inspector:
@@ -61,19 +63,20 @@ class Inspector:
 
     @property
     def planned(self) -> list[PlannedPass]:
-        def planned(name: str, riders: list[str], numbers: Sequence[int]) -> list[PlannedPass]:
-            cells = sum(self._delivery.tile(number).grid.cells for number in numbers)
-            whole = len(numbers) == len(self._delivery.placed)
-            return [PlannedPass(name=name, riders=riders, cells=cells, whole=whole)] if numbers else []
+        def cells_of(numbers: Sequence[int]) -> int:
+            return sum(self._delivery.tile(number).grid.cells for number in numbers)
 
-        riders = [
-            "checksums",
-            "cells",
-            "seams",
-            *(["each tile's errors", "statistics"] if self.inspection.compared else []),
+        everything, checked, read = map(cells_of, (self._delivery.placed, self.contents.doubtful, self.to_read))
+        riders = ["checksums", "cells", "seams"]
+        if self.inspection.compared:
+            riders += ["each tile's errors", "statistics"]
+            read = min(max(read, _SQUARES_REACHED * cells_of(self.contents.changed), 1), everything)
+        passes = (CHECKING, ["checksums of files with new dates"], checked), (INSPECTING, riders, read)
+        return [
+            PlannedPass(name=name, riders=aboard, cells=cells, whole=cells == everything)
+            for name, aboard, cells in passes
+            if cells
         ]
-        checking = planned(CHECKING, ["checksums of files with new dates"], self.contents.doubtful)
-        return checking + planned(INSPECTING, riders, self.to_read)
 
     def planned_tasks(self, workers: int) -> int:
         return len(self._shares(self.to_read, [], workers))

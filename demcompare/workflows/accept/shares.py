@@ -19,6 +19,8 @@ from demcompare.workflows.accept.visits import THE_FILE, Surroundings
 
 _TASK_CELLS, _TASK_CELLS_FROM_DASK, _LEAST_TASK_CELLS, _TASK_TILES = 1 << 26, 1 << 23, 1 << 20, 512
 _LEAST_SPLIT_CELLS, _LEAST_SPLIT_CHUNKS = 1 << 22, 8
+_MOST_COARSENESS = 32
+"""A coarser comparison has more tiles under one block than the cache holds, so the tiles need not go with it."""
 _MOST_SCATTER = 4
 """A task is handed all of a Dask array around its pieces, which may be this many times their own area."""
 _READ_FROM_THE_START = ("PNG", "JPEG", "GIF", "BIGGIF")
@@ -54,7 +56,9 @@ class Sharing:
         self.coarseness = math.sqrt(self.compared.cells / compared.cells)
         """The width of a cell of the comparison, in those of the frame."""
         tiling = Tiling.of(self.boxes.values())
-        self.bands, self.squares = tiling.bands(self.coarseness), tiling.squares(self.coarseness)
+        self.blocks, self.squares = tiling.bands(self.coarseness), tiling.squares(self.coarseness)
+        self._follows_squares = self.coarseness <= _MOST_COARSENESS
+        self.bands = self.blocks if self._follows_squares else tiling.bands(1)
 
     def shares(
         self, numbers: Sequence[int], squares: Sequence[Square], workers: int, has_windows: Callable[[int], bool]
@@ -67,7 +71,7 @@ class Sharing:
         largest = max(sum(cells.values()) / (2 * workers), _LEAST_SPLIT_CELLS) if workers > 1 else math.inf
         largest = min(largest, _TASK_CELLS_FROM_DASK) if self._from_dask else largest
         huge = [tile for tile in numbers if cells[tile] > largest and has_windows(tile) and self._can_split(tile)]
-        cuts = self.squares if squares else self.bands
+        cuts = self.squares if squares and self._follows_squares else self.bands
         if 2 * sum(cells[number] for number in huge) < sum(cells.values()):
             cuts = cuts.of_whole_tiles()
         pieces, shares = [Piece(square, square.box, square.box.cells, square.reach) for square in squares], []
