@@ -127,8 +127,7 @@ class Inspector:
 
     def _shares(self, numbers: Sequence[int], squares: Sequence[Square], workers: int) -> list[Share]:
         def has_windows(number: int) -> bool:
-            lacking = self._kept.lacking(number)
-            return number not in self.inspection.on_compared and any(issubclass(own, WindowMeasure) for own in lacking)
+            return any(issubclass(measure, WindowMeasure) for measure in self._kept.lacking(number))
 
         return self.sharing.shares(numbers, squares, workers, has_windows)
 
