@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from demcompare.inputs.warnings import about_voids
 from demcompare.io.rasters.listing import CLOUDS_PASSED_OVER
-from demcompare.records import Notice, notices_of
+from demcompare.records import Notice
 from demcompare.workflows.accept.findings import counted, some_of
 from demcompare.workflows.accept.plugin import Inspection
 from demcompare.workflows.accept.water_bodies import ordered_tiles
@@ -31,7 +31,7 @@ def about_the_tiles(inspection: Inspection) -> list[Notice]:
     return notices
 
 
-def not_examined(products: Sequence[Inspection], notices: Sequence[Notice]) -> list[Notice]:
+def not_examined(products: Sequence[Inspection], notices: Sequence[Notice]) -> dict[str, str]:
     """What the verdict does not cover, besides `untested`."""
     terrain, said = products[0], dict[str, str]()
     unread = [
@@ -50,4 +50,4 @@ def not_examined(products: Sequence[Inspection], notices: Sequence[Notice]) -> l
     said["point-clouds"] = "the point clouds among the tiles" if has_clouds else "point clouds"
     against_reference = terrain.compared is not None
     said["horizontal"] = "horizontal accuracy" + (", but for shifts of over a cell" if against_reference else "")
-    return notices_of(said)
+    return said

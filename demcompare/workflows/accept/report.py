@@ -44,7 +44,7 @@ def _verdict(result: DeliveryAcceptance) -> VerdictWords:
     if "accuracy" not in result.untested and tiles.of_surface:
         beside.append("Accuracy is that of the terrain model alone.")
     if result.not_examined:
-        beside.append(f"Not examined: {'; '.join(notice.message for notice in result.not_examined)}.")
+        beside.append(f"Not examined: {'; '.join(result.not_examined.values())}.")
     if likely := sum(note.score >= LIKELY for note in _scored_notes(result) if note.score):
         beside.append(f"{counted(likely, 'note')} of a likely fault should be looked at before signing.")
     if result.limits.waived:

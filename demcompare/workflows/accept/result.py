@@ -11,7 +11,7 @@ from demcompare.errors import InputError, one_line
 from demcompare.inputs.descriptions import GridDescription
 from demcompare.io.output import files
 from demcompare.io.output.residuals import write_columns
-from demcompare.records import Notice, Number, Record
+from demcompare.records import Number, Record
 from demcompare.results.base import StoredFolder
 from demcompare.results.drawing import Drawing
 from demcompare.results.features import FeatureTable, layer_names, write_layers
@@ -82,8 +82,8 @@ class DeliveryAcceptance(Judged):
     coverage: Number
     untested: list[str]
     """Of "accuracy", "standard" and "completeness", those that had no evidence."""
-    not_examined: list[Notice] = []
-    """What else the verdict does not cover."""
+    not_examined: dict[str, str] = {}
+    """What else the verdict does not cover, in words, by its kind."""
     limits: AppliedLimits
     tiles: TileCounts
     redeliver: list[str]

@@ -95,12 +95,12 @@ def test_the_verdict_names_what_it_did_not_examine(terrain):
     terrain.path(0, 0).write_bytes(terrain.path(0, 0).read_bytes()[:3000])
     for given in (terrain.folder, sorted(terrain.folder.iterdir())):
         result = demcompare.accept(given, waive=["unreadable"], report=False)
-        said = {notice.code: notice.message for notice in result.not_examined}
+        said = result.not_examined
         assert (result.accepted, list(said)) == (True, ["tiles", "water", "point-clouds", "horizontal"])
         assert name(0, 0) in said["tiles"]
         assert "strip_17.laz" in next(w.message for w in result.warnings if w.code == "point-clouds-not-examined")
     pond = terrain.layer("water", terrain.box(1.2, 1.21, 1.2, 1.21))
-    assert "water" not in [notice.code for notice in terrain.accept(water=pond).not_examined]
+    assert "water" not in terrain.accept(water=pond).not_examined
 
 
 def test_a_flag_overrides_what_the_standard_waives_or_fails(terrain, tmp_path):
