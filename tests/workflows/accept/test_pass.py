@@ -10,6 +10,7 @@ import rasterio
 import rioxarray
 
 import demcompare
+from demcompare.analyses import measurement
 from demcompare.geo.window import Window
 from demcompare.io.rasters import tile as stored_tile
 from demcompare.io.rasters.chunk_cache import ChunkCache
@@ -93,17 +94,28 @@ def test_the_comparison_rides_with_the_checks(tmp_path, in_small, cells_decoded)
 
 
 @pytest.mark.parametrize(
-    ("place", "chunk"),
-    [((1, 1), (0, 0)), *(pytest.param(*case, marks=pytest.mark.slow) for case in [((1, 1), (3, 3)), ((0, 0), (1, 1))])],
-    ids=["another task reads its sound chunks", "another task meets the damage", "the first look meets it"],
+    ("chunk", "look_edge", "squares"),
+    [
+        pytest.param((0, 0), 8, [6, 6], id="another task reads its sound chunks"),
+        pytest.param((3, 3), 8, [6, 4], id="every task that reads it meets the damage", marks=pytest.mark.slow),
+        pytest.param((1, 1), 1000, [None, 6], id="the first look meets it", marks=pytest.mark.slow),
+    ],
 )
-def test_a_damaged_tile_is_left_out_of_the_comparison(tmp_path, in_small, place, chunk):
-    delivery = Delivery(tmp_path, (4, 4), edge=100, **TILED)
-    reference = delivery.reference()
+def test_a_damaged_tile_is_left_out_of_the_comparison(tmp_path, in_small, monkeypatch, chunk, look_edge, squares):
+    pending, make_pass = [], inspector.Inspector.make_pass
+
+    def noting(self, pass_name, engine, store, kept, tiles):
+        pending.append(kept and len(kept.pending))
+        make_pass(self, pass_name, engine, store, kept, tiles)
+
+    monkeypatch.setattr(inspector.Inspector, "make_pass", noting)
+    monkeypatch.setattr(measurement, "_LOOK_EDGE", look_edge)
+    delivery = Delivery(tmp_path, (4, 6), edge=100, **TILED)
+    reference, place = delivery.reference(), (1, 1)
     tile = delivery.put(*place, delivery.cells(*place) + 1)
     spoil_chunk(delivery.path(*place), *chunk)
     result = delivery.accept(reference=reference, workers=2)
-    assert found(result) == {tile: {"unreadable"}}
+    assert (found(result), pending) == ({tile: {"unreadable"}}, squares)
     delivery.path(*place).unlink()
     assert_same(result.reference, demcompare.compare(delivery.folder, reference, report=False))
 
