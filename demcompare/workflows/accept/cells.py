@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -309,11 +309,16 @@ def _blank_straddling(dh: Array, tile: Surface, window: Window) -> None:
             dh[patch.window.within(window)][~whole] = np.nan
 
 
-def traced(marked: Flags, top: int = 0, left: int = 0) -> bytes:
-    """The outline of the marked cells as WKB, to within a cell. `top` and `left` place the first cell in the tile."""
+def outline_of(marked: Flags, top: int = 0, left: int = 0) -> Any:
+    """The exact outline of the marked cells. `top` and `left` place the first cell."""
     rows, columns = np.nonzero(np.diff(marked, axis=1, prepend=False, append=False))
     runs = shapely.box(left + columns[::2], top + rows[::2], left + columns[1::2], top + rows[::2] + 1)
-    return bytes(shapely.to_wkb(shapely.union_all(runs).simplify(0.9 * (min(marked.shape) > 4))))
+    return shapely.union_all(runs)
+
+
+def traced(marked: Flags, top: int = 0, left: int = 0) -> bytes:
+    """The outline of the marked cells as WKB, to within a cell."""
+    return bytes(shapely.to_wkb(outline_of(marked, top, left).simplify(0.9 * (min(marked.shape) > 4))))
 
 
 def nearest_the_middle(rows: Array, columns: Array) -> int:

@@ -135,7 +135,10 @@ def _painted(values: Array, known: Array, finding: Finding, *, of_errors: bool, 
     low, high = float(known.min()), float(known.max())
     if style == "level" and finding.value and np.isfinite(level := values[len(values) // 2, values.shape[1] // 2]):
         colours = painted(np.nan_to_num(values - level) / (4 * abs(finding.value)) + 0.5, DIVERGING)
-        return colours, f"Red is above {level:.2f} m and blue below, by {2 * abs(finding.value):.2f} m or more at the darkest."
+        return (
+            colours,
+            f"Red is above {level:.2f} m and blue below, by {2 * abs(finding.value):.2f} m or more at the darkest.",
+        )
     colours = painted((np.nan_to_num(values) - low) / (high - low or 1), HEIGHTS)
     light = shade(Grid(values.shape, Transform(cell, 0.0, 0.0, 0.0, -cell, 0.0), ""), values)
     colours *= np.minimum(0.55 + 0.6 * light, 1)[..., None]

@@ -180,7 +180,9 @@ def contents_of(result: DeliveryAcceptance) -> Contents:
     rows = [["Delivery", f"{result.delivery}; {grid_in_words(result.grid)}"], ["Limits", applied]]
     rows += [["Standard", limits.standard]] if limits.standard else []
     appendices = dict[str, Result](result._evidence_by_title)
-    inspected = f"Every cell of every tile{' that could be read' if 'tiles' in result.not_examined else ''} was inspected."
+    inspected = (
+        f"Every cell of every tile{' that could be read' if 'tiles' in result.not_examined else ''} was inspected."
+    )
     sign = " Errors are the delivery minus the reference, so positive means too high."
     return Contents(
         "Delivery report",

@@ -134,9 +134,10 @@ def test_shifted_tiles_go_back_though_they_are_the_most(hill, tmp_path):
 
 
 @slow
-def test_a_waived_shift_leaves_the_tolerance(hill, tmp_path):
-    z = with_first_tile(hill, hill.z[:, 4:] + 5)
-    assert "offset" in found(accept(tmp_path, hill, z, older(hill, 1), tolerance=0.25, waive="shifted"))[name(0, 0)]
+@pytest.mark.parametrize(("lift", "waive", "codes"), [(0, "shifted", {"offset"}), (5, (), {"shifted", "offset"})])
+def test_a_shift_hides_no_offset_if_it_is_waived_or_not_all(hill, tmp_path, lift, waive, codes):
+    z = with_first_tile(hill, hill.z[:, 4:] + lift)
+    assert codes <= found(accept(tmp_path, hill, z, older(hill, 1), tolerance=0.05, waive=waive))[name(0, 0)]
 
 
 @slow

@@ -11,7 +11,7 @@ from demcompare.arrays import Array
 from demcompare.geo.window import Window
 from demcompare.kernels.patches import median_and_range, patch_medians, worst_squares
 from demcompare.stats.statistics import NMAD_FACTOR
-from demcompare.workflows.accept.cells import ErrorWindow, Patching
+from demcompare.workflows.accept.cells import ErrorWindow, Patching, outline_of
 from demcompare.workflows.accept.checks.shifts import shifted_tiles
 from demcompare.workflows.accept.delivery import moved_between
 from demcompare.workflows.accept.findings import Finding, area_in_words, counted, score_of
@@ -26,8 +26,8 @@ _MOST_SPOTS, _MOST_FINDINGS = 24, 50
 """Of one window, and of one tile."""
 _MOST_SPOTS_KEPT, _MOST_OUTLINED = 200, 64
 """Of one tile; and the cells along a spot's mask."""
-_ON_CLEAN_GROUND = 3.0
-"""In times the limit."""
+_ON_CLEAN_GROUND = 3.5
+"""In times the limit: the most that real change gives on a surveyed beach."""
 _SAMPLE = 4099
 
 
@@ -155,8 +155,9 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
     if not (tiles := tiles_with_patches(inspection)):
         return
     limits = centre, patch, spot = _Limits.of(list(tiles.values()), inspection.contract.tolerance)
-    # A shifted tile is off on every slope. If its shift is waived, the tolerance must still hold.
-    explained = {} if "shifted" in inspection.contract.waived else inspection.derived(shifted_tiles)
+    # A shifted tile is off on every slope. That is told only if moving it back is not enough, or is not asked for.
+    shifted = {} if "shifted" in inspection.contract.waived else inspection.derived(shifted_tiles)
+    explained = {number for number, shift in shifted.items() if abs(shift.up - centre) <= patch}
     for number, tile in tiles.items():
         has_spot = any(abs(end - centre) > spot for end in tile.spot_range)
         if number not in explained and (has_spot or max(tile.highest - centre, centre - tile.lowest) > patch):
@@ -199,29 +200,22 @@ def _areas(patches: Patches, shape: tuple[int, int], limits: _Limits) -> tuple[l
 
     for index in np.argsort(np.negative(worst), kind="stable")[:_MOST_FINDINGS].tolist():
         box, own = boxes[index], [spot for patch, spot in spots.items() if labels[patch] == index + 1]
-        outlines, marked = [_outline_of(spot) for spot in own], (labels[box] == index + 1) & off[box]
+        outlines, marked = [_spot_outline(spot) for spot in own], (labels[box] == index + 1) & off[box]
         if marked.any():
             first = box[0].start, box[1].start
             row, column = np.add(np.unravel_index(np.argmax(strengths[box] * marked), marked.shape), first)
             value, middle = medians[row, column], (columns[column : column + 2].mean(), rows[row : row + 2].mean())
-            outlines.append(shapely.transform(_boxes(marked, *first), in_cells))
+            outlines.append(shapely.transform(outline_of(marked, *first), in_cells))
         else:
             spot = max(own, key=lambda spot: abs(spot.sure - limits.centre))
             value, middle = spot.dh, (spot.column + 0.5, spot.row + 0.5)
         is_whole = bool(marked.sum() >= 0.9 * np.isfinite(medians).sum())
-        outline = shapely.union_all(outlines)
+        outline = shapely.union_all(outlines).simplify(0)
         areas.append(_Area(float(worst[index]), float(value), middle, outline, not marked.any(), is_whole))
     return areas, count - len(areas)
 
 
-def _boxes(marked: Array, top: int, left: int) -> Any:
-    """The exact outline. One that is right to within a patch could leave out the finding's place."""
-    rows, columns = np.nonzero(np.diff(marked, axis=1, prepend=False, append=False))
-    runs = shapely.box(left + columns[::2], top + rows[::2], left + columns[1::2], top + rows[::2] + 1)
-    return shapely.union_all(runs).simplify(0)
-
-
-def _outline_of(spot: Spot) -> Any:
+def _spot_outline(spot: Spot) -> Any:
     from scipy import ndimage
 
     (top, _, left, _), step = spot.around, spot.step
@@ -229,7 +223,7 @@ def _outline_of(spot: Spot) -> Any:
     mask = np.unpackbits(np.frombuffer(spot.mask, np.uint8), count=height * width).reshape(height, width)
     mask[seed := ((spot.row - top) // step, (spot.column - left) // step)] = 1
     labels = ndimage.label(mask)[0]
-    return shapely.transform(_boxes(labels == labels[seed], 0, 0), lambda points: points * step + [left, top])
+    return shapely.transform(outline_of(labels == labels[seed]), lambda points: points * step + [left, top])
 
 
 def _offsets(inspection: Inspection, number: int, limits: _Limits) -> Iterator[Finding]:

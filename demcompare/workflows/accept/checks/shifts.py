@@ -39,6 +39,8 @@ class Shift(NamedTuple):
     north: float = math.nan
     cells: float = math.nan
     """Its length in the tile's cells: 0 for a tile that is in place."""
+    up: float = math.nan
+    """The median error that is left if a shifted tile is moved back."""
 
     def is_near(self, other: "Shift") -> bool:
         apart = math.hypot(self.east - other.east, self.north - other.north)
@@ -57,7 +59,8 @@ class TileShift(ErrorMeasure[Shift, Shift]):
         steps = ground.steps(errors.stack.grid, np.array([(errors.window.top + errors.window.bottom) / 2]))
         east = across * steps.row_east[0] + down * steps.column_east[0]
         north = across * steps.row_north[0] + down * steps.column_north[0]
-        return Shift(float(east), float(north), math.hypot(down, across) / patching.tile_cell)
+        cells = math.hypot(down, across) / patching.tile_cell
+        return Shift(float(east), float(north), cells, lattice.median_error(found) if cells else math.nan)
 
     def result(self) -> Shift:
         """The shift that most of the windows with any evidence agree on."""
@@ -139,6 +142,16 @@ class _Lattice(NamedTuple):
         inside = np.outer((rows >= 0) & (rows < height), (columns >= 0) & (columns < width))
         return np.where(inside, self.reference[np.ix_(rows % height, columns % width)].astype(np.float64), np.nan)
 
+    def median_error(self, shift: Array) -> float:
+        whole = np.rint(shift).astype(int)
+        errors = self.heights - self.moved(whole) - self.slopes(whole) @ (shift - whole)
+        return float(np.median(errors[np.isfinite(errors)]))
+
+    def slopes(self, shift: Array) -> Array:
+        """How the moved reference changes with each cell of shift, down and across along a last axis."""
+        rises = [(self.moved(shift + axis) - self.moved(shift - axis)) / 2 for axis in np.eye(2, dtype=int)]
+        return np.stack(rises, axis=-1)
+
     def bends(self, values: Array) -> Array:
         """The second differences down and across, in which no offset or tilt is left."""
         lag, bends = self.lag, np.full((2, *values.shape), np.nan)
@@ -154,8 +167,7 @@ class _Lattice(NamedTuple):
 
         It comes from the slopes. Interpolating the reference would smooth its noise, and so favour half cells.
         """
-        misfits, axes = self.misfits(shift), np.eye(2, dtype=int)
-        slopes = np.stack([self.bends(self.moved(shift + axis) - self.moved(shift - axis)) / 2 for axis in axes], -1)
+        misfits, slopes = self.misfits(shift), self.bends(self.slopes(shift))
         left, fraction = misfits + 0 * slopes.sum(axis=-1), np.zeros(2)
         for _ in range(2 if np.isfinite(left).any() else 0):
             kept = np.abs(left) <= np.nanquantile(np.abs(left), 0.9)
