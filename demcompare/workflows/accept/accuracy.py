@@ -26,15 +26,15 @@ from demcompare.options.fields import changed
 from demcompare.records import Notice
 from demcompare.stats.statistics import Statistics
 from demcompare.steps import Run
+from demcompare.workflows.accept.checks.evidence.offsets import tiles_with_patches
+from demcompare.workflows.accept.checks.evidence.rules import TileErrors, outcome_for_all
 from demcompare.workflows.accept.checks.files import Checksums
-from demcompare.workflows.accept.checks.offsets import tiles_with_patches
-from demcompare.workflows.accept.checks.rules import TileErrors, outcome_for_all
 from demcompare.workflows.accept.contract import CHECKPOINTS, REFERENCE
 from demcompare.workflows.accept.delivery import Delivery
 from demcompare.workflows.accept.findings import counted, some_of
-from demcompare.workflows.accept.inspector import Inspector
 from demcompare.workflows.accept.options import AcceptOptions
 from demcompare.workflows.accept.plugin import Inspection
+from demcompare.workflows.accept.tile_pass.inspector import Inspector
 from demcompare.workflows.compare.result import Comparison
 from demcompare.workflows.points.result import PointAccuracy
 

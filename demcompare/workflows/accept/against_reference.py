@@ -32,10 +32,10 @@ from demcompare.geo.window import Halo
 from demcompare.records import Notice, notices_of
 from demcompare.stats.tally import Pile, Summary, merge, unpack
 from demcompare.steps import Run
-from demcompare.workflows.accept.inspector import Inspector
-from demcompare.workflows.accept.shares import Sharing
-from demcompare.workflows.accept.squares import SQUARES, Square, compacted_errors, number_of, tile_names
-from demcompare.workflows.accept.tiling import box_on, scaled
+from demcompare.workflows.accept.tile_pass.inspector import Inspector
+from demcompare.workflows.accept.tile_pass.shares import Sharing
+from demcompare.workflows.accept.tile_pass.squares import SQUARES, Square, compacted_errors, number_of, tile_names
+from demcompare.workflows.accept.tile_pass.tiling import box_on, scaled
 from demcompare.workflows.compare.coverage import of_overlap
 from demcompare.workflows.compare.run import ACTIVITY, Comparing
 

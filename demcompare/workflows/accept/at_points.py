@@ -15,7 +15,7 @@ from demcompare.engine.riders import PassRunner, Rider
 from demcompare.stats.sketch import Sketch, SketchTable, centre_of, coarsened, keys_of, pooled
 from demcompare.stats.statistics import Statistics, describe
 from demcompare.stats.tally import Summary, Tally
-from demcompare.workflows.accept.checks.rules import TileStatistics
+from demcompare.workflows.accept.checks.evidence.rules import TileStatistics
 from demcompare.workflows.accept.delivery import Delivery, moved_between
 from demcompare.workflows.points import passes
 from demcompare.workflows.points.holding import Holding, rows_of

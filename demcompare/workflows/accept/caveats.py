@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from demcompare.inputs.warnings import about_voids
 from demcompare.io.rasters.listing import CLOUDS_PASSED_OVER
 from demcompare.records import Notice
+from demcompare.workflows.accept.checks.water_bodies import ordered_tiles
 from demcompare.workflows.accept.findings import counted, some_of
 from demcompare.workflows.accept.plugin import Inspection
-from demcompare.workflows.accept.water_bodies import ordered_tiles
 
 
 def about_the_tiles(inspection: Inspection) -> list[Notice]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 from collections import Counter
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
@@ -38,13 +39,13 @@ from demcompare.workflows.accept.checks.missing import completeness
 from demcompare.workflows.accept.checks.voids import coverage_of
 from demcompare.workflows.accept.contract import Contract
 from demcompare.workflows.accept.findings import MOST_LISTED, Finding, in_order, some_of
-from demcompare.workflows.accept.inspector import INSPECTING, Inspector
 from demcompare.workflows.accept.layers import draw_relief, draw_tiles, layers_of
 from demcompare.workflows.accept.options import AcceptOptions, Limits
 from demcompare.workflows.accept.plugin import Inspection, SurfaceModel
 from demcompare.workflows.accept.previous import changes_since, folder_of, load_previous
 from demcompare.workflows.accept.products import open_products, refuse_two_products
 from demcompare.workflows.accept.result import FILES, AppliedLimits, DeliveryAcceptance, TileCounts
+from demcompare.workflows.accept.tile_pass.inspector import INSPECTING, Inspector
 
 if TYPE_CHECKING:
     from demcompare.workflows.accept.against_reference import ComparingDelivery
@@ -307,9 +308,11 @@ class Accepting(Workflow[DeliveryAcceptance]):
 
 def _findings_of(inspection: Inspection) -> list[Finding]:
     findings, kinds = [finding for check in all_checks() for finding in check.judge(inspection)], finding_kinds()
-    present = {(finding.tile, finding.code) for finding in findings}
-    return [
-        finding
-        for finding in findings
-        if not any((finding.tile, cause) in present for cause in kinds[finding.code].hidden_by)
-    ]
+    present = {(finding.tile, finding.code, finding.severity) for finding in findings}
+
+    def is_hidden(finding: Finding) -> bool:
+        # A cause that is only a note, as when it is waived, hides no failure.
+        causes = itertools.product(kinds[finding.code].hidden_by, ("fail", finding.severity))
+        return any((finding.tile, *cause) in present for cause in causes)
+
+    return [finding for finding in findings if not is_hidden(finding)]

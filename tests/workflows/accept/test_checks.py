@@ -13,7 +13,7 @@ from demcompare.errors import InputError, RunError
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.workflows.accept import checks
 from demcompare.workflows.accept import run as accept_run
-from demcompare.workflows.accept.checks import spikes
+from demcompare.workflows.accept.checks.inside import spikes
 from tests.deliveries import EDGE, Delivery, found, name
 from tests.making import codes
 from tests.workflows.accept.test_runs import assert_as_fresh

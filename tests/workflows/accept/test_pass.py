@@ -14,8 +14,9 @@ from demcompare.analyses import measurement
 from demcompare.geo.window import Window
 from demcompare.io.rasters import tile as stored_tile
 from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.workflows.accept import against_reference, cells, inspector, shares, tiling
-from demcompare.workflows.accept.visits import THE_FILE
+from demcompare.workflows.accept import against_reference, cells
+from demcompare.workflows.accept.tile_pass import inspector, shares, tiling
+from demcompare.workflows.accept.tile_pass.visits import THE_FILE
 from tests.deliveries import Delivery, found, name
 from tests.making import CELL, NORTH, WEST, assert_same, codes, write
 from tests.workflows.accept.test_runs import assert_as_fresh

@@ -10,7 +10,7 @@ from benchmarks.grounds import Ground
 from demcompare.kernels import sheer
 from demcompare.stats.components import connected
 from demcompare.workflows.accept import cells as tile_cells
-from demcompare.workflows.accept.checks import objects, spikes
+from demcompare.workflows.accept.checks.inside import objects, spikes
 from tests.deliveries import found, name
 from tests.workflows.accept.test_runs import assert_as_fresh
 

@@ -1,4 +1,4 @@
-"""The checks of a delivery. Every module in this folder is one, and gives itself as `CHECK`."""
+"""The checks of a delivery. Each is a module in or below this folder that has a `CHECK`. The others serve those."""
 
 import functools
 import importlib
@@ -12,8 +12,8 @@ from demcompare.workflows.accept.plugin import Check, FindingKind
 
 @functools.cache
 def all_checks() -> Sequence[Check]:
-    names = sorted(module.name for module in pkgutil.iter_modules(__path__))
-    return [importlib.import_module(f"{__name__}.{name}").CHECK for name in names]
+    names = sorted(module.name for module in pkgutil.walk_packages(__path__, f"{__name__}."))
+    return [module.CHECK for module in map(importlib.import_module, names) if hasattr(module, "CHECK")]
 
 
 @functools.cache

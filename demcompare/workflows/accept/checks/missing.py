@@ -14,13 +14,13 @@ import shapely
 from demcompare.arrays import Array
 from demcompare.io.features.areas import polygons_of
 from demcompare.records import Notice
-from demcompare.workflows.accept.blame import wrong_tiles
 from demcompare.workflows.accept.checks.gaps import narrow_gaps
+from demcompare.workflows.accept.checks.joins.blame import wrong_tiles
+from demcompare.workflows.accept.checks.sea import Rims, are_sea
 from demcompare.workflows.accept.delivery import NARROW_GAP, Delivery, on_the_map
 from demcompare.workflows.accept.expected import Shapes, in_pieces
 from demcompare.workflows.accept.findings import Finding, area_in_words, counted
 from demcompare.workflows.accept.plugin import Check, FindingKind, Inspection
-from demcompare.workflows.accept.sea import Rims, are_sea
 
 _MOST_SQUARES = 200_000
 

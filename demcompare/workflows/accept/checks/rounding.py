@@ -8,9 +8,9 @@ import numpy as np
 from demcompare.arrays import Floats
 from demcompare.kernels.inspection import changes_in_steps
 from demcompare.workflows.accept.cells import CellWindow
+from demcompare.workflows.accept.checks.sea import TIDAL_RANGE
 from demcompare.workflows.accept.findings import Finding
 from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, Inspection
-from demcompare.workflows.accept.sea import TIDAL_RANGE
 
 STEPS = (10.0, 5.0, 2.0, 1.0, 0.5, 0.3048, 1200 / 3937, 0.25, 0.2, 0.125, 0.1, 0.05, 0.03048, 0.025, 0.02)
 _LEAST_CHANGES, _LEAST_HEIGHTS, _COARSE_STEP = 30, 5, 0.1

@@ -17,11 +17,11 @@ from demcompare.io.features.areas import polygons_of
 from demcompare.stats.components import connected
 from demcompare.workflows.accept.cells import CellWindow, Neighbour, nearest_the_middle, traced
 from demcompare.workflows.accept.checks.missing import completeness
+from demcompare.workflows.accept.checks.sea import Rims, rim_along
+from demcompare.workflows.accept.checks.void_lines import LineCounts, VoidLine, void_lines
 from demcompare.workflows.accept.delivery import NARROW_GAP, Delivery, moved_between
 from demcompare.workflows.accept.findings import Finding, area_in_words, counted
 from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, Inspection
-from demcompare.workflows.accept.sea import Rims, rim_along
-from demcompare.workflows.accept.void_lines import LineCounts, VoidLine, void_lines
 
 _PARTS_KEPT, _LINES_KEPT = 16, 8
 _OUTLINE_CELLS = 24

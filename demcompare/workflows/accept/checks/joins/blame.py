@@ -20,11 +20,11 @@ import numpy as np
 from demcompare.arrays import Array
 from demcompare.stats.components import connected
 from demcompare.stats.statistics import NMAD_FACTOR, Statistics
-from demcompare.workflows.accept.checks.copies import copied_tiles
-from demcompare.workflows.accept.checks.shifts import shifted_tiles
-from demcompare.workflows.accept.edges import Edge, measured_edges, tested_edges, unit_of
+from demcompare.workflows.accept.checks.evidence.copies import copied_tiles
+from demcompare.workflows.accept.checks.evidence.shifts import shifted_tiles
+from demcompare.workflows.accept.checks.joins.edges import Edge, measured_edges, tested_edges, unit_of
+from demcompare.workflows.accept.checks.sea import TIDAL_RANGE, constant_tiles, sea_tiles
 from demcompare.workflows.accept.plugin import Inspection
-from demcompare.workflows.accept.sea import TIDAL_RANGE, constant_tiles, sea_tiles
 
 Crossings = list[tuple[Edge, int]]
 """Edges out of a group, each with the number of its tile inside the group."""

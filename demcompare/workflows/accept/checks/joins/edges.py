@@ -17,12 +17,12 @@ from demcompare.arrays import Array, Flags
 from demcompare.geo import ground
 from demcompare.geo.window import Window
 from demcompare.workflows.accept.cells import Neighbour, OpenTile, row_medians
+from demcompare.workflows.accept.checks.inside.spike_groups import spoiled_edges
 from demcompare.workflows.accept.checks.rounding import HeightStep
+from demcompare.workflows.accept.checks.sea import TIDAL_RANGE, grown, level_water, sea_tiles, shore_height
+from demcompare.workflows.accept.checks.water_bodies import ordered_tiles
 from demcompare.workflows.accept.delivery import NARROW_GAP
 from demcompare.workflows.accept.plugin import EdgeMeasure, Inspection
-from demcompare.workflows.accept.sea import TIDAL_RANGE, grown, level_water, sea_tiles, shore_height
-from demcompare.workflows.accept.spike_groups import spoiled_edges
-from demcompare.workflows.accept.water_bodies import ordered_tiles
 
 LEAST_VALID, LEAST_STEP = 30, 0.02
 _LINES = 18

@@ -6,11 +6,11 @@ import numpy as np
 
 from demcompare.records import Notice
 from demcompare.stats.components import connected
-from demcompare.workflows.accept.blame import wrong_tiles
-from demcompare.workflows.accept.edges import LEAST_STEP, STEPS, measured_edges, tested_edges
+from demcompare.workflows.accept.checks.joins.blame import wrong_tiles
+from demcompare.workflows.accept.checks.joins.edges import LEAST_STEP, STEPS, measured_edges, tested_edges
+from demcompare.workflows.accept.checks.sea import Rims, constant_tiles, sea_tiles
 from demcompare.workflows.accept.findings import Finding, counted, some_of
 from demcompare.workflows.accept.plugin import Check, FindingKind, Inspection
-from demcompare.workflows.accept.sea import Rims, constant_tiles, sea_tiles
 
 
 def _judge(inspection: Inspection) -> Iterator[Finding]:

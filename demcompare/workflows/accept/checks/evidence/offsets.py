@@ -12,7 +12,7 @@ from demcompare.geo.window import Window
 from demcompare.kernels.patches import median_and_range, patch_medians, worst_squares
 from demcompare.stats.statistics import NMAD_FACTOR
 from demcompare.workflows.accept.cells import ErrorWindow, Patching, outline_of
-from demcompare.workflows.accept.checks.shifts import shifted_tiles
+from demcompare.workflows.accept.checks.evidence.shifts import shifted_tiles
 from demcompare.workflows.accept.delivery import moved_between
 from demcompare.workflows.accept.findings import Finding, area_in_words, counted, score_of
 from demcompare.workflows.accept.plugin import Check, ErrorMeasure, FindingKind, Inspection

@@ -14,7 +14,7 @@ from demcompare.io.versions import this_run
 from demcompare.records import Record
 from demcompare.workflows.accept.checks.files import digests_of
 from demcompare.workflows.accept.delivery import Delivery
-from demcompare.workflows.accept.visits import Surroundings
+from demcompare.workflows.accept.tile_pass.visits import Surroundings
 
 CHECKING = "Checking sums"
 _FILES_IN_A_TASK = 8

@@ -19,8 +19,8 @@ import shapely
 from demcompare.arrays import Array
 from demcompare.kernels.steps import MARGIN, find_seeds, follow
 from demcompare.stats.components import connected
-from demcompare.workflows.accept.bearings import Bearings, compass_point
 from demcompare.workflows.accept.cells import CellWindow, row_medians
+from demcompare.workflows.accept.checks.inside.bearings import Bearings, compass_point
 from demcompare.workflows.accept.checks.rounding import HeightStep
 from demcompare.workflows.accept.delivery import window_of
 from demcompare.workflows.accept.findings import Finding, score_of

@@ -19,8 +19,8 @@ from demcompare.stats.tally import Tally
 from demcompare.workflows.accept.breaklines import Kind
 from demcompare.workflows.accept.cells import CellWindow, nearest_the_middle
 from demcompare.workflows.accept.checks.rounding import HeightStep
+from demcompare.workflows.accept.checks.sea import TIDAL_RANGE
 from demcompare.workflows.accept.plugin import CellMeasure, Inspection
-from demcompare.workflows.accept.sea import TIDAL_RANGE
 
 TOLERANCE = 0.1
 """Metres, by which water may depart from what it should be."""

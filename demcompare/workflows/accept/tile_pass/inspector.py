@@ -20,14 +20,14 @@ from demcompare.geo.window import Window
 from demcompare.records import Notice
 from demcompare.workflows.accept.cells import Neighbour, OpenTile
 from demcompare.workflows.accept.findings import counted
-from demcompare.workflows.accept.kept_measures import Edges, KeptMeasures
 from demcompare.workflows.accept.plugin import Inspection, WindowMeasure
-from demcompare.workflows.accept.shares import Share, Sharing
-from demcompare.workflows.accept.squares import Square
-from demcompare.workflows.accept.tiling import box_on
-from demcompare.workflows.accept.versions import CHECKING, FileVersions
-from demcompare.workflows.accept.visits import Gathered, Surroundings, Visit, Visited, join_sections
-from demcompare.workflows.accept.walk import Walked, walk
+from demcompare.workflows.accept.tile_pass.kept_measures import Edges, KeptMeasures
+from demcompare.workflows.accept.tile_pass.shares import Share, Sharing
+from demcompare.workflows.accept.tile_pass.squares import Square
+from demcompare.workflows.accept.tile_pass.tiling import box_on
+from demcompare.workflows.accept.tile_pass.versions import CHECKING, FileVersions
+from demcompare.workflows.accept.tile_pass.visits import Gathered, Surroundings, Visit, Visited, join_sections
+from demcompare.workflows.accept.tile_pass.walk import Walked, walk
 
 if TYPE_CHECKING:
     from demcompare.workflows.accept.against_reference import KeptSquares

@@ -12,9 +12,9 @@ from demcompare.geo.window import Window
 from demcompare.kernels.inspection import mark_spikes
 from demcompare.kernels.sheer import has_step
 from demcompare.workflows.accept.cells import WIDE_HALO, CellWindow
+from demcompare.workflows.accept.checks.inside.spike_groups import Blunder, SpikeGroups, blunders
 from demcompare.workflows.accept.findings import Finding, counted, score_of
 from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, Inspection
-from demcompare.workflows.accept.spike_groups import Blunder, SpikeGroups, blunders
 
 _LEAST_NEIGHBOURS = 5
 _LISTED_IN_ALL = 1 << 18

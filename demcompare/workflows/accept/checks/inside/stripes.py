@@ -23,8 +23,8 @@ from demcompare.arrays import Array
 from demcompare.geo.window import Window
 from demcompare.kernels.stripes import cut_patches, find_peaks, halve, label_alike, waves_apart
 from demcompare.stats.components import connected
-from demcompare.workflows.accept.bearings import Bearings
 from demcompare.workflows.accept.cells import CellWindow, nearest_the_middle
+from demcompare.workflows.accept.checks.inside.bearings import Bearings
 from demcompare.workflows.accept.checks.rounding import HeightStep
 from demcompare.workflows.accept.findings import Finding, area_in_words, score_of
 from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, Inspection

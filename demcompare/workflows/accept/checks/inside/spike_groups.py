@@ -18,7 +18,8 @@ from demcompare.arrays import Array, Flags, Floats
 from demcompare.geo import ground
 from demcompare.geo.window import Window
 from demcompare.kernels import sheer
-from demcompare.workflows.accept.areas import (
+from demcompare.workflows.accept.cells import WIDE_HALO, CellWindow
+from demcompare.workflows.accept.checks.inside.areas import (
     TOUCHING,
     Area,
     across_rim,
@@ -28,7 +29,6 @@ from demcompare.workflows.accept.areas import (
     within,
     without_holes,
 )
-from demcompare.workflows.accept.cells import WIDE_HALO, CellWindow
 from demcompare.workflows.accept.plugin import CellMeasure, Inspection
 
 _LEAST_LINK, _LINK_FACTOR, _LINKS = 5.0, 3, 5

@@ -9,12 +9,12 @@ import shapely
 
 from demcompare.arrays import Array
 from demcompare.records import Notice
-from demcompare.workflows.accept.areas import simplified
 from demcompare.workflows.accept.cells import WIDE_HALO, CellWindow
+from demcompare.workflows.accept.checks.inside.areas import simplified
+from demcompare.workflows.accept.checks.inside.roughness import Roughness
+from demcompare.workflows.accept.checks.inside.triangles import filled_areas
 from demcompare.workflows.accept.findings import Finding, area_in_words, score_of
 from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, Inspection
-from demcompare.workflows.accept.roughness import Roughness
-from demcompare.workflows.accept.triangles import filled_areas
 
 _LEAST_PART = 15_000
 """In cells, for an area that is less than half of its tile."""

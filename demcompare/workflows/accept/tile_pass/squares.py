@@ -14,8 +14,8 @@ from demcompare.errors import InputError
 from demcompare.geo.window import Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.stats.tally import Summary, Tally
-from demcompare.workflows.accept.tiling import scaled
-from demcompare.workflows.accept.visits import Job
+from demcompare.workflows.accept.tile_pass.tiling import scaled
+from demcompare.workflows.accept.tile_pass.visits import Job
 
 SQUARES = "squares"
 """The tally that tells which squares are in a summary."""

@@ -16,11 +16,11 @@ from demcompare.arrays import Array, Flags, Floats
 from demcompare.geo import ground
 from demcompare.geo.window import Window
 from demcompare.kernels.sheer import has_step, mark_tops
-from demcompare.workflows.accept.areas import TOUCHING, Area, across_rim, adjoining, count_steps, cut_out
 from demcompare.workflows.accept.cells import WIDE_HALO, CellWindow
+from demcompare.workflows.accept.checks.inside.areas import TOUCHING, Area, across_rim, adjoining, count_steps, cut_out
+from demcompare.workflows.accept.checks.inside.spike_groups import Blunder, blunders
 from demcompare.workflows.accept.findings import Finding, area_in_words, score_of
 from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, Inspection
-from demcompare.workflows.accept.spike_groups import Blunder, blunders
 
 _FINEST_CELL, _COARSEST_CELL = 1.0, 5.5
 """In metres, as are all these lengths. Finer cells are sampled, and in coarser ones a house is like a knoll."""

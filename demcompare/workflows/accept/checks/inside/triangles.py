@@ -15,8 +15,8 @@ from demcompare.arrays import Array, Flags, Floats
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.kernels.detail import NODE, mark_planes, rounding_step
-from demcompare.workflows.accept.areas import adjoining, fullest_square, simplified
 from demcompare.workflows.accept.cells import WIDE_HALO, CellWindow, traced
+from demcompare.workflows.accept.checks.inside.areas import adjoining, fullest_square, simplified
 from demcompare.workflows.accept.plugin import CellMeasure, Inspection
 
 _LEAST_CELLS, _LEAST_SQUARE_METRES = 2500, 1500

@@ -19,11 +19,18 @@ from demcompare.io.rasters import gdal
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.options.source import Input
 from demcompare.records import Notice
-from demcompare.workflows.accept.blame import blame_of
 from demcompare.workflows.accept.breaklines import Breaklines, Kind
+from demcompare.workflows.accept.checks.joins.blame import blame_of
+from demcompare.workflows.accept.checks.water_bodies import (
+    ROUNDING,
+    TOLERANCE,
+    Bodies,
+    Level,
+    WaterLevels,
+    tolerance_of,
+)
 from demcompare.workflows.accept.findings import Finding, score_of, some_of
 from demcompare.workflows.accept.plugin import Check, FindingKind, Inspection
-from demcompare.workflows.accept.water_bodies import ROUNDING, TOLERANCE, Bodies, Level, WaterLevels, tolerance_of
 
 _Parts: TypeAlias = Sequence[tuple[int, Level]]
 """A lake's heights in each of its tiles, with the tile's number."""

@@ -14,9 +14,9 @@ import numpy as np
 from demcompare.align.lookahead import CELLS_AHEAD
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.stats.tally import Pile, Summary, pack
-from demcompare.workflows.accept.squares import Square, Summariser, compacted_errors
-from demcompare.workflows.accept.tiling import Lines, centre_of
-from demcompare.workflows.accept.visits import Job, Surroundings, Visit, Visited, Visitor
+from demcompare.workflows.accept.tile_pass.squares import Square, Summariser, compacted_errors
+from demcompare.workflows.accept.tile_pass.tiling import Lines, centre_of
+from demcompare.workflows.accept.tile_pass.visits import Job, Surroundings, Visit, Visited, Visitor
 
 _PACKING_LEVEL = 4
 

@@ -21,7 +21,7 @@ from demcompare.io.rasters.chunk_cache import ChunkCache, ChunkedReader
 from demcompare.workflows.accept.cells import Neighbour, OpenTile, Patching, windows_of
 from demcompare.workflows.accept.delivery import moved_between
 from demcompare.workflows.accept.plugin import CellMeasure, EdgeMeasure, ErrorMeasure, Measure, WindowMeasure
-from demcompare.workflows.accept.tiling import centre_of, scaled
+from demcompare.workflows.accept.tile_pass.tiling import centre_of, scaled
 
 TileMeasure: TypeAlias = type[Measure[Any]]
 _AS_JSON = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64", ser_json_inf_nan="constants")

@@ -11,11 +11,11 @@ import shapely
 
 from demcompare.analyses.difference import by_group
 from demcompare.arrays import Array
-from demcompare.workflows.accept.blame import blame_of
+from demcompare.workflows.accept.checks.joins.blame import blame_of
+from demcompare.workflows.accept.checks.water.river_network import Network, RiverPools, spills
+from demcompare.workflows.accept.checks.water_bodies import ROUNDING, WaterLevels, tolerance_of
 from demcompare.workflows.accept.findings import Finding, score_of
 from demcompare.workflows.accept.plugin import Check, FindingKind, Inspection
-from demcompare.workflows.accept.river_network import Network, RiverPools, spills
-from demcompare.workflows.accept.water_bodies import ROUNDING, WaterLevels, tolerance_of
 
 _MOST_IN_A_TILE = 10
 _FLANK = 0.05, 0.95

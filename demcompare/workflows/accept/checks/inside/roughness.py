@@ -16,9 +16,9 @@ import shapely
 from demcompare.arrays import Array, Flags
 from demcompare.geo.window import Window
 from demcompare.kernels.detail import block_roughness, rounding_step
-from demcompare.workflows.accept.areas import fullest_square
 from demcompare.workflows.accept.cells import CellWindow, row_medians
-from demcompare.workflows.accept.old_grid import period_of_bends, period_of_jumps
+from demcompare.workflows.accept.checks.inside.areas import fullest_square
+from demcompare.workflows.accept.checks.inside.old_grid import period_of_bends, period_of_jumps
 
 _BLOCK, _LEAST_BLOCKS = 64, 3
 _LAGS_OF_THE_SCREEN, _LAGS = 2, 5

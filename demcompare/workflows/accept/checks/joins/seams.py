@@ -8,9 +8,8 @@ import numpy as np
 import shapely
 
 from demcompare.records import Notice
-from demcompare.workflows.accept.blame import Blame, Crossings, blame_of, off_the_sea
-from demcompare.workflows.accept.delivery import Delivery
-from demcompare.workflows.accept.edges import (
+from demcompare.workflows.accept.checks.joins.blame import Blame, Crossings, blame_of, off_the_sea
+from demcompare.workflows.accept.checks.joins.edges import (
     LEAST_STEP,
     LEAST_VALID,
     STEPS,
@@ -20,9 +19,10 @@ from demcompare.workflows.accept.edges import (
     tested_edges,
     unit_of,
 )
+from demcompare.workflows.accept.checks.sea import Rims, constant_tiles
+from demcompare.workflows.accept.delivery import Delivery
 from demcompare.workflows.accept.findings import Finding, counted, score_of, some_of
 from demcompare.workflows.accept.plugin import Check, FindingKind, Inspection
-from demcompare.workflows.accept.sea import Rims, constant_tiles
 
 _MOST_DIFFERING = 0.01
 _LEAST_LAKE_STEP = 0.15

@@ -13,9 +13,9 @@ from demcompare.geo.window import Window
 from demcompare.workflows.accept.cells import WIDEST_WINDOW
 from demcompare.workflows.accept.delivery import window_of
 from demcompare.workflows.accept.plugin import Inspection
-from demcompare.workflows.accept.squares import Square
-from demcompare.workflows.accept.tiling import Tiling, box_on, centre_of, scaled
-from demcompare.workflows.accept.visits import THE_FILE, Surroundings
+from demcompare.workflows.accept.tile_pass.squares import Square
+from demcompare.workflows.accept.tile_pass.tiling import Tiling, box_on, centre_of, scaled
+from demcompare.workflows.accept.tile_pass.visits import THE_FILE, Surroundings
 
 _TASK_CELLS, _TASK_CELLS_FROM_DASK, _LEAST_TASK_CELLS, _TASK_TILES = 1 << 26, 1 << 23, 1 << 20, 512
 _LEAST_SPLIT_CELLS, _LEAST_SPLIT_CHUNKS = 1 << 22, 8

@@ -11,8 +11,8 @@ from demcompare.workflows.accept.checks import all_checks
 from demcompare.workflows.accept.checks.files import Checksums
 from demcompare.workflows.accept.layers import Relief
 from demcompare.workflows.accept.plugin import CellMeasure, EdgeMeasure, ErrorMeasure, HeightCounts, Inspection
-from demcompare.workflows.accept.versions import FileVersions
-from demcompare.workflows.accept.visits import Measured, TileMeasure, TileWork, adapter, result_key
+from demcompare.workflows.accept.tile_pass.versions import FileVersions
+from demcompare.workflows.accept.tile_pass.visits import Measured, TileMeasure, TileWork, adapter, result_key
 
 Edges: TypeAlias = list[tuple[EdgeMeasure[Any], int]]
 """Measures of a tile's edges, each with the number of the tile beyond."""

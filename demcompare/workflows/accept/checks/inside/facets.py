@@ -6,10 +6,10 @@ from typing import Any
 
 import shapely
 
-from demcompare.workflows.accept.checks.coarse import coarse_notes
+from demcompare.workflows.accept.checks.inside.coarse import coarse_notes
+from demcompare.workflows.accept.checks.inside.triangles import Triangles, filled_areas, least_cells
 from demcompare.workflows.accept.findings import Finding, area_in_words, score_of
 from demcompare.workflows.accept.plugin import Check, FindingKind, Inspection
-from demcompare.workflows.accept.triangles import Triangles, filled_areas, least_cells
 
 _ON_CLEAN_GROUND = 7000
 """In square metres, or in cells if those are larger: the ground under a very large building."""

@@ -19,9 +19,9 @@ from demcompare.arrays import Array, Flags
 from demcompare.kernels.flooding import flood_blocks, spill_basins
 from demcompare.stats.components import connected
 from demcompare.workflows.accept.cells import CellWindow
+from demcompare.workflows.accept.checks.sea import grown
+from demcompare.workflows.accept.checks.water_bodies import LAND, SHORE, Bodies, WaterCells, is_uniform
 from demcompare.workflows.accept.plugin import CellMeasure, Inspection
-from demcompare.workflows.accept.sea import grown
-from demcompare.workflows.accept.water_bodies import LAND, SHORE, Bodies, WaterCells, is_uniform
 
 _LEAST_BLOCK, _LARGEST_BLOCK = 4, 64
 _POOL = np.dtype([("polygon", "<i4"), ("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("floor", "<f4"), ("is_open", "?")])

@@ -19,11 +19,9 @@ from demcompare.arrays import Array, Flags
 from demcompare.stats.components import connected
 from demcompare.workflows.accept.breaklines import Kind
 from demcompare.workflows.accept.cells import CellWindow, nearest_the_middle, traced
-from demcompare.workflows.accept.findings import Finding, score_of
-from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, Inspection
-from demcompare.workflows.accept.river_network import Network
-from demcompare.workflows.accept.sea import grown
-from demcompare.workflows.accept.water_bodies import (
+from demcompare.workflows.accept.checks.sea import grown
+from demcompare.workflows.accept.checks.water.river_network import Network
+from demcompare.workflows.accept.checks.water_bodies import (
     LAND,
     ROUNDING,
     SHORE,
@@ -33,6 +31,8 @@ from demcompare.workflows.accept.water_bodies import (
     is_uniform,
     tolerance_of,
 )
+from demcompare.workflows.accept.findings import Finding, score_of
+from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, Inspection
 
 _LONGEST_LINE, _SAMPLES = 8, 12
 _LEAST_BANK = 0.02

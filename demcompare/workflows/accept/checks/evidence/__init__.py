@@ -1,0 +1,1 @@
+"""What a reference, points or a surface model show."""

@@ -1,0 +1,1 @@
+"""What a reviewer would see in the hillshade of a tile."""

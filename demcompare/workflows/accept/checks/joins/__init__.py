@@ -1,0 +1,1 @@
+"""Whether tiles join their neighbours."""

@@ -1,0 +1,1 @@
+"""The lakes and rivers of `--water`."""
