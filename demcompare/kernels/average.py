@@ -31,6 +31,16 @@ def average_by_axes(source: Array, top: int, left: int, columns: Array, rows: Ar
     out: float[m, n], written
     """
     sums, covers = np.empty(source.shape[1]), np.empty(source.shape[1])
+    # Every row of outputs has the same shares of the columns. Those with fewer than the most get zeros.
+    count, edges = out.shape[1], np.array([_snapped(position) for position in columns])
+    most = int((np.ceil(edges[1:]) - np.floor(edges[:-1])).max())
+    places, weights = np.empty((most, count), np.uint32), np.empty((most, count))
+    for k in range(most):
+        for i in range(count):
+            column = np.floor(edges[i]) + k
+            places[k, i] = min(column, np.ceil(edges[i + 1]) - 1) - left
+            weights[k, i] = max(min(edges[i + 1], column + 1) - max(edges[i], column), 0.0)
+    totals, covered = np.empty(count), np.empty(count)
     for j in range(out.shape[0]):
         y0, y1 = _snapped(rows[j]), _snapped(rows[j + 1])
         sums[:] = 0
@@ -41,14 +51,15 @@ def average_by_axes(source: Array, top: int, left: int, columns: Array, rows: Ar
                 valid = line[i] == line[i]
                 sums[i] += weight * line[i] if valid else 0.0
                 covers[i] += weight if valid else 0.0
-        for i in range(out.shape[1]):
-            x0, x1 = _snapped(columns[i]), _snapped(columns[i + 1])
-            total = cover = 0.0
-            for column in range(int(np.floor(x0)), int(np.ceil(x1))):
-                weight = min(x1, column + 1.0) - max(x0, float(column))
-                total += weight * sums[column - left]
-                cover += weight * covers[column - left]
-            out[j, i] = total / cover if cover >= LEAST_COVER * (x1 - x0) * (y1 - y0) else np.nan
+        totals[:] = 0
+        covered[:] = 0
+        for k in range(most):
+            for i in range(count):
+                totals[i] += weights[k, i] * sums[places[k, i]]
+                covered[i] += weights[k, i] * covers[places[k, i]]
+        for i in range(count):
+            enough = covered[i] >= LEAST_COVER * (edges[i + 1] - edges[i]) * (y1 - y0)
+            out[j, i] = totals[i] / covered[i] if enough else np.nan
 
 
 @subroutine
