@@ -77,6 +77,8 @@ class ChunkCache:
         """Set by any read that may hold untagged voids; the caller clears it."""
         self.most_open = 3
         """The most files that stay open. A caller that reads from more for each block raises it."""
+        self.most_bytes = MOST_BYTES
+        """Of decoded chunks. A caller that needs less may lower it."""
         self._pieces, self._before_decoding = pieces or {}, before_decoding
         self._shared_chunks = SharedChunks() if shared_chunks is None else shared_chunks
         self._handles: OrderedDict[Reader, Handle] = OrderedDict()
@@ -164,7 +166,7 @@ class ChunkCache:
         else:
             name = tile.reader, tile.decoding, window
             chunk = self._shared_chunks[name] = self._shared_chunks.get(name) or self._decoded(tile, window)
-            while self._kept and self._bytes + chunk.values.nbytes > max(MOST_BYTES, 4 * chunk.values.nbytes):
+            while self._kept and self._bytes + chunk.values.nbytes > max(self.most_bytes, 4 * chunk.values.nbytes):
                 self._drop_oldest()
             self._bytes += chunk.values.nbytes
         self._kept[source, window] = _Kept(chunk, self._row)

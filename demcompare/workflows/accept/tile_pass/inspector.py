@@ -144,7 +144,7 @@ class Inspector:
         visits += [
             replace(self._visit(tile, edges[tile]), section=Window.around(boxes)) for tile, boxes in sections.items()
         ]
-        return Work(walk, share.around, (self.sharing.bands.rows, visits, squares, bool(edges)))
+        return Work(walk, share.around, (self.sharing.bands.rows, visits, squares, bool(edges), share.cache_bytes))
 
     def _visit(self, number: int, edges: Edges) -> Visit:
         delivery, inspection, kept = self._delivery, self.inspection, self._kept

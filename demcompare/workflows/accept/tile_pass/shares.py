@@ -10,6 +10,7 @@ import numpy as np
 
 from demcompare.arrays import Array
 from demcompare.geo.window import Window
+from demcompare.io.rasters.chunk_cache import MOST_BYTES
 from demcompare.workflows.accept.cells import WIDEST_WINDOW
 from demcompare.workflows.accept.delivery import window_of
 from demcompare.workflows.accept.plugin import Inspection
@@ -19,6 +20,9 @@ from demcompare.workflows.accept.tile_pass.visits import THE_FILE, Surroundings
 
 _TASK_CELLS, _TASK_CELLS_FROM_DASK, _LEAST_TASK_CELLS, _TASK_TILES = 1 << 26, 1 << 23, 1 << 20, 512
 _LEAST_SPLIT_CELLS, _LEAST_SPLIT_CHUNKS = 1 << 22, 8
+_TALLER_THAN_WIDE, _WIDEST_TASK, _MOST_CUTS_OF_A_STRIP = 2, 1 << 14, 4
+"""A task holds a band of chunks and of open squares that is as wide as itself."""
+_BANDS_OF_STRIPS = 1.7
 _MOST_COARSENESS = 32
 """A coarser comparison has more tiles under one block than the cache holds, so the tiles need not go with it."""
 _MOST_SCATTER = 4
@@ -42,6 +46,7 @@ class Piece(NamedTuple):
 class Share(NamedTuple):
     pieces: list[Piece]
     around: Surroundings
+    cache_bytes: int = MOST_BYTES
 
 
 class Sharing:
@@ -83,7 +88,12 @@ class Sharing:
                 shares.append(Share([Piece(number, THE_FILE, 0, None, tile.box)], Surroundings(self._delivery.frame)))
             else:
                 pieces.append(tile)
-        return [*shares, *_shared_out(pieces, self._around, cuts, self._widest_chunk(huge), workers)]
+        widest = self._widest_chunk(huge)
+        # The strips of one band must fit. Beyond that, only the rims of the band above would be decoded again.
+        of_strips = _BANDS_OF_STRIPS * 4 * widest * self.bands.rows.period / len(self.bands.rows.first)
+        room = int(np.clip(of_strips, MOST_BYTES // 2, MOST_BYTES))
+        shared_out = _shared_out(pieces, self._around, cuts, widest, workers)
+        return [*shares, *(share._replace(cache_bytes=room) for share in shared_out)]
 
     def _can_split(self, number: int) -> bool:
         """Whether a part of the file can be decoded without most of the rest."""
@@ -134,7 +144,8 @@ def _shared_out(
         if is_tile[members].sum() > _TASK_TILES or (from_dask and box.cells > _MOST_SCATTER * ground(members)):
             tasks = max(tasks, 2)
         # A cut between columns runs through every strip of a file that is stored in strips.
-        axes = (0, 1) if box.height >= box.width - widest_chunk else (1, 0)
+        narrow = box.width <= max(_WIDEST_TASK, widest_chunk / _MOST_CUTS_OF_A_STRIP)
+        axes = (0, 1) if narrow and box.height >= _TALLER_THAN_WIDE * (box.width - widest_chunk) else (1, 0)
         along = next((places[axis, members] for axis in axes if np.ptp(places[axis, members])), None)
         if tasks < 2 or along is None:
             yield Share(own, around)

@@ -44,8 +44,10 @@ def walk(
     visits: Sequence[Visit],
     squares: Sequence[Square],
     inspecting: bool,
+    cache_bytes: int,
 ) -> Walked:
     """`inspecting` tells whether any task of this pass visits tiles."""
+    cache.most_bytes = cache_bytes
     visitors = [Visitor(visit, around, cache) for visit in visits]
     turns = _in_order(bands, [*visitors, *(Summariser(square, cache, may_fail=inspecting) for square in squares)])
     jobs_left, coming, ahead = Counter(turn.owner for turn in turns), deque(turn.job for turn in turns), 0
