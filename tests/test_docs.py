@@ -123,9 +123,9 @@ def test_the_keys_of_each_record_stand_together_and_no_other_is_listed():
 
 def warning_codes():
     """Those given as `code=`, or as the keys of a dictionary, in the functions that make warnings."""
-    for text in (
-        text for path in (ROOT / "demcompare").rglob("*.py") if re.search(r"Notice\(|notices_of", text := text_of(path))
-    ):
+    texts = [text_of(path) for path in (ROOT / "demcompare").rglob("*.py")]
+    by_name = dict(re.findall(r'(?m)^([A-Z_]+) = "(.*)"$', "\n".join(texts)))
+    for text in (text for text in texts if re.search(r"Notice\(|notices_of", text)):
         for function in ast.walk(ast.parse(text)):
             if not isinstance(function, ast.FunctionDef):
                 continue
@@ -138,6 +138,7 @@ def warning_codes():
                 else:
                     named = node.keys if by_variable and isinstance(node, ast.Dict) else []
                 constants = [str(node.value) for node in named if isinstance(node, ast.Constant)]
+                constants += [by_name.get(node.id, "") for node in named if isinstance(node, ast.Name)]
                 yield from (text for text in constants if re.fullmatch(r"[a-z]+(-[a-z]+)*", text))
 
 

@@ -35,7 +35,10 @@ def assess(
     fields = finalised(kind, measured)
     confidence, resampling = _intervals(measured, overall)
     cover = [overall if part is sketch else Statistics(**describe(part)) for part in measured.cover]
-    said = standards.statements(cover, options.reference_rmse, options.sigma_spec, circumstances)
+    for_a_level = bool(standard and standard.level)
+    said = standards.statements(
+        cover, options.reference_rmse, options.sigma_spec, circumstances, for_a_level=for_a_level
+    )
 
     def judged(rule: Requirement) -> Outcome:
         if rule.figure == "coverage":

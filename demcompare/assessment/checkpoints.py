@@ -12,11 +12,17 @@ from demcompare.arrays import Array
 from demcompare.records import Record
 
 LEAST_CHECKPOINTS, _MOST_CHECKPOINTS = 30, 120
+_MORE_CHECKPOINTS, _FOR_SQUARE_KM = 10, 1000
 _REACH, _LEAST_REACHED = 0.1, 0.7
 """A checkpoint stands for the nearest tenth of the area. Together they must stand for this share of it."""
+_NARROWEST_BAND, _BEARINGS = 0.55, 90
+"""Checkpoints within a straight band that has under this share of the area, such as a half, stand for no more."""
 _QUADRANTS = ("south-west", "south-east", "north-west", "north-east")
 _OF_ITS_DUE = 0.8
 """A quarter of the area should have a fifth of the checkpoints."""
+_QUARTER, _AS_A_QUARTER = 0.25, 0.02
+_SLACK_OF_AN_ESTIMATE = 0.25
+"""Checkpoints. Other shares of the area than quarters are only estimates."""
 _SPACING = 0.1
 """Of the area's diagonal."""
 _STEEPEST = 10
@@ -69,12 +75,13 @@ class CheckpointSpread(Record):
         # Many checkpoints need no more queries than the sample has places.
         nearest = area.sample[np.unique(sample.query(places)[1])]
         reached[sample.query(nearest, max(round(_REACH * sample.n), 1))[1]] = True
+        band = _narrowest_band(places, area)
         middle, diagonal = (sample.mins + sample.maxes) / 2, math.dist(sample.mins, sample.maxes)
         counts, cover = (np.bincount((xy > middle) @ [1, 2], minlength=4) for xy in (places, area.sample))
         return cls(
             n=len(places),
             repeats=repeats,
-            reached=round(reached.mean(), 2),
+            reached=round(min(reached.mean(), band if band < _NARROWEST_BAND else 1), 2),
             quadrants=[
                 Quadrant(name=name, n=count, share_of_area=round(part / sample.n, 2))
                 for name, count, part in zip(_QUADRANTS, counts, cover, strict=True)
@@ -93,12 +100,27 @@ class CheckpointSpread(Record):
         return Condition(self.is_wide, required, asked if required else asked.replace("must", "should"), found)
 
     def in_quadrants(self, kind: str) -> Condition:
-        # To the nearest checkpoint, since the shares of the area are estimates.
-        thin = [part for part in self.quadrants if part.n + 0.25 < _OF_ITS_DUE * part.share_of_area * self.n]
+        is_square = all(abs(part.share_of_area - _QUARTER) < _AS_A_QUARTER for part in self.quadrants)
+
+        def is_thin(part: Quadrant) -> bool:
+            share, slack = (_QUARTER, 0.0) if is_square else (part.share_of_area, _SLACK_OF_AN_ESTIMATE)
+            return part.n + slack < round(_OF_ITS_DUE * share * self.n, 6)
+
+        thin = list(filter(is_thin, self.quadrants))
         counts = ", ".join(f"the {part.name} has {part.n:,}" for part in thin or self.quadrants)
-        is_square = all(abs(part.share_of_area - 0.25) < 0.02 for part in self.quadrants)
         due = f"a fifth of the {kind} checkpoints" + ("" if is_square else " for each quarter of the area in it")
         return Condition(not thin, False, f"Each quadrant should have {due}", f"of {self.n:,} {counts}")
+
+
+def _narrowest_band(places: Array, area: ProjectArea) -> float:
+    """The least share of the area between two parallel lines that have all the places between them."""
+    if not len(places):
+        return 0.0
+    shares = []
+    for angle in np.linspace(0, np.pi, _BEARINGS, endpoint=False):
+        own, across = (xy @ [math.cos(angle), math.sin(angle)] for xy in (places, area.sample))
+        shares.append(((across >= own.min()) & (across <= own.max())).mean())
+    return float(min(shares))
 
 
 class CheckpointSurvey(Record):
@@ -114,6 +136,8 @@ class CheckpointSurvey(Record):
     on_void: int
     """Checkpoints at which the DEM has no height."""
     masked: int
+    untyped: int = 0
+    """Those that count as open ground for want of a type, while others are marked NVA."""
 
     @property
     def called_for(self) -> int:
@@ -148,6 +172,7 @@ class CheckpointSurvey(Record):
             (f"Checkpoints should lie on slopes under {_STEEPEST}\u00b0", steep, "on steeper ground"),
             ("The DEM should have a height at every checkpoint", self.on_void, "left out on a void"),
             ("Every checkpoint on the DEM should be used", self.masked, "left out by the area, the water or a mask"),
+            ("Where some are NVA, all should have a type", self.untyped, "taken for open ground without one"),
         ]
         return conditions + [
             Condition(
@@ -163,12 +188,19 @@ def _there_are(count: int) -> str:
 
 def checkpoints_for(square_km: float) -> int:
     """The checkpoints that an area calls for: 30, and ten more for each 1,000 km² after the first."""
-    return min(LEAST_CHECKPOINTS + 10 * max(math.ceil(round(square_km / 1000, 6)) - 1, 0), _MOST_CHECKPOINTS)
+    steps = max(math.ceil(round(square_km / _FOR_SQUARE_KM, 6)) - 1, 0)
+    return min(LEAST_CHECKPOINTS + _MORE_CHECKPOINTS * steps, _MOST_CHECKPOINTS)
+
+
+def is_near_a_limit(square_km: float, share: float) -> bool:
+    """Whether an area that is larger or smaller by this share may call for another number."""
+    return checkpoints_for(square_km * (1 - share)) != checkpoints_for(square_km * (1 + share))
 
 
 def one_place(square_km: float) -> float:
     """The metres within which checkpoints are one: a hundredth of the spacing that the area calls for."""
-    return round(float(np.clip(10 * math.sqrt(square_km / checkpoints_for(square_km)), *_ONE_PLACE)), 1)
+    spacing = 1000 * math.sqrt(square_km / checkpoints_for(square_km))
+    return round(float(np.clip(spacing / 100, *_ONE_PLACE)), 1)
 
 
 def counted_once(places: Array, errors: Array, within: float) -> Array:

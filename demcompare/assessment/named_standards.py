@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import difflib
 import os
 import re
 from collections.abc import Iterator
@@ -14,11 +15,15 @@ from demcompare.assessment.rules import Outcome
 from demcompare.assessment.standards import USGS_LEVELS, Standards, is_too_weak
 from demcompare.errors import InputError
 from demcompare.io.toml_files import read_toml, underscored
-from demcompare.options.fields import checked, flags_of
+from demcompare.options.fields import checked, flags_of, unknown_key
 from demcompare.options.flag import Flag
 from demcompare.options.groups import PathText, Requirements
 
 FORMAT = 1
+PARTLY_UNTESTED = "standard-untested"
+"""The code of the warning that names the parts of a standard that were not tested."""
+_MISSPELT = 0.8
+"""How much a key must be like another, from 0 to 1, to be taken for a slip."""
 _KNOWN = "usgs-ql0 to usgs-ql3, or asprs-<N>cm such as asprs-10cm"
 
 
@@ -99,6 +104,10 @@ class Standard:
             if not table.keys() - {"name"}:
                 raise InputError("it sets no rule and no limit. Give it a key such as require.")
             table = underscored(table)
+            # `points` passes over the keys about tiles, and must not pass over a misspelt one of its own.
+            for key in table.keys() - flags_of(AccuracyKeys):
+                if difflib.get_close_matches(key.lower(), flags_of(AccuracyKeys), cutoff=_MISSPELT):
+                    raise InputError(unknown_key(key, flags_of(AccuracyKeys)), code="bad-option")
             own = checked(AccuracyKeys, {key: table[key] for key in flags_of(AccuracyKeys) if key in table}, str)
             if (named := NamedStandard.named(own.extends or "")) is None and own.extends is not None:
                 raise InputError(f"extends cannot be {own.extends!r}. Give one of {_KNOWN}.")
@@ -116,4 +125,4 @@ def naming(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+        raise InputError(f"{path}: {error}", code=error.code) from error

@@ -6,7 +6,7 @@ checkpoints of a survey that is not known to be too weak. docs/standards.md says
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from demcompare.align.surface import Surface
@@ -33,9 +33,13 @@ USGS_LEVELS = {
     "QL2": QualityLevel(0.10, 1, 2),
     "QL3": QualityLevel(0.20, 2, 5),
 }
-_LEAST_FOR_NSSDA = 20
+_LEAST_FOR_NSSDA, _NSSDA_FACTOR = 20, 1.96
 _CELL_SLACK = 1.01
 """Cells in degrees are never just a round number of metres."""
+UNCHECKED_EVIDENCE = (
+    "This result is of an earlier release, which did not test that the checkpoints are admissible. Run it again "
+    "before quoting a class or a level."
+)
 
 
 class CellSize(NamedTuple):
@@ -52,6 +56,12 @@ class CellSize(NamedTuple):
 
     def most_for(self, level: QualityLevel) -> float:
         return level.cell_feet if self.unit == "ft" else level.cell_metres
+
+    def suits(self, level: QualityLevel) -> bool:
+        return self.size <= _CELL_SLACK * self.most_for(level)
+
+    def __str__(self) -> str:
+        return f"{self.size:.3g} {self.unit}"
 
 
 class Checkpoints(NamedTuple):
@@ -140,22 +150,32 @@ class Standards(Record):
 
 
 def statements(
-    cover: Sequence[Statistics], survey_rmse: float | None, sigma_spec: float | None, circumstances: Circumstances
+    cover: Sequence[Statistics],
+    survey_rmse: float | None,
+    sigma_spec: float | None,
+    circumstances: Circumstances,
+    *,
+    for_a_level: bool = False,
 ) -> Standards:
-    """`cover` are all errors on open and on vegetated ground. Those of a survey's distinct places take their place."""
+    """`cover` are all errors on open and on vegetated ground. Those of a survey's distinct places take their place.
+
+    If a USGS level is to be met, a survey that is too weak for the ASPRS class does not bar it.
+    """
     checkpoints = None if isinstance(circumstances.evidence, str) else circumstances.evidence
     open_ground, vegetated = (checkpoints.open_ground, checkpoints.vegetated) if checkpoints else cover
     survey, objections = checkpoints.survey if checkpoints else None, circumstances.objections
     nssda = _nssda(open_ground, survey, objections)
+    errors = _Errors(open_ground, vegetated, survey_rmse, survey, _refusal(objections))
     if survey_rmse and sigma_spec and is_too_weak(survey_rmse, sigma_spec):
         objections.append(
             f"the survey (RMSE {100 * survey_rmse:g} cm) is less than twice as accurate as the "
             f"{100 * sigma_spec:g} cm class"
         )
-    errors = _Errors(open_ground, vegetated, survey_rmse, survey, _refusal(objections))
+    for_the_class = replace(errors, refusal=_refusal(objections))
+    errors = errors if for_a_level else for_the_class
     return Standards(
         nssda=nssda,
-        asprs=_asprs(errors, sigma_spec),
+        asprs=_asprs(for_the_class, sigma_spec),
         usgs=_usgs(errors, checkpoints.cells if checkpoints else None),
         survey=survey,
         admissible=errors.are_admissible,
@@ -218,8 +238,8 @@ class _Errors:
         return said
 
     def figures(self, *limits: float) -> list[str]:
-        source = "checkpoints" if self.survey else "errors"
-        included = "and the survey's own error" if self.survey_rmse else "without the survey's own error"
+        source, whose = ("checkpoints", "survey's") if self.survey else ("errors", "reference's")
+        included = f"{'and' if self.survey_rmse else 'without'} the {whose} own error"
         sentences = ["There is no open ground"]
         if self.nva is not None:
             nva, n = centimetres(self.nva, *limits), self.open_ground.n
@@ -228,12 +248,14 @@ class _Errors:
             vva, n = centimetres(self.vva), self.vegetated.n
             sentences.append(f"On vegetated ground (VVA) it is {vva}, from {n:,}, which is only reported")
         if self.survey and not self.survey_rmse:
-            sentences.append("Without --reference-rmse, it was not checked that the survey is twice as accurate")
+            sentences.append(
+                "Without --points-rmse or --reference-rmse, it was not checked that the survey is twice as accurate"
+            )
         return sentences
 
 
 def _nssda(open_ground: Statistics, survey: CheckpointSurvey | None, objections: Sequence[str]) -> Nssda:
-    accuracy, objections = None if open_ground.rmse is None else 1.96 * open_ground.rmse, list(objections)
+    accuracy, objections = None if open_ground.rmse is None else _NSSDA_FACTOR * open_ground.rmse, list(objections)
     if survey and open_ground.n < _LEAST_FOR_NSSDA:
         objections.append(f"it takes {_LEAST_FOR_NSSDA} checkpoints on open ground, not {open_ground.n}")
     elif survey and not survey.open_ground.is_wide:
@@ -293,14 +315,14 @@ def _usgs(errors: _Errors, cells: CellSize | None) -> Usgs:
 
     levels = USGS_LEVELS.items()
     inaccurate = [name for name, level in levels if errors.nva is not None and not _is_within(errors.nva, level.rmse)]
-    coarse = [name for name, level in levels if cells.size > _CELL_SLACK * cells.most_for(level)]
+    coarse = [name for name, level in levels if not cells.suits(level)]
     unproven = [name for name, level in levels if is_too_weak(errors.survey_rmse, level.rmse)]
     met = [name for name in USGS_LEVELS if errors.are_admissible and name not in (*inaccurate, *coarse, *unproven)]
     sentences = [
         f"The vertical accuracy and the cell size meet {', '.join(met) or 'no quality level'}",
         *errors.departures(required=True),
         barred("The RMSE is too high for", inaccurate),
-        barred(f"The cell size of {cells.size:.3g} {cells.unit} is too large for", coarse),
+        barred(f"The cell size of {cells} is too large for", coarse),
         barred("The survey is less than twice as accurate as", unproven),
         *errors.figures(*(level.rmse for _, level in levels)),
         *errors.departures(required=False),

@@ -20,6 +20,8 @@ _NO_COORDINATE = {
     *("antenna", "ant", "pole", "rod", "instrument", "base", "units"),
     "atc",  # ICESat-2 counts x_atc and y_atc along and across its track.
 }
+_OF_AN_INDEX = re.compile(r"(__index_)?level_\d+(__)?")
+"""What pandas calls an index that has no name."""
 _OF_THE_GEOID = (["geoid", "height"], ["geoid", "ht"], ["geoid", "hgt"], ["geoidal", "height"], ["geoid", "h"])
 """The geoid's own height above the ellipsoid. "Height above geoid" and "Elevation GEOID18" are a point's."""
 _SURVEYED = {"survey", "surveyed", "measured", "observed", "known", "true", "truth", "gnss", "gps", "navd", "ortho"}
@@ -28,7 +30,7 @@ _MODELLED = {"dem", "dtm", "dsm", "lidar", "laser", "las", "model", "modelled", 
 
 def role_of(name: str) -> str | None:
     """One of x, y, lon, lat and z, or None. Accents, units and words such as "UTM" do not matter."""
-    words = _words(re.sub(r"[(\[].*", "", name))
+    words = [] if _OF_AN_INDEX.fullmatch(name) else _words(re.sub(r"[(\[].*", "", name))
     if _NO_COORDINATE.intersection(words) or words[:1] in (["d"], ["s"], ["delta"]) or words[:2] in _OF_THE_GEOID:
         return None
     roles = {_ROLES[word] for word in (*words, "".join(words)) if word in _ROLES}

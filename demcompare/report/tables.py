@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from demcompare.analyses.breakdown import GroupStatistics
 from demcompare.assessment.result import Assessment
+from demcompare.assessment.standards import UNCHECKED_EVIDENCE
 from demcompare.report.sections import DISTRIBUTION, GROSS, MAPS, TERRAIN, TESTS
 from demcompare.report.words import metres, slope_range
 from demcompare.stats.bootstrap import Bootstrap
@@ -181,4 +182,5 @@ def _statements(result: Assessment) -> Iterator[Table]:
         "After the USGS Lidar Base Specification, 2025 rev. A. What it does not quote of ASPRS and NSSDA is "
         "second-hand: check that against the contract. Ground is open unless its class is VVA, or --vegetated names it."
     )
+    note = UNCHECKED_EVIDENCE if said.admissible is None else note
     yield Table(TESTS, "Accuracy statements", [], rows, note, prose=True)

@@ -4,7 +4,9 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from demcompare.assessment.named_standards import PARTLY_UNTESTED, NamedStandard
 from demcompare.assessment.rules import Judged, Outcome, rule_in_words
+from demcompare.assessment.standards import UNCHECKED_EVIDENCE, Standards
 from demcompare.report.sections import RULES
 from demcompare.report.tables import Table
 
@@ -38,6 +40,23 @@ def outcome_in_words(outcome: Outcome) -> str:
     asked, value = rule_in_words(outcome.rule, outcome.value)
     detail = (f" Found: {value}." if value else "") + ("" if outcome.failing else f" {outcome.note}")
     return f"{'Met' if outcome.passed else 'Not met'}: {asked[0].lower()}{asked[1:]}.{detail}".rstrip()
+
+
+def caveats_on_standards(result: Judged, said: Standards | None) -> list[str]:
+    """What a verdict must add, lest it be taken to say that a class or a standard is met."""
+    sentences = [warning.message for warning in result.warnings if warning.code == PARTLY_UNTESTED]
+    if said is None:
+        return sentences
+    held_to = [named for outcome in result.requirements if (named := NamedStandard.named(outcome.rule))]
+    if held_to and said.admissible is None:
+        sentences.append(UNCHECKED_EVIDENCE)
+    asprs, class_decides = said.asprs, any(named.accuracy_class for named in held_to)
+    if asprs.accuracy_class and asprs.passed is not None and not class_decides:
+        sentences.append(
+            f"The verdict does not rest on the {100 * asprs.accuracy_class:g} cm class of --sigma-spec, which is "
+            f"{'met' if asprs.passed else 'not met'}."
+        )
+    return sentences
 
 
 def rules_table(outcomes: Sequence[Outcome]) -> Table:

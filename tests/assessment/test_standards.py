@@ -3,6 +3,7 @@
 import hashlib
 import html
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,12 @@ import shapely
 from affine import Affine
 
 import demcompare
-from demcompare.assessment.checkpoints import counted_once
+from demcompare.assessment.checkpoints import CheckpointSpread, ProjectArea, counted_once
 from demcompare.assessment.standards import centimetres
+from demcompare.io.features.point_source import Columns
+from demcompare.io.features.point_types import PointType, type_of
+from demcompare.io.features.points import open_points
+from demcompare.report.terminal import verdict_lines
 from tests.deliveries import Delivery
 from tests.making import CRS, NORTH, WEST, centres, codes, write, write_features
 from tests.workflows.test_points import write_cloud
@@ -62,6 +67,39 @@ def test_checkpoints_must_reach_all_of_an_area_of_any_shape(tmp_path, shape):
     assert "one part" in half.standards.asprs.statement
     assert not half.standards.usgs.levels_met
     assert spread.standards.survey.square_km == pytest.approx(area.sum() * 4e-6, rel=0.1)
+
+
+def lattice(across):
+    return (np.indices((across, across)).reshape(2, -1).T + 0.5) / across
+
+
+def spread_of(places):
+    return CheckpointSpread.of(places, np.zeros(len(places)), 0, ProjectArea(1.0, lattice(50)))
+
+
+@pytest.mark.parametrize("degrees", [0, 20, 45, 135])
+def test_a_half_or_a_band_at_any_angle_is_one_part_however_many_lie_in_it(degrees):
+    places = lattice(30)
+    across = (places - 0.5) @ [np.cos(np.radians(degrees)), np.sin(np.radians(degrees))]
+    assert spread_of(places[across <= 0]).reached == pytest.approx(0.5, abs=0.05)
+    assert not spread_of(places[np.abs(across) < 0.2]).is_wide
+    assert spread_of(places[(places < 0.5).any(axis=1)]).is_wide
+
+
+@pytest.mark.parametrize(("others", "holds"), [(28, True), (29, False)])
+def test_a_quadrant_should_have_a_whole_fifth(others, holds):
+    places = np.array([(0.2, 0.2)] * 7 + [(0.2, 0.8)] * 9 + [(0.8, 0.2)] * 9 + [(0.8, 0.8)] * (others - 18))
+    assert spread_of(places).in_quadrants("NVA").holds == holds
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rows", "wanted"), [(98, 30), (100, 30), (102, 40)])
+def test_an_area_near_a_limit_is_not_rounded_across_it(tmp_path, rows, wanted):
+    """Each row of 160 cells has 10 km²."""
+    area = (rows > ROWS) & (COLUMNS < 160)
+    z = np.where(area, GROUND, np.float32(np.nan))
+    said = held(tmp_path, survey(area, transform=in_cells(250)), z, in_cells(250)).standards
+    assert (said.survey.square_km, said.asprs.checkpoints_for_area) == (pytest.approx(10 * rows, abs=2), wanted)
 
 
 def test_the_sea_around_an_island_needs_no_checkpoints(tmp_path):
@@ -133,6 +171,63 @@ def test_the_types_of_the_usgs_need_no_flag(tmp_path, form):
     assert "50.01 cm" in said.usgs.statement
 
 
+@pytest.mark.parametrize(
+    ("kind", "labels"),
+    [
+        (PointType.NVA, ["Urban NVA", "N.V.A.", "Non-vegetated", "nonvegetated", "\uff2e\uff36\uff21"]),
+        (PointType.VVA, ["Forest (VVA)", "VVA_2", " vegetated"]),
+        (PointType.CONTROL, ["GCP", "Ground control", "Calibration", "Control NVA"]),
+        (PointType.UNKNOWN, ["canvas", "near control 4", "not vegetated", "", None]),
+    ],
+)
+def test_other_spellings_of_the_types(kind, labels):
+    assert set(map(type_of, labels)) == {kind}
+
+
+@pytest.mark.parametrize(
+    ("title", "labels", "are_types"),
+    [
+        ("Assessment", ["NVA", "VVA", "Control"], True),
+        ("type", ["Check", "Check", "Control"], True),
+        ("type", ["GCP", "GCP", "GCP"], False),
+        ("remark", ["by a wall", "was VVA", "control nearby"], False),
+    ],
+)
+def test_which_column_holds_the_types(tmp_path, title, labels, are_types):
+    """Joined tables keep their row numbers, which Parquet stores as a column."""
+    pd.concat([survey(count=1)] * 3).drop(columns="point_type").assign(**{title: labels}).to_parquet(tmp_path / "p.pq")
+    source = open_points(tmp_path / "p.pq", Columns(types=True))
+    assert (source.columns, next(source.batches()).types is not None) == ("x = x, y = y, z = z", are_types)
+
+
+def test_points_in_several_tables_are_refused_with_the_remedy(tmp_path):
+    for name in ("nva", "vva"):
+        survey().to_csv(tmp_path / f"{name}.csv")
+    with pytest.raises(demcompare.InputError, match=r"matches 2 files.*Join"):
+        open_points(tmp_path / "*.csv", Columns())
+
+
+def test_points_of_no_known_type_are_reported(tmp_path):
+    said = held(tmp_path, pd.concat([survey(), survey(count=4, kind="LCP", seed=1)])).standards
+    assert (said.asprs.n, said.survey.untyped, "4 are taken for open" in said.asprs.statement) == (40, 4, True)
+
+
+@pytest.mark.parametrize(("survey_rmse", "passed"), [(0.02, None), (0.01, False)])
+def test_a_stricter_class_beside_a_level_does_not_bar_it(tmp_path, survey_rmse, passed):
+    result = held(tmp_path, survey(), standard="usgs-ql3", sigma_spec=0.025, reference_rmse=survey_rmse)
+    assert (result.accepted, result.standards.asprs.passed) == (True, passed)
+    assert ("does not rest on the 2.5 cm class" in verdict_lines(result)[-1]) == (passed is False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("stored", "times"), [("points", 1), ("accept_with_evidence", 3)])
+def test_a_report_of_an_earlier_release_says_what_that_did_not_test(tmp_path, stored, times):
+    """It does so under each table of statements, and in a verdict on a standard."""
+    demcompare.load(Path(__file__).parents[1] / "format_1" / stored).save(tmp_path)
+    demcompare.redraw(tmp_path)
+    assert text_of(tmp_path / "report.html").count("of an earlier release") == times
+
+
 def test_vegetated_checkpoints_alone_show_nothing(tmp_path):
     said = held(tmp_path, survey(kind="VVA")).standards
     assert (said.asprs.passed, said.asprs.rmse, said.nssda.accuracy95, said.usgs.levels_met) == (False, None, None, [])
@@ -158,6 +253,10 @@ def test_points_tests_what_a_file_asks_of_checkpoints(tmp_path):
     outcomes = {outcome.rule: outcome.passed for outcome in result.requirements}
     assert outcomes == {"le95<=0.01": False, "class[NVA].rmse<=0.1": True, "asprs-5cm": True}
     assert "standard-untested" in codes(result)
+    assert "does not test dtype" in verdict_lines(result)[-1]
+    ours.write_text("extend = 'asprs-1cm'\nrequire = ['rmse<=1']")
+    with pytest.raises(demcompare.InputError, match="'extends'"):
+        held(tmp_path, survey(), standard=ours)
     ours.write_text("dtype = 'int16'")
     with pytest.raises(demcompare.InputError, match="asks nothing of checkpoints"):
         held(tmp_path, survey(), standard=ours)
@@ -176,6 +275,15 @@ def test_the_page_lists_every_checkpoint_and_goes_with_its_result(tmp_path):
     assert (tmp_path / "copy/statement.html").read_text(encoding="utf-8") == source
     held(tmp_path, points, output=out, standard=None)
     assert not (out / "statement.html").exists()
+
+
+@pytest.mark.parametrize(
+    ("options", "failing"), [({"reference_rmse": 0.06}, "it is 6.00 cm"), ({"standard": "usgs-ql2"}, "they are 2 m")]
+)
+def test_the_page_marks_the_condition_that_fails(tmp_path, options, failing):
+    held(tmp_path, survey(), output=tmp_path / "out", residuals=False, **options)
+    text = " ".join(text_of(tmp_path / "out/statement.html").split())
+    assert (text.count("Fails"), f"{failing} Fails" in text) == (1, True)
 
 
 @pytest.mark.slow
@@ -204,3 +312,14 @@ def test_a_raster_leaves_a_standard_untested(tmp_path):
     result = delivery.accept(reference=delivery.reference(), standard="asprs-10cm")
     assert (result.untested, result.requirements) == (["accuracy", "standard", "completeness"], [])
     assert "standard-untested" in codes(result)
+
+
+@pytest.mark.slow
+def test_the_verdict_names_the_rules_of_a_file_that_had_no_evidence(tmp_path):
+    delivery, ours = Delivery(tmp_path, (1, 1)), tmp_path / "ours.toml"
+    ours.write_text("require = ['checkpoints.rmse<=0.001', 'reference.rmse<=1']")
+    result = delivery.accept(reference=delivery.reference(), standard=ours)
+    assert (result.accepted, result.untested) == (True, ["standard", "completeness"])
+    assert "checkpoints.rmse<=0.001" in verdict_lines(result)[-1]
+    both = delivery.accept(reference=delivery.reference(), points=delivery.points(), standard=ours, reference_rmse=0.5)
+    assert (both.accepted, both.untested, "assumed-rmse" in codes(both)) == (False, ["completeness"], True)

@@ -41,7 +41,7 @@ def from_parquet(location: Location, columns: Columns) -> PointSource:
         geometry = geo["primary_column"] if geo else None
         described = dict(geo["columns"][geometry]) if geo else {"crs": None}
         stated, epoch = described.get("crs", crss.LON_LAT), float(described.get("epoch") or 0) or None
-        fields = [field for field in schema if field.name != geometry]
+        fields = [field for field in schema if field.name != geometry and not _is_row_number(field)]
         names = [field.name for field in fields]
         groups = [file.metadata.row_group(number) for number in range(file.num_row_groups)]
         runs = runs_of([group.num_rows for group in groups], BATCH)
@@ -72,6 +72,11 @@ def from_parquet(location: Location, columns: Columns) -> PointSource:
         source = from_table(titles, columns, list(parts))
     crs = crss.from_option(stated, f"The CRS of {location},") if stated else ""
     return replace(source, crs=crs, records=records, epoch=epoch)
+
+
+def _is_row_number(field: Any) -> bool:
+    """pandas stores an index that has no name as a column, unless it just counts the rows."""
+    return bool(field.name.startswith("__index_level_") and pa.types.is_integer(field.type))
 
 
 def _extremes(groups: Sequence[Any], names: list[str]) -> dict[int, tuple[float, float]]:

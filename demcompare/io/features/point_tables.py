@@ -14,7 +14,7 @@ from demcompare.errors import InputError
 from demcompare.geo import crs as crss
 from demcompare.io.columns import is_ellipsoidal, is_estimated, is_modelled, is_surveyed, role_of, unit_in
 from demcompare.io.features.point_source import BATCH, Batch, Columns, Partition, PointSource
-from demcompare.io.features.point_types import PointType, types_of
+from demcompare.io.features.point_types import are_types
 from demcompare.io.tables import TextTable, numbers_in
 
 _LABELS = (
@@ -22,7 +22,7 @@ _LABELS = (
     "uniqueidentifier"
 )
 _LIKE_CLASSES = re.compile(r"type|class|cover|categ|code|desc|kind|group")
-SAMPLED_ROWS = 1000
+SAMPLED_ROWS, _MOST_SAMPLED_COLUMNS = 1000, 8
 _RESIDUALS = ("z", "dem", "dh", "residual_class")
 """The columns that mark a residuals.csv, whose heights are in metres whatever its CRS."""
 Reading: TypeAlias = Callable[[list[int], list[int], int], Iterator[dict[int, Array]]]
@@ -67,14 +67,15 @@ class Titles:
         return next((i for i, title in enumerate(self._bare) if title in _LABELS.split()), None)
 
     def classes_and_types(self, columns: Columns, sample: Callable[[int], Array]) -> tuple[int | None, int | None]:
-        """The types are in the column point_type, or else in one of classes whose `sample` has NVA or VVA."""
+        """The types are in the column point_type, or else in the likeliest whose `sample` looks like types."""
         classes = self.named(columns.classes, "--class-field") if columns.classes else None
-        bare, assessed = dict(enumerate(self._bare)), (PointType.NVA, PointType.VVA)
+        bare = dict(enumerate(self._bare))
         texts = [i for i in range(self.width) if i not in self.numeric] if columns.types else []
-        likely = (i for i in texts if i == classes or _LIKE_CLASSES.search(bare.get(i, "")))
+        titled = [i for i in texts if i == classes or _LIKE_CLASSES.search(bare.get(i, ""))]
+        others = [i for i in texts if i not in (*titled, self.label)][:_MOST_SAMPLED_COLUMNS]
         types = next((i for i in texts if bare.get(i) == "pointtype"), None)
         if types is None:
-            types = next((i for i in likely if np.isin(types_of(sample(i)), assessed).any()), None)
+            types = next((i for i in titled + others if are_types(sample(i), titled_as_classes=i in titled)), None)
         return types if classes is None and columns.types_as_classes else classes, types
 
     def unit_of(self, column: int) -> str | None:

@@ -71,11 +71,17 @@ def _open_path(source: str, columns: Columns) -> PointSource:
     if granules := _altimetry_among(files):
         return altimetry.open_altimetry(str(Location(path)), granules, columns)
     file = _the_table(path, files) if is_archive(path) else files[0] if len(files) == 1 else Location(path)
+    if not file.openable and folders.is_pattern(path) and (matches := folders.matching(path)):
+        raise InputError(
+            f"{source} matches {len(matches):,} files, but only point clouds and altimetry may be several. Join the "
+            "points in one file, and name that."
+        )
     if not file.openable:
         raise InputError(f"{source} does not exist. Check the path.")
     if file.suffix in (".tif", ".tiff", ".vrt") or (folders.is_folder(path) and Location(path).suffix != ".gdb"):
         raise InputError(
             f"{source} holds no points. Give the DEM first and the points second; for two rasters, use compare."
+            + (" A folder is searched only for point clouds and altimetry." if folders.is_folder(path) else "")
         )
     return replace(_open_file(file.watched(), layer, columns), files=(file.path,))
 

@@ -39,7 +39,8 @@ _SIDECARS = _suffixes(
     "clr qml sgrd mgrd rdc lbl properties"
 )
 _NO_RASTERS = _suffixes("vrt gti shp geojson kml kmz las laz lax log htm html doc docx xls xlsx toml npz sqlite adf")
-_CLOUDS, _CLOUDS_NAMED, CLOUDS_PASSED_OVER = _suffixes("las laz"), 8, "point-clouds-not-examined"
+_CLOUDS, _CLOUDS_NAMED = _suffixes("las laz"), 8
+CLOUDS_PASSED_OVER = "point-clouds-not-examined"
 _SIGNING = re.compile(r"(?i)(^|&)(x-amz-|x-goog-|[^=&]*(sig|token|expires|key|policy)|s[etvpr]=|sk)[^&]*")
 _TRIED = 5
 """How many of the files with one unknown extension are opened, to see if they are rasters."""

@@ -70,6 +70,9 @@ class Accuracy:
                 raise
             self.notices.append(Notice(code="nothing-compared", message=str(error)))
         self.at_points = self._at_points(delivery.placed) if options.points is not None and delivery.placed else None
+        if reference and self.at_points and options.reference_rmse and not options.points_rmse:
+            message = "--reference-rmse was taken for the points too. If their survey differs, give --points-rmse."
+            self.notices.append(Notice(code="assumed-rmse", message=message))
 
     @property
     def stack(self) -> Stack | None:
@@ -188,9 +191,11 @@ class Accuracy:
 
     @property
     def standard_was_tested(self) -> bool:
-        """Whether the named standard, if there is one, had admissible evidence."""
-        named = self._inspection.contract.named
-        return named is None or (self.checkpoints is not None and named.is_tested_by(self.checkpoints.standards))
+        """Whether all of the standard, if there is one, had admissible evidence."""
+        contract = self._inspection.contract
+        if contract.lacks_evidence:
+            return False
+        return not contract.named or bool(self.checkpoints and contract.named.is_tested_by(self.checkpoints.standards))
 
     def was_tested(self, inspection: Inspection) -> bool:
         """Whether any limit on the errors was held against errors."""

@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from demcompare.assessment.named_standards import AccuracyKeys, NamedStandard, Standard, naming
+from demcompare.assessment.named_standards import PARTLY_UNTESTED, AccuracyKeys, NamedStandard, Standard, naming
 from demcompare.assessment.rules import FIGURES, RASTER_FIGURES, Requirement, parse_rules
 from demcompare.errors import InputError
 from demcompare.geo import ground
@@ -20,7 +20,7 @@ from demcompare.workflows.accept.options import AcceptOptions, Limits
 REFERENCE, CHECKPOINTS = "reference", "checkpoints"
 _FLAGS = {CHECKPOINTS: "--points", REFERENCE: "--reference"}
 _OF_THE_DELIVERY = ("coverage", "cell_size")
-_MAX_VOID, _LEAST_SPIKE = 0.01, 3.0
+_MAX_VOID, _LOOSE_VOID, _LEAST_SPIKE = 0.01, 0.25, 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,13 +69,7 @@ class Contract:
             except _NoEvidence:
                 untested.append(repr(text))
         untested += ["its tolerance"] if own.tolerance is not None and REFERENCE not in evidence else []
-        untested += [named.name] if named and CHECKPOINTS not in evidence else []
-        lacking = " or ".join(flag for name, flag in _FLAGS.items() if name not in evidence)
-        message = f"Of the standard {standard and standard.title}, there is no evidence for {', '.join(untested)}."
-        if named and CHECKPOINTS not in evidence:
-            message += f" {named.name} takes surveyed checkpoints, which no raster can stand in for."
-            lacking = _FLAGS[CHECKPOINTS] if len(untested) == 1 else lacking
-        notices = [Notice(code="standard-untested", message=f"{message} Give {lacking}.")] if untested else []
+        notices = _lacking_evidence(standard, untested, evidence) if standard else []
         max_void = _share(own.max_void if options.max_void is None else options.max_void, notices)
         waived, failing = _severities(own, options)
         return cls(
@@ -97,6 +91,11 @@ class Contract:
         return self.standard.title if self.standard else None
 
     @property
+    def lacks_evidence(self) -> bool:
+        """Whether a part of the standard cannot be tested."""
+        return any(notice.code == PARTLY_UNTESTED for notice in self.notices)
+
+    @property
     def named(self) -> NamedStandard | None:
         return self.standard.named if self.standard else None
 
@@ -105,6 +104,17 @@ class Contract:
 
     def spike_limit(self, grid: Grid) -> float:
         return self.max_spike or max(_LEAST_SPIKE, 2 * max(ground.central_cell_size(grid)))
+
+
+def _lacking_evidence(standard: Standard, untested: Sequence[str], evidence: Sequence[str]) -> list[Notice]:
+    """`untested` are the standard's own rules and limits that have none."""
+    sentences, lacking = [], [flag for name, flag in _FLAGS.items() if name not in evidence]
+    if untested:
+        sentences.append(f"Of the standard {standard.title}, there is no evidence for {', '.join(untested)}.")
+    if standard.named and CHECKPOINTS not in evidence:
+        sentences.append(f"The standard {standard.named.name} takes surveyed checkpoints, and a raster is no survey.")
+    remedy = f"Give {' or '.join(lacking) if untested else _FLAGS[CHECKPOINTS]}."
+    return [Notice(code=PARTLY_UNTESTED, message=" ".join([*sentences, remedy]))] if sentences else []
 
 
 def _severities(*limits: Limits) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -160,7 +170,7 @@ def _share(given: float | str | None, notices: list[Notice]) -> float:
         share = math.nan
     if not 0 <= share <= 1:
         raise InputError(f"--max-void cannot be {text!r}. Give a share such as 0.02, or a percentage such as '2%'.")
-    if share >= 0.25 and not text.endswith("%"):
+    if share >= _LOOSE_VOID and not text.endswith("%"):
         message = f"--max-void {text} lets {share:.0%} of each tile be void. If {text}% was meant, write it so."
         notices.append(Notice(code="loose-limit", message=message))
     return share

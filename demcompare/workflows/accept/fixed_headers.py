@@ -65,6 +65,11 @@ class FixedHeaders:
             return True
         if datum is None:
             return self.datum.kind != "crs"
+        if self.datum.kind == datum.kind == "crs":
+            # As for --dem-vertical, the usual code in metres names only its datum, and any other its unit too.
+            asked, own = (vertical.height_axis(named.definition).unit for named in (self.datum, datum))
+            if asked not in ("metre", own):
+                return False
         return self.datum.same_as(datum) or (self.datum.kind, datum.kind) == ("grid", "crs")
 
     def allows_cells(self, grid: Grid) -> bool:

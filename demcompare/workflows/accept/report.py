@@ -7,7 +7,7 @@ from demcompare.assessment.warnings import percent
 from demcompare.report.contents import Contents, contents
 from demcompare.report.sections import GOES_BACK
 from demcompare.report.terminal import MOST_ROWS, Parts, columns, grid_in_words, synopsis
-from demcompare.report.verdicts import Fault, VerdictWords, verdict_of
+from demcompare.report.verdicts import Fault, VerdictWords, caveats_on_standards, verdict_of
 from demcompare.report.words import conclusions, key_findings, metres
 from demcompare.workflows.accept.checks import kind_of
 from demcompare.workflows.accept.findings import LIKELY, Finding, counted, faults_by_tile, some_of
@@ -18,7 +18,7 @@ from demcompare.workflows.points import report as _of_points  # noqa: F401
 _MOST_IN_THE_VERDICT, _NOTES_PRINTED = 12, 5
 _NOT_COVERED = {
     "accuracy": "accuracy, since no limit was held against points or a reference",
-    "standard": "the standard's class or level, since there are no admissible checkpoints for it",
+    "standard": "the standard in full, for want of admissible evidence",
     "completeness": "completeness, since no area or tile index says what was ordered (only gaps among the tiles show)",
 }
 
@@ -38,6 +38,7 @@ def _verdict(result: DeliveryAcceptance) -> VerdictWords:
     beside = [] if result.coverage is None else [f"Coverage is {percent(result.coverage)}{within}."]
     if result.untested:
         beside.append(f"Not tested: {'; and '.join(_NOT_COVERED[name] for name in result.untested)}.")
+    beside += caveats_on_standards(result, result.checkpoints.standards if result.checkpoints else None)
     if "accuracy" not in result.untested and tiles._unmeasured:
         measurable = tiles.total - tiles.of_surface
         beside.append(f"Accuracy was measured in only {tiles.with_errors:,} of the {measurable:,} tiles.")

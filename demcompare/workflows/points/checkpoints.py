@@ -12,7 +12,14 @@ from demcompare.align.stack import DEM, Stack
 from demcompare.align.surface import Surface
 from demcompare.analyses.classes import vegetated_numbers
 from demcompare.arrays import Array
-from demcompare.assessment.checkpoints import CheckpointSpread, CheckpointSurvey, ProjectArea, counted_once, one_place
+from demcompare.assessment.checkpoints import (
+    CheckpointSpread,
+    CheckpointSurvey,
+    ProjectArea,
+    counted_once,
+    is_near_a_limit,
+    one_place,
+)
 from demcompare.assessment.standards import CellSize, Checkpoints
 from demcompare.engine.engine import Engine
 from demcompare.engine.sampling import probe_all
@@ -31,9 +38,12 @@ from demcompare.workflows.points.survey import PointSurvey
 
 MOST_CHECKPOINTS = 50_000
 """More points than this on one DEM were not surveyed one by one."""
-_FIRST_LOOK, _SAMPLED, _LEAST_INSIDE, _MOST_SAMPLED = 256, 2048, 400, 1 << 16
+_SAMPLED = 2048
+_FIRST_LOOK, _LEAST_INSIDE, _WANTED_INSIDE, _MOST_SAMPLED = 256, 400, 1024, 1 << 16
 """The places at which the area is looked for. A corridor in a large raster takes more, until enough are in it."""
 _FEWEST_FOR_AN_OUTLINE = 20
+_SAMPLING_ERROR, _INSIDE_NEAR_A_LIMIT = 0.05, 1 << 14
+"""Where that share of the area decides how many checkpoints it calls for, about so many places in it are read."""
 _MOST_ON_LEVEL_GROUND = 0.1
 """If more of the checkpoints lie on level cells, those are no water: the heights are rounded, or the land is flat."""
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -96,6 +106,7 @@ class CheckpointTable:
             vegetated=spreads[1],
             on_void=(residuals.statuses == STATUSES.index("on_void")).sum(),
             masked=(residuals.statuses == STATUSES.index("masked")).sum(),
+            untyped=(counted & ~vegetated & (types == PointType.UNKNOWN)).sum() if PointType.NVA in types else 0,
         )
         checkpoints = Checkpoints(found, errors[0], errors[1], CellSize.largest_in(stack[DEM]))
         return cls(residuals, survey.crs, vegetated, counted, checkpoints)
@@ -138,16 +149,22 @@ def _of_the_tiles(surface: Surface) -> ProjectArea:
 
 def _project_area(stack: Stack, engine: Engine, at_checkpoints: Array) -> ProjectArea:
     """The tiles less their voids, the masks and level water. `at_checkpoints` is tan(slope) at each."""
-    tiles, count = _of_the_tiles(stack[DEM]), _FIRST_LOOK
-    level_is_water = (at_checkpoints == 0).mean() < _MOST_ON_LEVEL_GROUND
-    while True:
-        places = _spread_over(stack[DEM], count)
+    tiles, level_is_water = _of_the_tiles(stack[DEM]), (at_checkpoints == 0).mean() < _MOST_ON_LEVEL_GROUND
+
+    def look(count: float) -> tuple[Array, Array]:
+        places = _spread_over(stack[DEM], min(round(count), _MOST_SAMPLED))
         probes = probe_all(stack, engine, *places)
-        inside = ~np.isnan(probes.heights) & probes.selected & ~(probes.flat & level_is_water)
-        if inside.all() or inside.sum() >= _LEAST_INSIDE or count == _MOST_SAMPLED:
-            break
-        count = min(round(_SAMPLED * len(inside) / max(inside.sum(), 1) / 2), _MOST_SAMPLED)
+        return places, ~np.isnan(probes.heights) & probes.selected & ~(probes.flat & level_is_water)
+
+    count = float(_FIRST_LOOK)
+    places, inside = look(count)
+    while not inside.all() and inside.sum() < _LEAST_INSIDE and count < _MOST_SAMPLED:
+        count = _WANTED_INSIDE * len(inside) / max(inside.sum(), 1)
+        places, inside = look(count)
     if inside.all() or inside.sum() < _FEWEST_FOR_AN_OUTLINE:
         return tiles
-    # The sample tells no more than two digits.
-    return ProjectArea(float(f"{tiles.square_km * inside.mean():.2g}"), _in_metres(stack.grid, *places[:, inside]))
+    # Such a sample tells no more than two digits.
+    square_km = float(f"{tiles.square_km * inside.mean():.2g}")
+    if is_near_a_limit(square_km, _SAMPLING_ERROR):
+        square_km = float(f"{tiles.square_km * look(_INSIDE_NEAR_A_LIMIT / inside.mean())[1].mean():.3g}")
+    return ProjectArea(square_km, _in_metres(stack.grid, *places[:, inside]))

@@ -25,7 +25,7 @@ from demcompare.report.layers import FeatureLayer, Kind, Layer, Map, map_of, sel
 from demcompare.report.sections import POINTS, TERRAIN, TESTS, TRENDS
 from demcompare.report.tables import Table, assessment_tables, precision_of, statistics_table
 from demcompare.report.terminal import Parts, assessment_synopsis, synopsis
-from demcompare.report.verdicts import VerdictWords, rules_verdict, verdict_of
+from demcompare.report.verdicts import VerdictWords, caveats_on_standards, rules_verdict, verdict_of
 from demcompare.report.words import (
     conclusions,
     correction_in_words,
@@ -125,6 +125,8 @@ def _conclusions(result: PointAccuracy) -> list[str]:
         )
     if result.requirements and tests.quantile_test:
         sentences.append("The verdict rests on the requirements alone, not on these tests.")
+    elif tests.quantile_test and result.standards.survey and (passed := result.standards.asprs.passed) is not None:
+        sentences.append(f"The ASPRS class does not rest on these tests, and is {'met' if passed else 'not met'}.")
     return sentences
 
 
@@ -210,7 +212,8 @@ def _contents(result: PointAccuracy) -> Contents:
 def _verdict(result: PointAccuracy) -> VerdictWords | None:
     used = f"They were held against {result.points.used:,} of {result.points.total:,} points."
     verdict = rules_verdict(result)
-    return verdict and replace(verdict, beside=[used, "Nothing is known of the DEM between those."])
+    beside = [used, "Nothing is known of the DEM between those.", *caveats_on_standards(result, result.standards)]
+    return verdict and replace(verdict, beside=beside)
 
 
 @chart(

@@ -13,7 +13,7 @@ from demcompare.align.stack import DEM
 from demcompare.analyses.overview import draw_relief
 from demcompare.assessment.areas import AccuracyMap
 from demcompare.assessment.assessing import assess
-from demcompare.assessment.named_standards import Standard
+from demcompare.assessment.named_standards import PARTLY_UNTESTED, Standard
 from demcompare.assessment.regression import Sample, regress
 from demcompare.assessment.rules import FIGURES, Judged, Requirement, parse_rules
 from demcompare.assessment.standards import Circumstances
@@ -104,7 +104,7 @@ def _held_to(standard: Standard, options: PointsOptions) -> tuple[PointsOptions,
     if standard.named:
         options = changed(options, sigma_spec=standard.named.sigma_spec(options.sigma_spec))
     message = f"Of the standard {standard.title}, points does not test {', '.join(untested)}. Use the command accept."
-    notices = notices_of({"standard-untested": message} if untested else {})
+    notices = notices_of({PARTLY_UNTESTED: message} if untested else {})
     return replace(options, require=(*options.require, *rules)), notices
 
 

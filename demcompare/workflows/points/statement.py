@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from demcompare.assessment.named_standards import Standard
+from demcompare.assessment.checkpoints import Condition
+from demcompare.assessment.named_standards import NamedStandard, Standard
 from demcompare.assessment.rules import Judged
-from demcompare.assessment.standards import centimetres
+from demcompare.assessment.standards import USGS_LEVELS, Checkpoints, centimetres, is_too_weak
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
 from demcompare.errors import encodable
@@ -119,6 +120,22 @@ def _rows(table: CheckpointTable) -> Iterator[list[str]]:
         ]
 
 
+def _conditions(checkpoints: Checkpoints, survey_rmse: float | None, named: NamedStandard | None) -> list[Condition]:
+    """Only a class or a level requires any. The rules of a user's own standard decide by themselves."""
+    conditions = checkpoints.survey.conditions()
+    if named is None:
+        return [condition._replace(required=False) for condition in conditions]
+    asked = f"The survey's RMSE must be at most {50 * named.limit:g} cm"
+    found = f"it is {centimetres(survey_rmse, named.limit / 2)}" if survey_rmse else "it was not given"
+    is_accurate = survey_rmse is not None and not is_too_weak(survey_rmse, named.limit)
+    own = [Condition(is_accurate, survey_rmse is not None, asked, found)]
+    if level := USGS_LEVELS.get(named.level):
+        cells = checkpoints.cells
+        asked = f"The cells must be at most {cells.most_for(level):g} {cells.unit}"
+        own.append(Condition(cells.suits(level), True, asked, f"they are {cells}"))
+    return sorted([*conditions, *own], key=lambda condition: not condition.required)
+
+
 def statement_page(
     whole: Judged,
     at_points: PointAccuracy,
@@ -141,11 +158,12 @@ def statement_page(
         subject="DEM" if whole is at_points else "delivery",
         verdict=verdict,
         outcome=outcome,
+        is_tested=named and named.is_tested_by(said),
         rules=[outcome_in_words(rule) for rule in verdict.rules if rule != outcome],
         asprs=said.asprs,
         result=at_points,
         warnings=whole.warnings,
-        conditions=table.checkpoints.survey.conditions(),
+        conditions=_conditions(table.checkpoints, said.asprs.survey_rmse, named),
         cells=table.checkpoints.cells,
         rows=_rows(table),
         unlisted=at_points.points.total - len(table.counted),
