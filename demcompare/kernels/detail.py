@@ -36,10 +36,9 @@ def _fourth_differences(z: Array, first: int, count: int, apart: int) -> tuple[f
 
 
 @summing_subroutine
-def _between_neighbours(z: Array, first: int, count: int, apart: int) -> tuple[float, float, float, float]:
+def _between_neighbours(z: Array, first: int, count: int) -> tuple[float, float, float, float]:
     """The sums of absolute second differences at lags 1 and 2, of the cells equal to the next, and of those counted."""
-    far_back, back, here = z[first - 2 * apart :], z[first - apart :], z[first:]
-    on, far_on = z[first + apart :], z[first + 2 * apart :]
+    far_back, back, here, on, far_on = z[first - 2 :], z[first - 1 :], z[first:], z[first + 1 :], z[first + 2 :]
     zero = nears = fars = equal = valid = np.float32(0)
     for i in range(count):
         near, far = np.float32(_bend(back[i], here[i], on[i])), np.float32(_bend(far_back[i], here[i], far_on[i]))
@@ -58,7 +57,7 @@ def block_roughness(z: Array, rows: Array, columns: Array, roughness: Array, fin
     z: float[h, w], with a frame of twice the longest lag
     rows, columns: int[m + 1], int[n + 1], the edges of the blocks in z
     roughness: float[lags, m, n], set to the fourth differences at lags of 1, 2, 4 and so on
-    fine: float[3, m, n], set to the second differences at lags of 1 and 2, and the share of cells equal to the next
+    fine: float[3, m, n], set to the rows' second differences at lags 1 and 2, and the share of cells equal to the next
     """
     flat, width = z.reshape(-1), z.shape[1]
     lags, blocks = len(roughness), len(columns) - 1
@@ -69,9 +68,11 @@ def block_roughness(z: Array, rows: Array, columns: Array, roughness: Array, fin
             row = rows[down] + int((0.2 + sample * _GOLDEN) % 1 * (rows[down + 1] - rows[down]))
             for across in range(blocks):
                 first, count = row * width + columns[across], columns[across + 1] - columns[across]
-                for apart in (1, width):
-                    for index, value in enumerate(_between_neighbours(flat, first, count, apart)):
+                # Along rows only: so few would meet the creases of an old grid's rows too often, or too seldom.
+                for start in (first, first + 2 * width):
+                    for index, value in enumerate(_between_neighbours(flat, start, count)):
                         fine_sums[across, index] += value
+                for apart in (1, width):
                     for level in range(lags):
                         total, valid = _fourth_differences(flat, first, count, apart << level)
                         sums[across, level] += total

@@ -70,6 +70,19 @@ def test_a_resampled_tile_gives_the_old_cell_size(tmp_path, data, name, digits):
     assert [value for _, _, value in found] == pytest.approx([factor for factor, _, _ in ways], rel=0.4)
 
 
+def test_an_old_grid_is_found_however_its_rows_meet_the_blocks(tmp_path, village):
+    ground = village.cut(0, 0, 145, 145)
+    z = ndimage.zoom(ground.z[2::5, 2::5], 5, order=1, grid_mode=True, mode="nearest")
+    result = accept(tmp_path, ground, side_by_side([z[top:, top:][:140, :140] for top in range(5)]), 140)
+    assert [note.value for note in notes(result)] == pytest.approx([5] * 5, rel=0.1)
+
+
+def test_the_blocks_of_a_resampled_tile_are_no_objects(tmp_path, village):
+    ground = village.cut(200, 600, 200, 200)
+    z = np.kron(ground.z.reshape(10, 20, 10, 20).mean(axis=(1, 3)), np.ones((20, 20)))
+    assert [note.code for note in accept(tmp_path, ground, z, 200).findings] == ["coarse"]
+
+
 def test_a_smoothed_part_of_a_large_tile_has_its_outline(tmp_path, village):
     z = village.z.copy()
     z[300:700, 450:900] = ndimage.gaussian_filter(z, 2.5)[300:700, 450:900]

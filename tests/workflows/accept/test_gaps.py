@@ -34,6 +34,12 @@ def test_a_void_row_fails_whatever_its_share_and_has_its_outline(delivery, tmp_p
     assert drawn(tmp_path / "out", "outlines").equals(delivery.box(1.25, 1.25 + 1 / EDGE, 0, 1))
 
 
+def test_a_void_row_fails_beside_another_void(delivery):
+    rows, columns = np.indices((EDGE, EDGE))
+    tile = without(delivery, (1, 1), (rows == 16) | ((abs(rows - 18) < 2) & (columns < EDGE // 4)))
+    assert found(delivery.accept(max_void=0.2)) == {tile: {"void"}}
+
+
 def test_a_void_side_fails_unless_it_may_be_the_end_of_the_project(delivery):
     inner, outer = without(delivery, (0, 0), np.s_[:, -2:]), without(delivery, (2, 2), np.s_[-1])
     result = delivery.accept(max_void=0.2)

@@ -91,8 +91,31 @@ def test_zeros_along_an_edge_send_back_only_their_own_tile(tmp_path, lines):
     ground = hills()
     ground.z[lines] = 0
     failures = found(accept(ground.cut(0, 0, 100, 200), tmp_path, max_void=0.05))
-    assert failures.keys() == {name(0, 0)}
-    assert "spike" in failures[name(0, 0)]
+    assert failures == {name(0, 0): {"spike"}}
+
+
+def test_a_void_or_a_blend_hides_no_rim(tmp_path):
+    ground, rise = hills(), np.zeros((200, 200))
+    ground.z[19:23, 19:23] = np.where(np.pad(np.ones((2, 2)), 1), 80 + ground.z[19:23, 19:23], np.nan)
+    ground.z[disc(40, 150, 13) & ~disc(40, 150, 10)] = np.nan
+    rise[disc(40, 150, 10)] = 300
+    rise += ndimage.gaussian_filter(400.0 * disc(150, 50, 18) - 260 * disc(150, 150, 18), 2)
+    ground.z[:] += rise
+    result = accept(ground, tmp_path, max_void=0.05)
+    assert not told(result, ground, "object") | told(result, ground, "spike", "note")
+    groups = told(result, ground, "spike", "fail")
+    places = sorted(groups, key=groups.get)
+    assert np.ravel(places) == pytest.approx([150, 150, 20, 20, 40, 150, 150, 50], abs=1)
+    assert [groups[place] for place in places] == pytest.approx([-260, 80, 300, 400], rel=0.05)
+
+
+def test_the_sides_of_a_block_are_no_steps_and_a_low_row_is_a_likely_fault(tmp_path):
+    ground = hills()
+    ground.z[10:140, 30:90] += 400
+    ground.z[170, 100:] += 10
+    block, row = accept(ground, tmp_path, 200).findings
+    assert [(fault.code, fault.severity) for fault in (block, row)] == [("spike", "fail"), ("spike", "note")]
+    assert row.score > 0.5
 
 
 @pytest.mark.slow
@@ -121,9 +144,10 @@ def test_landforms_and_towers_do_not_fail(tmp_path):
     assert all(finding.score for finding in result.findings if finding.code == "spike")
 
 
-def test_a_straight_cliff_of_any_height_does_not_fail(tmp_path):
+@pytest.mark.parametrize("blend", [0, pytest.param(3, marks=pytest.mark.slow)])
+def test_a_straight_cliff_of_any_height_does_not_fail(tmp_path, blend):
     ground = hills()
-    ground.z[ROWS + 0.2 * COLUMNS + 3 * np.sin(COLUMNS / 4) > 140] += 250
+    ground.z[:] += ndimage.gaussian_filter(250.0 * (ROWS + 0.2 * COLUMNS + 3 * np.sin(COLUMNS / 4) > 140), blend)
     assert not told(accept(ground, tmp_path), ground, "spike", "fail")
 
 

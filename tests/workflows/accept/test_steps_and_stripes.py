@@ -71,6 +71,14 @@ def test_a_step_is_noted_in_each_tile_that_it_crosses(tmp_path, bearing, height,
     assert len({step.score for step in steps}) == 1
 
 
+@pytest.mark.parametrize(("axis", "line"), [(0, 99), (1, 101)])
+def test_a_step_one_cell_from_the_edge_of_a_tile(tmp_path, axis, line):
+    steps = notes(delivered(tmp_path, lambda shape: 0.4 * (np.indices(shape)[axis] >= line), (2, 2)).accept(), "step")
+    assert [step.value for step in steps] == pytest.approx([0.4, 0.4], abs=0.03)
+    assert [cell_of(step)[axis] for step in steps] == [line, line]
+    assert all(f"high side to the {('south', 'east')[axis]}." in step.message for step in steps)
+
+
 def test_both_edges_of_a_strip_are_followed_across_windows(tmp_path):
     """The tile has two windows, and the eastern edge lies exactly between them."""
     z = np.random.default_rng(0).normal(50, 0.03, (160, 1600))

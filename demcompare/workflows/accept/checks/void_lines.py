@@ -12,6 +12,8 @@ from demcompare.workflows.accept.delivery import NARROW_GAP
 _LEAST_LENGTH, _TIMES_AS_LONG = 30, 20
 _ABRUPT, _FURTHER = 0.9, 4
 """Land tapers off towards a strait. Beside a lost line, it has nearly as many heights as so many lines further on."""
+_ABRUPT_IF_THIN = 0.5
+"""The same for a line of a few cells with heights on both sides, which may run along the rim of another void."""
 
 
 class LineCounts(NamedTuple):
@@ -64,7 +66,8 @@ def void_lines(parts: Sequence[LineCounts], shape: tuple[int, int]) -> list[Void
         for first, last in lost.reshape(-1, 2).tolist():
             sides = [(heights[:first][::-1], first - 1), (heights[last:], last)]
             sides = [(counts, line) for counts, line in sides if len(counts) and expected[line] >= least]
-            if sides and all(counts[0] >= max(least, _ABRUPT * counts[: _FURTHER + 1].max()) for counts, _ in sides):
+            abrupt = _ABRUPT_IF_THIN if len(sides) == 2 and last - first <= NARROW_GAP else _ABRUPT
+            if sides and all(counts[0] >= max(least, abrupt * counts[: _FURTHER + 1].max()) for counts, _ in sides):
                 box = Window(0, shape[0], first, last) if axis else Window(first, last, 0, shape[1])
                 widest = max(NARROW_GAP, shape[1 - axis] / _TIMES_AS_LONG if len(sides) == 2 else 0)
                 lines.append(VoidLine(box, bool(axis), int(void[first:last].sum()), last - first <= widest))

@@ -16,6 +16,7 @@ from demcompare.geo.window import Window
 from demcompare.io.features.areas import polygons_of
 from demcompare.stats.components import connected
 from demcompare.workflows.accept.cells import CellWindow, Neighbour, nearest_the_middle, traced
+from demcompare.workflows.accept.checks.inside.spike_groups import blunders
 from demcompare.workflows.accept.checks.missing import completeness
 from demcompare.workflows.accept.checks.sea import Rims, rim_along
 from demcompare.workflows.accept.checks.void_lines import LineCounts, VoidLine, void_lines
@@ -160,11 +161,20 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
             outside[index] = False
     edge = None if ordered is None else ordered.boundary
     shapely.prepare(edge)
+    fills = defaultdict[int, Any](shapely.Polygon)
+    for blunder in inspection.derived(blunders):
+        if blunder.sure and blunder.largest_part.is_fill:
+            fills[blunder.number] |= blunder.outline
     for number in with_lines:
         # A wide band is a void like any other, except that it fails however small a share it is.
         wide_too = number not in over and not any(outside[index] for index in own[number])
-        lines = [line for line in voids[number].lines if wide_too or line.narrow]
-        yield from (_lost_line(inspection, number, line, edge) for line in lines)
+        for line in (line for line in voids[number].lines if wide_too or line.narrow):
+            outline = delivery.on_frame(
+                number, shapely.box(line.box.left, line.box.top, line.box.right, line.box.bottom)
+            )
+            # A line of zeros is told once, as a spike.
+            if outline.intersection(fills[number]).area < outline.area / 2:
+                yield _lost_line(inspection, number, line, outline, edge)
     for number, tile in over.items():
         count, cell = voids[number].cells, delivery.cell_area(number)
         if tile.with_height and count - voids[number].in_narrow_lines <= limit * tile.expected:
@@ -194,10 +204,9 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
         yield inspection.finding("void", number, message, share, place=place, fails=fails, outline=outline)
 
 
-def _lost_line(inspection: Inspection, number: int, line: VoidLine, edge: Any | None) -> Finding:
+def _lost_line(inspection: Inspection, number: int, line: VoidLine, outline: Any, edge: Any | None) -> Finding:
     """`edge` is the outside of the delivery, unless an area says where heights are expected."""
     delivery, box, count = inspection.delivery, line.box, inspection.of(Voids)[number].line_count
-    outline = delivery.on_frame(number, shapely.box(box.left, box.top, box.right, box.bottom))
     start, end = box[2:] if line.upright else box[:2]
     fails = True
     if edge is not None and (start == 0 or end == delivery.tile(number).grid.shape[line.upright]):

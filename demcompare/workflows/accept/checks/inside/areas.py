@@ -10,7 +10,7 @@ import shapely
 from demcompare.arrays import Array, Flags
 from demcompare.geo.window import Window
 from demcompare.stats.components import connected
-from demcompare.workflows.accept.cells import nearest_the_middle, traced
+from demcompare.workflows.accept.cells import nearest_the_middle, outline_of, traced
 from demcompare.workflows.accept.delivery import Delivery
 
 TOUCHING = 1.5
@@ -32,12 +32,28 @@ def adjoining(outlines: Array | Sequence[Any], within: float, kinds: Sequence[in
     """The indices of the outlines, in groups that are linked by gaps of at most `within`, and are of one kind."""
     if not len(outlines):
         return []
-    pairs, groups = shapely.STRtree(outlines).query(outlines, "dwithin", within), defaultdict(list)
+    pairs = shapely.STRtree(outlines).query(outlines, "dwithin", within)
     if kinds is not None:
         pairs = pairs[:, np.equal(*np.take(kinds, pairs))]
-    for index, label in enumerate(connected(len(outlines), *pairs).tolist()):
+    return linked(len(outlines), *pairs)
+
+
+def linked(count: int, first: Array, second: Array) -> list[list[int]]:
+    """The indices up to `count`, in the groups that these pairs link."""
+    groups = defaultdict(list)
+    for index, label in enumerate(connected(count, first, second).tolist()):
         groups[label].append(index)
     return list(groups.values())
+
+
+def outline_of_blocks(marked: Flags, rows: Array, columns: Array) -> Any:
+    """`rows` and `columns` are the edges of the blocks."""
+
+    def placed(corners: Array) -> Array:
+        across, down = corners.astype(int).T
+        return np.column_stack([columns[across], rows[down]]).astype(float)
+
+    return shapely.transform(outline_of(marked).simplify(0), placed)
 
 
 def simplified(outline: Any, corners: int = _MOST_CORNERS) -> Any:
@@ -92,6 +108,12 @@ def across_rim(marked: Flags) -> tuple[Array, Array]:
         inner.append(first + offset * ~flat[first])
         outer.append(first + offset * flat[first])
     return np.concatenate(inner), np.concatenate(outer)
+
+
+def runs_of(marked: Flags) -> tuple[Array, Array, Array]:
+    """The row of each run of marked cells, and the columns at which it starts and stops."""
+    rows, ends = np.divmod(np.flatnonzero(np.diff(marked, axis=1, prepend=False, append=False)), marked.shape[1] + 1)
+    return rows[::2], ends[::2], ends[1::2]
 
 
 def count_steps(z: Array, least: float) -> int:

@@ -1,6 +1,7 @@
 """Tiles, or large parts of them, with less detail than their cells claim: resampled, or smoothed."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from demcompare.records import Notice
 from demcompare.workflows.accept.cells import WIDE_HALO, CellWindow
 from demcompare.workflows.accept.checks.inside.areas import simplified
 from demcompare.workflows.accept.checks.inside.roughness import Roughness
+from demcompare.workflows.accept.checks.inside.stripes import striped_area
 from demcompare.workflows.accept.checks.inside.triangles import filled_areas
 from demcompare.workflows.accept.findings import Finding, area_in_words, score_of
 from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, Inspection
@@ -24,7 +26,7 @@ _MOST_LEADING, _REPEATED = 10, 0.02
 _ON_CLEAN_GROUND = 2.0
 
 
-class Area(NamedTuple):
+class CoarseArea(NamedTuple):
     outline: bytes
     factor: float
     """The true cell size, in cells."""
@@ -38,7 +40,7 @@ class CoarseAreas(NamedTuple):
     """The cells in blocks with enough heights, on land that is not level."""
     doubtful: int
     """Those that look coarse, if only by too little to say so of this tile alone."""
-    areas: list[Area]
+    areas: list[CoarseArea]
     left_out: int = 0
 
 
@@ -50,10 +52,10 @@ class Resolution(CellMeasure[CoarseAreas, CoarseAreas]):
         explained = np.zeros_like(roughness.suspect)
         # An old grid is sure, and the coarser the worse. Smoothness is only as sure as it is beyond its limit.
         for marked, factor in roughness.resampled():
-            areas.append(Area(roughness.outline(marked), factor, True, 4 + 3 * math.log2(factor)))
+            areas.append(CoarseArea(roughness.outline(marked), factor, True, 4 + 3 * math.log2(factor)))
             explained |= marked
         for marked, factor, excess in roughness.smoothed(explained):
-            areas.append(Area(roughness.outline(marked), factor, False, min(excess, 2) ** 3))
+            areas.append(CoarseArea(roughness.outline(marked), factor, False, min(excess, 2) ** 3))
         return CoarseAreas(roughness.judged_cells, roughness.doubtful_cells, areas)
 
     def result(self) -> CoarseAreas:
@@ -75,13 +77,13 @@ class Resolution(CellMeasure[CoarseAreas, CoarseAreas]):
         return CoarseAreas(judged, doubtful, joined, len(shapes) - len(joined))
 
 
-def _joined(shape: Any, areas: list[Area], sizes: Array) -> Area:
+def _joined(shape: Any, areas: list[CoarseArea], sizes: Array) -> CoarseArea:
     """One area, with the figures of the median part. An old grid tells more than smoothness does."""
     resampled = np.array([area.resampled for area in areas])
     if sizes[resampled].sum() >= sizes.sum() / 4:
         sizes = sizes * resampled
     order = np.argsort([area.factor for area in areas], kind="stable")
-    median: Area = areas[order[np.searchsorted(np.cumsum(sizes[order]), sizes.sum() / 2)]]
+    median: CoarseArea = areas[order[np.searchsorted(np.cumsum(sizes[order]), sizes.sum() / 2)]]
     return median._replace(outline=simplified(shape).wkb)
 
 
@@ -101,9 +103,9 @@ def coarse_notes(inspection: Inspection) -> tuple[list[CoarseNote], bool]:
     for number, tile in tiles.items():
         for area in tile.areas:
             outline, size = shapely.from_wkb(area.outline), area.factor * math.sqrt(delivery.cell_area(number))
-            # Triangles are smooth too, and have a note of their own.
-            in_triangles = sum(outline.intersection(part.outline).area for part in filled.get(number, ()))
-            if area.resampled or in_triangles < outline.area / 3:
+            # Triangles and waves are smooth too, and have notes of their own.
+            others = [striped_area(inspection, number), *(part.outline for part in filled.get(number, ()))]
+            if area.resampled or shapely.area(shapely.intersection(outline, others)).sum() < outline.area / 3:
                 notes.append(CoarseNote(number, outline, size, area.resampled, area.strength))
     noted = {note.number for note in notes}
     widespread = (
@@ -117,6 +119,15 @@ def coarse_notes(inspection: Inspection) -> tuple[list[CoarseNote], bool]:
                 outline = shapely.box(0, 0, *delivery.tile(number).grid.shape[::-1])
                 notes.append(usual._replace(number=number, outline=outline, strength=1.0))
     return sorted(notes, key=lambda note: (-note.strength, -note.outline.area, note.number)), widespread
+
+
+def resampled_areas(inspection: Inspection) -> dict[int, list[CoarseNote]]:
+    """By tile. The creases and blocks of an old grid are no faults of their own."""
+    areas = defaultdict(list)
+    for note in inspection.derived(coarse_notes)[0]:
+        if note.resampled:
+            areas[note.number].append(note)
+    return dict(areas)
 
 
 def _judge(inspection: Inspection) -> Iterator[Finding]:

@@ -1,12 +1,8 @@
 """Areas that were filled with flat triangles, for want of ground points."""
 
-from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
 
-import shapely
-
-from demcompare.workflows.accept.checks.inside.coarse import coarse_notes
+from demcompare.workflows.accept.checks.inside.coarse import resampled_areas
 from demcompare.workflows.accept.checks.inside.triangles import Triangles, filled_areas, least_cells
 from demcompare.workflows.accept.findings import Finding, area_in_words, score_of
 from demcompare.workflows.accept.plugin import Check, FindingKind, Inspection
@@ -17,15 +13,12 @@ _MOST_LEADING = 10
 
 
 def _judge(inspection: Inspection) -> Iterator[Finding]:
-    delivery, resampled = inspection.delivery, defaultdict[int, Any](shapely.Polygon)
-    for note in inspection.derived(coarse_notes)[0]:
-        if note.resampled:
-            resampled[note.number] |= note.outline
+    delivery, resampled = inspection.delivery, inspection.derived(resampled_areas)
     for number, areas in inspection.derived(filled_areas).items():
         cell, left_out = delivery.cell_area(number), inspection.of(Triangles)[number].left_out
         for outline, cells_in_all, rank in areas:
             # Bilinear interpolation has creases too.
-            if outline.intersection(resampled[number]).area > outline.area / 2:
+            if sum(outline.intersection(note.outline).area for note in resampled.get(number, ())) > outline.area / 2:
                 continue
             size = outline.area * cell
             message = f"About {area_in_words(size)} is filled with flat triangles"

@@ -18,7 +18,9 @@ from demcompare.geo.window import Window
 from demcompare.kernels.sheer import has_step, mark_tops
 from demcompare.workflows.accept.cells import WIDE_HALO, CellWindow
 from demcompare.workflows.accept.checks.inside.areas import TOUCHING, Area, across_rim, adjoining, count_steps, cut_out
+from demcompare.workflows.accept.checks.inside.coarse import resampled_areas
 from demcompare.workflows.accept.checks.inside.spike_groups import Blunder, blunders
+from demcompare.workflows.accept.checks.inside.stripes import striped_area
 from demcompare.workflows.accept.findings import Finding, area_in_words, score_of
 from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, Inspection
 
@@ -175,9 +177,17 @@ def _is_rectangular(marked: Flags, rim: Array) -> bool:
 
 
 def _is_part_of(spike: Blunder, outline: Any, height: float) -> bool:
-    if spike.sure and height > abs(spike.like.size) / 2:
+    if spike.sure and height > abs(spike.largest_part.size) / 2:
         return True
-    return spike.like.size > 0 and 2 * spike.outline.intersection(outline).area > outline.area
+    return spike.largest_part.size > 0 and 2 * spike.outline.intersection(outline).area > outline.area
+
+
+def _is_of_a_pattern(inspection: Inspection, number: int, found: Object) -> bool:
+    """Whether its walls are the flanks of high stripes, or the sides of the blocks of a resampled tile."""
+    resampled = inspection.derived(resampled_areas).get(number, ())
+    patterns = [note.outline for note in resampled if found.height < _WALL_PER_CELL * note.true_size]
+    patterns.append(striped_area(inspection, number, found.height / 3))
+    return bool(shapely.intersects_xy(patterns, found.area.column, found.area.row).any())
 
 
 def _judge(inspection: Inspection) -> Iterator[Finding]:
@@ -193,6 +203,8 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
             parts = [objects.listed[index] for index in indices]
             largest = max(parts, key=lambda part: part.area.cells)
             if any(_is_part_of(spikes[index], outline, largest.height) for index in near.query(outline, "intersects")):
+                continue
+            if _is_of_a_pattern(inspection, number, largest):
                 continue
             extent = area_in_words(sum(part.area.cells for part in parts) * delivery.cell_area(number))
             message = (

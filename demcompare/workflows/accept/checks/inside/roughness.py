@@ -11,13 +11,12 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-import shapely
 
 from demcompare.arrays import Array, Flags
 from demcompare.geo.window import Window
 from demcompare.kernels.detail import block_roughness, rounding_step
 from demcompare.workflows.accept.cells import CellWindow, row_medians
-from demcompare.workflows.accept.checks.inside.areas import fullest_square
+from demcompare.workflows.accept.checks.inside.areas import fullest_square, outline_of_blocks
 from demcompare.workflows.accept.checks.inside.old_grid import period_of_bends, period_of_jumps
 
 _BLOCK, _LEAST_BLOCKS = 64, 3
@@ -31,6 +30,9 @@ _FINEST_OWED = 0.01
 _LEAST_GROWTH, _USUAL_GROWTH, _SUSPECT_GROWTH, _MOST_SUSPICION = 1.3, 2.0, 2.75, 3.6
 """Of roughness, as the lag doubles."""
 _DOUBTFUL = 3.1
+"""A growth that counts where most of the delivery is coarse."""
+_BARE, _NEARLY_BARE = 1.25, 2.5
+"""Roughness, as a multiple of the least that rounding lets be measured."""
 _SMOOTH_GROWTH, _BARE_GROWTH = 4.5, 3.3
 """Radar models reach 4 by themselves. The second holds where only rounding is left from cell to cell."""
 _STEPPED_REPEATS, _LEVEL_REPEATS = 0.38, 0.997
@@ -63,9 +65,9 @@ class Roughness:
         self.real = _without(self.measured, _FOURTH_OF_ROUNDING * self.step)
         least = 0.6 * _FOURTH_OF_ROUNDING * max(self.step, _FINEST_OWED)
         roughness = np.maximum(self.real, least) / least
-        self.growth, self.bare = roughness[1:] / roughness[:-1], roughness[0] <= 1.25
+        self.growth, self.bare = roughness[1:] / roughness[:-1], roughness[0] <= _BARE
         # A smooth hill grows fast over long lags too, but has a rough surface.
-        lost = np.logical_and.accumulate((roughness[:-1] <= 1.25) | (self.growth >= _SUSPECT_GROWTH))
+        lost = np.logical_and.accumulate((roughness[:-1] <= _BARE) | (self.growth >= _SUSPECT_GROWTH))
         self.growth_from_smooth = np.nan_to_num(self.growth)
         self.growth_from_smooth[1:] *= lost[:-1]
 
@@ -74,7 +76,7 @@ class Roughness:
         suspicion = np.fmax(
             far / np.maximum(near, 1e-9), self.growth_from_smooth.max(axis=0) * _SUSPECT_GROWTH / _BARE_GROWTH
         )
-        self.smooth = self.judged & ((roughness[0] <= 2.5) | (suspicion >= _SUSPECT_GROWTH))
+        self.smooth = self.judged & ((roughness[0] <= _NEARLY_BARE) | (suspicion >= _SUSPECT_GROWTH))
         self.stepped = self.judged & (fine[2] >= _STEPPED_REPEATS)
         self.suspect = self.smooth | self.stepped
         suspicion[self.bare | self.stepped] = _MOST_SUSPICION
@@ -86,7 +88,7 @@ class Roughness:
         unsearched, misses = self.suspicion.copy(), 0
         while misses < _MOST_MISSES and unsearched.any():
             patch = fullest_square(unsearched, _PATCH)
-            if self.suspect[patch.slices].sum() < max(_LEAST_BLOCKS, 0.4 * self.judged[patch.slices].sum()):
+            if self.suspect[patch.slices].sum() < max(_LEAST_BLOCKS, self.judged[patch.slices].sum() / 3):
                 return
             if factor := self._old_cell_size(patch):
                 marked = self._alike_around(patch)
@@ -147,10 +149,8 @@ class Roughness:
 
     def outline(self, marked: Flags) -> bytes:
         """Of these blocks, as WKB in the tile's columns and rows."""
-        down, across = np.nonzero(marked)
         rows, columns = self.rows + self.cells.window.top, self.columns + self.cells.window.left
-        boxes = shapely.box(columns[across], rows[down], columns[across + 1], rows[down + 1])
-        return bytes(shapely.union_all(boxes).simplify(0).wkb)
+        return bytes(outline_of_blocks(marked, rows, columns).wkb)
 
 
 def _without(roughness: Array, noise: float) -> Array:

@@ -29,12 +29,15 @@ from demcompare.workflows.accept.checks.inside.areas import (
     within,
     without_holes,
 )
+from demcompare.workflows.accept.checks.inside.hidden_rims import bridge_voids, sharpen_flanks
 from demcompare.workflows.accept.plugin import CellMeasure, Inspection
 
 _LEAST_LINK, _LINK_FACTOR, _LINKS = 5.0, 3, 5
 """The steps that link cells: the least in metres, and so many of them."""
 _LEAST_SURE, _DEEPEST_SHAFT, _GROSS = 20.0, 80.0, 150.0
 """In metres. No group fails under the first. A pit's width does not matter beyond the second, nor any beyond this."""
+_BLENDED = 1.5
+"""A rim that is spread over several cells, as a cliff is, must be so many times the last of those."""
 _SLENDER = 5
 """No rock is so many times as high as it is wide."""
 _WIDEST_TOWER, _NARROWEST_STACK, _HIGHEST_SEA = 50.0, 5.0, 5.0
@@ -44,6 +47,11 @@ _WALLED_IF_NARROW, _WALLED_IF_WIDE, _WALLED_AT_ALL = 1 / 3, 0.55, 0.4
 """Shares of a rim that is a step, and not a void or the outside. What a straight cliff cuts off has under a half."""
 _THICKEST_LINE, _SHORTEST_LINE, _WIDEST_UNCLOSED, _NEARBY = 4, 24, 12, 16
 """In cells."""
+_LINE_ASPECT = 12
+"""A line is so many times as long as it is thick."""
+_THIN_METRES, _THIN_CELLS, _THIN_ASPECT = 3.0, 2.5, 1.5
+"""A group up to either width is worth a note if it is so many times as high."""
+_LEVEL_WITHIN, _LEVEL_SHARE = 0.1, 0.75
 _MOST_EXAMINED, _MOST_LISTED, _MOST_DOUBTFUL = 100, 24, 4
 
 
@@ -83,7 +91,7 @@ class _Limits(NamedTuple):
 
     def is_odd(self, size: Any, width: Any) -> Any:
         """Whether a group is worth a note at least. What has the shape of a building is left to `object`."""
-        thin = (width <= max(3, 2.5 * self.cell)) & (abs(size) > 1.5 * width)
+        thin = (width <= max(_THIN_METRES, _THIN_CELLS * self.cell)) & (abs(size) > _THIN_ASPECT * width)
         slender = size > np.maximum(_SLENDER * width, self.sure)
         wide = (size > self.gross / 3) & (width > _WIDEST_TOWER)
         return thin | slender | wide | (-size > np.minimum(width, _DEEPEST_SHAFT / 2)) | (size > self.gross)
@@ -95,7 +103,9 @@ class SpikeGroups(CellMeasure[TileGroups, TileGroups]):
     def of_window(self, cells: CellWindow) -> TileGroups:
         grid = self.tile.raster.grid
         limits = _Limits.for_cell(max(ground.central_cell_size(grid)))
-        if not (cells.untagged or sheer.has_step(cells.padded, limits.link)):
+        lowest, highest = cells.extremes
+        void_may_hide_a_step = highest - lowest > limits.sure and cells.void.any()
+        if not (cells.untagged or void_may_hide_a_step or sheer.has_step(cells.padded, limits.link)):
             return TileGroups([], False)
         around = cells.window.padded(self.halo, self.halo)
         own = around.clipped(grid.window)
@@ -138,6 +148,8 @@ class _Search:
         """The cells of groups that are not sure, which a smaller link finds again: open ones by their sign, or 0."""
 
     def run(self) -> None:
+        bridge_voids(self.z, self.limits.link, self.limits.sure)
+        sharpen_flanks(self.z, self.limits.link, _BLENDED * self.limits.gross)
         for link in self.limits.link * _LINK_FACTOR ** np.arange(_LINKS)[::-1]:
             if sheer.has_step(self.z, link):
                 for label, piece, is_line in self._candidates(link):
@@ -145,7 +157,7 @@ class _Search:
 
     def _candidates(self, link: float) -> Iterator[tuple[int, Window, bool]]:
         """Lines come first and then the largest, so that the ground which a group encloses is not taken for one."""
-        table = np.zeros((sheer.label_pieces(self.z, link, self._labels) + 1, 9), np.float32)
+        table = np.zeros((sheer.label_pieces(self.z, link, self._labels) + 1, sheer.RIGHT + 1), np.float32)
         sheer.describe_pieces(self.z, self._labels, table)
         table[0] = 0
         self._areas = table[:, sheer.CELLS]
@@ -163,7 +175,7 @@ class _Search:
         chosen = np.flatnonzero(likely)
         self.more |= len(chosen) > _MOST_EXAMINED
         chosen = chosen[np.argsort(-np.abs(size[chosen]), kind="stable")[:_MOST_EXAMINED]]
-        is_line = (thickness <= _THICKEST_LINE) & (length >= np.maximum(_SHORTEST_LINE, 12 * thickness))
+        is_line = (thickness <= _THICKEST_LINE) & (length >= np.maximum(_SHORTEST_LINE, _LINE_ASPECT * thickness))
         for index in chosen[np.lexsort((-cells[chosen], ~is_line[chosen]))].tolist():
             piece = Window(*table[labels[index], sheer.TOP :].astype(int).tolist())
             yield int(labels[index]), piece, bool(is_line[index])
@@ -252,7 +264,7 @@ class _Search:
 
 
 def _is_level(heights: Array) -> bool:
-    return bool(np.mean(np.abs(heights - np.median(heights)) < 0.1) > 0.75)
+    return bool(np.mean(np.abs(heights - np.median(heights)) < _LEVEL_WITHIN) > _LEVEL_SHARE)
 
 
 def _is_sea(heights: Array) -> bool:
@@ -267,8 +279,7 @@ class Blunder(NamedTuple):
     outline: Any
     """On the frame."""
     cells: int
-    like: Group
-    """Its largest part."""
+    largest_part: Group
     sure: bool
 
 
@@ -297,7 +308,7 @@ def blunders(inspection: Inspection) -> list[Blunder]:
 
 
 def _counts(inspection: Inspection, blunder: Blunder) -> bool:
-    contract, tile, group = inspection.contract, inspection.tiles[blunder.number], blunder.like
+    contract, tile, group = inspection.contract, inspection.tiles[blunder.number], blunder.largest_part
     # A wide hole that is filled with zeros is told once, as a void, if it is large enough to fail as one.
     if group.is_fill and not group.is_line and blunder.cells > contract.max_void * tile.expected:
         return False
@@ -342,9 +353,11 @@ def _by_tile(inspection: Inspection, parts: list[_Part]) -> Iterator[Blunder]:
                 cells = inspection.tiles[number].with_height
                 yield Blunder(number, None, delivery.footprints[number], cells, largest, sure)
     for number, own in of_tile.items():
-        like = max((part.group for part in own), key=lambda group: group.area.cells)
+        largest = max((part.group for part in own), key=lambda group: group.area.cells)
         outline, cells = shapely.union_all([part.outline for part in own]), sum(part.group.area.cells for part in own)
-        yield Blunder(number, delivery.position(number, like.area.row, like.area.column), outline, cells, like, sure)
+        yield Blunder(
+            number, delivery.position(number, largest.area.row, largest.area.column), outline, cells, largest, sure
+        )
 
 
 def _enclosed(inspection: Inspection, cloud: Any, on_its_rim: set[int]) -> Iterator[int]:

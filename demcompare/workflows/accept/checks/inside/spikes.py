@@ -22,8 +22,8 @@ _LARGEST_COUNTED = 1e6
 """In centimetres."""
 _ON_CLIFFS, _ON_SURFACES = 2.0, 15.0
 """The largest spikes of clean ground, as multiples of the default limit: on a cliff, and as masts or trees."""
-_NOTED_GROUPS = 40.0
-"""In metres: the same for the groups that do not fail."""
+_NOTED_GROUPS, _NOTED_LINES = 40.0, 4.0
+"""In metres: the same for the groups that do not fail. No rock is a long line, though a wall in a surface is."""
 
 
 class Search(NamedTuple):
@@ -165,12 +165,14 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
 
 
 def _of_group(inspection: Inspection, blunder: Blunder) -> Finding:
-    contract, number, size = inspection.contract, blunder.number, blunder.like.size
+    contract, number, size = inspection.contract, blunder.number, blunder.largest_part.size
     fails = blunder.sure and (contract.max_spike is not None or not contract.surface)
-    why = _why(inspection, fails, f"It may be {'a rock or a tower' if size > 0 else 'a shaft or a quarry'}.")
+    is_line = blunder.largest_part.is_line and not contract.surface
+    raised, sunk = ("a wall", "a trench") if is_line else ("a rock or a tower", "a shaft or a quarry")
+    why = _why(inspection, fails, f"It may be {raised if size > 0 else sunk}.")
     more = " It has more such groups than are listed." if inspection.of(SpikeGroups)[number].more else ""
     message = f"A group of {counted(blunder.cells, 'cell')} lies {abs(size):.1f} m {_side(size)} the ground around it."
-    score = None if fails else score_of(abs(size), _NOTED_GROUPS)
+    score = None if fails else score_of(abs(size), _NOTED_LINES if is_line else _NOTED_GROUPS)
     place, outline = blunder.place, blunder.outline
     return inspection.finding(
         "spike", number, f"{message} {why}{more}", size, place=place, fails=fails, score=score, outline=outline

@@ -9,7 +9,6 @@ pieces across windows and tiles, since length tells an artefact best.
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -17,10 +16,12 @@ import numpy as np
 import shapely
 
 from demcompare.arrays import Array
+from demcompare.geo.window import Window
 from demcompare.kernels.steps import MARGIN, find_seeds, follow
-from demcompare.stats.components import connected
 from demcompare.workflows.accept.cells import CellWindow, row_medians
+from demcompare.workflows.accept.checks.inside.areas import linked
 from demcompare.workflows.accept.checks.inside.bearings import Bearings, compass_point
+from demcompare.workflows.accept.checks.inside.spike_groups import blunders
 from demcompare.workflows.accept.checks.rounding import HeightStep
 from demcompare.workflows.accept.delivery import window_of
 from demcompare.workflows.accept.findings import Finding, score_of
@@ -37,6 +38,8 @@ _WIDEST_GAP, _ASIDE, _ASIDE_PER_CELL = 260, 2.5, 0.015
 """Pieces join over so many cells, if the shorter is so close to the other's line, and a little more for each cell."""
 _LEAST_STRENGTH, _ON_CLEAN_GROUND = 85, 120
 """A step's strength is its length in cells, times its likeness."""
+_OUTERMOST_AGREE = 0.8
+"""The share of a tile's outermost row or column that must jump one way."""
 _LOWEST_EAVES, _WALLS_COUNT = 2.0, 0.3
 """In a surface model, a higher step counts for this much."""
 
@@ -53,6 +56,10 @@ class Piece(NamedTuple):
     """To an artefact, from 0 to 1."""
 
 
+_RISE, _LIKENESS = (Piece._fields.index(name) for name in ("height", "likeness"))
+"""Columns of a table of pieces."""
+
+
 class TileSteps(NamedTuple):
     pieces: list[Piece]
     cut: bool
@@ -63,14 +70,15 @@ class Steps(CellMeasure[TileSteps, TileSteps]):
     halo = MARGIN
 
     def of_window(self, cells: CellWindow) -> TileSteps:
-        lines = [*_lines(cells, by_rows=True), *_lines(cells, by_rows=False)]
+        tile = self.tile.raster.grid.window
+        lines = [*_lines(cells, tile, by_rows=True), *_lines(cells, tile, by_rows=False)]
         if not lines:
             return TileSteps([], False)
         ends, profiles = zip(*lines, strict=True)
         pieces = np.column_stack([np.vstack(ends), *_described(np.hstack(profiles))])
         pieces = _strongest(pieces)[:_MOST_COMPARED]
         companions = _companions(pieces)
-        pieces[:, 5] *= np.select([companions == 0, companions == 1], [1, 1 / 3])
+        pieces[:, _LIKENESS] *= np.select([companions == 0, companions == 1], [1, 1 / 3])
         pieces[:, :4] += (cells.window.left, cells.window.top) * 2
         kept = _strongest(pieces)
         listed = [Piece(*piece) for piece in kept[:_MOST_IN_WINDOW].round(3).tolist()]
@@ -80,26 +88,49 @@ class Steps(CellMeasure[TileSteps, TileSteps]):
         return TileSteps([piece for part in self.parts for piece in part.pieces], any(part.cut for part in self.parts))
 
 
-def _lines(cells: CellWindow, *, by_rows: bool) -> Iterator[tuple[Array, Array]]:
+def _lines(cells: CellWindow, tile: Window, *, by_rows: bool) -> Iterator[tuple[Array, Array]]:
     """The lines that cross the rows steeply, or the columns, if there are any: their ends in the window, as in `Piece`,
     and their profiles from the low side to the high, by cell, line and profile."""
     z, pitch, order = cells.padded.reshape(-1), cells.padded.shape[1], slice(None, None, 1 if by_rows else -1)
     origin, (down, across) = cells.halo * (pitch + 1), [pitch, 1][order]
     height, width = list(cells.window.shape)[order]
     layout = origin, down, across, height, width
-    lines = follow(z, layout, find_seeds(z, layout))
+    sides = slice(2, 4) if by_rows else slice(0, 2)
+    outermost = _outermost(cells.z if by_rows else cells.z.T, np.equal(cells.window[sides], tile[sides]))
+    lines = np.vstack([follow(z, layout, find_seeds(z, layout))[:, :5], *outermost])
     if not len(lines):
         return
-    first, last, column, slope, sign = lines.T[:5, :, None]
+    first, last, column, slope, sign = lines.T[:, :, None]
     rows = np.rint(first + (last - first) * np.arange(_PROFILES) / (_PROFILES - 1)).astype(int)
     edges = np.clip(np.rint(column + slope * rows), 0, width - 1).astype(int)
     upwards = sign.astype(int) * across * np.arange(-_REACH, _REACH)[:, None, None] - across * (sign < 0)
     profiles = z[origin + rows * down + edges * across + upwards]
+    if outermost:
+        # Beyond the tile, the ground is taken to slope as it does on the step's other side.
+        for outwards in (profiles[:, -len(outermost) :], profiles[::-1, -len(outermost) :]):
+            inner, near, outer, beyond = outwards[_REACH - 2 : _REACH + 2]
+            np.copyto(beyond, outer + near - inner, where=np.isnan(beyond))
     if cells.expected is not None:
         for beside in (np.maximum(edges - 2, 0), np.minimum(edges + 1, width - 1)):
             profiles[:, ~cells.expected[(rows, beside)[order]]] = np.nan
     ends = np.where(sign * order.step > 0, np.hstack([first, last + 1]), np.hstack([last + 1, first]))
     yield np.stack([column + slope * (ends - 0.5), ends][order], axis=2).reshape(-1, 4), profiles
+
+
+def _outermost(z: Array, on_the_edge: Array) -> list[tuple[int, ...]]:
+    """The lines, as `follow` gives them, that set off the tile's first or last column.
+
+    The seam formula takes two cells on either side, so neither the search nor the test of the seams sees these.
+    """
+    height, width = z.shape
+    lines = list[tuple[int, ...]]()
+    for inwards, column, way, outermost in zip((z, z[:, ::-1]), (1, width - 1), (1, -1), on_the_edge, strict=True):
+        if outermost and width >= _REACH:
+            jumps = way * (2 * inwards[:, 1] - inwards[:, 0] - inwards[:, 2])
+            for sign in (1, -1):
+                if np.count_nonzero(sign * jumps > _HEIGHT[0]) >= _OUTERMOST_AGREE * height:
+                    lines.append((0, height - 1, column, 0, sign))
+    return lines
 
 
 def _medians(values: Array) -> Array:
@@ -142,7 +173,7 @@ def _lengths(pieces: Array) -> Array:
 
 def _strongest(pieces: Array) -> Array:
     """Those that are worth keeping, in order."""
-    strengths = _lengths(pieces) * pieces[:, 5]
+    strengths = _lengths(pieces) * pieces[:, _LIKENESS]
     return pieces[np.argsort(-strengths, kind="stable")[: np.count_nonzero(strengths >= _LEAST_PIECE)]]
 
 
@@ -155,7 +186,7 @@ def _along_and_aside(pieces: Array, others: Array) -> tuple[Array, Array]:
 
 
 def _like_in_height(pieces: Array, others: Array, factor: float) -> Array:
-    return np.asarray(np.abs(np.log(pieces[..., 4] / others[..., 4])) < math.log(factor))
+    return np.asarray(np.abs(np.log(pieces[..., _RISE] / others[..., _RISE])) < math.log(factor))
 
 
 def _companions(pieces: Array) -> Array:
@@ -178,7 +209,11 @@ def _on_frame(inspection: Inspection) -> tuple[Array, Array]:
             ends = inspection.delivery.on_frame(number, shapely.multipoints(table[:, :4].reshape(-1, 2)))
             pieces.append(np.hstack([shapely.get_coordinates(ends).reshape(-1, 4), table[:, 4:]]))
             numbers += [number] * len(own)
-    return np.vstack(pieces), np.array(numbers, int)
+    table = np.vstack(pieces)
+    # The side of a block that is told as a spike is no further fault.
+    spikes = shapely.STRtree([blunder.outline.boundary for blunder in inspection.derived(blunders) if blunder.sure])
+    on_spikes = spikes.query(shapely.points((table[:, :2] + table[:, 2:4]) / 2), "dwithin", _ASIDE)[0]
+    return np.delete(table, on_spikes, axis=0), np.delete(np.array(numbers, int), on_spikes)
 
 
 def _joined(pieces: Array) -> list[list[int]]:
@@ -189,10 +224,7 @@ def _joined(pieces: Array) -> list[list[int]]:
     beyond = np.maximum(np.maximum(-along, along - lengths[longer]), 0)
     in_line = (np.abs(aside) <= _ASIDE + _ASIDE_PER_CELL * beyond).all(axis=0) & (along[1] > along[0])
     joins = in_line & (lengths[longer] >= lengths[shorter]) & _like_in_height(pieces[longer], pieces[shorter], 2.5)
-    groups = defaultdict(list)
-    for index, label in enumerate(connected(len(pieces), longer[joins], shorter[joins]).tolist()):
-        groups[label].append(index)
-    return list(groups.values())
+    return linked(len(pieces), longer[joins], shorter[joins])
 
 
 def _whole(pieces: Array) -> tuple[Any, float]:
@@ -201,7 +233,7 @@ def _whole(pieces: Array) -> tuple[Any, float]:
     cuts = np.unique(along)
     likeness = np.zeros(len(cuts) - 1)
     for (first, last), piece in zip(np.searchsorted(cuts, along), pieces, strict=True):
-        likeness[first:last] = np.maximum(likeness[first:last], piece[5])
+        likeness[first:last] = np.maximum(likeness[first:last], piece[_LIKENESS])
     line = shapely.LineString(pieces[:, :4].reshape(-1, 2)[np.argsort(along, axis=None, kind="stable")])
     # Gaps count against it: the kerbs or walls along a street are in line too.
     covered = np.diff(cuts)[likeness > 0].sum() / (cuts[-1] - cuts[0])
@@ -216,9 +248,9 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
     # In cells under a metre, kerbs and walls are sharper and longer.
     weights = np.full(len(pieces), min(bearings.width * bearings.height, 1) ** 0.25)
     if inspection.contract.surface:
-        weights[pieces[:, 4] > _LOWEST_EAVES] *= _WALLS_COUNT
-    pieces[:, 5] *= weights
-    strengths = _lengths(pieces) * pieces[:, 5]
+        weights[pieces[:, _RISE] > _LOWEST_EAVES] *= _WALLS_COUNT
+    pieces[:, _LIKENESS] *= weights
+    strengths = _lengths(pieces) * pieces[:, _LIKENESS]
     for group in _joined(pieces):
         if strengths[group].sum() >= _LEAST_STRENGTH and (whole := _whole(pieces[group]))[1] >= _LEAST_STRENGTH:
             yield from _notes(inspection, *whole, pieces[group], numbers[group].tolist())
@@ -228,7 +260,7 @@ def _notes(
     inspection: Inspection, line: Any, strength: float, pieces: Array, numbers: Sequence[int]
 ) -> Iterator[Finding]:
     """One for each tile that the line crosses, also where it is too short or too rough to be found by itself."""
-    delivery, strengths = inspection.delivery, _lengths(pieces) * pieces[:, 5]
+    delivery, strengths = inspection.delivery, _lengths(pieces) * pieces[:, _LIKENESS]
     near = {*numbers, *(other for number in numbers for other in delivery.neighbours(number))} & inspection.tiles.keys()
     parts = {number: line.intersection(delivery.footprints[number]) for number in sorted(near)}
     parts = {number: part for number, part in parts.items() if part.length > (0 if number in numbers else 2 * _ASIDE)}
@@ -237,7 +269,7 @@ def _notes(
     through = f", through {len(parts):,} tiles" if len(parts) > 1 else ""
     for number, part in parts.items():
         weights = strengths * (np.equal(numbers, number) if number in numbers else 1)
-        height = round(float(np.average(pieces[:, 4], weights=weights)), 3)
+        height = round(float(np.average(pieces[:, _RISE], weights=weights)), 3)
         message = (
             f"A straight step of {height:.2f} m runs for {math.hypot(right, down):,.0f} m at a bearing of "
             f"{round(bearings.of(right, down)) % 180}\u00b0{through}, with its high side to the "

@@ -22,8 +22,8 @@ import shapely
 from demcompare.arrays import Array
 from demcompare.geo.window import Window
 from demcompare.kernels.stripes import cut_patches, find_peaks, halve, label_alike, waves_apart
-from demcompare.stats.components import connected
 from demcompare.workflows.accept.cells import CellWindow, nearest_the_middle
+from demcompare.workflows.accept.checks.inside.areas import linked, outline_of_blocks
 from demcompare.workflows.accept.checks.inside.bearings import Bearings
 from demcompare.workflows.accept.checks.rounding import HeightStep
 from demcompare.workflows.accept.findings import Finding, area_in_words, score_of
@@ -167,9 +167,9 @@ def _outline(window: Window, centres: Array, places: Array) -> Any:
         start + np.concatenate([[0], (middles[1:] + middles[:-1]) // 2, [size]])
         for start, size, middles in zip(window[::2], window.shape, (centres[:, 0, 0], centres[0, :, 1]), strict=True)
     )
-    row, column = places.T
-    outline = shapely.coverage_union_all(shapely.box(columns[column], rows[row], columns[column + 1], rows[row + 1]))
-    return _closed(outline.simplify(0), 0.6 * _PATCH)
+    marked = np.zeros(centres.shape[:2], bool)
+    marked[*places.T] = True
+    return _closed(outline_of_blocks(marked, rows, columns), 0.6 * _PATCH)
 
 
 def _closed(outline: Any, reach: float) -> Any:
@@ -221,6 +221,13 @@ def _in_blocks(z: Array, wave: Array) -> bool:
     return bool(np.abs(wave).min() < _SAME_WAVE and np.mean(across[1:] == across[:-1]) > 0.45)
 
 
+def striped_area(inspection: Inspection, number: int, least_amplitude: float = 0) -> Any:
+    """Where a tile has stripes so clear that they mislead other checks, in its columns and rows."""
+    areas = inspection.of(Stripes)[number]
+    clear = [area.outline for area in areas if area.contrast >= _CONTRAST[1] and area.amplitude >= least_amplitude]
+    return shapely.union_all(shapely.from_wkb(clear))
+
+
 class _Placed(NamedTuple):
     number: int
     area: StripedArea
@@ -248,12 +255,10 @@ def _patterns(placed: Sequence[_Placed]) -> list[tuple[float, list[_Placed]]]:
     outlines, waves = [part.outline for part in placed], np.array([part.area[:2] for part in placed])
     first, second = shapely.STRtree(outlines).query(outlines, "dwithin", _WIDEST_GAP)
     alike = waves_apart(*waves[first].T, *waves[second].T) < _SAME_WAVE
-    groups = defaultdict(list)
-    for label, part in zip(connected(len(placed), first[alike], second[alike]).tolist(), placed, strict=True):
-        groups[label].append(part)
+    groups = [[placed[index] for index in group] for group in linked(len(placed), first[alike], second[alike])]
     patterns = [
         (math.sqrt(sum(part.weight for part in group)), group)
-        for group in groups.values()
+        for group in groups
         if sum(part.outline.area * math.hypot(*part.area[:2]) ** 2 for part in group) >= _LEAST_PERIODS**2
     ]
     return sorted((pattern for pattern in patterns if pattern[0] >= _LEAST_STRENGTH), key=lambda pattern: -pattern[0])
