@@ -239,3 +239,17 @@ def test_a_copy_of_a_biased_reference_does_not_condemn_the_other_tiles(tmp_path)
     delivery = Delivery(tmp_path, (3, 3), change=lambda z: z + 0.3)
     copy = delivery.put(1, 1, delivery.truth[EDGE : 2 * EDGE, EDGE : 2 * EDGE])
     assert found(delivery.accept(reference=delivery.reference())).keys() == {copy}
+
+
+@pytest.mark.slow
+def test_a_raised_tile_with_one_rough_edge_does_not_cut_off_the_tiles_behind_it(tmp_path):
+    def rough_in_the_west(z):
+        west = z[EDGE : 2 * EDGE, 2 * EDGE - 18 : 2 * EDGE + 18]
+        west += np.random.default_rng(1).normal(0, 0.1, 36) * (np.abs(np.arange(36) - 17.5) > 2)
+        return z
+
+    delivery = Delivery(tmp_path, (3, 4), change=rough_in_the_west)
+    for place in [(0, 1), (2, 1), (0, 3), (2, 3)]:
+        delivery.path(*place).unlink()
+    raised = delivery.lift(0.3, (1, 2))
+    assert found(delivery.accept()) == raised

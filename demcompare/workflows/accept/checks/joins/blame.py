@@ -87,7 +87,7 @@ def blame_of(inspection: Inspection) -> Blame:
     edges, constant = inspection.derived(tested_edges), inspection.derived(constant_tiles)
     count, edges_of = len(inspection.delivery.files), defaultdict[int, list[Edge]](list)
     edges_of.update((number, []) for edge in edges for number in edge[:2])
-    edges = [edge for edge in edges if edge.excess <= 1 or not _is_explained(edge, inspection)]
+    edges = _telling([edge for edge in edges if edge.excess <= 1 or not _is_explained(edge, inspection)])
     for edge in edges:
         edges_of[edge.own].append(edge)
         edges_of[edge.other].append(edge)
@@ -112,6 +112,23 @@ def blame_of(inspection: Inspection) -> Blame:
     blame.at_odds_with_most()
     blame.blamed |= dict.fromkeys(blame.blamed.keys() & off.keys(), _BY_SEA)
     return blame
+
+
+def _telling(edges: Sequence[Edge]) -> list[Edge]:
+    """Leaves out the edges that pass only because they are too rough to show a step that their tile has on most sides.
+
+    One such edge would put a raised tile in the right group, and all that lies behind the tile in a wrong one.
+    """
+    edges_of, rough = defaultdict[int, list[Edge]](list), set()
+    for edge in edges:
+        edges_of[edge.own].append(edge)
+        edges_of[edge.other].append(edge)
+    for number, own in edges_of.items():
+        steps = [edge.step_of(number) for edge in own if abs(edge.steps.step) > edge.limit]
+        if len(own) > len(steps) > len(own) / 2 and min(steps) * max(steps) > 0:
+            step = np.median(steps)
+            rough |= {edge[:2] for edge in own if abs(edge.step_of(number) - step) < edge.limit / 2}
+    return [edge for edge in edges if edge.excess > 1 or edge[:2] not in rough]
 
 
 def _is_explained(edge: Edge, inspection: Inspection) -> bool:
