@@ -29,6 +29,8 @@ from demcompare.options.source import Input
 
 WIDE_HALO = 64
 """For the checks that look far around a window. They share one array if they all take this."""
+WATER_HALO = 12
+"""The water is known so many cells around a window, also beyond the tile, so that a shore along its edge is seen."""
 _WINDOW_EDGE, _ROW_OF_WINDOWS = 1024, 1 << 25
 """The second is in cells: a file in strips must hold that many at once."""
 WIDEST_WINDOW = 3 * _WINDOW_EDGE // 2
@@ -108,7 +110,8 @@ class OpenTile:
         if ordered is not None:
             cells.expected = cells.ordered = ~np.isnan(ordered.read(window, self.cache))
         if water is not None and not water.subset(window).empty:
-            cells.water = water.read(window, self.cache)
+            cells.water_around = water.read(window.padded(WATER_HALO, WATER_HALO), self.cache)
+            cells.water = cells.water_around[WATER_HALO:-WATER_HALO, WATER_HALO:-WATER_HALO]
             cells.expected = np.isnan(cells.water) & (True if cells.ordered is None else cells.ordered)
         return cells
 
@@ -155,6 +158,8 @@ class CellWindow:
     """The cells that are ordered and not on water. None if all are."""
     water: Floats | None = None
     """The number of the polygon of water that each cell lies in, or NaN. None if none does."""
+    water_around: Floats | None = None
+    """The same, with `WATER_HALO` cells around."""
     _framed: dict[int, Floats] = field(default_factory=dict)
 
     @property

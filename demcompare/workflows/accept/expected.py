@@ -30,11 +30,10 @@ from demcompare.io.features.vectors import name_of, open_features
 from demcompare.io.rasters import gdal
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic, open_mosaic
-from demcompare.options.source import Input
+from demcompare.options.source import Input, Source
 from demcompare.records import Notice
 from demcompare.workflows.accept.breaklines import (
     Breaklines,
-    Kind,
     heights_of,
     kinds_of,
     names_of,
@@ -86,7 +85,7 @@ class Water(Shapes):
     names: Array
     breaklines: Breaklines
     masks: Sequence[Any]
-    """The layers, as `--exclude` takes them."""
+    """The water as `--exclude` takes it: the layers themselves, unless they have islands as features of their own."""
 
     @classmethod
     def open(cls, given: Any, crs: object, frame: Grid, notices: list[Notice]) -> Water:
@@ -101,7 +100,7 @@ class Water(Shapes):
         geometries = np.concatenate([layer.geometries for layer, _ in layers])
         kinds = np.concatenate([kinds_of(layer.fields, len(layer.geometries), kind) for layer, kind in layers])
         names = np.concatenate([names_of(layer.fields, len(layer.geometries)) for layer, _ in layers])
-        areas = without_islands(Areas.of(geometries, first.crs), geometries, kinds)
+        areas = without_islands(drawn := Areas.of(geometries, first.crs), geometries, kinds)
         notices += about_areas(areas.doubts, name, "mask")
         # A sea may reach beyond the projection. It is cut so far off that a river still looks like one.
         near = np.flatnonzero(lie_near(areas.polygons, first.crs, frame, margin=1.0))
@@ -109,7 +108,9 @@ class Water(Shapes):
         polygons, index = polygons_in_cells(areas.polygons[near], first.crs, frame, name, margin)
         polygons, features = _snapped(polygons, areas.owners[near[index]])
         lines = Breaklines(*heights_of(geometries, first.crs, polygons, features, frame), first.height_axis, first.crs)
-        masks = [source for source, kind in sources if kind != Kind.ISLAND]
+        masks = [source for source, _ in sources]
+        if areas is not drawn:
+            masks = [Source(list(areas.polygons), crs=first.crs or None, name=name)] if len(areas.polygons) else []
         return cls(polygons, features, {}, first.paths, kinds[features], names[features], lines, masks)
 
 

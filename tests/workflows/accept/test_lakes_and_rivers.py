@@ -233,6 +233,32 @@ def test_water_floats_where_the_land_beside_it_is_lower(tmp_path):
         assert low.distance(shapely.Point(~plain.transform * finding.place)) < 3
 
 
+@pytest.mark.parametrize("shore", [100, *(pytest.param(column, marks=pytest.mark.slow) for column in (98, 102, 104))])
+def test_water_floats_along_the_edge_of_a_tile(tmp_path, shore):
+    plain = Plain(tmp_path, (1, 2))
+    plain.flood(shapely.box(shore, 30, shore + 20, 70), 107.6)
+    assert plain.accept(plain.flood(shapely.box(40, 20, shore, 80), 108)) == [("floating-water", 0, int(shore > 102))]
+    assert plain.only("floating-water")[0] == 0.4
+
+
+@pytest.mark.slow
+def test_water_does_not_float_over_a_tile_that_is_too_low(tmp_path):
+    plain = Plain(tmp_path, (2, 2))
+    lake = plain.flood(shapely.box(40, 30, 100, 70), LAND - 0.2)
+    plain.z[:100, 100:] -= 1
+    assert (plain.accept(lake), plain.result.redeliver) == ([], ["tile_0_1.tif"])
+
+
+@pytest.mark.slow
+def test_an_island_drawn_as_its_own_line_is_compared_with_the_reference(tmp_path):
+    plain, lake, island = Plain(tmp_path, (1, 1)), disc(50, 50, 40), disc(50, 50, 20)
+    plain.flood(lake - island, 108)
+    reference = Ground(plain.z.round(2) + 0.05, plain.transform, CRS).write(tmp_path / "reference.tif")
+    plain.accept(*(shapely.LineString(shape.exterior) for shape in (lake, island)), options={"reference": reference})
+    assert plain.result.reference.overall.n == np.count_nonzero(~plain.under(lake - island))
+    assert "nested-lines" not in [warning.code for warning in plain.result.warnings]
+
+
 @pytest.mark.slow
 def test_a_river_floats_over_its_bank_but_not_at_its_end(tmp_path):
     plain = Plain(tmp_path, (1, 4))

@@ -14,10 +14,11 @@ import shapely
 from demcompare.analyses.difference import by_group
 from demcompare.arrays import Array, Flags
 from demcompare.geo import ground
+from demcompare.geo.window import Window
 from demcompare.stats.components import connected
 from demcompare.stats.tally import Tally
 from demcompare.workflows.accept.breaklines import Kind
-from demcompare.workflows.accept.cells import CellWindow, nearest_the_middle
+from demcompare.workflows.accept.cells import WATER_HALO, CellWindow, nearest_the_middle
 from demcompare.workflows.accept.checks.rounding import HeightStep
 from demcompare.workflows.accept.checks.sea import TIDAL_RANGE
 from demcompare.workflows.accept.plugin import CellMeasure, Inspection
@@ -29,6 +30,7 @@ ROUNDING = 0.0015
 SHORE = 2
 """An outline may be off by so many cells, so those next to it may be land."""
 LAND = -1
+_LAND_AROUND = SHORE + 2
 _LEAST_CELLS, _TAIL, _LEAST_TAIL = 10, 0.05, 4
 _MOST_TIDES, _SHARE_OF_TIDES = 4, 0.8
 """Water is at a few tides if so many heights make up this share of its cells."""
@@ -63,14 +65,35 @@ class WaterCells(NamedTuple):
     """Where it starts in the tile."""
 
     @classmethod
-    def of(cls, cells: CellWindow, land: int = 4) -> WaterCells | None:
-        if cells.water is None or not (wet := ~np.isnan(cells.water)).any():
+    def of(cls, cells: CellWindow, halo: int = 0) -> WaterCells | None:
+        """It may reach `halo` cells beyond the window, up to `WATER_HALO`."""
+        if cells.water_around is None:
             return None
-        rows, columns = (np.flatnonzero(wet.any(axis=axis)) for axis in (1, 0))
-        box = tuple(slice(max(int(lines[0]) - land, 0), int(lines[-1]) + land + 1) for lines in (rows, columns))
-        z = cells.z[box] if cells.ordered is None else np.where(cells.ordered[box], cells.z[box], np.nan)
-        polygons = np.fmax(cells.water[box], LAND).astype(np.int32)
-        return cls(polygons, z, cells.window.top + box[0].start, cells.window.left + box[1].start)
+        view, known = cells.window.padded(halo, halo), cells.window.padded(WATER_HALO, WATER_HALO)
+        if not (wet := ~np.isnan(cells.water_around[view.within(known)])).any():
+            return None
+        rows, columns = (np.flatnonzero(wet.any(axis=axis)).tolist() for axis in (1, 0))
+        box = Window(rows[0], rows[-1] + 1, columns[0], columns[-1] + 1).moved(view.top, view.left)
+        box = box.padded(_LAND_AROUND, _LAND_AROUND).clipped(view)
+        water = cls(
+            np.fmax(cells.water_around[box.within(known)], LAND).astype(np.int32),
+            cells.padded[box.within(cells.window.padded(cells.halo, cells.halo))],
+            box.top,
+            box.left,
+        )
+        return water.only_ordered(cells)
+
+    def only_ordered(self, cells: CellWindow) -> WaterCells:
+        """Beyond the window, the ordered area is taken to go on as it does at its edge."""
+        if cells.ordered is None:
+            return self
+        known = cells.window.padded(WATER_HALO, WATER_HALO)
+        ordered = np.pad(cells.ordered, WATER_HALO, "edge")[self.box.within(known)]
+        return self._replace(z=np.where(ordered, self.z, np.nan))
+
+    @property
+    def box(self) -> Window:
+        return Window.of(self.z.shape).moved(self.top, self.left)
 
     @property
     def offshore(self) -> Flags:

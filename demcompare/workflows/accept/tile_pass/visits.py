@@ -18,7 +18,7 @@ from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.io import disks
 from demcompare.io.rasters.chunk_cache import ChunkCache, ChunkedReader
-from demcompare.workflows.accept.cells import Neighbour, OpenTile, Patching, windows_of
+from demcompare.workflows.accept.cells import WATER_HALO, Neighbour, OpenTile, Patching, windows_of
 from demcompare.workflows.accept.delivery import moved_between
 from demcompare.workflows.accept.plugin import CellMeasure, EdgeMeasure, ErrorMeasure, Measure, WindowMeasure
 from demcompare.workflows.accept.tile_pass.tiling import centre_of, scaled
@@ -40,7 +40,7 @@ class Surroundings:
     stack: Stack | None = None
 
     def subset(self, box: Window, on_compared: Window | None) -> Surroundings:
-        ordered, water = (layer and layer.subset(box.padded(1, 1)) for layer in (self.ordered, self.water))
+        ordered, water = (layer and layer.subset(_with_halo(box)) for layer in (self.ordered, self.water))
         return Surroundings(self.frame, ordered, water, self.stack and on_compared and self.stack.subset(on_compared))
 
     def chunked_readers(self) -> list[ChunkedReader]:
@@ -213,8 +213,10 @@ class Visitor:
     def _on_own_cells(self, layer: PolygonLayer | None) -> PolygonLayer | None:
         if layer is None:
             return None
-        near, grid = layer.subset(self._visit.box.padded(1, 1)), self._tile.raster.grid
-        return PolygonLayer.of(moved_between(near.pieces, self._around.frame, grid), near.values, grid.window)
+        near, grid = layer.subset(_with_halo(self._visit.box)), self._tile.raster.grid
+        return PolygonLayer.of(
+            moved_between(near.pieces, self._around.frame, grid), near.values, _with_halo(grid.window)
+        )
 
     def _measure_cells(self, window: Window) -> None:
         if self.gathered.damage:
@@ -283,3 +285,7 @@ def _nearest_cells(whole: Window, other: Window) -> Window:
     """The cells of a tile that lie in another, or else along it."""
     top, left = (min(max(start, 0), size - 1) for start, size in zip(other[::2], whole.shape, strict=True))
     return Window(top, max(other.bottom, top + 1), left, max(other.right, left + 1)).clipped(whole)
+
+
+def _with_halo(box: Window) -> Window:
+    return box.padded(WATER_HALO, WATER_HALO)

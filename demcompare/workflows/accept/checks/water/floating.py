@@ -16,9 +16,11 @@ import shapely
 
 from demcompare.analyses.difference import by_group
 from demcompare.arrays import Array, Flags
+from demcompare.geo.window import Window
 from demcompare.stats.components import connected
 from demcompare.workflows.accept.breaklines import Kind
-from demcompare.workflows.accept.cells import CellWindow, nearest_the_middle, traced
+from demcompare.workflows.accept.cells import WATER_HALO, CellWindow, nearest_the_middle, traced
+from demcompare.workflows.accept.checks.joins.blame import wrong_tiles
 from demcompare.workflows.accept.checks.sea import grown
 from demcompare.workflows.accept.checks.water.river_network import Network
 from demcompare.workflows.accept.checks.water_bodies import (
@@ -35,6 +37,8 @@ from demcompare.workflows.accept.findings import Finding, score_of
 from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, Inspection
 
 _LONGEST_LINE, _SAMPLES = 8, 12
+_TO_THE_SHORE = 0.4
+"""The share of a line that lies in the water."""
 _LEAST_BANK = 0.02
 """Metres above the water."""
 _GAP = 5
@@ -60,6 +64,8 @@ class Stretch(NamedTuple):
     row: int
     column: int
     outline: bytes
+    across_edge: bool
+    """Whether most of its land lies in another tile."""
 
 
 class Stretches(NamedTuple):
@@ -68,20 +74,32 @@ class Stretches(NamedTuple):
 
 
 class FloatingEdges(CellMeasure[Stretches, Stretches]):
+    halo = WATER_HALO
+
     def of_window(self, cells: CellWindow) -> Stretches:
-        if (water := WaterCells.of(cells)) is None or (lines := _floating_lines(water)) is None:
+        if (water := WaterCells.of(cells, self.halo)) is None:
             return Stretches([])
         from scipy.spatial import KDTree
 
-        starts, shore, drops, lengths = lines
-        polygons, (first, second) = (
-            water.polygons[tuple(starts.T)],
-            KDTree(starts).query_pairs(_GAP, output_type="ndarray").T,
-        )
+        starts, ends = _lines_over_the_shore(water, cells.window)
+        beyond = ~_lie_in(self.tile.raster.grid.window.moved(-water.top, -water.left), ends)
+        # A shore that only crosses the edge has a few such lines, and needs nothing of the next tile.
+        if np.count_nonzero(beyond) >= _LEAST_CELLS:
+            self.tile.fill_from_neighbours(z := water.z.copy(), water.box)
+            water = water._replace(z=z).only_ordered(cells)
+        floats = (drops := _drops(water, starts, ends)) > TOLERANCE + ROUNDING
+        if not floats.any():
+            return Stretches([])
+        starts, ends, drops, beyond = starts[floats], ends[floats], drops[floats], beyond[floats]
+        # The ends lie as a staircase does, so there are more of them along a slanting shore.
+        lengths = np.hypot(*(ends - starts).T) / np.abs(ends - starts).sum(axis=1)
+        polygons = water.polygons[tuple(starts.T)]
+        first, second = KDTree(starts).query_pairs(_GAP, output_type="ndarray").T
         same, stretches = polygons[first] == polygons[second], []
-        shore += water.top, water.left
-        top, bottom, left, right = cells.window.padded(-_LONGEST_LINE, -_LONGEST_LINE)
-        on_rim = np.asarray(((shore < (top, left)) | (shore >= (bottom, right))).any(axis=1))
+        shore = np.round(starts + _TO_THE_SHORE * (ends - starts)).astype(int) + np.array([water.top, water.left])
+        top, bottom, left, right = cells.window
+        shore = np.clip(shore, (top, left), (bottom - 1, right - 1))
+        on_rim = ~_lie_in(cells.window.padded(-_LONGEST_LINE, -_LONGEST_LINE), shore)
         for members in by_group(connected(len(starts), first[same], second[same]), np.arange(len(starts))).values():
             length = round(lengths[members].sum())
             # A short one may go on in the next window.
@@ -89,7 +107,13 @@ class FloatingEdges(CellMeasure[Stretches, Stretches]):
                 stretches.append((length, members))
         stretches.sort(key=lambda stretch: -stretch[0])
         longest = [
-            Stretch(length, round(float(np.median(drops[own])), 3), int(polygons[own[0]]), *_drawn(shore[own]))
+            Stretch(
+                length,
+                round(float(np.median(drops[own])), 3),
+                int(polygons[own[0]]),
+                *_drawn(shore[own]),
+                across_edge=bool(beyond[own].mean() > 0.5),
+            )
             for length, own in stretches[:_MOST_KEPT]
         ]
         return Stretches(longest, len(stretches) - len(longest))
@@ -104,17 +128,27 @@ def _cells_of(marked: Flags) -> Array:
     return np.column_stack(np.divmod(np.flatnonzero(marked), marked.shape[1]))
 
 
-def _floating_lines(water: WaterCells) -> tuple[Array, Array, Array, Array] | None:
-    """For each line that floats: its start, its cell on the shore, the ground's fall, and its share of the shore."""
-    is_land, offshore = water.polygons == LAND, water.offshore
-    ends = _cells_of(is_land & is_uniform(is_land, SHORE) & ~is_uniform(is_land, SHORE + 1))
-    rim = _cells_of(offshore & ~is_uniform(offshore, 1))
-    if not (len(ends) and len(rim)):
-        return None
+def _lie_in(box: Window, cells: Array) -> Flags:
+    return np.asarray(((cells >= (box.top, box.left)) & (cells < (box.bottom, box.right))).all(axis=1))
+
+
+def _lines_over_the_shore(water: WaterCells, window: Window) -> tuple[Array, Array]:
+    """The cells in the water and on land that lines join. A line belongs to the window in which it starts."""
     from scipy.spatial import KDTree
 
+    is_land = water.polygons == LAND
+    offshore = is_uniform(water.polygons, SHORE) & ~is_land
+    ends = _cells_of(is_land & is_uniform(is_land, SHORE) & ~is_uniform(is_land, SHORE + 1))
+    rim = _cells_of(offshore & ~is_uniform(offshore, 1))
     distances, nearest = KDTree(rim).query(ends, distance_upper_bound=_LONGEST_LINE)
     starts, ends = rim[nearest[np.isfinite(distances)]], ends[np.isfinite(distances)]
+    own = _lie_in(window.moved(-water.top, -water.left), starts)
+    return starts[own], ends[own]
+
+
+def _drops(water: WaterCells, starts: Array, ends: Array) -> Array:
+    """How far the ground along each line falls below the water, before it has risen above it."""
+    offshore = water.offshore
     # A river slopes, and the line need not be square to it.
     square = np.argwhere(np.ones((2 * SHORE + 1,) * 2)) - SHORE
     around = tuple(np.clip(starts[:, None] + square, 0, np.subtract(offshore.shape, 1)).T)
@@ -124,11 +158,7 @@ def _floating_lines(water: WaterCells) -> tuple[Array, Array, Array, Array] | No
     z, polygons = water.z[lines[..., 0], lines[..., 1]], water.polygons[lines[..., 0], lines[..., 1]]
     other_water = (polygons != LAND) & (polygons != polygons[0])
     behind_a_bank = np.logical_or.accumulate(~(z <= highest + _LEAST_BANK) | other_water)
-    drops = lowest - np.where(behind_a_bank, np.inf, z).min(axis=0)
-    floats = drops > TOLERANCE + ROUNDING
-    # The ends lie as a staircase does, so there are more of them along a slanting shore.
-    lengths = np.hypot(*(ends - starts).T) / np.abs(ends - starts).sum(axis=1)
-    return (starts[floats], lines[_SAMPLES // 3, floats], drops[floats], lengths[floats]) if floats.any() else None
+    return np.asarray(lowest - np.where(behind_a_bank, np.inf, z).min(axis=0))
 
 
 def _drawn(shore: Array) -> tuple[int, int, bytes]:
@@ -155,7 +185,7 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
         for stretch in stretches.longest
         if stretch.drop > inspection.derived(tolerance_of) + ROUNDING
     ]
-    if not pieces:
+    if not (pieces := [piece for piece in pieces if not _faces_a_wrong_tile(inspection, piece)]):
         return
     bodies, outlines = inspection.derived(Bodies), np.array([piece.outline for piece in pieces])
     first, second = shapely.STRtree(outlines).query(outlines, "dwithin", _LONGEST_LINE)
@@ -195,6 +225,14 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
             score=score_of(worst.drop, _USUAL_DOUBT + worst.drop) if doubt else None,
             outline=shapely.union_all([piece.outline for piece in own]),
         )
+
+
+def _faces_a_wrong_tile(inspection: Inspection, piece: _Piece) -> bool:
+    """Whether its land lies in a neighbour that fails its seams. That one is then too low, and the water is sound."""
+    if not piece.stretch.across_edge:
+        return False
+    wrong = sorted(inspection.derived(wrong_tiles).intersection(inspection.delivery.neighbours(piece.tile)))
+    return bool(shapely.dwithin(inspection.delivery.footprints[wrong], piece.outline, SHORE).any())
 
 
 def _is_end_of_river(inspection: Inspection, pieces: list[_Piece], length: int) -> bool:
