@@ -4,8 +4,10 @@ import zipfile
 
 import numpy as np
 import pytest
+import rasterio
 
 import demcompare
+from benchmarks.grounds import Ground
 from tests.deliveries import EDGE, Delivery, found, only
 from tests.making import codes
 
@@ -36,6 +38,32 @@ def test_tides_are_no_fault_and_enclosed_sea_is_missing_only_if_ordered(tmp_path
     assert (of_the_coast(result), result.tiles.missing, result.coverage) == (set(), 0, 1)
     assert "sea-assumed" in codes(result)
     assert of_the_coast(delivery.accept(area=delivery.area())) == {(None, "missing-tile", "fail")}
+
+
+@SLOW
+def test_enclosed_sea_among_tiles_whose_sea_has_two_levels(tmp_path):
+    delivery = coast(tmp_path, -2.0)
+    for place in [(0, 1), (2, 1)]:
+        delivery.put(*place, delivery.cells(*place) + (np.arange(EDGE) > 40))
+    delivery.path(1, 1).unlink()
+    assert of_the_coast(delivery.accept()) == set()
+
+
+@pytest.mark.parametrize(("level", "warned"), [(-1.4, False), pytest.param(50.0, True, marks=SLOW)])
+def test_a_plateau_is_told_unless_it_is_sea(tmp_path, level, warned):
+    delivery = Delivery(tmp_path, (1, 2), change=lambda z: np.where(np.arange(2 * EDGE) < 40, 0, z - 105) + level)
+    told = codes(delivery.accept())
+    assert ("plateau" in told, "sea-assumed" in told) == (warned, not warned)
+
+
+@SLOW
+@pytest.mark.parametrize(("cell", "fails"), [(50, False), (2, True)])
+def test_only_a_coarse_foreshore_follows_the_tide_of_its_tile(tmp_path, cell, fails):
+    rows, columns = np.indices((2 * EDGE, 2 * EDGE))
+    z = np.maximum(np.hypot(rows - EDGE, columns - EDGE) * -0.06 + 3.3, 0) - 4
+    z[:EDGE, :EDGE] += 2.5
+    Ground(z.round(2), rasterio.Affine(cell, 0, 4e5, 0, -cell, 3e5), "EPSG:27700").deliver(tmp_path, EDGE)
+    assert found(demcompare.accept(tmp_path, report=False)) == ({"tile_0_0.tif": {"seam"}} if fails else {})
 
 
 @pytest.mark.parametrize(
@@ -88,6 +116,21 @@ def test_zeros_in_low_land_are_no_sea(tmp_path, height):
     assert of_the_coast(delivery.accept()) == {(tile, "constant", "fail")}
 
 
+@SLOW
+def test_a_raised_tile_near_the_height_0_is_not_in_feet(tmp_path):
+    delivery = Delivery(tmp_path, (3, 3), change=lambda z: (z - z[EDGE : 2 * EDGE, EDGE : 2 * EDGE].mean()) / 40 + 1)
+    raised = delivery.lift(1 / 0.3048 - 1, (1, 1))
+    assert found(delivery.accept()) == raised
+
+
+@SLOW
+def test_flats_may_lie_bare_in_one_tile_and_be_flooded_in_the_next(tmp_path):
+    delivery = Delivery(tmp_path, (2, 2), change=lambda z: (z - z.mean()) / 20)
+    for column, tide in enumerate([1.3, 1.9]):
+        delivery.put(1, column, np.full((EDGE, EDGE), tide))
+    assert of_the_coast(delivery.accept()) == set()
+
+
 def test_a_lake_at_two_levels_is_a_note(tmp_path):
     def with_a_lake(z):
         z[10:60, EDGE - 20 : EDGE + 20] = np.repeat([110.0, 109.0], 20)
@@ -104,9 +147,9 @@ def test_the_terraces_of_whole_metres_are_no_water(tmp_path):
     assert {tile for tile, kinds in found(delivery.accept()).items() if "seam" in kinds} == raised.keys()
 
 
-def test_a_text_grid_has_no_data_type(tmp_path):
-    for column, number in enumerate(["%.1f", "%.1f", "%d"]):
-        header = f"ncols 8\nnrows 8\nxllcorner {8 * column}\nyllcorner 0\ncellsize 1"
+def test_a_text_grid_has_no_data_type_and_need_not_name_a_nodata_value(tmp_path):
+    for column, (number, tag) in enumerate([("%.1f", ""), ("%.1f", "\nnodata_value -9999"), ("%d", "")]):
+        header = f"ncols 8\nnrows 8\nxllcorner {8 * column}\nyllcorner 0\ncellsize 1{tag}"
         np.savetxt(tmp_path / f"{column}.asc", np.eye(8), number, header=header, comments="")
     assert found(demcompare.accept(tmp_path, dem_crs=27700, report=False)) == {}
 

@@ -219,7 +219,7 @@ class _Headers:
         if self._overrides.vertical is None and self._fixed.datum is None:
             properties["vertical datum"] = lambda file: datums[file.datum].name if file.datum else "not declared"
         if self._overrides.nodata in (None, "none") and not self._fixed.nodata:
-            properties["nodata tag"] = self._nodata
+            properties["nodata tag"] = self._nodata_to_compare
         for name, value_of in properties.items():
             groups = defaultdict[str, list[DeliveredFile]](list)
             for file in files:
@@ -236,6 +236,10 @@ class _Headers:
     def _nodata(self, file: DeliveredFile) -> str:
         tags, given = file.header.nodata if file.header else (), self._overrides.nodata
         return nodata_in_words(tags or ([] if given is None or given == "none" else [given]))
+
+    def _nodata_to_compare(self, file: DeliveredFile) -> str:
+        """A text grid's line for it is optional, and some programs write it only where there are voids."""
+        return self._nodata(file) if _data_type(file) or (file.header and file.header.nodata) else ""
 
     def _mark_tie(self, odd: Sequence[DeliveredFile], usual: Sequence[DeliveredFile]) -> None:
         """Blames the usual tiles too if the odd ones, already blamed, are as many: nobody can tell which are right."""

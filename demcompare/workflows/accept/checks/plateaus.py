@@ -1,4 +1,4 @@
-"""Much of a delivery at one height, which may be sea or a fill. It is a warning, and no finding.
+"""Much of a delivery at one height, which may be a fill or a lake. It is a warning, and no finding.
 
 With a reference or with points, the checks that every workflow makes of its inputs tell of it instead.
 """
@@ -10,13 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from demcompare.align.stack import DEM
+from demcompare.arrays import Array
 from demcompare.inputs import warnings
 from demcompare.inputs.checks import LARGE_SHARE, Plateau, level_among
+from demcompare.records import Notice
 from demcompare.workflows.accept.cells import CellWindow
+from demcompare.workflows.accept.checks.joins.blame import wrong_tiles
+from demcompare.workflows.accept.checks.sea import Rims, constant_tiles, sea_tiles
 from demcompare.workflows.accept.findings import Finding
 from demcompare.workflows.accept.plugin import CellMeasure, Check, Inspection
 
 _STRIDE, _KEPT = 7, 3
+_SAME_LEVEL = 0.01
+"""Metres. The heights of a rim are kept as float16."""
 
 
 class Levels(NamedTuple):
@@ -50,16 +56,36 @@ def _pooled(parts: Collection[Levels]) -> Levels:
 
 
 def _judge(inspection: Inspection) -> list[Finding]:
-    sampled, counts = _pooled(inspection.of(LevelGround).values())
-    plateaus = [
+    if inspection.errors or not _plateaus((levels := inspection.of(LevelGround)).values()):
+        return []
+    wrong = inspection.derived(wrong_tiles)
+    contradicted = wrong | (inspection.derived(constant_tiles).keys() - sea_tiles(inspection, wrong))
+    rims = inspection.of(Rims)
+    on_land = [own if number in contradicted else _without(own, rims[number].tides) for number, own in levels.items()]
+    plateaus, delivery = _plateaus(on_land), {DEM: warnings.Titled("the delivery", inspection.delivery.overrides, None)}
+    inspection.notices += warnings.about_plateaus(plateaus, delivery, "cells", "--water")
+    for sea in _plateaus(levels.values()):
+        if all(plateau.height != sea.height for plateau in plateaus):
+            message = (
+                f"About {sea.share:.1%} of the cells are level at {sea.height:g} m, and were taken to be sea. If that "
+                f"is a fill, give {inspection.delivery.overrides.flag('nodata')} {sea.height:g}."
+            )
+            inspection.notices.append(Notice(code="sea-assumed", message=message))
+    return []
+
+
+def _without(levels: Levels, tides: Array) -> Levels:
+    counts = [(height, count) for height, count in levels.counts if (abs(tides - height / 100) > _SAME_LEVEL).all()]
+    return Levels(levels.sampled, counts)
+
+
+def _plateaus(tiles: Collection[Levels]) -> list[Plateau]:
+    sampled, counts = _pooled(tiles)
+    return [
         Plateau(models=[DEM], height=height / 100, share=count / sampled)
         for height, count in counts
         if count >= LARGE_SHARE * sampled
     ]
-    if not inspection.errors:
-        delivery = {DEM: warnings.Titled("the delivery", inspection.delivery.overrides, None)}
-        inspection.notices += warnings.about_plateaus(plateaus, delivery, "cells", "--water")
-    return []
 
 
-CHECK = Check([], _judge, [LevelGround])
+CHECK = Check([], _judge, [LevelGround, Rims])

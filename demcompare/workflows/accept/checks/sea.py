@@ -27,8 +27,10 @@ TIDAL_RANGE = 8.0
 _LEAST_WATER = 0.005
 """A smaller share of a strip moves no median."""
 _LOWER_AROUND_A_TERRACE = 0.25
-_RIM_SAMPLES = 32
+RIM_SAMPLES = 32
 """Along each side of a tile."""
+_LEAST_REACH, _MOST_TIDES = 4, 2
+"""The sea along a side is level at so many samples, and has at most so many heights. Flat land has more."""
 _ON_A_COAST = 16
 """A tile with sea at so many samples."""
 _LEAST_CONSTANT = 30
@@ -84,11 +86,24 @@ class Rim(NamedTuple):
     sea: bytes
     """One bit for each."""
 
+    @property
+    def pairs(self) -> Array:
+        return np.frombuffer(self.heights, np.float16).reshape(-1, 2)
+
+    @property
+    def is_sea(self) -> Flags:
+        return np.unpackbits(np.frombuffer(self.sea, np.uint8)).astype(bool)
+
+    @property
+    def tides(self) -> Array:
+        """The height of each sample that is sea."""
+        return np.asarray(self.pairs[self.is_sea, 0], float)
+
 
 @functools.lru_cache(maxsize=64)
 def _rim_cells(shape: tuple[int, int]) -> Array:
     """The row and the column of each sample, and the step in rows and in columns that leads into the tile."""
-    down, across = ((np.arange(_RIM_SAMPLES) + 0.5) * size // _RIM_SAMPLES for size in shape)
+    down, across = ((np.arange(RIM_SAMPLES) + 0.5) * size // RIM_SAMPLES for size in shape)
     sides: list[Any] = [(0, across, 1, 0), (shape[0] - 1, across, -1, 0), (down, 0, 0, 1), (down, shape[1] - 1, 0, -1)]
     return np.hstack([np.broadcast_arrays(*side) for side in sides]).astype(int)
 
@@ -122,11 +137,11 @@ class Rims(CellMeasure[tuple[Array, Array, Flags], Rim]):
         numbers, pairs, level = map(np.concatenate, zip(*self.parts, strict=True))
         pairs, level = pairs[np.argsort(numbers)], level[np.argsort(numbers)].reshape(4, -1)
         heights = pairs[:, 0].reshape(4, -1)
-        # Along one side the sea has one level, where flat land has several.
         sea, tidal = np.zeros_like(level), level & (np.abs(heights) <= TIDAL_RANGE)
         for side in np.flatnonzero(tidal.any(axis=1)):
             levels, counts = np.unique(heights[side, tidal[side]], return_counts=True)
-            sea[side] = heights[side] == levels[counts.argmax()]
+            commonest = np.argsort(-counts, kind="stable")[: _MOST_TIDES if len(levels) <= _MOST_TIDES else 1]
+            sea[side] = np.isin(heights[side], levels[commonest[counts[commonest] >= _LEAST_REACH]])
         return Rim(np.clip(pairs, -1e4, 1e4).astype(np.float16).tobytes(), np.packbits(sea).tobytes())
 
 
@@ -139,8 +154,8 @@ def rim_along(inspection: Inspection, outline: Any, tiles: Sequence[int]) -> tup
         beyond = np.column_stack([columns + 0.5 - across * (NARROW_GAP + 1), rows + 0.5 - down * (NARROW_GAP + 1)])
         places = shapely.get_coordinates(delivery.on_frame(number, shapely.multipoints(beyond)))
         facing = shapely.intersects_xy(outline, *places.T)
-        heights.append(np.frombuffer(rim.heights, np.float16).reshape(-1, 2)[facing])
-        sea.append(np.unpackbits(np.frombuffer(rim.sea, np.uint8)).astype(bool)[facing])
+        heights.append(rim.pairs[facing])
+        sea.append(rim.is_sea[facing])
     return np.concatenate(heights), np.concatenate(sea)
 
 
@@ -159,7 +174,7 @@ def _rim_is_sea(
     margin = max(_WATERLINE * shore, _LEAST_WATERLINE)
     land = ~sea & (beyond > tides.max() + margin)
     below = ~sea & (heights < tides.min() - margin) & (not by_the_sea)
-    dry, whole = np.count_nonzero(land | below), max(known, 4 * _RIM_SAMPLES)
+    dry, whole = np.count_nonzero(land | below), max(known, 4 * RIM_SAMPLES)
     return bool(
         known - dry >= _LEAST_SEA * known
         and dry <= _MOST_DRY * whole
@@ -185,6 +200,12 @@ def constant_tiles(inspection: Inspection) -> Mapping[int, float]:
     }
 
 
+def coastal_tides(inspection: Inspection) -> dict[int, float]:
+    """The tiles that have sea along much of their rim, each with its height."""
+    tides = {number: rim.tides for number, rim in inspection.of(Rims).items() if any(rim.sea)}
+    return {number: float(np.median(own)) for number, own in tides.items() if len(own) >= _ON_A_COAST}
+
+
 def sea_tiles(inspection: Inspection, wrong: Collection[int] = ()) -> set[int]:
     """The tiles that are all sea. The rims of `wrong` tiles contradict nothing."""
     delivery, tiles = inspection.delivery, inspection.tiles
@@ -197,22 +218,25 @@ def sea_tiles(inspection: Inspection, wrong: Collection[int] = ()) -> set[int]:
         touching += [(order[number], order[other]) for other in around if other in tidal]
         shores = [other for other in around if other not in tidal and other not in wrong]
         rim = rim_along(inspection, delivery.footprints[number], shores)
-        by_the_sea = any(int.from_bytes(inspection.of(Rims)[other].sea).bit_count() >= _ON_A_COAST for other in shores)
+        by_the_sea = any(other in inspection.derived(coastal_tides) for other in shores)
+        # A fill has one value, so level tiles that differ are tides.
+        by_the_sea |= any(tidal[other] != level for other in around if other in tidal)
         verdicts.append(_rim_is_sea(*rim, shore_height(delivery.tile(number).grid), level, by_the_sea=by_the_sea))
     has_low_land = any(tile.lowest < tile.highest and tile.lowest <= TIDAL_RANGE for tile in tiles.values())
     settled = _settled(verdicts, np.reshape(touching, (-1, 2)).T, has_low_land)
     return {number for number, is_sea in zip(tidal, settled, strict=True) if is_sea}
 
 
+def footprint_tree(inspection: Inspection) -> Any:
+    return shapely.STRtree(inspection.delivery.footprints)
+
+
 def are_sea(inspection: Inspection, gaps: Array, wrong: Collection[int]) -> list[bool]:
     """Which of these areas without tiles are sea. Each is at most about a tile in size."""
-    delivery, shore = inspection.delivery, shore_height(inspection.delivery.frame)
+    shore = shore_height(inspection.delivery.frame)
     false_sea = inspection.derived(constant_tiles).keys() - sea_tiles(inspection, wrong)
-    credible, delivered, verdicts = (
-        inspection.tiles.keys() - false_sea - set(wrong),
-        shapely.STRtree(delivery.footprints),
-        [],
-    )
+    credible = inspection.tiles.keys() - false_sea - set(wrong)
+    delivered, verdicts = inspection.derived(footprint_tree), []
     for gap in gaps:
         around = delivered.query(gap, "dwithin", NEAR).tolist()
         rim = rim_along(inspection, gap, [tile for tile in around if tile in credible])

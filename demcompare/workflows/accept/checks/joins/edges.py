@@ -19,7 +19,14 @@ from demcompare.geo.window import Window
 from demcompare.workflows.accept.cells import Neighbour, OpenTile, row_medians
 from demcompare.workflows.accept.checks.inside.spike_groups import spoiled_edges
 from demcompare.workflows.accept.checks.rounding import HeightStep
-from demcompare.workflows.accept.checks.sea import TIDAL_RANGE, grown, level_water, sea_tiles, shore_height
+from demcompare.workflows.accept.checks.sea import (
+    TIDAL_RANGE,
+    coastal_tides,
+    grown,
+    level_water,
+    sea_tiles,
+    shore_height,
+)
 from demcompare.workflows.accept.checks.water_bodies import ordered_tiles
 from demcompare.workflows.accept.delivery import NARROW_GAP
 from demcompare.workflows.accept.plugin import EdgeMeasure, Inspection
@@ -36,6 +43,8 @@ _UNITS = {
     0.3048: "metres, and the others in feet",
     0.01: "metres, and the others in centimetres",
 }
+_EVEN = 0.3
+"""Steps are even along an edge if they scatter by under this share of what they might."""
 _CLEAR, _LONG_EDGE = 2, 128
 """A single edge must be so many times over its limit to cut tiles off. A shorter one, which a wall can fill, more."""
 _BANK = 2
@@ -46,7 +55,7 @@ _LEAST_CUT_OFF = 0.1
 _LOW_SHARE = 0.25
 _FORESHORE_SLOPE, _FORESHORE_STEP = 0.03, 1.5
 """A coarse model draws its foreshore between each tile's own low and high water. So low ground may have a step of this
-share of a cell, up to so many metres."""
+share of a cell, up to so many metres. On cells that reach that limit, the step between the two tides comes on top."""
 _FAINT_SLOPE, _FAINT_ROUNDINGS = 0.005, 2.5
 """A step or two of rounding are no fault, if they are under this share of a cell."""
 
@@ -75,7 +84,7 @@ class LandSteps(NamedTuple):
     usual_size: float
     """The RMS of the same two figures, on the lines inside both tiles."""
     ratio: float
-    """The other tile's heights divided by this one's."""
+    """The other tile's heights divided by this one's. NaN if the steps show that no factor relates them."""
     low: bool
     """Whether much of it is within reach of the tides."""
     stretch: Stretch
@@ -208,22 +217,29 @@ def _measure(tile: OpenTile, other: Neighbour) -> EdgeSteps:
         return EdgeSteps(None, water)
     own, beyond, steps = ours.z[land], theirs.z[land], steps[land][None]
     _, (step,), (size,) = _medians(steps)
-    with np.errstate(all="ignore"):
-        ratio = float((beyond * own).sum() / (own**2).sum())
+    scatter = float(_medians(steps - step)[2][0])
     on_land = LandSteps(
         valid=count,
         overlap=strips.overlap,
         step=float(step),
         size=float(size),
-        scatter=float(_medians(steps - step)[2][0]),
+        scatter=scatter,
         differing=float((np.abs(steps) > LEAST_STEP).sum() / count),
         usual_step=usual[0],
         usual_size=usual[1],
-        ratio=ratio if math.isfinite(ratio) else math.nan,
+        ratio=_ratio(own, beyond, scatter),
         low=bool(np.count_nonzero(np.maximum(np.abs(own), np.abs(beyond)) <= TIDAL_RANGE) >= _LOW_SHARE * count),
         stretch=strips.stretch(land),
     )
     return EdgeSteps(on_land, water)
+
+
+def _ratio(own: Array, beyond: Array, scatter: float) -> float:
+    """Near the height 0, a raised tile may have any ratio. But only a factor makes steps that vary with the heights."""
+    with np.errstate(all="ignore"):
+        ratio = float((beyond * own).sum() / (own**2).sum())
+    spread = float(_medians((own - _medians(own[None])[1])[None])[2][0])
+    return ratio if math.isfinite(ratio) and scatter >= _EVEN * abs(ratio - 1) * spread else math.nan
 
 
 def _ends_at_water(land: _Side, other: _Side, shore: float) -> Flags:
@@ -278,7 +294,7 @@ class Edge(NamedTuple):
     @property
     def is_level(self) -> bool:
         """Whether the step is much the same all along it, or that of another unit."""
-        even = self.steps.scatter <= max(0.3 * abs(self.steps.step), 2 * self.steps.usual_size)
+        even = self.steps.scatter <= max(_EVEN * abs(self.steps.step), 2 * self.steps.usual_size)
         return even or bool(unit_of([self.ratio_of(self.other)]))
 
     def step_of(self, number: int) -> float:
@@ -317,7 +333,9 @@ def tested_edges(inspection: Inspection) -> list[Edge]:
     noise = 3 * float(np.quantile(overlaps, 0.25, method="lower")) if overlaps else 0.0
     edges = []
     for (own, other), steps in usable.items():
-        least = _least_step(max(rounding[own], rounding[other]), cell, steps.low)
+        least = _least_step(max(rounding[own], rounding[other]), cell)
+        if steps.low:
+            least = max(least, _foreshore_step(inspection, (own, other), cell))
         # A median of few differences, as where corners overlap, strays by chance. This is its standard error.
         chance = 0.62 * noise / math.sqrt(steps.valid) if steps.overlap else 0.0
         limit = max(least, _TIMES_USUAL * max(steps.usual_step, chance))
@@ -327,7 +345,15 @@ def tested_edges(inspection: Inspection) -> list[Edge]:
     return edges
 
 
-def _least_step(rounding: float, cell: float, low: bool) -> float:
+def _least_step(rounding: float, cell: float) -> float:
     # Medians of whole metres are multiples of a half, and on most lines 0.
-    of_rounding = max(0.75 * rounding, min(_FAINT_SLOPE * cell, _FAINT_ROUNDINGS * rounding))
-    return max(LEAST_STEP, of_rounding, min(_FORESHORE_SLOPE * cell, _FORESHORE_STEP) if low else 0.0)
+    return max(LEAST_STEP, 0.75 * rounding, min(_FAINT_SLOPE * cell, _FAINT_ROUNDINGS * rounding))
+
+
+def _foreshore_step(inspection: Inspection, pair: tuple[int, int], cell: float) -> float:
+    if _FORESHORE_SLOPE * cell < _FORESHORE_STEP:
+        return _FORESHORE_SLOPE * cell
+    water, tides = inspection.derived(measured_edges)[pair].water, inspection.derived(coastal_tides)
+    if water and water.is_tidal:
+        return _FORESHORE_STEP + water.size
+    return _FORESHORE_STEP + (abs(tides[pair[0]] - tides[pair[1]]) if tides.keys() >= set(pair) else 0.0)
