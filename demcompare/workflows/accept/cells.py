@@ -314,11 +314,27 @@ def _blank_straddling(dh: Array, tile: Surface, window: Window) -> None:
             dh[patch.window.within(window)][~whole] = np.nan
 
 
+def runs_of(marked: Flags) -> tuple[Array, Array, Array]:
+    """The row of each run of marked cells, and the columns at which it starts and stops."""
+    rows, ends = np.divmod(np.flatnonzero(np.diff(marked, axis=1, prepend=False, append=False)), marked.shape[1] + 1)
+    return rows[::2], ends[::2], ends[1::2]
+
+
 def outline_of(marked: Flags, top: int = 0, left: int = 0) -> Any:
-    """The exact outline of the marked cells. `top` and `left` place the first cell."""
-    rows, columns = np.nonzero(np.diff(marked, axis=1, prepend=False, append=False))
-    runs = shapely.box(left + columns[::2], top + rows[::2], left + columns[1::2], top + rows[::2] + 1)
-    return shapely.union_all(runs)
+    """The exact outline of the marked cells. `top` and `left` place the first cell.
+
+    Joining the straight sides is several times quicker than a union of boxes.
+    """
+    framed, sides = np.pad(marked, 1), []
+    for lines, order in ((framed, 1), (framed.T, -1)):
+        # Each way by itself, so that sides end where two corners touch.
+        for facing in (lines[1:] & ~lines[:-1], lines[:-1] & ~lines[1:]):
+            line, *ends = runs_of(facing)
+            sides.append(np.stack([np.column_stack([end - 1, line][::order]) for end in ends], axis=1))
+    faces = shapely.get_parts(shapely.polygonize(shapely.linestrings(np.vstack(sides) + np.array([left, top]))))
+    columns, rows = (shapely.get_coordinates(shapely.point_on_surface(faces)) - (left, top)).astype(int).T
+    faces = faces[marked[rows, columns]]
+    return faces[0] if len(faces) == 1 else shapely.MultiPolygon(faces.tolist())
 
 
 def traced(marked: Flags, top: int = 0, left: int = 0) -> bytes:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import rasterio
+import shapely
 from scipy import ndimage
 
 import demcompare
@@ -66,6 +67,15 @@ def test_pieces_are_the_components_of_the_linked_cells():
             np.bincount(framed[other & kind], minlength=count + 1) for kind in (rise > 0, rise < 0, np.isnan(rise))
         ]
     assert table[1:, sheer.ABOVE : sheer.OPEN + 1].tolist() == rims.T[1:].tolist()
+
+
+@pytest.mark.parametrize("share", [0, 0.2, 0.5, 0.8, 1])
+def test_an_outline_is_the_union_of_its_cells(share):
+    marked = np.random.default_rng(4).random((13, 17)) < share
+    rows, columns = np.nonzero(marked)
+    outline = tile_cells.outline_of(marked, -5, 7)
+    assert outline.is_valid
+    assert outline.equals(shapely.union_all(shapely.box(columns + 7, rows - 5, columns + 8, rows - 4)))
 
 
 @pytest.mark.parametrize("window_edge", [1024, pytest.param(50, marks=pytest.mark.slow)])

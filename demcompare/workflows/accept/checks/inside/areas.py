@@ -110,12 +110,6 @@ def across_rim(marked: Flags) -> tuple[Array, Array]:
     return np.concatenate(inner), np.concatenate(outer)
 
 
-def runs_of(marked: Flags) -> tuple[Array, Array, Array]:
-    """The row of each run of marked cells, and the columns at which it starts and stops."""
-    rows, ends = np.divmod(np.flatnonzero(np.diff(marked, axis=1, prepend=False, append=False)), marked.shape[1] + 1)
-    return rows[::2], ends[::2], ends[1::2]
-
-
 def count_steps(z: Array, least: float) -> int:
     """How many pairs of cells side by side differ by over `least`."""
     return sum(int(np.count_nonzero(np.abs(np.diff(z, axis=axis)) > least)) for axis in (0, 1))

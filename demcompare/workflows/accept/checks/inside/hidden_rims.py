@@ -7,7 +7,7 @@ import numpy as np
 
 from demcompare.arrays import Array, Flags, Floats
 from demcompare.kernels.sheer import has_step
-from demcompare.workflows.accept.checks.inside.areas import runs_of
+from demcompare.workflows.accept.cells import runs_of
 
 _WIDEST_VOID, _WIDEST_BLEND = 8, 24
 """In cells."""
