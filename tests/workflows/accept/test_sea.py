@@ -101,10 +101,11 @@ def test_a_beach_that_begins_on_an_edge_does_not_contradict_the_sea(tmp_path):
     assert of_the_coast(coast(tmp_path, shore=2).accept()) == set()
 
 
-def test_a_flat_bank_whole_metres_above_the_sea_is_not_rounded(tmp_path):
+@pytest.mark.parametrize("east", [40, pytest.param(EDGE, marks=SLOW)])
+def test_a_flat_bank_whole_metres_above_the_sea_is_not_rounded(tmp_path, east):
     delivery = coast(tmp_path, -1.4)
     z = delivery.cells(1, 0)
-    z[10:50, 20:40] = -0.4
+    z[5:60, 20:east] = -0.4
     delivery.put(1, 0, z)
     assert of_the_coast(delivery.accept()) == set()
 

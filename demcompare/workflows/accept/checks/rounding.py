@@ -34,9 +34,12 @@ class HeightStep(CellMeasure[float, float]):
 def _is_nearly_all_sea(cells: CellWindow) -> bool:
     """The few heights of two tides or a flat rock may be whole metres apart by chance."""
     lowest, heights = cells.extremes[0], cells.expected_heights
-    if abs(lowest) > TIDAL_RANGE or 2 * np.count_nonzero(heights > lowest) > heights.size:
+    if abs(lowest) > TIDAL_RANGE:
         return False
-    return len(np.unique(heights[heights > lowest])) < _LEAST_HEIGHTS
+    above = heights[heights > lowest]
+    if 2 * above.size > heights.size:
+        return bool(above.min() == above.max() <= TIDAL_RANGE)
+    return len(np.unique(above)) < _LEAST_HEIGHTS
 
 
 def step_of(heights: Floats, largest: float, steps: Sequence[float] = STEPS) -> float:
