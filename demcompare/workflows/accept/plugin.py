@@ -163,6 +163,8 @@ class Inspection:
     """What the names of its tiles start with, if it is the second product of a delivery."""
     surface: SurfaceModel | None = None
     """The surface model that came with this terrain model."""
+    other_product: Inspection | None = field(default=None, repr=False, compare=False)
+    """That model's inspection, or the other way round. Only a judge may look at it."""
     compared: Grid | None = None
     """The grid of the comparison with the reference, if there is one."""
     on_compared: dict[int, Window] = field(default_factory=dict)

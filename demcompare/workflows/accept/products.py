@@ -21,43 +21,55 @@ from demcompare.io.locations import Location
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.options.source import Input
 from demcompare.records import Notice
+from demcompare.stats.components import connected
 from demcompare.workflows.accept.checks.files import read_checksum_lists
 from demcompare.workflows.accept.checks.headers import place_tiles
 from demcompare.workflows.accept.contract import Contract
-from demcompare.workflows.accept.delivery import Delivery, list_files, moved_between
-from demcompare.workflows.accept.expected import Expected, Shapes
+from demcompare.workflows.accept.delivery import Delivery, list_files
+from demcompare.workflows.accept.expected import Expected
 from demcompare.workflows.accept.options import AcceptOptions
 from demcompare.workflows.accept.plugin import Inspection
 
 SURFACE_FOLDER = "dsm/"
 _PAIRS_TRIED, _CELLS_TRIED, _SAME_HEIGHT = 8, 512, 0.02
+_UNEQUAL_COVER = 0.2
+"""The share of the ground that only one of two products may cover."""
 
 
 def open_products(options: AcceptOptions, contract: Contract, notices: list[Notice]) -> list[Inspection]:
     """The delivery itself comes first. Only headers are read."""
     if options.dsm is None:
-        return [_open(options.delivery, options, contract, notices)]
+        products = [_open(options.delivery, options, contract, notices)]
+    else:
+        products = _open_both(options, contract, notices)
+    # One list may name the tiles of both.
+    absent = read_checksum_lists([product.delivery for product in products], notices)
+    for product in products:
+        # A list may be that of a whole country, so an area or index has the last word.
+        if absent and product.expected.ordered is None:
+            product.delivery = product.delivery.with_absent(absent)
+        for file in product.delivery.files:
+            file.name = product.folder + file.name
+    return products
+
+
+def _open_both(options: AcceptOptions, contract: Contract, notices: list[Notice]) -> list[Inspection]:
     if contract.surface:
         message = "--surface says that the tiles are a surface model, but --dsm takes them for terrain. Leave one out."
         raise InputError(message, code="bad-option")
     stated = Input.of(options.dsm, "dem", options.delivery.stated())
-    surface = _open(stated, options, replace(contract, surface=True), notices, folder=SURFACE_FOLDER)
+    surface = _open(stated, options, replace(contract, surface=True), notices)
+    surface.folder = SURFACE_FOLDER
     # The surface model may lie in a folder among the terrain's tiles.
     terrain = _open(options.delivery, options, contract, notices, [file.location for file in surface.delivery.files])
     if terrain.delivery.placed and surface.delivery.placed:
         _refuse_another_crs(terrain.delivery, surface.delivery)
-        if surface.expected.ordered is None:
-            surface.expected = replace(surface.expected, index=_as_index(terrain.delivery, surface.delivery))
+        terrain.other_product, surface.other_product = surface, terrain
     return [terrain, surface]
 
 
 def _open(
-    source: Input,
-    options: AcceptOptions,
-    contract: Contract,
-    notices: list[Notice],
-    without: Collection[Location] = (),
-    folder: str = "",
+    source: Input, options: AcceptOptions, contract: Contract, notices: list[Notice], without: Collection[Location] = ()
 ) -> Inspection:
     source, others = replace(source, verifying=True), {str(location) for location in without}
     with concerning(source.role):
@@ -67,12 +79,7 @@ def _open(
         delivery = Delivery.of(name, files, place_tiles(files, source, contract.headers), source)
     expected = Expected.open(options, delivery)
     notices += expected.notices
-    absent = read_checksum_lists(delivery, notices)
-    # A list may be that of a whole country, so an area or index has the last word.
-    delivery = delivery.with_absent(absent) if absent and expected.ordered is None else delivery
-    for file in delivery.files:
-        file.name = folder + file.name
-    return Inspection(delivery, expected, contract, folder)
+    return Inspection(delivery, expected, contract)
 
 
 def _refuse_another_crs(terrain: Delivery, surface: Delivery) -> None:
@@ -85,28 +92,18 @@ def _refuse_another_crs(terrain: Delivery, surface: Delivery) -> None:
         )
 
 
-def _as_index(terrain: Delivery, surface: Delivery) -> Shapes:
-    """Where nothing says what was ordered, a surface is expected over every tile of terrain."""
-    sheets = moved_between(terrain.footprints[terrain.placed], terrain.frame, surface.frame)
-    sheets = shapely.set_precision(sheets, 1 / 1024)
-    beyond = np.array(surface.placed)[~shapely.covers(shapely.union_all(sheets), surface.footprints[surface.placed])]
-    names = [terrain.files[number].name for number in terrain.placed]
-    names += [surface.files[number].name.removeprefix(SURFACE_FOLDER) for number in beyond]
-    polygons = np.append(sheets, surface.footprints[beyond])
-    return Shapes(polygons, np.arange(len(polygons)), {"name": np.array(names, object)}, [])
-
-
 def refuse_two_products(delivery: Delivery, engine: Engine) -> None:
     """Stops if most tiles lie on another with other heights. Each would else go back for not joining that one."""
     outlines = delivery.footprints[delivery.placed]
     pairs = shapely.STRtree(outlines).query(shapely.centroid(outlines), "within")
-    pairs = np.array(delivery.placed, int)[pairs[:, pairs[0] != pairs[1]]]
+    pairs = pairs[:, pairs[0] != pairs[1]]
     stacked, first = np.unique(pairs[0], return_index=True)
-    # One pile is more likely a tile with another's georeference.
-    piles = len(np.unique(np.minimum(*pairs[:, first])))
-    if 2 * len(stacked) < len(outlines) or (piles < 2 and len(outlines) != 2):
+    piles = np.unique(connected(len(outlines), pairs[0], pairs[1])[stacked])
+    if not len(stacked) or 2 * len(stacked) < len(outlines):
         return
-    tried = pairs[:, first[:: -(-len(first) // _PAIRS_TRIED)]].T.tolist()
+    if len(piles) < 2 and not _is_one_file_over_the_rest(delivery):
+        return
+    tried = np.array(delivery.placed)[pairs[:, first[:: -(-len(first) // _PAIRS_TRIED)]]].T.tolist()
     works = []
     for pair in tried:
         grid = delivery.tile(pair[0]).grid
@@ -124,6 +121,16 @@ def refuse_two_products(delivery: Delivery, engine: Engine) -> None:
             code="needs-option",
             role="dem",
         )
+
+
+def _is_one_file_over_the_rest(delivery: Delivery) -> bool:
+    """A product may be a single file. Any other lone pile of tiles is due to a wrong georeference or cell size."""
+    largest, *others = sorted(delivery.placed, key=lambda number: -shapely.area(delivery.footprints[number]))
+    if len(others) == 1:
+        return True
+    outline, rest = (shapely.union_all(delivery.footprints[numbers]) for numbers in ([largest], others))
+    is_like_a_tile = any(delivery.tile(number).grid.shape == delivery.tile(largest).grid.shape for number in others)
+    return not is_like_a_tile and bool(shapely.area(outline ^ rest) < _UNEQUAL_COVER * shapely.area(outline))
 
 
 def _differ(one: Surface, cache: ChunkCache, other: Surface) -> bool:

@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 from rasterio import Affine
 from rasterio.transform import array_bounds
 from rasterio.warp import Resampling, calculate_default_transform, reproject
@@ -164,6 +165,24 @@ def test_a_cliff_that_a_coarser_reference_smooths_is_no_offset(hill, tmp_path):
     assert "offset" not in {
         finding.code for finding in accept(tmp_path, hill, cliff.z, reference, tolerance=0.1).findings
     }
+
+
+@slow
+def test_a_small_area_is_an_offset_against_a_coarse_reference_too(hill, tmp_path):
+    z = hill.z.copy()
+    z[141:150, 31:40] += 5
+    offset = only(accept(tmp_path, hill, z, older(hill, 5), tolerance=0.25), "offset")
+    assert hill.cell_of(offset) == pytest.approx((35, 145), abs=5)
+
+
+@slow
+def test_a_beach_that_was_surveyed_again_is_not_shifted_along_itself(data, tmp_path):
+    earlier, later = sorted((data / "beach-series").glob("*.tif"))[-2:]
+    with rasterio.open(later) as raster:
+        z = raster.read(1).astype(float)
+        tiles = Ground(np.where(z < -1000, np.nan, z), raster.transform, raster.crs).deliver(tmp_path, EDGE)
+    findings = demcompare.accept(tiles, reference=earlier, report=False).findings
+    assert not {"copied", "shifted"} & {finding.code for finding in findings}
 
 
 def test_a_small_area_far_off_is_a_note_with_a_score_without_a_tolerance(delivery):

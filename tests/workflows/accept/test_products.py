@@ -1,16 +1,19 @@
 """A terrain model with its surface model, and what else may lie among the tiles."""
 
+import hashlib
 import shutil
 
 import numpy as np
 import pytest
 import shapely
+from rasterio import Affine
 
 import demcompare
 from benchmarks.grounds import Ground
 from demcompare.errors import InputError
+from demcompare.workflows.accept import cells
 from tests.deliveries import Delivery, found, name, only
-from tests.making import CELL, NORTH, WEST
+from tests.making import CELL, NORTH, TRANSFORM, WEST, codes, write
 
 
 def wooded(z):
@@ -61,6 +64,72 @@ def test_a_new_tile_of_the_surface_is_held_against_its_terrain_again(terrain, su
     surface.put(1, 1, sound)
     again = terrain.accept(dsm=surface.folder, previous=tmp_path / "first")
     assert (again.accepted, again.tiles.read, again.since_previous.mended) == (True, 2, [name(1, 1)])
+    assert "previous-discarded" not in codes(again)
+
+
+def test_a_flat_roof_lies_above_the_surface_but_water_and_a_fill_do_not(terrain, surface):
+    part = np.s_[20:45, 20:45]
+    roofed, flooded, filled = terrain.cells(0, 0), terrain.cells(1, 1), surface.cells(2, 2)
+    sink(surface, terrain, (0, 0), part, 0)
+    roofed[part], flooded[part], filled[part] = roofed[part].max() + 3, flooded[part].min() - 0.1, 0
+    terrain.put(0, 0, roofed), terrain.put(1, 1, flooded), surface.put(2, 2, filled)
+    below_the_water = surface.cells(1, 1)
+    below_the_water[22:43, 22:43] = flooded[30, 30] - 1.5
+    surface.put(1, 1, below_the_water)
+    assert found(terrain.accept(dsm=surface.folder)) == {name(0, 0): {"above-surface"}, f"dsm/{name(2, 2)}": {"void"}}
+
+
+@pytest.mark.slow
+def test_a_damaged_tile_of_the_surface_and_the_edge_of_a_window_hide_nothing(surface, tmp_path, monkeypatch):
+    monkeypatch.setattr(cells, "_WINDOW_EDGE", 96)
+    terrain = Delivery(tmp_path / "whole", (1, 1), edge=192)
+    z = surface.cells(1, 1)
+    z[30:34, 10:54] = terrain.z[94:98, 74:118] - 2
+    surface.put(1, 1, z)
+    surface.path(0, 0).write_bytes(surface.path(0, 0).read_bytes()[:3000])
+    result = terrain.accept(dsm=surface.folder)
+    assert found(result) == {name(0, 0): {"above-surface"}, f"dsm/{name(0, 0)}": {"unreadable"}}
+    assert f"Over {4 * 44 * CELL**2:.0f} m" in only(result, "above-surface").message
+    for path in surface.folder.iterdir():
+        path.write_text("lost")
+    assert terrain.accept(dsm=surface.folder).tiles.rejected == 9
+
+
+@pytest.mark.slow
+def test_a_surface_may_be_cut_otherwise_than_its_terrain_and_the_index(terrain, tmp_path):
+    surface = Delivery(tmp_path / "surface", (2, 2), edge=96, change=wooded)
+    assert terrain.accept(dsm=surface.folder).accepted
+    assert terrain.accept(dsm=surface.folder, tile_index=terrain.index()).accepted
+    surface.path(1, 1).unlink()
+    missing = only(terrain.accept(dsm=surface.folder), "missing-tile")
+    assert (missing.severity, missing.tile, missing.value) == ("fail", None, (96 * CELL) ** 2)
+
+
+def test_each_product_tells_of_the_others_missing_tiles(terrain, surface):
+    for path in list(surface.folder.iterdir()):
+        path.rename(path.with_name(path.name.replace("tile", "DSM")))
+    (surface.folder / "DSM_0_2.tif").unlink(), terrain.path(2, 0).unlink()
+    result = terrain.accept(dsm=surface.folder, report=True)
+    assert (found(result), found(result, "note")[None]) == ({"dsm/DSM_0_2.tif": {"missing-tile"}}, {"missing-tile"})
+
+
+def test_one_list_has_the_checksums_of_both_products(terrain, surface, tmp_path):
+    sums = {path.relative_to(tmp_path): hashlib.md5(path.read_bytes()).hexdigest() for path in tmp_path.rglob("*.tif")}
+    (tmp_path / "lot.md5").write_text("".join(f"{digest}  {path}\n" for path, digest in sums.items()))
+    surface.put(1, 1, compress="lzw")
+    surface.path(0, 0).unlink()
+    result = demcompare.accept(tmp_path, dsm=surface.folder, report=False)
+    assert found(result) == {f"dsm/{name(1, 1)}": {"unreadable"}, f"dsm/{name(0, 0)}": {"missing-tile"}}
+
+
+@pytest.mark.parametrize("file", [pytest.param("a.tif", marks=pytest.mark.slow), "z.tif"])
+def test_a_file_over_all_tiles_is_a_product_unless_its_cell_size_is_wrong(terrain, file):
+    write(terrain.folder / file, wooded(terrain.z).astype("float32"), nodata=-9999)
+    with pytest.raises(InputError, match="two products"):
+        terrain.accept()
+    terrain.put(0, 0, transform=TRANSFORM * Affine.scale(3))
+    terrain.path(0, 0).rename(terrain.folder / file)
+    assert found(terrain.accept()) == {file: {"header"}}
 
 
 def test_a_real_city_lies_below_its_surface_but_not_the_other_way_round(data, tmp_path):

@@ -4,7 +4,7 @@ import functools
 import os
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from demcompare.errors import InputError
 from demcompare.io import disks, folders
@@ -15,7 +15,7 @@ from demcompare.io.store import addresses
 from demcompare.io.store.answers import Version
 from demcompare.io.tables import first_lines
 from demcompare.records import Notice
-from demcompare.workflows.accept.delivery import Delivery, ListedChecksum
+from demcompare.workflows.accept.delivery import DeliveredFile, Delivery, ListedChecksum
 from demcompare.workflows.accept.findings import Finding, counted, some_of
 from demcompare.workflows.accept.plugin import Check, FindingKind, Inspection, Measure
 
@@ -72,28 +72,31 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
 CHECK = Check([FindingKind("unreadable", "the file is damaged", rank=10)], _judge, [Checksums])
 
 
-def read_checksum_lists(delivery: Delivery, notices: list[Notice]) -> list[str]:
+def read_checksum_lists(deliveries: Sequence[Delivery], notices: list[Notice]) -> list[str]:
     """Sets each file's `checksums`. Gives the paths of the rasters that a list names, and that are not there."""
-    by_path, by_name = defaultdict[str, list[int]](list), defaultdict[str, set[str]](set)
-    for number, file in enumerate(delivery.files):
+    files = [file for delivery in deliveries for file in delivery.files]
+    by_path, by_name = defaultdict[str, list[DeliveredFile]](list), defaultdict[str, set[str]](set)
+    for file in files:
         for known_as in {str(file.location), file.location.path}:
-            by_path[known_as].append(number)
+            by_path[known_as].append(file)
             by_name[os.path.basename(known_as).casefold()].add(known_as)
-    suffixes, absent = {file.location.suffix for file in delivery.files}, []
-    for location in _lists_beside(delivery):
+    suffixes, absent = {file.location.suffix for file in files}, []
+    for location in sorted({location for delivery in deliveries for location in _lists_beside(delivery)}):
         folder, own = os.path.split(str(location))
-        entries = list(_entries(location))
+        entries = [(name or _LIST.sub("", own), digest) for name, digest in _entries(location)]
+        # If its paths hold, a file of the same name in another folder is another file.
+        paths_hold = 2 * sum(_joined(folder, name) in by_path for name, _ in entries) >= len(entries)
         if not entries:
             notices.append(Notice(code="checksums-unread", message=f"{own} has no checksum that could be read."))
         for name, digest in entries:
-            name = name or _LIST.sub("", own)
-            if (path := _named_path(name, folder, by_path, by_name)) is None:
-                path = _joined(folder, name)
+            if (path := _joined(folder, name)) not in by_path and (namesake := _namesake(name, folder, by_name)):
+                path = path if paths_hold and os.path.dirname(namesake) != os.path.dirname(path) else namesake
+            if path not in by_path:
                 if Location(path).suffix in suffixes and not folders.holds(*os.path.split(path)):
                     absent.append(path)
                 continue
             algorithm = "md5" if len(digest) == 32 else "sha256"
-            for file in (delivery.files[number] for number in by_path[path]):
+            for file in by_path[path]:
                 kind = algorithm if path == str(file.location) else _OF_ZIP + algorithm
                 file.checksums.append(ListedChecksum(kind, digest, own))
     if absent:
@@ -107,14 +110,13 @@ def _joined(folder: str, name: str) -> str:
     return addresses.inside(folder, name) if addresses.url_of(folder) else os.path.normpath(os.path.join(folder, name))
 
 
-def _named_path(name: str, folder: str, by_path: Collection[str], by_name: Mapping[str, set[str]]) -> str | None:
-    if (path := _joined(folder, name)) in by_path:
-        return path
-    # The list may have been made elsewhere, or be named after its tile without the extension.
+def _namesake(name: str, folder: str, by_name: Mapping[str, set[str]]) -> str | None:
+    """The list may have been made elsewhere, or be named after its tile without the extension."""
     base = os.path.basename(name).casefold()
     alike = by_name.get(base) or {
         path for suffix in (".tif", ".tiff", ".asc", ".zip") for path in by_name.get(base + suffix, ())
     }
+    alike = {path for path in alike if path.startswith(f"{folder}/")}
     return next(iter(alike)) if len(alike) == 1 else None
 
 

@@ -5,7 +5,7 @@ import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from demcompare.io.features.areas import polygons_of
 from demcompare.records import Notice
 from demcompare.workflows.accept.checks.gaps import narrow_gaps
 from demcompare.workflows.accept.checks.joins.blame import wrong_tiles
+from demcompare.workflows.accept.checks.other_product import name_after, of_one_size, only_in_the_other
 from demcompare.workflows.accept.checks.sea import Rims, are_sea
 from demcompare.workflows.accept.delivery import NARROW_GAP, Delivery, on_the_map
 from demcompare.workflows.accept.expected import Shapes, in_pieces
@@ -64,6 +65,11 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
             "there, so that was taken to be sea too. --area or --tile-index says what was ordered."
         )
         inspection.notices.append(Notice(code="sea-assumed", message=message))
+    for outline in () if inspection.folder else only_in_the_other(inspection).values():
+        if not whole.ordered.covers(inner := outline.point_on_surface()):
+            area, place = outline.area * delivery.cell_area(), delivery.frame.transform.apply(inner.x, inner.y)
+            message = f"No terrain came for {area_in_words(area)} of the surface model. --area says what was ordered."
+            yield inspection.finding("missing-tile", None, message, area, place=place, fails=False, outline=outline)
     edge = whole.ordered.boundary if inspection.expected.area is None else None
     shapely.prepare(edge)
     for gap in whole.gaps:
@@ -72,7 +78,8 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
         west, south, east, north = on_the_map(np.array([gap.outline]), delivery.frame)[0].bounds
         where = f"from x {west:.9g} to {east:.9g} and y {south:.9g} to {north:.9g}"
         if gap.beside is None:
-            message = f"Nothing was delivered for {size}, {where}. Deliver it."
+            nothing = "No surface model" if inspection.folder else "Nothing"
+            message = f"{nothing} was delivered for {size}, {where}. Deliver it."
             yield inspection.finding("missing-tile", gap.name, message, area, place=place, outline=gap.outline)
             continue
         # A tile may be cut to a coast or to the project's edge, which an index does not show.
@@ -91,6 +98,9 @@ def completeness(inspection: Inspection) -> Completeness:
     """Finds the gaps. It also gives a footprint to each file without a header, if the index or its name places it."""
     delivery, expected, readable = inspection.delivery, inspection.expected, list(inspection.tiles)
     index = expected.index
+    # A surface model may be cut otherwise than its terrain. The index then gives only the area.
+    if index and inspection.folder and not of_one_size(delivery.footprints[delivery.placed], index.polygons):
+        index = None
     names = _index_names(index, delivery) if index else None
     misplaced = _place_by_index(delivery, index, names) if index and names is not None else []
     delivery.guess_places()
@@ -101,6 +111,8 @@ def completeness(inspection: Inspection) -> Completeness:
     if (ordered := expected.ordered) is None:
         parts = polygons_of(np.array([shapely.union(covered, told)]))[0]
         ordered = shapely.union_all(shapely.polygons(shapely.get_exterior_ring(parts)))
+    of_terrain = only_in_the_other(inspection) if inspection.folder else {}
+    ordered = shapely.union_all([ordered, *of_terrain.values()]) if of_terrain else ordered
     bare = shapely.difference(ordered, covered)
     if expected.water is not None and not bare.is_empty:
         water = expected.water.polygons
@@ -117,8 +129,12 @@ def completeness(inspection: Inspection) -> Completeness:
     sea: list[Gap] = []
     if gaps and expected.ordered is None:
         outlines = np.array([gap.outline for gap in gaps])
-        verdicts = list(zip(gaps, are_sea(inspection, outlines, inspection.derived(wrong_tiles)), strict=True))
-        gaps, sea = ([gap for gap, is_sea in verdicts if is_sea == kind] for kind in (False, True))
+        is_sea = np.array(are_sea(inspection, outlines, inspection.derived(wrong_tiles)))
+        tiles, under = [*of_terrain], shapely.STRtree([*of_terrain.values()])
+        for number, tile in under.query(shapely.point_on_surface(outlines), "within").T:
+            gap, is_sea[number] = gaps[number], False
+            gaps[number] = replace(gap, name=name_after(inspection, tiles[tile])) if gap.beside is None else gap
+        gaps, sea = ([gaps[number] for number in np.flatnonzero(is_sea == kind)] for kind in (False, True))
     uncovered = float(shapely.area(bare).sum()) - sum(gap.outline.area for gap in sea)
     return Completeness(ordered, gaps, misplaced, max(uncovered, 0.0), sea)
 

@@ -90,7 +90,7 @@ class Inspector:
         edges = {number: lacking for number in order if (lacking := kept.lacking_edges(number, store, order))}
         unread = {number for number in self.to_read if kept.lacking(number)}
         self.tiles_read = len(unread)
-        if self._earlier and (unchanged := len(unread & kept.reused.keys())):
+        if self._earlier and (unchanged := len(unread & kept.too_little)):
             message = (
                 f"Though unchanged, {counted(unchanged, 'tile')} had to be read again: the earlier run kept too little "
                 "for the present limits or lists of checksums."

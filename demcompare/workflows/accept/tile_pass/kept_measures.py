@@ -32,6 +32,8 @@ class KeptMeasures:
         self._of_tiles: list[TileMeasure] = [measure for measure in measures if not isinstance(measure, EdgeMeasure)]
         self.reused: dict[int, tuple[SavedWork, str]] = {}
         """The tiles whose saved work holds, in whole or in part, with where that is."""
+        self.too_little = set[int]()
+        """The tiles of which a result was saved that does not serve the present limits."""
         for number in self._delivery.placed if earlier else ():
             self._take_up(number, earlier)
 
@@ -94,6 +96,8 @@ class KeptMeasures:
             parameters = measure.parameters_for(self._inspection, number)
             if (saved := work.results.get(result_key(measure, parameters))) is not None:
                 results[measure] = measure.for_judging(adapter(measure.result).validate_json(saved), parameters)
+        if any(result is None for result in results.values()):
+            self.too_little.add(number)
         self.reused[number] = source, key
         self._hold(number, work, results)
         return True

@@ -20,6 +20,10 @@ from demcompare.workflows.accept.plugin import Check, ErrorMeasure, FindingKind,
 _TIMES_USUAL, _LEAST_OFFSET = 6, 0.02
 _TIMES_THE_LIMIT = 4
 """How far off an area must be that is too small to move a patch's median."""
+_SQUARE = 3
+"""The least width of such an area, in cells of the tile. Fewer cells of a coarser comparison cover as much."""
+_CREDIT_OF_ONE_CELL = 0.5
+"""A coarse reference may have the height at a cell's centre, so one cell alone must be twice as far off."""
 _LEAST_SPOT, _LEAST_NOTED_SPOT = 0.05, 1.0
 """In metres. Any two real surveys differ by less than the second in many small places."""
 _MOST_SPOTS, _MOST_FINDINGS = 24, 50
@@ -112,10 +116,13 @@ def _spots(errors: ErrorWindow, edges: tuple[Array, Array], medians: Array, reac
         return [], 0.0
     # A wall that two models put a cell apart leaves a line of errors, which a square does not fit into.
     stride = max(round(max(patching.tile_cell, patching.reference_cell)), 1)
-    size = 2 if patching.tile_cell < 0.7 and stride == 1 else 3
+    size = min(max(math.ceil(round(_SQUARE * patching.tile_cell, 1)), 2), _SQUARE) if stride == 1 else _SQUARE
     patches = np.column_stack([rows[down], rows[down + 1], columns[across], columns[across + 1]])
     levels, squares = medians[down, across], np.empty((len(down), 4))
     worst_squares(dh, errors.reference, patches, levels, least, size, stride, squares)
+    if stride == 1 and round(_SQUARE * patching.tile_cell, 1) <= 1:
+        cells = _worst_cells(errors, patches, levels, least)
+        squares = np.where(np.abs(cells[:, :1]) > np.abs(squares[:, :1]), cells, squares)
     excess, sure = squares[:, 0], squares[:, 0] + levels
     found = np.flatnonzero(np.abs(excess) > np.maximum(_TIMES_USUAL * NMAD_FACTOR * squares[:, 3], _LEAST_SPOT))
     found = found[np.argsort(-np.abs(excess[found]), kind="stable")]
@@ -127,6 +134,16 @@ def _spots(errors: ErrorWindow, edges: tuple[Array, Array], medians: Array, reac
         mask = np.packbits((dh[around.slices][::step, ::step] - level) / (value - level) > 0.5).tobytes()
         spots.append(Spot(float(sure[index]), value, top + row, left + column, around.moved(top, left), step, mask))
     return spots, float(np.abs(sure[found[_MOST_SPOTS:]]).max(initial=0))
+
+
+def _worst_cells(errors: ErrorWindow, patches: Array, levels: Array, least: float) -> Array:
+    """As `worst_squares`, for single cells. Beside a wall, a cell's centre may lie half its height from the mean."""
+    worst_squares(errors.dh, errors.reference, patches, levels, least, 1, 1, cells := np.empty((len(patches), 4)))
+    rows, columns = cells[:, 1:3].astype(int).T
+    steps, (height, width) = np.indices((3, 3)).reshape(2, -1, 1) - 1, errors.dh.shape
+    around = errors.reference[np.clip(rows + steps[0], 0, height - 1), np.clip(columns + steps[1], 0, width - 1)]
+    cells[:, 0] *= _CREDIT_OF_ONE_CELL * (np.abs(errors.dh[rows, columns] - levels) > np.ptp(around, axis=0) / 2)
+    return cells
 
 
 def tiles_with_patches(inspection: Inspection) -> dict[int, Patches]:

@@ -26,6 +26,8 @@ _WORTH_A_SEARCH, _IN_PLACE, _AS_GOOD, _CLOSER = 0.96, 1.1, 1.02, 0.93
 _BLOCKS, _LEAST_IN_BLOCK, _LEAST_MISFITS = 4, 4, 60
 _BETTER, _BLOCK_BETTER, _ALIKE = 0.8, 0.85, 0.7
 """The most misfit that may be left: of that without the shift, in all and in a block, and of the ground's relief."""
+_BY_CHANCE = (4, 8)
+"""Over the root of the misfits' number: how much of the first and the last some shift removes, as along a beach."""
 _LEAST_MISFIT = 0.02
 """In metres. Smooth errors that are smaller can be made to match by chance."""
 _DIRECTIONS = np.array([(down, across) for down in (-1, 0, 1) for across in (-1, 0, 1) if down or across])
@@ -203,7 +205,8 @@ def _fits_clearly(after: Array, before: Array, relief: Array) -> bool:
     (after, before, relief), totals = sums**2, sums.sum(axis=1) ** 2
     better = np.count_nonzero((after < _BLOCK_BETTER * before) & (after < _ALIKE * relief))
     worse = np.count_nonzero(before < _BLOCK_BETTER * after)
-    is_beyond_chance = totals[0] < min(_BETTER, 1 - 4 / math.sqrt(count)) * totals[1]
+    most_left = np.minimum((_BETTER, 1), 1 - np.divide(_BY_CHANCE, math.sqrt(count)))
+    is_beyond_chance = (totals[0] < most_left * totals[1:]).all()
     is_large = totals[1] > _LEAST_MISFIT * count**2
     return bool(is_beyond_chance and is_large and 3 * better > len(after) and 5 * worse <= better)
 
