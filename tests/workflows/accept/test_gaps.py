@@ -94,3 +94,10 @@ def test_a_void_row_is_found_though_overlapping_tiles_fill_its_ends(tmp_path):
     delivery = Delivery(tmp_path, (3, 3), overlap=6)
     tile = without(delivery, (1, 1), np.s_[30])
     assert found(delivery.accept(max_void=0.2)) == {tile: {"void"}}
+
+
+@SLOW
+def test_a_slit_between_two_tiles_is_not_the_end_of_the_project(delivery):
+    inner = delivery.put(0, 1, delivery.cells(0, 1)[:, :-6])
+    delivery.put(2, 1, delivery.cells(2, 1)[:-6])
+    assert found(delivery.accept(tile_index=delivery.index())) == {inner: {"missing-tile"}}

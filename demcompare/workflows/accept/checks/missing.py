@@ -17,13 +17,14 @@ from demcompare.records import Notice
 from demcompare.workflows.accept.checks.gaps import narrow_gaps
 from demcompare.workflows.accept.checks.joins.blame import wrong_tiles
 from demcompare.workflows.accept.checks.other_product import name_after, of_one_size, only_in_the_other
-from demcompare.workflows.accept.checks.sea import Rims, are_sea
+from demcompare.workflows.accept.checks.sea import RIM_SAMPLES, Rims, are_sea, footprint_tree, rim_along
 from demcompare.workflows.accept.delivery import NARROW_GAP, Delivery, on_the_map
 from demcompare.workflows.accept.expected import Shapes, in_pieces
 from demcompare.workflows.accept.findings import Finding, area_in_words, counted
 from demcompare.workflows.accept.plugin import Check, FindingKind, Inspection
 
 _MOST_SQUARES = 200_000
+_WHOLE_SIDE = 0.9
 
 
 @dataclass(frozen=True)
@@ -83,12 +84,20 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
             yield inspection.finding("missing-tile", gap.name, message, area, place=place, outline=gap.outline)
             continue
         # A tile may be cut to a coast or to the project's edge, which an index does not show.
-        doubtful = edge is not None and shapely.dwithin(edge, gap.outline, 0.5)
+        doubtful = edge is not None and shapely.dwithin(edge, gap.outline, 0.5) and not _is_a_slit(inspection, gap)
         message = f"It falls short: nothing was delivered for {size} of its sheet, {where}. "
         message += "That may be the project's edge; --area would tell." if doubtful else "Deliver it whole."
         yield inspection.finding(
             "missing-tile", gap.beside, message, area, place=place, fails=not doubtful, outline=gap.outline
         )
+
+
+def _is_a_slit(inspection: Inspection, gap: Gap) -> bool:
+    """Whether heights run up to it along a whole side of its own tile and of another. No project ends so."""
+    near = inspection.derived(footprint_tree).query(gap.outline, "dwithin", 0.5).tolist()
+    rims = {tile: rim_along(inspection, gap.outline, [tile])[0] for tile in near if tile in inspection.tiles}
+    whole = [tile for tile, heights in rims.items() if np.isfinite(heights[:, 0]).sum() >= _WHOLE_SIDE * RIM_SAMPLES]
+    return gap.beside in whole and len(whole) > 1
 
 
 CHECK = Check([FindingKind("missing-tile", "not delivered", rank=20)], _judge, [Rims])
