@@ -200,7 +200,7 @@ FAULTS = [
     Fault("coarse", "A tile from cells of {} m", _resampled, (2, 4, 10)),
     Fault("coarse", "A tile smoothed over {} m", _smoothed, (1, 2, 4)),
     Fault("facets", "A hectare of triangles of {} m", _triangles, (8, 15, 30)),
-    Fault("void", "A void row, {} cells wide", _void_row, (1,)),
+    Fault("void", "{} void row", _void_row, (1,)),
     Fault("seam", "A tile raised by {} m", _raised_tile, (0.03, 0.1, 0.3)),
     Fault("offset", "10 x 10 cells off by {} m", _small_offset, (1, 2, 4)),
     Fault("copied", "A tile from the reference, plus {} m", _copied, (0, 0.1)),

@@ -11,6 +11,8 @@ from benchmarks import (
     clusters,
     complexity,
     deliveries,
+    faults,
+    findings,
     kernels,
     lidar,
     namespaces,
@@ -82,6 +84,15 @@ def test_passes_and_deliveries(tiny):
     assert list(deliveries.huge_tile(tiny, 1)) == ["tiled", "striped", "tiled, reference"]
     assert [row["read"] for row in deliveries.redelivery(tiny, 1).values()] == [144, 2]
     assert [each["rejected"] for each in deliveries.many_tiles(tiny, 1).values()] == [1, 1]
+
+
+@pytest.mark.slow
+def test_the_largest_fault_of_each_kind_is_found_and_clean_ground_passes(data):
+    largest = [replace(fault, sizes=fault.sizes[-1:]) for fault in faults.FAULTS]
+    rows = findings.with_faults(data, largest, 1)
+    assert {name: [*row.values()][1:] for name, row in rows.items()} == {name: ["1", 0] for name in rows}
+    clean = findings.on_clean_ground(data, ["Slovenia, 1 m lidar", "Canterbury, 1 m lidar"]) | findings.on_a_coast(data)
+    assert [(row["Failures"], row["Notes"]) for row in clean.values()] == [(0, "none")] * 3
 
 
 @pytest.mark.slow

@@ -123,6 +123,8 @@ def guarded(action: Callable[[], int], *, as_json: bool) -> NoReturn:
         if as_json:
             print_as_json(RunError(repr(error), code="unexpected"))
         raise
+    # Zarr's other requests end after the run has, and asyncio would print a traceback for each.
+    logging.getLogger("asyncio").disabled = True
     _say(str(failure) if failure.code == "interrupted" else f"Error: {failure}")
     if as_json:
         print_as_json(failure)

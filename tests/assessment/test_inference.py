@@ -156,6 +156,7 @@ def test_a_rule_is_not_passed_on_the_strength_of_sketch_error():
         ("class[1].rmse<1", 2),
     ],
 )
+@pytest.mark.slow
 def test_exit_status(tmp_path, rule, status):
     files = [write(tmp_path / f"{i}.tif", z) for i, z in enumerate(pair())]
     done = command("compare", *files, "-o", tmp_path / "out", "--require", rule, "--no-report")

@@ -108,6 +108,7 @@ def test_a_resumed_run_writes_all_of_dh_and_counts_no_cell_twice(tmp_path, files
     np.testing.assert_array_equal(read(tmp_path / "dh.tif"), demcompare.difference(*files).astype("f4"))
 
 
+@pytest.mark.slow
 def test_resuming_with_another_band_starts_again(tmp_path, files):
     path = write(tmp_path / "bands.tif", DEM, count=2, edit=lambda raster: raster.write(DEM + 5, 2))
     options = {"output": tmp_path / "out", "resume": True, "workers": 1, "chunk": 128, "report": False}

@@ -292,6 +292,7 @@ def strewn(tmp_path_factory):
     return folder / "dem", folder / "reference", np.array(errors)
 
 
+@pytest.mark.slow
 def test_cost_follows_the_data(strewn):
     with counting_tasks() as calls:
         result = demcompare.compare(*strewn[:2], exact=False, report=False)
@@ -429,6 +430,7 @@ def test_a_closed_client_is_refused(files, cluster):
         demcompare.compare(*files, scheduler=client)
 
 
+@pytest.mark.slow
 def test_flags_override_a_job_file(tmp_path, files):
     job = tmp_path / "job.toml"
     job.write_text(f"dem = '{files[0]}'\nreference = '{files[1]}'\nprocesses = 3\n")

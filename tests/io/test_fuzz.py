@@ -113,6 +113,7 @@ def test_damaged_text(tmp_path, name):
     ] == []
 
 
+@pytest.mark.slow
 def test_a_result_with_values_of_the_wrong_kind(tmp_path):
     chance, text, loaded = random.Random(0), (FORMAT_1 / "points/metrics.json").read_text(), 0
     for _ in range(300):

@@ -88,6 +88,7 @@ def test_a_file_that_changed_on_the_server_is_read_anew(tmp_path, url):
     assert demcompare.info(f"{url}/dem.tif").sample.max == pytest.approx(first + 5, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_each_byte_is_fetched_about_once_and_requests_overlap(tmp_path, url):
     dem, reference = pair((600, 4000), voids=False)
     size = write(tmp_path / "wide.tif", dem, driver="COG", blocksize=256, overviews="NONE").stat().st_size

@@ -78,6 +78,7 @@ def run(tmp_path):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 @pytest.mark.parametrize("hook", ["kill()", "(rename(), kill())"], ids=["before a rename", "after a rename"])
+@pytest.mark.slow
 def test_a_run_killed_after_an_upgrade_does_not_bring_back_the_old_code(run, hook):
     assert run(SCALE) == "3.0 1"
     run.upgrade()
@@ -87,6 +88,7 @@ def test_a_run_killed_after_an_upgrade_does_not_bring_back_the_old_code(run, hoo
     assert run(SCALE) == "15.0 0"
 
 
+@pytest.mark.slow
 def test_two_processes_save_different_signatures_at_once(run):
     other = run.command("toy.scaled(integers)")
     overtaken = f"""

@@ -49,6 +49,7 @@ def test_on_longitude_and_latitude():
     assert (result.correction.rotation.degrees, result.overall.nmad) == pytest.approx((0.8, 0.02), abs=0.005)
 
 
+@pytest.mark.slow
 def test_it_is_stored_in_format_2_and_applies_to_tiles(tmp_path):
     dem, reference = turned(1.0, 1.003, 2 - 1j)
     files = write(tmp_path / "dem.tif", dem), write(tmp_path / "reference.tif", reference)

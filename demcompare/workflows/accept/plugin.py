@@ -39,6 +39,8 @@ class FindingKind:
     """The gravest kind has the lowest."""
     hidden_by: tuple[str, ...] = ()
     """The codes of faults that cause this one too. A tile that has both is told only of the cause."""
+    of_dsm: bool = True
+    """Whether the surface model of --dsm gets it too."""
     closeup: Literal["heights", "errors", "surface", "steps", "level"] = "heights"
     """Its picture: shaded heights; or those above the reference, the surface model, the cells around or the finding."""
     closeup_cells: int | None = None

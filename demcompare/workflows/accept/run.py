@@ -310,6 +310,7 @@ class Accepting(Workflow[DeliveryAcceptance]):
 
 def _findings_of(inspection: Inspection) -> list[Finding]:
     findings, kinds = [finding for check in all_checks() for finding in check.judge(inspection)], finding_kinds()
+    findings = [finding for finding in findings if kinds[finding.code].of_dsm or not inspection.folder]
     present = {(finding.tile, finding.code, finding.severity) for finding in findings}
 
     def is_hidden(finding: Finding) -> bool:

@@ -132,6 +132,12 @@ def test_a_file_over_all_tiles_is_a_product_unless_its_cell_size_is_wrong(terrai
     assert found(terrain.accept()) == {file: {"header"}}
 
 
+def test_only_the_terrains_water_must_be_flat(terrain, surface):
+    lake = terrain.layer("water", terrain.box(1.2, 1.8, 1.2, 1.8), type=["lake"])
+    assert found(terrain.accept(dsm=surface.folder, water=lake)).keys() == {name(1, 1)}
+    assert "water" in found(surface.accept(surface=True, water=lake))[name(1, 1)]
+
+
 def test_a_real_city_lies_below_its_surface_but_not_the_other_way_round(data, tmp_path):
     dtm, dsm = (
         Ground.named(f"Gothenburg, 1 m {kind}", data).deliver(tmp_path / kind, 120) for kind in ("terrain", "surface")

@@ -51,14 +51,15 @@ def test_a_chain_of_redeliveries_into_one_folder(tmp_path):
     delivery, out = Delivery(tmp_path, (6, 6), edge=128), tmp_path / "out"
     options = {"reference": delivery.reference(), "tolerance": 0.2, "tile_index": delivery.index()}
     z = delivery.cells(2, 2)
-    z[40, -1] += 30
+    z[40, -1] += 8
     delivery.put(2, 2, z)
     delivery.path(2, 3).unlink()
     delivery.path(0, 0).write_text("lost")
     delivery.put(4, 4, delivery.cells(4, 4) * 100)
     delivery.accept(output=out, **options)
     beside = delivery.cells(2, 3)
-    beside[40, 0] += 30
+    # The two cells together are too low for a group that fails.
+    beside[40, 0] += 8
     steps = [
         (lambda: delivery.put(2, 3, beside), [name(2, 2), name(2, 3)]),
         (lambda: delivery.put(4, 4), [name(4, 4)]),
@@ -150,7 +151,7 @@ def test_the_command_and_its_files(delivery, tmp_path):
     rejected = command("run", tmp_path / "job.toml", "--no-report")
     assert (rejected.returncode, (out / "redeliver.txt").read_text()) == (3, f"{name(1, 1)}\n")
     assert name(1, 1) in rejected.stdout
-    assert [pyogrio.read_info(out / file)["features"] for file in ("tiles.gpkg", "findings.gpkg")] == [25, 1]
+    assert [pyogrio.read_info(out / f"{layer}.gpkg", layer)["features"] for layer in ("tiles", "findings")] == [25, 1]
     demcompare.load(out).save(tmp_path / "copy")
     assert len(demcompare.load(tmp_path / "copy").tables()["tiles"]) == 25
 
@@ -165,6 +166,8 @@ def test_the_demo_finds_what_it_planted(tmp_path):
     result = demcompare.demo(delivery=True, output=tmp_path, report=False)
     assert result.redeliver == sorted(each.tile for each in result.planted)
     assert all(each.code in result.found_in(each.tile) for each in result.planted)
+    noted = {(note.tile, note.code) for note in result.findings if note.severity == "note"}
+    assert {(fault.tile, fault.code) for fault in result.planted_notes} <= noted
     assert demcompare.load(tmp_path).to_dict() == result.to_dict()
     shutil.copytree(tmp_path / "demo_mended", tmp_path / "demo_tiles", dirs_exist_ok=True)
     assert demcompare.accept(tmp_path / "demo_tiles", water=tmp_path / "demo_water.gpkg", report=False).accepted

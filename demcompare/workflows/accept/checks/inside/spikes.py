@@ -13,7 +13,7 @@ from demcompare.kernels.inspection import mark_spikes
 from demcompare.kernels.sheer import has_step
 from demcompare.workflows.accept.cells import WIDE_HALO, CellWindow
 from demcompare.workflows.accept.checks.inside.spike_groups import Blunder, SpikeGroups, blunders
-from demcompare.workflows.accept.findings import Finding, counted, score_of
+from demcompare.workflows.accept.findings import Finding, score_of
 from demcompare.workflows.accept.plugin import CellMeasure, Check, FindingKind, Inspection
 
 _LEAST_NEIGHBOURS = 5
@@ -171,7 +171,8 @@ def _of_group(inspection: Inspection, blunder: Blunder) -> Finding:
     raised, sunk = ("a wall", "a trench") if is_line else ("a rock or a tower", "a shaft or a quarry")
     why = _why(inspection, fails, f"It may be {raised if size > 0 else sunk}.")
     more = " It has more such groups than are listed." if inspection.of(SpikeGroups)[number].more else ""
-    message = f"A group of {counted(blunder.cells, 'cell')} lies {abs(size):.1f} m {_side(size)} the ground around it."
+    cells = f"{blunder.cells:,} cells" if blunder.cells > 1 else "cells across its edge"
+    message = f"A group of {cells} lies {abs(size):.1f} m {_side(size)} the ground around it."
     score = None if fails else score_of(abs(size), _NOTED_LINES if is_line else _NOTED_GROUPS)
     place, outline = blunder.place, blunder.outline
     return inspection.finding(

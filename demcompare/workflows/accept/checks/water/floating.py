@@ -252,5 +252,7 @@ def _pools_by_place(inspection: Inspection) -> Any:
     return KDTree(inspection.derived(Network).places)
 
 
-_FLOATING = FindingKind("floating-water", "water above its banks", 112, ("unit",), closeup="level", closeup_cells=120)
+_FLOATING = FindingKind(
+    "floating-water", "water above its banks", 112, ("unit",), of_dsm=False, closeup="level", closeup_cells=120
+)
 CHECK = Check([_FLOATING], _judge, [FloatingEdges])

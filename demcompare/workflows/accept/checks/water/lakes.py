@@ -234,6 +234,12 @@ def _unit_of(inspection: Inspection, lines: Breaklines, heights: Array, levels: 
 
 
 _WATER = FindingKind(
-    "water", "a lake that is not level, or at the wrong height", 110, ("unit",), closeup="level", closeup_cells=200
+    "water",
+    "a lake that is not level, or at the wrong height",
+    110,
+    ("unit",),
+    of_dsm=False,
+    closeup="level",
+    closeup_cells=200,
 )
 CHECK = Check([_WATER], _judge, [WaterLevels])

@@ -179,5 +179,7 @@ def _steps_at_edges(inspection: Inspection) -> dict[int, float]:
     return sums
 
 
-_RIVER = FindingKind("river", "a river that runs uphill", 114, ("unit",), closeup="level", closeup_cells=200)
+_RIVER = FindingKind(
+    "river", "a river that runs uphill", 114, ("unit",), of_dsm=False, closeup="level", closeup_cells=200
+)
 CHECK = Check([_RIVER], _judge, [RiverPools])
