@@ -13,7 +13,6 @@ from demcompare.align.layers import OpenedLayer
 from demcompare.assessment.warnings import low_coverage
 from demcompare.engine import clusters
 from demcompare.engine.clusters import USUAL_WORKING_BYTES
-from demcompare.engine.process import return_freed_memory
 from demcompare.engine.saved_work import SavedWork, kept_work
 from demcompare.errors import InputError, without_secrets
 from demcompare.inputs.aligned import Layers
@@ -233,7 +232,6 @@ class Accepting(Workflow[DeliveryAcceptance]):
         options, inspection, accuracy = self.options, self._inspection, self._accuracy
         delivery, contract = inspection.delivery, inspection.contract
         run.engine.progress.note("judging the tiles")
-        return_freed_memory()
         # This comes before any finding, since it gives the files that have no header their places.
         products, inspection.errors = self._products, accuracy.by_tile
         gaps = [gap for product in products for gap in product.derived(completeness).gaps]

@@ -15,6 +15,7 @@ from demcompare.align.stack import Stack
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import LazyWorks, Work
 from demcompare.engine.plan import PlannedPass
+from demcompare.engine.process import return_freed_memory
 from demcompare.engine.saved_work import SavedWork
 from demcompare.geo.window import Window
 from demcompare.records import Notice
@@ -121,6 +122,8 @@ class Inspector:
 
         if shares := self._shares(sorted(tiles), squares.pending if squares else [], engine.workers):
             engine.stream(name, LazyWorks(len(shares), lambda index: self._work(shares[index], tiles)), receive)
+        # What the threads have freed is of no use to this one, which finalises the comparison and draws the report.
+        return_freed_memory()
         nothing = Surroundings(self._delivery.frame)
         joins = [Work(join_sections, nothing, (self._visit(tile, []), parts)) for tile, parts in sections.items()]
         engine.stream(None, joins, lambda _, visited: take_in(visited))

@@ -20,7 +20,7 @@ from demcompare.workflows.accept.tile_pass.visits import THE_FILE, Surroundings
 
 _TASK_CELLS, _TASK_CELLS_FROM_DASK, _LEAST_TASK_CELLS, _TASK_TILES = 1 << 26, 1 << 23, 1 << 20, 512
 _LEAST_SPLIT_CELLS, _LEAST_SPLIT_CHUNKS = 1 << 22, 8
-_TALLER_THAN_WIDE, _WIDEST_TASK, _MOST_CUTS_OF_A_STRIP = 2, 1 << 14, 4
+_TALLER_THAN_WIDE, _WIDEST_TASK, _MOST_CUTS_OF_A_STRIP = 2, 12_500, 4
 """A task holds a band of chunks and of open squares that is as wide as itself."""
 _BANDS_OF_STRIPS = 1.7
 _MOST_COARSENESS = 32
