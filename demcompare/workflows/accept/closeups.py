@@ -128,10 +128,10 @@ def _painted(values: Array, known: Array, finding: Finding, *, of_errors: bool, 
     style = kind_of(finding.code).closeup
     if of_errors or style == "steps":
         shown = values if of_errors else _unevenness(values)
-        reach = float(np.nanquantile(np.abs(shown), 0.99)) if np.isfinite(shown).any() else 0.0
+        reach = _colour_range(np.abs(shown))
         colours = painted(np.nan_to_num(shown) / (2 * reach or 1) + 0.5, DIVERGING)
         against = "the surface model" if style == "surface" else "the reference" if of_errors else "the cells around"
-        return colours, f"Red is above {against} and blue below, by up to {metres(reach)} m."
+        return colours, f"Red is above {against} and blue below, by {metres(reach)} m or more at the darkest."
     low, high = float(known.min()), float(known.max())
     if style == "level" and finding.value and np.isfinite(level := values[len(values) // 2, values.shape[1] // 2]):
         colours = painted(np.nan_to_num(values - level) / (4 * abs(finding.value)) + 0.5, DIVERGING)
@@ -143,6 +143,13 @@ def _painted(values: Array, known: Array, finding: Finding, *, of_errors: bool, 
     light = shade(Grid(values.shape, Transform(cell, 0.0, 0.0, 0.0, -cell, 0.0), ""), values)
     colours *= np.minimum(0.55 + 0.6 * light, 1)[..., None]
     return colours, f"Heights from {low:.1f} m (green) to {high:.1f} m (pale), shaded."
+
+
+def _colour_range(sizes: Array) -> float:
+    """The middle of the picture sets it, so that a grosser fault at the side does not drown the one that is meant."""
+    middle = sizes[tuple(slice(length // 4, length - length // 4) for length in sizes.shape)]
+    parts = ((middle, 0.995), (sizes, 0.9))
+    return max((float(np.nanquantile(part, share)) for part, share in parts if np.isfinite(part).any()), default=0.0)
 
 
 def _unevenness(z: Array) -> Array:

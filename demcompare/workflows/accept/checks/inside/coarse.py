@@ -172,5 +172,7 @@ def _message(note: CoarseNote, tile: CoarseAreas, cell_area: float) -> str:
     )
 
 
-_COARSE = FindingKind("coarse", "less detail than its cells claim", rank=95, hidden_by=("copied",), closeup_cells=128)
+_COARSE = FindingKind(
+    "coarse", "less detail than its cells claim", rank=95, hidden_by=("copied",), closeup="steps", closeup_cells=128
+)
 CHECK = Check([_COARSE], _judge, [Resolution])
