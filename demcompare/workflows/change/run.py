@@ -36,18 +36,14 @@ from demcompare.stats.variogram import fit_covariance
 from demcompare.steps import Run, Step
 from demcompare.workflows.change import report  # noqa: F401 - registers the result's report
 from demcompare.workflows.change.blocks import HALO, STABLE, ZONES, Sigmas, StableCells
+from demcompare.workflows.change.fitted_terms import FittedTerms
 from demcompare.workflows.change.measuring import Bands, Measuring, ZoneSums, drawing_of, square_levels
 from demcompare.workflows.change.options import ChangeOptions
 from demcompare.workflows.change.outlines import geometries, read_outlines
 from demcompare.workflows.change.result import RASTERS, ZONE_FILES, Change, StableGround, ZoneChange
-from demcompare.workflows.change.stable_ground import StableSample, StableSquares, describe_errors
-from demcompare.workflows.change.volumes import (
-    LEAST_STABLE_CELLS,
-    FittedTerms,
-    Volumes,
-    about_stable_ground,
-    about_zones,
-)
+from demcompare.workflows.change.stable_ground import LEAST_STABLE_CELLS, StableSample, StableSquares, describe_errors
+from demcompare.workflows.change.volumes import Volumes
+from demcompare.workflows.change.warnings import about_stable_ground, about_zones
 
 _ACTIVITY = "Measuring change"
 

@@ -28,6 +28,7 @@ from demcompare.workflows.change.result import CorrelatedError, ErrorModel, Lag
 
 OUTLIER = 6.0
 """Beyond so many sigmas a cell is taken to have changed, and stays out of the squares' means."""
+LEAST_STABLE_CELLS = 100
 _GROUP, _MOST_SQUARES = 4, 70_000
 
 

@@ -1,0 +1,97 @@
+"""The warnings about the stable ground and the zones."""
+
+from __future__ import annotations
+
+import numpy as np
+import shapely
+
+from demcompare.records import Notice, notices_of
+from demcompare.stats.variogram import SquareSums
+from demcompare.workflows.change.result import Change
+from demcompare.workflows.change.volumes import Volumes
+
+_LISTED = 10
+
+
+def about_stable_ground(result: Change, volumes: Volumes, squares: SquareSums, error_of_mean: float) -> list[Notice]:
+    """`error_of_mean` is how far from 0 the stable ground may lie by chance."""
+    stable, errors, messages = result.stable, result.overall, {}
+    in_zones, area = volumes.sums["valid_cells"][-1], max(volumes.sums["valid_area"][-1], 1e-300)
+    if stable.source == "the whole overlap":
+        messages["no-stable-ground"] = (
+            "With neither --zones nor --stable, the whole overlap was taken as stable. Change that covers much of it "
+            f"{'is removed by the co-registration, and ' if result.correction else ''}counts as error. Give the "
+            "unchanged ground with --stable."
+        )
+    elif stable.cells < max(2000, 0.05 * in_zones):
+        messages["little-stable-ground"] = (
+            f"Only {stable.cells:,} cells are stable, against {in_zones:,.0f} in the zones. They cannot show errors of "
+            "a long range, so the standard errors may be too small. Give more ground with --stable."
+        )
+    if (beyond := _share_beyond(volumes, squares)) > 0.5:
+        messages["stable-ground-one-sided"] = (
+            f"{beyond:.0%} of the zones' area lies beyond the stable ground, and not within it. A tilt between the "
+            "surveys would pass for change there. Give stable ground on the other sides too."
+        )
+    if (steep := volumes.sums["steep"][-1] / area) > 0.2:
+        messages["stable-ground-gentler"] = (
+            f"{steep:.0%} of the zones' area is steeper than {volumes.zone_sums.steep:.0%}, which the stable ground "
+            "hardly is. Errors grow with slope, so sigma is a guess there. Give steeper ground with --stable."
+        )
+    if stable.outlier_share > 0.05 and stable.source != "the whole overlap":
+        messages["stable-ground-changed"] = (
+            f"{stable.outlier_share:.0%} of the stable ground differs by over six sigma, as forest, snow or clouds do. "
+            "If the zones have such errors too, their standard errors are too small. Narrow it with --stable."
+        )
+    offset, corrected = errors.median or 0.0, result.correction is not None
+    if abs(offset) > max(3 * error_of_mean, 0.1 * (errors.nmad or 0), 1e-4) and stable.source != "the whole overlap":
+        remedy = "Try --tilt, or narrow it with --stable." if corrected else "Leave out --no-coregister to remove it."
+        messages["stable-ground-offset"] = (
+            f"The stable ground lies {abs(offset):.3g} m {'higher' if offset > 0 else 'lower'} in the later model. The "
+            f"same offset in the zones is {offset * area:+,.0f} m\u00b3, which no standard error includes. {remedy}"
+        )
+    return notices_of(messages)
+
+
+def _share_beyond(volumes: Volumes, squares: SquareSums) -> float:
+    """The share of the zones that lies outside the convex hull of the stable ground and a small margin."""
+    union, (columns, rows) = volumes.weights.owners == len(volumes.areas) - 1, volumes.weights.centres
+    if not union.any() or not len(squares.rows):
+        return 0.0
+    while len(squares.rows) > 5000:
+        squares = squares.doubled()
+    hull = shapely.multipoints((np.column_stack([squares.columns, squares.rows]) + 0.5) * squares.edge).convex_hull
+    # By the hull's width and not its area: along a coast it is a narrow strip.
+    width = 4 * hull.area / max(hull.length, 1)
+    inside = shapely.contains_xy(hull.buffer(squares.edge + 0.05 * width), columns[union], rows[union])
+    return float(np.average(~inside, weights=volumes.weights.sums[union]))
+
+
+def about_zones(result: Change, volumes: Volumes) -> list[Notice]:
+    fractions, messages = np.array([zone.valid_fraction for zone in result.zones]), {}
+    on_grid, has_cells = volumes.on_grid[: len(fractions)], volumes.sums["cells"][: len(fractions)] > 0
+
+    def named(chosen: np.ndarray) -> str:
+        if len(chosen) == 1:
+            return "the zone" if result.settings["zones"] else "the overlap"
+        names = ", ".join(str(result.zones[index].name) for index in np.flatnonzero(chosen)[:_LISTED])
+        return f"{chosen.sum():,} of {len(chosen):,} zones ({names}{', ...' if chosen.sum() > _LISTED else ''})"
+
+    if (void := has_cells & (fractions < 0.5)).any():
+        rest = "is a guess" if result.settings["fill"] else "is missing from the volume; --fill estimates it"
+        messages["zone-mostly-void"] = (
+            f"In {named(void)}, under half of the area is valid in both models. The rest {rest}."
+        )
+    elif not result.settings["fill"] and (part := has_cells & (fractions < 0.9)).any():
+        # Without zones, the voids include all that only one of the surveys has flown.
+        remedy = (
+            "--fill estimates it." if result.settings["zones"] else "Outline what you want to measure with --zones."
+        )
+        messages["zone-partly-void"] = (
+            f"In {named(part)}, over a tenth of the area is void, and is missing from the volume. {remedy}"
+        )
+    if (outside := ~on_grid).any():
+        messages["zones-outside"] = f"{named(outside)} have no area where the models overlap, and are not in the total."
+    if (small := on_grid & ~has_cells).any():
+        messages["zones-too-small"] = f"{named(small)} hold the centre of no cell, and have no figures."
+    return notices_of(messages)
