@@ -356,6 +356,8 @@ def change(
     zone_field: str | None = None,
     zones_crs: Any = None,
     stable: Rasters | Features | Sequence[Rasters | Features] = (),
+    outliers: bool = False,
+    density: float | str | Sequence[float] | None = None,
     fill: Literal["mean", "elevation"] | None = None,
     years: float | None = None,
     coregister: bool = True,
@@ -446,6 +448,10 @@ def change(
         Supply or override the CRS of the zones.
     stable : Rasters or Features or Sequence[Rasters or Features], default ()
         Ground that has not changed. It may be a list. Default: all outside the zones.
+    outliers : bool, default False
+        Make voids of blunders in the zones, such as clouds and spikes.
+    density : float or str or Sequence[float], default None
+        Also give masses, from a density in kg/m3 and its standard error: 850,60.
     fill : Literal['mean', 'elevation'], default None
         Fill a zone's voids with its mean change, or with that at their height.
     years : float, default None

@@ -17,7 +17,7 @@ Count = Annotated[int, Ge(1)]
 Chance = Annotated[float, Gt(0), Le(0.5)]
 
 _RUNNING, _OUTPUT, _GRID, _SELECTION = "Running", "Output", "Comparison grid", "Masks and classes"
-_FILTER = "Ground filter"
+_FILTER, ZONES_PANEL = "Ground filter", "Zones and stable ground"
 _AREAS = ("include", "exclude", "stable", "area", "tile_index", "water")
 
 
@@ -209,6 +209,37 @@ class Correcting:
 class CorrectingBySquares(Correcting):
     shift_field: Annotated[
         Positive | None, Flag("Also estimate the shift in squares of this many metres.", "Correction", "METRES")
+    ] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Zoning:
+    """Where change is measured, and where there is none."""
+
+    zones: Annotated[
+        Rasters | Features | None,
+        Flag("Polygons to measure, which may overlap, or a raster of their numbers.", ZONES_PANEL, "LAYER", path=True),
+    ] = None
+    zone_field: Annotated[str | None, Flag("The field that names each zone.", ZONES_PANEL, "NAME")] = None
+    zones_crs: Annotated[
+        Any, Flag("Supply or override the CRS of the zones.", ZONES_PANEL, "CRS", needs=("zones",))
+    ] = None
+    stable: Annotated[
+        Rasters | Features | None,
+        Flag(
+            "Ground that has not changed. Repeatable. Default: all outside the zones.",
+            ZONES_PANEL,
+            "AREA",
+            path=True,
+            repeatable=True,
+        ),
+    ] = ()
+    outliers: Annotated[bool, Flag("Make voids of blunders in the zones, such as clouds and spikes.", ZONES_PANEL)] = (
+        False
+    )
+    density: Annotated[
+        float | str | Sequence[float] | None,
+        Flag("Also give masses, from a density in kg/m3 and its standard error: 850,60.", ZONES_PANEL, "KG[,SE]"),
     ] = None
 
 

@@ -1,11 +1,11 @@
 """The options of `change`."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from demcompare.options.flag import Command, Flag
-from demcompare.options.forms import Features, Rasters
 from demcompare.options.groups import (
+    ZONES_PANEL,
     Alignment,
     Correcting,
     Masks,
@@ -14,14 +14,13 @@ from demcompare.options.groups import (
     RasterFormat,
     Requirements,
     Trimming,
+    Zoning,
 )
 from demcompare.options.source import Input
 
-_ZONES = "Zones and stable ground"
-
 
 @dataclass(frozen=True)
-class ChangeOptions(RasterFormat, Requirements, Correcting, Trimming, Masks, Alignment, Planning):
+class ChangeOptions(Zoning, RasterFormat, Requirements, Correcting, Trimming, Masks, Alignment, Planning):
     later: Annotated[
         Input, Flag("The later model, in any form. The --dem-... flags are about it.", path=True, role="dem")
     ]
@@ -29,27 +28,11 @@ class ChangeOptions(RasterFormat, Requirements, Correcting, Trimming, Masks, Ali
         Input, Flag("The earlier model. The --reference-... flags are about it.", path=True, role="reference")
     ]
     _: KW_ONLY
-    zones: Annotated[
-        Rasters | Features | None,
-        Flag("Polygons to measure, which may overlap, or a raster of their numbers.", _ZONES, "LAYER", path=True),
-    ] = None
-    zone_field: Annotated[str | None, Flag("The field that names each zone.", _ZONES, "NAME")] = None
-    zones_crs: Annotated[Any, Flag("Supply or override the CRS of the zones.", _ZONES, "CRS", needs=("zones",))] = None
-    stable: Annotated[
-        Rasters | Features | None,
-        Flag(
-            "Ground that has not changed. Repeatable. Default: all outside the zones.",
-            _ZONES,
-            "AREA",
-            path=True,
-            repeatable=True,
-        ),
-    ] = ()
     fill: Annotated[
         Literal["mean", "elevation"] | None,
-        Flag("Fill a zone's voids with its mean change, or with that at their height.", _ZONES, "mean|elevation"),
+        Flag("Fill a zone's voids with its mean change, or with that at their height.", ZONES_PANEL, "mean|elevation"),
     ] = None
-    years: Annotated[Positive | None, Flag("The time between the surveys, for rates.", _ZONES, "Y")] = None
+    years: Annotated[Positive | None, Flag("The time between the surveys, for rates.", ZONES_PANEL, "Y")] = None
     coregister: Annotated[bool, Flag("Fit the later model to the earlier on stable ground first.", "Correction")] = True
     rasters: Annotated[bool, Flag("Write dh.tif and sigma.tif.", "Output", affects_figures=False)] = True
 

@@ -25,9 +25,9 @@ from demcompare.io.features.areas import Areas, about_areas
 from demcompare.io.features.vectors import VectorFile, open_features
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import open_mosaic
+from demcompare.options.groups import Zoning
 from demcompare.options.source import Input
 from demcompare.records import Notice
-from demcompare.workflows.change.options import ChangeOptions
 
 _TRACED_AT_ONCE = 2048
 
@@ -81,7 +81,7 @@ class PlacedZones:
         return on_grid, np.bincount(outlines.owners[partial], np.nan_to_num(sizes), len(on_grid))
 
 
-def read_outlines(options: ChangeOptions, grid: Grid, dem_crs: str) -> Outlines:
+def read_outlines(options: Zoning, grid: Grid, dem_crs: str) -> Outlines:
     source = Input.layer(options.zones, "zones", options.zones_crs)
     file = open_features(source.data, dem_crs) if may_be_features(source.data) else None
     if file is not None:
