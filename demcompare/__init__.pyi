@@ -1231,7 +1231,9 @@ def ground(
     dem_vertical: str | PathLike[str] | int | None = None,
     dem_variable: str | int | None = None,
 ) -> Ground:
-    """Remove buildings and trees from a surface model, and write the bare earth to `output`/dtm.tif.
+    """Remove buildings and trees from a surface model.
+
+    With `output`, the bare earth is written to dtm.tif there. The result's `to_rasters` gives it as a lazy array.
 
     Parameters
     ----------

@@ -28,7 +28,7 @@ from demcompare.io.locations import Location
 from demcompare.io.output import files, forms, places
 from demcompare.io.process_settings import while_reading
 from demcompare.io.rasters.promised import again_if_misled
-from demcompare.io.versions import watch, watching
+from demcompare.io.versions import digest, watch, watching
 from demcompare.options.callers import with_arguments
 from demcompare.options.fields import chosen, flags_of
 from demcompare.options.flag import flag_name
@@ -37,6 +37,7 @@ from demcompare.records import Notice, notices_of
 from demcompare.results.base import Result, StoredFolder
 from demcompare.results.dry_run import DryRun
 from demcompare.results.folder import REPORT, owning, refuse_overwriting
+from demcompare.results.origin import Origin
 from demcompare.stats.tally import Summary
 from demcompare.steps import Cost, Run, Step, sweep
 
@@ -148,11 +149,15 @@ class Workflow(Generic[SomeResult]):
         return [*(notice for opened in self.opened() for notice in opened.notices), *self.urgent]
 
     def carry_out(self, run: Run) -> SomeResult:
+        origin = Origin.of(self.options)
+        parts = [part for opened in self.opened() for part in getattr(opened, "parts", [opened])]
+        input_versions = sorted({digest(part.paths) for part in parts if part.paths})
         for step in self.steps:
             run.engine.progress.note(step.doing)
             step.run(run)
         result = self.finish(run)
         result.warnings[:] = distinct([*self.notices(), *result.warnings])
+        result.input_versions[:], result._origin = input_versions, origin
         return result
 
 

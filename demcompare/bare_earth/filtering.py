@@ -1,20 +1,25 @@
 """Filtering a whole surface model to bare earth, into files."""
 
+from __future__ import annotations
+
+import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import PurePath
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from demcompare.align.stack import DEM, Stack
 from demcompare.arrays import Array
-from demcompare.bare_earth.filter import BareEarth, Scales
+from demcompare.bare_earth.filter import BareEarth, Filtered, Scales
 from demcompare.bare_earth.removal import Removal
 from demcompare.engine.engine import Channel, Engine
 from demcompare.engine.graph import LazyWorks, Work
 from demcompare.engine.layout import Layout
 from demcompare.engine.plan import PlannedPass
+from demcompare.engine.rasters import lazy_dataset
 from demcompare.engine.sampling import summarise_window
 from demcompare.engine.saved_work import key_of
 from demcompare.engine.writing import reduce_writing
@@ -34,6 +39,9 @@ from demcompare.options.groups import GroundFilter
 from demcompare.options.source import Input
 from demcompare.records import Notice
 from demcompare.stats.tally import Summary, Tally, merge
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _NO_CLASS = 255
 _COARSEST_CELL = 10.0
@@ -96,11 +104,17 @@ class Filtering:
             [_closeup(summary, window) for window in closeups],
         )
 
-    def reopened(self, path: str) -> Mosaic:
-        """The bare earth that was written there, as a model in the DSM's place."""
+    def lazily(self, names: Sequence[str]) -> xr.Dataset:
+        """Any of dtm, ndsm and objects."""
+        dsm, grid = self._dsm[DEM], self._dsm.grid
+        cells, contents = functools.partial(_filtered, names), {name: _content(name, grid, dsm.datum) for name in names}
+        return lazy_dataset(cells, self._earth, contents, [dsm], halo=self._earth.halo, block=max(self._block, 2048))
+
+    def reopened(self, written: str | xr.Dataset) -> Mosaic:
+        """The bare earth, as a model in the DSM's place."""
         # It is the run's own file, and may be gone by the time that the run checks its inputs.
         with watching():
-            dsm, earth = self._dsm[DEM], open_mosaic(Input(path, role="dem", nodata="none"))
+            dsm, earth = self._dsm[DEM], open_mosaic(Input(written, role="dem", nodata="none"))
         return replace(earth, name=dsm.name, source=dsm.source, datum=dsm.datum, notices=dsm.notices)
 
 
@@ -114,6 +128,18 @@ def _content(name: str, grid: Grid, datum: Datum | None = None) -> writers.Conte
     if name == "objects":
         return writers.Content(grid, [name], "", "uint8", _NO_CLASS)
     return writers.Content(grid, [name], heights=name == "dtm", datum=datum if name == "dtm" else None)
+
+
+def _rasters_of(filtered: Filtered) -> dict[str, Array]:
+    """The heights above the ground take the place of the surface's."""
+    surface, terrain, objects = filtered
+    classes = np.where(np.isnan(surface), np.uint8(_NO_CLASS), objects)
+    return {"dtm": terrain, "ndsm": np.subtract(surface, terrain, out=surface), "objects": classes}
+
+
+def _filtered(names: Sequence[str], earth: BareEarth, cache: ChunkCache, window: Window) -> list[Array]:
+    values = _rasters_of(earth.filter(window, cache))
+    return [values[name] for name in names]
 
 
 def _filter(
@@ -131,14 +157,13 @@ def _filter(
     for top, left in itertools.product(range(window.top, window.bottom, edge), range(window.left, window.right, edge)):
         block = Window(top, top + edge, left, left + edge).clipped(window)
         checked = summarise_window(Stack(grid, {DEM: earth.surface}, earth.selection), cache, checks, block)
-        surface, terrain, objects = earth.filter(block, cache)
+        surface, terrain, objects = filtered = earth.filter(block, cache)
         for closeup in filter(block.meets, closeups):
             summaries.append(_part_of_closeup(closeup, block, [surface, terrain]))
-        void, above = np.isnan(surface), np.subtract(surface, terrain, out=surface)
-        values = {"dtm": terrain, "ndsm": above, "objects": np.where(void, np.uint8(_NO_CLASS), objects)}
+        void, values = np.isnan(surface), _rasters_of(filtered)
         for name, share in shares.items():
             share.add(block, values[name])
-        heights = above[objects]
+        heights = values["ndsm"][objects]
         # Whole millimetres add up alike in any order.
         counts = np.array([(~void).sum(), heights.size, np.round(heights * 1000).sum(dtype=np.int64)])
         removed = Tally.of(np.arange(3), counts, highs=np.full(3, heights.max(initial=0)))

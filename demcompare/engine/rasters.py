@@ -1,57 +1,133 @@
-"""A function of windows as a lazy DataArray."""
+"""Rasters that follow from a stack's cells. One definition serves both a file and a lazy array."""
 
 from __future__ import annotations
 
+import functools
 import itertools
+import operator
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dask.task_spec import Task
 
+from demcompare.align.stack import Block, Stack
 from demcompare.arrays import Array
 from demcompare.engine.graph import Graph, Work, add_work
 from demcompare.engine.layout import Layout, Part
-from demcompare.geo.window import Window
-from demcompare.io.output import writers
+from demcompare.engine.passes import Writing
+from demcompare.geo.grid import Grid
+from demcompare.geo.window import Halo, Window
+from demcompare.io.output import forms, writers
+from demcompare.io.output.raster import Destination
 from demcompare.io.rasters.chunk_cache import ChunkCache
+from demcompare.io.rasters.mosaic import Mosaic
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_EDGE = 2048
+_CHUNK, _BLOCK = 2048, 1024
+_MOST_CHUNKS = 1 << 14
+"""Beyond so many, the chunks of an array whose inputs have none are twice as wide."""
 
 
-def lazy_raster(
-    function: Callable[[Any, ChunkCache, Window], Array],
+@dataclass(frozen=True)
+class DerivedRaster:
+    content: writers.Content
+    values: Callable[[Block, Window], Array]
+    """Gives its values on any cells that the block holds."""
+    margin: int = 0
+    """The cells that this takes beyond each one that it gives."""
+
+    def writing(self, destination: Destination) -> Writing:
+        return Writing(forms.raster_at(destination, self.content), self.values, self.margin)
+
+
+def dh_raster(grid: Grid, max_dh: float | None, dtype: str = "float32") -> DerivedRaster:
+    content = writers.Content(grid, ["dh"], dtype=dtype, quick=True)
+    return DerivedRaster(content, functools.partial(Block.dh, max_dh=max_dh))
+
+
+def lazy_rasters(
+    stack: Stack, rasters: Mapping[str, DerivedRaster], inputs: Sequence[Mosaic], chunk: int | None = None
+) -> xr.Dataset:
+    """It has the coordinates and the chunks of the first of the `inputs` that has the stack's cells."""
+    margin = max(raster.margin for raster in rasters.values())
+    cells = functools.partial(_of_a_block, [raster.values for raster in rasters.values()], margin)
+    contents = {name: raster.content for name, raster in rasters.items()}
+    return lazy_dataset(cells, stack, contents, inputs, chunk, margin)
+
+
+def _of_a_block(
+    functions: Sequence[Callable[[Block, Window], Array]], margin: int, stack: Stack, cache: ChunkCache, window: Window
+) -> list[Array]:
+    with Block(stack, window, Halo(margin, margin), cache) as block:
+        return [function(block, window) for function in functions]
+
+
+def lazy_dataset(
+    cells: Callable[[Any, ChunkCache, Window], Sequence[Array]],
     whole: Part,
-    content: writers.Content,
-    chunk: int | None,
+    contents: Mapping[str, writers.Content],
+    inputs: Sequence[Mosaic],
+    chunk: int | None = None,
     halo: int = 0,
-) -> xr.DataArray:
-    """`function(part, cache, window)` gives the cells of any window."""
+    block: int = _BLOCK,
+) -> xr.Dataset:
+    """`cells(part, cache, window)` gives each raster's values in a window of up to `block` cells each way."""
     import dask.array
     import rioxarray  # noqa: F401 - gives the result its .rio accessor
     import xarray as xr
 
-    edge = chunk or (_EDGE if content.grid.cells < 1 << 36 else 4 * _EDGE)
-    layout = Layout.regular(content.grid.shape, (edge, edge), (halo, halo))
-    name = f"{content.bands[0]}-{uuid.uuid4().hex}"
+    from demcompare.align.labels import Labels, even_chunks
+
+    first = next(iter(contents.values()))
+    labels = Labels.on(first.grid, inputs)
+    edge = chunk or (_CHUNK if first.grid.cells < _MOST_CHUNKS * _CHUNK**2 else 2 * _CHUNK)
+    chunks = (None if chunk else labels.chunks) or [even_chunks(size, edge) for size in first.grid.shape]
+    order = tuple(slice(None, None, -1 if flip else 1) for flip in labels.flips)
+    chunks = tuple(sizes[way] for sizes, way in zip(chunks, order, strict=True))
+    rows, columns = ([0, *itertools.accumulate(sizes)] for sizes in chunks)
+    layout = Layout(rows, columns, range(len(rows)), range(len(columns)), (halo, halo))
+    name = f"{'-'.join(contents)}-{uuid.uuid4().hex}"
     graph: Graph = {}
+    types = [(content.dtype, content.nodata) for content in contents.values()]
     for task, part in layout.tasks(whole):
-        add_work(graph, (name, task.top, task.left), Work(_typed, part, (function, layout.window(task), content.dtype)))
-    chunks = tuple(tuple(np.diff(edges).tolist()) for edges in (layout.row_edges, layout.column_edges))
+        add_work(graph, (name, task.top, task.left), Work(_filled, part, (cells, layout.window(task), block, types)))
     for (j, height), (i, width) in itertools.product(*map(enumerate, chunks)):
         if (name, j, i) not in graph:
-            graph[name, j, i] = Task((name, j, i), np.full, (height, width), content.nodata, content.dtype)
-    values = dask.array.Array(graph, name, chunks, meta=np.empty((0, 0), content.dtype))
-    array = xr.DataArray(
-        values, writers.coordinates(content.grid), ("y", "x"), content.bands[0], {"units": content.unit}
-    )
-    array.encoding.update(grid_mapping="spatial_ref", _FillValue=content.nodata)
-    return array
+            graph[name, j, i] = Task((name, j, i), _voids, (height, width), types)
+    together, variables = dask.array.Array(graph, name, chunks, meta=np.empty((0, 0))), {}
+    for number, (stem, content) in enumerate(contents.items()):
+        values = together.map_blocks(operator.itemgetter(number), meta=np.empty((0, 0), content.dtype))
+        attributes = ({"units": content.unit} if content.unit else {}) | (content.tags if content.heights else {})
+        encoding = {"grid_mapping": "spatial_ref", "_FillValue": content.nodata}
+        variables[stem] = xr.Variable(labels.dims, values, attributes, encoding)
+    mapping = writers.coordinates(replace(first.grid, crs=first.crs))["spatial_ref"]
+    dataset = xr.Dataset(variables, labels.scalars | labels.axes | {"spatial_ref": mapping})
+    return dataset.isel(dict(zip(labels.dims, order, strict=True)))
 
 
-def _typed(part: Part, cache: ChunkCache, function: Callable[..., Array], window: Window, dtype: str) -> Array:
-    return function(part, cache, window).astype(dtype, copy=False)
+def _voids(shape: tuple[int, int], types: Sequence[tuple[str, float]]) -> list[Array]:
+    return [np.full(shape, nodata, dtype) for dtype, nodata in types]
+
+
+def _filled(
+    part: Part,
+    cache: ChunkCache,
+    cells: Callable[..., Sequence[Array]],
+    window: Window,
+    edge: int,
+    types: Sequence[tuple[str, float]],
+) -> list[Array]:
+    """Block by block, so that a large chunk takes little more memory than its own."""
+    rasters = [np.empty(window.shape, dtype) for dtype, _ in types]
+    for top in range(window.top, window.bottom, edge):
+        for left in range(window.left, window.right, edge):
+            block = Window(top, top + edge, left, left + edge).clipped(window)
+            for raster, values in zip(rasters, cells(part, cache, block), strict=True):
+                raster[block.within(window)] = values
+        cache.next_row()
+    return rasters

@@ -146,12 +146,18 @@ class Aligned:
         return [grid for conversion in self.conversions.values() for grid in conversion.grids]
 
     @property
-    def _opened(self) -> list[Mosaic | OpenedLayer]:
+    def parts(self) -> list[Mosaic | OpenedLayer]:
+        """Each model and layer."""
         return [*self.models.values(), *self.layers.all]
 
     @property
+    def host_first(self) -> list[Mosaic]:
+        """The models, in the order in which a lazy array looks to them for its coordinates."""
+        return [self[name] for name in sorted(self.models, key=lambda name: name != self.host)]
+
+    @property
     def paths(self) -> list[str]:
-        return [path for opened in (*self._opened, *self.shift_grids) for path in opened.paths]
+        return [path for opened in (*self.parts, *self.shift_grids) for path in opened.paths]
 
     def stamp(self) -> str:
         """Changes with any cell, and with the way that it comes onto the grid."""
@@ -160,7 +166,7 @@ class Aligned:
             [conversion.words for conversion in self.conversions.values()],
             [model.epoch for model in self.models.values()],
         )
-        return key_of([opened.stamp() for opened in (*self._opened, *self.shift_grids)], words, moves, epochs)
+        return key_of([opened.stamp() for opened in (*self.parts, *self.shift_grids)], words, moves, epochs)
 
     def _moves(self, name: str) -> list[Transformation]:
         model = _dated(self.models, self.base)[name]
@@ -183,7 +189,7 @@ class Aligned:
     def notices(self) -> list[Notice]:
         """What the headers give cause to say."""
         grid, base = self.grid, self[self.base]
-        notices = [notice for opened in self._opened for notice in opened.notices]
+        notices = [notice for opened in self.parts for notice in opened.notices]
         if not grid.crs:
             message = (
                 "Neither model has a CRS. Their grids coincide, so they were compared cell by cell, with cell sizes "

@@ -60,7 +60,7 @@ def identity(options: Output, stamps: Sequence[str], without: Collection[str] = 
     """`stamps` are those of the opened inputs, which know the files behind a folder, a pattern or a list."""
     settings = describe_settings(options)
     shaping = {
-        name: (settings[name], [_content(part, flag) for part in _parts(options.given[name])])
+        name: (settings[name], [_content(part, flag) for part in single_values(options.given[name])])
         for name, (_, flag) in flags_of(type(options)).items()
         if flag.affects_figures and name not in without
     }
@@ -70,19 +70,21 @@ def identity(options: Output, stamps: Sequence[str], without: Collection[str] = 
 def named_files(options: Output) -> list[str]:
     """The files that options name as inputs, such as a saved correction or a list of tiles."""
     named = (options.given[name] for name, (_, flag) in flags_of(type(options)).items() if _is_input(flag))
-    return [os.fspath(part) for value in named for part in _parts(value) if is_path(part) and os.path.isfile(part)]
+    return [
+        os.fspath(part) for value in named for part in single_values(value) if is_path(part) and os.path.isfile(part)
+    ]
 
 
 def _is_input(flag: Flag) -> bool:
     return flag.path and not flag.written
 
 
-def _parts(value: object) -> Sequence[Any]:
+def single_values(value: object) -> Sequence[Any]:
     """The single values in a list, a table or a source."""
     value = as_table(value) if isinstance(value, Source) else value
     inner = [*value.values()] if isinstance(value, dict) else value
     is_nested = isinstance(inner, list | tuple) and not are_features(inner)
-    return [part for item in cast(Any, inner) for part in _parts(item)] if is_nested else [value]
+    return [part for item in cast(Any, inner) for part in single_values(item)] if is_nested else [value]
 
 
 def _content(value: Any, flag: Flag) -> str:

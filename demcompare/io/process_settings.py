@@ -9,6 +9,7 @@ import functools
 import os
 import threading
 import warnings
+from collections.abc import Iterator
 from typing import cast
 
 import rasterio
@@ -18,6 +19,7 @@ from demcompare.geo import crs as crss
 from demcompare.io.folders import forget_listings
 from demcompare.io.rasters.parsed_text import parsed_text
 from demcompare.io.store.ranges import fetched
+from demcompare.io.versions import watching
 
 _CACHE_BYTES = 16 << 20
 """Decoded chunks are kept in a `ChunkCache`, so GDAL's own cache, 5% of memory by default, can be small."""
@@ -82,3 +84,10 @@ def _drop_filter(entry: object) -> None:
 
 
 while_reading = _Settings()
+
+
+@contextlib.contextmanager
+def opening_inputs() -> Iterator[None]:
+    """Stands around a call from the user's Python that opens inputs, and leaves their process as it was."""
+    with crss.search_path_restored(), while_reading, watching():
+        yield

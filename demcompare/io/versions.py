@@ -12,7 +12,7 @@ import re
 import stat
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
@@ -162,6 +162,17 @@ def watch(paths: Iterable[str]) -> None:
     """`first_seen` for many files on disk, before they are read."""
     if run := _known.get(None):
         run.first_seen |= _on_disk([path for path in paths if path not in run.first_seen])
+
+
+def digest(paths: Collection[str]) -> str:
+    """Of the files of one input, for a later run to tell whether they are the same. A faithful copy has the same one.
+
+    Of several remote files it has only the names, since a run asks for none that it does not read.
+    """
+    watch(paths)
+    seen = {path: known().first_seen.get(path) for path in paths if len(paths) == 1 or not addresses.is_remote(path)}
+    files = [(os.path.basename(addresses.shown(path).rstrip("/")), (seen.get(path) or UNKNOWN)[:2]) for path in paths]
+    return hashlib.sha256(ascii(sorted(set(files))).encode()).hexdigest()[:16]
 
 
 def check_unchanged() -> None:

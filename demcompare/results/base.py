@@ -8,28 +8,33 @@ import html
 import json
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from pydantic import PrivateAttr
+from pydantic import Field, PrivateAttr
 
 from demcompare.errors import InputError, one_line
 from demcompare.io.manifest import METRICS
 from demcompare.io.output import files, places
-from demcompare.io.versions import watching
+from demcompare.io.process_settings import opening_inputs
+from demcompare.io.versions import digest, watching
 from demcompare.moved import forwarding
 from demcompare.records import Notice, Record
 from demcompare.results.drawing import Drawing
 from demcompare.results.features import FeatureTable, as_dataset, tables_of
 from demcompare.results.folder import CORRECTION, DRAWING, STATEMENT, owning
+from demcompare.results.origin import Origin, Reopened
 from demcompare.version import __version__
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from geopandas import GeoDataFrame
+
+    from demcompare.align.layers import OpenedLayer
+    from demcompare.io.rasters.mosaic import Mosaic
 
 FORMAT = 2
 """The newest format. Only a result whose correction has a rotation is stored in it: earlier releases drop that."""
@@ -50,7 +55,12 @@ class StoredFolder:
 
     @classmethod
     def at(cls, folder: Path | str) -> StoredFolder:
-        return cls.named(str(folder), digest) if (digest := _digest(folder)) else cls()
+        return cls.named(str(folder), stored) if (stored := _digest(folder)) else cls()
+
+    def place_of(self, name: str) -> str | None:
+        """The path or the URL of a file of the folder, if that still belongs to this result."""
+        is_own = self.path is not None and _digest(self.path) == self.digest
+        return places.joined(str(self.path), name) if is_own else None
 
     @contextlib.contextmanager
     def file(self, name: str) -> Iterator[Path | None]:
@@ -83,7 +93,10 @@ class Result(Record):
     unit: str = "m"
     settings: dict[str, Any]
     warnings: list[Notice]
+    input_versions: list[str] = Field(default_factory=list, repr=False)
+    """A digest for each input, of its files' names, sizes and times."""
 
+    _origin: Origin = PrivateAttr(default_factory=Origin)
     _drawing: Drawing = PrivateAttr(default_factory=Drawing)
     _folder: StoredFolder = PrivateAttr(default_factory=StoredFolder)
     _held: HeldFeatures = PrivateAttr(default_factory=HeldFeatures)
@@ -139,6 +152,26 @@ class Result(Record):
             raise InputError(f"This result of {self.command} has no table of figures. Use to_dict().")
         return as_dataset(table).assign_attrs(self._attributes)
 
+    def to_rasters(self) -> xr.Dataset:
+        """The rasters that the run writes, as a lazy Dataset. They are made from its inputs, and need no output folder.
+
+        A loaded or unpickled result opens its files again, and refuses any that have changed since the run. Inputs that
+        were arrays or data frames are known only to the result that the run returned.
+
+        Returns
+        -------
+        xarray.Dataset
+            `dh` of compare; `dh` and `sigma` of change; `corrected` of correct; `dtm` of ground; `rate` and `rate_se`
+            of series.
+
+        Examples
+        --------
+        >>> rasters = demcompare.change("later.tif", "earlier.tif", zones="zones.gpkg").to_rasters()
+        >>> significant = rasters.dh.where(abs(rasters.dh) > 1.96 * rasters.sigma)
+        """
+        with opening_inputs():
+            return self._rasters().assign_attrs({key: text for key, text in self._attributes.items() if text})
+
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the result to a folder, on a disk or in a bucket, whole or not at all. `demcompare.load` reads it.
 
@@ -153,6 +186,26 @@ class Result(Record):
     @property
     def _attributes(self) -> dict[str, str]:
         return {"source": f"demcompare {self.version} {self.command}", "sign": getattr(self, "sign", "")}
+
+    def _rasters(self) -> xr.Dataset:
+        raise InputError(f"A result of {self.command} has no rasters. Use to_xarray() or to_geopandas().")
+
+    def _reopened(self) -> Reopened:
+        """Call it within `opening_inputs`."""
+        raise InputError(f"A result of {self.command} has no models on one grid.")
+
+    def _changed(self, inputs: Iterable[Mosaic | OpenedLayer]) -> list[str]:
+        """The names of those whose files are not as the run read them. Earlier releases stored no versions."""
+        files = [opened for opened in inputs if opened.paths and self.input_versions]
+        return [opened.name for opened in files if digest(opened.paths) not in self.input_versions]
+
+    def _refuse_changed(self, inputs: Iterable[Mosaic | OpenedLayer]) -> None:
+        if names := self._changed(inputs):
+            raise InputError(
+                f"{' and '.join(names)} changed since the run, so the rasters would not be those of this result. Run "
+                "it again, or open the rasters that it wrote.",
+                code="input-changed",
+            )
 
     def _main_table(self) -> pd.DataFrame | None:
         table = self.tables().get(self._MAIN_TABLE[0]) if self._MAIN_TABLE else None

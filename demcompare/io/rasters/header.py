@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
 import numpy as np
@@ -88,6 +88,8 @@ class Header:
     """The cells that are used, if not all. `transform` is still that of the whole."""
     derived: bool = False
     """Whether it has the `DERIVED_TAG`."""
+    centres: tuple[Array, Array] | None = field(default=None, compare=False, repr=False)
+    """Of its rows and columns, in a format that lists them."""
 
 
 Scanned = tuple[list[Header], list[Location]]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -29,6 +30,7 @@ from demcompare.io.rasters.header import (
     check_size,
     choose_variable,
 )
+from demcompare.options.source import Input
 
 _X_NAMES, _Y_NAMES = ("x", "lon", "longitude", "easting"), ("y", "lat", "latitude", "northing")
 
@@ -76,16 +78,15 @@ def array_header(
 ) -> Header:
     array = heights_in(source, name, variable, flag)
     attributes = {**source.attrs, **array.attrs}
-    shape = array.shape[0], array.shape[1]
+    shape, (y, x) = (array.shape[0], array.shape[1]), array.dims
     reader: Reader
     if array.chunks:
         reader, chunk = ChunkedReader.of(array.data), None
     else:
-        # xarray has no public way to ask. Taking an array for a lazy one only sends more of it to the workers.
-        in_memory = getattr(array.variable, "_in_memory", False)
+        in_memory = _in_memory(array)
         reader = VariableReader(name, array.variable, Window.of(shape), in_memory)
         stored = array.encoding.get("preferred_chunks", {})
-        chunk = None if in_memory else (int(stored.get(array.dims[0], 512)), int(stored.get(array.dims[1], 512)))
+        chunk = None if in_memory else (int(stored.get(y, 512)), int(stored.get(x, 512)))
     check_size(name, shape, chunk or (1, 1))
     dtype, crs = array.dtype, _crs(array, attributes, name)
     if dtype.kind == "i" and str(array.attrs.get("_Unsigned")).lower() == "true":
@@ -109,7 +110,28 @@ def array_header(
             unit=str(np.ravel(array.attrs.get("units", ""))[0]),
             derived=DERIVED_TAG in array.attrs,
             datum=array.attrs.get(DATUM_TAG),
+            centres=(array[y].to_numpy(), array[x].to_numpy()) if {y, x} <= set(array.coords) else None,
         )
+
+
+def given_array(source: Input) -> xr.DataArray | None:
+    """The heights of a source that is an xarray object."""
+    if not isinstance(source.data, xr.DataArray | xr.Dataset):
+        return None
+    return heights_in(source.data, f"the {source.role} array", source.variable, source.flag("variable"))
+
+
+def checksum(source: xr.DataArray | xr.Dataset) -> int | None:
+    """Of the cells that are in memory. Sums of their bits along the rows cost far less than a hash of them all."""
+    arrays = source.data_vars.values() if isinstance(source, xr.Dataset) else [source]
+    held = [array.values for array in arrays if array.ndim >= 2 and array.dtype.kind in "biuf" and _in_memory(array)]
+    sums = [values.view(f"u{min(values.itemsize, 8)}").sum(axis=-1, dtype=np.uint64).tobytes() for values in held]
+    return zlib.crc32(b"".join(sums)) if sums else None
+
+
+def _in_memory(array: xr.DataArray) -> bool:
+    """xarray has no public way to ask. Taking an array for a lazy one only sends more of it to the workers."""
+    return getattr(array.variable, "_in_memory", False)
 
 
 def heights_in(source: xr.DataArray | xr.Dataset, name: str, variable: str | None, flag: str) -> xr.DataArray:
@@ -221,8 +243,12 @@ def _in_units_of(coordinate: xr.DataArray, crs: str, *, trusted: bool) -> Array:
     return coordinate.values if abs(factor - 1) < 1e-4 else coordinate.values * factor
 
 
+def grid_mapping_name(array: xr.DataArray) -> str:
+    return str(array.attrs.get("grid_mapping") or array.encoding.get("grid_mapping") or "spatial_ref")
+
+
 def _grid_mapping(array: xr.DataArray) -> Mapping[Any, Any]:
-    name = array.attrs.get("grid_mapping") or array.encoding.get("grid_mapping") or "spatial_ref"
+    name = grid_mapping_name(array)
     return array.coords[name].attrs if name in array.coords else {}
 
 

@@ -7,7 +7,7 @@ import hashlib
 import os
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,8 @@ class Mosaic:
     notices: tuple[Notice, ...] = ()
     epoch: float | None = None
     """The year that its coordinates hold for, if the files say."""
+    centres: tuple[Array, Array] | None = field(default=None, compare=False, repr=False)
+    """Of its rows and columns as stored, if it is one file that lists them."""
 
     @property
     def role(self) -> str:
@@ -181,7 +183,8 @@ def from_headers(name: str, headers: Sequence[Header], overrides: Input, files: 
         notices += tuple(_doubtful_zero(header, overrides) for header in headers if header.zeros_taken_as)[:1]
     epochs = Counter(header.epoch for header in headers if header.epoch).most_common(1)
     stored_in, epoch = tuple(unit or "m" for unit in units), epochs[0][0] if epochs else None
-    return Mosaic(name, overrides, tuple(tiles), tuple(extents), files, datum, stored_in, notices, epoch)
+    centres = headers[0].centres if len(headers) == 1 else None
+    return Mosaic(name, overrides, tuple(tiles), tuple(extents), files, datum, stored_in, notices, epoch, centres)
 
 
 def _doubtful_zero(header: Header, overrides: Input) -> Notice:

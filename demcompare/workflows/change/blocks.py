@@ -11,8 +11,11 @@ import numpy as np
 from demcompare.align.polygons import Zones
 from demcompare.align.stack import REFERENCE, Block
 from demcompare.arrays import Array, Flags, Floats
+from demcompare.engine.rasters import DerivedRaster
 from demcompare.geo import ground
+from demcompare.geo.grid import Grid
 from demcompare.geo.window import Halo, Window
+from demcompare.io.output.writers import Content
 from demcompare.kernels.spread import look_up_sigmas, tabulated_places, terrain_shape
 from demcompare.stats.spread import SpreadModel
 from demcompare.stats.weighted_sums import FINE_LEVELS
@@ -20,6 +23,7 @@ from demcompare.stats.weighted_sums import FINE_LEVELS
 SQUARE = 1 << (FINE_LEVELS - 1)
 """A block answers for the squares of this many cells whose corner it has, so that none of them is ever split."""
 HALO = Halo(1, SQUARE)
+RASTERS = "dh", "sigma"
 ZONES, STABLE = "zones", "stable"
 """The names of two layers in a stack. Without `STABLE`, all that the masks leave outside the zones is stable."""
 
@@ -56,6 +60,29 @@ class Sigmas:
         sigmas = np.empty_like(shape.east)
         look_up_sigmas(shape.east, shape.north, shape.curvature, self._table, self.model.without_slope, sigmas)
         return sigmas
+
+
+@dataclass(frozen=True)
+class ChangedCells:
+    """dh and sigma, for the sums over the zones, for the files and for `to_rasters` alike."""
+
+    sigmas: Sigmas
+    max_dh: float | None
+
+    def dh(self, block: Block, window: Window) -> Array:
+        return block.dh(window, self.max_dh)
+
+    def sigma(self, block: Block, window: Window) -> Array:
+        return np.where(np.isnan(self.dh(block, window)), np.nan, self.sigmas.of(TerrainShape.of(block, window)))
+
+    def rasters(self, grid: Grid) -> dict[str, DerivedRaster]:
+        dh, sigma = (content_of(name, grid) for name in RASTERS)
+        # Sigma takes the terrain around each cell.
+        return {"dh": DerivedRaster(dh, self.dh), "sigma": DerivedRaster(sigma, self.sigma, margin=1)}
+
+
+def content_of(name: str, grid: Grid) -> Content:
+    return Content(grid, [name], cloud_optimised=True)
 
 
 class ZonedBlock:

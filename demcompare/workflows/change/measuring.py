@@ -14,13 +14,12 @@ from demcompare.arrays import Array
 from demcompare.engine.passes import Analysis
 from demcompare.geo.grid import Grid
 from demcompare.geo.ground import CellAreas
-from demcompare.geo.window import Window
 from demcompare.kernels import interpolate
 from demcompare.kernels.zones import SUMS, add_bands, add_runs, add_squares, weigh
 from demcompare.results.drawing import Drawing
 from demcompare.stats.tally import Summary, Tally, merge
 from demcompare.stats.weighted_sums import FINE_LEVELS, SIDE_BITS, Weights, square_keys
-from demcompare.workflows.change.blocks import HALO, Sigmas, TerrainShape, ZonedBlock
+from demcompare.workflows.change.blocks import HALO, ChangedCells, TerrainShape, ZonedBlock
 from demcompare.workflows.change.outlines import PlacedZones
 from demcompare.workflows.change.stable_ground import StableSquares
 
@@ -132,17 +131,10 @@ class Measuring(Analysis):
     halo = HALO
     overhangs = True
 
-    sigmas: Sigmas
+    cells: ChangedCells
     zones: ZoneSums
     stable: StableSquares
-    max_dh: float | None
     mapped: bool
-
-    def dh(self, block: Block, window: Window) -> Array:
-        return block.dh(window, self.max_dh)
-
-    def sigma(self, block: Block, window: Window) -> Array:
-        return np.where(np.isnan(self.dh(block, window)), np.nan, self.sigmas.of(TerrainShape.of(block, window)))
 
     def begin(self) -> None:
         self._merged, self._recent = list[Summary](), list[Summary]()
@@ -151,8 +143,8 @@ class Measuring(Analysis):
         zoned = block.once(ZonedBlock)
         if not (window := zoned.squares).cells:
             return
-        dh, terrain = self.dh(block, window), TerrainShape.of(block, window)
-        sigma = self.sigmas.of(terrain)
+        dh, terrain = self.cells.dh(block, window), TerrainShape.of(block, window)
+        sigma = self.cells.sigmas.of(terrain)
         summary = self.zones.summarise(zoned, dh, sigma, terrain) | self.stable.summarise(zoned, dh, sigma)
         if self.mapped:
             pixels, cells = overview_cells(block.grid, window)

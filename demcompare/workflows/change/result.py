@@ -1,27 +1,38 @@
 """The result of measuring change."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from pydantic import PrivateAttr
 
+from demcompare.align.stack import DEM
 from demcompare.arrays import Array
 from demcompare.assessment.rules import Judged
+from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.descriptions import ComparisonGrid, Inputs
 from demcompare.io.output.residuals import write_columns
 from demcompare.records import Number, Record
+from demcompare.registration.coregistration import corrected
 from demcompare.registration.correction import Correction
 from demcompare.results.base import Result
 from demcompare.results.features import FeatureTable
+from demcompare.results.origin import Reopened
 from demcompare.stats.correlation import Shape
 from demcompare.stats.histogram import Histogram
 from demcompare.stats.spread import SpreadModel
 from demcompare.stats.statistics import Statistics
+from demcompare.workflows.change.blocks import ChangedCells, Sigmas
+from demcompare.workflows.change.options import ChangeOptions
 
-RASTERS, ZONE_FILES = ("dh", "sigma"), ("zones.csv", "zones.gpkg")
+if TYPE_CHECKING:
+    import xarray as xr
+
+ZONE_FILES = "zones.csv", "zones.gpkg"
 
 
 class ZoneChange(Record):
@@ -126,6 +137,17 @@ class Change(Judged):
         head = Result.to_json(self.model_copy(update={"zones": []})).partition('\n "zones": [')
         lines = ",".join(f"\n  {json.dumps(zone.to_dict(), allow_nan=False)}" for zone in self.zones)
         return "".join([*head[:2], lines, head[2]])
+
+    def _reopened(self) -> Reopened:
+        options = self._origin.options(ChangeOptions, self.settings, without=("zones", "stable"))
+        pair = Aligned.pair(options.later, options.earlier, options)
+        return Reopened(pair, corrected(pair, {DEM: self.correction}) if self.correction else pair)
+
+    def _rasters(self) -> xr.Dataset:
+        run = self._reopened()
+        self._refuse_changed(run.delivered.parts)
+        cells = ChangedCells(Sigmas(self.error_model.spread), self.settings.get("max_dh"))
+        return run.lazily(cells.rasters(run.aligned.grid))
 
     def _in_brief(self) -> str:
         total = self.total

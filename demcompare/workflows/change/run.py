@@ -22,7 +22,7 @@ from demcompare.geo import ground
 from demcompare.geo.ground import CellAreas
 from demcompare.inputs.aligned import Aligned, open_masks
 from demcompare.inputs.settings import describe_settings
-from demcompare.io.output import forms, writers
+from demcompare.io.output import forms
 from demcompare.lifecycle import StackWorkflow, execute, public
 from demcompare.registration.coregistration import about_correction, corrected, estimate_correction
 from demcompare.registration.correction import Correction, saved_correction, shifted
@@ -35,12 +35,21 @@ from demcompare.stats.statistics import Statistics, describe
 from demcompare.stats.variogram import fit_covariance
 from demcompare.steps import Run, Step
 from demcompare.workflows.change import report  # noqa: F401 - registers the result's report
-from demcompare.workflows.change.blocks import HALO, STABLE, ZONES, Sigmas, StableCells
+from demcompare.workflows.change.blocks import (
+    HALO,
+    RASTERS,
+    STABLE,
+    ZONES,
+    ChangedCells,
+    Sigmas,
+    StableCells,
+    content_of,
+)
 from demcompare.workflows.change.fitted_terms import FittedTerms
 from demcompare.workflows.change.measuring import Bands, Measuring, ZoneSums, drawing_of, square_levels
 from demcompare.workflows.change.options import ChangeOptions
 from demcompare.workflows.change.outlines import geometries, read_outlines
-from demcompare.workflows.change.result import RASTERS, ZONE_FILES, Change, StableGround, ZoneChange
+from demcompare.workflows.change.result import ZONE_FILES, Change, StableGround, ZoneChange
 from demcompare.workflows.change.stable_ground import LEAST_STABLE_CELLS, StableSample, StableSquares, describe_errors
 from demcompare.workflows.change.volumes import Volumes
 from demcompare.workflows.change.warnings import about_stable_ground, about_zones
@@ -166,7 +175,7 @@ class _MeasuringChange(StackWorkflow[Change]):
             bands=Bands.spanning(sample.heights) if options.fill == "elevation" else None,
         )
         squares = StableSquares.of(float(np.median(sample.errors)), sample.share * stack.covered_cells)
-        self._measuring = Measuring(sigmas, sums, squares, self.max_dh, options.report)
+        self._measuring = Measuring(ChangedCells(sigmas, self.max_dh), sums, squares, options.report)
 
     def stack(self) -> Stack:
         stack = self.aligned.stack
@@ -187,15 +196,15 @@ class _MeasuringChange(StackWorkflow[Change]):
 
         if not self._rasters or (run is not None and run.folder is None):
             return [self._errors, self._sums]
-        contents = [writers.Content(stack.grid, [name], cloud_optimised=True) for name in RASTERS]
 
         def rasters(runner: PassRunner) -> list[Writing]:
             assert run is not None
-            dh, sigma = map(forms.raster_at, map(run.outputs.raster, self._rasters), contents)
-            # Sigma takes the terrain around each cell.
-            return [Writing(dh, self._measuring.dh), Writing(sigma, self._measuring.sigma, margin=1)]
+            derived = self._measuring.cells.rasters(stack.grid).values()
+            return [
+                raster.writing(run.outputs.raster(name)) for raster, name in zip(derived, self._rasters, strict=True)
+            ]
 
-        edge = forms.form_of(self._rasters[0]).edge_for(contents[0])
+        edge = forms.form_of(self._rasters[0]).edge_for(content_of(RASTERS[0], stack.grid))
         return [self._errors, self._sums, Once(" and ".join(self._rasters), rasters, writes=edge)]
 
     def finish(self, run: Run) -> Change:
@@ -205,7 +214,7 @@ class _MeasuringChange(StackWorkflow[Change]):
         assert stable is not None
         semivariances = measuring.stable.semivariances(summary)
         model = fit_covariance(semivariances, ground.central_cell_size(grid), 2 * ground.radius(grid))
-        sigma = measuring.sigmas.of(sample.terrain)
+        sigma = measuring.cells.sigmas.of(sample.terrain)
         fitted = FittedTerms.of(None if self._saved else correction, grid, sample, sigma, model)
         terms = FittedTerms.stored(self._saved) if self._saved else fitted
         volumes = Volumes.of(measuring.zones, summary, self._zones)
@@ -235,7 +244,7 @@ class _MeasuringChange(StackWorkflow[Change]):
             overall=overall,
             correction=correction,
             before=before,
-            error_model=describe_errors(measuring.sigmas.model, model, semivariances),
+            error_model=describe_errors(measuring.cells.sigmas.model, model, semivariances),
             **self.aligned.describe_pair(),
             **verdict(outcomes),
         )

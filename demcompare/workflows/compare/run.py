@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from demcompare.align.stack import DEM, REFERENCE, Block, Stack
+from demcompare.align.stack import DEM, REFERENCE, Stack
 from demcompare.analyses import cells, classes
 from demcompare.analyses.breakdown import ByGroups
 from demcompare.analyses.difference import Difference
@@ -30,7 +30,7 @@ from demcompare.assessment.standards import Circumstances
 from demcompare.assessment.warnings import about_acceptance, absent_classes, low_coverage, unclassified
 from demcompare.engine.engine import Engine
 from demcompare.engine.layout import Layout
-from demcompare.engine.passes import Writing
+from demcompare.engine.rasters import dh_raster
 from demcompare.engine.riders import Once, PassRunner, Rider
 from demcompare.errors import InputError, NothingToCompare
 from demcompare.geo.squares import Squares
@@ -38,7 +38,7 @@ from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.checks import doubts_in
 from demcompare.inputs.groupings import quantiles_of
 from demcompare.inputs.settings import describe_settings
-from demcompare.io.output import files, forms, places, writers
+from demcompare.io.output import files, forms, places
 from demcompare.io.output.raster import Destination
 from demcompare.lifecycle import StackWorkflow, execute, public
 from demcompare.options.groups import Assessing, Correcting, CorrectingBySquares, GroundFilter, Masks, Trimming
@@ -61,9 +61,9 @@ from demcompare.workflows.compare import (
 )
 from demcompare.workflows.compare.coverage import coverage
 from demcompare.workflows.compare.options import CompareOptions
-from demcompare.workflows.compare.result import Comparison, Delivered
+from demcompare.workflows.compare.result import TERRAIN_MODEL, Comparison, Delivered
 
-ACTIVITY, _TERRAIN_MODEL = "Comparing", "dtm.tif"
+ACTIVITY = "Comparing"
 
 
 @public(CompareOptions)
@@ -147,11 +147,11 @@ class Comparing(StackWorkflow[Comparison]):
         # Imported here, since its kernels and SciPy would slow every start.
         from demcompare.bare_earth.filtering import Filtering
 
-        filtering = Filtering(Aligned.of({DEM: self.aligned[DEM]}, Masks()), options, None, _TERRAIN_MODEL)
+        filtering = Filtering(Aligned.of({DEM: self.aligned[DEM]}, Masks()), options, None, TERRAIN_MODEL)
 
         def filter_to_a_file(run: Run) -> None:
             folder = run.folder or Path(run.closing.enter_context(tempfile.TemporaryDirectory()))
-            path = folder / _TERRAIN_MODEL
+            path = folder / TERRAIN_MODEL
             self.fields["ground"], self._doubts, _ = filtering.write(
                 run.engine, [Destination(path.name, path)], plateaus=False
             )
@@ -161,7 +161,7 @@ class Comparing(StackWorkflow[Comparison]):
 
         cost = functools.partial(cost_of, filtering.stack, filtering.layout, filtering.written_edge)
         self.steps.append(Step("filtering", filter_to_a_file, [filtering.planned], cost))
-        self.writes.append(_TERRAIN_MODEL)
+        self.writes.append(TERRAIN_MODEL)
         self._changes_the_dem = True
 
     def correct(self, options: CorrectingBySquares, *, coregister: bool) -> None:
@@ -233,9 +233,9 @@ class Comparing(StackWorkflow[Comparison]):
             self._before = self._measurement(self.delivered.stack, few, as_delivered=True)
             riders.append(self._before)
         if self._save_dh is not None:
-            content, dh = writers.Content(grid, ["dh"], quick=True), functools.partial(Block.dh, max_dh=self.max_dh)
-            writings = [Writing(forms.raster_at(run.outputs.raster_at(self._save_dh), content), dh)] if run else []
-            riders.append(Once("dh", lambda _: writings, writes=forms.form_of(self._save_dh).edge_for(content)))
+            dh = dh_raster(grid, self.max_dh)
+            writings = [dh.writing(run.outputs.raster_at(self._save_dh))] if run else []
+            riders.append(Once("dh", lambda _: writings, writes=forms.form_of(self._save_dh).edge_for(dh.content)))
         if self._gross_rule is not None:
             mask = run.outputs.raster(gross_errors.MASK) if run and run.folder else None
             self._gross = gross_errors.GrossErrors(self._gross_rule, self.errors, mask)

@@ -1,12 +1,19 @@
 """The result of `correct`. With a reference it is a comparison."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 from demcompare.inputs.descriptions import InputDescription
+from demcompare.registration.applying import rasters_of_correct, reopened_dem
 from demcompare.registration.correction import Correction
 from demcompare.results.base import Result
+from demcompare.results.origin import Reopened
 from demcompare.workflows.compare.result import Comparison
 from demcompare.workflows.points.result import PointAccuracy
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class Corrected(Result):
@@ -15,6 +22,12 @@ class Corrected(Result):
     command: str = "correct"
     dem: InputDescription
     correction: Correction
+
+    def _reopened(self) -> Reopened:
+        return reopened_dem(self, self.correction)
+
+    def _rasters(self) -> xr.Dataset:
+        return rasters_of_correct(self, self.correction)
 
     def _in_brief(self) -> str:
         return ", ".join(f"{name} {getattr(self.correction, name):+.4g} m" for name in ("dx", "dy", "dz"))

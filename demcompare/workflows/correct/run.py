@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import cast
 
 from demcompare.align.overlap import own_grid
@@ -16,13 +15,14 @@ from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.descriptions import describe_model
 from demcompare.inputs.models import open_model, open_unless_points
 from demcompare.inputs.settings import describe_settings
-from demcompare.io.output import forms, writers
+from demcompare.io.output import forms
 from demcompare.io.output.many_files import no_coordinates
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.lifecycle import StackWorkflow, Workflow, execute, public
 from demcompare.options.groups import Acceptance, Alignment, Breakdowns, Classes, Masks, PointColumns, Trimming
 from demcompare.options.source import Input
-from demcompare.registration.correction import Correction, HeightCorrection, read_correction, saved_correction, shifted
+from demcompare.registration.applying import CORRECTED, corrected_alone, heights_of
+from demcompare.registration.correction import Correction, read_correction, saved_correction, shifted
 from demcompare.registration.fit import Terms
 from demcompare.results.base import Result
 from demcompare.results.dry_run import DryRun
@@ -65,7 +65,7 @@ def correct(options: CorrectOptions) -> Comparison | PointAccuracy | Corrected |
     riders = _writing(workflow, options, dem, saved_correction(options))
     if _writes(options):
         # It takes a pass of its own, since the comparison covers only the overlap, and perhaps on other cells.
-        step = sweep(_WRITING, options, lambda: _on_own_cells(dem, workflow.correction).stack, riders)
+        step = sweep(_WRITING, options, lambda: corrected_alone(dem, workflow.correction).stack, riders)
         workflow.steps.append(step)
     return cast(Comparison | PointAccuracy | DryRun, execute(workflow))
 
@@ -101,28 +101,18 @@ def _writes(options: CorrectOptions) -> bool:
     return options.output is not None or options.dry_run
 
 
-def _on_own_cells(dem: Mosaic, correction: Correction | None) -> Aligned:
-    """The corrected DEM on its own cells and its own vertical datum, in metres."""
-    moved = shifted(dem, correction) if correction else dem
-    heights = {DEM: functools.partial(HeightCorrection, correction)} if correction else None
-    return Aligned.of({DEM: moved}, Masks(), grid=own_grid(moved), adjustments=heights)
-
-
 def _writing(
     workflow: Workflow[Result], options: CorrectOptions, dem: Mosaic, saved: Correction | None
 ) -> Callable[[Run | None], list[Rider]]:
     """Notes the corrected DEM among the workflow's files, and gives the riders that write it."""
-    content = writers.Content(
-        own_grid(shifted(dem, saved) if saved else dem), ["height"], datum=dem.datum, heights=True
-    )
-    (name,) = workflow.plan_rasters(["corrected"], options.raster_format, content.grid)
+    content = heights_of(dem, own_grid(shifted(dem, saved) if saved else dem)).content
+    (name,) = workflow.plan_rasters([CORRECTED], options.raster_format, content.grid)
     if options.rotation and options.raster_format == "zarr":
         raise no_coordinates(name)
 
     def analyses(run: Run | None, runner: PassRunner) -> list[Writing]:
         assert run is not None
-        raster = forms.raster_at(run.outputs.raster(name), replace(content, grid=runner.stack.grid))
-        return [Writing(raster, lambda block, window: block.at(DEM, window))]
+        return [heights_of(dem, runner.stack.grid).writing(run.outputs.raster(name))]
 
     return lambda run: [Once(name, functools.partial(analyses, run), writes=forms.form_of(name).edge_for(content))]
 
@@ -142,7 +132,7 @@ class _Applying(StackWorkflow[Corrected]):
                 code="bad-option",
             )
         self._correction, self._dem = read_correction(options.correction), open_model(options.dem)
-        super().__init__(_ACTIVITY, options, _on_own_cells(self._dem, self._correction))
+        super().__init__(_ACTIVITY, options, corrected_alone(self._dem, self._correction))
         riders = _writing(self, options, self._dem, self._correction)
         self.steps = [self.sweep(_WRITING, riders) if _writes(options) else self.check_a_sample()]
         self.lacks("reference", Acceptance, Alignment, Breakdowns, Classes, Masks, PointColumns, Trimming)

@@ -10,7 +10,6 @@ import numpy as np
 from demcompare.align.stack import DEM
 from demcompare.bare_earth.filtering import Filtering
 from demcompare.engine.sampling import sample_windows
-from demcompare.errors import InputError
 from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.descriptions import describe_grid
 from demcompare.inputs.models import open_model
@@ -27,7 +26,9 @@ _CLOSEUP = 400
 
 @public(GroundOptions)
 def ground(options: GroundOptions) -> Ground | DryRun:
-    """Remove buildings and trees from a surface model, and write the bare earth to `output`/dtm.tif.
+    """Remove buildings and trees from a surface model.
+
+    With `output`, the bare earth is written to dtm.tif there. The result's `to_rasters` gives it as a lazy array.
 
     Returns
     -------
@@ -38,8 +39,6 @@ def ground(options: GroundOptions) -> Ground | DryRun:
     --------
     >>> demcompare.ground("dsm.tif", output="bare").ground.ground_fraction
     """
-    if options.output is None and not options.dry_run:
-        raise InputError("ground writes dtm.tif to a folder. Give one with -o.", code="bad-option")
     return execute(_FindingGround(options))
 
 
@@ -47,15 +46,15 @@ class _FindingGround(Workflow[Ground]):
     def __init__(self, options: GroundOptions) -> None:
         super().__init__("Filtering", options)
         self._dsm = Aligned.of({DEM: open_model(options.dem)}, options)
-        wanted = {"dtm": True, "ndsm": options.save_ndsm, "objects": options.save_objects}
-        self._files = self.plan_rasters(filter(wanted.get, wanted), options.raster_format, self._dsm.grid)
+        self._files = self.plan_rasters(options.wanted, options.raster_format, self._dsm.grid)
         self._filtering = filtering = Filtering(self._dsm, options, options.chunk, self._files[0])
         cost = functools.partial(cost_of, filtering.stack, filtering.layout, filtering.written_edge)
         self.inputs, self.steps = [self._dsm], [Step("filtering", self._filter, [filtering.planned], cost)]
 
     def _filter(self, run: Run) -> None:
         sampled = itertools.islice(sample_windows(self._dsm.stack, _CLOSEUP, 32), 8 if self.options.report else 0)
-        self._windows, destinations = [window for window, _ in sampled], [*map(run.outputs.raster, self._files)]
+        self._windows = [window for window, _ in sampled]
+        destinations = [run.outputs.raster(name) for name in self._files if self.folder is not None]
         self._removal, self._doubts, self._closeups = self._filtering.write(
             run.engine, destinations, closeups=self._windows
         )
@@ -67,7 +66,7 @@ class _FindingGround(Workflow[Ground]):
             grid=describe_grid(self._dsm.grid),
             warnings=self._doubts,
             ground=self._removal,
-            files=self._files,
+            files=[] if self.folder is None else self._files,
         )
         if self._closeups:
             # The report shows the window where most was removed.

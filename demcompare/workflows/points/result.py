@@ -1,15 +1,23 @@
 """The result of assessing a DEM against points."""
 
+from __future__ import annotations
+
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from demcompare.assessment.result import Assessment
 from demcompare.inputs.descriptions import InputDescription
 from demcompare.inputs.points import PointsDescription
 from demcompare.io.output.residuals import FILES, residual_files
 from demcompare.records import Record
+from demcompare.registration.applying import rasters_of_correct, reopened_dem
 from demcompare.registration.correction import Correction
+from demcompare.results.origin import Reopened
 from demcompare.stats.hypotheses import PointTests
 from demcompare.stats.statistics import Statistics
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class PointInputs(Record):
@@ -73,6 +81,12 @@ class PointAccuracy(Assessment):
     """The used points with the largest errors, the worst first."""
 
     _LAYERS = ("residuals", "worst_areas")
+
+    def _reopened(self) -> Reopened:
+        return reopened_dem(self, self.correction)
+
+    def _rasters(self) -> xr.Dataset:
+        return rasters_of_correct(self, self.correction) if self.command == "correct" else super()._rasters()
 
     def _write_extras(self, folder: Path) -> None:
         super()._write_extras(folder)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from demcompare.align.datums import conversion_to_points
-from demcompare.align.layers import ClassValue
+from demcompare.align.layers import ClassValue, OpenedLayer
 from demcompare.align.overlap import describe_extents
 from demcompare.align.probe import within
 from demcompare.align.stack import DEM, REFERENCE, Stack
@@ -118,6 +118,10 @@ class PointSurvey:
     def planned_records(self) -> int:
         """The number of points, or 0 where only reading tells. For a table large enough to be cut it is an estimate."""
         return self.source.expected_records if len(self.source.partitions) > 1 else self.source.records
+
+    @property
+    def parts(self) -> list[Mosaic | OpenedLayer]:
+        return self.aligned.parts
 
     @property
     def paths(self) -> list[str]:

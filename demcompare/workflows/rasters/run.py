@@ -7,18 +7,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from demcompare.align.overlap import located_grid, own_grid
-from demcompare.align.stack import Stack
+from demcompare.align.overlap import located_grid
 from demcompare.align.surface import Surface
 from demcompare.arrays import Array
-from demcompare.engine.rasters import lazy_raster
+from demcompare.engine.rasters import dh_raster, lazy_dataset, lazy_rasters
 from demcompare.geo import ground
 from demcompare.geo.window import Window
 from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.models import open_model
 from demcompare.io.output.writers import Content
 from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.kernels.terrain import FLAT_SQUARED, gradient
 from demcompare.lifecycle import public
 from demcompare.workflows.rasters.options import DifferenceOptions, TerrainOptions
@@ -41,8 +39,8 @@ def difference(options: DifferenceOptions) -> xr.DataArray:
     >>> float(demcompare.difference("dem.tif", "reference.tif").mean())
     """
     pair = Aligned.pair(options.dem, options.reference, options)
-    dh, content = functools.partial(Stack.dh, max_dh=options.max_dh), Content(pair.grid, ["dh"], dtype="float64")
-    return _labelled_as(lazy_raster(dh, pair.stack, content, options.chunk), pair[pair.host])
+    dh = dh_raster(pair.grid, options.max_dh, "float64")
+    return lazy_rasters(pair.stack, {"dh": dh}, pair.host_first, options.chunk)["dh"]
 
 
 @public(TerrainOptions)
@@ -82,29 +80,14 @@ def _terrain(options: TerrainOptions, name: str, unit: str) -> xr.DataArray:
     surface = Surface.place(dem, located_grid(dem), "auto")
     function = functools.partial(_terrain_window, name=name)
     content = Content(surface.grid, [name], unit, "float64")
-    return _labelled_as(lazy_raster(function, surface, content, options.chunk, 1), dem)
+    return lazy_dataset(function, surface, {name: content}, [dem], options.chunk, 1)[name]
 
 
-def _labelled_as(array: xr.DataArray, model: Mosaic) -> xr.DataArray:
-    """With the input's own coordinates to the last bit, since xarray drops the labels that two arrays do not share."""
-    grid = own_grid(model)
-    a, _, c, _, e, f = grid.transform
-    for name, count, step, start in (("x", grid.shape[1], a, c), ("y", grid.shape[0], e, f)):
-        if name in array.coords:
-            # A file's are worked out as rioxarray does.
-            given = getattr(model.source.data, "coords", {}).get(name, np.arange(count) * step + (0.5 * step + start))
-            labels, own = np.sort(np.asarray(given, np.float64)), array[name].to_numpy()
-            nearest = labels[np.searchsorted(labels, own - abs(step) / 2).clip(0, len(labels) - 1)]
-            snapped = np.where(np.abs(nearest - own) < abs(step) / 100, nearest, own)
-            array = array.assign_coords({name: array[name].copy(data=snapped)})
-    return array
-
-
-def _terrain_window(surface: Surface, cache: ChunkCache, window: Window, name: str) -> Array:
+def _terrain_window(surface: Surface, cache: ChunkCache, window: Window, name: str) -> list[Array]:
     east, north = np.empty(window.shape), np.empty(window.shape)
     steps = ground.steps(surface.grid, np.arange(window.top, window.bottom))
     gradient(surface.read(window.padded(1, 1), cache), steps.to_gradient, east, north)
     if name == "slope":
-        return np.asarray(np.hypot(east, north))
+        return [np.hypot(east, north)]
     bearing = (np.degrees(np.arctan2(east, north)) + 180) % 360
-    return np.where(east**2 + north**2 >= FLAT_SQUARED, bearing, np.nan)
+    return [np.where(east**2 + north**2 >= FLAT_SQUARED, bearing, np.nan)]
