@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -57,6 +57,10 @@ class RasterLayer:
     """What its colour bar is labelled, if not with its name."""
     void: Array | None = None
     """Where there are no data, if NaN also stands for "nothing to show"."""
+    sample_of: GridDescription | None = None
+    """The grid whose overview this is. Each value is then that of one cell, and says nothing of the others."""
+    in_full: Callable[[Callable[[str], Array]], Array] | None = None
+    """For `view`: any of its cells, given a way to read those of the result's rasters and models by name."""
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,20 @@ class FeatureLayer:
         return vectors / typical, typical
 
 
+@dataclass(frozen=True)
+class Closeup:
+    """A small picture that is finer than the layers. The page's map draws it once it is near."""
+
+    caption: str
+    grid: Grid
+    pixels: Array
+    """Red, green and blue from 0 to 1, for each cell of `grid`."""
+    values: Mapping[str, Array] = field(default_factory=dict)
+    """Metres for a click, by name. A picture that was thinned out has none."""
+    place: tuple[float, float] | None = None
+    """What it was made for, in the map's CRS."""
+
+
 Layer = RasterLayer | FeatureLayer
 
 
@@ -108,6 +126,9 @@ class Map:
     """Whether the page opens with no raster over the relief."""
     labels: Sequence[tuple[float, float, str]] = ()
     """Words at an x and y, the weightiest first, for a figure that cannot be clicked."""
+    grid: Grid | None = None
+    """The cells of the run."""
+    closeups: Callable[[], Iterable[Closeup]] = tuple
 
     def around(self, x: Array, y: Array, share: float = 0.08) -> Map:
         """The map narrowed to these points and a margin, since they may fill only a corner of the DEM."""
@@ -158,6 +179,10 @@ def values_at(grid: Grid, values: Array, x: Array, y: Array) -> Array:
     return picked
 
 
+def grid_of(described: GridDescription) -> Grid:
+    return Grid((described.height, described.width), Transform(*described.transform), described.wkt or "")
+
+
 def map_of(
     result: Result, grid: GridDescription, layers: Iterable[Layer], *, starts_bare: bool = False, relief: str = ""
 ) -> Map | None:
@@ -166,7 +191,8 @@ def map_of(
     if (name := relief or ("relief" if "relief" in result._drawing else "overview")) in result._drawing:
         coarse, bands = result._drawing.raster(name, crs)
         heights = coarse, bands[-1]
-    return Map(crs, grid.bounds, listed, heights, starts_bare) if (listed := list(layers)) else None
+    listed = list(layers)
+    return Map(crs, grid.bounds, listed, heights, starts_bare, grid=grid_of(grid)) if listed else None
 
 
 def selection(view: Map | None, main: str, *others: str, labels: Sequence[tuple[float, float, str]] = ()) -> Map | None:

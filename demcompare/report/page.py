@@ -7,6 +7,7 @@ import datetime
 import hashlib
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from importlib import resources
 from typing import Any
@@ -82,6 +83,16 @@ _PATTERNS = {
 _MOST_FINDINGS = 5
 
 
+@dataclass(frozen=True)
+class Served:
+    """What `view` adds to a page."""
+
+    map: Map
+    script: str
+    style: str
+    notices: Sequence[str]
+
+
 class Glossary:
     def __init__(self) -> None:
         self._left = dict(_TERMS)
@@ -153,10 +164,10 @@ def _file(name: str) -> str:
     return resources.files("demcompare.report").joinpath("assets", name).read_text(encoding="utf-8")
 
 
-def render(result: Result, options: type, title: str | None = None) -> str:
+def render(result: Result, options: type, title: str | None = None, served: Served | None = None) -> str:
     """`options` is the class of its command's options."""
     parts, names, verdict = contents(result), Names(result), verdict_of(result)
-    view, sections = parts.map(), _sections(result, parts)
+    view, sections = served.map if served else parts.map(), _sections(result, parts)
     opening, more = _findings(result)
     if verdict and verdict.rules:
         sections[RULES] = _Section("", tables=[rules_table(verdict.rules)])
@@ -167,6 +178,7 @@ def render(result: Result, options: type, title: str | None = None) -> str:
     made = result._drawing.arrays.get("date")
     date = f"Run on {made}" if made is not None else f"Drawn on {datetime.date.today()} from a stored result"
     script = "\n".join(map(_file, ("tables.js", "map_data.js", "map_drawing.js", "map.js")))
+    script += served.script if served else ""
     environment = jinja2.Environment(
         autoescape=True,
         undefined=jinja2.StrictUndefined,
@@ -188,10 +200,11 @@ def render(result: Result, options: type, title: str | None = None) -> str:
         command=command_of(result.command, {**result.settings, **parts.options}, options, names),
         digest=result._folder.digest,
         view=view,
-        map_data=view and Markup(map_data.encoded(view, names.tidy)),
+        map_data=view and Markup(map_data.encoded(view, names.tidy, with_heights=served is not None)),
         place=lambda place, crs: _place(view, place, crs),
         glossary=Glossary(),
-        style=Markup(_file("page.css")),
+        served=served,
+        style=Markup(_file("page.css") + (served.style if served else "")),
         script=Markup(script),
         script_digest=Markup(base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()),
     )

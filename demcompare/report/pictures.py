@@ -29,12 +29,16 @@ class Picture:
     @property
     def address(self) -> str:
         """The image as a data URL. Small ones are JPEG, since a page may have a hundred of them."""
-        from PIL import Image
+        return data_url(self.pixels, lossy=bool(self.text))
 
-        kind, options = ("jpeg", {"quality": 80, "subsampling": 0}) if self.text else ("png", {"compress_level": 3})
-        stream, levels = io.BytesIO(), np.round(np.clip(self.pixels, 0, 1) * 63).astype(np.uint8) * 4
-        Image.fromarray(levels).save(stream, kind, **options)
-        return f"data:image/{kind};base64,{base64.b64encode(stream.getvalue()).decode()}"
+
+def data_url(pixels: Array, *, lossy: bool) -> str:
+    from PIL import Image
+
+    kind, options = ("jpeg", {"quality": 80, "subsampling": 0}) if lossy else ("png", {"compress_level": 3})
+    stream, levels = io.BytesIO(), np.round(np.clip(pixels, 0, 1) * 63).astype(np.uint8) * 4
+    Image.fromarray(levels).save(stream, kind, **options)
+    return f"data:image/{kind};base64,{base64.b64encode(stream.getvalue()).decode()}"
 
 
 def shade(grid: Grid, heights: Array, gain: float | None = None) -> Array:

@@ -6,15 +6,18 @@ import os
 import re
 import shutil
 
+import geopandas as gpd
 import numpy as np
 import pytest
+import shapely
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.support.select import Select
 from selenium.webdriver.support.wait import WebDriverWait
 
 import demcompare
-from tests.making import NORTH, WEST, labelled
-from tests.report.results import DEM, MARKUP, REFERENCE, RESULTS
+from tests.deliveries import Delivery
+from tests.making import CRS, NORTH, WEST, labelled, pair
+from tests.report.results import DEM, MARKUP, REFERENCE, RESULTS, box
 
 pytestmark = pytest.mark.slow
 PHONE, LAPTOP = (360, 740), (1280, 720)
@@ -143,6 +146,112 @@ def test_a_row_leads_to_its_place(made, browser, name, words):
     assert words in said
     assert f"At {(west + east) / 2:.1f}, {(south + north) / 2:.1f}" in said
     assert west - 500 < view_of(browser)[0] < east + 500
+
+
+def follow(browser, name):
+    """Clicks the first link of that name in a table, and gives it."""
+    open_all(browser)
+    link = next(link for link in browser.find_elements("css selector", "tr .place") if link.text == name)
+    link.click()
+    settle(browser)
+    return link
+
+
+COLOUR_AT = """
+const [x, y, zoom] = arguments[0].dataset.view.split(" ").map(Number), { width, height } = arguments[0];
+const scale = zoom * 0.96 * Math.min(width / arguments[3], height / arguments[4]);
+const pixel = [width / 2 + scale * (arguments[1] - x), height / 2 - scale * (arguments[2] - y)];
+return [...arguments[0].getContext("2d").getImageData(...pixel, 1, 1).data].slice(0, 3);
+"""
+
+
+def colour_at(browser, x, y, size):
+    """Of a map that spans `size` metres east and north."""
+    settle(browser)
+    return np.array(browser.execute_script(COLOUR_AT, find(browser, "#map canvas"), x, y, *size))
+
+
+def test_a_spike_between_the_samples_is_drawn_and_no_neighbour_answers_for_a_cell(browser, tmp_path):
+    tiles = Delivery(tmp_path, (2, 2), edge=300)
+    tiles.z[100, 140] += 24
+    tiles.put(0, 0)
+    tiles.accept(reference=tiles.reference(), output=tmp_path, report=True)
+    visit(browser, tmp_path)
+    follow(browser, "tile_0_0.tif")
+    canvas, x, y = find(browser, "#map canvas"), WEST + 281, NORTH - 201
+    canvas.send_keys("+", "+", Keys.ENTER)
+    said = find(browser, ".facts").text
+    assert f"Height: {tiles.z[100, 140]:g} m" in said
+    assert f"At {x:.1f}, {y:.1f}" in said
+    assert "Height differences:" not in said
+    assert colour_at(browser, x, y, (1224, 1224)).sum() > colour_at(browser, x + 8, y, (1224, 1224)).sum() + 150
+    # The overview has every second cell, from the second on. Without the close-ups it is all that the page has.
+    stored = demcompare.load(tmp_path)._drawing
+    stored.arrays = {name: values for name, values in stored.arrays.items() if "window" not in name}
+    stored.write(tmp_path / "drawing.npz")
+    demcompare.redraw(tmp_path)
+    visit(browser, tmp_path)
+    for (row, column), is_sampled in {(451, 21): True, (450, 21): False, (451, 20): False}.items():
+        place = f"{WEST + 2 * column + 1} {NORTH - 2 * row - 1} " * 2
+        link = find(browser, ".verdict .place")
+        browser.execute_script("arguments[0].dataset.place = arguments[1]", link, place.strip())
+        link.click()
+        own = re.search(r"Height differences(, 2 m away)?: (\S+) m", find(browser, ".facts").text)
+        assert float(own[2]) == pytest.approx((tiles.z - tiles.truth)[451, 21], abs=1e-3)
+        assert (own[1] is None) == is_sampled
+
+
+def test_a_rejected_tile_opens_though_its_fault_lies_on_its_edge_and_there_is_a_way_back(browser, tmp_path):
+    tiles = Delivery(tmp_path, (3, 5))
+    lifted = tiles.lift(0.5, (0, 0), (2, 4), (1, 2))
+    tiles.accept(output=tmp_path, report=True)
+    visit(browser, tmp_path, PHONE)
+    for name in lifted:
+        link = follow(browser, name)
+        said = find(browser, ".facts").text
+        assert re.findall(r"Tile: (.*)\nVerdict: (.*)", said) == [(name, "rejected")]
+        find(browser, "#map canvas").send_keys("+", Keys.ENTER)
+        assert find(browser, ".facts").text == said
+        find(browser, ".back").click()
+        assert browser.switch_to.active_element == link
+        assert 0 < browser.execute_script("return arguments[0].getBoundingClientRect().top", link) < PHONE[1]
+
+
+def test_a_ring_and_a_bend_open_as_themselves(browser, tmp_path):
+    shapes = {"ring": box(20, 20, 100) - box(35, 35, 70), "core": box(40, 40, 60)}
+    shapes |= {"bend": box(200, 100, 100) - box(220, 100, 80), "nook": box(225, 100, 75)}
+    zones = gpd.GeoDataFrame({"name": [*shapes]}, geometry=[*shapes.values()], crs=CRS)
+    demcompare.change(labelled(DEM), labelled(REFERENCE), zones=zones, zone_field="name", output=tmp_path)
+    visit(browser, tmp_path)
+    for name, shape in shapes.items():
+        follow(browser, name)
+        said = find(browser, ".facts").text
+        assert re.findall(r"Zone: (.*)", said) == [name]
+        assert shape.contains(shapely.Point(*map(float, re.search(r"At (.*), (.*)", said).groups())))
+
+
+def test_masked_ground_differs_from_no_error(browser, tmp_path):
+    reference = pair(voids=False)[1]
+    dem = reference + np.float32(0.5) * (np.arange(reference.shape[1]) > 150)
+    mask = gpd.GeoDataFrame(geometry=[box(20, 20, 80)], crs=CRS)
+    demcompare.compare(labelled(dem), labelled(reference), exclude=mask, output=tmp_path)
+    visit(browser, tmp_path)
+    size = [2 * edge for edge in reference.shape[::-1]]
+    masked, exact = (colour_at(browser, WEST + east, NORTH - 60, size) for east in (90, 110))
+    assert (exact - masked).min() > 50
+    assert "masked or void" in find(browser, ".key").text
+
+
+def test_print_has_the_whole_map_whatever_the_zoom(made, browser):
+    visit(browser, made("delivery"))
+    pictures = []
+    for _ in range(2):
+        browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": "print"})
+        shown = [canvas for canvas in browser.find_elements("css selector", "#map canvas") if canvas.is_displayed()]
+        pictures.append([browser.execute_script("return arguments[0].toDataURL()", canvas) for canvas in shown])
+        browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
+        follow(browser, "tile_0_2.tif")
+    assert pictures[0] == pictures[1] != []
 
 
 def test_tables_sort_and_filter(made, browser):

@@ -22,9 +22,11 @@ async function readMap(text) {
     return type === "f2" ? new Float32Array(length).map((_, i) => HALF_FLOATS[values[i]]) : values;
   }
 
-  for (const layer of [map.relief, ...map.rasters, ...map.features].filter(Boolean)) {
-    for (const key of ["values", "drawn", "points", "arrows", "starts", "owners", "kindOf"]) layer[key] &&= unpacked(layer[key]);
+  for (const layer of [map.relief, ...map.rasters, ...map.features, ...map.closeups.flatMap(closeup => closeup.bands)].filter(Boolean)) {
+    for (const key of ["values", "heights", "clear", "points", "arrows", "starts", "owners", "kindOf"]) layer[key] &&= unpacked(layer[key]);
     if (layer.starts) layer.boxes = boxesOfRings(layer);
+    // A link's place is rounded to about a centimetre.
+    if (layer.points) layer.rounding = 0.02 / map.metres[1];
   }
   return map;
 }
@@ -42,10 +44,87 @@ function boxesOfRings({ points, starts, owners }) {
   return boxes;
 }
 
-function valueAt({ transform: [a, b, c, d, e, f], shape: [height, width], values, offset }, x, y) {
+const isDrawn = layer => Boolean(layer.scale || layer.kinds);
+
+// Between the map and the columns and rows of anything that has a transform.
+const placeAt = ({ transform: [a, b, c, d, e, f] }, column, row) => [a * column + c * row + e, b * column + d * row + f];
+
+function positionIn({ transform: [a, b, c, d, e, f] }, x, y) {
   const size = a * d - b * c;
-  const column = Math.floor((d * (x - e) - c * (y - f)) / size), row = Math.floor((a * (y - f) - b * (x - e)) / size);
-  return column >= 0 && column < width && row >= 0 && row < height ? values[row * width + column] + offset : NaN;
+  return [(d * (x - e) - c * (y - f)) / size, (a * (y - f) - b * (x - e)) / size];
+}
+
+const cellAt = (layer, x, y) => positionIn(layer, x, y).map(Math.floor);
+
+function indexAt(layer, x, y) {
+  const [column, row] = cellAt(layer, x, y), [height, width] = layer.shape;
+  return column >= 0 && column < width && row >= 0 && row < height ? row * width + column : -1;
+}
+
+const holds = (layer, x, y) => indexAt(layer, x, y) >= 0;
+const valueAt = (layer, x, y) => layer.values[indexAt(layer, x, y)] + (layer.offset ?? 0);
+const isVoid = (layer, x, y) => isNaN(valueAt(layer, x, y)) && !layer.clear?.[indexAt(layer, x, y)];
+
+// The metres to the one cell that stands for this place: 0 in that very cell, and Infinity if it is not known.
+function distanceToSample(map, layer, x, y) {
+  const { stride, first } = layer.sample, position = positionIn(layer, x, y);
+  if (!stride) return Infinity;
+  if (position.every((at, axis) => Math.floor((at % 1) * stride) === first[axis])) return 0;
+  const [sampleX, sampleY] = placeAt(layer, ...position.map((at, axis) => Math.floor(at) + (first[axis] + 0.5) / stride));
+  return Math.hypot((sampleX - x) * map.metres[0], (sampleY - y) * map.metres[1]);
+}
+
+// The close-up that was made for a place, or else the finest that has it.
+function closeupFor(map, { x, y }) {
+  const isOwn = ({ of }) => Boolean(of) && Math.hypot((of[0] - x) * map.metres[0], (of[1] - y) * map.metres[1]) < 0.02;
+  const cell = ({ transform: [a, b] }) => Math.hypot(a, b);
+  return map.closeups.filter(closeup => holds(closeup, x, y)).sort((a, b) => isOwn(b) - isOwn(a) || cell(a) - cell(b))[0];
+}
+
+function boxesOfFeatures({ points, starts, owners, boxes, kindOf }) {
+  if (!starts) return Array.from(kindOf, (_, i) => [points[2 * i], points[2 * i + 1], points[2 * i], points[2 * i + 1]]);
+  const whole = [];
+  owners.forEach((owner, ring) => {
+    const box = boxes.subarray(4 * ring, 4 * ring + 4);
+    whole[owner] = (whole[owner] ?? [...box]).map((edge, side) => (side < 2 ? Math.min : Math.max)(edge, box[side]));
+  });
+  return whole;
+}
+
+// The feature that a link means: one that has its box, or for a point an area with one of its names. Names break ties.
+function featureFor(layer, box, names) {
+  const size = Math.max(box[2] - box[0], box[3] - box[1]), rounding = 1e-6 * Math.max(...box.map(Math.abs)) + layer.rounding;
+  let best, least = Infinity;
+  (layer.wholeBoxes ??= boxesOfFeatures(layer)).forEach((own, feature) => {
+    const isNamed = names.includes(layer.facts[0]?.[1][feature]), misfit = Math.max(...own.map((edge, side) => Math.abs(edge - box[side])));
+    const fits = layer.starts && !size ? isNamed : misfit <= (isNamed ? 0.5 : 0.01) * size + rounding;
+    const badness = misfit + (isNamed ? 0 : size + 2 * rounding);
+    if (fits && badness < least) best = feature, least = badness;
+  });
+  return best;
+}
+
+// A place in an area: the preferred one if that is inside, and else the middle of its widest stretch on a few rows.
+function placeWithin(layer, feature, preferred) {
+  if (featuresAt(layer, preferred.x, preferred.y).includes(feature)) return preferred;
+  const { points, starts, owners, boxes } = layer, rings = [...owners.keys()].filter(ring => owners[ring] === feature);
+  let best = preferred, widest = 0;
+  for (const y of rings.slice(0, 20).flatMap(ring => [0.3, 0.5, 0.7].map(share => boxes[4 * ring + 1] * share + boxes[4 * ring + 3] * (1 - share)))) {
+    const crossings = rings.flatMap(ring => crossingsOf(points, starts, ring, y)).sort((a, b) => a - b);
+    for (let i = 0; i + 1 < crossings.length; i += 2) {
+      if (crossings[i + 1] - crossings[i] > widest) widest = crossings[i + 1] - crossings[i], best = { x: crossings[i] + widest / 2, y };
+    }
+  }
+  return best;
+}
+
+function crossingsOf(points, starts, ring, y) {
+  const crossings = [];
+  for (let i = 2 * starts[ring]; i < 2 * starts[ring + 1] - 2; i += 2) {
+    const [x1, y1, x2, y2] = points.subarray(i, i + 4);
+    if (y1 > y !== y2 > y) crossings.push(x1 + ((y - y1) / (y2 - y1)) * (x2 - x1));
+  }
+  return crossings;
 }
 
 // The areas that hold a place, or else the points within a reach of it, the nearest first.
@@ -61,11 +140,8 @@ function featuresAt({ points, starts, owners, boxes }, x, y, reachX, reachY) {
   const inside = new Set();
   for (let ring = 0; ring < owners.length; ring++) {
     if (x < boxes[4 * ring] || y < boxes[4 * ring + 1] || x > boxes[4 * ring + 2] || y > boxes[4 * ring + 3]) continue;
-    for (let i = 2 * starts[ring]; i < 2 * starts[ring + 1] - 2; i += 2) {
-      const [x1, y1, x2, y2] = points.subarray(i, i + 4);
-      const crosses = y1 > y !== y2 > y && x < x1 + ((y - y1) / (y2 - y1)) * (x2 - x1);
-      if (crosses && !inside.delete(owners[ring])) inside.add(owners[ring]);
-    }
+    const isInRing = crossingsOf(points, starts, ring, y).filter(crossing => x < crossing).length % 2;
+    if (isInRing && !inside.delete(owners[ring])) inside.add(owners[ring]);
   }
   return [...inside];
 }

@@ -18,6 +18,7 @@ from demcompare.geo.grid import Grid, Transform
 from demcompare.geo.window import Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.report.colours import DIVERGING, HEIGHTS, painted, rgb
+from demcompare.report.layers import Closeup
 from demcompare.report.pictures import shade
 from demcompare.report.words import metres
 from demcompare.results.drawing import Drawing
@@ -25,9 +26,14 @@ from demcompare.workflows.accept.checks import kind_of
 from demcompare.workflows.accept.delivery import moved_between, window_of
 from demcompare.workflows.accept.findings import MOST_LISTED, Finding
 from demcompare.workflows.accept.plugin import Inspection
+from demcompare.workflows.accept.products import SURFACE_FOLDER
 
 _MOST_CLOSEUPS = {"fail": 120, "note": 36}
 _PIXELS, _WIDEST = 200, 2000
+
+
+def _stride(window: Window) -> int:
+    return -(-max(window.shape) // _PIXELS)
 
 
 def _cells(stack: Stack, cache: ChunkCache, window: Window, of_errors: bool) -> Array:
@@ -35,7 +41,7 @@ def _cells(stack: Stack, cache: ChunkCache, window: Window, of_errors: bool) -> 
         values = stack.dh(cache, window) if of_errors else stack[DEM].read(window, cache)
     except InputError:
         values = np.full(window.shape, np.nan)
-    stride = -(-max(window.shape) // _PIXELS)
+    stride = _stride(window)
     return values[stride // 2 :: stride, stride // 2 :: stride].astype(np.float32)
 
 
@@ -64,8 +70,12 @@ class _Views:
         self._tiles = dict(zip((file.name for file in delivery.files), delivery.footprints, strict=True))
         self._usual_edge = max(delivery.tile(readable[len(readable) // 2]).grid.shape)
 
-    def of(self, finding: Finding) -> tuple[Work[Array], Array]:
-        """The reading of its cells; and its tile's box in the picture, the width in metres, and whether it is a dh."""
+    def of(self, finding: Finding) -> tuple[Work[Array], dict[str, Array]]:
+        """The reading of its cells, and what is kept beside them.
+
+        `place` is its tile's box in the picture, the width in metres, and whether it is a dh. `lattice` is the
+        transform of its pixels, and the cells that each is wide.
+        """
         kind, frame = kind_of(finding.code), self._inspection.delivery.frame
         stack = self._differences.get(kind.closeup, self._heights)
         shapes = np.array([self._tiles.get(finding.tile or ""), self._inspection.outlines.get(finding)], object)
@@ -81,7 +91,9 @@ class _Views:
         window = Window(0, edge, 0, edge).moved(math.floor(row - edge // 2), math.floor(column - edge // 2))
         box = np.subtract(tile.bounds if tile else [np.nan] * 4, [window.left, window.top] * 2) / edge
         across, of_errors = edge * ground.central_cell_size(stack.grid)[0], stack is not self._heights
-        return Work(_cells, stack.subset(window), (window, of_errors)), np.array([*box, across, of_errors])
+        lattice = [*stack.grid.cut(window).coarsened(_stride(window)).transform, _stride(window)]
+        kept = {"place": np.array([*box, across, of_errors]), "lattice": np.array(lattice)}
+        return Work(_cells, stack.subset(window), (window, of_errors)), kept
 
 
 def gather(
@@ -97,23 +109,44 @@ def gather(
         if (product := products[findings[number]]).tiles:
             if product.folder not in views:
                 views[product.folder] = _Views(product, compared)
-            works[number], drawing.arrays[f"closeup.{number}.place"] = views[product.folder].of(findings[number])
+            works[number], kept = views[product.folder].of(findings[number])
+            drawing.arrays |= {f"closeup.{number}.{name}": values for name, values in kept.items()}
     for number, values in zip(works, engine.map(None, list(works.values())), strict=True):
         drawing.arrays[f"closeup.{number}"] = values
 
 
-def closeup(drawing: Drawing, number: int, finding: Finding) -> tuple[str, Array]:
-    """The caption and the pixels of a finding's close-up."""
+def _picture(drawing: Drawing, number: int, finding: Finding) -> tuple[str, Array]:
+    """The caption, and a pixel for each value."""
     values = drawing.arrays[f"closeup.{number}"].astype(np.float64)
-    *box, across, of_errors = drawing.arrays[f"closeup.{number}.place"].tolist()
+    across, of_errors = drawing.arrays[f"closeup.{number}.place"][-2:].tolist()
     known = values[~np.isnan(values)]
     caption = f"{across:,.0f} m across. " if across >= 10 else f"{across:.1f} m across. "
     pixels = np.full((*values.shape, 3), rgb("#3b4351"), float)
     if len(known):
         colours, meaning = _painted(values, known, finding, of_errors=bool(of_errors), cell=across / values.shape[1])
         pixels, caption = np.where(np.isnan(values)[..., None], pixels, colours), caption + meaning
-    caption += " Dark grey has no data." if len(known) < values.size else ""
-    pixels = pixels[np.ix_(*(np.arange(_PIXELS) * size // _PIXELS for size in values.shape))]
+    return caption + (" Dark grey has no data." if len(known) < values.size else ""), pixels
+
+
+def for_the_map(drawing: Drawing, number: int, finding: Finding, crs: str, crs_of_errors: str) -> Closeup | None:
+    """None if it has none, or if an earlier release did not keep its place."""
+    if (lattice := drawing.arrays.get(f"closeup.{number}.lattice")) is None or finding.code == "unreadable":
+        return None
+    (*transform, stride), values, name = lattice.tolist(), drawing.arrays[f"closeup.{number}"], "Height"
+    if drawing.arrays[f"closeup.{number}.place"][-1]:
+        is_of_surface = kind_of(finding.code).closeup == "surface"
+        name, crs = ("Above the surface model", crs) if is_of_surface else ("Height differences", crs_of_errors)
+    elif (finding.tile or "").startswith(SURFACE_FOLDER):
+        name = "Height of the surface model"
+    caption, pixels = _picture(drawing, number, finding)
+    grid = Grid(values.shape, Transform(*transform), crs)
+    return Closeup(caption, grid, pixels, {name: values} if stride == 1 else {}, finding.place)
+
+
+def closeup(drawing: Drawing, number: int, finding: Finding) -> tuple[str, Array]:
+    """The caption and the pixels of a finding's close-up, as it stands beside its words."""
+    (caption, pixels), box = _picture(drawing, number, finding), drawing.arrays[f"closeup.{number}.place"][:4]
+    pixels = pixels[np.ix_(*(np.arange(_PIXELS) * size // _PIXELS for size in pixels.shape[:2]))]
     # Dashes would hide a seam.
     if np.isfinite(box).all() and kind_of(finding.code).closeup != "steps":
         left, top, right, bottom = np.multiply(box, _PIXELS)

@@ -11,7 +11,7 @@ from demcompare.assessment.warnings import percent
 from demcompare.report.colours import BLACK, GREEN, RED, YELLOW
 from demcompare.report.contents import Contents, Headline, provenance, short_name
 from demcompare.report.figures import still_map
-from demcompare.report.layers import FeatureLayer, Kind, Layer, Map, map_of, selection, texts
+from demcompare.report.layers import Closeup, FeatureLayer, Kind, Layer, Map, map_of, selection, texts
 from demcompare.report.pictures import Picture
 from demcompare.report.sections import FAULTS, GOES_BACK, NOTES, TILES, WORTH_A_LOOK
 from demcompare.report.tables import NAMES, Table
@@ -19,7 +19,7 @@ from demcompare.report.terminal import grid_in_words
 from demcompare.results.base import Result
 from demcompare.results.features import FeatureTable
 from demcompare.workflows.accept.checks import kind_of
-from demcompare.workflows.accept.closeups import closeup
+from demcompare.workflows.accept.closeups import closeup, for_the_map
 from demcompare.workflows.accept.findings import (
     LIKELY,
     VERDICTS,
@@ -146,8 +146,16 @@ def _layers(result: DeliveryAcceptance) -> Iterator[Layer]:
             yield replace(layer, shown=False) if isinstance(layer, FeatureLayer) else layer
 
 
+def _closeups(result: DeliveryAcceptance) -> Iterator[Closeup]:
+    systems = result.grid.wkt or "", (result.reference or result).grid.wkt or ""
+    for number, finding in enumerate(result.findings):
+        yield from filter(None, [for_the_map(result._drawing, number, finding, *systems)])
+    yield from of_a_comparison.closeups_of(result.reference) if result.reference else ()
+
+
 def _map(result: DeliveryAcceptance) -> Map | None:
     view = map_of(result, result.grid, [*_layers(result)], starts_bare=True)
+    view = view and replace(view, closeups=lambda: _closeups(result))
     corners = result._drawing.arrays.get("tiles.points", np.empty((0, 2)))
     if view and view.relief is None and result.reference and result.reference.grid.wkt == result.grid.wkt:
         view = replace(view, relief=getattr(map_of(result.reference, result.grid, view.layers), "relief", None))

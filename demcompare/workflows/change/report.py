@@ -216,10 +216,13 @@ def _change_layers(result: Change) -> Iterator[RasterLayer]:
         scale,
         quantity="Later minus earlier",
         void=np.isnan(dh),
+        sample_of=result.grid,
+        in_full=lambda read: read("dh") * (np.abs(read("dh")) > DETECTED * read("sigma")),
     )
-    yield RasterLayer("All change", caption, grid, dh, scale)
+    yield RasterLayer("All change", caption, grid, dh, scale, sample_of=result.grid, in_full=lambda read: read("dh"))
     caption = "The scatter that each cell's change has."
-    yield RasterLayer("Sigma", caption, grid, sigma, Scale(RISING, 0, usual_reach(sigma)))
+    scale = Scale(RISING, 0, usual_reach(sigma))
+    yield RasterLayer("Sigma", caption, grid, sigma, scale, sample_of=result.grid, in_full=lambda read: read("sigma"))
 
 
 def _zone_layers(result: Change) -> Iterator[Layer]:

@@ -13,6 +13,7 @@ from demcompare.errors import InputError
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
+from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.options.groups import Assessing
 from demcompare.results.drawing import Drawing
 from demcompare.workflows.compare.options import CompareOptions
@@ -54,6 +55,10 @@ def _around(area: Area, grid: Grid) -> Window:
     return Window(top, top + _EDGE, left, left + _EDGE).clipped(grid.window)
 
 
+def _heights_and_dh(pair: Stack, cache: ChunkCache, window: Window, max_dh: float | None) -> tuple[Array, Array]:
+    return pair.heights(cache, window), pair.dh(cache, window, max_dh).astype(np.float32)
+
+
 def gather(pair: Stack, engine: Engine, options: Assessing, accuracy: AccuracyMap, drawing: Drawing) -> None:
     """Puts a typical window, the worst one, and any window and line that the user chose into the drawing."""
     window, line = chosen_views(options, pair.grid) if isinstance(options, CompareOptions) else (None, None)
@@ -61,9 +66,11 @@ def gather(pair: Stack, engine: Engine, options: Assessing, accuracy: AccuracyMa
     if windows["typical"] == windows["worst"]:
         del windows["typical"]
     windows |= {"chosen": window} if window else {}
-    works = [Work(Stack.heights, pair.subset(cells), (cells,)) for cells in windows.values()]
-    for (name, cells), heights in zip(windows.items(), engine.map(None, works), strict=True):
+    max_dh = getattr(options, "max_dh", None)
+    works = [Work(_heights_and_dh, pair.subset(cells), (cells, max_dh)) for cells in windows.values()]
+    for (name, cells), (heights, dh) in zip(windows.items(), engine.map(None, works), strict=True):
         drawing.put_raster(f"window.{name}", pair.grid.cut(cells), heights)
+        drawing.arrays[f"window.{name}.dh"] = dh
     if line is not None:
         along, down = np.diff(line).ravel()
         share = np.linspace(0, 1, int(np.clip(np.hypot(along, down) + 1, 2, _PROFILE_POINTS)))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,10 +10,21 @@ from demcompare.arrays import Array
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.report.charts import round_step
-from demcompare.report.colours import BLACK, BLUE, DARK, DIVERGING, NO_DATA, RED, rgb
+from demcompare.report.colours import BLACK, BLUE, DARK, DIVERGING, NO_DATA, RED, painted, rgb
 from demcompare.report.error_maps import accuracy_layers
 from demcompare.report.figures import still_map
-from demcompare.report.layers import FeatureLayer, Kind, Layer, Map, RasterLayer, Scale, map_of, selection, texts
+from demcompare.report.layers import (
+    Closeup,
+    FeatureLayer,
+    Kind,
+    Layer,
+    Map,
+    RasterLayer,
+    Scale,
+    map_of,
+    selection,
+    texts,
+)
 from demcompare.report.pictures import Picture, shade
 from demcompare.results.features import FeatureTable
 from demcompare.workflows.compare.result import Comparison
@@ -45,6 +57,34 @@ def layers_of(result: Comparison) -> Iterator[Layer]:
     yield from _shift_layers(result)
 
 
+def map_of_comparison(result: Comparison) -> Map | None:
+    view = map_of(result, result.grid, layers_of(result))
+    return view and replace(view, closeups=lambda: closeups_of(result))
+
+
+def _reach(result: Comparison) -> float:
+    """The end of the colours of dh, which gross errors do not move."""
+    errors = result.overall
+    scatter = errors.nmad or errors.le68 or errors.le95 or errors.rmse or 1 / 3
+    return float(f"{abs(errors.median or 0) + 3 * scatter:.2g}")
+
+
+def closeups_of(result: Comparison) -> Iterator[Closeup]:
+    for window in windows_of(result, 2):
+        if (dh := result._drawing.arrays.get(f"window.{window}.dh")) is None:
+            continue
+        (grid, (dem, reference)), reach = (
+            result._drawing.raster(f"window.{window}", result.grid.wkt or ""),
+            _reach(result),
+        )
+        colours = np.where(
+            np.isnan(dh)[..., None], rgb(NO_DATA), painted(np.nan_to_num(dh) / (2 * reach) + 0.5, DIVERGING)
+        )
+        pixels = colours * np.minimum(0.8 + 0.25 * shade(grid, reference), 1)[..., None]
+        caption = f"The {window} window. Red is too high and blue too low, by {reach:g} m or more at the darkest."
+        yield Closeup(caption, grid, pixels, {"Height differences": dh, "DEM": dem})
+
+
 def _difference_layers(result: Comparison) -> Iterator[RasterLayer]:
     if "overview" not in result._drawing:
         return
@@ -53,14 +93,29 @@ def _difference_layers(result: Comparison) -> Iterator[RasterLayer]:
     caption = "Red is where the DEM is too high, and blue too low. Colours that follow the hillsides mean a shift."
     if stride > 1:
         caption += f" One cell in {stride} is drawn each way, so small faults may not show."
-    # Gross errors do not widen this range.
-    scatter = errors.nmad or errors.le68 or errors.le95 or errors.rmse or 1 / 3
-    reach = float(f"{abs(errors.median or 0) + 3 * scatter:.2g}")
-    yield RasterLayer("Height differences", caption, grid, dh, Scale(DIVERGING, -reach, reach), quantity="dh")
-    if errors.median and errors.nmad and abs(errors.median) > 2 * errors.nmad:
-        reach, caption = float(f"{3 * errors.nmad:.2g}"), "The pattern of the errors, which their offset hides."
-        scale = Scale(DIVERGING, -reach, reach)
-        yield RasterLayer("Differences less the median", caption, grid, dh - errors.median, scale)
+    scale, median = Scale(DIVERGING, -_reach(result), _reach(result)), errors.median or 0.0
+    layer = RasterLayer(
+        "Height differences",
+        caption,
+        grid,
+        dh,
+        scale,
+        quantity="dh",
+        sample_of=result.grid,
+        in_full=lambda read: read("dh"),
+    )
+    yield layer
+    if errors.nmad and abs(median) > 2 * errors.nmad:
+        reach = float(f"{3 * errors.nmad:.2g}")
+        yield replace(
+            layer,
+            name="Differences less the median",
+            caption="The pattern of the errors, which their offset hides.",
+            values=dh - median,
+            colours=Scale(DIVERGING, -reach, reach),
+            quantity="",
+            in_full=lambda read: read("dh") - median,
+        )
 
 
 def _shift_layers(result: Comparison) -> Iterator[FeatureLayer]:

@@ -21,7 +21,6 @@ from demcompare.report.contents import (
 )
 from demcompare.report.error_charts import density_chart, frequencies, observed
 from demcompare.report.figures import chart
-from demcompare.report.layers import map_of
 from demcompare.report.sections import CLOSEUPS, DETAIL, GROSS, TERRAIN, TRENDS
 from demcompare.report.tables import Table, assessment_tables, precision_of, statistics_table
 from demcompare.report.terminal import Parts, assessment_synopsis, grid_in_words, synopsis
@@ -37,7 +36,7 @@ from demcompare.report.words import (
     removal_in_words,
 )
 from demcompare.stats.statistics import Statistics
-from demcompare.workflows.compare.layers import contour_pictures, layers_of, profile_row, windows_of
+from demcompare.workflows.compare.layers import contour_pictures, map_of_comparison, profile_row, windows_of
 from demcompare.workflows.compare.result import Comparison
 
 
@@ -264,7 +263,7 @@ def _contents(result: Comparison) -> Contents:
         tables,
         convention + INTERVALS,
         {CLOSEUPS: contour_pictures(result)},
-        map=lambda: map_of(result, result.grid, layers_of(result)),
+        map=lambda: map_of_comparison(result),
         judges=True,
     )
 
