@@ -75,6 +75,8 @@ def accept(
     water: Rasters | Features | None = None,
     dsm: Rasters | None = None,
     previous: str | PathLike[str] | None = None,
+    redelivered: str | PathLike[str] | Sequence[str | PathLike[str]] = (),
+    review: str | PathLike[str] | None = None,
     surface: bool = False,
     max_void: float | str | None = None,
     max_spike: float | None = None,
@@ -163,6 +165,10 @@ def accept(
         The surface model of the same delivery. The dem flags describe it too.
     previous : str or PathLike[str], default None
         The result for an earlier delivery. Only what has changed is read.
+    redelivered : str or PathLike[str] or Sequence[str or PathLike[str]], default ()
+        New tiles, which take the place of those with the same names. Repeatable: the latest last.
+    review : str or PathLike[str], default None
+        Decisions on findings: a CSV or GeoPackage with id, decision, by and reason.
     surface : bool, default False
         The tiles are a DSM, so spikes are only notes.
     max_void : float or str, default None

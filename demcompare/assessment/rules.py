@@ -112,12 +112,12 @@ class Requirement:
         return Outcome(rule=self.text, value=worst_value, passed=not failing, note=note, failing=failing)
 
 
-def rule_in_words(text: str, value: float | None = None) -> tuple[str, str]:
-    """What a rule asks, and this value of its figure, in words. The name of a standard stays as it is."""
+def rule_in_words(text: str, value: float | None = None, *, of_one: bool = False) -> tuple[str, str]:
+    """What a rule asks, and this value of its figure, in words. It is the worst class or tile, unless `of_one`."""
     evidence, _, rest = text.strip().partition(".")
     source = {"reference": " against the reference", "checkpoints": " at the checkpoints"}.get(evidence.lower(), "")
     if (parts := _RULE.fullmatch(rest if source else text.strip())) is None:
-        return f"The standard {text} must be met", "" if value is None else f"RMSE {value:.4g} m"
+        return f"Accuracy to the standard {text}", "" if value is None else f"RMSE {value:.4g} m"
     *axis, figure = parts["figure"].lower().split(".")
     limit = float(parts["limit"])
 
@@ -137,7 +137,7 @@ def rule_in_words(text: str, value: float | None = None) -> tuple[str, str]:
     relation = {"<=": "at most", "<": "under", ">=": "at least", ">": "over"}[parts["operator"]]
     subject = f"The {'size of the ' if parts['absolute'] else ''}{name}{source}"
     asked = f"{subject} must be {relation} {amount(limit)}{where}"
-    return asked, "" if value is None else amount(value) + (" at worst" if which == EVERY else "")
+    return asked, "" if value is None else amount(value) + (" at worst" if which == EVERY and not of_one else "")
 
 
 def _slope_classes(text: str, span: str) -> range:

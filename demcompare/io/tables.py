@@ -59,17 +59,25 @@ def _head(location: NamedBytes, size: int) -> tuple[bytes, str]:
     except DAMAGE as error:
         disks.raise_fault(error, str(location))
         raise InputError(f"{location} cannot be read ({error}). Check the file and its permissions.") from error
+    return head, _encoding_of(head)
+
+
+def _encoding_of(head: bytes) -> str:
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return head, "utf-32"
+        return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return head, "utf-16"
+        return "utf-16"
     if head[:200].count(0) > len(head[:200]) // 4:
-        return head, "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
-        return head, "cp1252"
-    return head, "utf-8-sig"
+        return "cp1252"
+    return "utf-8-sig"
+
+
+def text_of(content: bytes) -> str:
+    return content.decode(_encoding_of(content), errors="replace")
 
 
 def _lines(head: bytes, encoding: str, *, whole: bool) -> list[str]:
@@ -386,7 +394,7 @@ def _narrowed(text: str) -> str:
     return text if text.isascii() else text.translate(_FULL_WIDTH)
 
 
-def numbers_in(column: pd.Series, decimal: str) -> Array:
+def numbers_in(column: pd.Series | Array, decimal: str) -> Array:
     if column.dtype.kind in "fiu":
         return np.asarray(column, np.float64)
 

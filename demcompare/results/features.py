@@ -44,14 +44,15 @@ class FeatureTable:
         return cls(columns, crs or "", shapely.box(*sides))
 
     @classmethod
-    def read(cls, path: Path, layer: str | int = 0) -> FeatureTable:
+    def read(cls, path: Path, layer: str | int = 0, *, as_drawn: bool = False) -> FeatureTable:
+        """`as_drawn` keeps the geometries of points too, which a user may have moved from their x and y."""
         import pyogrio
         import shapely
 
         with _reading(path):
             meta, _, encoded, values = pyogrio.raw.read(path, layer=layer)
         columns = dict(zip(meta["fields"], values, strict=True))
-        are_points = meta["geometry_type"] == "Point" and "x" in columns
+        are_points = meta["geometry_type"] == "Point" and "x" in columns and not as_drawn
         return cls(columns, meta["crs"] or "", None if are_points else shapely.from_wkb(encoded))
 
     def __len__(self) -> int:

@@ -100,3 +100,16 @@ def put_in_place(written: Path, path: Path) -> None:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
+
+
+def write_durably(path: Path, content: bytes) -> None:
+    """When this returns, not even a power cut brings the earlier content back."""
+    with replacing(path) as temporary:
+        temporary.write_bytes(content)
+        if path.exists():
+            shutil.copymode(path, temporary)
+    if os.name == "posix":
+        # The rename is an entry of the folder.
+        with writing(path), contextlib.ExitStack() as opened:
+            opened.callback(os.close, folder := os.open(path.parent, os.O_RDONLY))
+            os.fsync(folder)

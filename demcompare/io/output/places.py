@@ -57,6 +57,12 @@ def read(location: str) -> bytes | None:
         return None
 
 
+def exists(location: str) -> bool:
+    """For a small file."""
+    with local_copy(location) as path:
+        return path is not None
+
+
 @contextlib.contextmanager
 def local_copy(location: str) -> Iterator[Path | None]:
     """The file itself if it is on a disk. None if there is none."""

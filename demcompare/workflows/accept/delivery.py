@@ -11,7 +11,7 @@ import math
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, cast
@@ -129,6 +129,9 @@ class Delivery:
             for path in sorted(set(paths))
             if (home := homes.get(re.sub(r"\d+", "", path))) is not None
         ]
+        # One may have come since, in another folder.
+        names = {file.name for file in self.files}
+        absent = [file for file in absent if file.name not in names]
         footprints = np.append(self.footprints, np.full(len(absent), None))
         return replace(self, files=[*self.files, *absent], footprints=footprints)
 
@@ -271,7 +274,11 @@ def list_files(overrides: Input, notices: list[Notice]) -> tuple[str, list[Deliv
         if file.header and location.url:
             file.location = location.watched()
         files.append(file)
-    return source_name(paths), sorted(files, key=lambda file: (file.name.casefold(), file.name))
+    return source_name(paths), in_name_order(files)
+
+
+def in_name_order(files: Iterable[DeliveredFile]) -> list[DeliveredFile]:
+    return sorted(files, key=lambda file: (file.name.casefold(), file.name))
 
 
 def _tiles_of(location: Location, depth: int = 0) -> list[Location]:

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from demcompare.arrays import Array
+from demcompare.geo import crs as crss
 from demcompare.records import Number, Record
 from demcompare.results.features import FeatureTable
 
@@ -14,9 +15,30 @@ MOST_LISTED = 10_000
 LIKELY = 0.5
 """Clean ground rarely raises a note with a higher score."""
 VERDICTS = ("accepted", "accepted, with notes", "rejected", "missing")
+REVIEWER = "reviewer"
+"""The code of a finding that the reviewer has added."""
+
+
+class FindingReview(Record):
+    decision: Literal["dismiss", "confirm"]
+    by: str
+    reason: str
+
+
+class ReviewCounts(Record):
+    dismissed: int
+    confirmed: int
+    added: int
+    """The reviewer's own findings. Each is also among the above, if it has a decision."""
+    lapsed: list[str]
+    """The ids that were decided on in a file that has changed since."""
+    unmatched: list[str]
+    """The other ids that no finding has."""
 
 
 class Finding(Record):
+    id: str = ""
+    """The same in every run for the same fault in the same file. Results of earlier releases have none."""
     code: str
     severity: Literal["fail", "note"]
     tile: str | None
@@ -28,6 +50,7 @@ class Finding(Record):
     message: str
     score: Number = None
     """Of what is only probably a fault, from 0 to 1: the higher, the likelier. See `score_of`."""
+    review: FindingReview | None = None
 
     @property
     def place(self) -> tuple[float, float] | None:
@@ -35,7 +58,7 @@ class Finding(Record):
 
     @property
     def subject(self) -> str:
-        return self.tile or "A gap among the tiles"
+        return self.tile or ("A place outside the tiles" if self.code == REVIEWER else "A gap among the tiles")
 
 
 def score_of(strength: float, on_clean_ground: float) -> float:
@@ -67,9 +90,13 @@ def faults_by_tile(findings: Sequence[Finding]) -> list[list[Finding]]:
     return list(faults.values())
 
 
-def findings_table(findings: Sequence[Finding], crs: str) -> FeatureTable:
-    kinds = {name: float if name in ("value", "x", "y", "score") else object for name in Finding.model_fields}
+def findings_table(findings: Sequence[Finding], crs: str, *, with_review: bool = True) -> FeatureTable:
+    """With the columns of a review, a copy of it that was filled in serves as one."""
+    names = [name for name in Finding.model_fields if name != "review"]
+    kinds = {name: float if name in ("value", "x", "y", "score") else object for name in names}
     columns = {name: np.array([getattr(finding, name) for finding in findings], kind) for name, kind in kinds.items()}
+    for name in FindingReview.model_fields if with_review else ():
+        columns[name] = np.array([getattr(finding.review, name, "") for finding in findings], object)
     return FeatureTable(columns, crs)
 
 
@@ -77,6 +104,15 @@ def verdict_numbers(tiles: Mapping[str, Array]) -> list[int]:
     """Each tile's index of `VERDICTS`."""
     rows = zip(tiles["verdict"], tiles["findings"], strict=True)
     return [VERDICTS.index(verdict) or int(bool(codes)) for verdict, codes in rows]
+
+
+def coordinates_in_words(place: tuple[float, float], crs: str) -> list[str]:
+    """To about a centimetre, and with no separators, so that they can be pasted into a GIS."""
+    return [f"{axis:.{7 if crss.full_turn(crs) else 2}f}" for axis in place]
+
+
+def place_in_words(place: tuple[float, float], crs: str) -> str:
+    return "x {}, y {}".format(*coordinates_in_words(place, crs))
 
 
 def area_in_words(square_metres: float) -> str:

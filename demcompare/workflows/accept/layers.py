@@ -21,6 +21,7 @@ from demcompare.workflows.accept.checks.missing import completeness
 from demcompare.workflows.accept.checks.voids import Voids
 from demcompare.workflows.accept.delivery import on_the_map, window_of
 from demcompare.workflows.accept.findings import Finding, findings_table, verdict_numbers
+from demcompare.workflows.accept.ids import file_id
 from demcompare.workflows.accept.plugin import CellMeasure, Inspection
 
 PRODUCTS = ("terrain", "surface")
@@ -50,7 +51,9 @@ def layers_of(
     for name, dimensions, joined in (("outlines", 2, shapely.multipolygons), ("lines", 1, shapely.multilinestrings)):
         if drawn := [finding for finding in findings if shapely.get_dimensions(shapes.get(finding)) == dimensions]:
             geometries = [joined(shapely.get_parts(shapes[finding])) for finding in drawn]
-            layers[name] = FeatureTable(findings_table(drawn, crs).columns, crs, np.array(geometries, object))
+            layers[name] = FeatureTable(
+                findings_table(drawn, crs, with_review=False).columns, crs, np.array(geometries, object)
+            )
     if unnamed:
         layers["missing"] = FeatureTable({}, crs, as_multipolygons(np.array(unnamed, object)))
     return layers
@@ -81,6 +84,7 @@ def _tiles_of(inspection: Inspection, findings: Sequence[Finding], *, with_error
         figures = [inspection.errors.get(number, Statistics(n=0)) for number in range(len(names))]
         for name in _FIGURES:
             columns[name] = np.array([getattr(errors, name) for errors in figures], int if name == "n" else float)
+    columns["file_id"] = np.array([inspection.file_ids.get(number, file_id()) for number in range(len(names))], object)
     outlines = np.array([*delivery.footprints, *(gap.outline for gap in named)], object)
     return FeatureTable(columns, frame.crs, as_multipolygons(on_the_map(outlines, frame)))
 

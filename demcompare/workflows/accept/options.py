@@ -40,6 +40,22 @@ class Expectation:
         PathText | None,
         Flag("The result for an earlier delivery. Only what has changed is read.", _EXPECTED, "OUT", path=True),
     ] = None
+    redelivered: Annotated[
+        Sequence[PathText],
+        Flag(
+            "New tiles, which take the place of those with the same names. Repeatable: the latest last.",
+            _EXPECTED,
+            "FOLDER",
+            path=True,
+            repeatable=True,
+        ),
+    ] = ()
+    review: Annotated[
+        PathText | None,
+        Flag(
+            "Decisions on findings: a CSV or GeoPackage with id, decision, by and reason.", _LIMITS, "FILE", path=True
+        ),
+    ] = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,7 +15,6 @@ from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from demcompare.assessment.rules import Outcome
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.records import Notice
@@ -24,7 +23,9 @@ from demcompare.workflows.accept.cells import CellWindow, ErrorWindow, Neighbour
 from demcompare.workflows.accept.contract import Contract
 from demcompare.workflows.accept.delivery import Delivery
 from demcompare.workflows.accept.expected import Expected
-from demcompare.workflows.accept.findings import Finding
+from demcompare.workflows.accept.findings import Finding, FindingReview
+from demcompare.workflows.accept.ids import FindingId, cell_at, file_id
+from demcompare.workflows.accept.review import Review
 
 Value = TypeVar("Value")
 Part = TypeVar("Part")
@@ -45,8 +46,9 @@ class FindingKind:
     """Its picture: shaded heights; or those above the reference, the surface model, the cells around or the finding."""
     closeup_cells: int | None = None
     """The width of the picture, or more if the fault's outline needs it. By default it shows the whole tile."""
-    for_the_page: Callable[[str, Sequence[Outcome]], str] | None = None
-    """Puts a message in plainer words, given the outcomes of the rules."""
+    for_the_page: Callable[[str, Sequence[Any]], str] | None = None
+    depends_on: tuple[str, ...] = ()
+    """The options that can make it pass. A tile that had it is not mended in a run that has eased one of them."""
 
 
 class Measure(Generic[Value]):
@@ -178,10 +180,18 @@ class Inspection:
     """A judge may add to them."""
     outlines: dict[Finding, Any] = field(default_factory=dict)
     """The outline or line of each finding that has one, on the frame."""
+    file_ids: Mapping[int, str] = field(default_factory=dict)
+    """For each file, a text that changes with its bytes or its header, and with nothing else."""
+    review: Review = field(default_factory=Review)
+    excused: list[Finding] = field(default_factory=list)
+    """The notes that would fail, were they not waived or dismissed."""
+    unlisted: set[tuple[int, str]] = field(default_factory=set)
+    """The tiles and codes of which a judge has more faults than it lists. Dismissing those listed is not enough."""
     measured: dict[object, dict[Any, Any]] = field(default_factory=lambda: defaultdict(dict))
     load: Callable[[type[Measure[Any]], int], Any] = field(init=False)
     """Gives a tile's result as it was kept, with what `for_judging` left out."""
     _derived: dict[object, Any] = field(default_factory=dict)
+    _messages: dict[FindingId, str] = field(default_factory=dict)
 
     @property
     def tiles(self) -> Mapping[int, TileHeights]:
@@ -202,6 +212,11 @@ class Inspection:
             self._derived[function] = function(self)
         return cast(Value, self._derived[function])
 
+    def id_of(self, code: str, tile: int | str | None, about: object) -> FindingId:
+        if isinstance(tile, str | None):
+            return FindingId.of(tile and self.folder + tile, file_id(), code, about, self.folder)
+        return FindingId.of(self.delivery.files[tile].name, self.file_ids[tile], code, about)
+
     def finding(
         self,
         code: str,
@@ -213,21 +228,45 @@ class Inspection:
         fails: bool = True,
         score: float | None = None,
         outline: Any = None,
+        about: object = None,
     ) -> Finding:
         """`tile` is a file's number, or the name of one that is missing. The place is by default the tile's centre.
 
-        `outline` is the fault's polygon or line on the frame: see `Delivery.on_frame`. Findings of a kind that the
-        contract waives or makes fail get their severity here.
+        `outline` is the fault's polygon or line on the frame: see `Delivery.on_frame`. `about` tells it from the tile's
+        other faults of this kind, if its place does not. The contract's waivers and the review are applied here.
         """
+        about = cell_at(place, self.delivery.frame) if about is None else about
+        while self._messages.setdefault(own := self.id_of(code, tile, about), message) != message:
+            about = about, "another"
         if not isinstance(tile, str | None):
             place, tile = place or self.delivery.centre(tile), self.delivery.files[tile].name
         elif tile is not None:
             tile = self.folder + tile
-        x, y = place or (None, None)
-        if fails and code in self.contract.waived:
+        would_fail, review = fails or code in self.contract.failing, None
+        if (row := self.review.decisions.get(str(own))) and row.decision:
+            fails, review = (
+                row.decision == "confirm",
+                FindingReview(decision=row.decision, by=row.by, reason=row.reason),
+            )
+        elif fails and code in self.contract.waived:
             fails, message = False, f"{message} (Waived.)"
-        severity: Literal["fail", "note"] = "fail" if fails or code in self.contract.failing else "note"
-        finding = Finding(code=code, severity=severity, tile=tile, value=value, x=x, y=y, message=message, score=score)
+        else:
+            fails = would_fail
+        x, y = place or (None, None)
+        finding = Finding(
+            id=str(own),
+            code=code,
+            severity="fail" if fails else "note",
+            tile=tile,
+            value=value,
+            x=x,
+            y=y,
+            message=message,
+            score=score,
+            review=review,
+        )
+        if would_fail and not fails:
+            self.excused.append(finding)
         if outline is not None:
             self.outlines[finding] = outline
         return finding

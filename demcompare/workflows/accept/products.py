@@ -5,7 +5,6 @@ Each is inspected by every check, as if it had come alone.
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +16,6 @@ from demcompare.engine.graph import Work
 from demcompare.errors import InputError, concerning
 from demcompare.geo import crs as crss
 from demcompare.geo.window import Window
-from demcompare.io.locations import Location
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.options.source import Input
 from demcompare.records import Notice
@@ -25,10 +23,11 @@ from demcompare.stats.components import connected
 from demcompare.workflows.accept.checks.files import read_checksum_lists
 from demcompare.workflows.accept.checks.headers import place_tiles
 from demcompare.workflows.accept.contract import Contract
-from demcompare.workflows.accept.delivery import Delivery, list_files
+from demcompare.workflows.accept.delivery import DeliveredFile, Delivery, list_files
 from demcompare.workflows.accept.expected import Expected
 from demcompare.workflows.accept.options import AcceptOptions
 from demcompare.workflows.accept.plugin import Inspection
+from demcompare.workflows.accept.redelivered import with_redelivered
 
 SURFACE_FOLDER = "dsm/"
 _PAIRS_TRIED, _CELLS_TRIED, _SAME_HEIGHT = 8, 512, 0.02
@@ -38,10 +37,37 @@ _UNEQUAL_COVER = 0.2
 
 def open_products(options: AcceptOptions, contract: Contract, notices: list[Notice]) -> list[Inspection]:
     """The delivery itself comes first. Only headers are read."""
-    if options.dsm is None:
-        products = [_open(options.delivery, options, contract, notices)]
-    else:
-        products = _open_both(options, contract, notices)
+    sources = {"": options.delivery}
+    if options.dsm is not None:
+        if contract.surface:
+            message = "--surface says that the tiles are a surface model, but --dsm takes them for terrain."
+            raise InputError(f"{message} Leave one out.", code="bad-option")
+        sources[SURFACE_FOLDER] = Input.of(options.dsm, "dem", options.delivery.stated())
+    sources = {folder: replace(source, verifying=True) for folder, source in sources.items()}
+    with concerning(options.delivery.role):
+        names, files = dict[str, str](), dict[str, list[DeliveredFile]]()
+        for folder, source in sources.items():
+            names[folder], files[folder] = list_files(source, notices)
+        # The surface model may lie in a folder among the terrain's tiles.
+        of_surface = {str(file.location) for file in files.get(SURFACE_FOLDER, ())}
+        if not (terrain := [file for file in files[""] if str(file.location) not in of_surface]):
+            raise InputError(f"Every tile in {names['']} is also one of --dsm. Give the terrain model's tiles first.")
+        rounds = [list_files(replace(sources[""], data=folder), notices)[1] for folder in options.redelivered]
+        files = with_redelivered(files | {"": terrain}, rounds)
+        deliveries = {
+            folder: Delivery.of(
+                names[folder], own, place_tiles(own, sources[folder], contract.headers), sources[folder]
+            )
+            for folder, own in files.items()
+        }
+    products = []
+    for folder, delivery in deliveries.items():
+        held_to = replace(contract, surface=True) if folder == SURFACE_FOLDER else contract
+        products.append(Inspection(delivery, expected := Expected.open(options, delivery), held_to, folder))
+        notices += expected.notices
+    if len(products) > 1 and all(product.delivery.placed for product in products):
+        _refuse_another_crs(*(product.delivery for product in products))
+        products[0].other_product, products[1].other_product = reversed(products)
     # One list may name the tiles of both.
     absent = read_checksum_lists([product.delivery for product in products], notices)
     for product in products:
@@ -51,35 +77,6 @@ def open_products(options: AcceptOptions, contract: Contract, notices: list[Noti
         for file in product.delivery.files:
             file.name = product.folder + file.name
     return products
-
-
-def _open_both(options: AcceptOptions, contract: Contract, notices: list[Notice]) -> list[Inspection]:
-    if contract.surface:
-        message = "--surface says that the tiles are a surface model, but --dsm takes them for terrain. Leave one out."
-        raise InputError(message, code="bad-option")
-    stated = Input.of(options.dsm, "dem", options.delivery.stated())
-    surface = _open(stated, options, replace(contract, surface=True), notices)
-    surface.folder = SURFACE_FOLDER
-    # The surface model may lie in a folder among the terrain's tiles.
-    terrain = _open(options.delivery, options, contract, notices, [file.location for file in surface.delivery.files])
-    if terrain.delivery.placed and surface.delivery.placed:
-        _refuse_another_crs(terrain.delivery, surface.delivery)
-        terrain.other_product, surface.other_product = surface, terrain
-    return [terrain, surface]
-
-
-def _open(
-    source: Input, options: AcceptOptions, contract: Contract, notices: list[Notice], without: Collection[Location] = ()
-) -> Inspection:
-    source, others = replace(source, verifying=True), {str(location) for location in without}
-    with concerning(source.role):
-        name, files = list_files(source, notices)
-        if not (files := [file for file in files if str(file.location) not in others]):
-            raise InputError(f"Every tile in {name} is also one of --dsm. Give the terrain model's tiles first.")
-        delivery = Delivery.of(name, files, place_tiles(files, source, contract.headers), source)
-    expected = Expected.open(options, delivery)
-    notices += expected.notices
-    return Inspection(delivery, expected, contract)
 
 
 def _refuse_another_crs(terrain: Delivery, surface: Delivery) -> None:

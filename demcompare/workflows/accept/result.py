@@ -5,9 +5,12 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from demcompare.assessment.result import Assessment
 from demcompare.assessment.rules import Judged
 from demcompare.errors import InputError, one_line
+from demcompare.geo import crs as crss
 from demcompare.inputs.descriptions import GridDescription
 from demcompare.io.output import files
 from demcompare.io.output.residuals import write_columns
@@ -15,7 +18,7 @@ from demcompare.records import Number, Record
 from demcompare.results.base import StoredFolder
 from demcompare.results.drawing import Drawing
 from demcompare.results.features import FeatureTable, layer_names, write_layers
-from demcompare.workflows.accept.findings import Finding, findings_table
+from demcompare.workflows.accept.findings import Finding, ReviewCounts, findings_table
 from demcompare.workflows.compare.result import Comparison
 from demcompare.workflows.points.result import PointAccuracy
 
@@ -23,8 +26,8 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-REDELIVER, TILES_TABLE = "redeliver.txt", "tiles.csv"
-FILES = (REDELIVER, TILES_TABLE, "tiles.gpkg", "findings.gpkg", "missing.gpkg")
+REDELIVER, REASONS, TILES_TABLE = "redeliver.txt", "redeliver.csv", "tiles.csv"
+FILES = (REDELIVER, REASONS, TILES_TABLE, "tiles.gpkg", "findings.gpkg", "missing.gpkg")
 _PACKAGES = {
     "tiles": {"tiles": "MultiPolygon"},
     "findings": {"findings": "Point", "outlines": "MultiPolygon", "lines": "MultiLineString"},
@@ -52,10 +55,24 @@ class TileCounts(Record):
 
 class Changes(Record):
     mended: list[str]
+    """Those that were sent back, are now other files, and pass the tests that they had failed."""
     still_failing: list[str]
     newly_failing: list[str]
     withdrawn: list[str] = []
     """Those still failing that were only taken out, with nothing in their place."""
+    changed: list[str] = []
+    """Those that were accepted, and are now other files."""
+    cleared: list[str] = []
+    """Those that no longer fail and are not mended: as by a waiver, a decision, an easier test or a new neighbour."""
+
+
+class Round(Record):
+    """An earlier run, and its counts of tiles."""
+
+    date: str | None
+    accepted: int
+    rejected: int
+    missing: int
 
 
 class AppliedLimits(Record):
@@ -95,6 +112,9 @@ class DeliveryAcceptance(Judged):
     reference: Comparison | None = None
     checkpoints: PointAccuracy | None = None
     since_previous: Changes | None = None
+    history: list[Round] = []
+    """The runs that led to this one through --previous, the first one first."""
+    review: ReviewCounts | None = None
 
     _LAYERS = ("tiles", "findings", "outlines", "lines", "missing", "residuals", "worst_areas")
     _MAIN_TABLE = "tiles", "name"
@@ -177,6 +197,7 @@ class DeliveryAcceptance(Judged):
 
     def _write_extras(self, folder: Path) -> None:
         files.write_text(folder / REDELIVER, "".join(f"{one_line(name)}\n" for name in self.redeliver))
+        self._write_reasons(folder / REASONS)
         for file, layers in _PACKAGES.items():
             if file in self._held.tables and not (path := folder / f"{file}.gpkg").exists():
                 tables = {name: table for name, table in self._held.tables.items() if name in layers}
@@ -189,6 +210,16 @@ class DeliveryAcceptance(Judged):
             assessment._write_extras(folder)
         for prefix, result in self._evidence.items():
             self._drawing.arrays |= {f"{prefix}/{name}": values for name, values in result._drawing.arrays.items()}
+
+    def _write_reasons(self, path: Path) -> None:
+        """One row for each fault, tile by tile."""
+        findings = self._features("findings")
+        assert findings is not None
+        faults = findings.only(findings.columns["severity"] == "fail")
+        columns = faults.only(np.argsort([tile or "" for tile in faults.columns["tile"]], kind="stable")).columns
+        columns = {**columns, "crs": np.full(len(faults), crss.label(self.grid.wkt or ""), object)}
+        wanted = ("tile", "code", "message", "x", "y", "crs", "id", "by", "reason")
+        write_columns({name: columns[name] for name in wanted if name in columns}, path)
 
     def _opened_in(self, folder: str) -> None:
         super()._opened_in(folder)

@@ -14,7 +14,7 @@ from demcompare.assessment.warnings import low_coverage
 from demcompare.engine import clusters
 from demcompare.engine.clusters import USUAL_WORKING_BYTES
 from demcompare.engine.saved_work import SavedWork, kept_work
-from demcompare.errors import InputError, without_secrets
+from demcompare.errors import InputError, encodable, without_secrets
 from demcompare.inputs.aligned import Layers
 from demcompare.inputs.descriptions import describe_grid
 from demcompare.inputs.models import boxes_of, is_catalogue, open_model
@@ -35,6 +35,7 @@ from demcompare.workflows.accept import (
 from demcompare.workflows.accept.accuracy import Accuracy
 from demcompare.workflows.accept.caveats import about_the_tiles, not_examined
 from demcompare.workflows.accept.checks import all_checks, finding_kinds, refuse_unknown
+from demcompare.workflows.accept.checks.files import Checksums
 from demcompare.workflows.accept.checks.missing import completeness
 from demcompare.workflows.accept.checks.voids import coverage_of
 from demcompare.workflows.accept.contract import Contract
@@ -42,9 +43,11 @@ from demcompare.workflows.accept.findings import MOST_LISTED, Finding, in_order,
 from demcompare.workflows.accept.layers import draw_relief, draw_tiles, layers_of
 from demcompare.workflows.accept.options import AcceptOptions, Limits
 from demcompare.workflows.accept.plugin import Inspection, SurfaceModel
-from demcompare.workflows.accept.previous import changes_since, folder_of, load_previous
+from demcompare.workflows.accept.previous import Previous, note_round
 from demcompare.workflows.accept.products import open_products, refuse_two_products
 from demcompare.workflows.accept.result import FILES, AppliedLimits, DeliveryAcceptance, TileCounts
+from demcompare.workflows.accept.review import Review
+from demcompare.workflows.accept.review_file import REVIEW
 from demcompare.workflows.accept.tile_pass.inspector import INSPECTING, Inspector
 
 if TYPE_CHECKING:
@@ -52,9 +55,9 @@ if TYPE_CHECKING:
 
 KEPT_WORK = "inspection.sqlite"
 _REFUSED_WITHOUT_ERRORS = ("classes", "by", "slope_edges", "quantiles", "map_cell", "include", "exclude")
-_NOT_OF_THE_KEPT_WORK = ("delivery", "dsm", "previous", "exact", "report", "area", "tile_index", "water")
+_NOT_OF_THE_KEPT_WORK = ("delivery", "dsm", "redelivered", "previous", "exact", "report", "area", "tile_index", "water")
 """The tiles have versions of their own, and the areas are stamped by their outlines."""
-_ONLY_JUDGING = (*flags_of(Limits), "require", "standard", "sigma_spec")
+_ONLY_JUDGING = (*flags_of(Limits), "require", "standard", "sigma_spec", "review")
 """Saved work does not depend on these. A measure that needs a limit has it among its own parameters."""
 
 
@@ -88,12 +91,16 @@ class Accepting(Workflow[DeliveryAcceptance]):
     def __init__(self, options: AcceptOptions) -> None:
         super().__init__(INSPECTING, options)
         self._fetched = contextlib.ExitStack()
-        self._previous = None if options.previous is None else load_previous(options.previous)
+        self._previous = None if options.previous is None else Previous.load(options.previous)
         self.fields: dict[str, Any] = {}
         """Further fields of the result, if `result_type` is another."""
         self._check_options()
         self._products, reference = self._open()
         self._inspection = self._products[0]
+        self._review, frame = self._open_review(), self._inspection.delivery.frame
+        expected = self._inspection.expected
+        shapes = {"area": expected.area, "tile_index": expected.index, "water": expected.water}
+        self._outlines = {name: given.stamp(frame) if given else "" for name, given in shapes.items()}
         self._accuracy = accuracy = Accuracy(options, self._inspection, reference)
         self.judging, self._identity = _ONLY_JUDGING, self._identity_beyond_the_tiles(reference)
         self._earlier = self._earlier_work()
@@ -155,8 +162,27 @@ class Accepting(Workflow[DeliveryAcceptance]):
         self.inputs = [OpenedFiles([*tiles, *products[0].expected.paths])]
         return products, reference
 
+    def _open_review(self) -> Review | None:
+        previous, products = self._previous, self._products
+        if self.options.review is None:
+            folders = dict.fromkeys(filter(None, (self.folder, previous and previous.folder)))
+            unused = [path for folder in folders if places.exists(path := places.joined(folder, REVIEW))]
+            if unused or (previous and previous.result.review):
+                which = f"The decisions in {without_secrets(unused[0])}" if unused else "The previous run's decisions"
+                message = f"{which} do not count in this run. Give their file with --review."
+                self.urgent.append(Notice(code="review-unused", message=message))
+            return None
+        review = Review.read(self.options.review, self._inspection.delivery.frame.crs)
+        if previous:
+            before = {file.name: previous.tiles.get(encodable(file.name), {}) for file in products[0].delivery.files}
+            files = {name: tile["file_id"] for name, tile in before.items() if tile.get("file_id")}
+            review.follow(previous.result.findings, previous.result.review, files)
+        for product in products:
+            product.review = review
+        return review
+
     def _identity_beyond_the_tiles(self, reference: Mosaic | None) -> str:
-        options, accuracy, expected = self.options, self._accuracy, self._inspection.expected
+        options, accuracy = self.options, self._accuracy
         evidence = accuracy.comparing or accuracy.at_points
         layers = evidence.delivered.layers if evidence else Layers()
         # The area and the water stand last among the masks.
@@ -165,17 +191,17 @@ class Accepting(Workflow[DeliveryAcceptance]):
         sources: list[Mosaic | OpenedLayer | None] = [reference, *layers.named.values(), *included, *excluded]
         for compared in (accuracy.comparing, accuracy.at_points):
             sources += compared.delivered.shift_grids if compared else []
-        stamps, frame = [source.stamp() for source in sources if source], self._inspection.delivery.frame
-        stamps += [shapes.stamp(frame) if shapes else "" for shapes in (expected.area, expected.index, expected.water)]
+        stamps = [*(source.stamp() for source in sources if source), *self._outlines.values()]
         return identity(options, stamps, (*_ONLY_JUDGING, *_NOT_OF_THE_KEPT_WORK))
 
     def _earlier_work(self) -> SavedWork | None:
         """Opens the saved work of `--previous`, if it was done with the same other inputs and settings."""
-        if self.options.previous is None:
+        if self._previous is None:
             return None
-        folder, cause = folder_of(self.options.previous), f"it has no {KEPT_WORK}"
+        folder, cause = self._previous.folder, f"it has no {KEPT_WORK}"
         if path := self._fetched.enter_context(places.local_copy(places.joined(folder, KEPT_WORK))):
-            if (work := SavedWork(path, writable=False)).has_label(self._identity):
+            self._previous.take_up(work := SavedWork(path, writable=False))
+            if work.has_label(self._identity):
                 return work
             work.close()
             cause = "its settings, its other inputs or its release of demcompare differ, or it is damaged"
@@ -217,11 +243,15 @@ class Accepting(Workflow[DeliveryAcceptance]):
     def _inspect(self, run: Run) -> None:
         refuse_two_products(self._inspection.delivery, run.engine)
         self._store = run.closing.enter_context(kept_work(run.engine.resumption, run.folder, KEPT_WORK))
+        note_round(self._store, self._outlines)
         self._store.label(self._identity)
         for of_surface in self._inspectors[:-1]:
             of_surface.run(run.engine, self._store)
         along = functools.partial(self._accuracy.squares_to_ride, run, self._store, self._earlier, self._inspector)
         self._inspector.run(run.engine, self._store, along)
+        for inspector in self._inspectors:
+            product = inspector.inspection
+            product.file_ids = inspector.contents.file_ids(product.of(Checksums), run.engine)
 
     def carry_out(self, run: Run) -> DeliveryAcceptance:
         result = super().carry_out(run)
@@ -247,10 +277,12 @@ class Accepting(Workflow[DeliveryAcceptance]):
         failing = sorted({finding.tile for finding in failures if finding.tile is not None})
         files = [file for product in products for file in product.delivery.files]
         present = {file.name for file in files if not file.absent}
-        changes = changes_since(self._previous, products, failing) if self._previous else None
-        if changes and changes.withdrawn:
-            message = f"Sent back, and now absent with nothing in their place: {some_of(changes.withdrawn)}."
-            inspection.notices.append(Notice(code="tiles-withdrawn", message=message))
+        has_evidence = options.reference is not None or options.points is not None
+        tables, reviewed = layers_of(products, findings, with_errors=has_evidence), None
+        if self._review:
+            file_ids = dict(zip(tables["tiles"].columns["name"], tables["tiles"].columns["file_id"], strict=True))
+            reviewed, of_review = self._review.outcome(findings, file_ids)
+            inspection.notices += of_review
         counts = Counter((finding.severity, finding.code) for finding in findings)
         tested = {
             "accuracy": accuracy.was_tested(inspection),
@@ -294,10 +326,16 @@ class Accepting(Workflow[DeliveryAcceptance]):
             findings=findings[:MOST_LISTED],
             reference=accuracy.reference,
             checkpoints=accuracy.checkpoints,
-            since_previous=changes,
+            review=reviewed,
+            history=self._previous.history() if self._previous else [],
         )
-        has_evidence = options.reference is not None or options.points is not None
-        result._held.tables = layers_of(products, findings, with_errors=has_evidence)
+        result._held.tables = tables
+        if self._previous:
+            changes = self._previous.changes(result, products, self._outlines)
+            result = result.model_copy(update={"since_previous": changes})
+            if changes.withdrawn:
+                message = f"Sent back, and now absent with nothing in their place: {some_of(changes.withdrawn)}."
+                result.warnings.append(Notice(code="tiles-withdrawn", message=message))
         if options.report:
             run.engine.progress.note("reading the close-ups")
             draw_tiles(result._held.tables, result._drawing)
@@ -310,10 +348,15 @@ def _findings_of(inspection: Inspection) -> list[Finding]:
     findings, kinds = [finding for check in all_checks() for finding in check.judge(inspection)], finding_kinds()
     findings = [finding for finding in findings if kinds[finding.code].of_dsm or not inspection.folder]
     present = {(finding.tile, finding.code, finding.severity) for finding in findings}
+    dismissed = {(finding.tile, finding.code) for finding in inspection.excused if finding.review}
+    for number, code in sorted(inspection.unlisted):
+        if (kind := (inspection.delivery.files[number].name, code)) in dismissed and (*kind, "fail") not in present:
+            message = "It has more faults of this kind than are listed. The review has dismissed only those listed."
+            findings.append(inspection.finding(code, number, message, about="unlisted"))
 
     def is_hidden(finding: Finding) -> bool:
         # A cause that is only a note, as when it is waived, hides no failure.
         causes = itertools.product(kinds[finding.code].hidden_by, ("fail", finding.severity))
         return any((finding.tile, *cause) in present for cause in causes)
 
-    return [finding for finding in findings if not is_hidden(finding)]
+    return [finding for finding in findings if finding.review or not is_hidden(finding)]

@@ -42,6 +42,8 @@ def test_only_what_changed_is_read_with_its_neighbours(delivery, tmp_path, decod
         "still_failing": [name(4, 4)],
         "newly_failing": [name(0, 4)],
         "withdrawn": [],
+        "changed": [name(0, 4)],
+        "cleared": [],
     }
     assert_as_fresh(again, delivery.accept())
 
@@ -61,7 +63,7 @@ def test_a_chain_of_redeliveries_into_one_folder(tmp_path):
     # The two cells together are too low for a group that fails.
     beside[40, 0] += 8
     steps = [
-        (lambda: delivery.put(2, 3, beside), [name(2, 2), name(2, 3)]),
+        (lambda: delivery.put(2, 3, beside), [name(2, 3)]),
         (lambda: delivery.put(4, 4), [name(4, 4)]),
         (lambda: delivery.put(0, 0), [name(0, 0)]),
         (lambda: delivery.path(5, 2).unlink(), []),

@@ -81,6 +81,10 @@ def read_checksum_lists(deliveries: Sequence[Delivery], notices: list[Notice]) -
             by_path[known_as].append(file)
             by_name[os.path.basename(known_as).casefold()].add(known_as)
     suffixes, absent = {file.location.suffix for file in files}, []
+    # A list is of the files that came with it, and not of those that have taken their place.
+    replaced = {
+        _joined(delivery.name, file.name) for delivery in deliveries for file in delivery.files
+    } - by_path.keys()
     for location in sorted({location for delivery in deliveries for location in _lists_beside(delivery)}):
         folder, own = os.path.split(str(location))
         entries = [(name or _LIST.sub("", own), digest) for name, digest in _entries(location)]
@@ -89,7 +93,9 @@ def read_checksum_lists(deliveries: Sequence[Delivery], notices: list[Notice]) -
         if not entries:
             notices.append(Notice(code="checksums-unread", message=f"{own} has no checksum that could be read."))
         for name, digest in entries:
-            if (path := _joined(folder, name)) not in by_path and (namesake := _namesake(name, folder, by_name)):
+            if (path := _joined(folder, name)) in replaced:
+                continue
+            if path not in by_path and (namesake := _namesake(name, folder, by_name)):
                 path = path if paths_hold and os.path.dirname(namesake) != os.path.dirname(path) else namesake
             if path not in by_path:
                 if Location(path).suffix in suffixes and not folders.holds(*os.path.split(path)):

@@ -35,10 +35,10 @@ _FARTHEST = 1 << 25
 def _judge(inspection: Inspection) -> Iterator[Finding]:
     for number, file in enumerate(inspection.delivery.files):
         for message, fails in file.oddities:
-            yield inspection.finding("header", number, message, fails=fails)
+            yield inspection.finding("header", number, message, fails=fails, about=message)
 
 
-CHECK = Check([FindingKind("header", "its header is wrong", rank=30)], _judge)
+CHECK = Check([FindingKind("header", "its header is wrong", rank=30, depends_on=("standard",))], _judge)
 
 
 def place_tiles(files: Sequence[DeliveredFile], overrides: Input, fixed: FixedHeaders) -> Grid | None:

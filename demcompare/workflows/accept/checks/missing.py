@@ -58,7 +58,7 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
             yield inspection.finding("missing-tile", number, message)
     for number in whole.misplaced:
         message = "It lies elsewhere than the sheet of its name in the index. Check its georeference and its name."
-        yield inspection.finding("header", number, message)
+        yield inspection.finding("header", number, message, about="misplaced")
     if whole.sea:
         size = area_in_words(sum(gap.outline.area for gap in whole.sea) * delivery.cell_area())
         message = (

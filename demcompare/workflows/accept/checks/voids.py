@@ -232,7 +232,10 @@ def _faces(other: Window, line: VoidLine) -> bool:
     return bool(common.cells) and along > 2 * NARROW_GAP + 2
 
 
-_KINDS = [FindingKind("empty", "it has no heights", rank=40), FindingKind("void", "holes with no heights", rank=70)]
+_KINDS = [
+    FindingKind("empty", "it has no heights", rank=40, depends_on=("area", "water")),
+    FindingKind("void", "holes with no heights", rank=70, depends_on=("max_void", "area", "water")),
+]
 CHECK = Check(_KINDS, _judge, [Voids, Rims])
 
 

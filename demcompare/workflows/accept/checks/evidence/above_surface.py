@@ -191,6 +191,7 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
             )
             if area is areas[0] and len(areas) > _MOST_LISTED:
                 message += f" Only the largest {_MOST_LISTED} such areas in this tile are listed."
+                inspection.unlisted.add((number, "above-surface"))
             place = delivery.position(number, area.row, area.column)
             outline = delivery.on_frame(number, shapely.from_wkb(area.outline))
             yield inspection.finding("above-surface", number, message, area.excess, place=place, outline=outline)
@@ -203,5 +204,6 @@ _ABOVE = FindingKind(
     hidden_by=("unit",),
     closeup="surface",
     closeup_cells=64,
+    depends_on=("dsm",),
 )
 CHECK = Check([_ABOVE], _judge, [AboveSurface])

@@ -306,5 +306,7 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
         yield inspection.finding("copied", number, message, copy.share, place=place, outline=outline)
 
 
-_COPIED = FindingKind("copied", "copied from the reference", rank=64, closeup="errors")
+_COPIED = FindingKind(
+    "copied", "copied from the reference", rank=64, closeup="errors", depends_on=("reference", "masks")
+)
 CHECK = Check([_COPIED], _judge, [CopiedPatches])

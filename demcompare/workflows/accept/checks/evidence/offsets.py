@@ -263,6 +263,7 @@ def _offsets(inspection: Inspection, number: int, limits: _Limits) -> Iterator[F
             message += f"reference, where {limits.patch:g} m is allowed. Check {suspect}."
         if area is areas[0] and (more or patches.dropped > limits.spot):
             message += f" Only the worst {counted(len(areas), 'such place')} in this tile are listed."
+            inspection.unlisted.add((number, "offset"))
         position = frame.transform.apply(middle.x, middle.y)
         score = None if fails else score_of(area.strength, _ON_CLEAN_GROUND)
         yield inspection.finding(
@@ -270,5 +271,12 @@ def _offsets(inspection: Inspection, number: int, limits: _Limits) -> Iterator[F
         )
 
 
-_OFFSET = FindingKind("offset", "off from the reference", rank=120, closeup="errors", closeup_cells=200)
+_OFFSET = FindingKind(
+    "offset",
+    "off from the reference",
+    rank=120,
+    closeup="errors",
+    closeup_cells=200,
+    depends_on=("tolerance", "reference", "masks"),
+)
 CHECK = Check([_OFFSET], _judge, [PatchMedians])

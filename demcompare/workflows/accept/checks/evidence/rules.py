@@ -1,7 +1,6 @@
 """Each tile's own errors, and the tiles that fail a `tile[*]` rule."""
 
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -81,6 +80,10 @@ def outcome_for_all(inspection: Inspection, rule: Requirement) -> Outcome:
     outcome = rule.judge_every("tile", outcomes)
     if "rule" in inspection.contract.waived and outcome.failing:
         return outcome.model_copy(update={"passed": True, "note": f"{outcome.note} That is waived."})
+    dismissed = {finding.id for finding in inspection.excused}
+    failing = [tile for tile in inspection.errors if not outcomes[files[tile].name].passed]
+    if failing and all(str(inspection.id_of("rule", tile, rule.text)) in dismissed for tile in failing):
+        return outcome.model_copy(update={"passed": True, "note": f"{outcome.note} The review has dismissed that."})
     return outcome
 
 
@@ -88,13 +91,13 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
     for clause in inspection.contract.clauses:
         for number, errors in inspection.errors.items() if clause.rule.every_tile else ():
             if not (outcome := clause.rule.judge_statistics(errors)).passed:
-                value = "undefined" if outcome.value is None else f"{outcome.value:.4g}"
-                message = (
-                    f"It fails the rule {clause.text}: its {clause.rule.figure} is {value}, from "
-                    f"{counted(errors.n, 'error')}. {outcome.note}"
-                )
+                asked, value = rule_in_words(clause.rule.text, outcome.value, of_one=True)
+                sample = counted(errors.n, "checkpoint" if inspection.compared is None else "cell")
+                message = f"{asked}. Here it is {value or 'undefined'}, from {sample}. {outcome.note}"
                 place = _place_of(clause.rule.figure, errors, inspection)
-                yield inspection.finding("rule", number, message.strip(), outcome.value, place=place)
+                yield inspection.finding(
+                    "rule", number, message.strip(), outcome.value, place=place, about=clause.rule.text
+                )
 
 
 def _place_of(figure: str, errors: Statistics, inspection: Inspection) -> tuple[float, float] | None:
@@ -112,13 +115,11 @@ def _place_of(figure: str, errors: Statistics, inspection: Inspection) -> tuple[
     return float(crss.unwrapped(x, frame.crs, frame.centre[0])), float(y)
 
 
-def _spelt_out(message: str, outcomes: Sequence[Outcome]) -> str:
-    """Puts the rule in a message of `_judge` into words. A stored finding holds its rule only in that message."""
-    for outcome in outcomes:
-        asked = rule_in_words(outcome.rule)[0]
-        message = message.replace(f"the rule {outcome.rule}:", f"the rule that {asked[0].lower()}{asked[1:]}:")
-    return re.sub(r"(?<=: its )(rmse|nmad|mad|mae|le\d\d)\b", lambda figure: figure[0].upper(), message)
-
-
-_RULE = FindingKind("rule", "less accurate than a rule allows", rank=130, closeup="errors", for_the_page=_spelt_out)
+_RULE = FindingKind(
+    "rule",
+    "less accurate than a rule allows",
+    rank=130,
+    closeup="errors",
+    depends_on=("require", "reference", "points", "masks"),
+)
 CHECK = Check([_RULE], _judge, [TileErrors])

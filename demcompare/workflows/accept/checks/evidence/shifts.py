@@ -234,5 +234,12 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
         yield inspection.finding("shifted", number, message, length, outline=inspection.delivery.footprints[number])
 
 
-_SHIFTED = FindingKind("shifted", "not where the reference has it", rank=66, hidden_by=("copied",), closeup="errors")
+_SHIFTED = FindingKind(
+    "shifted",
+    "not where the reference has it",
+    rank=66,
+    hidden_by=("copied",),
+    closeup="errors",
+    depends_on=("reference", "masks"),
+)
 CHECK = Check([_SHIFTED], _judge, [TileShift])

@@ -147,6 +147,7 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
         listed, more = spikes.listed + unlisted, ""
         if spikes.total > len(listed):
             more = f" It has {spikes.total:,} spikes, of which {len(listed):,} of the largest are listed."
+            inspection.unlisted.add((number, "spike"))
         clouds = [blunder.outline for blunder in groups[number] if blunder.sure]
         for spike in listed:
             cell = shapely.box(spike.column, spike.row, spike.column + 1, spike.row + 1)
@@ -171,6 +172,7 @@ def _of_group(inspection: Inspection, blunder: Blunder) -> Finding:
     raised, sunk = ("a wall", "a trench") if is_line else ("a rock or a tower", "a shaft or a quarry")
     why = _why(inspection, fails, f"It may be {raised if size > 0 else sunk}.")
     more = " It has more such groups than are listed." if inspection.of(SpikeGroups)[number].more else ""
+    inspection.unlisted |= {(number, "spike")} if more else set()
     cells = f"{blunder.cells:,} cells" if blunder.cells > 1 else "cells across its edge"
     message = f"A group of {cells} lies {abs(size):.1f} m {_side(size)} the ground around it."
     score = None if fails else score_of(abs(size), _NOTED_LINES if is_line else _NOTED_GROUPS)
@@ -190,5 +192,7 @@ def _why(inspection: Inspection, fails: bool, doubt: str) -> str:
     return "That is over the limit on spikes." if fails else "In a surface model that may be real."
 
 
-_KIND = FindingKind("spike", "spikes", rank=100, hidden_by=("unit",), closeup_cells=21)
+_KIND = FindingKind(
+    "spike", "spikes", rank=100, hidden_by=("unit",), closeup_cells=21, depends_on=("max_spike", "surface")
+)
 CHECK = Check([_KIND], _judge, [Spikes, SpikeGroups])

@@ -92,19 +92,19 @@ def _blamed(inspection: Inspection, number: int, own: Crossings, of_group: Cross
     if unit := unit_of(ratios):
         ratio = float(np.median(ratios))
         message = f"{subject} are {ratio:.4g} times those of {others}, so it seems to be in {unit}. Convert it."
-        return inspection.finding("unit", number, message + more, ratio, **drawn)
+        return inspection.finding("unit", number, message + more, ratio, about="joins", **drawn)
     step, size = np.median([(edge.step_of(inside), edge.steps.size) for edge, inside in crossings], axis=0)
     if abs(step) > 0.7 * size and 2 * sum(edge.is_level for edge, _ in crossings) >= len(crossings):
         message = (
             f"{subject} lie {abs(step):.3f} m {'above' if step > 0 else 'below'} those of {others} where they meet. "
             "Check its vertical adjustment and datum."
         )
-        return inspection.finding("seam", number, message + more, step, **drawn)
+        return inspection.finding("seam", number, message + more, step, about="joins", **drawn)
     message = (
         f"{subject} differ from those of {others} by typically {size:.3f} m where they meet, both ways. It may be "
         "misplaced, flipped or tilted."
     )
-    return inspection.finding("seam", number, message + more, size, **drawn)
+    return inspection.finding("seam", number, message + more, size, about="joins", **drawn)
 
 
 def _on_water(inspection: Inspection, blame: Blame) -> Iterator[Finding]:
@@ -162,7 +162,9 @@ def _duplicates(inspection: Inspection) -> Iterator[Finding]:
                     f"{files[edge.beyond(number)].name} covers the same cells, and they differ in about "
                     f"{edge.steps.differing:.0%} of them. Deliver one of the two."
                 )
-                yield inspection.finding("seam", number, message, edge.steps.size)
+                yield inspection.finding(
+                    "seam", number, message, edge.steps.size, about=files[edge.beyond(number)].name
+                )
 
 
 def _untested(inspection: Inspection, blame: Blame) -> list[Notice]:

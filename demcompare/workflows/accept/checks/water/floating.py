@@ -215,6 +215,7 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
         )
         if left_out := measured[number].left_out:
             message += f" The tile has {left_out:,} shorter stretches that are not listed."
+            inspection.unlisted.add((number, "floating-water"))
         yield inspection.finding(
             "floating-water",
             number,
@@ -253,6 +254,13 @@ def _pools_by_place(inspection: Inspection) -> Any:
 
 
 _FLOATING = FindingKind(
-    "floating-water", "water above its banks", 112, ("unit",), of_dsm=False, closeup="level", closeup_cells=120
+    "floating-water",
+    "water above its banks",
+    112,
+    ("unit",),
+    of_dsm=False,
+    closeup="level",
+    closeup_cells=120,
+    depends_on=("water",),
 )
 CHECK = Check([_FLOATING], _judge, [FloatingEdges])

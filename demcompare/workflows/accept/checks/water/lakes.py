@@ -241,5 +241,6 @@ _WATER = FindingKind(
     of_dsm=False,
     closeup="level",
     closeup_cells=200,
+    depends_on=("water",),
 )
 CHECK = Check([_WATER], _judge, [WaterLevels])

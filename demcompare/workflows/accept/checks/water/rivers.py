@@ -49,6 +49,8 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
             told[tile] += 1
             cut = f" It is one of the {_MOST_IN_A_TILE} highest of {counts[tile]:,} rises here."
             yield from _findings(inspection, network, rise, cut if counts[tile] > _MOST_IN_A_TILE else "")
+        else:
+            inspection.unlisted.add((int(tile), "river"))
 
 
 def _rises(network: Network, tolerance: float) -> list[Rise]:
@@ -180,6 +182,13 @@ def _steps_at_edges(inspection: Inspection) -> dict[int, float]:
 
 
 _RIVER = FindingKind(
-    "river", "a river that runs uphill", 114, ("unit",), of_dsm=False, closeup="level", closeup_cells=200
+    "river",
+    "a river that runs uphill",
+    114,
+    ("unit",),
+    of_dsm=False,
+    closeup="level",
+    closeup_cells=200,
+    depends_on=("water",),
 )
 CHECK = Check([_RIVER], _judge, [RiverPools])
