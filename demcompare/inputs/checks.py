@@ -23,6 +23,8 @@ from demcompare.stats.tally import Summary, Tally, merge
 RATIOS = (-1.0, 1 / 0.3048, 0.3048, 100.0, 0.01, 10.0, 0.1, 1000.0, 0.001)
 STEPS = (1.0, 0.5, 0.3048, 0.1)
 """Metres that heights are often rounded to."""
+LEVEL_WITHIN = 3e-7
+"""The share by which level heights may differ: resampling a constant may change its last digit."""
 _SAMPLES, _LEAST_SAMPLES = 1 << 16, 5
 LARGE_SHARE, FAR_OFF = 0.1, 20.0
 
@@ -83,10 +85,8 @@ def level_among(heights: Array, rows: Array, columns: Array) -> Array:
     """The indices of those cells that are level with the next two each way."""
     own, level = heights[rows, columns], np.arange(len(rows))
     for down, across in ((2, 2), (0, 1), (1, 0), (1, 1), (0, 2), (2, 0)):
-        # Resampling a constant may change its last digit.
-        level = level[
-            np.abs(heights[rows[level] + down, columns[level] + across] - own[level]) <= 3e-7 * np.abs(own[level])
-        ]
+        gaps = np.abs(heights[rows[level] + down, columns[level] + across] - own[level])
+        level = level[gaps <= LEVEL_WITHIN * np.abs(own[level])]
         if not len(level):
             break
     return level

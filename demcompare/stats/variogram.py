@@ -90,16 +90,16 @@ class Semivariance:
         return model.nugget * self.noise_share + shared
 
 
-def of_cells(cells: SquareSums, steps: Sequence[int]) -> Iterator[Semivariance]:
+def of_cells(cells: SquareSums, steps: Sequence[int], rounding: float = 0.0) -> Iterator[Semivariance]:
     """Semivariances along rows and columns, by Dowd's estimator. Each of the squares holds one cell's error."""
     for apart in (offset for step in steps for offset in ((step, 0), (0, step))):
         first, second = cells.pairs(apart)
         if len(first) >= _LEAST_PAIRS_OF_CELLS:
-            value = robust_spread(cells.sums[first] - cells.sums[second]) ** 2 / 2
+            value = robust_spread(cells.sums[first] - cells.sums[second], math.sqrt(2) * rounding) ** 2 / 2
             yield Semivariance(1, (apart[0] * cells.edge, apart[1] * cells.edge), len(first), value)
 
 
-def of_squares(squares: SquareSums) -> Iterator[Semivariance]:
+def of_squares(squares: SquareSums, rounding: float = 0.0) -> Iterator[Semivariance]:
     """Semivariances of neighbouring squares. Large ones are few, so a winsorised mean replaces Dowd's median."""
     if not len(squares.counts):
         return
@@ -108,7 +108,7 @@ def of_squares(squares: SquareSums) -> Iterator[Semivariance]:
         first, second = full.pairs(apart)
         if len(first):
             sizes = np.abs(full.sums[first] / full.counts[first] - full.sums[second] / full.counts[second])
-            limit = 3.5 * robust_spread(sizes) if len(sizes) >= 20 else np.inf
+            limit = 3.5 * robust_spread(sizes, rounding / squares.edge) if len(sizes) >= 20 else np.inf
             share = float(np.mean(1 / full.counts[first] + 1 / full.counts[second])) / 2
             value = float(np.mean(np.minimum(sizes, limit) ** 2)) / 2
             yield Semivariance(squares.edge, apart, len(first), value, share)

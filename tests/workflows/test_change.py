@@ -96,7 +96,8 @@ def test_every_figure_is_that_of_numpy(tmp_path):
 
 
 def figures(result):
-    return np.array([list(zone.to_dict().values())[1:] for zone in (*result.zones, result.total)], float)
+    rows = [zone.to_dict() for zone in (*result.zones, result.total)]
+    return np.array([[*row.pop("budget").values(), *list(row.values())[1:]] for row in rows], float)
 
 
 @pytest.mark.parametrize("options", [{"chunk": 64}, {"chunk": 77, "workers": 1}, {"chunk": 64, "rasters": False}])

@@ -9,23 +9,26 @@ from typing import NamedTuple
 import numpy as np
 
 from demcompare.align.polygons import Zones
-from demcompare.align.stack import REFERENCE, Block
+from demcompare.align.stack import DEM, REFERENCE, Block
 from demcompare.arrays import Array, Flags, Floats
 from demcompare.engine.rasters import DerivedRaster
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Halo, Window
+from demcompare.inputs import plateaus
 from demcompare.io.output.writers import Content
+from demcompare.kernels import covariates
 from demcompare.kernels.spread import look_up_sigmas, tabulated_places, terrain_shape
 from demcompare.stats.spread import SpreadModel
 from demcompare.stats.weighted_sums import FINE_LEVELS
 
 SQUARE = 1 << (FINE_LEVELS - 1)
 """A block answers for the squares of this many cells whose corner it has, so that none of them is ever split."""
-HALO = Halo(1, SQUARE)
+AROUND = max(covariates.REACH, plateaus.REACH)
+HALO = Halo(AROUND, SQUARE - 1 + AROUND)
 RASTERS = "dh", "sigma"
-ZONES, STABLE = "zones", "stable"
-"""The names of two layers in a stack. Without `STABLE`, all that the masks leave outside the zones is stable."""
+ZONES, STABLE, PLATEAUS = "zones", "stable", "plateaus"
+"""The names of layers in a stack. Without `STABLE`, all that the masks leave outside the zones is stable."""
 
 
 class TerrainShape(NamedTuple):
@@ -96,6 +99,14 @@ class ZonedBlock:
         self.stable_with_halo: Flags | None = block[STABLE] if STABLE in block.stack.layers else block.selected
         if runs is not None and STABLE not in block.stack.layers:
             self.stable_with_halo = ~runs.covered if block.selected is None else block.selected & ~runs.covered
+        self.on_plateaus = 0
+        """How many of its cells would be stable if they were not level."""
+        layer = block.stack.layers.get(PLATEAUS)
+        if isinstance(layer, plateaus.Plateaus) and (level := layer.among(block.as_read)) is not None:
+            others = self.stable_with_halo
+            counted = (level if others is None else level & others)[self._cells]
+            self.on_plateaus = int(np.count_nonzero(counted & ~np.isnan(self[DEM] + self[REFERENCE])))
+            self.stable_with_halo = ~level if others is None else others & ~level
 
     def __getitem__(self, name: str) -> Floats:
         """A model, in the squares."""

@@ -21,6 +21,7 @@ from demcompare.stats.tally import Summary, Tally, merge
 from demcompare.stats.weighted_sums import FINE_LEVELS, SIDE_BITS, Weights, square_keys
 from demcompare.workflows.change.blocks import HALO, ChangedCells, TerrainShape, ZonedBlock
 from demcompare.workflows.change.outlines import PlacedZones
+from demcompare.workflows.change.remaining_bias import RemainingBias
 from demcompare.workflows.change.stable_ground import StableSquares
 
 _ALL_SQUARES, _SQUARES_OF_A_ZONE, _SQUARES_OF_THE_UNION = 2e6, (40, 1500), 200_000
@@ -75,19 +76,22 @@ class ZoneSums:
     fills: bool
     bands: Bands | None
 
-    def summarise(self, block: ZonedBlock, dh: Array, sigma: Array, terrain: TerrainShape) -> Summary:
-        window, union = block.squares, len(self.levels) - 1
-        if block.runs is not None and not len(block.runs.table):
-            return {}
+    def cover(self, block: ZonedBlock) -> tuple[Runs, Array]:
+        """The runs of the zones and their union, and the area of each cell."""
+        window = block.squares
         area = np.empty(window.shape)
         interpolate.spread(self.areas.nodes, self.areas.step, window.top, window.left, area)
-        if block.runs is None:
-            runs = Runs.over(window.shape)
-            area[np.isnan(block[DEM]) & np.isnan(block[REFERENCE])] = 0
-            if block.selected is not None:
-                area *= block.selected
-        else:
-            runs = block.runs.with_union(union)
+        if block.runs is not None:
+            return block.runs.with_union(len(self.levels) - 1) if len(block.runs.table) else block.runs, area
+        area[np.isnan(block[DEM]) & np.isnan(block[REFERENCE])] = 0
+        if block.selected is not None:
+            area *= block.selected
+        return Runs.over(window.shape), area
+
+    def summarise(self, block: ZonedBlock, dh: Array, sigma: Array, terrain: TerrainShape) -> Summary:
+        if block.runs is not None and not len(block.runs.table):
+            return {}
+        window, (runs, area) = block.squares, self.cover(block)
         sums, energies = np.zeros((len(runs.numbers), len(SUMS))), np.zeros((len(runs.numbers), FINE_LEVELS))
         add_runs(runs.table, dh, sigma, area, terrain.east, terrain.north, self.steep**2, sums)
         weights = np.empty(window.shape)
@@ -134,6 +138,7 @@ class Measuring(Analysis):
     cells: ChangedCells
     zones: ZoneSums
     stable: StableSquares
+    bias: RemainingBias
     mapped: bool
 
     def begin(self) -> None:
@@ -145,7 +150,10 @@ class Measuring(Analysis):
             return
         dh, terrain = self.cells.dh(block, window), TerrainShape.of(block, window)
         sigma = self.cells.sigmas.of(terrain)
-        summary = self.zones.summarise(zoned, dh, sigma, terrain) | self.stable.summarise(zoned, dh, sigma)
+        summary, noise = self.zones.summarise(zoned, dh, sigma, terrain), dh
+        if self.bias.summed.any():
+            summary["covariates"], noise = self.bias.summarise(block, window, terrain, dh, *self.zones.cover(zoned))
+        summary |= self.stable.summarise(zoned, noise, sigma)
         if self.mapped:
             pixels, cells = overview_cells(block.grid, window)
             values = np.stack([dh[cells], sigma[cells], block.at(REFERENCE, window)[cells]], axis=-1)

@@ -35,6 +35,21 @@ if TYPE_CHECKING:
 ZONE_FILES = "zones.csv", "zones.gpkg"
 
 
+class Budget(Record):
+    """The parts of a volume's standard error, in m³. They add in quadrature."""
+
+    noise: float
+    correction: float
+    """From the uncertainty of the terms that were fitted."""
+    bias: float
+    """From what remains on stable ground, and follows the terrain or the position."""
+    fill: float
+
+
+def largest_part(budget: Budget) -> str:
+    return max(budget, key=lambda part: part[1])[0]
+
+
 class ZoneChange(Record):
     """In metres, m² and m³. `_se` is one standard error, and 1.96 of them make a 95% interval.
 
@@ -61,6 +76,7 @@ class ZoneChange(Record):
     mean_rate_se: Number = None
     volume_rate: Number = None
     volume_rate_se: Number = None
+    budget: Budget | None = None
 
 
 def largest(zones: Sequence[ZoneChange], most: int) -> list[ZoneChange]:
@@ -100,6 +116,8 @@ class StableGround(Record):
     cells: int
     outlier_share: float
     """The share of its cells that lie beyond six sigma."""
+    plateau_cells: int = 0
+    """Those that were left out for being level, as water is."""
     histogram: Histogram
     histogram_before: Histogram | None = None
 
@@ -177,7 +195,11 @@ class Change(Judged):
             columns = {"name": np.array(labels)}
         else:
             columns = {"name": np.array([None if label is None else str(label) for label in labels], object)}
-        return columns | {name: np.array([getattr(zone, name) for zone in self.zones], float) for name in names[1:]}
+        names = [name for name in names if name not in ("name", "budget")]
+        columns |= {name: np.array([getattr(zone, name) for zone in self.zones], float) for name in names}
+        for part in Budget.model_fields if self.total.budget else ():
+            columns[f"budget_{part}"] = np.array([getattr(zone.budget, part, None) for zone in self.zones], float)
+        return columns
 
     def _write_extras(self, folder: Path) -> None:
         write_columns(columns := self._columns, folder / ZONE_FILES[0])

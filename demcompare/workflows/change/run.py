@@ -18,9 +18,9 @@ from demcompare.engine.engine import Engine
 from demcompare.engine.passes import Writing
 from demcompare.engine.riders import Once, PassRunner, Rider
 from demcompare.errors import InputError
-from demcompare.geo import ground
 from demcompare.geo.ground import CellAreas
 from demcompare.inputs.aligned import Aligned, open_masks
+from demcompare.inputs.plateaus import Plateaus, Rounding
 from demcompare.inputs.settings import describe_settings
 from demcompare.io.output import forms
 from demcompare.lifecycle import StackWorkflow, execute, public
@@ -32,11 +32,11 @@ from demcompare.stats.histogram import histogram
 from demcompare.stats.sketch import Sketch, centre_of
 from demcompare.stats.spread import fit_spread, robust_mean
 from demcompare.stats.statistics import Statistics, describe
-from demcompare.stats.variogram import fit_covariance
 from demcompare.steps import Run, Step
 from demcompare.workflows.change import report  # noqa: F401 - registers the result's report
 from demcompare.workflows.change.blocks import (
     HALO,
+    PLATEAUS,
     RASTERS,
     STABLE,
     ZONES,
@@ -49,10 +49,17 @@ from demcompare.workflows.change.fitted_terms import FittedTerms
 from demcompare.workflows.change.measuring import Bands, Measuring, ZoneSums, drawing_of, square_levels
 from demcompare.workflows.change.options import ChangeOptions
 from demcompare.workflows.change.outlines import geometries, read_outlines
-from demcompare.workflows.change.result import ZONE_FILES, Change, StableGround, ZoneChange
-from demcompare.workflows.change.stable_ground import LEAST_STABLE_CELLS, StableSample, StableSquares, describe_errors
+from demcompare.workflows.change.remaining_bias import RemainingBias
+from demcompare.workflows.change.result import ZONE_FILES, Budget, Change, StableGround, ZoneChange
+from demcompare.workflows.change.stable_ground import (
+    LEAST_STABLE_CELLS,
+    StableSample,
+    StableSquares,
+    describe_errors,
+    fit_errors,
+)
 from demcompare.workflows.change.volumes import Volumes
-from demcompare.workflows.change.warnings import about_stable_ground, about_zones
+from demcompare.workflows.change.warnings import about_biases, about_stable_ground, about_zones
 
 _ACTIVITY = "Measuring change"
 
@@ -98,6 +105,7 @@ class _MeasuringChange(StackWorkflow[Change]):
         self._open_areas()
         self._correction: Correction | None = None
         self._before: Sketch | None = None
+        self._plateaus: Plateaus | None = None
         if options.coregister or self._saved:
             self.steps.append(Step("estimating the correction", self._correct))
         self.steps.append(Step("looking at the stable ground", self._model_the_errors))
@@ -128,6 +136,10 @@ class _MeasuringChange(StackWorkflow[Change]):
 
     def _on_stable_ground(self, stack: Stack) -> Stack:
         """The same stack, in which only stable cells are selected."""
+        stack = self._outlined_as_stable(stack)
+        return self._plateaus.left_out_of(stack) if self._plateaus else stack
+
+    def _outlined_as_stable(self, stack: Stack) -> Stack:
         selection, options = stack.selection, self.options
         if options.stable:
             areas = open_masks(options.stable, options, stack.grid, self.delivered[DEM].crs)
@@ -147,22 +159,39 @@ class _MeasuringChange(StackWorkflow[Change]):
             )
         return sample
 
+    def _first_sample(self, engine: Engine, max_dh: float | None) -> StableSample:
+        """It also settles what is a plateau, and whether the heights are rounded."""
+        sample, stack = self._stable_sample(engine, max_dh), self.aligned.stack
+        self._roundings = [Rounding.of(sample.levels, name) for name in stack.models]
+        self._plateaus = Plateaus.of(sample.levels, stack.models)
+        if not self._plateaus.in_sample:
+            return sample
+        rest = StableSample.read(self._on_stable_ground(stack), engine, max_dh)
+        if rest is not None and rest.known.sum() >= LEAST_STABLE_CELLS:
+            return rest
+        # There is nothing else, as against a level design surface. The checks of the inputs warn of it.
+        self._plateaus = None
+        return sample
+
     def _apply(self, correction: Correction) -> None:
         self._correction = self.variant = correction
         self.aligned = corrected(self.delivered, {DEM: correction})
 
     def _correct(self, run: Run) -> None:
-        self._before = Sketch.exact(self._stable_sample(run.engine, None).errors)
+        self._before = Sketch.exact(self._first_sample(run.engine, None).errors)
         terms = Terms.of(self.options)
         self._apply(self._saved or estimate_correction(self.aligned, terms, run.engine, self._on_stable_ground))
 
     def _model_the_errors(self, run: Run) -> None:
-        options, sample = self.options, self._stable_sample(run.engine, self.max_dh)
+        options = self.options
+        sample = (self._stable_sample if self._correction else self._first_sample)(run.engine, self.max_dh)
         curvatures = sample.terrain.curvature[sample.known]
-        sigmas = Sigmas(fit_spread(sample.errors - np.median(sample.errors), sample.slopes, curvatures))
+        rounding = math.sqrt(sum(rounding.variance for rounding in self._roundings))
+        sigmas = Sigmas(fit_spread(sample.errors - np.median(sample.errors), sample.slopes, curvatures, rounding))
+        sigma = sigmas.of(sample.terrain)
         if self._correction and not self._saved:
             # The fit sits on the peak of dh, with its own interpolation. A volume needs a mean of 0 on the final grid.
-            offset = robust_mean(sample.errors, sigmas.of(sample.terrain)[sample.known])
+            offset = robust_mean(sample.errors, sigma[sample.known])
             self._apply(self._correction.model_copy(update={"dz": self._correction.dz - offset}))
             sample = replace(sample, dh=sample.dh - offset)
         stack = self.aligned.stack
@@ -174,13 +203,18 @@ class _MeasuringChange(StackWorkflow[Change]):
             fills=options.fill is not None,
             bands=Bands.spanning(sample.heights) if options.fill == "elevation" else None,
         )
-        squares = StableSquares.of(float(np.median(sample.errors)), sample.share * stack.covered_cells)
-        self._measuring = Measuring(ChangedCells(sigmas, self.max_dh), sums, squares, options.report)
+        # Where the whole overlap stands in for stable ground, its patterns are the change that is measured.
+        bias = RemainingBias.of(sample, sigma) if options.stable or self._zones else RemainingBias()
+        centre = bias.offset if bias.groups else float(np.median(sample.errors))
+        squares = StableSquares.of(centre, sample.share * stack.covered_cells)
+        self._measuring = Measuring(ChangedCells(sigmas, self.max_dh), sums, squares, bias, options.report)
 
     def stack(self) -> Stack:
         stack = self.aligned.stack
         if self.options.stable:
-            stack = replace(stack, layers={STABLE: self._on_stable_ground(stack).selection})
+            stack = replace(stack, layers={STABLE: self._outlined_as_stable(stack).selection})
+        if self._plateaus:
+            stack = replace(stack, layers={**stack.layers, PLATEAUS: self._plateaus})
         if self._zones:
             # A zone's cells count toward its area even where there is no tile.
             anchors = (*(stack.anchors or stack.models), ZONES)
@@ -212,13 +246,18 @@ class _MeasuringChange(StackWorkflow[Change]):
         options, grid, summary, measuring = self.options, self.aligned.grid, self._sums.summary, self._measuring
         correction, stable, sample = self._correction, self._errors.measured(), self._sample
         assert stable is not None
-        semivariances = measuring.stable.semivariances(summary)
-        model = fit_covariance(semivariances, ground.central_cell_size(grid), 2 * ground.radius(grid))
-        sigma = measuring.cells.sigmas.of(sample.terrain)
+        spread, sigma = measuring.cells.sigmas.model, measuring.cells.sigmas.of(sample.terrain)
+        rounding = spread.rounding / float(np.median(sigma[sample.known]))
+        semivariances = measuring.stable.semivariances(summary, rounding)
+        coarsest = max(self._roundings, key=lambda rounding: (rounding.step, -rounding.terrace))
+        model = fit_errors(semivariances, grid, rounding, coarsest.terrace)
         fitted = FittedTerms.of(None if self._saved else correction, grid, sample, sigma, model)
         terms = FittedTerms.stored(self._saved) if self._saved else fitted
         volumes = Volumes.of(measuring.zones, summary, self._zones)
-        *zones, total = self._rows(volumes.figures(model, grid, correction, terms))
+        error_of_mean = math.sqrt(fitted.covariance[0, 0])
+        bias = measuring.bias.with_clear_offset(error_of_mean if self._saved or not correction else math.inf)
+        biases = bias.in_zones(summary, volumes.sums["valid_area"])
+        *zones, total = self._rows(volumes.figures(model, grid, correction, terms, biases.variances))
         overall = Statistics(**describe(stable.overall))
         before = Statistics(**describe(self._before)) if self._before else None
         within, beyond = summary["stable"].counts.tolist()
@@ -238,21 +277,21 @@ class _MeasuringChange(StackWorkflow[Change]):
                 source="given" if options.stable else "outside the zones" if zones else "the whole overlap",
                 cells=overall.n,
                 outlier_share=beyond / max(within + beyond, 1),
+                plateau_cells=int(summary["plateaus"].counts[0]),
                 histogram=histogram(stable.overall.distribution),
                 histogram_before=histogram(self._before.distribution) if self._before else None,
             ),
             overall=overall,
             correction=correction,
             before=before,
-            error_model=describe_errors(measuring.cells.sigmas.model, model, semivariances),
+            error_model=describe_errors(spread, model, semivariances),
             **self.aligned.describe_pair(),
             **verdict(outcomes),
         )
         sampled = Statistics(**describe(Sketch.exact(sample.errors))) if before else overall
         result.warnings.extend(about_correction(correction, before, sampled, rotation=options.rotation))
-        error_of_mean = math.sqrt(fitted.covariance[0, 0])
         result.warnings.extend(about_stable_ground(result, volumes, measuring.stable.whole(summary), error_of_mean))
-        result.warnings.extend(about_zones(result, volumes))
+        result.warnings.extend(about_biases(result, biases) + about_zones(result, volumes))
         result._outlines, result._drawing = geometries(self._zones, grid), drawing_of(summary, grid, self._zones)
         return result
 
@@ -262,5 +301,12 @@ class _MeasuringChange(StackWorkflow[Change]):
             for name, end in itertools.product(("mean", "volume"), ("", "_se")):
                 figures[f"{name}_rate{end}"] = figures[name + end] / years
         names = [*(self._outlines.names if self._outlines else ()), "total"]
-        rows = zip(names, np.column_stack(list(figures.values())), strict=True)
-        return [ZoneChange(name=name, **dict(zip(figures, row.tolist(), strict=True))) for name, row in rows]
+        parts = np.column_stack([figures.pop(f"budget_{part}") for part in Budget.model_fields])
+        budgets = (
+            None if math.isnan(sum(row)) else dict(zip(Budget.model_fields, row, strict=True)) for row in parts.tolist()
+        )
+        rows = zip(names, budgets, np.column_stack(list(figures.values())), strict=True)
+        return [
+            ZoneChange.model_validate({"name": name, "budget": budget, **dict(zip(figures, row.tolist(), strict=True))})
+            for name, budget, row in rows
+        ]

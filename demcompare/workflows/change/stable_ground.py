@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,23 +14,27 @@ from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
 from demcompare.engine.sampling import first_useful, sample_windows
+from demcompare.geo import ground
+from demcompare.geo.grid import Grid
 from demcompare.geo.window import Halo, Window
+from demcompare.inputs.plateaus import survey_levels
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.kernels.spread import add_standardised
 from demcompare.registration.coregistration import PATCHES
 from demcompare.registration.sample import EDGE
 from demcompare.stats import variogram
-from demcompare.stats.correlation import Covariance
+from demcompare.stats.correlation import Covariance, Structure
 from demcompare.stats.spread import SpreadModel
-from demcompare.stats.tally import Summary, Tally
-from demcompare.stats.variogram import Semivariance, SquareSums
-from demcompare.workflows.change.blocks import SQUARE, TerrainShape, ZonedBlock
+from demcompare.stats.tally import Summary, Tally, merge
+from demcompare.stats.variogram import Semivariance, SquareSums, fit_covariance
+from demcompare.workflows.change.blocks import AROUND, SQUARE, TerrainShape, ZonedBlock
 from demcompare.workflows.change.result import CorrelatedError, ErrorModel, Lag
 
 OUTLIER = 6.0
 """Beyond so many sigmas a cell is taken to have changed, and stays out of the squares' means."""
 LEAST_STABLE_CELLS = 100
 _GROUP, _MOST_SQUARES = 4, 70_000
+_LEAST_TERRACE = 2
 
 
 @dataclass(frozen=True)
@@ -40,25 +45,38 @@ class StableSample:
     """The row and the column of each window."""
     dh: Array
     """The windows one below the other, with NaN where the ground is not stable."""
-    heights: Array
+    surroundings: Array
+    """The earlier model in each window, and for `AROUND` cells beyond it."""
     terrain: TerrainShape
     share: float
     """About how much of the area is stable."""
+    levels: Summary
+    """What tells of plateaus and of rounded heights."""
 
     @classmethod
     def read(cls, stable: Stack, engine: Engine, max_dh: float | None) -> StableSample | None:
         tried: list[Window] = []
 
-        def works() -> Iterator[Work[tuple[Window, Array]]]:
-            for window, part in sample_windows(stable, EDGE, 8 * PATCHES, 1):
+        def works() -> Iterator[Work[_SampledWindow]]:
+            for window, part in sample_windows(stable, EDGE, 8 * PATCHES, AROUND):
                 tried.append(window)
-                yield Work(_layers, part, (window, max_dh))
+                yield Work(_SampledWindow.read, part, (window, max_dh))
 
-        if not (samples := first_useful(engine, works(), PATCHES, lambda sample: not np.isnan(sample[1][0]).all())):
+        if not (samples := first_useful(engine, works(), PATCHES, lambda sample: not np.isnan(sample.layers[0]).all())):
             return None
-        dh, heights, *terrain = np.concatenate([layers for _, layers in samples], axis=1)
-        share = np.isfinite(dh).sum() / sum(window.cells for window in tried)
-        return cls(np.array([window[::2] for window, _ in samples]), dh, heights, TerrainShape(*terrain), float(share))
+        dh, *terrain = np.concatenate([sample.layers for sample in samples], axis=1)
+        return cls(
+            corners=np.array([sample.window[::2] for sample in samples]),
+            dh=dh,
+            surroundings=np.array([sample.surroundings for sample in samples]),
+            terrain=TerrainShape(*terrain),
+            share=float(np.isfinite(dh).sum() / sum(window.cells for window in tried)),
+            levels=merge(*(sample.levels for sample in samples)),
+        )
+
+    @property
+    def heights(self) -> Array:
+        return self.surroundings[:, AROUND:-AROUND, AROUND:-AROUND].reshape(-1, EDGE)
 
     @property
     def known(self) -> Array:
@@ -79,11 +97,23 @@ class StableSample:
         return np.repeat(self.corners[:, 1], EDGE)[:, None] + steps, (self.corners[:, :1] + steps).reshape(-1, 1)
 
 
-def _layers(stack: Stack, cache: ChunkCache, window: Window, max_dh: float | None) -> tuple[Window, Array]:
-    block, layers = Block(stack, window, Halo(1, 1), cache), np.full((5, EDGE, EDGE), np.nan, np.float32)
-    shape = TerrainShape.of(block, window)
-    layers[:, : window.height, : window.width] = block.dh(window, max_dh), block.at(REFERENCE, window), *shape
-    return window, layers
+class _SampledWindow(NamedTuple):
+    window: Window
+    layers: Array
+    """dh, and the terrain's shape."""
+    surroundings: Array
+    levels: Summary
+
+    @classmethod
+    def read(cls, stack: Stack, cache: ChunkCache, window: Window, max_dh: float | None) -> _SampledWindow:
+        def filled(values: Array, edge: int) -> Array:
+            whole = np.full((*values.shape[:-2], edge, edge), np.nan, np.float32)
+            whole[..., : values.shape[-2], : values.shape[-1]] = values
+            return whole
+
+        block = Block(stack, window, Halo(AROUND, AROUND), cache)
+        layers = filled(np.array([block.dh(window, max_dh), *TerrainShape.of(block, window)]), EDGE)
+        return cls(window, layers, filled(block[REFERENCE], EDGE + 2 * AROUND), survey_levels(block, cache))
 
 
 @dataclass(frozen=True)
@@ -111,6 +141,7 @@ class StableSquares:
         by_square = np.zeros((3, -(-window.height // SQUARE), -(-window.width // SQUARE)))
         add_standardised(dh, sigma, stable, self.centre, OUTLIER, SQUARE, by_square)
         summary = {"stable": Tally.dense(by_square[1:].sum(axis=(1, 2)))}
+        summary["plateaus"] = Tally.dense(np.array([block.on_plateaus]))
 
         def standardised(cells: tuple[Array, ...]) -> Array:
             return np.where(stable[cells], (dh[cells] - self.centre) / sigma[cells], np.nan)
@@ -146,19 +177,39 @@ class StableSquares:
         """The smallest squares of which none is left out."""
         return self._squares(summary, "squares", len(self.strides) - 1)
 
-    def semivariances(self, summary: Summary) -> list[Semivariance]:
-        """Those between cells, from one apart to half the extent, and between the means of neighbouring squares."""
+    def semivariances(self, summary: Summary, rounding: float = 0.0) -> list[Semivariance]:
+        """Those between cells, from one apart to half the extent, and between the means of neighbouring squares.
+
+        `rounding` is the error of rounded heights, in sigmas.
+        """
         lags, last, squares = list[Semivariance](), len(self.strides) - 1, self.whole(summary)
         for level in range(last):
-            lags += variogram.of_cells(self._squares(summary, "cells", level), [1, 3] if level == 0 else [1])
-            lags += variogram.of_squares(self._squares(summary, "squares", level)) if level else []
+            lags += variogram.of_cells(self._squares(summary, "cells", level), [1, 3] if level == 0 else [1], rounding)
+            lags += variogram.of_squares(self._squares(summary, "squares", level), rounding) if level else []
         span = max(np.ptp(squares.rows), np.ptp(squares.columns), 2) / 2 if len(squares.rows) else 1
         steps = np.unique(np.round(np.geomspace(1, span, 2 + int(2 * math.log2(span)))).astype(int)).tolist()
-        lags += variogram.of_cells(self._squares(summary, "cells", last), steps)
+        lags += variogram.of_cells(self._squares(summary, "cells", last), steps, rounding)
         while len(squares.rows) > 3:
-            lags += variogram.of_squares(squares) if squares.edge > 1 else []
+            lags += variogram.of_squares(squares, rounding) if squares.edge > 1 else []
             squares = squares.doubled()
         return lags
+
+
+def fit_errors(semivariances: Sequence[Semivariance], grid: Grid, rounding: float, terrace: float) -> Covariance:
+    """Their covariance, with at least the variance of the `rounding`, which is in sigmas.
+
+    On unchanged ground two models round alike, and dh hides it. Where the ground has changed they do not, and the cells
+    of one `terrace`, which is so many wide, share their error.
+    """
+    model = fit_covariance(semivariances, ground.central_cell_size(grid), extent := 2 * ground.radius(grid))
+    if rounding and not any(pairs.value for pairs in semivariances):
+        model = replace(model, nugget=0.0)
+    if (hidden := rounding**2 - model.sill) <= 0:
+        return model
+    if terrace < _LEAST_TERRACE:
+        return replace(model, nugget=model.nugget + hidden)
+    shared = Structure("spherical", min(2 * terrace * min(model.cell), extent)), hidden
+    return replace(model, structures=tuple(sorted([*model.structures, shared], key=lambda pair: pair[0].range)))
 
 
 def describe_errors(spread: SpreadModel, model: Covariance, semivariances: Sequence[Semivariance]) -> ErrorModel:

@@ -63,9 +63,12 @@ class Volumes:
         return np.asarray(moved)
 
     def figures(
-        self, model: Covariance, grid: Grid, correction: Correction | None, terms: FittedTerms
+        self, model: Covariance, grid: Grid, correction: Correction | None, terms: FittedTerms, bias: Array
     ) -> dict[str, Array]:
-        """The fields of `ZoneChange`, with NaN where there is no valid cell."""
+        """The fields of `ZoneChange`, with NaN where there is no valid cell. `bias` is the variance that it adds.
+
+        The parts of the budget are under "budget_" and their names.
+        """
         sums, own = self.sums, weighted_sums.variances(self.weights, model)
         valid, registration = np.where(sums["valid_cells"] > 0, sums["valid_area"], np.nan), np.zeros(len(own))
         variance = own
@@ -75,10 +78,15 @@ class Volumes:
             # The covariance is approximate, so it may not cancel everything.
             shared = terms.shared_with(moved, self.weights, model, grid)
             variance = np.maximum(own + registration - 2 * shared, 0.1 * own)
+        # What the correction takes out of the noise is credited to both in proportion.
+        kept = variance / (own + registration + 1e-300)
+        budget = {"noise": kept * own, "correction": kept * registration, "bias": bias, "fill": np.zeros(len(own))}
         figures = {name: sums[name] for name in ("volume", "gain", "detected_gain", "detected_loss")}
         figures["loss"] = np.maximum(sums["gain"] - sums["volume"], 0)
         for part in ("gain", "loss", "detected_gain", "detected_loss"):
-            figures[f"{part}_se"] = np.sqrt(variance * self._share_of_variance(part, model, own, registration))
+            figures[f"{part}_se"] = np.sqrt(
+                self._variance_of(part, model, budget["noise"], budget["correction"] + bias)
+            )
         measured = valid
         if self.zone_sums.fills:
             voids = self.areas - sums["valid_area"]
@@ -88,15 +96,16 @@ class Volumes:
                 voids[-1] *= (voids * (valid > 0))[:-1].sum() / max((voids * self.on_grid)[:-1].sum(), 1e-300)
             figures["filled_volume"], of_filling = filled(sums, voids, self.summary, self.zone_sums, model.cell)
             measured, figures["volume"] = valid + voids, sums["volume"] + figures["filled_volume"]
-            variance = variance * (measured / valid) ** 2 + of_filling
-        error = np.sqrt(variance)
+            budget = {name: part * (measured / valid) ** 2 for name, part in budget.items()} | {"fill": of_filling}
+        error = np.sqrt(sum(budget.values()))
+        figures |= {f"budget_{name}": np.sqrt(part) for name, part in budget.items()}
         figures |= {"volume_se": error, "mean": figures["volume"] / measured, "mean_se": error / measured}
         valid_fraction = np.minimum(sums["valid_area"] / np.maximum(self.areas, 1e-300), 1)
         known = {"area": self.areas, "valid_fraction": valid_fraction}
         return known | {name: np.where(valid > 0, values, np.nan) for name, values in figures.items()}
 
-    def _share_of_variance(self, part: str, model: Covariance, own: Array, registration: Array) -> Array:
-        """The share of a zone's variance that some of its cells have, as if they lay together."""
+    def _variance_of(self, part: str, model: Covariance, own: Array, shared: Array) -> Array:
+        """What some of a zone's cells have of its own variance, as if they lay together, and of the shared one."""
         whole = self.sums["sigma"], self.sums["sigma_squares"]
         name = "gain" if part == "loss" else part
         some = self.sums[f"{name}_sigma"], self.sums[f"{name}_sigma_squares"]
@@ -111,4 +120,4 @@ class Volumes:
             return np.asarray(total)
 
         shares = as_a_patch(*some) / (as_a_patch(*whole) + 1e-300), (some[0] / (whole[0] + 1e-300)) ** 2
-        return np.asarray((own * shares[0] + registration * shares[1]) / (own + registration + 1e-300))
+        return np.asarray(own * shares[0] + shared * shares[1])

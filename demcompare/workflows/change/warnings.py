@@ -2,15 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import shapely
 
+from demcompare.arrays import Array
 from demcompare.records import Notice, notices_of
 from demcompare.stats.variogram import SquareSums
-from demcompare.workflows.change.result import Change
+from demcompare.workflows.change.remaining_bias import ZoneBiases
+from demcompare.workflows.change.result import Change, largest_part
 from demcompare.workflows.change.volumes import Volumes
 
 _LISTED = 10
+_WORTH_NAMING = 0.3
+_BIASES = {
+    "offset": ("dh has an offset", None),
+    "shift": ("the models are shifted", None),
+    "tilt": ("the models are tilted", "--tilt"),
+    "dome": ("dh is domed", "--remove dome"),
+    "height": ("dh changes with height", "--remove height"),
+    "curvature": ("dh differs between ridges and valleys", "--remove curvature"),
+    "slope": ("dh changes with slope", None),
+    "aspect": ("dh changes with aspect", None),
+}
+"""Each kind in words, and the flag that removes it."""
 
 
 def about_stable_ground(result: Change, volumes: Volumes, squares: SquareSums, error_of_mean: float) -> list[Notice]:
@@ -48,7 +64,7 @@ def about_stable_ground(result: Change, volumes: Volumes, squares: SquareSums, e
         remedy = "Try --tilt, or narrow it with --stable." if corrected else "Leave out --no-coregister to remove it."
         messages["stable-ground-offset"] = (
             f"The stable ground lies {abs(offset):.3g} m {'higher' if offset > 0 else 'lower'} in the later model. The "
-            f"same offset in the zones is {offset * area:+,.0f} m\u00b3, which no standard error includes. {remedy}"
+            f"same offset in the zones is {offset * area:+,.0f} m\u00b3. {remedy}"
         )
     return notices_of(messages)
 
@@ -67,20 +83,51 @@ def _share_beyond(volumes: Volumes, squares: SquareSums) -> float:
     return float(np.average(~inside, weights=volumes.weights.sums[union]))
 
 
+def _named(result: Change, chosen: Array) -> str:
+    if len(chosen) == 1:
+        return "the zone" if result.settings["zones"] else "the overlap"
+    names = ", ".join(str(result.zones[index].name) for index in np.flatnonzero(chosen)[:_LISTED])
+    return f"{chosen.sum():,} of {len(chosen):,} zones ({names}{', ...' if chosen.sum() > _LISTED else ''})"
+
+
+def about_biases(result: Change, biases: ZoneBiases) -> list[Notice]:
+    """Where a bias is the largest part of an error, which kinds those are, and what removes them."""
+    rows = [*(result.zones if result.settings["zones"] else ()), result.total]
+    chosen = np.array([row.budget is not None and largest_part(row.budget) == "bias" for row in rows])
+    if not chosen.any():
+        return []
+    errors = np.array([row.volume_se or np.inf for row in rows])[chosen]
+    shares = {kind: float(np.abs(volumes[chosen] / errors).sum()) for kind, volumes in biases.volumes.items()}
+    ranked = sorted(shares, key=shares.__getitem__, reverse=True)
+    kinds = [kind for kind in ranked if shares[kind] >= _WORTH_NAMING * shares[ranked[0]]]
+    places = [_named(result, chosen[:-1])] if chosen[:-1].any() else []
+    places += ["the total"] if chosen[-1] and len(rows) != 2 else []
+    message = (
+        f"In {' and '.join(places)}, the largest part of the error is a bias that stable ground shows: "
+        f"{', and '.join(_BIASES[kind][0] for kind in kinds)}. The margins include it. {_remedy(result, kinds)}"
+    )
+    return notices_of({"bias-remains": message})
+
+
+def _remedy(result: Change, kinds: Sequence[str]) -> str:
+    settings = result.settings
+    if settings.get("correction"):
+        return "Estimate a correction for this pair in the place of --correction."
+    given = {f"--remove {kind}" for kind in settings.get("remove") or ()} | ({"--tilt"} if settings["tilt"] else set())
+    flags = " ".join(flag for kind in kinds if (flag := _BIASES[kind][1]) and flag not in given)
+    if not settings["coregister"] and (flags or {"offset", "shift"} & set(kinds)):
+        return f"To remove it, leave out --no-coregister{f' and give {flags}' if flags else ''}."
+    return f"To remove it, give {flags}." if flags else "No flag removes more of it."
+
+
 def about_zones(result: Change, volumes: Volumes) -> list[Notice]:
     fractions, messages = np.array([zone.valid_fraction for zone in result.zones]), {}
     on_grid, has_cells = volumes.on_grid[: len(fractions)], volumes.sums["cells"][: len(fractions)] > 0
 
-    def named(chosen: np.ndarray) -> str:
-        if len(chosen) == 1:
-            return "the zone" if result.settings["zones"] else "the overlap"
-        names = ", ".join(str(result.zones[index].name) for index in np.flatnonzero(chosen)[:_LISTED])
-        return f"{chosen.sum():,} of {len(chosen):,} zones ({names}{', ...' if chosen.sum() > _LISTED else ''})"
-
     if (void := has_cells & (fractions < 0.5)).any():
         rest = "is a guess" if result.settings["fill"] else "is missing from the volume; --fill estimates it"
         messages["zone-mostly-void"] = (
-            f"In {named(void)}, under half of the area is valid in both models. The rest {rest}."
+            f"In {_named(result, void)}, under half of the area is valid in both models. The rest {rest}."
         )
     elif not result.settings["fill"] and (part := has_cells & (fractions < 0.9)).any():
         # Without zones, the voids include all that only one of the surveys has flown.
@@ -88,10 +135,12 @@ def about_zones(result: Change, volumes: Volumes) -> list[Notice]:
             "--fill estimates it." if result.settings["zones"] else "Outline what you want to measure with --zones."
         )
         messages["zone-partly-void"] = (
-            f"In {named(part)}, over a tenth of the area is void, and is missing from the volume. {remedy}"
+            f"In {_named(result, part)}, over a tenth of the area is void, and is missing from the volume. {remedy}"
         )
     if (outside := ~on_grid).any():
-        messages["zones-outside"] = f"{named(outside)} have no area where the models overlap, and are not in the total."
+        messages["zones-outside"] = (
+            f"{_named(result, outside)} have no area where the models overlap, and are not in the total."
+        )
     if (small := on_grid & ~has_cells).any():
-        messages["zones-too-small"] = f"{named(small)} hold the centre of no cell, and have no figures."
+        messages["zones-too-small"] = f"{_named(result, small)} hold the centre of no cell, and have no figures."
     return notices_of(messages)
