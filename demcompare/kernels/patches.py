@@ -63,12 +63,13 @@ def median_and_range(values: Array) -> tuple[int, float, float, float]:
 
 
 @kernel
-def patch_medians(dh: Array, rows: Array, columns: Array, medians: Array, reaches: Array) -> None:
-    """Each patch's median, and how far from that its cells reach. NaN where under a quarter of it is compared.
+def patch_medians(dh: Array, rows: Array, columns: Array, medians: Array, extremes: Array) -> None:
+    """Each patch's median, and its lowest and highest cell. NaN where under a quarter of it is compared.
 
     dh: float[h, w]
     rows: int64[m + 1], the edges of the patches; likewise columns
-    medians, reaches: float32[m, n], written
+    medians: float32[m, n], written
+    extremes: float32[2, m, n], written
     """
     values = np.empty((np.diff(rows).max() * np.diff(columns).max()), np.float32)
     for down in range(rows.size - 1):
@@ -80,7 +81,8 @@ def patch_medians(dh: Array, rows: Array, columns: Array, medians: Array, reache
                 filled += width
             valid, median, lowest, highest = median_and_range(values[:filled])
             medians[down, across] = median if 4 * valid >= filled else np.nan
-            reaches[down, across] = max(highest - median, median - lowest) if 4 * valid >= filled else np.nan
+            extremes[0, down, across] = lowest if 4 * valid >= filled else np.nan
+            extremes[1, down, across] = highest if 4 * valid >= filled else np.nan
 
 
 @subroutine

@@ -12,7 +12,7 @@ from demcompare.report.layers import Map
 from demcompare.report.pictures import Picture
 from demcompare.report.sections import RUN
 from demcompare.report.tables import NAMES, Table, interval_text, precision_of
-from demcompare.report.words import metres
+from demcompare.report.words import counted, metres
 from demcompare.results.base import Result
 
 
@@ -39,6 +39,8 @@ class Contents:
     """Whether a reader might take the page for a verdict, though no rule was set."""
     options: Mapping[str, object] = field(default_factory=dict)
     """The options that the result's settings do not hold, for the line that repeats the run."""
+    sentences: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """What each section opens with, by its title."""
 
 
 def short_name(path: str) -> str:
@@ -53,12 +55,12 @@ def contents(result: Result) -> Contents:
 INTERVALS = " The range under a figure is its 95% interval."
 
 
-def accuracy_headlines(result: Assessment, counted: str) -> list[Headline]:
+def accuracy_headlines(result: Assessment, values: str) -> list[Headline]:
     like, headlines = precision_of(result), []
     for key in dict.fromkeys([*result.normality.quote, "rmse"]):
         interval = interval_text(getattr(result.confidence, key), like)
         headlines.append(Headline(NAMES[key], f"{metres(getattr(result.overall, key), like)} m", interval))
-    return [*headlines, Headline(counted, f"{result.overall.n:,}")]
+    return [*headlines, Headline(values, f"{result.overall.n:,}")]
 
 
 def preparation_of(model: InputDescription) -> list[str]:
@@ -70,7 +72,7 @@ def describe_input(role: str, model: InputDescription) -> list[str]:
     size = " x ".join(f"{edge:.4g}" for edge in model.grid.cell_size)
     parts = [
         model.path,
-        f"{model.tiles:,} file(s), cells of {size} m in {model.grid.crs or 'no CRS'}",
+        f"{counted(model.tiles, 'file')}, cells of {size} m in {model.grid.crs or 'no CRS'}",
         f"vertical datum {model.vertical_datum or 'not declared'}",
     ]
     return [role, "; ".join(parts + preparation_of(model))]

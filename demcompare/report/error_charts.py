@@ -16,6 +16,7 @@ from demcompare.report.colours import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, 
 from demcompare.report.figures import chart
 from demcompare.report.sections import DISTRIBUTION, GROSS, TERRAIN
 from demcompare.report.tables import named_groups
+from demcompare.report.words import FEW_VALUES
 from demcompare.stats.gross import SaatiRule
 from demcompare.stats.histogram import Histogram
 from demcompare.stats.models import MODEL_NAMES, ModelName, densities
@@ -239,7 +240,11 @@ def slopes(result: Assessment) -> Chart:
 
 def _by_group(groups: Sequence[tuple[object, Statistics]], label: str) -> Chart:
     least = sorted((group.n for _, group in groups), reverse=True)[:_MOST_CLASSES][-1]
-    largest = [(name, group) for name, group in groups if group.n >= max(least, 1)]
+    largest = [
+        (f"(only {group.n}) {name}" if group.n < FEW_VALUES else name, group)
+        for name, group in groups
+        if group.n >= max(least, 1)
+    ]
     names, shown = zip(*largest[:_MOST_CLASSES], strict=True)
     drawn, rows = Chart(Axis("dh (m)"), rows_named(names, label)), range(len(shown))
     drawn.vertical(0)

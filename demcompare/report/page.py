@@ -128,6 +128,9 @@ def _sections(result: Result, parts: Contents) -> dict[str, _Section]:
     for table in parts.tables:
         if table.rows:
             sections[table.section].tables.append(table)
+    for title, sentences in parts.sentences.items():
+        if sentences:
+            sections[title].sentences = list(sentences)
     for title, pictures in parts.pictures.items():
         if listed := list(pictures):
             sections[title].pictures = listed

@@ -9,7 +9,8 @@ GOES_BACK, FAULTS, NOTES, TILES = (
     "All tiles",
 )
 WORTH_A_LOOK = "Close-ups of the likeliest notes"
-RULES, MAPS, POINTS = "Rules", "Maps and the worst areas", "The worst checkpoints"
+REVIEW, ROUNDS = "Decisions of the review", "Rounds"
+RULES, MAPS, POINTS = "Rules", "Maps and the worst areas", "The worst checkpoints, and any by its name"
 DISTRIBUTION = "Distribution of the errors"
 TERRAIN = "Slope, aspect and class"
 TRENDS = "Shifts and systematic errors"
@@ -21,9 +22,9 @@ ZONES, SITES, ERROR_MODEL = "Zones", "Sites", "Stable ground and its errors"
 CRITERIA = "Criteria"
 RUN = "Inputs, and how to repeat the run"
 SECTIONS = (
-    GOES_BACK, FAULTS, RULES, ZONES, SITES, "More findings", WORTH_A_LOOK, NOTES, TILES, POINTS, MAPS, ERROR_MODEL,
-    CRITERIA, DISTRIBUTION, TERRAIN, TRENDS, GROSS, DETAIL, CLOSEUPS, TESTS, "", RUN,
+    GOES_BACK, FAULTS, REVIEW, ROUNDS, RULES, ZONES, SITES, "More findings", WORTH_A_LOOK, NOTES, TILES, POINTS, MAPS,
+    ERROR_MODEL, CRITERIA, DISTRIBUTION, TERRAIN, TRENDS, GROSS, DETAIL, CLOSEUPS, TESTS, "", RUN,
 )  # fmt: skip
 """One with any other title stands in the place of the empty one."""
-OPEN = (GOES_BACK, ZONES, SITES)
+OPEN = (GOES_BACK, REVIEW, ZONES, SITES)
 """The others open on demand."""

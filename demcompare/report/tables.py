@@ -7,7 +7,7 @@ from demcompare.analyses.breakdown import GroupStatistics
 from demcompare.assessment.result import Assessment
 from demcompare.assessment.standards import UNCHECKED_EVIDENCE
 from demcompare.report.sections import DISTRIBUTION, GROSS, MAPS, TERRAIN, TESTS
-from demcompare.report.words import metres, slope_range
+from demcompare.report.words import FEW_VALUES, metres, size_of_group, slope_range
 from demcompare.stats.bootstrap import Bootstrap
 from demcompare.stats.models import MODEL_NAMES
 from demcompare.stats.statistics import Statistics
@@ -43,6 +43,8 @@ class Table:
     """For each row, the x and y or the bounds that it links to on the map."""
     crs: str = ""
     """The CRS of the places, unless it is that of the result's grid."""
+    printed: int | None = None
+    """How many of its rows go on paper, if not all."""
 
 
 def _in_metres(record: object, fields: Iterable[str], like: float | None) -> list[str]:
@@ -52,7 +54,9 @@ def _in_metres(record: object, fields: Iterable[str], like: float | None) -> lis
 def statistics_table(
     section: str, title: str, rows: Sequence[tuple[str, Statistics]], like: float | None, note: str = ""
 ) -> Table:
-    body = [[name, f"{errors.n:,}", *_in_metres(errors, NAMES, like)] for name, errors in rows]
+    if any(0 < errors.n < FEW_VALUES for _, errors in rows):
+        note = f"{note} Figures from under {FEW_VALUES} values are too unsure to rely on.".lstrip()
+    body = [[name, size_of_group(errors.n), *_in_metres(errors, NAMES, like)] for name, errors in rows]
     return Table(section, f"{title} (m)", ["Group", "n", *NAMES.values()], body, note)
 
 

@@ -7,7 +7,7 @@ from demcompare.assessment.result import Assessment
 from demcompare.inputs.descriptions import GridDescription
 from demcompare.report.tables import Table, named_groups
 from demcompare.report.verdicts import verdict_of
-from demcompare.report.words import conclusions, metres, slope_range
+from demcompare.report.words import conclusions, metres, size_of_group, slope_range
 from demcompare.results.dry_run import DryRun
 from demcompare.stats.statistics import Statistics
 
@@ -36,7 +36,10 @@ def facts(rows: Iterable[tuple[str, str]]) -> Parts:
 def _statistics(rows: Sequence[tuple[str, Statistics]]) -> Table:
     decimals = 2 if (rows[0][1].rmse or 0) >= 10 else 3
     keys = [column.lower() for column in _COLUMNS]
-    body = [[name, f"{errors.n:,}", *(fixed(getattr(errors, key), decimals) for key in keys)] for name, errors in rows]
+    body = [
+        [name, size_of_group(errors.n), *(fixed(getattr(errors, key), decimals) for key in keys)]
+        for name, errors in rows
+    ]
     more = [[f"{len(body) - MOST_ROWS} more"]] if len(body) > MOST_ROWS else []
     return columns(["metres", "n", *_COLUMNS], body[:MOST_ROWS] + more)
 
@@ -97,4 +100,4 @@ def verdict_lines(result: object) -> list[str]:
         f"{'PASS' if outcome.passed else 'FAIL'}  {outcome.rule}  ({fixed(outcome.value, 4)}) {outcome.note}".rstrip()
         for outcome in verdict.rules
     ]
-    return [*rules, " ".join([f"{verdict.headline}.", *verdict.beside])]
+    return [*verdict.progress, *rules, " ".join([f"{verdict.headline}.", *verdict.beside])]

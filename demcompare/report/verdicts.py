@@ -29,6 +29,10 @@ class VerdictWords:
     rules: Sequence[Outcome] = ()
     faults: Sequence[Fault] = ()
     """The first few things that go back."""
+    progress: Sequence[str] = ()
+    """What a review and earlier rounds add, a paragraph each."""
+    grounds: Sequence[Table] = ()
+    """What else whoever signs must see, such as a reviewer's decisions."""
 
     @property
     def first_rules(self) -> list[Outcome]:

@@ -8,6 +8,9 @@ from demcompare.assessment.result import Assessment
 from demcompare.bare_earth.removal import Removal
 from demcompare.registration.correction import Correction
 
+FEW_VALUES = 20
+"""The figures of a group with fewer values are marked as too unsure to rely on."""
+
 
 def metres(value: float | None, like: float | None = None) -> str:
     """A length with the decimals that give `like`, or itself, three digits. Nothing is finer than 0.1 mm."""
@@ -18,8 +21,16 @@ def metres(value: float | None, like: float | None = None) -> str:
     return f"{round(value, decimals) + 0.0:,.{decimals}f}" if abs(value) < 1e9 else f"{value:.2e}"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def significance(p_value: float) -> str:
     return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
+
+
+def size_of_group(count: int) -> str:
+    return f"{count} (too few)" if 0 < count < FEW_VALUES else f"{count:,}"
 
 
 def slope_range(low: float, high: float | None) -> str:
@@ -109,7 +120,7 @@ def errors_in_words(result: Assessment, *, advice: bool = True) -> Iterator[str]
             f"Errors at least double above {100 * first.from_:g}% slope: NMAD is {metres(flat)} m under 10%, and "
             f"{metres(first.nmad)} m at {slope_range(first.from_, first.to)}."
         )
-    classes = sorted((group for group in result.classes if group.n >= 20), key=lambda group: group.le95 or 0)
+    classes = sorted((group for group in result.classes if group.n >= FEW_VALUES), key=lambda group: group.le95 or 0)
     if len(classes) > 1 and (classes[-1].le95 or 0) > 1.5 * (classes[0].le95 or 0):
         worst, best = classes[-1], classes[0]
         yield (

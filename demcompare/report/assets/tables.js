@@ -2,6 +2,8 @@
 // Tables that sort, filter and fit their screen. Text reaches the page only as text nodes.
 
 const FILTERED_FROM = 6;
+// A number with the word or sign that it belongs to; and a finding's id.
+const UNBROKEN = /(?<![\w.,/-])(?:[a-z2-7]{5}-[a-z2-7]{5}-[a-z2-7]{7}|(?:[xy\u00b1] |EPSG:)?[-+]?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?(?: \u00b1 [\d,.]*\d)?(?: (?:[ck]?m[\u00b2\u00b3]?|ft)|%|\u00b0)?)(?![\w/])/g;
 
 function element(tag, properties = {}, ...children) {
   const made = Object.assign(document.createElement(tag), properties);
@@ -14,6 +16,23 @@ function numberIn(text) {
   return found ? Number(found[0].replaceAll(",", "")) : NaN;
 }
 
+function keepNumbersWhole(root) {
+  const walker = document.createTreeWalker(root, NodeFilter.SHOW_TEXT), texts = [];
+  while (walker.nextNode()) {
+    const text = walker.currentNode, parent = text.parentElement;
+    // A cell with one word never breaks, and a long table has many.
+    const mayBreak = parent.tagName !== "TD" || /\S[ -]/.test(text.data);
+    if (mayBreak && !parent.closest("svg, pre, #map")) texts.push(text);
+  }
+  for (const text of texts) {
+    for (const match of [...text.data.matchAll(UNBROKEN)].reverse()) {
+      const number = text.splitText(match.index);
+      number.splitText(match[0].length);
+      number.replaceWith(element("span", { className: "number" }, match[0]));
+    }
+  }
+}
+
 function enliven(holder) {
   const table = holder.querySelector("table"), body = table.tBodies[0], scroll = table.parentElement;
   const titles = [...(table.tHead?.rows[0].cells ?? [])], rows = [...body.rows];
@@ -24,12 +43,18 @@ function enliven(holder) {
   let showsAll = false;
 
   function refresh() {
-    const words = filter.value.toLowerCase().split(/\s+/).filter(Boolean);
+    const sought = filter.value.trim().toLowerCase(), words = sought.split(/\s+/).filter(Boolean);
+    const isNamed = row => row.cells[0].textContent.toLowerCase() === sought;
+    const hasWords = row => {
+      const text = [...row.cells].map(cell => cell.textContent).join(" ").toLowerCase();
+      return words.every(word => text.includes(word));
+    };
+    // A point named "12" must not be lost among all the coordinates with those digits.
+    const matches = !sought ? () => true : rows.some(isNamed) ? isNamed : hasWords;
     let matching = 0;
     for (const row of body.rows) {
-      const text = words.length ? [...row.cells].map(cell => cell.textContent).join(" ").toLowerCase() : "";
-      row.hidden = !words.every(word => text.includes(word));
-      row.classList.toggle("later", !row.hidden && ++matching > firstRows && !showsAll && rows.length > firstRows + 4);
+      const isShown = !row.classList.toggle("unmatched", !matches(row));
+      row.classList.toggle("later", isShown && ++matching > firstRows && !showsAll && rows.length > firstRows + 4);
     }
     more.hidden = matching <= firstRows || rows.length <= firstRows + 4;
     more.textContent = showsAll ? "Show fewer" : `Show all ${matching.toLocaleString("en")} rows`;
@@ -60,6 +85,12 @@ function enliven(holder) {
   });
   if (titles.length && rows.length >= FILTERED_FROM) scroll.before(filter, count);
   if (titles.length) scroll.after(more), refresh();
+  let onScreen = rows;
+  addEventListener("beforeprint", () => {
+    onScreen = [...body.rows];
+    if (table.querySelector("[aria-sort]")) body.append(...rows);
+  });
+  addEventListener("afterprint", () => table.querySelector("[aria-sort]") && body.append(...onScreen));
   filter.oninput = refresh;
   more.onclick = () => { showsAll = !showsAll; refresh(); };
 
@@ -72,6 +103,7 @@ function enliven(holder) {
   if (!holder.closest("details:not([open])")) fit();
 }
 
+keepNumbersWhole(document.querySelector("main"));
 document.querySelectorAll(".table").forEach(enliven);
 
 let openedForPrint = [];

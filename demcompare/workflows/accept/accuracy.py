@@ -21,7 +21,9 @@ from demcompare.engine.saved_work import SavedWork
 from demcompare.errors import InputError, NothingToCompare
 from demcompare.geo import ground
 from demcompare.inputs.aligned import Aligned
+from demcompare.io.output import places
 from demcompare.io.rasters.mosaic import Mosaic
+from demcompare.io.store import addresses
 from demcompare.options.fields import changed
 from demcompare.records import Notice
 from demcompare.stats.statistics import Statistics
@@ -241,7 +243,9 @@ class Accuracy:
             for number, file in enumerate(inspection.delivery.files)
             if not file.absent
         ]
-        self.at_points.add_statement(result, self.checkpoints, tiles, inspection.expected.paths)
+        given = self._options.review
+        review = None if given is None else addresses.path_and_layer(places.as_text(given))[0]
+        self.at_points.add_statement(result, self.checkpoints, tiles, inspection.expected.paths, review)
 
 
 def _by_their_headers(delivery: Delivery) -> tuple[list[int], list[int]]:

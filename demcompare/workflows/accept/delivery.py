@@ -94,7 +94,10 @@ class DeliveredFile:
         text = text.replace(
             " Give the number of the one to use with --dem-variable.", " One is expected, or --dem-variable."
         )
-        return text.replace(" Replace the file or leave it out.", "").replace(" Fetch it again.", "")
+        text = f"The file{text.removeprefix(self.name)}" if text.startswith(f"{self.name} ") else text
+        # What stands in brackets there are GDAL's own words, such as "Read error at row 4294967295".
+        text = re.sub(r"(?s)( \(.*\))?\. Replace the file or leave it out\.", ".", text)
+        return text.replace(" Fetch it again.", "")
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 from demcompare.arrays import Array
 from demcompare.geo import crs as crss
 from demcompare.records import Number, Record
+from demcompare.report.words import counted as counted
 from demcompare.results.features import FeatureTable
 
 MOST_LISTED = 10_000
@@ -69,13 +70,14 @@ def score_of(strength: float, on_clean_ground: float) -> float:
 def in_order(findings: Iterable[Finding], codes: Iterable[str]) -> list[Finding]:
     """Failures first, and each tile's gravest before any tile's second, so that a cut list names the most tiles.
 
-    `codes` are in order of gravity. Notes that have a score come before the others, the highest first.
+    `codes` are in order of gravity. Notes that have a score come before the others, the highest first,
+    unless they are dismissed.
     """
     ranks, seen = {code: rank for rank, code in enumerate(codes)}, Counter[object]()
 
     def turn(finding: Finding) -> tuple[str, float, int]:
         seen[finding.severity, finding.tile] += finding.tile is not None
-        score = finding.score if finding.severity == "note" and finding.score is not None else -np.inf
+        score = finding.score if finding.severity == "note" and finding.score and not finding.review else -np.inf
         return finding.severity, -score, max(seen[finding.severity, finding.tile], 1)
 
     return sorted(sorted(findings, key=lambda finding: (ranks[finding.code], finding.tile or "")), key=turn)
@@ -121,7 +123,3 @@ def area_in_words(square_metres: float) -> str:
 
 def some_of(names: Sequence[str], most: int = 4) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

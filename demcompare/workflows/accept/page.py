@@ -13,27 +13,31 @@ from demcompare.report.contents import Contents, Headline, provenance, short_nam
 from demcompare.report.figures import still_map
 from demcompare.report.layers import Closeup, FeatureLayer, Kind, Layer, Map, map_of, selection, texts
 from demcompare.report.pictures import Picture
-from demcompare.report.sections import FAULTS, GOES_BACK, NOTES, TILES, WORTH_A_LOOK
+from demcompare.report.sections import FAULTS, TILES, WORTH_A_LOOK
 from demcompare.report.tables import NAMES, Table
 from demcompare.report.terminal import grid_in_words
+from demcompare.report.words import counted
 from demcompare.results.base import Result
 from demcompare.results.features import FeatureTable
 from demcompare.workflows.accept.checks import kind_of
 from demcompare.workflows.accept.closeups import closeup, for_the_map
-from demcompare.workflows.accept.findings import (
-    LIKELY,
-    VERDICTS,
-    Finding,
-    faults_by_tile,
-    findings_table,
-    verdict_numbers,
-)
+from demcompare.workflows.accept.findings import VERDICTS, findings_table, verdict_numbers
 from demcompare.workflows.accept.layers import PRODUCTS
 from demcompare.workflows.accept.result import DeliveryAcceptance
+from demcompare.workflows.accept.tables import (
+    MOST_ROWS,
+    changes_table,
+    faults_table,
+    notes_table,
+    review_table,
+    rounds_table,
+    where,
+    with_decision,
+)
 from demcompare.workflows.compare import layers as of_a_comparison
 from demcompare.workflows.points import report as of_points
 
-_MOST_ROWS, _MOST_NOTES, _MOST_MARKED = 2000, 500, 300
+_MOST_MARKED = 300
 _CODE = re.compile(r"[a-z-]+(?![a-z)])")
 _TILE_KINDS = [
     Kind(name.capitalize(), colour, stressed=index > 1)
@@ -44,42 +48,6 @@ _MOST_TILES = 1500
 """Among more, the crosses would hide the tiles."""
 
 
-def _message(result: DeliveryAcceptance, finding: Finding) -> str:
-    reworded = kind_of(finding.code).for_the_page
-    return reworded(finding.message, result.requirements) if reworded else finding.message
-
-
-def _what_goes_back(result: DeliveryAcceptance) -> Table:
-    tiles = sorted(faults_by_tile(result.findings)[:_MOST_ROWS], key=lambda own: (own[0].tile is None, own[0].subject))
-    rows = []
-    for faults in tiles:
-        why = "; ".join(dict.fromkeys(kind_of(fault.code).words for fault in faults)).capitalize()
-        messages = " ".join(_message(result, fault) for fault in faults[:3])
-        more = f" And {len(faults) - 3:,} more." if len(faults) > 3 else ""
-        rows.append([faults[0].subject, why, messages + more])
-    note = f"These are the first {len(rows):,}. " if len(rows) < len(result.redeliver) else ""
-    note += "redeliver.txt names every tile that goes back, and findings.gpkg has every fault."
-    return Table(GOES_BACK, "", ["Tile", "Why", "What was found"], rows, note, True, [own[0].place for own in tiles])
-
-
-def _notes(result: DeliveryAcceptance) -> Table:
-    listed = [finding for finding in result.findings if finding.severity == "note"][:_MOST_NOTES]
-    rows = [
-        [
-            note.subject,
-            kind_of(note.code).words.capitalize(),
-            "" if note.score is None else f"{note.score:.2f}",
-            _message(result, note),
-        ]
-        for note in listed
-    ]
-    more = sum(result.finding_counts["note"].values()) - len(rows)
-    rest = f"The likeliest faults come first. Clean ground rarely scores over {LIKELY}."
-    rest += f" findings.gpkg has {more:,} more." if more else ""
-    places = [note.place for note in listed]
-    return Table(NOTES, "", ["Tile", "Kind", "Score", "What was found"], rows, rest, True, places)
-
-
 def _tile_facts(tiles: FeatureTable) -> dict[str, list[str]]:
     columns = tiles.columns
     facts = {
@@ -88,7 +56,7 @@ def _tile_facts(tiles: FeatureTable) -> dict[str, list[str]]:
         "Findings": [_CODE.sub(lambda code: kind_of(code[0]).words, codes or "") for codes in columns["findings"]],
         "Void": texts(100 * columns["void_fraction"], 10, "%"),
     }
-    facts |= {"Errors measured": [f"{count:,}" for count in columns["n"].tolist()]} if "n" in columns else {}
+    facts |= {"Values compared": [f"{count:,}" for count in columns["n"].tolist()]} if "n" in columns else {}
     like = float(np.nanmedian(columns["rmse"])) if np.isfinite(columns.get("rmse", np.nan)).any() else None
     return facts | {title: texts(columns[name], like) for name, title in NAMES.items() if name in columns}
 
@@ -97,7 +65,7 @@ def _all_tiles(result: DeliveryAcceptance) -> Table:
     if (tiles := result._features("tiles")) is None:
         return Table(TILES, "", [], [])
     errors, total = np.nan_to_num(tiles.columns.get("rmse", np.zeros(len(tiles)))), len(tiles)
-    tiles = tiles.only(np.sort(np.lexsort((-errors, -np.array(verdict_numbers(tiles.columns))))[:_MOST_ROWS]))
+    tiles = tiles.only(np.sort(np.lexsort((-errors, -np.array(verdict_numbers(tiles.columns))))[:MOST_ROWS]))
     facts = _tile_facts(tiles) | {"SHA-256": [(digest or "")[:12] for digest in tiles.columns["sha256"]]}
     note = f"The worst {len(tiles):,} of {total:,}. " if len(tiles) < total else ""
     note += "tiles.csv has all, with whole checksums."
@@ -136,7 +104,7 @@ def _layers(result: DeliveryAcceptance) -> Iterator[Layer]:
             "Crosses mark the faults, and dots the notes.",
             findings_table(placed, result.grid.wkt or ""),
             [Kind("Fault", BLACK, stressed=True), Kind("Note", YELLOW)],
-            {"Finding": [_message(result, finding) for finding in placed]},
+            {"Finding": [with_decision(finding) for finding in placed]},
             np.array([finding.severity == "note" for finding in placed]),
             shown=len(placed) <= _MOST_MARKED,
             crosses=True,
@@ -172,7 +140,18 @@ def _pictures(result: DeliveryAcceptance, severity: str) -> Iterator[Picture]:
             caption, pixels = closeup(result._drawing, number, finding)
             title = f"{finding.subject}: {kind_of(finding.code).words}"
             title += f" ({finding.score:.2f})" if severity == "note" else ""
-            yield Picture(title, caption, pixels, _message(result, finding), finding.place)
+            yield Picture(
+                title, f"At {where(result, finding)}. {caption}", pixels, with_decision(finding), finding.place
+            )
+
+
+def _subject(result: DeliveryAcceptance) -> str:
+    names = [f"\u201c{short_name(path)}\u201d" for path in (result.delivery, *result.settings.get("redelivered", ()))]
+    subject = f"{counted(result.tiles.total, 'tile')}, delivered as {' and '.join(names)}"
+    return subject + (f"; round {len(result.history) + 1}" if result.history else "")
+
+
+_TABLES = faults_table, review_table, rounds_table, changes_table, notes_table, _all_tiles
 
 
 def contents_of(result: DeliveryAcceptance) -> Contents:
@@ -194,9 +173,9 @@ def contents_of(result: DeliveryAcceptance) -> Contents:
     sign = " Errors are the delivery minus the reference, so positive means too high."
     return Contents(
         "Delivery report",
-        f"The tiles in {short_name(result.delivery)}",
+        _subject(result),
         headlines,
-        [_what_goes_back(result), _notes(result), _all_tiles(result), provenance(rows)],
+        [*(table(result) for table in _TABLES), provenance(rows)],
         inspected + (sign if appendices else ""),
         {FAULTS: _pictures(result, "fail"), WORTH_A_LOOK: _pictures(result, "note")},
         appendices,

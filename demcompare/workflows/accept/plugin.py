@@ -46,7 +46,6 @@ class FindingKind:
     """Its picture: shaded heights; or those above the reference, the surface model, the cells around or the finding."""
     closeup_cells: int | None = None
     """The width of the picture, or more if the fault's outline needs it. By default it shows the whole tile."""
-    for_the_page: Callable[[str, Sequence[Any]], str] | None = None
     depends_on: tuple[str, ...] = ()
     """The options that can make it pass. A tile that had it is not mended in a run that has eased one of them."""
 

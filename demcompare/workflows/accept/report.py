@@ -1,6 +1,7 @@
 """What the result says, in the terminal and on the page."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 
 from demcompare.assessment.warnings import percent
@@ -10,12 +11,19 @@ from demcompare.report.terminal import MOST_ROWS, Parts, columns, grid_in_words,
 from demcompare.report.verdicts import Fault, VerdictWords, caveats_on_standards, verdict_of
 from demcompare.report.words import conclusions, key_findings, metres
 from demcompare.workflows.accept.checks import kind_of
-from demcompare.workflows.accept.findings import LIKELY, Finding, counted, faults_by_tile, some_of
+from demcompare.workflows.accept.findings import LIKELY, REVIEWER, Finding, counted, faults_by_tile
 from demcompare.workflows.accept.result import DeliveryAcceptance
+from demcompare.workflows.accept.tables import (
+    changes_in_words,
+    changes_table,
+    review_table,
+    rounds_table,
+    with_decision,
+)
 from demcompare.workflows.compare import report as _of_a_comparison  # noqa: F401 - registers what this includes
 from demcompare.workflows.points import report as _of_points  # noqa: F401
 
-_MOST_IN_THE_VERDICT, _NOTES_PRINTED = 12, 5
+_MOST_IN_THE_VERDICT, _NOTES_PRINTED, _MOST_CHANGES = 12, 5, 6
 _NOT_COVERED = {
     "accuracy": "accuracy, since no limit was held against points or a reference",
     "standard": "the standard in full, for want of admissible evidence",
@@ -31,6 +39,9 @@ def _verdict(result: DeliveryAcceptance) -> VerdictWords:
         f"{tiles.missing:,} {'is' if tiles.missing == 1 else 'are'} missing": tiles.missing
         and "missing-tile" in result.finding_counts["fail"],
         f"{counted(unmet, 'rule')} not met": unmet,
+        "the reviewer found a fault outside the tiles": any(
+            (fault.code, fault.tile, fault.severity) == (REVIEWER, None, "fail") for fault in result.findings
+        ),
     }
     why = ", ".join(cause for cause, holds in causes.items() if holds)
     headline = f"Accepted: {counted(tiles.total, 'tile')}" if result.accepted else f"Rejected: {why}"
@@ -52,11 +63,6 @@ def _verdict(result: DeliveryAcceptance) -> VerdictWords:
         beside.append(f"Waived: {', '.join(result.limits.waived)}.")
     if result.limits.failing:
         beside.append(f"Made to fail: {', '.join(result.limits.failing)}.")
-    if changes := result.since_previous:
-        beside.append(
-            f"Since the previous delivery: {len(changes.mended):,} mended, {len(changes.still_failing):,} still "
-            f"failing and {len(changes.newly_failing):,} newly failing."
-        )
     failing = faults_by_tile(result.findings)
     shown = failing if len(failing) <= _MOST_IN_THE_VERDICT else failing[: _MOST_IN_THE_VERDICT - 3]
     gravest = sorted((own[0] for own in shown), key=lambda fault: fault.subject)
@@ -64,11 +70,36 @@ def _verdict(result: DeliveryAcceptance) -> VerdictWords:
     if len(shown) < len(failing):
         more = max(len(failing), len(result.redeliver)) - len(shown)
         faults.append(Fault(f"And {more:,} more", f"see \u201c{GOES_BACK}\u201d"))
-    return VerdictWords(bool(result.accepted), headline, beside, result.requirements, faults)
+    grounds = [review_table(result), rounds_table(result), changes_table(result)]
+    progress = [*_about_the_review(result), *_about_the_rounds(result)]
+    return VerdictWords(bool(result.accepted), headline, beside, result.requirements, faults, progress, grounds)
+
+
+def _about_the_review(result: DeliveryAcceptance) -> Iterator[str]:
+    if review := result.review:
+        added = f" It added {counted(review.added, 'finding')} of its own." if review.added else ""
+        lapsed = f" {counted(len(review.lapsed), 'decision')} lapsed with a changed file." if review.lapsed else ""
+        decided = f"dismissed {counted(review.dismissed, 'finding')} and confirmed {review.confirmed:,}"
+        yield f"The review {decided}.{added}{lapsed}"
+
+
+def _about_the_rounds(result: DeliveryAcceptance) -> Iterator[str]:
+    if changes := result.since_previous:
+        cleared = f" Cleared, but not shown to be mended: {len(changes.cleared):,}." if changes.cleared else ""
+        changed = f" Accepted before, but now other files: {len(changes.changed):,}." if changes.changed else ""
+        yield (
+            f"Since the previous delivery: {len(changes.mended):,} mended, {len(changes.still_failing):,} still "
+            f"failing and {len(changes.newly_failing):,} newly failing.{cleared}{changed}"
+        )
 
 
 def _scored_notes(result: DeliveryAcceptance) -> list[Finding]:
-    return [finding for finding in result.findings if finding.severity == "note" and finding.score is not None]
+    """Those that no reviewer has looked at."""
+    return [note for note in result.findings if note.severity == "note" and note.score is not None and not note.review]
+
+
+def _changes(result: DeliveryAcceptance) -> list[str]:
+    return [f"{title}: {names}." for title, names in changes_in_words(result, _MOST_CHANGES).items()]
 
 
 def _counts(result: DeliveryAcceptance, severity: str) -> str:
@@ -78,7 +109,7 @@ def _counts(result: DeliveryAcceptance, severity: str) -> str:
 @key_findings.register
 def _key_findings(result: DeliveryAcceptance) -> list[str]:
     gravest, tiles = Counter(own[0].code for own in faults_by_tile(result.findings)), result.tiles
-    lines = [f"{tiles.total - tiles.rejected:,} of the {counted(tiles.total, 'tile')} delivered have no fault."]
+    lines = [f"Tiles with no fault: {tiles.total - tiles.rejected:,} of the {tiles.total:,} delivered."]
     if gravest.total() > _MOST_IN_THE_VERDICT and max(gravest.values()) > 1:
         reasons = ", ".join(f"{kind_of(code).words} ({count:,})" for code, count in gravest.most_common(4))
         lines.append(f"The commonest reasons: {reasons}.")
@@ -87,8 +118,7 @@ def _key_findings(result: DeliveryAcceptance) -> list[str]:
         lines.append(f"{title}, half of the errors are within {le50} m, and 95% within {le95} m.")
     if not (result.reference or result.checkpoints):
         lines.append("The tiles were checked against each other. An error that all of them share would not show.")
-    if (changes := result.since_previous) and changes.mended:
-        lines.append(f"Mended: {some_of(changes.mended, 10)}.")
+    lines[1:1] = _changes(result)[:2]
     notes = sum(result.finding_counts["note"].values())
     return [*lines, f"Notes, which reject nothing: {notes:,}." if notes else "There are no notes."]
 
@@ -99,10 +129,9 @@ def _conclusions(result: DeliveryAcceptance) -> list[str]:
     for title, evidence in result._evidence_by_title.items():
         errors = evidence.overall
         median, nmad, rmse = metres(errors.median, errors.nmad), metres(errors.nmad), metres(errors.rmse)
-        lines.append(f"{title}: median {median} m, NMAD {nmad} m, RMSE {rmse} m, from {counted(errors.n, 'error')}.")
-    if (changes := result.since_previous) and changes.mended:
-        lines.append(f"Mended: {some_of(changes.mended, 10)}.")
-    return lines
+        sample = counted(errors.n, "cell" if evidence is result.reference else "checkpoint")
+        lines.append(f"{title}: median {median} m, NMAD {nmad} m, RMSE {rmse} m, from {sample}.")
+    return lines + _changes(result)
 
 
 @synopsis.register
@@ -110,14 +139,16 @@ def _synopsis(result: DeliveryAcceptance) -> Parts:
     yield f"{counted(result.tiles.total, 'tile')}, on {grid_in_words(result.grid)}"
     if failing := faults_by_tile(result.findings):
         rows = [
-            [own[0].subject, ", ".join(dict.fromkeys(fault.code for fault in own)), own[0].message]
+            [own[0].subject, ", ".join(dict.fromkeys(fault.code for fault in own)), with_decision(own[0])]
             for own in failing[:MOST_ROWS]
         ]
-        rows += [["and more", "", "See redeliver.txt and findings.gpkg."]] if len(failing) > MOST_ROWS else []
+        rows += [["and more", "", "See redeliver.csv."]] if len(failing) > MOST_ROWS else []
         yield replace(columns(["tile", "faults", "the gravest"], rows), prose=True)
     if notes := _scored_notes(result)[:_NOTES_PRINTED]:
         rows = [[note.subject, note.code, f"{note.score:.2f}", note.message] for note in notes]
         yield replace(columns(["tile", "note", "score", "the likeliest faults among the notes"], rows), prose=True)
+    if result.history:
+        yield rounds_table(result)
     yield from conclusions(result)
 
 

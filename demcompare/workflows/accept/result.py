@@ -218,7 +218,7 @@ class DeliveryAcceptance(Judged):
         faults = findings.only(findings.columns["severity"] == "fail")
         columns = faults.only(np.argsort([tile or "" for tile in faults.columns["tile"]], kind="stable")).columns
         columns = {**columns, "crs": np.full(len(faults), crss.label(self.grid.wkt or ""), object)}
-        wanted = ("tile", "code", "message", "x", "y", "crs", "id", "by", "reason")
+        wanted = ("tile", "code", "message", "x", "y", "crs", "id", "decision", "by", "reason")
         write_columns({name: columns[name] for name in wanted if name in columns}, path)
 
     def _opened_in(self, folder: str) -> None:

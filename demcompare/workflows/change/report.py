@@ -137,7 +137,8 @@ def _listed(result: Change, most: int) -> list[ZoneChange]:
 
 
 def _rows(result: Change, zones: Sequence[ZoneChange], *, parts: bool) -> tuple[list[str], list[list[str]]]:
-    large = result.total.area > 1e7
+    # In millions, a small zone among large ones would have nothing but zeros.
+    large = result.total.area > 1e7 and all(zone.area >= 1e5 and (zone.volume_se or 1e4) >= 1e4 for zone in zones)
     per, area, volume = (1e6, "km\u00b2", "million m\u00b3") if large else (1.0, "m\u00b2", "m\u00b3")
     header = ["Zone", f"Area ({area})", "Valid", "Mean (m)", f"Volume ({volume})"]
     has_rate = bool(result.settings.get("years"))
@@ -150,7 +151,11 @@ def _rows(result: Change, zones: Sequence[ZoneChange], *, parts: bool) -> tuple[
             for figure in (zone.volume, zone.volume_se, zone.detected_gain, zone.detected_loss)
         )
         name = metres(None) if zone.name is None else str(zone.name)
-        cells = [name, metres(zone.area / per), f"{zone.valid_fraction:.0%}"]
+        cells = [
+            name,
+            metres(zone.area / per) if zone.area / per < 1e9 else f"{zone.area:,.0f}",
+            f"{zone.valid_fraction:.0%}",
+        ]
         cells += [with_error(zone.mean, zone.mean_se), with_error(size, error)]
         cells += [with_error(zone.mean_rate, zone.mean_rate_se)] if has_rate else []
         return [*cells, metres(gain), metres(loss)] if parts else cells

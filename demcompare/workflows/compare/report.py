@@ -232,6 +232,13 @@ def _synopsis(result: Comparison) -> Parts:
     yield from assessment_synopsis(result, _stages(result))
 
 
+def _about_the_shift(result: Comparison) -> list[str]:
+    if result.correction:
+        return [*_as_delivered(result), correction_in_words(result.correction)]
+    hints = [notice.message for notice in result.warnings if notice.code == "likely-shift"]
+    return hints or (["No shift was estimated or removed."] if result.overall.std else [])
+
+
 def _clusters_table(result: Comparison) -> Table:
     clusters, rows = result.gross_clusters or [], []
     for cluster in clusters:
@@ -265,6 +272,7 @@ def _contents(result: Comparison) -> Contents:
         {CLOSEUPS: contour_pictures(result)},
         map=lambda: map_of_comparison(result),
         judges=True,
+        sentences={TRENDS: _about_the_shift(result)},
     )
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from demcompare.geo import crs as crss
 from demcompare.report.charts import Axis, Chart
 from demcompare.report.colours import BLACK, BLUE, DIVERGING, GREEN, RED
 from demcompare.report.contents import (
@@ -38,37 +39,51 @@ from demcompare.report.words import (
 from demcompare.results.features import FeatureTable
 from demcompare.stats import hypotheses
 from demcompare.stats.statistics import Statistics
+from demcompare.workflows.points.residuals import LEFT_OUT
 from demcompare.workflows.points.result import PointAccuracy
 
-_MOST_NAMED, _MOST_LISTED = 20_000, 50
+_MOST_NAMED, _MOST_LISTED, _MOST_PRINTED = 20_000, 50, 200
+
+
+def _residuals(result: PointAccuracy) -> FeatureTable | None:
+    """Those of all points, if they are few."""
+    return result._features("residuals") if result.points.total <= _MOST_NAMED else None
 
 
 def _named(result: PointAccuracy) -> FeatureTable | None:
-    """The residuals of all points that were used, if they are few."""
-    table = result._features("residuals") if result.points.total <= _MOST_NAMED else None
+    table = _residuals(result)
     return table and table.only(table.columns["status"] == "used")
 
 
-def _worst(result: PointAccuracy) -> FeatureTable:
-    """The worst points. A result of an earlier release has them only among its residuals."""
-    if result.worst_points or (table := _named(result)) is None:
+def _listed(result: PointAccuracy) -> FeatureTable:
+    """The worst points first; and all others if they have names, since a reader may look for any."""
+    if (table := _residuals(result)) is None:
         return FeatureTable.of_records(result.worst_points, result.grid.wkt)
-    return table.only(np.argsort(-np.abs(table.columns["dh"]), kind="stable")[:_MOST_LISTED])
+    sizes = np.where(table.columns["status"] == "used", np.abs(table.columns["dh"]), -1)
+    most = None if any(table.columns["name"]) else min(_MOST_LISTED, result.points.used)
+    return table.only(np.argsort(-sizes, kind="stable")[:most])
 
 
-def _worst_points_table(result: PointAccuracy) -> Table:
-    if not len(worst := _worst(result)):
+def _points_table(result: PointAccuracy) -> Table:
+    if not len(listed := _listed(result)):
         return Table(POINTS, "", [], [])
-    columns, like = worst.columns, precision_of(result)
+    columns, like = listed.columns, precision_of(result)
     places = list(zip(columns["x"].tolist(), columns["y"].tolist(), strict=True))
-    figures = (texts(columns[name], like, "") for name in ("dh", "z"))
-    rows = [
-        [name or "(no name)", dh, z, f"{x:.9g}", f"{y:.9g}"]
-        for name, dh, z, (x, y) in zip(columns["name"], *figures, places, strict=True)
-    ]
-    header = ["Point", "dh (m)", "Its height (m)", "X", "Y"]
-    note = f"The {len(rows)} largest of {result.points.used:,} errors."
-    return Table(POINTS, "", header, rows, note, places=places, crs=worst.crs)
+    cells = {
+        "Point": [name or "(no name)" for name in columns["name"]],
+        "dh (m)": texts(columns["dh"], like, ""),
+        "Its height (m)": texts(columns["z"], like, ""),
+        **{axis.upper(): ["" if math.isnan(value) else f"{value:.9g}" for value in columns[axis]] for axis in "xy"},
+        "Left out": [LEFT_OUT.get(status, "") for status in columns.get("status", ())],
+    }
+    cells = {title: column for title, column in cells.items() if any(column)}
+    note = f"The {len(listed):,} largest of {result.points.used:,} errors."
+    if len(listed) == result.points.total:
+        note = f"All {len(listed):,} points, the largest error first."
+    note += f" Paper has the first {_MOST_PRINTED}." if len(listed) > _MOST_PRINTED else ""
+    note += f" X and Y are in {crss.label(listed.crs)}." if listed.crs else ""
+    rows = [*zip(*cells.values(), strict=True)]
+    return Table(POINTS, "", list(cells), rows, note, places=places, crs=listed.crs, printed=_MOST_PRINTED)
 
 
 def layers_of(result: PointAccuracy) -> Iterator[Layer]:
@@ -150,7 +165,7 @@ def _own_tables(result: PointAccuracy) -> list[Table]:
     granules.sort(key=lambda granule: -(granule.rmse or 0))
     like, note = precision_of(result), "The highest RMSE first, which may mean clouds. metrics.json has all."
     return [
-        _worst_points_table(result),
+        _points_table(result),
         statistics_table(TRENDS, "Before and after the correction", _stages(result), like),
         statistics_table(TERRAIN, "By beam", [(beam.name, beam) for beam in result.beams or ()], like),
         statistics_table(TERRAIN, "By granule", [(granule.name, granule) for granule in granules[:30]], like, note),
@@ -159,9 +174,7 @@ def _own_tables(result: PointAccuracy) -> list[Table]:
 
 @synopsis.register
 def _synopsis(result: PointAccuracy) -> Parts:
-    counts = ", ".join(
-        f"{count:,} {name.replace('_', ' ')}" for name, count in result.points if count and name != "total"
-    )
+    counts = account({name: count for name, count in result.points if name != "total"})
     yield f"dh = DEM - point, with {result.inputs.reference.columns}, in {result.inputs.reference.crs}"
     yield f"Points: {counts}"
     beams = [(f"beam {beam.name}", beam) for beam in result.beams or () if beam.n]
@@ -194,7 +207,9 @@ def _contents(result: PointAccuracy) -> Contents:
     tables = [
         *assessment_tables(result),
         *_own_tables(result),
-        provenance([describe_input("DEM", dem), ["Points", source], ["Account", account(result.points.to_dict())]]),
+        provenance(
+            [describe_input("DEM", dem), ["Points", source], ["Points counted", account(result.points.to_dict())]]
+        ),
     ]
     convention = "Every error is the DEM minus the point's height, so positive means that the DEM is too high."
     return Contents(
@@ -205,14 +220,15 @@ def _contents(result: PointAccuracy) -> Contents:
         convention + INTERVALS,
         map=lambda: _map(result),
         judges=True,
+        sentences={TRENDS: [correction_in_words(result.correction)] if result.correction else []},
     )
 
 
 @verdict_of.register
 def _verdict(result: PointAccuracy) -> VerdictWords | None:
-    used = f"They were held against {result.points.used:,} of {result.points.total:,} points."
+    used = f"The DEM was tested at {result.points.used:,} of the {result.points.total:,} points."
     verdict = rules_verdict(result)
-    beside = [used, "Nothing is known of the DEM between those.", *caveats_on_standards(result, result.standards)]
+    beside = [used, "Nothing is known of it between those.", *caveats_on_standards(result, result.standards)]
     return verdict and replace(verdict, beside=beside)
 
 

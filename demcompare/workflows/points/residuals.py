@@ -36,6 +36,17 @@ STATUSES = (
     "beyond_max_dh",
 )
 """A point is `used` unless one of the other statuses applies. It then gets the first that does."""
+LEFT_OUT = {
+    "no_position": "no position",
+    "no_height": "no height",
+    "poor_quality": "poor quality",
+    "control": "control point",
+    "bathymetric": "bathymetric",
+    "outside": "outside the DEM",
+    "on_void": "on a void",
+    "masked": "outside the area, or masked",
+    "beyond_max_dh": "beyond --max-dh",
+}
 RESIDUAL_EDGES = (-2.0, -1.0, -0.5, -0.2, 0.2, 0.5, 1.0, 2.0)
 
 

@@ -230,7 +230,12 @@ class AtPoints(Workflow[PointAccuracy]):
         return self.standard is not None and self._table is not None
 
     def add_statement(
-        self, whole: Judged, result: PointAccuracy, tiles: Sequence[Checksum], more: Iterable[str] = ()
+        self,
+        whole: Judged,
+        result: PointAccuracy,
+        tiles: Sequence[Checksum],
+        more: Iterable[str] = (),
+        review: str | None = None,
     ) -> None:
         """Gives `whole`, which is `result` or has it as a part, the page to sign. `more` are further layers' paths."""
         assert self.standard is not None
@@ -239,6 +244,7 @@ class AtPoints(Workflow[PointAccuracy]):
         inputs = [
             *checksums_of_small_files("Survey", self.survey.source.files),
             *checksums_of_small_files("Layer", layers),
+            *checksums_of_small_files("Review", [review]),
         ]
         whole._held.statement = statement_page(whole, result, self._table, self.standard, tiles, inputs)
 

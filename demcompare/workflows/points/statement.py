@@ -28,20 +28,12 @@ from demcompare.io.rasters.listing import is_zarr
 from demcompare.report.provenance import Names
 from demcompare.report.verdicts import outcome_in_words, verdict_of
 from demcompare.workflows.points.checkpoints import CheckpointTable
-from demcompare.workflows.points.residuals import STATUSES
+from demcompare.workflows.points.residuals import LEFT_OUT, STATUSES
 from demcompare.workflows.points.result import PointAccuracy
 
 _MOST_FILES_LISTED, _FILES_IN_A_TASK = 100, 8
 _MOST_BYTES_IN_THE_CALLER = 1 << 30
 _OF_A_SHAPEFILE = (".dbf", ".prj")
-_LEFT_OUT = {
-    "control": "control point",
-    "bathymetric": "bathymetric",
-    "no_height": "no height",
-    "on_void": "on a void",
-    "masked": "outside the area, or masked",
-    "beyond_max_dh": "beyond --max-dh",
-}
 
 
 class Checksum(NamedTuple):
@@ -116,7 +108,7 @@ def _rows(table: CheckpointTable) -> Iterator[list[str]]:
             *(figure(axis, row, f".{places}f") for axis in "xy"),
             *(figure(height, row, ".3f") for height in ("z", "dem")),
             figure("dh", row, "+z.3f"),
-            "" if table.counted[row] else _LEFT_OUT.get(status, "repeats a place"),
+            "" if table.counted[row] else LEFT_OUT.get(status, "repeats a place"),
         ]
 
 

@@ -8,11 +8,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import shapely
 
 from demcompare.arrays import Array
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.records import Notice
+from demcompare.report.words import counted
+from demcompare.results.features import FeatureTable
 from demcompare.stats.ranking import Friedman, ranks_of
 from demcompare.stats.tally import Tally
 from demcompare.workflows.rank.criteria import CRITERIA, GROUP_BITS, QUANTITIES, SERIES, WHOLE
@@ -59,11 +62,30 @@ class Ranks:
         mean_ranks = {names[model]: means[model] for model in order}
         return {"n": self.cells, "mean_ranks": mean_ranks, "best": best, "friedman": test}
 
+    def by_square(self) -> tuple[Array, Array]:
+        """The squares, and each model's mean rank in each."""
+        numbers, owners, counts = np.unique(self.squares, return_inverse=True, return_counts=True)
+        return numbers, np.column_stack([np.bincount(owners, ranks) / counts for ranks in self.ranks.T])
+
     def winners(self) -> tuple[Array, Array]:
-        """The squares, and in each whether each model has the lowest sum of ranks."""
-        numbers, owners = np.unique(self.squares, return_inverse=True)
-        sums = np.column_stack([np.bincount(owners, ranks) for ranks in self.ranks.T])
-        return numbers, sums == sums.min(axis=1, keepdims=True)
+        """The squares, and in each whether each model has the lowest mean rank."""
+        numbers, means = self.by_square()
+        return numbers, means == means.min(axis=1, keepdims=True)
+
+    def as_layer(self, names: Sequence[str], order: Array, squares: Grid, ranked: Grid) -> FeatureTable:
+        """The squares with their best models. A column of mean ranks has its model's place in the `order`."""
+        (numbers, means), winners = self.by_square(), self.winners()[1]
+        columns = {
+            "best": np.array(["; ".join(names[model] for model in order[won[order]]) for won in winners], object),
+            "tie": winners.sum(axis=1) > 1,
+            **{f"mean_rank_{place}": means[:, model] for place, model in enumerate(order, 1)},
+        }
+        # The last squares may reach past the grid.
+        (down, across), ends = np.divmod(numbers, squares.shape[1]), ranked.transform.apply(*ranked.shape[::-1])
+        boxes = shapely.clip_by_rect(
+            shapely.box(across, down, across + 1, down + 1), 0, 0, *squares.transform.invert(*ends)
+        )
+        return FeatureTable(columns, ranked.crs, shapely.transform(boxes, squares.transform.apply, interleaved=False))
 
     def verdicts(self) -> Array:
         """For each pair, whether the first is clearly ahead of the second."""
@@ -140,8 +162,8 @@ def about_squares(result: Ranking, grid: Grid, metres: float) -> list[Notice]:
         else "There are too few cells or points for a smaller --square: take a larger area."
     )
     message = (
-        f"The default --square of {metres:g} m gives only {result.squares} square(s) here, and {first.name} and "
-        f"{second.name} rank close together. So the squares that each wins do not tell how often it is the better. "
-        f"{remedy}"
+        f"The default --square of {metres:g} m gives only {counted(result.squares, 'square')} here, and "
+        f"{first.name} and {second.name} rank close together. So the squares that each wins do not tell how often it "
+        f"is the better. {remedy}"
     )
     return [Notice(code="default-square", message=message)]

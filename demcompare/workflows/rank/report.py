@@ -12,11 +12,20 @@ from demcompare.report.provenance import short_paths
 from demcompare.report.sections import SUMMARY, TERRAIN
 from demcompare.report.tables import Table
 from demcompare.report.terminal import Parts, columns, synopsis
-from demcompare.report.words import conclusions, correction_in_words, metres, significance, slope_range
+from demcompare.report.words import (
+    conclusions,
+    correction_in_words,
+    counted,
+    metres,
+    significance,
+    size_of_group,
+    slope_range,
+)
 from demcompare.workflows.rank.criteria import CRITERIA, QUANTITIES
 from demcompare.workflows.rank.ranks import FEW_SQUARES
 from demcompare.workflows.rank.result import GroupRanking, RankedModel, Ranking
 
+_BEST, _CLEARLY_WORSE = " *", 1.1
 _CAVEATS = {
     "default-tie": "The default ties are too wide for errors this small, and have shaped the ranks: see the warnings.",
     "default-square": "It is a near tie, on too few squares to tell where each model is better: see the warnings.",
@@ -35,18 +44,26 @@ def _alike(result: Ranking, name: str) -> list[str]:
     ]
 
 
+def _winners(result: Ranking) -> list[RankedModel]:
+    """The first and all that cannot be told from it; or without a reference, that with the least own noise."""
+    if result.friedman is None:
+        return [model for model in result.models if model.std_alone is not None][:1]
+    best = result.models[0].name
+    return [model for model in result.models if model.name in (best, *_alike(result, best))]
+
+
 def _wins(share: float, squares: int) -> str:
     return f"{share * squares:.2g} of {squares}" if squares < FEW_SQUARES else f"{share:.0%}"
 
 
 def _answer(result: Ranking) -> tuple[list[str], list[list[str]]]:
     names, places = _short_names(result), {model.name: str(place) for place, model in enumerate(result.models, 1)}
-    header, has_own_noise, rows = ["Model"], len(names) > 2, []
+    header, has_own_noise, rows, winners = ["Model"], len(names) > 2, [], _winners(result)
     if result.friedman is not None:
         header += ["Mean rank", "Ties with", "Best in", "RMSE (m)", "Median (m)", "NMAD (m)"]
     header += ["Own noise (m)"] if has_own_noise else []
     for model in result.models:
-        row = [f"{places[model.name]}. {names[model.name]}"]
+        row = [f"{places[model.name]}. {names[model.name]}{_BEST if model in winners else ''}"]
         if (errors := model.overall) is not None:
             ties = ", ".join(places[name] for name in _alike(result, model.name)) or "none"
             figures = (metres(figure, errors.rmse) for figure in (errors.rmse, errors.median, errors.nmad))
@@ -69,26 +86,46 @@ def _rmse(model: RankedModel) -> float:
     return model.overall.rmse or 0.0 if model.overall else 0.0
 
 
+def _advice(result: Ranking) -> str:
+    """Which model to use and why, in one sentence."""
+    names, winners, best = _short_names(result), _winners(result), result.models[0]
+    if result.friedman is None:
+        if winners != [best]:
+            noise = "".join(f", and that of {names[model.name]} is {metres(model.std_alone)} m" for model in winners)
+            return (
+                f"Give a reference to choose: the own noise of {names[best.name]} is too small to tell, or its errors "
+                f"are shared{noise}."
+            )
+        return (
+            f"Use {names[best.name]} if the models' errors are independent: it has the least own noise, "
+            f"{metres(best.std_alone)} m, though without a reference no offset shows."
+        )
+    first, closest = names[best.name], min(result.models, key=_rmse)
+    use = " or ".join(names[model.name] for model in winners)
+    rival = result.models[1]
+    ahead = "clearly ahead of every other model"
+    if winners[1:]:
+        ahead = f"but cannot be told from {_listed([names[model.name] for model in winners[1:]])}"
+    if _rmse(best) > _CLEARLY_WORSE * _rmse(closest) and closest not in winners:
+        use, rival = f"{use} for the shape of the ground, and {names[closest.name]} for its heights", closest
+    return (
+        f"Use {use}: {first} ranks first, {ahead}, and its RMSE is {metres(_rmse(best))} m against "
+        f"{metres(_rmse(rival))} m for {names[rival.name]}."
+    )
+
+
 @conclusions.register
 def _conclusions(result: Ranking) -> list[str]:
-    names, best = _short_names(result), result.models[0]
+    names, best, sentences = _short_names(result), result.models[0], [_advice(result)]
     if result.friedman is None:
-        first = next((model for model in result.models if model.std_alone is not None), best)
-        doubt = "" if first is best else f" That of {names[best.name]} is too small to tell, or its errors are shared."
-        return [
-            f"Without a reference there are no ranks. The least own noise is {metres(first.std_alone)} m, of "
-            f"{names[first.name]}.{doubt}"
-        ]
+        return [*sentences, "Without a reference there are no ranks."]
     p_value = result.friedman.p_value or 0.0
-    alike = [names[name] for name in _alike(result, best.name)]
-    sentences = [
-        f"{names[best.name]} ranks first, "
-        + (f"but cannot be told from {_listed(alike)}." if alike else "clearly ahead of every other model.")
-    ]
+    if failed := [outcome.rule for outcome in result.requirements if best.name in outcome.failing]:
+        sentences.append(f"But {names[best.name]} does not meet {_listed(failed)}.")
     codes = {notice.code for notice in result.warnings}
     sentences += [caveat for code, caveat in _CAVEATS.items() if code in codes]
     closest = min(result.models, key=_rmse)
-    if _rmse(best) > 1.1 * _rmse(closest):
+    if _rmse(best) > _CLEARLY_WORSE * _rmse(closest):
         sentences.append(
             f"But its heights are not the closest: its RMSE is {metres(_rmse(best))} m, and that of "
             f"{names[closest.name]} is {metres(_rmse(closest))} m. Most criteria judge the shape, and not an offset."
@@ -99,7 +136,7 @@ def _conclusions(result: Ranking) -> list[str]:
         if best.name not in group.best
     ][:5]
     sentences.append(
-        f"Friedman's test on {result.friedman.rankings:,} rankings in {result.squares:,} square(s) gives "
+        f"Friedman's test on {result.friedman.rankings:,} rankings in {counted(result.squares, 'square')} gives "
         f"{significance(p_value)}. The criteria are not independent, so this flatters the differences."
     )
     return sentences
@@ -127,20 +164,27 @@ def winners(result: Ranking) -> Map | None:
 @contents.register
 def _contents(result: Ranking) -> Contents:
     names, reference = _short_names(result), result.reference
-    note = "Rank 1 is the best. Models tie if chance could explain their ranks. Own noise is a std."
+    note = "* is the model to use, or ties with it: chance could explain their ranks. Own noise is a std."
     tables = [Table(SUMMARY, "The models, best first", *_answer(result), note)]
     for quantity in QUANTITIES:
+        errors = {names[model.name]: own for model in result.models if (own := getattr(model.criteria, quantity, None))}
+        least = {key: min((getattr(own, key) or 0 for own in errors.values()), default=0) for key in CRITERIA}
         rows = [
-            [names[model.name], *(metres(getattr(errors, key), errors.rmse) for key in CRITERIA)]
-            for model in result.models
-            if (errors := getattr(model.criteria, quantity, None))
+            [
+                name,
+                *(
+                    metres(value := getattr(own, key), own.rmse) + (_BEST if value == least[key] else "")
+                    for key in CRITERIA
+                ),
+            ]
+            for name, own in errors.items()
         ]
         title = f"Errors of {quantity} ({'m' if quantity == 'height' else '%'})"
-        tables.append(Table(sections.CRITERIA, title, ["", *map(str.upper, CRITERIA)], rows))
+        tables.append(Table(sections.CRITERIA, title, ["", *map(str.upper, CRITERIA)], rows, "* is the lowest."))
     rows = []
     for title, group in _groups(result):
-        ranks = [f"{group.mean_ranks[name]:.2f}{' *' if name in group.best else ''}" for name in names]
-        rows.append([title, f"{group.n:,}", *ranks])
+        ranks = [f"{group.mean_ranks[name]:.2f}{_BEST if name in group.best else ''}" for name in names]
+        rows.append([title, size_of_group(group.n), *ranks])
     note = "* is the best, or cannot be told from it."
     tables.append(Table(TERRAIN, "Mean ranks", ["", "n", *names.values()], rows, note))
     inputs = [describe_input(names[model.name], model.input) for model in result.models]

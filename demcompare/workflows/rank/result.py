@@ -1,5 +1,6 @@
 """The result of ranking."""
 
+from pathlib import Path
 from typing import Any
 
 from pydantic import Field
@@ -11,6 +12,8 @@ from demcompare.records import Number, Record
 from demcompare.registration.correction import Correction
 from demcompare.stats.ranking import Friedman
 from demcompare.stats.statistics import Statistics
+
+SQUARES = "squares.gpkg"
 
 
 class Criteria(Record):
@@ -88,7 +91,12 @@ class Ranking(Judged):
     slopes: list[SlopeRanking] = []
     classes: list[ClassRanking] = []
 
+    _LAYERS = ("squares",)
     _MAIN_TABLE = "models", "name"
+
+    def _write_extras(self, folder: Path) -> None:
+        if "squares" in self._held.tables and not (folder / SQUARES).exists():
+            self._held.tables["squares"].write(folder / SQUARES, "Polygon")
 
     def _main_table(self) -> Any:
         table = super()._main_table()

@@ -61,12 +61,12 @@ def test_patch_medians_are_exact():
     dh = chance.standard_cauchy((60, 47)).astype(np.float32).astype(float)
     dh[:20], dh[40:, :10] = dh[:20].round(), np.nan
     dh[chance.random(dh.shape) < 0.2] = np.nan
-    rows, columns, (medians, reaches) = np.array([0, 20, 40, 60]), np.array([0, 10, 43, 47]), np.empty((2, 3, 3), "f4")
-    patch_medians(dh, rows, columns, medians, reaches)
+    rows, columns, figures = np.array([0, 20, 40, 60]), np.array([0, 10, 43, 47]), np.empty((3, 3, 3), "f4")
+    patch_medians(dh, rows, columns, figures[0], figures[1:])
     for row, column in np.ndindex(3, 3):
         own = dh[rows[row] : rows[row + 1], columns[column] : columns[column + 1]]
-        expected = np.nan if (row, column) == (2, 0) else np.nanmedian(own)
-        assert medians[row, column] == pytest.approx(expected, rel=1e-6, nan_ok=True)
+        expected = [np.nan] * 3 if (row, column) == (2, 0) else np.nanpercentile(own, [50, 0, 100])
+        assert figures[:, row, column] == pytest.approx(expected, rel=1e-6, nan_ok=True)
 
 
 def test_windows_with_centres_of_their_own_give_the_tiles_figures():

@@ -35,7 +35,8 @@ _FARTHEST = 1 << 25
 def _judge(inspection: Inspection) -> Iterator[Finding]:
     for number, file in enumerate(inspection.delivery.files):
         for message, fails in file.oddities:
-            yield inspection.finding("header", number, message, fails=fails, about=message)
+            remedy = " Correct it, and deliver the tile again." if fails else ""
+            yield inspection.finding("header", number, message + remedy, fails=fails, about=message)
 
 
 CHECK = Check([FindingKind("header", "its header is wrong", rank=30, depends_on=("standard",))], _judge)
@@ -48,7 +49,7 @@ def place_tiles(files: Sequence[DeliveredFile], overrides: Input, fixed: FixedHe
         # What stops every tile, and has a flag to settle it, is the user's to say and no fault of the delivery.
         for file, error in [*((file, file.fault) for file in files), *headers.refused]:
             if error and error.code == "needs-option":
-                raise InputError(file.cause(error), code=error.code, role="dem")
+                raise InputError(f"{file.name}: {file.cause(error)}", code=error.code, role="dem")
     return headers.usual
 
 

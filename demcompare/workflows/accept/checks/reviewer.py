@@ -37,7 +37,9 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
         if row.decision or seen != present:
             review.decisions.setdefault(str(seen), replace(row, id=str(seen)))
         astray += [place_in_words(place, frame.crs)] if file is None else []
-        yield inspection.finding(REVIEWER, number, message, place=place, fails=False, about=about)
+        # What a person has seen comes before all other notes.
+        score = None if row.decision and seen == present else 1.0
+        yield inspection.finding(REVIEWER, number, message, place=place, fails=False, score=score, about=about)
     if astray:
         message = f"No tile lies at {some_of(astray)} of the review. Places must be in {crss.label(frame.crs)}."
         inspection.notices.append(Notice(code="review-unmatched", message=message))

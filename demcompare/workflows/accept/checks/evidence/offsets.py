@@ -47,6 +47,8 @@ class Spot(NamedTuple):
     step: int
     mask: bytes
     """A bit for every `step` cells of `around`: whether it is off by half as much."""
+    peak: float = math.nan
+    """The error of its worst cell."""
 
 
 class Patches(NamedTuple):
@@ -64,42 +66,53 @@ class Patches(NamedTuple):
     spots: tuple[Spot, ...] = ()
     dropped: float = 0.0
     """The largest `sure` of the spots that were too many to keep."""
+    extremes: bytes = b""
+    """Like `values`: the lowest error of each patch, and then the highest."""
 
 
 class _WindowPatches(NamedTuple):
     patching: Patching
     patches: Window
-    medians: Array
+    figures: Array
+    """The medians, the lowest errors and the highest."""
     spots: list[Spot]
     dropped: float
 
 
 class PatchMedians(ErrorMeasure[_WindowPatches, Patches]):
     def of_window(self, errors: ErrorWindow) -> _WindowPatches:
-        edges, (medians, reaches) = errors.patch_edges, np.empty((2, *errors.patches.shape), np.float32)
-        patch_medians(errors.dh, *edges, medians, reaches)
-        return _WindowPatches(errors.patching, errors.patches, medians.copy(), *_spots(errors, edges, medians, reaches))
+        edges, figures = errors.patch_edges, np.empty((3, *errors.patches.shape), np.float32)
+        patch_medians(errors.dh, *edges, medians := figures[0], figures[1:])
+        reaches = np.abs(figures[1:] - medians).max(axis=0)
+        return _WindowPatches(errors.patching, errors.patches, figures, *_spots(errors, edges, medians, reaches))
 
     def result(self) -> Patches:
         if not self.parts:
             return Patches()
         patching = self.parts[0].patching
-        medians = np.full((len(patching.rows) - 1, len(patching.columns) - 1), np.nan, np.float32)
+        figures = np.full((3, len(patching.rows) - 1, len(patching.columns) - 1), np.nan, np.float32)
         for part in self.parts:
-            medians[part.patches.slices] = part.medians
+            figures[:, *part.patches.slices] = part.figures
+        # Whole millimetres take far less room in the saved work.
+        medians, extremes = figures[0], figures[1:].round(3).tobytes()
         count, median, lowest, highest = median_and_range(medians.flatten())
         if not count:
             return Patches()
         spots = sorted((spot for part in self.parts for spot in part.spots), key=lambda spot: -abs(spot.sure))
         kept, dropped = spots[:_MOST_SPOTS_KEPT], [abs(spot.sure) for spot in spots[_MOST_SPOTS_KEPT:]]
         ends = tuple(end(spot.sure for spot in kept) for end in (min, max) if kept)
-        figures = median, _nmad(medians, median), lowest, highest, ends, patching.edge
-        return Patches(*figures, medians.tobytes(), tuple(kept), max(dropped + [part.dropped for part in self.parts]))
+        of_medians = median, _nmad(medians, median), lowest, highest, ends, patching.edge, medians.tobytes()
+        return Patches(*of_medians, tuple(kept), max(dropped + [part.dropped for part in self.parts]), extremes)
+
+    @classmethod
+    def key(cls, parameters: None) -> str:
+        """Earlier releases kept no extremes."""
+        return "with extremes"
 
     @classmethod
     def for_judging(cls, patches: Patches, parameters: None) -> Patches:
         """The values and the spots are loaded again for the few tiles that are off."""
-        return patches._replace(values=b"", spots=())
+        return patches._replace(values=b"", spots=(), extremes=b"")
 
 
 def _nmad(values: Array, median: float) -> float:
@@ -131,9 +144,20 @@ def _spots(errors: ErrorWindow, edges: tuple[Array, Array], medians: Array, reac
         row, column = (int(first) + (size - 1) // 2 * stride for first in squares[index, 1:3])
         around = Window(*patches[index].tolist()).padded(size * stride, size * stride).clipped(Window.of(dh.shape))
         step, value, level = -(-max(around.shape) // _MOST_OUTLINED), float(dh[row, column]), levels[index]
-        mask = np.packbits((dh[around.slices][::step, ::step] - level) / (value - level) > 0.5).tobytes()
-        spots.append(Spot(float(sure[index]), value, top + row, left + column, around.moved(top, left), step, mask))
+        shares = (dh[around.slices] - level) / (value - level)
+        mask = np.packbits(shares[::step, ::step] > 0.5).tobytes()
+        own = _part_with(shares > 0.5, (row - around.top, column - around.left))
+        peak, place = float(level + shares[own].max() * (value - level)), around.moved(top, left)
+        spots.append(Spot(float(sure[index]), value, top + row, left + column, place, step, mask, peak))
     return spots, float(np.abs(sure[found[_MOST_SPOTS:]]).max(initial=0))
+
+
+def _part_with(mask: Array, seed: tuple[int, int]) -> Array:
+    from scipy import ndimage
+
+    mask[seed] = 1
+    labels = ndimage.label(mask)[0]
+    return np.asarray(labels == labels[seed])
 
 
 def _worst_cells(errors: ErrorWindow, patches: Array, levels: Array, least: float) -> Array:
@@ -187,6 +211,8 @@ class _Area(NamedTuple):
     strength: float
     """In times the limit."""
     value: float
+    peak: float
+    """The error of its worst cell on the side of `value`."""
     middle: tuple[float, float]
     outline: Any
     is_small: bool
@@ -200,6 +226,7 @@ def _areas(patches: Patches, shape: tuple[int, int], limits: _Limits) -> tuple[l
     patching = Patching(Window.of(shape), patches.edge, 1, 1)
     rows, columns = patching.rows, patching.columns
     medians = np.frombuffer(patches.values, np.float32).reshape(len(rows) - 1, -1).astype(np.float64)
+    extremes = np.frombuffer(patches.extremes, np.float32).reshape(2, *medians.shape)
     strengths = np.nan_to_num(np.abs(medians - limits.centre)) / limits.patch
     off, spots = strengths > 1, dict[tuple[int, int], Spot]()
     for spot in reversed(patches.spots):
@@ -228,19 +255,18 @@ def _areas(patches: Patches, shape: tuple[int, int], limits: _Limits) -> tuple[l
             value, middle = spot.dh, (spot.column + 0.5, spot.row + 0.5)
         is_whole = bool(marked.sum() >= 0.9 * np.isfinite(medians).sum())
         outline = shapely.union_all(outlines).simplify(0)
-        areas.append(_Area(float(worst[index]), float(value), middle, outline, not marked.any(), is_whole))
+        peaks = [*extremes[int(value > 0)][box][marked].tolist(), *(spot.peak for spot in own)]
+        peak = max(peaks) if value > 0 else min(peaks)
+        areas.append(_Area(float(worst[index]), float(value), peak, middle, outline, not marked.any(), is_whole))
     return areas, count - len(areas)
 
 
 def _spot_outline(spot: Spot) -> Any:
-    from scipy import ndimage
-
     (top, _, left, _), step = spot.around, spot.step
     height, width = (-(-length // step) for length in spot.around.shape)
     mask = np.unpackbits(np.frombuffer(spot.mask, np.uint8), count=height * width).reshape(height, width)
-    mask[seed := ((spot.row - top) // step, (spot.column - left) // step)] = 1
-    labels = ndimage.label(mask)[0]
-    return shapely.transform(outline_of(labels == labels[seed]), lambda points: points * step + [left, top])
+    own = _part_with(mask, ((spot.row - top) // step, (spot.column - left) // step))
+    return shapely.transform(outline_of(own), lambda points: points * step + [left, top])
 
 
 def _offsets(inspection: Inspection, number: int, limits: _Limits) -> Iterator[Finding]:
@@ -251,7 +277,7 @@ def _offsets(inspection: Inspection, number: int, limits: _Limits) -> Iterator[F
     for area in areas:
         middle, outline = moved_between(np.array([shapely.Point(area.middle), area.outline]), place, frame)
         size = area_in_words(outline.area * inspection.delivery.cell_area())
-        message = f"Over {size} it lies up to {abs(area.value):.3f} m {'above' if area.value > 0 else 'below'} the "
+        message = f"Over {size} it lies up to {abs(area.peak):.3f} m {'above' if area.value > 0 else 'below'} the "
         if not fails:
             message += (
                 f"reference, which stands out from the usual {limits.centre:+.3f} m. The ground may have changed."
@@ -260,7 +286,10 @@ def _offsets(inspection: Inspection, number: int, limits: _Limits) -> Iterator[F
             message += f"reference, many times the {limits.patch:g} m that is allowed. Check the points there."
         else:
             suspect = "its vertical adjustment and datum" if area.is_whole else "the strips there"
-            message += f"reference, where {limits.patch:g} m is allowed. Check {suspect}."
+            message += (
+                f"reference. The median error of its worst patch is {abs(area.value):.3f} m, where {limits.patch:g} m "
+                f"is allowed. Check {suspect}."
+            )
         if area is areas[0] and (more or patches.dropped > limits.spot):
             message += f" Only the worst {counted(len(areas), 'such place')} in this tile are listed."
             inspection.unlisted.add((number, "offset"))

@@ -188,8 +188,8 @@ def _side(size: float) -> str:
 
 def _why(inspection: Inspection, fails: bool, doubt: str) -> str:
     if not inspection.contract.surface:
-        return "A terrain model has none such." if fails else doubt
-    return "That is over the limit on spikes." if fails else "In a surface model that may be real."
+        return "Remove it from the terrain model." if fails else doubt
+    return "That is over the limit on spikes: remove it." if fails else "In a surface model that may be real."
 
 
 _KIND = FindingKind(

@@ -29,7 +29,7 @@ from demcompare.workflows.accept.plugin import Inspection
 Crossings = list[tuple[Edge, int]]
 """Edges out of a group, each with the number of its tile inside the group."""
 _BY_MAJORITY = " Only the majority of the tiles decided that this side is the wrong one."
-_BY_EVIDENCE = " The errors against the reference or the points show that this side is the wrong one."
+_BY_EVIDENCE = " The reference or the checkpoints show that this side is the wrong one."
 _BY_SEA = " The level of the sea shows that this side is the wrong one."
 _BY_STANDARD = " Its header breaks the standard, so this side is taken to be the wrong one."
 _LEAST_ERRORS, _MOST_INDEPENDENT = 3, 30
