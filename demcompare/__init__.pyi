@@ -354,6 +354,8 @@ def change(
     tilt: bool = False,
     rotation: bool = False,
     systematic: Literal["linear", "smooth"] | None = None,
+    remove: Literal["auto", "shift", "tilt", "rotation", "dome", "waves", "height", "curvature", "field"]
+    | Sequence[Literal["auto", "shift", "tilt", "rotation", "dome", "waves", "height", "curvature", "field"]] = (),
     smoothing: float = 0.01,
     correction: Any = None,
     require: str | Sequence[str] = (),
@@ -438,6 +440,11 @@ def change(
         Estimate and apply a turn and a horizontal scale, as well as the shift.
     systematic : Literal['linear', 'smooth'], default None
         Estimate and apply functions of X, Y and Z, as well as the shift.
+    remove : Literal['auto', 'shift', 'tilt', 'rotation', 'dome', 'waves', 'height', 'curvature', 'field'] or
+    Sequence[Literal['auto', 'shift', 'tilt', 'rotation', 'dome', 'waves', 'height', 'curvature', 'field']], default
+    ()
+        Estimate and apply dome, waves, height, curvature or field, as well as the shift; or with auto, the biases
+        that would be named. It may be a list.
     smoothing : float, default 0.01
         The width of the smooth functions, as a share of each axis.
     correction : Any, default None
@@ -537,6 +544,8 @@ def compare(
     tilt: bool = False,
     rotation: bool = False,
     systematic: Literal["linear", "smooth"] | None = None,
+    remove: Literal["auto", "shift", "tilt", "rotation", "dome", "waves", "height", "curvature", "field"]
+    | Sequence[Literal["auto", "shift", "tilt", "rotation", "dome", "waves", "height", "curvature", "field"]] = (),
     smoothing: float = 0.01,
     correction: Any = None,
     shift_field: float | None = None,
@@ -631,6 +640,11 @@ def compare(
         Estimate and apply a turn and a horizontal scale, as well as the shift.
     systematic : Literal['linear', 'smooth'], default None
         Estimate and apply functions of X, Y and Z, as well as the shift.
+    remove : Literal['auto', 'shift', 'tilt', 'rotation', 'dome', 'waves', 'height', 'curvature', 'field'] or
+    Sequence[Literal['auto', 'shift', 'tilt', 'rotation', 'dome', 'waves', 'height', 'curvature', 'field']], default
+    ()
+        Estimate and apply dome, waves, height, curvature or field, as well as the shift; or with auto, the biases
+        that would be named. It may be a list.
     smoothing : float, default 0.01
         The width of the smooth functions, as a share of each axis.
     correction : Any, default None
@@ -750,6 +764,8 @@ def dry_run(
     tilt: bool = False,
     rotation: bool = False,
     systematic: Literal["linear", "smooth"] | None = None,
+    remove: Literal["auto", "shift", "tilt", "rotation", "dome", "waves", "height", "curvature", "field"]
+    | Sequence[Literal["auto", "shift", "tilt", "rotation", "dome", "waves", "height", "curvature", "field"]] = (),
     smoothing: float = 0.01,
     correction: Any = None,
     shift_field: float | None = None,
@@ -842,6 +858,11 @@ def dry_run(
         Estimate and apply a turn and a horizontal scale, as well as the shift.
     systematic : Literal['linear', 'smooth'], default None
         Estimate and apply functions of X, Y and Z, as well as the shift.
+    remove : Literal['auto', 'shift', 'tilt', 'rotation', 'dome', 'waves', 'height', 'curvature', 'field'] or
+    Sequence[Literal['auto', 'shift', 'tilt', 'rotation', 'dome', 'waves', 'height', 'curvature', 'field']], default
+    ()
+        Estimate and apply dome, waves, height, curvature or field, as well as the shift; or with auto, the biases
+        that would be named. It may be a list.
     smoothing : float, default 0.01
         The width of the smooth functions, as a share of each axis.
     correction : Any, default None
@@ -948,6 +969,8 @@ def correct(
     tilt: bool = False,
     rotation: bool = False,
     systematic: Literal["linear", "smooth"] | None = None,
+    remove: Literal["auto", "shift", "tilt", "rotation", "dome", "waves", "height", "curvature", "field"]
+    | Sequence[Literal["auto", "shift", "tilt", "rotation", "dome", "waves", "height", "curvature", "field"]] = (),
     smoothing: float = 0.01,
     correction: Any = None,
     shift_field: float | None = None,
@@ -1024,6 +1047,11 @@ def correct(
         Estimate and apply a turn and a horizontal scale, as well as the shift.
     systematic : Literal['linear', 'smooth'], default None
         Estimate and apply functions of X, Y and Z, as well as the shift.
+    remove : Literal['auto', 'shift', 'tilt', 'rotation', 'dome', 'waves', 'height', 'curvature', 'field'] or
+    Sequence[Literal['auto', 'shift', 'tilt', 'rotation', 'dome', 'waves', 'height', 'curvature', 'field']], default
+    ()
+        Estimate and apply dome, waves, height, curvature or field, as well as the shift; or with auto, the biases
+        that would be named. It may be a list.
     smoothing : float, default 0.01
         The width of the smooth functions, as a share of each axis.
     correction : Any, default None

@@ -57,7 +57,7 @@ def _shifted(heights: Floats, offsets: Array, source: str, remedy: str = _LARGER
 
 
 @dataclass(frozen=True)
-class _GridStep:
+class _GridStep(Adjustment):
     """By a raster of the user's: a geoid, or a shift."""
 
     name: str
@@ -80,14 +80,11 @@ class _GridStep:
 
 
 @dataclass(frozen=True)
-class _ConstantStep:
+class _ConstantStep(Adjustment):
     metres: float
 
     def apply(self, heights: Floats, window: Window, cache: ChunkCache) -> Floats:
         return np.asarray(heights + np.float64(self.metres))
-
-    def subset(self, window: Window) -> _ConstantStep:
-        return self
 
 
 @dataclass(frozen=True)
@@ -100,15 +97,12 @@ class _Offsets:
 
 
 @dataclass(frozen=True)
-class _ProjStep:
+class _ProjStep(Adjustment):
     name: str
     offsets: SmoothField
 
     def apply(self, heights: Floats, window: Window, cache: ChunkCache) -> Floats:
         return _shifted(heights, self.offsets.at(window)[0], self.name)
-
-    def subset(self, window: Window) -> _ProjStep:
-        return self
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, Protocol, Self, TypeAlias, cast
+from typing import Literal, Self, TypeAlias, cast
 
 import numpy as np
 
@@ -128,12 +128,22 @@ def _cut(positions: Sequence[Array], cells: tuple[slice, slice]) -> tuple[Array,
     return (columns[cells[1]], rows[cells[0]]) if columns.ndim == 1 else (columns[cells], rows[cells])
 
 
-class Adjustment(Protocol):
+class Adjustment:
     """A change to heights that is made on the grid, such as to another vertical datum."""
 
-    def apply(self, heights: Floats, window: Window, cache: ChunkCache) -> Floats: ...
+    @property
+    def halo(self) -> int:
+        """The cells that it draws on around each. `apply` is given them, as far as the grid reaches."""
+        return 0
 
-    def subset(self, window: Window) -> Adjustment: ...
+    def apply(self, heights: Floats, window: Window, cache: ChunkCache) -> Floats:
+        raise NotImplementedError
+
+    def subset(self, window: Window) -> Adjustment:
+        return self
+
+    def chunked_readers(self) -> list[ChunkedReader]:
+        return []
 
 
 @dataclass(frozen=True)
@@ -206,7 +216,7 @@ class Surface:
 
     def subset(self, window: Window) -> Self:
         """A surface that can serve this window, with no more tiles than it takes."""
-        window = window.clipped(self.grid.window)
+        window = self._drawn_on(window.clipped(self.grid.window))
         placements = []
         for placement in self.placements:
             reach = placement.mapping.reach(window)
@@ -215,12 +225,17 @@ class Surface:
         adjustments = tuple(adjustment.subset(window) for adjustment in self.adjustments)
         return replace(self, placements=tuple(placements), adjustments=adjustments)
 
+    def _drawn_on(self, window: Window) -> Window:
+        """The cells that adjusting these takes."""
+        halo = sum(adjustment.halo for adjustment in self.adjustments) if window.cells else 0
+        return window.padded(halo, halo).clipped(self.grid.window) if halo else window
+
     def chunked_readers(self) -> list[ChunkedReader]:
         tiles = [tile for placement in self.placements for tile in placement.tile_set.tiles]
         if tiles and tiles[0].sample:
             tiles += [tile for window in tiles[0].sample.windows for tile, _ in window]
-        readers = (tile.reader for tile in tiles)
-        return [reader for reader in readers if isinstance(reader, ChunkedReader)]
+        readers = [tile.reader for tile in tiles if isinstance(tile.reader, ChunkedReader)]
+        return readers + [reader for adjustment in self.adjustments for reader in adjustment.chunked_readers()]
 
     def read(self, window: Window, cache: ChunkCache) -> Floats:
         """NaN for voids, and outside the grid."""
@@ -241,10 +256,11 @@ class Surface:
     def adjust(self, values: Floats, window: Window, cache: ChunkCache) -> Floats:
         if not (self.adjustments and (inside := window.clipped(self.grid.window)).cells):
             return values
-        values = values[inside.within(window)]
+        wider = self._drawn_on(inside)
+        values = values[inside.within(window)] if wider == inside else self._mosaic(wider, cache)[0]
         for adjustment in self.adjustments:
-            values = adjustment.apply(values, inside, cache)
-        return _framed(values, inside, window, np.nan)
+            values = adjustment.apply(values, wider, cache)
+        return _framed(np.ascontiguousarray(values[inside.within(wider)]), inside, window, np.nan)
 
     def footprints(self, window: Window) -> Flags:
         """The cells whose centre lies in a tile."""

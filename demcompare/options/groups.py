@@ -196,6 +196,16 @@ class Correcting:
         Literal["linear", "smooth"] | None,
         Flag("Estimate and apply functions of X, Y and Z, as well as the shift.", "Correction", "linear|smooth"),
     ] = None
+    remove: Annotated[
+        Sequence[Literal["auto", "shift", "tilt", "rotation", "dome", "waves", "height", "curvature", "field"]],
+        Flag(
+            "Estimate and apply dome, waves, height, curvature or field, as well as the shift; or with auto, the "
+            "biases that would be named. Repeatable.",
+            "Correction",
+            "KIND",
+            repeatable=True,
+        ),
+    ] = ()
     smoothing: Annotated[
         Annotated[float, Ge(0.003), Le(0.2)],
         Flag("The width of the smooth functions, as a share of each axis.", "Correction", "SHARE"),
@@ -203,6 +213,11 @@ class Correcting:
     correction: Annotated[
         Any, Flag("Apply this saved correction.json instead of estimating.", "Correction", "FILE", path=True)
     ] = None
+
+    @property
+    def further_terms(self) -> list[str]:
+        """The flags that were given, of those that ask for more than a shift."""
+        return [f"--{name}" for name in ("tilt", "rotation", "systematic", "remove") if getattr(self, name)]
 
 
 @dataclass(frozen=True, kw_only=True)

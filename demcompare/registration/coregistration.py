@@ -1,143 +1,149 @@
-"""Estimating a correction from a bounded sample of the whole area, applying it to models, and the doubts about it."""
+"""Estimating a whole correction: its rigid motion and its further terms in turn. And the doubts about the answer."""
 
-import functools
-import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from __future__ import annotations
 
-from demcompare.align.overlap import own_grid
-from demcompare.align.stack import DEM, REFERENCE, Stack
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from demcompare.align.stack import DEM, Stack
 from demcompare.engine.engine import Engine
-from demcompare.engine.graph import Work
-from demcompare.engine.sampling import first_useful, sample_windows
-from demcompare.errors import InputError
-from demcompare.geo import ground
-from demcompare.geo.grid import Grid
+from demcompare.engine.plan import PlannedPass
+from demcompare.engine.riders import Once, PassRunner
+from demcompare.engine.sampling import summarise_sample
 from demcompare.inputs.aligned import Aligned
-from demcompare.io.rasters.mosaic import Mosaic
-from demcompare.options.groups import Masks
 from demcompare.records import Notice, notices_of
-from demcompare.registration.correction import Correction, Frame, HeightCorrection, Rotation, StandardErrors, shifted
-from demcompare.registration.estimate import Similarity, estimate, estimate_similarity
+from demcompare.registration import biases
+from demcompare.registration.applying import corrected
+from demcompare.registration.bias_sample import BiasSample, BiasSampler
+from demcompare.registration.correction import Correction
 from demcompare.registration.fit import Terms
-from demcompare.registration.sample import EDGE, MARGIN, SampledPatch
+from demcompare.registration.motion import MotionEstimator
+from demcompare.registration.removing import fit_terms
+from demcompare.registration.robust import nmad
+from demcompare.registration.sample import EDGE
+from demcompare.registration.terms.field import ShiftField
+from demcompare.registration.terms.rigid import Lean
 from demcompare.stats.statistics import Statistics
 
-PATCHES, _PATCHES_FOR_CURVES, FEW_PATCHES = 48, 192, 9
-_CELLS = 250_000
-_COARSER, _MOST_COARSER = 6, 12
+_CELLS, _WINDOWS = 120_000, 192
+_SAMPLING = "Sampling the errors"
+_MOST_ROUNDS = 8
+_SETTLED = 0.25
+"""Cells. Over a shorter move, a fit to first order holds."""
+_LONGEST_STEP = 2.0
+_LEAST_LEAN = 0.02
+"""Cells."""
 
 
-def frame_of(dem: Mosaic) -> Frame:
-    grid = own_grid(dem)
-    x, y = grid.centre
-    return Frame(
-        wkt=grid.crs,
-        origin=(x, y),
-        metres_per_unit=ground.metres_per_unit_at(grid.crs, x, y),
-        radius=ground.radius(grid),
-    )
+def planned_sampling(pair: Aligned, terms: Terms) -> list[PlannedPass]:
+    """The passes of `estimate_correction`. As a rule there is none, since it reads only some windows."""
+    planned = PlannedPass(name=_SAMPLING, riders=["a sample for the correction"], cells=round(pair.stack.overlap_cells))
+    return [planned] if _takes_a_pass(terms) else []
 
 
-def widened_stack(pair: Aligned, dem: Mosaic, coarser: int = 1) -> Stack:
-    """A stack that reaches beyond the overlap, since a shifted DEM may belong there."""
-
-    def widened(grid: Grid) -> Grid:
-        grid = grid.coarsened(coarser)
-        return grid.cut(grid.window.padded(EDGE, EDGE))
-
-    masks = Masks(include=pair.options.include, exclude=pair.options.exclude, mask_crs=pair.options.mask_crs)
-    return Aligned.of({DEM: dem, REFERENCE: pair[REFERENCE]}, masks, grid=widened).stack
-
-
-def _patches(stack: Stack, engine: Engine, wanted: int) -> list[SampledPatch]:
-    windows = sample_windows(stack, EDGE, 8 * wanted, MARGIN, inset=EDGE)
-    works = (Work(SampledPatch.read, part, (window,)) for window, part in windows)
-    return first_useful(engine, works, wanted, lambda patch: patch.useful)
-
-
-@dataclass(frozen=True)
-class _Estimator:
-    """Each estimate is of what is left after the DEM has been moved by an earlier one."""
-
-    pair: Aligned
-    engine: Engine
-    frame: Frame
-    narrowed: Callable[[Stack], Stack]
-
-    @property
-    def can_look_farther(self) -> bool:
-        """A shift may be longer than the margin, and larger cells see farther."""
-        return min(self.pair.grid.shape) >= EDGE * 2
-
-    def _stack(self, earlier: Similarity, coarser: int) -> Stack:
-        nothing = Correction(dx=0, dy=0, dz=0, frame=self.frame)
-        dem = self.pair[DEM] if earlier == Similarity() else shifted(self.pair[DEM], _after(nothing, earlier))
-        return self.narrowed(widened_stack(self.pair, dem, coarser))
-
-    def correction(self, terms: Terms, earlier: Similarity, coarser: int = 1) -> Correction | None:
-        wanted = FEW_PATCHES if coarser > 1 else _PATCHES_FOR_CURVES if terms.systematic else PATCHES
-        stack = self._stack(earlier, coarser)
-        rest = estimate(_patches(stack, self.engine, wanted), stack.grid, self.frame, terms, _CELLS)
-        return rest and _after(rest, earlier)
-
-    def similarity(self, terms: Terms, earlier: Similarity, coarser: int = 1) -> Similarity | None:
-        stack = self._stack(earlier, coarser)
-        rest = estimate_similarity(_patches(stack, self.engine, PATCHES), stack.grid, self.frame, terms, _CELLS // 2)
-        return rest and earlier.then(rest)
-
-
-def _after(rest: Correction, earlier: Similarity) -> Correction:
-    dx, dy = rest.dx + earlier.shift.real, rest.dy + earlier.shift.imag
-    rotation = None if earlier.factor == 1 else Rotation.of(earlier.factor)
-    changes = {"dx": dx, "dy": dy, **rest.frame.in_degrees(dx, dy), "rotation": rotation}
-    return Correction.model_validate(dict(rest) | changes)
+def _takes_a_pass(terms: Terms) -> bool:
+    """Between windows, a wave would be lost."""
+    return not terms.remove.isdisjoint(("waves", "auto"))
 
 
 def estimate_correction(
     pair: Aligned, terms: Terms, engine: Engine, narrowed: Callable[[Stack], Stack] = lambda stack: stack
 ) -> Correction:
     """`narrowed` may select fewer cells than the masks do."""
-    estimator = _Estimator(pair, engine, frame_of(pair[DEM]), narrowed)
-    correction = (_with_rotation(estimator, terms) if terms.rotation else None) or _with_shift(estimator, terms)
-    if correction is None:
-        raise InputError(
-            "The models have too few valid cells in common to estimate a correction. Check the masks and voids."
-        )
-    return correction
+    estimator = _Estimator(MotionEstimator(pair, engine, narrowed), whole=_takes_a_pass(terms))
+    correction, sample = estimator.rigid(terms), None
+    if "auto" in terms.remove:
+        terms, correction, sample = estimator.with_named(replace(terms, remove=terms.remove - {"auto"}), correction)
+    return estimator.with_further(terms, correction, sample) if terms.further else correction
 
 
-def _with_shift(estimator: _Estimator, terms: Terms) -> Correction | None:
-    near = estimator.correction(terms, Similarity())
-    if (near is None or not near.horizontal_determined) and estimator.can_look_farther:
-        rough = estimator.correction(Terms(), Similarity(), _COARSER)
-        if rough is not None and rough.horizontal_determined:
-            rest = estimator.correction(terms, Similarity(shift=complex(rough.dx, rough.dy)))
-            if rest is not None and rest.horizontal_determined:
-                return rest
-    return near
+@dataclass(frozen=True)
+class _Estimator:
+    motion: MotionEstimator
+    whole: bool
+    """Whether the further terms are fitted to cells from all the area, and not from windows."""
 
+    def rigid(self, terms: Terms) -> Correction:
+        correction = self.motion.estimate(terms)
+        return self._leaning(terms, correction) if correction.tilt and terms.rotation else correction
 
-def _with_rotation(estimator: _Estimator, terms: Terms) -> Correction | None:
-    """The heights are fitted last, to the DEM as it lies once it is turned."""
-    similarity = estimator.similarity(terms, Similarity())
-    if similarity is None and estimator.can_look_farther:
-        # Over a large area, a small angle moves the corners far.
-        coarser = max(_COARSER, min(estimator.pair.grid.shape) // (8 * EDGE))
-        rough = estimator.similarity(Terms(), Similarity(), min(coarser, _MOST_COARSER))
-        similarity = rough and estimator.similarity(terms, rough)
-    if similarity is None or (correction := estimator.correction(terms, similarity)) is None:
-        return None
-    dx, dy, scale, angle = similarity.errors
-    errors = dict(correction.standard_error) | {"dx": dx, "dy": dy, "scale": scale, "rotation": math.degrees(angle)}
-    return correction.model_copy(update={"standard_error": StandardErrors(**errors), "horizontal_determined": True})
+    def _leaning(self, terms: Terms, upright: Correction) -> Correction:
+        """A tilt may be one of the heights alone, or a rigid turn. The ground tells which."""
+        if (sample := self._sample(upright)) is None or upright.tilt is None or not upright.horizontal_determined:
+            return upright
+        lean = Lean.of(upright.tilt, sample.own.height - upright.dz - upright.tilt.rise(sample.own))
+        if lean.farthest_move(sample.places) < _LEAST_LEAN * sample.cell:
+            return upright
+        leaning = upright
+        for _ in range(_MOST_ROUNDS):
+            leaning = self.motion.estimate(terms, leaning.changed(terms=[lean]))
+            assert leaning.tilt is not None
+            last, lean = lean, lean.model_copy(update={"x": leaning.tilt.x, "y": leaning.tilt.y})
+            if np.abs(lean.move(sample.own) - last.move(sample.own)).max() < _LEAST_LEAN * sample.cell:
+                break
+        after = self._sample(leaning)
+        return leaning if after is not None and nmad(after.dh) < nmad(sample.dh) else upright
 
+    def with_named(self, terms: Terms, correction: Correction) -> tuple[Terms, Correction, BiasSample | None]:
+        """With the kinds that would be named. Also gives the last sample, which holds for that correction."""
+        while (sample := self._moved_sample(correction)) is not None:
+            named = biases.diagnose(sample.thinned(biases.CELLS)).kinds
+            asked, terms = terms, terms.and_also(named)
+            if (terms.tilt, terms.rotation) != (asked.tilt, asked.rotation):
+                correction = self.rigid(terms)
+            # A turn may have hidden lesser biases, and has moved the cells.
+            if not terms.rotation or (terms.tilt, terms.rotation) == (asked.tilt, asked.rotation):
+                break
+        return terms, correction, sample
 
-def corrected(aligned: Aligned, corrections: Mapping[str, Correction]) -> Aligned:
-    """The same inputs, with the models of these names corrected."""
-    moved = {name: shifted(aligned[name], correction) for name, correction in corrections.items()}
-    heights = {name: functools.partial(HeightCorrection, correction) for name, correction in corrections.items()}
-    return Aligned.of({**aligned.models, **moved}, aligned.options, adjustments=heights)
+    def with_further(self, terms: Terms, correction: Correction, sample: BiasSample | None) -> Correction:
+        """The terms are fitted with the shift to first order, so they are fitted again while the DEM still moves."""
+        asked, leans = terms.further, [term for term in correction.terms if isinstance(term, Lean)]
+        field: ShiftField | None = None
+        for _ in range(_MOST_ROUNDS):
+            if (sample := sample or self._moved_sample(correction)) is None:
+                break
+            fitted = fit_terms(sample, terms, field, shift=correction.horizontal_determined or "field" in terms.remove)
+            moved_by = 0.0
+            if isinstance(step := fitted.pop("field", None), ShiftField):
+                moved_by = step.usual_move(sample.places) / sample.cell
+                values = step.values / max(moved_by / _LONGEST_STEP, 1)
+                field = step.with_values(values + field.values if field else values)
+            further = {"systematic": fitted.pop("systematic", None)}
+            last = correction.changed(terms=[*leans, *fitted.values(), *filter(None, [field])], **further)
+            correction = self.motion.estimate(terms, last)
+            if field and not correction.horizontal_determined:
+                # Ground that fixes no shift fixes no field of them.
+                terms, field, moved_by = replace(terms, remove=terms.remove - {"field"}), None, np.inf
+                correction = correction.changed(terms=[term for term in correction.terms if term.kind != "field"])
+            moved_by = max(
+                moved_by, np.abs(correction.move(sample.places) - last.move(sample.places)).max() / sample.cell
+            )
+            if moved_by < _SETTLED and correction.horizontal_determined == last.horizontal_determined:
+                break
+            sample = None
+        else:
+            correction = correction.changed(converged=False)
+        lacking = [kind for kind in asked if kind not in {term.kind for term in correction.all_terms}]
+        return correction.changed(left_out=[*correction.left_out, *lacking])
+
+    def _moved_sample(self, correction: Correction) -> BiasSample | None:
+        """Of the DEM where the correction puts it, but with its heights as delivered."""
+        movers = [term for term in correction.terms if term.moves]
+        return self._sample(correction.changed(dz=0, tilt=None, systematic=None, terms=movers), whole=self.whole)
+
+    def _sample(self, correction: Correction, *, whole: bool = False) -> BiasSample | None:
+        pair, engine = self.motion.pair, self.motion.engine
+        stack = self.motion.narrowed(corrected(pair, {DEM: correction}).stack)
+        cells = stack.overlap_cells if whole else min(stack.overlap_cells, _WINDOWS * EDGE**2)
+        sampler = BiasSampler.over(stack, correction.frame, _CELLS, cells=cells)
+        if not whole:
+            return sampler.sample(summarise_sample(stack, sampler, engine, EDGE, _WINDOWS), stack.grid)
+        rider, names = Once(sampler.name, lambda _: [sampler]), [model.name for model in pair.models.values()]
+        PassRunner(engine, stack, getattr(pair.options, "chunk", None), (correction, names)).carry(_SAMPLING, [rider])
+        return sampler.sample(rider.summary, stack.grid)
 
 
 def about_correction(
@@ -147,11 +153,13 @@ def about_correction(
     if correction is None or before is None:
         return []
     messages = {}
-    if not correction.horizontal_determined:
+    if correction.left_out:
+        messages["term-left-out"] = _left_out(correction.left_out)
+    if not correction.horizontal_determined and "shift" not in correction.left_out:
         messages["shift-undetermined"] = (
             "The terrain does not fix a horizontal shift, as on a plain or one even slope. Only heights were corrected."
         )
-    elif rotation and correction.standard_error.rotation is None:
+    elif rotation and correction.standard_error.rotation is None and not correction.left_out:
         messages["rotation-undetermined"] = (
             "The terrain fixes a shift, but not a rotation and a scale: its relief may lie in one small part. The DEM "
             "was not turned."
@@ -167,3 +175,10 @@ def about_correction(
             f"The correction raises NMAD from {before.nmad:.3f} to {after.nmad:.3f} m. It does not suit this pair."
         )
     return notices_of(messages)
+
+
+def _left_out(kinds: Sequence[str]) -> str:
+    return (
+        f"The correction leaves out: {', '.join(kinds)}. This ground cannot show such a term, or the term made ground "
+        "worse that it was not fitted to. The rest was applied."
+    )

@@ -6,98 +6,37 @@ import cmath
 import json
 import math
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Annotated, Any
 
 import numpy as np
 import pydantic
 from pydantic import Field, FiniteFloat, model_validator
 
-from demcompare.arrays import Array, Floats
+from demcompare.arrays import Array
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
-from demcompare.geo import ground
 from demcompare.geo.grid import Grid, Transform
-from demcompare.geo.window import Window
 from demcompare.io import store
 from demcompare.io.output import places
-from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.mosaic import Mosaic
+from demcompare.moved import forwarding
+from demcompare.options.groups import Correcting
 from demcompare.records import Number, Record
+from demcompare.registration.frame import Frame
+from demcompare.registration.terms.dome import Dome
+from demcompare.registration.terms.field import ShiftField
+from demcompare.registration.terms.rigid import Lean, Tilt
+from demcompare.registration.terms.systematic import Systematic
+from demcompare.registration.terms.term import Places, Term
+from demcompare.registration.terms.terrain import Curvature, Height
+from demcompare.registration.terms.waves import Waves
 from demcompare.results.folder import CORRECTION, recover
 
-FORMAT = 2
-"""The newest format. Only a correction with a rotation is stored in it, so that earlier releases read the others."""
-
-
-class Frame(Record):
-    """Metres east and north of an origin, along the axes of a CRS."""
-
-    wkt: str
-    origin: tuple[FiniteFloat, FiniteFloat]
-    metres_per_unit: tuple[FiniteFloat, FiniteFloat]
-    """For lon/lat, at the origin."""
-    radius: Number = None
-    """Metres from the origin to the corners of the DEM that the correction was estimated for."""
-
-    @model_validator(mode="after")
-    def _usable(self) -> Frame:
-        if min(self.metres_per_unit) <= 0:
-            raise ValueError("metres_per_unit must be positive")
-        if self.wkt:
-            crss.from_option(self.wkt, "The CRS")
-        return self
-
-    def metres(self, x: Array, y: Array, crs: str) -> tuple[Array, Array]:
-        x, y = crss.project(x, y, crs, self.wkt)
-        east = crss.unwrapped(x, self.wkt, self.origin[0]) - self.origin[0]
-        return east * self.metres_per_unit[0], (y - self.origin[1]) * self.metres_per_unit[1]
-
-    def in_degrees(self, dx: float, dy: float) -> dict[str, Any]:
-        """The fields of a correction that give its shift in degrees, on lon/lat."""
-        turn = crss.full_turn(self.wkt)
-        return {
-            name: turn and metres / per_unit * 360 / turn
-            for name, metres, per_unit in zip(("dx_degrees", "dy_degrees"), (dx, dy), self.metres_per_unit, strict=True)
-        }
-
-    def is_far_from(self, grids: Sequence[Grid]) -> bool:
-        """Whether every one of them lies more than three radii from the origin."""
-        if not self.radius:
-            return False
-        for grid in grids:
-            east, north = self.metres(np.array(grid.centre[0]), np.array(grid.centre[1]), grid.crs)
-            if math.hypot(east, north) - ground.radius(grid) <= 3 * self.radius:
-                return False
-        return True
-
-    def from_metres(self, grid: Grid, place: tuple[float, float] | None = None) -> Array:
-        """The matrix from metres east and north to columns and rows, at a column and a row or else at the centre."""
-        column, row = place or (grid.shape[1] / 2, grid.shape[0] / 2)
-        columns, rows = column + np.array([0.0, 0.5, 0.0]), row + np.array([0.0, 0.0, 0.5])
-        points = np.array(self.metres(*grid.transform.apply(columns, rows), grid.crs))
-        return np.asarray(np.linalg.inv(2 * (points[:, 1:] - points[:, :1])))
-
-
-class Curve(Record):
-    """Metres to add at rising positions. Linear between them, and constant beyond."""
-
-    positions: list[FiniteFloat]
-    values: list[FiniteFloat]
-
-    @model_validator(mode="after")
-    def _usable(self) -> Curve:
-        if not 0 < len(self.positions) == len(self.values) or (np.diff(self.positions) <= 0).any():
-            raise ValueError("positions must rise, with one value each")
-        return self
-
-
-class Tilt(Record):
-    """Metres to add for each metre east and north of the origin."""
-
-    x: FiniteFloat
-    y: FiniteFloat
+FORMAT = 3
+"""The newest format. A correction is stored in the oldest that holds it: 2 with a rotation, and 3 with `terms`."""
+StoredTerm = Annotated[Dome | Waves | Height | Curvature | ShiftField | Lean, Field(discriminator="kind")]
 
 
 class Rotation(Record):
@@ -118,17 +57,6 @@ class Rotation(Record):
         return np.array([[factor.real, -factor.imag], [factor.imag, factor.real]])
 
 
-class Systematic(Record):
-    """x and y are metres in the frame, and z is the DEM's own height."""
-
-    height_scale: FiniteFloat
-    """Metres to add for each metre above `mean_height`."""
-    mean_height: FiniteFloat
-    x: Curve | None = None
-    y: Curve | None = None
-    z: Curve | None = None
-
-
 class StandardErrors(Record):
     dx: Number = None
     dy: Number = None
@@ -141,7 +69,7 @@ class StandardErrors(Record):
 
 
 class Correction(Record):
-    """In metres. Tilt and systematic errors are functions of the position after the shift."""
+    """In metres. The tilt and all further terms are functions of the position after the shift."""
 
     format: int = 1
     dx: FiniteFloat
@@ -153,6 +81,10 @@ class Correction(Record):
     rotation: Rotation | None = None
     tilt: Tilt | None = None
     systematic: Systematic | None = None
+    terms: list[StoredTerm] = Field(default_factory=list)
+    """Those of `--remove`, and the lean of a rigid turn."""
+    left_out: list[str] = Field(default_factory=list)
+    """The kinds that were asked for, but would have made held-out ground worse or cannot be told on this ground."""
     frame: Frame
     standard_error: StandardErrors = StandardErrors()
     converged: bool = True
@@ -163,17 +95,34 @@ class Correction(Record):
     @model_validator(mode="before")
     @classmethod
     def _in_its_format(cls, fields: Any) -> Any:
-        return fields | {"format": FORMAT} if isinstance(fields, dict) and fields.get("rotation") else fields
+        if isinstance(fields, dict) and (fields.get("terms") or fields.get("rotation")):
+            return fields | {"format": 3 if fields.get("terms") else 2}
+        return fields
+
+    def changed(self, **fields: Any) -> Correction:
+        """A copy with these fields, in the format that it then needs."""
+        return Correction.model_validate(dict(self) | fields | {"format": 1})
+
+    @property
+    def all_terms(self) -> list[Term]:
+        """All that is applied cell by cell, but for `dz`."""
+        return [*filter(None, (self.tilt, self.systematic)), *self.terms]
+
+    def move(self, places: Places) -> Array:
+        """The metres east and north of its shift and rotation."""
+        change = self.rotation.change if self.rotation else np.zeros((2, 2))
+        return np.asarray(change @ np.array([places.east, places.north]) + [[self.dx], [self.dy]])
 
 
 def shifted(dem: Mosaic, correction: Correction) -> Mosaic:
     """The DEM with its georeference moved; nothing is resampled."""
     if bool(dem.crs) != bool(correction.frame.wkt):
         raise InputError(f"Only one of {dem.name} and the correction has a CRS. Give it with --dem-crs.")
-    if (correction.tilt or correction.systematic or correction.rotation) and correction.frame.is_far_from(dem.extents):
+    local = [*(["rotation"] if correction.rotation else []), *(term.kind for term in correction.all_terms)]
+    if local and correction.frame.is_far_from(dem.extents):
         raise InputError(
             f"{dem.name} lies far from where this correction was estimated, "
-            f"and its {'rotation' if correction.rotation else 'tilt'} means nothing there. "
+            f"and its {local[0]} means nothing there. "
             "Check --correction and --dem-crs, or estimate one for this DEM."
         )
     moves = {crs: _move_near(grid, correction) for crs, grid in {extent.crs: extent for extent in dem.extents}.items()}
@@ -200,34 +149,6 @@ def _move_near(sample: Grid, correction: Correction) -> Callable[[Grid], Grid]:
         return replace(grid, transform=Transform(*(matrix + on_map @ from_anchor).ravel().tolist())).moved(dx, dy)
 
     return turned
-
-
-@dataclass(frozen=True)
-class HeightCorrection:
-    """The vertical part of a correction, as an adjustment of a surface."""
-
-    correction: Correction
-    grid: Grid
-
-    def apply(self, heights: Floats, window: Window, cache: ChunkCache) -> Floats:
-        tilt, systematic = self.correction.tilt, self.correction.systematic
-        corrected: Floats = np.add(heights, self.correction.dz, dtype=np.float64)
-        if tilt is None and systematic is None:
-            return corrected
-        z = heights.astype(np.float64)
-        centres = np.meshgrid(np.arange(window.left, window.right) + 0.5, np.arange(window.top, window.bottom) + 0.5)
-        x, y = self.correction.frame.metres(*self.grid.transform.apply(*centres), self.grid.crs)
-        if tilt is not None:
-            corrected += tilt.x * x + tilt.y * y
-        if systematic is not None:
-            corrected += systematic.height_scale * (z - systematic.mean_height)
-            for curve, positions in ((systematic.x, x), (systematic.y, y), (systematic.z, z)):
-                if curve is not None:
-                    corrected += np.interp(positions, curve.positions, curve.values)
-        return corrected
-
-    def subset(self, window: Window) -> HeightCorrection:
-        return self
 
 
 def read_correction(given: object) -> Correction:
@@ -264,7 +185,10 @@ def saved_correction(options: Any, *, coregister: bool = False) -> Correction | 
     if options.correction is None:
         return None
     asked = ["--coregister"] if coregister else []
-    asked += [f"--{name}" for name in ("tilt", "rotation", "systematic") if getattr(options, name, None)]
+    asked += options.further_terms if isinstance(options, Correcting) else []
     if asked:
         raise InputError(f"--correction applies a saved correction. Leave out {' and '.join(asked)}, or it.")
     return read_correction(options.correction)
+
+
+__getattr__ = forwarding({"Curve": "registration.terms.term"})

@@ -11,8 +11,10 @@ import numpy as np
 from demcompare.arrays import Array
 from demcompare.geo.grid import Grid
 from demcompare.registration import search
-from demcompare.registration.correction import Correction, Frame, StandardErrors
-from demcompare.registration.fit import Fit, Terms, scatter, tukey_loss
+from demcompare.registration.correction import Correction, StandardErrors
+from demcompare.registration.fit import Fit, Terms
+from demcompare.registration.frame import Frame
+from demcompare.registration.robust import tukey_loss
 from demcompare.registration.sample import EDGE, SampledCells, SampledPatch
 
 LEAST_RELIEF = 0.003
@@ -51,9 +53,9 @@ def estimate(
             size = np.abs(located.shift).max()
             shift = located.shift if size > 1 or (size > 0.001 and _gain(located, unshifted) > 0) else np.zeros(2)
             if (final := replace(located, cells=cells, shift=shift).iterated(30, horizontal=False)) is not None:
-                return described(final, frame, terms, located)
+                return described(final, frame, located)
     unmoved = fitted(cells, to_metres, np.zeros(2), terms, horizontal=False)
-    return None if unmoved is None else described(unmoved, frame, terms, None)
+    return None if unmoved is None else described(unmoved, frame, None)
 
 
 def _smoothed_cells(patches: Sequence[SampledPatch], grid: Grid, frame: Frame, most_cells: int) -> SampledCells | None:
@@ -76,23 +78,16 @@ def _sharpened(fit: Fit, smooth: SampledCells | None) -> Fit:
 
 
 def fitted(cells: SampledCells, to_metres: Array, shift: Array, terms: Terms, *, horizontal: bool) -> Fit | None:
-    """The fit is first made on a few cells and with straight lines, which is quick and cannot bend into forest."""
-    fit = Fit.start(cells.thinned(_TRIAL_CELLS), to_metres, shift, terms.plane)
+    """The fit is first made on a few cells, which is quick."""
+    fit = Fit.start(cells.thinned(_TRIAL_CELLS), to_metres, shift, terms)
     fit = fit and fit.iterated(30, horizontal=horizontal)
-    if fit is not None and terms.systematic:
-        residuals = fit.residuals()
-        noise = scatter(np.diff(residuals[~np.isnan(residuals)])) / np.sqrt(2)
-        if (full := Fit.start(cells.thinned(3 * _TRIAL_CELLS), to_metres, fit.shift, terms, noise)) is None:
-            return None
-        full.values[:3] = fit.values * np.append(1, full.model.spans[:2] / fit.model.spans[:2])
-        fit = replace(full, iterations=fit.iterations).iterated(20, horizontal=horizontal)
     return fit and replace(fit, cells=cells).iterated(30, horizontal=horizontal)
 
 
 def best_start(cells: SampledCells, to_metres: Array, shifts: Sequence[Array], terms: Terms) -> Array | None:
     best = None
     for shift in shifts:
-        fit = Fit.start(cells, to_metres, shift, terms.plane)
+        fit = Fit.start(cells, to_metres, shift, terms)
         fit = fit and fit.iterated(12)
         # The shifts come shortest first, and a longer one has to be clearly better.
         if fit is not None and (best is None or fit.spread() < 0.9 * best.spread()):
@@ -124,7 +119,7 @@ def is_determined(fit: Fit) -> bool:
     )
 
 
-def described(fit: Fit, frame: Frame, terms: Terms, located: Fit | None) -> Correction:
+def described(fit: Fit, frame: Frame, located: Fit | None) -> Correction:
     """`located` is the fit that fixed the shift, if any did."""
     determined = located is not None
     influence = fit.influence(horizontal=determined)
@@ -133,8 +128,8 @@ def described(fit: Fit, frame: Frame, terms: Terms, located: Fit | None) -> Corr
     errors = {"dz": dz}
     if located is not None:
         errors["dx"], errors["dy"] = located.influence(horizontal=True).of_horizontal(fit.to_metres)
-    if fit.model.axes:
-        errors["tilt_x"], errors["tilt_y"] = plane / fit.model.spans[:2]
+    if fit.model.tilted:
+        errors["tilt_x"], errors["tilt_y"] = plane / fit.model.spans
     return Correction(
         dx=dx + 0.0,
         dy=dy + 0.0,
@@ -142,7 +137,6 @@ def described(fit: Fit, frame: Frame, terms: Terms, located: Fit | None) -> Corr
         horizontal_determined=determined,
         **frame.in_degrees(dx, dy),
         tilt=fit.model.tilt(fit.values),
-        systematic=fit.model.systematic(fit.values) if terms.systematic else None,
         frame=frame,
         standard_error=StandardErrors(**errors),
         converged=fit.converged and (located is None or located.converged),
@@ -180,9 +174,8 @@ def estimate_similarity(
     if (turned := _from_own_shifts(patches, grid, frame, to_metres)) is not None:
         at_centre, change = (turned.factor - 1) * centre + turned.shift, (turned.factor - 1) * arm
         starts.append(np.array([*from_metres @ (at_centre.real, at_centre.imag), change.real, change.imag]))
-    straight = Terms(terms.tilt, terms.systematic and "linear")
-    start = best_start(cells.thinned(_TRIAL_CELLS), to_metres, starts, straight)
-    if start is None or (fit := fitted(cells, to_metres, start, straight, horizontal=True)) is None:
+    start = best_start(cells.thinned(_TRIAL_CELLS), to_metres, starts, terms)
+    if start is None or (fit := fitted(cells, to_metres, start, terms, horizontal=True)) is None:
         return None
     smooth = _smoothed_cells(patches, grid, frame, most_cells)
     fit = _sharpened(fit, smooth and smooth.turnable(from_metres, centre, arm))

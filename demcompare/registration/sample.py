@@ -13,7 +13,7 @@ from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.kernels import interpolate
-from demcompare.registration.correction import Frame
+from demcompare.registration.frame import Frame
 
 EDGE = 128
 MARGIN = 64
@@ -26,8 +26,6 @@ _DISTRICTS = 64
 class SampledPatch:
     window: Window
     dem: Array
-    own_heights: Array
-    """The DEM before any change of datum."""
     reference: Array
     """It includes the margin. Masks apply to the reference, since they are drawn where things truly are."""
 
@@ -35,16 +33,14 @@ class SampledPatch:
     def read(cls, pair: Stack, cache: ChunkCache, window: Window) -> SampledPatch:
         full = Window(window.top, window.top + EDGE, window.left, window.left + EDGE)
         around = full.padded(MARGIN, MARGIN)
-        dem, own = np.full((2, EDGE, EDGE), np.nan)
+        dem = np.full((EDGE, EDGE), np.nan)
         dem[window.within(full)] = pair[DEM].read(window, cache)
         if np.isnan(dem).all():
-            return cls(full, dem, dem, np.full((1, 1), np.nan))
-        if pair[DEM].adjustments:
-            own[window.within(full)] = replace(pair[DEM], adjustments=()).read(window, cache)
+            return cls(full, dem, np.full((1, 1), np.nan))
         reference = _bridged(_bridged(pair[REFERENCE].read(around, cache)))
         if (selected := pair.selection.read(around, cache)) is not None:
             reference[~selected] = np.nan
-        return cls(full, dem, own if pair[DEM].adjustments else dem, reference)
+        return cls(full, dem, reference)
 
     def smoothed(self) -> SampledPatch:
         """Both models, blurred alike. A wall becomes a ramp, whose position can be told to a fraction of a cell."""
@@ -66,7 +62,6 @@ class SampledCells:
 
     stack: Array
     dem: Array
-    own_heights: Array
     east: Array
     north: Array
     columns: Array
@@ -93,7 +88,6 @@ class SampledCells:
         return cls(
             stack=np.concatenate([patch.reference for patch in patches]),
             dem=dem.ravel()[chosen],
-            own_heights=np.array([patch.own_heights for patch in patches]).ravel()[chosen],
             east=east,
             north=north,
             columns=columns + MARGIN + 0.5,

@@ -2,6 +2,7 @@
 
 import itertools
 
+from demcompare.align.overlap import own_grid
 from demcompare.align.stack import DEM, Stack
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
@@ -14,10 +15,11 @@ from demcompare.geo.window import Window, spread_points
 from demcompare.inputs.aligned import Aligned
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.records import Record
-from demcompare.registration.coregistration import FEW_PATCHES, frame_of, widened_stack
-from demcompare.registration.correction import Frame, StandardErrors
+from demcompare.registration.correction import StandardErrors
 from demcompare.registration.estimate import estimate
 from demcompare.registration.fit import Terms
+from demcompare.registration.frame import Frame
+from demcompare.registration.motion import FEW_PATCHES, widened_stack
 from demcompare.registration.sample import EDGE, MARGIN, SampledPatch
 
 NAME = "Shift field"
@@ -58,7 +60,7 @@ def _square(grid: Grid, metres: float) -> list[int]:
 
 def shift_field(pair: Aligned, metres: float, engine: Engine) -> list[TileShift]:
     """The shift of the DEM as delivered, for each square of the area that has data."""
-    stack, frame = widened_stack(pair, pair[DEM]), frame_of(pair[DEM])
+    stack, frame = widened_stack(pair), Frame.of(own_grid(pair[DEM]))
     width, height = _square(stack.grid, metres)
     rows, columns = (
         [*range(EDGE, size - EDGE, step), size - EDGE]

@@ -16,10 +16,13 @@ from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
 from demcompare.errors import InputError
 from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.registration.correction import Correction, Frame, Tilt
+from demcompare.registration.correction import Correction
 from demcompare.registration.estimate import LEAST_RELIEF, best_start, described, fitted, is_determined
-from demcompare.registration.fit import LEAST_CELLS, Fit, Terms, densest, scatter
+from demcompare.registration.fit import LEAST_CELLS, Fit, Terms
+from demcompare.registration.frame import Frame
+from demcompare.registration.robust import densest, scatter
 from demcompare.registration.sample import SampledCells, districts_of
+from demcompare.registration.terms.rigid import Tilt
 
 MOST_POINTS = 8000
 _REACH = 18
@@ -58,7 +61,7 @@ def _sampled(dem: Surface, frame: Frame, points: Array, engine: Engine) -> _Samp
     east, north = frame.metres(*grid.transform.apply(columns, rows), grid.crs)
     places = columns % 1 + _HALF, rows % 1 + _HALF + _EDGE * np.arange(len(rows))
     districts = districts_of(columns, rows)
-    return _SampledPoints(stack.reshape(-1, _EDGE), heights, heights, east, north, *places, turn, districts)
+    return _SampledPoints(stack.reshape(-1, _EDGE), heights, east, north, *places, turn, districts)
 
 
 def _starts(points: SampledCells) -> list[Array]:
@@ -87,7 +90,7 @@ def correction_to_points(dem: Surface, frame: Frame, points: Array, terms: Terms
     located = located if located and _has_relief(located) and is_determined(located) else None
     if (fit := located or fitted(sampled, to_metres, np.zeros(2), terms, horizontal=False)) is None:
         raise InputError(f"A correction takes at least {LEAST_CELLS} points well inside the DEM. Leave it out.")
-    opposite = described(fit, frame, terms, located)
+    opposite = described(fit, frame, located)
     tilt = Tilt(x=-opposite.tilt.x, y=-opposite.tilt.y) if opposite.tilt else None
     # The tilt was a function of the position before the DEM's shift.
     dz = -opposite.dz + (tilt.x * opposite.dx + tilt.y * opposite.dy if tilt else 0)

@@ -67,6 +67,22 @@ def errors_plainly(result: Assessment) -> list[str]:
     return [size, *sentences, f"The errors run from {metres(errors.min)} m to {metres(errors.max)} m."]
 
 
+def in_a_row(names: Sequence[str]) -> str:
+    """As in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+_REMOVED = {
+    "systematic": "systematic errors",
+    "dome": "a dome",
+    "waves": "waves",
+    "height": "an error by height",
+    "curvature": "an error by curvature",
+    "field": "a field of shifts",
+    "lean": "the lean that a rigid turn gives the summits",
+}
+
+
 def correction_in_words(correction: Correction) -> str:
     parts = [(name, getattr(correction, name), getattr(correction.standard_error, name)) for name in ("dx", "dy", "dz")]
     said = ", ".join(f"{name} {value:+.3f}" + (f" \u00b1 {error:.3f}" if error else "") for name, value, error in parts)
@@ -81,7 +97,8 @@ def correction_in_words(correction: Correction) -> str:
             f"{rotation.scale:.6f}, and "
         )
     meaning = " (\u00b1 one standard error)" if any(error for _, _, error in parts) else ""
-    rest = ", with systematic errors removed" if correction.systematic else ""
+    removed = [_REMOVED[term.kind] for term in correction.all_terms if term.kind != "tilt"]
+    rest = f", and removes {in_a_row(removed)}" if removed else ""
     return f"The correction {turn}adds {said} m{tilt}{rest}{meaning}."
 
 

@@ -36,8 +36,8 @@ if TYPE_CHECKING:
     from demcompare.align.layers import OpenedLayer
     from demcompare.io.rasters.mosaic import Mosaic
 
-FORMAT = 2
-"""The newest format. Only a result whose correction has a rotation is stored in it: earlier releases drop that."""
+FORMAT = 3
+"""The newest format. A result has that of its correction, of which earlier releases would drop a part."""
 
 
 @dataclass

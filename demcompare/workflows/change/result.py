@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from pydantic import PrivateAttr
 
-from demcompare.align.stack import DEM
+from demcompare.align.stack import DEM, REFERENCE
 from demcompare.arrays import Array
 from demcompare.assessment.rules import Judged
 from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.descriptions import ComparisonGrid, Inputs
 from demcompare.io.output.residuals import write_columns
 from demcompare.records import Number, Record
-from demcompare.registration.coregistration import corrected
+from demcompare.registration.applying import corrected
 from demcompare.registration.correction import Correction
 from demcompare.results.base import Result
 from demcompare.results.features import FeatureTable
@@ -159,7 +159,7 @@ class Change(Judged):
     def _reopened(self) -> Reopened:
         options = self._origin.options(ChangeOptions, self.settings, without=("zones", "stable"))
         pair = Aligned.pair(options.later, options.earlier, options)
-        return Reopened(pair, corrected(pair, {DEM: self.correction}) if self.correction else pair)
+        return Reopened(pair, corrected(pair, {DEM: self.correction}, unchanged=REFERENCE) if self.correction else pair)
 
     def _rasters(self) -> xr.Dataset:
         run = self._reopened()

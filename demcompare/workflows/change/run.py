@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from demcompare.align.stack import DEM, Stack
+from demcompare.align.stack import DEM, REFERENCE, Stack
 from demcompare.analyses import terrain
 from demcompare.analyses.difference import Difference
 from demcompare.analyses.measurement import Measurement
@@ -24,7 +24,8 @@ from demcompare.inputs.plateaus import Plateaus, Rounding
 from demcompare.inputs.settings import describe_settings
 from demcompare.io.output import forms
 from demcompare.lifecycle import StackWorkflow, execute, public
-from demcompare.registration.coregistration import about_correction, corrected, estimate_correction
+from demcompare.registration.applying import corrected
+from demcompare.registration.coregistration import about_correction, estimate_correction, planned_sampling
 from demcompare.registration.correction import Correction, saved_correction, shifted
 from demcompare.registration.fit import Terms
 from demcompare.results.dry_run import DryRun
@@ -89,9 +90,10 @@ class _MeasuringChange(StackWorkflow[Change]):
 
     def __init__(self, options: ChangeOptions) -> None:
         self._rules, self._saved = parse_rules(options.require, has_classes=False), saved_correction(options)
-        if not options.coregister and (options.tilt or options.rotation or options.systematic):
+        if not options.coregister and options.further_terms:
             raise InputError(
-                "--tilt, --rotation and --systematic need the co-registration. Leave out --no-coregister.",
+                f"There is no {' or '.join(options.further_terms)} without the co-registration. Leave out "
+                "--no-coregister.",
                 code="bad-option",
             )
         if options.zones is None and options.zone_field is not None:
@@ -107,7 +109,8 @@ class _MeasuringChange(StackWorkflow[Change]):
         self._before: Sketch | None = None
         self._plateaus: Plateaus | None = None
         if options.coregister or self._saved:
-            self.steps.append(Step("estimating the correction", self._correct))
+            sampling = planned_sampling(pair, Terms.of(options))
+            self.steps.append(Step("estimating the correction", self._correct, sampling))
         self.steps.append(Step("looking at the stable ground", self._model_the_errors))
         self.writes = [*ZONE_FILES]
         self._rasters = self.plan_rasters(RASTERS if options.rasters else (), options.raster_format, pair.grid)
@@ -175,7 +178,7 @@ class _MeasuringChange(StackWorkflow[Change]):
 
     def _apply(self, correction: Correction) -> None:
         self._correction = self.variant = correction
-        self.aligned = corrected(self.delivered, {DEM: correction})
+        self.aligned = corrected(self.delivered, {DEM: correction}, unchanged=REFERENCE)
 
     def _correct(self, run: Run) -> None:
         self._before = Sketch.exact(self._first_sample(run.engine, None).errors)

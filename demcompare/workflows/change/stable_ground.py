@@ -20,7 +20,7 @@ from demcompare.geo.window import Halo, Window
 from demcompare.inputs.plateaus import survey_levels
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.kernels.spread import add_standardised
-from demcompare.registration.coregistration import PATCHES
+from demcompare.registration.motion import PATCHES
 from demcompare.registration.sample import EDGE
 from demcompare.stats import variogram
 from demcompare.stats.correlation import Covariance, Structure

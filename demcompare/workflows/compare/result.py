@@ -27,8 +27,8 @@ from demcompare.io.store.answers import ABSENT
 from demcompare.io.versions import first_seen
 from demcompare.options.groups import Alignment, GroundFilter, Masks, Pair
 from demcompare.records import Number, Record
-from demcompare.registration.applying import rasters_of_correct
-from demcompare.registration.coregistration import corrected
+from demcompare.registration.applying import corrected
+from demcompare.registration.corrected_dem import rasters_of_correct
 from demcompare.registration.correction import Correction
 from demcompare.registration.shift_field import TileShift
 from demcompare.results.features import FeatureTable

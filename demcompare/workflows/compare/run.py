@@ -44,7 +44,8 @@ from demcompare.lifecycle import StackWorkflow, execute, public
 from demcompare.options.groups import Assessing, Correcting, CorrectingBySquares, GroundFilter, Masks, Trimming
 from demcompare.records import Notice
 from demcompare.registration import shift_field
-from demcompare.registration.coregistration import about_correction, corrected, estimate_correction
+from demcompare.registration.applying import corrected
+from demcompare.registration.coregistration import about_correction, estimate_correction, planned_sampling
 from demcompare.registration.correction import Correction, saved_correction, shifted
 from demcompare.registration.fit import Terms
 from demcompare.results.drawing import Drawing
@@ -166,6 +167,7 @@ class Comparing(StackWorkflow[Comparison]):
 
     def correct(self, options: CorrectingBySquares, *, coregister: bool) -> None:
         saved, metres = saved_correction(options, coregister=coregister), options.shift_field
+        terms = Terms.of(options)
         if saved:
             shifted(self.aligned[DEM], saved)  # Refuses one that does not suit the DEM.
 
@@ -173,15 +175,15 @@ class Comparing(StackWorkflow[Comparison]):
             self.fields["shift_field"] = shift_field.shift_field(self.aligned, metres or 0, run.engine)
 
         def apply(run: Run) -> None:
-            self.correction = self.variant = saved or estimate_correction(self.aligned, Terms.of(options), run.engine)
+            self.correction = self.variant = saved or estimate_correction(self.aligned, terms, run.engine)
             self.aligned = corrected(self.aligned, {DEM: self.correction})
 
         if metres is not None:
             planned = shift_field.planned_shift_field(self.aligned, metres)
             self.steps.append(Step("shifting each square", shift_each_square, [planned]))
             self.writes.append("shift_field.gpkg")
-        if saved or coregister or options.tilt or options.rotation or options.systematic:
-            self.steps.append(Step("estimating the correction", apply))
+        if saved or coregister or options.further_terms:
+            self.steps.append(Step("estimating the correction", apply, planned_sampling(self.aligned, terms)))
             self._changes_the_dem = True
 
     def measure(self, save_dh: str | None = None, gross_rule: str | None = None) -> None:

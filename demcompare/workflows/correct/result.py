@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from demcompare.inputs.descriptions import InputDescription
-from demcompare.registration.applying import rasters_of_correct, reopened_dem
+from demcompare.registration.corrected_dem import rasters_of_correct, reopened_dem
 from demcompare.registration.correction import Correction
 from demcompare.results.base import Result
 from demcompare.results.origin import Reopened

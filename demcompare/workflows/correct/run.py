@@ -21,7 +21,7 @@ from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.lifecycle import StackWorkflow, Workflow, execute, public
 from demcompare.options.groups import Acceptance, Alignment, Breakdowns, Classes, Masks, PointColumns, Trimming
 from demcompare.options.source import Input
-from demcompare.registration.applying import CORRECTED, corrected_alone, heights_of
+from demcompare.registration.corrected_dem import CORRECTED, corrected_alone, heights_of
 from demcompare.registration.correction import Correction, read_correction, saved_correction, shifted
 from demcompare.registration.fit import Terms
 from demcompare.results.base import Result
@@ -85,12 +85,12 @@ def _to_points(options: CorrectOptions, points: Input, as_raster: InputError | N
         if as_raster is None or error.role != points.role:
             raise
         raise InputError(f"As points: {error} As a raster: {as_raster}", role=points.role) from error
-    if options.rotation or options.systematic or options.shift_field:
+    if (terms := Terms.of(options)).rotation or terms.further or options.shift_field:
         raise InputError(
-            "Points fix a shift and a tilt. --rotation, --systematic and --shift-field need a raster.",
+            "Points fix a shift and a tilt. --rotation, --systematic, --remove and --shift-field need a raster.",
             code="bad-option",
         )
-    workflow.correct(Terms(options.tilt), saved_correction(options))
+    workflow.correct(terms, saved_correction(options))
     workflow.measure()
     workflow.lacks("raster as its reference", Alignment, "smoothing", "reference_variable")
     return workflow
@@ -107,7 +107,7 @@ def _writing(
     """Notes the corrected DEM among the workflow's files, and gives the riders that write it."""
     content = heights_of(dem, own_grid(shifted(dem, saved) if saved else dem)).content
     (name,) = workflow.plan_rasters([CORRECTED], options.raster_format, content.grid)
-    if options.rotation and options.raster_format == "zarr":
+    if Terms.of(options).rotation and options.raster_format == "zarr":
         raise no_coordinates(name)
 
     def analyses(run: Run | None, runner: PassRunner) -> list[Writing]:
@@ -136,7 +136,7 @@ class _Applying(StackWorkflow[Corrected]):
         riders = _writing(self, options, self._dem, self._correction)
         self.steps = [self.sweep(_WRITING, riders) if _writes(options) else self.check_a_sample()]
         self.lacks("reference", Acceptance, Alignment, Breakdowns, Classes, Masks, PointColumns, Trimming)
-        self.lacks("reference", "tilt", "rotation", "systematic", "smoothing", "shift_field")
+        self.lacks("reference", "tilt", "rotation", "systematic", "remove", "smoothing", "shift_field")
 
     def finish(self, run: Run) -> Corrected:
         return Corrected(

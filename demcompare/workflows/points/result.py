@@ -10,7 +10,7 @@ from demcompare.inputs.descriptions import InputDescription
 from demcompare.inputs.points import PointsDescription
 from demcompare.io.output.residuals import FILES, residual_files
 from demcompare.records import Record
-from demcompare.registration.applying import rasters_of_correct, reopened_dem
+from demcompare.registration.corrected_dem import rasters_of_correct, reopened_dem
 from demcompare.registration.correction import Correction
 from demcompare.results.origin import Reopened
 from demcompare.stats.hypotheses import PointTests

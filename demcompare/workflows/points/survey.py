@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from demcompare.align.datums import conversion_to_points
 from demcompare.align.layers import ClassValue, OpenedLayer
-from demcompare.align.overlap import describe_extents
+from demcompare.align.overlap import describe_extents, own_grid
 from demcompare.align.probe import within
 from demcompare.align.stack import DEM, REFERENCE, Stack
 from demcompare.analyses.classes import ClassStatistics
@@ -38,9 +37,10 @@ from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.options.groups import Classes, Masks, PointColumns, Trimming
 from demcompare.options.source import Input
 from demcompare.records import Notice, notices_of
-from demcompare.registration.coregistration import frame_of
-from demcompare.registration.correction import Correction, HeightCorrection, shifted
+from demcompare.registration.applying import adjustments_of
+from demcompare.registration.correction import Correction, shifted
 from demcompare.registration.fit import Terms
+from demcompare.registration.frame import Frame
 from demcompare.registration.to_points import MOST_POINTS, correction_to_points
 from demcompare.stats.sketch import Sketch
 from demcompare.stats.statistics import NMAD_FACTOR, Statistics, describe
@@ -88,7 +88,7 @@ class PointSurvey:
         return cls(replace(aligned, stack=stack, conversions={DEM: conversion}), points, lookup, correction)
 
     def corrected(self, correction: Correction) -> PointSurvey:
-        heights = {DEM: functools.partial(HeightCorrection, correction)}
+        heights = adjustments_of({DEM: correction})
         moved = {DEM: shifted(self.dem, correction)}
         aligned = Aligned.of(moved, self.aligned.options, adjustments=heights, resampling="bilinear")
         return self.of(aligned, self.points, correction)
@@ -294,7 +294,8 @@ def corrected_to_points(
     drawn = _drawn(survey, engine, name)
     check_enough(survey, drawn.counts().tolist(), np.array([drawn.batch.x, drawn.batch.y]))
     points = np.array([drawn.columns, drawn.rows, drawn.heights])[:, drawn.used[:MOST_POINTS]].copy()
-    correction = saved or correction_to_points(survey.stack[DEM], frame_of(survey.dem), points, terms, engine)
+    frame = Frame.of(own_grid(survey.dem))
+    correction = saved or correction_to_points(survey.stack[DEM], frame, points, terms, engine)
     return survey.corrected(correction), Statistics(**describe(Sketch.exact(drawn.dh[drawn.used])))
 
 

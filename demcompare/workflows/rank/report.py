@@ -1,7 +1,5 @@
 """What the result says, in the terminal and on the page."""
 
-from collections.abc import Sequence
-
 from demcompare.inputs.descriptions import InputDescription
 from demcompare.report import sections
 from demcompare.report.colours import GREY, distinct
@@ -16,6 +14,7 @@ from demcompare.report.words import (
     conclusions,
     correction_in_words,
     counted,
+    in_a_row,
     metres,
     significance,
     size_of_group,
@@ -78,10 +77,6 @@ def _groups(result: Ranking) -> list[tuple[str, GroupRanking]]:
     return [*slopes, *((f"Class {group.value}", group) for group in result.classes)]
 
 
-def _listed(names: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-
-
 def _rmse(model: RankedModel) -> float:
     return model.overall.rmse or 0.0 if model.overall else 0.0
 
@@ -105,7 +100,7 @@ def _advice(result: Ranking) -> str:
     rival = result.models[1]
     ahead = "clearly ahead of every other model"
     if winners[1:]:
-        ahead = f"but cannot be told from {_listed([names[model.name] for model in winners[1:]])}"
+        ahead = f"but cannot be told from {in_a_row([names[model.name] for model in winners[1:]])}"
     if _rmse(best) > _CLEARLY_WORSE * _rmse(closest) and closest not in winners:
         use, rival = f"{use} for the shape of the ground, and {names[closest.name]} for its heights", closest
     return (
@@ -121,7 +116,7 @@ def _conclusions(result: Ranking) -> list[str]:
         return [*sentences, "Without a reference there are no ranks."]
     p_value = result.friedman.p_value or 0.0
     if failed := [outcome.rule for outcome in result.requirements if best.name in outcome.failing]:
-        sentences.append(f"But {names[best.name]} does not meet {_listed(failed)}.")
+        sentences.append(f"But {names[best.name]} does not meet {in_a_row(failed)}.")
     codes = {notice.code for notice in result.warnings}
     sentences += [caveat for code, caveat in _CAVEATS.items() if code in codes]
     closest = min(result.models, key=_rmse)
@@ -131,7 +126,7 @@ def _conclusions(result: Ranking) -> list[str]:
             f"{names[closest.name]} is {metres(_rmse(closest))} m. Most criteria judge the shape, and not an offset."
         )
     sentences += [
-        f"{title}: {_listed([names[name] for name in group.best])} ranks above it."
+        f"{title}: {in_a_row([names[name] for name in group.best])} ranks above it."
         for title, group in _groups(result)
         if best.name not in group.best
     ][:5]

@@ -44,7 +44,8 @@ from demcompare.options.fields import is_path
 from demcompare.options.groups import PointColumns
 from demcompare.options.source import Input
 from demcompare.records import Notice, notices_of
-from demcompare.registration.coregistration import corrected, estimate_correction
+from demcompare.registration.applying import corrected
+from demcompare.registration.coregistration import estimate_correction
 from demcompare.registration.correction import Correction
 from demcompare.registration.fit import Terms
 from demcompare.results.dry_run import DryRun
