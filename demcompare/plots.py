@@ -1,5 +1,6 @@
 """Each figure of the report as a function: `plots.histogram(result, ax=None)` returns Matplotlib axes."""
 
+from demcompare.report.biases import bias
 from demcompare.report.error_charts import (
     aspect,
     bootstrap,
@@ -36,6 +37,7 @@ __all__ = [
     "accuracy_map",
     "aspect",
     "averaging",
+    "bias",
     "bootstrap",
     "change_map",
     "classes",

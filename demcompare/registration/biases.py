@@ -155,7 +155,7 @@ def _least_worthy(fit: TermFit) -> str | None:
             return kind
         # Held-out ground cannot speak for a term that a larger one could stand in for.
         if larger := [sizes[other] for other in sizes if kind in fit.terms[other].spans and sizes[other] > sizes[kind]]:
-            if sizes[kind] < max(noise, max(larger) / 3):
+            if fit.terms[kind].moves or sizes[kind] < max(noise, max(larger) / 3):
                 return kind
             continue
         rivals = TermFit(fit.weighted, tuple(form for form in fit.forms if kind not in form.spans))

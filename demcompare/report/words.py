@@ -72,7 +72,10 @@ def in_a_row(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-_REMOVED = {
+TERM_NAMES = {
+    "shift": "a shift",
+    "tilt": "a tilt",
+    "rotation": "a rotation",
     "systematic": "systematic errors",
     "dome": "a dome",
     "waves": "waves",
@@ -97,7 +100,7 @@ def correction_in_words(correction: Correction) -> str:
             f"{rotation.scale:.6f}, and "
         )
     meaning = " (\u00b1 one standard error)" if any(error for _, _, error in parts) else ""
-    removed = [_REMOVED[term.kind] for term in correction.all_terms if term.kind != "tilt"]
+    removed = [TERM_NAMES[term.kind] for term in correction.all_terms if term.kind != "tilt"]
     rest = f", and removes {in_a_row(removed)}" if removed else ""
     return f"The correction {turn}adds {said} m{tilt}{rest}{meaning}."
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from demcompare.assessment.warnings import percent
 from demcompare.geo import ground
+from demcompare.report.biases import bias_pictures, bias_section, biases_in_words
 from demcompare.report.charts import Axis, Chart, column, numbers
 from demcompare.report.colours import BLUE, DARK, GREEN, GREY, ORANGE, RED
 from demcompare.report.contents import (
@@ -188,6 +189,7 @@ def _conclusions(result: Comparison) -> list[str]:
         *([removal_in_words(result.ground)] if result.ground else []),
         *_as_delivered(result),
         *([correction_in_words(result.correction)] if result.correction else []),
+        *biases_in_words(result),
         *errors_in_words(result),
     ]
     if result.before is not None and (rule := result.gross_errors["saati"]).count:
@@ -211,7 +213,8 @@ def _conclusions(result: Comparison) -> list[str]:
 @key_findings.register
 def _key_findings(result: Comparison) -> list[str | tuple[str, ...]]:
     changed = [] if result.before is None else [f"All figures are of the {_changes(result)} DEM."]
-    return [*filter(None, [(*_as_delivered(result), *changed)]), *errors_plainly(result)]
+    size, *rest = errors_plainly(result)
+    return [*filter(None, [(*_as_delivered(result), *changed), size, tuple(biases_in_words(result))]), *rest]
 
 
 @synopsis.register
@@ -269,10 +272,10 @@ def _contents(result: Comparison) -> Contents:
         accuracy_headlines(result, "Cells"),
         tables,
         convention + INTERVALS,
-        {CLOSEUPS: contour_pictures(result)},
+        {CLOSEUPS: contour_pictures(result), TRENDS: bias_pictures(result)},
         map=lambda: map_of_comparison(result),
         judges=True,
-        sentences={TRENDS: _about_the_shift(result)},
+        sentences={TRENDS: [*_about_the_shift(result), *bias_section(result)]},
     )
 
 

@@ -29,7 +29,7 @@ from demcompare.options.groups import Alignment, GroundFilter, Masks, Pair
 from demcompare.records import Number, Record
 from demcompare.registration.applying import corrected
 from demcompare.registration.corrected_dem import rasters_of_correct
-from demcompare.registration.correction import Correction
+from demcompare.registration.naming import Diagnosed
 from demcompare.registration.shift_field import TileShift
 from demcompare.results.features import FeatureTable
 from demcompare.results.origin import Reopened
@@ -54,7 +54,7 @@ class Delivered(Record):
     systematic: Annotated[Trends, SystematicErrors]
 
 
-class Comparison(Assessment):
+class Comparison(Diagnosed, Assessment):
     """Every error is the DEM minus the reference, in metres. Attributes mirror metrics.json.
 
     If the DEM was corrected or filtered, `before` holds the errors as delivered, and all else is after.
@@ -76,7 +76,6 @@ class Comparison(Assessment):
     """The share of the expected cells in which the DEM has a height."""
     worst_area: Area | None = None
     """The square with the highest LE95, if there are rules: one that is met overall may hide it."""
-    correction: Correction | None = None
     ground: Removal | None = None
     """What the ground filter removed, if the DEM was filtered first."""
     before: Statistics | None = None

@@ -45,9 +45,11 @@ from demcompare.options.groups import Assessing, Correcting, CorrectingBySquares
 from demcompare.records import Notice
 from demcompare.registration import shift_field
 from demcompare.registration.applying import corrected
+from demcompare.registration.biases import KINDS
 from demcompare.registration.coregistration import about_correction, estimate_correction, planned_sampling
 from demcompare.registration.correction import Correction, saved_correction, shifted
 from demcompare.registration.fit import Terms
+from demcompare.registration.naming import Naming
 from demcompare.results.drawing import Drawing
 from demcompare.results.dry_run import DryRun
 from demcompare.results.folder import USUAL_FILES
@@ -143,6 +145,7 @@ class Comparing(StackWorkflow[Comparison]):
         """The fields of the result that the steps have found so far."""
         self._changes_the_dem, self._doubts = False, list[Notice]()
         self._fine_map: Once | None = None
+        self._naming: Naming | None = None
 
     def filter_ground(self, options: GroundFilter) -> None:
         # Imported here, since its kernels and SciPy would slow every start.
@@ -230,6 +233,9 @@ class Comparing(StackWorkflow[Comparison]):
         )
         self.errors, self._before, self._gross = self._measurement(stack, analyses), None, None
         riders: list[Rider] = [self.errors]
+        if isinstance(options, Correcting):
+            self._naming = Naming(self.aligned, stack, self.correction, self.max_dh)
+            riders.append(self._naming)
         if self._changes_the_dem:
             few = analyses_of(Delivered, trends, Terrain())
             self._before = self._measurement(self.delivered.stack, few, as_delivered=True)
@@ -292,6 +298,8 @@ class Comparing(StackWorkflow[Comparison]):
         )
         fields |= assess(Comparison, measured, options, self.rules, circumstances)
         fields |= self._mapped(measured, run, drawing)
+        if self._naming is not None:
+            fields["biases"] = self._naming.biases(drawing if options.report else None)
         if self._before is not None:
             fields |= _as_delivered(self._before.measured())
         if self._gross is not None:
@@ -299,6 +307,9 @@ class Comparing(StackWorkflow[Comparison]):
             fields["gross_clusters"] = self._gross.clusters.finalise(searched)
         overall, by_class = fields["overall"], fields["classes"]
         rotation = isinstance(options, Correcting) and options.rotation
+        # A tilt or a dome goes with the aspect too, where the terrain has one large slope.
+        named = [KINDS[bias.kind] for bias in fields.get("biases") or ()]
+        hint = None if named and not any(term.moves for term in named) else fields["shift_hint"]
         result = self.result_type(
             **fields,
             **replace(pair, models=self.delivered.models).describe_pair(),
@@ -310,7 +321,7 @@ class Comparing(StackWorkflow[Comparison]):
                 *pair.findings(self.checked, {DEM: overall}, fields.get("before")),
                 *warnings.cell_area(fields["by_area"]),
                 *warnings.resampling_error(pair.stack, overall, run.engine),
-                *warnings.likely_shift(fields["shift_hint"], overall, pair.grid, corrected=correction is not None),
+                *warnings.likely_shift(hint, overall, pair.grid, corrected=correction is not None),
                 *about_correction(correction, fields.get("before"), overall, rotation=rotation),
                 *about_acceptance(overall, by_class, options),
                 *(unclassified(overall, by_class, "cells") if any(rule.class_name for rule in self.rules) else []),
