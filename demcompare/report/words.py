@@ -88,7 +88,9 @@ TERM_NAMES = {
 
 def correction_in_words(correction: Correction) -> str:
     parts = [(name, getattr(correction, name), getattr(correction.standard_error, name)) for name in ("dx", "dy", "dz")]
-    said = ", ".join(f"{name} {value:+.3f}" + (f" \u00b1 {error:.3f}" if error else "") for name, value, error in parts)
+    said = ", ".join(
+        f"{name} {value:+.3f}" + (f" \u00b1 {1.96 * error:.3f}" if error else "") for name, value, error in parts
+    )
     tilt = ""
     if correction.tilt:
         tilt = f", and {1000 * correction.tilt.x:+.4f} m per km east and {1000 * correction.tilt.y:+.4f} north"
@@ -99,7 +101,7 @@ def correction_in_words(correction: Correction) -> str:
             f"turns the DEM {abs(rotation.degrees):.4f}\u00b0 {sense} about its centre, scales it by "
             f"{rotation.scale:.6f}, and "
         )
-    meaning = " (\u00b1 one standard error)" if any(error for _, _, error in parts) else ""
+    meaning = " (\u00b1 at 95%)" if any(error for _, _, error in parts) else ""
     removed = [TERM_NAMES[term.kind] for term in correction.all_terms if term.kind != "tilt"]
     rest = f", and removes {in_a_row(removed)}" if removed else ""
     return f"The correction {turn}adds {said} m{tilt}{rest}{meaning}."
