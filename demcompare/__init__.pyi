@@ -366,7 +366,7 @@ def change(
     stable: Rasters | Features | Sequence[Rasters | Features] = (),
     outliers: bool = False,
     density: float | str | Sequence[float] | None = None,
-    fill: Literal["mean", "elevation"] | None = None,
+    fill: Literal["mean", "elevation", "region"] | None = None,
     years: float | None = None,
     coregister: bool = True,
     rasters: bool = True,
@@ -465,8 +465,9 @@ def change(
         Make voids of blunders in the zones, such as clouds and spikes.
     density : float or str or Sequence[float], default None
         Also give masses, from a density in kg/m3 and its standard error: 850,60.
-    fill : Literal['mean', 'elevation'], default None
-        Fill a zone's voids with its mean change, or with that at their height.
+    fill : Literal['mean', 'elevation', 'region'], default None
+        Fill a zone's voids with its mean change, or with that at their height; region also fills unmeasured zones
+        from the others.
     years : float, default None
         The time between the surveys, for rates.
     coregister : bool, default True

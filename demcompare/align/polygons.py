@@ -15,7 +15,7 @@ from demcompare.geo.window import Window
 from demcompare.io.features.areas import MANY_HOLES, mended, simple_polygons
 from demcompare.io.rasters.chunk_cache import ChunkCache, ChunkedReader
 from demcompare.kernels.polygons import burn_polygons
-from demcompare.kernels.zones import paint
+from demcompare.kernels.zones import add_values, paint
 
 _MOST_VERTICES = 1024
 _MOST_PAIRS = 1 << 20
@@ -243,6 +243,25 @@ class Runs:
         covered = np.zeros(self.shape, bool)
         paint(self.table, covered)
         return covered
+
+    @property
+    def cells(self) -> int:
+        """A cell counts once for each zone that has it."""
+        return int((self.table[:, 3] - self.table[:, 2]).sum())
+
+    @property
+    def counts(self) -> Array:
+        """How many zones have each cell."""
+        changes = np.zeros((self.shape[0], self.shape[1] + 1), np.int32)
+        for end, change in ((2, 1), (3, -1)):
+            np.add.at(changes, (self.table[:, 1], self.table[:, end]), change)
+        return np.asarray(changes[:, :-1].cumsum(axis=1))
+
+    def totals(self, values: Array) -> Array:
+        """The sum of each zone's values."""
+        totals = np.zeros(len(self.numbers))
+        add_values(self.table, np.ascontiguousarray(values, np.float64), totals)
+        return totals
 
     def cut(self, cells: tuple[slice, slice]) -> Runs:
         rows, columns = cells

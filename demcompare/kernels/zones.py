@@ -168,25 +168,17 @@ def add_squares(
     return listed
 
 
-@kernel
-def add_bands(runs: Array, dh: Array, area: Array, bands: Array, out: Array) -> None:
-    """For each owner and band of height: the area of its voids, its valid area, its volume, and its squared changes.
-
-    runs: int64[n, 4]
-    dh, area: float64[h, w]
-    bands: int64[h, w], negative where there is none
-    out: float64[owners, bands, 4], updated
+@summing_kernel
+def add_values(runs: Array, values: Array, out: Array) -> None:
+    """runs: int64[n, 4]
+    values: float64[h, w]
+    out: float64[owners], updated
     """
     for run in range(len(runs)):
-        owner, row = runs[run, 0], runs[run, 1]
+        total = 0.0
         for column in range(runs[run, 2], runs[run, 3]):
-            band, change, size = bands[row, column], dh[row, column], area[row, column]
-            if band >= 0 and change != change:
-                out[owner, band, 0] += size
-            elif band >= 0:
-                out[owner, band, 1] += size
-                out[owner, band, 2] += size * change
-                out[owner, band, 3] += size * change * change
+            total += values[runs[run, 1], column]
+        out[runs[run, 0]] += total
 
 
 @summing_kernel

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from demcompare.align.polygons import Zones
+from demcompare.align.polygons import Runs, Zones
 from demcompare.align.stack import DEM, REFERENCE, Block
 from demcompare.arrays import Array, Flags, Floats
 from demcompare.engine.rasters import DerivedRaster
@@ -17,7 +17,7 @@ from demcompare.geo.grid import Grid
 from demcompare.geo.window import Halo, Window
 from demcompare.inputs import plateaus
 from demcompare.io.output.writers import Content
-from demcompare.kernels import covariates
+from demcompare.kernels import covariates, interpolate
 from demcompare.kernels.spread import look_up_sigmas, tabulated_places, terrain_shape
 from demcompare.stats.spread import SpreadModel
 from demcompare.stats.weighted_sums import FINE_LEVELS
@@ -29,6 +29,10 @@ HALO = Halo(AROUND, SQUARE - 1 + AROUND)
 RASTERS = "dh", "sigma"
 ZONES, STABLE, PLATEAUS = "zones", "stable", "plateaus"
 """The names of layers in a stack. Without `STABLE`, all that the masks leave outside the zones is stable."""
+OUTLIERS, UNCONFINED = "outliers", "unconfined"
+"""Two more: the cells of blunders, and the other model in full where the stack is confined to the tiles of one."""
+IN_LATER, IN_EARLIER = 1, 2
+"""The values of `OUTLIERS`, which name the model at fault."""
 
 
 class TerrainShape(NamedTuple):
@@ -73,7 +77,10 @@ class ChangedCells:
     max_dh: float | None
 
     def dh(self, block: Block, window: Window) -> Array:
-        return block.dh(window, self.max_dh)
+        dh = block.dh(window, self.max_dh)
+        if (faults := outliers_in(block, window)) is not None:
+            dh[faults > 0] = np.nan
+        return dh
 
     def sigma(self, block: Block, window: Window) -> Array:
         return np.where(np.isnan(self.dh(block, window)), np.nan, self.sigmas.of(TerrainShape.of(block, window)))
@@ -88,12 +95,30 @@ def content_of(name: str, grid: Grid) -> Content:
     return Content(grid, [name], cloud_optimised=True)
 
 
+def areas_in(areas: ground.CellAreas, window: Window) -> Array:
+    """The square metres of each cell."""
+    cells = np.empty(window.shape)
+    interpolate.spread(areas.nodes, areas.step, window.top, window.left, cells)
+    return cells
+
+
+def outliers_in(block: Block, window: Window) -> Array | None:
+    """None if none of these cells is made a void."""
+    faults: Array | None = block.at(OUTLIERS, window) if OUTLIERS in block.stack.layers else None
+    return faults
+
+
+def zone_runs(block: Block) -> Runs | None:
+    """With the halo. None if there are no zones."""
+    zones = block.stack.layers.get(ZONES)
+    return zones.runs(block.padded) if isinstance(zones, Zones) else None
+
+
 class ZonedBlock:
     def __init__(self, block: Block) -> None:
         self.squares = Window(*(-(-end // SQUARE) * SQUARE for end in block.window)).clipped(block.grid.window)
         """The cells that it answers for when it comes to zones."""
-        self._block, self._cells, zones = block, self.squares.within(block.padded), block.stack.layers.get(ZONES)
-        runs = zones.runs(block.padded) if isinstance(zones, Zones) else None
+        self._block, self._cells, runs = block, self.squares.within(block.padded), block.once(zone_runs)
         self.runs = runs and runs.cut(self._cells)
         """The runs of each zone's cells within those squares."""
         self.stable_with_halo: Flags | None = block[STABLE] if STABLE in block.stack.layers else block.selected
@@ -111,6 +136,16 @@ class ZonedBlock:
     def __getitem__(self, name: str) -> Floats:
         """A model, in the squares."""
         return np.asarray(self._block.at(name, self.squares))
+
+    @property
+    def heights(self) -> tuple[Floats, Floats]:
+        """The earlier and the later model in the squares, for telling how high a cell lies."""
+        block, heights = self._block, {name: self[name] for name in (REFERENCE, DEM)}
+        if UNCONFINED in block.stack.layers:
+            heights[DEM if block.stack.confined_to == REFERENCE else REFERENCE] = self[UNCONFINED]
+        if (faults := outliers_in(block, self.squares)) is not None:
+            heights[REFERENCE] = np.where(faults == IN_EARLIER, np.nan, heights[REFERENCE])
+        return heights[REFERENCE], heights[DEM]
 
     @property
     def selected(self) -> Flags | None:

@@ -14,39 +14,19 @@ from demcompare.arrays import Array
 from demcompare.engine.passes import Analysis
 from demcompare.geo.grid import Grid
 from demcompare.geo.ground import CellAreas
-from demcompare.kernels import interpolate
-from demcompare.kernels.zones import SUMS, add_bands, add_runs, add_squares, weigh
+from demcompare.kernels.zones import SUMS, add_runs, add_squares, weigh
 from demcompare.results.drawing import Drawing
 from demcompare.stats.tally import Summary, Tally, merge
 from demcompare.stats.weighted_sums import FINE_LEVELS, SIDE_BITS, Weights, square_keys
-from demcompare.workflows.change.blocks import HALO, ChangedCells, TerrainShape, ZonedBlock
+from demcompare.workflows.change.bands import sum_by_band
+from demcompare.workflows.change.blocks import HALO, ChangedCells, TerrainShape, ZonedBlock, areas_in, outliers_in
 from demcompare.workflows.change.outlines import PlacedZones
+from demcompare.workflows.change.overlaps import sum_overlaps
 from demcompare.workflows.change.remaining_bias import RemainingBias
 from demcompare.workflows.change.stable_ground import StableSquares
 
 _ALL_SQUARES, _SQUARES_OF_A_ZONE, _SQUARES_OF_THE_UNION = 2e6, (40, 1500), 200_000
-BAND_BITS = 10
 _BLOCKS_AT_ONCE, _MOST_DRAWN = 32, 2000
-
-
-@dataclass(frozen=True)
-class Bands:
-    """Bands of height. What lies beyond the lowest or the highest belongs to that band."""
-
-    lowest: float
-    height: float
-
-    @classmethod
-    def spanning(cls, heights: Array) -> Bands:
-        """About 50 bands over the relief of these heights, each a round number of metres, with room for far more."""
-        low, high = np.nanquantile(heights, [0.001, 0.999])
-        steps = np.outer(10.0 ** np.arange(-1, 3), [1, 2, 5]).ravel()
-        height = float(steps[np.abs(np.log(steps * 50 / max(high - low, 1))).argmin()])
-        return cls(height * (round((low + high) / 2 / height) - (1 << (BAND_BITS - 1))), height)
-
-    def of(self, heights: Array) -> Array:
-        bands = np.floor((heights.astype(np.float64) - self.lowest) / self.height).clip(0, (1 << BAND_BITS) - 1)
-        return np.asarray(np.nan_to_num(bands, nan=-1).astype(np.int64))
 
 
 def square_levels(zones: PlacedZones | None, grid: Grid, covered_cells: float) -> Array:
@@ -74,13 +54,13 @@ class ZoneSums:
     steep: float
     """A tan(slope) that stable ground seldom exceeds."""
     fills: bool
-    bands: Bands | None
+    band_step: float
+    """The metres of height in a band."""
 
     def cover(self, block: ZonedBlock) -> tuple[Runs, Array]:
         """The runs of the zones and their union, and the area of each cell."""
         window = block.squares
-        area = np.empty(window.shape)
-        interpolate.spread(self.areas.nodes, self.areas.step, window.top, window.left, area)
+        area = areas_in(self.areas, window)
         if block.runs is not None:
             return block.runs.with_union(len(self.levels) - 1) if len(block.runs.table) else block.runs, area
         area[np.isnan(block[DEM]) & np.isnan(block[REFERENCE])] = 0
@@ -102,7 +82,11 @@ class ZoneSums:
             valid = np.where(np.isnan(dh), 0, area)
             for name, areas in (("valid areas", valid), ("void areas", area - valid)):
                 summary[name] = self._squares(block, runs, areas, 0 * energies)
-        return summary | ({} if self.bands is None else {"bands": _by_band(block, runs, dh, area, self.bands)})
+        zones = block.runs or runs
+        summary["bands"] = sum_by_band(zones, dh, area, *block.heights, self.band_step)
+        if zones.cells > runs.cells - zones.cells > 0:
+            summary["overlaps"] = sum_overlaps(zones, dh, area)
+        return summary
 
     def _squares(self, block: ZonedBlock, runs: Runs, values: Array, energies: Array) -> Tally:
         levels, table = self.levels[runs.numbers], runs.table
@@ -116,17 +100,6 @@ class ZoneSums:
     def weights(self, squares: Tally | None, energies: Array) -> Weights:
         keys, sums = (squares.keys, squares.sums[:, 0]) if squares else (np.zeros(0, np.int64), np.zeros(0))
         return Weights.of(self.levels, energies, keys, sums)
-
-
-def _by_band(block: ZonedBlock, runs: Runs, dh: Array, area: Array, bands: Bands) -> Tally:
-    """The sums of each zone in each band. A cell's band is by the earlier model's height, or else the later's."""
-    later, earlier = block[DEM], block[REFERENCE]
-    numbers = bands.of(np.where(np.isnan(earlier), later, earlier))
-    first = int(numbers.min(initial=max(numbers.max(), 0), where=numbers >= 0))
-    sums = np.zeros((len(runs.numbers), max(numbers.max() - first, 0) + 1, 4))
-    add_bands(runs.table, dh, area, numbers - first, sums)
-    owners, used = np.nonzero(sums[..., 0] + sums[..., 1])
-    return Tally.of((runs.numbers[owners] << BAND_BITS) + first + used, np.zeros(len(used)), sums[owners, used])
 
 
 @dataclass
@@ -154,6 +127,8 @@ class Measuring(Analysis):
         if self.bias.summed.any():
             summary["covariates"], noise = self.bias.summarise(block, window, terrain, dh, *self.zones.cover(zoned))
         summary |= self.stable.summarise(zoned, noise, sigma)
+        if (faults := outliers_in(block, window)) is not None:
+            summary["outliers"] = Tally.dense(np.array([np.count_nonzero(faults)]))
         if self.mapped:
             pixels, cells = overview_cells(block.grid, window)
             values = np.stack([dh[cells], sigma[cells], block.at(REFERENCE, window)[cells]], axis=-1)

@@ -29,8 +29,13 @@ class ChangeOptions(Zoning, RasterFormat, Requirements, Correcting, Trimming, Ma
     ]
     _: KW_ONLY
     fill: Annotated[
-        Literal["mean", "elevation"] | None,
-        Flag("Fill a zone's voids with its mean change, or with that at their height.", ZONES_PANEL, "mean|elevation"),
+        Literal["mean", "elevation", "region"] | None,
+        Flag(
+            "Fill a zone's voids with its mean change, or with that at their height; region also fills unmeasured "
+            "zones from the others.",
+            ZONES_PANEL,
+            "mean|elevation|region",
+        ),
     ] = None
     years: Annotated[Positive | None, Flag("The time between the surveys, for rates.", ZONES_PANEL, "Y")] = None
     coregister: Annotated[bool, Flag("Fit the later model to the earlier on stable ground first.", "Correction")] = True

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +19,7 @@ from demcompare.engine.engine import Engine
 from demcompare.engine.passes import Writing
 from demcompare.engine.riders import Once, PassRunner, Rider
 from demcompare.errors import InputError
-from demcompare.geo.ground import CellAreas
+from demcompare.geo.ground import CellAreas, central_cell_size
 from demcompare.inputs.aligned import Aligned, open_masks
 from demcompare.inputs.plateaus import Plateaus, Rounding
 from demcompare.inputs.settings import describe_settings
@@ -33,25 +34,32 @@ from demcompare.stats.histogram import histogram
 from demcompare.stats.sketch import Sketch, centre_of
 from demcompare.stats.spread import fit_spread, robust_mean
 from demcompare.stats.statistics import Statistics, describe
-from demcompare.steps import Run, Step
+from demcompare.steps import Run, Step, sweep
 from demcompare.workflows.change import report  # noqa: F401 - registers the result's report
+from demcompare.workflows.change.bands import HeightsBeyond, band_step, beyond_the_overlap
 from demcompare.workflows.change.blocks import (
     HALO,
     PLATEAUS,
     RASTERS,
     STABLE,
+    UNCONFINED,
     ZONES,
     ChangedCells,
     Sigmas,
     StableCells,
     content_of,
 )
+from demcompare.workflows.change.blunders import Limits
 from demcompare.workflows.change.fitted_terms import FittedTerms
-from demcompare.workflows.change.measuring import Bands, Measuring, ZoneSums, drawing_of, square_levels
+from demcompare.workflows.change.hypsometry import HYPSOMETRY, hypsometry
+from demcompare.workflows.change.mass import Density
+from demcompare.workflows.change.measuring import Measuring, ZoneSums, drawing_of, square_levels
 from demcompare.workflows.change.options import ChangeOptions
+from demcompare.workflows.change.outliers import Outliers
 from demcompare.workflows.change.outlines import geometries, read_outlines
 from demcompare.workflows.change.remaining_bias import RemainingBias
 from demcompare.workflows.change.result import ZONE_FILES, Budget, Change, StableGround, ZoneChange
+from demcompare.workflows.change.screening import Screening, sample_strides
 from demcompare.workflows.change.stable_ground import (
     LEAST_STABLE_CELLS,
     StableSample,
@@ -60,7 +68,7 @@ from demcompare.workflows.change.stable_ground import (
     fit_errors,
 )
 from demcompare.workflows.change.volumes import Volumes
-from demcompare.workflows.change.warnings import about_biases, about_stable_ground, about_zones
+from demcompare.workflows.change.warnings import about_biases, about_blunders, about_stable_ground, about_zones
 
 _ACTIVITY = "Measuring change"
 
@@ -100,6 +108,7 @@ class _MeasuringChange(StackWorkflow[Change]):
             raise InputError(
                 "--zone-field names a field of the zones. Give that layer with --zones.", code="bad-option"
             )
+        self._density = Density.parse(options.density)
         pair = Aligned.pair(options.later, options.earlier, options)
         super().__init__(_ACTIVITY, options, pair, options.max_dh)
         if self._saved:
@@ -114,11 +123,45 @@ class _MeasuringChange(StackWorkflow[Change]):
         self.steps.append(Step("looking at the stable ground", self._model_the_errors))
         self.writes = [*ZONE_FILES]
         self._rasters = self.plan_rasters(RASTERS if options.rasters else (), options.raster_format, pair.grid)
-        self.steps.append(self.sweep(_ACTIVITY, self._riders))
+        self._plan_passes()
         if not options.rasters:
             self.lacks("rasters to write", "raster_format")
         if options.systematic != "smooth":
             self.lacks("--systematic smooth", "smoothing")
+
+    def _plan_passes(self) -> None:
+        options = self.options
+        self._outliers: Outliers | None = None
+        self._screened = Once(Screening.name, lambda _: [self._screening], Screening.halo)
+        if options.outliers:
+            # A blunder is judged against its whole zone, so none can be left out before each zone has been seen.
+            self.steps.append(self._part_pass("Looking for blunders", self._in_zones, self._screened))
+            self.steps.append(Step("fitting each zone's trend", self._leave_out_outliers))
+        self.steps.append(self.sweep(_ACTIVITY, self._riders))
+        self._beyond = Once(HeightsBeyond.name, self._heights_beyond)
+        if self._outlines and options.fill in ("elevation", "region") and not self._beyond_the_overlap().empty:
+            self.steps.append(self._part_pass("Reading the voids' heights", self._beyond_the_overlap, self._beyond))
+
+    def _part_pass(self, activity: str, stack: Callable[[], Stack], rider: Rider) -> Step:
+        def runner(engine: Engine) -> PassRunner:
+            return PassRunner(engine, stack(), self.options.chunk, self.variant)
+
+        return sweep(activity, self.options, stack, lambda _: [rider], runner)
+
+    def _in_zones(self) -> Stack:
+        stack = self.aligned.stack
+        return replace(stack, layers={ZONES: self._zones.cells}, anchors=(ZONES,)) if self._zones else stack
+
+    def _beyond_the_overlap(self) -> Stack:
+        assert self._outlines is not None
+        return beyond_the_overlap(self.aligned, self._outlines, all_zones=self.options.fill == "region")
+
+    def _heights_beyond(self, runner: PassRunner) -> list[HeightsBeyond]:
+        dz = self._correction.dz if self._correction else 0.0
+        return [HeightsBeyond(CellAreas.of(runner.stack.grid), self._measuring.zones.band_step, dz)]
+
+    def _leave_out_outliers(self, run: Run) -> None:
+        self._outliers = Outliers.of(self._in_zones(), self._screening, self._screened.summary)
 
     def _open_areas(self) -> None:
         options, pair = self.options, self.aligned
@@ -204,7 +247,11 @@ class _MeasuringChange(StackWorkflow[Change]):
             CellAreas.of(stack.grid),
             steep=max(1.2 * float(np.quantile(np.nan_to_num(sample.slopes), 0.99)), 0.05),
             fills=options.fill is not None,
-            bands=Bands.spanning(sample.heights) if options.fill == "elevation" else None,
+            band_step=band_step(sample.heights, len(self._outlines.names) if self._outlines else 1),
+        )
+        strides = sample_strides(self._zones, stack.grid, stack.covered_cells)
+        self._screening = Screening(
+            Limits.of(stack.grid, float(np.quantile(sigma[sample.known], 0.9))), strides, self.max_dh
         )
         # Where the whole overlap stands in for stable ground, its patterns are the change that is measured.
         bias = RemainingBias.of(sample, sigma) if options.stable or self._zones else RemainingBias()
@@ -222,7 +269,10 @@ class _MeasuringChange(StackWorkflow[Change]):
             # A zone's cells count toward its area even where there is no tile.
             anchors = (*(stack.anchors or stack.models), ZONES)
             stack = replace(stack, layers={**stack.layers, ZONES: self._zones.cells}, anchors=anchors)
-        return stack
+            if stack.confined_to:
+                other = stack[DEM if stack.confined_to == REFERENCE else REFERENCE]
+                stack = replace(stack, layers={**stack.layers, UNCONFINED: other})
+        return self._outliers.left_out_of(stack) if self._outliers else stack
 
     def _riders(self, run: Run | None) -> list[Rider]:
         stack, centre = self.aligned.stack, centre_of(self._sample.errors) if run else 0.0
@@ -230,9 +280,9 @@ class _MeasuringChange(StackWorkflow[Change]):
         analysis = terrain.Terrain() if any(rule.slopes for rule in self._rules) else terrain.Overall()
         self._errors = Measurement([analysis], stable, stack.covered_cells, False, centred=True)
         self._sums = Once("zones and variogram", lambda _: [self._measuring], HALO)
-
+        riders = [self._errors, self._sums, *([] if self.options.outliers else [self._screened])]
         if not self._rasters or (run is not None and run.folder is None):
-            return [self._errors, self._sums]
+            return riders
 
         def rasters(runner: PassRunner) -> list[Writing]:
             assert run is not None
@@ -242,7 +292,7 @@ class _MeasuringChange(StackWorkflow[Change]):
             ]
 
         edge = forms.form_of(self._rasters[0]).edge_for(content_of(RASTERS[0], stack.grid))
-        return [self._errors, self._sums, Once(" and ".join(self._rasters), rasters, writes=edge)]
+        return [*riders, Once(" and ".join(self._rasters), rasters, writes=edge)]
 
     def finish(self, run: Run) -> Change:
         run.engine.progress.note("fitting the variogram")
@@ -256,7 +306,8 @@ class _MeasuringChange(StackWorkflow[Change]):
         model = fit_errors(semivariances, grid, rounding, coarsest.terrace)
         fitted = FittedTerms.of(None if self._saved else correction, grid, sample, sigma, model)
         terms = FittedTerms.stored(self._saved) if self._saved else fitted
-        volumes = Volumes.of(measuring.zones, summary, self._zones)
+        volumes = Volumes.of(measuring.zones, summary, self._zones, self._beyond.summary.get("bands"))
+        volumes = volumes.with_fill(options.fill, central_cell_size(grid)) if options.fill else volumes
         error_of_mean = math.sqrt(fitted.covariance[0, 0])
         bias = measuring.bias.with_clear_offset(error_of_mean if self._saved or not correction else math.inf)
         biases = bias.in_zones(summary, volumes.sums["valid_area"])
@@ -295,7 +346,11 @@ class _MeasuringChange(StackWorkflow[Change]):
         result.warnings.extend(about_correction(correction, before, sampled, rotation=options.rotation))
         result.warnings.extend(about_stable_ground(result, volumes, measuring.stable.whole(summary), error_of_mean))
         result.warnings.extend(about_biases(result, biases) + about_zones(result, volumes))
+        if not options.outliers:
+            suspects = Outliers.of(self._in_zones(), self._screening, screened := self._screened.summary)
+            result.warnings.extend(about_blunders(result, suspects.at_stake(run.engine, screened, len(volumes.areas))))
         result._outlines, result._drawing = geometries(self._zones, grid), drawing_of(summary, grid, self._zones)
+        result._drawing.arrays[HYPSOMETRY] = hypsometry(volumes.bands, volumes.areas[volumes.zones])
         return result
 
     def _rows(self, figures: dict[str, Array]) -> list[ZoneChange]:
@@ -303,6 +358,8 @@ class _MeasuringChange(StackWorkflow[Change]):
         if years := self.options.years:
             for name, end in itertools.product(("mean", "volume"), ("", "_se")):
                 figures[f"{name}_rate{end}"] = figures[name + end] / years
+        if self._density:
+            figures["mass"], figures["mass_se"] = self._density.masses(figures["volume"], figures["volume_se"])
         names = [*(self._outlines.names if self._outlines else ()), "total"]
         parts = np.column_stack([figures.pop(f"budget_{part}") for part in Budget.model_fields])
         budgets = (

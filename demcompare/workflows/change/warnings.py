@@ -10,12 +10,16 @@ import shapely
 from demcompare.arrays import Array
 from demcompare.records import Notice, notices_of
 from demcompare.stats.variogram import SquareSums
+from demcompare.workflows.change.filling import BARELY_MEASURED
+from demcompare.workflows.change.outliers import Stakes
 from demcompare.workflows.change.remaining_bias import ZoneBiases
 from demcompare.workflows.change.result import Change, largest_part
 from demcompare.workflows.change.volumes import Volumes
 
 _LISTED = 10
 _WORTH_NAMING = 0.3
+_WORTH_TELLING = 0.25
+"""The volume of a zone's blunders, as a share of the standard error that noise gives it."""
 _BIASES = {
     "offset": ("dh has an offset", None),
     "shift": ("the models are shifted", None),
@@ -120,16 +124,45 @@ def _remedy(result: Change, kinds: Sequence[str]) -> str:
     return f"To remove it, give {flags}." if flags else "No flag removes more of it."
 
 
+def about_blunders(result: Change, stakes: Stakes) -> list[Notice]:
+    noise = np.array([zone.budget.noise if zone.budget else np.inf for zone in result.zones])
+    if not (chosen := stakes.gross[: len(noise)] > _WORTH_TELLING * noise).any():
+        return []
+    above, below = ((stakes.gross[-1] + sign * stakes.net[-1]) / 2 for sign in (1, -1))
+    parts = [
+        f"{verb} {size:,.{0 if size >= 10 else 2}f} m\u00b3"
+        for verb, size in (("add", above), ("take away", below))
+        if size > 1e-6 * stakes.gross[-1]
+    ]
+    message = (
+        f"In {_named(result, chosen)}, some cells look like clouds, fills or spikes: they stand clear all "
+        f"round. They {' and '.join(parts)}{'' if stakes.complete else ' in the roughest places alone'}, which the "
+        "margins do not allow for. Look at dh; if they are not real, --outliers makes voids of them."
+    )
+    return notices_of({"outliers-in-zones": message})
+
+
 def about_zones(result: Change, volumes: Volumes) -> list[Notice]:
     fractions, messages = np.array([zone.valid_fraction for zone in result.zones]), {}
     on_grid, has_cells = volumes.on_grid[: len(fractions)], volumes.sums["cells"][: len(fractions)] > 0
+    fill, has_volume = result.settings["fill"], np.array([zone.volume is not None for zone in result.zones])
 
-    if (void := has_cells & (fractions < 0.5)).any():
-        rest = "is a guess" if result.settings["fill"] else "is missing from the volume; --fill estimates it"
+    if fill and (unfilled := has_cells & ~has_volume).any():
+        remedy = (
+            f"No other has {BARELY_MEASURED:.0%} valid to fill it from."
+            if fill == "region"
+            else "--fill region fills such a zone from the others."
+        )
+        messages["zones-not-filled"] = (
+            f"In {_named(result, unfilled)}, no cell is valid in both models. That area has no volume, and is not in "
+            f"the total. {remedy}"
+        )
+    if (void := has_cells & (fractions < 0.5) & (has_volume | (not fill))).any():
+        rest = "is a guess" if fill else "is missing from the volume; --fill estimates it"
         messages["zone-mostly-void"] = (
             f"In {_named(result, void)}, under half of the area is valid in both models. The rest {rest}."
         )
-    elif not result.settings["fill"] and (part := has_cells & (fractions < 0.9)).any():
+    elif not fill and (part := has_cells & (fractions < 0.9)).any():
         # Without zones, the voids include all that only one of the surveys has flown.
         remedy = (
             "--fill estimates it." if result.settings["zones"] else "Outline what you want to measure with --zones."
@@ -137,10 +170,15 @@ def about_zones(result: Change, volumes: Volumes) -> list[Notice]:
         messages["zone-partly-void"] = (
             f"In {_named(result, part)}, over a tenth of the area is void, and is missing from the volume. {remedy}"
         )
-    if (outside := ~on_grid).any():
+    if (guessed := ~has_cells & has_volume).any():
+        messages["zones-filled-outside"] = (
+            f"{_named(result, guessed)} lie beyond the overlap of the models. They are filled from the others, and are "
+            "in the total."
+        )
+    if (outside := ~on_grid & ~has_volume).any():
         messages["zones-outside"] = (
             f"{_named(result, outside)} have no area where the models overlap, and are not in the total."
         )
-    if (small := on_grid & ~has_cells).any():
+    if (small := on_grid & ~has_cells & ~has_volume).any():
         messages["zones-too-small"] = f"{_named(result, small)} hold the centre of no cell, and have no figures."
     return notices_of(messages)
