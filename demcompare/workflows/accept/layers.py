@@ -153,7 +153,10 @@ def _spread(size: int, count: float) -> Array:
     return np.linspace(0, size - 1, max(min(round(count), size), 2)).round().astype(int)
 
 
-def draw_relief(inspection: Inspection, drawing: Drawing) -> None:
+def draw_relief(
+    inspection: Inspection, drawing: Drawing, earlier: Drawing | None = None, unchanged: Sequence[int] = ()
+) -> None:
+    """Few samples are kept of each tile, so those that are `unchanged` take their relief from the `earlier` drawing."""
     delivery, kept = inspection.delivery, inspection.of(Relief)
     if not kept:
         return
@@ -174,6 +177,8 @@ def draw_relief(inspection: Inspection, drawing: Drawing) -> None:
     above, below = (values[at] + (values[at + 1] - values[at]) * (x - i) for at in (first, first + across))
     heights = np.full(grid.shape, np.nan, np.float32)
     heights[rows, columns] = above + (below - above) * (y - j)
+    if earlier and "relief" in earlier and (before := earlier.raster("relief", grid.crs))[0] == grid:
+        np.copyto(heights, before[1][0], where=(owners >= 0) & np.isin([*kept], unchanged)[owners])
     drawing.put_raster("relief", grid, heights[None])
 
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import shapely
 
 from demcompare.engine.saved_work import SavedWork
@@ -21,13 +22,14 @@ from demcompare.io import store
 from demcompare.io.manifest import METRICS
 from demcompare.io.output import places
 from demcompare.options.groups import PathText
+from demcompare.records import Notice, notices_of
 from demcompare.results.base import StoredFolder
 from demcompare.results.drawing import Drawing
 from demcompare.results.features import FeatureTable
 from demcompare.results.folder import DRAWING, recover
 from demcompare.workflows.accept.checks import kind_of
 from demcompare.workflows.accept.checks.missing import stem_of
-from demcompare.workflows.accept.findings import REVIEWER
+from demcompare.workflows.accept.findings import REVIEWER, counted, some_of
 from demcompare.workflows.accept.plugin import Inspection
 from demcompare.workflows.accept.result import TILES_TABLE, Changes, DeliveryAcceptance, Round
 
@@ -82,15 +84,26 @@ class Previous:
         counts = {"accepted": tiles.total - tiles.rejected, "rejected": tiles.rejected, "missing": tiles.missing}
         return [*self.result.history, Round(date=self.noted.get("date") or self._date_of_its_files(), **counts)]
 
-    def _date_of_its_files(self) -> str | None:
+    @cached_property
+    def drawing(self) -> Drawing:
         with self.result._folder.file(DRAWING) as path:
-            if path and "date" in (drawing := Drawing.read(path)):
-                return str(drawing.arrays["date"])
+            return Drawing.read(path) if path else Drawing()
+
+    def unchanged(self, product: Inspection) -> list[int]:
+        """The numbers of the tiles that are the same files as they were."""
+        before = [self.tiles.get(encodable(file.name), {}).get("file_id") for file in product.delivery.files]
+        return [number for number, file_id in product.file_ids.items() if file_id == before[number]]
+
+    def _date_of_its_files(self) -> str | None:
+        if "date" in self.drawing:
+            return str(self.drawing.arrays["date"])
         if places.is_remote(self.folder):
             return None
         return datetime.date.fromtimestamp(os.path.getmtime(places.joined(self.folder, METRICS))).isoformat()
 
-    def changes(self, now: DeliveryAcceptance, products: Sequence[Inspection], outlines: Mapping[str, str]) -> Changes:
+    def changes(
+        self, now: DeliveryAcceptance, products: Sequence[Inspection], outlines: Mapping[str, str]
+    ) -> tuple[Changes, list[Notice]]:
         """A missing tile had the index's name, and now has its file's."""
         present = {file.name for product in products for file in product.delivery.files}
         failing, tiles = set(now.redeliver), _rows(now._held.tables["tiles"])
@@ -117,26 +130,67 @@ class Previous:
             return [delivery.files[number].name for number in numbers] if covered else []
 
         passing = {name: in_place_of(name) for name in was.keys() - failing}
-        gone, retest = {name for name in passing if not passing[name]}, _Retest(self, now, products, outlines)
+        gone, left = {name for name in passing if not passing[name]}, self._accepted_and_left(now, present)
+        absent = sorted(name for name, successors in left.items() if not successors)
+        # A tile is held against the others, and may pass for want of them.
+        retest = _Retest(self, now, products, _eased(self, now, outlines) | ({"delivery"} if absent else set()))
         mended = {
             name
             for name, successors in passing.items()
             if any(self._is_new(was[name], tiles[encodable(new)]) for new in successors)
             and all(new not in failing and retest.is_fair(was[name], new, tiles[encodable(new)]) for new in successors)
         }
-        changed = [
-            name
-            for name in sorted(present - was.keys())
-            if (before := self.tiles.get(encodable(name))) and _differ(before, tiles[encodable(name)])
-        ]
-        return Changes(
+        accepted = {name: [name] for name in present - was.keys() if encodable(name) in self.tiles}
+        accepted |= {name: [new for new in left[name] if encodable(new) not in self.tiles] for name in left}
+        changed = {
+            new
+            for name, successors in accepted.items()
+            for new in successors
+            if _differ(self.tiles[encodable(name)], tiles[encodable(new)])
+        }
+        changes = Changes(
             mended=sorted(mended),
             still_failing=sorted((was.keys() & failing) | gone),
             newly_failing=sorted(failing - was.keys()),
             withdrawn=sorted(gone),
-            changed=changed,
+            changed=sorted(changed),
             cleared=sorted(passing.keys() - mended - gone),
         )
+        return changes, self._warnings(now, changes, absent)
+
+    def _accepted_and_left(self, now: DeliveryAcceptance, present: Collection[str]) -> dict[str, list[str]]:
+        """The accepted tiles whose names are gone, each with the tiles that now lie at its middle."""
+        kept, table = set(map(encodable, present)), now._held.tables["tiles"]
+        left: dict[str, list[str]] = {
+            name: [] for name, tile in self.tiles.items() if tile.get("verdict") == "accepted" and name not in kept
+        }
+        if not left or (before := self.result._features("tiles")) is None:
+            return left
+        before = before.only(np.array([encodable(name) in left for name in before.columns["name"]]))
+        table = table.only(table.columns["verdict"] != "missing")
+        pairs = shapely.STRtree(table.geometries).query(shapely.point_on_surface(before.geometries), "intersects")
+        for old, new in pairs.T:
+            left[encodable(before.columns["name"][old])].append(table.columns["name"][new])
+        return left
+
+    def _warnings(self, now: DeliveryAcceptance, changes: Changes, absent: Sequence[str]) -> list[Notice]:
+        said = {}
+        if changes.withdrawn:
+            names = some_of(changes.withdrawn)
+            said["tiles-withdrawn"] = f"Sent back, and now absent with nothing in their place: {names}."
+        if absent:
+            said["tiles-absent"] = (
+                f"The verdict does not cover {counted(len(absent), 'tile')} that the previous run accepted: "
+                f"{some_of(absent)}. If only the new tiles were given, give the first delivery, and those with "
+                "--redelivered."
+            )
+        before, given = (result.settings.get("redelivered") or [] for result in (self.result, now))
+        if changes.changed and len(given) <= len(before) and (unused := [path for path in before if path not in given]):
+            said["redelivered-unused"] = (
+                f"The previous run had --redelivered {some_of(unused)}, and this one has not, so earlier files may be "
+                "back. Give the folder of every round, the latest last."
+            )
+        return notices_of(said)
 
     def _is_new(self, name: str, successor: _Tile) -> bool:
         """Whether it is known to be another file than this tile was, and than any of its own name was."""
@@ -159,35 +213,34 @@ class _Retest:
     """Whether a tile that now passes was held to the tests that it had failed."""
 
     def __init__(
-        self, previous: Previous, now: DeliveryAcceptance, products: Sequence[Inspection], outlines: Mapping[str, str]
+        self, previous: Previous, now: DeliveryAcceptance, products: Sequence[Inspection], eased: set[str]
     ) -> None:
         self._previous, self._limits = previous, previous.result.limits
-        self._eased = _eased(previous, now, outlines)
-        self._excused = defaultdict[str | None, set[str]](set)
+        self._eased = eased
+        self._dismissed = defaultdict[str | None, set[str]](set)
         self._waived = defaultdict[str | None, set[str]](set)
         for finding in (finding for product in products for finding in product.excused):
-            (self._excused if finding.review else self._waived)[finding.tile].add(finding.code)
+            (self._dismissed if finding.review else self._waived)[finding.tile].add(finding.code)
         # A note that the reviewer had made a failure cannot be tested again without the reviewer.
         self._confirmed = {
             (finding.tile, finding.code)
             for finding in previous.result.findings
             if finding.review and finding.severity == "fail"
         }
-        self._own = {finding.tile for finding in now.findings if finding.code == REVIEWER and finding.review}
-        self._made_to_fail = set(self._limits.failing)
+        self._decided = {(finding.tile, finding.code) for finding in now.findings if finding.review}
 
     def is_fair(self, name: str, new_name: str, tile: _Tile) -> bool:
         failed = _codes(self._previous.tiles.get(encodable(name), {}), notes=False) or {"missing-tile"}
         notes, eased = _codes(tile, notes=True), self._eased
         if not tile["void_fraction"] > self._limits.max_void:
             eased = eased - {"max_void"}
+        for_the_reviewer = {code for code in failed & (notes | {REVIEWER}) if (name, code) in self._confirmed}
         return not (
             any(eased.intersection(kind_of(code).depends_on) for code in failed)
             or self._waived[new_name] - set(self._limits.waived)
-            or failed & self._excused[new_name]
-            or any((name, code) in self._confirmed for code in failed & notes)
-            or notes & self._made_to_fail - self._excused[new_name]
-            or (REVIEWER in failed and new_name not in self._own)
+            or self._dismissed[new_name] & failed
+            or (notes & set(self._limits.failing)) - self._dismissed[new_name]
+            or any((new_name, code) not in self._decided for code in for_the_reviewer)
         )
 
 

@@ -39,7 +39,7 @@ from demcompare.workflows.accept.checks.files import Checksums
 from demcompare.workflows.accept.checks.missing import completeness
 from demcompare.workflows.accept.checks.voids import coverage_of
 from demcompare.workflows.accept.contract import Contract
-from demcompare.workflows.accept.findings import MOST_LISTED, Finding, in_order, some_of
+from demcompare.workflows.accept.findings import MOST_LISTED, Finding, in_order
 from demcompare.workflows.accept.layers import draw_relief, draw_tiles, layers_of
 from demcompare.workflows.accept.options import AcceptOptions, Limits
 from demcompare.workflows.accept.plugin import Inspection, SurfaceModel
@@ -331,15 +331,14 @@ class Accepting(Workflow[DeliveryAcceptance]):
         )
         result._held.tables = tables
         if self._previous:
-            changes = self._previous.changes(result, products, self._outlines)
-            result = result.model_copy(update={"since_previous": changes})
-            if changes.withdrawn:
-                message = f"Sent back, and now absent with nothing in their place: {some_of(changes.withdrawn)}."
-                result.warnings.append(Notice(code="tiles-withdrawn", message=message))
+            changes, of_changes = self._previous.changes(result, products, self._outlines)
+            result = result.model_copy(update={"since_previous": changes, "warnings": result.warnings + of_changes})
         if options.report:
             run.engine.progress.note("reading the close-ups")
             draw_tiles(result._held.tables, result._drawing)
-            draw_relief(inspection, result._drawing)
+            previous = self._previous if self._earlier else None
+            earlier = (previous.drawing, previous.unchanged(inspection)) if previous else ()
+            draw_relief(inspection, result._drawing, *earlier)
             closeups.gather(findings, sources, accuracy.stack, run.engine, result._drawing)
         return result
 

@@ -164,3 +164,43 @@ def test_an_easier_test_mends_only_what_the_old_one_would(faulty, tmp_path, easi
     faulty.put(1, 1)
     changes = faulty.accept(previous=tmp_path / "first", max_void="20%", **easier).since_previous
     assert (changes.mended, changes.cleared) == ([HOLED], [SPIKED])
+
+
+def test_the_new_tiles_alone_are_not_taken_for_the_delivery(tmp_path):
+    """The tile is as far off as before, and passes for want of neighbours."""
+    delivery = Delivery(tmp_path, (3, 3))
+    (again := tmp_path / "again").mkdir()
+    delivery.lift(0.5, (0, 1))
+    delivery.accept(output=tmp_path / "1")
+    delivery.lift(0.51, (0, 1))
+    delivery.path(0, 1).rename(again / name(0, 1))
+    result = demcompare.accept(again, previous=tmp_path / "1", report=False)
+    assert (result.since_previous.mended, result.since_previous.cleared) == ([], [name(0, 1)])
+    assert codes(result) == {"tiles-absent"}
+
+
+def test_a_new_name_hides_no_change_and_a_forgotten_round_is_named(tmp_path):
+    delivery = Delivery(tmp_path, (1, 3))
+    second = sent_again(delivery, tmp_path / "second", (0, 0))
+    spike(delivery)
+    delivery.accept(redelivered=[second], output=tmp_path / "2")
+    delivery.put(0, 2, delivery.cells(0, 2) + 0.001)
+    for column in (1, 2):
+        delivery.path(0, column).rename(delivery.folder / f"v2_{column}.tif")
+    result = delivery.accept(previous=tmp_path / "2")
+    assert (result.since_previous.changed, codes(result)) == ([SPIKED, "v2_2.tif"], {"redelivered-unused"})
+
+
+@pytest.mark.slow
+def test_up_to_is_the_worst_cell_and_a_later_round_keeps_the_relief(tmp_path):
+    delivery = Delivery(tmp_path, (1, 2))
+    z = delivery.cells(0, 0)
+    z[8:56, 8:56] += np.linspace(0.3, 0.9, 48)
+    delivery.put(0, 0, z)
+    options = {"reference": delivery.reference(), "tolerance": 0.2, "report": True, "output": tmp_path / "out"}
+    first = delivery.accept(**options)
+    assert f"up to {(z - delivery.truth[:, :64]).max():.3f} m above" in only(first, "offset").message
+    delivery.put(0, 0)
+    later = delivery.accept(previous=tmp_path / "out", **options)
+    assert later._drawing.arrays["relief"][0] == pytest.approx(delivery.z, abs=0.2)
+    assert np.array_equal(later._drawing.arrays["relief"][..., 64:], first._drawing.arrays["relief"][..., 64:])

@@ -39,7 +39,7 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
             yield inspection.finding("header", number, message + remedy, fails=fails, about=message)
 
 
-CHECK = Check([FindingKind("header", "its header is wrong", rank=30, depends_on=("standard",))], _judge)
+CHECK = Check([FindingKind("header", "its header is wrong", rank=30, depends_on=("standard", "delivery"))], _judge)
 
 
 def place_tiles(files: Sequence[DeliveredFile], overrides: Input, fixed: FixedHeaders) -> Grid | None:

@@ -66,5 +66,7 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
             yield inspection.finding("rounded", number, message, step)
 
 
-_ROUNDED = FindingKind("rounded", "heights coarsely rounded", rank=90, hidden_by=("unit",), closeup_cells=64)
+_ROUNDED = FindingKind(
+    "rounded", "heights coarsely rounded", rank=90, hidden_by=("unit",), closeup_cells=64, depends_on=("delivery",)
+)
 CHECK = Check([_ROUNDED], _judge, [HeightStep])

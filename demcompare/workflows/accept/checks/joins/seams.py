@@ -186,8 +186,8 @@ def _untested(inspection: Inspection, blame: Blame) -> list[Notice]:
 
 CHECK = Check(
     [
-        FindingKind("unit", "heights in the wrong unit", rank=60, closeup_cells=64),
-        FindingKind("seam", "a step at its edge", rank=80, closeup="steps", closeup_cells=64),
+        FindingKind("unit", "heights in the wrong unit", rank=60, closeup_cells=64, depends_on=("delivery",)),
+        FindingKind("seam", "a step at its edge", rank=80, closeup="steps", closeup_cells=64, depends_on=("delivery",)),
     ],
     _judge,
     [STEPS, Rims],
