@@ -238,7 +238,7 @@ class _Errors:
         return said
 
     def figures(self, *limits: float) -> list[str]:
-        source, whose = ("checkpoints", "survey's") if self.survey else ("errors", "reference's")
+        source, whose = ("checkpoints", "survey's") if self.survey else ("heights", "reference's")
         included = f"{'and' if self.survey_rmse else 'without'} the {whose} own error"
         sentences = ["There is no open ground"]
         if self.nva is not None:

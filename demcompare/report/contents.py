@@ -82,5 +82,16 @@ def provenance(rows: list[list[str]]) -> Table:
     return Table(RUN, "", [], rows, prose=True)
 
 
+_COUNTED = {
+    "total": "in all",
+    "on_void": "on a void",
+    "void_in_dem": "void in the DEM",
+    "void_in_reference": "void in the reference",
+    "beyond_max_dh": "beyond --max-dh",
+}
+
+
 def account(counts: dict[str, int]) -> str:
-    return ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in counts.items() if count)
+    return ", ".join(
+        f"{count:,} {_COUNTED.get(name, name.replace('_', ' '))}" for name, count in counts.items() if count
+    )

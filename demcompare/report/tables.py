@@ -7,7 +7,7 @@ from demcompare.analyses.breakdown import GroupStatistics
 from demcompare.assessment.result import Assessment
 from demcompare.assessment.standards import UNCHECKED_EVIDENCE
 from demcompare.report.sections import DISTRIBUTION, GROSS, MAPS, TERRAIN, TESTS
-from demcompare.report.words import FEW_VALUES, metres, size_of_group, slope_range
+from demcompare.report.words import FEW_VALUES, metres, significance, size_of_group, slope_range
 from demcompare.stats.bootstrap import Bootstrap
 from demcompare.stats.models import MODEL_NAMES
 from demcompare.stats.statistics import Statistics
@@ -136,8 +136,8 @@ def _models(result: Assessment) -> Iterator[Table]:
     test, note = result.normality, ""
     if test.p_value is not None:
         note = (
-            f"Chi-square test of normality: {test.chi_square:,.1f} on {test.degrees_of_freedom} degrees of freedom, p "
-            f"= {test.p_value:.3f}. It rejects any large sample."
+            f"Chi-square test of normality: {test.chi_square:,.1f} on {test.degrees_of_freedom} degrees of freedom, "
+            f"{significance(test.p_value)}. It rejects any large sample."
         )
     yield Table(DISTRIBUTION, "Error models (m)", ["", "Location", "Scale", "95% of errors"], rows, note)
 
@@ -176,7 +176,8 @@ def _worst_areas(result: Assessment) -> Iterator[Table]:
         rows.append([f"{area.rank}", f"{area.x:.8g}", f"{area.y:.8g}", f"{area.n:,}", *figures])
     header = ["Rank", "X", "Y", "n", "Median", "NMAD", "LE95"]
     places = [tuple(area.bounds) for area in result.worst_areas]
-    yield Table(MAPS, "The worst areas (m)", header, rows, "worst_areas.gpkg has their outlines.", places=places)
+    note = f"X and Y are in {result.grid.crs or 'the grid'}. worst_areas.gpkg has their outlines."
+    yield Table(MAPS, "The worst areas (m)", header, rows, note, places=places)
 
 
 def _statements(result: Assessment) -> Iterator[Table]:

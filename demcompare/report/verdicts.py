@@ -41,6 +41,9 @@ class VerdictWords:
 
 
 def outcome_in_words(outcome: Outcome) -> str:
+    if NamedStandard.named(outcome.rule) and outcome.note:
+        # The note is the standard's own statement, with its outcome and figures.
+        return f"Standard {outcome.rule}{'' if outcome.passed else ' is not met'}: {outcome.note}"
     asked, value = rule_in_words(outcome.rule, outcome.value)
     detail = (f" Found: {value}." if value else "") + ("" if outcome.failing else f" {outcome.note}")
     return f"{'Met' if outcome.passed else 'Not met'}: {asked[0].lower()}{asked[1:]}.{detail}".rstrip()

@@ -260,15 +260,14 @@ def test_tables_sort_and_filter(made, browser):
     table = browser.find_element("xpath", "//details[contains(summary, 'worst checkpoints')]")
 
     def errors():
-        return [
-            float(cell.text) for cell in table.find_elements("css selector", "td:nth-child(2)") if cell.is_displayed()
-        ]
+        return [float(text) for cell in table.find_elements("css selector", "td:nth-child(2)") if (text := cell.text)]
 
     worst = [each.dh for each in demcompare.load(made("points")).worst_points]
     assert errors() == pytest.approx(worst[:12], abs=1e-3)
     find(table, ".more").click()
     find(table, "thead th:nth-child(2) button").send_keys(Keys.ENTER)
-    assert errors() == pytest.approx(sorted(worst), abs=1e-3)
+    residuals = demcompare.load(made("points")).to_geopandas("residuals")
+    assert errors() == pytest.approx(sorted(residuals.dh.dropna()), abs=1e-3)
     find(table, "input").send_keys(f"{worst[0]:.3f}"[:5], " onerror")
     assert worst[0] == pytest.approx(errors()[0], abs=0.02)
     assert len(errors()) < 5

@@ -3,6 +3,7 @@
 import numpy as np
 
 import demcompare
+from demcompare.report.tables import assessment_tables
 from demcompare.report.terminal import assessment_synopsis
 from demcompare.report.words import metres
 from tests.making import CELL, labelled
@@ -19,3 +20,12 @@ def test_the_slope_at_which_errors_double_is_named_with_its_class():
     assert "above 10% slope" in sentence
     assert f"{metres(steeper.nmad)} m at 10 to {100 * steeper.to:g}%" in sentence
     assert f"The overall LE68 is {metres(result.overall.le68)} m." in said
+
+
+def test_a_class_of_three_cells_is_marked():
+    ground, classes = np.zeros((10, 10)), np.ones((10, 10), "u1")
+    classes[0, :3] = 2
+    dem = ground + np.random.default_rng(0).normal(size=ground.shape)
+    result = demcompare.compare(labelled(dem), labelled(ground), classes=labelled(classes), report=False)
+    (table,) = (table for table in assessment_tables(result) if table.title == "By class (m)")
+    assert [row[:2] for row in table.rows] == [["1", "97"], ["2", "3 (too few)"]]

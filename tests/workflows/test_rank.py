@@ -365,3 +365,11 @@ def test_one_square_does_not_make_a_near_tie_best_in_all():
     advised = demcompare.rank(models, reference=labelled(GROUND), report=False, square=int(square))
     assert advised.squares >= 20
     assert 0.4 <= advised.models[0].wins <= 0.6
+
+
+def test_the_model_to_use_meets_the_rules():
+    smooth, rough = noisy(0.1, 3)
+    models = [labelled(smooth + 20), labelled(rough)]
+    result = demcompare.rank(models, reference=labelled(GROUND), require="rmse<5", **QUICK)
+    assert conclusions(result)[0].startswith("model 2 ranks first of those that meet the rules, so use it")
+    assert [row[0] for row in report._answer(result)[1]] == ["1. model 1", "2. model 2 *"]

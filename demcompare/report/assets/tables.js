@@ -2,8 +2,8 @@
 // Tables that sort, filter and fit their screen. Text reaches the page only as text nodes.
 
 const FILTERED_FROM = 6;
-// A number with the word or sign that it belongs to; and a finding's id.
-const UNBROKEN = /(?<![\w.,/-])(?:[a-z2-7]{5}-[a-z2-7]{5}-[a-z2-7]{7}|(?:[xy\u00b1] |EPSG:)?[-+]?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?(?: \u00b1 [\d,.]*\d)?(?: (?:[ck]?m[\u00b2\u00b3]?|ft)|%|\u00b0)?)(?![\w/])/g;
+// A number with the word or sign that it belongs to; a finding's id; and a flag.
+const UNBROKEN = /(?<![\w.,/-])(?:[a-z2-7]{5}-[a-z2-7]{5}-[a-z2-7]{7}|--[a-z][a-z-]{1,24}|(?:(?:[xy\u00b1]|d[xyz]) |EPSG:)?[-+]?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?(?: \u00b1 [\d,.]*\d)?(?: (?:[ck]?m[\u00b2\u00b3]?|ft)|%|\u00b0)?)(?![\w/])/g;
 
 function element(tag, properties = {}, ...children) {
   const made = Object.assign(document.createElement(tag), properties);

@@ -161,7 +161,8 @@ def _painted(values: Array, known: Array, finding: Finding, *, of_errors: bool, 
     style = kind_of(finding.code).closeup
     if of_errors or style == "steps":
         shown = values if of_errors else _unevenness(values)
-        reach = _colour_range(np.abs(shown))
+        # A small offset is too few cells to set the colours, and would be lost in the noise.
+        reach = max(_colour_range(np.abs(shown)), abs(finding.value or 0) if finding.code == "offset" else 0)
         colours = painted(np.nan_to_num(shown) / (2 * reach or 1) + 0.5, DIVERGING)
         against = "the surface model" if style == "surface" else "the reference" if of_errors else "the cells around"
         return colours, f"Red is above {against} and blue below, by {metres(reach)} m or more at the darkest."

@@ -9,7 +9,7 @@ from demcompare.report.contents import Contents, contents
 from demcompare.report.sections import GOES_BACK
 from demcompare.report.terminal import MOST_ROWS, Parts, columns, grid_in_words, synopsis
 from demcompare.report.verdicts import Fault, VerdictWords, caveats_on_standards, verdict_of
-from demcompare.report.words import conclusions, key_findings, metres
+from demcompare.report.words import conclusions, in_a_row, key_findings, metres
 from demcompare.workflows.accept.checks import kind_of
 from demcompare.workflows.accept.findings import LIKELY, REVIEWER, Finding, counted, faults_by_tile
 from demcompare.workflows.accept.result import DeliveryAcceptance
@@ -77,7 +77,7 @@ def _verdict(result: DeliveryAcceptance) -> VerdictWords:
 
 def _about_the_review(result: DeliveryAcceptance) -> Iterator[str]:
     if review := result.review:
-        added = f" It added {counted(review.added, 'finding')} of its own." if review.added else ""
+        added = f" The reviewer added {review.added:,} of the findings." if review.added else ""
         lapsed = f" {counted(len(review.lapsed), 'decision')} lapsed with a changed file." if review.lapsed else ""
         decided = f"dismissed {counted(review.dismissed, 'finding')} and confirmed {review.confirmed:,}"
         yield f"The review {decided}.{added}{lapsed}"
@@ -85,12 +85,11 @@ def _about_the_review(result: DeliveryAcceptance) -> Iterator[str]:
 
 def _about_the_rounds(result: DeliveryAcceptance) -> Iterator[str]:
     if changes := result.since_previous:
-        cleared = f" Cleared, but not shown to be mended: {len(changes.cleared):,}." if changes.cleared else ""
-        changed = f" Accepted before, but now other files: {len(changes.changed):,}." if changes.changed else ""
-        yield (
-            f"Since the previous delivery: {len(changes.mended):,} mended, {len(changes.still_failing):,} still "
-            f"failing and {len(changes.newly_failing):,} newly failing.{cleared}{changed}"
-        )
+        counts = [f"{len(changes.mended):,} mended", f"{len(changes.still_failing):,} still failing"]
+        counts.append(f"{len(changes.newly_failing):,} newly failing")
+        counts += [f"{len(changes.cleared):,} passing but not shown to be mended"] if changes.cleared else []
+        counts += [f"{len(changes.changed):,} replaced though accepted before"] if changes.changed else []
+        yield f"Since the previous delivery: {in_a_row(counts)}."
 
 
 def _scored_notes(result: DeliveryAcceptance) -> list[Finding]:
@@ -147,9 +146,10 @@ def _synopsis(result: DeliveryAcceptance) -> Parts:
     if notes := _scored_notes(result)[:_NOTES_PRINTED]:
         rows = [[note.subject, note.code, f"{note.score:.2f}", note.message] for note in notes]
         yield replace(columns(["tile", "note", "score", "the likeliest faults among the notes"], rows), prose=True)
-    if result.history:
-        yield rounds_table(result)
     yield from conclusions(result)
+    if result.history:
+        counts = [f"{tiles.rejected + tiles.missing:,}" for tiles in (*result.history, result.tiles)]
+        yield f"Tiles rejected or missing in each round: {in_a_row(counts)}."
 
 
 @contents.register

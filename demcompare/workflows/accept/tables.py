@@ -85,8 +85,8 @@ def changes_in_words(result: DeliveryAcceptance, most: int = _MOST_NAMED) -> dic
     if (changes := result.since_previous) is None:
         return {}
     lists = {
-        "Accepted before, but now other files": changes.changed,
-        "Cleared, but not shown to be mended": changes.cleared,
+        "Replaced, though accepted before": changes.changed,
+        "Passing, but not shown to be mended": changes.cleared,
         "Mended": changes.mended,
         "Newly failing": changes.newly_failing,
         "Still failing": changes.still_failing,
@@ -96,7 +96,7 @@ def changes_in_words(result: DeliveryAcceptance, most: int = _MOST_NAMED) -> dic
 
 def changes_table(result: DeliveryAcceptance) -> Table:
     note = (
-        "A tile is mended if it is another file, and passes the tests that it had failed. One that passes only by a "
-        "waiver, a decision or an easier test is cleared."
+        "A tile is mended if it is a new file, and passes the tests that it had failed. A waiver, a decision or an "
+        "easier test mends nothing."
     )
     return Table(ROUNDS, "Since the previous round", [], [*changes_in_words(result).items()], note, prose=True)

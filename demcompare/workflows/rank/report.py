@@ -1,5 +1,6 @@
 """What the result says, in the terminal and on the page."""
 
+from demcompare.assessment.warnings import percent
 from demcompare.inputs.descriptions import InputDescription
 from demcompare.report import sections
 from demcompare.report.colours import GREY, distinct
@@ -27,6 +28,7 @@ from demcompare.workflows.rank.result import GroupRanking, RankedModel, Ranking
 _BEST, _CLEARLY_WORSE = " *", 1.1
 _CAVEATS = {
     "default-tie": "The default ties are too wide for errors this small, and have shaped the ranks: see the warnings.",
+    "low-coverage": "The ranks hold only where all models have heights, and some lack many: see the warnings.",
     "default-square": "It is a near tie, on too few squares to tell where each model is better: see the warnings.",
 }
 
@@ -43,12 +45,18 @@ def _alike(result: Ranking, name: str) -> list[str]:
     ]
 
 
+def _candidates(result: Ranking) -> list[RankedModel]:
+    """The models that meet the rules, or all if none does."""
+    failing = {name for outcome in result.requirements for name in outcome.failing}
+    return [model for model in result.models if model.name not in failing] or result.models
+
+
 def _winners(result: Ranking) -> list[RankedModel]:
-    """The first and all that cannot be told from it; or without a reference, that with the least own noise."""
+    """The first candidate and all that cannot be told from it; or without a reference, the least noisy model."""
     if result.friedman is None:
         return [model for model in result.models if model.std_alone is not None][:1]
-    best = result.models[0].name
-    return [model for model in result.models if model.name in (best, *_alike(result, best))]
+    best, *others = _candidates(result)
+    return [best, *(model for model in others if model.name in _alike(result, best.name))]
 
 
 def _wins(share: float, squares: int) -> str:
@@ -61,14 +69,15 @@ def _answer(result: Ranking) -> tuple[list[str], list[list[str]]]:
     if result.friedman is not None:
         header += ["Mean rank", "Ties with", "Best in", "RMSE (m)", "Median (m)", "NMAD (m)"]
     header += ["Own noise (m)"] if has_own_noise else []
+    like = min(map(_rmse, result.models))
     for model in result.models:
         row = [f"{places[model.name]}. {names[model.name]}{_BEST if model in winners else ''}"]
         if (errors := model.overall) is not None:
             ties = ", ".join(places[name] for name in _alike(result, model.name)) or "none"
-            figures = (metres(figure, errors.rmse) for figure in (errors.rmse, errors.median, errors.nmad))
+            figures = (metres(figure, like or errors.rmse) for figure in (errors.rmse, errors.median, errors.nmad))
             row += [f"{model.mean_rank:.2f}", ties, _wins(model.wins or 0.0, result.squares), *figures]
-        row += [metres(model.std_alone)] if has_own_noise else []
-        rows.append([*row, f"{model.coverage:.0%}"])
+        row += [metres(model.std_alone, like)] if has_own_noise else []
+        rows.append([*row, percent(model.coverage or 0.0)])
     return [*header, "Coverage"], rows
 
 
@@ -95,40 +104,44 @@ def _advice(result: Ranking) -> str:
             f"Use {names[best.name]} if the models' errors are independent: it has the least own noise, "
             f"{metres(best.std_alone)} m, though without a reference no offset shows."
         )
-    first, closest = names[best.name], min(result.models, key=_rmse)
-    use = " or ".join(names[model.name] for model in winners)
-    rival = result.models[1]
-    ahead = "clearly ahead of every other model"
-    if winners[1:]:
-        ahead = f"but cannot be told from {in_a_row([names[model.name] for model in winners[1:]])}"
+    best, *alike = winners
+    closest, rival = min(_candidates(result), key=_rmse), next(model for model in result.models if model is not best)
+    first = f"{names[best.name]} ranks first{'' if best is result.models[0] else ' of those that meet the rules'}"
     if _rmse(best) > _CLEARLY_WORSE * _rmse(closest) and closest not in winners:
-        use, rival = f"{use} for the shape of the ground, and {names[closest.name]} for its heights", closest
-    return (
-        f"Use {use}: {first} ranks first, {ahead}, and its RMSE is {metres(_rmse(best))} m against "
-        f"{metres(_rmse(rival))} m for {names[rival.name]}."
-    )
+        advice, rival = f"so use it for the shape of the ground, but {names[closest.name]} for heights", closest
+    elif alike:
+        use = "either" if len(alike) == 1 else "any of them"
+        advice, rival = (
+            f"but cannot be told from {in_a_row([names[model.name] for model in alike])}, so use {use}",
+            alike[0],
+        )
+    else:
+        advice = "clearly ahead of every other model, so use it" if best is result.models[0] else "so use it"
+    own, other = metres(_rmse(best)), metres(_rmse(rival))
+    return f"{first}, {advice}: its RMSE is {own} m, against {other} m for {names[rival.name]}."
 
 
 @conclusions.register
 def _conclusions(result: Ranking) -> list[str]:
-    names, best, sentences = _short_names(result), result.models[0], [_advice(result)]
+    names, sentences = _short_names(result), [_advice(result)]
     if result.friedman is None:
         return [*sentences, "Without a reference there are no ranks."]
-    p_value = result.friedman.p_value or 0.0
-    if failed := [outcome.rule for outcome in result.requirements if best.name in outcome.failing]:
-        sentences.append(f"But {names[best.name]} does not meet {in_a_row(failed)}.")
+    p_value, best, first = result.friedman.p_value or 0.0, _winners(result)[0], result.models[0]
+    if failed := [outcome.rule for outcome in result.requirements if first.name in outcome.failing]:
+        sentences.append(
+            "But no model meets all the rules." if best is first else f"{names[first.name]} fails {in_a_row(failed)}."
+        )
     codes = {notice.code for notice in result.warnings}
     sentences += [caveat for code, caveat in _CAVEATS.items() if code in codes]
-    closest = min(result.models, key=_rmse)
-    if _rmse(best) > _CLEARLY_WORSE * _rmse(closest):
+    if _rmse(best) > _CLEARLY_WORSE * _rmse(closest := min(_candidates(result), key=_rmse)):
         sentences.append(
-            f"But its heights are not the closest: its RMSE is {metres(_rmse(best))} m, and that of "
-            f"{names[closest.name]} is {metres(_rmse(closest))} m. Most criteria judge the shape, and not an offset."
+            f"The heights of {names[best.name]} are not the closest, but those of {names[closest.name]}: most criteria "
+            "judge the shape, and not an offset."
         )
     sentences += [
-        f"{title}: {in_a_row([names[name] for name in group.best])} ranks above it."
+        f"{title}: {in_a_row([names[name] for name in group.best])} ranks above {names[first.name]}."
         for title, group in _groups(result)
-        if best.name not in group.best
+        if first.name not in group.best
     ][:5]
     sentences.append(
         f"Friedman's test on {result.friedman.rankings:,} rankings in {counted(result.squares, 'square')} gives "
@@ -159,7 +172,8 @@ def winners(result: Ranking) -> Map | None:
 @contents.register
 def _contents(result: Ranking) -> Contents:
     names, reference = _short_names(result), result.reference
-    note = "* is the model to use, or ties with it: chance could explain their ranks. Own noise is a std."
+    note = "* marks the model to use, and any that cannot be told from it."
+    note += " Own noise is the std of a model's errors, from comparing the models with each other." * (len(names) > 2)
     tables = [Table(SUMMARY, "The models, best first", *_answer(result), note)]
     for quantity in QUANTITIES:
         errors = {names[model.name]: own for model in result.models if (own := getattr(model.criteria, quantity, None))}
@@ -168,7 +182,8 @@ def _contents(result: Ranking) -> Contents:
             [
                 name,
                 *(
-                    metres(value := getattr(own, key), own.rmse) + (_BEST if value == least[key] else "")
+                    metres(value := getattr(own, key), least["rmse"] or own.rmse)
+                    + (_BEST if value == least[key] else "")
                     for key in CRITERIA
                 ),
             ]
@@ -190,9 +205,10 @@ def _contents(result: Ranking) -> Contents:
         inputs.append(describe_input("Reference", reference))
     elif reference is not None:
         inputs.append(["Points", reference.path])
+    at_points = reference is not None and not isinstance(reference, InputDescription)
     headlines = [
         Headline("Models", str(len(names))),
-        Headline("Common to all", f"{result.common:,}", "cells or points"),
+        Headline("Common to all", f"{result.common:,}", "points" if at_points else "cells"),
     ]
     subject = f"{len(names)} models" + (f" against {short_name(reference.path)}" if reference else "")
     return Contents("DEM ranking", subject, headlines, [*tables, provenance(inputs)], map=lambda: _map(result))

@@ -279,8 +279,9 @@ def _offsets(inspection: Inspection, number: int, limits: _Limits) -> Iterator[F
         size = area_in_words(outline.area * inspection.delivery.cell_area())
         message = f"Over {size} it lies up to {abs(area.peak):.3f} m {'above' if area.value > 0 else 'below'} the "
         if not fails:
+            which = ", which" if area.is_small else f". The median error of its worst patch, {area.value:+.3f} m,"
             message += (
-                f"reference, which stands out from the usual {limits.centre:+.3f} m. The ground may have changed."
+                f"reference{which} stands out from the usual {limits.centre:+.3f} m. The ground may have changed."
             )
         elif area.is_small:
             message += f"reference, many times the {limits.patch:g} m that is allowed. Check the points there."

@@ -208,7 +208,7 @@ def _judge(inspection: Inspection) -> Iterator[Finding]:
                 continue
             extent = area_in_words(sum(part.area.cells for part in parts) * delivery.cell_area(number))
             message = (
-                f"Something of {extent} stands {largest.height:.1f} m above the ground, behind walls. If it is a "
+                f"An object of {extent} with steep sides stands {largest.height:.1f} m above the ground. If it is a "
                 f"building, a bridge or trees, take it out of the terrain model.{more}"
             )
             yield inspection.finding(
