@@ -28,6 +28,7 @@ nav:
       - stores.md
       - outputs.md
       - report.md
+      - review.md
       - groups.md
       - clusters.md
   - How it works:
