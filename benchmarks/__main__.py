@@ -62,6 +62,7 @@ GROUPS = {
     "islands": writing.islands,
     "change": change.speed,
     "change-coverage": change.coverage,
+    "change-real": change.real_coverage,
     "change-xdem": change.beside_xdem,
 }
 ON_REQUEST = {"namespaces": namespaces.measure}

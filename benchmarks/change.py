@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import os
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pyogrio
 import rasterio
 import shapely
+from scipy import ndimage
 
 import demcompare
 from benchmarks import datasets
@@ -17,6 +20,7 @@ from benchmarks.datasets import CRS, NORTH, WEST, Data
 from benchmarks.intervals import correlated
 from benchmarks.peers import BASELINES, environment
 from benchmarks.processes import in_turns, product, ratio, row, run, script
+from demcompare import ResultWarning
 
 NOISES = {
     "white": lambda chance, slope: chance.normal(0, 0.1, slope.shape),
@@ -86,6 +90,76 @@ def coverage(data: Data, repeats: int) -> Rows:
         for noise in NOISES
         for coregister in (True, False)
     }
+
+
+REAL_PAIRS = {
+    "ASTER minus SRTM, 30 m": ("ranking/aster30m_dem.tif", "ranking/srtm30m_dem.tif"),
+    "SRTM minus ASTER, 30 m": ("ranking/srtm30m_dem.tif", "ranking/aster30m_dem.tif"),
+    "Blurred SRTM minus SRTM, 90 m": ("srtm-shifted/srtm_blurred_and_shifted.tif", "srtm-shifted/srtm_ref.tif"),
+    "Lidar minus SRTM, 100 m": ("oetztal/dem_rofental_100.asc", "oetztal/srtm_oetztal.tif"),
+}
+_REGIONS = 4
+
+
+def shaped_zones(heights: np.ndarray) -> dict[str, np.ndarray]:
+    """Rasters of zone numbers. A landform is a tenth of the cells, and gives a zone in each of 4 x 4 regions.
+
+    It is kept in every other square of 25 cells, so that stable ground has its like.
+    """
+    rows, columns = np.indices(heights.shape)
+    zones = {}
+    for side in (10, 40):
+        numbers = 1 + rows // (2 * side) * heights.shape[1] + columns // (2 * side)
+        zones[f"squares of {side}"] = numbers * ((rows // side % 2 == 1) & (columns // side % 2 == 1))
+    smooth = ndimage.gaussian_filter(heights, 1)
+    relief, (south, east) = smooth - ndimage.gaussian_filter(heights, 4), np.gradient(smooth)
+    slope = np.hypot(east, south)
+    forms = {"valleys": -relief, "ridges": relief, "summits": heights, "steep": slope, "north": south / (slope + 1e-9)}
+    regions = 1 + rows * _REGIONS // heights.shape[0] * _REGIONS + columns * _REGIONS // heights.shape[1]
+    regions *= (rows // 25 + columns // 25) % 2 == 0
+    return zones | {name: regions * (form > np.nanquantile(form, 0.9)) for name, form in forms.items()}
+
+
+def real_scores(folder: Path, later: str, earlier: str) -> dict[str, np.ndarray]:
+    """For each shape, the volumes of its zones and of their total, their standard errors, and the biases in those."""
+    options, found = {"report": False}, {}
+    if later.startswith("oetztal"):
+        # The glaciers did change.
+        options |= {"dem_crs": "EPSG:32632", "exclude": folder / "oetztal/rgi_oetztal.shp"}
+    # Zones that are drawn on a noisy model would pick out its noise.
+    better = later if later.startswith("oetztal") or "aster" in earlier else earlier
+    with rasterio.open(folder / better) as raster:
+        heights = raster.read(1, masked=True).astype(float).filled(np.nan)
+        place = {"crs": raster.crs or options["dem_crs"], "transform": raster.transform}
+    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore", category=ResultWarning):
+        for shape, numbers in shaped_zones(heights).items():
+            path = Path(scratch, f"{shape}.tif")
+            with rasterio.open(path, "w", "GTiff", *numbers.shape[::-1], 1, dtype="int32", **place) as raster:
+                raster.write(np.unique(numbers, return_inverse=True)[1].reshape(numbers.shape).astype("int32"), 1)
+            result = demcompare.change(folder / later, folder / earlier, zones=path, **options)
+            measured = [zone for zone in (*result.zones, result.total) if zone.volume is not None]
+            found[shape] = np.array([(zone.volume, zone.volume_se, zone.budget.bias) for zone in measured]).T
+    return found
+
+
+def real_coverage(data: Data, repeats: int) -> Rows:
+    """The percentage of margins that hold 0; that with the bias left out of them; and the RMS of volume / error.
+
+    DEMCOMPARE_TEST_DATA must name the folder of the test data.
+    """
+
+    def held(volumes: np.ndarray, errors: np.ndarray, biases: np.ndarray) -> str:
+        shares = (100 * np.mean(volumes**2 < 1.96**2 * variance) for variance in (errors**2, errors**2 - biases**2))
+        return "{:.0f} ({:.0f}), {:.1f}".format(*shares, np.sqrt(np.mean((volumes / errors) ** 2)))
+
+    rows = {}
+    for name, pair in REAL_PAIRS.items() if (folder := os.environ.get("DEMCOMPARE_TEST_DATA")) else ():
+        shapes = real_scores(Path(folder), *pair)
+        totals = np.column_stack([figures[:, -1] for figures in shapes.values()])
+        for shape, figures in shapes.items():
+            rows.setdefault(shape, {})[name] = held(*figures[:, :-1])
+        rows.setdefault("the totals of those", {})[name] = held(*totals)
+    return rows
 
 
 def speed(data: Data, repeats: int) -> Rows:

@@ -11,8 +11,10 @@ from demcompare.kernels.jit import kernel, subroutine, summing_kernel
 
 REACH = 8
 """The cells around each that its widest curvature takes."""
-HEIGHT, HEIGHT_BENDS, CURVATURE, SLOPE, GRADIENT, ASPECT, PLANE, QUADRATIC, COUNT = 0, 1, 4, 8, 11, 13, 15, 17, 20
+HEIGHT, HEIGHT_BENDS, CURVATURE, SLOPE, GRADIENT, ASPECT, PLANE, QUADRATIC = 0, 1, 4, 8, 11, 13, 15, 17
 """The first covariate of each group."""
+LINEAR_FIELD, QUADRATIC_FIELD, CUBIC_FIELD, COUNT = 20, 24, 30, 38
+"""A field of shifts is the gradient times the powers of the column and the row."""
 _ZERO, _ONE = np.float32(0), np.float32(1)
 
 
@@ -57,7 +59,7 @@ def _of_gradient(east: Array, north: Array, knots: Array, wanted: Array, out: Ar
             share = (np.sqrt(east[i] * east[i] + north[i] * north[i]) - low) * per_slope
             share = share if share > _ZERO else _ZERO
             line[i] = share if share < _ONE else _ONE
-    if wanted[GRADIENT]:
+    if wanted[GRADIENT] or wanted[LINEAR_FIELD:].any():
         eastward, northward = out[GRADIENT], out[GRADIENT + 1]
         for i in range(width):
             eastward[i], northward[i] = _known(east[i]), _known(north[i])
@@ -70,12 +72,26 @@ def _of_gradient(east: Array, north: Array, knots: Array, wanted: Array, out: Ar
 
 
 @subroutine
+def _of_field(lower: int, first: int, last: int, xs: Array, y: np.float32, out: Array) -> None:
+    """Each degree is the one below it times x, and the last pair of that times y."""
+    count = last - first - 2
+    for index in range(count):
+        line, below = out[first + index], out[lower + index]
+        for i in range(len(xs)):
+            line[i] = below[i] * xs[i]
+    for index in range(count, count + 2):
+        line, below = out[first + index], out[lower + index - 2]
+        for i in range(len(xs)):
+            line[i] = below[i] * y
+
+
+@subroutine
 def _of_row(
     z: Array, east: Array, north: Array, corner: tuple[int, int], row: int, scales: Array, wanted: Array, out: Array
 ) -> None:
     _of_heights(z, row, scales[:5], wanted, out)
     _of_gradient(east[row], north[row], scales[5:9], wanted, out)
-    if wanted[PLANE] or wanted[QUADRATIC]:
+    if wanted[PLANE:].any():
         first, per_cell = corner[1] - scales[9], 1 / scales[11]
         xs, y = out[PLANE], np.float32((corner[0] + row - scales[10]) * per_cell)
         squares, products = out[QUADRATIC], out[QUADRATIC + 1]
@@ -83,6 +99,12 @@ def _of_row(
             xs[i] = (first + i) * per_cell
             squares[i], products[i] = xs[i] * xs[i], xs[i] * y
         out[PLANE + 1], out[QUADRATIC + 2] = y, y * y
+        if wanted[LINEAR_FIELD:].any():
+            _of_field(GRADIENT, LINEAR_FIELD, QUADRATIC_FIELD, xs, y, out)
+        if wanted[QUADRATIC_FIELD:].any():
+            _of_field(LINEAR_FIELD, QUADRATIC_FIELD, CUBIC_FIELD, xs, y, out)
+        if wanted[CUBIC_FIELD]:
+            _of_field(QUADRATIC_FIELD, CUBIC_FIELD, COUNT, xs, y, out)
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 
@@ -44,18 +45,28 @@ class Naming(Once):
         correction: Correction | None,
         max_dh: float | None,
         within: Callable[[Block], Flags | None] | None = None,
+        cells: int = CELLS,
     ) -> None:
         """`within` gives the cells that count, where those are not all that the masks leave."""
-        frame = correction.frame if correction else Frame.of(own_grid(pair[DEM]))
-        self._sampler = BiasSampler.over(stack, frame, CELLS, max_dh, within)
+        self.frame = correction.frame if correction else Frame.of(own_grid(pair[DEM]))
+        self._sampler = BiasSampler.over(stack, self.frame, cells, max_dh, within)
         self._grid, self._correction = stack.grid, correction
         super().__init__("biases", lambda _: [self._sampler], self._sampler.halo)
 
+    @functools.cached_property
+    def sample(self) -> BiasSample | None:
+        return self._sampler.sample(self.summary, self._grid)
+
+    @functools.cached_property
+    def diagnosis(self) -> Diagnosis | None:
+        tilt = self._correction.tilt if self._correction else None
+        return diagnose(self.sample.thinned(CELLS), tilt) if self.sample else None
+
     def biases(self, drawing: Drawing | None) -> list[Bias] | None:
         """A `drawing` gets the patterns of those, and of the terms that were removed."""
-        if (sample := self._sampler.sample(self.summary, self._grid)) is None:
+        if (diagnosis := self.diagnosis) is None:
             return None
-        diagnosis = diagnose(sample, self._correction and self._correction.tilt)
+        sample = diagnosis.fit.sample
         if drawing is not None:
             for name, term, before, after in (*_remaining(diagnosis), *_removed(sample, self._correction)):
                 drawing.arrays |= _pattern(f"bias.{name}.{term.kind}", term, sample, before, after)

@@ -47,7 +47,10 @@ GROUPS = (
     Group("shift", range(columns.GRADIENT, columns.ASPECT), 32),
     Group("aspect", range(columns.ASPECT, columns.PLANE), 32),
     Group("tilt", range(columns.PLANE, columns.QUADRATIC), 16),
-    Group("dome", range(columns.QUADRATIC, COUNT), 16),
+    Group("dome", range(columns.QUADRATIC, columns.LINEAR_FIELD), 16),
+    Group("field", range(columns.LINEAR_FIELD, columns.QUADRATIC_FIELD), 32),
+    Group("field", range(columns.QUADRATIC_FIELD, columns.CUBIC_FIELD), 32),
+    Group("field", range(columns.CUBIC_FIELD, COUNT), 64),
 )
 _DISTRICTS = 64
 _SQUARE = 4
@@ -222,13 +225,15 @@ class RemainingBias:
     coefficients: Array = field(default_factory=lambda: np.zeros(COUNT))
     means: Array = field(default_factory=lambda: np.zeros(COUNT))
     covariance: Array = field(default_factory=lambda: np.zeros((COUNT, COUNT)))
+    with_terrain: bool = False
+    """Whether `terrain_of_zones` is wanted."""
 
     @classmethod
     def of(cls, sample: StableSample, sigma: Array) -> RemainingBias:
         """`sigma` is that of each cell of the sample."""
         scales = scales_of(sample)
         if len((squares := _Squares.of(sample, sigma, scales)).dh) < _LEAST_SQUARES:
-            return cls(scales, float(np.median(squares.dh)))
+            return cls(scales, float(np.median(squares.dh)), means=squares.earlier.mean(axis=0))
         weights = squares.robust_weights()
         earlier, later = (_Regression.of(values, squares, weights) for values in (squares.earlier, squares.later))
         groups = _real_groups(earlier, later)
@@ -246,7 +251,9 @@ class RemainingBias:
     @property
     def summed(self) -> Array:
         """Which covariates are summed over the zones."""
-        return np.asarray(self.coefficients != 0)
+        summed = np.asarray(self.coefficients != 0)
+        summed[[columns.HEIGHT, *range(columns.CURVATURE, columns.SLOPE)]] |= self.with_terrain
+        return summed
 
     def summarise(
         self, block: Block, window: Window, terrain: TerrainShape, dh: Array, runs: Runs, area: Array
@@ -260,14 +267,30 @@ class RemainingBias:
         rest += self.means @ self.coefficients
         return Tally.of(runs.numbers, np.zeros(len(sums)), sums[:, self.summed]), rest
 
-    def in_zones(self, summary: Summary, areas: Array) -> ZoneBiases:
-        """`areas` are the valid ones of the zones and their union."""
-        centred, by_kind = -np.outer(areas, self.means * self.summed), {"offset": self.offset * areas}
+    def _centred(self, summary: Summary, areas: Array) -> Array:
+        centred = -np.outer(areas, self.means * self.summed)
         if (tally := summary.get("covariates")) is not None:
             centred[np.ix_(tally.keys, self.summed)] += tally.sums
+        return np.asarray(centred)
+
+    def terrain_of_zones(self, summary: Summary, areas: Array) -> ZoneTerrain:
+        means = self._centred(summary, areas).T / np.maximum(areas, 1e-300)
+        return ZoneTerrain(means[columns.HEIGHT], means[columns.CURVATURE + 1] / 4)
+
+    def in_zones(self, summary: Summary, areas: Array) -> ZoneBiases:
+        """`areas` are the valid ones of the zones and their union."""
+        centred, by_kind = self._centred(summary, areas), {"offset": self.offset * areas}
         for kind, own, _ in self.groups:
             by_kind[kind] = by_kind.get(kind, 0) + centred[:, own] @ self.coefficients[own]
         return ZoneBiases(by_kind, (centred @ self.covariance * centred).sum(axis=1))
+
+
+class ZoneTerrain(NamedTuple):
+    """The means of each zone, less those of stable ground."""
+
+    height: Array
+    curvature: Array
+    """The Laplacian, in metres for each cell squared."""
 
 
 @dataclass(frozen=True)

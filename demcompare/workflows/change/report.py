@@ -18,7 +18,7 @@ from demcompare.report.tables import Table, statistics_table
 from demcompare.report.terminal import Parts, columns, synopsis
 from demcompare.report.words import conclusions, correction_in_words, metres
 from demcompare.results.features import FeatureTable
-from demcompare.workflows.change.result import Change, Lag, ZoneChange, largest
+from demcompare.workflows.change.result import Budget, Change, Lag, ZoneChange, largest, largest_part
 
 _MOST_BARS = 25
 _FIGURES = {"Volume": ("volume", "Volume (m\u00b3)"), "Mean change": ("mean", "Mean change (m)")}
@@ -150,9 +150,8 @@ def _rows(result: Change, zones: Sequence[ZoneChange], *, parts: bool) -> tuple[
             None if figure is None else figure / per
             for figure in (zone.volume, zone.volume_se, zone.detected_gain, zone.detected_loss)
         )
-        name = metres(None) if zone.name is None else str(zone.name)
         cells = [
-            name,
+            _name(zone),
             metres(zone.area / per) if zone.area / per < 1e9 else f"{zone.area:,.0f}",
             f"{zone.valid_fraction:.0%}",
         ]
@@ -161,6 +160,25 @@ def _rows(result: Change, zones: Sequence[ZoneChange], *, parts: bool) -> tuple[
         return [*cells, metres(gain), metres(loss)] if parts else cells
 
     return header, [*map(row, zones)]
+
+
+def _budget_table(result: Change) -> Iterator[Table]:
+    def row(zone: ZoneChange, budget: Budget, whole: float) -> list[str]:
+        margins = (_rounded(1.96 * error, max(19.6 * whole, 1e-9)) for error in (whole, *dict(budget).values()))
+        return [_name(zone), *(f"\u00b1 {margin}" for margin in margins), largest_part(budget)]
+
+    zones = _listed(result, _MOST_BARS)
+    if rows := [row(zone, zone.budget, zone.volume_se) for zone in zones if zone.budget and zone.volume_se]:
+        header = ["Zone", "Margin", *map(str.capitalize, Budget.model_fields), "Largest"]
+        note = (
+            "The squares of the parts add up to that of the margin. Correction is the uncertainty of what was fitted "
+            f"to stable ground, and bias is the pattern that remains there. {_note(result, _MOST_BARS)}"
+        )
+        yield Table(ZONES, "What the margins are made of (m\u00b3)", header, rows, note)
+
+
+def _name(zone: ZoneChange) -> str:
+    return metres(None) if zone.name is None else str(zone.name)
 
 
 def _note(result: Change, most: int) -> str:
@@ -195,6 +213,7 @@ def _conclusions(result: Change) -> list[str]:
         f"{source.get(result.stable.source, 'The whole overlap, taken as stable,')} has an NMAD of "
         f"{metres(result.overall.nmad)} m"
         + (f" ({metres(result.before.nmad)} m before the correction)" if result.before else "")
+        + (f", without {level:,} level cells such as water" if (level := result.stable.plateau_cells) else "")
         + (f". Its errors are correlated over ranges of {ranges}." if ranges else ". Its errors show no correlation.")
     )
     return [*sentences, *([correction_in_words(result.correction)] if result.correction else [])]
@@ -289,10 +308,11 @@ def _contents(result: Change) -> Contents:
     note = _note(result, _ON_THE_PAGE)
     tables = [
         Table(ZONES, "", *_rows(result, zones, parts=True), note, False, *_places_of(result, zones)),
+        *_budget_table(result),
         statistics_table(ERROR_MODEL, "dh on stable ground", stages, result.overall.nmad),
         Table(ERROR_MODEL, "Parts of the error", ["", "Range (m)", "Variance (sigma\u00b2)"], structures),
         provenance([describe_input("Later", result.inputs.dem), describe_input("Earlier", result.inputs.reference)]),
     ]
     subject = f"{short_name(result.inputs.dem.path)} minus {short_name(result.inputs.reference.path)}"
-    convention = "Change is the later model minus the earlier. The \u00b1 under a figure is its 95% interval."
+    convention = "Change is the later model minus the earlier. Every \u00b1 is a 95% margin."
     return Contents("Change report", subject, headlines, tables, convention, map=lambda: _map(result))

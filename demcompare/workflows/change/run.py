@@ -29,6 +29,7 @@ from demcompare.registration.applying import corrected
 from demcompare.registration.coregistration import about_correction, estimate_correction, planned_sampling
 from demcompare.registration.correction import Correction, saved_correction, shifted
 from demcompare.registration.fit import Terms
+from demcompare.registration.naming import Naming
 from demcompare.results.dry_run import DryRun
 from demcompare.stats.histogram import histogram
 from demcompare.stats.sketch import Sketch, centre_of
@@ -67,6 +68,7 @@ from demcompare.workflows.change.stable_ground import (
     describe_errors,
     fit_errors,
 )
+from demcompare.workflows.change.term_effects import removed_terms, sampled_cells, with_terms
 from demcompare.workflows.change.volumes import Volumes
 from demcompare.workflows.change.warnings import about_biases, about_blunders, about_stable_ground, about_zones
 
@@ -254,7 +256,9 @@ class _MeasuringChange(StackWorkflow[Change]):
             Limits.of(stack.grid, float(np.quantile(sigma[sample.known], 0.9))), strides, self.max_dh
         )
         # Where the whole overlap stands in for stable ground, its patterns are the change that is measured.
-        bias = RemainingBias.of(sample, sigma) if options.stable or self._zones else RemainingBias()
+        bias = RemainingBias()
+        if options.stable or self._zones:
+            bias = replace(RemainingBias.of(sample, sigma), with_terrain=bool(removed_terms(self._correction)))
         centre = bias.offset if bias.groups else float(np.median(sample.errors))
         squares = StableSquares.of(centre, sample.share * stack.covered_cells)
         self._measuring = Measuring(ChangedCells(sigmas, self.max_dh), sums, squares, bias, options.report)
@@ -280,7 +284,9 @@ class _MeasuringChange(StackWorkflow[Change]):
         analysis = terrain.Terrain() if any(rule.slopes for rule in self._rules) else terrain.Overall()
         self._errors = Measurement([analysis], stable, stack.covered_cells, False, centred=True)
         self._sums = Once("zones and variogram", lambda _: [self._measuring], HALO)
-        riders = [self._errors, self._sums, *([] if self.options.outliers else [self._screened])]
+        cells = sampled_cells(self._correction)
+        self._naming = Naming(self.aligned, stack, self._correction, self.max_dh, StableCells(), cells)
+        riders = [self._errors, self._sums, self._naming, *([] if self.options.outliers else [self._screened])]
         if not self._rasters or (run is not None and run.folder is None):
             return riders
 
@@ -310,8 +316,13 @@ class _MeasuringChange(StackWorkflow[Change]):
         volumes = volumes.with_fill(options.fill, central_cell_size(grid)) if options.fill else volumes
         error_of_mean = math.sqrt(fitted.covariance[0, 0])
         bias = measuring.bias.with_clear_offset(error_of_mean if self._saved or not correction else math.inf)
-        biases = bias.in_zones(summary, volumes.sums["valid_area"])
-        *zones, total = self._rows(volumes.figures(model, grid, correction, terms, biases.variances))
+        areas = volumes.sums["valid_area"]
+        biases, removed = bias.in_zones(summary, areas), np.zeros(len(areas))
+        if options.stable or self._zones:
+            biases, removed = with_terms(
+                biases, volumes, bias.terrain_of_zones(summary, areas), self._naming, correction
+            )
+        *zones, total = self._rows(volumes.figures(model, grid, correction, terms, removed, biases.variances))
         overall = Statistics(**describe(stable.overall))
         before = Statistics(**describe(self._before)) if self._before else None
         within, beyond = summary["stable"].counts.tolist()
@@ -345,7 +356,7 @@ class _MeasuringChange(StackWorkflow[Change]):
         sampled = Statistics(**describe(Sketch.exact(sample.errors))) if before else overall
         result.warnings.extend(about_correction(correction, before, sampled, rotation=options.rotation))
         result.warnings.extend(about_stable_ground(result, volumes, measuring.stable.whole(summary), error_of_mean))
-        result.warnings.extend(about_biases(result, biases) + about_zones(result, volumes))
+        result.warnings.extend(about_biases(result, biases, self._naming.diagnosis) + about_zones(result, volumes))
         if not options.outliers:
             suspects = Outliers.of(self._in_zones(), self._screening, screened := self._screened.summary)
             result.warnings.extend(about_blunders(result, suspects.at_stake(run.engine, screened, len(volumes.areas))))

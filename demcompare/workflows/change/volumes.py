@@ -106,10 +106,17 @@ class Volumes:
         return np.asarray(moved)
 
     def figures(
-        self, model: Covariance, grid: Grid, correction: Correction | None, terms: FittedTerms, bias: Array
+        self,
+        model: Covariance,
+        grid: Grid,
+        correction: Correction | None,
+        terms: FittedTerms,
+        removed: Array,
+        bias: Array,
     ) -> dict[str, Array]:
-        """The fields of `ZoneChange`, with NaN for a zone without a volume. `bias` is the variance that it adds.
+        """The fields of `ZoneChange`, with NaN for a zone without a volume.
 
+        `removed` and `bias` are the variances from the further terms of the correction, and from what remains.
         The parts of the budget are under "budget_" and their names.
         """
         sums, own = self.sums, weighted_sums.variances(self.weights, model)
@@ -123,7 +130,7 @@ class Volumes:
             variance = np.maximum(own + registration - 2 * shared, 0.1 * own)
         # What the correction takes out of the noise is credited to both in proportion.
         kept = variance / (own + registration + 1e-300)
-        budget = {"noise": kept * own, "correction": kept * registration, "bias": bias, "fill": np.zeros(len(own))}
+        budget = {"noise": kept * own, "correction": kept * registration + removed, "bias": bias, "fill": 0 * own}
         figures = {name: sums[name] for name in ("volume", "gain", "detected_gain", "detected_loss")}
         figures["loss"] = np.maximum(sums["gain"] - sums["volume"], 0)
         for part in ("gain", "loss", "detected_gain", "detected_loss"):

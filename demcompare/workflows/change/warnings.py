@@ -9,6 +9,7 @@ import shapely
 
 from demcompare.arrays import Array
 from demcompare.records import Notice, notices_of
+from demcompare.registration.biases import Diagnosis
 from demcompare.stats.variogram import SquareSums
 from demcompare.workflows.change.filling import BARELY_MEASURED
 from demcompare.workflows.change.outliers import Stakes
@@ -23,6 +24,9 @@ _WORTH_TELLING = 0.25
 _BIASES = {
     "offset": ("dh has an offset", None),
     "shift": ("the models are shifted", None),
+    "rotation": ("the models are turned or stretched", "--rotation"),
+    "field": ("the shift varies over the area", "--remove field"),
+    "waves": ("dh has waves", "--remove waves"),
     "tilt": ("the models are tilted", "--tilt"),
     "dome": ("dh is domed", "--remove dome"),
     "height": ("dh changes with height", "--remove height"),
@@ -94,7 +98,7 @@ def _named(result: Change, chosen: Array) -> str:
     return f"{chosen.sum():,} of {len(chosen):,} zones ({names}{', ...' if chosen.sum() > _LISTED else ''})"
 
 
-def about_biases(result: Change, biases: ZoneBiases) -> list[Notice]:
+def about_biases(result: Change, biases: ZoneBiases, diagnosis: Diagnosis | None) -> list[Notice]:
     """Where a bias is the largest part of an error, which kinds those are, and what removes them."""
     rows = [*(result.zones if result.settings["zones"] else ()), result.total]
     chosen = np.array([row.budget is not None and largest_part(row.budget) == "bias" for row in rows])
@@ -104,6 +108,10 @@ def about_biases(result: Change, biases: ZoneBiases) -> list[Notice]:
     shares = {kind: float(np.abs(volumes[chosen] / errors).sum()) for kind, volumes in biases.volumes.items()}
     ranked = sorted(shares, key=shares.__getitem__, reverse=True)
     kinds = [kind for kind in ranked if shares[kind] >= _WORTH_NAMING * shares[ranked[0]]]
+    named = {bias.kind for bias in diagnosis.biases} if diagnosis else set()
+    if "rotation" in named and "field" not in named:
+        # The covariates do not tell a rotation from other fields.
+        kinds = ["rotation" if kind == "field" else kind for kind in kinds]
     places = [_named(result, chosen[:-1])] if chosen[:-1].any() else []
     places += ["the total"] if chosen[-1] and len(rows) != 2 else []
     message = (
@@ -117,8 +125,10 @@ def _remedy(result: Change, kinds: Sequence[str]) -> str:
     settings = result.settings
     if settings.get("correction"):
         return "Estimate a correction for this pair in the place of --correction."
-    given = {f"--remove {kind}" for kind in settings.get("remove") or ()} | ({"--tilt"} if settings["tilt"] else set())
-    flags = " ".join(flag for kind in kinds if (flag := _BIASES[kind][1]) and flag not in given)
+    tried = {kind for kind in ("tilt", "rotation") if settings.get(kind)}
+    if correction := result.correction:
+        tried |= {*correction.left_out, *(term.kind for term in correction.terms)}
+    flags = " ".join(flag for kind in kinds if (flag := _BIASES[kind][1]) and kind not in tried)
     if not settings["coregister"] and (flags or {"offset", "shift"} & set(kinds)):
         return f"To remove it, leave out --no-coregister{f' and give {flags}' if flags else ''}."
     return f"To remove it, give {flags}." if flags else "No flag removes more of it."
