@@ -67,6 +67,12 @@ def identity(options: Output, stamps: Sequence[str], without: Collection[str] = 
     return hashlib.sha256(repr((__version__, shaping, stamps)).encode()).hexdigest()
 
 
+def stamp_of(options: Output, name: str) -> str:
+    """A text that changes with the files or the table that this option gives."""
+    flag = flags_of(type(options))[name][1]
+    return " ".join(_content(part, flag) for part in single_values(options.given[name]))
+
+
 def named_files(options: Output) -> list[str]:
     """The files that options name as inputs, such as a saved correction or a list of tiles."""
     named = (options.given[name] for name, (_, flag) in flags_of(type(options)).items() if _is_input(flag))

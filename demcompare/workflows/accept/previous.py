@@ -40,9 +40,9 @@ _Tile = dict[str, Any]
 """A row of tiles.csv."""
 
 
-def note_round(work: SavedWork, outlines: Mapping[str, str]) -> None:
-    """Keeps today's date, and the digests of the area, the index and the water by their options."""
-    work.put(_ROUND, json.dumps({"date": datetime.date.today().isoformat(), "outlines": outlines}).encode())
+def note_round(work: SavedWork, stamps: Mapping[str, str]) -> None:
+    """Keeps today's date, and a digest of each input that the tiles were held to, by its option."""
+    work.put(_ROUND, json.dumps({"date": datetime.date.today().isoformat(), "stamps": stamps}).encode())
 
 
 @dataclass
@@ -102,7 +102,7 @@ class Previous:
         return datetime.date.fromtimestamp(os.path.getmtime(places.joined(self.folder, METRICS))).isoformat()
 
     def changes(
-        self, now: DeliveryAcceptance, products: Sequence[Inspection], outlines: Mapping[str, str]
+        self, now: DeliveryAcceptance, products: Sequence[Inspection], stamps: Mapping[str, str]
     ) -> tuple[Changes, list[Notice]]:
         """A missing tile had the index's name, and now has its file's."""
         present = {file.name for product in products for file in product.delivery.files}
@@ -133,7 +133,7 @@ class Previous:
         gone, left = {name for name in passing if not passing[name]}, self._accepted_and_left(now, present)
         absent = sorted(name for name, successors in left.items() if not successors)
         # A tile is held against the others, and may pass for want of them.
-        retest = _Retest(self, now, products, _eased(self, now, outlines) | ({"delivery"} if absent else set()))
+        retest = _Retest(self, now, products, _eased(self, now, stamps) | ({"delivery"} if absent else set()))
         mended = {
             name
             for name, successors in passing.items()
@@ -249,7 +249,7 @@ def _codes(tile: _Tile, *, notes: bool) -> set[str]:
     return {code for code, _, mark in listed if code and bool(mark) == notes}
 
 
-def _eased(previous: Previous, now: DeliveryAcceptance, outlines: Mapping[str, str]) -> set[str]:
+def _eased(previous: Previous, now: DeliveryAcceptance, stamps: Mapping[str, str]) -> set[str]:
     """The options under which this run may pass what the previous one failed."""
     before, limits = previous.result, ("max_void", "max_spike", "tolerance")
     eased = {name for name in limits if _limit(now, name) > _limit(before, name)}
@@ -257,10 +257,10 @@ def _eased(previous: Previous, now: DeliveryAcceptance, outlines: Mapping[str, s
     eased |= {"require"} if _rules(before) - _rules(now) else set()
     eased |= {"dsm"} if before.tiles.of_surface and not now.tiles.of_surface else set()
     eased |= {"standard"} if before.limits.standard not in (None, now.limits.standard) else set()
-    eased |= {name for name in ("reference", "points") if before.settings.get(name) and _other(before, now, [name])}
+    eased |= {"points"} if _other(before, now, ["points"]) else set()
     eased |= {"masks"} if _other(before, now, ("include", "exclude")) else set()
-    for name, digest in outlines.items():
-        noted = previous.noted.get("outlines", {}).get(name)
+    for name, digest in stamps.items():
+        noted = previous.noted.get("stamps", {}).get(name)
         eased |= {name} if (_other(before, now, [name]) if noted is None else noted != digest) else set()
     return eased
 

@@ -13,12 +13,12 @@ from demcompare.align.layers import OpenedLayer
 from demcompare.assessment.warnings import low_coverage
 from demcompare.engine import clusters
 from demcompare.engine.clusters import USUAL_WORKING_BYTES
-from demcompare.engine.saved_work import SavedWork, kept_work
+from demcompare.engine.saved_work import SavedWork, kept_work, key_of
 from demcompare.errors import InputError, encodable, without_secrets
 from demcompare.inputs.aligned import Layers
 from demcompare.inputs.descriptions import describe_grid
 from demcompare.inputs.models import boxes_of, is_catalogue, open_model
-from demcompare.inputs.settings import describe_settings, identity
+from demcompare.inputs.settings import describe_settings, identity, stamp_of
 from demcompare.io.output import places
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.lifecycle import OpenedFiles, Workflow, execute, public
@@ -101,6 +101,8 @@ class Accepting(Workflow[DeliveryAcceptance]):
         expected = self._inspection.expected
         shapes = {"area": expected.area, "tile_index": expected.index, "water": expected.water}
         self._outlines = {name: given.stamp(frame) if given else "" for name, given in shapes.items()}
+        of_evidence = {"reference": reference.stamp() if reference else "", "points": stamp_of(options, "points")}
+        self._stamps = self._outlines | {name: key_of(stamp) for name, stamp in of_evidence.items()}
         self._accuracy = accuracy = Accuracy(options, self._inspection, reference)
         self.judging, self._identity = _ONLY_JUDGING, self._identity_beyond_the_tiles(reference)
         self._earlier = self._earlier_work()
@@ -243,7 +245,7 @@ class Accepting(Workflow[DeliveryAcceptance]):
     def _inspect(self, run: Run) -> None:
         refuse_two_products(self._inspection.delivery, run.engine)
         self._store = run.closing.enter_context(kept_work(run.engine.resumption, run.folder, KEPT_WORK))
-        note_round(self._store, self._outlines)
+        note_round(self._store, self._stamps)
         self._store.label(self._identity)
         for of_surface in self._inspectors[:-1]:
             of_surface.run(run.engine, self._store)
@@ -331,7 +333,7 @@ class Accepting(Workflow[DeliveryAcceptance]):
         )
         result._held.tables = tables
         if self._previous:
-            changes, of_changes = self._previous.changes(result, products, self._outlines)
+            changes, of_changes = self._previous.changes(result, products, self._stamps)
             result = result.model_copy(update={"since_previous": changes, "warnings": result.warnings + of_changes})
         if options.report:
             run.engine.progress.note("reading the close-ups")

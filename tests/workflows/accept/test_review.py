@@ -192,6 +192,21 @@ def test_a_new_name_hides_no_change_and_a_forgotten_round_is_named(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("evidence", "rule"), [("reference", "tile[*].max<=0.3"), ("points", "tile[*].rmse<=0.3")])
+def test_evidence_that_was_rewritten_mends_nothing(tmp_path, evidence, rule):
+    delivery = Delivery(tmp_path, (1, 1))
+    options = {evidence: getattr(delivery, evidence)(), "require": rule}
+    delivery.lift(0.6, (0, 0))
+    delivery.accept(output=tmp_path / "1", **options)
+    delivery.put(0, 0)
+    assert delivery.accept(previous=tmp_path / "1", **options).since_previous.mended == [SPIKED]
+    delivery.lift(0.61, (0, 0))
+    delivery.truth += 0.6
+    delivery.reference(), delivery.points(error=-0.6)
+    assert delivery.accept(previous=tmp_path / "1", **options).since_previous.cleared == [SPIKED]
+
+
+@pytest.mark.slow
 def test_up_to_is_the_worst_cell_and_a_later_round_keeps_the_relief(tmp_path):
     delivery = Delivery(tmp_path, (1, 2))
     z = delivery.cells(0, 0)
