@@ -104,14 +104,21 @@ def _cut(chunk: Array, cells: tuple[slice, slice]) -> Array:
 
 def add_work(graph: Graph, key: Any, work: Work[Any]) -> None:
     """Also adds the tasks of any Dask array that the work reads, as far as it needs them."""
+    add_task(graph, key, work)
+    for reader in work.part.chunked_readers():
+        assert reader.computing is not None
+        for chunk, _ in reader.chunks():
+            _add_upstream(graph, reader.computing.graph, chunk)
+
+
+def add_task(graph: Graph, key: Any, work: Work[Any]) -> None:
+    """It depends on the chunks of any Dask array that the work reads."""
     places, pieces = [], []
     for reader in work.part.chunked_readers():
-        assert reader.chunks is not None
-        for chunk, held in reader.chunks.touching(reader.needed):
+        for chunk, held in reader.chunks():
             common = held.clipped(reader.needed)
             piece = (f"piece-{reader.name}", *common)
             graph[piece] = Task(piece, _cut, TaskRef(chunk), common.within(held))
-            _add_upstream(graph, reader.chunks.graph, chunk)
             places.append((reader.name, common))
             pieces.append(TaskRef(piece))
     graph[key] = Task(key, _Call(key, work, places), *pieces)

@@ -201,12 +201,12 @@ class Layout:
         spans = list(itertools.pairwise(columns))[:: -1 if task.left % 2 else 1]
         return [[Window(*row, *span) for span in spans] for row in itertools.pairwise(rows)]
 
-    def tasks(self, whole: SomePart) -> Iterator[tuple[Window, SomePart]]:
+    def tasks(self, whole: SomePart, among: Window | None = None) -> Iterator[tuple[Window, SomePart]]:
         """Each task that has data, with just the tiles that it needs; neighbours come together.
 
         Halving the grid and dropping the empty halves makes the cost follow the data, not the extent.
         """
-        pending = [(Window.of((len(self.task_rows) - 1, len(self.task_columns) - 1)), whole)]
+        pending = [(among or Window.of((len(self.task_rows) - 1, len(self.task_columns) - 1)), whole)]
         while pending:
             tasks, part = pending.pop()
             cells = self.window(tasks)

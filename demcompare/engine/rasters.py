@@ -11,11 +11,9 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from dask.task_spec import Task
 
 from demcompare.align.stack import Block, Stack
 from demcompare.arrays import Array
-from demcompare.engine.graph import Graph, Work, add_work
 from demcompare.engine.layout import Layout, Part
 from demcompare.engine.passes import Writing
 from demcompare.geo.grid import Grid
@@ -82,6 +80,7 @@ def lazy_dataset(
     import xarray as xr
 
     from demcompare.align.labels import Labels, even_chunks
+    from demcompare.engine.lazy_layer import LazyLayer
 
     first = next(iter(contents.values()))
     labels = Labels.on(first.grid, inputs)
@@ -92,13 +91,10 @@ def lazy_dataset(
     rows, columns = ([0, *itertools.accumulate(sizes)] for sizes in chunks)
     layout = Layout(rows, columns, range(len(rows)), range(len(columns)), (halo, halo))
     name = f"{'-'.join(contents)}-{uuid.uuid4().hex}"
-    graph: Graph = {}
     types = [(content.dtype, content.nodata) for content in contents.values()]
-    for task, part in layout.tasks(whole):
-        add_work(graph, (name, task.top, task.left), Work(_filled, part, (cells, layout.window(task), block, types)))
-    for (j, height), (i, width) in itertools.product(*map(enumerate, chunks)):
-        if (name, j, i) not in graph:
-            graph[name, j, i] = Task((name, j, i), _voids, (height, width), types)
+    filled, void = functools.partial(_filled, cells, block, types), functools.partial(_voids, types)
+    graph = LazyLayer(name, layout, filled, whole, void).as_graph()
+    # Each of its chunks is a list, with an array for each raster.
     together, variables = dask.array.Array(graph, name, chunks, meta=np.empty((0, 0))), {}
     for number, (stem, content) in enumerate(contents.items()):
         values = together.map_blocks(operator.itemgetter(number), meta=np.empty((0, 0), content.dtype))
@@ -110,17 +106,18 @@ def lazy_dataset(
     return dataset.isel(dict(zip(labels.dims, order, strict=True)))
 
 
-def _voids(shape: tuple[int, int], types: Sequence[tuple[str, float]]) -> list[Array]:
-    return [np.full(shape, nodata, dtype) for dtype, nodata in types]
+def _voids(types: Sequence[tuple[str, float]], window: Window) -> list[Array]:
+    """They take no memory."""
+    return [np.broadcast_to(np.array(nodata, dtype), window.shape) for dtype, nodata in types]
 
 
 def _filled(
-    part: Part,
-    cache: ChunkCache,
     cells: Callable[..., Sequence[Array]],
-    window: Window,
     edge: int,
     types: Sequence[tuple[str, float]],
+    part: Part,
+    cache: ChunkCache,
+    window: Window,
 ) -> list[Array]:
     """Block by block, so that a large chunk takes little more memory than its own."""
     rasters = [np.empty(window.shape, dtype) for dtype, _ in types]

@@ -21,8 +21,9 @@ from demcompare.io.rasters.parsed_text import parsed_text
 from demcompare.io.store.ranges import fetched
 from demcompare.io.versions import watching
 
-_CACHE_BYTES = 16 << 20
-"""Decoded chunks are kept in a `ChunkCache`, so GDAL's own cache, 5% of memory by default, can be small."""
+_CACHE_BYTES = 20 << 20
+"""For each reader. Decoded chunks are kept in a `ChunkCache`, so GDAL's own cache, 5% of memory by default, can be
+small. But it must hold what rioxarray reads at a time, which with `masked=True` is otherwise decoded twice."""
 
 
 class _Settings:
@@ -34,6 +35,9 @@ class _Settings:
             if not self._users:
                 self._apply()
             self._users += 1
+            if (size := min(self._users * _CACHE_BYTES, self._own_cache)) > self._cache:
+                self._cache = size
+                rasterio.env.set_gdal_config("GDAL_CACHEMAX", size)
             fetched.readers = self._users
 
     def __exit__(self, *error: object) -> None:
@@ -47,9 +51,8 @@ class _Settings:
         for forget in (forget_listings, fetched.close, parsed_text.close):
             self._undoing.callback(forget)
         self._set_aside_foreign_proj_data()
-        if (size := rasterio.env.get_gdal_config("GDAL_CACHEMAX")) > _CACHE_BYTES:
-            rasterio.env.set_gdal_config("GDAL_CACHEMAX", _CACHE_BYTES)
-            self._undoing.callback(rasterio.env.set_gdal_config, "GDAL_CACHEMAX", size)
+        self._cache, self._own_cache = 0, rasterio.env.get_gdal_config("GDAL_CACHEMAX")
+        self._undoing.callback(rasterio.env.set_gdal_config, "GDAL_CACHEMAX", self._own_cache)
         # Tiles are opened without their georeference, for speed. A missing one is reported from the header.
         before = list(warnings.filters)
         warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)

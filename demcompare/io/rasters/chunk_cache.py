@@ -197,20 +197,15 @@ class ChunkCache:
 
 
 @dataclass(frozen=True)
-class Chunks:
-    """The tasks that make an array's chunks."""
+class Computing:
+    """How a Dask array's chunks are made."""
 
-    graph: Mapping[Any, Any]
-    name: str
-    row_edges: list[int]
-    column_edges: list[int]
+    array: Any
 
-    def touching(self, window: Window) -> Iterator[tuple[tuple[str, int, int], Window]]:
-        """The key and the cells of each chunk that has cells in the window."""
-        rows, columns = self.row_edges, self.column_edges
-        for j in range(bisect.bisect_right(rows, window.top) - 1, bisect.bisect_left(rows, window.bottom)):
-            for i in range(bisect.bisect_right(columns, window.left) - 1, bisect.bisect_left(columns, window.right)):
-                yield (self.name, j, i), Window(rows[j], rows[j + 1], columns[i], columns[i + 1])
+    @functools.cached_property
+    def graph(self) -> Mapping[Any, Any]:
+        """Optimised. It has a task for every chunk, which a lazy result never needs."""
+        return dict(self.array.to_delayed()[0, 0].__dask_graph__())
 
 
 @dataclass(frozen=True)
@@ -220,19 +215,25 @@ class ChunkedReader(Reader):
     name: str
     needed: Window
     chunk: tuple[int, int]
-    chunks: Chunks | None = field(compare=False, repr=False)
-    """Known only where the graph is built; a worker gets the computed cells instead."""
+    edges: Sequence[Sequence[int]] = field(compare=False, repr=False)
+    """Of its chunks' rows and columns."""
+    computing: Computing | None = field(compare=False, repr=False)
+    """Known only to the calling process; a worker gets the computed cells instead."""
 
     @classmethod
     def of(cls, array: Any) -> ChunkedReader:
-        blocks = array.to_delayed()
-        first = blocks[0, 0]
-        edges = ([0, *itertools.accumulate(sizes)] for sizes in array.chunks)
-        chunks = Chunks(dict(first.__dask_graph__()), first.key[0], *edges)
-        return cls(array.name, Window.of(array.shape), array.chunksize, chunks)
+        edges = [[0, *itertools.accumulate(sizes)] for sizes in array.chunks]
+        return cls(array.name, Window.of(array.shape), array.chunksize, edges, Computing(array))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ChunkedReader, (self.name, self.needed, self.chunk, None)
+        return ChunkedReader, (self.name, self.needed, self.chunk, self.edges, None)
+
+    def chunks(self) -> Iterator[tuple[tuple[str, int, int], Window]]:
+        """The key and the cells of each chunk that is needed."""
+        (rows, columns), window = self.edges, self.needed
+        for j in range(bisect.bisect_right(rows, window.top) - 1, bisect.bisect_left(rows, window.bottom)):
+            for i in range(bisect.bisect_right(columns, window.left) - 1, bisect.bisect_left(columns, window.right)):
+                yield (self.name, j, i), Window(rows[j], rows[j + 1], columns[i], columns[i + 1])
 
     def cropped(self, window: Window) -> ChunkedReader:
         return replace(self, needed=window)

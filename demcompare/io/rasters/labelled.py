@@ -33,6 +33,7 @@ from demcompare.io.rasters.header import (
 from demcompare.options.source import Input
 
 _X_NAMES, _Y_NAMES = ("x", "lon", "longitude", "easting"), ("y", "lat", "latitude", "northing")
+_USUAL_CHUNK = 512
 
 # Here, since a worker imports this module before it reads any Zarr store.
 blosc.check_lengths()
@@ -80,13 +81,18 @@ def array_header(
     attributes = {**source.attrs, **array.attrs}
     shape, (y, x) = (array.shape[0], array.shape[1]), array.dims
     reader: Reader
+    stored = array.encoding.get("preferred_chunks", {})
+    stored_chunk = int(stored.get(y, _USUAL_CHUNK)), int(stored.get(x, _USUAL_CHUNK))
     if array.chunks:
-        reader, chunk = ChunkedReader.of(array.data), None
+        # Imported here, since dask.array would slow the start of every run on a Zarr store.
+        from demcompare.io.rasters.opened_arrays import SourceReader, read_shape
+
+        reader = SourceReader.of(array.data) or ChunkedReader.of(array.data)
+        chunk = read_shape(array.data.chunksize, stored_chunk[0]) if isinstance(reader, SourceReader) else None
     else:
         in_memory = _in_memory(array)
         reader = VariableReader(name, array.variable, Window.of(shape), in_memory)
-        stored = array.encoding.get("preferred_chunks", {})
-        chunk = None if in_memory else (int(stored.get(y, 512)), int(stored.get(x, 512)))
+        chunk = None if in_memory else stored_chunk
     check_size(name, shape, chunk or (1, 1))
     dtype, crs = array.dtype, _crs(array, attributes, name)
     if dtype.kind == "i" and str(array.attrs.get("_Unsigned")).lower() == "true":
