@@ -32,7 +32,8 @@ class SampledPatch:
     @classmethod
     def read(cls, pair: Stack, cache: ChunkCache, window: Window) -> SampledPatch:
         full = Window(window.top, window.top + EDGE, window.left, window.left + EDGE)
-        around = full.padded(MARGIN, MARGIN)
+        # The stack has no cells for the part of `full` that a short window leaves.
+        around, whole = window.padded(MARGIN, MARGIN), full.padded(MARGIN, MARGIN)
         dem = np.full((EDGE, EDGE), np.nan)
         dem[window.within(full)] = pair[DEM].read(window, cache)
         if np.isnan(dem).all():
@@ -40,7 +41,8 @@ class SampledPatch:
         reference = _bridged(_bridged(pair[REFERENCE].read(around, cache)))
         if (selected := pair.selection.read(around, cache)) is not None:
             reference[~selected] = np.nan
-        return cls(full, dem, reference)
+        lacking = (0, whole.bottom - around.bottom), (0, whole.right - around.right)
+        return cls(full, dem, np.pad(reference, lacking, constant_values=np.nan))
 
     def smoothed(self) -> SampledPatch:
         """Both models, blurred alike. A wall becomes a ramp, whose position can be told to a fraction of a cell."""
