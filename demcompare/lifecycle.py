@@ -38,6 +38,7 @@ from demcompare.results.base import Result, StoredFolder
 from demcompare.results.dry_run import DryRun
 from demcompare.results.folder import REPORT, owning, refuse_overwriting
 from demcompare.results.origin import Origin
+from demcompare.results.own_rows import frames_among
 from demcompare.stats.tally import Summary
 from demcompare.steps import Cost, Run, Step, sweep
 
@@ -158,6 +159,7 @@ class Workflow(Generic[SomeResult]):
         result = self.finish(run)
         result.warnings[:] = distinct([*self.notices(), *result.warnings])
         result.input_versions[:], result._origin = input_versions, origin
+        result._held.frames = frames_among(self.options.given, result._LAYERS)
         return result
 
 

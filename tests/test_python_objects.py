@@ -63,8 +63,8 @@ def test_classes_and_zones(tmp_path):
     result = demcompare.change(labelled(DEM), labelled(REFERENCE), zones=FRAME, coregister=False, report=False)
     result.save(tmp_path)
     for zones in (result.to_geopandas(), demcompare.load(tmp_path).to_geopandas("zones")):
-        assert (zones.name.tolist(), zones.crs, zones.geometry[0].equals(LEFT)) == (["left", "right"], CRS, True)
-        assert zones.volume[0] == pytest.approx(4 * DH[:50, :40].sum())
+        assert (zones.name.tolist(), zones.crs, zones.geometry.iloc[0].equals(LEFT)) == (["left", "right"], CRS, True)
+        assert zones.volume.iloc[0] == pytest.approx(4 * DH[:50, :40].sum())
     assert float(result.to_xarray().volume.sel(zone="right")) == pytest.approx(4 * DH[:30, 100:130].sum())
 
 

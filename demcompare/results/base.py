@@ -8,7 +8,7 @@ import html
 import json
 import os
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -26,6 +26,7 @@ from demcompare.results.drawing import Drawing
 from demcompare.results.features import FeatureTable, as_dataset, tables_of
 from demcompare.results.folder import CORRECTION, DRAWING, STATEMENT, owning
 from demcompare.results.origin import Origin, Reopened
+from demcompare.results.own_rows import with_own_rows
 from demcompare.version import __version__
 
 if TYPE_CHECKING:
@@ -82,6 +83,8 @@ class HeldFeatures:
     tables: dict[str, FeatureTable] = field(default_factory=dict, compare=False)
     statement: str = field(default="", compare=False)
     """The page to sign, as its run made it."""
+    frames: Mapping[str, Any] | None = field(default=None, compare=False)
+    """The user's own, by the tables that follow from them."""
 
 
 class Result(Record):
@@ -125,6 +128,7 @@ class Result(Record):
         Returns
         -------
         geopandas.GeoDataFrame
+            Zones, residuals and buildings keep the index and the columns of a data frame that they were given as.
 
         Examples
         --------
@@ -139,7 +143,8 @@ class Result(Record):
                 f"This result holds no {name}, and no folder of its own has {name}.gpkg. Run it with output, and "
                 "with the option that makes them."
             )
-        return features.to_geopandas()
+        table, frame = features.to_geopandas(), (self._held.frames or {}).get(name)
+        return table if frame is None else with_own_rows(name, table, frame)
 
     def to_xarray(self) -> xr.Dataset:
         """The main table as a Dataset, with a variable for each figure.

@@ -100,7 +100,7 @@ def _snapshot(value: Any) -> Any:
 
 
 def _checksums(value: object) -> list[int | None]:
-    if not (arrays := [part for part in single_values(value) if hasattr(part, "coords") and hasattr(part, "dims")]):
+    if not (arrays := [part for part in single_values(value) if hasattr(part, "dims")]):
         return []
     from demcompare.io.rasters.labelled import checksum
 

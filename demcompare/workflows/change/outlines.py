@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import rasterio.features
@@ -83,7 +84,8 @@ class PlacedZones:
 
 def read_outlines(options: Zoning, grid: Grid, dem_crs: str) -> Outlines:
     source = Input.layer(options.zones, "zones", options.zones_crs)
-    file = open_features(source.data, dem_crs) if may_be_features(source.data) else None
+    data = _with_named_index(source.data, options.zone_field or "name")
+    file = open_features(data, dem_crs) if may_be_features(data) else None
     if file is not None:
         name, crs = file.path, file.crs
         names, geometries = _features(file, options.zone_field)
@@ -103,6 +105,13 @@ def read_outlines(options: Zoning, grid: Grid, dem_crs: str) -> Outlines:
     refuse_without_grid_crs(name, crs, grid)
     notices += about_areas(areas.doubts, name, source.role)
     return Outlines(name, names, areas.polygons, areas.owners, crs, files, stamp, notices)
+
+
+def _with_named_index(zones: Any, field: str) -> Any:
+    """The index of a GeoDataFrame may be the field that names the zones."""
+    titles = [*map(str.lower, map(str, getattr(zones, "columns", [field])))]
+    is_index = field.lower() not in titles and str(zones.index.name).lower() == field.lower()
+    return zones.reset_index() if is_index else zones
 
 
 def _features(file: VectorFile, wanted: str | None) -> tuple[list[ClassValue | None], Array]:
