@@ -3,6 +3,7 @@ from collections.abc import Sequence
 from os import PathLike
 from typing import Any, Literal, overload
 
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 from pandas import DataFrame
@@ -248,7 +249,7 @@ def accept(
         Supply or override the CRS of the classes.
     by : Any, default ()
         Give statistics by a class layer, LAYER:FIELD, or RASTER:EDGES such as canopy.tif:0,2,10. Or by slope:EDGES,
-        elevation:EDGES, aspect or class. Give two to cross them.
+        elevation:EDGES, curvature:EDGES, aspect or class. Give two to cross them.
     slope_edges : str or ArrayLike, default None
         Your own slope classes, in percent, such as 0,10,30.
     quantiles : str or ArrayLike, default None
@@ -660,7 +661,7 @@ def compare(
         Supply or override the CRS of the classes.
     by : Any, default ()
         Give statistics by a class layer, LAYER:FIELD, or RASTER:EDGES such as canopy.tif:0,2,10. Or by slope:EDGES,
-        elevation:EDGES, aspect or class. Give two to cross them.
+        elevation:EDGES, curvature:EDGES, aspect or class. Give two to cross them.
     slope_edges : str or ArrayLike, default None
         Your own slope classes, in percent, such as 0,10,30.
     quantiles : str or ArrayLike, default None
@@ -878,7 +879,7 @@ def dry_run(
         Supply or override the CRS of the classes.
     by : Any, default ()
         Give statistics by a class layer, LAYER:FIELD, or RASTER:EDGES such as canopy.tif:0,2,10. Or by slope:EDGES,
-        elevation:EDGES, aspect or class. Give two to cross them.
+        elevation:EDGES, curvature:EDGES, aspect or class. Give two to cross them.
     slope_edges : str or ArrayLike, default None
         Your own slope classes, in percent, such as 0,10,30.
     quantiles : str or ArrayLike, default None
@@ -1099,7 +1100,7 @@ def correct(
         Supply or override the CRS of the classes.
     by : Any, default ()
         Give statistics by a class layer, LAYER:FIELD, or RASTER:EDGES such as canopy.tif:0,2,10. Or by slope:EDGES,
-        elevation:EDGES, aspect or class. Give two to cross them.
+        elevation:EDGES, curvature:EDGES, aspect or class. Give two to cross them.
     slope_edges : str or ArrayLike, default None
         Your own slope classes, in percent, such as 0,10,30.
     quantiles : str or ArrayLike, default None
@@ -1787,7 +1788,7 @@ def points(
         Supply or override the CRS of the classes.
     by : Any, default ()
         Give statistics by a class layer, LAYER:FIELD, or RASTER:EDGES such as canopy.tif:0,2,10. Or by slope:EDGES,
-        elevation:EDGES, aspect or class. Give two to cross them.
+        elevation:EDGES, curvature:EDGES, aspect or class. Give two to cross them.
     slope_edges : str or ArrayLike, default None
         Your own slope classes, in percent, such as 0,10,30.
     quantiles : str or ArrayLike, default None
@@ -2064,48 +2065,6 @@ def rank(
     >>> [(model.name, model.mean_rank) for model in result.models]
     """
 
-def aspect(
-    dem: Rasters,
-    *,
-    chunk: int | None = None,
-    dem_crs: Any = None,
-    dem_nodata: float | Literal["none"] | None = None,
-    dem_unit: str | None = None,
-    dem_positive: Literal["up", "down"] | None = None,
-    dem_vertical: str | PathLike[str] | int | None = None,
-    dem_variable: str | int | None = None,
-) -> xr.DataArray:
-    """The downhill bearing in degrees, clockwise from grid north.
-
-    Parameters
-    ----------
-    dem : Rasters
-        The model under test: a raster, a folder, pattern, list or archive of tiles, or a URL.
-    chunk : int, default None
-        The edge of the array's chunks, in cells.
-    dem_crs : Any, default None
-        Supply or override the CRS, for example EPSG:25832 or a .prj file.
-    dem_nodata : float or Literal['none'], default None
-        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
-    dem_unit : str, default None
-        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
-    dem_positive : Literal['up', 'down'], default None
-        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
-    dem_vertical : str or PathLike[str] or int, default None
-        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
-    dem_variable : str or int, default None
-        The variable or band with the heights, if there are several.
-
-    Returns
-    -------
-    xarray.DataArray
-        Lazy, and NaN under 5% slope.
-
-    Examples
-    --------
-    >>> facing_south = abs(demcompare.aspect("dem.tif") - 180) < 45
-    """
-
 def difference(
     dem: Rasters,
     reference: Rasters,
@@ -2116,7 +2075,15 @@ def difference(
     exclude: Rasters | Features | Sequence[Rasters | Features] = (),
     mask_crs: Any = None,
     max_dh: float | None = None,
+    tilt: bool = False,
+    rotation: bool = False,
+    systematic: Literal["linear", "smooth"] | None = None,
+    remove: Literal["auto", "shift", "tilt", "rotation", "dome", "waves", "height", "curvature", "field"]
+    | Sequence[Literal["auto", "shift", "tilt", "rotation", "dome", "waves", "height", "curvature", "field"]] = (),
+    smoothing: float = 0.01,
+    correction: Any = None,
     chunk: int | None = None,
+    coregister: bool = False,
     dem_crs: Any = None,
     dem_nodata: float | Literal["none"] | None = None,
     dem_unit: str | None = None,
@@ -2133,6 +2100,8 @@ def difference(
     reference_variable: str | int | None = None,
 ) -> xr.DataArray:
     """The DEM minus the reference on the comparison grid, in metres.
+
+    A corrected DEM takes its cells with it. With `grid="reference"`, dh lies on the reference's own.
 
     Parameters
     ----------
@@ -2152,8 +2121,25 @@ def difference(
         Supply or override the CRS of the masks.
     max_dh : float, default None
         Leave out, and count, errors larger than this many metres.
+    tilt : bool, default False
+        Estimate and apply a tilt, as well as the shift.
+    rotation : bool, default False
+        Estimate and apply a turn and a horizontal scale, as well as the shift.
+    systematic : Literal['linear', 'smooth'], default None
+        Estimate and apply functions of X, Y and Z, as well as the shift.
+    remove : Literal['auto', 'shift', 'tilt', 'rotation', 'dome', 'waves', 'height', 'curvature', 'field'] or
+    Sequence[Literal['auto', 'shift', 'tilt', 'rotation', 'dome', 'waves', 'height', 'curvature', 'field']], default
+    ()
+        Estimate and apply dome, waves, height, curvature or field, as well as the shift; or with auto, the biases
+        that would be named. It may be a list.
+    smoothing : float, default 0.01
+        The width of the smooth functions, as a share of each axis.
+    correction : Any, default None
+        Apply this saved correction.json instead of estimating.
     chunk : int, default None
-        The edge of the array's chunks, in cells.
+        The edge of the array's chunks, in cells. Default: those of the input, or else 2048.
+    coregister : bool, default False
+        Estimate the 3D shift at once, from some windows, and apply it.
     dem_crs : Any, default None
         Supply or override the CRS, for example EPSG:25832 or a .prj file.
     dem_nodata : float or Literal['none'], default None
@@ -2188,11 +2174,199 @@ def difference(
     Returns
     -------
     xarray.DataArray
-        Lazy, and NaN where a cell is not compared.
+        Lazy, and NaN where a cell is not compared. After a correction, its attributes have `dx`, `dy` and `dz`.
 
     Examples
     --------
     >>> float(demcompare.difference("dem.tif", "reference.tif").mean())
+    >>> dh = demcompare.difference("later.tif", "earlier.tif", coregister=True, grid="reference")
+    """
+
+def stack(
+    dems: Rasters | Sequence[Rasters],
+    *,
+    grid: Literal["coarser", "dem", "reference"] = "coarser",
+    resampling: Literal["auto", "nearest", "bilinear", "cubic", "average"] = "auto",
+    chunk: int | None = None,
+    dem_crs: Any = None,
+    dem_nodata: float | Literal["none"] | Sequence[float | Literal["none"] | None] | None = None,
+    dem_unit: str | Sequence[str | None] | None = None,
+    dem_positive: Literal["up", "down"] | Sequence[Literal["up", "down"] | None] | None = None,
+    dem_vertical: str | PathLike[str] | int | Sequence[str | PathLike[str] | int | None] | None = None,
+    dem_vertical_shift: float | str | PathLike[str] | Sequence[float | str | PathLike[str] | None] | None = None,
+    dem_variable: str | int | Sequence[str | int | None] | None = None,
+) -> xr.DataArray:
+    """Models on one grid, where all of them lie, in metres above one vertical datum: the first that any declares.
+
+    `grid="dem"` takes the cells of the first model, and `grid="reference"` those of the last.
+
+    Parameters
+    ----------
+    dems : Rasters or Sequence[Rasters]
+        The models, each in any form, or a dictionary of them by name.
+    grid : Literal['coarser', 'dem', 'reference'], default 'coarser'
+        Whose cells to compare on.
+    resampling : Literal['auto', 'nearest', 'bilinear', 'cubic', 'average'], default 'auto'
+        auto, nearest, bilinear, cubic or average. 'auto' averages much finer cells, and else is bilinear.
+    chunk : int, default None
+        The edge of the array's chunks, in cells. Default: those of the input, or else 2048.
+    dem_crs : Any, default None
+        Supply or override the CRS, for example EPSG:25832 or a .prj file. Once for all models, or once for each.
+    dem_nodata : float or Literal['none'] or Sequence[float or Literal['none'] or None], default None
+        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids. Once for
+        all models, or once for each.
+    dem_unit : str or Sequence[str or None], default None
+        The unit of the heights: m, dm, cm, mm, km, ft or us-ft. Once for all models, or once for each.
+    dem_positive : Literal['up', 'down'] or Sequence[Literal['up', 'down'] or None], default None
+        Whether the values are heights (up) or depths (down), if the file does not say or is wrong. Once for all
+        models, or once for each.
+    dem_vertical : str or PathLike[str] or int or Sequence[str or PathLike[str] or int or None], default None
+        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid. Once for all
+        models, or once for each.
+    dem_vertical_shift : float or str or PathLike[str] or Sequence[float or str or PathLike[str] or None], default
+    None
+        Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such
+        metres. It takes the place of any other conversion. Once for all models, or once for each.
+    dem_variable : str or int or Sequence[str or int or None], default None
+        The variable or band with the heights, if there are several. Once for all models, or once for each.
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy, along (model, y, x) in the given order; or along (time, y, x) if every model has a date.
+
+    Examples
+    --------
+    >>> cube = demcompare.stack({"later": "later.tif", "earlier": "earlier.tif", "optical": "optical.tif"})
+    >>> scatter = cube.std("model")
+    """
+
+def aspect(
+    dem: Rasters,
+    *,
+    chunk: int | None = None,
+    dem_crs: Any = None,
+    dem_nodata: float | Literal["none"] | None = None,
+    dem_unit: str | None = None,
+    dem_positive: Literal["up", "down"] | None = None,
+    dem_vertical: str | PathLike[str] | int | None = None,
+    dem_variable: str | int | None = None,
+) -> xr.DataArray:
+    """The downhill bearing in degrees, clockwise from grid north.
+
+    Parameters
+    ----------
+    dem : Rasters
+        The model under test: a raster, a folder, pattern, list or archive of tiles, or a URL.
+    chunk : int, default None
+        The edge of the array's chunks, in cells. Default: those of the input, or else 2048.
+    dem_crs : Any, default None
+        Supply or override the CRS, for example EPSG:25832 or a .prj file.
+    dem_nodata : float or Literal['none'], default None
+        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
+    dem_unit : str, default None
+        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
+    dem_positive : Literal['up', 'down'], default None
+        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
+    dem_vertical : str or PathLike[str] or int, default None
+        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    dem_variable : str or int, default None
+        The variable or band with the heights, if there are several.
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy, and NaN under 5% slope.
+
+    Examples
+    --------
+    >>> facing_south = abs(demcompare.aspect("dem.tif") - 180) < 45
+    """
+
+def curvature(
+    dem: Rasters,
+    *,
+    chunk: int | None = None,
+    dem_crs: Any = None,
+    dem_nodata: float | Literal["none"] | None = None,
+    dem_unit: str | None = None,
+    dem_positive: Literal["up", "down"] | None = None,
+    dem_vertical: str | PathLike[str] | int | None = None,
+    dem_variable: str | int | None = None,
+) -> xr.DataArray:
+    """The Laplacian in 1/m, from each cell's four neighbours: positive in valleys, and negative on ridges.
+
+    Parameters
+    ----------
+    dem : Rasters
+        The model under test: a raster, a folder, pattern, list or archive of tiles, or a URL.
+    chunk : int, default None
+        The edge of the array's chunks, in cells. Default: those of the input, or else 2048.
+    dem_crs : Any, default None
+        Supply or override the CRS, for example EPSG:25832 or a .prj file.
+    dem_nodata : float or Literal['none'], default None
+        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
+    dem_unit : str, default None
+        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
+    dem_positive : Literal['up', 'down'], default None
+        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
+    dem_vertical : str or PathLike[str] or int, default None
+        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    dem_variable : str or int, default None
+        The variable or band with the heights, if there are several.
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy, and NaN beside voids and at the edge.
+
+    Examples
+    --------
+    >>> ridges = demcompare.curvature("dem.tif") < -0.01
+    """
+
+def hillshade(
+    dem: Rasters,
+    *,
+    chunk: int | None = None,
+    dem_crs: Any = None,
+    dem_nodata: float | Literal["none"] | None = None,
+    dem_unit: str | None = None,
+    dem_positive: Literal["up", "down"] | None = None,
+    dem_vertical: str | PathLike[str] | int | None = None,
+    dem_variable: str | int | None = None,
+) -> xr.DataArray:
+    """The light on each cell, from 0 to 1, under a sun at a bearing of 315 degrees and 45 degrees high.
+
+    Heights are not exaggerated and cast no shadows. Level ground has 0.707.
+
+    Parameters
+    ----------
+    dem : Rasters
+        The model under test: a raster, a folder, pattern, list or archive of tiles, or a URL.
+    chunk : int, default None
+        The edge of the array's chunks, in cells. Default: those of the input, or else 2048.
+    dem_crs : Any, default None
+        Supply or override the CRS, for example EPSG:25832 or a .prj file.
+    dem_nodata : float or Literal['none'], default None
+        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
+    dem_unit : str, default None
+        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
+    dem_positive : Literal['up', 'down'], default None
+        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
+    dem_vertical : str or PathLike[str] or int, default None
+        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    dem_variable : str or int, default None
+        The variable or band with the heights, if there are several.
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy, and NaN beside voids and at the edge.
+
+    Examples
+    --------
+    >>> demcompare.hillshade("dem.tif").plot.imshow(cmap="gray")
     """
 
 def slope(
@@ -2213,7 +2387,7 @@ def slope(
     dem : Rasters
         The model under test: a raster, a folder, pattern, list or archive of tiles, or a URL.
     chunk : int, default None
-        The edge of the array's chunks, in cells.
+        The edge of the array's chunks, in cells. Default: those of the input, or else 2048.
     dem_crs : Any, default None
         Supply or override the CRS, for example EPSG:25832 or a .prj file.
     dem_nodata : float or Literal['none'], default None
@@ -2235,4 +2409,75 @@ def slope(
     Examples
     --------
     >>> steep = demcompare.slope("dem.tif") > 0.2
+    """
+
+def heights_at(
+    dem: Rasters,
+    points: Features | DataFrame,
+    *,
+    points_crs: Any = None,
+    dem_crs: Any = None,
+    dem_nodata: float | Literal["none"] | None = None,
+    dem_unit: str | None = None,
+    dem_positive: Literal["up", "down"] | None = None,
+    dem_vertical: str | PathLike[str] | int | None = None,
+    dem_variable: str | int | None = None,
+) -> pd.Series:
+    """The DEM's heights at points, in metres above its own vertical datum. They are bilinear, as those of `points`.
+
+    Only the cells around the points are read. The points may be in any CRS; without one, they have the DEM's.
+
+    Parameters
+    ----------
+    dem : Rasters
+        The model under test: a raster, a folder, pattern, list or archive of tiles, or a URL.
+    points : Features or DataFrame
+        A GeoDataFrame, a GeoSeries, shapely points or a vector file.
+    points_crs : Any, default None
+        Supply or override the CRS of the points.
+    dem_crs : Any, default None
+        Supply or override the CRS, for example EPSG:25832 or a .prj file.
+    dem_nodata : float or Literal['none'], default None
+        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids.
+    dem_unit : str, default None
+        The unit of the heights: m, dm, cm, mm, km, ft or us-ft.
+    dem_positive : Literal['up', 'down'], default None
+        Whether the values are heights (up) or depths (down), if the file does not say or is wrong.
+    dem_vertical : str or PathLike[str] or int, default None
+        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid.
+    dem_variable : str or int, default None
+        The variable or band with the heights, if there are several.
+
+    Returns
+    -------
+    pandas.Series
+        With the index of the points. NaN outside the DEM, beside a void, and where a point has no geometry.
+
+    Examples
+    --------
+    >>> import geopandas
+    >>> sites = geopandas.read_file("zones.gpkg").set_index("name").centroid
+    >>> demcompare.heights_at("later.tif", sites) - demcompare.heights_at("earlier.tif", sites)
+    """
+
+def statistics(array: xr.DataArray | ArrayLike) -> Statistics:
+    """The statistics of an array's values, with exact quantiles, in memory that does not grow with the array.
+
+    NaN, infinities and the array's own nodata value are left out. A lazy array is computed two or three times as a
+    rule, chunk by chunk, wherever Dask would compute it.
+
+    Parameters
+    ----------
+    array : xr.DataArray or ArrayLike
+        Numbers in any number of dimensions, lazy or not.
+
+    Returns
+    -------
+    Statistics
+        As `overall` of a comparison, but in the array's own unit.
+
+    Examples
+    --------
+    >>> dh = demcompare.difference("later.tif", "earlier.tif")
+    >>> demcompare.statistics(dh.where(abs(dh) < 5)).nmad
     """

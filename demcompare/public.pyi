@@ -36,6 +36,11 @@ from .workflows.points.result import PointAccuracy as PointAccuracy
 from .workflows.points.run import points as points
 from .workflows.rank.result import Ranking as Ranking
 from .workflows.rank.run import rank as rank
-from .workflows.rasters.run import aspect as aspect
 from .workflows.rasters.run import difference as difference
-from .workflows.rasters.run import slope as slope
+from .workflows.rasters.run import stack as stack
+from .workflows.rasters.terrain import aspect as aspect
+from .workflows.rasters.terrain import curvature as curvature
+from .workflows.rasters.terrain import hillshade as hillshade
+from .workflows.rasters.terrain import slope as slope
+from .workflows.rasters.values import heights_at as heights_at
+from .workflows.rasters.values import statistics as statistics

@@ -20,6 +20,7 @@ from collections.abc import Sequence
 from os import PathLike
 from typing import Any, Literal, overload
 
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 from pandas import DataFrame

@@ -44,7 +44,7 @@ class Labels:
             scalars = scalars_of(model) | scalars
         usual = {name: axis for name, axis in writers.coordinates(grid).items() if name in ("y", "x")}
         if not placed:
-            return cls(axes=usual, scalars=scalars)
+            return cls(axes=usual, scalars=scalars, chunks=_chunks_of(models[0], grid, None))
         (model, start), axes = placed[0], {}
         array = given_array(model.source)
         dims, flips = (("y", "x"), (False, False)) if array is None else (array.dims, model.tiles[0].flips)
@@ -92,13 +92,13 @@ def _centres_of(model: Mosaic, axis: int) -> Array:
 def _taken(given: Array, first: int, computed: Array, cell: float) -> Array:
     """The given labels from `first` on. Where the grid reaches beyond them, it has the computed ones."""
     index = first + np.arange(len(computed))
-    labels = given[index.clip(0, len(given) - 1)]
+    labels: Array = given[index.clip(0, len(given) - 1)]
     if first >= 0 and index[-1] < len(given):
         return labels
     return np.where(np.abs(labels - computed) <= _SAME_LABEL * cell, labels, computed)
 
 
-def _chunks_of(model: Mosaic, grid: Grid, start: tuple[int, int]) -> tuple[tuple[int, ...], ...] | None:
+def _chunks_of(model: Mosaic, grid: Grid, start: tuple[int, int] | None) -> tuple[tuple[int, ...], ...] | None:
     """On a part of the array they are of one size but for the last, since Zarr takes no others."""
     if (array := given_array(model.source)) is None or array.chunks is None:
         return None

@@ -12,13 +12,25 @@ from demcompare.align.mapping import enclosing
 from demcompare.align.stack import DEM, Readable, Stack
 from demcompare.align.surface import POINTWISE, Surface
 from demcompare.arrays import Array
+from demcompare.geo import crs as crss
 from demcompare.geo import ground
+from demcompare.geo.grid import Grid
+from demcompare.geo.transformation import Transformation
 from demcompare.geo.window import Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.kernels import interpolate
 from demcompare.kernels.terrain import NO_SLOPE, classify_terrain
 
 _BLOCK, _PART = 512, 2048
+
+
+@np.errstate(invalid="ignore")
+def on_grid(x: Array, y: Array, move: Transformation, grid: Grid) -> tuple[Array, Array]:
+    """The columns and rows of points. `move` leads from the grid's CRS to theirs."""
+    east, north = move.backward(x, y)
+    if (zone := crss.utm_zone(grid.crs)) and crss.same(move.target, grid.crs):
+        east = np.where(east // 1e6 == zone, east - zone * 1e6, east)
+    return grid.transform.invert(crss.unwrapped(east, grid.crs, grid.centre[0]), north)
 
 
 def by_square(columns: Array, rows: Array, edge: int) -> Iterator[tuple[Array, Window]]:
@@ -79,16 +91,17 @@ class Probes(NamedTuple):
     untagged: Array
     groups: Array
     tangents: Array
+    curvatures: Array
     selected: Array
     layers: dict[str, Array]
     """By their names in the stack."""
 
     @classmethod
     def outside(cls, count: int, layers: Iterable[str]) -> Probes:
-        nothing, no = np.full((2, count), np.nan), np.zeros((3, count), bool)
+        nothing, no = np.full((3, count), np.nan), np.zeros((3, count), bool)
         terrain = np.full(count, NO_SLOPE, np.uint16), np.zeros(count, np.float32)
         values = {name: np.full(count, np.nan) for name in layers}
-        return cls(nothing[0], nothing[1], no[0], no[1], no[2], *terrain, np.ones(count, bool), values)
+        return cls(nothing[0], nothing[1], no[0], no[1], no[2], *terrain, nothing[2], np.ones(count, bool), values)
 
     @property
     def slopes(self) -> Array:
@@ -115,7 +128,7 @@ def within(window: Window, columns: Array, rows: Array) -> Array:
 
 
 def probe(stack: Stack, cache: ChunkCache, columns: Array, rows: Array) -> Probes:
-    """Heights are bilinear as a rule. Slope and aspect are those of the cell that holds the position."""
+    """Heights are bilinear as a rule. Slope, aspect and curvature are those of the cell that holds the position."""
     probes = Probes.outside(len(columns), stack.layers)
     for members, part in parts_at(stack, columns, rows):
         probes.fill(members, probe_part(part, cache, columns[members], rows[members]))
@@ -142,11 +155,12 @@ def probe_part(stack: Stack, cache: ChunkCache, columns: Array, rows: Array) -> 
             unadjusted = _interpolated(kernel, raw, window, x, y) if dem.adjustments else heights
         probed.unadjusted[members] = unadjusted
         groups, tangents = np.empty(inner.shape, np.uint16), np.empty(inner.shape, np.float32)
-        to_gradient = ground.steps(stack.grid, np.arange(inner.top, inner.bottom)).to_gradient
+        to_gradient = (steps := ground.steps(stack.grid, np.arange(inner.top, inner.bottom))).to_gradient
         classify_terrain(values, to_gradient, 1, groups, tangents)
         cells = np.floor(y).astype(np.int64) - inner.top, np.floor(x).astype(np.int64) - inner.left
         probed.heights[members], probed.inside[members] = heights, dem.footprints(inner)[cells] | ~np.isnan(heights)
         probed.groups[members], probed.tangents[members] = groups[cells], tangents[cells]
+        probed.curvatures[members] = ground.laplacian(values, steps, cells)
         if dem.adjustments:
             classify_terrain(raw, to_gradient, 1, groups, tangents)
         probed.flat[members] = (tangents[cells] == 0) & (groups[cells] != NO_SLOPE)

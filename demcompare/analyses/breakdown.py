@@ -13,8 +13,9 @@ from demcompare.analyses.classes import SketchesByNumber
 from demcompare.analyses.difference import BlockErrors, PointErrors
 from demcompare.analyses.plugin import ErrorAnalysis, Measured
 from demcompare.arrays import Array
+from demcompare.geo import ground
 from demcompare.geo.window import Halo
-from demcompare.inputs.groupings import BY, Factor, Grouping
+from demcompare.inputs.groupings import BY, CURVATURE, Factor, Grouping
 from demcompare.kernels.terrain import NO_SLOPE, SECTORS
 from demcompare.records import Number, Record
 from demcompare.stats.sketch import Sketch
@@ -54,7 +55,7 @@ class Breakdown(Record):
 def group_numbers(
     groupings: Sequence[Grouping], terrain: tuple[Array, Array], heights: Array, layer: Callable[[str], Array]
 ) -> Array:
-    """Each place's group, in a row for each grouping. `terrain` is its group and tan(slope); `layer` reads one."""
+    """Each place's group, in a row for each grouping. `terrain` is its group and tan(slope); `layer` gives the rest."""
     groups, tangents = terrain
 
     def values_of(source: str) -> Array:
@@ -73,6 +74,9 @@ def groups_in_block(errors: BlockErrors, groupings: Sequence[Grouping]) -> Array
     block = errors.block
 
     def layer(name: str) -> Array:
+        if name == CURVATURE:
+            steps = ground.steps(block.grid, np.arange(block.window.top, block.window.bottom))
+            return ground.laplacian(errors.unmasked[1][block.window.padded(1, 1).within(block.padded)], steps)
         return block.at(name, block.window) if name in block.stack.layers else np.full(block.window.shape, np.nan)
 
     numbers = group_numbers(groupings, errors.terrain, errors.unmasked[1][block.own], layer)

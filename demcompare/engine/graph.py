@@ -108,7 +108,7 @@ def add_work(graph: Graph, key: Any, work: Work[Any]) -> None:
     for reader in work.part.chunked_readers():
         assert reader.computing is not None
         for chunk, _ in reader.chunks():
-            _add_upstream(graph, reader.computing.graph, chunk)
+            add_upstream(graph, reader.computing.graph, chunk)
 
 
 def add_task(graph: Graph, key: Any, work: Work[Any]) -> None:
@@ -124,7 +124,8 @@ def add_task(graph: Graph, key: Any, work: Work[Any]) -> None:
     graph[key] = Task(key, _Call(key, work, places), *pieces)
 
 
-def _add_upstream(graph: Graph, source: Any, key: Any) -> None:
+def add_upstream(graph: Graph, source: Any, key: Any) -> None:
+    """Copies a task of another graph, and all that it depends on."""
     pending = [key]
     while pending:
         if (key := pending.pop()) not in graph and key in source:

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Collection, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -25,36 +26,46 @@ class LazyLayer(Layer):
     has_legacy_tasks = False
 
     def __init__(
-        self, name: str, layout: Layout, function: Callable[..., Any], whole: Part, void: Callable[[Window], Any]
+        self,
+        name: str,
+        layout: Layout,
+        function: Callable[..., Any],
+        wholes: Mapping[tuple[int, ...], Part],
+        void: Callable[[Window], Any],
     ) -> None:
-        """A chunk is `function(part, cache, window)`, or `void(window)` where there is no data."""
+        """A chunk is `function(part, cache, window)`, or `void(window)` where there is no data.
+
+        `wholes` are by their index along any dimensions before the rows.
+        """
         super().__init__()
         # Made here, since the tasks may be made in the scheduler, and a work tells which process it came from.
-        self._work = Work(function, whole, ())
-        self._name, self._layout, self._whole, self._void = name, layout, whole, void
+        self._works = {index: Work(function, whole, ()) for index, whole in wholes.items()}
+        self._name, self._layout, self._wholes, self._void = name, layout, wholes, void
         self._shape = len(layout.task_rows) - 1, len(layout.task_columns) - 1
 
     def as_graph(self) -> HighLevelGraph:
-        arrays = {reader.name: reader.computing.array for reader in self._whole.chunked_readers() if reader.computing}
+        readers = (reader for whole in self._wholes.values() for reader in whole.chunked_readers())
+        arrays = {reader.name: reader.computing.array for reader in readers if reader.computing}
         return HighLevelGraph.from_collections(self._name, self, list(arrays.values()))
 
-    def _tasks(self, places: Collection[tuple[int, int]]) -> Graph:
+    def _tasks(self, keys: Collection[tuple[Any, ...]]) -> Graph:
         graph: Graph = {}
-        around = Window.around(Window(row, row + 1, column, column + 1) for row, column in places)
-        for task, part in self._layout.tasks(self._whole, around):
-            if (task.top, task.left) in places:
-                work = replace(self._work, part=part, arguments=(self._layout.window(task),))
-                add_task(graph, (self._name, task.top, task.left), work)
-        for row, column in places:
-            if (key := (self._name, row, column)) not in graph:
-                graph[key] = Task(
-                    key, functools.partial(self._void, self._layout.window(Window(row, row + 1, column, column + 1)))
-                )
+        places = defaultdict[tuple[int, ...], set[Window]](set)
+        for _, *leading, row, column in keys:
+            places[tuple(leading)].add(Window(row, row + 1, column, column + 1))
+        for index, wanted in places.items():
+            for task, part in self._layout.tasks(self._wholes[index], Window.around(wanted)):
+                if task in wanted:
+                    work = replace(self._works[index], part=part, arguments=(self._layout.window(task),))
+                    add_task(graph, (self._name, *index, task.top, task.left), work)
+            for task in wanted:
+                if (key := (self._name, *index, task.top, task.left)) not in graph:
+                    graph[key] = Task(key, functools.partial(self._void, self._layout.window(task)))
         return graph
 
     @functools.cached_property
     def _all(self) -> Graph:
-        return self._tasks(set(itertools.product(*map(range, self._shape))))
+        return self._tasks(self.get_output_keys())
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_all"}
@@ -72,9 +83,9 @@ class LazyLayer(Layer):
         return False
 
     def get_output_keys(self) -> set[Any]:
-        return {(self._name, *place) for place in itertools.product(*map(range, self._shape))}
+        places = itertools.product(self._wholes, range(self._shape[0]), range(self._shape[1]))
+        return {(self._name, *index, row, column) for index, row, column in places}
 
     def cull(self, keys: set[Any], all_hlg_keys: Collection[Any]) -> tuple[Layer, dict[Any, Any]]:
-        places = {key[1:] for key in keys if isinstance(key, tuple) and key[0] == self._name}
-        graph = self._tasks(places) if places else {}
+        graph = self._tasks([key for key in keys if isinstance(key, tuple) and key[0] == self._name])
         return MaterializedLayer(graph, self.annotations), {key: set(task.dependencies) for key, task in graph.items()}

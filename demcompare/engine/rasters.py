@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import itertools
-import operator
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -26,6 +25,7 @@ from demcompare.io.rasters.mosaic import Mosaic
 if TYPE_CHECKING:
     import xarray as xr
 
+MODEL = "model"
 _CHUNK, _BLOCK = 2048, 1024
 _MOST_CHUNKS = 1 << 14
 """Beyond so many, the chunks of an array whose inputs have none are twice as wide."""
@@ -67,14 +67,17 @@ def _of_a_block(
 
 def lazy_dataset(
     cells: Callable[[Any, ChunkCache, Window], Sequence[Array]],
-    whole: Part,
+    whole: Part | Sequence[Part],
     contents: Mapping[str, writers.Content],
     inputs: Sequence[Mosaic],
     chunk: int | None = None,
     halo: int = 0,
     block: int = _BLOCK,
 ) -> xr.Dataset:
-    """`cells(part, cache, window)` gives each raster's values in a window of up to `block` cells each way."""
+    """`cells(part, cache, window)` gives each raster's values in a window of up to `block` cells each way.
+
+    Several parts lie along a first dimension, `model`, and each has chunks of its own.
+    """
     import dask.array
     import rioxarray  # noqa: F401 - gives the result its .rio accessor
     import xarray as xr
@@ -93,17 +96,29 @@ def lazy_dataset(
     name = f"{'-'.join(contents)}-{uuid.uuid4().hex}"
     types = [(content.dtype, content.nodata) for content in contents.values()]
     filled, void = functools.partial(_filled, cells, block, types), functools.partial(_voids, types)
-    graph = LazyLayer(name, layout, filled, whole, void).as_graph()
+    wholes: dict[tuple[int, ...], Part]
+    dims: tuple[str, ...]
+    if isinstance(whole, Sequence):
+        wholes = {(number,): part for number, part in enumerate(whole)}
+        dims, chunks = (MODEL, *labels.dims), ((1,) * len(whole), *chunks)
+    else:
+        wholes, dims = {(): whole}, labels.dims
+    graph = LazyLayer(name, layout, filled, wholes, void).as_graph()
     # Each of its chunks is a list, with an array for each raster.
-    together, variables = dask.array.Array(graph, name, chunks, meta=np.empty((0, 0))), {}
+    together, variables = dask.array.Array(graph, name, chunks, meta=np.empty((0,) * len(dims))), {}
     for number, (stem, content) in enumerate(contents.items()):
-        values = together.map_blocks(operator.itemgetter(number), meta=np.empty((0, 0), content.dtype))
+        values = together.map_blocks(_raster, number, len(dims), meta=np.empty((0,) * len(dims), content.dtype))
         attributes = ({"units": content.unit} if content.unit else {}) | (content.tags if content.heights else {})
         encoding = {"grid_mapping": "spatial_ref", "_FillValue": content.nodata}
-        variables[stem] = xr.Variable(labels.dims, values, attributes, encoding)
+        variables[stem] = xr.Variable(dims, values, attributes, encoding)
     mapping = writers.coordinates(replace(first.grid, crs=first.crs))["spatial_ref"]
-    dataset = xr.Dataset(variables, labels.scalars | labels.axes | {"spatial_ref": mapping})
+    scalars = {name: value for name, value in labels.scalars.items() if name not in dims}
+    dataset = xr.Dataset(variables, scalars | labels.axes | {"spatial_ref": mapping})
     return dataset.isel(dict(zip(labels.dims, order, strict=True)))
+
+
+def _raster(rasters: Sequence[Array], number: int, dimensions: int) -> Array:
+    return rasters[number].reshape((1,) * (dimensions - 2) + rasters[number].shape)
 
 
 def _voids(types: Sequence[tuple[str, float]], window: Window) -> list[Array]:

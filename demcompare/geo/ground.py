@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pyproj
@@ -52,6 +53,18 @@ def steps(grid: Grid, rows: Array) -> CellSteps:
     else:
         east = north = np.full(len(rows), crss.metres_per_unit(grid.crs))
     return CellSteps(a * east, d * north, b * east, e * north)
+
+
+def laplacian(heights: Array, of_rows: CellSteps, cells: tuple[Any, Any] = (slice(None), slice(None))) -> Array:
+    """In 1/m, for the cells that lie inside a frame of one, or for those of them that `cells` picks."""
+    twice = 2 * heights[1:-1, 1:-1][cells].astype(np.float64)
+    along = heights[1:-1, :-2][cells] - twice + heights[1:-1, 2:][cells]
+    down = heights[:-2, 1:-1][cells] - twice + heights[2:, 1:-1][cells]
+    per_along, per_down = (
+        np.broadcast_to(metres[:, None] ** -2.0, heights[1:-1, 1:-1].shape)[cells]
+        for metres in (of_rows.along_row, of_rows.along_column)
+    )
+    return np.asarray(along * per_along + down * per_down)
 
 
 def central_cell_size(grid: Grid) -> tuple[float, float]:

@@ -12,6 +12,7 @@ import numpy as np
 from demcompare.align.layers import MOST_CLASSES, ClassValue, OpenedLayer, open_layer
 from demcompare.arrays import Array
 from demcompare.errors import InputError
+from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.io.locations import Location
 from demcompare.kernels.terrain import SECTOR_NAMES
@@ -21,6 +22,9 @@ from demcompare.options.source import Input
 
 BY, SLOPES = "by", "slopes"
 """The names of the two groupings."""
+CURVATURE = "curvature"
+_BENDS = (-0.1, -0.02, 0.02, 0.1)
+"""The usual edges of curvature, as changes of tan(slope) across one cell."""
 _SPAN = 2.0**26
 """Two levels make one number, which a float64 holds exactly."""
 
@@ -130,7 +134,7 @@ def open_groupings(
         raise InputError(f"--by takes one layer, or two to cross; not {len(requests)}. Make a run for each pair.")
     for name, source, detail in requests:
         if isinstance(source, str) and source in BUILT_IN_GROUPS:
-            factor = _built_in(source, detail, options)
+            factor = _built_in(source, detail, options, grid)
         else:
             binned = detail is not None and not (isinstance(detail, str) and re.match(r"(?!inf\b)[^\W\d]", detail))
             crs, field = getattr(options, "classes_crs", None), None if binned else detail
@@ -163,8 +167,10 @@ def _name_of(source: Any) -> str:
     return str(fields[0] if fields else getattr(source, "name", None) or "layer")
 
 
-def _built_in(name: str, edges: Any, options: Breakdowns) -> Factor:
-    if (edges is None) == (name in ("slope", "elevation")):
+def _built_in(name: str, edges: Any, options: Breakdowns, grid: Grid) -> Factor:
+    if name == CURVATURE and edges is None:
+        edges = [float(f"{bend / max(ground.central_cell_size(grid)):.1g}") for bend in _BENDS]
+    if (edges is None) == (name in ("slope", "elevation", CURVATURE)):
         remedy = f"needs edges, as in {name}:0,10,30" if edges is None else "takes no edges. Leave them out"
         raise InputError(f"--by {name} {remedy}.")
     if name == "class" and all(getattr(options, option, None) is None for option in ("classes", "class_field")):

@@ -57,6 +57,17 @@ def open_together(*sources: Input) -> list[Mosaic]:
     return [opened[source] for source in sources]
 
 
+def names_of(models: Sequence[Input], *, unique: bool = True) -> list[str]:
+    """Each source's own name, or else its path less the secrets of a URL. An array or a list is named by its place."""
+    names = [
+        source.name or (str(Location(os.fspath(source.data))) if is_path(source.data) else f"model {number}")
+        for number, source in enumerate(models, 1)
+    ]
+    if unique and (twice := [name for name in names if names.count(name) > 1]):
+        raise InputError(f"{twice[0]} is given twice. Give each model once, and under a name of its own.", role="dem")
+    return names
+
+
 def open_unless_points(*sources: Input) -> list[Mosaic] | InputError | None:
     """The models, if the last source is a raster. If it is points: why it is no raster, or None.
 

@@ -29,6 +29,7 @@ small. But it must hold what rioxarray reads at a time, which with `masked=True`
 class _Settings:
     def __init__(self) -> None:
         self._lock, self._users, self._undoing = threading.Lock(), 0, contextlib.ExitStack()
+        self._cache = self._own_cache = 0
 
     def __enter__(self) -> None:
         with self._lock:

@@ -33,6 +33,7 @@ _LOOSELY_CHECKED = {
     "quantiles": "str | ArrayLike",
     "correction": "Any",
     "by": "Any",
+    "array": "xr.DataArray | ArrayLike",
 }
 """The types of some options that are checked only when they are opened."""
 
@@ -77,7 +78,7 @@ def with_arguments(
             error.args = (as_arguments(str(error), options),)
             raise
         if warns and hasattr(result, "model_dump"):
-            _warn_of(getattr(result, "warnings", ()))
+            warn_of(getattr(result, "warnings", ()))
         return result
 
     public.__signature__ = signature  # type: ignore[attr-defined]
@@ -110,7 +111,7 @@ def _choices(hint: Any) -> list[Any]:
     return [choice for part in inner for choice in _choices(part)]
 
 
-def _warn_of(notices: Iterable[Any]) -> None:
+def warn_of(notices: Iterable[Any]) -> None:
     """Each is shown at the user's own line."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_code.co_filename.startswith(_PACKAGE):

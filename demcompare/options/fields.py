@@ -21,9 +21,11 @@ from demcompare.options.source import METADATA, Input, Source, as_table
 Options = TypeVar("Options")
 Value = TypeVar("Value")
 
-BUILT_IN_GROUPS = ("slope", "aspect", "elevation", "class")
+BUILT_IN_GROUPS = ("slope", "aspect", "elevation", "curvature", "class")
 """What --by takes in the place of a layer."""
 _ROLE_TITLES = {"dem": "DEM", "dtm": "DTM", "reference": "Reference", "points": "Points"}
+_NO_NAMES = ("band_data", "__xarray_dataarray_variable__")
+"""What xarray calls an array that has no name."""
 _GIVEN = "given"
 """The field in which options keep their flat values."""
 
@@ -124,13 +126,15 @@ def checked(options: type[Options], values: Mapping[str, Any], spell: Callable[[
         if isinstance(value, bool) and flag.metavar:
             raise InputError(f"{spell(name)} cannot be {value}. Give a value for it.", code="bad-option")
         if value is not None or field.default is not None:
-            given[name] = _listed(value) if flag.repeatable else value
+            given[name] = _listed(_by_name(value) if flag.role else value) if flag.repeatable else value
     converted: object = _validated(flat(options), given, spell)
     given = {name: getattr(converted, name) for name in known}
     for name in (name for name, (_, flag) in known.items() if flag.path and name != "by"):
         given[name] = _with_sources(given[name], name)
     fields = {name: given[name] for name in _declared(options)}
-    fields |= {name: _folded(name, flag, given, _roles(options)) for name, flag in _roles(options).items()}
+    fields |= _named_as_arrays(
+        {name: _folded(name, flag, given, _roles(options)) for name, flag in _roles(options).items()}
+    )
     return options(**fields, **({_GIVEN: given} if _GIVEN in typing.get_type_hints(options) else {}))
 
 
@@ -222,6 +226,44 @@ def _folded(name: str, flag: Flag, given: Mapping[str, Any], inputs: Mapping[str
                 )
     folded = tuple(Input.of(source, roles[0], own) for source, own in zip(sources, flags, strict=True))
     return folded if flag.repeatable else folded[0]
+
+
+def _by_name(models: Any) -> Any:
+    """A dictionary of models, or an array with the dimension `model`, as a list of sources. Anything else as it is."""
+    if "model" in getattr(models, "dims", ()):
+        return [models.isel(model=number) for number in range(models.sizes["model"])]
+    if not isinstance(models, dict) or "path" in models:
+        return models
+    tables = []
+    for key, model in models.items():
+        table = as_table(model) if isinstance(model, Source) else model if isinstance(model, dict) else {"path": model}
+        is_date = isinstance(key, datetime.date) or type(key).__name__ == "datetime64"
+        name = str(key).replace("T", " ").partition(" 00:00:00")[0] if is_date else str(key)
+        tables.append(({"date": name} if is_date else {}) | table | {"name": name})
+    return tables
+
+
+def _named_as_arrays(inputs: Mapping[str, Any]) -> dict[str, Any]:
+    """An input without a name takes that of its DataArray, if that tells it from all others."""
+    sources = [source for value in inputs.values() for source in _listed(value) if isinstance(source, Input)]
+    names = {source: source.name or _own_name(source.data) for source in sources}
+    taken = [*names.values(), *(os.fspath(source.data) for source in sources if is_path(source.data))]
+
+    def named(source: Any) -> Any:
+        return replace(source, name=names[source]) if source and taken.count(names[source]) == 1 else source
+
+    return {
+        name: tuple(map(named, value)) if isinstance(value, tuple) else named(value) for name, value in inputs.items()
+    }
+
+
+def _own_name(data: Any) -> str | None:
+    if not (hasattr(data, "dims") and hasattr(data, "coords")):
+        return None
+    if "model" in data.coords and data.coords["model"].size == 1:
+        return str(data.coords["model"].to_numpy().item())
+    name = None if hasattr(data, "data_vars") else data.name
+    return None if name is None or name in _NO_NAMES else str(name)
 
 
 def is_path(source: object) -> TypeGuard[str | os.PathLike[str]]:

@@ -171,19 +171,30 @@ class Pair(Masks, Dem):
     reference: Annotated[Input, Flag("The more accurate model, in any of the same forms.", path=True, role="reference")]
 
 
+Resampling = Annotated[
+    Literal["auto", "nearest", "bilinear", "cubic", "average"],
+    Flag(
+        "auto, nearest, bilinear, cubic or average. 'auto' averages much finer cells, and else is bilinear.",
+        _GRID,
+        "METHOD",
+    ),
+]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Alignment:
     grid: Annotated[
         Literal["coarser", "dem", "reference"], Flag("Whose cells to compare on.", _GRID, "coarser|dem|reference")
     ] = "coarser"
-    resampling: Annotated[
-        Literal["auto", "nearest", "bilinear", "cubic", "average"],
-        Flag(
-            "auto, nearest, bilinear, cubic or average. 'auto' averages much finer cells, and else is bilinear.",
-            _GRID,
-            "METHOD",
-        ),
-    ] = "auto"
+    resampling: Resampling = "auto"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lazy:
+    chunk: Annotated[
+        Annotated[int, Ge(64), Le(1 << 24)] | None,
+        Flag("The edge of the array's chunks, in cells. Default: those of the input, or else 2048."),
+    ] = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -299,7 +310,7 @@ class Breakdowns:
         Any,
         Flag(
             "Give statistics by a class layer, LAYER:FIELD, or RASTER:EDGES such as canopy.tif:0,2,10. Or by "
-            "slope:EDGES, elevation:EDGES, aspect or class. Give two to cross them.",
+            "slope:EDGES, elevation:EDGES, curvature:EDGES, aspect or class. Give two to cross them.",
             "Analysis",
             "LAYER",
             path=True,

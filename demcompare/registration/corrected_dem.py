@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 from demcompare.align.overlap import own_grid
 from demcompare.align.stack import DEM, Block
@@ -13,8 +14,10 @@ from demcompare.geo.window import Window
 from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.models import open_model
 from demcompare.io.output.writers import Content
+from demcompare.io.process_settings import opening_inputs
 from demcompare.io.rasters.mosaic import Mosaic
-from demcompare.options.groups import Dem, Masks
+from demcompare.options.callers import warn_of, with_arguments
+from demcompare.options.groups import Dem, Lazy, Masks, Resampling
 from demcompare.registration.applying import adjustments_of
 from demcompare.registration.correction import Correction, shifted
 from demcompare.results.origin import Reopened
@@ -27,11 +30,34 @@ if TYPE_CHECKING:
 CORRECTED = "corrected"
 
 
-def corrected_alone(dem: Mosaic, correction: Correction | None, grid: Grid | None = None) -> Aligned:
+@dataclass(frozen=True, kw_only=True)
+class _Applying(Lazy, Dem):
+    resampling: Resampling = "auto"
+
+
+def applied(correction: Correction, **arguments: Any) -> xr.DataArray:
+    """`Correction.apply`."""
+
+    def apply(options: _Applying) -> xr.DataArray:
+        dem = open_model(options.dem)
+        stack = corrected_alone(dem, correction, own_grid(dem), options.resampling).stack
+        heights = heights_of(dem, stack.grid)
+        heights = replace(heights, content=replace(heights.content, dtype=stack[DEM].dtype.name))
+        warn_of(dem.notices)
+        array = lazy_rasters(stack, {CORRECTED: heights}, [dem], options.chunk)[CORRECTED]
+        return array.rename(options.dem.name or CORRECTED)
+
+    with opening_inputs():
+        return with_arguments(_Applying, apply, warns=False)(**arguments)
+
+
+def corrected_alone(
+    dem: Mosaic, correction: Correction | None, grid: Grid | None = None, resampling: str | None = None
+) -> Aligned:
     """The corrected DEM on its own vertical datum, in metres. By default its cells move with it, unresampled."""
     moved = shifted(dem, correction) if correction else dem
     heights = adjustments_of({DEM: correction}) if correction else None
-    return Aligned.of({DEM: moved}, Masks(), grid=grid or own_grid(moved), adjustments=heights)
+    return Aligned.of({DEM: moved}, Masks(), grid=grid or own_grid(moved), adjustments=heights, resampling=resampling)
 
 
 def heights_of(dem: Mosaic, grid: Grid) -> DerivedRaster:
@@ -43,11 +69,6 @@ def _heights(block: Block, window: Window) -> Array:
     return heights
 
 
-def lazy_heights(aligned: Aligned, dem: Mosaic, name: str) -> xr.Dataset:
-    """`dem` is the model as it was delivered."""
-    return lazy_rasters(aligned.stack, {name: heights_of(dem, aligned.grid)}, [dem])
-
-
 def reopened_dem(result: Result, correction: Correction | None) -> Reopened:
     """The DEM alone, whatever it was set against."""
     dem = open_model(result._origin.options(Dem, result.settings).dem)
@@ -57,4 +78,4 @@ def reopened_dem(result: Result, correction: Correction | None) -> Reopened:
 def rasters_of_correct(result: Result, correction: Correction | None) -> xr.Dataset:
     run = reopened_dem(result, correction)
     result._refuse_changed(run.delivered.parts)
-    return lazy_heights(run.aligned, run.delivered[DEM], CORRECTED)
+    return run.lazily({CORRECTED: heights_of(run.delivered[DEM], run.aligned.grid)})

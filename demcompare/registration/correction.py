@@ -8,7 +8,7 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 import pydantic
@@ -33,6 +33,9 @@ from demcompare.registration.terms.term import Places, Term
 from demcompare.registration.terms.terrain import Curvature, Height
 from demcompare.registration.terms.waves import Waves
 from demcompare.results.folder import CORRECTION, recover
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 FORMAT = 3
 """The newest format. A correction is stored in the oldest that holds it: 2 with a rotation, and 3 with `terms`."""
@@ -98,6 +101,36 @@ class Correction(Record):
         if isinstance(fields, dict) and (fields.get("terms") or fields.get("rotation")):
             return fields | {"format": 3 if fields.get("terms") else 2}
         return fields
+
+    def apply(self, dem: Any, *, resampling: str = "auto", chunk: int | None = None, **metadata: Any) -> xr.DataArray:
+        """The corrected DEM on the cells that it had, so that xarray aligns the two.
+
+        It may be any part of the DEM that the correction was estimated for: each term stays where it was fitted.
+
+        Parameters
+        ----------
+        dem : DataArray, path, list of paths or Source
+        resampling : str, default "auto"
+            How the moved cells come back onto the grid: "nearest", "bilinear" or "cubic". "auto" is bilinear.
+        chunk : int, optional
+            The edge of the array's chunks, in cells. Default: those of the input, or else 2048.
+        **metadata
+            `dem_crs`, `dem_unit` and the like, as in `compare`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Lazy, in metres above the DEM's own vertical datum. NaN on the rim that the shift uncovers.
+
+        Examples
+        --------
+        >>> correction = demcompare.compare("later.tif", "earlier.tif", coregister=True).correction
+        >>> moved = correction.apply("later.tif")
+        """
+        # Imported here, since that module builds on this one.
+        from demcompare.registration.corrected_dem import applied
+
+        return applied(self, dem=dem, resampling=resampling, chunk=chunk, **metadata)
 
     def changed(self, **fields: Any) -> Correction:
         """A copy with these fields, in the format that it then needs."""

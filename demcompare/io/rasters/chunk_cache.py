@@ -205,7 +205,7 @@ class Computing:
     @functools.cached_property
     def graph(self) -> Mapping[Any, Any]:
         """Optimised. It has a task for every chunk, which a lazy result never needs."""
-        return dict(self.array.to_delayed()[0, 0].__dask_graph__())
+        return dict(self.array.to_delayed().flat[0].__dask_graph__())
 
 
 @dataclass(frozen=True)

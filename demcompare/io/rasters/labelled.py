@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import zlib
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -21,6 +22,7 @@ from demcompare.io import disks
 from demcompare.io.locations import Location, blaming
 from demcompare.io.rasters import blosc
 from demcompare.io.rasters.chunk_cache import ChunkedReader
+from demcompare.io.rasters.decoding import Decoding
 from demcompare.io.rasters.header import (
     DATUM_TAG,
     DERIVED_TAG,
@@ -94,30 +96,43 @@ def array_header(
         reader = VariableReader(name, array.variable, Window.of(shape), in_memory)
         chunk = None if in_memory else stored_chunk
     check_size(name, shape, chunk or (1, 1))
-    dtype, crs = array.dtype, _crs(array, attributes, name)
-    if dtype.kind == "i" and str(array.attrs.get("_Unsigned")).lower() == "true":
-        dtype = np.dtype(f"u{dtype.itemsize}")
-    with blaming(name, "has an attribute that should be a number and is not", "Mend it", TypeError, ValueError):
+    stated, crs = stated_decoding(array, name), _crs(array, attributes, name)
+    with _reading_attributes(name):
         return Header(
             name=name,
             location=location,
             reader=reader,
             shape=shape,
             chunk=chunk,
-            dtype=dtype,
+            dtype=stated.stored,
             transform=_transform(array, attributes, name, crs),
             crs=crs,
-            nodata=tuple(dict.fromkeys(_as_stored(tag, dtype) for tag in _void_tags(array))),
+            nodata=stated.nodata,
             zeros_taken_as=_zeros_taken_as(array),
-            scale=float(array.attrs.get("scale_factor", 1.0)),
-            offset=float(array.attrs.get("add_offset", 0.0)),
-            valid=_valid_range(array, dtype),
+            scale=stated.scale,
+            offset=stated.offset,
+            valid=_valid_range(array, stated.stored),
             downward=_is_downward(array),
             unit=str(np.ravel(array.attrs.get("units", ""))[0]),
             derived=DERIVED_TAG in array.attrs,
             datum=array.attrs.get(DATUM_TAG),
             centres=(array[y].to_numpy(), array[x].to_numpy()) if {y, x} <= set(array.coords) else None,
         )
+
+
+def _reading_attributes(name: str) -> AbstractContextManager[None]:
+    return blaming(name, "has an attribute that should be a number and is not", "Mend it", TypeError, ValueError)
+
+
+def stated_decoding(array: xr.DataArray, name: str = "The array") -> Decoding:
+    """The voids and the packing that xarray has left in its attributes. They hold for values of any kind."""
+    dtype = array.dtype
+    if dtype.kind == "i" and str(array.attrs.get("_Unsigned")).lower() == "true":
+        dtype = np.dtype(f"u{dtype.itemsize}")
+    with _reading_attributes(name):
+        nodata = tuple(dict.fromkeys(_as_stored(tag, dtype) for tag in _void_tags(array)))
+        scale, offset = float(array.attrs.get("scale_factor", 1.0)), float(array.attrs.get("add_offset", 0.0))
+    return Decoding(dtype, nodata, find_untagged=False, scale=scale, offset=offset)
 
 
 def given_array(source: Input) -> xr.DataArray | None:

@@ -99,8 +99,7 @@ class Comparison(Diagnosed, Assessment):
 
         filtering = Filtering(Aligned.of({DEM: dsm}, Masks()), options, None, TERRAIN_MODEL)
         written = self._folder.place_of(TERRAIN_MODEL)
-        is_there = written is not None and first_seen(written) != ABSENT
-        return filtering.reopened(written if is_there else filtering.lazily(["dtm"]))
+        return filtering.reopened(written if written and first_seen(written) != ABSENT else filtering.lazily(["dtm"]))
 
     def _rasters(self) -> xr.Dataset:
         if self.command == "correct":

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from demcompare.align.probe import on_grid
 from demcompare.align.stack import DEM, Stack
 from demcompare.align.surface import Surface
 from demcompare.analyses.classes import vegetated_numbers
@@ -33,7 +34,7 @@ from demcompare.stats.tally import Rows
 from demcompare.workflows.points.holding import Holding
 from demcompare.workflows.points.listing import ResidualColumns, residual_table
 from demcompare.workflows.points.partitions import PartitionRunner, PointBlock
-from demcompare.workflows.points.residuals import STATUSES, on_grid
+from demcompare.workflows.points.residuals import STATUSES
 from demcompare.workflows.points.survey import PointSurvey
 
 MOST_CHECKPOINTS = 50_000

@@ -10,15 +10,13 @@ import numpy as np
 
 from demcompare.align.layers import MOST_CLASSES, ClassValue, class_value, too_many_classes
 from demcompare.align.mapping import enclosing
-from demcompare.align.probe import Probes, within
+from demcompare.align.probe import Probes, on_grid, within
 from demcompare.align.stack import CLASSES, Stack
 from demcompare.analyses.breakdown import group_numbers
 from demcompare.arrays import Array
-from demcompare.geo import crs as crss
-from demcompare.geo.grid import Grid
 from demcompare.geo.transformation import Transformation
 from demcompare.geo.window import Window
-from demcompare.inputs.groupings import Grouping
+from demcompare.inputs.groupings import CURVATURE, Grouping
 from demcompare.io.features.point_source import Batch, Bounds
 from demcompare.io.features.point_types import PointType
 from demcompare.io.rasters.decoding import FILL_GAP, IMPOSSIBLE_METRES, USUAL_METRES, VOID_CODES, is_nines
@@ -84,14 +82,6 @@ def residual_class(dh: Array) -> Array:
     return np.where(dh > 0, np.searchsorted(RESIDUAL_EDGES, dh, "left"), np.searchsorted(RESIDUAL_EDGES, dh, "right"))
 
 
-@np.errstate(invalid="ignore")
-def on_grid(x: Array, y: Array, move: Transformation, grid: Grid) -> tuple[Array, Array]:
-    east, north = move.backward(x, y)
-    if (zone := crss.utm_zone(grid.crs)) and crss.same(move.target, grid.crs):
-        east = np.where(east // 1e6 == zone, east - zone * 1e6, east)
-    return grid.transform.invert(crss.unwrapped(east, grid.crs, grid.centre[0]), north)
-
-
 @dataclass(frozen=True)
 class Lookup:
     """All that a task needs to find the residuals of points against one DEM."""
@@ -148,7 +138,7 @@ class Lookup:
         ]
         status = np.select(reasons, np.arange(1, len(STATUSES), dtype=np.uint8), np.uint8(0))
         classes = probes.layers.get(CLASSES, np.full(len(status), np.nan)) if classes is None else classes
-        layers = probes.layers | {CLASSES: classes}
+        layers = probes.layers | {CLASSES: classes, CURVATURE: probes.curvatures}
         numbers = group_numbers(self.groupings, (probes.groups, probes.tangents), heights, layers.__getitem__)
         return Residuals(batch, places[0], places[1], heights, probes, classes, status, numbers.T)
 

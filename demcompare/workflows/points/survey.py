@@ -10,7 +10,7 @@ import numpy as np
 from demcompare.align.datums import conversion_to_points
 from demcompare.align.layers import ClassValue, OpenedLayer
 from demcompare.align.overlap import describe_extents, own_grid
-from demcompare.align.probe import within
+from demcompare.align.probe import on_grid, within
 from demcompare.align.stack import DEM, REFERENCE, Stack
 from demcompare.analyses.classes import ClassStatistics
 from demcompare.analyses.difference import PointErrors
@@ -48,7 +48,7 @@ from demcompare.stats.tally import Rows, Summary, Tally
 from demcompare.steps import Cost
 from demcompare.workflows.points.holding import rows_in, rows_of, sample_of
 from demcompare.workflows.points.partitions import PartitionRunner, PointAnalysis, PointBlock
-from demcompare.workflows.points.residuals import STATUSES, Lookup, Residuals, on_grid
+from demcompare.workflows.points.residuals import STATUSES, Lookup, Residuals
 from demcompare.workflows.points.result import PointAccount, PointInputs
 
 _MOST_CHECKED = 4096

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from demcompare.align.layers import MOST_CLASSES
-from demcompare.align.probe import within
+from demcompare.align.probe import on_grid, within
 from demcompare.align.stack import CLASSES, REFERENCE, Block
 from demcompare.analyses.difference import by_group
 from demcompare.analyses.overview import relief_of
@@ -35,7 +35,7 @@ from demcompare.stats.tally import Rows, Summary, Tally, merge
 from demcompare.workflows.points import passes
 from demcompare.workflows.points.holding import Holding, Sketching, Table
 from demcompare.workflows.points.partitions import PartitionRunner, PointAnalysis, PointBlock
-from demcompare.workflows.points.residuals import STATUSES, on_grid
+from demcompare.workflows.points.residuals import STATUSES
 
 QUANTITIES, CRITERIA = ("height", "slope", "roughness"), ("avd", "std", "rmse", "mae", "le90")
 SLOPES = (0.0, 0.05, 0.2, 0.5)

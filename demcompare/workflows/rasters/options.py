@@ -1,26 +1,38 @@
 """The options of the lazy rasters."""
 
-from dataclasses import dataclass
-from typing import Annotated
-
-from annotated_types import Ge, Le
+from dataclasses import KW_ONLY, dataclass
+from typing import Annotated, Any
 
 from demcompare.options.flag import Flag
-from demcompare.options.groups import Alignment, Dem, Pair, Trimming
+from demcompare.options.groups import Alignment, Correcting, Dem, Lazy, Pair, Trimming
+from demcompare.options.source import Input
 
 
 @dataclass(frozen=True, kw_only=True)
-class LazyOptions:
-    chunk: Annotated[Annotated[int, Ge(64), Le(1 << 24)] | None, Flag("The edge of the array's chunks, in cells.")] = (
-        None
-    )
+class DifferenceOptions(Lazy, Correcting, Trimming, Pair, Alignment):
+    coregister: Annotated[bool, Flag("Estimate the 3D shift at once, from some windows, and apply it.")] = False
 
 
 @dataclass(frozen=True, kw_only=True)
-class DifferenceOptions(LazyOptions, Trimming, Pair, Alignment):
+class TerrainOptions(Lazy, Dem):
     pass
 
 
-@dataclass(frozen=True, kw_only=True)
-class TerrainOptions(LazyOptions, Dem):
-    pass
+@dataclass(frozen=True)
+class StackOptions(Lazy, Alignment):
+    dems: Annotated[
+        tuple[Input, ...],
+        Flag("The models, each in any form, or a dictionary of them by name.", path=True, repeatable=True, role="dem"),
+    ]
+
+
+@dataclass(frozen=True)
+class StatisticsOptions:
+    array: Annotated[Any, Flag("Numbers in any number of dimensions, lazy or not.")]
+
+
+@dataclass(frozen=True)
+class HeightsOptions(Dem):
+    points: Annotated[Any, Flag("A GeoDataFrame, a GeoSeries, shapely points or a vector file.", path=True)]
+    _: KW_ONLY
+    points_crs: Annotated[Any, Flag("Supply or override the CRS of the points.")] = None

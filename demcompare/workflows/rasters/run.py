@@ -2,92 +2,132 @@
 
 from __future__ import annotations
 
-import functools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from demcompare.align.overlap import located_grid
+from demcompare.align.labels import scalars_of
+from demcompare.align.overlap import common_grid
+from demcompare.align.stack import DEM
 from demcompare.align.surface import Surface
 from demcompare.arrays import Array
-from demcompare.engine.rasters import dh_raster, lazy_dataset, lazy_rasters
-from demcompare.geo import ground
+from demcompare.engine.engine import start_engine
+from demcompare.engine.plan import RunPlan
+from demcompare.engine.rasters import MODEL, dh_raster, lazy_dataset
+from demcompare.errors import InputError
 from demcompare.geo.window import Window
 from demcompare.inputs.aligned import Aligned
-from demcompare.inputs.models import open_model
+from demcompare.inputs.models import names_of, open_together
 from demcompare.io.output.writers import Content
 from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.kernels.terrain import FLAT_SQUARED, gradient
-from demcompare.lifecycle import public
-from demcompare.workflows.rasters.options import DifferenceOptions, TerrainOptions
+from demcompare.io.rasters.mosaic import Mosaic
+from demcompare.lifecycle import distinct, public
+from demcompare.options.callers import warn_of
+from demcompare.options.groups import Masks, Running
+from demcompare.registration.applying import corrected
+from demcompare.registration.coregistration import about_correction, estimate_correction, planned_sampling
+from demcompare.registration.correction import saved_correction
+from demcompare.registration.fit import Terms
+from demcompare.results.origin import Reopened
+from demcompare.stats.statistics import Statistics
+from demcompare.workflows.rasters.options import DifferenceOptions, StackOptions
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_HEIGHT, TIME = "height", "time"
 
 
 @public(DifferenceOptions)
 def difference(options: DifferenceOptions) -> xr.DataArray:
     """The DEM minus the reference on the comparison grid, in metres.
 
+    A corrected DEM takes its cells with it. With `grid="reference"`, dh lies on the reference's own.
+
     Returns
     -------
     xarray.DataArray
-        Lazy, and NaN where a cell is not compared.
+        Lazy, and NaN where a cell is not compared. After a correction, its attributes have `dx`, `dy` and `dz`.
 
     Examples
     --------
     >>> float(demcompare.difference("dem.tif", "reference.tif").mean())
+    >>> dh = demcompare.difference("later.tif", "earlier.tif", coregister=True, grid="reference")
     """
     pair = Aligned.pair(options.dem, options.reference, options)
-    dh = dh_raster(pair.grid, options.max_dh, "float64")
-    return lazy_rasters(pair.stack, {"dh": dh}, pair.host_first, options.chunk)["dh"]
+    correction, notices = saved_correction(options, coregister=options.coregister), pair.notices
+    if options.coregister or options.further_terms:
+        terms = Terms.of(options)
+        with start_engine(Running(), RunPlan("", planned_sampling(pair, terms))) as engine:
+            correction = estimate_correction(pair, terms, engine)
+        notices += about_correction(correction, Statistics(n=0), Statistics(n=0), rotation=options.rotation)
+    aligned = corrected(pair, {DEM: correction}) if correction else pair
+    warn_of(distinct(notices))
+    raster = dh_raster(aligned.grid, options.max_dh, "float64")
+    dh = Reopened(pair, aligned).lazily({"dh": raster}, options.chunk)["dh"]
+    return dh.assign_attrs(dx=correction.dx, dy=correction.dy, dz=correction.dz) if correction else dh
 
 
-@public(TerrainOptions)
-def slope(options: TerrainOptions) -> xr.DataArray:
-    """tan(slope) by Horn's method, so 1 is 45 degrees.
+@public(StackOptions)
+def stack(options: StackOptions) -> xr.DataArray:
+    """Models on one grid, where all of them lie, in metres above one vertical datum: the first that any declares.
 
-    Returns
-    -------
-    xarray.DataArray
-        Lazy, and NaN beside voids and at the edge.
-
-    Examples
-    --------
-    >>> steep = demcompare.slope("dem.tif") > 0.2
-    """
-    return _terrain(options, "slope", "1")
-
-
-@public(TerrainOptions)
-def aspect(options: TerrainOptions) -> xr.DataArray:
-    """The downhill bearing in degrees, clockwise from grid north.
+    `grid="dem"` takes the cells of the first model, and `grid="reference"` those of the last.
 
     Returns
     -------
     xarray.DataArray
-        Lazy, and NaN under 5% slope.
+        Lazy, along (model, y, x) in the given order; or along (time, y, x) if every model has a date.
 
     Examples
     --------
-    >>> facing_south = abs(demcompare.aspect("dem.tif") - 180) < 45
+    >>> cube = demcompare.stack({"later": "later.tif", "earlier": "earlier.tif", "optical": "optical.tif"})
+    >>> scatter = cube.std("model")
     """
-    return _terrain(options, "aspect", "degree")
+    if not (sources := options.dems):
+        raise InputError("There is nothing to stack. Give one model or more.", role="dem")
+    models = open_together(*sources)
+    host = {"dem": 0, "reference": len(models) - 1}.get(options.grid)
+    # The first is the base, whose datum the others are brought to.
+    order = sorted(range(len(models)), key=lambda number: models[number].datum is None)
+    aligned = Aligned.of(
+        {str(number): models[number] for number in order},
+        Masks(),
+        grid=common_grid(models, host),
+        resampling=options.resampling,
+    )
+    surfaces, base = [aligned.stack[str(number)] for number in range(len(models))], aligned[aligned.base]
+    dtype = np.result_type(*(surface.dtype for surface in surfaces)).name
+    datum = base.datum if base.source.vertical_shift is None else None
+    content = Content(aligned.grid, [_HEIGHT], dtype=dtype, datum=datum, heights=True)
+    inputs = models if host is None else [models[host], *models]
+    cube = lazy_dataset(_heights, surfaces, {_HEIGHT: content}, inputs, options.chunk)[_HEIGHT]
+    warn_of(distinct(aligned.notices))
+    return _labelled_by(cube, models)
 
 
-def _terrain(options: TerrainOptions, name: str, unit: str) -> xr.DataArray:
-    dem = open_model(options.dem)
-    surface = Surface.place(dem, located_grid(dem), "auto")
-    function = functools.partial(_terrain_window, name=name)
-    content = Content(surface.grid, [name], unit, "float64")
-    return lazy_dataset(function, surface, {name: content}, [dem], options.chunk, 1)[name]
+def _heights(surface: Surface, cache: ChunkCache, window: Window) -> list[Array]:
+    return [surface.read(window, cache)]
 
 
-def _terrain_window(surface: Surface, cache: ChunkCache, window: Window, name: str) -> list[Array]:
-    east, north = np.empty(window.shape), np.empty(window.shape)
-    steps = ground.steps(surface.grid, np.arange(window.top, window.bottom))
-    gradient(surface.read(window.padded(1, 1), cache), steps.to_gradient, east, north)
-    if name == "slope":
-        return [np.hypot(east, north)]
-    bearing = (np.degrees(np.arctan2(east, north)) + 180) % 360
-    return [np.where(east**2 + north**2 >= FLAT_SQUARED, bearing, np.nan)]
+def _labelled_by(cube: xr.DataArray, models: Sequence[Mosaic]) -> xr.DataArray:
+    """With the names and dates. As in `xarray.concat`, a scalar coordinate that differs runs along the models."""
+    import pandas as pd
+
+    scalars = [scalars_of(model) for model in models]
+    for name in {name for own in scalars for name in own} - {MODEL, TIME}:
+        if not all(name in own and own[name].equals(cube[name].variable) for own in scalars):
+            values = pd.Series([own[name].to_numpy()[()] if name in own else None for own in scalars])
+            cube = cube.assign_coords({name: (MODEL, values.to_numpy(), cube[name].attrs)})
+    stated = (model.source.date or own.get(TIME) for model, own in zip(models, scalars, strict=True))
+    moments = (date if date is None or isinstance(date, str) else date.to_numpy()[()] for date in stated)
+    dates = [
+        pd.to_datetime(date, utc=True).tz_localize(None) if isinstance(date, str | np.datetime64) else None
+        for date in moments
+    ]
+    names = names_of([model.source for model in models], unique=not all(dates))
+    cube = cube.drop_vars([MODEL, TIME], errors="ignore").assign_coords({MODEL: np.array(names, object)})
+    if any(dates):
+        cube = cube.assign_coords({TIME: (MODEL, np.array(dates, "datetime64[ns]"))})
+    return cube.swap_dims({MODEL: TIME}) if all(dates) else cube
