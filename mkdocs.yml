@@ -19,6 +19,7 @@ nav:
       - guides/coregister.md
       - guides/change.md
       - guides/cluster.md
+      - guides/study.md
       - reading.md
       - migrating.md
   - Using it:

@@ -7,6 +7,7 @@ import platform
 from pathlib import Path
 
 from benchmarks import (
+    arrays,
     cases,
     change,
     clouds,
@@ -32,7 +33,9 @@ GROUPS = {
     "lidar": lidar.measure,
     "lidar-larger": lidar.larger,
     "lzw": lidar.lzw,
-    "arrays": sources.arrays,
+    "arrays": arrays.opened,
+    "statistics": arrays.statistics,
+    "graphs": arrays.graphs,
     "text": sources.text,
     "first-demo": sources.first_demo,
     "options": cases.options,

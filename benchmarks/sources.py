@@ -1,9 +1,7 @@
-"""Inputs that are no GeoTIFFs given by path: DataArrays and text. And the first run after installing."""
+"""Inputs that are no GeoTIFFs: text. And the first run after installing."""
 
 from __future__ import annotations
 
-import json
-import sys
 import tempfile
 from pathlib import Path
 
@@ -12,33 +10,9 @@ import numpy as np
 from benchmarks import datasets
 from benchmarks.cases import Rows, comparing
 from benchmarks.datasets import CRS, NORTH, WEST, Data
-from benchmarks.processes import in_turns, product, ratio, row, run, script
+from benchmarks.processes import in_turns, product, row, run
 
 _ACROSS, _USUAL = 4, 16384
-
-
-def arrays(data: Data, repeats: int) -> Rows:
-    """The same pair from Python: as paths, and opened by rioxarray."""
-    pair = data.dem(), data.reference()
-    ways = {"paths": "paths", "chunks of 2048": "2048", "chunks=True": "true", "chunks of 2048, lock=False": "unlocked"}
-    run(script("sources", "paths", *pair))
-    runs = in_turns({name: script("sources", way, *pair) for name, way in ways.items()}, repeats)
-    return {
-        name: row(each) | {"over_paths": ratio(each, runs["paths"]), "n": each[0].printed["n"]}
-        for name, each in runs.items()
-    }
-
-
-def _compare_from_python(way: str, *paths: str) -> dict[str, int]:
-    import demcompare
-
-    models = paths
-    if way != "paths":
-        import rioxarray
-
-        options = {"chunks": way == "true" or 2048} | ({"lock": False} if way == "unlocked" else {})
-        models = [rioxarray.open_rasterio(each, **options) for each in paths]
-    return {"n": demcompare.compare(*models, workers=2, exact=False, report=False).overall.n}
 
 
 def _text_tiles(data: Data, suffix: str) -> Path:
@@ -78,7 +52,3 @@ def first_demo(data: Data, repeats: int) -> Rows:
         with tempfile.TemporaryDirectory() as cache:
             rounds.append([run(["env", f"NUMBA_CACHE_DIR={cache}", *product("demo")]) for _ in range(2)])
     return {name: row(runs) for name, runs in zip(("first", "second"), zip(*rounds, strict=True), strict=True)}
-
-
-if __name__ == "__main__":
-    print(json.dumps(_compare_from_python(*sys.argv[1:])))

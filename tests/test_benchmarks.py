@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from benchmarks import (
+    arrays,
     cases,
     change,
     clouds,
@@ -132,9 +133,17 @@ def test_clouds(tiny):
 def test_tiles_arrays_and_text(tiny):
     assert list(lidar.larger(tiny, 1)) == ["DEFLATE", "LZW", "ZSTD", "LERC"]
     assert list(lidar.lzw(tiny, 1)) == ["kernel", "imagecodecs", "GDAL"]
-    assert {each["n"] for each in sources.arrays(tiny, 1).values()} == {512**2}
+    assert {each["n"] for each in arrays.opened(tiny, 1).values()} == {512**2}
     assert list(sources.text(tiny, 1)) == ["ASC", "XYZ"]
     assert clusters.overhead(tiny, 1)["one task"]["summary_MB"] > 0
+
+
+@pytest.mark.slow
+def test_statistics_and_graphs(tiny):
+    rows = arrays.statistics(tiny, 1)
+    for figure in ("median", "nmad", "le95"):
+        assert float(rows["statistics, 512²"][figure]) == pytest.approx(float(rows["sort, 512²"][figure]), abs=2e-6)
+    assert arrays.graphs(tiny, 1)["stack of 10"]["chunks"] == 160
 
 
 def test_the_run_across_namespaces_names_what_it_lacks(tiny, monkeypatch):
