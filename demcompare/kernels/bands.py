@@ -8,53 +8,60 @@ from demcompare.kernels.jit import kernel
 BAND_BITS = 20
 LOWEST_BAND = -(1 << (BAND_BITS - 1))
 """Band n begins at n times the bands' height."""
-BAND_SUMS = "void", "void_height", "valid", "valid_height", "volume", "squares"
-"""Two areas, and sums that are weighted by them: of the height, and of the change and its square."""
+BAND_SUMS = "void", "void_height", "void_by_later", "valid", "valid_height", "volume", "squares"
+"""Areas, and sums that are weighted by them: of the height, and of the change and its square. `void_by_later` is the
+part of the void whose height only the later model has."""
 _COLUMNS = len(BAND_SUMS)
 
 
 @kernel
 def add_bands(
-    runs: Array, dh: Array, area: Array, heights: Array, others: Array, step: float, most: int
+    runs: Array, dh: Array, area: Array, earlier: Array, later: Array, step: float, most: int
 ) -> tuple[Array, Array]:
     """The keys of the bands that each owner has cells in, and their `BAND_SUMS`. A cell without a height is in none.
 
-    A key is the owner, shifted by `BAND_BITS`, plus the band less the lowest. `others` stand in where `heights` are
-    void, and the runs have `most` cells.
+    A key is the owner, shifted by `BAND_BITS`, plus the band less the lowest. A cell's height is the earlier one, or
+    else the later. The runs have `most` cells.
 
     runs: int64[n, 4], sorted by owner
     dh, area: float64[h, w]
-    heights, others: float[h, w]
+    earlier, later: float[h, w]
     """
-    keys, sums, used = np.empty(most, np.int64), np.empty((most, _COLUMNS)), 0
-    # Each band's row in the sums, around the first band that is met. It grows when one falls outside.
-    rows, first, owned, per_metre = np.zeros(0, np.int64), 0, 0, 1 / step
+    bands, done, low, high, per_metre = np.empty(most, np.int32), 0, -2 * LOWEST_BAND, 0, 1 / step
     for run in range(len(runs)):
-        owner, row = runs[run, 0], runs[run, 1]
+        row, start, stop = runs[run, 1], runs[run, 2], runs[run, 3]
+        first, second, own = earlier[row, start:stop], later[row, start:stop], bands[done : done + stop - start]
+        for i in range(len(own)):
+            height = np.float64(first[i] if first[i] == first[i] else second[i])
+            known = height == height
+            band = np.int32(min(max(np.floor(height * per_metre) if known else 0.0, LOWEST_BAND), -LOWEST_BAND - 1))
+            own[i] = band - LOWEST_BAND if known else -1
+            low, high = min(low, own[i] if known else low), max(high, own[i])
+        done += len(own)
+    # Each band's row in the sums. One before `owned` is that of an earlier owner.
+    places, room = np.full(max(high + 1 - low, 0), -1), min(most, max(high + 1 - low, 0) * len(runs))
+    keys, sums, used, owned, done = np.empty(room, np.int64), np.empty((room, _COLUMNS)), 0, 0, 0
+    for run in range(len(runs)):
+        owner, row, start, stop = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3]
+        first, second, own = earlier[row, start:stop], later[row, start:stop], bands[done : done + stop - start]
+        changes, areas, done = dh[row, start:stop], area[row, start:stop], done + stop - start
         owned = used if run and owner != runs[run - 1, 0] else owned
-        for column in range(runs[run, 2], runs[run, 3]):
-            height, size, change = np.float64(heights[row, column]), area[row, column], dh[row, column]
-            height = height if height == height else np.float64(others[row, column])
-            if not (height == height and size > 0):
+        for i in range(len(own)):
+            band, size, change = own[i], areas[i], changes[i]
+            if band < 0 or not size > 0:
                 continue
-            band = int(min(max(np.floor(height * per_metre), LOWEST_BAND), -LOWEST_BAND - 1)) - LOWEST_BAND
-            if not 0 <= band - first < len(rows):
-                low, high = (min(first, band), max(first + len(rows), band + 1)) if len(rows) else (band, band + 1)
-                wider = np.full(3 * (high - low), -1)
-                if len(rows):
-                    wider[first - 2 * low + high :][: len(rows)] = rows
-                rows, first = wider, 2 * low - high
-            place = rows[band - first]
+            place = places[band - low]
             if place < owned:
-                place, rows[band - first], keys[used], used = used, used, (owner << BAND_BITS) + band, used + 1
+                place, places[band - low], keys[used], used = used, used, (owner << BAND_BITS) + band, used + 1
                 sums[place] = 0
             if change == change:
-                sums[place, 2] += size
-                sums[place, 3] += size * height
-                sums[place, 4] += size * change
-                sums[place, 5] += size * change * change
+                sums[place, 3] += size
+                sums[place, 4] += size * first[i]
+                sums[place, 5] += size * change
+                sums[place, 6] += size * change * change
             else:
                 sums[place, 0] += size
-                sums[place, 1] += size * height
+                sums[place, 1] += size * (first[i] if first[i] == first[i] else second[i])
+                sums[place, 2] += 0.0 if first[i] == first[i] else size
     order = np.argsort(keys[:used])
     return keys[:used][order], sums[:used][order]

@@ -26,7 +26,7 @@ _SMOOTHNESS = 1.5
 """The change itself is taken to have a variogram that grows with this power of the distance. 2 would be a plane."""
 _BEYOND = 4.0
 """The `_unlikeness` of what lies beyond the grid, taken as that of the other half of a square."""
-_MOST_FILLED_SQUARES = 1500
+_ALL_SQUARES, _SQUARES_OF_A_ZONE = 2e5, (64, 1500)
 _CELLS_OF_A_NODE, _LEAST_NODES, _RELATIVE_BANDS = 30, 8, 20
 _NEAR_THE_END = 1 / 3
 """The share of the measured heights that gives the curve's slope at either end."""
@@ -163,6 +163,9 @@ class Voids:
         nodes = (np.cumsum(valid) - valid / 2) / area * max(cells / _CELLS_OF_A_NODE, min(_LEAST_NODES, cells))
         curve = _Curve.of(nodes.astype(int), valid, bands["valid_height"], bands["volume"])
         heights, areas = bands["void_height"][void] / bands["void"][void], bands["void"][void]
+        # The later model lies off the earlier, by whose heights the curve goes, by the very change that is sought.
+        by_later = bands["void_by_later"][void] / areas
+        heights = heights - by_later * curve(heights - by_later * curve(heights))
         guess, without_height = curve.guess(heights, areas), max(voids - areas.sum(), 0)
         guess = guess._replace(volume=guess.volume + without_height * (volume + guess.volume) / (area + areas.sum()))
         about_mean, about_curve = squares / area - (volume / area) ** 2, (squares - curve.means**2 @ curve.areas) / area
@@ -183,10 +186,10 @@ class Voids:
         first, second = (slice(*np.searchsorted(squares.owners, [zone, zone + 1])) for squares in (valid, void))
         rows = np.concatenate([valid.rows[first], void.rows[second]])
         columns = np.concatenate([valid.columns[first], void.columns[second]])
-        unseen = void.sums[second].sum()
+        unseen, most = void.sums[second].sum(), np.clip(_ALL_SQUARES / len(self.areas), *_SQUARES_OF_A_ZONE)
         while True:
             places, owners = np.unique(columns + 1j * rows, return_inverse=True)
-            if len(places) <= _MOST_FILLED_SQUARES:
+            if len(places) <= most:
                 break
             rows, columns = rows >> 1, columns >> 1
         count, apart = first.stop - first.start, places[:, None] - places
