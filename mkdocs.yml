@@ -30,6 +30,7 @@ nav:
       - outputs.md
       - report.md
       - review.md
+      - view.md
       - groups.md
       - clusters.md
   - How it works:

@@ -23,6 +23,7 @@ from benchmarks import (
     scale,
     sources,
     stores,
+    viewer,
     writing,
 )
 from benchmarks.datasets import Data
@@ -68,7 +69,7 @@ GROUPS = {
     "change-real": change.real_coverage,
     "change-xdem": change.beside_xdem,
 }
-ON_REQUEST = {"namespaces": namespaces.measure}
+ON_REQUEST = {"namespaces": namespaces.measure, "view": viewer.measure}
 """These need root, or programs of their own."""
 
 

@@ -92,7 +92,7 @@ class Lidar:
 
 
 @functools.cache
-def _lidar() -> Lidar | None:
+def real_terrain() -> Lidar | None:
     return Lidar(Path(folder)) if (folder := os.environ.get("DEMCOMPARE_TEST_DATA")) else None
 
 
@@ -104,7 +104,7 @@ def _against_decoding(delivery: Path, reference: Path | None, repeats: int) -> d
     return row(runs["ours"]) | figures | {"rejected": runs["ours"][0].printed["tiles"]["rejected"]}
 
 
-def _edge(data: Data) -> int:
+def tile_edge(data: Data) -> int:
     return max(1000 * data.size // _USUAL, 64)
 
 
@@ -117,10 +117,10 @@ def _warm_up(data: Data) -> None:
 def measure(data: Data, repeats: int, across: int = _ACROSS) -> Rows:
     """With the report. Real terrain is added if DEMCOMPARE_TEST_DATA names the folder of the test data."""
     _warm_up(data)
-    edge = _edge(data)
+    edge = tile_edge(data)
     waves, metres = tiles(data, across**2, edge), across * edge
     cases = {"waves": (waves, None), "waves, reference": (waves, data.dem(f"-of-{metres}", size=metres))}
-    if lidar := _lidar():
+    if lidar := real_terrain():
         real = lidar.tiles(data, across, edge)
         cases["lidar"] = real, None
         cases["lidar, reference"] = real, lidar.reference(data, metres, 1)
@@ -130,7 +130,7 @@ def measure(data: Data, repeats: int, across: int = _ACROSS) -> Rows:
 
 def huge_tile(data: Data, repeats: int) -> Rows:
     _warm_up(data)
-    name, heights = ("lidar", lidar.heights) if (lidar := _lidar()) else ("reference", datasets.reference_heights)
+    name, heights = ("lidar", lidar.heights) if (lidar := real_terrain()) else ("reference", datasets.reference_heights)
     tiled, striped = data.raster(name, heights), data.raster(f"{name}-in-strips", heights, tiled=False)
     reference = lidar.reference(data, data.size, 1) if lidar else data.dem()
     cases = {"tiled": (tiled, None), "striped": (striped, None), "tiled, reference": (tiled, reference)}
@@ -138,7 +138,7 @@ def huge_tile(data: Data, repeats: int) -> Rows:
 
 
 def redelivery(data: Data, repeats: int) -> Rows:
-    edge = _edge(data)
+    edge = tile_edge(data)
     delivery, reference = tiles(data, 144, edge), data.dem(f"-of-{12 * edge}", size=12 * edge)
     with tempfile.TemporaryDirectory() as scratch:
         copy, first = shutil.copytree(delivery, Path(scratch, "tiles")), Path(scratch, "first")

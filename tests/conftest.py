@@ -47,3 +47,13 @@ def data():
     if not folder:
         pytest.skip("DEMCOMPARE_TEST_DATA does not name the folder of real elevation data")
     return Path(folder)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from benchmarks.browser import chromium, is_installed
+
+    if not is_installed():
+        pytest.skip("chromium and chromedriver are not installed")
+    with chromium() as driver:
+        yield driver

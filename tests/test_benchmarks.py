@@ -23,9 +23,11 @@ from benchmarks import (
     scale,
     sources,
     stores,
+    viewer,
     writing,
 )
 from benchmarks.__main__ import plot, table
+from benchmarks.browser import is_installed
 from benchmarks.datasets import Data
 from benchmarks.processes import in_turns
 from benchmarks.regression import is_slower
@@ -85,6 +87,13 @@ def test_passes_and_deliveries(tiny):
     assert list(deliveries.huge_tile(tiny, 1)) == ["tiled", "striped", "tiled, reference"]
     assert [row["read"] for row in deliveries.redelivery(tiny, 1).values()] == [144, 2]
     assert [each["rejected"] for each in deliveries.many_tiles(tiny, 1).values()] == [1, 1]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not is_installed(), reason="chromium and chromedriver are not installed")
+def test_the_viewer(tiny):
+    rows = viewer.measure(tiny, 1, across=3, zooms=[0.1], screen=(640, 480))
+    assert [row.get("drawn") for row in rows.values()] == [None, "1:1"] * 2
 
 
 @pytest.mark.slow

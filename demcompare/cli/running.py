@@ -35,6 +35,8 @@ def execute(name: str, values: dict[str, Any], *, as_json: bool) -> int:
     logging.getLogger("demcompare").addHandler(early)
     with on_the_command_line():
         result = _load(name)(**values)
+    if result is None:
+        return 0
     for notice in getattr(result, "warnings", ()):
         if notice not in early.notices:
             _say(f"Warning ({notice.code}): {notice.message}")

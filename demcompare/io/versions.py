@@ -161,7 +161,7 @@ def this_run() -> str:
 def watch(paths: Iterable[str]) -> None:
     """`first_seen` for many files on disk, before they are read."""
     if run := _known.get(None):
-        run.first_seen |= _on_disk([path for path in paths if path not in run.first_seen])
+        run.first_seen |= on_disk([path for path in paths if path not in run.first_seen])
 
 
 def digest(paths: Collection[str]) -> str:
@@ -180,12 +180,12 @@ def check_unchanged() -> None:
     before = {path: version for path, version in known().first_seen.items() if version != UNKNOWN}
     opened = known().opened
     remote = [path for path, unchecked in opened.items() if path in before and (unchecked or len(opened) <= _FEW)]
-    now = _on_disk(list(before)) | dict(zip(remote, side_by_side(version_of, remote), strict=True))
+    now = on_disk(list(before)) | dict(zip(remote, side_by_side(version_of, remote), strict=True))
     if differing := [path for path, version in now.items() if version != before[path]]:
         raise transfers.changed(min(differing))
 
 
-def _on_disk(paths: list[str]) -> dict[str, Version]:
+def on_disk(paths: list[str]) -> dict[str, Version]:
     """Asks for them side by side, since a network's disk is slow to answer."""
     paths = [path for path in paths if not addresses.is_remote(path)]
     shares = [paths[start::_DISK_THREADS] for start in range(min(_DISK_THREADS, len(paths)))]

@@ -2,9 +2,7 @@
 
 import base64
 import json
-import os
 import re
-import shutil
 
 import geopandas as gpd
 import numpy as np
@@ -15,6 +13,7 @@ from selenium.webdriver.support.select import Select
 from selenium.webdriver.support.wait import WebDriverWait
 
 import demcompare
+from benchmarks.browser import resize
 from tests.deliveries import Delivery
 from tests.making import CRS, NORTH, WEST, labelled, pair
 from tests.report.results import DEM, MARKUP, REFERENCE, RESULTS, box
@@ -23,29 +22,13 @@ pytestmark = pytest.mark.slow
 PHONE, LAPTOP = (360, 740), (1280, 720)
 
 
-@pytest.fixture(scope="module")
-def browser():
-    if not (shutil.which("chromium") and shutil.which("chromedriver")):
-        pytest.skip("chromium and chromedriver are not installed")
-    from selenium import webdriver
-
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium")
-    quiet = (
-        "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update "
-        "disable-sync"
-    )
-    for flag in quiet.split() + ["no-sandbox"] * (os.geteuid() == 0):
-        options.add_argument(f"--{flag}")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
-        yield driver
-
-
 def visit(browser, folder, screen=LAPTOP):
-    size = {"width": screen[0], "height": screen[1], "deviceScaleFactor": 1, "mobile": False}
-    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
-    browser.get((folder / "report.html").as_uri())
+    open_page(browser, (folder / "report.html").as_uri(), screen)
+
+
+def open_page(browser, address, screen=LAPTOP):
+    resize(browser, screen)
+    browser.get(address)
     WebDriverWait(browser, 20, 0.05).until(lambda _: browser.execute_script("return document.body.dataset.drawn"))
 
 

@@ -10,7 +10,7 @@ from selenium.webdriver import Keys
 
 import demcompare
 from tests.making import codes, labelled, moved, pair, write
-from tests.report.test_in_a_browser import LAPTOP, PHONE, browser, find, open_all, visit  # noqa: F401
+from tests.report.test_in_a_browser import LAPTOP, PHONE, find, open_all, visit
 
 pytestmark = pytest.mark.slow
 EDGE = 120
@@ -41,12 +41,12 @@ class Site:
         return folder
 
 
-def rows_of(browser, section):  # noqa: F811
+def rows_of(browser, section):
     rows = browser.find_elements("xpath", f"//details[summary/h2='{section}']//tbody/tr")
     return [" ".join(row.text.split()) for row in rows if row.is_displayed()]
 
 
-def test_three_rounds(data, browser, tmp_path):  # noqa: F811
+def test_three_rounds(data, browser, tmp_path):
     site, review = Site(data), tmp_path / "review.csv"
     z = site.ground.copy()
     z[50, 60], z[330, 140], z[150:180, 280:310] = z[50, 60] + 24, z[330, 140] - 9, -9999
@@ -96,7 +96,7 @@ def test_three_rounds(data, browser, tmp_path):  # noqa: F811
     assert counts == [["6", "3", "0"], ["7", "2", "0"], ["9", "0", "0"]]
 
 
-def test_any_checkpoint_is_found_by_its_name_and_paper_has_them_all(data, browser, tmp_path):  # noqa: F811
+def test_any_checkpoint_is_found_by_its_name_and_paper_has_them_all(data, browser, tmp_path):
     site = Site(data)
     rows, columns = np.random.default_rng(0).integers(2, 358, (2, 120))
     x, y = site.transform * (columns + 0.5, rows + 0.5)
@@ -117,7 +117,7 @@ def test_any_checkpoint_is_found_by_its_name_and_paper_has_them_all(data, browse
     assert browser.execute_script(shown, search) == 120
 
 
-def test_long_numbers_stay_whole_and_within_their_boxes(browser, tmp_path):  # noqa: F811
+def test_long_numbers_stay_whole_and_within_their_boxes(browser, tmp_path):
     dem, reference = pair()
     demcompare.change(labelled(dem + np.float32(5000)), labelled(reference), coregister=False, output=tmp_path)
     for screen in (PHONE, LAPTOP):

@@ -95,6 +95,11 @@ def refusing(view: View, what: str, *, fetching: str = "", megabytes: int = disk
         raise InputError(f"{location} {what} ({detail}). Replace the file or leave it out.") from error
 
 
+def in_brief(message: str) -> str:
+    """A refusal without its remedy, and without GDAL's own words, such as "Read error at row 4294967295"."""
+    return re.sub(r"(?s)( \(.*\))?\. Replace the file or leave it out\.", ".", message)
+
+
 def has_mask(dataset: Any, band: int) -> bool:
     """Whether the band has a mask of its own, inside the file or beside it."""
     return not set(dataset.mask_flag_enums[band - 1]) & {MaskFlags.all_valid, MaskFlags.nodata, MaskFlags.alpha}

@@ -40,6 +40,8 @@ class Tile:
     remote: bool = False
     sample: FillSample | None = field(default=None, compare=False, repr=False)
     """Settles the fills of its whole source. Without one the tile is judged alone, as a delivered tile is."""
+    chunk: tuple[int, int] | None = field(default=None, compare=False, repr=False)
+    """The least that can be decoded."""
 
     def in_storage(self, window: Window) -> Window:
         """Where cells of `grid` are stored."""
@@ -135,7 +137,9 @@ def settled(
     read_shape = header.chunk and _read_shape(header.chunk, header.shape)
     remote = bool(header.location and header.location.remote)
     flips = flips_rows, flips_columns
-    tile = Tile(header.name, grid, header.reader, decoding, whole.window, part, flips, read_shape, remote)
+    tile = Tile(
+        header.name, grid, header.reader, decoding, whole.window, part, flips, read_shape, remote, chunk=header.chunk
+    )
     return tile, whole.upright()[0], unit, datum
 
 

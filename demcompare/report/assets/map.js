@@ -61,6 +61,7 @@ class ReportMap {
 
   get features() { return this.map.features.filter(layer => this.shown.has(layer)); }
   get pixels() { return pixelsOf(this.map, this.view); }
+  get isClose() { return this.view.scale > 1.5 * this.whole.scale && (this.map.cell * this.view.scale >= 3 || Boolean(this.target?.closeup)); }
   get largestScale() { return Math.max(this.map.cell ? LARGEST_CELL / this.map.cell : 100, 4 * this.whole.scale); }
 
   // The target if it is in view, and else the centre.
@@ -82,7 +83,7 @@ class ReportMap {
   draw() {
     this.frame = 0;
     const { canvas, map, view } = this;
-    view.isClose = view.scale > 1.5 * this.whole.scale && (map.cell * view.scale >= 3 || Boolean(this.target?.closeup));
+    view.isClose = this.isClose;
     this.drawMarks(drawMap(canvas, map, view, this.raster, this.features, devicePixelRatio, (pen, to) => this.drawDetail(pen, to)), this.pixels);
     // A finger scrolls the page until the map has been zoomed.
     canvas.style.touchAction = view.scale > 1.01 * this.whole.scale ? "none" : "pan-y";
@@ -323,6 +324,7 @@ class ReportMap {
 if (document.getElementById("map")) {
   readMap(document.getElementById("map-data").textContent).then(map => {
     const holder = document.getElementById("map");
+    // The viewer's scripts follow this one.
     new (typeof LiveMap === "undefined" ? ReportMap : LiveMap)(map, holder).start();
     setTimeout(() => { drawStills(map, holder); document.body.dataset.drawn = "yes"; }, 50);
   });

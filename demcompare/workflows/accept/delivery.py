@@ -29,6 +29,7 @@ from demcompare.geo.window import Window
 from demcompare.io import folders
 from demcompare.io.locations import Location, is_archive
 from demcompare.io.rasters import vrt
+from demcompare.io.rasters.gdal import in_brief
 from demcompare.io.rasters.header import Header
 from demcompare.io.rasters.listing import list_rasters
 from demcompare.io.rasters.mosaic import Mosaic, mosaic_notices, source_name, without_derived
@@ -95,9 +96,7 @@ class DeliveredFile:
             " Give the number of the one to use with --dem-variable.", " One is expected, or --dem-variable."
         )
         text = f"The file{text.removeprefix(self.name)}" if text.startswith(f"{self.name} ") else text
-        # What stands in brackets there are GDAL's own words, such as "Read error at row 4294967295".
-        text = re.sub(r"(?s)( \(.*\))?\. Replace the file or leave it out\.", ".", text)
-        return text.replace(" Fetch it again.", "")
+        return in_brief(text).replace(" Fetch it again.", "")
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import math
 import os
 import re
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Literal
@@ -79,21 +79,28 @@ def read_review(source: str | os.PathLike[str], crs: str) -> list[Decision]:
     return [row for row in rows if row.decision or row.x is not None]
 
 
-def save_decision(location: str, decision: Decision) -> None:
+def save_decision(location: str, decision: Decision, first: Sequence[Decision] = ()) -> None:
     """Puts it in the place of any row about the same finding. One that decides nothing only takes such a row out.
 
     Other rows and columns are kept. The file is whole at every moment, and on the disk when this returns.
+    If there is no file yet, it starts with the rows `first`.
     """
-    row = {name: "" if value is None else str(value) for name, value in asdict(decision).items()}
+    row = _row_of(decision)
     if (checked := _decision(row, "The decision")).subject == (None, None):
         raise InputError("A decision needs the id of a finding, or x and y.")
     with _locked(location):
-        table = _Table.parse(places.read(location) or b"", location)
+        table = _Table.parse((content := places.read(location)) or b"", location)
+        for earlier in first if content is None else ():
+            table.add(_row_of(earlier))
         table.put(checked.subject, row | {"decision": checked.decision} if checked.decision else None)
         if places.is_remote(location):
             places.put(location, table.encoded())
         else:
             files.write_durably(Path(os.path.realpath(location)), table.encoded())
+
+
+def _row_of(decision: Decision) -> dict[str, str]:
+    return {name: "" if value is None else str(value) for name, value in asdict(decision).items()}
 
 
 @contextlib.contextmanager
@@ -182,12 +189,16 @@ class _Table:
         earlier = next((cells for (_, cells), is_same in zip(self.rows, same, strict=True) if is_same), [])
         self.rows = [kept for kept, is_same in zip(self.rows, same, strict=True) if not is_same]
         if row is not None:
-            known = set(map(_column_name, self.titles))
-            self.titles += [name for name, text in row.items() if text and name not in known]
-            cells = earlier + [""] * len(self.titles)
-            new = {name: _as_text(text) if name not in ("x", "y") else text for name, text in row.items()}
-            names = map(_column_name, self.titles)
-            self.rows.append((0, [new.get(name, cell) for name, cell in zip(names, cells, strict=False)]))
+            self.add(row, earlier)
+
+    def add(self, row: Mapping[str, str], earlier: Sequence[str] = ()) -> None:
+        """Its other columns are those of the `earlier` row."""
+        known = set(map(_column_name, self.titles))
+        self.titles += [name for name, text in row.items() if text and name not in known]
+        cells = [*earlier, *[""] * len(self.titles)]
+        new = {name: _as_text(text) if name not in ("x", "y") else text for name, text in row.items()}
+        names = map(_column_name, self.titles)
+        self.rows.append((0, [new.get(name, cell) for name, cell in zip(names, cells, strict=False)]))
 
     def encoded(self) -> bytes:
         """The byte-order mark makes spreadsheets read accents right."""

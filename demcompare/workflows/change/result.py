@@ -13,6 +13,7 @@ from pydantic import PrivateAttr
 from demcompare.align.stack import DEM, REFERENCE
 from demcompare.arrays import Array
 from demcompare.assessment.rules import Judged
+from demcompare.engine.rasters import DerivedRaster
 from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.descriptions import ComparisonGrid, Inputs
 from demcompare.io.output.residuals import write_columns
@@ -164,8 +165,10 @@ class Change(Judged):
     def _rasters(self) -> xr.Dataset:
         run = self._reopened()
         self._refuse_changed(run.delivered.parts)
-        cells = ChangedCells(Sigmas(self.error_model.spread), self.settings.get("max_dh"))
-        return run.lazily(cells.rasters(run.aligned.grid))
+        return run.lazily(self._derived(run))
+
+    def _derived(self, run: Reopened) -> dict[str, DerivedRaster]:
+        return ChangedCells(Sigmas(self.error_model.spread), self.settings.get("max_dh")).rasters(run.aligned.grid)
 
     def _in_brief(self) -> str:
         total = self.total

@@ -92,7 +92,7 @@ def _difference_layers(result: Comparison) -> Iterator[RasterLayer]:
     stride = round(grid.cell_size[0] / math.hypot(result.grid.transform[0], result.grid.transform[3]))
     caption = "Red is where the DEM is too high, and blue too low. Colours that follow the hillsides mean a shift."
     if stride > 1:
-        caption += f" One cell in {stride} is drawn each way, so small faults may not show."
+        caption += f" The coarse picture has one cell in {stride} each way, and may miss small faults."
     scale, median = Scale(DIVERGING, -_reach(result), _reach(result)), errors.median or 0.0
     layer = RasterLayer(
         "Height differences",

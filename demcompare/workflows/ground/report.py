@@ -43,7 +43,15 @@ def _map(result: Ground) -> Map | None:
         "One window at full resolution, over its bare earth. Hilltops among the objects call for other tolerances."
     )
     scale = Scale(RISING, 0, usual_reach(objects))
-    layer = RasterLayer("Height of the objects", caption, grid, objects, scale, void=np.isnan(surface))
+    layer = RasterLayer(
+        "Height of the objects",
+        caption,
+        grid,
+        objects,
+        scale,
+        void=np.isnan(surface),
+        in_full=lambda read: read("dem") - read("dtm"),
+    )
     return Map(grid.crs, grid.bounds, [layer], (grid, earth))
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from demcompare.align.layers import ClassValue
-from demcompare.align.overlap import by_cells
 from demcompare.align.stack import DEM, REFERENCE, Stack
 from demcompare.align.surface import Method
 from demcompare.analyses.difference import Difference
@@ -40,9 +38,7 @@ from demcompare.inputs.warnings import vertical_offset
 from demcompare.io.locations import Location
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.lifecycle import Opened, StackWorkflow, execute, public
-from demcompare.options.fields import is_path
 from demcompare.options.groups import PointColumns
-from demcompare.options.source import Input
 from demcompare.records import Notice, notices_of
 from demcompare.registration.applying import corrected
 from demcompare.registration.coregistration import estimate_correction
@@ -71,6 +67,7 @@ from demcompare.workflows.rank.criteria import (
     finished,
     smoothed_alike,
 )
+from demcompare.workflows.rank.models import aligned_models, names_by_key
 from demcompare.workflows.rank.options import RankOptions
 from demcompare.workflows.rank.own_cells import about_cells, block_edge, on_own_cells
 from demcompare.workflows.rank.ranks import LEAST_EDGE, Ranks, about_squares, about_ties, tolerances_of
@@ -125,7 +122,7 @@ def rank(options: RankOptions) -> Ranking | DryRun:
 
 
 class _Ranking(StackWorkflow[Ranking]):
-    """What ranking on cells and at points share. Models are keyed by their places, since a user's names may be any."""
+    """What ranking on cells and at points share."""
 
     options: RankOptions
 
@@ -137,12 +134,8 @@ class _Ranking(StackWorkflow[Ranking]):
                 "In rank, --require is about each model's overall figures. Leave the range of slopes out.",
                 code="bad-option",
             )
-        self._names = {f"model {number}": name for number, name in enumerate(_names(options.dems), 1)}
-        named = dict(zip([*self._names, REFERENCE], models, strict=False))
-        if options.grid != "dem":
-            # The first gives its CRS to masks that have none, and without a reference its datum to all.
-            named = dict(sorted(named.items(), key=lambda item: _precedence(item[1])))
-        super().__init__(_ACTIVITY, options, Aligned.of(named, options))
+        self._names = names_by_key(options.dems)
+        super().__init__(_ACTIVITY, options, aligned_models(options, models))
         self._corrections: dict[str, Correction] = {}
         self._squares()  # Refuses a --square that is too small.
 
@@ -338,21 +331,6 @@ class _AtPoints(_Ranking):
         if self.options.report:
             draw_relief(self.aligned.stack[first], run.engine, result._drawing)
         return result
-
-
-def _precedence(model: Mosaic) -> tuple[object, ...]:
-    return model.role == REFERENCE, model.datum is None, by_cells(model), repr(model.datum)
-
-
-def _names(dems: Sequence[Input]) -> list[str]:
-    """Each source's own name, or else its path less the secrets of a URL. An array or a list is named by its place."""
-    names = [
-        source.name or (str(Location(os.fspath(source.data))) if is_path(source.data) else f"model {number}")
-        for number, source in enumerate(dems, 1)
-    ]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"{twice[0]} is given twice. Give each model once, and under a name of its own.", role="dem")
-    return names
 
 
 def _own_noise(products: Tally | None) -> tuple[int, Array, Array]:
