@@ -165,9 +165,11 @@ def real_coverage(data: Data, repeats: int) -> Rows:
 def speed(data: Data, repeats: int) -> Rows:
     pair, bare = [data.dem(), data.reference()], ("--no-report", "--no-rasters")
     lines = {"floor": script("floor", 2, *pair)}
-    for across, flags in ((100, bare), (447, bare), (100, ())):
+    robust = (*bare, "--outliers", "--fill", "elevation")
+    cases = (100, bare, ""), (447, bare, ""), (100, robust, ", outliers and fill"), (100, (), ", rasters and report")
+    for across, flags, extras in cases:
         across = min(across, data.size // 16)
-        name = f"{across**2:,} zones{'' if flags else ', rasters and report'}"
+        name = f"{across**2:,} zones{extras}"
         lines[name] = product("change", *pair, "--zones", zones(data, across), "--workers", 2, *flags)[:-1]
     runs = in_turns(lines, repeats)
     return {name: row(each) | {"over_floor": ratio(each, runs["floor"])} for name, each in runs.items()}

@@ -140,7 +140,7 @@ class Voids:
             from_others = ~measured & ((self.sums["cells"] > 0) | (self.bands.by_zone(self.bands.areas, count) > 0))
         volumes, variances, doubts = np.where(known, 0.0, np.nan), np.zeros(count), np.zeros((6, count))
         starts = np.searchsorted(self.bands.zones, np.arange(count + 1))
-        for zone in np.flatnonzero(known & ~from_others & (self.areas > 0)):
+        for zone in np.flatnonzero(known & ~from_others & (self.areas > 0)).tolist():
             bands = {name: sums[starts[zone] : starts[zone + 1]] for name, sums in self.bands.sums.items()}
             volumes[zone], variances[zone], guess = self._from_itself(zone, bands, by_height=method != "mean")
             doubts[:5, zone] = _doubts(guess, volumes[zone])

@@ -4,16 +4,21 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+import shapely
 from pydantic import PrivateAttr
 
+from demcompare.align.placing import polygons_in_cells
+from demcompare.align.polygons import Zones
 from demcompare.align.stack import DEM, REFERENCE
 from demcompare.arrays import Array
 from demcompare.assessment.rules import Judged
 from demcompare.engine.rasters import DerivedRaster
+from demcompare.errors import InputError
 from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.descriptions import ComparisonGrid, Inputs
 from demcompare.io.output.residuals import write_columns
@@ -27,13 +32,16 @@ from demcompare.stats.correlation import Shape
 from demcompare.stats.histogram import Histogram
 from demcompare.stats.spread import SpreadModel
 from demcompare.stats.statistics import Statistics
-from demcompare.workflows.change.blocks import ChangedCells, Sigmas
+from demcompare.workflows.change.blocks import ZONES, ChangedCells, Sigmas
+from demcompare.workflows.change.hypsometry import COLUMNS, HYPSOMETRY
 from demcompare.workflows.change.options import ChangeOptions
+from demcompare.workflows.change.outliers import Outliers, RemovedOutliers
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
-ZONE_FILES = "zones.csv", "zones.gpkg"
+ZONE_FILES = "zones.csv", "zones.gpkg", f"{HYPSOMETRY}.csv"
 
 
 class Budget(Record):
@@ -52,7 +60,7 @@ def largest_part(budget: Budget) -> str:
 
 
 class ZoneChange(Record):
-    """In metres, m² and m³. `_se` is one standard error, and 1.96 of them make a 95% interval.
+    """In metres, m², m³ and tonnes. `_se` is one standard error, and 1.96 of them make a 95% interval.
 
     Gains and losses are both positive: `volume` is `gain` - `loss`, plus any `filled_volume`.
     """
@@ -77,6 +85,8 @@ class ZoneChange(Record):
     mean_rate_se: Number = None
     volume_rate: Number = None
     volume_rate_se: Number = None
+    mass: Number = None
+    mass_se: Number = None
     budget: Budget | None = None
 
 
@@ -141,6 +151,7 @@ class Change(Judged):
     before: Statistics | None = None
     """dh on a sample of the stable ground, before the correction."""
     error_model: ErrorModel
+    outliers: RemovedOutliers | None = None
 
     _outlines: tuple[Array, str] | None = PrivateAttr(default=None)
     """Each zone's geometry, and their CRS."""
@@ -157,10 +168,38 @@ class Change(Judged):
         lines = ",".join(f"\n  {json.dumps(zone.to_dict(), allow_nan=False)}" for zone in self.zones)
         return "".join([*head[:2], lines, head[2]])
 
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Each list in the result as a pandas table, by name, and the `hypsometry` of the zones.
+
+        Examples
+        --------
+        >>> demcompare.change("later.tif", "earlier.tif", zones="zones.gpkg").tables()["hypsometry"]
+        """
+        import pandas as pd
+
+        return super().tables() | ({HYPSOMETRY: pd.DataFrame(self._hypsometry)} if HYPSOMETRY in self._drawing else {})
+
     def _reopened(self) -> Reopened:
         options = self._origin.options(ChangeOptions, self.settings, without=("zones", "stable"))
         pair = Aligned.pair(options.later, options.earlier, options)
-        return Reopened(pair, corrected(pair, {DEM: self.correction}, unchanged=REFERENCE) if self.correction else pair)
+        aligned = corrected(pair, {DEM: self.correction}, unchanged=REFERENCE) if self.correction else pair
+        return Reopened(pair, self._without_outliers(aligned))
+
+    def _without_outliers(self, aligned: Aligned) -> Aligned:
+        if self.outliers is None or not self.outliers.cells:
+            return aligned
+        stack = aligned.stack
+        if self.settings.get("zones"):
+            if (zones := self._features("zones")) is None:
+                raise InputError(
+                    "It takes the zones to find the outliers again, and no folder of this result has zones.gpkg. Run "
+                    "it again, or open the rasters that it wrote."
+                )
+            parts, owners = shapely.get_parts(zones.geometries, return_index=True)
+            polygons, index = polygons_in_cells(parts, zones.crs, stack.grid, ZONE_FILES[1])
+            stack = replace(stack, layers={ZONES: Zones.of(polygons, owners[index])})
+        outliers = Outliers.from_stored(stack, self.outliers, self.settings.get("max_dh"))
+        return replace(aligned, stack=outliers.left_out_of(aligned.stack))
 
     def _rasters(self) -> xr.Dataset:
         run = self._reopened()
@@ -188,16 +227,23 @@ class Change(Judged):
         return FeatureTable(self._columns, self._outlines[1], self._outlines[0])
 
     @property
-    def _columns(self) -> dict[str, Array]:
-        wanted = {"filled": self.settings.get("fill"), "rate": self.settings.get("years")}
-        names = [
-            name for name in ZoneChange.model_fields if all(asked for word, asked in wanted.items() if word in name)
-        ]
+    def _labels(self) -> Array:
         labels = [zone.name for zone in self.zones]
         if all(isinstance(label, int) for label in labels):
-            columns = {"name": np.array(labels)}
-        else:
-            columns = {"name": np.array([None if label is None else str(label) for label in labels], object)}
+            return np.array(labels)
+        return np.array([None if label is None else str(label) for label in labels], object)
+
+    @property
+    def _hypsometry(self) -> dict[str, Array]:
+        zones, *figures = self._drawing.arrays[HYPSOMETRY]
+        return dict(zip(COLUMNS, [self._labels[zones.astype(int)], *figures], strict=True))
+
+    @property
+    def _columns(self) -> dict[str, Array]:
+        wanted = {"filled": "fill", "rate": "years", "mass": "density"}
+        unasked = [word for word, option in wanted.items() if self.settings.get(option) is None]
+        names = [name for name in ZoneChange.model_fields if not any(word in name for word in unasked)]
+        columns = {"name": self._labels}
         names = [name for name in names if name not in ("name", "budget")]
         columns |= {name: np.array([getattr(zone, name) for zone in self.zones], float) for name in names}
         for part in Budget.model_fields if self.total.budget else ():
@@ -206,5 +252,7 @@ class Change(Judged):
 
     def _write_extras(self, folder: Path) -> None:
         write_columns(columns := self._columns, folder / ZONE_FILES[0])
+        if HYPSOMETRY in self._drawing:
+            write_columns(self._hypsometry, folder / ZONE_FILES[2])
         if self._outlines is not None:
             FeatureTable(columns, self._outlines[1], self._outlines[0]).write(folder / ZONE_FILES[1], "MultiPolygon")
