@@ -18,6 +18,7 @@ nav:
       - guides/choose.md
       - guides/coregister.md
       - guides/change.md
+      - guides/stereo.md
       - guides/cluster.md
       - guides/study.md
       - reading.md
@@ -35,6 +36,7 @@ nav:
       - clusters.md
   - How it works:
       - methods.md
+      - biases.md
       - accept.md
       - artefacts.md
       - water.md

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from benchmarks import (
     arrays,
+    biases,
     cases,
     change,
     clouds,
@@ -64,6 +65,9 @@ GROUPS = {
     "masks": clouds.masked,
     "writing": writing.caller,
     "islands": writing.islands,
+    "biases": biases.naming,
+    "biases-cost": biases.cost,
+    "biases-xdem": biases.beside_xdem,
     "change": change.speed,
     "change-coverage": change.coverage,
     "change-real": change.real_coverage,

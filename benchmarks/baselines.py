@@ -61,6 +61,28 @@ def xdem_shift(dem, reference):
     return dict(zip(("dx", "dy", "dz"), fitted.to_matrix()[:3, 3], strict=True))
 
 
+def xdem_bias(dem, reference, fault):
+    """The NMAD that each of its methods for this fault leaves. The waves run along a bearing of 12 degrees."""
+    import xdem
+
+    coreg, truth, flawed = xdem.coreg, xdem.DEM(reference), xdem.DEM(dem)
+    # Its angle is clockwise from east.
+    along, across = ({"angle": angle, "fit_or_bin": "bin", "bin_sizes": 150} for angle in (-78, 12))
+    methods = {
+        "waves": {
+            "DirectionalBias": lambda: coreg.DirectionalBias(angle=-78),
+            "DirectionalBias in bins": lambda: coreg.DirectionalBias(**along) + coreg.DirectionalBias(**across),
+        },
+        "dome": {"Deramp": lambda: coreg.Deramp(poly_order=2)},
+        "turn": {"ICP": coreg.ICP, "LZD": coreg.LZD},
+    }
+    left = {}
+    for name, method in methods[fault].items():
+        corrected = method().fit(truth, flawed, subsample=50_000, random_state=0).apply(flawed)
+        left[name] = _figures((corrected - truth).data.filled(np.nan))["nmad"]
+    return left
+
+
 def xdem_change(later, earlier, zones):
     """As its manual has it: the spread by slope and curvature, a variogram of two ranges, and their propagation."""
     import geoutils

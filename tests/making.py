@@ -35,6 +35,7 @@ FIGURES = (
     "normality",
     "doubts",
     "by_area",
+    "biases",
 )
 SUMS = {
     "mean",

@@ -23,6 +23,7 @@ PICTURES = {
     "guides/validate.md": {"shifted.png": "datums/figures/dh_map.png", "by_slope.png": "shifted/figures/slope.png"},
     "guides/coregister.md": {"before.png": "before/figures/dh_map.png", "after.png": "after/figures/dh_map.png"},
     "guides/change.md": {"change.png": "volumes/figures/change_map.png"},
+    "guides/stereo.md": {"waves.png": "diagnosis/figures/dh_map.png"},
     "guides/cluster.md": {"accuracy.png": "country/figures/accuracy_map_le95.png"},
     "reading.md": {"histogram.png": "out/figures/histogram.png"},
 }

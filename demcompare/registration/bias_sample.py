@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from demcompare.align.stack import DEM, REFERENCE, Block, Stack
+from demcompare.align.surface import Surface
 from demcompare.arrays import Array, Flags
 from demcompare.engine.passes import Analysis
 from demcompare.geo.grid import Grid
@@ -24,6 +25,8 @@ FOLDS = 5
 LEAST_CELLS = 300
 _MORE_WITH_MASKS = 6
 """It is not known beforehand how many cells the masks leave, so that many more are tried."""
+_BILINEAR_BLUR = 0.2
+"""Cells squared. It is an eighth midway between cells, and somewhat more of a curvature that is smoothed."""
 _LEAST_DISTRICT = 24
 """Cells. Across a narrow strip, one district would be predicted by the noise of the next."""
 
@@ -40,7 +43,8 @@ class BiasSampler(Analysis):
     max_dh: float | None = None
     within: Callable[[Block], Flags | None] | None = None
     """Gives the cells that count, where those are not all that the masks leave."""
-    models: tuple[str, str] = (DEM, REFERENCE)
+    blurs: tuple[float, float] = (0.0, 0.0)
+    """The most that bilinear resampling has added to the DEM and to the reference, as a multiple of the curvature."""
 
     @classmethod
     def over(
@@ -55,7 +59,8 @@ class BiasSampler(Analysis):
         """`cells` is how many will be read, if not all of the overlap."""
         is_masked = within is not None or bool(stack.selection.included or stack.selection.excluded)
         tried = most * (_MORE_WITH_MASKS if is_masked else 1)
-        return cls(frame, max(math.isqrt(int((cells or stack.overlap_cells) / tried)), 1), most, max_dh, within)
+        edge = max(math.isqrt(int((cells or stack.overlap_cells) / tried)), 1)
+        return cls(frame, edge, most, max_dh, within, (_blur(stack[DEM], frame), _blur(stack[REFERENCE], frame)))
 
     def begin(self) -> None:
         self._parts: list[Array] = []
@@ -65,7 +70,7 @@ class BiasSampler(Analysis):
         tried = np.empty((3, (window.height // self.edge + 2) * (window.width // self.edge + 2)), np.int64)
         tried = tried[:, : one_in_each_square(*window, self.edge, tried)]
         cells = tried[0] - block.padded.top, tried[1] - block.padded.left
-        dem, reference = (block[name] for name in self.models)
+        dem, reference = block[DEM], block[REFERENCE]
         dh = np.subtract(dem[cells], reference[cells], dtype=np.float64)
         counts = np.abs(dh) <= (self.max_dh or np.finfo(np.float32).max)
         if (selected := block.once(self.within) if self.within else block.selected) is not None:
@@ -75,7 +80,7 @@ class BiasSampler(Analysis):
         rows, columns = cells = cells[0][chosen], cells[1][chosen]
         table, (spacing, filters) = np.empty((14, len(chosen))), _filters(self.frame, block.grid)
         table[:3], table[3], table[4] = tried[:, chosen], dh[chosen], reference[cells]
-        table[5] = dem[cells] - block.as_read[self.models[0]][cells]
+        table[5] = dem[cells] - block.as_read[DEM][cells]
         shape_at(dem, rows, columns, spacing, filters, table[6:10])
         shape_at(reference, rows, columns, spacing, filters, table[10:])
         self._parts.append(table)
@@ -97,7 +102,13 @@ class BiasSampler(Analysis):
         # Flattened water agrees with itself exactly, at whatever level each model gave it.
         land = (table[[5, 6, 9, 10]] != 0).any(axis=0)
         table = table[:, land] if land.sum() >= LEAST_CELLS else table
-        return BiasSample.of(table, grid, self.frame) if table.shape[1] >= LEAST_CELLS else None
+        return BiasSample.of(table, grid, self) if table.shape[1] >= LEAST_CELLS else None
+
+
+def _blur(surface: Surface, frame: Frame) -> float:
+    if surface.method != "bilinear":
+        return 0.0
+    return _BILINEAR_BLUR * float(frame.spacing(surface.grid).max()) ** 2 / surface.storage().source_cells_per_cell
 
 
 @functools.lru_cache(maxsize=16)
@@ -123,10 +134,11 @@ class BiasSample:
     folds: Array
     cell: float
     """Metres."""
+    blurs: tuple[float, float]
 
     @classmethod
-    def of(cls, table: Array, grid: Grid, frame: Frame) -> BiasSample:
-        districts, folds = _districts(table[1], table[0])
+    def of(cls, table: Array, grid: Grid, sampler: BiasSampler) -> BiasSample:
+        (districts, folds), frame = _districts(table[1], table[0]), sampler.frame
         order = np.argsort(folds.astype(np.uint8), kind="stable")
         table = np.ascontiguousarray(table[:, order])
         rows, columns, dh, heights, adjusted = table[:5]
@@ -138,9 +150,8 @@ class BiasSample:
         places = Places(east, north, heights, dict(zip(smoothings, table[11:], strict=True)), gradient, True)
         own_curvature = dict(zip(smoothings, table[7:9], strict=True))
         own = replace(places, height=heights + dh, curvature=own_curvature, of_reference=False)
-        return cls(
-            grid, rows.astype(np.int64), columns.astype(np.int64), dh, places, own, districts[order], folds[order], cell
-        )
+        cells = rows.astype(np.int64), columns.astype(np.int64)
+        return cls(grid, *cells, dh, places, own, districts[order], folds[order], cell, sampler.blurs)
 
     def thinned(self, most: int) -> BiasSample:
         chosen = np.sort(np.random.default_rng(0).permutation(len(self.dh))[:most])

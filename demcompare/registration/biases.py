@@ -32,6 +32,8 @@ _FLEXIBLE: Mapping[str, type[Term]] = {"field": ShiftField, "waves": Waves}
 KINDS = {**_SIMPLE, **_FLEXIBLE}
 """The simplest first."""
 _REMEDIES = {"shift": "--coregister", "tilt": "--tilt", "rotation": "--rotation"}
+RESAMPLING = "--resampling cubic"
+"""The remedy for a bias that is no fault of either model. A correction must not blur the DEM to match it."""
 _PART_OF = {"tilt": ("dome",), "shift": ("rotation", "field")}
 """A lesser tilt is only the dome's lying off centre."""
 _NEARLY_BEST = 0.75
@@ -68,7 +70,7 @@ class Diagnosis:
     def kinds(self) -> list[str]:
         """Those that a correction needs, to remove them."""
         leans = any(isinstance(term, Turn) and term.lean for term in self.fit.terms.values())
-        return [*(bias.kind for bias in self.biases), *(["tilt"] if leans else [])]
+        return [*(bias.kind for bias in self.biases if bias.remedy != RESAMPLING), *(["tilt"] if leans else [])]
 
 
 def diagnose(sample: BiasSample, tilted_by: Tilt | None = None) -> Diagnosis:
@@ -86,7 +88,7 @@ def diagnose(sample: BiasSample, tilted_by: Tilt | None = None) -> Diagnosis:
         kind for kind in sizes if sizes[kind] < _noise(fit) and not sizes.keys().isdisjoint(_PART_OF.get(kind, ()))
     ]
     named = sorted(sizes.keys() - lesser, key=lambda kind: -sizes[kind])
-    return Diagnosis(fit, [_described(fit.terms[kind], sizes[kind]) for kind in named])
+    return Diagnosis(fit, [_described(fit.terms[kind], sizes[kind], sample) for kind in named])
 
 
 def _sizes(fit: TermFit) -> dict[str, float]:
@@ -165,9 +167,11 @@ def _least_worthy(fit: TermFit) -> str | None:
     return None
 
 
-def _described(term: Term, size: float) -> Bias:
+def _described(term: Term, size: float, sample: BiasSample) -> Bias:
     remedy = _REMEDIES.get(term.kind, f"--remove {term.kind}")
     if isinstance(term, Turn) and term.lean:
         remedy = "--tilt --rotation"
+    if isinstance(term, Curvature) and -sample.blurs[0] <= term.multiple <= sample.blurs[1]:
+        remedy = RESAMPLING
     more = {"bearing": term.bearing, "wavelength": term.wavelength} if isinstance(term, Waves) else {}
     return Bias(kind=term.kind, size=size, remedy=remedy, **more)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from demcompare.registration.biases import Bias
+from demcompare.registration.biases import RESAMPLING, Bias
 from demcompare.registration.naming import Diagnosed
 from demcompare.report.charts import Axis, Chart
 from demcompare.report.colours import BLUE, DIVERGING, NO_DATA, RED, painted, rgb
@@ -34,6 +34,8 @@ def biases_in_words(result: Diagnosed) -> list[str]:
 
 
 def _meaning(bias: Bias) -> str:
+    if bias.remedy == RESAMPLING:
+        return "ridges and valleys err oppositely, by no more than the resampling has smoothed them"
     if bias.bearing is None or bias.wavelength is None:
         return _MEANINGS[bias.kind]
     wavelength = float(f"{bias.wavelength:.2g}")
@@ -41,7 +43,7 @@ def _meaning(bias: Bias) -> str:
 
 
 def _remedy(result: Diagnosed, bias: Bias) -> str:
-    if (correction := result.correction) is not None:
+    if (correction := result.correction) is not None and bias.remedy != RESAMPLING:
         if result.settings.get("correction"):
             return f"The saved correction leaves it; estimate one with {bias.remedy}."
         rigid = ["shift", *(["rotation"] if result.settings.get("rotation") else [])]

@@ -67,6 +67,7 @@ from demcompare.workflows.compare.options import CompareOptions
 from demcompare.workflows.compare.result import TERRAIN_MODEL, Comparison, Delivered
 
 ACTIVITY = "Comparing"
+_NOT_RANDOM = "The errors are spread like normal ones, but hold a bias. Quote it with the mean, std and RMSE."
 
 
 @public(CompareOptions)
@@ -300,6 +301,8 @@ class Comparing(StackWorkflow[Comparison]):
         fields |= self._mapped(measured, run, drawing)
         if self._naming is not None:
             fields["biases"] = self._naming.biases(drawing if options.report else None)
+            if fields["biases"] and fields["normality"].looks_normal:
+                fields["normality"] = fields["normality"].model_copy(update={"conclusion": _NOT_RANDOM})
         if self._before is not None:
             fields |= _as_delivered(self._before.measured())
         if self._gross is not None:

@@ -32,6 +32,10 @@ _EARTHWORKS = {"Quarry": (200, 180, 70, -6.0), "Spoil heap": (430, 420, 50, 4.0)
 """The column and row of its middle, its radius, and the change in the middle. Each is a paraboloid."""
 
 
+_GLACIERS = {"North": (150, 110, 62, 40), "Great": (330, 280, 50, 85), "South": (120, 400, 48, 36)}
+"""The column and row of its middle, and its half width and half length, in cells of the stereo model."""
+
+
 def write_examples(land: Landscape, folder: Path) -> None:
     files.make_folder(folder)
     chance = np.random.default_rng(7)
@@ -40,6 +44,7 @@ def write_examples(land: Landscape, folder: Path) -> None:
     _write_satellite_models(land, folder, chance)
     _write_surveys(land, folder, chance)
     _write_town(land, folder, chance)
+    _write_stereo_model(land, folder, chance)
     files.write_text(folder / "job.toml", _JOB)
 
 
@@ -105,6 +110,34 @@ def _write_surveys(land: Landscape, folder: Path, chance: np.random.Generator) -
     write_heights(folder / "later.tif", grid, later)
     write_heights(folder / "earlier.tif", grid, ground[grid.window.slices] + chance.normal(0, 0.03, grid.shape))
     write_polygons(folder / "zones.gpkg", "zones", grid, np.array(zones), name=np.array(list(_EARTHWORKS), object))
+
+
+def _write_stereo_model(land: Landscape, folder: Path, chance: np.random.Generator) -> None:
+    """Ten years after the national model, in 10 m cells. Each glacier has thinned by 12 m on average, most at its foot.
+
+    It is corrected by 6 m west and 4 m north, and has waves of 900 m along a bearing of 14 degrees, a dome and a cloud.
+    """
+    grid = land.grid.coarsened(2)
+    ground = land.reference.reshape(grid.shape[0], 2, grid.shape[1], 2).mean(axis=(1, 3), dtype=float)
+    rows, columns = np.indices(grid.shape, float)
+    outlines = []
+    for column, row, half_width, half_length in _GLACIERS.values():
+        ice = np.hypot((columns - column) / half_width, (rows - row) / half_length) < 1
+        below_top = ground[ice].max() - ground[ice]
+        ground[ice] -= 12 * below_top / below_top.mean()
+        turn = np.linspace(0, 2 * np.pi, 200, endpoint=False)
+        ring = column + 0.5 + half_width * np.cos(turn), row + 0.5 + half_length * np.sin(turn)
+        outlines.append(shapely.Polygon(np.column_stack(grid.transform.apply(*ring))))
+    stereo = ndimage.map_coordinates(ground, (rows - 0.4, columns - 0.6), mode="nearest")
+    east, north = 10 * (columns - columns.mean()), 10 * (rows.mean() - rows)
+    along = east * np.sin(np.radians(14)) + north * np.cos(np.radians(14))
+    stereo += 3 * np.sin(2 * np.pi * along / 900) + 8 - 7e-7 * (east**2 + north**2)
+    patches = ndimage.gaussian_filter(chance.standard_normal(grid.shape), 3)
+    stereo += 0.5 * patches / patches.std() + chance.normal(0, 0.6, grid.shape)
+    cloud = np.hypot(columns - 335, rows - 250) + 3 * patches / patches.std() < 16
+    write_heights(folder / "stereo.tif", grid, stereo + cloud * chance.normal(150, 20, grid.shape))
+    names = np.array(list(_GLACIERS), object)
+    write_polygons(folder / "glaciers.gpkg", "glaciers", grid, np.array(outlines), name=names)
 
 
 def _write_town(land: Landscape, folder: Path, chance: np.random.Generator) -> None:
