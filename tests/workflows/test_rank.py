@@ -2,6 +2,7 @@
 
 import re
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,6 +110,10 @@ def test_each_class_has_its_own_winner_and_the_page_says_so(tmp_path):
     result = demcompare.load(tmp_path / "out")
     assert [(each.value, each.best) for each in result.classes] == [(1, [str(files[0])]), (2, [str(files[1])])]
     assert [each.wins for each in result.models] == pytest.approx([2 / 3, 1 / 3, 0])
+    squares = gpd.read_file(tmp_path / "out/squares.gpkg")
+    assert squares.best.tolist() == [str(files[int(x > WEST + 320)]) for x in squares.centroid.x]
+    assert squares.area.sum() == pytest.approx(GROUND.size * CELL**2)
+    assert squares.mean_rank_1.mean() == pytest.approx(result.models[0].mean_rank)
     assert (done.returncode, "0/dem.tif ranks first" in (tmp_path / "out/report.html").read_text()) == (3, True)
 
 

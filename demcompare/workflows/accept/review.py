@@ -38,6 +38,9 @@ class Review:
     @classmethod
     def read(cls, source: str | os.PathLike[str], crs: str) -> Review:
         path, rows = addresses.path_and_layer(places.as_text(source))[0], read_review(source, crs)
+        if not rows and not (places.read(path) or b"").strip():
+            # As a failed export leaves it. Its confirmed faults would pass.
+            raise InputError(f"The review {addresses.shown(path)} is empty. Save it again, or leave --review out.")
         review, words = cls(saved=0 if places.is_remote(path) else os.stat(path).st_mtime_ns), dict[object, str]()
         for row in rows:
             if row.decision and words.setdefault(row.id or (row.subject, row.reason), row.decision) != row.decision:

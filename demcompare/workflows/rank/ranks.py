@@ -72,6 +72,12 @@ class Ranks:
         numbers, means = self.by_square()
         return numbers, means == means.min(axis=1, keepdims=True)
 
+    def as_map(self, order: Array, squares: Grid) -> Array:
+        """One band, with the place in the `order` of each square's winner, or -1 for a tie."""
+        (numbers, winners), places = self.winners(), np.full(squares.cells, np.nan, np.float32)
+        places[numbers] = np.where(winners.sum(axis=1) > 1, -1, winners[:, order].argmax(axis=1))
+        return places.reshape(1, *squares.shape)
+
     def as_layer(self, names: Sequence[str], order: Array, squares: Grid, ranked: Grid) -> FeatureTable:
         """The squares with their best models. A column of mean ranks has its model's place in the `order`."""
         (numbers, means), winners = self.by_square(), self.winners()[1]

@@ -27,7 +27,6 @@ from demcompare.engine.riders import Once, PassRunner, Rider
 from demcompare.engine.sampling import summarise_sample
 from demcompare.errors import InputError, NothingToCompare
 from demcompare.geo import ground
-from demcompare.geo.grid import Grid
 from demcompare.geo.squares import Squares
 from demcompare.geo.transformation import transformation
 from demcompare.inputs.aligned import Aligned
@@ -72,6 +71,7 @@ from demcompare.workflows.rank.options import RankOptions
 from demcompare.workflows.rank.own_cells import about_cells, block_edge, on_own_cells
 from demcompare.workflows.rank.ranks import LEAST_EDGE, Ranks, about_squares, about_ties, tolerances_of
 from demcompare.workflows.rank.result import (
+    SQUARES,
     AllCriteria,
     ClassRanking,
     Criteria,
@@ -138,6 +138,7 @@ class _Ranking(StackWorkflow[Ranking]):
         super().__init__(_ACTIVITY, options, aligned_models(options, models))
         self._corrections: dict[str, Correction] = {}
         self._squares()  # Refuses a --square that is too small.
+        self.writes += [] if options.reference is None else [SQUARES]
 
     def _squares(self) -> Squares:
         """They are of equal size, so that no sliver at an edge gets a vote."""
@@ -174,9 +175,9 @@ class _Ranking(StackWorkflow[Ranking]):
             }
             for number, (model, name) in enumerate(self._names.items())
         ]
-        order, fields, winners = np.argsort(alone, kind="stable"), dict[str, Any](squares=0), None
+        order, fields, ranks = np.argsort(alone, kind="stable"), dict[str, Any](squares=0), None
         if (figures := finished(summary, criteria.series_centres)) is not None:
-            order, fields, winners = _ranked(figures, own, self.options, criteria.squares.grid, labels)
+            order, fields, ranks = _ranked(figures, own, self.options, labels)
             doubts = [*doubts, *about_ties(figures[0], own, order, tolerances_of(self.options))]
         outcomes = [
             rule.judge_every("model", {model["name"]: rule.judge_statistics(model["overall"]) for model in own})
@@ -193,8 +194,10 @@ class _Ranking(StackWorkflow[Ranking]):
             **verdict(outcomes),
         )
         result.warnings.extend(about_squares(result, self.aligned.grid, self.options.square))
-        if winners is not None:
-            result._drawing.put_raster("winners", criteria.squares.grid, winners)
+        if ranks is not None:
+            squares, names = criteria.squares.grid, [*self._names.values()]
+            result._drawing.put_raster("winners", squares, ranks.as_map(order, squares))
+            result._held.tables["squares"] = ranks.as_layer(names, order, squares, self.aligned.grid)
         return result
 
 
@@ -346,10 +349,9 @@ def _ranked(
     criteria: tuple[Tally, Tally],
     own: Sequence[dict[str, Any]],
     options: RankOptions,
-    grid: Grid,
     labels: Sequence[ClassValue] | None,
-) -> tuple[Array, dict[str, Any], Array]:
-    """The order, the result's fields, and the map of the winners' places. It adds to each model's `own` fields."""
+) -> tuple[Array, dict[str, Any], Ranks]:
+    """The order, the result's fields, and the ranks in each square. It adds to each model's `own` fields."""
     names, (by_square, whole) = [fields["name"] for fields in own], criteria
 
     def ranks_in(group: int) -> Ranks | None:
@@ -383,10 +385,8 @@ def _ranked(
         ModelPair(a=names[a], b=names[b], differ=test.tells_apart(means[a], means[b]))
         for a, b in itertools.combinations(order, 2)
     ]
-    places = np.full(grid.cells, np.nan, np.float32)
-    places[squares] = np.where(winners.sum(axis=1) > 1, -1, winners[:, order].argmax(axis=1))
     fields = {"squares": len(squares), "friedman": test, "pairs": pairs, "slopes": slopes, "classes": classes}
-    return order, fields, places.reshape(1, *grid.shape)
+    return order, fields, ranks
 
 
 def _about_models(own: Sequence[dict[str, Any]]) -> list[Notice]:
@@ -394,8 +394,8 @@ def _about_models(own: Sequence[dict[str, Any]]) -> list[Notice]:
     if len(own) >= 3:
         negative = [model["name"] for model in own if model["std_alone"] is None]
         messages["shared-errors"] = (
-            "std_alone holds only if the models' errors are independent. Models that share a source, as SRTM and "
-            "NASADEM do, or that see the same trees, look better than they are."
+            "The own noise (std_alone) holds only if the models' errors are independent. Models that share a source, "
+            "as SRTM and NASADEM do, or that see the same trees, look better than they are."
             + (f" For {', '.join(negative)} the variance comes out negative, so there is none." if negative else "")
         )
     if lacking := [f"{model['name']} has {model['coverage']:.0%}" for model in own if model["coverage"] < 0.9]:

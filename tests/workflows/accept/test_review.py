@@ -122,6 +122,9 @@ def test_contrary_decisions_are_refused_and_a_stray_place_is_named(faulty, tmp_p
     (review := tmp_path / "review.csv").write_text("id,decision\na,dismiss\na,confirm")
     with pytest.raises(demcompare.InputError, match="both dismisses and confirms a"):
         faulty.accept(review=review)
+    review.write_text("")
+    with pytest.raises(demcompare.InputError, match="is empty"):
+        faulty.accept(review=review)
     review.write_text("x,y,decision\n9.5,56.1,confirm")
     result = faulty.accept(review=review, waive=["spike", "void"])
     assert (result.accepted, found(result), codes(result)) == (False, {None: {"reviewer"}}, {"review-unmatched"})
