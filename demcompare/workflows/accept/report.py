@@ -148,7 +148,8 @@ def _synopsis(result: DeliveryAcceptance) -> Parts:
         yield replace(columns(["tile", "note", "score", "the likeliest faults among the notes"], rows), prose=True)
     yield from conclusions(result)
     if result.history:
-        counts = [f"{tiles.rejected + tiles.missing:,}" for tiles in (*result.history, result.tiles)]
+        counts = [f"{past.rejected + past.missing:,}" for past in result.history]
+        counts.append(f"{result.tiles.rejected + result.tiles.missing:,}")
         yield f"Tiles rejected or missing in each round: {in_a_row(counts)}."
 
 

@@ -167,7 +167,7 @@ class Accepting(Workflow[DeliveryAcceptance]):
     def _open_review(self) -> Review | None:
         previous, products = self._previous, self._products
         if self.options.review is None:
-            folders = dict.fromkeys(filter(None, (self.folder, previous and previous.folder)))
+            folders = dict.fromkeys(filter(None, (self.folder, previous.folder if previous else None)))
             unused = [path for folder in folders if places.exists(path := places.joined(folder, REVIEW))]
             if unused or (previous and previous.result.review):
                 which = f"The decisions in {without_secrets(unused[0])}" if unused else "The previous run's decisions"
