@@ -33,6 +33,12 @@ def biases_in_words(result: Diagnosed) -> list[str]:
     ]
 
 
+def bias_findings(result: Diagnosed) -> list[str | tuple[str, ...]]:
+    """For the first screen, which has room for few findings and must tell of all biases."""
+    sentences = biases_in_words(result)
+    return [*sentences[:2], *([tuple(sentences[2:])] if sentences[2:] else [])]
+
+
 def _meaning(bias: Bias) -> str:
     if bias.remedy == RESAMPLING:
         return "ridges and valleys err oppositely, by no more than the resampling has smoothed them"

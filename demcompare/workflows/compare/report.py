@@ -6,7 +6,7 @@ import numpy as np
 
 from demcompare.assessment.warnings import percent
 from demcompare.geo import ground
-from demcompare.report.biases import bias_pictures, bias_section, biases_in_words
+from demcompare.report.biases import bias_findings, bias_pictures, bias_section, biases_in_words
 from demcompare.report.charts import Axis, Chart, column, numbers
 from demcompare.report.colours import BLUE, DARK, GREEN, GREY, ORANGE, RED
 from demcompare.report.contents import (
@@ -214,7 +214,7 @@ def _conclusions(result: Comparison) -> list[str]:
 def _key_findings(result: Comparison) -> list[str | tuple[str, ...]]:
     changed = [] if result.before is None else [f"All figures are of the {_changes(result)} DEM."]
     size, *rest = errors_plainly(result)
-    return [*filter(None, [(*_as_delivered(result), *changed), size, tuple(biases_in_words(result))]), *rest]
+    return [*filter(None, [(*_as_delivered(result), *changed)]), size, *bias_findings(result), *rest]
 
 
 @synopsis.register

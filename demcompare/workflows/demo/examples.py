@@ -122,9 +122,10 @@ def _write_stereo_model(land: Landscape, folder: Path, chance: np.random.Generat
     rows, columns = np.indices(grid.shape, float)
     outlines = []
     for column, row, half_width, half_length in _GLACIERS.values():
-        ice = np.hypot((columns - column) / half_width, (rows - row) / half_length) < 1
-        below_top = ground[ice].max() - ground[ice]
-        ground[ice] -= 12 * below_top / below_top.mean()
+        to_edge = np.hypot((columns - column) / half_width, (rows - row) / half_length)
+        ice = to_edge < 1
+        thinning = (ground[ice].max() - ground[ice]) * (1 - to_edge[ice] ** 6)
+        ground[ice] -= 12 * thinning / thinning.mean()
         turn = np.linspace(0, 2 * np.pi, 200, endpoint=False)
         ring = column + 0.5 + half_width * np.cos(turn), row + 0.5 + half_length * np.sin(turn)
         outlines.append(shapely.Polygon(np.column_stack(grid.transform.apply(*ring))))
