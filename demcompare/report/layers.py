@@ -139,7 +139,10 @@ class Map:
         """Projects points into the map's CRS, and gives a row of x and y for each."""
         if crs and self.crs and not crss.same(crs, self.crs):
             x, y = crss.project(np.asarray(x, float), np.asarray(y, float), crs, self.crs)
-        return np.column_stack([crss.unwrapped(np.asarray(x), self.crs, (self.bounds[0] + self.bounds[2]) / 2), y])
+        west, _, east, _ = self.bounds
+        # A map of all longitudes has 180 degrees at both ends, and an outline's edge must stay at its own.
+        x = np.where((west <= x) & (x <= east), x, crss.unwrapped(np.asarray(x), self.crs, (west + east) / 2))
+        return np.column_stack([x, y])
 
     def points(self, table: FeatureTable) -> Array:
         return self.positions(table.columns["x"], table.columns["y"], table.crs)

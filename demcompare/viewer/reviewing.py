@@ -14,7 +14,9 @@ import numpy as np
 import shapely
 
 from demcompare.errors import InputError
+from demcompare.geo import crs as crss
 from demcompare.io.output import places
+from demcompare.report.layers import grid_of
 from demcompare.workflows.accept.checks import kind_of
 from demcompare.workflows.accept.findings import REVIEWER, Finding
 from demcompare.workflows.accept.ids import FindingId
@@ -86,7 +88,8 @@ class Reviewing:
         """Its row of the table of tiles, for a finding of the reviewer's own."""
         if decision.id or decision.x is None or self._tiles is None:
             return {}
-        first = min(self._tree.query(shapely.Point(decision.x, decision.y), "intersects"), default=None)
+        x = float(crss.unwrapped(np.array(decision.x), self._crs, grid_of(self._result.grid).centre[0]))
+        first = min(self._tree.query(shapely.Point(x, decision.y), "intersects"), default=None)
         return {} if first is None else {name: column[first] for name, column in self._tiles.columns.items()}
 
     @cached_property

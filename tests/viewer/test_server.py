@@ -16,6 +16,7 @@ import rasterio
 from rasterio import Affine
 
 import demcompare
+from demcompare.catalogue.viewing import viewing_of
 from tests.deliveries import Delivery, only
 from tests.making import NORTH, WEST, pair, write, write_features
 from tests.report.results import DEM, MARKUP, REFERENCE, box
@@ -270,6 +271,24 @@ def test_dh_of_a_delivery_is_that_of_the_coarser_cell_in_another_crs(tmp_path):
     assert at_centre["dh"] == pytest.approx(float(dh.sel(x=x, y=y, method="nearest")), abs=1e-5)
     assert values[50, 60] == pytest.approx(at_centre["dh"], abs=1e-5)
     assert (cell["dem"], cell["compared"] - cell["reference"]) == pytest.approx((tiles.z[50, 60], cell["dh"]), abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_delivery_across_180_degrees(tmp_path):
+    z = pair(voids=False)[1][:64, :128]
+    for name, west, cells in (("west", 179.9936, z[:, :64]), ("east", -180, z[:, 64:])):
+        write(tmp_path / f"tiles/{name}.tif", cells, Affine(1e-4, 0, west, 0, -1e-4, -17), crs="EPSG:4326")
+    demcompare.accept(tmp_path / "tiles", output=tmp_path / "out")
+    view = viewing_of(tmp_path / "out").map
+    vertices = view.rings(next(layer for layer in view.layers if layer.name == "Tiles").features)[0]
+    assert np.ptp(vertices[:, 0].reshape(2, -1), axis=1) == pytest.approx([0.0064] * 2)
+    with serving(tmp_path / "out") as client:
+        for x, column in ((-179.99895, 74), (180.00105, 74), (179.99895, 53), (-180.00105, 53)):
+            assert client.json("cell", x=x, y=-17.00055)["dem"] == pytest.approx(z[5, column])
+            added = json.loads(client.post({"x": x, "y": -17.00055, "decision": "confirm"})[1])["decisions"][-1]
+            assert added["tile"] == ("east.tif" if column > 63 else "west.tif")
+        (tmp_path / "tiles/east.tif").unlink()
+        assert client.json("cell", x=-179.99895, y=-17.00055)["unread"] == {"dem": ["east.tif is gone."]}
 
 
 def _checkpoints(folder):

@@ -26,7 +26,7 @@ function drawStills(map, holder) {
   }
 }
 
-const factLine = (name, text) => element("p", {}, `${name}: `, element("strong", {}, text));
+const factLine = (name, text) => element("p", {}, `${name}: `, element("strong", { className: /^-?[\d.,]+ \S+$/.test(text) ? "number" : "" }, text));
 const heightText = value => `${Number(value.toFixed(Math.abs(value) < 1 ? 3 : 2))} m`;
 
 function valueText({ kinds, scale }, value) {

@@ -102,8 +102,8 @@ class Review {
 
   // Takes up the finding at a place that was clicked or linked to, if there is one.
   selectAt({ x, y }, reach) {
-    const { origin, metres } = this.viewer.map;
-    const away = finding => (finding.x === null ? Infinity : Math.hypot((finding.x - origin[0] - x) * metres[0], (finding.y - origin[1] - y) * metres[1]));
+    const { metres } = this.viewer.map, distanceTo = place => Math.hypot((place.x - x) * metres[0], (place.y - y) * metres[1]);
+    const away = finding => (finding.x === null ? Infinity : distanceTo(this.viewer.onMap(finding)));
     const [nearest] = [...this.findings, ...this.own].filter(finding => away(finding) <= reach).sort((a, b) => away(a) - away(b));
     if (nearest && !(this.current && away(this.current) <= away(nearest))) this.select(nearest);
   }
@@ -111,12 +111,12 @@ class Review {
   async show(finding) {
     this.select(finding);
     if (!finding || finding.x === null) return this.viewer.ask();
-    const { origin } = this.viewer.map, { lines } = finding.id ? await fetchJson("outline", { id: finding.id }).catch(error => (this.tell(error.message, true), { lines: [] })) : { lines: [] };
+    const { lines } = finding.id ? await fetchJson("outline", { id: finding.id }).catch(error => (this.tell(error.message, true), { lines: [] })) : { lines: [] };
     if (this.current !== finding) return;
-    this.outline = lines.map(line => line.map(([x, y]) => ({ x: x - origin[0], y: y - origin[1] })));
+    this.outline = lines.map(line => line.map(([x, y]) => this.viewer.onMap({ x, y })));
     // A step shows only close up, and looks the same all along its line.
     const rings = this.outline.filter(line => subjectOf(line[0]) === subjectOf(line.at(-1)) && finding.code !== "seam");
-    this.viewer.showFinding({ x: finding.x - origin[0], y: finding.y - origin[1] }, rings.flat(), finding);
+    this.viewer.showFinding(this.viewer.onMap(finding), rings.flat(), finding);
   }
 
   send(work) {
@@ -172,8 +172,8 @@ class Review {
   }
 
   draw(pen, to) {
-    const [east, north] = this.viewer.map.origin, lines = this.outline.map(line => `M${line.map(({ x, y }) => [to.x(x), to.y(y)]).join("L")}`);
-    const diamonds = this.own.map(({ x, y }) => `M${to.x(x - east)} ${to.y(y - north) - 9}l9 9l-9 9l-9-9z`);
+    const lines = this.outline.map(line => `M${line.map(({ x, y }) => [to.x(x), to.y(y)]).join("L")}`);
+    const diamonds = this.own.map(finding => this.viewer.onMap(finding)).map(({ x, y }) => `M${to.x(x)} ${to.y(y) - 9}l9 9l-9 9l-9-9z`);
     paintMarkers(pen, new Path2D(diamonds.join("")), { crosses: true }, { colour: OWN_COLOUR, stressed: true });
     // Dashed, since a step lies right under its line.
     pen.setLineDash([6, 10]);

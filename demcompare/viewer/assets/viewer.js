@@ -22,6 +22,7 @@ class LiveMap extends ReportMap {
   start() {
     const { holder, review } = this;
     document.body.classList.add("viewer");
+    document.querySelector("main").prepend(holder.parentElement);
     holder.append(this.profile.panel);
     if (review) holder.previousElementSibling.prepend(review.panel), review.start();
     super.start();
@@ -42,7 +43,13 @@ class LiveMap extends ReportMap {
   get features() { return this.isBare ? [] : super.features; }
   get isClose() { return super.isClose || (this.sides.length > 0 && (this.view.scale > 1.3 * this.whole.scale || Boolean(this.review?.current)) && this.map.cell * this.view.scale > 0.2); }
   get bareName() { return "Hillshade"; }
-  get hint() { return `${this.gain > 1 ? `The relief is exaggerated ${this.gain} times. ` : ""}Click for a cell's values.`; }
+  get hint() { return `${this.gain > 1 && this.isLive ? `The relief is exaggerated ${this.gain} times. ` : ""}Click for a cell's values.`; }
+
+  // From the map's centre, as all that is drawn. A longitude may be a whole turn away.
+  onMap({ x, y }) {
+    const { origin, inDegrees } = this.map, east = x - origin[0];
+    return { x: inDegrees && Math.abs(east) > 180 ? east - 360 * Math.round(east / 360) : east, y: y - origin[1] };
+  }
 
   // Inputs
 
@@ -98,7 +105,7 @@ class LiveMap extends ReportMap {
 
   showKey() {
     super.showKey();
-    if (!this.raster && this.sides.length) this.remark.after(element("p", {}, swatch(MASKED, "Void")));
+    if (!this.raster && this.sides.length) this.remark.after(element("p", {}, swatch(MASKED, "No height")));
   }
 
   showLayer(layer) {
@@ -244,8 +251,9 @@ class LiveMap extends ReportMap {
 
   // Gives what is wrong with the text, if anything.
   goToText(text) {
-    const { origin, size } = this.map, place = text.trim().split(/[\s,;]+/).map(Number);
-    if (place.length === 2 && place.every((at, axis) => Math.abs(at - origin[axis]) <= size[axis])) return this.goTo([...place, ...place]), "";
+    const { origin, size } = this.map, numbers = text.trim().split(/[\s,;]+/).map(Number), { x, y } = this.onMap({ x: numbers[0], y: numbers[1] });
+    const place = [x + origin[0], y + origin[1]];
+    if (numbers.length === 2 && Math.abs(x) <= size[0] && Math.abs(y) <= size[1]) return this.goTo([...place, ...place]), "";
     return `Give x and y in the map's CRS, such as ${origin.map(at => Number(at.toPrecision(7))).join(" ")}.`;
   }
 
@@ -291,7 +299,7 @@ class LiveMap extends ReportMap {
       holder.replaceChildren(...Object.entries(cell.titles).map(([name, title]) => factLine(title, text(name))),
         ...[...new Set(Object.values(cell.unread).flat())].map(reason => element("p", { className: "fault" }, reason)),
         ...(slope === null ? [] : [factLine("Slope", `${(100 * slope).toFixed(1)}%`)]),
-        ...coarse.map(([layer, value]) => factLine(layer.name, valueText(layer, value))), this.placeLine({ x: cell.x - origin[0], y: cell.y - origin[1] }));
+        ...coarse.map(([layer, value]) => factLine(layer.name, valueText(layer, value))), this.placeLine(this.onMap(cell)));
       if (cell.notices.join("") !== document.getElementById("inputs").textContent) this.checkInputs();
     }, error => holder.firstChild.replaceWith(factLine("Not read", error.message)));
     return holder;
