@@ -53,6 +53,13 @@ def _viewing(browser: Chrome, folder: str, layer: str) -> Iterator[tuple[psutil.
             server.kill()
 
 
+def _peak_bytes(process: psutil.Process) -> int:
+    """Since it started. Only Linux tells."""
+    if sys.platform != "linux":
+        return process.memory_info().rss
+    return 1024 * int(Path(f"/proc/{process.pid}/status").read_text().partition("VmHWM:")[2].split()[0])
+
+
 def _decode(files: Sequence[tuple[Path, Window]], window: Window) -> float:
     """The processor's seconds for these cells of the files, each of which comes with its place."""
     under = [(path, common.within(place)) for path, place in files if (common := place.clipped(window)).cells]
@@ -87,7 +94,7 @@ def _screens(
         "server_ms": 1000 * used / count,
         "over_floor": used / floor,
         "until_drawn_ms": 1000 * waited / count,
-        "server_MB": server.memory_info().rss / 1e6,
+        "peak_MB": _peak_bytes(server) / 1e6,
     }
 
 
