@@ -43,22 +43,27 @@ class Labels:
         for model in [*(model for model, _ in placed[:1]), *models]:
             scalars = scalars_of(model) | scalars
         usual = {name: axis for name, axis in writers.coordinates(grid).items() if name in ("y", "x")}
-        if not placed:
-            return cls(axes=usual, scalars=scalars, chunks=_chunks_of(models[0], grid, None))
-        (model, start), axes = placed[0], {}
+        # Cells that a correction has moved are no model's, but keep the first one's dimensions and chunks.
+        (model, start), axes = placed[0] if placed else (models[0], None), {}
         array = given_array(model.source)
-        dims, flips = (("y", "x"), (False, False)) if array is None else (array.dims, model.tiles[0].flips)
+        dims, flips = ("y", "x"), (False, False)
+        if array is not None and (usual or placed):
+            dims, flips = (str(array.dims[0]), str(array.dims[1])), model.tiles[0].flips
         for axis, name in enumerate(("y", "x") if usual else ()):
             _, computed, attributes = usual[name]
+            if start is None:
+                axes[dims[axis]] = (dims[axis],), computed, attributes
+                continue
             if array is not None and dims[axis] in array.coords:
                 given, attributes = array[dims[axis]].to_numpy(), array[dims[axis]].attrs or attributes
                 given = given[::-1] if flips[axis] else given
             else:
                 given = _centres_of(model, axis)
             cell = grid.cell_size[1 - axis]
-            axes[str(dims[axis])] = (dims[axis],), _taken(given, start[axis], computed, cell), attributes
-        chunks = next(filter(None, (_chunks_of(other, grid, corner) for other, corner in placed)), None)
-        return cls((str(dims[0]), str(dims[1])), axes, flips if usual else (False, False), scalars, chunks)
+            axes[dims[axis]] = (dims[axis],), _taken(given, start[axis], computed, cell), attributes
+        own_chunks = (_chunks_of(other, grid, corner) for other, corner in placed or [(model, None)])
+        chunks = next(filter(None, own_chunks), None)
+        return cls(dims, axes, flips if usual else (False, False), scalars, chunks)
 
 
 def scalars_of(model: Mosaic) -> dict[str, Any]:

@@ -20,6 +20,15 @@ if TYPE_CHECKING:
     from geopandas import GeoDataFrame
 
 _SIDES = ("west", "south", "east", "north")
+_UNITS_IN_ZONES = {
+    **dict.fromkeys(("volume", "gain", "loss", "budget"), "m3"),
+    "area": "m2",
+    "mean": "m",
+    "rate": "m",
+    "mass": "t",
+    "fraction": "1",
+}
+"""By the first word of a figure's name that is one of these."""
 _NOT_TABLES = ("settings", "inputs", "grid", "warnings")
 
 
@@ -163,6 +172,14 @@ def tables_of(result: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
     return {name: pd.DataFrame(map(flattened, table)) for name, table in rows.items()}
 
 
+def _of_a_zone(figure: str) -> dict[str, str]:
+    """The attributes of one of its figures."""
+    words = figure.split("_")
+    if (unit := next((_UNITS_IN_ZONES[word] for word in words if word in _UNITS_IN_ZONES), None)) is None:
+        return {}
+    return {"units": f"{unit}/year" if "rate" in words else unit}
+
+
 def as_dataset(table: pd.DataFrame) -> xr.Dataset:
     """A Dataset along the table's index, whose labels may repeat. Text becomes strings that NetCDF can hold."""
     import xarray as xr
@@ -173,4 +190,5 @@ def as_dataset(table: pd.DataFrame) -> xr.Dataset:
         return column.to_numpy(float) if column.isna().all() else column.fillna("").to_numpy(str)
 
     along = table.index.name
-    return xr.Dataset({name: (along, plain(table[name])) for name in table}, {along: plain(table.index)})
+    variables = {name: (along, plain(table[name]), _of_a_zone(name) if along == "zone" else {}) for name in table}
+    return xr.Dataset(variables, {along: plain(table.index)})

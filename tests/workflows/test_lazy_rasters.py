@@ -101,6 +101,13 @@ def test_a_correction_stays_where_it_was_fitted(fitted):
     assert_allclose((from_the_south - whole)[3:-3, 3:-3], 0, atol=1e-3)
 
 
+def test_moved_cells_keep_the_dimensions_and_chunks_of_the_dem(fitted):
+    dem = SHIFTED.rename(x="easting", y="northing")[::-1].chunk(64)
+    dh = demcompare.difference(dem, REFERENCE, correction=fitted.correction)
+    assert (dh.dims, dh.chunks[0][0], float(dh.northing.diff("northing").min()) > 0) == (dem.dims, 64, True)
+    assert float(abs(dh - dh.mean()).mean()) < 0.03
+
+
 def test_a_difference_finds_the_correction_that_compare_does(fitted):
     dh = demcompare.difference(SHIFTED, REFERENCE, tilt=True, grid="reference")
     assert (dh.dx, dh.dy) == (fitted.correction.dx, fitted.correction.dy)

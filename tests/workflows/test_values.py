@@ -117,7 +117,9 @@ def test_each_point_of_a_multipoint_has_the_row_of_its_feature():
 
 def test_zones_keep_their_index_and_columns():
     zones = POINTS.iloc[10:13].assign(geometry=POINTS.iloc[10:13].buffer(9), area=1, name=["c", "a", "b"])
-    result = demcompare.change(DEM, REFERENCE, zones=zones.set_index("name"), coregister=False, report=False)
+    result = demcompare.change(DEM, REFERENCE, zones=zones.set_index("name"), coregister=False, years=2, report=False)
+    figures = result.to_xarray()
+    assert [figures[name].units for name in ("area", "mean_se", "volume_rate")] == ["m2", "m", "m3/year"]
     table = result.to_geopandas()
     assert list(table.index) == [zone.name for zone in result.zones] == ["c", "a", "b"]
     assert (list(table.crew), list(table.area_input)) == (list(zones.crew), [1, 1, 1])

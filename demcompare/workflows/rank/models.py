@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 
 from demcompare.align.overlap import by_cells
 from demcompare.align.stack import REFERENCE
-from demcompare.errors import InputError
 from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.descriptions import InputDescription
-from demcompare.inputs.models import open_together
-from demcompare.io.locations import Location
+from demcompare.inputs.models import names_of, open_together
 from demcompare.io.rasters.mosaic import Mosaic
-from demcompare.options.fields import is_path
 from demcompare.options.source import Input
 from demcompare.registration.applying import corrected
 from demcompare.results.origin import Reopened
@@ -23,14 +19,7 @@ from demcompare.workflows.rank.result import Ranking
 
 
 def names_by_key(dems: Sequence[Input]) -> dict[str, str]:
-    """Each source's own name, or else its path less the secrets of a URL. An array or a list is named by its place."""
-    names = [
-        source.name or (str(Location(os.fspath(source.data))) if is_path(source.data) else f"model {number}")
-        for number, source in enumerate(dems, 1)
-    ]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"{twice[0]} is given twice. Give each model once, and under a name of its own.", role="dem")
-    return {f"model {number}": name for number, name in enumerate(names, 1)}
+    return {f"model {number}": name for number, name in enumerate(names_of(dems), 1)}
 
 
 def aligned_models(options: RankOptions, models: Sequence[Mosaic]) -> Aligned:
