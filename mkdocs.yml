@@ -19,6 +19,7 @@ nav:
       - guides/coregister.md
       - guides/change.md
       - guides/stereo.md
+      - guides/series.md
       - guides/cluster.md
       - guides/study.md
       - reading.md
@@ -43,6 +44,7 @@ nav:
       - standards.md
       - rank.md
       - change.md
+      - series.md
       - horizontal.md
       - ground.md
   - Reference:

@@ -22,6 +22,7 @@ from benchmarks import (
     peers,
     satellites,
     scale,
+    series,
     sources,
     stores,
     viewer,
@@ -72,6 +73,9 @@ GROUPS = {
     "change-coverage": change.coverage,
     "change-real": change.real_coverage,
     "change-xdem": change.beside_xdem,
+    "series": series.speed,
+    "series-many": series.many,
+    "series-coverage": series.coverage,
 }
 ON_REQUEST = {"namespaces": namespaces.measure, "view": viewer.measure}
 """These need root, or programs of their own."""

@@ -1,5 +1,6 @@
 # Made from public.pyi and the options by `python -m tests.signatures`. Do not edit.
 from collections.abc import Sequence
+from datetime import date, datetime
 from os import PathLike
 from typing import Any, Literal, overload
 
@@ -34,6 +35,7 @@ from .workflows.info.result import PointsInfo as PointsInfo
 from .workflows.plan.result import Plan as Plan
 from .workflows.points.result import PointAccuracy as PointAccuracy
 from .workflows.rank.result import Ranking as Ranking
+from .workflows.series.result import Series as Series
 
 def redraw(
     folder: str | PathLike[str],
@@ -2480,4 +2482,167 @@ def statistics(array: xr.DataArray | ArrayLike) -> Statistics:
     --------
     >>> dh = demcompare.difference("later.tif", "earlier.tif")
     >>> demcompare.statistics(dh.where(abs(dh) < 5)).nmad
+    """
+
+@overload
+def series(*inputs: Any, dry_run: Literal[True], **options: Any) -> DryRun: ...
+@overload
+def series(
+    dems: Rasters | Sequence[Rasters],
+    *,
+    title: str | None = None,
+    tables: bool = False,
+    figures: Literal["png", "svg", "pdf"] | None = None,
+    output: str | PathLike[str] | None = None,
+    report: bool = True,
+    chunk: int | None = None,
+    workers: int | None = None,
+    processes: int | None = None,
+    scheduler: Any = None,
+    cluster: dict[str, Any] | None = None,
+    progress: bool = False,
+    resume: bool = False,
+    dry_run: Literal[False] = False,
+    grid: Literal["coarser", "dem", "reference"] = "coarser",
+    resampling: Literal["auto", "nearest", "bilinear", "cubic", "average"] = "auto",
+    include: Rasters | Features | Sequence[Rasters | Features] = (),
+    exclude: Rasters | Features | Sequence[Rasters | Features] = (),
+    mask_crs: Any = None,
+    tilt: bool = False,
+    rotation: bool = False,
+    systematic: Literal["linear", "smooth"] | None = None,
+    remove: Literal["auto", "shift", "tilt", "rotation", "dome", "waves", "height", "curvature", "field"]
+    | Sequence[Literal["auto", "shift", "tilt", "rotation", "dome", "waves", "height", "curvature", "field"]] = (),
+    smoothing: float = 0.01,
+    correction: Any = None,
+    raster_format: Literal["tiff", "tiles", "zarr"] = "tiff",
+    zones: Rasters | Features | None = None,
+    zone_field: str | None = None,
+    zones_crs: Any = None,
+    stable: Rasters | Features | Sequence[Rasters | Features] = (),
+    outliers: bool = False,
+    density: float | str | Sequence[float] | None = None,
+    dates: str | Sequence[str | datetime | date] | None = None,
+    previous: str | PathLike[str] | None = None,
+    coregister: bool = True,
+    rasters: bool = True,
+    dem_crs: Any = None,
+    dem_nodata: float | Literal["none"] | Sequence[float | Literal["none"] | None] | None = None,
+    dem_unit: str | Sequence[str | None] | None = None,
+    dem_positive: Literal["up", "down"] | Sequence[Literal["up", "down"] | None] | None = None,
+    dem_vertical: str | PathLike[str] | int | Sequence[str | PathLike[str] | int | None] | None = None,
+    dem_vertical_shift: float | str | PathLike[str] | Sequence[float | str | PathLike[str] | None] | None = None,
+    dem_variable: str | int | Sequence[str | int | None] | None = None,
+) -> Series:
+    """Measure each cell's and each zone's rate of change, and each zone's volume by date, with standard errors.
+
+    The surveys are aligned in pairs on stable ground, and the shifts adjusted as one network with the earliest held
+    fixed. Each survey is weighted by its own noise. A cell needs three dates for a rate.
+
+    Parameters
+    ----------
+    dems : Rasters or Sequence[Rasters]
+        Three or more surveys, in any order and form; or one folder, catalogue or array that holds them.
+    title : str, default None
+        The title of the report.
+    tables : bool, default False
+        Also write each table as CSV, into output/tables.
+    figures : Literal['png', 'svg', 'pdf'], default None
+        Also write each figure, into output/figures.
+    output : str or PathLike[str], default None
+        The folder for the results, on a disk or in a bucket; it is created.
+    report : bool, default True
+        Write report.html, and gather what it draws.
+    chunk : int, default None
+        Block edge in cells, from 64. Changes no count or quantile.
+    workers : int, default None
+        Threads in this process. Default: all cores.
+    processes : int, default None
+        Run on this many local worker processes instead.
+    scheduler : Any, default None
+        Run on this dask.distributed scheduler.
+    cluster : dict[str, Any], default None
+        Start a SLURM or PBS cluster with these settings.
+    progress : bool, default False
+        Show progress on standard error.
+    resume : bool, default False
+        Keep partial results in output, and use those already there.
+    dry_run : bool, default False
+        Only tell the passes, bytes and memory that the job takes.
+    grid : Literal['coarser', 'dem', 'reference'], default 'coarser'
+        Whose cells to use: the coarsest, the latest survey's (dem) or the earliest's (reference).
+    resampling : Literal['auto', 'nearest', 'bilinear', 'cubic', 'average'], default 'auto'
+        auto, nearest, bilinear, cubic or average. 'auto' averages much finer cells, and else is bilinear.
+    include : Rasters or Features or Sequence[Rasters or Features], default ()
+        Use only this area: polygons, or a raster's non-zero cells. It may be a list.
+    exclude : Rasters or Features or Sequence[Rasters or Features], default ()
+        Leave this area out. It may be a list.
+    mask_crs : Any, default None
+        Supply or override the CRS of the masks.
+    tilt : bool, default False
+        Estimate and apply a tilt, as well as the shift.
+    rotation : bool, default False
+        Estimate and apply a turn and a horizontal scale, as well as the shift.
+    systematic : Literal['linear', 'smooth'], default None
+        Estimate and apply functions of X, Y and Z, as well as the shift.
+    remove : Literal['auto', 'shift', 'tilt', 'rotation', 'dome', 'waves', 'height', 'curvature', 'field'] or
+    Sequence[Literal['auto', 'shift', 'tilt', 'rotation', 'dome', 'waves', 'height', 'curvature', 'field']], default
+    ()
+        Estimate and apply dome, waves, height, curvature or field, as well as the shift; or with auto, the biases
+        that would be named. It may be a list.
+    smoothing : float, default 0.01
+        The width of the smooth functions, as a share of each axis.
+    correction : Any, default None
+        Apply the corrections of this earlier series instead of estimating.
+    raster_format : Literal['tiff', 'tiles', 'zarr'], default 'tiff'
+        Write each raster as NAME.tif, as COGs in NAME/ with NAME.vrt, or as NAME.zarr.
+    zones : Rasters or Features, default None
+        Polygons to measure, which may overlap, or a raster of their numbers.
+    zone_field : str, default None
+        The field that names each zone.
+    zones_crs : Any, default None
+        Supply or override the CRS of the zones.
+    stable : Rasters or Features or Sequence[Rasters or Features], default ()
+        Ground that has not changed. It may be a list. Default: all outside the zones.
+    outliers : bool, default False
+        Make voids of blunders in the zones, such as clouds and spikes.
+    density : float or str or Sequence[float], default None
+        Also give masses, from a density in kg/m3 and its standard error: 850,60.
+    dates : str or Sequence[str or datetime or date], default None
+        The surveys' dates, in their order. Default: from STAC, or from their names.
+    previous : str or PathLike[str], default None
+        An earlier result, whose pairs are not aligned again. Default: the one in output.
+    coregister : bool, default True
+        Fit the surveys to the earliest on stable ground first.
+    rasters : bool, default True
+        Write rate.tif, rate_se.tif and count.tif.
+    dem_crs : Any, default None
+        Supply or override the CRS, for example EPSG:25832 or a .prj file. Once for all models, or once for each.
+    dem_nodata : float or Literal['none'] or Sequence[float or Literal['none'] or None], default None
+        The void value, if the file's tag is missing or wrong. 'none' stops the search for untagged voids. Once for
+        all models, or once for each.
+    dem_unit : str or Sequence[str or None], default None
+        The unit of the heights: m, dm, cm, mm, km, ft or us-ft. Once for all models, or once for each.
+    dem_positive : Literal['up', 'down'] or Sequence[Literal['up', 'down'] or None], default None
+        Whether the values are heights (up) or depths (down), if the file does not say or is wrong. Once for all
+        models, or once for each.
+    dem_vertical : str or PathLike[str] or int or Sequence[str or PathLike[str] or int or None], default None
+        The vertical datum: 'ellipsoid', an EPSG code or name such as EGM96, or the path of a geoid grid. Once for all
+        models, or once for each.
+    dem_vertical_shift : float or str or PathLike[str] or Sequence[float or str or PathLike[str] or None], default
+    None
+        Metres to add to these heights to bring them onto the other input's vertical datum, or a raster of such
+        metres. It takes the place of any other conversion. Once for all models, or once for each.
+    dem_variable : str or int or Sequence[str or int or None], default None
+        The variable or band with the heights, if there are several. Once for all models, or once for each.
+
+    Returns
+    -------
+    Series
+        Its attributes mirror metrics.json. With `output`, volumes.csv and the rasters of the rates are written too.
+
+    Examples
+    --------
+    >>> result = demcompare.series("surveys", zones="zones.gpkg", zone_field="name")
+    >>> result.total.volume_rate, result.total.volume_rate_se, result.zones[0].volumes[-1].volume
     """

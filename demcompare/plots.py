@@ -32,6 +32,7 @@ from demcompare.workflows.horizontal.report import displacement_histogram, displ
 from demcompare.workflows.plan.report import positions, sample_size
 from demcompare.workflows.points.report import power, residual_map
 from demcompare.workflows.rank.report import winners
+from demcompare.workflows.series.report import rate_map, survey_noise, zone_curve, zone_curves
 
 __all__ = [
     "accuracy_map",
@@ -60,6 +61,7 @@ __all__ = [
     "profile",
     "qq",
     "quantile_surface",
+    "rate_map",
     "relative",
     "residual_map",
     "saati",
@@ -68,10 +70,13 @@ __all__ = [
     "slope",
     "slopes",
     "stable_ground",
+    "survey_noise",
     "tails",
     "tile_map",
     "trend",
     "variogram",
     "winners",
     "zone_changes",
+    "zone_curve",
+    "zone_curves",
 ]

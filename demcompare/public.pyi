@@ -44,3 +44,5 @@ from .workflows.rasters.terrain import hillshade as hillshade
 from .workflows.rasters.terrain import slope as slope
 from .workflows.rasters.values import heights_at as heights_at
 from .workflows.rasters.values import statistics as statistics
+from .workflows.series.result import Series as Series
+from .workflows.series.run import series as series

@@ -24,6 +24,7 @@ PICTURES = {
     "guides/coregister.md": {"before.png": "before/figures/dh_map.png", "after.png": "after/figures/dh_map.png"},
     "guides/change.md": {"change.png": "volumes/figures/change_map.png"},
     "guides/stereo.md": {"waves.png": "diagnosis/figures/dh_map.png"},
+    "guides/series.md": {"series.png": "rates/figures/zone_curves.png"},
     "guides/cluster.md": {"accuracy.png": "country/figures/accuracy_map_le95.png"},
     "reading.md": {"histogram.png": "out/figures/histogram.png"},
 }

@@ -17,6 +17,7 @@ STUB = Path(demcompare.__file__).with_suffix(".pyi")
 HEAD = """\
 # Made from public.pyi and the options by `python -m tests.signatures`. Do not edit.
 from collections.abc import Sequence
+from datetime import date, datetime
 from os import PathLike
 from typing import Any, Literal, overload
 

@@ -13,6 +13,7 @@ from demcompare.align.tile_set import gather, turned_to
 from demcompare.arrays import Array
 from demcompare.errors import InputError, NothingToCompare
 from demcompare.geo import crs as crss
+from demcompare.geo import ground
 from demcompare.geo.grid import SAME_CELL, Grid
 from demcompare.geo.window import Window
 from demcompare.io.rasters.mosaic import Mosaic
@@ -90,7 +91,7 @@ def located_grid(model: Mosaic) -> Grid:
 
 def _without_crs(models: list[Mosaic]) -> InputError:
     names = " and ".join(model.name for model in models)
-    flags = " and ".join(f"--{model.role}-crs" for model in models)
+    flags = " and ".join(dict.fromkeys(f"--{model.role}-crs" for model in models))
     verb = "has" if len(models) == 1 else "have"
     message = f"{names} {verb} no CRS. Give it with {flags}, for example EPSG:25832."
     return InputError(message, code="no-crs", role=models[0].role)
@@ -194,6 +195,33 @@ def common_grid(models: Sequence[Mosaic], host: int | None) -> Grid:
     if grid is None:
         raise NothingToCompare(f"No area has all of the models. {describe_extents(*models)} Rank those that overlap.")
     return grid
+
+
+def union_grid(models: Sequence[Mosaic], host: int | None) -> tuple[Grid, list[Window]]:
+    """The cells of one of many models, over all of them; and the window that each model lies in.
+
+    By default they are the coarsest cells. Of models within 1% of those, the first has them.
+    """
+    grids = [own_grid(model) for model in models]
+    for model, grid in zip(models[1:], grids[1:], strict=True):
+        _check_crs(model, models[0], grid, grids[0])
+    if host is None:
+        areas = np.array([math.prod(ground.central_cell_size(grid)) for grid in grids])
+        host = int(np.argmax(areas >= areas.max() / 1.01))
+    lattice, windows = grids[host], []
+    for model, grid in zip(models, grids, strict=True):
+        columns, rows = grid.transform.onto(lattice.transform).apply(*_outline(grid))
+        if not crss.same(grid.crs, lattice.crs) or crss.full_turn(grid.crs):
+            columns, rows = Projection(grid, lattice, lattice.centre[0])(*_outline(grid))
+        box = np.array([[rows.min(), rows.max(), columns.min(), columns.max()]])
+        if not np.abs(box).max() < _MOST_CELLS_ALONG:
+            raise NothingToCompare(
+                f"{model.name} lies far from {models[host].name}. {describe_extents(model, models[host])} If a CRS is "
+                "wrong, correct it with --dem-crs."
+            )
+        windows.append(_centres_within(box))
+    whole = Window.around(windows)
+    return lattice.cut(whole), [window.moved(-whole.top, -whole.left) for window in windows]
 
 
 def _check_crs(dem: Mosaic, reference: Mosaic, dem_grid: Grid, reference_grid: Grid) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -186,6 +187,13 @@ class Block:
             self._cells[derive] = derive(self)
         derived: Value = self._cells[derive]
         return derived
+
+    def as_pair(self, dem: Floats, reference: Floats) -> Block:
+        """The same cells and layers with these two models, which have the halo, for what looks at a pair."""
+        pair = copy.copy(self)
+        pair._cells = {name: self._cells[name] for name in self.stack.layers if name in self._cells}
+        pair._cells |= {DEM: dem, REFERENCE: reference}
+        return pair
 
     def dh(self, window: Window, max_dh: float | None) -> Floats:
         """The DEM minus the reference, on any cells that the block holds. NaN wherever a cell is not compared."""

@@ -172,6 +172,18 @@ class Engine:
         return total.summary
 
 
+@dataclass(frozen=True, kw_only=True)
+class WithinTask(Engine):
+    """For a task that samples windows as the calling process would. They share its decoded chunks."""
+
+    executor: Executor = field(default_factory=lambda: Threads(1))
+    cache: ChunkCache
+
+    def stream(self, name: str | None, works: Sequence[Work[Value]], receive: Callable[[int, Value], None]) -> None:
+        for index, work in enumerate(works):
+            receive(index, work.function(work.part, self.cache, *work.arguments))
+
+
 class RunningTotal:
     """The merged summary of a pass so far, and the tasks that are in it.
 

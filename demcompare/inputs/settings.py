@@ -4,6 +4,7 @@ The identity decides whether saved work may be used again. It is taken from ever
 that they affect no figure, so a new option is safe without anyone remembering this file.
 """
 
+import datetime
 import hashlib
 import os
 import re
@@ -37,6 +38,8 @@ def describe_settings(options: Output) -> dict[str, Any]:
             return {str(name): plain(item, is_source) for name, item in value.items()}
         if isinstance(value, list | tuple | range):
             return [plain(item, is_source) for item in value]
+        if isinstance(value, datetime.date):
+            return value.isoformat()
         if is_path(value):
             path = os.fspath(value)
             is_local = is_source and (os.path.exists(path) or "*" in path) and not Location(path).remote

@@ -83,6 +83,7 @@ class Described(NamedTuple):
     scale: float
     offset: float
     grid: Grid | None
+    date: str | None = None
 
 
 @dataclass(frozen=True, slots=True, order=True)

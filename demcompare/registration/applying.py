@@ -97,7 +97,7 @@ class HeightCorrection(Adjustment):
 
     def apply(self, heights: Floats, window: Window, cache: ChunkCache) -> Floats:
         if not (terms := self.correction.all_terms):
-            return np.asarray(np.add(heights, self.correction.dz, dtype=np.float64))
+            return np.asarray(np.add(heights, self.correction.dz, dtype=np.float64)) if self.correction.dz else heights
         columns, rows = np.arange(window.left, window.right) + 0.5, np.arange(window.top, window.bottom) + 0.5
         centres = np.array(np.meshgrid(columns, rows)).reshape(2, -1)
         places = Places(*self._metres(*centres), heights.astype(np.float64).ravel())

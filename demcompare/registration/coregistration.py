@@ -153,6 +153,17 @@ def about_correction(
     if correction is None or before is None:
         return []
     messages = {}
+    allowed = 1.05 if (after.rmse or 0) > (before.rmse or 0) else 1.1
+    if before.nmad and after.nmad and after.nmad > allowed * before.nmad:
+        messages["correction-worsens"] = (
+            f"The correction raises NMAD from {before.nmad:.3f} to {after.nmad:.3f} m. It does not suit this pair."
+        )
+    return doubts_about(correction, rotation=rotation) + notices_of(messages)
+
+
+def doubts_about(correction: Correction, *, rotation: bool) -> list[Notice]:
+    """Those that the fit itself gives."""
+    messages = {}
     if correction.left_out:
         messages["term-left-out"] = _left_out(correction.left_out)
     if not correction.horizontal_determined and "shift" not in correction.left_out:
@@ -168,11 +179,6 @@ def about_correction(
         messages["not-converged"] = (
             f"The correction had not settled after {correction.iterations} iterations. Mask what has changed between "
             "the models."
-        )
-    allowed = 1.05 if (after.rmse or 0) > (before.rmse or 0) else 1.1
-    if before.nmad and after.nmad and after.nmad > allowed * before.nmad:
-        messages["correction-worsens"] = (
-            f"The correction raises NMAD from {before.nmad:.3f} to {after.nmad:.3f} m. It does not suit this pair."
         )
     return notices_of(messages)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
-from matplotlib import colors, lines, patches, path, patheffects, ticker, transforms
+from matplotlib import colors, dates, lines, patches, path, patheffects, ticker, transforms
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -72,6 +72,9 @@ def _draw_series(series: Series, ax: Axes, turn: float = 1.0) -> None:
         ax.stairs(series.y, series.x, **named | area)
     elif series.kind == "bars":
         ax.barh(series.y, series.x, 0.6, **named)
+    elif series.kind == "band":
+        lower, upper = (series.y + sign * np.asarray(series.reach) for sign in (-1, 1))
+        ax.fill_between(series.x, lower, upper, alpha=series.opacity, linewidth=0, **named)
     elif series.kind == "spans":
         ax.errorbar(series.x, series.y, xerr=series.reach, fmt="none", **named)
     elif series.kind == "vertical":
@@ -89,6 +92,9 @@ def _set_axis(axis: Axis, ax: Axes, which: str) -> None:
         ax.set(**{f"{which}scale": "log"})
         along.set_major_formatter(ticker.FormatStrFormatter("%g"))
         along.set_minor_locator(ticker.NullLocator())
+    elif axis.dates:
+        along.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=8))  # type: ignore[no-untyped-call]
+        along.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     elif axis.names:
         along.set_ticks(range(len(axis.names)), axis.names, **({"fontsize": 6.5} if len(axis.names) > 17 else {}))
     else:

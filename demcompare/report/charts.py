@@ -21,14 +21,16 @@ class Axis:
     names: Sequence[str] = ()
     """The labels of the positions 0, 1, 2 and so on, in the place of numbers."""
     whole_numbers: bool = False
+    dates: bool = False
+    """Its values are `days`."""
 
 
 @dataclass(frozen=True)
 class Series:
-    kind: Literal["line", "steps", "bars", "spans", "vertical", "horizontal"]
+    kind: Literal["line", "steps", "bars", "spans", "band", "vertical", "horizontal"]
     x: Array
     y: Array
-    """Steps have one more x than y. Spans run from x - reach to x + reach, and bars from 0 to x."""
+    """Steps have one more x than y. Spans lie within `reach` of x, a band within it of y. Bars start at 0."""
     colour: str
     label: str = ""
     line: Literal["solid", "dashed", "dotted", "none"] = "solid"
@@ -67,6 +69,9 @@ class Chart:
     def spans(self, middles: Any, reach: Any, rows: Any, colour: str) -> None:
         self._add("spans", middles, rows, colour, "", reach=numbers(reach))
 
+    def band(self, x: Any, middles: Any, reach: Any, colour: str) -> None:
+        self._add("band", x, middles, colour, "", reach=numbers(reach), opacity=0.22)
+
     def vertical(self, x: float, colour: str = BLACK, label: str = "", **style: Any) -> None:
         self._add("vertical", [x], [], colour, label, **{"width": 1.4 if label else 0.7} | style)
 
@@ -82,6 +87,11 @@ def rows_named(names: Sequence[object], label: str = "", least: int = 0) -> Axis
 def numbers(values: Any) -> Array:
     """The values as an array of floats, in which None becomes NaN."""
     return np.array(values, float, ndmin=1)
+
+
+def days(dates: Sequence[str]) -> Array:
+    """Since 1970, as Matplotlib counts them."""
+    return np.asarray(np.array(dates, "datetime64[s]").astype(float) / 86_400)
 
 
 def column(rows: Sequence[Any], name: str) -> Array:

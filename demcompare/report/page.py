@@ -24,7 +24,7 @@ from demcompare.report.figures import figures_in_order
 from demcompare.report.layers import Map
 from demcompare.report.pictures import Picture
 from demcompare.report.provenance import Names, command_of
-from demcompare.report.sections import MAPS, OPEN, RULES, RUN, SECTIONS, SUMMARY
+from demcompare.report.sections import BESIDE_THE_MAP, MAPS, OPEN, RULES, RUN, SECTIONS, SUMMARY
 from demcompare.report.tables import Table
 from demcompare.report.verdicts import outcome_in_words, rules_table, verdict_of
 from demcompare.report.words import conclusions, key_findings
@@ -198,6 +198,7 @@ def render(result: Result, options: type, title: str | None = None, served: Serv
         verdict=verdict,
         findings=opening,
         summary=sections.pop(SUMMARY, None),
+        beside_the_map=sections.pop(BESIDE_THE_MAP, None),
         sections=_in_order({RUN: _Section("")} | sections),
         titles={"open": OPEN, "maps": MAPS, "run": RUN},
         command=command_of(result.command, {**result.settings, **parts.options}, options, names),

@@ -2,6 +2,8 @@
 
 SUMMARY = "Summary"
 """It has no heading, and stands before all others."""
+BESIDE_THE_MAP = "Beside the map"
+"""It has no heading either, and follows the opening's findings."""
 GOES_BACK, FAULTS, NOTES, TILES = (
     "What goes back",
     "Close-ups of the faults",
@@ -19,11 +21,12 @@ DETAIL = "Relative accuracy and detail"
 CLOSEUPS = "Close-ups"
 TESTS = "Tests and standards"
 ZONES, SITES, ERROR_MODEL = "Zones", "Sites", "Stable ground and its errors"
+SURVEYS = "Surveys and their fit"
 CRITERIA = "Criteria"
 RUN = "Inputs, and how to repeat the run"
 SECTIONS = (
-    GOES_BACK, FAULTS, REVIEW, ROUNDS, RULES, ZONES, SITES, "More findings", WORTH_A_LOOK, NOTES, TILES, POINTS, MAPS,
-    ERROR_MODEL, CRITERIA, DISTRIBUTION, TERRAIN, TRENDS, GROSS, DETAIL, CLOSEUPS, TESTS, "", RUN,
+    GOES_BACK, FAULTS, REVIEW, ROUNDS, RULES, ZONES, SITES, SURVEYS, "More findings", WORTH_A_LOOK, NOTES, TILES,
+    POINTS, MAPS, ERROR_MODEL, CRITERIA, DISTRIBUTION, TERRAIN, TRENDS, GROSS, DETAIL, CLOSEUPS, TESTS, "", RUN,
 )  # fmt: skip
 """One with any other title stands in the place of the empty one."""
 OPEN = (GOES_BACK, REVIEW, ZONES, SITES)

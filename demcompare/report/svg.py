@@ -14,6 +14,12 @@ from demcompare.report.charts import Axis, Chart, Series, round_step
 
 _WIDTH, _HEIGHT, _LETTER = 440, 290, 7.2
 _DASHES = {"dashed": ' stroke-dasharray="6 4"', "dotted": ' stroke-dasharray="1.5 3"'}
+_DATE_STEPS = (
+    ("h", 1 / 24, (1, 3, 6)),
+    ("D", 1, (1, 2, 5, 10)),
+    ("M", 30.4, (1, 2, 3, 6)),
+    ("Y", 365.25, (1, 2, 5, 10, 20, 50, 100)),
+)
 _MARKERS = {
     "dot": "m-1.7 0a1.7 1.7 0 1 0 3.4 0a1.7 1.7 0 1 0-3.4 0",
     "circle": "m-2.8 0a2.8 2.8 0 1 0 5.6 0a2.8 2.8 0 1 0-5.6 0",
@@ -54,6 +60,8 @@ class _Scale:
         if self.axis.names:
             return [*enumerate(self.axis.names)]
         low, high = sorted((self.low, self.high))
+        if self.axis.dates:
+            return _date_ticks(low, high, most)
         if self.axis.logarithmic:
             decades = range(math.floor(low), math.ceil(high) + 1, math.ceil((high - low) / most))
             values = [digit * 10.0**power for power in decades for digit in ((1, 2, 5) if high - low < 2.1 else (1,))]
@@ -62,6 +70,19 @@ class _Scale:
         step = max(step, 1) if self.axis.whole_numbers else step
         values = [steps * step for steps in range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)]
         return [(value, f"{value:.10g}") for value in values]
+
+
+def _date_ticks(low: float, high: float, most: int) -> list[tuple[float, str]]:
+    """At whole years, months, days or hours."""
+    for unit, length, steps in _DATE_STEPS:
+        for step in (step for step in steps if (high - low) / (length * step) <= most):
+            first, last = (np.datetime64(round(86_400 * end), "s").astype(f"M8[{unit}]") for end in (low, high))
+            moments = np.arange(first + 1, last + 1)
+            moments = moments[(moments.astype(int) + 1970 * (unit == "Y")) % step == 0]
+            texts = [str(moment) for moment in moments]
+            names = [f"{text[-2:]}:00" for text in texts] if unit == "h" else texts
+            return [*zip((moments.astype("M8[s]").astype(float) / 86_400).tolist(), names, strict=True)]
+    return []
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -101,6 +122,10 @@ def _marks(series: Series, across: _Scale, up: _Scale) -> str:
     elif series.kind == "spans":
         ends = [across(series.x + sign * np.asarray(series.reach)) for sign in (-1, 1)]
         x, y = np.column_stack([*ends, x * np.nan]).ravel(), y.repeat(3)
+    elif series.kind == "band":
+        lower, upper = (up(series.y + sign * np.asarray(series.reach)) for sign in (-1, 1))
+        outline = _path(np.append(x, x[::-1]), np.append(lower, upper[::-1]))
+        return f'<path d="{outline}z" fill="{series.colour}" opacity="{series.opacity}"/>' if outline else ""
     elif series.kind == "bars":
         zero, height = float(across(np.array(0))), 0.6 * abs(float(up(np.array(1)) - up(np.array(0))))
         bars = "".join(
@@ -121,7 +146,10 @@ def _text(x: float, y: float, words: str, anchor: str = "middle", more: str = ""
 
 def _extents(chart: Chart, *, right: bool) -> tuple[list[Array], list[Array]]:
     x, y = [series.x for series in chart.series], [series.y for series in chart.series if series.on_the_right == right]
-    x += [series.x + sign * series.reach for series in chart.series if series.reach is not None for sign in (-1, 1)]
+    for series in chart.series:
+        if series.reach is not None:
+            extents, middles = (y, series.y) if series.kind == "band" else (x, series.x)
+            extents += [middles - series.reach, middles + series.reach]
     kinds = {series.kind for series in chart.series}
     return [*x, np.zeros(1)] if "bars" in kinds else x, [*y, np.zeros(1)] if "steps" in kinds else y
 

@@ -166,8 +166,8 @@ class Result(Record):
         Returns
         -------
         xarray.Dataset
-            `dh` of compare; `dh` and `sigma` of change; `corrected` of correct; `dtm` of ground; `rate` and `rate_se`
-            of series.
+            `dh` of compare; `dh` and `sigma` of change; `corrected` of correct; `dtm` of ground; `rate`, `rate_se` and
+            `count` of series.
 
         Examples
         --------

@@ -85,6 +85,14 @@ class Covariance:
         distances, shares = distances_between(edge, apart, self.cell)
         return float(self.at(distances) @ shares)
 
+    def of_a_patch(self, weight: Array, squares: Array) -> Array:
+        """Roughly, the variance of a weighted sum of cells that lie together, from their weights' sum and squares."""
+        total = self.nugget * squares
+        for structure, variance in self.structures:
+            cells = 1 + 0.75 * structure.range**2 / (self.cell[0] * self.cell[1])
+            total = total + variance * cells * squares * weight**2 / (cells * squares + weight**2 + 1e-300)
+        return np.asarray(total)
+
     def beyond(self, metres: float) -> Covariance:
         """The covariance of only those structures whose range is longer than this."""
         return Covariance(0.0, tuple(term for term in self.structures if term[0].range > metres), self.cell)

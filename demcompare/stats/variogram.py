@@ -7,6 +7,7 @@ neighbouring squares, of 2, 4, 8 and more cells a side, in which the noise has a
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -19,6 +20,8 @@ from demcompare.stats.correlation import Covariance, Shape, Structure, distances
 from demcompare.stats.spread import robust_spread
 
 MOST_RANGES = 3
+RANGE_STEP = 1.25
+"""The factor between the ranges that are tried."""
 _SHAPES: tuple[Shape, ...] = "gaussian", "spherical", "exponential"
 _LEAST_PAIRS_OF_CELLS = 50
 _MOST_FREEDOM = {"cells": 400, "squares": 1500}
@@ -80,14 +83,20 @@ class Semivariance:
 
     def of(self, structure: Structure, cell: tuple[float, float]) -> float:
         """What a structure of unit variance adds to it."""
-        if self.edge == 1:
-            return float(1 - structure.at(np.array(self.distance(cell))))
-        (near, near_shares), (far, far_shares) = (distances_between(self.edge, at, cell) for at in ((0, 0), self.apart))
-        return float(structure.at(near) @ near_shares - structure.at(far) @ far_shares)
+        return _semivariance(self.edge, self.apart, structure, cell)
 
     def under(self, model: Covariance) -> float:
         shared = sum(variance * self.of(structure, model.cell) for structure, variance in model.structures)
         return model.nugget * self.noise_share + shared
+
+
+@functools.lru_cache(maxsize=1 << 14)
+def _semivariance(edge: int, apart: tuple[int, int], structure: Structure, cell: tuple[float, float]) -> float:
+    """Kept, since the surveys of a series all try the same structures."""
+    if edge == 1:
+        return float(1 - structure.at(np.array(math.hypot(apart[0] * cell[0], apart[1] * cell[1]))))
+    (near, near_shares), (far, far_shares) = (distances_between(edge, at, cell) for at in ((0, 0), apart))
+    return float(structure.at(near) @ near_shares - structure.at(far) @ far_shares)
 
 
 def of_cells(cells: SquareSums, steps: Sequence[int], rounding: float = 0.0) -> Iterator[Semivariance]:
@@ -114,11 +123,13 @@ def of_squares(squares: SquareSums, rounding: float = 0.0) -> Iterator[Semivaria
             yield Semivariance(squares.edge, apart, len(first), value, share)
 
 
-def fit_covariance(observed: Sequence[Semivariance], cell: tuple[float, float], extent: float) -> Covariance:
+def fit_covariance(
+    observed: Sequence[Semivariance], cell: tuple[float, float], extent: float, step: float = RANGE_STEP
+) -> Covariance:
     """Fits by the likelihood of variances. A range is added, and the others tried anew, while the data support it."""
     if not (observed := [point for point in observed if point.value > 0]):
         return Covariance(1.0, (), cell)
-    ranges = np.geomspace(1.5 * min(cell), extent, max(int(math.log(extent / min(cell), 1.25)), 2))
+    ranges = np.geomspace(1.5 * min(cell), extent, max(int(math.log(extent / min(cell), step)), 2))
     candidates = [Structure(shape, float(reach)) for shape in _SHAPES for reach in ranges]
     effects = np.array([[point.noise_share, *(point.of(one, cell) for one in candidates)] for point in observed])
     values = np.array([point.value for point in observed])

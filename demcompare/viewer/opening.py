@@ -6,6 +6,8 @@ import functools
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
+import numpy as np
+
 from demcompare.align.stack import DEM, REFERENCE, Block, Stack
 from demcompare.align.surface import Surface
 from demcompare.arrays import Array, Flags
@@ -27,6 +29,7 @@ from demcompare.workflows.ground.result import Ground
 from demcompare.workflows.rank.models import reopened_models
 from demcompare.workflows.rank.own_cells import on_own_cells
 from demcompare.workflows.rank.result import Ranking
+from demcompare.workflows.series.result import Series
 
 _TITLES = {DEM: "DEM", REFERENCE: "Reference"}
 
@@ -106,6 +109,14 @@ def _of_comparison(result: Comparison, grid: Grid) -> Inputs:
 def _of_change(result: Change, grid: Grid) -> Inputs:
     run = result._reopened()
     return _of_run(result, grid, run, {DEM: "Later", REFERENCE: "Earlier", "sigma": "Sigma"}, result._derived(run))
+
+
+@inputs_of.register
+def _of_series(result: Series, grid: Grid) -> Inputs:
+    run = result._reopened()
+    titles = {epoch.date: epoch.date for epoch in result.epochs}
+    titles |= {"rate": "Rate", "rate_se": "Standard error", "count": "Dates"}
+    return _of_run(result, grid, run, titles, result._derived(run.aligned, np.zeros(len(result.epochs))))
 
 
 @inputs_of.register

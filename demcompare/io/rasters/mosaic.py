@@ -8,7 +8,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -111,16 +111,29 @@ def open_mosaic(source: Input, wanted: Callable[[stac.Box], bool] = lambda box: 
     return replace(mosaic, notices=tuple(notice.model_copy(update={"role": source.role}) for notice in mosaic.notices))
 
 
+class Listed(NamedTuple):
+    name: str
+    locations: Sequence[Location]
+    notices: Sequence[Notice] = ()
+
+
+def listed(source: Input, wanted: Callable[[stac.Box], bool] = lambda box: True) -> Listed | None:
+    """The files of a source, none of them opened. None if it is no path and no catalogue."""
+    parts = source.data if isinstance(source.data, list | tuple) else [source.data]
+    catalogue, notices = stac.Catalogue(source.variable, wanted), list[Notice]()
+    if stac.is_object(parts):
+        return Listed(stac.name_of(source.data), told_apart({tile for tile, _ in catalogue.tiles(parts)}))
+    if parts and all(isinstance(part, Location) for part in parts):
+        return Listed(source_name(list(map(str, parts))), parts)
+    if not (parts and all(map(is_path, parts))):
+        return None
+    paths = [os.fspath(path) for path in parts]
+    return Listed(source_name(paths), list_rasters(paths, notices=notices, catalogue=catalogue), notices)
+
+
 def _open(source: Any, overrides: Input, wanted: Callable[[stac.Box], bool]) -> Mosaic:
-    sources = source if isinstance(source, list | tuple) else [source]
-    catalogue = stac.Catalogue(overrides.variable, wanted)
-    if sources and (all(map(is_path, sources)) or stac.is_object(sources)):
-        notices: list[Notice] = []
-        if stac.is_object(sources):
-            name, locations = stac.name_of(source), told_apart({tile for tile, _ in catalogue.tiles(sources)})
-        else:
-            paths = [os.fspath(path) for path in sources]
-            name, locations = source_name(paths), list_rasters(paths, notices=notices, catalogue=catalogue)
+    if found := listed(overrides, wanted):
+        name, locations, notices = found
         headers, inner = scan_all(locations, overrides)
         headers, passed_over = without_derived(headers)
         files = [*(location for location in locations if location not in passed_over), *inner]

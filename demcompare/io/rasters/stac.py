@@ -98,8 +98,9 @@ class Catalogue:
         home = Location(source.get_self_href() or os.path.abspath("item.json"))
         if isinstance(source, pystac.Item):
             assets = {key: asset.to_dict() for key, asset in source.assets.items()}
+            properties = source.properties | ({"datetime": source.datetime.isoformat()} if source.datetime else {})
             yield from self._of_item(
-                home, {"id": source.id, "bbox": source.bbox, "assets": assets, "properties": source.properties}
+                home, {"id": source.id, "bbox": source.bbox, "assets": assets, "properties": properties}
             )
         for link in source.links if isinstance(source, pystac.Catalog) else ():
             if link.rel in ("child", "item") and link.is_resolved():
@@ -134,7 +135,8 @@ class Catalogue:
         said |= (said.get("raster:bands") or said.get("bands") or [{}])[0]
         scale, offset = (said.get(f"raster:{key}", said.get(key)) for key in ("scale", "offset"))
         nodata = None if said.get("nodata") is None else float(said["nodata"])
-        described = Described(nodata, said.get("unit") or "", float(scale or 1), float(offset or 0), _grid(said))
+        date = said.get("datetime") or said.get("start_datetime")
+        described = Described(nodata, said.get("unit") or "", float(scale or 1), float(offset or 0), _grid(said), date)
         yield replace(_resolved(home, asset["href"]), described=described), box
 
     def _key(self, home: Location, item: Mapping[str, Any]) -> str:

@@ -54,8 +54,8 @@ class ZoneSums:
     steep: float
     """A tan(slope) that stable ground seldom exceeds."""
     fills: bool
-    band_step: float
-    """The metres of height in a band."""
+    band_step: float | None
+    """The metres of height in a band. None for no bands."""
 
     def cover(self, block: ZonedBlock) -> tuple[Runs, Array]:
         """The runs of the zones and their union, and the area of each cell."""
@@ -82,6 +82,8 @@ class ZoneSums:
             valid = np.where(np.isnan(dh), 0, area)
             for name, areas in (("valid areas", valid), ("void areas", area - valid)):
                 summary[name] = self._squares(block, runs, areas, 0 * energies)
+        if self.band_step is None:
+            return summary
         zones = block.runs or runs
         summary["bands"] = sum_by_band(zones, dh, area, *block.heights, self.band_step)
         if zones.cells > runs.cells - zones.cells > 0:
@@ -146,9 +148,9 @@ def drawing_of(summary: Summary, grid: Grid, zones: PlacedZones | None) -> Drawi
     drawing, (coarse, stride) = Drawing(), overview_grid(grid)
     if (tally := summary.get("overview")) is None:
         return drawing
-    bands = np.full((3, coarse.cells), np.nan, np.float32)
+    bands = np.full((tally.sums.shape[1], coarse.cells), np.nan, np.float32)
     bands[:, tally.keys] = tally.sums.T
-    drawing.put_raster("change", coarse, bands.reshape(3, *coarse.shape))
+    drawing.put_raster("change", coarse, bands.reshape(-1, *coarse.shape))
     if zones is not None:
         sizes = shapely.area(zones.polygons)
         largest = np.argsort(-sizes, kind="stable")[:_MOST_DRAWN]

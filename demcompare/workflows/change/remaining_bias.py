@@ -201,9 +201,9 @@ def _is_own_noise(group: Group, among: Sequence[Group], earlier: _Regression, la
     return agreement < _LEAST_AGREEMENT
 
 
-def _real_groups(earlier: _Regression, later: _Regression) -> list[Group]:
+def _real_groups(earlier: _Regression, later: _Regression, tried: Sequence[Group]) -> list[Group]:
     """The least certain is dropped until all are certain."""
-    kept = list(GROUPS)
+    kept = list(tried)
     while kept:
         chances = [earlier.chance(group, kept) for group in kept]
         if max(chances) > _CHANCE:
@@ -229,14 +229,14 @@ class RemainingBias:
     """Whether `terrain_of_zones` is wanted."""
 
     @classmethod
-    def of(cls, sample: StableSample, sigma: Array) -> RemainingBias:
+    def of(cls, sample: StableSample, sigma: Array, tried: Sequence[Group] = GROUPS) -> RemainingBias:
         """`sigma` is that of each cell of the sample."""
         scales = scales_of(sample)
         if len((squares := _Squares.of(sample, sigma, scales)).dh) < _LEAST_SQUARES:
             return cls(scales, float(np.median(squares.dh)), means=squares.earlier.mean(axis=0))
         weights = squares.robust_weights()
         earlier, later = (_Regression.of(values, squares, weights) for values in (squares.earlier, squares.later))
-        groups = _real_groups(earlier, later)
+        groups = _real_groups(earlier, later, tried)
         coefficients, sizes = earlier.coefficients(groups), earlier.sizes
         covariance = earlier.covariance(groups, min(group.districts for group in GROUPS))[:COUNT, :COUNT]
         slopes, covariance = coefficients[:COUNT] / sizes, covariance / np.outer(sizes, sizes)

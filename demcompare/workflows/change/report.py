@@ -7,6 +7,7 @@ import numpy as np
 import shapely
 
 from demcompare.kernels.zones import DETECTED
+from demcompare.records import Record
 from demcompare.report.charts import Axis, Chart, column, numbers, rows_named
 from demcompare.report.colours import BLACK, BLUE, DARK, DIVERGING, GREY, RED, RISING, usual_reach
 from demcompare.report.contents import Contents, Headline, contents, describe_input, provenance, short_name
@@ -18,7 +19,7 @@ from demcompare.report.tables import Table, statistics_table
 from demcompare.report.terminal import Parts, columns, synopsis
 from demcompare.report.words import conclusions, correction_in_words, metres
 from demcompare.results.features import FeatureTable
-from demcompare.workflows.change.result import Budget, Change, Lag, ZoneChange, largest, largest_part
+from demcompare.workflows.change.result import Budget, Change, Lag, OfZones, ZoneChange, largest, largest_part
 
 _MOST_BARS = 25
 _FIGURES = {"Volume": ("volume", "Volume (m\u00b3)"), "Mean change": ("mean", "Mean change (m)")}
@@ -114,7 +115,7 @@ def averaging(result: Change) -> Chart:
     return drawn
 
 
-def _with_margin(value: float | None, error: float | None) -> list[str]:
+def with_margin(value: float | None, error: float | None) -> list[str]:
     """The value and its 95% margin, both to the digits that the margin leaves. Only a dash if either is unknown."""
     if value is None or error is None:
         return [metres(None)]
@@ -124,7 +125,7 @@ def _with_margin(value: float | None, error: float | None) -> list[str]:
 
 
 def with_error(value: float | None, error: float | None) -> str:
-    return " ".join(_with_margin(value, error))
+    return " ".join(with_margin(value, error))
 
 
 def _rounded(value: float, like: float, sign: str = "") -> str:
@@ -283,7 +284,7 @@ def change_map(result: Change) -> Map | None:
     return selection(_map(result), "Detected change", "Zones")
 
 
-def _places_of(result: Change, zones: Sequence[ZoneChange]) -> tuple[list[tuple[float, ...] | None], str]:
+def places_of(result: OfZones, zones: Sequence[Record]) -> tuple[list[tuple[float, ...] | None], str]:
     """The bounds of each of these zones, and their CRS. The total has no bounds."""
     if (table := result._features("zones")) is None:
         return [], ""
@@ -294,8 +295,8 @@ def _places_of(result: Change, zones: Sequence[ZoneChange]) -> tuple[list[tuple[
 @contents.register
 def _contents(result: Change) -> Contents:
     total, model, zones = result.total, result.error_model, _listed(result, _ON_THE_PAGE)
-    volume, *margin = _with_margin(total.volume, total.volume_se)
-    mean, *margin_of_mean = _with_margin(total.mean, total.mean_se)
+    volume, *margin = with_margin(total.volume, total.volume_se)
+    mean, *margin_of_mean = with_margin(total.mean, total.mean_se)
     headlines = [
         Headline("Volume", f"{volume} m\u00b3", *margin),
         Headline("Mean change", f"{mean} m", *margin_of_mean),
@@ -307,7 +308,7 @@ def _contents(result: Change) -> Contents:
     structures += [[part.shape.capitalize(), metres(part.range), f"{part.variance:.3g}"] for part in model.ranges]
     note = _note(result, _ON_THE_PAGE)
     tables = [
-        Table(ZONES, "", *_rows(result, zones, parts=True), note, False, *_places_of(result, zones)),
+        Table(ZONES, "", *_rows(result, zones, parts=True), note, False, *places_of(result, zones)),
         *_budget_table(result),
         statistics_table(ERROR_MODEL, "dh on stable ground", stages, result.overall.nmad),
         Table(ERROR_MODEL, "Parts of the error", ["", "Range (m)", "Variance (sigma\u00b2)"], structures),

@@ -133,7 +133,44 @@ class StableGround(Record):
     histogram_before: Histogram | None = None
 
 
-class Change(Judged):
+class OfZones(Result):
+    """A result whose `zones` each have a name, figures and an outline."""
+
+    if TYPE_CHECKING:
+        zones: Sequence[Any]
+
+    _outlines: tuple[Array, str] | None = PrivateAttr(default=None)
+    """Each zone's geometry, and their CRS."""
+    _LAYERS = ("zones",)
+
+    def _main_table(self) -> Any:
+        import pandas as pd
+
+        return pd.DataFrame(self._columns).set_index("name").rename_axis("zone")
+
+    def _features(self, name: str) -> FeatureTable | None:
+        if self._outlines is None:
+            return super()._features(name)
+        return FeatureTable(self._columns, self._outlines[1], self._outlines[0])
+
+    @property
+    def _labels(self) -> Array:
+        labels = [zone.name for zone in self.zones]
+        if all(isinstance(label, int) for label in labels):
+            return np.array(labels)
+        return np.array([None if label is None else str(label) for label in labels], object)
+
+    @property
+    def _columns(self) -> dict[str, Array]:
+        return {"name": self._labels}
+
+    def _write_extras(self, folder: Path) -> None:
+        write_columns(columns := self._columns, folder / ZONE_FILES[0])
+        if self._outlines is not None:
+            FeatureTable(columns, self._outlines[1], self._outlines[0]).write(folder / ZONE_FILES[1], "MultiPolygon")
+
+
+class Change(OfZones, Judged):
     """dh is the later model minus the earlier, in metres. Attributes mirror metrics.json."""
 
     command: str = "change"
@@ -152,10 +189,6 @@ class Change(Judged):
     """dh on a sample of the stable ground, before the correction."""
     error_model: ErrorModel
     outliers: RemovedOutliers | None = None
-
-    _outlines: tuple[Array, str] | None = PrivateAttr(default=None)
-    """Each zone's geometry, and their CRS."""
-    _LAYERS = ("zones",)
 
     def to_json(self) -> str:
         """The text of metrics.json, with a line for each zone: there may be hundreds of thousands.
@@ -216,23 +249,6 @@ class Change(Judged):
             volume = f"volume {total.volume:,.0f} m\u00b3 (standard error {total.volume_se or 0:,.0f})"
         return f"{self.sign} in {len(self.zones):,} zone(s): {volume}"
 
-    def _main_table(self) -> Any:
-        import pandas as pd
-
-        return pd.DataFrame(self._columns).set_index("name").rename_axis("zone")
-
-    def _features(self, name: str) -> FeatureTable | None:
-        if self._outlines is None:
-            return super()._features(name)
-        return FeatureTable(self._columns, self._outlines[1], self._outlines[0])
-
-    @property
-    def _labels(self) -> Array:
-        labels = [zone.name for zone in self.zones]
-        if all(isinstance(label, int) for label in labels):
-            return np.array(labels)
-        return np.array([None if label is None else str(label) for label in labels], object)
-
     @property
     def _hypsometry(self) -> dict[str, Array]:
         zones, *figures = self._drawing.arrays[HYPSOMETRY]
@@ -251,8 +267,6 @@ class Change(Judged):
         return columns
 
     def _write_extras(self, folder: Path) -> None:
-        write_columns(columns := self._columns, folder / ZONE_FILES[0])
+        super()._write_extras(folder)
         if HYPSOMETRY in self._drawing:
             write_columns(self._hypsometry, folder / ZONE_FILES[2])
-        if self._outlines is not None:
-            FeatureTable(columns, self._outlines[1], self._outlines[0]).write(folder / ZONE_FILES[1], "MultiPolygon")

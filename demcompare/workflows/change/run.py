@@ -20,8 +20,7 @@ from demcompare.engine.passes import Writing
 from demcompare.engine.riders import Once, PassRunner, Rider
 from demcompare.errors import InputError
 from demcompare.geo.ground import CellAreas, central_cell_size
-from demcompare.inputs.aligned import Aligned, open_masks
-from demcompare.inputs.plateaus import Plateaus, Rounding
+from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.settings import describe_settings
 from demcompare.io.output import forms
 from demcompare.lifecycle import StackWorkflow, execute, public
@@ -38,26 +37,16 @@ from demcompare.stats.statistics import Statistics, describe
 from demcompare.steps import Run, Step, sweep
 from demcompare.workflows.change import report  # noqa: F401 - registers the result's report
 from demcompare.workflows.change.bands import HeightsBeyond, band_step, beyond_the_overlap
-from demcompare.workflows.change.blocks import (
-    HALO,
-    PLATEAUS,
-    RASTERS,
-    STABLE,
-    UNCONFINED,
-    ZONES,
-    ChangedCells,
-    Sigmas,
-    StableCells,
-    content_of,
-)
+from demcompare.workflows.change.blocks import HALO, RASTERS, UNCONFINED, ChangedCells, Sigmas, StableCells, content_of
 from demcompare.workflows.change.blunders import Limits
 from demcompare.workflows.change.fitted_terms import FittedTerms
+from demcompare.workflows.change.ground import Ground, in_zones
 from demcompare.workflows.change.hypsometry import HYPSOMETRY, hypsometry
 from demcompare.workflows.change.mass import Density
 from demcompare.workflows.change.measuring import Measuring, ZoneSums, drawing_of, square_levels
 from demcompare.workflows.change.options import ChangeOptions
 from demcompare.workflows.change.outliers import Outliers
-from demcompare.workflows.change.outlines import geometries, read_outlines
+from demcompare.workflows.change.outlines import geometries
 from demcompare.workflows.change.remaining_bias import RemainingBias
 from demcompare.workflows.change.result import ZONE_FILES, Budget, Change, StableGround, ZoneChange
 from demcompare.workflows.change.screening import Screening, sample_strides
@@ -106,19 +95,16 @@ class _MeasuringChange(StackWorkflow[Change]):
                 "--no-coregister.",
                 code="bad-option",
             )
-        if options.zones is None and options.zone_field is not None:
-            raise InputError(
-                "--zone-field names a field of the zones. Give that layer with --zones.", code="bad-option"
-            )
         self._density = Density.parse(options.density)
         pair = Aligned.pair(options.later, options.earlier, options)
         super().__init__(_ACTIVITY, options, pair, options.max_dh)
         if self._saved:
             shifted(pair[DEM], self._saved)  # Refuses one that does not suit the DEM.
-        self._open_areas()
+        self._ground, opened = Ground.open(options, pair)
+        self.inputs += opened
+        self._outlines, self._zones = self._ground.outlines, self._ground.zones_on(pair.grid)
         self._correction: Correction | None = None
         self._before: Sketch | None = None
-        self._plateaus: Plateaus | None = None
         if options.coregister or self._saved:
             sampling = planned_sampling(pair, Terms.of(options))
             self.steps.append(Step("estimating the correction", self._correct, sampling))
@@ -151,8 +137,7 @@ class _MeasuringChange(StackWorkflow[Change]):
         return sweep(activity, self.options, stack, lambda _: [rider], runner)
 
     def _in_zones(self) -> Stack:
-        stack = self.aligned.stack
-        return replace(stack, layers={ZONES: self._zones.cells}, anchors=(ZONES,)) if self._zones else stack
+        return in_zones(self.aligned.stack, self._zones)
 
     def _beyond_the_overlap(self) -> Stack:
         assert self._outlines is not None
@@ -160,44 +145,16 @@ class _MeasuringChange(StackWorkflow[Change]):
 
     def _heights_beyond(self, runner: PassRunner) -> list[HeightsBeyond]:
         dz = self._correction.dz if self._correction else 0.0
-        return [HeightsBeyond(CellAreas.of(runner.stack.grid), self._measuring.zones.band_step, dz)]
+        return [HeightsBeyond(CellAreas.of(runner.stack.grid), self._band_step, dz)]
 
     def _leave_out_outliers(self, run: Run) -> None:
         self._outliers = Outliers.of(self._in_zones(), self._screening, self._screened.summary)
 
-    def _open_areas(self) -> None:
-        options, pair = self.options, self.aligned
-        self._outlines = None if options.zones is None else read_outlines(options, pair.grid, pair[DEM].crs)
-        self._zones = self._outlines.on(pair.grid) if self._outlines else None
-        if self._zones and not self._zones.cells.touches(pair.grid.window):
-            raise InputError(
-                f"No zone of {self._zones.outlines.source} covers a cell of the models. Check the layer, and its CRS "
-                f"(--zones-crs). {pair.extents}",
-                role="zones",
-            )
-        stable = open_masks(options.stable, options, pair.grid, pair[DEM].crs)
-        if stable and all(area.layer.empty for area in stable):
-            raise InputError(
-                "The ground given with --stable does not overlap the models. Check it, and --mask-crs.", role="mask"
-            )
-        self.inputs = [*stable, *filter(None, [self._outlines])]
-
-    def _on_stable_ground(self, stack: Stack) -> Stack:
-        """The same stack, in which only stable cells are selected."""
-        stack = self._outlined_as_stable(stack)
-        return self._plateaus.left_out_of(stack) if self._plateaus else stack
-
-    def _outlined_as_stable(self, stack: Stack) -> Stack:
-        selection, options = stack.selection, self.options
-        if options.stable:
-            areas = open_masks(options.stable, options, stack.grid, self.delivered[DEM].crs)
-            return replace(stack, selection=selection.within([area.layer for area in areas]))
-        zones = () if self._outlines is None else (self._outlines.on(stack.grid).cells,)
-        return replace(stack, selection=replace(selection, excluded=(*selection.excluded, *zones)))
-
     def _stable_sample(self, engine: Engine, max_dh: float | None) -> StableSample:
-        sample = StableSample.read(self._on_stable_ground(self.aligned.stack), engine, max_dh)
-        if sample is None or sample.known.sum() < LEAST_STABLE_CELLS:
+        return self._large_enough(StableSample.read(self._ground.only_stable(self.aligned.stack), engine, max_dh))
+
+    def _large_enough(self, sample: StableSample | None) -> StableSample:
+        if sample is None or sample.is_too_small:
             cause = "The zones may cover it all: give unchanged ground with --stable, or wider models."
             if self.options.stable or self._outlines is None:
                 cause = "Check --stable, the masks, --max-dh and the voids."
@@ -208,18 +165,9 @@ class _MeasuringChange(StackWorkflow[Change]):
         return sample
 
     def _first_sample(self, engine: Engine, max_dh: float | None) -> StableSample:
-        """It also settles what is a plateau, and whether the heights are rounded."""
-        sample, stack = self._stable_sample(engine, max_dh), self.aligned.stack
-        self._roundings = [Rounding.of(sample.levels, name) for name in stack.models]
-        self._plateaus = Plateaus.of(sample.levels, stack.models)
-        if not self._plateaus.in_sample:
-            return sample
-        rest = StableSample.read(self._on_stable_ground(stack), engine, max_dh)
-        if rest is not None and rest.known.sum() >= LEAST_STABLE_CELLS:
-            return rest
-        # There is nothing else, as against a level design surface. The checks of the inputs warn of it.
-        self._plateaus = None
-        return sample
+        if first := self._ground.first_look(self.aligned.stack, engine, max_dh):
+            self._ground, self._roundings = first.ground, [*first.roundings.values()]
+        return self._large_enough(first.sample if first else None)
 
     def _apply(self, correction: Correction) -> None:
         self._correction = self.variant = correction
@@ -228,7 +176,7 @@ class _MeasuringChange(StackWorkflow[Change]):
     def _correct(self, run: Run) -> None:
         self._before = Sketch.exact(self._first_sample(run.engine, None).errors)
         terms = Terms.of(self.options)
-        self._apply(self._saved or estimate_correction(self.aligned, terms, run.engine, self._on_stable_ground))
+        self._apply(self._saved or estimate_correction(self.aligned, terms, run.engine, self._ground.only_stable))
 
     def _model_the_errors(self, run: Run) -> None:
         options = self.options
@@ -244,12 +192,13 @@ class _MeasuringChange(StackWorkflow[Change]):
             sample = replace(sample, dh=sample.dh - offset)
         stack = self.aligned.stack
         self._sample, self._zones = sample, self._outlines.on(stack.grid) if self._outlines else None
+        self._band_step = band_step(sample.heights, len(self._outlines.names) if self._outlines else 1)
         sums = ZoneSums(
             square_levels(self._zones, stack.grid, stack.covered_cells),
             CellAreas.of(stack.grid),
             steep=max(1.2 * float(np.quantile(np.nan_to_num(sample.slopes), 0.99)), 0.05),
             fills=options.fill is not None,
-            band_step=band_step(sample.heights, len(self._outlines.names) if self._outlines else 1),
+            band_step=self._band_step,
         )
         strides = sample_strides(self._zones, stack.grid, stack.covered_cells)
         self._screening = Screening(
@@ -264,18 +213,10 @@ class _MeasuringChange(StackWorkflow[Change]):
         self._measuring = Measuring(ChangedCells(sigmas, self.max_dh), sums, squares, bias, options.report)
 
     def stack(self) -> Stack:
-        stack = self.aligned.stack
-        if self.options.stable:
-            stack = replace(stack, layers={STABLE: self._outlined_as_stable(stack).selection})
-        if self._plateaus:
-            stack = replace(stack, layers={**stack.layers, PLATEAUS: self._plateaus})
-        if self._zones:
-            # A zone's cells count toward its area even where there is no tile.
-            anchors = (*(stack.anchors or stack.models), ZONES)
-            stack = replace(stack, layers={**stack.layers, ZONES: self._zones.cells}, anchors=anchors)
-            if stack.confined_to:
-                other = stack[DEM if stack.confined_to == REFERENCE else REFERENCE]
-                stack = replace(stack, layers={**stack.layers, UNCONFINED: other})
+        stack = self._ground.layered(self.aligned.stack, self._zones)
+        if self._zones and stack.confined_to:
+            other = stack[DEM if stack.confined_to == REFERENCE else REFERENCE]
+            stack = replace(stack, layers={**stack.layers, UNCONFINED: other})
         return self._outliers.left_out_of(stack) if self._outliers else stack
 
     def _riders(self, run: Run | None) -> list[Rider]:

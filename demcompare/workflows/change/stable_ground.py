@@ -26,7 +26,7 @@ from demcompare.stats import variogram
 from demcompare.stats.correlation import Covariance, Structure
 from demcompare.stats.spread import SpreadModel
 from demcompare.stats.tally import Summary, Tally, merge
-from demcompare.stats.variogram import Semivariance, SquareSums, fit_covariance
+from demcompare.stats.variogram import RANGE_STEP, Semivariance, SquareSums, fit_covariance
 from demcompare.workflows.change.blocks import AROUND, SQUARE, TerrainShape, ZonedBlock
 from demcompare.workflows.change.result import CorrelatedError, ErrorModel, Lag
 
@@ -54,15 +54,15 @@ class StableSample:
     """What tells of plateaus and of rounded heights."""
 
     @classmethod
-    def read(cls, stable: Stack, engine: Engine, max_dh: float | None) -> StableSample | None:
+    def read(cls, stable: Stack, engine: Engine, max_dh: float | None, windows: int = PATCHES) -> StableSample | None:
         tried: list[Window] = []
 
         def works() -> Iterator[Work[_SampledWindow]]:
-            for window, part in sample_windows(stable, EDGE, 8 * PATCHES, AROUND):
+            for window, part in sample_windows(stable, EDGE, 8 * windows, AROUND):
                 tried.append(window)
                 yield Work(_SampledWindow.read, part, (window, max_dh))
 
-        if not (samples := first_useful(engine, works(), PATCHES, lambda sample: not np.isnan(sample.layers[0]).all())):
+        if not (samples := first_useful(engine, works(), windows, lambda sample: not np.isnan(sample.layers[0]).all())):
             return None
         dh, *terrain = np.concatenate([sample.layers for sample in samples], axis=1)
         return cls(
@@ -81,6 +81,10 @@ class StableSample:
     @property
     def known(self) -> Array:
         return ~np.isnan(self.dh)
+
+    @property
+    def is_too_small(self) -> bool:
+        return int(self.known.sum()) < LEAST_STABLE_CELLS
 
     @property
     def errors(self) -> Array:
@@ -129,24 +133,31 @@ class StableSquares:
     """For each level, one group in so many is kept each way. The last stride is 1."""
 
     @classmethod
-    def of(cls, centre: float, stable_cells: float) -> StableSquares:
+    def of(cls, centre: float, stable_cells: float, most: int = _MOST_SQUARES) -> StableSquares:
         strides: list[int] = []
         while not strides or strides[-1] > 1:
             edge = 1 << len(strides)
-            strides.append(math.ceil(math.sqrt(stable_cells / edge**2 / _MOST_SQUARES)))
+            strides.append(math.ceil(math.sqrt(stable_cells / edge**2 / most)))
         return cls(centre, strides)
 
     def summarise(self, block: ZonedBlock, dh: Array, sigma: Array) -> Summary:
+        return self.summarise_each(block, dh[None], sigma, np.array([self.centre]), np.array([OUTLIER]))[0]
+
+    def summarise_each(
+        self, block: ZonedBlock, dh: Array, sigma: Array, centres: Array, limits: Array
+    ) -> list[Summary]:
+        """For layers of dh that share a sigma. Each has its own centre, and its own limit in sigmas."""
         window, stable = block.squares, block.stable
-        by_square = np.zeros((3, -(-window.height // SQUARE), -(-window.width // SQUARE)))
-        add_standardised(dh, sigma, stable, self.centre, OUTLIER, SQUARE, by_square)
-        summary = {"stable": Tally.dense(by_square[1:].sum(axis=(1, 2)))}
-        summary["plateaus"] = Tally.dense(np.array([block.on_plateaus]))
+        by_square = np.zeros((len(dh), 3, -(-window.height // SQUARE), -(-window.width // SQUARE)))
+        for layer, centre, limit, sums in zip(dh, centres, limits, by_square, strict=True):
+            add_standardised(np.ascontiguousarray(layer), sigma, stable, centre, limit, SQUARE, sums)
+        plateaus = Tally.dense(np.array([block.on_plateaus]))
+        summaries = [{"stable": Tally.dense(sums[1:].sum(axis=(1, 2))), "plateaus": plateaus} for sums in by_square]
 
         def standardised(cells: tuple[Array, ...]) -> Array:
-            return np.where(stable[cells], (dh[cells] - self.centre) / sigma[cells], np.nan)
+            return np.where(stable[cells], (dh[:, cells[0], cells[1]] - centres[:, None, None]) / sigma[cells], np.nan)
 
-        for level, stride in enumerate(self.strides) if by_square[1:].any() else ():
+        for level, stride in enumerate(self.strides) if by_square[:, 1:].any() else ():
             step = SQUARE if 1 << level >= SQUARE else 1
             places = (np.arange(window.top, window.bottom, step), np.arange(window.left, window.right, step))
             rows, columns = (axis[(axis >> level) // _GROUP % stride == 0] for axis in places)
@@ -154,20 +165,22 @@ class StableSquares:
                 continue
             index = np.ix_((rows - window.top) // step, (columns - window.left) // step)
             if step == 1:
-                within = np.abs(errors := standardised(index)) <= OUTLIER
-                sums = np.array([np.where(within, errors, 0), within])
+                within = np.abs(errors := standardised(index)) <= limits[:, None, None]
+                sums = np.stack([np.where(within, errors, 0), within], axis=1)
             else:
-                sums = by_square[:2, index[0], index[1]]
+                sums = by_square[:, :2, index[0], index[1]]
             firsts = [np.flatnonzero(np.diff(axis >> level, prepend=-1)) for axis in (rows, columns)]
-            sums = np.add.reduceat(np.add.reduceat(sums, firsts[0], axis=1), firsts[1], axis=2)
+            sums = np.add.reduceat(np.add.reduceat(sums, firsts[0], axis=2), firsts[1], axis=3)
             rows, columns = rows[firsts[0]], columns[firsts[1]]
-            keys, filled = (rows[:, None] >> level << 31) + (columns >> level), sums[1] > 0
-            summary[f"squares/{level}"] = Tally.of(keys[filled], sums[1][filled], sums[0][filled])
+            keys = (rows[:, None] >> level << 31) + (columns >> level)
             # The corner cell of each square, where this block has it.
             corners = standardised(np.ix_(rows - window.top, columns - window.left))
-            known = ~np.isnan(corners) & ((rows[:, None] | columns) % (1 << level) == 0)
-            summary[f"cells/{level}"] = Tally.of(keys[known], np.ones(known.sum()), corners[known])
-        return summary
+            have_corners = ~np.isnan(corners) & ((rows[:, None] | columns) % (1 << level) == 0)
+            for summary, (totals, counts), cells, known in zip(summaries, sums, corners, have_corners, strict=True):
+                filled = counts > 0
+                summary[f"squares/{level}"] = Tally.of(keys[filled], counts[filled], totals[filled])
+                summary[f"cells/{level}"] = Tally.of(keys[known], np.ones(known.sum()), cells[known])
+        return summaries
 
     def _squares(self, summary: Summary, kind: str, level: int) -> SquareSums:
         tally = summary.get(f"{kind}/{level}") or Tally.of(np.zeros(0), np.zeros(0), np.zeros(0))
@@ -195,13 +208,15 @@ class StableSquares:
         return lags
 
 
-def fit_errors(semivariances: Sequence[Semivariance], grid: Grid, rounding: float, terrace: float) -> Covariance:
+def fit_errors(
+    semivariances: Sequence[Semivariance], grid: Grid, rounding: float, terrace: float, step: float = RANGE_STEP
+) -> Covariance:
     """Their covariance, with at least the variance of the `rounding`, which is in sigmas.
 
     On unchanged ground two models round alike, and dh hides it. Where the ground has changed they do not, and the cells
     of one `terrace`, which is so many wide, share their error.
     """
-    model = fit_covariance(semivariances, ground.central_cell_size(grid), extent := 2 * ground.radius(grid))
+    model = fit_covariance(semivariances, ground.central_cell_size(grid), extent := 2 * ground.radius(grid), step)
     if rounding and not any(pairs.value for pairs in semivariances):
         model = replace(model, nugget=0.0)
     if (hidden := rounding**2 - model.sill) <= 0:

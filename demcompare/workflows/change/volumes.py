@@ -68,7 +68,7 @@ class Volumes:
             areas[:-1] = np.maximum(np.where(counted > 0, counted, inside), whole)
             areas[-1] += overlaps.beyond_once(counted, areas[:-1] - counted)[counted > 0].sum()
         weights = zone_sums.weights(summary.get("weights"), table[:, len(SUMS) :])
-        bands = ZoneBands.of(zone_sums.band_step, summary.get("bands"), beyond, areas - sums["area"])
+        bands = ZoneBands.of(zone_sums.band_step or 1.0, summary.get("bands"), beyond, areas - sums["area"])
         return cls(zone_sums, summary, sums, weights, areas, on_grid, bands, overlaps)
 
     @property
@@ -161,12 +161,5 @@ class Volumes:
         if part == "loss":
             some = np.maximum(whole[0] - some[0], 0), np.maximum(whole[1] - some[1], 0)
 
-        def as_a_patch(weight: Array, squares: Array) -> Array:
-            total = model.nugget * squares
-            for structure, variance in model.structures:
-                cells = 1 + 0.75 * structure.range**2 / (model.cell[0] * model.cell[1])
-                total = total + variance * cells * squares * weight**2 / (cells * squares + weight**2 + 1e-300)
-            return np.asarray(total)
-
-        shares = as_a_patch(*some) / (as_a_patch(*whole) + 1e-300), (some[0] / (whole[0] + 1e-300)) ** 2
+        shares = model.of_a_patch(*some) / (model.of_a_patch(*whole) + 1e-300), (some[0] / (whole[0] + 1e-300)) ** 2
         return np.asarray(own * shares[0] + shared * shares[1])

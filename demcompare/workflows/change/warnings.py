@@ -14,7 +14,7 @@ from demcompare.stats.variogram import SquareSums
 from demcompare.workflows.change.filling import BARELY_MEASURED
 from demcompare.workflows.change.outliers import Stakes
 from demcompare.workflows.change.remaining_bias import ZoneBiases
-from demcompare.workflows.change.result import Change, largest_part
+from demcompare.workflows.change.result import Change, OfZones, largest_part
 from demcompare.workflows.change.volumes import Volumes
 
 _LISTED = 10
@@ -52,7 +52,7 @@ def about_stable_ground(result: Change, volumes: Volumes, squares: SquareSums, e
             f"Only {stable.cells:,} cells are stable, against {in_zones:,.0f} in the zones. They cannot show errors of "
             "a long range, so the standard errors may be too small. Give more ground with --stable."
         )
-    if (beyond := _share_beyond(volumes, squares)) > 0.5:
+    if (beyond := share_beyond(volumes, squares)) > 0.5:
         messages["stable-ground-one-sided"] = (
             f"{beyond:.0%} of the zones' area lies beyond the stable ground, and not within it. A tilt between the "
             "surveys would pass for change there. Give stable ground on the other sides too."
@@ -77,7 +77,7 @@ def about_stable_ground(result: Change, volumes: Volumes, squares: SquareSums, e
     return notices_of(messages)
 
 
-def _share_beyond(volumes: Volumes, squares: SquareSums) -> float:
+def share_beyond(volumes: Volumes, squares: SquareSums) -> float:
     """The share of the zones that lies outside the convex hull of the stable ground and a small margin."""
     union, (columns, rows) = volumes.weights.owners == len(volumes.areas) - 1, volumes.weights.centres
     if not union.any() or not len(squares.rows):
@@ -91,7 +91,7 @@ def _share_beyond(volumes: Volumes, squares: SquareSums) -> float:
     return float(np.average(~inside, weights=volumes.weights.sums[union]))
 
 
-def _named(result: Change, chosen: Array) -> str:
+def named_zones(result: OfZones, chosen: Array) -> str:
     if len(chosen) == 1:
         return "the zone" if result.settings["zones"] else "the overlap"
     names = ", ".join(str(result.zones[index].name) for index in np.flatnonzero(chosen)[:_LISTED])
@@ -112,7 +112,7 @@ def about_biases(result: Change, biases: ZoneBiases, diagnosis: Diagnosis | None
     if "rotation" in named and "field" not in named:
         # The covariates do not tell a rotation from other fields.
         kinds = ["rotation" if kind == "field" else kind for kind in kinds]
-    places = [_named(result, chosen[:-1])] if chosen[:-1].any() else []
+    places = [named_zones(result, chosen[:-1])] if chosen[:-1].any() else []
     places += ["the total"] if chosen[-1] and len(rows) != 2 else []
     message = (
         f"In {' and '.join(places)}, the largest part of the error is a bias that stable ground shows: "
@@ -145,7 +145,7 @@ def about_blunders(result: Change, stakes: Stakes) -> list[Notice]:
         if size > 1e-6 * stakes.gross[-1]
     ]
     message = (
-        f"In {_named(result, chosen)}, some cells look like clouds, fills or spikes: they stand clear all "
+        f"In {named_zones(result, chosen)}, some cells look like clouds, fills or spikes: they stand clear all "
         f"round. They {' and '.join(parts)}{'' if stakes.complete else ' in the roughest places alone'}, which the "
         "margins do not allow for. Look at dh; if they are not real, --outliers makes voids of them."
     )
@@ -154,7 +154,7 @@ def about_blunders(result: Change, stakes: Stakes) -> list[Notice]:
 
 def about_zones(result: Change, volumes: Volumes) -> list[Notice]:
     fractions, messages = np.array([zone.valid_fraction for zone in result.zones]), {}
-    on_grid, has_cells = volumes.on_grid[: len(fractions)], volumes.sums["cells"][: len(fractions)] > 0
+    has_cells = volumes.sums["cells"][: len(fractions)] > 0
     fill, has_volume = result.settings["fill"], np.array([zone.volume is not None for zone in result.zones])
 
     if fill and (unfilled := has_cells & ~has_volume).any():
@@ -164,13 +164,13 @@ def about_zones(result: Change, volumes: Volumes) -> list[Notice]:
             else "--fill region fills such a zone from the others."
         )
         messages["zones-not-filled"] = (
-            f"In {_named(result, unfilled)}, no cell is valid in both models. That area has no volume, and is not in "
-            f"the total. {remedy}"
+            f"In {named_zones(result, unfilled)}, no cell is valid in both models. That area has no volume, and is "
+            f"not in the total. {remedy}"
         )
     if (void := has_cells & (fractions < 0.5) & (has_volume | (not fill))).any():
         rest = "is a guess" if fill else "is missing from the volume; --fill estimates it"
         messages["zone-mostly-void"] = (
-            f"In {_named(result, void)}, under half of the area is valid in both models. The rest {rest}."
+            f"In {named_zones(result, void)}, under half of the area is valid in both models. The rest {rest}."
         )
     elif not fill and (part := has_cells & (fractions < 0.9)).any():
         # Without zones, the voids include all that only one of the surveys has flown.
@@ -178,17 +178,24 @@ def about_zones(result: Change, volumes: Volumes) -> list[Notice]:
             "--fill estimates it." if result.settings["zones"] else "Outline what you want to measure with --zones."
         )
         messages["zone-partly-void"] = (
-            f"In {_named(result, part)}, over a tenth of the area is void, and is missing from the volume. {remedy}"
+            f"In {named_zones(result, part)}, over a tenth of the area is void, and is missing from the volume. "
+            f"{remedy}"
         )
     if (guessed := ~has_cells & has_volume).any():
         messages["zones-filled-outside"] = (
-            f"{_named(result, guessed)} lie beyond the overlap of the models. They are filled from the others, and are "
-            "in the total."
+            f"{named_zones(result, guessed)} lie beyond the overlap of the models. They are filled from the "
+            "others, and are in the total."
         )
-    if (outside := ~on_grid & ~has_volume).any():
+    return notices_of(messages) + about_empty_zones(result, volumes, ~has_volume)
+
+
+def about_empty_zones(result: OfZones, volumes: Volumes, without_figures: Array) -> list[Notice]:
+    count, messages = len(without_figures), {}
+    on_grid, has_cells = volumes.on_grid[:count], volumes.sums["cells"][:count] > 0
+    if (outside := ~on_grid & without_figures).any():
         messages["zones-outside"] = (
-            f"{_named(result, outside)} have no area where the models overlap, and are not in the total."
+            f"{named_zones(result, outside)} have no area where the models overlap, and are not in the total."
         )
-    if (small := on_grid & ~has_cells & ~has_volume).any():
-        messages["zones-too-small"] = f"{_named(result, small)} hold the centre of no cell, and have no figures."
+    if (small := on_grid & ~has_cells & without_figures).any():
+        messages["zones-too-small"] = f"{named_zones(result, small)} hold the centre of no cell, and have no figures."
     return notices_of(messages)

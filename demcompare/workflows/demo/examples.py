@@ -9,6 +9,7 @@ from scipy import ndimage
 from demcompare.arrays import Array
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid, Transform
+from demcompare.inputs.dates import years_since_first
 from demcompare.io.output import files
 from demcompare.workflows.demo.delivery import write_delivery
 from demcompare.workflows.demo.landscape import Landscape, flown_ground, write_heights, write_polygons
@@ -30,6 +31,15 @@ _SATELLITES = {
 _TREES, _SURVEY_EDGE = 15.0, 640
 _EARTHWORKS = {"Quarry": (200, 180, 70, -6.0), "Spoil heap": (430, 420, 50, 4.0), "Meadow": (150, 480, 60, 0.0)}
 """The column and row of its middle, its radius, and the change in the middle. Each is a paraboloid."""
+_SERIES = {
+    # The correction east, north and up, and the noise.
+    "2020-05-12": (0.0, 0.0, 0.0, 0.03),
+    "2021-06-03": (0.6, -0.4, -0.25, 0.05),
+    "2022-04-21": (-0.3, 0.8, 0.1, 0.12),
+    "2023-09-15": (0.2, 0.3, 0.4, 0.04),
+    "2025-05-12": (-0.7, -0.5, -0.15, 0.03),
+}
+_CLOUDY = "2022-04-21"
 
 
 _GLACIERS = {"North": (150, 110, 62, 40), "Great": (330, 280, 50, 85), "South": (120, 400, 48, 36)}
@@ -45,6 +55,7 @@ def write_examples(land: Landscape, folder: Path) -> None:
     _write_surveys(land, folder, chance)
     _write_town(land, folder, chance)
     _write_stereo_model(land, folder, chance)
+    _write_series(land, folder, chance)
     files.write_text(folder / "job.toml", _JOB)
 
 
@@ -101,12 +112,11 @@ def _write_surveys(land: Landscape, folder: Path, chance: np.random.Generator) -
     rows, columns = np.indices(grid.shape, float)
     there = rows + 0.4, columns + 0.6
     later = ndimage.map_coordinates(ground, there, mode="nearest") + 0.25 + 5e-4 * (columns + 0.5 - _SURVEY_EDGE / 2)
-    zones = []
-    for column, row, radius, middle in _EARTHWORKS.values():
-        later += middle * np.maximum(1 - (np.hypot(there[0] - row, there[1] - column) / radius) ** 2, 0)
-        zones.append(shapely.Point(grid.transform.apply(column + 0.5, row + 0.5)).buffer(radius + 5))
-    patches = ndimage.gaussian_filter(chance.standard_normal(grid.shape), 6)
-    later += 0.03 * patches / patches.std() + chance.normal(0, 0.04, grid.shape)
+    later += _earthworks(*there) + 0.03 * _patches(grid, chance) + chance.normal(0, 0.04, grid.shape)
+    zones = [
+        shapely.Point(grid.transform.apply(column + 0.5, row + 0.5)).buffer(radius + 5)
+        for column, row, radius, _ in _EARTHWORKS.values()
+    ]
     write_heights(folder / "later.tif", grid, later)
     write_heights(folder / "earlier.tif", grid, ground[grid.window.slices] + chance.normal(0, 0.03, grid.shape))
     write_polygons(folder / "zones.gpkg", "zones", grid, np.array(zones), name=np.array(list(_EARTHWORKS), object))
@@ -139,6 +149,34 @@ def _write_stereo_model(land: Landscape, folder: Path, chance: np.random.Generat
     write_heights(folder / "stereo.tif", grid, stereo + cloud * chance.normal(150, 20, grid.shape))
     names = np.array(list(_GLACIERS), object)
     write_polygons(folder / "glaciers.gpkg", "glaciers", grid, np.array(outlines), name=names)
+
+
+def _earthworks(rows: Array, columns: Array) -> Array:
+    changes = [
+        middle * np.maximum(1 - (np.hypot(rows - row, columns - column) / radius) ** 2, 0)
+        for column, row, radius, middle in _EARTHWORKS.values()
+    ]
+    return np.asarray(np.sum(changes, axis=0))
+
+
+def _patches(grid: Grid, chance: np.random.Generator) -> Array:
+    patches = ndimage.gaussian_filter(chance.standard_normal(grid.shape), 6)
+    return np.asarray(patches / patches.std())
+
+
+def _write_series(land: Landscape, folder: Path, chance: np.random.Generator) -> None:
+    """The same earthworks, made at a steady rate over five years. One survey has a cloud over the quarry."""
+    whole, ground, _, _ = flown_ground(land)
+    grid = whole.cut(whole.window.padded(0, _SURVEY_EDGE - whole.shape[0]))
+    (rows, columns), years = np.indices(grid.shape, float), years_since_first([*_SERIES])
+    files.make_folder(folder / "surveys")
+    for year, (date, (dx, dy, dz, noise)) in zip(years, _SERIES.items(), strict=True):
+        there = rows - dy, columns + dx
+        z = ndimage.map_coordinates(ground, there, mode="nearest") - dz + _earthworks(*there) * year / years[-1]
+        z += noise * (0.6 * _patches(grid, chance) + chance.normal(0, 0.8, grid.shape))
+        if date == _CLOUDY:
+            z += (np.hypot(rows - 160, columns - 220) < 12) * chance.normal(40, 4, grid.shape)
+        write_heights(folder / f"surveys/{date}.tif", grid, z)
 
 
 def _write_town(land: Landscape, folder: Path, chance: np.random.Generator) -> None:

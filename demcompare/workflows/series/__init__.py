@@ -1,0 +1,1 @@
+"""Rates and volumes from many surveys of one place."""
