@@ -18,7 +18,9 @@ from demcompare.report.error_charts import (
 from demcompare.report.error_maps import accuracy_map, gross_error_map, quantile_surface
 from demcompare.workflows.accept.page import tile_map
 from demcompare.workflows.change.report import (
+    area_by_height,
     averaging,
+    change_by_height,
     change_map,
     error_spread,
     stable_ground,
@@ -36,10 +38,12 @@ from demcompare.workflows.series.report import rate_map, survey_noise, zone_curv
 
 __all__ = [
     "accuracy_map",
+    "area_by_height",
     "aspect",
     "averaging",
     "bias",
     "bootstrap",
+    "change_by_height",
     "change_map",
     "classes",
     "contours",

@@ -6,10 +6,23 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import shapely
 
+from demcompare.arrays import Array
 from demcompare.kernels.zones import DETECTED
 from demcompare.records import Record
 from demcompare.report.charts import Axis, Chart, column, numbers, rows_named
-from demcompare.report.colours import BLACK, BLUE, DARK, DIVERGING, GREY, RED, RISING, usual_reach
+from demcompare.report.colours import (
+    BLACK,
+    BLUE,
+    DARK,
+    DIVERGING,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    RED,
+    RISING,
+    usual_reach,
+)
 from demcompare.report.contents import Contents, Headline, contents, describe_input, provenance, short_name
 from demcompare.report.error_charts import density_chart, observed
 from demcompare.report.figures import chart, still_map
@@ -19,9 +32,11 @@ from demcompare.report.tables import Table, statistics_table
 from demcompare.report.terminal import Parts, columns, synopsis
 from demcompare.report.words import conclusions, correction_in_words, metres
 from demcompare.results.features import FeatureTable
+from demcompare.workflows.change.hypsometry import HYPSOMETRY
 from demcompare.workflows.change.result import Budget, Change, Lag, OfZones, ZoneChange, largest, largest_part
 
-_MOST_BARS = 25
+_MOST_BARS, _MOST_STEPS = 25, 60
+_CURVES = BLUE, ORANGE, GREEN, PURPLE
 _FIGURES = {"Volume": ("volume", "Volume (m\u00b3)"), "Mean change": ("mean", "Mean change (m)")}
 _IN_THE_TERMINAL, _ON_THE_PAGE, _ON_THE_MAP = 15, 2000, 20_000
 
@@ -42,6 +57,63 @@ def zone_changes(result: Change, figure: str) -> Chart:
         drawn.bars(values[own], rows[own], colour)
     drawn.spans(values, margins, rows, BLACK)
     drawn.vertical(0)
+    return drawn
+
+
+def _bands_together(result: Change) -> tuple[Array, Array]:
+    """The edges of bands of height; and the area, the valid area and the volume that all zones have in each."""
+    _, low, high, area, share, mean = (table := result._drawing.arrays[HYPSOMETRY])[:, ~np.isnan(table[1])]
+    # A few blunders may lie far above or below all else.
+    ends = np.interp([0.001, 0.999], np.cumsum(area[order := np.argsort(low)]) / area.sum(), low[order])
+    step = (high - low)[0] * (np.ptp(ends) // ((high - low)[0] * _MOST_STEPS) + 1)
+    edges = step * np.arange(ends[0] // step, ends[1] // step + 3)
+    sums = (area, area * share, area * share * np.nan_to_num(mean))
+    return edges, np.array([np.histogram((low + high) / 2, edges, weights=values)[0] for values in sums])
+
+
+def _has_bands(result: Change) -> bool:
+    return HYPSOMETRY in result._drawing and result.total.volume is not None
+
+
+@chart(
+    Change,
+    ZONES,
+    "Change by height",
+    "The mean change of the valid cells in bands of the earlier height: of all zones, and of those with the largest "
+    "volumes. hypsometry.csv has every zone's bands.",
+    when=_has_bands,
+    place=1,
+)
+def change_by_height(result: Change) -> Chart:
+    edges, (_, valid, volume) = _bands_together(result)
+    drawn = Chart(Axis("Height (m)", edges[0], edges[-1]), Axis("Mean change (m)"))
+    zones, low, high, _, _, means = result._drawing.arrays[HYPSOMETRY]
+    sizes = np.array([abs(zone.volume or 0.0) * (zone.valid_fraction > 0) for zone in result.zones])
+    sizes *= len(result.zones) > 1
+    for zone, colour in zip(np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)], _CURVES, strict=False):
+        own = (zones == zone) & (high > edges[0]) & (low < edges[-1])
+        drawn.line((low + high)[own] / 2, means[own], colour, _name(result.zones[zone])[:24], width=0.9)
+    together, name = volume / np.where(valid > 0, valid, np.nan), "All zones" if sizes.any() else ""
+    drawn.line((edges[1:] + edges[:-1]) / 2, together, BLACK, name, marker="dot")
+    drawn.horizontal(0)
+    return drawn
+
+
+@chart(
+    Change,
+    ZONES,
+    "Area by height",
+    "Of all zones together. Where a band has area but no valid cell, a fill is a guess.",
+    when=_has_bands,
+    place=1,
+)
+def area_by_height(result: Change) -> Chart:
+    edges, (area, valid, _) = _bands_together(result)
+    per, unit = (1e6, "km\u00b2") if area.max() > 1e5 else (1, "m\u00b2")
+    drawn = Chart(Axis("Height (m)", edges[0], edges[-1]), Axis(f"Area ({unit})", 0))
+    if (valid < 0.999 * area).any():
+        drawn.steps(area / per, edges, ORANGE, "Void")
+    drawn.steps(valid / per, edges, GREY, "Valid")
     return drawn
 
 
@@ -144,12 +216,14 @@ def _rows(result: Change, zones: Sequence[ZoneChange], *, parts: bool) -> tuple[
     header = ["Zone", f"Area ({area})", "Valid", "Mean (m)", f"Volume ({volume})"]
     has_rate = bool(result.settings.get("years"))
     header += ["Mean (m/year)"] if has_rate else []
+    has_mass = result.settings.get("density") is not None
+    header += [f"Mass ({'Mt' if large else 't'})"] if has_mass else []
     header += ["Detected gain", "Detected loss"] if parts else []
 
     def row(zone: ZoneChange) -> list[str]:
-        size, error, gain, loss = (
+        size, error, gain, loss, mass, mass_error = (
             None if figure is None else figure / per
-            for figure in (zone.volume, zone.volume_se, zone.detected_gain, zone.detected_loss)
+            for figure in (zone.volume, zone.volume_se, zone.detected_gain, zone.detected_loss, zone.mass, zone.mass_se)
         )
         cells = [
             _name(zone),
@@ -158,6 +232,7 @@ def _rows(result: Change, zones: Sequence[ZoneChange], *, parts: bool) -> tuple[
         ]
         cells += [with_error(zone.mean, zone.mean_se), with_error(size, error)]
         cells += [with_error(zone.mean_rate, zone.mean_rate_se)] if has_rate else []
+        cells += [with_error(mass, mass_error)] if has_mass else []
         return [*cells, metres(gain), metres(loss)] if parts else cells
 
     return header, [*map(row, zones)]
@@ -199,6 +274,15 @@ def _conclusions(result: Change) -> list[str]:
         sentences.append(
             f"{where} changed by {with_error(total.volume, total.volume_se)} m\u00b3, or "
             f"{with_error(total.mean, total.mean_se)} m on average, at 95% confidence.{doubt}"
+        )
+    if total.mass is not None:
+        sentences.append(f"That is a mass of {with_error(total.mass, total.mass_se)} tonnes.")
+    if result.outliers is not None:
+        cells, fate = result.outliers.cells, "filled" if result.settings["fill"] else "missing from the volume"
+        sentences.append(
+            f"Blunders in {cells:,} cell{'s' * (cells > 1)} were made voids, and are {fate}."
+            if cells
+            else "No blunder was found."
         )
     if len(measured := [zone for zone in result.zones if zone.volume is not None]) > 1:
         gained, lost = (

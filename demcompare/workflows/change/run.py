@@ -128,7 +128,8 @@ class _MeasuringChange(StackWorkflow[Change]):
         self.steps.append(self.sweep(_ACTIVITY, self._riders))
         self._beyond = Once(HeightsBeyond.name, self._heights_beyond)
         if self._outlines and options.fill in ("elevation", "region") and not self._beyond_the_overlap().empty:
-            self.steps.append(self._part_pass("Reading the voids' heights", self._beyond_the_overlap, self._beyond))
+            step = self._part_pass("Reading the voids' heights", self._beyond_the_overlap, self._beyond)
+            self.steps.append(replace(step, passes=[step.passes[0].model_copy(update={"whole": False})]))
 
     def _part_pass(self, activity: str, stack: Callable[[], Stack], rider: Rider) -> Step:
         def runner(engine: Engine) -> PassRunner:
@@ -266,6 +267,7 @@ class _MeasuringChange(StackWorkflow[Change]):
         *zones, total = self._rows(volumes.figures(model, grid, correction, terms, removed, biases.variances))
         overall = Statistics(**describe(stable.overall))
         before = Statistics(**describe(self._before)) if self._before else None
+        removed = int(summary["outliers"].counts[0]) if "outliers" in summary else 0
         within, beyond = summary["stable"].counts.tolist()
         outcomes = [
             rule.judge_statistics(
@@ -290,6 +292,7 @@ class _MeasuringChange(StackWorkflow[Change]):
             overall=overall,
             correction=correction,
             before=before,
+            outliers=self._outliers.stored(removed) if self._outliers else None,
             error_model=describe_errors(spread, model, semivariances),
             **self.aligned.describe_pair(),
             **verdict(outcomes),

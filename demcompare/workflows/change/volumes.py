@@ -142,9 +142,9 @@ class Volumes:
             measured = np.where(filled.from_others | (valid > 0), sums["valid_area"] + filled.areas, np.nan)
             figures |= {"filled_volume": filled.volumes, "volume": sums["volume"] + filled.volumes}
             # What is filled has the errors of the cells that it is filled from.
-            for name, part in budget.items():
-                of_others = part + part[-1] * (filled.areas / valid[-1]) ** 2
-                budget[name] = np.where(filled.from_others, of_others, part * (measured / valid) ** 2)
+            for cause, variance in budget.items():
+                of_others = variance + variance[-1] * (filled.areas / valid[-1]) ** 2
+                budget[cause] = np.where(filled.from_others, of_others, variance * (measured / valid) ** 2)
             budget["fill"] = filled.variances
         error = np.sqrt(sum(budget.values()))
         figures |= {f"budget_{name}": np.sqrt(part) for name, part in budget.items()}
