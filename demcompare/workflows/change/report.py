@@ -240,7 +240,7 @@ def _rows(result: Change, zones: Sequence[ZoneChange], *, parts: bool) -> tuple[
 
 def _budget_table(result: Change) -> Iterator[Table]:
     def row(zone: ZoneChange, budget: Budget, whole: float) -> list[str]:
-        margins = (_rounded(1.96 * error, max(19.6 * whole, 1e-9)) for error in (whole, *dict(budget).values()))
+        margins = (_rounded(1.96 * error, max(19.6 * error, 0.2 * whole)) for error in (whole, *dict(budget).values()))
         return [_name(zone), *(f"\u00b1 {margin}" for margin in margins), largest_part(budget)]
 
     zones = _listed(result, _MOST_BARS)
