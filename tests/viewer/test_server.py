@@ -21,6 +21,7 @@ from tests.deliveries import Delivery, only
 from tests.making import NORTH, WEST, pair, write, write_features
 from tests.report.results import DEM, MARKUP, REFERENCE, box
 from tests.viewer.serving import Client, serving
+from tests.workflows.test_series import DATES, ZONE, heights, written
 
 SIZE = 128
 
@@ -251,8 +252,23 @@ def test_the_layers_of_change_are_the_rasters_that_it_wrote(tmp_path):
     with serving(tmp_path / "out") as client:
         for layer, name in (("All change", "dh"), ("Sigma", "sigma")):
             with rasterio.open(tmp_path / f"out/{name}.tif") as raster:
-                written = raster.read(1, masked=True).filled(np.nan)
-            np.testing.assert_allclose(client.cells(layer)[0][: len(written), : written.shape[1]], written, atol=1e-6)
+                stored = raster.read(1, masked=True).filled(np.nan)
+            np.testing.assert_allclose(client.cells(layer)[0][: len(stored), : stored.shape[1]], stored, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_layers_of_series_are_the_rasters_that_it_wrote(tmp_path):
+    surveys = written(tmp_path / "surveys", [heights(number, shifted=True) for number in range(4)])
+    demcompare.series(surveys, zones=write_features(tmp_path / "zones.gpkg", [ZONE]), output=tmp_path / "out")
+    with serving(tmp_path / "out") as client:
+        for layer, name in (("Rate", "rate"), ("Standard error", "rate_se"), ("Dates", "count")):
+            with rasterio.open(tmp_path / f"out/{name}.tif") as raster:
+                stored = raster.read(1, masked=True).astype(float).filled(np.nan)
+            values = client.cells(layer)[0][: len(stored), : stored.shape[1]]
+            np.testing.assert_allclose(values, stored, atol=1e-4)
+        cell = client.json("cell", x=WEST + 3 * 70.5, y=NORTH - 3 * 50.5)
+    assert [cell[date] for date in DATES[:4]] == pytest.approx([heights(n)[50, 70] for n in range(4)], abs=0.5)
+    assert (cell["rate"], cell["units"]["rate"]) == (pytest.approx(-0.4, abs=0.1), "m/year")
 
 
 @pytest.mark.slow
