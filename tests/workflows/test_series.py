@@ -146,6 +146,7 @@ def test_a_new_survey_aligns_only_its_own_pairs(tmp_path, monkeypatch):
     assert all(DATES[1] in pair for pair in aligned)
     found = [(epoch.dx, epoch.dy, epoch.dz) for epoch in result.epochs]
     assert (np.abs(found - CORRECTIONS[:4]) < (0.1, 0.1, 0.02)).all()
+    assert [epoch.noise for epoch in result.epochs] == pytest.approx(NOISE[:4], rel=0.15)
     assert not codes(result)
 
 

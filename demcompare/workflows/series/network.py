@@ -25,6 +25,8 @@ _FREEDOM, _TRUST = 200.0, 1.0
 """A pair's noise is taken to be good to 5%, however many cells it has: its surveys also differ from place to place."""
 _LEAST_OFFSET_ERROR, _LEAST_SHIFT_ERROR = 0.02, 0.01
 """In times the pair's noise, and in cells."""
+_MOST_LOST = 0.75
+"""Of independent noise, midway between four cells."""
 _BEYOND_CHANCE = 4.0
 _OFFSET_THAT_MATTERS, _SHIFT_THAT_MATTERS = 0.5, 0.5
 """Likewise."""
@@ -90,9 +92,9 @@ class Network:
         """For each survey, which pairs it is in."""
         return np.asarray((self.links == np.arange(len(self.surveys))[:, None, None]).any(axis=2))
 
-    def own(self, name: str) -> Array:
+    def own(self, spreads: Array) -> Array:
         """Each survey's part of a spread that pairs show."""
-        variances = np.maximum(self.of_pairs(name), LEAST_SPREAD) ** 2
+        variances = np.maximum(spreads, LEAST_SPREAD) ** 2
         guess = np.array([variances[own].min() / 2 for own in self.members])
         return np.sqrt(own_variances(self.links, variances, np.full(len(variances), _FREEDOM), guess, _TRUST))
 
@@ -107,7 +109,18 @@ class Network:
 
     @property
     def noise(self) -> Array:
-        return np.asarray(np.maximum(self.own("noise"), np.sqrt([own.variance for own in self.roundings])))
+        """Without the smoothing. A survey is interpolated in some of its pairs and not in others."""
+        own = self.own(np.sqrt(self.of_pairs("noise") ** 2 + self.of_pairs("smoothing")))
+        return np.asarray(np.maximum(own, np.sqrt([rounding.variance for rounding in self.roundings])))
+
+    @property
+    def noise_on_grid(self) -> Array:
+        """With the smoothing that each survey has in its first pair, where it lies most nearly as in the series."""
+        noise, interpolated = self.noise, self.of_pairs("interpolated")
+        lost = self.of_pairs("smoothing") / ((interpolated * noise[self.links] ** 2).sum(axis=1) + 1e-300)
+        first = self.members.argmax(axis=1)
+        is_smoothed = interpolated[first, (self.links[first, 1] == np.arange(len(noise))).astype(int)]
+        return np.asarray(noise * np.sqrt(1 - is_smoothed * np.minimum(lost[first], _MOST_LOST)))
 
     @property
     def plateaus(self) -> Plateaus:

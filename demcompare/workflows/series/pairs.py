@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, fields, replace
 import numpy as np
 
 from demcompare.align.stack import DEM, REFERENCE, Stack
+from demcompare.align.surface import Surface
 from demcompare.engine.engine import Engine, WithinTask
 from demcompare.engine.graph import Work
 from demcompare.engine.saved_work import SavedWork, key_of
@@ -33,7 +34,7 @@ from demcompare.steps import Run
 from demcompare.version import __version__
 from demcompare.workflows.change.blocks import Sigmas
 from demcompare.workflows.change.ground import FirstLook, Ground
-from demcompare.workflows.change.stable_ground import StableSample
+from demcompare.workflows.change.stable_ground import LEAST_STABLE_CELLS, StableSample
 from demcompare.workflows.series.surveys import Survey, shared_grid
 from demcompare.workflows.series.terrain_bias import TerrainBias
 
@@ -42,6 +43,7 @@ ALIGNING = "Aligning the surveys"
 FEWEST_WINDOWS, _ENOUGH_CELLS = 12, 50_000
 """Each survey is in several pairs, so a pair takes fewer windows than `change` does, if they have this many cells."""
 _PAIRS_IN_A_TASK = 12
+_SMOOTHING, _WINDOWS_FOR_SMOOTHING, _LEAST_KEPT = ("bilinear", "cubic"), 3, 0.5
 _NOTHING_SHARED = b"null"
 
 
@@ -57,6 +59,9 @@ class Pair(Record):
     gradient: tuple[float, float]
     """The mean of the ground's, to the east and the north."""
     noise: float
+    smoothing: float
+    """The variance that interpolation has taken off that."""
+    interpolated: tuple[bool, bool]
     bend: float
     """The median size of the second differences."""
     spread: SpreadModel
@@ -107,7 +112,7 @@ class _Pairing:
                 break
         if first is None or first.sample.is_too_small:
             return None
-        ground, sample, correction = first.ground, first.sample, None
+        ground, sample, correction, compared = first.ground, first.sample, None, pair.stack
 
         def stable(stack: Stack) -> Stack:
             return ground.only_stable(self._as_known(stack))
@@ -116,11 +121,13 @@ class _Pairing:
             # Further terms need to see all of the area.
             patches = windows if self.terms == Terms() else PATCHES
             correction = estimate_correction(pair, self.terms, engine, stable)
-            stack = stable(corrected(pair, {DEM: correction}, grid=self.grid).stack)
-            if (after := StableSample.read(stack, engine, None, patches)) is None or after.is_too_small:
+            compared = corrected(pair, {DEM: correction}, grid=self.grid).stack
+            if (after := StableSample.read(stable(compared), engine, None, patches)) is None or after.is_too_small:
                 return None
             sample = after
-        return _described(sample, correction, first)
+        earlier, later = (compared[name].method in _SMOOTHING for name in (REFERENCE, DEM))
+        kept = _noise_kept(stable(compared), sample, engine) if earlier or later else 1.0
+        return _described(sample, correction, first, kept, (earlier, later))
 
     def _as_known(self, stack: Stack) -> Stack:
         surfaces = {
@@ -130,7 +137,30 @@ class _Pairing:
         return stack.with_models(**surfaces)
 
 
-def _described(sample: StableSample, correction: Correction | None, first: FirstLook) -> Pair:
+def _noise_kept(stack: Stack, sample: StableSample, engine: Engine) -> float:
+    """The share of the errors' spread that interpolation leaves, in the first windows of the sample."""
+
+    def unsmoothed(surface: Surface) -> Surface:
+        parts = (
+            replace(part, method="unsmoothed") if part.method in _SMOOTHING else part for part in surface.placements
+        )
+        return replace(surface, placements=tuple(parts))
+
+    stack = stack.with_models(**{name: unsmoothed(surface) for name, surface in stack.models.items()})
+    if (other := StableSample.read(stack, engine, None, _WINDOWS_FOR_SMOOTHING)) is None:
+        return 1.0
+    if not np.array_equal(other.corners, sample.corners[: len(other.corners)]):
+        return 1.0
+    both = np.array([sample.dh[: len(other.dh)], other.dh])
+    if (both := both[:, ~np.isnan(both).any(axis=0)]).shape[1] < LEAST_STABLE_CELLS:
+        return 1.0
+    smooth, whole = (robust_spread(errors - np.median(errors)) for errors in both)
+    return float(np.clip(smooth / whole, _LEAST_KEPT, 1)) if whole else 1.0
+
+
+def _described(
+    sample: StableSample, correction: Correction | None, first: FirstLook, kept: float, interpolated: tuple[bool, bool]
+) -> Pair:
     roundings, plateaus = first.roundings, first.plateaus.heights
     # Where all ground stands in for stable ground, its patterns are the change that is measured.
     has_stable_ground = first.ground.stable or first.ground.outlines
@@ -149,7 +179,9 @@ def _described(sample: StableSample, correction: Correction | None, first: First
         cells=len(errors),
         stable_share=sample.share,
         gradient=(east, north),
-        noise=max(robust_spread(errors - median, rounding), rounding),
+        noise=(noise := max(robust_spread(errors - median, rounding), rounding)),
+        smoothing=noise**2 * (1 / kept**2 - 1),
+        interpolated=interpolated,
         bend=float(np.nanmedian(bends)) if np.isfinite(bends).any() else 0.0,
         spread=spread,
         bias=TerrainBias.of(sample, sigma) if has_stable_ground else None,

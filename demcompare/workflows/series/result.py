@@ -48,6 +48,8 @@ class Epoch(Record):
     """What was added to its coordinates and its heights."""
     noise: float
     """The standard deviation of its own errors on stable ground."""
+    noise_on_grid: float
+    """What resampling leaves of that. It sets the survey's weight."""
     coverage: float
     """Its share of the cells that any survey has."""
     fits: bool
@@ -146,7 +148,9 @@ class Series(OfZones):
         return {epoch.date: epoch.correction for epoch in self.epochs if epoch.correction}
 
     def _derived(self, aligned: Aligned, lifts: Array) -> dict[str, DerivedRaster]:
-        noise, bends, offsets = np.array([[epoch.noise, epoch.bend, epoch.offset] for epoch in self.epochs]).T.copy()
+        noise, bends, offsets = np.array(
+            [[epoch.noise_on_grid, epoch.bend, epoch.offset] for epoch in self.epochs]
+        ).T.copy()
         return CellRates([*aligned.models], noise, bends, offsets, lifts, Sigmas(self.spread)).rasters(aligned.grid)
 
     def _rasters(self) -> xr.Dataset:

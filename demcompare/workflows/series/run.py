@@ -139,7 +139,9 @@ class _FittingRates(StackWorkflow[Series]):
         self.aligned, lifts = placed(self.delivered, self._by_date)
         self._ground = replace(self._ground, plateaus=network.plateaus)
         offsets = np.zeros(len(dates)) if self._fits else -self._adjusted.values[:, 2] + 0.0
-        cells = CellRates(dates, network.noise, network.own("bend"), offsets, lifts, Sigmas(network.spread))
+        cells = CellRates(
+            dates, network.noise_on_grid, network.own(network.of_pairs("bend")), offsets, lifts, Sigmas(network.spread)
+        )
         covered = min(sum(surface.covered_cells for surface in self.aligned.stack.models.values()), grid.cells)
         stable_cells = np.median(network.of_pairs("stable_share")) * max(
             surface.covered_cells for surface in self.aligned.stack.models.values()
@@ -204,7 +206,7 @@ class _FittingRates(StackWorkflow[Series]):
             settings=describe_settings(self.options),
             warnings=once_each(self.aligned.findings(self.checked), self._surveys),
             grid=describe_grid(grid),
-            epochs=[self._epoch(number, errors, misfits) for number in range(len(dates))],
+            epochs=[self._epoch(number, noise, errors, misfits) for number, noise in enumerate(network.noise)],
             zones=zones or [total.model_copy(update={"name": "all"})],
             total=total,
             pairs=[
@@ -235,14 +237,15 @@ class _FittingRates(StackWorkflow[Series]):
         gradient = np.average(self._network.of_pairs("gradient"), axis=0, weights=self._network.of_pairs("cells"))
         return Fitting(degree if self._corrections else None, self._adjusted.shift_errors, gradient)
 
-    def _epoch(self, number: int, errors: SurveyErrors, misfits: Misfits) -> Epoch:
+    def _epoch(self, number: int, noise: float, errors: SurveyErrors, misfits: Misfits) -> Epoch:
         survey, correction, cells = self._surveys[number], self._corrections.get(number), self._measuring.cells
         counts, model = self._sums.summary["coverage"].counts, errors.models[number]
         return Epoch(
             name=survey.name,
             date=survey.date,
             **{axis: getattr(correction, axis, 0.0) for axis in ("dx", "dy", "dz")},
-            noise=cells.noise[number],
+            noise=noise,
+            noise_on_grid=cells.noise[number],
             coverage=counts[number] / counts[-1],
             fits=number not in misfits.surveys,
             offset=cells.offsets[number],
