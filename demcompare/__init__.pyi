@@ -2235,7 +2235,8 @@ def stack(
     Returns
     -------
     xarray.DataArray
-        Lazy, along (model, y, x) in the given order; or along (time, y, x) if every model has a date.
+        Lazy, along (model, y, x) in the given order; or along (time, y, x) if every model has a date, as
+        `series` finds them.
 
     Examples
     --------

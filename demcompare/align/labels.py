@@ -38,6 +38,7 @@ class Labels:
     @classmethod
     def on(cls, grid: Grid, models: Sequence[Mosaic]) -> Labels:
         """Those of the first model that has the grid's cells. The others add their scalar coordinates to its own."""
+        placed: list[tuple[Mosaic, tuple[int, int] | None]]
         placed = [(model, start) for model in models if (start := _start_in(model, grid)) is not None]
         scalars: dict[str, Any] = {}
         for model in [*(model for model, _ in placed[:1]), *models]:

@@ -9,6 +9,7 @@ import datetime
 import difflib
 import functools
 import os
+import re
 import typing
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
@@ -237,8 +238,8 @@ def _by_name(models: Any) -> Any:
     tables = []
     for key, model in models.items():
         table = as_table(model) if isinstance(model, Source) else model if isinstance(model, dict) else {"path": model}
-        is_date = isinstance(key, datetime.date) or type(key).__name__ == "datetime64"
-        name = str(key).replace("T", " ").partition(" 00:00:00")[0] if is_date else str(key)
+        is_date = re.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d:[\d:.+-]+)?", str(key))
+        name = re.sub(r"[ T]00:00(:00)?(\.0+)?$", "", str(key)) if is_date else str(key)
         tables.append(({"date": name} if is_date else {}) | table | {"name": name})
     return tables
 

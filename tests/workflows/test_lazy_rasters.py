@@ -59,6 +59,8 @@ def test_a_stack_keeps_names_dates_and_scalar_coordinates():
     dated = demcompare.stack({"new": first, datetime.date(2019, 2, 3): REFERENCE})
     assert (dated.dims[0], list(dated.model)) == ("time", ["new", "2019-02-03"])
     assert_array_equal(dated.sel(time="2019-02-03"), REFERENCE)
+    assert_array_equal(demcompare.stack(dated).time, dated.time)
+    assert list(demcompare.stack([REFERENCE.assign_coords(time=year) for year in (2019, 2024)]).time) == [2019, 2024]
     assert list(demcompare.stack([first, first.drop_vars("time")]).model) == ["model 1", "model 2"]
 
 

@@ -18,6 +18,7 @@ from demcompare.engine.rasters import MODEL, dh_raster, lazy_dataset
 from demcompare.errors import InputError
 from demcompare.geo.window import Window
 from demcompare.inputs.aligned import Aligned
+from demcompare.inputs.dates import TIME, along_time, dates_of
 from demcompare.inputs.models import names_of, open_together
 from demcompare.io.output.writers import Content
 from demcompare.io.rasters.chunk_cache import ChunkCache
@@ -36,7 +37,7 @@ from demcompare.workflows.rasters.options import DifferenceOptions, StackOptions
 if TYPE_CHECKING:
     import xarray as xr
 
-_HEIGHT, TIME = "height", "time"
+_HEIGHT = "height"
 
 
 @public(DifferenceOptions)
@@ -78,14 +79,15 @@ def stack(options: StackOptions) -> xr.DataArray:
     Returns
     -------
     xarray.DataArray
-        Lazy, along (model, y, x) in the given order; or along (time, y, x) if every model has a date.
+        Lazy, along (model, y, x) in the given order; or along (time, y, x) if every model has a date, as
+        `series` finds them.
 
     Examples
     --------
     >>> cube = demcompare.stack({"later": "later.tif", "earlier": "earlier.tif", "optical": "optical.tif"})
     >>> scatter = cube.std("model")
     """
-    if not (sources := options.dems):
+    if not (sources := [step for source in options.dems for step in along_time(source)]):
         raise InputError("There is nothing to stack. Give one model or more.", role="dem")
     models = open_together(*sources)
     host = {"dem": 0, "reference": len(models) - 1}.get(options.grid)
@@ -116,18 +118,13 @@ def _labelled_by(cube: xr.DataArray, models: Sequence[Mosaic]) -> xr.DataArray:
     import pandas as pd
 
     scalars = [scalars_of(model) for model in models]
-    for name in {name for own in scalars for name in own} - {MODEL, TIME}:
+    dates = [known[0] if len(known := dates_of(model)) == 1 else None for model in models]
+    for name in {name for own in scalars for name in own} - ({MODEL, TIME} if any(dates) else {MODEL}):
         if not all(name in own and own[name].equals(cube[name].variable) for own in scalars):
             values = pd.Series([own[name].to_numpy()[()] if name in own else None for own in scalars])
             cube = cube.assign_coords({name: (MODEL, values.to_numpy(), cube[name].attrs)})
-    stated = (model.source.date or own.get(TIME) for model, own in zip(models, scalars, strict=True))
-    moments = (date if date is None or isinstance(date, str) else date.to_numpy()[()] for date in stated)
-    dates = [
-        pd.to_datetime(date, utc=True).tz_localize(None) if isinstance(date, str | np.datetime64) else None
-        for date in moments
-    ]
     names = names_of([model.source for model in models], unique=not all(dates))
-    cube = cube.drop_vars([MODEL, TIME], errors="ignore").assign_coords({MODEL: np.array(names, object)})
+    cube = cube.assign_coords({MODEL: np.array(names, object)})
     if any(dates):
         cube = cube.assign_coords({TIME: (MODEL, np.array(dates, "datetime64[ns]"))})
     return cube.swap_dims({MODEL: TIME}) if all(dates) else cube
