@@ -146,7 +146,7 @@ class Voids:
             doubts[:5, zone] = _doubts(guess, volumes[zone])
         if from_others.any():
             region, zones = _Region.of(self.bands, measured), np.flatnonzero(from_others)
-            for zone in zones:
+            for zone in zones.tolist():
                 guess = region.guess(slice(starts[zone], starts[zone + 1]), self.areas[zone])
                 volumes[zone], doubts[:5, zone] = guess.volume, _doubts(guess, guess.volume)
             variances[zones] = (1 - _ALIKE) * region.scatter * self.areas[zones] ** 2

@@ -267,7 +267,7 @@ class _MeasuringChange(StackWorkflow[Change]):
         *zones, total = self._rows(volumes.figures(model, grid, correction, terms, removed, biases.variances))
         overall = Statistics(**describe(stable.overall))
         before = Statistics(**describe(self._before)) if self._before else None
-        removed = int(summary["outliers"].counts[0]) if "outliers" in summary else 0
+        voided = int(summary["outliers"].counts[0]) if "outliers" in summary else 0
         within, beyond = summary["stable"].counts.tolist()
         outcomes = [
             rule.judge_statistics(
@@ -292,7 +292,7 @@ class _MeasuringChange(StackWorkflow[Change]):
             overall=overall,
             correction=correction,
             before=before,
-            outliers=self._outliers.stored(removed) if self._outliers else None,
+            outliers=self._outliers.stored(voided) if self._outliers else None,
             error_model=describe_errors(spread, model, semivariances),
             **self.aligned.describe_pair(),
             **verdict(outcomes),
