@@ -2,8 +2,11 @@
 
 import itertools
 import random
+from collections import deque
 from collections.abc import Callable, Iterator
 from typing import TypeVar
+
+import numpy as np
 
 from demcompare.align.probe import Probes, parts_at, probe_part
 from demcompare.align.stack import Block, Stack
@@ -18,6 +21,11 @@ from demcompare.stats.tally import Summary, merge
 
 Data = TypeVar("Data", Stack, Surface)
 Value = TypeVar("Value")
+
+_TRIES = 8
+"""For each window that is wanted."""
+_SCOUTED = 8
+"""The windows along each side of a block that is searched for data."""
 
 
 def _has_all(part: Stack | Surface) -> bool:
@@ -77,6 +85,70 @@ def first_useful(
     while len(results) < wanted and (batch := list(itertools.islice(works, wanted - len(results)))):
         results += filter(useful, engine.map(None, batch))
     return results
+
+
+def sample_of(
+    stack: Stack,
+    engine: Engine,
+    work: Callable[[Window, Stack], Work[Value]],
+    useful: Callable[[Value], bool],
+    *,
+    edge: int,
+    wanted: int,
+    halo: int,
+    inset: int = 0,
+) -> list[Value]:
+    """The results of up to so many useful windows. Ground that even windows miss, such as a road, is searched for."""
+    tried: set[Window] = set()
+
+    def works(windows: Iterator[tuple[Window, Stack]]) -> Iterator[Work[Value]]:
+        for window, part in windows:
+            if window not in tried:
+                tried.add(window)
+                yield work(window, part)
+
+    found = first_useful(engine, works(sample_windows(stack, edge, _TRIES * wanted, halo, inset)), wanted, useful)
+    area = stack.grid.window.padded(-inset, -inset)
+    if len(found) < wanted // 3 and area.cells > 2 * wanted * edge**2:
+        windows = ((window, stack.subset(window.padded(halo, halo))) for window in _scouted(stack, engine, area, edge))
+        found += first_useful(engine, works(windows), wanted // 2 - len(found), useful)
+    return found
+
+
+def _scouted(stack: Stack, engine: Engine, area: Window, edge: int) -> Iterator[Window]:
+    """Windows with selected cells of all models. Blocks are read only as long as more are asked for."""
+    works = (Work(_fullest, part, (block, edge)) for block, part in _blocks(stack, area, _SCOUTED * edge))
+    while batch := list(itertools.islice(works, 16)):
+        for windows in engine.map(None, batch):
+            yield from windows
+
+
+def _blocks(stack: Stack, area: Window, edge: int) -> Iterator[tuple[Window, Stack]]:
+    """All that have tiles, in an order that spreads the first ones over the area."""
+    chance, pending = random.Random(0), deque([(area, stack)])
+    while pending:
+        window, part = pending.popleft()
+        while _has_all(part := part.subset(window)):
+            rows, columns = -(-window.height // edge), -(-window.width // edge)
+            if rows * columns == 1:
+                yield window, part
+                break
+            spans = list(Window.of((rows, columns)).halves(by_rows=rows >= columns))
+            chance.shuffle(spans)
+            window, other = (Window(*(end * edge for end in span)).moved(*window[::2]).clipped(area) for span in spans)
+            pending.append((other, part))
+
+
+def _fullest(stack: Stack, cache: ChunkCache, block: Window, edge: int) -> list[Window]:
+    """The two windows of a block that have the most selected cells of all models, if they have any."""
+    valid = stack.selection.read(block, cache)
+    valid = np.ones(block.shape, bool) if valid is None else valid
+    for surface in stack.models.values():
+        if valid.any():
+            valid &= ~np.isnan(surface.read(block, cache))
+    windows = [square.moved(*block[::2]) for square in Window.of(block.shape).squares(edge)]
+    counts = {window: np.count_nonzero(valid[window.within(block)]) for window in windows}
+    return sorted((window for window in windows if counts[window]), key=lambda window: -counts[window])[:2]
 
 
 def probe_all(stack: Stack, engine: Engine, columns: Array, rows: Array) -> Probes:

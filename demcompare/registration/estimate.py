@@ -10,22 +10,25 @@ import numpy as np
 
 from demcompare.arrays import Array
 from demcompare.geo.grid import Grid
-from demcompare.registration import search
+from demcompare.registration import narrow_ground, search
 from demcompare.registration.correction import Correction, StandardErrors
-from demcompare.registration.fit import Fit, Terms
+from demcompare.registration.fit import LARGEST_STANDARD_ERROR, Fit, Terms
 from demcompare.registration.frame import Frame
+from demcompare.registration.held_out import worsens
 from demcompare.registration.robust import tukey_loss
 from demcompare.registration.sample import EDGE, SampledCells, SampledPatch
 
 LEAST_RELIEF = 0.003
 """Ground whose slope varies less than this, in some direction, cannot fix a shift."""
+COARSER = 6
+"""If no shift is within reach, it is sought on cells so many times as large."""
 _TRIAL_CELLS = 15_000
+_JUDGED_CELLS = 30_000
 _PROBED_CELLS = 90_000
 _PROBE = 3
 """Cells by which the answer is moved, to see that the fit then worsens."""
 _LEAST_SIGNIFICANCE = 3.0
 _LEAST_AGREEMENT = 5.0
-_LARGEST_STANDARD_ERROR = 0.5
 _MOST_PATCHES = 24
 _AGREEING = 3.0
 """Cells by which a patch's own shift may differ from that of the whole."""
@@ -38,24 +41,58 @@ def estimate(
     if not patches:
         return None
     from_metres = frame.from_metres(grid)
-    cells, to_metres = SampledCells.draw(patches, grid, frame, most_cells), np.linalg.inv(from_metres)
+    to_metres, narrow = np.linalg.inv(from_metres), narrow_ground.is_narrow(patches)
+
+    def drawn(shifts: Sequence[Array]) -> SampledCells:
+        return SampledCells.draw(narrow_ground.near(patches, shifts) if narrow else patches, grid, frame, most_cells)
+
+    in_place, final, located = drawn([np.zeros(2)]), None, None
     if search.relief(patches, from_metres) >= LEAST_RELIEF:
-        start = best_start(cells.thinned(_TRIAL_CELLS), to_metres, search.candidates(patches), terms)
+        shifts = search.distinct([*(narrow_ground.matches(patches) if narrow else []), *search.candidates(patches)])
+        start = best_start((drawn(shifts) if narrow else in_place).thinned(_TRIAL_CELLS), to_metres, shifts, terms)
+        cells = drawn([start]) if narrow and start is not None else in_place
         moved = None if start is None else fitted(cells, to_metres, start, terms, horizontal=True)
-        if (
-            moved is not None
-            and search.agreement(patches, moved.shift) > _LEAST_AGREEMENT
-            and is_determined(replace(moved, cells=cells.thinned(_PROBED_CELLS)))
-        ):
+        if moved and _share_relief(patches, moved.shift, narrow=narrow) and is_determined(moved.thinned(_PROBED_CELLS)):
             located = _sharpened(moved, _smoothed_cells(patches, grid, frame, most_cells))
-            # A shift too small to matter, or to improve the fit, is not worth the resampling that it brings.
-            unshifted = located.residuals(np.zeros(2))
-            size = np.abs(located.shift).max()
-            shift = located.shift if size > 1 or (size > 0.001 and _gain(located, unshifted) > 0) else np.zeros(2)
-            if (final := replace(located, cells=cells, shift=shift).iterated(30, horizontal=False)) is not None:
-                return described(final, frame, located)
-    unmoved = fitted(cells, to_metres, np.zeros(2), terms, horizontal=False)
-    return None if unmoved is None else described(unmoved, frame, None)
+            located = narrow_ground.doubted(moved, located) if narrow else located
+    if located is not None:
+        # A shift too small to matter, or to improve the fit, is not worth the resampling that it brings.
+        unshifted, size = located.residuals(np.zeros(2)), np.abs(located.shift).max()
+        shift = located.shift if size > 1 or (size > 0.001 and _gain(located, unshifted) > 0) else np.zeros(2)
+        final = replace(located, cells=cells, shift=shift).iterated(30, horizontal=False)
+    return without_harm(final, located, in_place, to_metres, frame, terms)
+
+
+def _share_relief(patches: Sequence[SampledPatch], shift: Array, *, narrow: bool) -> bool:
+    return search.agreement(narrow_ground.matched(patches, shift) if narrow else patches, shift) > _LEAST_AGREEMENT
+
+
+def without_harm(
+    fit: Fit | None, located: Fit | None, in_place: SampledCells, to_metres: Array, frame: Frame, terms: Terms
+) -> Correction | None:
+    """The fit as a correction, less a shift or a tilt that makes held-out ground worse.
+
+    `located` is the fit that fixed the shift. Without one, the heights of the cells `in_place` are fitted.
+    """
+    left_out = []
+    if fit is not None and fit.shift.any() and _is_worse(fit, in_place, np.zeros(2), terms):
+        fit, left_out = None, ["shift"]
+    if fit is None:
+        fit, located = fitted(in_place, to_metres, np.zeros(2), terms, horizontal=False), None
+    if fit is None:
+        return None
+    # Further terms are fitted later, together with the tilt, which cannot be judged without them.
+    level = replace(terms, tilt=False)
+    if terms.tilt and not terms.further and _is_worse(fit, fit.cells, fit.shift, level):
+        untilted = fitted(fit.cells, to_metres, fit.shift, level, horizontal=False)
+        fit, left_out = (untilted, [*left_out, "tilt"]) if untilted else (fit, left_out)
+    return described(fit, frame, located).changed(left_out=left_out)
+
+
+def _is_worse(fit: Fit, cells: SampledCells, shift: Array, terms: Terms) -> bool:
+    """Whether the fit is clearly worse than a simpler one: that of these terms to these cells, at this shift."""
+    simpler = fitted(cells.thinned(_JUDGED_CELLS), fit.to_metres, shift, terms, horizontal=False)
+    return worsens(fit.thinned(_JUDGED_CELLS), simpler)
 
 
 def _smoothed_cells(patches: Sequence[SampledPatch], grid: Grid, frame: Frame, most_cells: int) -> SampledCells | None:
@@ -99,7 +136,8 @@ def _gain(fit: Fit, others: Array) -> float:
     """How much lower the fit's loss is than that of other residuals, in standard errors over districts."""
     residuals = fit.residuals()
     both = ~np.isnan(residuals + others)
-    if not both.any():
+    # Moved across a road, the cells have no ground left to match.
+    if 3 * both.sum() < np.isfinite(residuals).sum():
         return np.inf
     scale = fit.spread()
     sums = np.bincount(
@@ -114,7 +152,7 @@ def is_determined(fit: Fit) -> bool:
     variances, directions = np.linalg.eigh(fit.influence(horizontal=True).covariance[:2, :2])
     # Whole cells, so that interpolation smooths the noise just as much as at the answer.
     probes = np.round(_PROBE * np.vstack([directions.T, -directions.T]))
-    return bool(variances.max() <= _LARGEST_STANDARD_ERROR**2) and all(
+    return bool(variances.max() <= LARGEST_STANDARD_ERROR**2) and all(
         _gain(fit, fit.residuals(fit.shift + probe)) > _LEAST_SIGNIFICANCE for probe in probes
     )
 
@@ -127,7 +165,7 @@ def described(fit: Fit, frame: Frame, located: Fit | None) -> Correction:
     dz, *plane = influence.of_vertical()
     errors = {"dz": dz}
     if located is not None:
-        errors["dx"], errors["dy"] = located.influence(horizontal=True).of_horizontal(fit.to_metres)
+        errors["dx"], errors["dy"] = located.errors_of_shift(fit.to_metres)
     if fit.model.tilted:
         errors["tilt_x"], errors["tilt_y"] = plane / fit.model.spans
     return Correction(
@@ -154,9 +192,12 @@ class Similarity:
     shift: complex = 0
     errors: tuple[float, ...] = ()
     """Standard errors: of the shift east and north, of the scale, and of the angle in radians."""
+    harmful: bool = False
+    """Whether it leaves held-out ground clearly worse than a shift alone does, or than no move at all."""
 
     def then(self, other: Similarity) -> Similarity:
-        return Similarity(other.factor * self.factor, other.factor * self.shift + other.shift, other.errors)
+        shift = other.factor * self.shift + other.shift
+        return Similarity(other.factor * self.factor, shift, other.errors, self.harmful or other.harmful)
 
 
 def estimate_similarity(
@@ -166,22 +207,28 @@ def estimate_similarity(
     if not patches:
         return None
     from_metres = frame.from_metres(grid)
-    to_metres, cells = np.linalg.inv(from_metres), SampledCells.draw(patches, grid, frame, most_cells)
+    to_metres, narrow = np.linalg.inv(from_metres), narrow_ground.is_narrow(patches)
+    shifts = search.distinct([*(narrow_ground.matches(patches) if narrow else []), *search.candidates(patches)])
+    unturned = cells = SampledCells.draw(
+        narrow_ground.near(patches, shifts) if narrow else patches, grid, frame, most_cells
+    )
     places, cell = cells.east + 1j * cells.north, np.sqrt(abs(np.linalg.det(to_metres)))
     centre, arm = complex(places.mean()), max(float(places.std() / cell), 1.0)
     cells = cells.turnable(from_metres, centre, arm)
-    starts = [np.append(shift, [0, 0]) for shift in search.candidates(patches)]
+    starts = [np.append(shift, [0, 0]) for shift in shifts]
     if (turned := _from_own_shifts(patches, grid, frame, to_metres)) is not None:
         at_centre, change = (turned.factor - 1) * centre + turned.shift, (turned.factor - 1) * arm
         starts.append(np.array([*from_metres @ (at_centre.real, at_centre.imag), change.real, change.imag]))
     start = best_start(cells.thinned(_TRIAL_CELLS), to_metres, starts, terms)
     if start is None or (fit := fitted(cells, to_metres, start, terms, horizontal=True)) is None:
         return None
+    if narrow and not _share_relief(patches, fit.shift[:2], narrow=True):
+        return None
     smooth = _smoothed_cells(patches, grid, frame, most_cells)
     fit = _sharpened(fit, smooth and smooth.turnable(from_metres, centre, arm))
     influence = fit.influence(horizontal=True)
     probes = 3 * np.vstack([np.eye(4), -np.eye(4)])
-    if np.linalg.eigvalsh(influence.covariance[:4, :4]).max() > _LARGEST_STANDARD_ERROR**2 or any(
+    if np.linalg.eigvalsh(influence.covariance[:4, :4]).max() > LARGEST_STANDARD_ERROR**2 or any(
         _gain(fit, fit.residuals(fit.shift + probe)) < 2 for probe in probes
     ):
         return None
@@ -191,7 +238,12 @@ def estimate_similarity(
     # A turn too small to matter is not worth the resampling that it brings.
     kept = np.repeat([True, np.abs(fit.shift[2:]).max() > 0.001], 2)
     east, north, stretch, turn = meaning @ (fit.shift * kept)
-    return Similarity(complex(1 + stretch, turn), complex(east, north), tuple(influence.of_horizontal(meaning)))
+    errors = np.hypot(
+        influence.of_horizontal(meaning), narrow_ground.EDGE_ERROR * narrow * np.linalg.norm(meaning, axis=1)
+    )
+    on_raw_cells = replace(fit, cells=cells)
+    harmful = any(_is_worse(on_raw_cells, unturned, shift, terms) for shift in (fit.shift[:2], np.zeros(2)))
+    return Similarity(complex(1 + stretch, turn), complex(east, north), tuple(errors), harmful)
 
 
 def _from_own_shifts(patches: Sequence[SampledPatch], grid: Grid, frame: Frame, to_metres: Array) -> Similarity | None:

@@ -17,6 +17,11 @@ from demcompare.registration.terms.rigid import Tilt
 from demcompare.stats.blocks import NORMAL_95, BlockModel
 
 LEAST_CELLS = 10
+LARGEST_STANDARD_ERROR = 0.5
+"""Of a shift that counts as determined, in cells."""
+_FREE_STEPS = 12
+_CORRIDOR = 0.1
+"""Ground whose width is under this share of its length is a corridor."""
 _SETTLED = 2e-4
 """A step this small, in cells or as a share of the scatter, ends the iteration."""
 
@@ -142,6 +147,8 @@ class Fit:
     values: Array
     converged: bool = False
     iterations: int = 0
+    unseen_error: float = 0.0
+    """A standard error of the shift, in cells, beyond what the residuals show."""
 
     @classmethod
     def start(cls, cells: SampledCells, to_metres: Array, shift: Array, terms: Terms) -> Fit | None:
@@ -155,6 +162,9 @@ class Fit:
         land = known & (gradient != 0).any(axis=1)
         values[0] = densest((heights - cells.dem)[land if land.sum() > known.sum() / 10 else known])
         return cls(cells, to_metres, model, shift, values)
+
+    def thinned(self, most: int) -> Fit:
+        return replace(self, cells=self.cells.thinned(most))
 
     @cached_property
     def state(self) -> State:
@@ -170,7 +180,7 @@ class Fit:
     def iterated(self, most: int, *, horizontal: bool = True) -> Fit | None:
         """The fit after at most so many steps. None if its cells leave the reference, or its shift the margin."""
         shift, values, last, converged, iteration = self.shift, self.values, 0 * self.shift, False, 0
-        state = None
+        state, pace = None, 1.0
         while iteration < most and not converged:
             iteration += 1
             state = self._state(shift) if horizontal or state is None else state
@@ -190,13 +200,17 @@ class Fit:
             step = -np.linalg.lstsq(normal[:, 1:], normal[:, 0], rcond=1e-9)[0] if horizontal else 0 * shift
             # Noise in the reference damps each step by the same ratio; every third one jumps to the limit.
             ratio = float(step @ last / (last @ last)) if last.any() and iteration % 3 == 0 else 0.0
+            # Cells that enter and leave at the edge of narrow ground can make it swing for ever.
+            pace /= 2 if iteration > _FREE_STEPS and step @ last < 0 else 1
             last, step = step, step / (1 - np.clip(ratio, -1, 0.9))
             step /= max(1.0, np.abs(step).max() / 4)
-            settled = explained[:, 0] + explained[:, 1:] @ step
+            step, settled = pace * step, values + pace * (explained[:, 0] + explained[:, 1:] @ step - values)
             moved = np.abs(state.design @ (settled - values)).mean()
             shift, values = shift + step, settled
             converged = np.abs(step).max() < _SETTLED and moved < 10 * _SETTLED * scales.mean() + 1e-4
-        return Fit(self.cells, self.to_metres, self.model, shift, values, bool(converged), self.iterations + iteration)
+        fit = Fit(self.cells, self.to_metres, self.model, shift, values, bool(converged), self.iterations + iteration)
+        # The last step may have left the reference.
+        return fit if converged or len(fit.state.gaps) >= LEAST_CELLS else None
 
     def residuals(self, shift: Array | None = None) -> Array:
         """Every cell's residual, or NaN without a reference. At another shift, the height offset is fitted anew."""
@@ -210,6 +224,11 @@ class Fit:
     def spread(self) -> float:
         """The scatter on the steeper ground, where a shift shows."""
         return float(scales_by_slope(self.state.residuals(self.values), self.state.gradient).max())
+
+    def errors_of_shift(self, combinations: Array) -> Array:
+        """The standard error of each row times the shift."""
+        seen = self.influence(horizontal=True).of_horizontal(combinations)
+        return np.asarray(np.hypot(seen, self.unseen_error * np.linalg.norm(combinations, axis=1)))
 
     def influence(self, *, horizontal: bool) -> Influence:
         """The influence of each district on the shift in cells, on the offset and on the plane."""
@@ -235,12 +254,22 @@ class Fit:
             on_terms=summed(*(changes * pulls[:, None]).T) @ bread,
             larger_district=SampledCells.joined(names),
             sizes=sizes,
-            places=means[:, :2],
+            places=_without_width(means[:, :2]),
             design=means[:, 2:],
             residuals=summed(pulls)[:, 0] / sizes * sizes.sum() / max(stiffness.sum(), 0.1 * sizes.sum()),
             coupling=coupling,
             inlier_share=float((inside > 0).mean()),
         )
+
+
+def _without_width(places: Array) -> Array:
+    """Those of a corridor, as distances along a diagonal.
+
+    The block model would take a difference between its two sides for part of a flight strip's error, of any size.
+    """
+    centred = places - places.mean(axis=0)
+    (width, length), axes = np.linalg.eigh(centred.T @ centred)
+    return np.outer(centred @ axes[:, 1], np.sqrt([0.5, 0.5])) if width < _CORRIDOR**2 * length else places
 
 
 def _positions(cells: SampledCells, shift: Array) -> Array:

@@ -12,21 +12,22 @@ from demcompare.align.overlap import own_grid
 from demcompare.align.stack import DEM, REFERENCE, Stack
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
-from demcompare.engine.sampling import first_useful, sample_windows
+from demcompare.engine.sampling import sample_of
 from demcompare.errors import InputError
 from demcompare.geo.grid import Grid
+from demcompare.geo.window import Window
 from demcompare.inputs.aligned import Aligned
 from demcompare.options.groups import Masks
 from demcompare.registration.applying import corrected
 from demcompare.registration.correction import Correction, Rotation, StandardErrors
-from demcompare.registration.estimate import Similarity, estimate, estimate_similarity
+from demcompare.registration.estimate import COARSER, Similarity, estimate, estimate_similarity
 from demcompare.registration.fit import Terms
 from demcompare.registration.frame import Frame
 from demcompare.registration.sample import EDGE, MARGIN, SampledPatch
 
 PATCHES, FEW_PATCHES = 48, 9
 _CELLS = 250_000
-_COARSER, _MOST_COARSER = 6, 12
+_MOST_COARSER = 12
 
 
 def widened_stack(pair: Aligned, correction: Correction | None = None, coarser: int = 1) -> Stack:
@@ -42,9 +43,12 @@ def widened_stack(pair: Aligned, correction: Correction | None = None, coarser: 
 
 
 def _patches(stack: Stack, engine: Engine, wanted: int) -> list[SampledPatch]:
-    windows = sample_windows(stack, EDGE, 8 * wanted, MARGIN, inset=EDGE)
-    works = (Work(SampledPatch.read, part, (window,)) for window, part in windows)
-    return first_useful(engine, works, wanted, lambda patch: patch.useful)
+    def reading(window: Window, part: Stack) -> Work[SampledPatch]:
+        return Work(SampledPatch.read, part, (window,))
+
+    return sample_of(
+        stack, engine, reading, lambda patch: patch.useful, edge=EDGE, wanted=wanted, halo=MARGIN, inset=EDGE
+    )
 
 
 @dataclass(frozen=True)
@@ -107,8 +111,9 @@ class MotionEstimator:
 
     def _with_shift(self, terms: Terms) -> Correction | None:
         near = self._correction(terms, Similarity())
-        if (near is None or not near.horizontal_determined) and self._can_look_farther:
-            rough = self._correction(Terms(), Similarity(), _COARSER)
+        found = near is not None and (near.horizontal_determined or "shift" in near.left_out)
+        if not found and self._can_look_farther:
+            rough = self._correction(Terms(), Similarity(), COARSER)
             if rough is not None and rough.horizontal_determined:
                 return self._near(replace(terms, rotation=False), rough) or near
         return near
@@ -117,18 +122,24 @@ class MotionEstimator:
         similarity = self._similarity(terms, Similarity())
         if similarity is None and self._can_look_farther:
             # Over a large area, a small angle moves the corners far.
-            coarser = max(_COARSER, min(self.pair.grid.shape) // (8 * EDGE))
+            coarser = max(COARSER, min(self.pair.grid.shape) // (8 * EDGE))
             rough = self._similarity(Terms(terms.tilt), Similarity(), min(coarser, _MOST_COARSER))
             similarity = rough and self._similarity(terms, rough)
         return self._turned(terms, similarity)
 
     def _turned(self, terms: Terms, similarity: Similarity | None) -> Correction | None:
         """The heights are fitted last, to the DEM as it lies once it is turned."""
+        if similarity is not None and similarity.harmful:
+            unturned = self._with_shift(terms)
+            return unturned and unturned.changed(left_out=[*unturned.left_out, "rotation"])
         if similarity is None or (correction := self._correction(terms, similarity)) is None:
             return None
         dx, dy, scale, angle = similarity.errors
         errors = dict(correction.standard_error) | {"dx": dx, "dy": dy, "scale": scale, "rotation": math.degrees(angle)}
-        return correction.changed(standard_error=StandardErrors(**errors), horizontal_determined=True)
+        left_out = [kind for kind in correction.left_out if kind != "shift"]
+        return correction.changed(
+            standard_error=StandardErrors(**errors), horizontal_determined=True, left_out=left_out
+        )
 
 
 def _after(rest: Correction, earlier: Similarity) -> Correction:

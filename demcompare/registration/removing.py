@@ -10,6 +10,7 @@ import numpy as np
 from demcompare.registration.bias_sample import BiasSample
 from demcompare.registration.biases import KINDS
 from demcompare.registration.fit import Terms
+from demcompare.registration.held_out import CLEARLY_WORSE
 from demcompare.registration.robust import nmad
 from demcompare.registration.term_fit import TermFit
 from demcompare.registration.terms.field import ShiftField
@@ -17,7 +18,6 @@ from demcompare.registration.terms.systematic import Systematic
 from demcompare.registration.terms.term import Term
 from demcompare.registration.terms.terrain import Curvature
 
-_CLEARLY_WORSE = 1.05
 _MOST_APART = 2.0
 """The multiples of the two models' curvatures differ by no more than this factor, unless noise has set one of them."""
 
@@ -45,7 +45,7 @@ def fit_terms(sample: BiasSample, wanted: Terms, field: ShiftField | None, *, sh
     for kind in further * min(len(further), 2):
         fit = with_term(fit.without(kind), kind)
     for kind in [kind for kind in reversed(further) if kind in fit.kinds]:
-        if nmad(fit.held_out) > _CLEARLY_WORSE * nmad(fit.without(kind).held_out):
+        if nmad(fit.held_out) > CLEARLY_WORSE * nmad(fit.without(kind).held_out):
             fit = fit.without(kind).settled()
     return {kind: term for kind, term in _for_the_dem_alone(fit).items() if kind in further}
 

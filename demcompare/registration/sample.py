@@ -35,11 +35,12 @@ class SampledPatch:
         # The stack has no cells for the part of `full` that a short window leaves.
         around, whole = window.padded(MARGIN, MARGIN), full.padded(MARGIN, MARGIN)
         dem = np.full((EDGE, EDGE), np.nan)
-        dem[window.within(full)] = pair[DEM].read(window, cache)
+        if (selected := pair.selection.read(around, cache)) is None or selected.any():
+            dem[window.within(full)] = pair[DEM].read(window, cache)
         if np.isnan(dem).all():
             return cls(full, dem, np.full((1, 1), np.nan))
         reference = _bridged(_bridged(pair[REFERENCE].read(around, cache)))
-        if (selected := pair.selection.read(around, cache)) is not None:
+        if selected is not None:
             reference[~selected] = np.nan
         lacking = (0, whole.bottom - around.bottom), (0, whole.right - around.right)
         return cls(full, dem, np.pad(reference, lacking, constant_values=np.nan))

@@ -1,6 +1,7 @@
 """Whole-cell shifts worth refining, from the correlation of the two models' slopes.
 
-Slopes do not see a vertical offset, and see forest only along its edges.
+Slopes do not see a vertical offset, and see forest only along its edges. Points have no slopes, and those of a road
+take in what lies beside it, so there the heights are matched.
 """
 
 from collections.abc import Sequence
@@ -14,6 +15,52 @@ _SMOOTHINGS = (1.5, 4.0)
 _PEAKS = 3
 _LEAST_CORRELATION = 0.1
 _MOST_PATCHES = 32
+_SPAN = 2 * REACH + 1
+WHOLE_SHIFTS = np.indices((_SPAN, _SPAN)).reshape(2, -1).T - REACH
+"""All that are within reach, in columns and rows."""
+
+
+def mismatches(gaps: Array, design: Array) -> Array:
+    """How badly some heights match at each shift, whether none of them or half of them are blunders.
+
+    `gaps` is by shift and place, and `design` has the columns of the offset and of any plane at each place.
+    """
+    known = ~np.isnan(gaps)
+    counts, (places, terms) = known.sum(axis=1), design.shape
+    residuals = np.where(known, gaps - np.take_along_axis(np.sort(gaps), counts[:, None] // 2, axis=1), 0)
+    products = (design[:, :, None] * design[:, None]).reshape(places, -1)
+    for _ in range(5 if terms > 1 else 0):
+        # Least absolute deviations, by iterated least squares.
+        weights = known / (np.abs(residuals) + 0.1 * np.abs(residuals).mean(axis=1, keepdims=True) + 1e-6)
+        normal = (weights @ products).reshape(-1, terms, terms) + 1e-9 * np.eye(terms)
+        residuals -= known * (np.linalg.solve(normal, ((weights * residuals) @ design)[..., None])[..., 0] @ design.T)
+    squares = np.sort(np.where(known, residuals**2, (residuals**2).max(axis=1, keepdims=True)))
+    scores = np.log(squares.cumsum(axis=1)[:, min((places + terms) // 2, places - 1) :] + 1e-12).mean(axis=1)
+    return np.where(2 * counts > places, scores, np.inf)
+
+
+def best_matches(scores: Array, count: int) -> Array:
+    """Of `WHOLE_SHIFTS`, those whose mismatch is lower than all around them, the lowest first."""
+    from scipy import ndimage
+
+    lowest = np.flatnonzero(
+        (scores == ndimage.minimum_filter(scores.reshape(_SPAN, _SPAN), 3).ravel()) & (scores < np.inf)
+    )
+    order = np.lexsort((np.hypot(*WHOLE_SHIFTS[lowest].T), scores[lowest]))
+    return np.asarray(WHOLE_SHIFTS[lowest[order[:count]]], float)
+
+
+def _differences(models: Array, axis: int) -> Array:
+    """Central differences, or one-sided ones where a neighbour is missing."""
+    central = np.gradient(models, axis=axis)
+    cells = np.nonzero(np.isnan(central) & ~np.isnan(models))
+    before, after = (
+        models[tuple(np.clip(index + step * (i == axis), 0, models.shape[i] - 1) for i, index in enumerate(cells))]
+        for step in (-1, 1)
+    )
+    one_sided = np.where(np.isnan(after), models[cells] - before, after - models[cells])
+    central[cells] = np.where((cells[axis] > 0) & (cells[axis] < models.shape[axis] - 1), one_sided, np.nan)
+    return np.asarray(central)
 
 
 def _gradients(models: Array, smoothing: float) -> Array:
@@ -21,14 +68,13 @@ def _gradients(models: Array, smoothing: float) -> Array:
     from scipy import ndimage
 
     # Smoothing the heights instead would bend the slopes beside a void or an edge.
-    down, along = np.gradient(models, axis=(1, 2))
-    raw = (along + 1j * down).astype(np.complex64)
+    raw = (_differences(models, 2) + 1j * _differences(models, 1)).astype(np.complex64)
     known = ~np.isnan(raw)
     sums, weights = (
         ndimage.gaussian_filter(values, smoothing, mode="constant", axes=(1, 2), truncate=2.5)
         for values in (np.where(known, raw, 0), known.astype(np.float32))
     )
-    return np.where(known & (weights > 0.3), sums / np.maximum(weights, 0.3), np.nan)
+    return np.where(known, sums / np.where(known, weights, 1), np.nan)
 
 
 def relief(patches: Sequence[SampledPatch], from_metres: Array) -> float:
@@ -55,8 +101,12 @@ def agreement(patches: Sequence[SampledPatch], shift: Array) -> float:
         return 0.0
     east, north = np.linalg.eigh(np.cov([both[1].real, both[1].imag]))[1][:, 0]
     rises = east * both.real + north * both.imag
-    signs = np.sign(rises - np.median(rises, axis=1, keepdims=True))
-    return float((signs[0] * signs[1]).mean() * np.sqrt(both.shape[1] / (np.pi * _SMOOTHINGS[0] ** 2)))
+    rises -= np.median(rises, axis=1, keepdims=True)
+    # Walls must not outweigh the terrain, and level water tells nothing.
+    rises /= np.hypot(rises, np.median(np.abs(rises), axis=1, keepdims=True) + 1e-12)
+    correlation = rises[0] @ rises[1] / (np.linalg.norm(rises, axis=1).prod() + 1e-6)
+    independent = np.count_nonzero(rises.all(axis=0)) / (np.pi * _SMOOTHINGS[0] ** 2)
+    return float(np.arctanh(np.clip(correlation, -0.99, 0.99)) * np.sqrt(independent))
 
 
 def _correlation(patches: Sequence[SampledPatch], smoothing: float) -> Array:
@@ -95,14 +145,18 @@ def candidates(patches: Sequence[SampledPatch]) -> list[Array]:
         peaks = np.argwhere((correlation == ndimage.maximum_filter(correlation, 7)) & (correlation > least))
         # Terrain that repeats has many equal peaks, and the nearest of them must be among those tried.
         merit = correlation[tuple(peaks.T)] - 0.02 * np.hypot(*(peaks - MARGIN).T) / MARGIN
-        for peak in peaks[np.argsort(-merit)[:_PEAKS]]:
-            shift = np.clip(peak[::-1] - MARGIN, -REACH, REACH).astype(float)
-            if all(np.abs(shift - other).max() > 2 for other in shifts):
-                shifts.append(shift)
+        shifts += [np.clip(peak[::-1] - MARGIN, -REACH, REACH) for peak in peaks[np.argsort(-merit)[:_PEAKS]]]
     # Forest edges and walls can hide the terrain's own peak, and most shifts are small.
-    if all(np.abs(other).max() > 2 for other in shifts):
-        shifts.append(np.zeros(2))
-    return sorted(shifts, key=lambda shift: float(np.hypot(*shift)))
+    return distinct([*shifts, np.zeros(2)])
+
+
+def distinct(shifts: Sequence[Array]) -> list[Array]:
+    """Those that lie clear of all before them, the shortest first."""
+    kept: list[Array] = []
+    for shift in shifts:
+        if all(np.abs(shift - other).max() > 2 for other in kept):
+            kept.append(shift.astype(float))
+    return sorted(kept, key=lambda shift: float(np.hypot(*shift)))
 
 
 def likeliest(patch: SampledPatch) -> Array | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from demcompare.align.stack import REFERENCE, Block, Stack
 from demcompare.arrays import Array
 from demcompare.engine.engine import Engine
 from demcompare.engine.graph import Work
-from demcompare.engine.sampling import first_useful, sample_windows
+from demcompare.engine.sampling import sample_of
 from demcompare.geo import ground
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Halo, Window
@@ -57,12 +57,14 @@ class StableSample:
     def read(cls, stable: Stack, engine: Engine, max_dh: float | None, windows: int = PATCHES) -> StableSample | None:
         tried: list[Window] = []
 
-        def works() -> Iterator[Work[_SampledWindow]]:
-            for window, part in sample_windows(stable, EDGE, 8 * windows, AROUND):
-                tried.append(window)
-                yield Work(_SampledWindow.read, part, (window, max_dh))
+        def reading(window: Window, part: Stack) -> Work[_SampledWindow]:
+            tried.append(window)
+            return Work(_SampledWindow.read, part, (window, max_dh))
 
-        if not (samples := first_useful(engine, works(), windows, lambda sample: not np.isnan(sample.layers[0]).all())):
+        def useful(sample: _SampledWindow) -> bool:
+            return not np.isnan(sample.layers[0]).all()
+
+        if not (samples := sample_of(stable, engine, reading, useful, edge=EDGE, wanted=windows, halo=AROUND)):
             return None
         dh, *terrain = np.concatenate([sample.layers for sample in samples], axis=1)
         return cls(
