@@ -27,7 +27,7 @@ from demcompare.registration.terms.field import ShiftField
 from demcompare.registration.terms.rigid import Lean
 from demcompare.stats.statistics import Statistics
 
-_CELLS, _WINDOWS = 120_000, 192
+FITTED_CELLS, _WINDOWS = 120_000, 192
 _SAMPLING = "Sampling the errors"
 _MOST_ROUNDS = 8
 _SETTLED = 0.25
@@ -138,7 +138,7 @@ class _Estimator:
         pair, engine = self.motion.pair, self.motion.engine
         stack = self.motion.narrowed(corrected(pair, {DEM: correction}).stack)
         cells = stack.overlap_cells if whole else min(stack.overlap_cells, _WINDOWS * EDGE**2)
-        sampler = BiasSampler.over(stack, correction.frame, _CELLS, cells=cells)
+        sampler = BiasSampler.over(stack, correction.frame, FITTED_CELLS, cells=cells)
         if not whole:
             return sampler.sample(summarise_sample(stack, sampler, engine, EDGE, _WINDOWS), stack.grid)
         rider, names = Once(sampler.name, lambda _: [sampler]), [model.name for model in pair.models.values()]

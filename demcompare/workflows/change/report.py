@@ -7,8 +7,10 @@ import numpy as np
 import shapely
 
 from demcompare.arrays import Array
+from demcompare.assessment.warnings import percent
 from demcompare.kernels.zones import DETECTED
 from demcompare.records import Record
+from demcompare.report.biases import bias_pictures, bias_section, biases_in_words
 from demcompare.report.charts import Axis, Chart, column, numbers, rows_named
 from demcompare.report.colours import (
     BLACK,
@@ -27,7 +29,7 @@ from demcompare.report.contents import Contents, Headline, contents, describe_in
 from demcompare.report.error_charts import density_chart, observed
 from demcompare.report.figures import chart, still_map
 from demcompare.report.layers import FeatureLayer, Kind, Layer, Map, RasterLayer, Scale, map_of, selection
-from demcompare.report.sections import ERROR_MODEL, ZONES
+from demcompare.report.sections import ERROR_MODEL, TRENDS, ZONES
 from demcompare.report.tables import Table, statistics_table
 from demcompare.report.terminal import Parts, columns, synopsis
 from demcompare.report.words import conclusions, correction_in_words, metres
@@ -228,7 +230,7 @@ def _rows(result: Change, zones: Sequence[ZoneChange], *, parts: bool) -> tuple[
         cells = [
             _name(zone),
             metres(zone.area / per) if zone.area / per < 1e9 else f"{zone.area:,.0f}",
-            f"{zone.valid_fraction:.0%}",
+            percent(zone.valid_fraction),
         ]
         cells += [with_error(zone.mean, zone.mean_se), with_error(size, error)]
         cells += [with_error(zone.mean_rate, zone.mean_rate_se)] if has_rate else []
@@ -277,6 +279,7 @@ def _conclusions(result: Change) -> list[str]:
         )
     if total.mass is not None:
         sentences.append(f"That is a mass of {with_error(total.mass, total.mass_se)} tonnes.")
+    sentences += biases_in_words(result)
     if result.outliers is not None:
         cells, fate = result.outliers.cells, "filled" if result.settings["fill"] else "missing from the volume"
         sentences.append(
@@ -384,7 +387,7 @@ def _contents(result: Change) -> Contents:
     headlines = [
         Headline("Volume", f"{volume} m\u00b3", *margin),
         Headline("Mean change", f"{mean} m", *margin_of_mean),
-        Headline("Valid area", f"{total.valid_fraction:.0%}", f"of {metres(total.area)} m\u00b2"),
+        Headline("Valid area", percent(total.valid_fraction), f"of {metres(total.area)} m\u00b2"),
         Headline("Stable NMAD", f"{metres(result.overall.nmad)} m", f"{result.stable.cells:,} cells"),
     ]
     stages = [*([("Before, in a sample", result.before)] if result.before else []), ("As measured", result.overall)]
@@ -400,4 +403,7 @@ def _contents(result: Change) -> Contents:
     ]
     subject = f"{short_name(result.inputs.dem.path)} minus {short_name(result.inputs.reference.path)}"
     convention = "Change is the later model minus the earlier. Every \u00b1 is a 95% margin."
-    return Contents("Change report", subject, headlines, tables, convention, map=lambda: _map(result))
+    pictures, sentences = {TRENDS: bias_pictures(result)}, {TRENDS: bias_section(result)}
+    return Contents(
+        "Change report", subject, headlines, tables, convention, pictures, map=lambda: _map(result), sentences=sentences
+    )

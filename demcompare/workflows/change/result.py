@@ -24,7 +24,7 @@ from demcompare.inputs.descriptions import ComparisonGrid, Inputs
 from demcompare.io.output.residuals import write_columns
 from demcompare.records import Number, Record
 from demcompare.registration.applying import corrected
-from demcompare.registration.correction import Correction
+from demcompare.registration.naming import Diagnosed
 from demcompare.results.base import Result
 from demcompare.results.features import FeatureTable
 from demcompare.results.origin import Reopened
@@ -170,7 +170,7 @@ class OfZones(Result):
             FeatureTable(columns, self._outlines[1], self._outlines[0]).write(folder / ZONE_FILES[1], "MultiPolygon")
 
 
-class Change(OfZones, Judged):
+class Change(OfZones, Diagnosed, Judged):
     """dh is the later model minus the earlier, in metres. Attributes mirror metrics.json."""
 
     command: str = "change"
@@ -184,7 +184,6 @@ class Change(OfZones, Judged):
     stable: StableGround
     overall: Statistics
     """dh on stable ground."""
-    correction: Correction | None = None
     before: Statistics | None = None
     """dh on a sample of the stable ground, before the correction."""
     error_model: ErrorModel

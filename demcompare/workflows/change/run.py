@@ -275,6 +275,8 @@ class _MeasuringChange(StackWorkflow[Change]):
             )
             for rule in self._rules
         ]
+        drawing = drawing_of(summary, grid, self._zones)
+        drawing.arrays[HYPSOMETRY] = hypsometry(volumes.bands, volumes.areas[volumes.zones])
         result = Change(
             format=correction.format if correction else 1,
             settings=describe_settings(options),
@@ -292,6 +294,7 @@ class _MeasuringChange(StackWorkflow[Change]):
             overall=overall,
             correction=correction,
             before=before,
+            biases=self._naming.biases(drawing if options.report else None),
             outliers=self._outliers.stored(voided) if self._outliers else None,
             error_model=describe_errors(spread, model, semivariances),
             **self.aligned.describe_pair(),
@@ -304,8 +307,7 @@ class _MeasuringChange(StackWorkflow[Change]):
         if not options.outliers:
             suspects = Outliers.of(self._in_zones(), self._screening, screened := self._screened.summary)
             result.warnings.extend(about_blunders(result, suspects.at_stake(run.engine, screened, len(volumes.areas))))
-        result._outlines, result._drawing = geometries(self._zones, grid), drawing_of(summary, grid, self._zones)
-        result._drawing.arrays[HYPSOMETRY] = hypsometry(volumes.bands, volumes.areas[volumes.zones])
+        result._outlines, result._drawing = geometries(self._zones, grid), drawing
         return result
 
     def _rows(self, figures: dict[str, Array]) -> list[ZoneChange]:

@@ -10,6 +10,7 @@ import numpy as np
 from demcompare.arrays import Array
 from demcompare.registration.bias_sample import BiasSample
 from demcompare.registration.biases import CELLS, KINDS
+from demcompare.registration.coregistration import FITTED_CELLS
 from demcompare.registration.correction import Correction
 from demcompare.registration.frame import Frame
 from demcompare.registration.naming import Naming
@@ -22,7 +23,6 @@ from demcompare.workflows.change.volumes import Volumes
 
 _BY_POSITION = "tilt", "dome", "waves"
 _SQUARES_AT_ONCE = 50_000
-_FITTED_CELLS = 120_000
 
 
 def removed_terms(correction: Correction | None) -> list[Term]:
@@ -32,7 +32,7 @@ def removed_terms(correction: Correction | None) -> list[Term]:
 
 def sampled_cells(correction: Correction | None) -> int:
     """The errors of removed terms are those of a fit to about as many cells as they had."""
-    return _FITTED_CELLS if removed_terms(correction) else CELLS
+    return FITTED_CELLS if removed_terms(correction) else CELLS
 
 
 def with_terms(
