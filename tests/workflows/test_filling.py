@@ -65,6 +65,7 @@ def test_a_void_that_zones_share_is_filled_once(tmp_path):
     assert result.total.area == pytest.approx((ICE[0] | ICE[1]).sum() * CELL**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lacking", ["later", "earlier"])
 def test_heights_are_read_where_one_model_stops(tmp_path, lacking):
     """The overlap has the lowest rows of a triangle, in which high cells are scarce."""
@@ -80,6 +81,7 @@ def test_heights_are_read_where_one_model_stops(tmp_path, lacking):
     assert result.tables()["hypsometry"].dropna(subset="from").area.sum() == pytest.approx(glacier.area)
 
 
+@pytest.mark.slow
 def test_a_void_of_the_earlier_model_is_not_filled_by_the_thinned_height(tmp_path):
     void = ICE[4] & (abs(RELATIVE - 0.3) < 0.2) & (abs(Y - Y[ICE[4]].mean()) < 25)
     result = measure(tmp_path, LATER, np.where(void, np.nan, EARLIER), GLACIERS, fill="elevation")
