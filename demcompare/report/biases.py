@@ -99,4 +99,4 @@ def bias_pictures(result: Diagnosed) -> Iterator[Picture]:
             f"From the left: dh, the bias, and dh without it, each about its median. Blue is {reach:g} m low and red "
             f"{reach:g} m high."
         )
-        yield Picture("Bias: {kind} ({state}), from above".format(**choices), caption, np.hstack(panels)[:, :-_GAP])
+        yield Picture("Bias: {kind} ({state}), from above".format(**choices), caption, np.hstack([*panels])[:, :-_GAP])
