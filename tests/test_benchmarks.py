@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import dask.config
 import pytest
 
 from benchmarks import (
@@ -149,9 +150,9 @@ def test_tiles_arrays_and_text(tiny):
 
 @pytest.mark.slow
 def test_statistics_and_graphs(tiny):
-    rows = arrays.statistics(tiny, 1)
-    for figure in ("median", "nmad", "le95"):
-        assert float(rows["statistics, 512²"][figure]) == pytest.approx(float(rows["sort, 512²"][figure]), abs=2e-6)
+    with dask.config.set(num_workers=2):
+        ours, by_sorting = arrays._statistics("512"), arrays._sort("512")
+    assert [*map(float, ours.values())] == pytest.approx([*map(float, by_sorting.values())], abs=2e-6)
     assert arrays.graphs(tiny, 1)["stack of 10"]["chunks"] == 160
 
 
