@@ -9,9 +9,11 @@ import numpy as np
 
 from demcompare.align.stack import DEM, Stack
 from demcompare.engine.engine import Engine
+from demcompare.engine.graph import Work
 from demcompare.engine.plan import PlannedPass
 from demcompare.engine.riders import Once, PassRunner
-from demcompare.engine.sampling import summarise_sample
+from demcompare.engine.sampling import sample_of, summarise_window
+from demcompare.geo.window import Window
 from demcompare.inputs.aligned import Aligned
 from demcompare.records import Notice, notices_of
 from demcompare.registration import biases
@@ -26,6 +28,7 @@ from demcompare.registration.sample import EDGE
 from demcompare.registration.terms.field import ShiftField
 from demcompare.registration.terms.rigid import Lean
 from demcompare.stats.statistics import Statistics
+from demcompare.stats.tally import Summary, merge
 
 FITTED_CELLS, _WINDOWS = 120_000, 192
 _SAMPLING = "Sampling the errors"
@@ -140,10 +143,20 @@ class _Estimator:
         cells = stack.overlap_cells if whole else min(stack.overlap_cells, _WINDOWS * EDGE**2)
         sampler = BiasSampler.over(stack, correction.frame, FITTED_CELLS, cells=cells)
         if not whole:
-            return sampler.sample(summarise_sample(stack, sampler, engine, EDGE, _WINDOWS), stack.grid)
+            return sampler.sample(_from_windows(sampler, stack, engine), stack.grid)
         rider, names = Once(sampler.name, lambda _: [sampler]), [model.name for model in pair.models.values()]
         PassRunner(engine, stack, getattr(pair.options, "chunk", None), (correction, names)).carry(_SAMPLING, [rider])
         return sampler.sample(rider.summary, stack.grid)
+
+
+def _from_windows(sampler: BiasSampler, stack: Stack, engine: Engine) -> Summary:
+    def work(window: Window, part: Stack) -> Work[Summary]:
+        return Work(summarise_window, part, (sampler, window))
+
+    def has_cells(summary: Summary) -> bool:
+        return len(summary["cells"].keys) > 0
+
+    return merge(*sample_of(stack, engine, work, has_cells, edge=EDGE, wanted=_WINDOWS, halo=max(sampler.halo)))
 
 
 def about_correction(
