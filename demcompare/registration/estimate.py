@@ -23,6 +23,7 @@ LEAST_RELIEF = 0.003
 COARSER = 6
 """If no shift is within reach, it is sought on cells so many times as large."""
 _TRIAL_CELLS = 15_000
+_CELLS_FOR_A_SEARCHED_PATCH = 3300
 _JUDGED_CELLS = 30_000
 _PROBED_CELLS = 90_000
 _PROBE = 3
@@ -47,8 +48,12 @@ def estimate(
         return SampledCells.draw(narrow_ground.near(patches, shifts) if narrow else patches, grid, frame, most_cells)
 
     in_place, final, located = drawn([np.zeros(2)]), None, None
-    if search.relief(patches, from_metres) >= LEAST_RELIEF:
-        shifts = search.distinct([*(narrow_ground.matches(patches) if narrow else []), *search.candidates(patches)])
+    # A fit to fewer cells also searches fewer patches: the fullest, in their order.
+    voids = [np.isnan(patch.dem).sum() + np.isnan(patch.reference).sum() for patch in patches]
+    fullest = np.argsort(voids, kind="stable")[: most_cells // _CELLS_FOR_A_SEARCHED_PATCH]
+    searched = [patches[number] for number in np.sort(fullest)]
+    if search.relief(searched, from_metres) >= LEAST_RELIEF:
+        shifts = search.distinct([*(narrow_ground.matches(patches) if narrow else []), *search.candidates(searched)])
         start = best_start((drawn(shifts) if narrow else in_place).thinned(_TRIAL_CELLS), to_metres, shifts, terms)
         cells = drawn([start]) if narrow and start is not None else in_place
         moved = None if start is None else fitted(cells, to_metres, start, terms, horizontal=True)

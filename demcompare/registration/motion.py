@@ -58,6 +58,7 @@ class MotionEstimator:
     pair: Aligned
     engine: Engine
     narrowed: Callable[[Stack], Stack]
+    patches: int = PATCHES
     further: Correction | None = None
     """Whose further terms the DEM gets first."""
 
@@ -92,13 +93,15 @@ class MotionEstimator:
 
     def _correction(self, terms: Terms, earlier: Similarity, coarser: int = 1) -> Correction | None:
         stack = self._stack(earlier, coarser)
-        patches = _patches(stack, self.engine, FEW_PATCHES if coarser > 1 else PATCHES)
-        rest = estimate(patches, stack.grid, self.frame, terms, _CELLS)
+        patches = _patches(stack, self.engine, FEW_PATCHES if coarser > 1 else self.patches)
+        rest = estimate(patches, stack.grid, self.frame, terms, round(_CELLS * (self.patches / PATCHES) ** 1.5))
         return rest and _after(rest, earlier)
 
     def _similarity(self, terms: Terms, earlier: Similarity, coarser: int = 1) -> Similarity | None:
         stack = self._stack(earlier, coarser)
-        rest = estimate_similarity(_patches(stack, self.engine, PATCHES), stack.grid, self.frame, terms, _CELLS // 2)
+        rest = estimate_similarity(
+            _patches(stack, self.engine, self.patches), stack.grid, self.frame, terms, _CELLS // 2
+        )
         return rest and earlier.then(rest)
 
     def _near(self, terms: Terms, near: Correction) -> Correction | None:

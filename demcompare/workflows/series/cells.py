@@ -24,7 +24,7 @@ from demcompare.registration.correction import Correction
 from demcompare.workflows.change.blocks import Sigmas, TerrainShape
 
 RASTERS = {"rate": rates.RATE, "rate_se": rates.STANDARD_ERROR, "count": rates.COUNT}
-_CELLS_IN_A_BLOCK = 1 << 23
+_CELLS_IN_A_BLOCK, _USUAL_EDGE = 1 << 23, 512
 
 
 def content_of(name: str, grid: Grid) -> Content:
@@ -36,7 +36,7 @@ def content_of(name: str, grid: Grid) -> Content:
 def block_edge(surveys: int) -> int | None:
     """Small enough that a block of all surveys fits in memory. None if the usual one does."""
     edge = 1 << max((_CELLS_IN_A_BLOCK // surveys).bit_length() - 1 >> 1, 6)
-    return edge if edge < 512 or surveys > 16 else None
+    return edge if edge <= _USUAL_EDGE else None
 
 
 def placed(delivered: Aligned, corrections: Mapping[str, Correction]) -> tuple[Aligned, Array]:

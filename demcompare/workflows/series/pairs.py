@@ -27,7 +27,7 @@ from demcompare.registration.applying import HeightCorrection, corrected
 from demcompare.registration.coregistration import estimate_correction
 from demcompare.registration.correction import Correction, shifted
 from demcompare.registration.fit import Terms
-from demcompare.registration.motion import PATCHES
+from demcompare.registration.motion import PATCHES, MotionEstimator
 from demcompare.results.base import StoredFolder
 from demcompare.stats.spread import SpreadModel, fit_spread, robust_mean, robust_spread
 from demcompare.steps import Run
@@ -43,6 +43,8 @@ ALIGNING = "Aligning the surveys"
 FEWEST_WINDOWS, _ENOUGH_CELLS = 12, 50_000
 """Each survey is in several pairs, so a pair takes fewer windows than `change` does, if they have this many cells."""
 _PAIRS_IN_A_TASK = 12
+_BYTES_OF_WINDOWS = 160 << 20
+"""The chunks under the windows of the four surveys that are in use at one time."""
 _SMOOTHING, _WINDOWS_FOR_SMOOTHING, _LEAST_KEPT = ("bilinear", "cubic"), 3, 0.5
 _NOTHING_SHARED = b"null"
 
@@ -86,6 +88,7 @@ class _Task:
         return []
 
     def measure(self, cache: ChunkCache) -> list[Pair | None]:
+        cache.most_bytes = _BYTES_OF_WINDOWS
         return [pairing.measure(WithinTask(cache=cache)) for pairing in self.pairs]
 
 
@@ -118,11 +121,13 @@ class _Pairing:
             return ground.only_stable(self._as_known(stack))
 
         if self.terms is not None:
-            # Further terms need to see all of the area.
-            patches = windows if self.terms == Terms() else PATCHES
-            correction = estimate_correction(pair, self.terms, engine, stable)
+            if self.terms == Terms():
+                correction = MotionEstimator(pair, engine, stable, windows).estimate(self.terms)
+            else:
+                # Further terms need to see all of the area.
+                correction, windows = estimate_correction(pair, self.terms, engine, stable), PATCHES
             compared = corrected(pair, {DEM: correction}, grid=self.grid).stack
-            if (after := StableSample.read(stable(compared), engine, None, patches)) is None or after.is_too_small:
+            if (after := StableSample.read(stable(compared), engine, None, windows)) is None or after.is_too_small:
                 return None
             sample = after
         earlier, later = (compared[name].method in _SMOOTHING for name in (REFERENCE, DEM))
