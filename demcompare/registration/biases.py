@@ -77,10 +77,10 @@ def diagnose(sample: BiasSample, tilted_by: Tilt | None = None) -> Diagnosis:
     """`tilted_by` is the tilt that the DEM has been corrected by."""
     fit = _grown(TermFit.start(sample), tilted_by)
     for kind in _FLEXIBLE:
-        if (richer := _promising(fit, kind, tilted_by)) is not None:
-            fit = _grown(richer.settled(), tilted_by)
-            spanned = (KINDS[simpler] for simpler in fit.terms[kind].spans if simpler not in fit.kinds)
-            fit = fit.plus(*(next(simpler.forms(fit.misfit())) for simpler in spanned))
+        fit = _with_flexible(fit, kind, tilted_by)
+    if "waves" in fit.kinds and "field" not in fit.kinds:
+        # Large waves hide a lesser field.
+        fit = _with_flexible(fit, "field", tilted_by)
     while (weakest := _least_worthy(fit)) is not None:
         fit = fit.without(weakest)
     sizes = _sizes(fit)
@@ -107,6 +107,15 @@ def _grown(fit: TermFit, tilted_by: Tilt | None) -> TermFit:
             return fit
         best = max(gain for _, gain in gains)
         fit = next(richer for richer, gain in gains if gain >= _NEARLY_BEST * best).settled()
+
+
+def _with_flexible(fit: TermFit, kind: str, tilted_by: Tilt | None) -> TermFit:
+    """With a term of this kind if it is promising, and then with the simple ones that it hid or could stand in for."""
+    if (richer := _promising(fit, kind, tilted_by)) is None:
+        return fit
+    fit = _grown(richer.settled(), tilted_by)
+    spanned = (KINDS[simpler] for simpler in fit.terms[kind].spans if simpler not in fit.kinds)
+    return fit.plus(*(next(simpler.forms(fit.misfit())) for simpler in spanned))
 
 
 def _promising(fit: TermFit, kind: str, tilted_by: Tilt | None) -> TermFit | None:
@@ -157,7 +166,7 @@ def _least_worthy(fit: TermFit) -> str | None:
             return kind
         # Held-out ground cannot speak for a term that a larger one could stand in for.
         if larger := [sizes[other] for other in sizes if kind in fit.terms[other].spans and sizes[other] > sizes[kind]]:
-            if fit.terms[kind].moves or sizes[kind] < max(noise, max(larger) / 3):
+            if sizes[kind] < max(noise, max(larger) / 3):
                 return kind
             continue
         rivals = TermFit(fit.weighted, tuple(form for form in fit.forms if kind not in form.spans))

@@ -91,12 +91,13 @@ class _Estimator:
 
     def with_named(self, terms: Terms, correction: Correction) -> tuple[Terms, Correction, BiasSample | None]:
         """With the kinds that would be named. Also gives the last sample, which holds for that correction."""
+        given = terms.remove
         while (sample := self._moved_sample(correction)) is not None:
             named = biases.diagnose(sample.thinned(biases.CELLS)).kinds
-            asked, terms = terms, terms.and_also(named)
+            asked, terms = terms, replace(terms, remove=given).and_also(named)
             if (terms.tilt, terms.rotation) != (asked.tilt, asked.rotation):
                 correction = self.rigid(terms)
-            # A turn may have hidden lesser biases, and has moved the cells.
+            # A turn may have hidden lesser biases or mimicked a field, and has moved the cells.
             if not terms.rotation or (terms.tilt, terms.rotation) == (asked.tilt, asked.rotation):
                 break
         return terms, correction, sample

@@ -65,6 +65,20 @@ def test_several_are_named_by_size_whatever_the_blocks_and_the_blunders(site, tm
     assert whole.biases[0].wavelength == pytest.approx(1590 / 5, rel=0.05)
 
 
+@pytest.mark.parametrize(("larger", "lesser"), [("waves", "field"), ("field", "rotation"), ("rotation", "field")])
+def test_a_flexible_kind_neither_hides_nor_is_hidden(site, tmp_path, larger, lesser):
+    result = compared(site, tmp_path, site.bias(larger, 6) + site.bias(lesser, 2.5) + errors(site))
+    assert kinds(result) == [larger, lesser]
+    assert [bias.size / site.noise for bias in result.biases] == pytest.approx([6, 2.5], rel=0.25)
+
+
+@pytest.mark.parametrize("cells", [3.5, 40])
+def test_waves_along_the_grid_are_not_taken_for_their_alias(site, tmp_path, cells):
+    stripes = 4 * site.noise * np.sin(2 * np.pi * np.indices(site.z.shape)[0] / cells)
+    (waves,) = compared(site, tmp_path, stripes + errors(site)).biases
+    assert waves.wavelength == pytest.approx(cells * site.cell, rel=0.03)
+
+
 @pytest.mark.parametrize("reach", [1, 8, 20])
 def test_noise_in_either_model_names_nothing(site, tmp_path, reach):
     """A model's noise is in its curvature too, and so predicts itself."""

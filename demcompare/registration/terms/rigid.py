@@ -110,7 +110,9 @@ class Turn(Term):
 
     @classmethod
     def forms(cls, misfit: Misfit) -> Iterator[Self]:
-        yield cls(centre=(misfit.places.east.mean(), misfit.places.north.mean()))
+        # The middle of a field's box. About any other, a huge turn and its opposite in a field would make a shift.
+        east, north = misfit.places.east, misfit.places.north
+        yield cls(centre=((east.min() + east.max()) / 2, (north.min() + north.max()) / 2))
 
     def leaning(self, lean: Lean) -> Turn:
         return self.model_copy(update={"lean": lean, "share_of_lean": 0.0})

@@ -15,6 +15,8 @@ from demcompare.registration.terms.term import Curve, Design, Misfit, Places, Te
 _MOST_PIXELS = 512
 """Along the longer side of the image whose spectrum is searched."""
 _LEAST_CYCLES = 1.5
+_SHORTEST_WAVE = 2.2
+"""Cells. On a grid, a shorter one cannot be told from a longer."""
 _STANDS_OUT = 5.0
 """Times the median power at the same wavelength. Noise has no bearing, however it is correlated."""
 _BINS = np.unique(np.geomspace(2, 512, 17).round().astype(int))
@@ -48,7 +50,7 @@ class Waves(Term):
         bins_across, _ = _best_profile(misfit, across, misfit.residuals - profile)
         yield cls(
             bearing=math.degrees(radians),
-            wavelength=_wavelength(along, misfit.weights * wavy),
+            wavelength=_wavelength(along, misfit.weights * wavy, misfit.cell),
             along=Curve.level(along, min(2 * bins_along + 1, _MOST_KNOTS_ALONG), _SMOOTHING),
             across=Curve.level(across, min(2 * bins_across + 1, _MOST_KNOTS_ACROSS), _SMOOTHING),
         )
@@ -81,19 +83,25 @@ def _strongest_bearing(misfit: Misfit, residuals: Array) -> tuple[float, float]:
     east, north = misfit.places.east, misfit.places.north
     extent = max(np.ptp(east), np.ptp(north), misfit.cell)
     # Twice the extent, so that no peak falls between two frequencies.
-    edge = 2 << round(math.log2(np.clip(extent / misfit.cell / 2, 16, _MOST_PIXELS)))
+    edge = 2 << round(math.log2(np.clip(extent / misfit.cell, 16, _MOST_PIXELS)))
     columns, rows = (((axis - axis.min()) * (edge / 2 / extent)).astype(np.int64) for axis in (east, north))
     image = np.bincount(
         rows * edge + columns, misfit.weights * residuals / misfit.weights.sum(), edge * (edge // 2 + 1)
     )
     spectrum = np.fft.rfft2(image.astype(np.float32).reshape(-1, edge), (edge, edge))
     bearings = np.linspace(0, math.pi, edge, endpoint=False, dtype=np.float32)[:, None]
-    radii = np.arange(round(2 * _LEAST_CYCLES), 0.45 * edge, dtype=np.float32)
+    most_cycles = min(0.225 * edge, extent / (_SHORTEST_WAVE * misfit.cell))
+    radii = np.arange(round(2 * _LEAST_CYCLES), 2 * most_cycles, dtype=np.float32)
     rays = spectrum[
         np.rint(radii * np.cos(bearings)).astype(np.int32), np.rint(radii * np.sin(bearings)).astype(np.int32)
     ]
     power = rays.real**2 + rays.imag**2
-    excess = np.maximum(power - _STANDS_OUT * np.median(power[:: edge // 32], axis=0), 0).sum(axis=1)
+    excess = np.maximum(power - _STANDS_OUT * np.median(power[:: edge // 32], axis=0), 0)
+    # Across a strip there is room for fewer cycles, and each peak is wider.
+    directions = np.hstack([np.sin(bearings), np.cos(bearings)])
+    variances = (directions @ np.cov(east, north) * directions).sum(axis=1, keepdims=True)
+    shares = np.sqrt(np.clip(12 * variances / extent**2, 0, 1))
+    excess = (excess * shares * (np.rint(radii * shares) >= 2 * _LEAST_CYCLES)).sum(axis=1)
     return float(bearings[excess.argmax(), 0]), math.sqrt(excess.max())
 
 
@@ -125,7 +133,8 @@ def _turn_to_fit(misfit: Misfit, residuals: Array, radians: float, bins: int) ->
     return float(weights * change @ rest / (weights @ change**2 or 1))
 
 
-def _wavelength(along: Array, weighted: Array) -> float:
+def _wavelength(along: Array, weighted: Array, cell: float) -> float:
     bins, padding = 4 * _MOST_PIXELS, 16
     power = np.abs(np.fft.rfft(np.bincount(_binned(along, bins), weighted), padding * bins))
-    return float(np.ptp(along) * padding / (padding + power[padding : padding * bins // 4].argmax()))
+    most_cycles = int(np.clip(np.ptp(along) / (_SHORTEST_WAVE * cell), 2, bins // 4))
+    return float(np.ptp(along) * padding / (padding + power[padding : padding * most_cycles].argmax()))
