@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import json
 import os
 import sys
 import threading
@@ -25,7 +26,8 @@ def viewing_of(folder: str | os.PathLike[str]) -> Viewing:
 def view(options: ViewOptions) -> None:
     """Serve a result until the process is interrupted."""
     server = Server(lambda: viewing_of(options.folder), options.port or 0)
-    print(f"Ctrl+C ends the viewer. Open {server.address}", flush=True)
+    in_words = f"Ctrl+C ends the viewer. Open {server.address}"
+    print(json.dumps({"address": server.address}) if options.as_json else in_words, flush=True)
     # Without a screen, a text browser would take the terminal over.
     has_screen = sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER")))
     if options.browser and has_screen:

@@ -25,6 +25,8 @@ def execute(name: str, values: dict[str, Any], *, as_json: bool) -> int:
     flags = flags_of(options)
     if "progress" in flags:
         values = {"progress": True} | values
+    if "as_json" in flags:
+        values = values | {"as_json": as_json}
     if foreign := [key for key in values if key not in flags]:
         message = f"{flag_name(foreign[0])} is not an option of {name}, which this job runs. Leave it out."
         raise InputError(message, code="bad-option")

@@ -15,7 +15,7 @@ from demcompare.align.surface import Surface
 from demcompare.arrays import Array, Flags
 from demcompare.engine.rasters import dh_raster
 from demcompare.engine.saved_work import SavedWork
-from demcompare.errors import Failure, InputError
+from demcompare.errors import Failure, InputError, encodable
 from demcompare.geo import crs as crss
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
@@ -91,13 +91,15 @@ def _compared(stack: Stack, result: DeliveryAcceptance, lost: Lost) -> dict[str,
 
 def _lost(product: Inspection, judged: FeatureTable) -> Lost:
     """The ground of the tiles that came, and that are gone or have no header that can be read."""
-    files, crs = {file.name: file for file in product.delivery.files}, judged.crs
+    files, crs = {encodable(file.name): file for file in product.delivery.files}, judged.crs
     reasons, outlines = [], []
     for name, outline in zip(judged.columns["name"], judged.geometries, strict=True):
         is_own = name in files or name.startswith(SURFACE_FOLDER) == bool(product.folder)
         if outline is not None and is_own and (name not in files or files[name].tile is None):
-            is_gone = name not in files or files[name].absent
-            reasons.append(f"{name} is gone." if is_gone else f"{name} cannot be read. {files[name].fault or ''}")
+            if name not in files or (file := files[name]).absent:
+                reasons.append(f"{name} is gone.")
+            else:
+                reasons.append(f"{name} cannot be read. {file.cause(file.fault or '')}")
             outlines.append(outline)
     tree = shapely.STRtree(outlines)
 
@@ -119,7 +121,7 @@ def _places(grid: Grid, crs: str, columns: Array, rows: Array) -> tuple[Array, A
 
 def _about_the_files(result: DeliveryAcceptance, products: list[Inspection], judged: FeatureTable) -> list[str]:
     checksums = dict(zip(judged.columns["name"], judged.columns["sha256"], strict=True))
-    present = {file.name for product in products for file in product.delivery.files if not file.absent}
+    present = {encodable(file.name) for product in products for file in product.delivery.files if not file.absent}
     changed, doubtful = list[str](), list[str]()
     with result._folder.file(KEPT_WORK) as path, contextlib.ExitStack() as held:
         kept = held.enter_context(contextlib.closing(SavedWork(path, writable=False))) if path else None
@@ -140,14 +142,14 @@ def _differing(delivery: Delivery, kept: SavedWork | None, checksums: Mapping[st
     """The names of the tiles that may be other files than the run's, each with whether that is sure."""
     checked = 0
     for file in (delivery.files[number] for number in FileVersions(delivery, kept).changed):
-        if file.name not in checksums:
+        if (name := encodable(file.name)) not in checksums:
             continue
         size = file.location.size()
         checked += size or 0
-        if not checksums[file.name] or size is None or checked > _MOST_CHECKED:
-            yield file.name, False
-        elif digests_of(file.location, ["sha256"]).get("sha256") != checksums[file.name]:
-            yield file.name, True
+        if not checksums[name] or size is None or checked > _MOST_CHECKED:
+            yield name, False
+        elif digests_of(file.location, ["sha256"]).get("sha256") != checksums[name]:
+            yield name, True
     for file in delivery.files:
-        if file.tile is None and not file.absent and checksums.get(file.name):
-            yield file.name, True
+        if file.tile is None and not file.absent and checksums.get(name := encodable(file.name)):
+            yield name, True

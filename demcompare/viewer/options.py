@@ -17,3 +17,4 @@ class ViewOptions:
         Annotated[int, Ge(0), Le(65535)] | None, Flag("Listen on this port. Default: any free one.", "Output", "N")
     ] = None
     browser: Annotated[bool, Flag("Open the page in your browser.", "Output")] = True
+    as_json: Annotated[bool, Flag("Print the address as JSON.", on_command_line=False)] = False

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import getpass
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,7 @@ from demcompare.geo import crs as crss
 from demcompare.io.output import places
 from demcompare.report.layers import grid_of
 from demcompare.workflows.accept.checks import kind_of
-from demcompare.workflows.accept.findings import REVIEWER, Finding
+from demcompare.workflows.accept.findings import MOST_LISTED, REVIEWER, Finding
 from demcompare.workflows.accept.ids import FindingId
 from demcompare.workflows.accept.result import DeliveryAcceptance
 from demcompare.workflows.accept.review_file import REVIEW, Decision, read_review, save_decision
@@ -30,26 +30,48 @@ _MOST_VERTICES = 2000
 class Reviewing:
     def __init__(self, result: DeliveryAcceptance) -> None:
         self._result, self.location = result, places.joined(str(result._folder.path), REVIEW)
-        lapsed = {
-            (tile, fault) for tile, _, fault in map(FindingId.parse, result.review.lapsed if result.review else ())
-        }
-        # The reviewer's own findings are rows of the file. Only one that has lapsed is decided on by its id.
-        self._findings = [
-            finding
-            for finding in result.findings
-            if finding.code != REVIEWER or ((parts := FindingId.parse(finding.id)).tile, parts.fault) in lapsed
-        ]
+        lapsed = map(FindingId.parse, result.review.lapsed if result.review else ())
+        self._lapsed = {(tile, fault) for tile, _, fault in lapsed}
+        self._findings = self._to_decide(result.findings)
+        self._total = sum(sum(counts.values()) for counts in result.finding_counts.values())
+        self._known = {finding.id for finding in self._findings}
         self._tiles, self._crs = result._features("tiles"), result.grid.wkt or ""
 
+    def _to_decide(self, findings: Iterable[Finding]) -> list[Finding]:
+        """The reviewer's own findings are rows of the file. Only one that has lapsed is decided on by its id."""
+        return [
+            finding
+            for finding in findings
+            if finding.code != REVIEWER or ((parts := FindingId.parse(finding.id)).tile, parts.fault) in self._lapsed
+        ]
+
     def described(self) -> dict[str, Any]:
-        findings = [
+        """With the findings of metrics.json. `further` gives the others."""
+        codes = [code for counts in self._result.finding_counts.values() for code in counts]
+        listed = {finding.code for finding in self._findings}
+        kinds = {code: kind_of(code).words for code in codes if code != REVIEWER or code in listed}
+        about = {"kinds": kinds, "file": self.location, "user": _user()}
+        return self._page(self._findings, len(self._result.findings)) | about | self.decisions()
+
+    def further(self, start: int) -> dict[str, Any]:
+        """The next findings of findings.gpkg, which has all in the same order."""
+        table = self._result._features("findings")
+        if table is None or len(table) != self._total:
+            raise InputError("The result's findings.gpkg is gone or has changed. Run accept again.")
+        names, end = Finding.model_fields.keys() - {"review"}, min(start + MOST_LISTED, self._total)
+        rows = zip(*(table.columns[name][start:end].tolist() for name in names), strict=True)
+        findings = self._to_decide(Finding(**dict(zip(names, row, strict=True))) for row in rows)
+        self._known.update(finding.id for finding in findings)
+        return self._page(findings, end)
+
+    def _page(self, findings: Iterable[Finding], end: int) -> dict[str, Any]:
+        described = [
             finding.to_dict()
             | {"subject": finding.subject, "words": (kind := kind_of(finding.code)).words}
             | {"cells": kind.closeup_cells, "ofErrors": kind.closeup == "errors"}
-            for finding in self._findings
+            for finding in findings
         ]
-        more = sum(sum(counts.values()) for counts in self._result.finding_counts.values()) - len(self._result.findings)
-        return {"findings": findings, "more": more, "file": self.location, "user": _user()} | self.decisions()
+        return {"findings": described, "next": end, "more": self._total - end}
 
     def decisions(self) -> dict[str, Any]:
         """The file's rows, less the reviewer's own findings in an earlier file of a tile."""
@@ -74,7 +96,7 @@ class Reviewing:
 
     def decide(self, decision: Decision) -> None:
         """It is on the disk when this returns."""
-        if decision.id and all(finding.id != decision.id for finding in self._findings):
+        if decision.id and decision.id not in self._known:
             raise InputError("No finding of this result has that id. Load the page again.")
         if not decision.id:
             decision = replace(decision, file_id=self._tile_at(decision).get("file_id", ""))

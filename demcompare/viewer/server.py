@@ -61,7 +61,7 @@ class Server:
 
     async def serve(self, until: asyncio.Event | None = None) -> None:
         routes = {"": _Page, "inputs": _Inputs, "tiles": _Tiles, "cell": _Cell, "profile": _Profile}
-        routes |= {"review": _Review, "outline": _Outline}
+        routes |= {"review": _Review, "findings": _Findings, "outline": _Outline}
         application = web.Application(
             [(f"/[^/]+/{path}", handler, {"server": self}) for path, handler in routes.items()],
             default_handler_class=_Unknown,
@@ -250,6 +250,11 @@ class _Review(_Handler):
             raise _Refused(HTTPStatus.BAD_REQUEST, ": ".join([*map(str, fault["loc"]), fault["msg"]])) from error
         await asyncio.to_thread(reviewing.decide, Decision(**posted.model_dump()))
         self.answer(await asyncio.to_thread(reviewing.decisions))
+
+
+class _Findings(_Handler):
+    async def get(self) -> None:
+        self.answer(await asyncio.to_thread(self.reviewing.further, max(int(self.number("start")), 0)))
 
 
 class _Outline(_Handler):

@@ -284,6 +284,7 @@ def test_the_page_marks_the_condition_that_fails(tmp_path, options, failing):
     held(tmp_path, survey(), output=tmp_path / "out", residuals=False, **options)
     text = " ".join(text_of(tmp_path / "out/statement.html").split())
     assert (text.count("Fails"), f"{failing} Fails" in text) == (1, True)
+    assert f'"word">{failing.split(maxsplit=2)[2]}</span>' in (tmp_path / "out/statement.html").read_text("utf-8")
 
 
 @pytest.mark.slow

@@ -193,6 +193,15 @@ def test_a_result_and_its_tiles_in_a_bucket(tmp_path, bucket):
     assert demcompare.accept(f"{bucket.url}/tiles/", review=f"{bucket.url}/out/review.csv").redeliver == []
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
+def test_a_name_that_is_not_utf_8_is_not_taken_for_another_tile(tmp_path):
+    tiles = Delivery(tmp_path, (1, 1))
+    tiles.path(0, 0).rename(tiles.folder / os.fsdecode(b"\xc6r\xf8.tif"))
+    tiles.accept(output=tmp_path / "out")
+    with serving(tmp_path / "out") as client:
+        assert client.json("inputs")["notices"] == []
+
+
 def test_a_review_that_cannot_be_written_is_told(tmp_path):
     result = spiked(tmp_path)[1]
     (tmp_path / "out/review.csv").write_text("My own notes")
@@ -362,9 +371,11 @@ def test_a_result_of_format_1_is_shown_without_its_inputs(tmp_path, kind):
 @pytest.mark.parametrize(("ending", "status"), [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 0)])
 def test_the_command_prints_one_line_and_a_saved_decision_survives_its_end(tmp_path, ending, status):
     result, words = spiked(tmp_path)[1], [sys.executable, "-m", "demcompare", "view", tmp_path / "out", "--no-browser"]
+    words += ["--json"] if ending == signal.SIGKILL else []
     with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as server:
         try:
-            client = Client(server.stdout.readline().split()[-1])
+            line = server.stdout.readline()
+            client = Client(json.loads(line)["address"] if "--json" in words else line.split()[-1])
             assert client.send("/")[0] == 403
             if ending == signal.SIGINT:
                 taken = subprocess.run([*words, "--port", str(client.port)], capture_output=True, text=True)

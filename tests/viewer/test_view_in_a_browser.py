@@ -12,7 +12,9 @@ from selenium.webdriver.support.wait import WebDriverWait
 
 import demcompare
 from benchmarks.grounds import Ground
-from tests.deliveries import only
+from demcompare.viewer import reviewing
+from demcompare.workflows.accept import run as accept_run
+from tests.deliveries import Delivery, only
 from tests.report.results import MARKUP
 from tests.report.test_in_a_browser import PHONE, find, open_page, settle, view_of, visit
 from tests.viewer.serving import serving
@@ -112,6 +114,24 @@ def test_one_finding_is_dismissed_and_one_added_and_both_are_in_the_next_verdict
     verdict = find(browser, ".verdict").text
     assert "tile_0_0.tif: found by the reviewer" in verdict
     assert (f"{NAME}: spikes" in verdict, bool(re.search("dismissed 1|1 dismissed", verdict))) == (False, True)
+
+
+def test_the_findings_beyond_those_of_the_metrics_are_stepped_through(browser, tmp_path, monkeypatch):
+    for module in (accept_run, reviewing):
+        monkeypatch.setattr(module, "MOST_LISTED", 1)
+    tiles = Delivery(tmp_path, (1, 3))
+    tiles.z[20, 30::64] += [21, 22, 23]
+    tiles.lift(0, (0, 0), (0, 1), (0, 2))
+    tiles.accept(output=tmp_path / "out")
+    with serving(tmp_path / "out") as client:
+        open_page(browser, client.address)
+        once_it_says(browser, "#review", "2 more follow")
+        for column in range(3):
+            press(browser, "n")
+            once_it_says(browser, "#review .finding", f"tile_0_{column}.tif")
+        press(browser, "d")
+        once_it_says(browser, "#review", "1 dismissed")
+    assert tiles.accept(review=tmp_path / "out/review.csv").redeliver == ["tile_0_0.tif", "tile_0_1.tif"]
 
 
 def test_a_review_on_a_phone(browser, inspected, tmp_path):

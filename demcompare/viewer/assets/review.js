@@ -25,7 +25,7 @@ class Review {
     this.card = element("div", { className: "finding", ariaLive: "polite" });
     this.status = element("p", { className: "saved", role: "status" });
     this.summary = element("p", { className: "note" });
-    this.choice = element("select", { ariaLabel: "Findings to step through", onchange: () => this.show(this.listed[0]) });
+    this.choice = element("select", { ariaLabel: "Findings to step through", onchange: () => (this.show(undefined), this.move(1)) });
     this.panel = element("section", { id: "review", ariaLabel: "Review" },
       element("div", { className: "heading" }, this.title, this.choice),
       element("div", { className: "actions" },
@@ -40,10 +40,9 @@ class Review {
 
   async start() {
     try {
-      const { findings, decisions, user, ...about } = await fetchJson("review");
-      Object.assign(this, about, { findings }).by.value = user;
-      const kinds = new Map(findings.map(finding => [finding.code, finding.words]));
-      const choices = [["", "All findings"], ["open", "Undecided"], ["fail", "Faults"], ["note", "Notes"], ["own", "Your own"], ...kinds];
+      const { decisions, user, kinds, ...about } = await fetchJson("review");
+      Object.assign(this, about).by.value = user;
+      const choices = [["", "All findings"], ["open", "Undecided"], ["fail", "Faults"], ["note", "Notes"], ["own", "Your own"], ...Object.entries(kinds)];
       this.choice.append(...choices.map(([value, name]) => element("option", { value }, name[0].toUpperCase() + name.slice(1))));
       this.take(decisions);
     } catch (error) {
@@ -73,7 +72,7 @@ class Review {
     const counts = Object.keys(DECIDED).map(word => `${all.filter(finding => this.decisionOn(finding)?.decision === word).length} ${DECIDED[word].toLowerCase()}`);
     this.title.textContent = listed.includes(current) ? `${listed.indexOf(current) + 1} of ${listed.length.toLocaleString("en")}` : "Review";
     this.summary.replaceChildren(`${counts.join(", ")}, ${all.filter(finding => !this.decisionOn(finding)).length} undecided. `,
-      this.more ? `findings.gpkg has ${this.more.toLocaleString("en")} more. ` : "", "For a new verdict, run accept again with ", element("code", {}, `--review ${this.file}`));
+      this.more ? `${this.more.toLocaleString("en")} more follow these. ` : "", "For a new verdict, run accept again with ", element("code", {}, `--review ${this.file}`));
     this.card.className = `finding box ${decision?.decision === "dismiss" ? "passed" : decision || current?.severity === "fail" ? "failed" : current ? "warning" : "neutral"}`;
     if (!current) this.card.replaceChildren(listed.length ? "Press n for the next finding. " : "No findings here. ", "To add your own, click its place and press a.");
     else {
@@ -89,9 +88,22 @@ class Review {
     this.status.classList.toggle("fault", isFault);
   }
 
-  move(step) {
+  async move(step) {
+    if (this.isLoading) return;
     const { listed } = this, index = listed.indexOf(this.current), next = index < 0 ? listed.at(Math.min(step, 0)) : listed[index + step];
-    next ? this.show(next) : this.tell(step > 0 ? "That was the last one." : "That is the first one.");
+    // The reviewer's own come after all others.
+    const isAtTheEnd = !next || (next.code === "own" && this.current?.code !== "own");
+    if (step > 0 && isAtTheEnd && this.more && this.choice.value !== "own") return (await this.loadMore()) && this.move(step);
+    next ? this.show(next) : this.tell(!listed.length ? "" : step > 0 ? "That was the last one." : "That is the first one.");
+  }
+
+  async loadMore() {
+    this.isLoading = true;
+    this.tell("Reading more findings\u2026");
+    const page = await fetchJson("findings", { start: this.next }).catch(error => this.tell(error.message, true));
+    this.isLoading = false;
+    if (page) Object.assign(this, page, { findings: this.findings.concat(page.findings) }).describe();
+    return Boolean(page);
   }
 
   select(finding) {

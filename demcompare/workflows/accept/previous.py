@@ -8,7 +8,7 @@ import json
 import math
 import os
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -22,7 +22,7 @@ from demcompare.io import store
 from demcompare.io.manifest import METRICS
 from demcompare.io.output import places
 from demcompare.options.groups import PathText
-from demcompare.records import Notice, notices_of
+from demcompare.records import Notice, Record, notices_of
 from demcompare.results.base import StoredFolder
 from demcompare.results.drawing import Drawing
 from demcompare.results.features import FeatureTable
@@ -33,24 +33,34 @@ from demcompare.workflows.accept.findings import REVIEWER, counted, some_of
 from demcompare.workflows.accept.plugin import Inspection
 from demcompare.workflows.accept.result import TILES_TABLE, Changes, DeliveryAcceptance, Round
 
-_ROUND = "round"
+ROUND = "round"
 """The key in the saved work of what metrics.json cannot hold, since the same run always gives that alike."""
 
 _Tile = dict[str, Any]
 """A row of tiles.csv."""
 
 
-def note_round(work: SavedWork, stamps: Mapping[str, str]) -> None:
-    """Keeps today's date, and a digest of each input that the tiles were held to, by its option."""
-    work.put(_ROUND, json.dumps({"date": datetime.date.today().isoformat(), "stamps": stamps}).encode())
+_READ_WITH = {
+    "reference": ("dem_", "reference_", "grid", "resampling", "mask_crs"),
+    "points": ("dem_", "reference_", "points_", "x_column", "y_column", "z_column", "quality", "lidar_class"),
+}
+"""The options that change the errors against each kind of evidence, by the start of their names."""
+
+
+class RoundNote(Record):
+    """Earlier releases kept none."""
+
+    date: str | None = None
+    stamps: dict[str, str] = {}
+    """Of each input that the tiles were held to: see `EvidenceVersion`."""
+    contents: dict[str, str] = {}
 
 
 @dataclass
 class Previous:
     folder: str
     result: DeliveryAcceptance
-    noted: dict[str, Any] = field(default_factory=dict)
-    """What `note_round` kept. Earlier releases kept nothing."""
+    noted: RoundNote = field(default_factory=RoundNote)
 
     @classmethod
     def load(cls, given: PathText) -> Previous:
@@ -68,7 +78,7 @@ class Previous:
         return cls(folder, result)
 
     def take_up(self, work: SavedWork) -> None:
-        self.noted = json.loads(work.get(_ROUND) or "{}")
+        self.noted = RoundNote.model_validate_json(work.get(ROUND) or "{}")
 
     @cached_property
     def tiles(self) -> dict[str, _Tile]:
@@ -82,7 +92,7 @@ class Previous:
     def history(self) -> list[Round]:
         tiles = self.result.tiles
         counts = {"accepted": tiles.total - tiles.rejected, "rejected": tiles.rejected, "missing": tiles.missing}
-        return [*self.result.history, Round(date=self.noted.get("date") or self._date_of_its_files(), **counts)]
+        return [*self.result.history, Round(date=self.noted.date or self._date_of_its_files(), **counts)]
 
     @cached_property
     def drawing(self) -> Drawing:
@@ -102,7 +112,7 @@ class Previous:
         return datetime.date.fromtimestamp(os.path.getmtime(places.joined(self.folder, METRICS))).isoformat()
 
     def changes(
-        self, now: DeliveryAcceptance, products: Sequence[Inspection], stamps: Mapping[str, str]
+        self, now: DeliveryAcceptance, products: Sequence[Inspection], note: RoundNote
     ) -> tuple[Changes, list[Notice]]:
         """A missing tile had the index's name, and now has its file's."""
         present = {file.name for product in products for file in product.delivery.files}
@@ -111,12 +121,18 @@ class Previous:
         def product_of(name: str) -> int:
             return len(products) - 1 if name.startswith(products[-1].folder) else 0
 
-        by_stem = {(product_of(name), stem_of(name)): name for name in (*now.redeliver, *sorted(present))}
-        known = present | failing
-        was = {
-            name if name in known else by_stem.get((product_of(name), stem_of(name)), name): name
-            for name in self.result.redeliver
-        }
+        # Only a name that is new can stand for one that is gone. One in the same folder comes first.
+        known, renamed = present | failing, defaultdict[tuple[int, str], list[str]](list)
+        for name in sorted(known - set(self.result.redeliver)):
+            if encodable(name) not in self.tiles:
+                renamed[product_of(name), stem_of(name)].append(name)
+
+        def name_now(name: str) -> str:
+            alike = [] if name in known else renamed[product_of(name), stem_of(name)]
+            alike = [new for new in alike if os.path.dirname(new) == os.path.dirname(name)] or alike
+            return alike[0] if len(alike) == 1 else name
+
+        was = {name_now(name): name for name in self.result.redeliver}
         # A tile that was only taken out is not mended. One that came under another name has a tile in its place.
         positions = {finding.tile: finding.place for finding in self.result.findings if finding.place}
         delivered = [shapely.STRtree(product.delivery.footprints) for product in products]
@@ -133,7 +149,7 @@ class Previous:
         gone, left = {name for name in passing if not passing[name]}, self._accepted_and_left(now, present)
         absent = sorted(name for name, successors in left.items() if not successors)
         # A tile is held against the others, and may pass for want of them.
-        retest = _Retest(self, now, products, _eased(self, now, stamps) | ({"delivery"} if absent else set()))
+        retest = _Retest(self, now, products, _eased(self, now, note) | ({"delivery"} if absent else set()))
         mended = {
             name
             for name, successors in passing.items()
@@ -249,7 +265,7 @@ def _codes(tile: _Tile, *, notes: bool) -> set[str]:
     return {code for code, _, mark in listed if code and bool(mark) == notes}
 
 
-def _eased(previous: Previous, now: DeliveryAcceptance, stamps: Mapping[str, str]) -> set[str]:
+def _eased(previous: Previous, now: DeliveryAcceptance, note: RoundNote) -> set[str]:
     """The options under which this run may pass what the previous one failed."""
     before, limits = previous.result, ("max_void", "max_spike", "tolerance")
     eased = {name for name in limits if _limit(now, name) > _limit(before, name)}
@@ -257,12 +273,17 @@ def _eased(previous: Previous, now: DeliveryAcceptance, stamps: Mapping[str, str
     eased |= {"require"} if _rules(before) - _rules(now) else set()
     eased |= {"dsm"} if before.tiles.of_surface and not now.tiles.of_surface else set()
     eased |= {"standard"} if before.limits.standard not in (None, now.limits.standard) else set()
-    eased |= {"points"} if _other(before, now, ["points"]) else set()
-    eased |= {"masks"} if _other(before, now, ("include", "exclude")) else set()
-    for name, digest in stamps.items():
-        noted = previous.noted.get("stamps", {}).get(name)
-        eased |= {name} if (_other(before, now, [name]) if noted is None else noted != digest) else set()
-    return eased
+    for name, stamp in note.stamps.items():
+        if name not in (earlier := previous.noted).stamps:
+            is_other = _other(before, now, ("include", "exclude") if name == "masks" else [name])
+        else:
+            content = note.contents.get(name)
+            is_other = stamp != earlier.stamps[name] and not (content and content == earlier.contents.get(name))
+        options = [option for option in before.settings if option.startswith(_READ_WITH.get(name, ()))]
+        eased |= {name} if is_other or _other(before, now, options) else set()
+    # What the user states of the tiles' headers is no longer tested.
+    stated = [option for option, value in now.settings.items() if option.startswith("dem_") and value is not None]
+    return eased | ({"delivery"} if _other(before, now, stated) else set())
 
 
 def _limit(result: DeliveryAcceptance, name: str) -> float:

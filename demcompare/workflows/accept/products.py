@@ -27,7 +27,7 @@ from demcompare.workflows.accept.delivery import DeliveredFile, Delivery, list_f
 from demcompare.workflows.accept.expected import Expected
 from demcompare.workflows.accept.options import AcceptOptions
 from demcompare.workflows.accept.plugin import Inspection
-from demcompare.workflows.accept.redelivered import with_redelivered
+from demcompare.workflows.accept.redelivered import unreplaced, with_redelivered
 
 SURFACE_FOLDER = "dsm/"
 _PAIRS_TRIED, _CELLS_TRIED, _SAME_HEIGHT = 8, 512, 0.02
@@ -64,7 +64,7 @@ def open_products(options: AcceptOptions, contract: Contract, notices: list[Noti
     for folder, delivery in deliveries.items():
         held_to = replace(contract, surface=True) if folder == SURFACE_FOLDER else contract
         products.append(Inspection(delivery, expected := Expected.open(options, delivery), held_to, folder))
-        notices += expected.notices
+        notices += [*expected.notices, *unreplaced(delivery, rounds)]
     if len(products) > 1 and all(product.delivery.placed for product in products):
         _refuse_another_crs(*(product.delivery for product in products))
         products[0].other_product, products[1].other_product = reversed(products)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import datetime
 import functools
 import itertools
 from collections import Counter
@@ -13,12 +14,12 @@ from demcompare.align.layers import OpenedLayer
 from demcompare.assessment.warnings import low_coverage
 from demcompare.engine import clusters
 from demcompare.engine.clusters import USUAL_WORKING_BYTES
-from demcompare.engine.saved_work import SavedWork, kept_work, key_of
+from demcompare.engine.saved_work import SavedWork, kept_work
 from demcompare.errors import InputError, encodable, without_secrets
 from demcompare.inputs.aligned import Layers
 from demcompare.inputs.descriptions import describe_grid
 from demcompare.inputs.models import boxes_of, is_catalogue, open_model
-from demcompare.inputs.settings import describe_settings, identity, stamp_of
+from demcompare.inputs.settings import describe_settings, identity
 from demcompare.io.output import places
 from demcompare.io.rasters.mosaic import Mosaic
 from demcompare.lifecycle import OpenedFiles, Workflow, execute, public
@@ -34,16 +35,17 @@ from demcompare.workflows.accept import (
 )
 from demcompare.workflows.accept.accuracy import Accuracy
 from demcompare.workflows.accept.caveats import about_the_tiles, not_examined
-from demcompare.workflows.accept.checks import all_checks, finding_kinds, refuse_unknown
+from demcompare.workflows.accept.checks import all_checks, finding_kinds, kind_of, refuse_unknown
 from demcompare.workflows.accept.checks.files import Checksums
 from demcompare.workflows.accept.checks.missing import completeness
 from demcompare.workflows.accept.checks.voids import coverage_of
 from demcompare.workflows.accept.contract import Contract
+from demcompare.workflows.accept.evidence_versions import EvidenceVersion, evidence_versions
 from demcompare.workflows.accept.findings import MOST_LISTED, Finding, in_order
 from demcompare.workflows.accept.layers import draw_relief, draw_tiles, layers_of
 from demcompare.workflows.accept.options import AcceptOptions, Limits
 from demcompare.workflows.accept.plugin import Inspection, SurfaceModel
-from demcompare.workflows.accept.previous import Previous, note_round
+from demcompare.workflows.accept.previous import ROUND, Previous, RoundNote
 from demcompare.workflows.accept.products import open_products, refuse_two_products
 from demcompare.workflows.accept.result import FILES, AppliedLimits, DeliveryAcceptance, TileCounts
 from demcompare.workflows.accept.review import Review
@@ -101,10 +103,18 @@ class Accepting(Workflow[DeliveryAcceptance]):
         expected = self._inspection.expected
         shapes = {"area": expected.area, "tile_index": expected.index, "water": expected.water}
         self._outlines = {name: given.stamp(frame) if given else "" for name, given in shapes.items()}
-        of_evidence = {"reference": reference.stamp() if reference else "", "points": stamp_of(options, "points")}
-        self._stamps = self._outlines | {name: key_of(stamp) for name, stamp in of_evidence.items()}
         self._accuracy = accuracy = Accuracy(options, self._inspection, reference)
-        self.judging, self._identity = _ONLY_JUDGING, self._identity_beyond_the_tiles(reference)
+        evidence = accuracy.comparing or accuracy.at_points
+        layers = evidence.delivered.layers if evidence else Layers()
+        # The area and the water stand last among the masks.
+        masks = [
+            *layers.included[: len(cast(Any, options.include))],
+            *layers.excluded[: len(cast(Any, options.exclude))],
+        ]
+        self._versions = {name: EvidenceVersion(stamp) for name, stamp in self._outlines.items()}
+        self._versions |= evidence_versions(options, reference, masks)
+        self.judging = _ONLY_JUDGING
+        self._identity = self._identity_beyond_the_tiles([reference, *layers.named.values(), *masks])
         self._earlier = self._earlier_work()
         self._inspectors = [Inspector(surface, None, self._earlier) for surface in self._products[1:]]
         for of_surface in self._inspectors:
@@ -183,14 +193,8 @@ class Accepting(Workflow[DeliveryAcceptance]):
             product.review = review
         return review
 
-    def _identity_beyond_the_tiles(self, reference: Mosaic | None) -> str:
+    def _identity_beyond_the_tiles(self, sources: list[Mosaic | OpenedLayer | None]) -> str:
         options, accuracy = self.options, self._accuracy
-        evidence = accuracy.comparing or accuracy.at_points
-        layers = evidence.delivered.layers if evidence else Layers()
-        # The area and the water stand last among the masks.
-        included = layers.included[: len(cast(Any, options.include))]
-        excluded = layers.excluded[: len(cast(Any, options.exclude))]
-        sources: list[Mosaic | OpenedLayer | None] = [reference, *layers.named.values(), *included, *excluded]
         for compared in (accuracy.comparing, accuracy.at_points):
             sources += compared.delivered.shift_grids if compared else []
         stamps = [*(source.stamp() for source in sources if source), *self._outlines.values()]
@@ -245,7 +249,6 @@ class Accepting(Workflow[DeliveryAcceptance]):
     def _inspect(self, run: Run) -> None:
         refuse_two_products(self._inspection.delivery, run.engine)
         self._store = run.closing.enter_context(kept_work(run.engine.resumption, run.folder, KEPT_WORK))
-        note_round(self._store, self._stamps)
         self._store.label(self._identity)
         for of_surface in self._inspectors[:-1]:
             of_surface.run(run.engine, self._store)
@@ -332,8 +335,9 @@ class Accepting(Workflow[DeliveryAcceptance]):
             history=self._previous.history() if self._previous else [],
         )
         result._held.tables = tables
+        this_round = self._note_the_round(failures, run)
         if self._previous:
-            changes, of_changes = self._previous.changes(result, products, self._stamps)
+            changes, of_changes = self._previous.changes(result, products, this_round)
             result = result.model_copy(update={"since_previous": changes, "warnings": result.warnings + of_changes})
         if options.report:
             run.engine.progress.note("reading the close-ups")
@@ -343,6 +347,21 @@ class Accepting(Workflow[DeliveryAcceptance]):
             draw_relief(inspection, result._drawing, *earlier)
             closeups.gather(findings, sources, accuracy.stack, run.engine, result._drawing)
         return result
+
+    def _note_the_round(self, failures: list[Finding], run: Run) -> RoundNote:
+        """Reads evidence for its checksums only if a tile's mending, now or in the next round, depends on them."""
+        before = self._previous.noted if self._previous else RoundNote()
+        needed = {name for code in {fault.code for fault in failures} for name in kind_of(code).depends_on}
+        contents = {}
+        for name, version in self._versions.items():
+            if name in before.contents and before.stamps[name] == version.stamp:
+                contents[name] = before.contents[name]
+            elif name in needed or name in before.contents:
+                contents[name] = version.content(self._inspection.delivery.frame, run.engine)
+        stamps = {name: version.stamp for name, version in self._versions.items()}
+        note = RoundNote(date=datetime.date.today().isoformat(), stamps=stamps, contents=contents)
+        self._store.put(ROUND, note.model_dump_json().encode())
+        return note
 
 
 def _findings_of(inspection: Inspection) -> list[Finding]:

@@ -6,6 +6,7 @@ import datetime
 import hashlib
 import itertools
 import os
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from importlib import resources
@@ -34,6 +35,10 @@ from demcompare.workflows.points.result import PointAccuracy
 _MOST_FILES_LISTED, _FILES_IN_A_TASK = 100, 8
 _MOST_BYTES_IN_THE_CALLER = 1 << 30
 _OF_A_SHAPEFILE = (".dbf", ".prj")
+_UNBROKEN = re.compile(
+    r"(?<![\w.,/-])(?:[xy] -?\d[\d.]*|[-+]?\d[\d,.]* (?:[ck]?m[\u00b2\u00b3]?|ft)|--[a-z][a-z-]{1,24})(?![\w/])[.,;:]?"
+)
+"""A number with its axis or its unit, and a flag. The report has a script for this, and this page has none."""
 
 
 class Checksum(NamedTuple):
@@ -138,11 +143,16 @@ def statement_page(
 ) -> str:
     """`whole` is the result whose verdict it is: that at the points, or that of a delivery."""
     import jinja2
+    from markupsafe import Markup, escape
+
+    def kept_whole(value: object) -> Markup:
+        return Markup(_UNBROKEN.sub(r'<span class="word">\g<0></span>', str(escape(value))))
 
     names, said, named, verdict = Names(whole), at_points.standards, standard.named, verdict_of(whole)
     assert verdict is not None
     outcome, limits = named and named.judge(said), [named.limit] if named else []
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.finalize = lambda value: kept_whole(value) if type(value) is str and " " in value else value
     environment.filters |= {"tidy": names.tidy, "cm": lambda metres: centimetres(metres, *limits)}
     template = resources.files("demcompare.report").joinpath("assets", "statement.html.jinja")
     page = environment.from_string(template.read_text(encoding="utf-8")).render(

@@ -151,6 +151,30 @@ def test_rounds_of_new_tiles_and_their_history(faulty, tmp_path):
     assert (datetime.date.today() - datetime.date.fromisoformat(result.history[0].date)).days <= 1
 
 
+def test_a_tile_may_come_again_in_another_format(faulty, tmp_path):
+    faulty.path(1, 1).rename(faulty.folder / "N1.E1.tif")
+    faulty.accept(output=tmp_path / "1")
+    second = sent_again(faulty, tmp_path / "second", (0, 0), (1, 2))
+    faulty.path(1, 2).unlink()
+    (second / SPIKED).rename(second / "TILE_0_0.tiff")
+    (second / name(1, 2)).rename(second / "N1.E2.tif")
+    result = faulty.accept(redelivered=[second], previous=tmp_path / "1")
+    assert (result.tiles.total, result.since_previous.mended, result.redeliver) == (6, ["TILE_0_0.tiff"], ["N1.E1.tif"])
+    assert codes(result) == set()
+    (second / "TILE_0_0.tiff").rename(second / "tile_0_0_v2.tif")
+    assert "redelivered-stacked" in codes(faulty.accept(redelivered=[second]))
+
+
+def test_a_namesake_in_another_folder_does_not_stand_for_a_tile_that_is_gone(tmp_path):
+    delivery = Delivery(tmp_path, (1, 2))
+    spike(delivery)
+    for column, folder in enumerate("ab"):
+        os.renames(delivery.path(0, column), delivery.folder / folder / "dem.tif")
+    delivery.accept(output=tmp_path / "1")
+    (delivery.folder / "a/dem.tif").unlink()
+    assert delivery.accept(previous=tmp_path / "1").since_previous.withdrawn == ["a/dem.tif"]
+
+
 def test_a_new_file_with_the_old_size_and_date_is_read(tmp_path):
     first, second = (Delivery(tmp_path / folder, (1, 2), compress=None) for folder in "ab")
     spike(second)
@@ -202,10 +226,24 @@ def test_evidence_that_was_rewritten_mends_nothing(tmp_path, evidence, rule):
     delivery.lift(0.6, (0, 0))
     delivery.accept(output=tmp_path / "1", **options)
     delivery.put(0, 0)
-    assert delivery.accept(previous=tmp_path / "1", **options).since_previous.mended == [SPIKED]
+    (tmp_path / "copy").mkdir()
+    copied = options | {evidence: shutil.copy(options[evidence], tmp_path / "copy")}
+    assert delivery.accept(previous=tmp_path / "1", **copied).since_previous.mended == [SPIKED]
     delivery.lift(0.61, (0, 0))
     delivery.truth += 0.6
     delivery.reference(), delivery.points(error=-0.6)
+    assert delivery.accept(previous=tmp_path / "1", **options).since_previous.cleared == [SPIKED]
+
+
+@pytest.mark.slow
+def test_a_mask_that_was_drawn_again_over_the_fault_mends_nothing(tmp_path):
+    delivery = Delivery(tmp_path, (1, 1))
+    options = {"reference": delivery.reference(), "require": "tile[*].max<=0.3"}
+    spike(delivery, 2)
+    delivery.accept(output=tmp_path / "1", exclude=[delivery.layer("mask", delivery.box(0.8, 1, 0, 1))], **options)
+    spike(delivery, 2.1)
+    (tmp_path / "mask.gpkg").unlink()
+    options["exclude"] = [delivery.layer("mask", delivery.box(0, 0.5, 0, 1))]
     assert delivery.accept(previous=tmp_path / "1", **options).since_previous.cleared == [SPIKED]
 
 

@@ -8,6 +8,7 @@ from demcompare.engine.graph import Work
 from demcompare.engine.saved_work import SavedWork, key_of
 from demcompare.errors import InputError
 from demcompare.geo import crs as crss
+from demcompare.geo.grid import Grid
 from demcompare.io.locations import Location
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.io.rasters.listing import is_zarr
@@ -83,11 +84,8 @@ class FileVersions:
         self.changed = [number for number in self.changed if number not in same]
 
     def _digests(self, numbers: Sequence[int], engine: Engine, name: str | None) -> list[str]:
-        if not (files := [self._delivery.files[number].location for number in numbers]):
-            return []
-        nothing, starts = Surroundings(self._delivery.frame), range(0, len(files), _FILES_IN_A_TASK)
-        works = [Work(_sha256, nothing, (files[start : start + _FILES_IN_A_TASK],)) for start in starts]
-        return [digest for batch in engine.map(name, works) for digest in batch]
+        files = [self._delivery.files[number].location for number in numbers]
+        return sha256_of(files, self._delivery.frame, engine, name)
 
     def file_ids(self, checksums: Mapping[int, Mapping[str, str]], engine: Engine) -> dict[int, str]:
         """Of every file. `checksums` are those of the pass, which has none of the files that it could not place."""
@@ -114,10 +112,17 @@ def _file_id(file: DeliveredFile, sha256: str) -> str:
     return file_id(content, numbers, crss.label(header.crs), mask and mask.version().size)
 
 
+def sha256_of(files: Sequence[Location], frame: Grid, engine: Engine, name: str | None) -> list[str]:
+    """Computed by the workers, in a pass of this name. Empty for a file that has none."""
+    nothing, starts = Surroundings(frame), range(0, len(files), _FILES_IN_A_TASK)
+    works = [Work(_sha256, nothing, (files[start : start + _FILES_IN_A_TASK],)) for start in starts]
+    return [digest for batch in engine.map(name, works) for digest in batch] if works else []
+
+
 def _sha256(nothing: Surroundings, cache: ChunkCache, locations: Sequence[Location]) -> list[str]:
     digests = dict.fromkeys(locations, "")
     for location in locations:
         # A damaged one counts as changed.
         with contextlib.suppress(InputError):
             digests[location] = digests_of(location, ["sha256"]).get("sha256", "")
-    return list(digests.values())
+    return [digests[location] for location in locations]
