@@ -173,6 +173,12 @@ def test_a_winner_whose_heights_are_far_off_is_told(offset):
     assert ("its RMSE is 20.0 m" in said) == ("not the closest" in said) == bool(offset)
 
 
+def test_of_two_that_tie_in_rank_the_one_with_closer_heights_is_advised():
+    (heights,) = noisy(0.1)
+    result = demcompare.rank([labelled(heights + 0.3), labelled(heights)], reference=labelled(GROUND), **QUICK)
+    assert "by rank, so use model 2, whose heights are closer" in conclusions(result)[0]
+
+
 def test_unsmoothed_values_keep_a_quadratic_and_all_the_noise():
     (y, x), (columns, rows) = np.mgrid[:9, :9] + 0.5, np.random.default_rng(0).uniform(3, 6, (2, 50))
 

@@ -104,8 +104,8 @@ class Accepting(Workflow[DeliveryAcceptance]):
         shapes = {"area": expected.area, "tile_index": expected.index, "water": expected.water}
         self._outlines = {name: given.stamp(frame) if given else "" for name, given in shapes.items()}
         self._accuracy = accuracy = Accuracy(options, self._inspection, reference)
-        evidence = accuracy.comparing or accuracy.at_points
-        layers = evidence.delivered.layers if evidence else Layers()
+        assessing = accuracy.comparing or accuracy.at_points
+        layers = assessing.delivered.layers if assessing else Layers()
         # The area and the water stand last among the masks.
         masks = [
             *layers.included[: len(cast(Any, options.include))],

@@ -26,6 +26,7 @@ from demcompare.io.checksums import checksums_of
 from demcompare.io.locations import MOST_BYTES_HELD, Location
 from demcompare.io.rasters.chunk_cache import ChunkCache, ChunkedReader
 from demcompare.io.rasters.listing import is_zarr
+from demcompare.report.contents import short_name
 from demcompare.report.provenance import Names
 from demcompare.report.verdicts import outcome_in_words, verdict_of
 from demcompare.workflows.points.checkpoints import CheckpointTable
@@ -158,6 +159,7 @@ def statement_page(
     page = environment.from_string(template.read_text(encoding="utf-8")).render(
         standard=standard,
         subject="DEM" if whole is at_points else "delivery",
+        redelivered=[short_name(folder) for folder in whole.settings.get("redelivered") or ()],
         verdict=verdict,
         outcome=outcome,
         is_tested=named and named.is_tested_by(said),

@@ -110,11 +110,13 @@ def _advice(result: Ranking) -> str:
     if _rmse(best) > _CLEARLY_WORSE * _rmse(closest) and closest not in winners:
         advice, rival = f"so use it for the shape of the ground, but {names[closest.name]} for heights", closest
     elif alike:
-        use = "either" if len(alike) == 1 else "any of them"
-        advice, rival = (
-            f"but cannot be told from {in_a_row([names[model.name] for model in alike])}, so use {use}",
-            alike[0],
-        )
+        advice = f"but cannot be told from {in_a_row([names[model.name] for model in alike])}"
+        nearest, *_, farthest = sorted(winners, key=_rmse)
+        if _rmse(farthest) > _CLEARLY_WORSE * _rmse(nearest):
+            advice += f" by rank, so use {names[nearest.name]}, whose heights are closer"
+            best, rival = nearest, farthest
+        else:
+            advice, rival = f"{advice}, so use {'either' if len(alike) == 1 else 'any of them'}", alike[0]
     else:
         advice = "clearly ahead of every other model, so use it" if best is result.models[0] else "so use it"
     own, other = metres(_rmse(best)), metres(_rmse(rival))
@@ -135,7 +137,7 @@ def _conclusions(result: Ranking) -> list[str]:
     sentences += [caveat for code, caveat in _CAVEATS.items() if code in codes]
     if _rmse(best) > _CLEARLY_WORSE * _rmse(closest := min(_candidates(result), key=_rmse)):
         sentences.append(
-            f"The heights of {names[best.name]} are not the closest, but those of {names[closest.name]}: most criteria "
+            f"The heights of {names[best.name]} are not the closest: those of {names[closest.name]} are. Most criteria "
             "judge the shape, and not an offset."
         )
     sentences += [
