@@ -32,10 +32,12 @@ from demcompare.stats.tally import Summary, merge
 
 FITTED_CELLS, _WINDOWS = 120_000, 192
 _SAMPLING = "Sampling the errors"
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 12
 _SETTLED = 0.25
 """Cells. Over a shorter move, a fit to first order holds."""
 _LONGEST_STEP = 2.0
+_SHRINKS = 0.9
+"""A step toward a real field is at most this share of the last."""
 _LEAST_LEAN = 0.02
 """Cells."""
 
@@ -106,11 +108,12 @@ class _Estimator:
         """The terms are fitted with the shift to first order, so they are fitted again while the DEM still moves."""
         asked, leans = terms.further, [term for term in correction.terms if isinstance(term, Lean)]
         field: ShiftField | None = None
-        for _ in range(_MOST_ROUNDS):
+        moved_by = np.inf
+        for done in range(_MOST_ROUNDS):
             if (sample := sample or self._moved_sample(correction)) is None:
                 break
             fitted = fit_terms(sample, terms, field, shift=correction.horizontal_determined or "field" in terms.remove)
-            moved_by = 0.0
+            last_move, moved_by = moved_by, 0.0
             if isinstance(step := fitted.pop("field", None), ShiftField):
                 moved_by = step.usual_move(sample.places) / sample.cell
                 values = step.values / max(moved_by / _LONGEST_STEP, 1)
@@ -118,8 +121,9 @@ class _Estimator:
             further = {"systematic": fitted.pop("systematic", None)}
             last = correction.changed(terms=[*leans, *fitted.values(), *filter(None, [field])], **further)
             correction = self.motion.estimate(terms, last)
-            if field and not correction.horizontal_determined:
-                # Ground that fixes no shift fixes no field of them.
+            is_settling = _SETTLED < moved_by < _SHRINKS * last_move and done < _MOST_ROUNDS // 2
+            if field and not correction.horizontal_determined and not is_settling:
+                # Ground that fixes no shift fixes no field of them. But a field hides the shift until it has settled.
                 terms, field, moved_by = replace(terms, remove=terms.remove - {"field"}), None, np.inf
                 correction = correction.changed(terms=[term for term in correction.terms if term.kind != "field"])
             moved_by = max(

@@ -145,6 +145,16 @@ def test_a_rigid_turn_is_told_from_a_tilt_of_the_heights(site, tmp_path):
     assert max(turned.overall.nmad, tilted.overall.nmad) < 1.05 * site.noise
 
 
+@slow
+def test_a_field_that_hides_the_shift_on_a_plain_is_removed(data, tmp_path):
+    """It moves the corners by several cells, so that no one shift fits."""
+    heights = read(data / "stac/linz/DEM_BY23_2015_1000_0101.tif")[200:420, 80:300]
+    plain = Site(ndimage.gaussian_filter(heights.astype(float), 1.5), 1.0, 0.03)
+    result = compared(plain, tmp_path, plain.bias("field", 3) + errors(plain), remove="field")
+    assert result.correction.left_out == []
+    assert result.overall.nmad < 1.1 * plain.noise
+
+
 def test_a_term_that_flat_ground_cannot_show_is_left_out(tmp_path):
     plain = Site(np.full((100, 100), 20.0), 1.0, 0.05)
     result = compared(plain, tmp_path, errors(plain) + 1, remove=["height", "field"])
