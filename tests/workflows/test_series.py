@@ -176,6 +176,12 @@ def test_what_is_no_series_is_refused_by_name(tmp_path, names, options, words):
         as_delivered([survey(number, name) for number, name in enumerate(names)], zones=None, **options)
 
 
+def test_a_copied_survey_is_told_of_and_does_not_pass_for_perfect():
+    result = as_delivered(arrays([heights(number)[:, :110] for number in (0, 0, 2, 3)]))
+    assert message(result, "identical").startswith(f"{DATES[0]} and {DATES[1]} agree exactly")
+    assert [epoch.noise for epoch in result.epochs] == pytest.approx(NOISE[[0, 0, 2, 3]], rel=0.15)
+
+
 def test_a_network_leaves_a_misclosure_with_its_pair_and_splits_variances():
     links, truth = np.array([(a, b) for b in range(5) for a in range(b)]), np.array([0, 1.0, -2, 4, 3])
     differences = np.diff(truth[links])[:, 0] + 5 * (np.arange(10) == 4)

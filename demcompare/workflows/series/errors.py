@@ -70,9 +70,10 @@ class SurveyErrors:
         count, stable, noise = len(network.surveys), measuring.stable, measuring.cells.noise
         own, roundings = [of_survey(summary, number) for number in range(count)], network.roundings
         lags, rows = list[list[Semivariance]](), []
-        for link in network.links:
+        for link, is_copy in zip(network.links, network.copies, strict=True):
             pair = _difference(own[link[1]], own[link[0]])
-            lags.append(stable.semivariances(pair, np.sqrt(sum(roundings[number].variance for number in link))))
+            rounding = np.sqrt(sum(roundings[number].variance for number in link))
+            lags.append([] if is_copy else stable.semivariances(pair, rounding))
             whole = stable.whole(pair)
             cells = max(whole.counts.sum(), 1)
             rows.append(

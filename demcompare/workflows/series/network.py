@@ -30,6 +30,8 @@ _MOST_LOST = 0.75
 _BEYOND_CHANCE = 4.0
 _OFFSET_THAT_MATTERS, _SHIFT_THAT_MATTERS = 0.5, 0.5
 """Likewise."""
+_AS_GOOD_AS_NONE = 2e-5
+"""Metres of noise between two surveys."""
 _NO_GROUND = "stable ground in common", "Check --stable, --zones, the masks and the voids"
 
 
@@ -92,11 +94,16 @@ class Network:
         """For each survey, which pairs it is in."""
         return np.asarray((self.links == np.arange(len(self.surveys))[:, None, None]).any(axis=2))
 
+    @property
+    def copies(self) -> Flags:
+        """The pairs that agree exactly. They share their errors, so their difference tells nothing of those."""
+        return self.of_pairs("noise") < _AS_GOOD_AS_NONE
+
     def own(self, spreads: Array) -> Array:
         """Each survey's part of a spread that pairs show."""
-        variances = np.maximum(spreads, LEAST_SPREAD) ** 2
-        guess = np.array([variances[own].min() / 2 for own in self.members])
-        return np.sqrt(own_variances(self.links, variances, np.full(len(variances), _FREEDOM), guess, _TRUST))
+        variances, telling = np.maximum(spreads, LEAST_SPREAD) ** 2, self.members & ~self.copies
+        guess = np.array([variances[own].min() / 2 if own.any() else variances.max() / 2 for own in telling])
+        return np.sqrt(own_variances(self.links, variances, _FREEDOM * ~self.copies, guess, _TRUST))
 
     def _fullest_pairs(self) -> list[tuple[Pair, int]]:
         """For each survey, its pair with the most cells, and its place in that."""

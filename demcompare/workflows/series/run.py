@@ -46,7 +46,14 @@ from demcompare.workflows.series.pairs import ALIGNING, FEWEST_WINDOWS, SAVED_PA
 from demcompare.workflows.series.result import VOLUMES, AlignedPair, Epoch, Series, ZoneRate, read_series
 from demcompare.workflows.series.surveys import labels, open_surveys
 from demcompare.workflows.series.terrain_bias import biases_in_zones
-from demcompare.workflows.series.warnings import Misfits, about_stable_ground, about_surveys, about_zones, once_each
+from demcompare.workflows.series.warnings import (
+    Misfits,
+    about_copies,
+    about_stable_ground,
+    about_surveys,
+    about_zones,
+    once_each,
+)
 from demcompare.workflows.series.zones import Fitting, ZoneErrors, ZoneFigures
 
 _ACTIVITY = "Fitting rates"
@@ -222,7 +229,7 @@ class _FittingRates(StackWorkflow[Series]):
             ],
             spread=measuring.cells.factors.model,
         )
-        result.warnings.extend(misfits.notices(result) + about_surveys(result, self._surveys))
+        result.warnings.extend(misfits.notices(result) + about_copies(network) + about_surveys(result, self._surveys))
         result.warnings.extend(about_stable_ground(result, self._surveys, errors, zone_errors))
         result.warnings.extend(about_zones(result, volumes, figures))
         result._outlines, result._drawing = geometries(self._zones, grid), drawing_of(summary, grid, self._zones)

@@ -99,6 +99,17 @@ def about_surveys(result: Series, surveys: Sequence[Survey]) -> list[Notice]:
     return [Notice(code=code, message=f"For {labels(surveys, own)}: {text}") for (code, text), own in doubted.items()]
 
 
+def about_copies(network: Network) -> list[Notice]:
+    if not network.copies.any():
+        return []
+    message = (
+        f"{labels(network.surveys, np.unique(network.links[network.copies]))} agree exactly on most of the stable "
+        "ground, so they are not independent, and the margins may be too small. Check that they are the right files, "
+        "and that one was not made from another."
+    )
+    return notices_of({"identical": message})
+
+
 def about_stable_ground(
     result: Series, surveys: Sequence[Survey], errors: SurveyErrors, zones: ZoneErrors
 ) -> list[Notice]:
@@ -162,7 +173,8 @@ def about_zones(result: Series, volumes: Volumes, figures: ZoneFigures) -> list[
         )
         messages["bias-remains"] = (
             f"In {named_zones(result, biased)}, the largest part of some errors is a bias that stable ground shows: "
-            f"the surveys differ by height, or between ridges and valleys. The margins include it. Try {flags}."
+            f"the surveys differ by height, or between ridges and valleys. The margins include it. Try {flags}. "
+            "But first keep vegetation out of the stable ground, and give some at the heights of the zones."
         )
     at_stake = np.abs(blunders[: len(zones)] - blunders[: len(zones), :1]) > errors
     if not result.settings["outliers"] and at_stake.any():
