@@ -113,8 +113,11 @@ def _draw_chart(chart: Chart, ax: Axes) -> None:
     if chart.right:
         _set_axis(chart.right, right, "y")
     ax.grid(visible=True)
-    if ax.get_legend_handles_labels()[0] and not chart.right:
-        ax.legend(**({"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2} if chart.y.names else {}))
+    handles = [handle for axes in dict.fromkeys((ax, right)) for handle in axes.get_legend_handles_labels()[0]]
+    if handles:
+        # Matplotlib finds room only among what one of the two axes has.
+        above: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2}
+        ax.legend(handles=handles, **(above if chart.y.names or chart.right else {}))
 
 
 def _draw_polar(chart: Chart, ax: Axes) -> None:

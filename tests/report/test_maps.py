@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 
 import demcompare
 from demcompare.geo.grid import Grid, Transform
-from demcompare.report.canvas import draw_map
+from demcompare.report.canvas import draw_map, draw_on
+from demcompare.report.charts import Axis, Chart
 from demcompare.report.colours import BLUE, NO_DATA, RED, WHITE, rgb
 from demcompare.report.layers import FeatureLayer, Kind, Map, RasterLayer, Scale
 from demcompare.report.provenance import short_paths
@@ -115,3 +116,10 @@ def test_a_command_alone_lists_all_its_maps(made, tmp_path):
 def test_paths_keep_as_few_folders_as_tell_them_apart():
     paths = ["/data/2020/dem.tif", "/data/2025/dem.tif", "/data/srtm.tif", "/data/lidar/*.tif", "s3://bucket/tiles/"]
     assert [*short_paths(paths).values()] == ["2020/dem.tif", "2025/dem.tif", "srtm.tif", "lidar/*.tif", "tiles"]
+
+
+def test_a_chart_with_two_axes_has_one_legend_for_both():
+    chart, steps = Chart(Axis("x"), Axis("left"), Axis("right")), np.arange(3.0)
+    chart.line(steps, steps, RED, "Share")
+    chart.line(steps, steps, BLUE, "Cumulated", on_the_right=True)
+    assert legend(draw_on(Figure().add_subplot(), chart, (4, 3))) == ["Share", "Cumulated"]
