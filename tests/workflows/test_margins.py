@@ -70,10 +70,27 @@ def test_biases_of_opposite_zones_cancel_in_the_total(tmp_path):
     assert "What the margins are made of" in (tmp_path / "report.html").read_text()
 
 
-def test_noise_of_the_earlier_model_is_no_bias_of_a_heap():
-    heap = np.maximum(8 - 16 * np.hypot(U, V), 0)
+@pytest.mark.parametrize("height", [8, 0.3])
+def test_noise_of_the_earlier_model_is_no_bias_of_a_heap(height):
+    heap = np.maximum(height * (1 - 2 * np.hypot(U, V)), 0)
     result = measure(100 + noise(1), 100 + heap + noise(2), heap > 0)
     assert (result.total.budget.bias, "bias-remains" in codes(result)) == (0, False)
+
+
+def test_fine_relief_that_only_the_earlier_model_has_is_a_bias_of_its_hollows():
+    """The later model's own curvature is all noise, so it cannot confirm the pattern."""
+    detail = 3 * ndimage.gaussian_filter(noise(3), 1.5)
+    zone = (detail < np.quantile(detail, 0.2)) & ((ROWS // 20 + COLUMNS // 20) % 2 == 0)
+    total = measure(100 + noise(), 100 + detail, zone).total
+    assert 5 * total.budget.noise < total.volume < 2.5 * total.volume_se < 2.5 * total.volume
+
+
+def test_scarce_stable_ground_still_shows_a_bias_by_height():
+    zone = (ROWS % 40 > 11) | (COLUMNS % 40 > 11)
+    zone, bias = zone | (np.median(GROUND) < GROUND), 0.02 * GROUND
+    result = measure(GROUND + bias - bias[~zone].mean() + noise(), GROUND, zone)
+    assert result.stable.cells < 1500
+    assert result.total.budget.bias == pytest.approx((bias - bias[~zone].mean())[zone].sum() * CELL**2, rel=0.1)
 
 
 @pytest.mark.parametrize("step", [1e-6, 1])

@@ -52,8 +52,10 @@ GROUPS = (
     Group("field", range(columns.QUADRATIC_FIELD, columns.CUBIC_FIELD), 32),
     Group("field", range(columns.CUBIC_FIELD, COUNT), 64),
 )
+BY_TERRAIN = [group for group in GROUPS if group.columns.start in (columns.HEIGHT, columns.CURVATURE)]
+"""The line by height, and the curvatures."""
 _DISTRICTS = 64
-_SQUARE = 4
+_SQUARE, _SQUARE_IF_SCARCE = 4, 2
 """The fit is to the means of squares of this many cells a side, since a volume feels little of what is finer."""
 _LEAST_SQUARES = 4 * _DISTRICTS
 _CHANCE = 0.003
@@ -63,6 +65,9 @@ _LEAST_AGREEMENT = 0.3
 _HEIGHT_KNOTS, _SLOPE_KNOTS = (0.001, 0.15, 0.5, 0.85, 0.999), (0, 0.5, 0.85, 0.995)
 _ITERATIONS = 5
 _RIDGE = 1e-9
+_CURVATURES = slice(columns.CURVATURE, columns.SLOPE)
+_CLEAR, _LEAST_SHARE = 3.0, 0.6
+"""From what size `_Detail` counts: in standard errors, and in times its RMS."""
 
 
 def scales_of(sample: StableSample) -> Array:
@@ -97,11 +102,11 @@ class _Squares:
     """The same, by the later model's heights."""
 
     @classmethod
-    def of(cls, sample: StableSample, sigma: Array, scales: Array) -> _Squares:
+    def of(cls, sample: StableSample, sigma: Array, scales: Array, edge: int) -> _Squares:
         def summed(cells: Array) -> Array:
             """From rows, layers and columns to squares and layers."""
-            rows = cells.reshape(-1, _SQUARE, *cells.shape[1:]).sum(axis=1)
-            squares = rows.reshape(-1, _SQUARE) @ np.ones(_SQUARE, rows.dtype)
+            rows = cells.reshape(-1, edge, *cells.shape[1:]).sum(axis=1)
+            squares = rows.reshape(-1, edge) @ np.ones(edge, rows.dtype)
             return np.asarray(squares.reshape(*rows.shape[:2], -1).swapaxes(1, 2).reshape(-1, cells.shape[1]))
 
         known, parts = sample.known, []
@@ -201,18 +206,49 @@ def _is_own_noise(group: Group, among: Sequence[Group], earlier: _Regression, la
     return agreement < _LEAST_AGREEMENT
 
 
-def _real_groups(earlier: _Regression, later: _Regression, tried: Sequence[Group]) -> list[Group]:
-    """The least certain is dropped until all are certain."""
-    kept = list(tried)
+def _real_groups(earlier: _Regression, later: _Regression, tried: Sequence[Group]) -> tuple[list[Group], list[Group]]:
+    """The least certain is dropped until all are certain. Also gives those that may be the earlier model's noise."""
+    kept, noisy = list(tried), []
     while kept:
         chances = [earlier.chance(group, kept) for group in kept]
         if max(chances) > _CHANCE:
             del kept[int(np.argmax(chances))]
         elif noise := next((group for group in kept if _is_own_noise(group, kept, earlier, later)), None):
-            kept.remove(noise)
+            # It may have hidden others.
+            noisy.append(noise)
+            kept = [group for group in tried if group not in noisy]
         else:
             break
-    return kept
+    return kept, noisy
+
+
+class _Detail(NamedTuple):
+    """How dh follows fine relief that only the earlier model has.
+
+    That relief may be its noise, or real and missing from a smoother later model. No test tells which, and a zone of
+    its hollows or crests is biased either way.
+    """
+
+    coefficients: Array
+    limits: Array
+    """The curvatures that stable ground hardly exceeds."""
+    rms: float
+
+    @classmethod
+    def of(cls, regression: _Regression, group: Group, others: Sequence[Group], squares: _Squares) -> _Detail:
+        """The best fit among those that predict nothing for a paraboloid, such as a heap."""
+        free, spreads = regression.coefficients([*others, group])[_CURVATURES], regression.sizes[_CURVATURES]
+        paraboloid = 4.0 ** np.arange(len(free)) / spreads
+        direction = _solved(regression.products.sum(axis=0)[_CURVATURES, _CURVATURES], paraboloid)
+        fitted = free - direction * (paraboloid @ free) / (paraboloid @ direction)
+        limits = np.quantile(np.abs(squares.earlier[:, _CURVATURES]), 0.999, axis=0)
+        return cls(fitted / spreads, limits, regression.product(group, fitted, fitted) ** 0.5)
+
+    def in_zones(self, curvatures: Array, cells: Array) -> Array:
+        """Metres, for these mean curvatures. 0 where the noise covers it, and for shapes that stable ground lacks."""
+        means = curvatures @ self.coefficients
+        by_chance = np.maximum(_CLEAR * REACH / np.sqrt(np.maximum(cells, 1)), _LEAST_SHARE) * self.rms
+        return np.where((np.abs(means) > by_chance) & (np.abs(curvatures) < self.limits).all(1), means, 0)
 
 
 @dataclass(frozen=True)
@@ -225,6 +261,7 @@ class RemainingBias:
     coefficients: Array = field(default_factory=lambda: np.zeros(COUNT))
     means: Array = field(default_factory=lambda: np.zeros(COUNT))
     covariance: Array = field(default_factory=lambda: np.zeros((COUNT, COUNT)))
+    detail: _Detail | None = None
     with_terrain: bool = False
     """Whether `terrain_of_zones` is wanted."""
 
@@ -232,15 +269,22 @@ class RemainingBias:
     def of(cls, sample: StableSample, sigma: Array, tried: Sequence[Group] = GROUPS) -> RemainingBias:
         """`sigma` is that of each cell of the sample."""
         scales = scales_of(sample)
-        if len((squares := _Squares.of(sample, sigma, scales)).dh) < _LEAST_SQUARES:
+        if len((squares := _Squares.of(sample, sigma, scales, _SQUARE)).dh) < _LEAST_SQUARES:
+            squares = _Squares.of(sample, sigma, scales, _SQUARE_IF_SCARCE)
+            # Districts this small share their noise, which would pass for any pattern with more freedom.
+            tried = [group for group in tried if group in BY_TERRAIN]
+        if len(squares.dh) < _LEAST_SQUARES:
             return cls(scales, float(np.median(squares.dh)), means=squares.earlier.mean(axis=0))
         weights = squares.robust_weights()
         earlier, later = (_Regression.of(values, squares, weights) for values in (squares.earlier, squares.later))
-        groups = _real_groups(earlier, later, tried)
+        groups, noisy = _real_groups(earlier, later, tried)
+        detail = next(
+            (_Detail.of(earlier, group, groups, squares) for group in noisy if group.kind == "curvature"), None
+        )
         coefficients, sizes = earlier.coefficients(groups), earlier.sizes
         covariance = earlier.covariance(groups, min(group.districts for group in GROUPS))[:COUNT, :COUNT]
         slopes, covariance = coefficients[:COUNT] / sizes, covariance / np.outer(sizes, sizes)
-        return cls(scales, float(coefficients[COUNT]), groups, slopes, earlier.means, covariance)
+        return cls(scales, float(coefficients[COUNT]), groups, slopes, earlier.means, covariance, detail)
 
     def with_clear_offset(self, error_of_mean: float) -> RemainingBias:
         """Without an offset that is alone and may be chance. The noise of each zone covers that."""
@@ -252,7 +296,8 @@ class RemainingBias:
     def summed(self) -> Array:
         """Which covariates are summed over the zones."""
         summed = np.asarray(self.coefficients != 0)
-        summed[[columns.HEIGHT, *range(columns.CURVATURE, columns.SLOPE)]] |= self.with_terrain
+        summed[columns.HEIGHT] |= self.with_terrain
+        summed[_CURVATURES] |= self.with_terrain or self.detail is not None
         return summed
 
     def summarise(
@@ -277,11 +322,14 @@ class RemainingBias:
         means = self._centred(summary, areas).T / np.maximum(areas, 1e-300)
         return ZoneTerrain(means[columns.HEIGHT], means[columns.CURVATURE + 1] / 4)
 
-    def in_zones(self, summary: Summary, areas: Array) -> ZoneBiases:
-        """`areas` are the valid ones of the zones and their union."""
+    def in_zones(self, summary: Summary, areas: Array, cells: Array) -> ZoneBiases:
+        """`areas` and `cells` are the valid ones of the zones and their union."""
         centred, by_kind = self._centred(summary, areas), {"offset": self.offset * areas}
         for kind, own, _ in self.groups:
             by_kind[kind] = by_kind.get(kind, 0) + centred[:, own] @ self.coefficients[own]
+        if self.detail:
+            curvatures = centred[:, _CURVATURES] / np.maximum(areas, 1e-300)[:, None]
+            by_kind["detail"] = self.detail.in_zones(curvatures, cells) * areas
         return ZoneBiases(by_kind, (centred @ self.covariance * centred).sum(axis=1))
 
 

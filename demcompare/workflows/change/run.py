@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,7 +12,6 @@ from demcompare.align.stack import DEM, REFERENCE, Stack
 from demcompare.analyses import terrain
 from demcompare.analyses.difference import Difference
 from demcompare.analyses.measurement import Measurement
-from demcompare.arrays import Array
 from demcompare.assessment.rules import parse_rules, verdict
 from demcompare.engine.engine import Engine
 from demcompare.engine.passes import Writing
@@ -48,7 +46,8 @@ from demcompare.workflows.change.options import ChangeOptions
 from demcompare.workflows.change.outliers import Outliers
 from demcompare.workflows.change.outlines import geometries
 from demcompare.workflows.change.remaining_bias import RemainingBias
-from demcompare.workflows.change.result import ZONE_FILES, Budget, Change, StableGround, ZoneChange
+from demcompare.workflows.change.result import ZONE_FILES, Change, StableGround
+from demcompare.workflows.change.rows import zone_rows
 from demcompare.workflows.change.screening import Screening, sample_strides
 from demcompare.workflows.change.stable_ground import (
     LEAST_STABLE_CELLS,
@@ -259,12 +258,13 @@ class _MeasuringChange(StackWorkflow[Change]):
         error_of_mean = math.sqrt(fitted.covariance[0, 0])
         bias = measuring.bias.with_clear_offset(error_of_mean if self._saved or not correction else math.inf)
         areas = volumes.sums["valid_area"]
-        biases, removed = bias.in_zones(summary, areas), np.zeros(len(areas))
+        biases, removed = bias.in_zones(summary, areas, volumes.sums["valid_cells"]), np.zeros(len(areas))
         if options.stable or self._zones:
             biases, removed = with_terms(
                 biases, volumes, bias.terrain_of_zones(summary, areas), self._naming, correction
             )
-        *zones, total = self._rows(volumes.figures(model, grid, correction, terms, removed, biases.variances))
+        figures = volumes.figures(model, grid, correction, terms, removed, biases.variances)
+        *zones, total = zone_rows(self._outlines.names if self._outlines else (), figures, options.years, self._density)
         overall = Statistics(**describe(stable.overall))
         before = Statistics(**describe(self._before)) if self._before else None
         voided = int(summary["outliers"].counts[0]) if "outliers" in summary else 0
@@ -309,21 +309,3 @@ class _MeasuringChange(StackWorkflow[Change]):
             result.warnings.extend(about_blunders(result, suspects.at_stake(run.engine, screened, len(volumes.areas))))
         result._outlines, result._drawing = geometries(self._zones, grid), drawing
         return result
-
-    def _rows(self, figures: dict[str, Array]) -> list[ZoneChange]:
-        """A row for each zone, and a last for their union."""
-        if years := self.options.years:
-            for name, end in itertools.product(("mean", "volume"), ("", "_se")):
-                figures[f"{name}_rate{end}"] = figures[name + end] / years
-        if self._density:
-            figures["mass"], figures["mass_se"] = self._density.masses(figures["volume"], figures["volume_se"])
-        names = [*(self._outlines.names if self._outlines else ()), "total"]
-        parts = np.column_stack([figures.pop(f"budget_{part}") for part in Budget.model_fields])
-        budgets = (
-            None if math.isnan(sum(row)) else dict(zip(Budget.model_fields, row, strict=True)) for row in parts.tolist()
-        )
-        rows = zip(names, budgets, np.column_stack(list(figures.values())), strict=True)
-        return [
-            ZoneChange.model_validate({"name": name, "budget": budget, **dict(zip(figures, row.tolist(), strict=True))})
-            for name, budget, row in rows
-        ]

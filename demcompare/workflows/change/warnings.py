@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import shapely
@@ -31,6 +31,7 @@ _BIASES = {
     "dome": ("dh is domed", "--remove dome"),
     "height": ("dh changes with height", "--remove height"),
     "curvature": ("dh differs between ridges and valleys", "--remove curvature"),
+    "detail": ("dh follows fine relief that only the earlier model has", None),
     "slope": ("dh changes with slope", None),
     "aspect": ("dh changes with aspect", None),
 }
@@ -69,7 +70,8 @@ def about_stable_ground(result: Change, volumes: Volumes, squares: SquareSums, e
         )
     offset, corrected = errors.median or 0.0, result.correction is not None
     if abs(offset) > max(3 * error_of_mean, 0.1 * (errors.nmad or 0), 1e-4) and stable.source != "the whole overlap":
-        remedy = "Try --tilt, or narrow it with --stable." if corrected else "Leave out --no-coregister to remove it."
+        flags = next((bias.remedy for bias in result.biases or () if bias.kind != "shift"), "--tilt")
+        remedy = f"Try {flags}, or narrow it with --stable." if corrected else "Leave out --no-coregister to remove it."
         messages["stable-ground-offset"] = (
             f"The stable ground lies {abs(offset):.3g} m {'higher' if offset > 0 else 'lower'} in the later model. The "
             f"same offset in the zones is {offset * area:+,.0f} m\u00b3. {remedy}"
@@ -108,28 +110,32 @@ def about_biases(result: Change, biases: ZoneBiases, diagnosis: Diagnosis | None
     shares = {kind: float(np.abs(volumes[chosen] / errors).sum()) for kind, volumes in biases.volumes.items()}
     ranked = sorted(shares, key=shares.__getitem__, reverse=True)
     kinds = [kind for kind in ranked if shares[kind] >= _WORTH_NAMING * shares[ranked[0]]]
-    named = {bias.kind for bias in diagnosis.biases} if diagnosis else set()
-    if "rotation" in named and "field" not in named:
-        # The covariates do not tell a rotation from other fields.
-        kinds = ["rotation" if kind == "field" else kind for kind in kinds]
+    named = {bias.kind: bias.remedy for bias in diagnosis.biases} if diagnosis else {}
+    # The covariates do not tell a rotation from other fields, nor always a smoother model from a less noisy one.
+    for vague, sure in (("field", "rotation"), ("detail", "curvature")):
+        if sure in named and vague not in named:
+            kinds = [sure if kind == vague else kind for kind in kinds]
+    remedies = {kind: _BIASES[kind][1] and named.get(kind, _BIASES[kind][1]) for kind in kinds}
     places = [named_zones(result, chosen[:-1])] if chosen[:-1].any() else []
     places += ["the total"] if chosen[-1] and len(rows) != 2 else []
     message = (
         f"In {' and '.join(places)}, the largest part of the error is a bias that stable ground shows: "
-        f"{', and '.join(_BIASES[kind][0] for kind in kinds)}. The margins include it. {_remedy(result, kinds)}"
+        f"{', and '.join(_BIASES[kind][0] for kind in remedies)}. The margins include it. "
+        f"{_remedy(result, remedies)}"
     )
     return notices_of({"bias-remains": message})
 
 
-def _remedy(result: Change, kinds: Sequence[str]) -> str:
+def _remedy(result: Change, remedies: Mapping[str, str | None]) -> str:
     settings = result.settings
     if settings.get("correction"):
         return "Estimate a correction for this pair in the place of --correction."
     tried = {kind for kind in ("tilt", "rotation") if settings.get(kind)}
     if correction := result.correction:
         tried |= {*correction.left_out, *(term.kind for term in correction.terms)}
-    flags = " ".join(flag for kind in kinds if (flag := _BIASES[kind][1]) and kind not in tried)
-    if not settings["coregister"] and (flags or {"offset", "shift"} & set(kinds)):
+    untried = [remedy for kind, remedy in remedies.items() if remedy and kind not in tried]
+    flags = " ".join(remedy for remedy in untried if sum(remedy in other for other in untried) == 1)
+    if not settings["coregister"] and (flags or {"offset", "shift"} & set(remedies)):
         return f"To remove it, leave out --no-coregister{f' and give {flags}' if flags else ''}."
     return f"To remove it, give {flags}." if flags else "No flag removes more of it."
 

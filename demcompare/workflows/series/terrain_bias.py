@@ -9,17 +9,16 @@ from __future__ import annotations
 import numpy as np
 
 from demcompare.arrays import Array
-from demcompare.kernels.covariates import COUNT, CURVATURE, HEIGHT
+from demcompare.kernels.covariates import COUNT, HEIGHT
 from demcompare.records import Record
 from demcompare.stats.tally import Summary
-from demcompare.workflows.change.remaining_bias import GROUPS, RemainingBias
+from demcompare.workflows.change.remaining_bias import BY_TERRAIN, RemainingBias
 from demcompare.workflows.change.stable_ground import StableSample
 
 IN_ZONES = RemainingBias(scales=np.zeros(12), with_terrain=True)
 """It sums the covariates, with heights above 0."""
 _MIDDLE_HEIGHT = 2
 """Its place among the scales."""
-_GROUPS = [group for group in GROUPS if group.columns.start in (HEIGHT, CURVATURE)]
 _WEIGHT_OF_OTHERS = 1e-3
 
 
@@ -31,7 +30,7 @@ class TerrainBias(Record):
 
     @classmethod
     def of(cls, sample: StableSample, sigma: Array) -> TerrainBias | None:
-        if not (bias := RemainingBias.of(sample, sigma, _GROUPS)).groups:
+        if not (bias := RemainingBias.of(sample, sigma, BY_TERRAIN)).groups:
             return None
         means = bias.means + bias.scales[_MIDDLE_HEIGHT] * (np.arange(COUNT) == HEIGHT)
         return cls(coefficients=bias.coefficients[IN_ZONES.summed].tolist(), means=means[IN_ZONES.summed].tolist())
