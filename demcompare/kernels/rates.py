@@ -32,6 +32,8 @@ _PARTNERS = 8
 """The most dates that each is set against for the robust line, whose cost must not grow with their square."""
 _BEND_OVER_NOISE, _BEND_OVER_CELL, _BEND_OVER_DEPARTURE = 4.0, 0.2, 0.02
 """A ragged cell's second difference is beyond all of these."""
+_TURN_OVER_CELL = 0.05
+"""In place of `_BEND_OVER_CELL` on a crest or in a trough. Heaps and pits bend, but have few of those."""
 _RAGGED_SHARE = 0.6
 _CLOUD = 50.0
 """Metres. Ground that has been steady does not rise by more before the last survey."""
@@ -125,14 +127,14 @@ def _departures(z: Array, t: Array, count: int, scratch: Array, out: Array) -> N
 
 
 @subroutine
-def _bends_beyond(heights: Array, one: int, other: int, row: int, column: int, limit: float) -> bool:
+def _bends_beyond(heights: Array, one: int, other: int, row: int, column: int, limit: float, cell: float) -> bool:
     """Whether the difference of two surveys has a larger second difference either way, or no neighbours to tell."""
-    twice, known = 2 * (heights[one, row, column] - heights[other, row, column]), False
+    own, known = heights[one, row, column] - heights[other, row, column], False
     for down in range(2):
         across = 1 - down
-        before = heights[one, row - down, column - across] - heights[other, row - down, column - across]
-        after = heights[one, row + down, column + across] - heights[other, row + down, column + across]
-        if abs(before + after - twice) > limit:
+        before = heights[one, row - down, column - across] - heights[other, row - down, column - across] - own
+        after = heights[one, row + down, column + across] - heights[other, row + down, column + across] - own
+        if abs(before + after) > max(limit, cell * (_TURN_OVER_CELL if before * after > 0 else _BEND_OVER_CELL)):
             return True
         known |= before + after == before + after
     return not known
@@ -184,8 +186,8 @@ def _judge(
             ragged = best >= 0 and gap > limits[j]
             for partner in (surveys[best], surveys[second]):
                 by_chance = np.sqrt(bends[surveys[j]] ** 2 + bends[partner] ** 2) * factor[row, column]
-                limit = max(_BEND_OVER_NOISE * by_chance, _BEND_OVER_CELL * cell, _BEND_OVER_DEPARTURE * abs(off[j]))
-                ragged = ragged and _bends_beyond(heights, surveys[j], partner, row, column, limit)
+                limit = max(_BEND_OVER_NOISE * by_chance, _BEND_OVER_DEPARTURE * abs(off[j]))
+                ragged = ragged and _bends_beyond(heights, surveys[j], partner, row, column, limit, cell)
             states[surveys[j], row, column] = (_RAGGED if ragged else _SMOOTH) + (_DENIED if alone and denied else 0)
 
 

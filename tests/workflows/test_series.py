@@ -12,6 +12,7 @@ import rasterio
 import shapely
 import xarray as xr
 from rasterio import Affine
+from scipy import ndimage
 
 import demcompare
 from benchmarks import series as benchmark
@@ -201,6 +202,20 @@ def test_a_date_is_dropped_only_if_the_others_deny_it(history, dropped):
         layers.astype("f4"), np.arange(6.0), ones / 10, ones / 10, np.ones((9, 9), "f4"), 1.0, lines, states
     )
     assert np.flatnonzero(states[:, 4, 4]).tolist() == dropped
+
+
+@pytest.mark.parametrize("date", [0, 5])
+def test_a_low_cloud_at_either_end_is_dropped_though_resampled_and_a_heap_is_kept(date):
+    def dropped(added):
+        layers = np.random.default_rng(0).normal(0, 0.005, (6, 41, 41)).astype("f4")
+        layers[date] += added
+        lines, states, ones = np.empty((rates.LINE_TERMS, 41, 41)), np.zeros(layers.shape, np.int8), np.ones(6)
+        rates.fit_lines(layers, np.arange(6.0), ones / 50, ones / 100, np.ones((41, 41), "f4"), 1.0, lines, states)
+        return np.mean(states[date, 4:-4, 4:-4] > 0)
+
+    cloud = ndimage.shift(np.random.default_rng(1).normal(3, 0.3, (41, 41)), 0.5, order=1, mode="nearest")
+    assert dropped(cloud) > 0.9
+    assert dropped(np.maximum(10 - 0.7 * np.hypot(*np.indices((41, 41)) - 20), 0)) < 0.04
 
 
 def test_a_stored_series_opens_whole_and_is_drawn(tmp_path):
