@@ -47,9 +47,9 @@ class Labels:
         # Cells that a correction has moved are no model's, but keep the first one's dimensions and chunks.
         (model, start), axes = placed[0] if placed else (models[0], None), {}
         array = given_array(model.source)
-        dims, flips = ("y", "x"), (False, False)
+        dims, flips = ("y", "x"), (False, False) if array is None else model.tiles[0].flips
         if array is not None and (usual or placed):
-            dims, flips = (str(array.dims[0]), str(array.dims[1])), model.tiles[0].flips
+            dims = str(array.dims[0]), str(array.dims[1])
         for axis, name in enumerate(("y", "x") if usual else ()):
             _, computed, attributes = usual[name]
             if start is None:
@@ -64,7 +64,7 @@ class Labels:
             axes[dims[axis]] = (dims[axis],), _taken(given, start[axis], computed, cell), attributes
         own_chunks = (_chunks_of(other, grid, corner) for other, corner in placed or [(model, None)])
         chunks = next(filter(None, own_chunks), None)
-        return cls(dims, axes, flips if usual else (False, False), scalars, chunks)
+        return cls(dims, axes, flips, scalars, chunks)
 
 
 def scalars_of(model: Mosaic) -> dict[str, Any]:
@@ -73,6 +73,16 @@ def scalars_of(model: Mosaic) -> dict[str, Any]:
         return {}
     own = {str(name): coordinate.variable for name, coordinate in array.coords.items() if coordinate.ndim == 0}
     return {name: value for name, value in own.items() if name not in (grid_mapping_name(array), "spatial_ref")}
+
+
+def differing_scalars(models: Sequence[Mosaic]) -> list[str]:
+    """The names of the scalar coordinates that some models have, but not all alike."""
+    first, *others = scalars = [scalars_of(model) for model in models]
+    return [
+        name
+        for name in dict.fromkeys(name for own in scalars for name in own)
+        if not (name in first and all(name in own and own[name].equals(first[name]) for own in others))
+    ]
 
 
 def _start_in(model: Mosaic, grid: Grid) -> tuple[int, int] | None:

@@ -49,13 +49,17 @@ def dh_raster(grid: Grid, max_dh: float | None, dtype: str = "float32") -> Deriv
 
 
 def lazy_rasters(
-    stack: Stack, rasters: Mapping[str, DerivedRaster], inputs: Sequence[Mosaic], chunk: int | None = None
+    stack: Stack,
+    rasters: Mapping[str, DerivedRaster],
+    inputs: Sequence[Mosaic],
+    chunk: int | None = None,
+    block: int | None = None,
 ) -> xr.Dataset:
     """It has the coordinates and the chunks of the first of the `inputs` that has the stack's cells."""
     margin = max(raster.margin for raster in rasters.values())
     cells = functools.partial(_of_a_block, [raster.values for raster in rasters.values()], margin)
     contents = {name: raster.content for name, raster in rasters.items()}
-    return lazy_dataset(cells, stack, contents, inputs, chunk, margin)
+    return lazy_dataset(cells, stack, contents, inputs, chunk, margin, block or _BLOCK)
 
 
 def _of_a_block(
@@ -111,7 +115,7 @@ def lazy_dataset(
         attributes = ({"units": content.unit} if content.unit else {}) | (content.tags if content.heights else {})
         encoding = {"grid_mapping": "spatial_ref", "_FillValue": content.nodata}
         variables[stem] = xr.Variable(dims, values, attributes, encoding)
-    mapping = writers.coordinates(replace(first.grid, crs=first.crs))["spatial_ref"]
+    mapping = writers.coordinates(replace(first.grid.flipped(*labels.flips), crs=first.crs))["spatial_ref"]
     scalars = {name: value for name, value in labels.scalars.items() if name not in dims}
     dataset = xr.Dataset(variables, scalars | labels.axes | {"spatial_ref": mapping})
     return dataset.isel(dict(zip(labels.dims, order, strict=True)))

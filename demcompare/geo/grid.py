@@ -115,9 +115,15 @@ class Grid:
         a, b, c, d, e, f = self.transform
         if abs(b) * height <= SAME_CELL * abs(a) and abs(d) * width <= SAME_CELL * abs(e):
             b = d = 0.0
-        flip_rows, flip_columns = e > 0, a < 0
-        if flip_rows:
+        flips = e > 0, a < 0
+        return replace(self, transform=Transform(a, b, c, d, e, f)).flipped(*flips), *flips
+
+    def flipped(self, rows: bool, columns: bool) -> Grid:
+        """The same cells, with the rows or the columns in reverse order."""
+        height, width = self.shape
+        a, b, c, d, e, f = self.transform
+        if rows:
             b, c, e, f = -b + 0.0, c + b * height, -e, f + e * height
-        if flip_columns:
+        if columns:
             a, c, d, f = -a, c + a * width, -d + 0.0, f + d * width
-        return replace(self, transform=Transform(a, b, c, d, e, f)), flip_rows, flip_columns
+        return replace(self, transform=Transform(a, b, c, d, e, f))

@@ -85,11 +85,15 @@ def _in_names(files: Iterable[Location]) -> list[datetime.datetime]:
 
 
 def along_time(source: Input) -> list[Input]:
-    """A source for each step of an array's time dimension. Any other source is given as it is."""
+    """A source for each step of an array's time dimension, named as in a stack. Any other is given as it is."""
     steps = getattr(source.data, "sizes", {}).get(TIME, 1)
     if steps == 1:
         return [source]
-    return [replace(source, data=source.data.isel({TIME: step}), name=None, date=None) for step in range(steps)]
+    named = "model" in source.data.coords and source.data["model"].dims == (TIME,)
+    names = [*map(str, source.data["model"].to_numpy())] if named else [None] * steps
+    return [
+        replace(source, data=source.data.isel({TIME: step}), name=name, date=None) for step, name in enumerate(names)
+    ]
 
 
 def by_date(source: Input) -> list[Input]:

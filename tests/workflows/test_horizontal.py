@@ -1,5 +1,6 @@
 """Horizontal accuracy, against moves that are known."""
 
+import geopandas
 import numpy as np
 import pyogrio
 import pyproj
@@ -120,6 +121,17 @@ def test_footprints_are_read_in_batches_and_missing_tiles_are_told(tmp_path, tow
     missing = np.array([row < 5 and column < 5 for row, column in np.ndindex(10, 10)])
     np.testing.assert_array_equal(dropped["feature"][dropped["reason"] == "no-data"], np.flatnonzero(missing))
     np.testing.assert_array_equal(used["feature"], np.flatnonzero(town.standing & ~missing))
+
+
+def test_buildings_keep_the_index_and_the_columns_of_the_footprints(tmp_path, town, files):
+    shapes = [None, shapely.box(0, 0, 9, 9), shapely.multipolygons(town.footprints[:2]), *town.footprints[:1:-1]]
+    numbers = np.arange(len(shapes))
+    frame = geopandas.GeoDataFrame({"floors": numbers}, [f"B{number}" for number in numbers], geometry=shapes, crs=CRS)
+    result = demcompare.horizontal(files[0], frame, dtm=files[2], output=tmp_path / "out", report=False)
+    table = result.to_geopandas()
+    assert len(table) == result.horizontal.n
+    assert list(table.floors) == list(frame.floors[table.index])
+    assert shapely.contains(frame.geometry[table.index].to_numpy(), table.centroid.to_numpy()).all()
 
 
 def test_a_terrain_model_of_depths(tmp_path, town, files):

@@ -9,11 +9,13 @@ import distributed
 import numpy as np
 import pytest
 import rioxarray
+import shapely
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from rasterio import Affine
 
 import demcompare
+from demcompare.registration.correction import Rotation
 from tests.making import CELL, NORTH, TRANSFORM, WEST, centres, hills, labelled, pair, write
 
 ODD = Affine(2.01, 0, WEST + 0.17, 0, -2.01, NORTH + 0.41)
@@ -59,7 +61,9 @@ def test_a_stack_keeps_names_dates_and_scalar_coordinates():
     dated = demcompare.stack({"new": first, datetime.date(2019, 2, 3): REFERENCE})
     assert (dated.dims[0], list(dated.model)) == ("time", ["new", "2019-02-03"])
     assert_array_equal(dated.sel(time="2019-02-03"), REFERENCE)
-    assert_array_equal(demcompare.stack(dated).time, dated.time)
+    xr.testing.assert_identical(demcompare.stack(dated), dated)
+    timed = [REFERENCE.assign_coords(time=np.datetime64(f"{year}-06-01T10:20:30.123456789")) for year in (1970, 2024)]
+    assert_array_equal(demcompare.stack(timed).time, xr.concat(timed, "time").time)
     assert list(demcompare.stack([REFERENCE.assign_coords(time=year) for year in (2019, 2024)]).time) == [2019, 2024]
     assert list(demcompare.stack([first, first.drop_vars("time")]).model) == ["model 1", "model 2"]
 
@@ -108,6 +112,18 @@ def test_moved_cells_keep_the_dimensions_and_chunks_of_the_dem(fitted):
     dh = demcompare.difference(dem, REFERENCE, correction=fitted.correction)
     assert (dh.dims, dh.chunks[0][0], float(dh.northing.diff("northing").min()) > 0) == (dem.dims, 64, True)
     assert float(abs(dh - dh.mean()).mean()) < 0.03
+
+
+@pytest.mark.parametrize("degrees", [None, 0.2])
+def test_a_result_runs_the_way_of_its_input_and_its_transform_says_so(fitted, degrees):
+    """Turned cells have no coordinates, so xarray joins them with others by their order alone."""
+    correction = fitted.correction.changed(rotation=degrees and Rotation(degrees=degrees, scale=1))
+    upright = demcompare.difference(SHIFTED, REFERENCE, correction=correction)
+    flipped = demcompare.difference(SHIFTED[::-1, ::-1], REFERENCE, correction=correction)
+    assert_allclose(flipped[::-1, ::-1], upright, rtol=0, atol=1e-9)
+    assert_allclose(flipped.rio.transform() * upright.shape[::-1], upright.rio.transform() * (0, 0), rtol=0, atol=1e-6)
+    place = shapely.Point(X[30, 40], Y[30, 40])
+    assert_allclose(demcompare.heights_at(flipped, place), demcompare.heights_at(upright, place), equal_nan=False)
 
 
 def test_a_difference_finds_the_correction_that_compare_does(fitted):

@@ -231,6 +231,7 @@ def test_a_stored_series_opens_whole_and_is_drawn(tmp_path):
 def test_every_form_of_input_gives_the_same_rate(measured, tmp_path):
     expected, layers, folder = measured
     cube = xr.concat([labelled(z, GRID) for z in layers], pd.Index(pd.to_datetime(DATES), name="time"))
+    cube = cube.assign_coords(site="pit", model=("time", [*"vwxyz"]))
     files = [
         shutil.copy(path, tmp_path / f"{'edcba'[n]}.tif") for n, path in enumerate(sorted(folder.glob("surveys/*")))
     ]
@@ -256,6 +257,8 @@ def test_every_form_of_input_gives_the_same_rate(measured, tmp_path):
         assert result.total.rate == pytest.approx(expected.total.rate, rel=1e-6)
     for result in (results[1], demcompare.load(tmp_path / "out")):
         np.testing.assert_allclose(result.to_rasters().rate, cells_of(folder / "out/rate.tif"), atol=1e-6)
+    assert [epoch.name for epoch in results[1].epochs] == [*"vwxyz"]
+    assert set(results[1].to_rasters().coords) == {"y", "x", "spatial_ref", "site"}
 
 
 @pytest.mark.slow

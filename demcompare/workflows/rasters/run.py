@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from demcompare.align.labels import scalars_of
+from demcompare.align.labels import differing_scalars, scalars_of
 from demcompare.align.overlap import common_grid
 from demcompare.align.stack import DEM
 from demcompare.align.surface import Surface
@@ -118,13 +118,22 @@ def _labelled_by(cube: xr.DataArray, models: Sequence[Mosaic]) -> xr.DataArray:
     import pandas as pd
 
     scalars = [scalars_of(model) for model in models]
-    dates = [known[0] if len(known := dates_of(model)) == 1 else None for model in models]
-    for name in {name for own in scalars for name in own} - ({MODEL, TIME} if any(dates) else {MODEL}):
-        if not all(name in own and own[name].equals(cube[name].variable) for own in scalars):
+    dates = [_date_of(model) for model in models]
+    dated = [date is not None for date in dates]
+    for name in differing_scalars(models):
+        if name != MODEL and not (name == TIME and any(dated)):
             values = pd.Series([own[name].to_numpy()[()] if name in own else None for own in scalars])
             cube = cube.assign_coords({name: (MODEL, values.to_numpy(), cube[name].attrs)})
-    names = names_of([model.source for model in models], unique=not all(dates))
+    names = names_of([model.source for model in models], unique=not all(dated))
     cube = cube.assign_coords({MODEL: np.array(names, object)})
-    if any(dates):
+    if any(dated):
         cube = cube.assign_coords({TIME: (MODEL, np.array(dates, "datetime64[ns]"))})
-    return cube.swap_dims({MODEL: TIME}) if all(dates) else cube
+    return cube.swap_dims({MODEL: TIME}) if all(dated) else cube
+
+
+def _date_of(model: Mosaic) -> np.datetime64 | None:
+    """An array's own time keeps its fractions of a second, so that it selects its layer."""
+    own = scalars_of(model).get(TIME)
+    if model.source.date is None and own is not None and own.dtype.kind == "M" and own.notnull():
+        return np.datetime64(own.to_numpy()[()], "ns")
+    return np.datetime64(known[0], "ns") if len(known := dates_of(model)) == 1 else None

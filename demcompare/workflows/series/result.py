@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from demcompare.arrays import Array
-from demcompare.engine.rasters import DerivedRaster
+from demcompare.engine.rasters import DerivedRaster, lazy_rasters
 from demcompare.errors import InputError
 from demcompare.inputs.aligned import Aligned
 from demcompare.inputs.descriptions import GridDescription, InputDescription
@@ -154,10 +154,15 @@ class Series(OfZones):
         return CellRates([*aligned.models], noise, bends, offsets, lifts, Sigmas(self.spread)).rasters(aligned.grid)
 
     def _rasters(self) -> xr.Dataset:
+        # Imported here, since xarray would slow every start.
+        from demcompare.align.labels import differing_scalars
+
         delivered = self._reopened().delivered
         self._refuse_changed(delivered.parts)
         aligned, lifts = placed(delivered, self._corrections)
-        return Reopened(delivered, aligned).lazily(self._derived(aligned, lifts), block_edge(len(self.epochs)))
+        surveys = delivered.host_first
+        rasters = lazy_rasters(aligned.stack, self._derived(aligned, lifts), surveys, block=block_edge(len(surveys)))
+        return rasters.drop_vars(differing_scalars(surveys), errors="ignore")
 
     def _in_brief(self) -> str:
         total, rate = self.total, "no rate"
