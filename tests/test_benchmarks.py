@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks import (
     arrays,
+    biases,
     cases,
     change,
     clouds,
@@ -154,6 +155,11 @@ def test_statistics_and_graphs(tiny):
         ours, by_sorting = arrays._statistics("512"), arrays._sort("512")
     assert [*map(float, ours.values())] == pytest.approx([*map(float, by_sorting.values())], abs=2e-6)
     assert arrays.graphs(tiny, 1)["stack of 10"]["chunks"] == 160
+
+
+@pytest.mark.slow
+def test_the_cost_of_naming(tiny):
+    assert sorted(biases.cost(tiny, 1)["a dome and waves"]["named"].split()) == ["dome", "waves"]
 
 
 def test_the_run_across_namespaces_names_what_it_lacks(tiny, monkeypatch):

@@ -8,6 +8,7 @@ import re
 import typing
 from pathlib import Path
 
+import numpy as np
 import pytest
 import rasterio
 import typer.main
@@ -103,6 +104,15 @@ def test_a_correction_of_format_2(tmp_path):
         assert raster.transform[:6] == pytest.approx((0, 3, WEST + 10, 3, 0, NORTH), abs=1e-6)
 
 
+def test_a_correction_of_format_3_gives_the_heights_that_it_gave():
+    """It has a term of every kind."""
+    folder = FORMAT_1.with_name("format_3")
+    stored = demcompare.correct(labelled(pair((8, 8))[1]), correction=folder / "correction.json", report=False)
+    assert_contains(stored.correction.to_dict(), json.loads((folder / "correction.json").read_text()))
+    heights = stored.correction.apply(labelled(pair((40, 40), voids=False)[1]))[5::10, 5::10]
+    np.testing.assert_allclose(heights, np.loadtxt(folder / "corrected.txt"), atol=1e-3)
+
+
 def test_a_verdict_and_a_standard_of_format_1(tmp_path):
     stored = demcompare.load(FORMAT_1 / "accept")
     assert_contains(stored.to_dict(), json.loads((FORMAT_1 / "accept/metrics.json").read_text()))
@@ -152,6 +162,8 @@ def test_stored_changes_and_rankings_open_whole_and_are_drawn(tmp_path, kind):
         ("format_1/compare_by_groups", "0.99"),
         ("format_1/correct", "The correction adds"),
         ("format_2/correct", "clockwise"),
+        ("format_3/change", "Bias: dome (removed)"),
+        ("format_3/accept_reviewed", "Decisions of the review"),
     ],
 )
 def test_the_other_kinds_of_result_open_whole_and_are_drawn(tmp_path, folder, words):
