@@ -163,7 +163,7 @@ def test_stored_changes_and_rankings_open_whole_and_are_drawn(tmp_path, kind):
         ("format_1/correct", "The correction adds"),
         ("format_2/correct", "clockwise"),
         ("format_3/change", "Bias: dome (removed)"),
-        ("format_3/accept_reviewed", "Decisions of the review"),
+        ("format_1/accept_reviewed", "Decisions of the review"),
     ],
 )
 def test_the_other_kinds_of_result_open_whole_and_are_drawn(tmp_path, folder, words):

@@ -59,7 +59,10 @@ def _for_the_dem_alone(fit: TermFit) -> dict[str, Term]:
     if not isinstance(on_reference := fit.terms.get("curvature"), Curvature):
         return fit.on(own).terms
     first, second = on_reference.multiple, fit.on(own).terms["curvature"].values[0]
-    limit = _MOST_APART * min(abs(first), abs(second)) if first * second > 0 else 0.0
+    if first * second <= 0:
+        # Each model's curvature then follows only its own noise.
+        return _for_the_dem_alone(fit.without("curvature").settled())
+    limit = _MOST_APART * min(abs(first), abs(second))
     first, second = np.clip([first, second], -limit, limit).tolist()
     curvature = on_reference.model_copy(update={"multiple_of_reference": first, "multiple": second})
     return fit.on(replace(own, curvature=fit.places.curvature)).terms | {"curvature": curvature}

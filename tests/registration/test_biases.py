@@ -163,6 +163,11 @@ def test_a_term_that_flat_ground_cannot_show_is_left_out(tmp_path):
     assert result.correction.dz == pytest.approx(-1, abs=0.02)
 
 
+def test_curvature_that_follows_only_noise_is_left_out(site, tmp_path):
+    noisy = [site.write(tmp_path / f"{seed}.tif", 5 * errors(site, seed, reach=1)) for seed in (1, 2)]
+    assert demcompare.compare(*noisy, remove="curvature", report=False).correction.left_out == ["curvature"]
+
+
 @pytest.mark.parametrize(
     "options",
     [
