@@ -42,6 +42,7 @@ def _measure(data: Data, count: int, repeats: int) -> Rows:
         "rasters and report": product(*given)[:-1],
         "figures only": product(*given, "--no-report", "--no-rasters")[:-1],
     }
+    # With rasters, the bytes read also count those of the COGs, which are put in order at the end.
     runs, stored = in_turns(lines, repeats), sum(path.stat().st_size for path in paths)
     return {
         name: row(own) | {"over_floor": ratio(own, runs["floor"]), "reads": row(own)["read_MB"] * 1e6 / stored}
@@ -49,9 +50,9 @@ def _measure(data: Data, count: int, repeats: int) -> Rows:
     }
 
 
-def speed(data: Data, repeats: int) -> Rows:
+def speed(data: Data, repeats: int, count: int = 10) -> Rows:
     """Ten surveys of half the size each way, with 100 zones over half of the area."""
-    return _measure(Data(data.folder, data.size // 2), 10, repeats)
+    return _measure(Data(data.folder, data.size // 2), count, repeats)
 
 
 def many(data: Data, repeats: int) -> Rows:

@@ -23,6 +23,7 @@ from benchmarks import (
     peers,
     satellites,
     scale,
+    series,
     sources,
     stores,
     viewer,
@@ -120,6 +121,13 @@ def test_satellites_and_change(tiny):
     assert list(satellites.ranking(tiny, 1)) == ["floor", "five models", "five models, --no-report"]
     assert satellites.altimetry(tiny, 1)["2 granules"]["points"] == 2 * 6 * 128
     assert "1,024 zones" in change.speed(tiny, 1)
+
+
+@pytest.mark.slow
+def test_series(tiny):
+    rows = series.speed(tiny, 1, count=3)
+    assert list(rows) == ["floor", "rasters and report", "figures only"]
+    assert rows["floor"]["over_floor"] == 1
 
 
 @pytest.mark.slow

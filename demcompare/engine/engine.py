@@ -169,6 +169,7 @@ class Engine:
                 # Where no saving waits for each task, worker processes spare this one all the merging that they can.
                 least = 1 if self.in_process or self.resumption else _LARGEST_GROUP
                 self.executor.run(reduction(all_works, pending, deliver, workers, least, send_all if carried else None))
+        return_freed_memory()
         return total.summary
 
 

@@ -15,6 +15,8 @@ from demcompare.io.output.raster import Raster
 from demcompare.io.rasters.chunk_cache import ChunkCache
 from demcompare.stats.tally import Summary
 
+_MANY_MODELS = 64
+
 
 @dataclass
 class Analysis:
@@ -77,6 +79,9 @@ class Pass:
         stages = sorted({analysis.as_delivered for _, analysis in running})
         lookahead = Lookahead(stack, cache, [place.padded(*halo) for row in rows_of_blocks for place in row])
         numbers = itertools.count()
+        if len(stack.models) > _MANY_MODELS:
+            # No row of their chunks fits in any case, and their summaries need the room.
+            cache.most_bytes = cache.most_bytes * 2 // 3
         for row in rows_of_blocks:
             for (place, number), as_delivered in itertools.product(zip(row, numbers, strict=False), stages):
                 lookahead.reach(number)
@@ -88,6 +93,7 @@ class Pass:
                         for _, analysis in running:
                             if analysis.as_delivered == as_delivered:
                                 analysis.add(block)
+                cache.next_block()
             cache.next_row()
             done += sum(place.cells for place in row)
             channel.advance(done)

@@ -34,7 +34,7 @@ def keep_freed_memory() -> None:
 
 
 def return_freed_memory() -> None:
-    """What the calling thread has freed is of no use to the threads of a pass, which each have a heap of their own."""
+    """Before and after a pass. Each thread has a heap of its own, so what one has freed is of no use to another."""
     if glibc := _glibc():
         glibc.malloc_trim(0)
 

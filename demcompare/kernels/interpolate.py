@@ -13,7 +13,7 @@ from demcompare.kernels.jit import kernel, subroutine
 
 
 @subroutine
-def _split(position: float) -> tuple[int, float]:
+def split(position: float) -> tuple[int, float]:
     """The cell centre at or before a position, and the fraction of the way to the next."""
     index = np.floor(position - 0.5 + SAME_CELL)
     fraction = position - 0.5 - index
@@ -21,7 +21,7 @@ def _split(position: float) -> tuple[int, float]:
 
 
 @subroutine
-def _blend(first: float, second: float, fraction: float) -> np.float64:
+def blend(first: float, second: float, fraction: float) -> np.float64:
     """A value with no weight does not count, even if it is missing."""
     start = np.float64(first)
     return start + fraction * (np.float64(second) - start) if fraction > 0 else start
@@ -55,12 +55,12 @@ def bilinear(source: Array, top: int, left: int, columns: Array, rows: Array, ou
         if not (top + 0.5 <= rows[i] < top + height - 1 and left + 0.5 <= columns[i] < left + width - 1):
             out[i] = np.nan
             continue
-        row, down = _split(rows[i])
-        column, along = _split(columns[i])
+        row, down = split(rows[i])
+        column, along = split(columns[i])
         r, c, one = np.uint64(row - top), np.uint64(column - left), np.uint64(1)
-        first = _blend(source[r, c], source[r + one, c], down)
-        second = _blend(source[r, c + one], source[r + one, c + one], down)
-        out[i] = _blend(first, second, along)
+        first = blend(source[r, c], source[r + one, c], down)
+        second = blend(source[r, c + one], source[r + one, c + one], down)
+        out[i] = blend(first, second, along)
 
 
 @kernel
@@ -75,26 +75,26 @@ def bilinear_by_axes(source: Array, top: int, left: int, columns: Array, rows: A
     starts, fractions = np.empty(columns.size, np.uint32), np.empty(columns.size)
     in_step = True
     for i in range(columns.size):
-        column, fractions[i] = _split(columns[i])
+        column, fractions[i] = split(columns[i])
         starts[i] = column - left
         in_step &= starts[i] == starts[0] + i
     blended = np.empty(source.shape[1])
     for j in range(rows.size):
-        row, down = _split(rows[j])
+        row, down = split(rows[j])
         upper, lower, line = source[row - top], source[row - top + 1], out[j]
         for i in range(blended.size):
-            blended[i] = _blend(upper[i], lower[i], down)
+            blended[i] = blend(upper[i], lower[i], down)
         if in_step:
             run = blended[starts[0] :]
             for i in range(line.size):
-                line[i] = _blend(run[i], run[i + 1], fractions[i])
+                line[i] = blend(run[i], run[i + 1], fractions[i])
         else:
             for i in range(line.size):
-                line[i] = _blend(blended[starts[i]], blended[starts[i] + 1], fractions[i])
+                line[i] = blend(blended[starts[i]], blended[starts[i] + 1], fractions[i])
 
 
 @subroutine
-def _cubic_weight(distance: float) -> float:
+def cubic_weight(distance: float) -> float:
     """Keys' kernel with a = -0.5, as GDAL has it."""
     t = abs(distance)
     return (1.5 * t - 2.5) * t * t + 1 if t <= 1 else ((-0.5 * t + 2.5) * t - 4) * t + 2
@@ -113,12 +113,12 @@ def cubic(source: Array, top: int, left: int, columns: Array, rows: Array, out: 
         if not (top + 1.5 <= rows[i] < top + height - 2 and left + 1.5 <= columns[i] < left + width - 2):
             out[i] = np.nan
             continue
-        row, down = _split(rows[i])
-        column, along = _split(columns[i])
+        row, down = split(rows[i])
+        column, along = split(columns[i])
         total = 0.0
         for j in range(-1, 3):
             for k in range(-1, 3):
-                weight = _cubic_weight(j - down) * _cubic_weight(k - along)
+                weight = cubic_weight(j - down) * cubic_weight(k - along)
                 if weight != 0:
                     total += weight * source[row - top + j, column - left + k]
         out[i] = total
@@ -140,8 +140,8 @@ def spread(nodes: Array, step: int, top: int, left: int, out: Array) -> None:
         done = 0
         while done < width:
             node, skipped = (done + left) // step, (done + left) % step
-            first = _blend(nodes[node_row, node], nodes[node_row + 1, node], down)
-            rise = _blend(nodes[node_row, node + 1], nodes[node_row + 1, node + 1], down) - first
+            first = blend(nodes[node_row, node], nodes[node_row + 1, node], down)
+            rise = blend(nodes[node_row, node + 1], nodes[node_row + 1, node + 1], down) - first
             run, shares = out[row, done : done + step - skipped], fractions[skipped:]
             for i in range(run.size):
                 run[i] = first + shares[i] * rise

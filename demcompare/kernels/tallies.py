@@ -25,3 +25,20 @@ def merge_counts(keys_a: Array, counts_a: Array, keys_b: Array, counts_b: Array,
         keys[rows], counts[rows] = keys_b[b], counts_b[b]
         b, rows = b + 1, rows + 1
     return rows
+
+
+@kernel
+def add_rows(keys: Array, rows: Array, all_keys: Array, out: Array) -> None:
+    """Add each row to that of its key. Keys rise, and `all_keys` has every one of `keys`.
+
+    keys: int64[n]
+    rows: float64[n, columns]
+    all_keys: int64[m]
+    out: float64[m, columns], updated
+    """
+    place = 0
+    for row in range(len(keys)):
+        while all_keys[place] < keys[row]:
+            place += 1
+        for column in range(rows.shape[1]):
+            out[place, column] += rows[row, column]

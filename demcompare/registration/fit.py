@@ -173,9 +173,10 @@ class Fit:
     def _state(self, shift: Array) -> State:
         heights, gradient = self.cells.reference(shift)
         known = ~np.isnan(heights)
-        positions = _positions(self.cells, self.to_metres @ shift[:2])[:, known]
-        gaps = (heights - self.cells.dem)[known]
-        return State(known, gaps, np.nan_to_num(gradient[known]), self.model.design(positions))
+        positions = _positions(self.cells, self.to_metres @ shift[:2]).compress(known, axis=1)
+        gaps, gradient = (heights - self.cells.dem)[known], gradient.compress(known, axis=0)
+        gradient[np.isnan(gradient)] = 0
+        return State(known, gaps, gradient, self.model.design(positions))
 
     def iterated(self, most: int, *, horizontal: bool = True) -> Fit | None:
         """The fit after at most so many steps. None if its cells leave the reference, or its shift the margin."""

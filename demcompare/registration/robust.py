@@ -19,6 +19,12 @@ def densest(values: Array) -> float:
     return float(ordered[start + span // 2])
 
 
+def median(values: Array) -> float:
+    """Of values without NaN. For some thousands, `np.median` takes several times as long."""
+    ordered = np.sort(values)
+    return float(ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
+
+
 def nmad(values: Array) -> float:
     return float(NMAD_FACTOR * np.median(np.abs(values - np.median(values))))
 
@@ -40,23 +46,23 @@ def scatter(residuals: Array) -> float:
 
 def scales_by_slope(residuals: Array, gradient: Array) -> Array:
     """Steep ground scatters more. One scale, set by lakes and plains, would reject all that shows a shift."""
-    steepness = np.hypot(gradient[:, 0], gradient[:, 1])
+    steepness = np.sqrt(gradient[:, 0] ** 2 + gradient[:, 1] ** 2)
     sloping = steepness[steepness > 0][::7]
     edges = np.quantile(sloping, np.arange(1, _STRATA) / _STRATA) if sloping.size > 100 else np.empty(0)
-    strata = np.searchsorted(edges, steepness)
-    parts = [residuals[strata == i] for i in range(len(edges) + 1)]
+    strata = (steepness > edges[:, None]).sum(axis=0, dtype=np.uint8)
+    parts = [residuals.compress(strata == i) for i in range(len(edges) + 1)]
     scales = np.array([scatter(part) if part.size else 0.0 for part in parts])
     # A stratum that is all forest has no peak on the ground, and must not get a scale that takes the trees in.
     covered = np.array([_lies_to_one_side(part) for part in parts])
     if not covered.all():
         scales[covered] = np.minimum(scales[covered], scales[~covered].max())
-    return np.asarray(np.maximum(scales, scales.max() / 4)[strata])
+    return np.asarray(np.maximum(scales, scales.max() / 4).take(strata))
 
 
 def _lies_to_one_side(residuals: Array) -> bool:
     if not (some := residuals[:: 1 + len(residuals) // 2000]).size:
         return True
-    return bool(abs(median := np.median(some)) > 2 * np.median(np.abs(some - median)))
+    return abs(middle := median(some)) > 2 * median(np.abs(some - middle))
 
 
 def inside_cut_off(residuals: Array, scales: Array | float) -> Array:
@@ -65,7 +71,8 @@ def inside_cut_off(residuals: Array, scales: Array | float) -> Array:
 
 
 def tukey_loss(residuals: Array, scales: Array | float) -> Array:
-    return np.asarray(1 - inside_cut_off(residuals, scales) ** 3)
+    inside = inside_cut_off(residuals, scales)
+    return np.asarray(1 - inside**2 * inside)
 
 
 def biweights(residuals: Array, scales: Array) -> Array:

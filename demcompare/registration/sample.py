@@ -12,8 +12,9 @@ from demcompare.arrays import Array
 from demcompare.geo.grid import Grid
 from demcompare.geo.window import Window
 from demcompare.io.rasters.chunk_cache import ChunkCache
-from demcompare.kernels import interpolate
+from demcompare.kernels.shift_fit import shifted_heights
 from demcompare.registration.frame import Frame
+from demcompare.registration.robust import median
 
 EDGE = 128
 MARGIN = 64
@@ -100,7 +101,8 @@ class SampledCells:
         )
 
     def only(self, chosen: Array | slice) -> SampledCells:
-        return type(self)(self.stack, *(getattr(self, field.name)[chosen] for field in fields(self)[1:]))
+        parts = (np.ascontiguousarray(getattr(self, field.name)[chosen]) for field in fields(self)[1:])
+        return type(self)(self.stack, *parts)
 
     def thinned(self, most: int) -> SampledCells:
         return self.only(slice(None, None, -(-len(self.dem) // most)))
@@ -119,18 +121,12 @@ class SampledCells:
     def reference(self, shift: Array) -> tuple[Array, Array]:
         """The reference's heights where the shift puts the cells, and their derivatives by the shift."""
         moved = (self.turn.reshape(-1, len(shift)) @ shift).reshape(-1, 2)
-        columns, rows = self.columns + moved[:, 0], self.rows + moved[:, 1]
-        heights, right, left, below, above = np.empty((5, len(columns)))
-        interpolate.cubic(self.stack, 0, 0, columns, rows, heights)
-        # Central differences are uncorrelated with the interpolated noise, which would otherwise pull
-        # the shift toward half cells, where noise is smoothed most.
-        for out, along, down in ((right, 1, 0), (left, -1, 0), (below, 0, 1), (above, 0, -1)):
-            interpolate.bilinear(self.stack, 0, 0, columns + along, rows + down, out)
-        gradient = (right - left)[:, None] * self.turn[:, 0] + (below - above)[:, None] * self.turn[:, 1]
+        heights, gradient = np.empty(len(moved)), np.empty((len(moved), len(shift)))
+        shifted_heights(self.stack, self.columns, self.rows, moved, self.turn, heights, gradient)
         if len(shift) > 2:
             # Beyond its margin, the stack holds another patch.
             heights[np.abs(moved).max(axis=1) > MARGIN - 3] = np.nan
-        return heights, gradient / 2
+        return heights, gradient
 
 
 def _bridged(heights: Array) -> Array:
@@ -146,10 +142,13 @@ def _bridged(heights: Array) -> Array:
 
 def districts_of(columns: Array, rows: Array) -> Array:
     """Compact groups of about equal size, by halving along the longer side."""
-    district = np.zeros(len(columns), np.int64)
+    district, groups = np.zeros(len(columns), np.int64), [np.arange(len(columns))]
     for level in range(_DISTRICTS.bit_length() - 1):
-        for members in [np.flatnonzero(district == number) for number in range(1 << level)]:
-            if members.size:
-                along = max(columns[members], rows[members], key=np.ptp)
-                district[members[along > np.median(along)]] += 1 << level
+        halves = []
+        for members in filter(len, groups):
+            along = max(columns[members], rows[members], key=np.ptp)
+            beyond = along > median(along)
+            halves += [members[~beyond], members[beyond]]
+            district[halves[-1]] += 1 << level
+        groups = halves
     return district

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from demcompare.arrays import Array
+from demcompare.kernels.shift_fit import smoothed_gradients
 from demcompare.registration.sample import EDGE, MARGIN, REACH, SampledPatch
 
 _SMOOTHINGS = (1.5, 4.0)
@@ -50,31 +51,13 @@ def best_matches(scores: Array, count: int) -> Array:
     return np.asarray(WHOLE_SHIFTS[lowest[order[:count]]], float)
 
 
-def _differences(models: Array, axis: int) -> Array:
-    """Central differences, or one-sided ones where a neighbour is missing."""
-    central = np.gradient(models, axis=axis)
-    cells = np.nonzero(np.isnan(central) & ~np.isnan(models))
-    before, after = (
-        models[tuple(np.clip(index + step * (i == axis), 0, models.shape[i] - 1) for i, index in enumerate(cells))]
-        for step in (-1, 1)
-    )
-    one_sided = np.where(np.isnan(after), models[cells] - before, after - models[cells])
-    central[cells] = np.where((cells[axis] > 0) & (cells[axis] < models.shape[axis] - 1), one_sided, np.nan)
-    return np.asarray(central)
-
-
 def _gradients(models: Array, smoothing: float) -> Array:
     """The gradients of a stack of windows as complex numbers, smoothed across small voids; NaN where unknown."""
-    from scipy import ndimage
-
     # Smoothing the heights instead would bend the slopes beside a void or an edge.
-    raw = (_differences(models, 2) + 1j * _differences(models, 1)).astype(np.complex64)
-    known = ~np.isnan(raw)
-    sums, weights = (
-        ndimage.gaussian_filter(values, smoothing, mode="constant", axes=(1, 2), truncate=2.5)
-        for values in (np.where(known, raw, 0), known.astype(np.float32))
-    )
-    return np.where(known, sums / np.where(known, weights, 1), np.nan)
+    reach, gradients = int(2.5 * smoothing + 0.5), np.empty(models.shape, np.complex64)
+    weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / smoothing) ** 2)
+    smoothed_gradients(np.ascontiguousarray(models, np.float64), weights.astype(np.float32), gradients)
+    return gradients
 
 
 def relief(patches: Sequence[SampledPatch], from_metres: Array) -> float:
@@ -121,13 +104,16 @@ def _correlation(patches: Sequence[SampledPatch], smoothing: float) -> Array:
         if not known.any():
             return np.zeros((2 * MARGIN + 1,) * 2)
         slopes = np.where(known, slopes - slopes[known].mean(), 0)
+        squares = slopes.real**2 + slopes.imag**2
         # Walls and forest edges must not outweigh the terrain.
-        slopes /= np.hypot(np.abs(slopes), np.abs(slopes[known]).mean() + 1e-12)
-        spectra.append([fft.fft2(values, size) for values in (slopes, np.abs(slopes) ** 2, known.astype(np.float32))])
+        damping = 1 / (squares + (np.sqrt(squares[known]).mean() + 1e-12) ** 2)
+        powers = (fft.rfft2(values, size) for values in (squares * damping, known.astype(np.float32)))
+        spectra.append([fft.fft2(slopes * np.sqrt(damping), size), *powers])
     (dem, dem_power, in_dem), (reference, reference_power, in_reference) = spectra
 
     def summed(first: Array, second: Array) -> Array:
-        return np.asarray(fft.ifft2((first.conj() * second).sum(axis=0)).real[: 2 * MARGIN + 1, : 2 * MARGIN + 1])
+        inverse = fft.ifft2 if first.shape[1:] == size else fft.irfft2
+        return np.asarray(inverse((first.conj() * second).sum(axis=0)).real[: 2 * MARGIN + 1, : 2 * MARGIN + 1])
 
     overlap = summed(in_dem, in_reference)
     powers = np.maximum(summed(dem_power, in_reference) * summed(in_dem, reference_power), 1e-6)

@@ -19,7 +19,7 @@ import deflate
 import numpy as np
 
 from demcompare.arrays import Array
-from demcompare.kernels.tallies import merge_counts
+from demcompare.kernels.tallies import add_rows, merge_counts
 
 
 @dataclass(frozen=True)
@@ -66,8 +66,11 @@ class Tally:
         keys, counts = (
             column[:rows] if rows > 0.9 * len(column) else column[:rows].copy() for column in (keys, counts)
         )
-        if not (self.sums.shape[1] or self.lows.shape[1] or self.highs.shape[1]):
-            return Tally.of(keys, counts)
+        sums = np.zeros((rows, self.sums.shape[1]))
+        for part in (self, other) if sums.size else ():
+            add_rows(part.keys, np.ascontiguousarray(part.sums), keys, sums)
+        if not (self.lows.shape[1] or self.highs.shape[1]):
+            return Tally(keys, counts, sums, np.empty((rows, 0)), np.empty((rows, 0)))
         mine, theirs = np.searchsorted(keys, self.keys), np.searchsorted(keys, other.keys)
 
         def combined(first: Array, second: Array, combine: np.ufunc, neutral: float) -> Array:
@@ -80,7 +83,7 @@ class Tally:
         return Tally(
             keys,
             counts,
-            combined(self.sums, other.sums, np.add, 0.0),
+            sums,
             combined(self.lows, other.lows, np.minimum, np.inf),
             combined(self.highs, other.highs, np.maximum, -np.inf),
         )

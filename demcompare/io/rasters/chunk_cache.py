@@ -86,9 +86,11 @@ class ChunkCache:
         """Stand-ins that are quicker to hash."""
         self._kept: OrderedDict[tuple[object, Window], _Kept] = OrderedDict()
         self._announced: set[tuple[object, Window]] = set()
+        self._passed: dict[tuple[object, Window], int] = {}
+        """The chunks that the next row is not likely to need, each with the last block that used it."""
         self._own_samples: dict[Tile, FillSample] = {}
         self._bytes = 0
-        self._row = 0
+        self._row = self._block = 0
 
     def __enter__(self) -> ChunkCache:
         return self
@@ -98,10 +100,17 @@ class ChunkCache:
         while self._handles:
             self._handles.popitem()[1].close()
 
+    def next_block(self) -> None:
+        """Call after each block. With many rasters, the chunks that the walk has left do not wait for the row's end."""
+        if self._bytes > self.most_bytes // 2:
+            for key in [key for key, block in self._passed.items() if block < self._block]:
+                self._drop(key)
+        self._block += 1
+
     def next_row(self, remembered: int = 1) -> None:
         """Call after each row of blocks. Chunks that none of the last so many rows used lie behind, and are dropped."""
         while self._kept and next(iter(self._kept.values())).last_row <= self._row - remembered:
-            self._drop_oldest()
+            self._drop(next(iter(self._kept)))
         self._row += 1
 
     def parts(self, tile: Tile, window: Window) -> Iterator[tuple[tuple[slice, slice], Floats]]:
@@ -140,6 +149,10 @@ class ChunkCache:
             self.announce(tile, window, window)
         for held, in_chunk, in_window in cuts:
             chunk = self._chunk(tile, source, held)
+            if tile.read_shape and 2 * max(in_window[0].indices(window.height)[:2]) < window.height:
+                self._passed[source, held] = self._block
+            else:
+                self._passed.pop((source, held), None)
             yield in_window, chunk.values[in_chunk], chunk
 
     def announce(self, tile: Tile, window: Window, all_needed: Window) -> None:
@@ -167,7 +180,7 @@ class ChunkCache:
             name = tile.reader, tile.decoding, window
             chunk = self._shared_chunks[name] = self._shared_chunks.get(name) or self._decoded(tile, window)
             while self._kept and self._bytes + chunk.values.nbytes > max(self.most_bytes, 4 * chunk.values.nbytes):
-                self._drop_oldest()
+                self._drop(next(iter(self._kept)))
             self._bytes += chunk.values.nbytes
         self._kept[source, window] = _Kept(chunk, self._row)
         return chunk
@@ -176,9 +189,9 @@ class ChunkCache:
         self._before_decoding()
         return _Decoded(*tile.decoding.decode(self._fetch(tile, window)))
 
-    def _drop_oldest(self) -> None:
-        _, oldest = self._kept.popitem(last=False)
-        self._bytes -= oldest.chunk.values.nbytes
+    def _drop(self, key: tuple[object, Window]) -> None:
+        self._passed.pop(key, None)
+        self._bytes -= self._kept.pop(key).chunk.values.nbytes
 
     def _fetch(self, tile: Tile, window: Window) -> Array:
         reader = tile.reader

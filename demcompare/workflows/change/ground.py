@@ -99,7 +99,7 @@ class Ground:
 
     def first_look(self, pair: Stack, engine: Engine, max_dh: float | None, windows: int = PATCHES) -> FirstLook | None:
         """A sample that settles what is a plateau, and whether the heights are rounded. None if it has no cell."""
-        if (sample := StableSample.read(self.only_stable(pair), engine, max_dh, windows)) is None:
+        if (sample := StableSample.read(self.only_stable(pair), engine, max_dh, windows, levels=True)) is None:
             return None
         roundings = {name: Rounding.of(sample.levels, name) for name in pair.models}
         ground = replace(self, plateaus=(plateaus := Plateaus.of(sample.levels, pair.models)))

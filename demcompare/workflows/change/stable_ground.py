@@ -51,20 +51,23 @@ class StableSample:
     share: float
     """About how much of the area is stable."""
     levels: Summary
-    """What tells of plateaus and of rounded heights."""
+    """What tells of plateaus and of rounded heights, if that was asked for."""
 
     @classmethod
-    def read(cls, stable: Stack, engine: Engine, max_dh: float | None, windows: int = PATCHES) -> StableSample | None:
+    def read(
+        cls, stable: Stack, engine: Engine, max_dh: float | None, windows: int = PATCHES, *, levels: bool = False
+    ) -> StableSample | None:
         tried: list[Window] = []
 
-        def reading(window: Window, part: Stack) -> Work[_SampledWindow]:
+        def reading(window: Window, part: Stack) -> Work[_SampledWindow | None]:
             tried.append(window)
-            return Work(_SampledWindow.read, part, (window, max_dh))
+            return Work(_SampledWindow.read, part, (window, max_dh, levels))
 
-        def useful(sample: _SampledWindow) -> bool:
-            return not np.isnan(sample.layers[0]).all()
+        def useful(sample: _SampledWindow | None) -> bool:
+            return sample is not None and not np.isnan(sample.layers[0]).all()
 
-        if not (samples := sample_of(stable, engine, reading, useful, edge=EDGE, wanted=windows, halo=AROUND)):
+        drawn = sample_of(stable, engine, reading, useful, edge=EDGE, wanted=windows, halo=AROUND)
+        if not (samples := [sample for sample in drawn if sample is not None]):
             return None
         dh, *terrain = np.concatenate([sample.layers for sample in samples], axis=1)
         return cls(
@@ -111,7 +114,12 @@ class _SampledWindow(NamedTuple):
     levels: Summary
 
     @classmethod
-    def read(cls, stack: Stack, cache: ChunkCache, window: Window, max_dh: float | None) -> _SampledWindow:
+    def read(
+        cls, stack: Stack, cache: ChunkCache, window: Window, max_dh: float | None, levels: bool
+    ) -> _SampledWindow | None:
+        if (selected := stack.selection.read(window, cache)) is not None and not selected.any():
+            return None
+
         def filled(values: Array, edge: int) -> Array:
             whole = np.full((*values.shape[:-2], edge, edge), np.nan, np.float32)
             whole[..., : values.shape[-2], : values.shape[-1]] = values
@@ -119,7 +127,8 @@ class _SampledWindow(NamedTuple):
 
         block = Block(stack, window, Halo(AROUND, AROUND), cache)
         layers = filled(np.array([block.dh(window, max_dh), *TerrainShape.of(block, window)]), EDGE)
-        return cls(window, layers, filled(block[REFERENCE], EDGE + 2 * AROUND), survey_levels(block, cache))
+        surroundings = filled(block[REFERENCE], EDGE + 2 * AROUND)
+        return cls(window, layers, surroundings, survey_levels(block, cache) if levels else {})
 
 
 @dataclass(frozen=True)
