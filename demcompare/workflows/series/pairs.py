@@ -43,7 +43,7 @@ ALIGNING = "Aligning the surveys"
 FEWEST_WINDOWS, _ENOUGH_CELLS = 12, 50_000
 """Each survey is in several pairs, so a pair takes fewer windows than `change` does, if they have this many cells."""
 _PAIRS_IN_A_TASK = 12
-_BYTES_OF_WINDOWS = 200 << 20
+_BYTES_OF_WINDOWS = 136 << 20
 """The chunks under the windows of the four surveys that are in use at one time."""
 _SMOOTHING, _WINDOWS_FOR_SMOOTHING, _LEAST_KEPT = ("bilinear", "cubic"), 3, 0.5
 _NOTHING_SHARED = b"null"
