@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +15,12 @@ from benchmarks.cases import Rows
 from benchmarks.change import NOISES, _discs, _ground, _write, write_zones, zones
 from benchmarks.datasets import NORTH, WEST, Data
 from benchmarks.processes import in_turns, product, ratio, row, script
+from demcompare.inputs.dates import years_since_first
 
-_DATES = "2015-06-01", "2016-08-15", "2017-05-20", "2019-07-04", "2020-09-30", "2023-06-12"
-_NOISE_FACTORS = 1.0, 2.0, 0.7, 1.0, 1.5, 0.7
+_DATES = "2015-06-01", "2016-08-15", "2019-07-04", "2020-09-30", "2023-06-12"
+_NOISE_FACTORS = 1.0, 2.0, 0.7, 1.5, 1.0
+_WHOLE, _CHAIN = ((0, 4),) * 4, ((0, 2), (0, 3), (0, 4), (1, 4), (2, 4))
+"""The quarters of the width that each survey spans."""
 _RATE = -0.2
 
 
@@ -60,38 +64,39 @@ def many(data: Data, repeats: int) -> Rows:
     return _measure(Data(data.folder, data.size // 8), 100, repeats)
 
 
-def scores(noise: str, runs: int, size: int = 384, **options: object) -> dict[str, np.ndarray]:
+def scores(noise: str, runs: int, spans: Sequence[tuple[int, int]] = _WHOLE, size: int = 192) -> dict[str, np.ndarray]:
     """Errors over their standard errors. The zones sink steadily, and each survey has its own noise and offset."""
     chance, (heights, slope) = np.random.default_rng(0), _ground(size)
-    discs, (rows, columns) = np.append(_discs(size, 2, 0.5), _discs(size, 8, 0.2)), np.indices(slope.shape) + 0.5
+    discs, (rows, columns) = np.append(_discs(size, 2, 0.5), _discs(size, 6, 0.25)), np.indices(slope.shape) + 0.5
     sinking = shapely.contains_xy(shapely.union_all(discs), WEST + columns, NORTH - rows)
-    years, rates, volumes = np.diff(np.array(_DATES, "datetime64[D]").astype(float), prepend=np.nan), [], []
-    years = np.nancumsum(years) / 365.25
+    years, quarters, rates, volumes = years_since_first(_DATES), 4 * columns // size, [], []
     with tempfile.TemporaryDirectory() as scratch:
         layer = write_zones(Path(scratch, "zones.gpkg"), discs)
         for _ in range(runs):
-            paths = [
-                _write(
-                    Path(scratch, f"{date}.tif"),
-                    heights + _RATE * year * sinking + factor * NOISES[noise](chance, slope) + chance.normal(),
-                )
-                for date, year, factor in zip(_DATES, years, _NOISE_FACTORS, strict=True)
-            ]
-            result = demcompare.series(paths, zones=layer, report=False, **options)
+            paths = []
+            for date, year, factor, span in zip(_DATES, years, _NOISE_FACTORS, spans, strict=False):
+                z = heights + _RATE * year * sinking + factor * NOISES[noise](chance, slope) + chance.normal()
+                paths.append(_write(Path(scratch, f"{date}.tif"), np.where(np.isin(quarters, range(*span)), z, np.nan)))
+            result = demcompare.series(paths, zones=layer, report=False)
             measured = *result.zones, result.total
             rates.append([(zone.rate - _RATE) / zone.rate_se for zone in measured])
             volumes += [
-                (entry.volume - _RATE * year * zone.area) / entry.volume_se
+                (entry.volume - _RATE * year * zone.area * entry.valid_fraction) / entry.volume_se
                 for zone in measured
-                for entry, year in zip(zone.volumes[1:], years[1:], strict=True)
+                for entry, year in zip(zone.volumes[1:], years[1:], strict=False)
+                if entry.volume is not None
             ]
     large, small, total = np.split(np.array(rates), [4, -1], axis=1)
     return {"large": large, "small": small, "total": total, "volumes": np.array(volumes)}
 
 
 def coverage(data: Data, repeats: int) -> Rows:
-    """Percentages for the rates, and for all volumes. Small zones are 10 cells wide, and large ones 96."""
+    """The percentage of margins that hold the truth, and the RMS of the errors over their standard errors."""
+    cases = {noise: (noise, _WHOLE) for noise in NOISES} | {"long range, in a chain": ("long range", _CHAIN)}
     return {
-        noise: {name: 100 * float(np.mean(np.abs(own) < 1.96)) for name, own in scores(noise, 25 * repeats).items()}
-        for noise in NOISES
+        case: {
+            name: f"{100 * np.mean(np.abs(own) < 1.96):.0f}, {np.sqrt(np.mean(own**2)):.2f}"
+            for name, own in scores(noise, 8 * repeats, spans).items()
+        }
+        for case, (noise, spans) in cases.items()
     }

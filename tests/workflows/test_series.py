@@ -316,6 +316,6 @@ def test_processes_and_a_resumed_run_give_the_figures_of_threads(tmp_path, monke
 
 @pytest.mark.slow
 def test_margins_hold_under_correlated_errors():
-    scores = benchmark.scores("short range", 2, 192)
+    scores = benchmark.scores("short range", 2)
     assert np.std(scores["small"]) == pytest.approx(1, abs=0.2)
     assert np.std(scores["volumes"]) == pytest.approx(1, abs=0.2)
