@@ -35,7 +35,6 @@ FIGURES = (
     "normality",
     "doubts",
     "by_area",
-    "biases",
 )
 SUMS = {
     "mean",
