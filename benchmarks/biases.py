@@ -169,7 +169,7 @@ def beside_xdem(data: Data, repeats: int) -> Rows:
                 ours = run(comparing(pair, "--remove", "auto", "--grid", "reference")).printed
                 theirs = run([python, "-I", BASELINES, "xdem_bias", *pair, fault]).printed
             left = {"before": ours["before"]["nmad"], "ours": ours["overall"]["nmad"], **theirs}
-            rows[f"{fault}, {list(_REAL)[number]}"] = {name: nmad / noise for name, nmad in left.items()}
+            rows[f"{fault}, {list(_REAL)[number]}"] = {name: float(nmad / noise) for name, nmad in left.items()}
     return rows
 
 

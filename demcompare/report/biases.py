@@ -54,7 +54,8 @@ def _remedy(result: Diagnosed, bias: Bias) -> str:
             return f"The saved correction leaves it; estimate one with {bias.remedy}."
         rigid = ["shift", *(["rotation"] if result.settings.get("rotation") else [])]
         if bias.kind in (*rigid, *correction.left_out, *(term.kind for term in correction.all_terms)):
-            return "The correction could not remove it."
+            is_largest = result.biases is None or bias is result.biases[0]
+            return "The correction could not remove it" + ("." if is_largest else " beside the larger ones.")
     return f"Remove it with {bias.remedy}."
 
 

@@ -63,7 +63,9 @@ def test_a_new_tile_of_the_surface_is_held_against_its_terrain_again(terrain, su
     assert terrain.accept(dsm=surface.folder, previous=tmp_path / "first").tiles.read == 0
     surface.put(1, 1, sound)
     again = terrain.accept(dsm=surface.folder, previous=tmp_path / "first")
-    assert (again.accepted, again.tiles.read, again.since_previous.mended) == (True, 2, [name(1, 1)])
+    # The terrain's tile is the same file, so it is not called mended.
+    changes = again.since_previous
+    assert (again.accepted, again.tiles.read, changes.mended, changes.cleared) == (True, 2, [], [name(1, 1)])
     assert "previous-discarded" not in codes(again)
 
 
