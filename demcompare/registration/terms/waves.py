@@ -21,6 +21,7 @@ _STANDS_OUT = 5.0
 """Times the median power at the same wavelength. Noise has no bearing, however it is correlated."""
 _BINS = np.unique(np.geomspace(2, 512, 17).round().astype(int))
 _MOST_KNOTS_ALONG, _MOST_KNOTS_ACROSS, _SMOOTHING = 800, 240, 0.6
+_KNOTS_TO_NAME, _KNOTS_IN_A_WAVE = 48, 8
 _TURNS = 6
 
 
@@ -48,11 +49,17 @@ class Waves(Term):
         along, across = _on_track(misfit.places, radians)
         bins_along, profile = _best_profile(misfit, along, misfit.residuals)
         bins_across, _ = _best_profile(misfit, across, misfit.residuals - profile)
+        wavelength = _wavelength(along, misfit.weights * wavy, misfit.cell)
+        most_along, most_across = _MOST_KNOTS_ALONG, _MOST_KNOTS_ACROSS
+        if misfit.least:
+            # Naming tries many fits, each of which costs the cube of the knots. It needs only the main wave.
+            most_across = _KNOTS_TO_NAME
+            most_along = int(np.clip(_KNOTS_IN_A_WAVE * np.ptp(along) / wavelength, 2 * _KNOTS_TO_NAME, most_along))
         yield cls(
             bearing=math.degrees(radians),
-            wavelength=_wavelength(along, misfit.weights * wavy, misfit.cell),
-            along=Curve.level(along, min(2 * bins_along + 1, _MOST_KNOTS_ALONG), _SMOOTHING),
-            across=Curve.level(across, min(2 * bins_across + 1, _MOST_KNOTS_ACROSS), _SMOOTHING),
+            wavelength=wavelength,
+            along=Curve.level(along, min(2 * bins_along + 1, most_along), _SMOOTHING),
+            across=Curve.level(across, min(2 * bins_across + 1, most_across), _SMOOTHING),
         )
 
     def rise(self, places: Places) -> Array:
