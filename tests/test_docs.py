@@ -162,7 +162,7 @@ def test_the_architecture_page_adds_an_analysis_a_workflow_and_a_check(tmp_path)
     field, export = re.findall(r"^```text\n(.*\n)```", page.read_text(), re.MULTILINE)
     listing = package / "workflows/compare/result.py"
     listed = listing.read_text().replace("    coverage:", f"{field}    coverage:")
-    listing.write_text(f"from demcompare.analyses.signs import Sides, Signs\n{listed}")
+    listing.write_text(listed.replace("from demcompare", "from demcompare.analyses.signs import *\nfrom demcompare", 1))
     (package / "public.pyi").write_text((package / "public.pyi").read_text() + export)
     dem, reference = pair()
     write(tmp_path / "dem.tif", dem), write(tmp_path / "reference.tif", reference)

@@ -83,7 +83,7 @@ class _Estimator:
             return upright
         leaning = upright
         for _ in range(_MOST_ROUNDS):
-            leaning = self.motion.estimate(terms, leaning.changed(terms=[lean]))
+            leaning = self.motion.estimate(terms, leaning._with(terms=[lean]))
             assert leaning.tilt is not None
             last, lean = lean, lean.model_copy(update={"x": leaning.tilt.x, "y": leaning.tilt.y})
             if np.abs(lean.move(sample.own) - last.move(sample.own)).max() < _LEAST_LEAN * sample.cell:
@@ -119,28 +119,28 @@ class _Estimator:
                 values = step.values / max(moved_by / _LONGEST_STEP, 1)
                 field = step.with_values(values + field.values if field else values)
             further = {"systematic": fitted.pop("systematic", None)}
-            last = correction.changed(terms=[*leans, *fitted.values(), *filter(None, [field])], **further)
+            last = correction._with(terms=[*leans, *fitted.values(), *filter(None, [field])], **further)
             correction = self.motion.estimate(terms, last)
             is_settling = _SETTLED < moved_by < _SHRINKS * last_move and done < _MOST_ROUNDS // 2
             if field and not correction.horizontal_determined and not is_settling:
                 # Ground that fixes no shift fixes no field of them. But a field hides the shift until it has settled.
                 terms, field, moved_by = replace(terms, remove=terms.remove - {"field"}), None, np.inf
-                correction = correction.changed(terms=[term for term in correction.terms if term.kind != "field"])
+                correction = correction._with(terms=[term for term in correction.terms if term.kind != "field"])
             moved_by = max(
-                moved_by, np.abs(correction.move(sample.places) - last.move(sample.places)).max() / sample.cell
+                moved_by, np.abs(correction._move(sample.places) - last._move(sample.places)).max() / sample.cell
             )
             if moved_by < _SETTLED and correction.horizontal_determined == last.horizontal_determined:
                 break
             sample = None
         else:
-            correction = correction.changed(converged=False)
+            correction = correction._with(converged=False)
         lacking = [kind for kind in asked if kind not in {term.kind for term in correction.all_terms}]
-        return correction.changed(left_out=[*correction.left_out, *lacking])
+        return correction._with(left_out=[*correction.left_out, *lacking])
 
     def _moved_sample(self, correction: Correction) -> BiasSample | None:
         """Of the DEM where the correction puts it, but with its heights as delivered."""
         movers = [term for term in correction.terms if term.moves]
-        return self._sample(correction.changed(dz=0, tilt=None, systematic=None, terms=movers), whole=self.whole)
+        return self._sample(correction._with(dz=0, tilt=None, systematic=None, terms=movers), whole=self.whole)
 
     def _sample(self, correction: Correction, *, whole: bool = False) -> BiasSample | None:
         pair, engine = self.motion.pair, self.motion.engine

@@ -132,7 +132,7 @@ class Correction(Record):
 
         return applied(self, dem=dem, resampling=resampling, chunk=chunk, **metadata)
 
-    def changed(self, **fields: Any) -> Correction:
+    def _with(self, **fields: Any) -> Correction:
         """A copy with these fields, in the format that it then needs."""
         return Correction.model_validate(dict(self) | fields | {"format": 1})
 
@@ -141,7 +141,7 @@ class Correction(Record):
         """All that is applied cell by cell, but for `dz`."""
         return [*filter(None, (self.tilt, self.systematic)), *self.terms]
 
-    def move(self, places: Places) -> Array:
+    def _move(self, places: Places) -> Array:
         """The metres east and north of its shift and rotation."""
         change = self.rotation.change if self.rotation else np.zeros((2, 2))
         return np.asarray(change @ np.array([places.east, places.north]) + [[self.dx], [self.dy]])

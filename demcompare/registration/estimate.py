@@ -91,7 +91,7 @@ def without_harm(
     if terms.tilt and not terms.further and _is_worse(fit, fit.cells, fit.shift, level):
         untilted = fitted(fit.cells, to_metres, fit.shift, level, horizontal=False)
         fit, left_out = (untilted, [*left_out, "tilt"]) if untilted else (fit, left_out)
-    return described(fit, frame, located).changed(left_out=left_out)
+    return described(fit, frame, located)._with(left_out=left_out)
 
 
 def _is_worse(fit: Fit, cells: SampledCells, shift: Array, terms: Terms) -> bool:

@@ -73,7 +73,7 @@ class MotionEstimator:
             raise InputError(
                 "The models have too few valid cells in common to estimate a correction. Check the masks and voids."
             )
-        return correction.changed(systematic=near.systematic, terms=near.terms) if near else correction
+        return correction._with(systematic=near.systematic, terms=near.terms) if near else correction
 
     @functools.cached_property
     def frame(self) -> Frame:
@@ -87,7 +87,7 @@ class MotionEstimator:
     def _stack(self, earlier: Similarity, coarser: int) -> Stack:
         start = Correction(dx=0, dy=0, dz=0, frame=self.frame)
         if self.further is not None:
-            start = start.changed(systematic=self.further.systematic, terms=self.further.terms)
+            start = start._with(systematic=self.further.systematic, terms=self.further.terms)
         changes = start.all_terms or earlier != Similarity()
         return self.narrowed(widened_stack(self.pair, _after(start, earlier) if changes else None, coarser))
 
@@ -134,18 +134,16 @@ class MotionEstimator:
         """The heights are fitted last, to the DEM as it lies once it is turned."""
         if similarity is not None and similarity.harmful:
             unturned = self._with_shift(terms)
-            return unturned and unturned.changed(left_out=[*unturned.left_out, "rotation"])
+            return unturned and unturned._with(left_out=[*unturned.left_out, "rotation"])
         if similarity is None or (correction := self._correction(terms, similarity)) is None:
             return None
         dx, dy, scale, angle = similarity.errors
         errors = dict(correction.standard_error) | {"dx": dx, "dy": dy, "scale": scale, "rotation": math.degrees(angle)}
         left_out = [kind for kind in correction.left_out if kind != "shift"]
-        return correction.changed(
-            standard_error=StandardErrors(**errors), horizontal_determined=True, left_out=left_out
-        )
+        return correction._with(standard_error=StandardErrors(**errors), horizontal_determined=True, left_out=left_out)
 
 
 def _after(rest: Correction, earlier: Similarity) -> Correction:
     dx, dy = rest.dx + earlier.shift.real, rest.dy + earlier.shift.imag
     rotation = None if earlier.factor == 1 else Rotation.of(earlier.factor)
-    return rest.changed(dx=dx, dy=dy, **rest.frame.in_degrees(dx, dy), rotation=rotation)
+    return rest._with(dx=dx, dy=dy, **rest.frame.in_degrees(dx, dy), rotation=rotation)

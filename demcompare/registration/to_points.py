@@ -152,7 +152,7 @@ class _Estimator:
     def _opposite(self, of_points: Correction, start: Array, dz: float) -> Correction:
         dx, dy = (0 - (self._to_metres @ start + (of_points.dx, of_points.dy))).tolist()
         tilt = of_points.tilt and Tilt(x=-of_points.tilt.x, y=-of_points.tilt.y)
-        return of_points.changed(dx=dx, dy=dy, dz=0 - dz, tilt=tilt, **self.frame.in_degrees(dx, dy))
+        return of_points._with(dx=dx, dy=dy, dz=0 - dz, tilt=tilt, **self.frame.in_degrees(dx, dy))
 
 
 def _starts(points: SampledCells) -> list[Array]:

@@ -317,8 +317,13 @@ def test_dz_sits_on_the_open_ground_when_roofs_and_crowns_are_most_cells():
 @pytest.mark.slow
 def test_standard_errors_allow_for_errors_of_long_range():
     ground, chance, held = terrain(*centres((96, 96))), np.random.default_rng(0), []
+    shifts_held = []
     for _ in range(60):
         errors = 0.1 * correlated(chance, ground.shape, 30) + chance.normal(0, 0.05, ground.shape)
         found = correction(labelled(ground + errors), labelled(ground))
-        held.append([abs(getattr(found, name)) < 1.96 * getattr(found.standard_error, name) for name in ("dx", "dz")])
-    assert np.mean(held, axis=0).min() >= 0.9
+        held.append(abs(found.dz) < 1.96 * found.standard_error.dz)
+        # A shift that only fits the noise may be left out, and then has no standard error.
+        if "shift" not in found.left_out:
+            shifts_held.append(abs(found.dx) < 1.96 * found.standard_error.dx)
+    assert len(shifts_held) >= 50
+    assert min(np.mean(held), np.mean(shifts_held)) >= 0.9

@@ -61,7 +61,7 @@ def test_each_run_replaces_the_earlier_ones_files_and_no_others(bucket, files, t
         listed = json.loads((copy / manifest.MANIFEST).read_text())["files"]
         assert sorted(manifest.own_files(copy)) == sorted(listed)
         assert {path.name for path in copy.glob("*.*")} - mine == {
-            *("metrics.json", manifest.MANIFEST, name, name.replace("dh", "sigma"))
+            *("metrics.json", manifest.MANIFEST, name, name.replace("dh", "sigma"), "hypsometry.csv", "drawing.npz")
         } | listed.keys() & {"zones.gpkg"}
         for own in mine:
             store.put(f"{out}/{own}", b"mine, or edited")

@@ -99,7 +99,7 @@ def test_a_correction_applies_lazily_with_the_cells_of_the_comparison(fitted):
 
 
 def test_a_correction_stays_where_it_was_fitted(fitted):
-    tilted = fitted.correction.changed(tilt=fitted.correction.tilt.model_copy(update={"x": 0.01}))
+    tilted = fitted.correction._with(tilt=fitted.correction.tilt.model_copy(update={"x": 0.01}))
     whole = tilted.apply(SHIFTED)
     assert float(abs(whole - fitted.correction.apply(SHIFTED)).max()) > 1
     from_the_south = tilted.apply(SHIFTED[90:20:-1, 130:] / 0.3048, dem_unit="ft")
@@ -117,7 +117,7 @@ def test_moved_cells_keep_the_dimensions_and_chunks_of_the_dem(fitted):
 @pytest.mark.parametrize("degrees", [None, 0.2])
 def test_a_result_runs_the_way_of_its_input_and_its_transform_says_so(fitted, degrees):
     """Turned cells have no coordinates, so xarray joins them with others by their order alone."""
-    correction = fitted.correction.changed(rotation=degrees and Rotation(degrees=degrees, scale=1))
+    correction = fitted.correction._with(rotation=degrees and Rotation(degrees=degrees, scale=1))
     upright = demcompare.difference(SHIFTED, REFERENCE, correction=correction)
     flipped = demcompare.difference(SHIFTED[::-1, ::-1], REFERENCE, correction=correction)
     assert_allclose(flipped[::-1, ::-1], upright, rtol=0, atol=1e-9)

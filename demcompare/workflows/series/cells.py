@@ -45,7 +45,7 @@ def placed(delivered: Aligned, corrections: Mapping[str, Correction]) -> tuple[A
     Where `dz` is all that changes the heights, `CellRates` adds it, which spares a copy of every block in float64.
     """
     lifts = {date: correction.dz for date, correction in corrections.items() if not correction.all_terms}
-    rest = {date: own.changed(dz=0) if date in lifts else own for date, own in corrections.items()}
+    rest = {date: own._with(dz=0) if date in lifts else own for date, own in corrections.items()}
     aligned = corrected(delivered, rest, delivered.base, delivered.grid)
     return aligned, np.array([lifts.get(date, 0.0) for date in delivered.models])
 

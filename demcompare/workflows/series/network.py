@@ -191,7 +191,7 @@ class Network:
             dx, dy = (turn @ adjusted.values[number, :2] + (start.dx, start.dy)).tolist()
             errors = np.hypot(adjusted.shift_errors[number], adjusted.shift_errors[0])
             stated = dict(zip(("dx", "dy"), errors if adjusted.determined[number] else (None, None), strict=True))
-            corrections[number] = start.changed(
+            corrections[number] = start._with(
                 dx=dx,
                 dy=dy,
                 dz=start.dz + adjusted.values[number, 2],

@@ -175,7 +175,7 @@ def _described(
     # The fit sits on the peak of dh. A volume needs a mean of 0.
     offset = -median - robust_mean(errors - median, (sigma := Sigmas(spread).of(sample.terrain))[known])
     if correction is not None:
-        correction = correction.changed(dz=(offset := correction.dz + offset))
+        correction = correction._with(dz=(offset := correction.dz + offset))
     bends = np.abs(np.diff(sample.dh, 2))
     east, north = (float(np.nan_to_num(slopes[known]).mean()) for slopes in sample.terrain[:2])
     return Pair(
